@@ -1,0 +1,1 @@
+"""Benchmarks of torchsparse_opt beside its peers. Run `python -m benchmarks --list`."""
