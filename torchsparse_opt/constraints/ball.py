@@ -1,0 +1,119 @@
+"""Projection under a budget, bounds and a radius together.
+
+On a fixed support the nearest point is clip(t·x), for the largest t ≤ 1 that fits in the ball.
+The best support depends on t, since shrinking frees entries from their bounds. For any t, one call
+of the constraint's selection maximises the Lagrangian, which bounds what all supports can gain.
+Nearly always some t shows its own support to be optimal; otherwise we branch on an entry.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.constraints.scores import norm
+
+_GAP = 1e-13  # relative shortfall in gain at which a support counts as optimal
+_BISECTIONS = 12  # on each branch
+_SELECTIONS = 2000  # in all: the problem contains a knapsack, so the search needs a limit
+
+
+def shrinkage(x: Tensor, lower: Tensor, upper: Tensor, radius: float) -> float:
+    """The largest t in [0, 1] with ‖clip(t·x)‖ ≤ radius, for float64 vectors."""
+    size = x.abs()
+    near = torch.zeros_like(x).clamp(lower, upper).abs()
+    far = x.clamp(lower, upper).abs()
+    if not norm(far) > radius:
+        return 1.0
+    # |clip(t·x)| is t·size held between near and far: find the two kinks that enclose t.
+    enters, leaves = ((end / size).nan_to_num(0.0).clamp(max=1) for end in (near, far))
+    kinks = torch.cat([x.new_zeros(1), enters, leaves, x.new_ones(1)]).unique()
+    low, high = 0, len(kinks) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        fits = norm((kinks[middle] * size).clamp(near, far)) <= radius
+        low, high = (middle, high) if fits else (low, middle)
+    start, stop = kinks[low], kinks[high]
+    moving = (enters <= start) & (leaves >= stop)
+    held = float(norm((start * size).clamp(near, far) * ~moving))
+    room = math.sqrt(max(radius - held, 0)) * math.sqrt(radius + held)
+    return float((room / norm(size * moving)).nan_to_num(0.0).clamp(start, stop))
+
+
+class SupportSearch:
+    """Branch and bound for the support of the projection of x, a float64 tensor."""
+
+    def __init__(
+        self,
+        support: Callable[[Tensor], Tensor],
+        x: Tensor,
+        bounds: tuple[Tensor, Tensor],
+        radius: float,
+    ) -> None:
+        # Gains are of the order of radius·max|x|; in this unit they are near 1.
+        unit = math.sqrt(radius) * math.sqrt(float(x.abs().max())) or 1.0
+        self.support = support
+        self.x, self.radius = x / unit, radius / unit
+        self.lower, self.upper = (bound / unit for bound in bounds)
+        self.selections = 0
+        self.best = torch.zeros_like(x, dtype=torch.bool)
+        self.best_gain, self.best_t = -math.inf, 1.0
+
+    def run(self) -> Tensor:
+        """The mask of the best support."""
+        nothing = torch.zeros_like(self.best)
+        branches = [(nothing, nothing)]
+        while branches and self.selections < _SELECTIONS:
+            required, barred = branches.pop()
+            entry = self._disputed_entry(required, barred)
+            if entry is not None:
+                branches += [(required, barred | entry), (required | entry, barred)]
+        return self.best
+
+    def _disputed_entry(self, required: Tensor, barred: Tensor) -> Tensor | None:
+        """Search one branch over t. None if that settles it, else an entry to branch on."""
+        low, high, t = 0.0, 1.0, self.best_t
+        ends: dict[bool, Tensor] = {}
+        for _ in range(_BISECTIONS):
+            mask, ceiling = self._relaxed(t, required, barred)
+            if (required & ~mask).any():
+                return None
+            own_t = self._try(mask)
+            if ceiling <= self.best_gain + _GAP * abs(self.best_gain) or own_t == t:
+                return None
+            ends[own_t > t] = mask
+            low, high = (t, high) if own_t > t else (low, t)
+            t = own_t if low < own_t < high else _between(low, high)
+        first, last = ends.get(True, torch.zeros_like(mask)), ends.get(False, barred)
+        disputed = (first ^ last) & ~(required | barred)
+        worth = (self.x.clamp(self.lower, self.upper) * self.x * disputed).reshape(-1)
+        if not worth.max() > 0:
+            return None
+        entry = torch.zeros_like(worth, dtype=torch.bool)
+        entry[worth.argmax()] = True
+        return entry.view(mask.shape)
+
+    def _relaxed(self, t: float, required: Tensor, barred: Tensor) -> tuple[Tensor, float]:
+        """The support that maximises the Lagrangian with multiplier 1/t − 1, and the maximum."""
+        self.selections += 1
+        t = max(t, 1e-300)
+        z = (t * self.x).clamp(self.lower, self.upper)
+        gain = z * (2 * self.x - z / t)
+        scores = gain.clamp(min=0).masked_fill(barred, 0)
+        mask = self.support(scores + 2 * scores.sum() * required) & ~barred
+        return mask, float(gain[mask].sum()) + (1 / t - 1) * self.radius * self.radius
+
+    def _try(self, mask: Tensor) -> float:
+        """Project on one support, remember it if it is the best so far, and return its t."""
+        x, lower, upper = self.x[mask], self.lower[mask], self.upper[mask]
+        t = shrinkage(x, lower, upper, self.radius)
+        z = (t * x).clamp(lower, upper)
+        gain = float(z @ (2 * x - z))
+        if gain > self.best_gain:
+            self.best, self.best_gain, self.best_t = mask, gain, t
+        return t
+
+
+def _between(low: float, high: float) -> float:
+    return math.sqrt(low) * math.sqrt(high) if low else high / 2

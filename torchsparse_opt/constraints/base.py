@@ -1,0 +1,312 @@
+"""The interface of a constraint, and all that follows from its one method, `select`."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, NamedTuple, Self, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.constraints.arguments import (
+    Shape,
+    as_array,
+    as_bound,
+    as_keep,
+    as_number,
+    fitted,
+)
+from torchsparse_opt.constraints.ball import SupportSearch, shrinkage
+from torchsparse_opt.constraints.scores import gains, norm
+
+Device = torch.device | str
+HOST = torch.device("cpu")
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+class Partition(NamedTuple):
+    """A budget on disjoint groups, for solvers that move whole groups or work inside them."""
+
+    labels: Tensor | None  #: flat, in 0..n_groups − 1; None for a single group
+    n_groups: int
+    groups: int | None  #: the most groups in use
+    each: int | None  #: the most entries in one group
+
+
+def remembered(method: Method) -> Method:
+    """Compute a constraint's method once for each shape, device or dtype it is called with."""
+
+    @wraps(method)
+    def lookup(self: "Constraint", *args: Any) -> Any:
+        memory = vars(self).setdefault("_memory", {})
+        key = (method.__qualname__, *args)
+        if key not in memory:
+            with torch.inference_mode(False):  # the result may later meet autograd
+                memory[key] = method(self, *args)
+        return memory[key]
+
+    return cast(Method, lookup)
+
+
+class Constraint(ABC):
+    """Which entries of a tensor may be non-zero together, and how large they may be.
+
+    A subclass writes `select`, and `check` if it fits only some shapes. Any subset of an allowed
+    support must be allowed too.
+
+    Args:
+        keep: Entries that are always allowed and not counted: flat row-major indices, or a mask.
+        lower: Least value: a number, one for each entry, or one for each feature (the last
+            dimension). At most 0, except on kept entries.
+        upper: Greatest value, likewise. At least 0, except on kept entries.
+        radius: Greatest Euclidean norm of the whole tensor, kept entries included.
+    """
+
+    keep: Tensor | None = None
+    lower: float | Tensor | None = None
+    upper: float | Tensor | None = None
+    radius: float | None = None
+
+    # True if `select` only compares single scores, so that magnitudes can stand in for squares.
+    _ordinal = False
+
+    def __init__(
+        self, *, keep: Any = None, lower: Any = None, upper: Any = None, radius: float | None = None
+    ) -> None:
+        self.keep = as_keep(keep)
+        self.lower = as_bound(lower, "lower", -math.inf)
+        self.upper = as_bound(upper, "upper", math.inf)
+        radius = math.inf if radius is None else as_number(radius, "radius")
+        self.radius = None if radius == math.inf else radius
+        if self.keep is None:
+            _require_zero(self.lower, self.upper)
+
+    @abstractmethod
+    def select(self, scores: Tensor) -> Tensor:
+        """The mask of the allowed support with the greatest total of the non-negative `scores`.
+
+        Ties go to the lowest index. `keep`, the bounds and the radius are not its concern.
+        """
+
+    def check(self, shape: Shape) -> None:
+        """Raise a ValueError if the constraint does not fit a tensor of this shape."""
+        self._check_options(tuple(shape))
+
+    def project(self, x: Any) -> Tensor:
+        """The feasible tensor nearest to x. NaN ranks highest, and so stays visible."""
+        x = _as_float(x)
+        mask = self.mask(x)
+        point = torch.where(mask, self._clip(x), 0)
+        if self.radius is None:
+            return point
+        if self._is_cone():
+            return (point.double() * (self.radius / norm(point).clamp(min=1e-308)).clamp(max=1)).to(
+                x.dtype
+            )
+        lower, upper = self._box(x)
+        t = shrinkage(x.detach().double()[mask], lower[mask], upper[mask], self.radius)
+        return torch.where(mask, self._clip((t * x.double()).to(x.dtype)), 0)
+
+    def mask(self, x: Any) -> Tensor:
+        """The entries that `project` lets be non-zero."""
+        x = _as_float(x)
+        if x.requires_grad:
+            x = x.detach()
+        self._check_once(x.shape)
+        clipped = self._clip(x)
+        if self._is_cone():
+            return self.support(clipped.abs() if self._ordinal else gains(clipped, clipped))
+        if self.radius is None or not x.numel() or not x.isfinite().all():
+            return self.support(gains(x, clipped))
+        return SupportSearch(self.support, x.double(), self._box(x), self.radius).run()
+
+    def contains(self, x: Any) -> bool:
+        """Whether x is finite and feasible. Only the radius is given room for rounding."""
+        x = _as_float(x).detach()
+        if not self.allows(x != 0) or not (x.isfinite() & (self._clip(x) == x)).all():
+            return False
+        slack = max(torch.finfo(x.dtype).eps * (8 if x.element_size() > 2 else 1), 1e-12)
+        return self.radius is None or bool(norm(x) <= self.radius * (1 + slack))
+
+    def support(self, scores: Tensor) -> Tensor:
+        """`select`, with the kept entries added and not counted."""
+        self._check_once(scores.shape)
+        kept = self.kept(scores.shape, scores.device)
+        mask = self.select(scores if kept is None else scores.masked_fill(kept, 0))
+        if not isinstance(mask, Tensor) or mask.dtype != torch.bool or mask.shape != scores.shape:
+            found = f"{mask.dtype} {tuple(mask.shape)}" if isinstance(mask, Tensor) else type(mask)
+            raise TypeError(
+                f"{type(self).__name__}.select must return a bool mask with the shape of its "
+                f"scores, {tuple(scores.shape)}; got {found}"
+            )
+        return mask if kept is None else mask | kept
+
+    def allows(self, mask: Tensor) -> bool:
+        """Whether this support is within the budget."""
+        return not (mask & ~self.support(mask.float())).any()
+
+    def kept(self, shape: Shape, device: Device) -> Tensor | None:
+        """The mask of the `keep` entries, which callers must not change; None without any."""
+        return None if self.keep is None else self._kept(tuple(shape), device)
+
+    def bounds(self, like: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        """The lower and upper bound, each None or broadcastable to `like` and of its dtype."""
+        if self.lower is None and self.upper is None:
+            return None, None
+        return self._bounds(like.shape, like.dtype, like.device)
+
+    def count(self, shape: Shape) -> int | None:
+        """k, with `sparsity` turned into a count; None where there is no single k."""
+        return None
+
+    def resized(self, k: int) -> Self:
+        """The same constraint with another count."""
+        raise TypeError(f"{type(self).__name__} has no count k that could be changed")
+
+    def capacity(self, shape: Shape) -> int:
+        """The most entries that can be non-zero, kept ones included."""
+        return int(self.support(torch.ones(tuple(shape), device=HOST)).sum())
+
+    def partition(self, shape: Shape, device: Device) -> Partition | None:
+        """The budget as limits on disjoint groups; None if it has no such form."""
+        return None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, safe for `torch.load(weights_only=True)`, that `from_dict` turns back."""
+        settings = {name: _plain(value) for name, value in self._settings().items()}
+        return {"format": 1, "type": type(self).__name__, "settings": settings}
+
+    def __repr__(self) -> str:
+        settings = (f"{name}={_brief(value)}" for name, value in self._settings().items())
+        return f"{type(self).__name__}({', '.join(settings)})"
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self.to_dict() == other.to_dict()
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self) and not name.startswith("_"):
+            raise AttributeError(f"a constraint is immutable: make a new one to change {name}")
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_memory"}
+
+    def _settings(self) -> dict[str, Any]:
+        """The public attributes that are set, which are also the constructor's arguments."""
+        items = vars(self).items()
+        return {name: value for name, value in items if name[0] != "_" and value is not None}
+
+    def _replaced(self, **changes: Any) -> Self:
+        """A copy with other, already checked, settings."""
+        other = object.__new__(type(self))
+        vars(other).update(self.__getstate__(), **changes)
+        return other
+
+    @remembered
+    def _check_once(self, shape: Shape) -> None:
+        self._check_options(tuple(shape))  # even if a subclass's `check` does not call ours
+        self.check(shape)
+
+    @remembered
+    def _check_options(self, shape: Shape) -> None:
+        kept = self.kept(shape, HOST)
+        if self.lower is None and self.upper is None:
+            return
+        lower, upper = self._box(torch.empty((), dtype=torch.float64, device=HOST).expand(shape))
+        if (lower > upper).any():
+            place = int((lower > upper).flatten().nonzero()[0])
+            raise ValueError(f"lower is above upper at entry {place}")
+        if kept is not None:
+            _require_zero(lower.masked_fill(kept, 0), upper.masked_fill(kept, 0))
+            least = float(norm(torch.zeros_like(lower).clamp(lower, upper)))
+            if self.radius is not None and least > self.radius:
+                raise ValueError(
+                    f"radius={self.radius:g} cannot be met: lower and upper force a norm of at "
+                    f"least {least:g} on the kept entries"
+                )
+
+    @remembered
+    def _kept(self, shape: Shape, device: Device) -> Tensor:
+        assert self.keep is not None
+        if self.keep.dtype == torch.bool:
+            return fitted(self.keep, shape, "keep").to(device).expand(shape).contiguous()
+        size = math.prod(shape)
+        outside = self.keep[(self.keep >= size) | (self.keep < -size)]
+        if len(outside):
+            raise ValueError(f"keep holds {int(outside[0])}, but there are only {size} entries")
+        mask = torch.zeros(size, dtype=torch.bool, device=device)
+        mask[self.keep.to(device)] = True
+        return mask.view(shape)
+
+    @remembered
+    def _bounds(
+        self, shape: Shape, dtype: torch.dtype, device: Device
+    ) -> tuple[Tensor | None, Tensor | None]:
+        def placed(bound: float | Tensor | None, name: str) -> Tensor | None:
+            if bound is None:
+                return None
+            return fitted(as_array(bound, name), shape, name).to(device, dtype)
+
+        return placed(self.lower, "lower"), placed(self.upper, "upper")
+
+    def _box(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Both bounds in float64 and in full shape, infinite where there is none."""
+        lower, upper = self.bounds(like)
+        infinity = like.new_full((), math.inf)
+        lower, upper = -infinity if lower is None else lower, infinity if upper is None else upper
+        return lower.double().expand(like.shape), upper.double().expand(like.shape)
+
+    def _clip(self, x: Tensor) -> Tensor:
+        lower, upper = self.bounds(x)
+        return x if lower is None and upper is None else x.clamp(lower, upper)
+
+    @remembered
+    def _is_cone(self) -> bool:
+        """Whether the bounds only fix signs, so that scaling and clipping commute."""
+        bounds = (
+            as_array(bound, "bound") for bound in (self.lower, self.upper) if bound is not None
+        )
+        return all(((bound == 0) | bound.isinf()).all() for bound in bounds)
+
+
+def _require_zero(lower: float | Tensor | None, upper: float | Tensor | None) -> None:
+    for name, bound, sign in (("lower", lower, 1), ("upper", upper, -1)):
+        values = as_array(0 if bound is None else bound, name).flatten()
+        excluding = (sign * values > 0).nonzero()
+        if len(excluding):
+            place = int(excluding[0])
+            where = f" at entry {place}" if len(values) > 1 else ""
+            raise ValueError(
+                f"{name} is {float(values[place]):g}{where}, which excludes 0, the value of every "
+                "dropped entry; widen the bound, or list the entry in keep="
+            )
+
+
+def _as_float(x: Any) -> Tensor:
+    if not isinstance(x, Tensor) or x.is_complex():
+        x = as_array(x, "x")
+    if x.layout != torch.strided:
+        x = x.to_dense()
+    return x if x.is_floating_point() else x.double()
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _brief(value: Any) -> str:
+    size = (
+        value.numel()
+        if isinstance(value, Tensor)
+        else len(value)
+        if isinstance(value, tuple)
+        else 1
+    )
+    text = repr(_plain(value)) if size <= 12 else ""
+    return text if 0 < len(text) <= 60 else f"<{size} values>" if size > 1 else "..."

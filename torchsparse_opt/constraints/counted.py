@@ -1,0 +1,41 @@
+"""Constraints whose budget is a count `k`, or the fraction `sparsity` that is removed."""
+
+from typing import Any, Self
+
+from torchsparse_opt.constraints.arguments import as_integer, as_number
+from torchsparse_opt.constraints.base import Constraint
+
+
+class Counted(Constraint):
+    """Holds exactly one of `k` and `sparsity`."""
+
+    def __init__(self, k: int | None, sparsity: float | None, **options: Any) -> None:
+        name = type(self).__name__
+        if (k is None) == (sparsity is None):
+            raise TypeError(
+                f"{name} needs exactly one of k (how many are kept) and sparsity= (the fraction "
+                f"removed), got k={k!r} and sparsity={sparsity!r}"
+            )
+        self.k = None if k is None else _as_count(k, name)
+        self.sparsity = None if sparsity is None else as_number(sparsity, "sparsity", most=1)
+        super().__init__(**options)
+
+    def resized(self, k: int) -> Self:
+        return self._replaced(k=_as_count(k, type(self).__name__), sparsity=None)
+
+    def _count_of(self, size: int) -> int:
+        """How many of `size` may stay. A fraction is rounded as in torch.nn.utils.prune."""
+        if self.sparsity is not None:
+            return size - round(self.sparsity * size)
+        assert self.k is not None
+        return self.k
+
+
+def _as_count(k: Any, name: str) -> int:
+    try:
+        return as_integer(k, "k")
+    except TypeError:
+        raise TypeError(
+            f"k must be an integer, got {k!r}; write {name}(10) to keep ten, or "
+            f"{name}(sparsity=0.9) to remove 90%"
+        ) from None
