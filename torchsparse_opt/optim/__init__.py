@@ -1,0 +1,3 @@
+"""Optimizers that train under a sparsity budget."""
+
+__all__: list[str] = []

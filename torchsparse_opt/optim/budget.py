@@ -1,0 +1,171 @@
+"""Which of an optimizer's tensors are constrained, and which of them share a budget."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.constraints import NM, Constraint, Groups, PerGroup, as_constraint
+from torchsparse_opt.optim.pooled import PooledGroups
+
+Scope = Literal["global", "tensor"]
+ParamGroups = Sequence[Mapping[str, Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Budget:
+    """One constraint on the tensor that `join` makes of `params`.
+
+    That is the parameter itself if there is one, else all of them, flattened and concatenated.
+    """
+
+    constraint: Constraint
+    params: tuple[Tensor, ...]
+    names: tuple[str, ...]
+
+    @cached_property
+    def shape(self) -> torch.Size:
+        if len(self.params) == 1:
+            return self.params[0].shape
+        return torch.Size([sum(p.numel() for p in self.params)])
+
+    def join(self, tensors: Sequence[Tensor]) -> Tensor:
+        """One tensor of `shape`, from one for each parameter."""
+        if len(tensors) == 1:
+            return tensors[0]
+        return torch.cat([tensor.reshape(-1).to(tensors[0].device) for tensor in tensors])
+
+    def split(self, joined: Tensor) -> list[Tensor]:
+        """The inverse of `join`, for anything that broadcasts to `shape`."""
+        if len(self.params) == 1:
+            return [joined.expand(self.shape)]
+        return unflatten(joined.expand(self.shape), [p.shape for p in self.params])
+
+
+class Claim(NamedTuple):
+    """A tensor that is to be constrained. Tensors with the same `pool` may share a budget."""
+
+    name: str
+    param: Tensor
+    constraint: Any
+    pool: tuple[int, ...]
+
+
+def find_budgets(
+    groups: ParamGroups, constraint: Any, scope: Scope, also: Tensor | None = None
+) -> list[Budget]:
+    """The checked budgets of these param groups. Trainable tensors in none of them are free."""
+    found = list(claims(groups, constraint, scope, also))
+    if not found:
+        raise ValueError(
+            "the budget constrains nothing: it covers the only tensor if there is one, else the "
+            "trainable tensors with two or more dimensions. To cover others, give their param "
+            'group a constraint: {"params": [...], "constraint": ...}'
+        )
+    return pooled(found)
+
+
+def claims(
+    groups: ParamGroups, constraint: Any, scope: Scope, also: Tensor | None = None
+) -> Iterator[Claim]:
+    """The trainable tensors that `constraint`, or their group's own, applies to.
+
+    `constraint` covers matrices and larger, the only tensor if there is one, and `also`.
+    """
+    sole = sole_tensor(groups)
+    for position, (index, name, param) in enumerate(named_tensors(groups)):
+        group = groups[index]
+        covered = param.ndim > 1 or param is sole or param is also
+        own = group.get("constraint", constraint if covered else None)
+        if own is not None and param.requires_grad:
+            shared = as_scope(group.get("scope", scope)) == "global"
+            owner = index if "constraint" in group else -1
+            yield Claim(name, param, own, (owner,) if shared else (owner, position))
+
+
+def pooled(found: Iterable[Claim]) -> list[Budget]:
+    """Gather claims into budgets."""
+    pools: dict[tuple[int, ...], list[Claim]] = {}
+    for claim in found:
+        _check_tensor(claim.name, claim.param)
+        pools.setdefault(claim.pool, []).append(claim)
+    budgets = []
+    for pool in pools.values():
+        constraint = as_constraint(pool[0].constraint)
+        sharers = [[claim] for claim in pool] if _is_local(constraint) else [pool]
+        budgets += [_budget(constraint, some) for some in sharers]
+    return budgets
+
+
+def named_tensors(groups: ParamGroups) -> Iterator[tuple[int, str, Tensor]]:
+    """The group's index, a name for messages, and the tensor. Tied tensors come once."""
+    seen: set[int] = set()
+    for index, group in enumerate(groups):
+        names = group.get("param_names")
+        for place, param in enumerate(group["params"]):
+            if id(param) not in seen:
+                seen.add(id(param))
+                yield index, names[place] if names else f"group {index}, tensor {place}", param
+
+
+def sole_tensor(groups: ParamGroups) -> Tensor | None:
+    """The only tensor in the groups, if there is just one."""
+    tensors = {id(param): param for group in groups for param in group["params"]}
+    return next(iter(tensors.values())) if len(tensors) == 1 else None
+
+
+def as_scope(scope: Any) -> Scope:
+    if scope not in ("global", "tensor"):
+        raise ValueError(
+            'scope must be "global" (one budget for all the tensors) or "tensor" (one for each); '
+            f"got {scope!r}"
+        )
+    return scope
+
+
+def unflatten(flat: Tensor, shapes: Sequence[Sequence[int]]) -> list[Tensor]:
+    """Views of consecutive parts of a vector."""
+    parts = flat.split([math.prod(shape) for shape in shapes])
+    return [part.view(tuple(shape)) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def _is_local(constraint: Constraint) -> bool:
+    """Whether it limits parts of a tensor, so that tensors have nothing to share."""
+    return isinstance(constraint, NM) or (
+        isinstance(constraint, PerGroup) and constraint.labels is None
+    )
+
+
+def _budget(constraint: Constraint, pool: list[Claim]) -> Budget:
+    names, params = tuple(claim.name for claim in pool), tuple(claim.param for claim in pool)
+    if len(pool) > 1 and isinstance(constraint, Groups) and constraint.labels is None:
+        constraint = PooledGroups(constraint, [p.shape for p in params])
+    budget = Budget(constraint, params, names)
+    try:
+        constraint.check(budget.shape)
+    except ValueError as error:
+        subject = names[0] if len(pool) == 1 else f"{len(pool)} tensors, from {names[0]} on"
+        hint = ""
+        if len(pool) > 1:
+            hint = '. They share one budget, laid end to end; scope="tensor" gives each its own'
+        raise ValueError(f"the constraint does not fit {subject}: {error}{hint}") from None
+    return budget
+
+
+def _check_tensor(name: str, param: Tensor) -> None:
+    if isinstance(param, torch.nn.UninitializedParameter):
+        raise ValueError(f"{name} has no shape yet; run the lazy module once first")
+    if not param.is_floating_point() or param.layout != torch.strided:
+        raise TypeError(
+            f"{name} is {param.dtype}, {param.layout}, but only dense real tensors can be "
+            'constrained; put it in a param group with "constraint": None'
+        )
+    if getattr(param, "_fsdp_flattened", False):
+        raise TypeError(
+            f"{name} was flattened by FullyShardedDataParallel; shard the model with "
+            "torch.distributed.fsdp.fully_shard instead"
+        )

@@ -1,0 +1,85 @@
+"""The versioned part of an optimizer's `state_dict`.
+
+What belongs to no one parameter is a record of plain data in the first param group, since
+`torch.distributed.checkpoint` drops any other top-level key.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torchsparse_opt.constraints import Constraint, as_constraint, from_dict
+from torchsparse_opt.optim.budget import ParamGroups
+
+FORMAT = 1
+KEY = "budget"
+
+
+def stamped(state_dict: dict[str, Any], groups: ParamGroups, **record: Any) -> dict[str, Any]:
+    """torch's `state_dict` of the live `groups`, with `record` added and constraints made plain."""
+    saved = [dict(group) for group in state_dict["param_groups"]]
+    for group in saved:
+        if "constraint" in group:
+            group["constraint"] = plain_constraint(group["constraint"])
+    shapes = [list(param.shape) for group in groups for param in group["params"]]
+    first_group(saved)[KEY] = {"format": FORMAT, "shapes": shapes, **record}
+    return {**state_dict, "param_groups": saved}
+
+
+def unstamped(
+    state_dict: Mapping[str, Any], groups: ParamGroups
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The inverse of `stamped`: torch's part and the record. Refuses what does not fit `groups`."""
+    saved = [dict(group) for group in state_dict["param_groups"]]
+    record = first_group(saved).pop(KEY, None)
+    _check_format(record)
+    _check_shapes(record["shapes"], saved, groups)
+    for group, live in zip(saved, groups, strict=True):
+        if "constraint" in group:
+            group["constraint"] = restored_constraint(group["constraint"], live.get("constraint"))
+    return {**state_dict, "param_groups": saved}, dict(record)
+
+
+def plain_constraint(constraint: Any) -> dict[str, Any] | None:
+    return None if constraint is None else as_constraint(constraint).to_dict()
+
+
+def restored_constraint(saved: Mapping[str, Any] | None, live: Any) -> Constraint | None:
+    """The saved constraint. The live one serves if it is equal: a user's may not be rebuildable."""
+    if saved is None:
+        return None
+    return as_constraint(live) if plain_constraint(live) == saved else from_dict(saved)
+
+
+def first_group(groups: ParamGroups) -> Any:
+    """The group that holds the record. Checkpoints keyed by parameter lose empty groups."""
+    return next((group for group in groups if group["params"]), groups[0])
+
+
+def _check_format(record: Any) -> None:
+    if not isinstance(record, Mapping) or "shapes" not in record:
+        raise ValueError(
+            "the checkpoint has no record of a budget, so another kind of optimizer saved it. To "
+            "go on from a dense run, load it into the torch optimizer, and then wrap that"
+        )
+    if record["format"] > FORMAT:
+        raise ValueError(
+            f"the checkpoint has format {record['format']}, which is newer than the format "
+            f"{FORMAT} that this release reads; upgrade torchsparse_opt"
+        )
+
+
+def _check_shapes(shapes: list[list[int]], saved: ParamGroups, groups: ParamGroups) -> None:
+    theirs, ours = ([len(group["params"]) for group in some] for some in (saved, groups))
+    if theirs != ours:
+        raise ValueError(
+            f"the checkpoint's param groups hold {theirs} tensors, but this optimizer's hold "
+            f"{ours}; build the optimizer as it was when it was saved"
+        )
+    places = [(i, j) for i, size in enumerate(ours) for j in range(size)]
+    for (i, j), shape in zip(places, shapes, strict=True):
+        own = tuple(groups[i]["params"][j].shape)
+        if own != tuple(shape):
+            raise ValueError(
+                f"the checkpoint is of another model: group {i}, tensor {j} has shape "
+                f"{tuple(shape)} there, and {own} here"
+            )
