@@ -1,0 +1,3 @@
+"""Selection, symmetric solves, and design matrices."""
+
+__all__: list[str] = []

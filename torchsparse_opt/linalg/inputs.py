@@ -1,0 +1,115 @@
+"""Users' arrays and numbers, checked and turned into tensors without changing them."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(values: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """A detached real tensor in the dtype of `values`, sharing their memory where torch can."""
+    if not isinstance(values, Tensor):
+        values = _from_numpy(_numeric_array(values, name))
+    if values.is_complex():
+        raise TypeError(f"{name} must be real, got {values.dtype}")
+    return values.detach().to(device)
+
+
+def as_finite(values: Any, name: str, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A dense, finite copy of `values`."""
+    tensor = as_tensor(values, name).to_dense().to(device, dtype, copy=True)
+    check_finite(tensor, name)
+    return tensor
+
+
+def float_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The dtype of the results for data of this dtype."""
+    return dtype if dtype.is_floating_point else torch.float64
+
+
+def check_finite(values: Tensor, name: str) -> None:
+    """Raise if there is a NaN or an infinity, and say where."""
+    if not math.isfinite(values.sum()):
+        check_all(values.isfinite(), values, name, "be finite: remove or impute such values")
+
+
+def check_all(valid: Tensor, values: Tensor, name: str, rule: str) -> None:
+    """Raise for the first entry of `values` that is not `valid`."""
+    if not valid.all():
+        place = (~valid).nonzero()[0].tolist()
+        entry = f"{name}{place}" if place else name
+        raise ValueError(f"{entry} is {values[tuple(place)].item():g}, but {name} must {rule}")
+
+
+def as_count(value: Any, name: str, least: int = 0) -> int:
+    """A Python integer of at least `least`."""
+    if isinstance(value, Tensor) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")
+    return int(value)
+
+
+def as_number(value: Any, name: str, *, positive: bool = False) -> float:
+    """A finite Python float that is non-negative, or `positive`."""
+    if isinstance(value, Tensor) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (positive and number == 0):
+        kind = "positive" if positive else "non-negative"
+        raise ValueError(f"{name} must be finite and {kind}, got {value}")
+    return number
+
+
+def _numeric_array(values: Any, name: str) -> np.ndarray:
+    if values is None:
+        raise TypeError(f"{name} must be an array of numbers, got None")
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries: remove or impute them")
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"{name} must be rectangular, but its rows differ in length") from error
+    if array.dtype.kind in "biufc":
+        return array.astype(np.float64) if array.dtype == np.longdouble else array
+    if array.dtype.kind == "O":
+        try:
+            return array.astype(np.float64)
+        except (TypeError, ValueError):
+            pass
+    raise TypeError(f"{name} must hold numbers only, but {_first_non_number(values, array)}")
+
+
+def _first_non_number(values: Any, array: np.ndarray) -> str:
+    for place, entry in np.ndenumerate(array):
+        try:
+            float(entry)
+        except (TypeError, ValueError):
+            if not place:
+                return f"it is a {type(values).__name__}"
+            where = f"column {values.columns[place[1]]!r}" if hasattr(values, "columns") else "it"
+            return f"{where} holds {str(entry)!r} at {list(place)}: encode, impute or drop it"
+    return f"its dtype is {array.dtype}: convert it to float"
+
+
+def _from_numpy(array: np.ndarray) -> Tensor:
+    if not array.dtype.isnative or any(s < 0 or s % array.itemsize for s in array.strides):
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    if not array.flags.writeable:
+        array = np.asarray(_Unlocked(array))
+    return torch.from_numpy(array)
+
+
+class _Unlocked:
+    """A read-only array under a writable flag. Torch warns of the former; we never write."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.owner = array
+        self.__array_interface__ = {**array.__array_interface__, "data": (array.ctypes.data, False)}

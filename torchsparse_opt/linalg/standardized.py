@@ -1,0 +1,108 @@
+"""A design with its columns centred and scaled, without a copy unless it is small."""
+
+import torch
+from torch import Tensor
+
+from .dense import Dense, allocate
+from .design import Design
+from .modes import wide
+
+SMALL = 2**21  # entries up to which an explicit copy costs less than the bookkeeping
+CACHE_SHARE = 0.08  # of the entries of X, for the columns that have been gathered
+CACHE_LEAST = 2**24
+
+
+def standardized(raw: Design, center: Tensor, factor: Tensor, ones: bool) -> Design:
+    """The columns (xⱼ − centerⱼ)·factorⱼ, followed by a column of ones if `ones`."""
+    n, p = raw.shape
+    if not isinstance(raw, Dense) or raw.cost > SMALL:
+        return Standardized(raw, center, factor, ones)
+    columns = center.new_empty(p + ones, n)
+    columns[:p].copy_(raw.X.T).sub_(center[:, None]).mul_(factor[:, None])
+    columns[p:] = 1
+    return Dense(columns.T, raw.dtype, raw.total)
+
+
+class Standardized(Design):
+    """Centres and scales implicitly in passes, and explicitly in the columns that it gathers.
+
+    Gathered columns are kept, so a product with a sparse vector reads only these.
+    """
+
+    def __init__(self, raw: Design, center: Tensor, factor: Tensor, ones: bool) -> None:
+        n, p = raw.shape
+        self.raw, self.center, self.factor, self.ones = raw, center, factor, ones
+        self.shape = (n, p + ones)
+        self.dtype, self.device = raw.dtype, raw.device
+        room = max(CACHE_LEAST, int(CACHE_SHARE * raw.cost))
+        self._capacity = min(p + ones, room // max(1, n))
+        self._forget()
+
+    @property
+    def cost(self) -> int:
+        return self.raw.cost
+
+    def total(self, partial: Tensor) -> Tensor:
+        return self.raw.total(partial)
+
+    def matvec(self, v: Tensor) -> Tensor:
+        p = self.raw.shape[1]
+        active = v.any(0).nonzero()[:, 0]
+        if len(active) <= min(self._capacity, p // 2):
+            slots = self._gather(active)
+            if self._used > 3 * len(active):
+                return v[:, active] @ self._cache.index_select(0, slots)
+            spread = v.new_zeros(len(v), self._used).index_copy_(1, slots, v[:, active])
+            return spread @ self._cache[: self._used]
+        scaled = v[:, :p] * self.factor
+        return self.raw.matvec(scaled) + (v[:, p:].sum(1) - scaled @ self.center)[:, None]
+
+    def rmatvec(self, r: Tensor) -> Tensor:
+        sums = r.sum(1, keepdim=True)
+        product = self.raw.rmatvec(r).addcmul_(sums, self.center, value=-1).mul_(self.factor)
+        return torch.cat([product, sums], 1) if self.ones else product
+
+    def sums(self, weights: Tensor, center: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        assert center is None, "a standardized design is centred already"
+        first, second = self.raw.sums(weights, self.center)
+        mass = weights.expand(self.shape[0]).sum().expand(int(self.ones))
+        first, second = first * self.factor, second * self.factor * self.factor
+        return torch.cat([first, mass]), torch.cat([second, mass])
+
+    def columns(self, indices: Tensor) -> Tensor:
+        if len(indices) > self._capacity:
+            return self._read(indices, self._allocate(len(indices)))
+        slots = self._gather(indices)
+        if len(slots) and bool((slots.diff() == 1).all()):
+            return self._cache[int(slots[0]) :][: len(slots)]
+        return torch.index_select(self._cache, 0, slots, out=self._allocate(len(slots)))
+
+    def subset(self, indices: Tensor) -> Design:
+        return Dense(self.columns(indices).T, self.dtype, self.total)
+
+    def _gather(self, indices: Tensor) -> Tensor:
+        """Bring these columns into the cache, and return their slots."""
+        missing = indices[self._slots[indices] < 0].unique()
+        if self._used + len(missing) > self._capacity:
+            self._forget()
+            missing = indices.unique()
+        if len(missing):
+            start, stop = self._used, self._used + len(missing)
+            self._read(missing, self._cache[start:stop])
+            self._used = stop
+            self._slots[missing] = torch.arange(start, stop, device=self.device)
+        return self._slots[indices]
+
+    def _read(self, indices: Tensor, out: Tensor) -> Tensor:
+        p = self.raw.shape[1]
+        real = indices.clamp(max=p - 1)
+        torch.sub(self.raw.columns(real), self.center[real, None], out=out)
+        return out.mul_(self.factor[real, None]).index_fill_(0, (indices == p).nonzero()[:, 0], 1)
+
+    def _forget(self) -> None:
+        # A new buffer, because views of the old one may still be in use.
+        self._cache, self._used = self._allocate(self._capacity), 0
+        self._slots = torch.full((self.shape[1],), -1, device=self.device)
+
+    def _allocate(self, count: int) -> Tensor:
+        return allocate(count, self.shape[0], wide(self.device), self.device)

@@ -1,0 +1,203 @@
+"""What a solver may ask of a loss."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..linalg.modes import wide
+
+if TYPE_CHECKING:
+    from .predictor import Link
+
+BATCH = 2**24  # entries in a batch of Hessian-vector products
+
+
+class Objective(ABC):
+    """A loss, as a function of a flat vector x of *search coordinates* in the wide dtype.
+
+    x holds the coefficients, row-major and multiplied by `scale`, then any intercepts.
+    `encode` and `decode` translate from and to the caller's units.
+    """
+
+    shape: torch.Size  # of the coefficients
+    size: int  # of x
+    dtype: torch.dtype  # of results
+    device: torch.device
+    scale: Tensor | None = None  # (shape.numel(),), or None for the caller's units
+    quadratic: bool = False  # the Hessian is the same everywhere
+    floor: float | None = None  # a lower bound on the loss, if one is known
+    rows: int | None = None  # observations, if the loss is a sum over some
+    link: Link | None = None  # from coefficients to predictions
+
+    @abstractmethod
+    def at(self, x: Tensor) -> Point:
+        """The loss and its derivatives at x, each computed when first asked for."""
+
+    def restrict(self, indices: Tensor) -> Objective:
+        """The same loss as a function of x[indices], with all other coordinates at zero."""
+        return Restricted(self, indices)
+
+    @property
+    def eps(self) -> float:
+        """The relative rounding error of a value."""
+        return torch.finfo(wide(self.device)).eps
+
+    @property
+    def cost(self) -> int:
+        """Roughly the multiplications in a gradient: it sets how much search is affordable."""
+        return 1000 * self.size
+
+    def zeros(self) -> Tensor:
+        return torch.zeros(self.size, dtype=wide(self.device), device=self.device)
+
+    def encode(self, coef: Tensor, intercept: Tensor | None = None) -> Tensor:
+        """The search coordinates of a model in the caller's units."""
+        x = coef.to(wide(self.device)).flatten()
+        return x if self.scale is None else x * self.scale
+
+    def decode(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The coefficients and the intercept in the caller's units, still in the wide dtype."""
+        coef = x[: self.shape.numel()]
+        return (coef if self.scale is None else coef / self.scale).view(self.shape), None
+
+    def total(self, partial: Tensor) -> Tensor:
+        """The sum of a tensor over the processes that evaluate this loss together."""
+        return partial
+
+    def vanishes(self, value: float) -> bool:
+        """Whether a loss this low shows that it tends to its infimum without a minimiser."""
+        return False
+
+    def caveat(self, point: Point, capacity: int) -> str | None:
+        """Why a fit with room for `capacity` coefficients is ill-determined, if it is."""
+        return None
+
+
+class Point(ABC):
+    """An objective at one x. A subclass gives `value` and `gradient`, and the rest if it can."""
+
+    def __init__(self, objective: Objective, x: Tensor) -> None:
+        self.objective = objective
+        self.x = x
+
+    @cached_property
+    @abstractmethod
+    def value(self) -> float:
+        """The loss. It may be NaN or infinite."""
+
+    @cached_property
+    @abstractmethod
+    def gradient(self) -> Tensor:
+        """The gradient, or a subgradient: (size,)."""
+
+    @cached_property
+    def diagonal(self) -> Tensor | None:
+        """The Hessian's diagonal, or None if it would cost more than a few gradients."""
+        return None
+
+    @cached_property
+    def rough_diagonal(self) -> Tensor | None:
+        """A positive estimate of the diagonal that costs less than a gradient, or None."""
+        return self.diagonal
+
+    def hvp(self, v: Tensor) -> Tensor:
+        """The Hessian times v (size,), or times each row of v (batch, size)."""
+        return self._hvp(v[None])[0] if v.ndim == 1 else self._hvp(v)
+
+    def curvature(self, v: Tensor) -> Tensor:
+        """vᵀHv for v (size,). For a sparse v it may cost far less than `hvp`."""
+        return v @ self.hvp(v)
+
+    def hessian(self, rows: Tensor | None = None, cols: Tensor | None = None) -> Tensor:
+        """The block H[rows, cols], where None stands for all. The caller must not write to it."""
+        size = self.objective.size
+        rows = torch.arange(size, device=self.x.device) if rows is None else rows
+        blocks = [self.x.new_zeros(0, size if cols is None else len(cols))]
+        for chunk in rows.split(max(1, min(256, BATCH // max(1, size)))) if len(rows) else ():
+            block = self._hvp(self.x.new_zeros(len(chunk), size).scatter_(1, chunk[:, None], 1.0))
+            blocks.append(block if cols is None else block[:, cols])
+        return torch.cat(blocks)
+
+    def probe(self, indices: Tensor, support: Tensor, response: Tensor) -> Tensor | None:
+        """The exact decrease of the loss along several lines, or None if it is not cheap.
+
+        Along line b, x[indices[b]] rises by t while x[support] falls by t·response[b].
+        """
+        return None
+
+    def _hvp(self, v: Tensor) -> Tensor:
+        """Forward differences of the gradient, for losses that know nothing better."""
+        reach = self.objective.eps**0.5 * (1 + self.x.norm())
+        steps = reach / v.norm(dim=1).clamp(min=torch.finfo(v.dtype).tiny ** 0.5)
+        moved = [self.objective.at(x).gradient for x in self.x + steps[:, None] * v]
+        return (torch.stack(moved) - self.gradient) / steps[:, None]
+
+
+class Restricted(Objective):
+    """Any objective on a few coordinates, evaluated by padding them with zeros."""
+
+    def __init__(self, whole: Objective, indices: Tensor) -> None:
+        self.whole, self.indices = whole, indices
+        inherit(self, whole, len(indices))
+
+    @property
+    def eps(self) -> float:
+        return self.whole.eps
+
+    @property
+    def cost(self) -> int:
+        return self.whole.cost
+
+    def at(self, x: Tensor) -> Point:
+        return _RestrictedPoint(self, x)
+
+    def restrict(self, indices: Tensor) -> Objective:
+        return Restricted(self.whole, self.indices[indices])
+
+    def pad(self, v: Tensor) -> Tensor:
+        return v.new_zeros(*v.shape[:-1], self.whole.size).index_copy_(-1, self.indices, v)
+
+
+class _RestrictedPoint(Point):
+    objective: Restricted
+
+    def __init__(self, objective: Restricted, x: Tensor) -> None:
+        super().__init__(objective, x)
+        self.whole = objective.whole.at(objective.pad(x))
+
+    @cached_property
+    def value(self) -> float:
+        return self.whole.value
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        return self.whole.gradient[self.objective.indices]
+
+    @cached_property
+    def diagonal(self) -> Tensor | None:
+        diagonal = self.whole.diagonal
+        return None if diagonal is None else diagonal[self.objective.indices]
+
+    def _hvp(self, v: Tensor) -> Tensor:
+        return self.whole.hvp(self.objective.pad(v))[:, self.objective.indices]
+
+    def hessian(self, rows: Tensor | None = None, cols: Tensor | None = None) -> Tensor:
+        indices = self.objective.indices
+        return self.whole.hessian(pick(indices, rows), pick(indices, cols))
+
+
+def inherit(part: Objective, whole: Objective, size: int) -> None:
+    """Make `part` an objective of `size` plain coordinates that is otherwise like `whole`."""
+    part.shape, part.size = torch.Size([size]), size
+    part.dtype, part.device = whole.dtype, whole.device
+    part.quadratic, part.floor, part.rows = whole.quadratic, whole.floor, whole.rows
+
+
+def pick(values: Tensor, indices: Tensor | None) -> Tensor:
+    """values[indices], where None stands for all."""
+    return values if indices is None else values.index_select(0, indices)

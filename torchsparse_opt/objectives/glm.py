@@ -1,0 +1,182 @@
+"""Generalised linear models: the user's data, checked and put into search coordinates."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..linalg.convert import as_design
+from ..linalg.inputs import as_finite, as_number, check_all
+from ..linalg.modes import plain_mode, wide
+from ..linalg.standardized import standardized
+from .base import Point
+from .family import Family
+from .linear import LinearLoss, LinearPoint, Response
+from .predictor import Link, as_offset, feature_names
+
+
+class GLM(LinearLoss):
+    """The weighted mean over rows of a family's loss, plus `l2/2·‖coef‖²`.
+
+    Args:
+        X: (n, p) tensor, array, data frame or nested list. It is never changed.
+        y: (n,) targets, or (n, outputs), in which case `coef` is (outputs, p) and the losses of
+            the outputs are summed.
+        family: the loss of one prediction; the built-in subclasses bring their own.
+        intercept: fit an intercept, which is never counted, penalised or bounded.
+        l2: the ridge, in the caller's units.
+        weights: (n,) non-negative row weights. Only their ratios matter.
+        offset: (n,) or (n, outputs), added to the linear predictor.
+        standardize: make the search blind to the units of the columns. Results stay in the
+            caller's units either way.
+    """
+
+    family: Family
+    link: Link
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        family: Family | None = None,
+        intercept: bool = True,
+        l2: float = 0.0,
+        weights: Any = None,
+        offset: Any = None,
+        standardize: bool = True,
+    ) -> None:
+        chosen = family or getattr(self, "family", None)
+        if not isinstance(chosen, Family):
+            raise TypeError(f"family must be an instance of a Family subclass, got {chosen!r}")
+        self.family, self.quadratic = chosen, chosen.quadratic
+        self.l2 = as_number(l2, "l2")
+        self.intercept, self.standardize = bool(intercept), bool(standardize)
+        self.raw = as_design(X)
+        self.dtype, self.device = self.raw.dtype, self.raw.device
+        n, p = self.raw.shape
+        if n == 0 or p == 0:
+            raise ValueError(f"X has no {'columns' if n else 'rows'}: its shape is {(n, p)}")
+        with plain_mode(self.device):
+            self._y, classes = self._targets(y)
+            self.link = Link(self.family, classes, feature_names(X))
+            outputs = self._outputs()
+            self.shape = torch.Size([p] if outputs == 1 else [outputs, p])
+            self.size = outputs * (p + self.intercept)
+            self._offset = None if offset is None else as_offset(offset, outputs, n, self.device)
+            self._weigh(weights)
+
+    def __repr__(self) -> str:
+        n, p = self.raw.shape
+        return f"{type(self).__name__}({n}×{p}, intercept={self.intercept}, l2={self.l2:g})"
+
+    def reweighted(self, weights: Any) -> Self:
+        """The same model with other row weights. X is shared; rows of weight 0 play no part."""
+        other = copy.copy(self)
+        with plain_mode(self.device):
+            other._weigh(weights)
+        return other
+
+    def zeros(self) -> Tensor:
+        return self.encode(self._center.new_zeros(self.shape))
+
+    def encode(self, coef: Tensor, intercept: Tensor | None = None) -> Tensor:
+        x = super().encode(coef)
+        if not self.intercept:
+            return x
+        if intercept is None:
+            return torch.cat([x, self._baseline])
+        return torch.cat([x, (intercept.to(x) + coef.to(x) @ self._center).flatten()])
+
+    def decode(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        coef, _ = super().decode(x)
+        if not self.intercept:
+            return coef, coef.new_zeros(self.shape[:-1])
+        return coef, x[coef.numel() :].view(self.shape[:-1]) - coef @ self._center
+
+    def caveat(self, point: Point, capacity: int) -> str | None:
+        assert isinstance(point, LinearPoint) and self.rows is not None
+        if self.l2 > 0:
+            return None
+        if self.family.separable:
+            wrong = ~self.family.separates(point.eta, self._y) * self.response.weights
+            if not self.total(wrong.sum(1) if self.family.elementwise else wrong.sum()).all():
+                return (
+                    "the classes are separable, so the loss has no minimum and the size of the "
+                    "coefficients is arbitrary: set l2 > 0, for instance l2=1e-4"
+                )
+        if capacity > (self.rows - self.intercept) * self.response.outputs:
+            return (
+                f"the budget k ({capacity} coefficients) exceeds the rank of X ({self.rows} rows), "
+                "so many supports fit the data exactly: lower k, or set l2 > 0"
+            )
+        return None
+
+    def _targets(self, y: Any) -> tuple[Tensor, list[Any] | None]:
+        """y as (outputs, n), and its classes."""
+        n = self.raw.shape[0]
+        y, classes = self.family.targets(y, self.device)
+        if y.ndim not in (1, 2) or y.shape[1:] == (0,):
+            raise ValueError(f"y must be (rows,) or (rows, outputs), got shape {tuple(y.shape)}")
+        if len(y) != n:
+            raise ValueError(f"X has {n} rows but y has {len(y)}")
+        return (y[None] if y.ndim == 1 else y.T.contiguous()), classes
+
+    def _outputs(self) -> int:
+        return len(self._y)
+
+    def _weigh(self, weights: Any) -> None:
+        """Set everything that depends on the row weights."""
+        shares, present = self._shares(weights)
+        y, outputs = self._y, self._outputs()
+        unbounded = self.family.separable and self.l2 == 0
+        self.response = Response(self.family, y, shares, self._offset, present, outputs, unbounded)
+        least = self.family.least(y)
+        if least is not None:
+            self.floor = float(self.raw.total((least * shares).expand_as(y).sum()))
+        self._baseline = self.family.link(self.raw.total((y * shares).sum(1)))
+        if self._offset is not None:
+            self._baseline = self._baseline - self.raw.total((self._offset * shares).sum(1))
+        self._standardize(shares)
+
+    def _shares(self, weights: Any) -> tuple[Tensor, Tensor | None]:
+        """The weights scaled to sum to 1, and the indicator of the rows that have any."""
+        n, dtype = self.raw.shape[0], wide(self.device)
+        if weights is None:
+            count = self.raw.total(torch.full((), n, dtype=dtype, device=self.device))
+            self.rows = int(count)
+            return 1 / count, None
+        weights = as_finite(weights, "weights", dtype, self.device)
+        if weights.shape not in [(n,), (n, 1)]:
+            raise ValueError(f"X has {n} rows but weights has shape {tuple(weights.shape)}")
+        weights = weights.flatten()
+        check_all(weights >= 0, weights, "weights", "be non-negative")
+        present = (weights > 0).to(dtype)
+        self.rows = int(self.raw.total(present.sum()))
+        if self.rows == 0:
+            raise ValueError("weights are all zero: at least one row must have a positive weight")
+        return weights / self.raw.total(weights.sum()), None if present.all() else present
+
+    def _standardize(self, shares: Tensor) -> None:
+        mean, deviation = self.raw.moments(shares)
+        self._center = mean if self.intercept else torch.zeros_like(mean)
+        length = deviation if self.intercept else deviation.hypot(mean)
+        live = length > 0
+        scale = torch.where(live, length, 1.0) if self.standardize else torch.ones_like(length)
+        self.design = standardized(self.raw, self._center, live / scale, self.intercept)
+        self.spread = self._by_coordinate((length / scale).square(), 1.0)
+        self.ridge = self._by_coordinate(self.l2 / scale.square(), 0.0) if self.l2 else None
+        outputs, p = self.response.outputs, len(scale)
+        self.scale = scale.repeat(outputs) if self.standardize else None
+        self.slots = None
+        if outputs > 1:
+            grid = torch.arange(self.size, device=self.device).view(outputs, -1)
+            self.slots = torch.cat([grid[:, :p].flatten(), grid[:, p:].flatten()])
+
+    def _by_coordinate(self, by_feature: Tensor, for_intercept: float) -> Tensor:
+        outputs = self.response.outputs
+        intercepts = by_feature.new_full((outputs * self.intercept,), for_intercept)
+        return torch.cat([by_feature] * outputs + [intercepts])

@@ -1,0 +1,73 @@
+"""Class labels of any kind, as the indicators that the losses work on."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..linalg.inputs import as_finite, as_tensor, check_all, check_finite
+from ..linalg.modes import wide
+
+
+def binary_targets(y: Any, device: torch.device) -> tuple[Tensor, list[Any] | None]:
+    """1 for the greater of two labels and 0 for the other. Probabilities pass as they are."""
+    if _is_matrix(y):
+        return _probabilities(y, device), None
+    codes, classes = _encode(y, device)
+    if len(classes) == 2:
+        return codes.to(wide(device)), classes
+    if all(isinstance(label, float) and 0 <= label <= 1 for label in classes):
+        return _probabilities(y, device), None
+    raise ValueError(
+        f"y has {len(classes)} distinct values, but Logistic needs two classes (or "
+        "probabilities): use Multinomial for more classes, or LeastSquares for a quantity"
+    )
+
+
+def class_targets(y: Any, device: torch.device) -> tuple[Tensor, list[Any] | None]:
+    """One-hot rows (n, classes), in the order of the sorted labels, or rows of probabilities."""
+    if _is_matrix(y):
+        y = _probabilities(y, device)
+        sums = y.sum(1)
+        check_all((sums - 1).abs() < 0.02, sums, "y.sum(1)", "be 1 if y holds probabilities")
+        return y / sums[:, None], None
+    codes, classes = _encode(y, device)
+    if any(isinstance(label, float) and not label.is_integer() for label in classes):
+        raise ValueError("y holds fractions, not class labels: use LeastSquares for a quantity")
+    one_hot = torch.zeros(len(codes), len(classes), dtype=wide(device), device=device)
+    return one_hot.scatter_(1, codes[:, None], 1.0), classes
+
+
+def _is_matrix(y: Any) -> bool:
+    shape = np.shape(y)
+    return len(shape) > 1 and shape[1:] != (1,)
+
+
+def _probabilities(y: Any, device: torch.device) -> Tensor:
+    y = as_finite(y, "y", wide(device), device)
+    check_all((y >= 0) & (y <= 1), y, "y", "lie in [0, 1] when it has a column for each output")
+    return y
+
+
+def _encode(y: Any, device: torch.device) -> tuple[Tensor, list[Any]]:
+    """Each row's position among the sorted distinct labels, and those labels."""
+    if isinstance(y, Tensor):
+        y = as_tensor(y, "y", device).flatten()
+        check_finite(y, "y")
+        labels, codes = y.unique(return_inverse=True)
+    else:
+        y = np.asarray(y).ravel()
+        if y.dtype.kind == "f":
+            check_finite(as_tensor(y, "y"), "y")
+        try:
+            labels, positions = np.unique(y, return_inverse=True)
+        except TypeError as error:
+            raise ValueError("y has missing labels, or labels of several types") from error
+        codes = as_tensor(positions, "y", device)
+    classes = labels.tolist()
+    if any(label != label for label in classes):
+        raise ValueError("y has missing labels: remove those rows")
+    if len(classes) == 1:
+        raise ValueError(f"y holds one class only ({classes[0]!r}); at least two are needed")
+    return codes, classes

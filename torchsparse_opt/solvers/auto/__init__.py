@@ -1,0 +1,5 @@
+"""The default solver."""
+
+from .solver import Auto
+
+__all__ = ["Auto"]

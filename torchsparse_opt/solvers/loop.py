@@ -1,0 +1,122 @@
+"""The one loop: counting, stopping, history, progress, callbacks and non-finite values."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from ..linalg.modes import plain_mode
+from ..objectives import Point
+from .base import Solver, State
+from .problem import Problem
+from .progress import progress_bar
+from .result import Result
+from .status import Status
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """What a callback is shown after each iteration. `coef` is feasible, and the callback's own."""
+
+    n_iter: int
+    loss: float
+    coef: Tensor = field(repr=False)
+    intercept: Tensor | None = field(repr=False)
+    elapsed: float
+
+
+class Run:
+    """A solver at work on a problem, which can be advanced one iteration at a time."""
+
+    def __init__(self, problem: Problem, solver: Solver[Any]) -> None:
+        self.problem, self.solver = problem, solver
+        self.state: State | None = None
+        self.status: Status | None = None
+        with plain_mode(problem.device):
+            self.best = self.point = problem.start
+        self.history = [self.best.value]
+
+    @property
+    def n_iter(self) -> int:
+        return len(self.history) - 1
+
+    def advance(self) -> None:
+        """Take one step, and set `status` if it was the last."""
+        with plain_mode(self.problem.device):
+            if self.state is None:
+                if not self.problem.start.gradient.isfinite().all():
+                    self.status = Status.NON_FINITE
+                    return
+                self.state = self.solver.init(self.problem)
+                self._consider(self.state.point)
+            if self.state.status is None:
+                self.state = self.solver.step(self.problem, self.state)
+            self.status = self.state.status
+            self._consider(self.state.point)
+            self.history.append(self.state.point.value)
+
+    def finish(
+        self,
+        max_iter: int,
+        max_time: float | None = None,
+        callback: Callable[[Iterate], Any] | None = None,
+        progress: bool | None = False,
+    ) -> None:
+        """Advance until the solver, a limit, the callback or Ctrl-C ends the run."""
+        began = time.perf_counter()
+        try:
+            with progress_bar(type(self.solver).__name__, progress) as show:
+                while self.status is None:
+                    if self.n_iter >= max_iter:
+                        self.status = Status.MAX_ITER
+                    elif max_time is not None and self._any(
+                        time.perf_counter() - began >= max_time
+                    ):
+                        self.status = Status.MAX_TIME
+                    else:
+                        self.advance()
+                        show(self.best.value)
+                        if callback and self._any(callback(self._iterate(began))):
+                            self.status = self.status or Status.STOPPED
+        except KeyboardInterrupt:
+            self.status = Status.INTERRUPTED
+
+    def result(self) -> Result:
+        """The best iterate so far."""
+        with plain_mode(self.problem.device):
+            coef, intercept = self.problem.decode(self.best.x)
+            return Result(
+                coef=coef,
+                intercept=intercept,
+                support=coef.flatten().nonzero()[:, 0],
+                loss=self.best.value,
+                status=self.status or Status.MAX_ITER,
+                n_iter=self.n_iter,
+                history=tuple(self.history),
+                _link=self.problem.objective.link,
+            )
+
+    def _consider(self, point: Point) -> None:
+        if point is self.point:
+            return
+        objective = self.problem.objective
+        if not (math.isfinite(point.value) and point.x.isfinite().all()):
+            self.status = Status.NON_FINITE
+            return
+        self.point = point
+        # Near a minimum the loss is flat to rounding, and a later iterate is the more accurate.
+        if point.value <= self.best.value + 4 * objective.eps * abs(self.best.value):
+            self.best = point
+        if objective.vanishes(point.value):
+            self.status = Status.CONVERGED
+
+    def _any(self, flag: Any) -> bool:
+        """Whether the flag is raised in any of the processes that share the objective."""
+        return bool(self.problem.objective.total(self.best.x.new_full((), float(bool(flag)))))
+
+    def _iterate(self, began: float) -> Iterate:
+        coef, intercept = self.problem.decode(self.point.x)
+        return Iterate(self.n_iter, self.point.value, coef, intercept, time.perf_counter() - began)

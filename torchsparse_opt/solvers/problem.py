@@ -1,0 +1,166 @@
+"""An objective and a constraint, joined in the objective's search coordinates."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..constraints import Constraint, Partition
+from ..linalg.inputs import as_finite
+from ..linalg.modes import seeded, wide
+from ..objectives import Objective, Point
+from ..objectives.minimize import minimize
+from ..objectives.region import Region
+from .result import Result
+
+
+class Problem:
+    """All that a solver sees. Vectors and masks are flat, and cover the intercepts too.
+
+    Attributes:
+        free: the mask of what is always allowed and never counted: intercepts and `keep`.
+        region: the bounds and the radius, or None if there are none.
+        init: the caller's starting point, which need not be feasible, or None.
+        tol: the tolerance of this run; each solver says what it measures.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        constraint: Constraint,
+        *,
+        init: Any = None,
+        tol: float = 0.0,
+        seed: int = 0,
+    ) -> None:
+        self.objective, self.constraint = objective, constraint
+        self.tol, self.seed = tol, seed
+        self.shape, self.device = objective.shape, objective.device
+        self.n_coef = self.shape.numel()
+        constraint.check(self.shape)
+        kept = constraint.kept(self.shape, self.device)
+        self.free = torch.ones(objective.size, dtype=torch.bool, device=self.device)
+        self.free[: self.n_coef] = False if kept is None else kept.flatten()
+        self.region = self._region()
+        self.init = None if init is None else self._encode(init)
+
+    @cached_property
+    def start(self) -> Point:
+        """The feasible point nearest to `init`, or to zero."""
+        x = self.objective.zeros() if self.init is None else self.init
+        point = self.objective.at(self.project(x) if self.init is not None or self.region else x)
+        if not math.isfinite(point.value):
+            where = "zero" if self.init is None else "the feasible point nearest to init"
+            raise ValueError(
+                f"the loss is {point.value} at {where}, where the search starts: "
+                "pass an init= at which it is finite"
+            )
+        return point
+
+    @cached_property
+    def capacity(self) -> int:
+        """The most coefficients that can be non-zero."""
+        return self.constraint.capacity(self.shape)
+
+    @cached_property
+    def partition(self) -> Partition | None:
+        """The budget as limits on groups of the first `n_coef` coordinates, if it has that form."""
+        return self.constraint.partition(self.shape, self.device)
+
+    def select(self, scores: Tensor, constraint: Constraint | None = None) -> Tensor:
+        """The allowed support with the greatest total of the non-negative scores, and `free`.
+
+        Another `constraint`, such as a resized one, may stand in for the problem's own.
+        """
+        chosen = (constraint or self.constraint).support(scores[: self.n_coef].view(self.shape))
+        return torch.cat([chosen.flatten(), self.free[self.n_coef :]])
+
+    def allows(self, mask: Tensor) -> bool:
+        return self.constraint.allows(mask[: self.n_coef].view(self.shape))
+
+    def worth(self, x: Tensor) -> Tensor:
+        """How much nearer to x, in squared distance, keeping each coordinate brings a point."""
+        if self.region is None:
+            return x.square()
+        clamped = self.region.clamp(x)
+        return (clamped * (2 * x - clamped)).clamp_(min=0)
+
+    def project(self, x: Tensor) -> Tensor:
+        """The best support for x, and on it the nearest point within the bounds and radius."""
+        x = torch.where(self.select(self.worth(x)), x, 0.0)
+        return x if self.region is None else self.region.project(x)
+
+    def gains(self, point: Point, curvature: Tensor | None = None) -> Tensor:
+        """What moving each coordinate alone would gain, within its bounds, at this curvature."""
+        gradient = point.gradient
+        curvature = gradient.new_ones(()) if curvature is None else curvature
+        step = -gradient / curvature
+        if self.region is not None:
+            step = self.region.clamp(point.x + step) - point.x
+        return (-step * (gradient + curvature * step / 2)).nan_to_num_(0.0).clamp_(min=0)
+
+    def refit(self, support: Tensor, x: Tensor, **options: Any) -> Point:
+        """The minimiser on the mask `support` and `free`, searched for from x.
+
+        `options` go to `minimize`. The point belongs to the whole objective.
+        """
+        indices = (support | self.free).nonzero()[:, 0]
+        region = self.region and self.region.restrict(indices)
+        fitted = minimize(self.objective.restrict(indices), x[indices], region, **options)
+        return self.lift(indices, fitted.x)
+
+    def lift(self, indices: Tensor, values: Tensor) -> Point:
+        """The point with these values at `indices`, and zeros elsewhere."""
+        x = values.new_zeros(self.objective.size).index_copy_(0, indices, values)
+        return self.objective.at(x)
+
+    def support(self, x: Tensor) -> Tensor:
+        """The mask of the non-zeros of x, and `free`."""
+        return (x != 0) | self.free
+
+    def generator(self, stream: int) -> torch.Generator:
+        """Randomness that depends on the run's seed and on `stream`, such as a step's number."""
+        return seeded(self.seed, stream, self.device)
+
+    def decode(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Coefficients and intercept in the caller's units and dtype, feasible after rounding."""
+        exact, intercept = self.objective.decode(x)
+        dtype = self.objective.dtype
+        coef = exact.to(dtype, copy=True)
+        if dtype != exact.dtype and not coef.isfinite().all():
+            raise OverflowError(f"the coefficients are too large for {dtype}: use a wider dtype")
+        if self.region is not None:
+            coef = self.constraint.project(coef)
+        return coef, None if intercept is None else intercept.to(dtype, copy=True)
+
+    def _region(self) -> Region | None:
+        constraint, objective = self.constraint, self.objective
+        if constraint.lower is None and constraint.upper is None and constraint.radius is None:
+            return None
+        like = objective.zeros()
+        scale = like.new_ones(self.n_coef) if objective.scale is None else objective.scale
+        lower, upper = torch.full_like(like, -math.inf), torch.full_like(like, math.inf)
+        given = constraint.bounds(scale.view(self.shape))
+        for side, bound in zip((lower, upper), given, strict=True):
+            if bound is not None:
+                side[: self.n_coef] = bound.expand(self.shape).flatten() * scale
+        metric = torch.zeros_like(like)
+        metric[: self.n_coef] = scale**-2
+        return Region(lower, upper, metric, constraint.radius)
+
+    def _encode(self, init: Any) -> Tensor:
+        coef, intercept = (init.coef, init.intercept) if isinstance(init, Result) else (init, None)
+        if isinstance(init, torch.nn.Linear):
+            coef, intercept = init.weight, init.bias
+        dtype = wide(self.device)
+        coef = as_finite(coef, "init", dtype, self.device)
+        if coef.shape not in (self.shape, (1, *self.shape)):
+            raise ValueError(
+                f"init must have the coefficients' shape, {tuple(self.shape)}, "
+                f"got {tuple(coef.shape)}"
+            )
+        if intercept is not None:
+            intercept = as_finite(intercept, "the intercept of init", dtype, self.device)
+        return self.objective.encode(coef.reshape(self.shape), intercept)

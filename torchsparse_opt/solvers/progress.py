@@ -1,0 +1,35 @@
+"""Progress bars that appear only when someone is waiting."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+DELAY = 2.0  # seconds before a bar that nobody asked for appears
+
+
+@contextmanager
+def progress_bar(
+    name: str, progress: bool | None, total: int | None = None
+) -> Iterator[Callable[[float | None], None]]:
+    """Yield a function to call after each unit of work, with the loss if there is one.
+
+    `progress=None` shows the bar on a terminal or in a notebook, once the work has lasted a while.
+    """
+    if not (_watched() if progress is None else progress):
+        yield lambda loss: None
+        return
+    from tqdm import tqdm  # the plain bar works in notebooks too, without widgets
+
+    asked = bool(progress)
+    with tqdm(desc=name, total=total, delay=0 if asked else DELAY, leave=asked) as bar:
+
+        def show(loss: float | None) -> None:
+            if loss is not None:
+                bar.set_postfix_str(f"loss={loss:.6g}", refresh=False)
+            bar.update()
+
+        yield show
+
+
+def _watched() -> bool:
+    return "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()

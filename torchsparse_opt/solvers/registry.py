@@ -1,0 +1,32 @@
+"""The solvers by name, and the refusal of what one cannot honour."""
+
+from typing import Any
+
+from .auto import Auto
+from .base import Solver
+from .problem import Problem
+
+SOLVERS: dict[str, type[Solver[Any]]] = {kind.__name__.lower(): kind for kind in (Auto,)}
+
+
+def as_solver(solver: Solver[Any] | str | None) -> Solver[Any]:
+    if solver is None:
+        return Auto()
+    if isinstance(solver, Solver):
+        return solver
+    if isinstance(solver, str):
+        if solver.lower() not in SOLVERS:
+            raise ValueError(f"solver {solver!r} is unknown: choose from {', '.join(SOLVERS)}")
+        return SOLVERS[solver.lower()]()
+    if isinstance(solver, type) and issubclass(solver, Solver):
+        raise TypeError(f"solver must be an instance, not a class: pass {solver.__name__}()")
+    raise TypeError(f"solver must be a solver, such as NHTP(), or its name, got {solver!r}")
+
+
+def check_solver(solver: Solver[Any], problem: Problem) -> None:
+    """Refuse a problem that the solver cannot honour, and name the solvers that can."""
+    if objection := solver.objection(problem):
+        able = [kind.__name__ for kind in SOLVERS.values() if not kind().objection(problem)]
+        raise ValueError(
+            f"{type(solver).__name__} cannot handle {objection}: use {' or '.join(able)}"
+        )

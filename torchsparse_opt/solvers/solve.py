@@ -1,0 +1,102 @@
+"""The front door."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from ..constraints import Constraint, as_constraint
+from ..linalg.inputs import as_count, as_number
+from ..linalg.modes import plain_mode
+from ..objectives import Objective
+from .base import Solver
+from .loop import Iterate, Run
+from .problem import Problem
+from .registry import as_solver, check_solver
+from .result import Result
+from .status import ConvergenceWarning
+
+
+def solve(
+    objective: Objective,
+    constraint: Constraint | int,
+    solver: Solver[Any] | str | None = None,
+    *,
+    init: Any = None,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    max_time: float | None = None,
+    seed: int = 0,
+    callback: Callable[[Iterate], Any] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Minimise an objective under a sparsity constraint.
+
+    Args:
+        objective: such as `LeastSquares(X, y)` or `Function(fn, like)`.
+        constraint: such as `Groups(5, labels=g)`. An integer k means `TopK(k)`.
+        solver: an instance or its lower-case name. The default is `Auto()`.
+        init: where to start: coefficients, a `Result` or an `nn.Linear`. It need not be feasible.
+        max_iter: the limit on iterations. The default depends on the solver.
+        tol: the solver's relative tolerance.
+        max_time: the limit in seconds, checked between iterations.
+        seed: for solvers that use randomness. The global generators are left alone.
+        callback: called with an `Iterate` after each iteration; it returns True to stop the run.
+        progress: show a bar. By default, on a terminal or in a notebook after two seconds.
+
+    Returns:
+        The best feasible iterate, also after a limit or Ctrl-C. If the run did not converge, or
+        the problem has no single answer, a `ConvergenceWarning` says why.
+    """
+    if max_iter is not None:
+        max_iter = as_count(max_iter, "max_iter")
+    if max_time is not None:
+        max_time = as_number(max_time, "max_time")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of one Iterate, got {callback!r}")
+    run = prepare(objective, constraint, solver, init=init, tol=tol, seed=seed)
+    if max_iter is None:
+        max_iter = run.solver.default_max_iter(run.problem)
+    run.finish(max_iter, max_time, callback, progress)
+    if message := complaint(run):
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return run.result()
+
+
+def prepare(
+    objective: Objective,
+    constraint: Constraint | int,
+    solver: Solver[Any] | str | None = None,
+    *,
+    init: Any = None,
+    tol: float | None = None,
+    seed: int = 0,
+) -> Run:
+    """Check the arguments of `solve`, and return a run that has not begun."""
+    if not isinstance(objective, Objective):
+        hint = "Function(fn, like)" if callable(objective) else "LeastSquares(X, y)"
+        raise TypeError(
+            f"the first argument must be an objective, such as {hint}, "
+            f"got {type(objective).__name__}"
+        )
+    solver = as_solver(solver)
+    tol = solver.tol if tol is None else as_number(tol, "tol")
+    with plain_mode(objective.device):
+        problem = Problem(
+            objective, as_constraint(constraint), init=init, tol=tol, seed=as_count(seed, "seed")
+        )
+        check_solver(solver, problem)
+    return Run(problem, solver)
+
+
+def complaint(run: Run) -> str | None:
+    """What the caller should be warned of after a run, if anything."""
+    problem, reasons = run.problem, []
+    if run.status is not None and not run.status.converged:
+        name = type(run.solver).__name__
+        reasons.append(f"{name} ended after {run.n_iter} iterations: {run.status.message}")
+    if problem.constraint.radius is None:
+        with plain_mode(problem.device):
+            bounded = problem.constraint.lower is not None and problem.constraint.upper is not None
+            if not bounded and (caveat := problem.objective.caveat(run.best, problem.capacity)):
+                reasons.append(caveat)
+    return "; ".join(reasons) or None
