@@ -92,7 +92,8 @@ def as_bound(value: Any, name: str, absent: float) -> float | Tensor | None:
 def fitted(array: Tensor, shape: Shape, name: str) -> Tensor:
     """`array`, which has a value for each entry or for each feature, broadcastable to `shape`."""
     pairs = zip(reversed(array.shape), reversed(shape), strict=False)
-    if array.ndim <= len(shape) and all(own in (1, size) for own, size in pairs):
+    stretches = (1,) if array.ndim > 1 else ()  # a vector of length one is more likely a mistake
+    if array.ndim <= len(shape) and all(own in (size, *stretches) for own, size in pairs):
         return array
     if array.ndim == 1 and len(array) == math.prod(shape):
         return array.view(tuple(shape))

@@ -1,9 +1,10 @@
-"""Projection under a budget, bounds and a radius together.
+"""Projection under a radius.
 
-On a fixed support the nearest point is clip(t·x), for the largest t ≤ 1 that fits in the ball.
-The best support depends on t, since shrinking frees entries from their bounds. For any t, one call
-of the constraint's selection maximises the Lagrangian, which bounds what all supports can gain.
-Nearly always some t shows its own support to be optimal; otherwise we branch on an entry.
+Without bounds it is enough to select and then scale (Bahmani, Boufounos and Raj, 2016, lemma 2).
+With them, the nearest point on a fixed support is clip(t·x), for the largest t ≤ 1 that fits in
+the ball, and the best support depends on t, since shrinking frees entries from their bounds. For
+any t, one selection maximises the Lagrangian, which bounds what all supports can gain. Nearly
+always some t shows its own support to be optimal; otherwise we branch on an entry.
 """
 
 import math
@@ -13,10 +14,21 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.constraints.scores import norm
+from torchsparse_opt.linalg.topk import top_mask
 
 _GAP = 1e-13  # relative shortfall in gain at which a support counts as optimal
-_BISECTIONS = 12  # on each branch
-_SELECTIONS = 2000  # in all: the problem contains a knapsack, so the search needs a limit
+_BISECTIONS = 8  # before a branch is split
+# The problem contains a knapsack, so the search needs a limit: on selections, and on their work.
+_SELECTIONS = 2000
+_ENTRIES = 10**8
+
+
+def into_ball(x: Tensor, radius: float) -> Tensor:
+    """x, scaled down if its norm is above `radius`."""
+    length = norm(x)
+    outside = length > radius
+    scaled = x.double() / torch.where(outside, length, 1) * radius
+    return torch.where(outside, scaled.to(x.dtype), x)
 
 
 def shrinkage(x: Tensor, lower: Tensor, upper: Tensor, radius: float) -> float:
@@ -64,7 +76,7 @@ class SupportSearch:
         """The mask of the best support."""
         nothing = torch.zeros_like(self.best)
         branches = [(nothing, nothing)]
-        while branches and self.selections < _SELECTIONS:
+        while branches and self.selections < min(_SELECTIONS, 1 + _ENTRIES // self.x.numel()):
             required, barred = branches.pop()
             entry = self._disputed_entry(required, barred)
             if entry is not None:
@@ -75,7 +87,7 @@ class SupportSearch:
         """Search one branch over t. None if that settles it, else an entry to branch on."""
         low, high, t = 0.0, 1.0, self.best_t
         ends: dict[bool, Tensor] = {}
-        for _ in range(_BISECTIONS):
+        for step in range(8 * _BISECTIONS):
             mask, ceiling = self._relaxed(t, required, barred)
             if (required & ~mask).any():
                 return None
@@ -84,15 +96,16 @@ class SupportSearch:
                 return None
             ends[own_t > t] = mask
             low, high = (t, high) if own_t > t else (low, t)
-            t = own_t if low < own_t < high else _between(low, high)
-        first, last = ends.get(True, torch.zeros_like(mask)), ends.get(False, barred)
-        disputed = (first ^ last) & ~(required | barred)
-        worth = (self.x.clamp(self.lower, self.upper) * self.x * disputed).reshape(-1)
-        if not worth.max() > 0:
-            return None
-        entry = torch.zeros_like(worth, dtype=torch.bool)
-        entry[worth.argmax()] = True
-        return entry.view(mask.shape)
+            if len(ends) == 2 and step >= _BISECTIONS:
+                return self._largest((ends[True] ^ ends[False]) & ~required)
+            untried = low < own_t < high or (len(ends) == 1 and own_t in (0.0, 1.0))
+            t = own_t if untried else (low + high) / 2
+        return None
+
+    def _largest(self, among: Tensor) -> Tensor | None:
+        """A mask of the one entry that matters most; None if none matters."""
+        worth = (self.x.clamp(self.lower, self.upper) * self.x * among).reshape(-1)
+        return top_mask(worth, 1).view(among.shape) if worth.max() > 0 else None
 
     def _relaxed(self, t: float, required: Tensor, barred: Tensor) -> tuple[Tensor, float]:
         """The support that maximises the Lagrangian with multiplier 1/t − 1, and the maximum."""
@@ -113,7 +126,3 @@ class SupportSearch:
         if gain > self.best_gain:
             self.best, self.best_gain, self.best_t = mask, gain, t
         return t
-
-
-def _between(low: float, high: float) -> float:
-    return math.sqrt(low) * math.sqrt(high) if low else high / 2

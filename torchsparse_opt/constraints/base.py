@@ -1,6 +1,7 @@
 """The interface of a constraint, and all that follows from its one method, `select`."""
 
 import math
+import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import wraps
@@ -17,7 +18,7 @@ from torchsparse_opt.constraints.arguments import (
     as_number,
     fitted,
 )
-from torchsparse_opt.constraints.ball import SupportSearch, shrinkage
+from torchsparse_opt.constraints.ball import SupportSearch, into_ball, shrinkage
 from torchsparse_opt.constraints.scores import gains, norm
 
 Device = torch.device | str
@@ -101,9 +102,7 @@ class Constraint(ABC):
         if self.radius is None:
             return point
         if self._is_cone():
-            return (point.double() * (self.radius / norm(point).clamp(min=1e-308)).clamp(max=1)).to(
-                x.dtype
-            )
+            return into_ball(point, self.radius)
         lower, upper = self._box(x)
         t = shrinkage(x.detach().double()[mask], lower[mask], upper[mask], self.radius)
         return torch.where(mask, self._clip((t * x.double()).to(x.dtype)), 0)
@@ -117,8 +116,9 @@ class Constraint(ABC):
         clipped = self._clip(x)
         if self._is_cone():
             return self.support(clipped.abs() if self._ordinal else gains(clipped, clipped))
-        if self.radius is None or not x.numel() or not x.isfinite().all():
-            return self.support(gains(x, clipped))
+        mask = self.support(gains(x, clipped))
+        if not self.radius or norm(clipped * mask) <= self.radius or not x.isfinite().all():
+            return mask
         return SupportSearch(self.support, x.double(), self._box(x), self.radius).run()
 
     def contains(self, x: Any) -> bool:
@@ -301,12 +301,6 @@ def _plain(value: Any) -> Any:
 
 
 def _brief(value: Any) -> str:
-    size = (
-        value.numel()
-        if isinstance(value, Tensor)
-        else len(value)
-        if isinstance(value, tuple)
-        else 1
-    )
-    text = repr(_plain(value)) if size <= 12 else ""
-    return text if 0 < len(text) <= 60 else f"<{size} values>" if size > 1 else "..."
+    if isinstance(value, Tensor) and value.numel() > 12:
+        return f"<{value.numel()} values>"
+    return textwrap.shorten(repr(_plain(value)), 72, placeholder=" ...")

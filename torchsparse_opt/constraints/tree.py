@@ -1,0 +1,109 @@
+"""A rooted subtree of at most k nodes."""
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.constraints.arguments import Shape, as_indices, as_integer
+from torchsparse_opt.constraints.base import HOST, Constraint, Device, remembered
+from torchsparse_opt.constraints.forest import Forest, preorder
+from torchsparse_opt.constraints.scores import summable
+
+
+class Tree(Constraint):
+    """Non-zeros within a rooted subtree of at most `k` nodes: a node needs all its ancestors.
+
+    The projection is exact. For n nodes it takes O(k·n·log n) time and k·n bytes.
+
+    Args:
+        k: How many nodes may be used, ancestors whose value is zero included.
+        parents: The parent of each entry, or of each feature (the last dimension), in any order.
+            A root's parent is −1, and there may be several roots.
+        keep, lower, upper, radius: See `Constraint`. A kept node needs no ancestors, and costs
+            its descendants nothing.
+    """
+
+    def __init__(
+        self,
+        k: int,
+        parents: Any,
+        *,
+        keep: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        radius: float | None = None,
+    ) -> None:
+        self.k = as_integer(k, "k")
+        self.parents = _as_parents(parents)
+        super().__init__(keep=keep, lower=lower, upper=upper, radius=radius)
+
+    def select(self, scores: Tensor) -> Tensor:
+        return self._heaviest(scores, self._forest(scores.shape, scores.device, False))
+
+    def support(self, scores: Tensor) -> Tensor:
+        self._check_once(scores.shape)
+        kept = self.kept(scores.shape, scores.device)
+        if kept is None:
+            return self.select(scores)
+        forest = self._forest(scores.shape, scores.device, True)
+        return self._heaviest(scores.masked_fill(kept, 0), forest) | kept
+
+    def allows(self, mask: Tensor) -> bool:
+        self._check_once(mask.shape)
+        kept = self.kept(mask.shape, mask.device)
+        used = self._by_node(mask if kept is None else mask & ~kept).any(0)
+        return self._forest(mask.shape, mask.device, kept is not None).closure_size(used) <= self.k
+
+    def check(self, shape: Shape) -> None:
+        super().check(shape)
+        if tuple(shape[-1:]) != self.parents.shape and len(self.parents) != math.prod(shape):
+            raise ValueError(
+                f"parents has {len(self.parents)} nodes, which does not fit a tensor of shape "
+                f"{tuple(shape)}; give one for each entry, or for each index of the last dimension"
+            )
+
+    def count(self, shape: Shape) -> int:
+        return self.k
+
+    def resized(self, k: int) -> Self:
+        return self._replaced(k=as_integer(k, "k"))
+
+    def _heaviest(self, scores: Tensor, forest: Forest) -> Tensor:
+        worth = self._by_node(summable(scores))
+        nodes = forest.heaviest(worth.sum(0), self.k)
+        return (
+            torch.zeros_like(worth, dtype=torch.bool)
+            .index_fill_(1, nodes, True)
+            .reshape(scores.shape)
+        )
+
+    def _by_node(self, values: Tensor) -> Tensor:
+        """A matrix with a column for each node."""
+        return values.reshape(-1, len(self.parents))
+
+    @remembered
+    def _forest(self, shape: Shape, device: Device, with_keep: bool) -> Forest:
+        kept = self.kept(shape, HOST) if with_keep else None
+        free = [False] * len(self.parents) if kept is None else self._by_node(kept).all(0).tolist()
+        return Forest(self.parents.tolist(), free, device)
+
+
+def _as_parents(value: Any) -> Tensor:
+    parents = as_indices(value, "parents")
+    if not len(parents):
+        raise ValueError("parents is empty; give each node's parent, and -1 for a root")
+    outside = ((parents < -1) | (parents >= len(parents))).nonzero()
+    if len(outside):
+        node = int(outside[0])
+        raise ValueError(
+            f"parents[{node}] is {int(parents[node])}; a parent is a node from 0 to "
+            f"{len(parents) - 1}, or -1 for a root"
+        )
+    unreached = set(range(len(parents))).difference(preorder(parents.tolist()))
+    if unreached:
+        raise ValueError(
+            f"parents has a cycle: node {min(unreached)} leads to no root; a root's parent is -1"
+        )
+    return parents
