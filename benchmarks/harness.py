@@ -5,8 +5,9 @@ import ctypes
 import faulthandler
 import gc
 import multiprocessing
-import os
+import pickle
 import statistics
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -168,6 +169,10 @@ class TimeLimit(Exception):
     """A call in a `Worker` was stopped. `str()` of it is fit for a table cell."""
 
 
+class Crash(Exception):
+    """A call in a `Worker` killed its process. The next call gets a new one."""
+
+
 class Worker:
     """A second process, for calls that need a time limit: compiled code ignores signals.
 
@@ -182,14 +187,19 @@ class Worker:
         """`function(*args)`; raises `TimeLimit` if it has not returned in `limit` seconds."""
         if self._pool is None:
             self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
-        start = time.perf_counter()
-        try:
-            return self._pool.submit(_call_or_exit, function, args, limit).result()
-        except BrokenProcessPool:
-            self.close()
-            if time.perf_counter() - start < limit:
-                raise
-            raise TimeLimit(f"stopped at {limit:g} s") from None
+        # Large arrays pass through a file many times faster than through the pool's pipe.
+        with tempfile.TemporaryDirectory() as directory:
+            job = Path(directory, "job")
+            with job.open("wb") as file:
+                pickle.dump((function, args), file, protocol=5)
+            try:
+                return self._pool.submit(_call_or_exit, job, limit).result()
+            except BrokenProcessPool:
+                self.close()
+                log = job.with_suffix(".log")
+                if log.exists() and log.read_text().startswith("Timeout"):
+                    raise TimeLimit(f"stopped at {limit:g} s") from None
+                raise Crash("crashed") from None
 
     def close(self) -> None:
         if self._pool is not None:
@@ -203,9 +213,11 @@ class Worker:
         self.close()
 
 
-def _call_or_exit(function: Callable[..., T], args: tuple[Any, ...], limit: float) -> T:
-    with open(os.devnull, "w") as sink:
-        faulthandler.dump_traceback_later(limit, exit=True, file=sink)
+def _call_or_exit(job: Path, limit: float) -> Any:
+    with job.open("rb") as file:
+        function, args = pickle.load(file)
+    with job.with_suffix(".log").open("w") as log:
+        faulthandler.dump_traceback_later(limit, exit=True, file=log)
         try:
             return function(*args)
         finally:
