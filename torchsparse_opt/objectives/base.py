@@ -123,12 +123,17 @@ class Point(ABC):
             blocks.append(block if cols is None else block[:, cols])
         return torch.cat(blocks)
 
-    def probe(self, indices: Tensor, support: Tensor, response: Tensor) -> Tensor | None:
-        """The exact decrease of the loss along several lines, or None if it is not cheap.
+    @property
+    def probes(self) -> bool:
+        """Whether `probe` is on offer."""
+        return False
+
+    def probe(self, indices: Tensor, support: Tensor, response: Tensor) -> Tensor:
+        """The exact decrease of the loss along several lines at once.
 
         Along line b, x[indices[b]] rises by t while x[support] falls by t·response[b].
         """
-        return None
+        raise NotImplementedError
 
     def _hvp(self, v: Tensor) -> Tensor:
         """Forward differences of the gradient, for losses that know nothing better."""

@@ -174,10 +174,12 @@ class LinearPoint(Point):
         coupled = bend.coupling(left, row_outputs)
         return block - coupled @ (coupled if rows is cols else bend.coupling(right, col_outputs)).T
 
-    def probe(self, indices: Tensor, support: Tensor, response: Tensor) -> Tensor | None:
+    @property
+    def probes(self) -> bool:
+        return self.objective.slots is None and self.response.family.elementwise
+
+    def probe(self, indices: Tensor, support: Tensor, response: Tensor) -> Tensor:
         objective, family = self.objective, self.response.family
-        if objective.slots is not None or not family.elementwise:
-            return None
         design, y, w = objective.design, self.response.y, self.response.weights
         lines = design.columns(indices) - design.subset(support).matvec(response)
         if self.response.present is not None:

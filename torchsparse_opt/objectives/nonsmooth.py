@@ -58,9 +58,8 @@ def _weak_wolfe(point: Point, direction: Tensor, region: Region | None) -> Point
         trial = point.objective.at(x if region is None else region.clamp(x))
         moved = trial.x - point.x
         slope = float(point.gradient @ moved)
-        if not (
-            slope < 0 and -math.inf < trial.value < point.value + 1e-4 * slope
-        ) or not math.isfinite(arrival := float(trial.gradient @ moved)):
+        lower = slope < 0 and -math.inf < trial.value < point.value + 1e-4 * slope
+        if not lower or not math.isfinite(arrival := float(trial.gradient @ moved)):
             high = step
         elif arrival >= 0.9 * slope or (best is not None and trial.value >= best.value):
             return trial
