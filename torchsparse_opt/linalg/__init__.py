@@ -1,3 +1,6 @@
 """Selection, symmetric solves, and design matrices."""
 
-__all__: list[str] = []
+from .operator import Operator
+from .streamed import Streamed
+
+__all__ = ["Operator", "Streamed"]

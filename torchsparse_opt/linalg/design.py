@@ -1,13 +1,16 @@
 """What the objectives need from a design matrix."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .memory import HARMLESS, check_fits, installed
 from .modes import wide
 
 CHUNK = 2**23  # entries that may be gathered at a time
+ALIKE = 2**26  # entries up to which a matrix costs the same, and so is searched alike, in any form
 
 
 class Design(ABC):
@@ -21,6 +24,7 @@ class Design(ABC):
     shape: tuple[int, int]
     dtype: torch.dtype  # of results; passes over X may be no more precise than this
     device: torch.device
+    stored = True  # False if each column costs a whole product
 
     @abstractmethod
     def matvec(self, v: Tensor) -> Tensor:
@@ -43,9 +47,24 @@ class Design(ABC):
         """The design of the listed columns, whose products cost only what those need."""
 
     @property
-    def cost(self) -> int:
-        """The entries that a pass reads. The same on every process, since it steers searches."""
+    def entries(self) -> int:
+        """The work of a pass over the rows held here, in entries of a dense matrix."""
         return self.shape[0] * self.shape[1]
+
+    @property
+    def cost(self) -> int:
+        """The work of a pass as searches budget it, which is the same on every process."""
+        return min(self.shape[0] * self.shape[1], max(ALIKE, self.entries))
+
+    @cached_property
+    def room(self) -> int:
+        """The most entries that should be held as dense columns."""
+        return installed(self.device) // (8 * wide(self.device).itemsize)
+
+    def holds(self, count: int) -> bool:
+        """Whether there is room for so many dense columns."""
+        entries = count * self.shape[0]
+        return entries <= HARMLESS or entries <= self.room
 
     def total(self, partial: Tensor) -> Tensor:
         """A sum over the rows held here, summed over all the processes that share the rows."""
@@ -53,27 +72,33 @@ class Design(ABC):
 
     def gram(self, weights: Tensor, rows: Tensor | None, cols: Tensor | None) -> Tensor:
         """The block [rows, cols] of Xᵀ diag(weights) X. None stands for all the columns."""
+        self._check_block(rows, cols)
         left = self._block(rows)
         right = left if cols is rows else self._block(cols)
         if weights.numel() == 1:
             return (left @ right.T).mul_(weights)
-        return (left * weights) @ right.T
+        if len(left) <= len(right):
+            return (left * weights) @ right.T
+        return left @ (right * weights).T
 
     def moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Each column's mean and deviation, for weights that sum to 1. Refuses NaN and infinity.
 
         The deviation of a constant column is exactly 0.
         """
-        mean, square = map(self.total, self.sums(weights))
+        mean, square = self.sums(weights)
         variance = square - mean.square()
         # The one-pass formula fails for large means, and where squares overflow or underflow.
-        tiny = torch.finfo(torch.float32).tiny ** 0.5
+        tiny = torch.finfo(torch.promote_types(self.dtype, torch.float32)).tiny ** 0.5
         suspects = (~(variance > 1e-3 * square + tiny)).nonzero()[:, 0]
-        deviation = variance.sqrt()
-        if len(suspects):
-            for chunk in suspects.split(max(1, CHUNK * self.shape[1] // max(1, self.cost))):
-                mean[chunk], deviation[chunk] = self._careful_moments(chunk, weights)
+        deviation = variance.sqrt_()
+        for chunk in self._chunks(self._not_blank(suspects, weights)):
+            mean[chunk], deviation[chunk] = self._careful_moments(chunk, weights)
         return mean, deviation
+
+    def _not_blank(self, indices: Tensor, weights: Tensor) -> Tensor:
+        """These columns, without any that are known to be zero in all the rows with weight."""
+        return indices
 
     def _careful_moments(self, indices: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         columns = self.columns(indices)
@@ -83,19 +108,33 @@ class Design(ABC):
                 f"X[{row}, {int(indices[column])}] is {float(columns[column, row])}, "
                 "but X must be finite: remove or impute such values"
             )
-        mean = self.total((columns * weights).sum(1))
-        mean += self.total(((columns - mean[:, None]) * weights).sum(1))
-        spread = columns - mean[:, None]
-        unit = self.total((spread.abs() * weights).sum(1))
-        unit = unit.clamp(min=torch.finfo(unit.dtype).tiny)
-        spread = spread * weights.sqrt() / unit[:, None]
-        deviation = self.total(spread.square().sum(1)).sqrt() * unit
-        return mean, deviation * (deviation > 4 * torch.finfo(mean.dtype).eps * mean.abs())
+        mean = (columns * weights).sum(1)
+        mean += (columns - mean[:, None]).mul_(weights).sum(1)
+        spread = (columns - mean[:, None]).mul_(weights.sqrt())
+        unit = spread.abs().amax(1).clamp(min=torch.finfo(mean.dtype).tiny)
+        deviation = spread.div_(unit[:, None]).square_().sum(1).sqrt() * unit
+        return mean, above_rounding(deviation, mean)
+
+    def _chunks(self, indices: Tensor) -> tuple[Tensor, ...]:
+        """The indices in runs whose dense columns are small."""
+        return indices.split(max(1, CHUNK // max(1, self.shape[0]))) if len(indices) else ()
+
+    def _check_block(self, rows: Tensor | None, cols: Tensor | None) -> None:
+        check_fits(self._count(rows), self._count(cols), self.device, "a block of the Hessian")
+
+    def _count(self, indices: Tensor | None) -> int:
+        return self.shape[1] if indices is None else len(indices)
+
+    def _listed(self, indices: Tensor | None) -> Tensor:
+        return torch.arange(self.shape[1], device=self.device) if indices is None else indices
 
     def _block(self, indices: Tensor | None) -> Tensor:
-        if indices is None:
-            indices = torch.arange(self.shape[1], device=self.device)
-        return self.columns(indices)
+        return self.columns(self._listed(indices))
 
     def _zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=wide(self.device), device=self.device)
+
+
+def above_rounding(deviation: Tensor, mean: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """The deviations, with 0 for those that are only the rounding error of their means."""
+    return deviation * (deviation > 4 * torch.finfo(dtype or mean.dtype).eps * mean.abs())

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,13 @@ def as_finite(values: Any, name: str, dtype: torch.dtype, device: torch.device) 
 def float_dtype(dtype: torch.dtype) -> torch.dtype:
     """The dtype of the results for data of this dtype."""
     return dtype if dtype.is_floating_point else torch.float64
+
+
+def check_matrix(shape: Sequence[int]) -> None:
+    """Raise unless this is the shape of an X."""
+    if len(shape) != 2:
+        hint = ": reshape it to (n, 1) if it is one feature" if len(shape) == 1 else ""
+        raise ValueError(f"X must be (rows, features), got shape {tuple(shape)}{hint}")
 
 
 def check_finite(values: Tensor, name: str) -> None:

@@ -4,8 +4,13 @@ import torch
 from torch import Tensor
 
 from .dense import Dense, allocate
-from .design import Design
+from .design import CHUNK, Design
+from .memory import check_fits
 from .modes import wide
+from .selected import Selected
+from .sharded import Sharded
+from .sparse import Sparse
+from .streamed import Streamed
 
 SMALL = 2**21  # entries up to which an explicit copy costs less than the bookkeeping
 CACHE_SHARE = 0.08  # of the entries of X, for the columns that have been gathered
@@ -15,12 +20,16 @@ CACHE_LEAST = 2**24
 def standardized(raw: Design, center: Tensor, factor: Tensor, ones: bool) -> Design:
     """The columns (xⱼ − centerⱼ)·factorⱼ, followed by a column of ones if `ones`."""
     n, p = raw.shape
-    if not isinstance(raw, Dense) or raw.cost > SMALL:
+    if isinstance(raw, Sharded):
+        return raw.holding(standardized(raw.local, center, factor, ones))
+    if isinstance(raw, Sparse):
+        return raw.standardized(center, factor, ones)
+    if not isinstance(raw, Dense) or n * p > SMALL:
         return Standardized(raw, center, factor, ones)
     columns = center.new_empty(p + ones, n)
     columns[:p].copy_(raw.X.T).sub_(center[:, None]).mul_(factor[:, None])
     columns[p:] = 1
-    return Dense(columns.T, raw.dtype, raw.total)
+    return Dense(columns.T, raw.dtype)
 
 
 class Standardized(Design):
@@ -33,22 +42,22 @@ class Standardized(Design):
         n, p = raw.shape
         self.raw, self.center, self.factor, self.ones = raw, center, factor, ones
         self.shape = (n, p + ones)
-        self.dtype, self.device = raw.dtype, raw.device
-        room = max(CACHE_LEAST, int(CACHE_SHARE * raw.cost))
+        self.dtype, self.device, self.stored = raw.dtype, raw.device, raw.stored
+        room = min(raw.room, max(CACHE_LEAST, int(CACHE_SHARE * raw.entries)))
         self._capacity = min(p + ones, room // max(1, n))
         self._forget()
 
     @property
-    def cost(self) -> int:
-        return self.raw.cost
+    def entries(self) -> int:
+        return self.raw.entries
 
-    def total(self, partial: Tensor) -> Tensor:
-        return self.raw.total(partial)
+    def holds(self, count: int) -> bool:
+        return self.raw.holds(count)
 
     def matvec(self, v: Tensor) -> Tensor:
         p = self.raw.shape[1]
         active = v.any(0).nonzero()[:, 0]
-        if len(active) <= min(self._capacity, p // 2):
+        if self.stored and len(active) <= min(self._capacity, p // 2):
             slots = self._gather(active)
             if self._used > 3 * len(active):
                 return v[:, active] @ self._cache.index_select(0, slots)
@@ -71,6 +80,7 @@ class Standardized(Design):
 
     def columns(self, indices: Tensor) -> Tensor:
         if len(indices) > self._capacity:
+            check_fits(len(indices), self.shape[0], self.device, "the dense columns of a support")
             return self._read(indices, self._allocate(len(indices)))
         slots = self._gather(indices)
         if len(slots) and bool((slots.diff() == 1).all()):
@@ -78,7 +88,46 @@ class Standardized(Design):
         return torch.index_select(self._cache, 0, slots, out=self._allocate(len(slots)))
 
     def subset(self, indices: Tensor) -> Design:
-        return Dense(self.columns(indices).T, self.dtype, self.total)
+        quicker = self.stored or len(indices) * self.shape[0] <= max(SMALL, self.entries)
+        if quicker and self.holds(len(indices)):
+            return Dense(self.columns(indices).T, self.dtype)
+        return Selected(self, indices)
+
+    def gram(self, weights: Tensor, rows: Tensor | None, cols: Tensor | None) -> Tensor:
+        if self.holds(max(self._count(rows), self._count(cols))):
+            return super().gram(weights, rows, cols)
+        self._check_block(rows, cols)
+        left = self._listed(rows)
+        right = left if cols is rows else self._listed(cols)
+        add_up = self._gram_by_slabs if self.stored else self._gram_by_products
+        return add_up(weights, left, right)
+
+    def _gram_by_slabs(self, weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        """A few rows at a time, so that the columns are never held whole."""
+        raw = Streamed(self.raw.X) if isinstance(self.raw, Dense) else self.raw
+        assert isinstance(raw, Streamed)
+        n, p = raw.shape
+        block, height = self._zeros(len(left), len(right)), CHUNK // (len(left) + len(right)) + 1
+
+        def read(rows: slice, indices: Tensor) -> Tensor:
+            slab = raw.slab(rows, indices.clamp(max=p - 1))
+            return self._standardize(slab, indices, slab)
+
+        for start in range(0, n, height):
+            rows = slice(start, start + height)
+            slab = read(rows, left)
+            other = slab if right is left else read(rows, right)
+            block.addmm_(slab * weights.expand(n)[rows], other.T)
+        return block
+
+    def _gram_by_products(self, weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        """Two products for each column of the shorter side."""
+        if len(left) > len(right):
+            return self._gram_by_products(weights, right, left).T
+        block, width = self._zeros(len(left), len(right)), CHUNK // max(self.shape) + 1
+        for chunk, out in zip(left.split(width), block.split(width), strict=True):
+            out.copy_(self.rmatvec(self.columns(chunk) * weights)[:, right])
+        return block
 
     def _gather(self, indices: Tensor) -> Tensor:
         """Bring these columns into the cache, and return their slots."""
@@ -94,9 +143,13 @@ class Standardized(Design):
         return self._slots[indices]
 
     def _read(self, indices: Tensor, out: Tensor) -> Tensor:
+        real = indices.clamp(max=self.raw.shape[1] - 1)
+        return self._standardize(self.raw.columns(real), indices, out)
+
+    def _standardize(self, columns: Tensor, indices: Tensor, out: Tensor) -> Tensor:
         p = self.raw.shape[1]
         real = indices.clamp(max=p - 1)
-        torch.sub(self.raw.columns(real), self.center[real, None], out=out)
+        torch.sub(columns, self.center[real, None], out=out)
         return out.mul_(self.factor[real, None]).index_fill_(0, (indices == p).nonzero()[:, 0], 1)
 
     def _forget(self) -> None:

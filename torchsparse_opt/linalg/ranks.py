@@ -1,0 +1,93 @@
+"""The processes that share the rows of a problem, and how they talk."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+T = TypeVar("T")
+RELAYED = (TypeError, ValueError, MemoryError)  # errors that keep their type on the other ranks
+
+
+class Ranks:
+    """This process alone. Every process of a group must make the same calls in the same order."""
+
+    def total(self, partial: Tensor) -> Tensor:
+        """The sum over the processes."""
+        return partial
+
+    def gather(self, value: T) -> list[T]:
+        """A small value from each process."""
+        return [value]
+
+    @contextmanager
+    def agreed(self) -> Iterator[None]:
+        """Raise on every process if the block raises on any. The block must not communicate."""
+        yield
+
+    def check_same(self, **settings: Any) -> None:
+        """Raise unless every process has the same settings."""
+        first, *others = self.gather(settings)
+        for rank, theirs in enumerate(others, 1):
+            for name, value in theirs.items():
+                if value != first[name]:
+                    raise ValueError(
+                        f"{name.replace('_', ' ')} must be the same on every rank, but it is "
+                        f"{first[name]!r} on rank 0 and {value!r} on rank {rank}"
+                    )
+
+
+class Group(Ranks):
+    """The members of a `torch.distributed` process group."""
+
+    def __init__(self, group: Any) -> None:
+        if not dist.is_available() or not isinstance(group, dist.ProcessGroup):
+            raise TypeError(
+                "process_group must be a group that this process belongs to, such as "
+                f"torch.distributed.group.WORLD after init_process_group(), got {group!r}"
+            )
+        self.group = group
+
+    def total(self, partial: Tensor) -> Tensor:
+        summed = partial.clone(memory_format=torch.contiguous_format)
+        if summed.numel():
+            with _talking():
+                dist.all_reduce(summed, group=self.group)
+        return summed
+
+    def gather(self, value: T) -> list[T]:
+        values = [value] * self.group.size()
+        with _talking(), torch.inference_mode(False):
+            dist.all_gather_object(values, value, group=self.group)
+        return values
+
+    @contextmanager
+    def agreed(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            kind = next((kind for kind in RELAYED if isinstance(error, kind)), RuntimeError)
+            self.gather((kind, str(error)))
+            raise
+        faults: list[Any] = self.gather(None)
+        for rank, fault in enumerate(faults):
+            if fault is not None:
+                raise fault[0](f"on rank {rank}, {fault[1]}")
+
+
+def as_ranks(process_group: Any) -> Ranks:
+    return Ranks() if process_group is None else Group(process_group)
+
+
+@contextmanager
+def _talking() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise RuntimeError(
+            "the ranks of process_group could not communicate: one has died, or has not made the "
+            f"same calls within the group's timeout ({error})"
+        ) from error
