@@ -1,14 +1,14 @@
 """Constraints: which entries of a tensor may be non-zero together."""
 
-from torchsparse_opt.constraints.base import Constraint
-from torchsparse_opt.constraints.base import Partition as Partition
-from torchsparse_opt.constraints.convert import as_constraint as as_constraint
-from torchsparse_opt.constraints.convert import from_dict as from_dict
-from torchsparse_opt.constraints.groups import Groups
-from torchsparse_opt.constraints.nm import NM
-from torchsparse_opt.constraints.per_group import PerGroup
-from torchsparse_opt.constraints.supports import Supports
-from torchsparse_opt.constraints.topk import TopK
-from torchsparse_opt.constraints.tree import Tree
+from .base import Constraint
+from .base import Partition as Partition
+from .convert import as_constraint as as_constraint
+from .convert import from_dict as from_dict
+from .groups import Groups
+from .nm import NM
+from .per_group import PerGroup
+from .supports import Supports
+from .topk import TopK
+from .tree import Tree
 
 __all__ = ["NM", "Constraint", "Groups", "PerGroup", "Supports", "TopK", "Tree"]

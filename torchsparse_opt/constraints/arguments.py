@@ -5,53 +5,24 @@ serve tensors on any device.
 """
 
 import math
-import operator
 from collections.abc import Sequence, Set
-from numbers import Real
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from ..linalg.inputs import as_count, as_tensor
+
 Shape = Sequence[int]
-
-
-def as_integer(value: Any, name: str, least: int | None = 0) -> int:
-    """A Python, numpy or torch integer; bools and floats are refused."""
-    plain = value.item() if getattr(value, "ndim", None) == 0 else value
-    if isinstance(plain, bool) or not isinstance(plain, int):
-        raise TypeError(f"{name} must be an integer, got {value!r}")
-    if least is not None and plain < least:
-        raise ValueError(f"{name} must be at least {least}, got {plain}")
-    return operator.index(plain)
-
-
-def as_number(value: Any, name: str, most: float = math.inf) -> float:
-    """A real number from 0 to `most`."""
-    plain = value.item() if getattr(value, "ndim", None) == 0 else value
-    if isinstance(plain, bool) or not isinstance(plain, Real):
-        raise TypeError(f"{name} must be a number, got {value!r}")
-    if not 0 <= float(plain) <= most:
-        span = "at least 0" if most == math.inf else f"between 0 and {most:g}"
-        raise ValueError(f"{name} must be {span}, got {plain}")
-    return float(plain)
+Device = torch.device | str
+HOST = torch.device("cpu")
+as_integer = as_count
 
 
 def as_array(value: Any, name: str) -> Tensor:
-    """A copy on the host of any array of real numbers or bools."""
-    if isinstance(value, Tensor):
-        if value.is_complex():
-            raise TypeError(f"{name} must hold real numbers, got {value.dtype}")
-        return value.detach().to("cpu", copy=True)
-    try:
-        array = np.array(sorted(value) if isinstance(value, Set) else value, order="C")
-    except ValueError as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    wide = {"b": np.bool_, "i": np.int64, "u": np.int64, "f": np.float64}.get(array.dtype.kind)
-    if wide is None:
-        raise TypeError(f"{name} must hold real numbers, got {value!r:.80}")
-    return torch.from_numpy(array.astype(wide))
+    """A copy on the host of any array or set of real numbers or bools."""
+    array = as_tensor(sorted(value) if isinstance(value, Set) else value, name)
+    return array.to(HOST, copy=True)
 
 
 def as_indices(value: Any, name: str) -> Tensor:

@@ -13,8 +13,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsparse_opt.constraints.scores import norm
-from torchsparse_opt.linalg.topk import top_mask
+from ..linalg.topk import top_mask
+from .scores import norm
 
 _GAP = 1e-13  # relative shortfall in gain at which a support counts as optimal
 _BISECTIONS = 8  # before a branch is split

@@ -10,19 +10,11 @@ from typing import Any, NamedTuple, Self, TypeVar, cast
 import torch
 from torch import Tensor
 
-from torchsparse_opt.constraints.arguments import (
-    Shape,
-    as_array,
-    as_bound,
-    as_keep,
-    as_number,
-    fitted,
-)
-from torchsparse_opt.constraints.ball import SupportSearch, into_ball, shrinkage
-from torchsparse_opt.constraints.scores import gains, norm
+from ..linalg.inputs import as_number
+from .arguments import HOST, Device, Shape, as_array, as_bound, as_keep, fitted
+from .ball import SupportSearch, into_ball, shrinkage
+from .scores import gains, norm
 
-Device = torch.device | str
-HOST = torch.device("cpu")
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
@@ -78,8 +70,7 @@ class Constraint(ABC):
         self.keep = as_keep(keep)
         self.lower = as_bound(lower, "lower", -math.inf)
         self.upper = as_bound(upper, "upper", math.inf)
-        radius = math.inf if radius is None else as_number(radius, "radius")
-        self.radius = None if radius == math.inf else radius
+        self.radius = None if radius is None or radius == math.inf else as_number(radius, "radius")
         if self.keep is None:
             _require_zero(self.lower, self.upper)
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from numbers import Number
 from typing import Any
 
-from torchsparse_opt.constraints.base import Constraint
-from torchsparse_opt.constraints.topk import TopK
+from .base import Constraint
+from .topk import TopK
 
 
 def as_constraint(constraint: Any) -> Constraint:

@@ -2,8 +2,8 @@
 
 from typing import Any, Self
 
-from torchsparse_opt.constraints.arguments import as_integer, as_number
-from torchsparse_opt.constraints.base import Constraint
+from ..linalg.inputs import as_count, as_number
+from .base import Constraint
 
 
 class Counted(Constraint):
@@ -16,12 +16,14 @@ class Counted(Constraint):
                 f"{name} needs exactly one of k (how many are kept) and sparsity= (the fraction "
                 f"removed), got k={k!r} and sparsity={sparsity!r}"
             )
-        self.k = None if k is None else _as_count(k, name)
-        self.sparsity = None if sparsity is None else as_number(sparsity, "sparsity", most=1)
+        self.k = None if k is None else _as_k(k, name)
+        self.sparsity = None if sparsity is None else as_number(sparsity, "sparsity")
+        if self.sparsity is not None and self.sparsity > 1:
+            raise ValueError(f"sparsity must be between 0 and 1 (0.9 removes 90%), got {sparsity}")
         super().__init__(**options)
 
     def resized(self, k: int) -> Self:
-        return self._replaced(k=_as_count(k, type(self).__name__), sparsity=None)
+        return self._replaced(k=_as_k(k, type(self).__name__), sparsity=None)
 
     def _count_of(self, size: int) -> int:
         """How many of `size` may stay. A fraction is rounded as in torch.nn.utils.prune."""
@@ -31,9 +33,9 @@ class Counted(Constraint):
         return self.k
 
 
-def _as_count(k: Any, name: str) -> int:
+def _as_k(k: Any, name: str) -> int:
     try:
-        return as_integer(k, "k")
+        return as_count(k, "k")
     except TypeError:
         raise TypeError(
             f"k must be an integer, got {k!r}; write {name}(10) to keep ten, or "

@@ -17,7 +17,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsparse_opt.constraints.base import Device
+from .arguments import Device
 
 
 def preorder(parents: Sequence[int]) -> list[int]:

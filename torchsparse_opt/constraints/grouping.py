@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse_opt.constraints.arguments import Shape, as_integer, fitted
-from torchsparse_opt.constraints.base import Device
-from torchsparse_opt.linalg.topk import top_mask
+from ..linalg.inputs import as_count
+from ..linalg.topk import top_mask
+from .arguments import Device, Shape, fitted
 
 
 @dataclass(frozen=True)
@@ -111,11 +111,16 @@ def as_labels(labels: Any) -> Tensor:
     return torch.from_numpy(np.array(codes, dtype=np.int64)).view(shape)
 
 
+def as_dim(dim: Any) -> int:
+    """A dimension, which may count from the end."""
+    return as_count(dim, "dim", least=-64)
+
+
 def as_block(block: Any) -> int | tuple[int, ...]:
     """The length of a run, or the sides of a tile."""
     if np.iterable(block) and not isinstance(block, str) and len(block):  # type: ignore[arg-type]
-        return tuple(as_integer(side, "block", least=1) for side in block)
-    return as_integer(block, "block", least=1)
+        return tuple(as_count(side, "block", least=1) for side in block)
+    return as_count(block, "block", least=1)
 
 
 def require_one(owner: str, **ways: Any) -> None:

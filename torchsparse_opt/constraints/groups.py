@@ -5,12 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsparse_opt.constraints.arguments import Shape, as_integer
-from torchsparse_opt.constraints.base import HOST, Device, Partition, remembered
-from torchsparse_opt.constraints.counted import Counted
-from torchsparse_opt.constraints.grouping import Grouping, as_block, as_labels, require_one
-from torchsparse_opt.constraints.scores import summable
-from torchsparse_opt.linalg.topk import top_mask
+from ..linalg.inputs import as_count
+from ..linalg.topk import top_mask
+from .arguments import HOST, Device, Shape
+from .base import Partition, remembered
+from .counted import Counted
+from .grouping import Grouping, as_block, as_dim, as_labels, require_one
 
 
 class Groups(Counted):
@@ -47,15 +47,15 @@ class Groups(Counted):
         super().__init__(k, sparsity, keep=keep, lower=lower, upper=upper, radius=radius)
         require_one("Groups", labels=labels, dim=dim, block=block)
         self.labels = None if labels is None else as_labels(labels)
-        self.dim = None if dim is None else as_integer(dim, "dim", least=None)
+        self.dim = None if dim is None else as_dim(dim)
         self.block = None if block is None else as_block(block)
-        self.within = None if within is None else as_integer(within, "within")
+        self.within = None if within is None else as_count(within, "within")
 
     def select(self, scores: Tensor) -> Tensor:
         grouping = self._grouping(scores.shape, scores.device)
-        worth = summable(scores)
+        worth = scores.detach().double()
         inside = None if self.within is None else grouping.top_within(scores, self.within)
-        totals = grouping.totals(worth if inside is None else worth.mul_(inside))
+        totals = grouping.totals(worth if inside is None else worth.where(inside, 0))
         mask = grouping.spread(top_mask(totals, self.count(scores.shape)))
         return mask if inside is None else mask & inside
 

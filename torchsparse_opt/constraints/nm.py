@@ -6,9 +6,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchsparse_opt.constraints.arguments import Shape, as_integer
-from torchsparse_opt.constraints.base import HOST, Constraint, Device, Partition
-from torchsparse_opt.linalg.topk import top_mask
+from ..linalg.inputs import as_count
+from ..linalg.topk import top_mask
+from .arguments import HOST, Device, Shape
+from .base import Constraint, Partition
 
 
 class NM(Constraint):
@@ -37,7 +38,7 @@ class NM(Constraint):
         upper: Any = None,
         radius: float | None = None,
     ) -> None:
-        self.n, self.m = as_integer(n, "n"), as_integer(m, "m", least=1)
+        self.n, self.m = as_count(n, "n"), as_count(m, "m", least=1)
         if self.n > self.m:
             raise ValueError(f"n must be at most m: NM(2, 4) keeps 2 of every 4; got NM({n}, {m})")
         super().__init__(keep=keep, lower=lower, upper=upper, radius=radius)
@@ -60,7 +61,7 @@ class NM(Constraint):
         return self.n
 
     def resized(self, k: int) -> Self:
-        return self._replaced(n=min(as_integer(k, "k"), self.m))
+        return self._replaced(n=min(as_count(k, "k"), self.m))
 
     def capacity(self, shape: Shape) -> int:
         if self.kept(shape, HOST) is not None or not math.prod(shape):

@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsparse_opt.constraints.arguments import Shape, as_integer
-from torchsparse_opt.constraints.base import HOST, Device, Partition, remembered
-from torchsparse_opt.constraints.counted import Counted
-from torchsparse_opt.constraints.grouping import Grouping, as_labels, require_one
+from .arguments import HOST, Device, Shape
+from .base import Partition, remembered
+from .counted import Counted
+from .grouping import Grouping, as_dim, as_labels, require_one
 
 
 class PerGroup(Counted):
@@ -40,7 +40,7 @@ class PerGroup(Counted):
         super().__init__(k, sparsity, keep=keep, lower=lower, upper=upper, radius=radius)
         require_one("PerGroup", labels=labels, dim=dim)
         self.labels = None if labels is None else as_labels(labels)
-        self.dim = None if dim is None else as_integer(dim, "dim", least=None)
+        self.dim = None if dim is None else as_dim(dim)
 
     def select(self, scores: Tensor) -> Tensor:
         shape, device = scores.shape, scores.device

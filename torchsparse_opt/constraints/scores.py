@@ -17,13 +17,15 @@ def gains(x: Tensor, clipped: Tensor) -> Tensor:
 
     Where squares would overflow or underflow, all are scaled by one power of two.
     """
-    wide, inside = x.double(), clipped.double()
+    wide = x.to(torch.float64, copy=True)
+    inside = wide if clipped is x else clipped.to(torch.float64, copy=True)
     if x.dtype == torch.float64 and x.numel():
         least, most = wide.frexp().exponent.aminmax()
         scale = torch.minimum(480 - most, (-500 - least).clamp_(min=0)).double().exp2_()
-        wide, inside = wide * scale, inside * scale
-    gain = wide.square() if clipped is x else inside * (2 * wide - inside)
-    return summable(gain).clamp_(min=_FLOOR).masked_fill_(clipped == 0, 0)
+        wide *= scale
+        inside = inside if clipped is x else inside.mul_(scale)
+    gain = wide.square_() if clipped is x else wide.mul_(2).sub_(inside).mul_(inside)
+    return gain.nan_to_num_(_CEILING).clamp_(_FLOOR, _CEILING).masked_fill_(clipped == 0, 0)
 
 
 def norm(x: Tensor) -> Tensor:

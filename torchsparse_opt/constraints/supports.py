@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsparse_opt.constraints.arguments import Shape, as_indices
-from torchsparse_opt.constraints.base import Constraint, Device, remembered
-from torchsparse_opt.constraints.scores import summable
+from .arguments import Device, Shape, as_indices
+from .base import Constraint, remembered
+from .scores import summable
 
 _ROUNDING = 1e-12  # totals this close may differ by rounding alone
 

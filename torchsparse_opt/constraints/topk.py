@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsparse_opt.constraints.arguments import Shape
-from torchsparse_opt.constraints.base import HOST, Device, Partition, remembered
-from torchsparse_opt.constraints.counted import Counted
-from torchsparse_opt.linalg.topk import top_mask
+from ..linalg.topk import top_mask
+from .arguments import HOST, Device, Shape
+from .base import Partition, remembered
+from .counted import Counted
 
 
 class TopK(Counted):

@@ -6,10 +6,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchsparse_opt.constraints.arguments import Shape, as_indices, as_integer
-from torchsparse_opt.constraints.base import HOST, Constraint, Device, remembered
-from torchsparse_opt.constraints.forest import Forest, preorder
-from torchsparse_opt.constraints.scores import summable
+from ..linalg.inputs import as_count
+from .arguments import HOST, Device, Shape, as_indices
+from .base import Constraint, remembered
+from .forest import Forest, preorder
+from .scores import summable
 
 
 class Tree(Constraint):
@@ -35,7 +36,7 @@ class Tree(Constraint):
         upper: Any = None,
         radius: float | None = None,
     ) -> None:
-        self.k = as_integer(k, "k")
+        self.k = as_count(k, "k")
         self.parents = _as_parents(parents)
         super().__init__(keep=keep, lower=lower, upper=upper, radius=radius)
 
@@ -68,7 +69,7 @@ class Tree(Constraint):
         return self.k
 
     def resized(self, k: int) -> Self:
-        return self._replaced(k=as_integer(k, "k"))
+        return self._replaced(k=as_count(k, "k"))
 
     def _heaviest(self, scores: Tensor, forest: Forest) -> Tensor:
         worth = self._by_node(summable(scores))

@@ -75,7 +75,9 @@ def _by_bracket(scores: Tensor, k: int) -> Tensor | None:
     mask[near] = top_mask(scores[near], room)
     room -= len(near)
     if room > 0:  # the k-th value may be one that repeats very often, such as zero
-        tied = (scores == low).nonzero().squeeze(1)
+        tied = (scores[: 8 * room] == low).nonzero().squeeze(1)
+        if len(tied) < room:
+            tied = (scores == low).nonzero().squeeze(1)
         if len(tied) < room:
             return None
         mask[tied[:room]] = True
