@@ -1,6 +1,7 @@
 """What is minimised."""
 
 from .base import Objective, Point
+from .cox import Cox
 from .family import Family
 from .function import Function
 from .glm import GLM
@@ -9,6 +10,7 @@ from .quadratic import Quadratic
 
 __all__ = [
     "GLM",
+    "Cox",
     "Family",
     "Function",
     "Gamma",
