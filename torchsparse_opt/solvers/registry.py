@@ -2,11 +2,24 @@
 
 from typing import Any
 
+from .arht import ARHT
 from .auto import Auto
 from .base import Solver
+from .grasp import GraSP
+from .htp import HTP
+from .iht import IHT
+from .local_search import LocalSearch
+from .nhtp import NHTP
+from .omp import OMP
+from .ompr import OMPR
+from .pgd import PGD
 from .problem import Problem
+from .sdar import SDAR
 
-SOLVERS: dict[str, type[Solver[Any]]] = {kind.__name__.lower(): kind for kind in (Auto,)}
+SOLVERS: dict[str, type[Solver[Any]]] = {
+    kind.__name__.lower(): kind
+    for kind in (Auto, IHT, PGD, HTP, GraSP, NHTP, SDAR, OMP, OMPR, LocalSearch, ARHT)
+}
 
 
 def as_solver(solver: Solver[Any] | str | None) -> Solver[Any]:
@@ -15,9 +28,10 @@ def as_solver(solver: Solver[Any] | str | None) -> Solver[Any]:
     if isinstance(solver, Solver):
         return solver
     if isinstance(solver, str):
-        if solver.lower() not in SOLVERS:
+        name = solver.lower().replace("_", "")
+        if name not in SOLVERS:
             raise ValueError(f"solver {solver!r} is unknown: choose from {', '.join(SOLVERS)}")
-        return SOLVERS[solver.lower()]()
+        return SOLVERS[name]()
     if isinstance(solver, type) and issubclass(solver, Solver):
         raise TypeError(f"solver must be an instance, not a class: pass {solver.__name__}()")
     raise TypeError(f"solver must be a solver, such as NHTP(), or its name, got {solver!r}")

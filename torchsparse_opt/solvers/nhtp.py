@@ -1,0 +1,121 @@
+"""Newton hard-thresholding pursuit."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ..linalg.cg import conjugate_gradient
+from ..linalg.cholesky import solve_symmetric
+from ..linalg.inputs import as_number
+from ..objectives import Point
+from ..objectives.minimize import DIRECT
+from .base import Solver, State
+from .metric import metric
+from .problem import Problem
+from .stopping import margin, rounding, settled
+from .thresholding import detect, refit
+
+SIGMA, BETA = 5e-5, 0.5  # of the Armijo search
+TRIALS = 8
+SHRINK = 1.05
+
+
+@dataclass(frozen=True)
+class NHTPState(State):
+    eta: float
+
+
+@dataclass(frozen=True)
+class NHTP(Solver[NHTPState]):
+    """Zhou, Xiu and Qi (2021), table 1: threshold, then one Newton step that empties the rest."""
+
+    max_iter: ClassVar[int] = 2000
+    eta: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.eta is not None:
+            as_number(self.eta, "eta", positive=True)
+
+    def objection(self, problem: Problem) -> str | None:
+        return None if problem.region is None else "bounds or a radius"
+
+    def init(self, problem: Problem) -> NHTPState:
+        p = max(problem.n_coef, 2)
+        eta = self.eta or 10 * (1 + problem.capacity / p) / min(10, math.log(p))
+        return NHTPState(problem.start, eta)
+
+    def step(self, problem: Problem, state: NHTPState) -> NHTPState:
+        point, eta = state.point, state.eta
+        weights = metric(problem, point)
+        support = detect(problem, point, weights / eta)  # (12)
+        if _stationary(problem, point, support, weights):
+            return NHTPState(point, eta, status=settled(point))
+        direction = _direction(problem, point, support, weights, eta)
+        trial, descends = _armijo(problem, point, support, direction)
+        if not descends and point.x.masked_fill(support, 0).any():
+            return NHTPState(trial if trial.value < problem.start.value else point, eta / SHRINK)
+        if not descends:  # a kink, or the edge of the domain
+            trial = refit(problem, support, point.x)
+        flat = point.value - trial.value <= margin(problem, point.value)
+        return NHTPState(trial, eta, status=settled(point) if flat else None)
+
+
+def _stationary(problem: Problem, point: Point, support: Tensor, weights: Tensor) -> bool:
+    """The test of (15), relative to x. Its second term vanishes with the first, ‖F‖ of (13)."""
+    residual = torch.where(support, point.gradient / weights, point.x)
+    size = point.x[: problem.n_coef].square() @ weights[: problem.n_coef]
+    return not residual.square() @ weights > problem.tol**2 * size
+
+
+def _direction(
+    problem: Problem, point: Point, support: Tensor, weights: Tensor, eta: float
+) -> Tensor:
+    """(22): the Newton direction if it passes the test (20), else the gradient direction (21)."""
+    leaving = point.x.masked_fill(support, 0)
+    newton = _newton(problem, point, support, leaving)
+    dropped = leaving.square() @ weights
+    length = newton.square() @ weights + dropped
+    penalty = torch.where(dropped > 0, 1e-4 * length, 1e-10 * length)
+    good = point.gradient @ newton <= dropped / (4 * eta) - penalty
+    return torch.where(good, newton, -point.gradient * support / weights) - leaving
+
+
+def _newton(problem: Problem, point: Point, support: Tensor, leaving: Tensor) -> Tensor:
+    """The solution of (18) on `support`, and zero elsewhere."""
+    indices = support.nonzero()[:, 0]
+    union, k = torch.cat([indices, leaving.nonzero()[:, 0]]), len(indices)
+    local = problem.objective.restrict(union).at(point.x[union])
+    rhs = -point.gradient[indices]
+    if len(union) > k:
+        rhs = rhs + local.hvp(leaving[union])[:k]
+    if k <= DIRECT:
+        head = None if len(union) == k else torch.arange(k, device=problem.device)
+        solution = solve_symmetric(local.hessian(head, head), rhs)
+    else:
+        padding, diagonal = rhs.new_zeros(len(union) - k), local.rough_diagonal
+        solution = conjugate_gradient(
+            lambda v: local.hvp(torch.cat([v, padding]))[:k],
+            rhs,
+            diagonal=None if diagonal is None else diagonal[:k],
+            tol=1e-6,
+        )
+    return torch.zeros_like(leaving).index_copy_(0, indices, solution)
+
+
+def _armijo(
+    problem: Problem, point: Point, support: Tensor, direction: Tensor
+) -> tuple[Point, bool]:
+    """The first point (26) that meets (27), and True; or the lowest that was tried, and False."""
+    slope = min(0.0, float(point.gradient @ direction))
+    noise, lowest = rounding(problem, point.value), None
+    for alpha in (BETA**power for power in range(TRIALS)):
+        trial = problem.objective.at(torch.where(support, point.x + alpha * direction, 0.0))
+        if -math.inf < trial.value <= point.value + SIGMA * alpha * slope + noise:
+            return trial, True
+        if lowest is not None and trial.value >= lowest.value:
+            break  # past the minimum along the line
+        lowest = trial if math.isfinite(trial.value) else lowest
+    return lowest or point, False

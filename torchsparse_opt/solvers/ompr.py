@@ -1,0 +1,27 @@
+"""Orthogonal matching pursuit with replacement."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..objectives import Point
+from .exchange import Exchanges, replaced
+from .metric import ranking_metric
+from .problem import Problem
+from .thresholding import refit
+
+
+@dataclass(frozen=True)
+class OMPR(Exchanges):
+    """Axiotis and Sviridenko (2020), algorithm 3: the largest gradient ousts the smallest entry.
+
+    Choose it to mend OMP's early mistakes for a pass each. As in the paper's experiments it starts
+    from OMP's answer, which goes on from `init`. `tol` is the relative decrease in the loss that
+    an addition or an exchange must bring.
+
+    It takes `TopK`, `PerGroup`, `NM`, and `Groups` without `within`, whose groups move whole.
+    """
+
+    def exchange(self, problem: Problem, point: Point, arena: Tensor) -> Point:
+        support = replaced(problem, point, ranking_metric(problem, point), arena)  # lines 8 to 10
+        return refit(problem, support, point.x)

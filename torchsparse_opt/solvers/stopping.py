@@ -1,0 +1,48 @@
+"""When a loss has stopped changing, in terms that do not depend on its scale."""
+
+from ..objectives import Point
+from .problem import Problem
+from .status import Status
+
+
+def height(problem: Problem, value: float) -> float:
+    """How far a loss is above its floor; without a floor, its size or its fall, if that is less."""
+    first, floor, eps = problem.start.value, problem.objective.floor, problem.objective.eps
+    if floor is None:
+        return max(min(abs(value), abs(first - value)), eps * abs(first))
+    return max(value - floor, eps * (first - floor))
+
+
+def rounding(problem: Problem, value: float) -> float:
+    """The change in a loss that rounding alone can make."""
+    return 8 * problem.objective.eps * abs(value)
+
+
+def margin(problem: Problem, value: float) -> float:
+    """The least change in a loss that counts, at the run's tolerance."""
+    return max(problem.tol * height(problem, value), rounding(problem, value))
+
+
+def improves(problem: Problem, trial: Point, point: Point) -> bool:
+    return trial.value < point.value - margin(problem, point.value)
+
+
+def settled(point: Point) -> Status:
+    """The status of a solver that finds nothing to do at this point."""
+    return Status.CONVERGED if point.gradient.isfinite().all() else Status.NON_FINITE
+
+
+def verdict(problem: Problem, losses: tuple[float, ...], patience: int) -> Status | None:
+    """Whether a solver that need not descend has finished, given all its losses so far.
+
+    A support that comes back brings its loss back, so the losses alone reveal a cycle.
+    """
+    *earlier, last = losses
+    slack = margin(problem, min(losses))
+    if abs(last - earlier[-1]) <= slack:
+        return Status.CONVERGED
+    idle = len(losses) - 1 - losses.index(min(losses))
+    # On the way down to a limit the losses crowd together, and the latest is the lowest.
+    if idle >= patience or (idle and any(abs(last - loss) <= slack for loss in earlier)):
+        return Status.CYCLED
+    return None

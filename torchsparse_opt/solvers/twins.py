@@ -1,0 +1,55 @@
+"""Duplicated columns, which score alike and so would enter a support together."""
+
+import torch
+from torch import Tensor
+
+from ..objectives import Point
+from ..objectives.minimize import DIRECT
+from .problem import Problem
+
+TIE = 1e-6  # gradients this close, relative to the largest, may be those of twins
+
+
+def entering_twins(problem: Problem, point: Point, support: Tensor) -> Tensor | None:
+    """The mask of the newcomers to `support` that copy another member, or None if none does.
+
+    Twins have gradients of one size, so the Hessian is needed only where gradients tie.
+    """
+    indices = (support & _roomy(problem)).nonzero()[:, 0]
+    if len(indices) < 2:
+        return None
+    sizes, order = point.gradient[indices].abs().sort()
+    indices = indices[order]
+    new = ~problem.support(point.x)[indices]
+    gap = TIE * (sizes[-1] + problem.start.gradient.abs().max())
+    runs = (sizes.diff(prepend=sizes[:1]) > gap).cumsum(0)
+    members = torch.zeros_like(runs).index_add_(0, runs, torch.ones_like(runs))
+    newcomers = torch.zeros_like(runs).index_add_(0, runs, new.long())
+    suspect = ((members > 1) & (newcomers > 0))[runs].nonzero()[:, 0]
+    if not len(suspect):
+        return None
+    indices, new = indices[suspect], new[suspect]
+    by_seniority = indices[(indices + new * len(support)).argsort()]
+    found = copies(problem, point, by_seniority) & ~problem.support(point.x)
+    return found if found.any() else None
+
+
+def copies(problem: Problem, point: Point, indices: Tensor) -> Tensor:
+    """The mask of those `indices` that act on the loss just as an earlier one of them does."""
+    found = torch.zeros_like(problem.free)
+    if len(indices) > DIRECT:
+        return found
+    H = point.hessian(indices, indices)
+    unit = H.diagonal().sqrt()
+    parallel = (H / unit / unit[:, None]).abs().sub(1).abs() < max(1e-10, 100 * point.objective.eps)
+    parallel &= _roomy(problem)[indices, None]
+    return found.index_copy_(0, indices, parallel.triu(1).any(0))
+
+
+def _roomy(problem: Problem) -> Tensor:
+    """The coordinates that can take over a twin's share: nothing but their sign is limited."""
+    region = problem.region
+    if region is None or region.radius is not None:
+        return torch.full_like(problem.free, region is None)
+    lower, upper = region.lower, region.upper
+    return ((lower == 0) | lower.isinf()) & ((upper == 0) | upper.isinf())
