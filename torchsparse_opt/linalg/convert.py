@@ -10,7 +10,9 @@ from torch import Tensor
 
 from .dense import Dense
 from .design import Design
-from .inputs import as_tensor, check_matrix, float_dtype
+from .inputs import as_device, as_tensor, check_matrix, float_dtype
+from .memory import installed
+from .modes import wide
 from .operator import Operator
 from .sparse import Sparse
 from .streamed import Streamed, is_plain
@@ -18,8 +20,13 @@ from .streamed import Streamed, is_plain
 COPIED = 2**22  # entries up to which an X that BLAS cannot read is converted as a whole
 
 
-def as_design(X: Any) -> Design:
-    """Wrap X. A large dense X is never copied, and a sparse one is never made dense."""
+def as_design(X: Any, device: torch.device | str | None = None) -> Design:
+    """Wrap X. A large dense X is never copied on its own device, nor a sparse one made dense."""
+    design = _wrapped(X)
+    return design if device is None else _moved(design, as_device(device))
+
+
+def _wrapped(X: Any) -> Design:
     if isinstance(X, Design):
         return X
     if _is_a(X, "scipy.sparse.linalg", "LinearOperator"):
@@ -40,6 +47,20 @@ def as_design(X: Any) -> Design:
         return Streamed(matrix)
     matrix = matrix.to(torch.promote_types(dtype, torch.float32))
     return Dense(matrix if is_plain(matrix) else matrix.contiguous(), dtype)
+
+
+def _moved(design: Design, device: torch.device) -> Design:
+    if design.device == device:
+        return design
+    if isinstance(design, Sparse):
+        return design.to(device)
+    if not isinstance(design, Dense | Streamed):
+        raise ValueError(f"X is an operator on {design.device}, and cannot be moved to {device}")
+    working = torch.promote_types(design.dtype, torch.float32)
+    fits = 4 * design.entries * working.itemsize <= installed(device)
+    if fits and isinstance(design, Dense) and working.itemsize <= wide(device).itemsize:
+        return Dense(design.X.to(device), design.dtype)
+    return Streamed(design.X, device)
 
 
 def _is_a(X: Any, module: str, name: str) -> bool:

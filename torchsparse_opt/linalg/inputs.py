@@ -26,6 +26,14 @@ def as_finite(values: Any, name: str, dtype: torch.dtype, device: torch.device) 
     return tensor
 
 
+def as_device(device: Any) -> torch.device:
+    """A device that is present, with its index, so that equal devices compare equal."""
+    try:
+        return torch.empty(0, device=device).device
+    except (AssertionError, RuntimeError, TypeError) as error:
+        raise ValueError(f"device {device!r} cannot be used: {error}") from error
+
+
 def float_dtype(dtype: torch.dtype) -> torch.dtype:
     """The dtype of the results for data of this dtype."""
     return dtype if dtype.is_floating_point else torch.float64

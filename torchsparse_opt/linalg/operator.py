@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .design import CHUNK, Design, above_rounding
-from .inputs import as_count, as_tensor, check_finite, float_dtype
+from .inputs import as_count, as_device, as_tensor, check_finite, float_dtype
 from .memory import HARMLESS, check_fits
 from .modes import plain_mode, seeded, wide
 from .selected import Selected
@@ -53,7 +53,7 @@ class Operator(Design):
         if dtype is not None and not getattr(dtype, "is_floating_point", False):
             raise TypeError(f"dtype must be a floating-point torch.dtype, got {dtype!r}")
         self.shape = (as_count(shape[0], "shape[0]"), as_count(shape[1], "shape[1]"))
-        self.device, self._batched = torch.empty(0, device=device).device, bool(batched)
+        self.device, self._batched = as_device(device), bool(batched)
         self.dtype = dtype or wide(self.device)
         with plain_mode(self.device):
             try:

@@ -82,6 +82,12 @@ def as_ranks(process_group: Any) -> Ranks:
     return Ranks() if process_group is None else Group(process_group)
 
 
+def plain_settings(instance: Any) -> dict[str, Any]:
+    """The attributes that are numbers or strings, which processes can compare."""
+    attributes = getattr(instance, "__dict__", {}).items()
+    return {name: value for name, value in attributes if isinstance(value, int | float | str)}
+
+
 @contextmanager
 def _talking() -> Iterator[None]:
     try:

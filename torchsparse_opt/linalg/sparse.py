@@ -59,6 +59,11 @@ class Sparse(Design):
     def entries(self) -> int:
         return ENTRY * len(self.lines.values)
 
+    def to(self, device: torch.device) -> Sparse:
+        lines, dtype = self.lines, wide(device)
+        parts = lines.starts.to(device), lines.places.to(device), lines.values.to(device, dtype)
+        return Sparse(Compressed(*parts, lines.width), self.dtype, self.shift.to(device, dtype))
+
     def standardized(self, center: Tensor, factor: Tensor, ones: bool) -> Sparse:
         """The columns (xⱼ − centerⱼ)·factorⱼ, followed by a column of ones if `ones`."""
         lines, shift = self.lines, self.shift + center

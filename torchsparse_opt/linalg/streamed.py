@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .dense import Dense, allocate
 from .design import Design
-from .inputs import as_count, as_tensor, check_matrix, float_dtype
+from .inputs import as_count, as_device, as_tensor, check_matrix, float_dtype
 from .memory import HARMLESS, check_fits
 from .modes import wide
 from .selected import Selected
@@ -49,7 +49,7 @@ class Streamed(Design):
         self.X = X.detach() if isinstance(X, Tensor) else X
         self.shape = (int(X.shape[0]), int(X.shape[1]))
         corner = self._read(slice(0, 2), slice(0, 2))
-        self.device = torch.empty(0, device=corner.device if device is None else device).device
+        self.device = corner.device if device is None else as_device(device)
         self.dtype = float_dtype(corner.dtype)
         self._resident = None if resident is None else as_count(resident, "resident")
         self._itemsize = corner.itemsize

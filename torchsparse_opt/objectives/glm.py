@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from functools import reduce
 from typing import Any, Self
 
 import torch
@@ -11,9 +12,13 @@ from torch import Tensor
 from ..linalg.convert import as_design
 from ..linalg.inputs import as_finite, as_number, check_all
 from ..linalg.modes import plain_mode, wide
+from ..linalg.ranks import as_ranks, plain_settings
+from ..linalg.sharded import Sharded
 from ..linalg.standardized import standardized
 from .base import Point
+from .families import Bernoulli, Categorical
 from .family import Family
+from .labels import with_all_classes
 from .linear import LinearLoss, LinearPoint, Response
 from .predictor import Link, as_offset, feature_names
 
@@ -22,7 +27,8 @@ class GLM(LinearLoss):
     """The weighted mean over rows of a family's loss, plus `l2/2·‖coef‖²`.
 
     Args:
-        X: (n, p) tensor, array, data frame or nested list. It is never changed.
+        X: (n, p) tensor, array, data frame or nested list; a torch or scipy sparse matrix; a
+            memory map; or an `Operator`. It is never changed.
         y: (n,) targets, or (n, outputs), in which case `coef` is (outputs, p) and the losses of
             the outputs are summed.
         family: the loss of one prediction; the built-in subclasses bring their own.
@@ -32,10 +38,16 @@ class GLM(LinearLoss):
         offset: (n,) or (n, outputs), added to the linear predictor.
         standardize: make the search blind to the units of the columns. Results stay in the
             caller's units either way.
+        device: where to compute; by default, where X is. An X that would take more than a quarter
+            of that device's memory stays where it is, and is streamed.
+        process_group: a `torch.distributed` group whose members each pass their own rows, and
+            then make the same calls. Each gets the fit to all the rows.
     """
 
     family: Family
     link: Link
+    weights: Tensor | None  # (n,), as the caller gave them
+    shift_invariant = False  # the loss ignores a constant added to the predictor
 
     def __init__(
         self,
@@ -48,25 +60,32 @@ class GLM(LinearLoss):
         weights: Any = None,
         offset: Any = None,
         standardize: bool = True,
+        device: torch.device | str | None = None,
+        process_group: Any = None,
     ) -> None:
-        chosen = family or getattr(self, "family", None)
-        if not isinstance(chosen, Family):
-            raise TypeError(f"family must be an instance of a Family subclass, got {chosen!r}")
-        self.family, self.quadratic = chosen, chosen.quadratic
-        self.l2 = as_number(l2, "l2")
+        self._ranks = ranks = as_ranks(process_group)
         self.intercept, self.standardize = bool(intercept), bool(standardize)
-        self.raw = as_design(X)
+        with ranks.agreed():
+            self.family = self._checked_family(family, process_group is not None)
+            self.l2 = as_number(l2, "l2")
+            self.raw = as_design(X, device)
+        self.quadratic = self.family.quadratic
         self.dtype, self.device = self.raw.dtype, self.raw.device
-        n, p = self.raw.shape
-        if n == 0 or p == 0:
-            raise ValueError(f"X has no {'columns' if n else 'rows'}: its shape is {(n, p)}")
         with plain_mode(self.device):
-            self._y, classes = self._targets(y)
+            if process_group is not None:
+                y = self._shard(y, feature_names(X))
+            self._check_shape()
+            with ranks.agreed():
+                self._y, classes = self._targets(y)
+                (n, p), outputs = self.raw.shape, self._outputs()
+                self._offset = (
+                    None if offset is None else as_offset(offset, outputs, n, self.device)
+                )
+            offsets = None if self._offset is None else len(self._offset)
+            ranks.check_same(the_width_of_y=outputs, classes=classes, the_width_of_offset=offsets)
             self.link = Link(self.family, classes, feature_names(X))
-            outputs = self._outputs()
             self.shape = torch.Size([p] if outputs == 1 else [outputs, p])
             self.size = outputs * (p + self.intercept)
-            self._offset = None if offset is None else as_offset(offset, outputs, n, self.device)
             self._weigh(weights)
 
     def __repr__(self) -> str:
@@ -115,6 +134,42 @@ class GLM(LinearLoss):
             )
         return None
 
+    def _checked_family(self, family: Family | None, sharded: bool) -> Family:
+        chosen = family or getattr(self, "family", None)
+        if not isinstance(chosen, Family):
+            raise TypeError(f"family must be an instance of a Family subclass, got {chosen!r}")
+        if sharded and not chosen.by_rows:
+            raise ValueError(
+                f"the loss of {type(chosen).__name__} is not a sum over rows, so they cannot be "
+                "split by process_group: fit it in one process"
+            )
+        return chosen
+
+    def _shard(self, y: Any, features: list[Any] | None) -> Any:
+        """Join the rows held here to those of the other processes, and return the y to use."""
+        ranks, (n, p) = self._ranks, self.raw.shape
+        ranks.check_same(
+            the_number_of_columns_of_X=p,
+            the_column_names=features,
+            the_loss=type(self.family).__name__,
+            the_settings_of_the_loss=plain_settings(self.family),
+            intercept=self.intercept,
+            l2=self.l2,
+            standardize=self.standardize,
+        )
+        rows, dtypes = zip(*ranks.gather((n, self.dtype)), strict=True)
+        held = [dtype for count, dtype in zip(rows, dtypes, strict=True) if count]
+        self.dtype = reduce(torch.promote_types, held or dtypes)
+        self.raw = Sharded(self.raw, ranks, sum(rows))
+        labelled = isinstance(self.family, Bernoulli | Categorical)
+        return with_all_classes(y, ranks, self.device) if labelled else y
+
+    def _check_shape(self) -> None:
+        n, p = self.raw.shape
+        n = self.raw.rows if isinstance(self.raw, Sharded) else n
+        if n == 0 or p == 0:
+            raise ValueError(f"X has no {'columns' if n else 'rows'}: its shape is {(n, p)}")
+
     def _targets(self, y: Any) -> tuple[Tensor, list[Any] | None]:
         """y as (outputs, n), and its classes."""
         n = self.raw.shape[0]
@@ -145,25 +200,33 @@ class GLM(LinearLoss):
     def _shares(self, weights: Any) -> tuple[Tensor, Tensor | None]:
         """The weights scaled to sum to 1, and the indicator of the rows that have any."""
         n, dtype = self.raw.shape[0], wide(self.device)
+        self._ranks.check_same(the_use_of_weights=weights is not None)
         if weights is None:
             count = self.raw.total(torch.full((), n, dtype=dtype, device=self.device))
-            self.rows = int(count)
+            self.rows, self.weights = int(count), None
             return 1 / count, None
-        weights = as_finite(weights, "weights", dtype, self.device)
-        if weights.shape not in [(n,), (n, 1)]:
-            raise ValueError(f"X has {n} rows but weights has shape {tuple(weights.shape)}")
-        weights = weights.flatten()
-        check_all(weights >= 0, weights, "weights", "be non-negative")
+        with self._ranks.agreed():
+            self.weights = weights = self._checked_weights(weights)
         present = (weights > 0).to(dtype)
         self.rows = int(self.raw.total(present.sum()))
         if self.rows == 0:
             raise ValueError("weights are all zero: at least one row must have a positive weight")
         return weights / self.raw.total(weights.sum()), None if present.all() else present
 
+    def _checked_weights(self, weights: Any) -> Tensor:
+        n = self.raw.shape[0]
+        weights = as_finite(weights, "weights", wide(self.device), self.device)
+        if weights.shape not in [(n,), (n, 1)]:
+            raise ValueError(f"X has {n} rows but weights has shape {tuple(weights.shape)}")
+        weights = weights.flatten()
+        check_all(weights >= 0, weights, "weights", "be non-negative")
+        return weights
+
     def _standardize(self, shares: Tensor) -> None:
         mean, deviation = self.raw.moments(shares)
-        self._center = mean if self.intercept else torch.zeros_like(mean)
-        length = deviation if self.intercept else deviation.hypot(mean)
+        centred = self.intercept or self.shift_invariant
+        self._center = mean if centred else torch.zeros_like(mean)
+        length = deviation if centred else deviation.hypot(mean)
         live = length > 0
         scale = torch.where(live, length, 1.0) if self.standardize else torch.ones_like(length)
         self.design = standardized(self.raw, self._center, live / scale, self.intercept)
