@@ -19,6 +19,10 @@ class Ranks:
         """The sum over the processes."""
         return partial
 
+    def any(self, flag: Any, device: torch.device) -> bool:
+        """Whether any process raises the flag."""
+        return bool(flag)
+
     def gather(self, value: T) -> list[T]:
         """A small value from each process."""
         return [value]
@@ -57,6 +61,9 @@ class Group(Ranks):
             with _talking():
                 dist.all_reduce(summed, group=self.group)
         return summed
+
+    def any(self, flag: Any, device: torch.device) -> bool:
+        return bool(self.total(torch.full((), float(bool(flag)), device=device)))
 
     def gather(self, value: T) -> list[T]:
         values = [value] * self.group.size()

@@ -63,7 +63,7 @@ class GLM(LinearLoss):
         device: torch.device | str | None = None,
         process_group: Any = None,
     ) -> None:
-        self._ranks = ranks = as_ranks(process_group)
+        self.ranks = ranks = as_ranks(process_group)
         self.intercept, self.standardize = bool(intercept), bool(standardize)
         with ranks.agreed():
             self.family = self._checked_family(family, process_group is not None)
@@ -147,7 +147,7 @@ class GLM(LinearLoss):
 
     def _shard(self, y: Any, features: list[Any] | None) -> Any:
         """Join the rows held here to those of the other processes, and return the y to use."""
-        ranks, (n, p) = self._ranks, self.raw.shape
+        ranks, (n, p) = self.ranks, self.raw.shape
         ranks.check_same(
             the_number_of_columns_of_X=p,
             the_column_names=features,
@@ -200,12 +200,12 @@ class GLM(LinearLoss):
     def _shares(self, weights: Any) -> tuple[Tensor, Tensor | None]:
         """The weights scaled to sum to 1, and the indicator of the rows that have any."""
         n, dtype = self.raw.shape[0], wide(self.device)
-        self._ranks.check_same(the_use_of_weights=weights is not None)
+        self.ranks.check_same(the_use_of_weights=weights is not None)
         if weights is None:
             count = self.raw.total(torch.full((), n, dtype=dtype, device=self.device))
             self.rows, self.weights = int(count), None
             return 1 / count, None
-        with self._ranks.agreed():
+        with self.ranks.agreed():
             self.weights = weights = self._checked_weights(weights)
         present = (weights > 0).to(dtype)
         self.rows = int(self.raw.total(present.sum()))
