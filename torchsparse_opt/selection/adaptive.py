@@ -1,0 +1,111 @@
+"""Adaptive SDAR: Huang, Jiao, Liu and Lu (2018), algorithm 2."""
+
+from collections.abc import Callable
+from itertools import chain
+from typing import Any
+
+import torch
+
+from ..constraints import Constraint
+from ..linalg.inputs import as_count, as_number
+from ..linalg.modes import plain_mode, wide
+from ..objectives import GLM, Objective
+from ..objectives.families import Gaussian
+from ..solvers import Result, Solver
+from ..solvers.progress import progress_bar
+from ..solvers.registry import as_solver
+from .criteria import as_criterion, data_loss, observations, rounding
+from .fitter import Fitter
+from .model import Model, stack
+from .result import Path, lowest
+from .sizes import as_budget, estimable, full_size
+
+
+def asdar(
+    objective: Objective,
+    step: int = 1,
+    *,
+    noise: float | None = None,
+    change: float | None = None,
+    max_size: int | None = None,
+    criterion: str | Callable[[Result], Any] = "hbic",
+    n: float | None = None,
+    constraint: Constraint | None = None,
+    solver: Solver[Any] | str = "sdar",
+    init: Any = None,
+    max_iter: int | None = None,
+    progress: bool | None = None,
+) -> Path:
+    """Run SDAR at the sizes 0, step, 2·step, ..., each from the one before, until a rule stops it.
+
+    If `noise` stops the run, its last model is chosen. Otherwise the criterion chooses.
+
+    Args:
+        objective: such as `LeastSquares(X, y)`.
+        step: the paper's τ.
+        noise: the deviation σ of the noise. Stop once ‖y − Xβ‖ ≤ √n·σ. For least squares only.
+        change: stop once ‖β − β_before‖ ≤ change·‖β‖.
+        max_size: the last size. By default the first multiple of `step` above L = n/log n.
+        criterion, n, constraint: as in `path`.
+        solver: settings for SDAR, or another solver to take its place.
+        init: where the first non-zero size starts, as in `solve`.
+        max_iter: the limit on iterations at each size.
+        progress: show a bar. By default, on a terminal or in a notebook after two seconds.
+    """
+    step = as_count(step, "step", least=1)
+    limit = None if max_iter is None else as_count(max_iter, "max_iter")
+    fitter = Fitter(as_budget(constraint), as_solver(solver), limit, None, 0)
+    fitter.check(objective, step)
+    explains = _residual_rule(objective, noise)
+    change = None if change is None else as_number(change, "change")
+    device, models = objective.device, dict[int, Model]()
+    with plain_mode(device):
+        n = observations(objective) if n is None else as_number(n, "n", positive=True)
+        judge = as_criterion(criterion, objective, fitter.budget(step), n, cautious=False)
+        sizes = _sizes(step, max_size, full_size(fitter.budget, objective.shape), n)
+        fits = chain(
+            fitter.grow(objective, sizes[:1], None), fitter.grow(objective, sizes[1:], init)
+        )
+        with progress_bar("ASDAR", progress, len(sizes)) as tick:
+            for size, fit in zip(sizes, fits, strict=True):
+                models[size] = Model.of(fit)
+                tick(fit.loss)
+                if explains(models[size]) or _settled(list(models.values())[-2:], change):
+                    break
+        fitter.level(models)
+        scores = judge(list(models.values()))
+        chosen = size if explains(models[size]) else lowest(list(models), scores)
+        fitter.warn(objective, [models], [chosen] if chosen else [])
+        return Path(
+            models, chosen, judge.name, torch.tensor(scores, dtype=wide(device), device=device)
+        )
+
+
+def _sizes(step: int, max_size: int | None, full: int, n: float | None) -> list[int]:
+    if max_size is not None:
+        last = as_count(max_size, "max_size")
+    else:
+        last = full if n is None else (estimable(n) // step + 1) * step
+    last = min(last, full)
+    return [*range(0, last, step), last]
+
+
+def _residual_rule(objective: Objective, noise: float | None) -> Callable[[Model], bool]:
+    """The test of whether a model's residuals are down to the noise, or to rounding."""
+    if noise is None:
+        return lambda model: False
+    if not isinstance(objective, GLM) or not isinstance(objective.family, Gaussian):
+        raise ValueError(
+            f"noise is the deviation of least-squares residuals, which a "
+            f"{type(objective).__name__} does not have: leave it out, and the criterion chooses"
+        )
+    with plain_mode(objective.device):
+        variance = max(as_number(noise, "noise") ** 2, rounding(objective))
+    return lambda model: 2 * data_loss(objective, model) <= objective.response.outputs * variance
+
+
+def _settled(pair: list[Model], change: float | None) -> bool:
+    if change is None or len(pair) < 2:
+        return False
+    before, after = stack(pair)[1]
+    return bool((after - before).norm() <= change * after.norm())

@@ -1,0 +1,153 @@
+"""The front door: a model for each size, and the choice among them."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+
+from ..constraints import Constraint
+from ..linalg.inputs import as_count, as_number
+from ..linalg.modes import plain_mode, wide
+from ..objectives import GLM, Objective
+from ..solvers import Result, Solver
+from ..solvers.progress import progress_bar
+from ..solvers.registry import as_solver
+from .criteria import Custom, Information, as_criterion, observations
+from .fitter import Fitter
+from .folds import as_folds
+from .model import Model
+from .result import Path, lowest
+from .sizes import LONG, as_budget, as_sizes, coarse_to_fine, default_sizes
+from .validation import Validation
+
+
+def path(
+    objective: Objective,
+    sizes: Iterable[int] | None = None,
+    solver: Solver[Any] | str | None = None,
+    *,
+    constraint: Constraint | Callable[[int], Constraint] | None = None,
+    criterion: str | Callable[[Result], Any] | None = None,
+    n: float | None = None,
+    cv: Any = None,
+    cv_groups: Any = None,
+    one_se: bool = False,
+    coarse: bool | None = None,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Path:
+    """Fit a model for each size, each starting from the one before, and choose among them.
+
+    Args:
+        objective: such as `LeastSquares(X, y)`.
+        sizes: the values of k. By default from 0 to about n/log n, or to p if p ≤ n/2.
+        solver: an instance or its lower-case name. The default is `Auto()`.
+        constraint: what k counts: a constraint whose own k is replaced by each size, such as
+            `Groups(1, labels=g)`, or a function from k to a constraint. The default is `TopK`.
+        criterion: "aic", "bic", "ebic", "gic", "hbic", or a function from a `Result` to a score,
+            the lower the better. Without `cv` the default is "ebic", if n is known.
+        n: the number of observations, where the objective does not know it or its weights
+            mislead. Whole weights count as repeated rows.
+        cv: choose by the held-out loss instead: a number of folds (shuffled, and stratified for
+            classes), a scikit-learn splitter, or pairs of (train, test) rows.
+        cv_groups: each row's group, for a splitter such as `GroupKFold`.
+        one_se: choose the smallest size within one standard error of the least held-out loss.
+        coarse: fit only a geometric grid of the sizes, and then all those near the best. By
+            default that is done if `sizes` is left out and the default range is long.
+        max_iter, tol: as in `solve`, for each size.
+        seed: for the folds and the solver.
+        progress: show a bar. By default, on a terminal or in a notebook after two seconds.
+
+    Returns:
+        A `Path`: `.best` is the chosen model, and `[k]` that of size k.
+    """
+    limit = None if max_iter is None else as_count(max_iter, "max_iter")
+    fitter = Fitter(as_budget(constraint), as_solver(solver), limit, tol, as_count(seed, "seed"))
+    given = None if sizes is None else as_sizes(sizes)
+    if given is None and callable(constraint):
+        raise ValueError("sizes must be given when constraint is a function")
+    fitter.check(objective, given[-1] if given else 1)
+    with plain_mode(objective.device):
+        n = observations(objective) if n is None else as_number(n, "n", positive=True)
+        candidates = given or default_sizes(fitter.budget, objective.shape, n)
+        judge: Information | Custom | Validation | None = None
+        if cv is not None:
+            judge = _validation(objective, fitter, criterion, cv, cv_groups, one_se)
+        elif one_se or cv_groups is not None:
+            raise ValueError(f"{'one_se' if one_se else 'cv_groups'} needs cv=, such as cv=5")
+        elif criterion is not None or n is not None:
+            name = "ebic" if criterion is None else criterion
+            judge = as_criterion(name, objective, fitter.budget(candidates[-1]), n)
+        search = Search(objective, fitter, judge, one_se)
+        if coarse is None:
+            coarse = given is None and len(candidates) > LONG
+        found = search.run(candidates, coarse, given is None, progress)
+        watched = [size for size in (search.chosen, given and given[-1]) if size]
+        fitter.warn(objective, search.paths, watched)
+    return found
+
+
+class Search:
+    """A path under construction, which is scored anew after each batch of sizes."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        fitter: Fitter,
+        judge: Information | Custom | Validation | None,
+        one_se: bool,
+    ) -> None:
+        self.objective, self.fitter, self.judge, self.one_se = objective, fitter, judge, one_se
+        self.models: dict[int, Model] = {}
+        self.paths = [self.models, *(judge.paths if isinstance(judge, Validation) else ())]
+        self.chosen: int | None = None
+
+    def run(
+        self, sizes: Sequence[int], coarse: bool, open_ended: bool, progress: bool | None
+    ) -> Path:
+        batches: Iterable[Sequence[int]] = [sizes]
+        if coarse:
+            batches = coarse_to_fine(sizes, lambda: self.chosen, open_ended=open_ended)
+        total = None if coarse else len(sizes) * len(self.paths)
+        with progress_bar("path", progress, total) as tick:
+            for batch in batches:
+                self.fitter.extend(self.objective, self.models, batch, tick)
+                if isinstance(self.judge, Validation):
+                    self.judge.extend(batch, tick)
+                found = self._scored()
+        return found
+
+    def _scored(self) -> Path:
+        judge, device = self.judge, self.objective.device
+        models = dict(sorted(self.models.items()))
+        sizes = list(models)
+        if isinstance(judge, Validation):
+            losses = judge.losses(sizes)
+            means, errors = judge.summarize(losses)
+            self.chosen = lowest(sizes, means.tolist(), errors.tolist() if self.one_se else None)
+            return Path(models, self.chosen, "cv", means, errors, losses)
+        scores = judge(list(models.values())) if judge else [math.nan] * len(sizes)
+        self.chosen = lowest(sizes, scores)
+        name = judge.name if judge else None
+        return Path(
+            models, self.chosen, name, torch.tensor(scores, dtype=wide(device), device=device)
+        )
+
+
+def _validation(
+    objective: Objective, fitter: Fitter, criterion: Any, cv: Any, groups: Any, one_se: bool
+) -> Validation:
+    if criterion is not None:
+        raise ValueError("criterion and cv are two ways to choose k: pass only one of them")
+    if not isinstance(objective, GLM):
+        raise TypeError(
+            f"cv needs an objective with rows to hold out, such as LeastSquares, not a "
+            f"{type(objective).__name__}: pass as criterion a function that returns a held-out loss"
+        )
+    validation = Validation(objective, as_folds(cv, objective, groups, fitter.seed), fitter)
+    if one_se and len(validation.folds) < 2:
+        raise ValueError("one_se needs at least two folds to estimate a standard error")
+    return validation

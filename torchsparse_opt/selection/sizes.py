@@ -1,0 +1,102 @@
+"""Which sizes are tried, and the constraint that each stands for."""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
+from typing import Any
+
+import torch
+
+from ..constraints import Constraint, TopK, as_constraint
+from ..linalg.inputs import as_count
+
+LONG = 64  # default sizes beyond this many are searched from coarse to fine
+GROWTH = 1.25  # between neighbours on the coarse grid
+FINE = 24  # sizes in a round of refinement
+ROUTINE = 512  # the size beyond which a default search goes on only while it gains
+
+
+def as_budget(constraint: Any) -> Callable[[int], Constraint]:
+    """The function from a size to its constraint."""
+    if constraint is None:
+        return cache(TopK)
+    if isinstance(constraint, Constraint):
+        return cache(constraint.resized)
+    if callable(constraint):
+        return cache(lambda size: as_constraint(constraint(size)))
+    raise TypeError(
+        "constraint must be a Constraint whose k is to be varied, such as Groups(1, labels=g), "
+        f"or a function from k to one; got {constraint!r:.80}"
+    )
+
+
+def as_sizes(sizes: Any) -> list[int]:
+    """The caller's sizes, checked, sorted and without repeats."""
+    if hasattr(sizes, "tolist"):
+        sizes = sizes.tolist()
+    if isinstance(sizes, str | Constraint) or not isinstance(sizes, Iterable):
+        hint = "; pass a constraint as constraint=" if isinstance(sizes, Constraint) else ""
+        raise TypeError(
+            f"sizes must be a sequence of counts, such as range(0, 31), got {sizes!r:.80}{hint}"
+        )
+    checked = {as_count(size, f"sizes[{place}]") for place, size in enumerate(sizes)}
+    if not checked:
+        raise ValueError("sizes is empty: give at least one, or None for the default range")
+    return sorted(checked)
+
+
+def default_sizes(budget: Callable[[int], Constraint], shape: torch.Size, n: float | None) -> range:
+    """Every size if the full model has at most n/2 coefficients an output, else up to n/log n."""
+    full = full_size(budget, shape)
+    if n is None:
+        return range(full + 1)
+    outputs = shape.numel() // shape[-1]
+    half = bisect_right(range(full + 1), outputs * n / 2, key=lambda k: budget(k).capacity(shape))
+    if half > full:
+        return range(full + 1)
+    return range(max(1, min(half - 1, outputs * estimable(n))) + 1)
+
+
+def full_size(budget: Callable[[int], Constraint], shape: torch.Size) -> int:
+    """The least size whose budget is no limit."""
+    total = shape.numel()
+    return bisect_left(range(total), total, key=lambda k: budget(k).capacity(shape))
+
+
+def estimable(n: float) -> int:
+    """n/log n: about the largest model that n observations can determine."""
+    return int(n / max(1.0, math.log(n)))
+
+
+def coarse_to_fine(
+    sizes: Sequence[int], chosen: Callable[[], int | None], *, open_ended: bool
+) -> Iterator[list[int]]:
+    """Batches of rising sizes: a geometric grid, then ever finer ones around the `chosen` size.
+
+    If `open_ended`, the grid passes `ROUTINE` only while the chosen size is in its upper half.
+    """
+    grid = _geometric(len(sizes))
+    tried = [place for place in grid if not open_ended or sizes[place] <= ROUTINE]
+    yield [sizes[place] for place in tried]
+    for place in grid[len(tried) :]:
+        if (best := chosen()) is not None and 2 * best < sizes[tried[-1]]:
+            break
+        tried.append(place)
+        yield [sizes[place]]
+    while (best := chosen()) is not None:
+        at = tried.index(bisect_left(sizes, best))
+        low, high = tried[max(at - 1, 0)], tried[min(at + 1, len(tried) - 1)]
+        fine = set(range(low, high, max(1, math.ceil((high - low) / FINE)))).difference(tried)
+        if not fine:
+            return
+        tried = sorted({*tried, *fine})
+        # The old sizes on the way are solved again: a closer start may improve them.
+        yield [sizes[place] for place in tried if low < place <= high]
+
+
+def _geometric(count: int) -> list[int]:
+    places = [0]
+    while places[-1] < count - 1:
+        places.append(min(count - 1, max(places[-1] + 1, int(places[-1] * GROWTH))))
+    return places

@@ -1,0 +1,99 @@
+"""Cross-validation. A fold is a set of row weights, so X is shared and never sliced."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..objectives import GLM
+from ..objectives.linear import Response
+from .fitter import Fitter
+from .folds import Fold, classes_of
+from .model import Model, predictors
+
+
+class Validation:
+    """A path for each fold, grown from that fold's own models only, and its held-out losses."""
+
+    def __init__(self, objective: GLM, folds: Sequence[Fold], fitter: Fitter) -> None:
+        self.objective, self.fitter = objective, fitter
+        self.classes = classes_of(objective)
+        equal = objective.response.weights.new_ones(objective.raw.shape[0])
+        self.weights = equal if objective.weights is None else objective.weights
+        for place, fold in enumerate(folds):
+            self._check(fold, f"fold {place} of cv")
+        masses = [float(objective.total(self._weights(fold)[1].sum())) for fold in folds]
+        if not any(masses):
+            raise ValueError("cv has no test rows with a positive weight and a class it trains on")
+        self.folds = [fold for fold, mass in zip(folds, masses, strict=True) if mass]
+        self.shares = self.weights.new_tensor([mass for mass in masses if mass])
+        self.shares /= self.shares.sum()
+        self.paths: list[dict[int, Model]] = [{} for _ in self.folds]
+
+    def extend(self, sizes: Sequence[int], tick: Callable[[float | None], None]) -> None:
+        """Fit these sizes in each fold that has the rows to determine them."""
+        for fold, models in zip(self.folds, self.paths, strict=True):
+            part = self.objective.reweighted(self._weights(fold)[0])
+            determined = [size for size in sizes if self._determines(part, size)]
+            self.fitter.extend(part, models, determined, tick)
+
+    def losses(self, sizes: Sequence[int]) -> Tensor:
+        """The mean held-out loss, without the ridge: (folds, sizes). NaN where there is no fit."""
+        losses = self.shares.new_full((len(self.folds), len(sizes)), math.nan)
+        for row, fold, models in zip(losses, self.folds, self.paths, strict=True):
+            places = [place for place, size in enumerate(sizes) if size in models]
+            if places:
+                batches = predictors(self.objective, [models[sizes[place]] for place in places])
+                row[places] = torch.cat([self._held_out(eta, fold) for eta in batches])
+        return losses
+
+    def summarize(self, losses: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean over the folds, by their held-out weight, and its standard error."""
+        mean = self.shares @ losses
+        variance = self.shares @ (losses - mean).square()
+        return mean, (variance / max(1, len(self.folds) - 1)).sqrt()
+
+    def _weights(self, fold: Fold) -> tuple[Tensor, Tensor]:
+        """Row weights for training and for testing. No model can score a class it never saw."""
+        train, test = (rows.bincount(minlength=len(self.weights)) * self.weights for rows in fold)
+        if self.classes is not None:
+            test = test * self._seen(train)[self.classes]
+        return train, test
+
+    def _seen(self, weights: Tensor) -> Tensor:
+        """The mask of the classes that have weight."""
+        assert self.classes is not None
+        mass = weights.new_zeros(max(2, self.objective.response.outputs))
+        return self.objective.total(mass.index_add_(0, self.classes, weights)) > 0
+
+    def _check(self, fold: Fold, name: str) -> None:
+        train, _ = self._weights(fold)
+        if not self.objective.total(train.sum()):
+            raise ValueError(f"the training rows of {name} all have weight zero")
+        if self.classes is not None and self._seen(train).sum() < 2:
+            raise ValueError(
+                f"the training rows of {name} hold one class only: use stratified folds, "
+                "or a criterion if a class has a single row"
+            )
+
+    def _determines(self, part: GLM, size: int) -> bool:
+        assert part.rows is not None
+        rank = (part.rows - part.intercept) * part.response.outputs
+        return part.l2 > 0 or self.fitter.budget(size).capacity(part.shape) <= rank
+
+    def _held_out(self, eta: Tensor, fold: Fold) -> Tensor:
+        objective, (train, test) = self.objective, self._weights(fold)
+        if objective.family.by_rows:
+            loss = _loss(eta, objective.response, test)
+        else:  # what the test rows add to the training rows (Verweij and van Houwelingen, 1993)
+            loss = self._joint_loss(eta, train + test) - self._joint_loss(eta, train)
+        return objective.total(loss) / objective.total(test.sum())
+
+    def _joint_loss(self, eta: Tensor, weights: Tensor) -> Tensor:
+        response = self.objective.reweighted(weights).response
+        return _loss(eta, response, response.weights) * weights.sum()
+
+
+def _loss(eta: Tensor, response: Response, weights: Tensor) -> Tensor:
+    return response.family.value(eta.masked_fill(weights == 0, 0), response.y, weights)
