@@ -1,0 +1,13 @@
+"""Estimators for scikit-learn, which are also feature selectors."""
+
+try:
+    import sklearn as _  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        "the estimators need scikit-learn: pip install 'torchsparse_opt[sklearn]'"
+    ) from error
+
+from .classifier import SparseClassifier
+from .regressor import SparseRegressor
+
+__all__ = ["SparseClassifier", "SparseRegressor"]

@@ -1,0 +1,188 @@
+"""What the estimators share: input, the budget, fitting, and feature selection."""
+
+import numbers
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor
+
+from ..constraints import Groups, TopK
+from ..linalg.convert import as_design
+from ..linalg.design import Design
+from ..linalg.inputs import as_count, as_tensor, check_finite
+from ..linalg.modes import wide
+from ..objectives import GLM
+from ..objectives.predictor import as_offset
+from ..selection import Path, path
+from ..selection.sizes import as_budget
+from ..solvers import Result, Status, solve
+
+FLOATS = (np.float64, np.float32)
+
+
+class SparseEstimator(SelectorMixin, BaseEstimator):
+    """A linear model on at most k features. A subclass turns y into an objective."""
+
+    k: int | None
+    l2: float
+    fit_intercept: bool
+    groups: Any
+    keep: Any
+    lower: Any
+    upper: Any
+    constraint: Any
+    sizes: Any
+    criterion: Any
+    cv: Any
+    one_se: bool
+    solver: Any
+    max_iter: int | None
+    tol: float | None
+    device: torch.device | str | None
+    random_state: Any
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, cv_groups: Any = None
+    ) -> Self:
+        """Fit the model, and choose k unless it is given. A failed fit changes nothing.
+
+        Args:
+            X: (n, p) array, data frame, sparse matrix or tensor.
+            y: (n,) or (n, outputs).
+            sample_weight: (n,). Whole weights count as repeated rows.
+            offset: (n,) or (n, outputs), added to the linear predictor.
+            cv_groups: each row's group, for a `cv` such as `GroupKFold`.
+        """
+        with self._all_or_nothing():
+            if y is None:
+                name = type(self).__name__
+                raise ValueError(f"{name} requires y to be passed, but the target y is None")
+            design = as_design(self._checked(X, reset=True), self.device)
+            y = as_array(y) if isinstance(y, Tensor) else y
+            objective, n = self._objective(design, y, sample_weight, offset)
+            if hasattr(self, "feature_names_in_"):
+                objective.link = replace(objective.link, features=list(self.feature_names_in_))
+            self._adopt(objective, *self._search(objective, n, cv_groups))
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """The selected columns of X. Those of a tensor come as an array."""
+        if not isinstance(X, Tensor):
+            return super().transform(X)
+        selected = self.get_support(indices=True)
+        design = as_design(self._checked(X, reset=False))
+        columns = design.columns(as_tensor(selected, "support", design.device))
+        return as_array(columns.T.to(design.dtype))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    @abstractmethod
+    def _objective(self, X: Design, y: Any, weights: Any, offset: Any) -> tuple[GLM, float | None]:
+        """What to minimise, and the number of observations if its weights do not tell."""
+
+    def _adopt(self, objective: GLM, fit: Result, found: Path | None) -> None:
+        assert fit.intercept is not None
+        self.coef_, self.intercept_ = as_array(fit.coef), as_array(fit.intercept)[()]
+        self.k_ = self.k if found is None else found.k
+        self.path_ = None if found is None else found.to("cpu")
+        self.loss_, self.n_iter_ = fit.loss, max(1, fit.n_iter)
+
+    def _search(self, objective: GLM, n: float | None, groups: Any) -> tuple[Result, Path | None]:
+        constraint = self._constraint(objective.shape)
+        options: dict[str, Any] = {"max_iter": self.max_iter, "tol": self.tol, "seed": self._seed()}
+        if self.k is not None:
+            budget = as_budget(constraint)(as_count(self.k, "k"))
+            fit = solve(objective, budget, self.solver, **options)
+            if fit.status is Status.INTERRUPTED:  # a search over settings must stop too
+                raise KeyboardInterrupt
+            return fit, None
+        if self.cv is None:
+            options["criterion"] = self.criterion
+        options |= {"cv": self.cv, "cv_groups": groups, "one_se": self.one_se}
+        found = path(objective, self.sizes, self.solver, constraint=constraint, n=n, **options)
+        return found.best, found
+
+    def _constraint(self, shape: torch.Size) -> Any:
+        """The budget with any k. It counts features, however many outputs use them."""
+        options = {"keep": self._kept(shape), "lower": self.lower, "upper": self.upper}
+        if self.constraint is not None:
+            if self.groups is not None or any(value is not None for value in options.values()):
+                raise ValueError(
+                    "constraint replaces groups, keep, lower and upper: set them on it"
+                )
+            return self.constraint
+        if self.groups is None:
+            return TopK(1, **options) if len(shape) == 1 else Groups(1, dim=1, **options)
+        if len(self.groups) != shape[-1]:
+            raise ValueError(f"X has {shape[-1]} features but groups has {len(self.groups)} labels")
+        return Groups(1, labels=self.groups, **options)
+
+    def _kept(self, shape: torch.Size) -> Tensor | None:
+        """The mask of the features that `keep` gives by name, by index or by mask."""
+        if self.keep is None:
+            return None
+        keep = np.atleast_1d(as_array(self.keep) if isinstance(self.keep, Tensor) else self.keep)
+        if keep.dtype.kind in "OU":
+            places = {name: at for at, name in enumerate(getattr(self, "feature_names_in_", ()))}
+            if unknown := [name for name in keep.tolist() if name not in places]:
+                raise ValueError(f"keep names {unknown[0]!r}, but X has no column of that name")
+            keep = np.array([places[name] for name in keep], dtype=int)
+        mask = TopK(0, keep=keep).kept(shape[-1:], "cpu")
+        return None if mask is None else mask.expand(shape)
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, numbers.Integral):
+            return as_count(self.random_state, "random_state")
+        return int(check_random_state(self.random_state).randint(2**31 - 1))
+
+    def _checked(self, X: Any, *, reset: bool) -> Any:
+        """X, with its feature names recorded or compared. A tensor stays where it is."""
+        if isinstance(X, Tensor):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        return validate_data(self, X, reset=reset, accept_sparse=("csr", "csc"), dtype=FLOATS)
+
+    def _predictor(self, X: Any, offset: Any) -> Tensor:
+        """X·coef + intercept + offset on the CPU: (outputs, n)."""
+        check_is_fitted(self)
+        design = as_design(self._checked(X, reset=False))
+        weight = as_tensor(np.atleast_2d(self.coef_), "coef_", design.device)
+        used = weight.any(0).nonzero()[:, 0]
+        eta = design.subset(used).matvec(weight[:, used].to(wide(design.device))).cpu()
+        check_finite(eta.T, "(X @ coef_)")
+        eta = eta + as_tensor(np.reshape(self.intercept_, (-1, 1)), "intercept_")
+        return (
+            eta if offset is None else eta + as_offset(offset, len(eta), eta.shape[1], eta.device)
+        )
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        return np.atleast_2d(self.coef_).any(0)
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
+
+
+def as_array(values: Tensor) -> np.ndarray:
+    """A numpy copy. numpy has no bfloat16, so half precision is widened."""
+    half = values.is_floating_point() and values.element_size() < 4
+    return values.detach().to("cpu", torch.float32 if half else values.dtype, copy=True).numpy()

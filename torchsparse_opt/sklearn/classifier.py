@@ -1,0 +1,134 @@
+"""Classification on the best k features."""
+
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from sklearn.base import ClassifierMixin
+from sklearn.utils import Tags, check_array, column_or_1d
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.multiclass import check_classification_targets, type_of_target
+
+from ..linalg.design import Design
+from ..objectives import GLM, Logistic, Multinomial
+from ..selection import Path
+from ..selection.criteria import observations
+from ..solvers import Result
+from .base import SparseEstimator, as_array
+
+
+class SparseClassifier(ClassifierMixin, SparseEstimator):
+    """Logistic regression on at most k features, which all classes share. Also a feature selector.
+
+    Two classes get the logistic loss and more get the multinomial one. A matrix of 0 and 1 as y is
+    a multi-label problem. Arguments and attributes not listed are those of `SparseRegressor`.
+
+    Args:
+        k: how many features, or groups, may be used. None chooses it from the data.
+        l2: the ridge, in the units of X. Without it, separable classes have no best fit.
+        class_weight: a weight for each label, as a dict, or "balanced".
+
+    Attributes:
+        classes_: the sorted labels.
+        coef_: (1, features) for two classes, else (classes, features).
+        intercept_: (1,) or (classes,).
+    """
+
+    def __init__(
+        self,
+        k: int | None = None,
+        *,
+        l2: float = 1e-4,
+        fit_intercept: bool = True,
+        class_weight: dict[Any, float] | str | None = None,
+        groups: Any = None,
+        keep: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        constraint: Any = None,
+        sizes: Any = None,
+        criterion: Any = "ebic",
+        cv: Any = None,
+        one_se: bool = False,
+        solver: Any = "auto",
+        max_iter: int | None = None,
+        tol: float | None = None,
+        device: torch.device | str | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.k, self.l2, self.fit_intercept = k, l2, fit_intercept
+        self.class_weight = class_weight
+        self.groups, self.keep, self.lower, self.upper = groups, keep, lower, upper
+        self.constraint = constraint
+        self.sizes, self.criterion, self.cv, self.one_se = sizes, criterion, cv, one_se
+        self.solver, self.max_iter, self.tol = solver, max_iter, tol
+        self.device, self.random_state = device, random_state
+
+    def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
+        """The logits: (n,) for two classes, else (n, classes)."""
+        return self._by_row(self._predictor(X, offset)).squeeze(1 if len(self.coef_) == 1 else ())
+
+    def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
+        """The logarithm of `predict_proba`."""
+        return self._by_row(self._log_probabilities(X, offset))
+
+    def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
+        """The probability of each of `classes_`: (n, classes)."""
+        return self._by_row(self._log_probabilities(X, offset).exp())
+
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+        """The likeliest label of each row, or its row of 0 and 1 if there may be several."""
+        logits = self.decision_function(X, offset)
+        if self._indicator is not None:
+            return (logits > 0).astype(self._indicator)
+        return self.classes_[(logits > 0).astype(int) if logits.ndim == 1 else logits.argmax(1)]
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = True
+        return tags
+
+    def _objective(self, X: Design, y: Any, weights: Any, offset: Any) -> tuple[GLM, float | None]:
+        options = {"intercept": self.fit_intercept, "l2": self.l2, "offset": offset}
+        y = check_array(y, accept_sparse=True, ensure_2d=False, dtype=None, input_name="y")
+        check_classification_targets(y)
+        if type_of_target(y) == "multilabel-indicator":
+            if self.class_weight is not None:
+                raise ValueError("class_weight needs one label for each row: use sample_weight")
+            self.classes_, self._indicator = np.arange(y.shape[1]), y.dtype
+            y = y.toarray() if hasattr(y, "toarray") else y
+            return Logistic(X, y, weights=weights, **options), None
+        y = column_or_1d(y, warn=True)
+        self.classes_, self._indicator = np.unique(y), None
+        model = Multinomial if len(self.classes_) > 2 else Logistic
+        objective = model(X, y, weights=weights, **options)
+        weights = None if objective.weights is None else as_array(objective.weights)
+        if weights is not None and len(np.unique(y[weights > 0])) < 2:
+            raise ValueError("sample_weight leaves one class only; at least two are needed")
+        if self.class_weight is None:
+            return objective, None
+        return objective.reweighted(self._row_weights(y, weights)), observations(objective)
+
+    def _row_weights(self, y: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+        codes = np.searchsorted(self.classes_, y)
+        weights = np.ones(len(y)) if weights is None else weights
+        if self.class_weight == "balanced":
+            mass = np.bincount(codes, weights)
+            return weights / np.where(mass > 0, mass, 1)[codes]
+        return weights * compute_class_weight(self.class_weight, classes=self.classes_, y=y)[codes]
+
+    def _adopt(self, objective: GLM, fit: Result, found: Path | None) -> None:
+        super()._adopt(objective, fit, found)
+        self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
+        if isinstance(objective, Multinomial):  # softmax leaves a common shift open
+            self.intercept_ -= self.intercept_.mean()
+
+    def _log_probabilities(self, X: Any, offset: Any) -> torch.Tensor:
+        eta = self._predictor(X, offset)
+        if self._indicator is not None:
+            return F.logsigmoid(eta)
+        return F.logsigmoid(torch.cat([-eta, eta])) if len(eta) == 1 else eta.log_softmax(0)
+
+    def _by_row(self, values: torch.Tensor) -> np.ndarray:
+        return as_array(values.T).astype(self.coef_.dtype, order="C", copy=False)

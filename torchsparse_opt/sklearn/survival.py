@@ -1,0 +1,46 @@
+"""Survival targets in the forms that scikit-learn can pass along, and their score."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..linalg.inputs import as_finite
+
+PAIRS = 2**22  # compared at a time
+
+
+def times_and_events(y: Any) -> tuple[np.ndarray, np.ndarray]:
+    """From two columns (time, event), or from a structured array whose event field is boolean."""
+    y = np.asarray(y)
+    fields = [y[name] for name in y.dtype.names or ()]
+    if sorted(field.dtype == bool for field in fields) == [False, True]:
+        time, event = sorted(fields, key=lambda field: field.dtype == bool)
+        return time.astype(np.float64), event.astype(np.float64)
+    if y.shape[1:] != (2,):
+        raise ValueError(
+            "for loss='cox', y must have the two columns (time, event), or be a structured array "
+            f"of a time and a boolean event; got shape {y.shape} and dtype {y.dtype}"
+        )
+    return y[:, 0], y[:, 1]
+
+
+def concordance(risk: Tensor, time: Any, event: Any, weights: Any = None) -> float:
+    """Of the pairs whose order of failure is known, the share that `risk` gets right."""
+    weights = torch.ones_like(risk) if weights is None else weights
+    given = {"time": time, "event": event, "sample_weight": weights}
+    time, event, weights = (
+        as_finite(v, name, risk.dtype, risk.device) for name, v in given.items()
+    )
+    if not risk.shape == time.shape == weights.shape:
+        raise ValueError(f"X has {len(risk)} rows, and y and sample_weight must have as many")
+    right = known = 0.0
+    for rows in event.nonzero().split(max(1, PAIRS // len(risk))):
+        outlived = (time > time[rows]) | ((time == time[rows]) & (event == 0))
+        pairs = outlived * weights[rows] * weights
+        right += float((pairs * (1 + (risk[rows] - risk).sign()) / 2).sum())
+        known += float(pairs.sum())
+    if not known:
+        raise ValueError("y has no event that another row outlives, so there is nothing to score")
+    return right / known
