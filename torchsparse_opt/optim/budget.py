@@ -8,9 +8,10 @@ from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
-from torchsparse_opt.constraints import NM, Constraint, Groups, PerGroup, as_constraint
-from torchsparse_opt.optim.pooled import PooledGroups
+from ..constraints import NM, Constraint, Groups, PerGroup, as_constraint
+from .pooled import PooledGroups
 
 Scope = Literal["global", "tensor"]
 ParamGroups = Sequence[Mapping[str, Any]]
@@ -79,7 +80,7 @@ def claims(
     sole = sole_tensor(groups)
     for position, (index, name, param) in enumerate(named_tensors(groups)):
         group = groups[index]
-        covered = param.ndim > 1 or param is sole or param is also
+        covered = is_lazy(param) or param.ndim > 1 or param is sole or param is also
         own = group.get("constraint", constraint if covered else None)
         if own is not None and param.requires_grad:
             shared = as_scope(group.get("scope", scope)) == "global"
@@ -157,7 +158,7 @@ def _budget(constraint: Constraint, pool: list[Claim]) -> Budget:
 
 
 def _check_tensor(name: str, param: Tensor) -> None:
-    if isinstance(param, torch.nn.UninitializedParameter):
+    if is_lazy(param):
         raise ValueError(f"{name} has no shape yet; run the lazy module once first")
     if not param.is_floating_point() or param.layout != torch.strided:
         raise TypeError(

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsparse_opt.constraints import Groups, Partition
-from torchsparse_opt.constraints.arguments import Shape
-from torchsparse_opt.constraints.base import HOST, Device, remembered
-from torchsparse_opt.constraints.counted import Counted
-from torchsparse_opt.constraints.grouping import Grouping
-from torchsparse_opt.constraints.scores import summable
-from torchsparse_opt.linalg.topk import top_mask
+from ..constraints import Groups, Partition
+from ..constraints.arguments import HOST, Device, Shape
+from ..constraints.base import remembered
+from ..constraints.counted import Counted
+from ..constraints.grouping import Grouping
+from ..constraints.scores import summable
+from ..linalg.topk import top_mask
 
 
 class PooledGroups(Counted):

@@ -1,0 +1,325 @@
+"""Any torch optimizer, under a sparsity budget."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+from torch.optim import LBFGS, Optimizer
+
+from ..constraints import Constraint
+from ..linalg.inputs import as_count
+from . import checkpoint
+from .budget import Budget, Scope
+from .exchange import exchange
+from .limits import confine
+from .report import Report, report
+from .roster import Roster
+from .saliency import moments_of
+from .schedule import Ramp
+from .selection import Allowance, within
+from .shards import count_nonzero, is_sharded
+from .track import Track
+from .wrapper import Wrapper
+
+_INTERVAL = 10
+_FEWEST_STAGES = 20  # of a ramp; a short one gets a shorter interval
+
+
+class Constrained(Wrapper):
+    """Wrap an optimizer, so that after every `step()` the parameters are within a budget.
+
+    Every few steps the support is selected anew, by w²·√v where the optimizer keeps a second
+    moment v, as Adam does, and else by magnitude. Dropped weights go on receiving updates out of
+    the model's sight, and return when they outrank a kept one.
+
+    Args:
+        optimizer: Any torch optimizer. A param group's "constraint" key gives all its tensors a
+            budget of their own, or frees them if it is None; its "scope" key overrides `scope`.
+        constraint: For the other tensors with two or more dimensions, or the only tensor. An
+            integer means `TopK`.
+        total_steps: The length of the run. The budget then tightens from 5% to 65% of it, and the
+            support is fixed after 75%. Pass it whenever it is known: accuracy depends on it.
+        schedule: A `Ramp`, instead of `total_steps`. With neither, the budget holds from the
+            first step and weights can always return.
+        scope: "global" for one budget over all the tensors, "tensor" for one on each.
+        interval: Steps from one selection to the next: by default 10, or fewer on a short ramp.
+        dense_copy: Whether to hold the dropped weights' values, in a copy of each constrained
+            tensor. Without it, they return by an extrapolation of their latest update.
+    """
+
+    _copied = (
+        *("optimizer", "schedule", "interval", "dense_copy", "steps"),
+        *("_roster", "_frozen_at", "_extrapolates"),
+    )
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        constraint: Constraint | int | None,
+        *,
+        total_steps: int | None = None,
+        schedule: Ramp | None = None,
+        scope: Scope = "global",
+        interval: int | None = None,
+        dense_copy: bool = True,
+    ) -> None:
+        _check_wrappable(optimizer)
+        self.schedule = _as_schedule(total_steps, schedule)
+        self.interval = _as_interval(interval, self.schedule)
+        self._roster = Roster(optimizer, constraint, scope)
+        # One step of LBFGS is a whole search, so a dropped weight needs no help to return.
+        self._extrapolates = not isinstance(optimizer, LBFGS)
+        self.dense_copy = bool(dense_copy) and self._extrapolates
+        self.steps = 0
+        self._frozen_at: int | None = None
+        super().__init__(optimizer)
+        for param, state in list(self.state.items()):  # an earlier wrapper may have left some
+            Track.remove(state)
+            if not state:
+                del self.state[param]
+        self._mark_groups()
+
+    @property
+    def constraint(self) -> Constraint | None:
+        return self._roster.constraint
+
+    @property
+    def frozen(self) -> bool:
+        """Whether the support is fixed, by `freeze()` or by the schedule."""
+        last = None if self.schedule is None else self.schedule.freeze
+        return self._frozen_at is not None or (last is not None and self.steps >= max(last, 1))
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Step the wrapped optimizer, then restore the budget. Returns the closure's value."""
+        if closure is None and self._is_rehearsal():
+            self.optimizer.step()
+            return self._create_state([claim.param for claim in self._roster.claims()])
+        try:
+            if closure is None:
+                self._roster.enrol(snapshot=self._frozen_at is not None)
+            loss = self._descend(None if closure is None else partial(self._evaluate, closure))
+            with torch.no_grad():
+                notes = self._constrain()
+        except BaseException:
+            self._recover()
+            raise
+        for note in notes:
+            warnings.warn(note, stacklevel=3)
+        return loss
+
+    def freeze(self) -> None:
+        """Fix the present support: from now on, the constrained weights that are zero stay zero.
+
+        Before the first step the model must be within the budget, as a pruned one is. Later, this
+        also ends the schedule where it stands.
+        """
+        if not self.steps:
+            for budget in self._roster.planned():
+                _require_pruned(budget)
+            self.schedule = None
+        for budget in self._roster.budgets:
+            for track in self._roster.tracks(budget):
+                torch.ne(track.value, 0, out=track.support)
+        if self._frozen_at is None:
+            self._frozen_at = self.steps
+
+    def report(self, model: nn.Module | None = None) -> Report:
+        """The non-zeros of each tensor, named as in `model`. If sharded, call on all ranks."""
+        unused = self._roster.unused() if self.steps else []
+        return report(self.param_groups, self._roster.planned(), model, unused)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add tensors. Their budget is selected anew at the first step that reaches them."""
+        self.optimizer.add_param_group(param_group)
+        try:
+            self._roster.planned()
+        except (TypeError, ValueError):
+            self.param_groups.pop()
+            raise
+
+    def __repr__(self) -> str:
+        settings = f"{self.constraint!r}, scope={self._roster.scope!r}, schedule={self.schedule}"
+        return f"{type(self).__name__}({type(self.optimizer).__name__}, {settings})"
+
+    def _evaluate(self, closure: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """The closure, followed by what must happen between the gradients and the update."""
+        loss = closure(*args, **kwargs)
+        self._roster.enrol(snapshot=self._frozen_at is not None)
+        if isinstance(self.optimizer, LBFGS) and (self.frozen or not self._selects(self.steps + 1)):
+            self._roster.restrict(gradients=True)
+        return loss
+
+    def _constrain(self) -> list[Warning]:
+        """Follow an update of the parameters. Returns what the user should be told."""
+        self._create_state(self._roster.joining)
+        self._roster.admit()
+        step, returns, notes = self.steps + 1, not self.frozen, []
+        selects = self._selects(step)
+        for budget in self._roster.budgets:
+            tracks = self._roster.tracks(budget)
+            for track in tracks if returns else ():
+                track.accumulate()
+            if selects:
+                notes += self._reselect(budget, tracks, self._allowance(step), returns)
+            else:
+                for track in tracks:
+                    track.restrict()
+                confine(budget)
+        if selects and isinstance(self.optimizer, LBFGS):
+            _restart(self.optimizer)
+        self.steps, self._roster.changed = step, False
+        return notes
+
+    def _recover(self) -> None:
+        """After a failure or an interrupt, return within the budget, waiting for no rank."""
+        self._roster.restrict()
+        for budget in self._roster.budgets if self.steps else ():
+            if not any(map(is_sharded, budget.params)):
+                confine(budget)
+
+    def _selects(self, step: int) -> bool:
+        ramp = self.schedule
+        if ramp is not None and self._clock(step) <= ramp.start and self._clock(step) < ramp.end:
+            return False
+        if self._roster.changed or self.frozen:
+            return self._roster.changed
+        return (step - 1) % self.interval == 0 or (ramp is not None and step == ramp.end)
+
+    def _allowance(self, step: int) -> Allowance | None:
+        if self.schedule is None or self._clock(step) >= self.schedule.end:
+            return None
+        return partial(self.schedule.allowance, self._clock(step))
+
+    def _clock(self, step: int) -> int:
+        """The schedule's time, which `freeze()` stops."""
+        return step if self._frozen_at is None else self._frozen_at
+
+    def _reselect(
+        self, budget: Budget, tracks: list[Track], allowance: Allowance | None, returns: bool
+    ) -> list[Warning]:
+        supports = [track.state["support"] for track in tracks]
+        before = count_nonzero(supports)
+        finite = self._exchange(budget, tracks, allowance, returns)
+        notes: list[Warning] = _emptied(budget, before, count_nonzero(supports))
+        if not finite:
+            message = (
+                f"at step {self.steps + 1}, some weights or their gradient moments are NaN or "
+                "infinite, and were not allowed to change the support; lower lr or clip gradients"
+            )
+            notes.append(RuntimeWarning(message))
+        return notes
+
+    def _exchange(
+        self, budget: Budget, tracks: list[Track], allowance: Allowance | None, returns: bool
+    ) -> bool:
+        return exchange(budget, tracks, moments_of(tracks, self.param_groups), allowance, returns)
+
+    def _create_state(self, params: Any) -> None:
+        """Only for tensors that the wrapped optimizer has met: Adam starts from an empty state."""
+        for param in params:
+            Track.create(param, self.state[param], self.dense_copy, self._extrapolates)
+
+    def _is_rehearsal(self) -> bool:
+        """Whether this is the empty step by which torch.distributed.checkpoint creates state."""
+        if self.state or any(group.get("lr", 1) != 0 for group in self.param_groups):
+            return False
+        params = [param for group in self.param_groups for param in group["params"]]
+        grads = [param.grad for param in params if param.grad is not None]
+        return bool(grads) and not any(g.is_sparse for g in grads) and not any(count_nonzero(grads))
+
+    def _mark_groups(self) -> None:
+        """A flattened distributed checkpoint restores only the keys that the live groups have."""
+        checkpoint.first_group(self.param_groups)[checkpoint.KEY] = checkpoint.FORMAT
+
+    def _save(self) -> dict[str, Any]:
+        self._create_state(c.param for c in self._roster.claims() if self.state.get(c.param))
+        return checkpoint.stamped(
+            self.optimizer.state_dict(),
+            self.param_groups,
+            optimizer=self._kind(),
+            constraint=checkpoint.plain_constraint(self.constraint),
+            scope=self._roster.scope,
+            schedule=None if self.schedule is None else list(asdict(self.schedule).values()),
+            interval=self.interval,
+            dense_copy=self.dense_copy,
+            steps=self.steps,
+            frozen_at=self._frozen_at,
+        )
+
+    def _load(self, state_dict: dict[str, Any]) -> None:
+        state_dict, record = checkpoint.unstamped(state_dict, self.param_groups)
+        if record.get("optimizer") != self._kind():
+            raise ValueError(
+                f"the checkpoint was saved by {record.get('optimizer', 'another optimizer')}, and "
+                f"cannot be loaded into {self._kind()}"
+            )
+        constraint = checkpoint.restored_constraint(record["constraint"], self.constraint)
+        self.optimizer.load_state_dict(state_dict)
+        for state in self.state.values():
+            Track.recast(state)
+        self.schedule = None if record["schedule"] is None else Ramp(*record["schedule"])
+        self.interval, self.dense_copy = record["interval"], record["dense_copy"]
+        self.steps, self._frozen_at = record["steps"], record["frozen_at"]
+        self._roster.resume(constraint, record["scope"])
+        self._mark_groups()
+
+    def _kind(self) -> str:
+        return "Constrained"
+
+
+def _check_wrappable(optimizer: Any) -> None:
+    if isinstance(optimizer, Constrained):
+        raise TypeError(
+            "optimizer is constrained already; wrap its `.optimizer`, or give param groups their "
+            'own "constraint"'
+        )
+    if not isinstance(optimizer, Optimizer):
+        raise TypeError(
+            "optimizer must be a torch optimizer, such as torch.optim.AdamW(model.parameters()); "
+            f"got {optimizer!r:.80}"
+        )
+
+
+def _as_schedule(total_steps: int | None, schedule: Any) -> Ramp | None:
+    if total_steps is not None and schedule is not None:
+        raise TypeError("pass total_steps or schedule, not both")
+    if schedule is not None and not isinstance(schedule, Ramp):
+        raise TypeError(f"schedule must be a Ramp(start, end, freeze), got {schedule!r:.80}")
+    return schedule if total_steps is None else Ramp.spanning(total_steps)
+
+
+def _as_interval(interval: int | None, ramp: Ramp | None) -> int:
+    if interval is not None:
+        return as_count(interval, "interval", least=1)
+    if ramp is None or ramp.start == ramp.end:
+        return _INTERVAL
+    return min(max((ramp.end - ramp.start) // _FEWEST_STAGES, 1), _INTERVAL)
+
+
+def _require_pruned(budget: Budget) -> None:
+    if not within(budget):
+        raise ValueError(
+            f"freeze() keeps the present support, but that of {', '.join(budget.names):.200} "
+            f"exceeds {budget.constraint!r}. Prune the model or take a step first; to leave a "
+            'tensor dense, put it in a param group with "constraint": None'
+        )
+
+
+def _emptied(budget: Budget, before: Sequence[int], after: Sequence[int]) -> list[Warning]:
+    names = [name for name, a, b in zip(budget.names, before, after, strict=True) if a and not b]
+    if not names or not any(after):
+        return []
+    message = (
+        f"the budget has left no weights in {'; '.join(names)}, which may cut the network in two. "
+        'Raise the budget, pass scope="tensor", or give that tensor a param group of its own'
+    )
+    return [UserWarning(message)]
+
+
+def _restart(optimizer: LBFGS) -> None:
+    """Make LBFGS forget the curvature that it learnt on another support."""
+    optimizer.state[optimizer.param_groups[0]["params"][0]]["n_iter"] = 0

@@ -1,0 +1,123 @@
+"""The budgets in force, as tensors join, are frozen, or are given other constraints."""
+
+from typing import Any
+
+from torch import Tensor
+from torch.optim import Optimizer
+
+from ..constraints import TopK, as_constraint
+from .budget import (
+    Budget,
+    Claim,
+    Scope,
+    as_scope,
+    claims,
+    find_budgets,
+    pooled,
+    sole_tensor,
+)
+from .pooled import PooledGroups
+from .selection import check_sharding
+from .shards import local
+from .track import Track
+
+
+class Roster:
+    """A tensor is counted from its first gradient on, so that an unused one stays as it is.
+
+    Attributes:
+        budgets: Of the tensors that are counted.
+        changed: Whether they have changed since the last step.
+        joining: The tensors that this step is the first to count, each with its first support, or
+            None for all of it.
+    """
+
+    def __init__(self, optimizer: Optimizer, constraint: Any, scope: Scope) -> None:
+        self.optimizer, self.scope = optimizer, as_scope(scope)
+        self.constraint = None if constraint is None else as_constraint(constraint)
+        self.budgets: list[Budget] = []
+        self.changed = False
+        self.joining: dict[Tensor, Tensor | None] = {}
+        self._counted: list[Claim] = []
+        self._sole = sole_tensor(optimizer.param_groups)  # stays covered when others are added
+        self.planned()
+
+    def claims(self) -> list[Claim]:
+        return list(claims(self.optimizer.param_groups, self.constraint, self.scope, self._sole))
+
+    def planned(self) -> list[Budget]:
+        """The checked budgets as they are once every tensor has had a gradient."""
+        budgets = find_budgets(self.optimizer.param_groups, self.constraint, self.scope, self._sole)
+        for budget in budgets:
+            check_sharding(budget)
+        return budgets
+
+    def unused(self) -> list[Tensor]:
+        return [claim.param for claim in self.claims() if not self._is_counted(claim.param)]
+
+    def tracks(self, budget: Budget) -> list[Track]:
+        return [Track(p, self.optimizer.state[p]) for p in budget.params if self._is_counted(p)]
+
+    def enrol(self, snapshot: bool) -> None:
+        """Before an update: note the tensors that it reaches, and with `snapshot` their support."""
+        found = [c for c in self.claims() if c.param.grad is not None or self._is_counted(c.param)]
+        if len(found) != len(self._counted) or not all(map(_same, found, self._counted)):
+            self._check_numbering(found)
+            self.budgets, self._counted, self.changed = pooled(found), found, True
+        for _, param, _, _ in found:
+            if not self._is_counted(param) and param not in self.joining:
+                self.joining[param] = local(param) != 0 if snapshot else None
+
+    def admit(self) -> None:
+        """After the update, when the tensors that join have state."""
+        for param, support in self.joining.items():
+            state = self.optimizer.state[param]
+            if support is not None:
+                local(state["support"]).copy_(support)
+            state["counted"] = True
+        self.joining = {}
+
+    def resume(self, constraint: Any, scope: Scope) -> None:
+        """Take up the state of a checkpoint."""
+        self.constraint, self.scope = constraint, scope
+        self._counted = [claim for claim in self.claims() if self._is_counted(claim.param)]
+        self.budgets, self.changed, self.joining = pooled(self._counted), False, {}
+
+    def restrict(self, gradients: bool = False) -> None:
+        """Zero the tensors, or their gradients, off the supports that they have so far."""
+        for _, param, _, _ in self._counted:
+            state = self.optimizer.state[param] if self._is_counted(param) else None
+            if state is None and self.joining.get(param) is not None:
+                state = {"support": self.joining[param]}
+            tensor = param.grad if gradients else param
+            if state is not None and tensor is not None:
+                Track(param, state).restrict(local(tensor))
+
+    def _is_counted(self, param: Tensor) -> bool:
+        return self.optimizer.state.get(param, {}).get("counted", False)
+
+    def _check_numbering(self, found: list[Claim]) -> None:
+        """Leaving out a tensor would shift the indices of a constraint that names entries."""
+        present = {id(claim.param) for claim in found}
+        for budget in self.planned() if found else ():
+            pairs = zip(budget.names, budget.params, strict=True)
+            absent = [name for name, param in pairs if id(param) not in present]
+            if 0 < len(absent) < len(budget.params) and _names_entries(budget):
+                raise ValueError(
+                    f"{budget.constraint!r} numbers the entries of {len(budget.params)} tensors, "
+                    f"but {absent[0]} has no gradient; leave it out of the optimizer"
+                )
+
+
+def _same(one: Claim, other: Claim) -> bool:
+    return (
+        one.param is other.param and one.constraint is other.constraint and one.pool == other.pool
+    )
+
+
+def _names_entries(budget: Budget) -> bool:
+    constraint = budget.constraint
+    arrays = (constraint.keep, constraint.lower, constraint.upper)
+    return not isinstance(constraint, TopK | PooledGroups) or any(
+        isinstance(array, Tensor) for array in arrays
+    )

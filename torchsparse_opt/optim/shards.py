@@ -1,0 +1,101 @@
+"""Work on parameters that may be DTensors, of which each rank holds a part.
+
+On a plain tensor these functions do nothing, and never communicate.
+"""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..linalg.topk import top_mask
+
+_DIGIT = 11  # bits of the threshold that one exchange of histograms settles
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    module = sys.modules.get("torch.distributed.tensor")  # slow to import, and else not in use
+    return module is not None and isinstance(tensor, module.DTensor)
+
+
+def local(tensor: Any) -> Tensor:
+    """This rank's part, detached; writing to it changes `tensor`."""
+    return tensor.detach().to_local() if is_sharded(tensor) else tensor.detach()
+
+
+def own_part(whole: Tensor, like: Any) -> Tensor:
+    """The part of `whole` that corresponds to this rank's part of `like`."""
+    if not is_sharded(like):
+        return whole.to(like.device)
+    from torch.distributed.tensor import distribute_tensor
+
+    mesh, placements = like.device_mesh, like.placements
+    return distribute_tensor(whole, mesh, placements, src_data_rank=None).to_local()
+
+
+def gathered(part: Tensor, like: Any) -> Tensor:
+    """The inverse of `own_part`. Every rank must call it."""
+    if not is_sharded(like):
+        return part
+    whole = torch.empty_like(like, dtype=part.dtype)
+    local(whole).copy_(part)
+    return whole.full_tensor()  # type: ignore[attr-defined]
+
+
+def summed(values: Sequence[Tensor], likes: Sequence[Any]) -> Tensor:
+    """A stack of the `values`, each added up over the ranks that share its tensor in `likes`."""
+    totals = torch.stack([value.to(values[0].device) for value in values])
+    layouts: dict[Any, list[int]] = {}
+    for row, like in enumerate(likes):
+        if is_sharded(like):
+            dims = tuple(i for i, way in enumerate(like.placements) if not way.is_replicate())
+            layouts.setdefault((like.device_mesh, dims), []).append(row)
+    for (mesh, dims), rows in layouts.items():
+        some = torch.stack([values[row] for row in rows])
+        for dim in dims:
+            torch.distributed.all_reduce(some, group=mesh.get_group(dim))
+        for row, total in zip(rows, some, strict=True):
+            totals[row] = total
+    return totals
+
+
+def count_nonzero(tensors: Sequence[Tensor]) -> list[int]:
+    """The number of non-zeros in the whole of each tensor."""
+    return summed([local(tensor).count_nonzero() for tensor in tensors], tensors).tolist()
+
+
+def top_masks(scores: Sequence[Tensor], likes: Sequence[Tensor], k: int) -> list[Tensor]:
+    """This rank's part of `top_mask` of all the tensors laid end to end.
+
+    `scores` are this rank's parts: finite and non-negative, so their bits order as integers do.
+    Ranks exchange histograms, and the ties of at most one tensor.
+    """
+    if not 0 < k < sum(like.numel() for like in likes):
+        return [torch.full_like(part, k > 0, dtype=torch.bool) for part in scores]
+    bits = [part.view(torch.int64 if part.element_size() == 8 else torch.int32) for part in scores]
+    threshold, room, ties = _kth_largest(bits, likes, k)
+    masks = []
+    for part, like, tied in zip(bits, likes, ties, strict=True):
+        mask = part >= threshold if tied <= room else part > threshold
+        if 0 < room < tied:
+            whole = gathered((part == threshold).to(torch.uint8), like)
+            mask |= own_part(top_mask(whole.reshape(-1), room).view(whole.shape), like)
+        masks.append(mask)
+        room = max(room - tied, 0)
+    return masks
+
+
+def _kth_largest(bits: list[Tensor], likes: Sequence[Tensor], k: int) -> tuple[int, int, list[int]]:
+    """By radix selection: the value, how many of its occurrences fit, and each tensor's count."""
+    candidates, threshold, base = [part.reshape(-1) for part in bits], 0, 1 << _DIGIT
+    for shift in [*range(8 * bits[0].element_size() - 1 - _DIGIT, 0, -_DIGIT), 0]:
+        own = [((part >> shift) & (base - 1)).bincount(minlength=base) for part in candidates]
+        counts = summed(own, likes)
+        at_least = counts.sum(0).flip(0).cumsum(0).flip(0)
+        digit = int((at_least >= k).sum()) - 1
+        k -= int(counts[:, digit + 1 :].sum())
+        threshold |= digit << shift
+        candidates = [part[part >> shift == threshold >> shift] for part in candidates]
+    return threshold, k, counts[:, digit].tolist()

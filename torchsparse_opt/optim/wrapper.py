@@ -1,0 +1,91 @@
+"""An optimizer that stands in for another."""
+
+from typing import Any
+
+from torch.optim import Optimizer
+
+_SCALER_ATTRIBUTES = ("grad_scale", "found_inf")
+
+
+class Wrapper(Optimizer):
+    """Shares the groups, state and defaults of `optimizer`, and has hooks of its own.
+
+    They are forwarded rather than assigned, because loading a checkpoint rebinds them.
+    """
+
+    _copied: tuple[str, ...] = ("optimizer",)  # the attributes that a copy or pickle takes along
+
+    def __init__(self, optimizer: Optimizer) -> None:
+        # Optimizer.__init__ would make new groups; __setstate__ sets up only the hooks.
+        self.optimizer = optimizer
+        self.__setstate__({})
+
+    @property
+    def param_groups(self) -> list[dict[str, Any]]:
+        return self.optimizer.param_groups
+
+    @param_groups.setter
+    def param_groups(self, groups: list[dict[str, Any]]) -> None:
+        self.optimizer.param_groups = groups
+
+    @property
+    def state(self) -> Any:
+        return self.optimizer.state
+
+    @state.setter
+    def state(self, state: Any) -> None:
+        self.optimizer.state = state
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        return self.optimizer.defaults
+
+    @defaults.setter
+    def defaults(self, defaults: dict[str, Any]) -> None:
+        self.optimizer.defaults = defaults
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """Tells GradScaler that a fused optimizer unscales, and skips a step, by itself."""
+        return getattr(self.optimizer, "_step_supports_amp_scaling", False)
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self.optimizer.zero_grad(set_to_none)
+
+    def state_dict(self) -> dict[str, Any]:
+        for before in self._optimizer_state_dict_pre_hooks.values():
+            before(self)
+        state_dict = self._save()
+        for after in self._optimizer_state_dict_post_hooks.values():
+            state_dict = after(self, state_dict) or state_dict
+        return state_dict
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        state_dict = dict(state_dict)
+        for before in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = before(self, state_dict) or state_dict
+        self._load(state_dict)
+        for after in self._optimizer_load_state_dict_post_hooks.values():
+            after(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Not all of __dict__: a scheduler leaves a `step` there that is bound to this object.
+        return {name: getattr(self, name) for name in self._copied}
+
+    def _save(self) -> dict[str, Any]:
+        return self.optimizer.state_dict()
+
+    def _load(self, state_dict: dict[str, Any]) -> None:
+        self.optimizer.load_state_dict(state_dict)
+
+    def _descend(self, closure: Any) -> Any:
+        """Step the wrapped optimizer, with whatever GradScaler has left on this one."""
+        lent = {name: vars(self)[name] for name in _SCALER_ATTRIBUTES if name in vars(self)}
+        if lent and closure is not None:
+            raise RuntimeError("GradScaler does not support a closure; call scaler.step(optimizer)")
+        vars(self.optimizer).update(lent)
+        try:
+            return self.optimizer.step() if closure is None else self.optimizer.step(closure)
+        finally:
+            for name in lent:
+                delattr(self.optimizer, name)
