@@ -141,7 +141,9 @@ class Sparse(Design):
         light = torch.ones_like(counts, dtype=torch.bool).index_fill_(0, heavy, False)
         light = light.nonzero()[:, 0]
         dense = allocate(len(heavy), n, self.shift.dtype, self.device).zero_()
-        return Split(heavy, self.lines.select(heavy).add_to(dense), light, self.lines.select(light))
+        # Row-major in memory, which is how torch's sparse products want their dense operand.
+        dense = self.lines.select(heavy).add_to(dense).T.contiguous().T
+        return Split(heavy, dense, light, self.lines.select(light))
 
 
 class Split(NamedTuple):

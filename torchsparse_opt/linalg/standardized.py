@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .dense import Dense, allocate
+from .dense import TILE, Dense, allocate
 from .design import CHUNK, Design
 from .memory import check_fits
 from .modes import wide
@@ -83,7 +83,8 @@ class Standardized(Design):
             check_fits(len(indices), self.shape[0], self.device, "the dense columns of a support")
             return self._read(indices, self._allocate(len(indices)))
         slots = self._gather(indices)
-        if len(slots) and bool((slots.diff() == 1).all()):
+        worth_a_look = slots.is_cpu and len(slots) * self.shape[0] > TILE
+        if worth_a_look and bool((slots.diff() == 1).all()):
             return self._cache[int(slots[0]) :][: len(slots)]
         return torch.index_select(self._cache, 0, slots, out=self._allocate(len(slots)))
 
@@ -131,15 +132,17 @@ class Standardized(Design):
 
     def _gather(self, indices: Tensor) -> Tensor:
         """Bring these columns into the cache, and return their slots."""
-        missing = indices[self._slots[indices] < 0].unique()
+        slots = self._slots[indices]
+        missing = indices[slots < 0]
+        if not len(missing):
+            return slots
         if self._used + len(missing) > self._capacity:
             self._forget()
-            missing = indices.unique()
-        if len(missing):
-            start, stop = self._used, self._used + len(missing)
-            self._read(missing, self._cache[start:stop])
-            self._used = stop
-            self._slots[missing] = torch.arange(start, stop, device=self.device)
+            missing = indices
+        start, stop = self._used, self._used + len(missing)
+        self._read(missing, self._cache[start:stop])
+        self._used = stop
+        self._slots[missing] = torch.arange(start, stop, device=self.device)
         return self._slots[indices]
 
     def _read(self, indices: Tensor, out: Tensor) -> Tensor:
@@ -148,9 +151,11 @@ class Standardized(Design):
 
     def _standardize(self, columns: Tensor, indices: Tensor, out: Tensor) -> Tensor:
         p = self.raw.shape[1]
-        real = indices.clamp(max=p - 1)
+        real, is_ones = indices.clamp(max=p - 1), (indices == p)[:, None]
         torch.sub(columns, self.center[real, None], out=out)
-        return out.mul_(self.factor[real, None]).index_fill_(0, (indices == p).nonzero()[:, 0], 1)
+        return torch.addcmul(
+            is_ones.to(out.dtype), out, self.factor[real, None] * ~is_ones, out=out
+        )
 
     def _forget(self) -> None:
         # A new buffer, because views of the old one may still be in use.

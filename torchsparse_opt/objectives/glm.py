@@ -114,7 +114,10 @@ class GLM(LinearLoss):
         coef, _ = super().decode(x)
         if not self.intercept:
             return coef, coef.new_zeros(self.shape[:-1])
-        return coef, x[coef.numel() :].view(self.shape[:-1]) - coef @ self._center
+        intercept = x[coef.numel() :].view(self.shape[:-1]) - coef @ self._center
+        if isinstance(self.family, Categorical):
+            intercept -= intercept.mean()  # softmax ignores it, so rounding would decide it
+        return coef, intercept
 
     def caveat(self, point: Point, capacity: int) -> str | None:
         assert isinstance(point, LinearPoint) and self.rows is not None
