@@ -36,8 +36,9 @@ def _abess(task: Task, *, path: bool) -> list[np.ndarray]:
         "multinomial": abess.MultinomialRegression,
         "cox": abess.CoxPHSurvivalAnalysis,
     }[task.family]
-    # abess adds alpha·‖coef‖² to a likelihood's sum over rows, but to least squares' mean.
-    alpha = task.l2 / 2 * (1 if task.family == "squares" else len(task.y))
+    if task.l2 and task.family == "squares":
+        raise ValueError("abess's ridge is matched to ours only for likelihoods")
+    alpha = task.l2 / 2 * len(task.y)  # it adds alpha·‖coef‖² to the sum over rows
     options: dict[str, Any] = {"support_size": task.k, "alpha": alpha, "thread": os.cpu_count()}
     if task.family != "cox":
         options["fit_intercept"] = task.intercept
