@@ -2,21 +2,19 @@
 
 import contextlib
 import ctypes
-import faulthandler
 import gc
-import multiprocessing
-import pickle
 import statistics
-import tempfile
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import torch
+
+from benchmarks.worker import Crash as Crash
+from benchmarks.worker import TimeLimit as TimeLimit
+from benchmarks.worker import Worker as Worker
 
 T = TypeVar("T")
 DOCS = Path(__file__).resolve().parent.parent / "docs"
@@ -163,62 +161,3 @@ def peak_memory(call: Callable[[], T], device: torch.device | None = None) -> tu
 def _resident(key: str) -> int:
     status = Path("/proc/self/status").read_text()
     return int(status.partition(f"{key}:")[2].split()[0]) * 1024
-
-
-class TimeLimit(Exception):
-    """A call in a `Worker` was stopped. `str()` of it is fit for a table cell."""
-
-
-class Crash(Exception):
-    """A call in a `Worker` killed its process. The next call gets a new one."""
-
-
-class Worker:
-    """A second process, for calls that need a time limit: compiled code ignores signals.
-
-    Use it as a context manager. Functions and arguments must pickle; call `timed` inside the
-    function, so that the transfer is not counted.
-    """
-
-    def __init__(self) -> None:
-        self._pool: ProcessPoolExecutor | None = None
-
-    def call(self, function: Callable[..., T], *args: Any, limit: float) -> T:
-        """`function(*args)`; raises `TimeLimit` if it has not returned in `limit` seconds."""
-        if self._pool is None:
-            self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
-        # Large arrays pass through a file many times faster than through the pool's pipe.
-        with tempfile.TemporaryDirectory() as directory:
-            job = Path(directory, "job")
-            with job.open("wb") as file:
-                pickle.dump((function, args), file, protocol=5)
-            try:
-                return self._pool.submit(_call_or_exit, job, limit).result()
-            except BrokenProcessPool:
-                self.close()
-                log = job.with_suffix(".log")
-                if log.exists() and log.read_text().startswith("Timeout"):
-                    raise TimeLimit(f"stopped at {limit:g} s") from None
-                raise Crash("crashed") from None
-
-    def close(self) -> None:
-        if self._pool is not None:
-            self._pool.shutdown()
-            self._pool = None
-
-    def __enter__(self) -> "Worker":
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
-
-
-def _call_or_exit(job: Path, limit: float) -> Any:
-    with job.open("rb") as file:
-        function, args = pickle.load(file)
-    with job.with_suffix(".log").open("w") as log:
-        faulthandler.dump_traceback_later(limit, exit=True, file=log)
-        try:
-            return function(*args)
-        finally:
-            faulthandler.cancel_dump_traceback_later()

@@ -14,7 +14,6 @@ from benchmarks import __main__ as command
 from benchmarks import comparison, data, harness, peers, solve_speed
 from benchmarks.comparison import Entry
 from benchmarks.harness import Settings, Table
-from benchmarks.reference import Task
 from torchsparse_opt import datasets
 
 MODULES = {

@@ -194,6 +194,12 @@ def test_frozen_unused_and_tied_tensors(backward):
     assert [row.role for row in opt.report()] == ["unused", "frozen", "constrained", "free"]
 
 
+def test_an_unused_tensor_may_not_shift_the_indices_of_a_constraint():
+    unused, used = (nn.Parameter(torch.ones(2, 2)) for _ in range(2))
+    with pytest.raises(ValueError, match="no gradient"):
+        optim.HTP([unused, used], tso.TopK(1, keep=[0])).step(lambda: used.square().sum())
+
+
 @both_styles
 def test_sparse_gradients_and_mixed_dtypes(backward):
     table = seeded(nn.Embedding(4, 2, sparse=True), torch.float32)

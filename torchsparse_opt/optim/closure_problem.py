@@ -14,7 +14,9 @@ from torchsparse_opt.optim.budget import (
     Budget,
     ParamGroups,
     Scope,
+    check_numbering,
     claims,
+    emptied,
     find_budgets,
     named_tensors,
     pooled,
@@ -50,6 +52,7 @@ class Plan:
                 "the loss does not depend on any constrained tensor: compute it from them, "
                 "without .detach(), .item(), numpy or torch.no_grad()"
             )
+        check_numbering(self.budgets, present)
         return pooled(present)
 
 
@@ -98,11 +101,9 @@ class ClosureProblem:
     def warn_if_emptied(self, stacklevel: int) -> None:
         """Call it once the final model is installed."""
         for budget in self.budgets:
-            counts = count_nonzero(budget.params)
-            names = [name for name, count in zip(budget.names, counts, strict=True) if not count]
-            if names and any(counts):
-                message = f"the budget has left no weights in {'; '.join(names)}"
-                warnings.warn(message, stacklevel=stacklevel + 1)
+            sizes = [param.numel() for param in budget.params]
+            for warning in emptied(budget, sizes, count_nonzero(budget.params)):
+                warnings.warn(warning, stacklevel=stacklevel + 1)
 
 
 @contextmanager
