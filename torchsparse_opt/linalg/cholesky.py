@@ -1,5 +1,7 @@
 """Solves with symmetric matrices that may be singular or indefinite."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -17,17 +19,22 @@ def damped(H: Tensor, share: float) -> Tensor:
     return H
 
 
-def solve_symmetric(H: Tensor, b: Tensor) -> Tensor:
-    """Solve Hx = b for b (m,), such that bᵀx ≥ 0 whatever H is.
+def inverse_of(H: Tensor) -> Callable[[Tensor], Tensor]:
+    """A function that solves Hx = b for b (m,), such that bᵀx ≥ 0 whatever H is.
 
     Directions in which H is flat are damped, and those of negative curvature are reflected.
     """
     H = damped(H, jitter(H.dtype))
     factor, failed = torch.linalg.cholesky_ex(H)
     if not failed:
-        return torch.cholesky_solve(b[:, None], factor)[:, 0]
+        return lambda b: torch.cholesky_solve(b[:, None], factor)[:, 0]
     values, vectors, unit = _reflected_spectrum(H)
-    return vectors @ ((b / unit) @ vectors / values) / unit
+    return lambda b: vectors @ ((b / unit) @ vectors / values) / unit
+
+
+def solve_symmetric(H: Tensor, b: Tensor) -> Tensor:
+    """`inverse_of(H)` for a single b."""
+    return inverse_of(H)(b)
 
 
 def positive_definite(H: Tensor) -> Tensor:

@@ -1,12 +1,11 @@
 """A design that is one tensor in memory."""
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from .design import Design
+from .memory import check_fits
 from .modes import wide
 
 TILE = 2**17  # entries that stay in a CPU's cache
@@ -15,21 +14,12 @@ TILE = 2**17  # entries that stay in a CPU's cache
 class Dense(Design):
     """A float32 or float64 matrix, row-major or column-major, used where it lies."""
 
-    def __init__(
-        self,
-        X: Tensor,
-        dtype: torch.dtype | None = None,
-        total: Callable[[Tensor], Tensor] | None = None,
-    ) -> None:
+    def __init__(self, X: Tensor, dtype: torch.dtype | None = None) -> None:
         self.X = X
         self.shape = (X.shape[0], X.shape[1])
         self.dtype = dtype or X.dtype
         self.device = X.device
         self._wide = wide(X.device)
-        self._total = total
-
-    def total(self, partial: Tensor) -> Tensor:
-        return partial if self._total is None else self._total(partial)
 
     def matvec(self, v: Tensor) -> Tensor:
         if self.X.dtype == self._wide:
@@ -53,7 +43,7 @@ class Dense(Design):
         return gathered
 
     def subset(self, indices: Tensor) -> Design:
-        return Dense(self.columns(indices).T, self.dtype, self._total)
+        return Dense(self.columns(indices).T, self.dtype)
 
     def sums(self, weights: Tensor, center: Tensor | None = None) -> tuple[Tensor, Tensor]:
         weights = weights.to(self.X.dtype)
@@ -98,6 +88,7 @@ class Dense(Design):
 
 def allocate(rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """An empty matrix. numpy asks for huge pages, which are much quicker to first touch."""
+    check_fits(rows, columns, device, "the dense columns of a support")
     if device.type == "cpu" and dtype == torch.float64:
         return torch.from_numpy(np.empty((rows, columns)))
     return torch.empty(rows, columns, dtype=dtype, device=device)

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ..linalg.memory import check_fits
 from ..linalg.modes import wide
+from ..linalg.ranks import Ranks
 
 if TYPE_CHECKING:
     from .predictor import Link
@@ -33,6 +35,7 @@ class Objective(ABC):
     floor: float | None = None  # a lower bound on the loss, if one is known
     rows: int | None = None  # observations, if the loss is a sum over some
     link: Link | None = None  # from coefficients to predictions
+    ranks: Ranks = Ranks()  # the processes that evaluate this loss together
 
     @abstractmethod
     def at(self, x: Tensor) -> Point:
@@ -67,7 +70,16 @@ class Objective(ABC):
 
     def total(self, partial: Tensor) -> Tensor:
         """The sum of a tensor over the processes that evaluate this loss together."""
-        return partial
+        return self.ranks.total(partial)
+
+    def height(self, value: float, first: float) -> float:
+        """The scale against which a change in the loss is small, in a descent from `first`.
+
+        It is the loss above its floor; without a floor, its size or its fall, whichever is less.
+        """
+        if self.floor is None:
+            return max(min(abs(value), abs(first - value)), self.eps * abs(first))
+        return max(value - self.floor, self.eps * (first - self.floor))
 
     def vanishes(self, value: float) -> bool:
         """Whether a loss this low shows that it tends to its infimum without a minimiser."""
@@ -105,6 +117,10 @@ class Point(ABC):
         """A positive estimate of the diagonal that costs less than a gradient, or None."""
         return self.diagonal
 
+    def partial(self, indices: Tensor) -> Tensor:
+        """The gradient's entries at `indices`, which may cost far less than all of them."""
+        return self.gradient[indices]
+
     def hvp(self, v: Tensor) -> Tensor:
         """The Hessian times v (size,), or times each row of v (batch, size)."""
         return self._hvp(v[None])[0] if v.ndim == 1 else self._hvp(v)
@@ -117,7 +133,9 @@ class Point(ABC):
         """The block H[rows, cols], where None stands for all. The caller must not write to it."""
         size = self.objective.size
         rows = torch.arange(size, device=self.x.device) if rows is None else rows
-        blocks = [self.x.new_zeros(0, size if cols is None else len(cols))]
+        width = size if cols is None else len(cols)
+        check_fits(len(rows), width, rows.device, "a block of the Hessian")
+        blocks = [self.x.new_zeros(0, width)]
         for chunk in rows.split(max(1, min(256, BATCH // max(1, size)))) if len(rows) else ():
             block = self._hvp(self.x.new_zeros(len(chunk), size).scatter_(1, chunk[:, None], 1.0))
             blocks.append(block if cols is None else block[:, cols])

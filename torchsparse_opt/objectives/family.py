@@ -81,7 +81,9 @@ class Curvature:
     """A Hessian in the predictor, diag(weights) − BᵀB. B is zero unless a subclass couples."""
 
     def __init__(self, weights: Tensor) -> None:
-        self.weights = torch.atleast_2d(weights)  # broadcasts to (outputs, n)
+        self.weights = (
+            weights if weights.ndim == 2 else weights.view(1, -1)
+        )  # broadcasts to (outputs, n)
 
     @property
     def diagonal(self) -> Tensor:

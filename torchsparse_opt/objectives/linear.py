@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.design import Design
+from ..linalg.memory import check_fits
 from .base import Objective, Point, inherit, pick
 from .family import Curvature, Family
 
@@ -27,6 +28,11 @@ class Response:
     present: Tensor | None  # (n,): 0 for rows of no weight, whose loss might overflow
     outputs: int
     unbounded: bool  # there is no ridge, and the loss may tend to zero
+
+    def complete(self, product: Tensor) -> Tensor:
+        """The predictor, from the product of the design and the coefficients."""
+        eta = product if self.offset is None else product + self.offset
+        return eta if self.present is None else eta * self.present
 
 
 class LinearLoss(Objective):
@@ -63,6 +69,11 @@ class LinearLoss(Objective):
     def cost(self) -> int:
         return self.design.cost * self.response.outputs
 
+    @property
+    def scalar(self) -> bool:
+        """Whether each row has one predictor and a loss of its own, as `Batch` needs."""
+        return self.slots is None and self.response.family.elementwise
+
     def total(self, partial: Tensor) -> Tensor:
         return self.design.total(partial)
 
@@ -98,10 +109,8 @@ class LinearPoint(Point):
 
     def __init__(self, objective: LinearLoss, x: Tensor) -> None:
         super().__init__(objective, x)
-        self.response = response = objective.response
-        eta = objective.forward(x[None])[0]
-        eta = eta if response.offset is None else eta + response.offset
-        self.eta = eta if response.present is None else eta * response.present
+        self.response = objective.response
+        self.eta = self.response.complete(objective.forward(x[None])[0])
 
     @cached_property
     def value(self) -> float:
@@ -114,6 +123,14 @@ class LinearPoint(Point):
         response = self.response
         slope = response.family.gradient(self.eta, response.y, response.weights)
         return self._ridged(self.objective.adjoint(slope[None])[0], self.x)
+
+    def partial(self, indices: Tensor) -> Tensor:
+        if "gradient" in vars(self):
+            return self.gradient[indices]
+        response, part = self.response, self.objective.restrict(indices)
+        slope = response.family.gradient(self.eta, response.y, response.weights)
+        gradient = part.adjoint(slope[None])[0]
+        return gradient if part.ridge is None else gradient.addcmul(part.ridge, self.x[indices])
 
     @cached_property
     def bend(self) -> Curvature:
@@ -146,8 +163,7 @@ class LinearPoint(Point):
 
     def hessian(self, rows: Tensor | None = None, cols: Tensor | None = None) -> Tensor:
         objective = self.objective
-        simple = objective.slots is None and self.response.family.elementwise
-        if simple and (rows is None or cols is not None):
+        if objective.scalar and (rows is None or cols is not None):
             block = objective.design.gram(self.bend.weights[0], rows, cols)
         elif rows is not None and cols is None:
             return super().hessian(rows)
@@ -164,6 +180,7 @@ class LinearPoint(Point):
     def _coupled_block(self, rows: Tensor | None, cols: Tensor | None) -> Tensor:
         design, bend = self.objective.design, self.bend
         (row_outputs, left), (col_outputs, right) = map(self.objective.locate, (rows, cols))
+        check_fits(len(left), len(right), design.device, "a block of the Hessian")
         same_output = row_outputs[:, None] == col_outputs
         if self.objective.quadratic:
             (left, i), (right, j) = (side.unique(return_inverse=True) for side in (left, right))
@@ -176,7 +193,7 @@ class LinearPoint(Point):
 
     @property
     def probes(self) -> bool:
-        return self.objective.slots is None and self.response.family.elementwise
+        return self.objective.scalar
 
     def probe(self, indices: Tensor, support: Tensor, response: Tensor) -> Tensor:
         objective, family = self.objective, self.response.family

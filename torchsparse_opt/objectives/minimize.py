@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.cg import conjugate_gradient
-from ..linalg.cholesky import solve_symmetric
+from ..linalg.cholesky import inverse_of, solve_symmetric
 from .base import Objective, Point
 from .nonsmooth import quasi_newton
 from .region import Region
@@ -17,6 +17,7 @@ from .ridged import Ridged
 
 DIRECT = 1500  # coordinates up to which forming the Hessian beats conjugate gradients
 ARMIJO = 1e-4
+STRIKES = 4  # steps in a row that belie the quadratic model before it is given up
 SHORT_STEP = 2.0**-12  # a Newton step that must be cut further than this says the model is wrong
 
 
@@ -40,22 +41,33 @@ def minimize(
         return point
     if objective.quadratic and region is None and objective.size <= DIRECT:
         return _closed_form(point)
-    first = point.value
+    point, finished = _newton(point, region, tol, max_iter)
+    if not finished:
+        point, _ = _newton(quasi_newton(point, region, tol), region, tol, max_iter)
+    return point
+
+
+def _newton(point: Point, region: Region | None, tol: float, max_iter: int) -> tuple[Point, bool]:
+    """The point that Newton's method reaches, and False if it gave up on its model."""
+    objective, first, strikes = point.objective, point.value, 0
     for _ in range(max_iter):
         direction = _descent(point, region)
         promise = -float(point.gradient @ direction) / 2
         noise = 8 * objective.eps * abs(point.value)
-        enough = max(noise, tol * _height(point, first))
-        if 0 <= promise <= enough and (region is None or _stays(point, direction, region)):
+        small = 0 <= promise <= max(noise, tol * objective.height(point.value, first))
+        if small and (region is None or _stays(point, direction, region)):
             last = objective.at(point.x + direction)
-            return last if last.value <= point.value + noise else point
-        trial = _backtrack(point, direction, region)
+            return (last if last.value <= point.value + noise else point), True
+        trial = _backtrack(point, direction, promise, region)
         if trial is None:
-            return point if 0 <= promise <= enough else quasi_newton(point, region)
-        point = trial
-        if objective.vanishes(point.value):
+            return point, small
+        # A smooth loss soon gains about what is promised. Near a kink it gains less; where it is
+        # flat, so that the damping alone sets the step, it gains twice as much.
+        honest = 0.1 * promise < point.value - trial.value < 1.9 * promise
+        point, strikes = trial, 0 if honest else strikes + 1
+        if objective.vanishes(point.value) or strikes == STRIKES:
             break
-    return point
+    return point, strikes < STRIKES
 
 
 def newton_direction(point: Point, rhs: Tensor, tol: float = 1e-10) -> Tensor:
@@ -71,9 +83,9 @@ def newton_direction(point: Point, rhs: Tensor, tol: float = 1e-10) -> Tensor:
 
 def _closed_form(point: Point) -> Point:
     """Solve the normal equations, and refine once to undo their damping and rounding."""
-    H = point.hessian()
+    solve = inverse_of(point.hessian())
     for _ in range(2):
-        point = point.objective.at(point.x - solve_symmetric(H, point.gradient))
+        point = point.objective.at(point.x - solve(point.gradient))
     return point
 
 
@@ -104,7 +116,9 @@ def _stays(point: Point, direction: Tensor, region: Region) -> bool:
     return torch.equal(region.clamp(point.x + direction), point.x + direction)
 
 
-def _backtrack(point: Point, direction: Tensor, region: Region | None) -> Point | None:
+def _backtrack(
+    point: Point, direction: Tensor, promise: float, region: Region | None
+) -> Point | None:
     """The first of the halved steps that lowers the loss enough, if one does."""
     steps = [2.0**-i for i in range(1 - int(math.log2(SHORT_STEP)))]
     if region is not None:
@@ -116,18 +130,12 @@ def _backtrack(point: Point, direction: Tensor, region: Region | None) -> Point 
     for step in steps:
         x = point.x.add(direction, alpha=step)
         trial = point.objective.at(x if region is None else region.clamp(x))
-        slope = min(0.0, float(point.gradient @ (trial.x - point.x)))
+        slope = (
+            -2 * promise * step if region is None else float(point.gradient @ (trial.x - point.x))
+        )
         if -math.inf < trial.value <= point.value + ARMIJO * slope and slope < 0:
             return trial
     return None
-
-
-def _height(point: Point, first: float) -> float:
-    """The scale against which a further decrease is small."""
-    floor = point.objective.floor
-    if floor is None:
-        return max(min(abs(point.value), first - point.value), point.objective.eps * abs(first))
-    return max(point.value - floor, point.objective.eps * (first - floor))
 
 
 def _within_radius(

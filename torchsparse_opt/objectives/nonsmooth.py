@@ -13,7 +13,7 @@ STALL = 10  # steps over which the loss must fall by a share of PROGRESS
 PROGRESS = 1e-6
 
 
-def quasi_newton(point: Point, region: Region | None) -> Point:
+def quasi_newton(point: Point, region: Region | None, tol: float) -> Point:
     """BFGS with a weak Wolfe search, which copes with kinks (Lewis and Overton, 2013).
 
     The strong Wolfe search of `torch.optim.LBFGS` stalls at the first kink that it meets.
@@ -39,7 +39,7 @@ def quasi_newton(point: Point, region: Region | None) -> Point:
         point = trial
         values.append(point.value)
         gained = min(abs(point.value), values[0] - point.value)
-        if len(values) > STALL and values[-STALL] - point.value <= PROGRESS * gained:
+        if len(values) > STALL and values[-STALL] - point.value <= max(tol, PROGRESS) * gained:
             break
     return point
 

@@ -72,14 +72,14 @@ class Run:
                 while self.status is None:
                     if self.n_iter >= max_iter:
                         self.status = Status.MAX_ITER
-                    elif max_time is not None and self._any(
-                        time.perf_counter() - began >= max_time
+                    elif self._any(
+                        max_time is not None and time.perf_counter() >= began + max_time
                     ):
                         self.status = Status.MAX_TIME
                     else:
                         self.advance()
                         show(self.best.value)
-                        if callback and self._any(callback(self._iterate(began))):
+                        if self._any(callback and callback(self._iterate(began))):
                             self.status = self.status or Status.STOPPED
         except KeyboardInterrupt:
             self.status = Status.INTERRUPTED
@@ -108,14 +108,17 @@ class Run:
             return
         self.point = point
         # Near a minimum the loss is flat to rounding, and a later iterate is the more accurate.
-        if point.value <= self.best.value + 4 * objective.eps * abs(self.best.value):
+        noise = 8 * objective.eps * abs(self.best.value)
+        if point.value < self.best.value - noise or (
+            point.value <= self.best.value + noise and not point.x[self.best.x == 0].any()
+        ):
             self.best = point
         if objective.vanishes(point.value):
             self.status = Status.CONVERGED
 
     def _any(self, flag: Any) -> bool:
         """Whether the flag is raised in any of the processes that share the objective."""
-        return bool(self.problem.objective.total(self.best.x.new_full((), float(bool(flag)))))
+        return self.problem.objective.ranks.any(flag, self.problem.device)
 
     def _iterate(self, began: float) -> Iterate:
         coef, intercept = self.problem.decode(self.point.x)

@@ -96,9 +96,9 @@ class Problem:
         """What moving each coordinate alone would gain, within its bounds, at this curvature."""
         gradient = point.gradient
         curvature = gradient.new_ones(()) if curvature is None else curvature
-        step = -gradient / curvature
-        if self.region is not None:
-            step = self.region.clamp(point.x + step) - point.x
+        if self.region is None:
+            return gradient.square().div_(curvature).mul_(0.5).nan_to_num_(0.0)
+        step = self.region.clamp(point.x - gradient / curvature) - point.x
         return (-step * (gradient + curvature * step / 2)).nan_to_num_(0.0).clamp_(min=0)
 
     def refit(self, support: Tensor, x: Tensor, **options: Any) -> Point:

@@ -13,7 +13,7 @@ from .loop import Iterate, Run
 from .problem import Problem
 from .registry import as_solver, check_solver
 from .result import Result
-from .status import ConvergenceWarning
+from .status import ConvergenceWarning, Status
 
 
 def solve(
@@ -56,6 +56,14 @@ def solve(
     run = prepare(objective, constraint, solver, init=init, tol=tol, seed=seed)
     if max_iter is None:
         max_iter = run.solver.default_max_iter(run.problem)
+    objective.ranks.check_same(
+        k=run.problem.capacity,
+        solver=repr(run.solver),
+        seed=seed,
+        tol=run.problem.tol,
+        max_iter=max_iter,
+        the_use_of_init=init is not None,
+    )
     run.finish(max_iter, max_time, callback, progress)
     if message := complaint(run):
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -94,7 +102,7 @@ def complaint(run: Run) -> str | None:
     if run.status is not None and not run.status.converged:
         name = type(run.solver).__name__
         reasons.append(f"{name} ended after {run.n_iter} iterations: {run.status.message}")
-    if problem.constraint.radius is None:
+    if problem.constraint.radius is None and run.status is not Status.INTERRUPTED:
         with plain_mode(problem.device):
             bounded = problem.constraint.lower is not None and problem.constraint.upper is not None
             if not bounded and (caveat := problem.objective.caveat(run.best, problem.capacity)):

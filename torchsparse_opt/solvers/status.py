@@ -11,7 +11,7 @@ class Status(Enum):
     """Why a run ended. `message` says what to do about it."""
 
     CONVERGED = "the solver converged"
-    CYCLED = "the supports repeat in a cycle, so no further step can improve on the best one"
+    CYCLED = "the solver keeps moving among supports without improving on the best one"
     MAX_ITER = "the iteration limit was reached: raise max_iter, or loosen tol"
     MAX_TIME = "the time limit was reached: raise max_time"
     STALLED = (

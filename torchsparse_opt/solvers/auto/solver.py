@@ -1,26 +1,151 @@
 """The default solver."""
 
-from dataclasses import dataclass
+from __future__ import annotations
 
+import random
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+from ...linalg.inputs import as_number
+from ...linalg.topk import top_mask
+from ...objectives import Point
+from ...objectives.minimize import DIRECT
 from ..base import Solver, State
 from ..problem import Problem
 from ..status import Status
+from . import beam, moves
+from .budget import Budget
+from .descent import descend, has_model
+from .effort import Meter
+from .kicks import kick_loss, kick_model
+from .refit import TrueFit
+from .working_set import WorkingSet
+
+ALLOWANCE = 500.0  # the work that effort=1 may spend on any problem in doubt
+BEAM_BONUS = 3.0  # on other losses than least squares the beam gains far more than kicks do
+PATIENCE = 6  # fruitless bouts in a row, at effort=1
+PRUNE_SHARE = 0.15  # of a dense start, removed between two refits
 
 
 @dataclass(frozen=True)
-class Auto(Solver[State]):
-    """Select by second-order scores and refit, while the loss falls."""
+class AutoState(State):
+    """Auto first trims a dense start if it has one, then descends, then tries to escape."""
+
+    dense: Point | None = None  # what is left of a start that exceeds the budget
+    working_set: WorkingSet | None = None
+    work: float = 0.0
+    allowance: float | None = None  # the work at which escaping ends; None while descending
+    escape_work: float = 0.0
+    bouts: int = 0
+    failures: int = 0
+    width: int = 0
+    memory: beam.Memory | None = None
+
+
+@dataclass(frozen=True)
+class Auto(Solver[AutoState]):
+    """The default solver: few passes over the data, and second-order moves between them.
+
+    Each pass adds the most promising outsiders to a working set. There the support is grown,
+    shrunk by the true cost of each removal, and improved by swaps, all in closed form on a
+    quadratic model; the true loss has the last word. A clear-cut problem ends when a pass changes
+    nothing. If the answer is in doubt, the search goes on with random kicks and, for small k, a
+    beam of supports that are refitted exactly.
+
+    It takes every objective and constraint. `tol` is the least relative gain for which it moves.
+
+    Args:
+        effort: scales the work spent on an answer in doubt. With 0, the first local optimum stands.
+    """
 
     effort: float = 1.0
 
-    def init(self, problem: Problem) -> State:
-        return State(problem.refit(problem.support(problem.start.x), problem.start.x))
+    max_iter: ClassVar[int] = 100_000
+    tol: ClassVar[float] = 1e-9
 
-    def step(self, problem: Problem, state: State) -> State:
-        point = state.point
-        curvature = point.rough_diagonal
-        held = point.x.square() * (1 if curvature is None else curvature) / 2
-        trial = problem.refit(problem.select(held + problem.gains(point, curvature)), point.x)
-        if trial.value < point.value - problem.tol * abs(point.value):
-            return State(trial)
-        return State(point, status=Status.CONVERGED)
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "effort", as_number(self.effort, "effort"))
+
+    def init(self, problem: Problem) -> AutoState:
+        start = problem.start
+        if problem.init is None and problem.objective.quadratic and problem.constraint.keep is None:
+            return AutoState(start)
+        return AutoState(problem.refit(problem.support(start.x), start.x), _dense_start(problem))
+
+    def step(self, problem: Problem, state: AutoState) -> AutoState:
+        meter = Meter(state.work, state.allowance or 0.0)
+        fit = TrueFit(state.point, Budget(problem), meter)
+        if state.dense is not None:
+            state = _trimmed(fit, state)
+        elif _is_perfect(fit) or not fit.budget.k:
+            return _finished(fit, state)
+        elif state.allowance is None:
+            state = self._descended(fit, state)
+        else:
+            state = self._escaped(fit, state)
+            state = replace(state, escape_work=state.escape_work + meter.work - state.work)
+        return replace(state, work=meter.work)
+
+    def _descended(self, fit: TrueFit, state: AutoState) -> AutoState:
+        better, doubtful, working_set = descend(fit, state.working_set)
+        state = replace(state, working_set=working_set)
+        if better is not None:
+            return replace(state, point=better.point)
+        if not (doubtful and self.effort):
+            return _finished(fit, state)
+        spare = self.effort * max(ALLOWANCE, fit.meter.work / 2)
+        bonus = 1.0 if fit.objective.quadratic else BEAM_BONUS
+        width = beam.beam_width(fit, bonus * spare)
+        allowance = fit.meter.work + (bonus if width else 1.0) * spare
+        return replace(state, allowance=allowance, width=width)
+
+    def _escaped(self, fit: TrueFit, state: AutoState) -> AutoState:
+        """One bout. The two methods that suit the problem take turns."""
+        if fit.meter.left <= 0 or state.failures >= PATIENCE * self.effort:
+            return _finished(fit, state)
+        dice = random.Random(f"{fit.problem.seed}/{state.bouts}")
+        quadratic, turn = fit.objective.quadratic, state.bouts % 2
+        if state.width and (turn or not quadratic):
+            trial, memory = beam.cycle(fit, state.memory, state.width, dice)
+            state = replace(state, memory=memory)
+        elif has_model(fit) and (quadratic or not turn):
+            trial, working_set = kick_model(fit, state.working_set, dice)
+            state = replace(state, working_set=working_set if quadratic else None)
+        else:
+            trial = kick_loss(fit, dice)
+        state = replace(state, bouts=state.bouts + 1, failures=state.failures + 1)
+        return replace(state, point=trial.point, failures=0) if trial.beats(fit) else state
+
+
+def _dense_start(problem: Problem) -> Point | None:
+    """The caller's start, if it exceeds the budget, cut to a size that can be refitted."""
+    x, objective = problem.init, problem.objective
+    if x is None or problem.allows(x != 0):
+        return None
+    most = DIRECT
+    if objective.rows is not None:
+        most = min(most, objective.rows * objective.shape[:-1].numel() // 2)
+    largest = top_mask(x.abs(), max(most, 2 * problem.capacity)) & (x != 0)
+    return problem.refit(largest | (problem.start.x != 0), x, max_iter=20)
+
+
+def _trimmed(fit: TrueFit, state: AutoState) -> AutoState:
+    assert state.dense is not None
+    dense = TrueFit(state.dense, fit.budget, fit.meter)
+    smaller = moves.trim(dense, PRUNE_SHARE)
+    if smaller is not dense:
+        return replace(state, dense=smaller.point)
+    return replace(state, point=dense.point if dense.loss < fit.loss else fit.point, dense=None)
+
+
+def _is_perfect(fit: TrueFit) -> bool:
+    floor = fit.objective.floor
+    return floor is not None and fit.loss - floor <= 1e-18 * (fit.problem.start.value - floor)
+
+
+def _finished(fit: TrueFit, state: AutoState) -> AutoState:
+    """Refit to full precision. Coefficients that a perfect fit leaves at rounding level go."""
+    x = fit.point.x
+    least = 1e-9 * x[: fit.problem.n_coef].abs().max() if _is_perfect(fit) else 0.0
+    point = fit.problem.refit(x.abs() > least, x)
+    return replace(state, point=point, status=Status.CONVERGED)

@@ -1,0 +1,127 @@
+"""The moves between supports. They serve the quadratic model and the true loss alike."""
+
+import math
+import random
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from .fit import Fit, weakest
+from .model import ModelFit
+
+NEGLIGIBLE = 0.02  # of the cheapest survivor's cost: such insiders all leave at once
+BULK = 100  # an excess of less than one unit in this many leaves at once
+PACE = 0.3  # the share of the missing units that one step of a refill adds
+
+F = TypeVar("F", bound=Fit)
+
+
+def trim(fit: F, most: float = 1.0) -> F:
+    """Remove the cheaper half of what exceeds the budget, but at most a share `most` of all."""
+    budget = fit.budget
+    costs = fit.costs.add(fit.mask, alpha=torch.finfo(fit.costs.dtype).tiny)
+    doomed = fit.mask & ~budget.select(costs)
+    leaving = doomed.nonzero()[:, 0].flip(0)  # among equals, the highest index leaves first
+    if not len(leaving):
+        return fit
+    prices, order = costs[leaving].sort(stable=True)
+    survivor = costs.masked_fill(doomed | budget.fixed | ~fit.mask, torch.inf).min()
+    count = max((len(leaving) + 1) // 2, int((prices < NEGLIGIBLE * survivor).sum()))
+    count = max(min(count, math.ceil(most * fit.size)), fit.size // BULK)
+    return fit.moved(fit.mask.index_fill(0, leaving[order[:count]], False))
+
+
+def shrink(fit: F) -> F:
+    """Return within the budget."""
+    while fit.budget.limit is None or fit.size > fit.budget.limit:
+        if (smaller := trim(fit)) is fit:
+            break
+        fit = smaller
+    return fit
+
+
+def fill(fit: F, banned: Tensor | None = None) -> F:
+    """Use up the budget, by adding a share of what is missing at a time."""
+    while fit.budget.limit is None or fit.size < fit.budget.limit:
+        gains = fit.gains if banned is None else fit.gains.index_fill(0, banned, 0)
+        gains, entering = fit.budget.additions(fit.mask, gains)
+        missing = int((gains > fit.resolution).sum())
+        if not missing:
+            break
+        larger = fit.moved(fit.mask.index_fill(0, entering[: math.ceil(PACE * missing)], True))
+        if not larger.beats(fit):
+            break
+        fit = larger
+    return fit
+
+
+def overshoot(fit: F, count: int, noise: Tensor | None = None) -> F:
+    """Add `count` outsiders beyond the budget, so that those that help together can stay."""
+    gains = fit.gains if noise is None else fit.gains * noise
+    rivals = fit.budget.rivals(gains * (gains > fit.resolution), count)
+    return shrink(fit.moved(fit.mask | rivals))
+
+
+def replace(fit: F, leaving: Tensor) -> F:
+    """Drop these units, and refill without them."""
+    return fill(fit.moved(fit.mask.index_fill(0, leaving, False)), banned=leaving)
+
+
+def exchange(fit: F, tries: int) -> F:
+    """Replace one of the `tries` weakest insiders, for as long as that helps."""
+    while True:
+        trials = (replace(fit, unit) for unit in weakest(fit, tries)[:, None])
+        better = next((trial for trial in trials if trial.beats(fit)), None)
+        if better is None:
+            return fit
+        fit = better
+
+
+def swap(fit: ModelFit) -> ModelFit:
+    """Take improving swaps of one unit for another until none is left."""
+    budget = fit.budget
+    if budget.unit is not None or (budget.limit is None and budget.labels is None):
+        return exchange(fit, tries=4)
+    while fit.size:
+        entering, gains = fit.best_swaps()
+        gains, order = gains.sort(descending=True, stable=True)
+        count = int((gains > fit.resolution).sum())
+        if not count:
+            break
+        leaving, entering = fit.schur.inside[order[:count]], entering[order[:count]]
+        # Swaps in different places barely interact, so first try them all at once.
+        trial = _swapped(fit, leaving, entering)
+        if count > 1 and trial.loss > fit.loss - float(gains[0]):
+            trial = _swapped(fit, leaving[:1], entering[:1])
+        if not trial.beats(fit):
+            break
+        fit = trial
+    return fit
+
+
+def kick(fit: F, dice: random.Random) -> F:
+    """A random jump: grow by 20–100% and shrink back, or drop a part and refill without it."""
+    k = len(fit.movable)
+    if not k or dice.random() < 0.5:
+        count = min(headroom(fit), max(2, round(k * dice.uniform(0.2, 1.0))))
+        generator = torch.Generator(fit.mask.device).manual_seed(dice.getrandbits(62))
+        return fill(
+            overshoot(fit, count, torch.empty_like(fit.gains).uniform_(generator=generator))
+        )
+    count = dice.randint(1, min(k, max(3, k // 2)))
+    return replace(fit, fit.movable[dice.sample(range(k), count)])
+
+
+def headroom(fit: Fit) -> int:
+    """How far a support may overshoot before it starts to interpolate the data."""
+    budget = fit.budget
+    objective = budget.problem.objective
+    if objective.rows is None:
+        return len(fit.mask)
+    outputs = objective.shape[:-1].numel()
+    return max(1, (objective.rows * outputs // budget.width - budget.k) // 2)
+
+
+def _swapped(fit: F, leaving: Tensor, entering: Tensor) -> F:
+    return fit.moved(fit.mask.index_fill(0, leaving, False).index_fill_(0, entering, True))

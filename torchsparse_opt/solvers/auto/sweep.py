@@ -1,0 +1,69 @@
+"""Auto along a rising sequence of budgets."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+from ...constraints import Constraint
+from ...linalg.modes import plain_mode
+from ...objectives import Objective
+from ..loop import Run
+from ..result import Result
+from ..solve import prepare
+from ..status import Status
+from . import moves
+from .budget import Budget
+from .descent import has_model
+from .effort import Meter
+from .refit import TrueFit
+from .solver import ALLOWANCE, Auto, AutoState
+
+STALE = 0.08  # the share by which k may grow before the data is read again
+SMALLEST_BOUT = 40.0  # less work than this is saved up for a later budget
+
+
+def sweep(
+    objective: Objective,
+    constraints: Iterable[Constraint],
+    *,
+    init: Result | None = None,
+    effort: float = 1.0,
+    seed: int = 0,
+) -> Iterator[Result]:
+    """Solve for each budget in turn, from the fit and the working set of the one before.
+
+    While k has barely grown since the last pass, a quadratic is searched on its working set alone.
+    The budgets share the work that `effort` allows one answer in doubt.
+    """
+    constraints = list(constraints)
+    state: AutoState | None = None
+    credit, screened = 0.0, 0
+    for constraint in constraints:
+        credit += effort * ALLOWANCE / len(constraints)
+        solver = Auto(credit / ALLOWANCE if credit > SMALLEST_BOUT else 0.0)
+        run = prepare(
+            objective, constraint, solver, init=init if state is None else None, seed=seed
+        )
+        if state is not None:
+            run.state = AutoState(state.point, working_set=state.working_set)
+        if run.problem.capacity > (1 + STALE) * screened or not _extend(run):
+            screened = run.problem.capacity
+        while run.status is None:
+            run.advance()
+        if isinstance(run.state, AutoState):
+            state = run.state
+            credit -= state.escape_work
+        yield run.result()
+
+
+def _extend(run: Run) -> bool:
+    """Finish a run on the working set that it inherited, if that can be done."""
+    state = run.state
+    if not isinstance(state, AutoState) or state.working_set is None:
+        return False
+    with plain_mode(run.problem.device):
+        fit = TrueFit(state.point, Budget(run.problem), Meter())
+        if not (fit.objective.quadratic and has_model(fit)):
+            return False
+        found = moves.swap(moves.fill(fit.model(*state.working_set).start))
+        run.state = replace(state, point=fit.adopt(found).point, status=Status.CONVERGED)
+    return True
