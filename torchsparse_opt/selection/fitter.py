@@ -8,7 +8,8 @@ from typing import Any
 
 from ..constraints import Constraint
 from ..objectives import Objective
-from ..solvers import ConvergenceWarning, Result, Solver, Status
+from ..solvers import Auto, ConvergenceWarning, Result, Solver, Status
+from ..solvers.auto.sweep import sweep
 from ..solvers.solve import complaint, prepare
 from .model import Model
 
@@ -29,7 +30,12 @@ class Fitter:
 
     def grow(self, objective: Objective, sizes: Sequence[int], init: Any) -> Iterator[Result]:
         """The fits at these rising sizes, each computed when it is asked for."""
-        for fit in self._warm_started(objective, [self.budget(size) for size in sizes], init):
+        constraints, solver = [self.budget(size) for size in sizes], self.solver
+        if type(solver) is Auto and self.max_iter is None and self.tol is None:
+            fits = sweep(objective, constraints, init=init, effort=solver.effort, seed=self.seed)
+        else:
+            fits = self._warm_started(objective, constraints, init)
+        for fit in fits:
             if fit.status is Status.INTERRUPTED:
                 raise KeyboardInterrupt
             yield fit

@@ -50,8 +50,8 @@ def _dealt(count: int, objective: GLM, seed: int) -> list[Fold]:
     device, present = objective.device, objective.response.present
     rows = torch.arange(objective.raw.shape[0], device=device)
     rows = rows if present is None else rows[present > 0]
-    if count > len(rows):
-        raise ValueError(f"cv={count} needs as many rows, but there are {len(rows)}: lower cv")
+    if count > (total := objective.rows or 0):
+        raise ValueError(f"cv={count} needs as many rows, but there are {total}: lower cv")
     rows = rows[torch.randperm(len(rows), generator=seeded(seed, 0, device), device=device)]
     if (strata := _strata(objective)) is not None:
         rows = rows[strata[rows].argsort(stable=True)]

@@ -66,7 +66,7 @@ def predictors(objective: GLM, models: Sequence[Model]) -> Iterator[Tensor]:
     weights[:, used // p, columns] = values.to(weights)
     intercepts = [model.packed.intercept for model in models]
     biases = torch.stack([b for b in intercepts if b is not None]).view(len(models), -1, 1)
-    count = max(1, BATCH // (n * response.outputs))
+    count = max(1, BATCH // ((objective.rows or n) * response.outputs))  # alike on all processes
     for weight, bias in zip(weights.split(count), biases.split(count), strict=True):
-        eta = design.matvec(weight.flatten(0, 1)).reshape(len(weight), -1, n) + bias
+        eta = design.matvec(weight.flatten(0, 1)).reshape(*weight.shape[:2], n) + bias
         yield eta if response.offset is None else eta + response.offset
