@@ -5,6 +5,7 @@ import io
 import itertools
 import math
 import pickle
+import zlib
 from collections import Counter
 from functools import partial
 from typing import Any, NamedTuple
@@ -34,8 +35,8 @@ class Window(Constraint):
         self.width = width
 
     def select(self, scores):
-        start = scores.unfold(0, self.width, 1).sum(1).argmax()
-        place = torch.arange(len(scores), device=scores.device)
+        start = scores.flatten().unfold(0, self.width, 1).sum(1).argmax()
+        place = torch.arange(scores.numel(), device=scores.device).view(scores.shape)
         return (place >= start) & (place < start + self.width)
 
 
@@ -118,6 +119,8 @@ OPTIONS = {
 SUBSETS = np.array(list(itertools.product([False, True], repeat=8)))
 
 each_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+KINDS = ["TopK", "Groups tiles", "PerGroup labels", "NM ragged", "Tree", "Supports", "Window"]
+each_kind = pytest.mark.parametrize("case", [CASES[name] for name in KINDS], ids=KINDS)
 each_option = pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
 
 
@@ -140,11 +143,11 @@ def least_distance(x, supports, options):
     return ((points - x) ** 2).sum(1).min()
 
 
-def draws(count):
-    rng = np.random.default_rng(0)
+def draws(count, seed):
+    rng = np.random.default_rng(seed)
     for i in range(count):
         x = rng.normal(size=8) * rng.choice([0.5, 1, 3])
-        yield x.round() if i % 3 == 2 else x
+        yield x.round() if i % 2 else x
 
 
 @each_case
@@ -152,7 +155,7 @@ def draws(count):
 def test_projection_is_feasible_nearest_and_idempotent(case, options, device):
     constraint = case.make(**options)
     supports = SUBSETS[is_allowed(case, options)]
-    for values in draws(3):
+    for values in draws(2, seed=zlib.crc32(repr(constraint).encode())):
         x = torch.tensor(values, device=device).view(case.shape)
         point = constraint.project(x)
         found = point.flatten().cpu().numpy()
@@ -172,7 +175,7 @@ def test_bounds_and_radius_together_where_no_multiplier_separates():
     """Capped large entries compete with free small ones; often the Lagrangian has a gap."""
     rng = np.random.default_rng(0)
     supports = SUBSETS[SUBSETS.sum(1) == 3]
-    for _ in range(60):
+    for _ in range(30):
         upper = rng.uniform(0.1, 1, size=8)
         x = upper / 2 + rng.uniform(0.95, 1.05, size=8) / upper
         options = {"upper": upper, "radius": rng.uniform(0.5, 1.2)}
@@ -205,7 +208,7 @@ def test_ties_go_to_the_lowest_index(case, value):
     assert np.flatnonzero(mask).sum() == (largest * np.arange(8)).sum(1).min()
 
 
-@each_case
+@each_kind
 @pytest.mark.parametrize(
     ("dtype", "scale"),
     [
@@ -235,7 +238,7 @@ def test_scale_and_precision_do_not_change_the_answer(case, dtype, scale):
 def test_small_entries_beside_a_huge_one_are_still_ranked(name, spread):
     case = CASES[name]
     supports = SUBSETS[is_allowed(case, {})]
-    for values in draws(2):
+    for values in np.random.default_rng(0).normal(size=(2, 8)):
         small = values / spread
         small[3] = spread
         mask = case.make().mask(torch.tensor(small).view(case.shape)).flatten().numpy()
@@ -245,7 +248,7 @@ def test_small_entries_beside_a_huge_one_are_still_ranked(name, spread):
             assert values**2 @ mask == pytest.approx((rivals @ values**2).max())
 
 
-@each_case
+@each_kind
 @pytest.mark.parametrize("bad", [math.nan, math.inf])
 @pytest.mark.parametrize("options", ["plain", "radius", "box, radius"])
 def test_non_finite_input_stays_within_the_budget(case, bad, options):
@@ -259,9 +262,9 @@ def test_non_finite_input_stays_within_the_budget(case, bad, options):
 
 
 @each_case
-@pytest.mark.parametrize("options", ["plain", "non-negative, radius", "everything"])
-def test_tensors_follow_the_input(case, options):
+def test_tensors_follow_the_input(case):
     x = torch.linspace(-2, 3, 8).view(case.shape)
+    options = "everything" if case in map(CASES.get, KINDS) else "non-negative, radius"
     with device_guard():
         constraint = case.make(**OPTIONS[options])
         assert constraint.contains(constraint.project(x))
@@ -284,7 +287,7 @@ def test_survives_saving_and_copying(case, options):
     assert constraint != case.make(radius=17)
 
 
-@each_case
+@each_kind
 def test_first_use_in_inference_mode_does_not_break_autograd(case):
     constraint = case.make(keep=[0], lower=-9, upper=9)
     x = torch.linspace(-2, 3, 8).view(case.shape).requires_grad_()

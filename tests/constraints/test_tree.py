@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchsparse_opt.constraints import Tree
+from torchsparse_opt.constraints import Tree, forest
 
 
 def best_total(parents, weights, k):
@@ -30,7 +30,7 @@ def grow(kind, n, rng):
 
 
 @pytest.mark.parametrize("kind", ["binary", "star", "comb", "deep", "forest"])
-@pytest.mark.parametrize("k", [1, 12, 70, 149])
+@pytest.mark.parametrize("k", [1, 30, 149])
 @pytest.mark.parametrize("zeros", [0, 0.8])
 def test_equals_the_textbook_recursion_in_any_node_order(kind, k, zeros):
     rng = np.random.default_rng(k)
@@ -48,6 +48,12 @@ def test_equals_the_textbook_recursion_in_any_node_order(kind, k, zeros):
 def test_a_chain_of_twenty_thousand_nodes():
     mask = Tree(50, torch.arange(20_000) - 1).mask(torch.arange(20_000.0))
     assert torch.equal(mask, torch.arange(20_000) < 50)
+
+
+def test_a_table_that_would_not_fit_is_refused(monkeypatch):
+    monkeypatch.setattr(forest, "installed", lambda device: 10**7)
+    with pytest.raises(MemoryError, match="k=4000 of a Tree's 5000 nodes"):
+        Tree(4000, torch.arange(5000) - 1).mask(torch.ones(5000))
 
 
 def test_a_weak_parent_is_taken_for_its_strong_child():

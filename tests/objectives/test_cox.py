@@ -139,6 +139,7 @@ def test_follows_the_input_and_lets_go_of_the_data():
         ({"event": [0, 0, 0]}, "all are censored"),
         ({"weights": [0, 1, 0]}, "no row of positive weight"),
         ({"weights": [1, -1, 1]}, "non-negative"),
+        ({"weights": [0, 0, 0]}, "all zero"),
         ({"ties": "exact"}, "'breslow' or 'efron'"),
     ],
 )

@@ -11,12 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..linalg.inputs import as_count, as_tensor
+from ..linalg.inputs import as_tensor
 
 Shape = Sequence[int]
 Device = torch.device | str
 HOST = torch.device("cpu")
-as_integer = as_count
 
 
 def as_array(value: Any, name: str) -> Tensor:

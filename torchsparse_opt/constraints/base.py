@@ -15,6 +15,7 @@ from .arguments import HOST, Device, Shape, as_array, as_bound, as_keep, fitted
 from .ball import SupportSearch, into_ball, shrinkage
 from .scores import gains, norm
 
+_OPTIONS = ("keep", "lower", "upper", "radius")
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
@@ -179,7 +180,9 @@ class Constraint(ABC):
         return hash(type(self))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in vars(self) and not name.startswith("_"):
+        # What is remembered depends on these. A user's subclass may treat its own as it likes.
+        fixed = name in _OPTIONS or type(self).__module__.startswith(f"{__package__}.")
+        if fixed and name in vars(self):
             raise AttributeError(f"a constraint is immutable: make a new one to change {name}")
         super().__setattr__(name, value)
 

@@ -13,7 +13,7 @@ def as_constraint(constraint: Any) -> Constraint:
     if isinstance(constraint, Constraint):
         return constraint
     if isinstance(constraint, Number) or getattr(constraint, "ndim", None) == 0:
-        return TopK(constraint)  # type: ignore[arg-type]
+        return TopK(constraint)
     raise TypeError(
         "constraint must be an integer k or a Constraint, such as TopK(10) or "
         f"TopK(sparsity=0.9); got {constraint!r:.80}"
@@ -34,7 +34,7 @@ def from_dict(data: Mapping[str, Any]) -> Constraint:
     return (ours or named)[-1](**data["settings"])
 
 
-def _descendants(kind: type[Constraint]) -> Iterator[type[Constraint]]:
+def _descendants(kind: type) -> Iterator[type[Constraint]]:
     for child in kind.__subclasses__():
         yield child
         yield from _descendants(child)

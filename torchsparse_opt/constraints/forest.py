@@ -17,6 +17,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..linalg.memory import HARMLESS, installed
 from .arguments import Device
 
 
@@ -66,6 +67,11 @@ class Forest:
         """The nodes of the heaviest subtree; of equal ones, that with the least sum of indices."""
         if k >= self.n or k == 0:
             return self.nodes[:k]
+        if k * self.n > HARMLESS and 2 * k * self.n > installed(weights.device):
+            raise MemoryError(
+                f"choosing k={k} of a Tree's {self.n} nodes would need {k * self.n / 1e9:,.1f} GB: "
+                "lower k, or use Groups"
+            )
         weights = weights[self.nodes]
         taken = self._solve(weights, k)
         if len(weights.unique()) < self.n or weights.equal(weights.round()):

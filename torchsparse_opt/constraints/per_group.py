@@ -58,7 +58,7 @@ class PerGroup(Counted):
         shape = tuple(shape)
         kept = self.kept(shape, HOST)
         sizes = self._grouping(shape, HOST).sizes(kept)
-        counted = sizes.clamp(max=self._counts(shape, HOST)).sum()  # type: ignore[arg-type]
+        counted = sizes.clamp(max=self._counts(shape, HOST)).sum()
         return int(counted) + (0 if kept is None else int(kept.sum()))
 
     def partition(self, shape: Shape, device: Device) -> Partition | None:

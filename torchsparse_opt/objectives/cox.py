@@ -31,7 +31,7 @@ class Cox(GLM):
         ties: how events at one time are treated. With "breslow", integer weights are the same as
             repeated rows. "efron" is less biased when ties are many; under it, tied events
             share their mean weight.
-        l2, weights, offset, standardize: see `GLM`.
+        l2, weights, offset, standardize, device: see `GLM`.
     """
 
     shift_invariant = True
@@ -47,7 +47,14 @@ class Cox(GLM):
         weights: Any = None,
         offset: Any = None,
         standardize: bool = True,
+        device: torch.device | str | None = None,
+        process_group: None = None,
     ) -> None:
+        if process_group is not None:
+            raise ValueError(
+                "Cox compares rows with each other, so they cannot be split among processes: "
+                "pass all the rows, and no process_group"
+            )
         if ties not in ("breslow", "efron"):
             raise ValueError(f"ties must be 'breslow' or 'efron', got {ties!r}")
         self.ties = ties
@@ -62,6 +69,7 @@ class Cox(GLM):
             weights=weights,
             offset=offset,
             standardize=standardize,
+            device=device,
         )
         if not (self._y * self.response.weights).any():
             raise ValueError(
@@ -84,10 +92,6 @@ class Cox(GLM):
         return super().caveat(point, capacity)
 
     def _targets(self, y: Any) -> tuple[Tensor, None]:
-        if self.raw.total(torch.ones((), device=self.device)) > 1:
-            raise ValueError(
-                "Cox compares rows with each other, so X cannot be split among processes"
-            )
         self._time, event = self._column(y[0], "time"), self._column(y[1], "event")
         check_all((event == 0) | (event == 1), event, "event", "be 1 (event) or 0 (censored)")
         return event[None], None
@@ -99,10 +103,7 @@ class Cox(GLM):
         return column.flatten()
 
     def _weigh(self, weights: Any) -> None:
-        self._shares(weights)  # checks them
-        counts = (
-            torch.ones_like(self._time) if weights is None else self._column(weights, "weights")
-        )
+        counts = torch.ones_like(self._time) if weights is None else self._checked_weights(weights)
         self.family = PartialLikelihood(self._time, self._y[0] > 0, counts, self.ties == "efron")
         super()._weigh(weights)
         self.floor = self.family.saturated
