@@ -1,0 +1,59 @@
+"""What `head` and `layers` share: running a solver, and making its result a layer's weight."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.constraints import Constraint
+from torchsparse_opt.objectives import Objective
+from torchsparse_opt.prune.targets import Layer
+from torchsparse_opt.solvers import ConvergenceWarning, Result, Status
+from torchsparse_opt.solvers.solve import prepare
+
+
+def fit(
+    objective: Objective, constraint: Constraint, solver: Any, init: Any, progress: bool | None
+) -> Result:
+    """`solve`, except that Ctrl-C ends the whole call, so that the model stays as it was."""
+    run = prepare(objective, constraint, solver, init=init)
+    run.finish(run.solver.default_max_iter(run.problem), progress=progress)
+    result = run.result()
+    if result.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    if not result.converged:
+        message = f"{type(run.solver).__name__} ended early: {result.status.message}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def check_fit(layer: Layer, constraint: Constraint) -> None:
+    try:
+        constraint.check(layer.oriented(layer.weight).shape)
+    except ValueError as error:
+        raise ValueError(f"{constraint} does not fit layer {layer.name!r}: {error}") from error
+
+
+def rounded(layer: Layer, value: Tensor, constraint: Constraint | None = None) -> Tensor:
+    """A value in the layer's dtype, within the constraint's bounds after rounding too."""
+    value = value.to(layer.weight.dtype)
+    if not value.isfinite().all():
+        raise OverflowError(
+            f"the fitted parameters of layer {layer.name!r} are too large for {value.dtype}: "
+            "prune in a wider dtype"
+        )
+    return constraint.project(value) if constraint and is_bounded(constraint) else value
+
+
+def is_bounded(constraint: Constraint) -> bool:
+    return any(x is not None for x in (constraint.lower, constraint.upper, constraint.radius))
+
+
+def working_dtype(layer: Layer) -> torch.dtype:
+    return torch.promote_types(layer.weight.dtype, torch.float32)
+
+
+def typical(variances: Tensor) -> Tensor:
+    """The median of the positive entries, which a few features in other units do not move."""
+    return torch.where(variances > 0, variances, torch.nan).nanmedian().nan_to_num(1.0)

@@ -1,0 +1,106 @@
+"""The modules that `compact` puts in a model.
+
+Saved models refer to this file's path, its class names and their attributes: these never change.
+"""
+
+from typing import Self
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+
+class SelectedInputs(nn.Module):
+    """A Linear or Conv `layer` that reads only `index` of `width` inputs or channels."""
+
+    index: Tensor
+
+    def __init__(self, layer: nn.Module, index: Tensor, width: int) -> None:
+        super().__init__()
+        self.layer, self.width = layer, width
+        self.dim = -1 - len(getattr(layer, "kernel_size", ()))
+        self.register_buffer("index", index)
+        self.register_buffer("size", index.new_tensor(width))  # for `load_compact`
+
+    def forward(self, input: Tensor) -> Tensor:
+        torch._assert(input.shape[self.dim] == self.width, "the input has the wrong width")
+        return self.layer(input.index_select(self.dim, self.index))
+
+    @property
+    def weight(self) -> Tensor:
+        """The full weight, rebuilt for code that reads it. Writing to it has no effect."""
+        weight = self.layer.get_parameter("weight")
+        full = weight.new_zeros(len(weight), self.width, *weight.shape[2:])
+        return full.index_copy(1, self.index, weight)
+
+    @property
+    def bias(self) -> Tensor | None:
+        return self.layer._parameters["bias"]
+
+    @property
+    def in_features(self) -> int:
+        return self.width
+
+    @property
+    def out_features(self) -> int:
+        return len(self.layer.get_parameter("weight"))
+
+    def extra_repr(self) -> str:
+        return f"{len(self.index)} of {self.width}"
+
+
+class SparseLinear(nn.Module):
+    """A Linear layer that stores only its non-zeros, in compressed rows.
+
+    The three arrays are ordinary tensors, which unlike `torch.sparse` ones can be copied, trained
+    and exported. The product is an `embedding_bag` over the transposed input.
+    """
+
+    columns: Tensor
+    offsets: Tensor
+
+    def __init__(
+        self, values: Tensor, columns: Tensor, offsets: Tensor, bias: Tensor | None, width: int
+    ) -> None:
+        super().__init__()
+        self.in_features, self.out_features = width, len(offsets) - 1
+        self.values = nn.Parameter(values)
+        self.bias = None if bias is None else nn.Parameter(bias)
+        self.register_buffer("columns", columns)
+        self.register_buffer("offsets", offsets)
+        self.register_buffer("size", columns.new_tensor(width))  # for `load_compact`
+
+    @classmethod
+    def from_dense(cls, layer: nn.Linear) -> Self:
+        weight = layer.weight.detach()
+        rows, columns = weight.nonzero(as_tuple=True)
+        offsets = F.pad(weight.count_nonzero(1).cumsum(0), (1, 0))
+        bias = None if layer.bias is None else layer.bias.detach()
+        sparse = cls(weight[rows, columns], columns.int(), offsets.int(), bias, layer.in_features)
+        sparse.values.requires_grad_(layer.weight.requires_grad)
+        sparse.bias = layer.bias
+        return sparse
+
+    def forward(self, input: Tensor) -> Tensor:
+        torch._assert(input.shape[-1] == self.in_features, "the input has the wrong width")
+        table = input.reshape(-1, self.in_features).to(self.values.dtype).T.contiguous()
+        output = F.embedding_bag(
+            self.columns,
+            table,
+            self.offsets,
+            mode="sum",
+            per_sample_weights=self.values,
+            include_last_offset=True,
+        ).T.contiguous()
+        output = output if self.bias is None else output + self.bias
+        return output.view(*input.shape[:-1], self.out_features)
+
+    @property
+    def weight(self) -> Tensor:
+        """The dense weight, rebuilt for code that reads it. Writing to it has no effect."""
+        rows = torch.repeat_interleave(self.offsets.diff(), output_size=len(self.columns))
+        full = self.values.new_zeros(self.out_features, self.in_features)
+        return full.index_put((rows, self.columns), self.values)
+
+    def extra_repr(self) -> str:
+        return f"{self.in_features}, {self.out_features}, nonzeros={len(self.values)}"

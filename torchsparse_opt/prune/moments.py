@@ -1,0 +1,119 @@
+"""A layer's inputs as rows of a design matrix, and their running second moments."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchsparse_opt.prune.calls import Call
+
+CHUNK = 2**23  # entries of a convolution's design matrix that are held at a time
+PANEL = 256  # rows of the Gram matrix's upper triangle that one product fills
+
+
+def windows(call: Call) -> Tensor:
+    """What each output position sees: (*positions, features), or a view of the patches of a
+    convolution, (batch, *positions, channels, *kernel)."""
+    x = call.input if call.input.layout == torch.strided else call.input.to_dense()
+    kernel = call.weight.shape[2:]
+    if not kernel:
+        return x if x.ndim > 1 else x[None]
+    if x.ndim < call.weight.ndim:
+        x = x[None]
+    stride, dilation = _each(call.stride, len(kernel)), _each(call.dilation, len(kernel))
+    reach = [d * (size - 1) for d, size in zip(dilation, kernel, strict=True)]
+    if call.padding == "same":
+        sides = [(r // 2, r - r // 2) for r in reach]
+    else:
+        sides = [(p, p) for p in _each(0 if call.padding == "valid" else call.padding, len(kernel))]
+    x = F.pad(x, [side for pair in reversed(sides) for side in pair])
+    for dim in range(len(kernel)):
+        x = x.unfold(2 + dim, reach[dim] + 1, stride[dim])[..., :: dilation[dim]]
+    return x.movedim(1, 1 + len(kernel))
+
+
+def positions(seen: Tensor, call: Call) -> torch.Size:
+    """The leading dimensions of `windows`."""
+    return seen.shape[: seen.ndim - call.weight.ndim + 1]
+
+
+def rows(seen: Tensor, call: Call, real: Tensor | None) -> Iterator[Tensor]:
+    """`windows` without the padding, in pieces of shape (groups, rows, features of a group)."""
+    each = math.prod(positions(seen, call)[1:])
+    step = max(1, CHUNK // max(1, math.prod(seen.shape[1:])))
+    for start in range(0, len(seen) if each else 0, step):
+        piece = seen[start : start + step]
+        piece = piece.reshape(len(piece) * each, call.groups, -1)
+        if real is not None:
+            piece = piece[real[start * each : (start + step) * each].to(piece.device)]
+        yield piece.transpose(0, 1)
+
+
+def _each(value: Any, count: int) -> tuple[int, ...]:
+    values = (value,) if isinstance(value, int) else tuple(value)
+    return values * count if len(values) == 1 else values
+
+
+class Moments:
+    """Sums over the rows x that a layer gets in the pruned model, and over its drift d.
+
+    The drift is what the layer's output, at the dense weights, lacks of that in the dense model.
+    Rows are summed about the first piece's mean, so that large means cost no digits.
+
+    Args:
+        weight: (groups, outputs of a group, features of a group), in the dtype to work in.
+    """
+
+    def __init__(self, weight: Tensor) -> None:
+        groups, outputs, features = weight.shape
+        self.weight = weight
+        self.count = 0
+        self.paired = True  #: every row so far had its counterpart in the dense model
+        self._origin = weight.new_zeros(groups, 1, features)
+        self._x = weight.new_zeros(groups, 1, features)
+        self._xx = weight.new_zeros(groups, features, features)
+        self._d = weight.new_zeros(groups, outputs, 1)
+        self._dx = torch.zeros_like(weight)
+        self._dd = torch.zeros_like(self._d)
+
+    def add(self, x: Tensor, dense: Tensor | None) -> None:
+        """Add rows, (groups, rows, features), with the dense model's where those differ."""
+        if not x.shape[1]:
+            return
+        x = x.to(self.weight.dtype)
+        if not self.count:
+            self._origin = x.mean(1, keepdim=True)
+        centred = x - self._origin
+        self.count += x.shape[1]
+        self._x += centred.sum(1, keepdim=True)
+        for start in range(0, x.shape[2], PANEL):
+            panel = centred[..., start : start + PANEL].mT @ centred[..., start:]
+            self._xx[:, start : start + PANEL, start:] += panel
+        if dense is not None and self.paired:
+            drift = self.weight @ (dense.to(x.dtype) - x).mT
+            self._d += drift.sum(2, keepdim=True)
+            self._dd += torch.linalg.vector_norm(drift, dim=2, keepdim=True).square()
+            self._dx.baddbmm_(drift, centred)
+
+    def unpair(self) -> None:
+        """Forget the drift: routing by the data has sent other rows here in the dense model."""
+        self.paired = False
+        for total in (self._d, self._dx, self._dd):
+            total.zero_()
+
+    def finite(self) -> bool:
+        return bool(self._xx.isfinite().all() & self._dd.isfinite().all())
+
+    def means(self, outputs: slice) -> tuple[Tensor, Tensor]:
+        """The means of x, (groups, 1, features), and of d, (groups, outputs, 1)."""
+        return self._origin + self._x / self.count, self._d[:, outputs] / self.count
+
+    def covariances(self, outputs: slice) -> tuple[Tensor, Tensor, Tensor]:
+        """cov(x, x), cov(d, x) and the variances of d."""
+        x, d = self._x / self.count, self._d[:, outputs] / self.count
+        xx = (self._xx.triu() + self._xx.triu(1).mT) / self.count
+        dx, dd = self._dx[:, outputs] / self.count, self._dd[:, outputs] / self.count
+        return xx - x.mT * x, dx - d * x, dd - d.square()

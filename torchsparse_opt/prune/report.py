@@ -1,0 +1,93 @@
+"""What a pruning call did, as tables."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class LayerReport:
+    """One pruned layer.
+
+    `before` and `after` are measured on the calibration batches, with the dense and the pruned
+    weight. From `head` they are the mean loss, without the ridge. From `layers` they are the
+    squared distance from the layer's output in the dense model, as a share of that output's
+    squared norm: `before` is thus the error inherited from the layers pruned earlier.
+    """
+
+    name: str
+    size: int
+    nonzeros: int
+    before: float
+    after: float
+    seconds: float
+    note: str = ""
+
+    @property
+    def sparsity(self) -> float:
+        return 1 - self.nonzeros / self.size
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """The pruned layers in order, and by name as `report["fc"]`. It prints as a table.
+
+    Attributes:
+        layers: One `LayerReport` for each.
+        skipped: The reason for each chosen layer that was left as it was.
+        measure: What `before` and `after` are: "error" or "loss".
+        seconds: The time of the whole call.
+        scores: From `head`: (before, after) for "accuracy", "validation loss" and "validation
+            accuracy", as far as they apply.
+    """
+
+    layers: tuple[LayerReport, ...]
+    skipped: Mapping[str, str]
+    measure: str
+    seconds: float
+    scores: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        return sum(layer.size for layer in self.layers)
+
+    @property
+    def nonzeros(self) -> int:
+        return sum(layer.nonzeros for layer in self.layers)
+
+    @property
+    def sparsity(self) -> float:
+        return 1 - self.nonzeros / self.size if self.layers else 0.0
+
+    def __getitem__(self, name: str) -> LayerReport:
+        return {layer.name: layer for layer in self.layers}[name]
+
+    def __iter__(self) -> Iterator[LayerReport]:
+        return iter(self.layers)
+
+    def __repr__(self) -> str:
+        measures = [f"{self.measure} {when}" for when in ("before", "after")]
+        rows = [["layer", "weights", "non-zeros", "zeros", *measures, "seconds"]]
+        for layer in self.layers:
+            figures = [f"{layer.before:.4g}", f"{layer.after:.4g}", f"{layer.seconds:.2f}"]
+            rows.append([label(layer.name), *_counts(layer), *figures])
+        if len(self.layers) > 1:
+            rows.append(["total", *_counts(self), "", "", f"{self.seconds:.2f}"])
+        scores = [f"{name}: {a:.4g} -> {b:.4g}" for name, (a, b) in self.scores.items()]
+        notes = [f"{label(layer.name)}: {layer.note}" for layer in self.layers if layer.note]
+        skipped = [f"skipped {label(name)}: {reason}" for name, reason in self.skipped.items()]
+        return "\n".join([table(rows), *scores, *notes, *skipped])
+
+
+def label(name: str) -> str:
+    return name or "(model)"
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    """Aligned columns: the first to the left, the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
+    return "\n".join("  ".join(line).rstrip() for line in lines)
+
+
+def _counts(part: LayerReport | Report) -> list[str]:
+    return [f"{part.size:,}", f"{part.nonzeros:,}", f"{part.sparsity:.1%}"]
