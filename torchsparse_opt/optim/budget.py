@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from ..constraints import NM, Constraint, Groups, PerGroup, as_constraint
+from ..constraints import NM, Constraint, Groups, PerGroup, TopK, as_constraint
 from .pooled import PooledGroups
 
 Scope = Literal["global", "tensor"]
@@ -102,6 +102,31 @@ def pooled(found: Iterable[Claim]) -> list[Budget]:
     return budgets
 
 
+def check_numbering(planned: Sequence[Budget], present: Sequence[Claim]) -> None:
+    """Refuse to leave out a tensor where that would shift a constraint's indices."""
+    ids = {id(claim.param) for claim in present}
+    for budget in planned:
+        pairs = zip(budget.names, budget.params, strict=True)
+        absent = [name for name, param in pairs if id(param) not in ids]
+        if 0 < len(absent) < len(budget.params) and _names_entries(budget):
+            raise ValueError(
+                f"{budget.constraint!r} numbers the entries of {len(budget.params)} tensors, "
+                f"but {absent[0]} has no gradient; leave it out of the optimizer"
+            )
+
+
+def emptied(budget: Budget, before: Sequence[int], after: Sequence[int]) -> list[Warning]:
+    """A warning if the counts of non-zeros show that a shared budget has just emptied a tensor."""
+    names = [name for name, a, b in zip(budget.names, before, after, strict=True) if a and not b]
+    if not names or not any(after):
+        return []
+    message = (
+        f"the budget has left no weights in {'; '.join(names)}, which may cut the network in two. "
+        'Raise the budget, pass scope="tensor", or give that tensor a param group of its own'
+    )
+    return [UserWarning(message)]
+
+
 def named_tensors(groups: ParamGroups) -> Iterator[tuple[int, str, Tensor]]:
     """The group's index, a name for messages, and the tensor. Tied tensors come once."""
     seen: set[int] = set()
@@ -138,6 +163,14 @@ def _is_local(constraint: Constraint) -> bool:
     """Whether it limits parts of a tensor, so that tensors have nothing to share."""
     return isinstance(constraint, NM) or (
         isinstance(constraint, PerGroup) and constraint.labels is None
+    )
+
+
+def _names_entries(budget: Budget) -> bool:
+    constraint = budget.constraint
+    arrays = (constraint.keep, constraint.lower, constraint.upper)
+    return not isinstance(constraint, TopK | PooledGroups) or any(
+        isinstance(array, Tensor) for array in arrays
     )
 
 

@@ -1,7 +1,7 @@
 """Any torch optimizer, under a sparsity budget."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from torch.optim import LBFGS, Optimizer
 from ..constraints import Constraint
 from ..linalg.inputs import as_count
 from . import checkpoint
-from .budget import Budget, Scope
+from .budget import Budget, Scope, emptied
 from .exchange import exchange
 from .limits import confine
 from .report import Report, report
@@ -204,7 +204,7 @@ class Constrained(Wrapper):
         supports = [track.state["support"] for track in tracks]
         before = count_nonzero(supports)
         finite = self._exchange(budget, tracks, allowance, returns)
-        notes: list[Warning] = _emptied(budget, before, count_nonzero(supports))
+        notes = emptied(budget, before, count_nonzero(supports))
         if not finite:
             message = (
                 f"at step {self.steps + 1}, some weights or their gradient moments are NaN or "
@@ -307,17 +307,6 @@ def _require_pruned(budget: Budget) -> None:
             f"exceeds {budget.constraint!r}. Prune the model or take a step first; to leave a "
             'tensor dense, put it in a param group with "constraint": None'
         )
-
-
-def _emptied(budget: Budget, before: Sequence[int], after: Sequence[int]) -> list[Warning]:
-    names = [name for name, a, b in zip(budget.names, before, after, strict=True) if a and not b]
-    if not names or not any(after):
-        return []
-    message = (
-        f"the budget has left no weights in {'; '.join(names)}, which may cut the network in two. "
-        'Raise the budget, pass scope="tensor", or give that tensor a param group of its own'
-    )
-    return [UserWarning(message)]
 
 
 def _restart(optimizer: LBFGS) -> None:

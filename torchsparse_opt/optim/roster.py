@@ -5,18 +5,18 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..constraints import TopK, as_constraint
+from ..constraints import as_constraint
 from .budget import (
     Budget,
     Claim,
     Scope,
     as_scope,
+    check_numbering,
     claims,
     find_budgets,
     pooled,
     sole_tensor,
 )
-from .pooled import PooledGroups
 from .selection import check_sharding
 from .shards import local
 from .track import Track
@@ -62,7 +62,7 @@ class Roster:
         """Before an update: note the tensors that it reaches, and with `snapshot` their support."""
         found = [c for c in self.claims() if c.param.grad is not None or self._is_counted(c.param)]
         if len(found) != len(self._counted) or not all(map(_same, found, self._counted)):
-            self._check_numbering(found)
+            check_numbering(self.planned() if found else [], found)
             self.budgets, self._counted, self.changed = pooled(found), found, True
         for _, param, _, _ in found:
             if not self._is_counted(param) and param not in self.joining:
@@ -96,28 +96,8 @@ class Roster:
     def _is_counted(self, param: Tensor) -> bool:
         return self.optimizer.state.get(param, {}).get("counted", False)
 
-    def _check_numbering(self, found: list[Claim]) -> None:
-        """Leaving out a tensor would shift the indices of a constraint that names entries."""
-        present = {id(claim.param) for claim in found}
-        for budget in self.planned() if found else ():
-            pairs = zip(budget.names, budget.params, strict=True)
-            absent = [name for name, param in pairs if id(param) not in present]
-            if 0 < len(absent) < len(budget.params) and _names_entries(budget):
-                raise ValueError(
-                    f"{budget.constraint!r} numbers the entries of {len(budget.params)} tensors, "
-                    f"but {absent[0]} has no gradient; leave it out of the optimizer"
-                )
-
 
 def _same(one: Claim, other: Claim) -> bool:
     return (
         one.param is other.param and one.constraint is other.constraint and one.pool == other.pool
-    )
-
-
-def _names_entries(budget: Budget) -> bool:
-    constraint = budget.constraint
-    arrays = (constraint.keep, constraint.lower, constraint.upper)
-    return not isinstance(constraint, TopK | PooledGroups) or any(
-        isinstance(array, Tensor) for array in arrays
     )
