@@ -1,24 +1,20 @@
 """The front door: a model for each size, and the choice among them."""
 
-import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
-
-import torch
 
 from ..constraints import Constraint
 from ..linalg.inputs import as_count, as_number
-from ..linalg.modes import plain_mode, wide
+from ..linalg.modes import plain_mode
 from ..objectives import GLM, Objective
 from ..solvers import Result, Solver
-from ..solvers.progress import progress_bar
 from ..solvers.registry import as_solver
-from .criteria import Custom, Information, as_criterion, observations
+from .criteria import as_criterion, observations
 from .fitter import Fitter
 from .folds import as_folds
-from .model import Model
-from .result import Path, lowest
-from .sizes import LONG, as_budget, as_sizes, coarse_to_fine, default_sizes
+from .result import Path
+from .search import Judge, Search
+from .sizes import LONG, as_budget, as_sizes, default_sizes
 from .validation import Validation
 
 
@@ -73,68 +69,25 @@ def path(
     with plain_mode(objective.device):
         n = observations(objective) if n is None else as_number(n, "n", positive=True)
         candidates = given or default_sizes(fitter.budget, objective.shape, n)
-        judge: Information | Custom | Validation | None = None
+        judge: Judge | None = None
+        scored = cv is not None or criterion is not None or n is not None
+        fitter, polisher = fitter.divided() if scored else (fitter, None)
         if cv is not None:
             judge = _validation(objective, fitter, criterion, cv, cv_groups, one_se)
         elif one_se or cv_groups is not None:
             raise ValueError(f"{'one_se' if one_se else 'cv_groups'} needs cv=, such as cv=5")
-        elif criterion is not None or n is not None:
+        elif scored:
             name = "ebic" if criterion is None else criterion
             judge = as_criterion(name, objective, fitter.budget(candidates[-1]), n)
         search = Search(objective, fitter, judge, one_se)
         if coarse is None:
             coarse = given is None and len(candidates) > LONG
-        found = search.run(candidates, coarse, given is None, progress)
+        search.run(candidates, coarse, given is None, progress)
+        if polisher is not None:
+            search.polish(polisher)
         watched = [size for size in (search.chosen, given and given[-1]) if size]
         fitter.warn(objective, search.paths, watched)
-    return found
-
-
-class Search:
-    """A path under construction, which is scored anew after each batch of sizes."""
-
-    def __init__(
-        self,
-        objective: Objective,
-        fitter: Fitter,
-        judge: Information | Custom | Validation | None,
-        one_se: bool,
-    ) -> None:
-        self.objective, self.fitter, self.judge, self.one_se = objective, fitter, judge, one_se
-        self.models: dict[int, Model] = {}
-        self.paths = [self.models, *(judge.paths if isinstance(judge, Validation) else ())]
-        self.chosen: int | None = None
-
-    def run(
-        self, sizes: Sequence[int], coarse: bool, open_ended: bool, progress: bool | None
-    ) -> Path:
-        batches: Iterable[Sequence[int]] = [sizes]
-        if coarse:
-            batches = coarse_to_fine(sizes, lambda: self.chosen, open_ended=open_ended)
-        total = None if coarse else len(sizes) * len(self.paths)
-        with progress_bar("path", progress, total) as tick:
-            for batch in batches:
-                self.fitter.extend(self.objective, self.models, batch, tick)
-                if isinstance(self.judge, Validation):
-                    self.judge.extend(batch, tick)
-                found = self._scored()
-        return found
-
-    def _scored(self) -> Path:
-        judge, device = self.judge, self.objective.device
-        models = dict(sorted(self.models.items()))
-        sizes = list(models)
-        if isinstance(judge, Validation):
-            losses = judge.losses(sizes)
-            means, errors = judge.summarize(losses)
-            self.chosen = lowest(sizes, means.tolist(), errors.tolist() if self.one_se else None)
-            return Path(models, self.chosen, "cv", means, errors, losses)
-        scores = judge(list(models.values())) if judge else [math.nan] * len(sizes)
-        self.chosen = lowest(sizes, scores)
-        name = judge.name if judge else None
-        return Path(
-            models, self.chosen, name, torch.tensor(scores, dtype=wide(device), device=device)
-        )
+    return search.found
 
 
 def _validation(

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -24,21 +24,39 @@ class Fitter:
     tol: float | None
     seed: int
 
+    def divided(self) -> tuple["Fitter", "Fitter | None"]:
+        """Settings for all sizes, and for a second run at the chosen one if there is to be one.
+
+        Every size above the right one is in doubt, and effort spent there is wasted. So Auto's
+        effort goes to the chosen size, and only what exceeds 1 is shared among the others.
+        """
+        if type(self.solver) is not Auto:
+            return self, None
+        return replace(self, solver=Auto(max(0.0, self.solver.effort - 1))), self
+
     def check(self, objective: Objective, size: int) -> None:
         """Refuse, before any work, what `solve` would refuse at this size."""
         prepare(objective, self.budget(size), self.solver, tol=self.tol, seed=self.seed)
 
     def grow(self, objective: Objective, sizes: Sequence[int], init: Any) -> Iterator[Result]:
         """The fits at these rising sizes, each computed when it is asked for."""
-        constraints, solver = [self.budget(size) for size in sizes], self.solver
-        if type(solver) is Auto and self.max_iter is None and self.tol is None:
-            fits = sweep(objective, constraints, init=init, effort=solver.effort, seed=self.seed)
+        if type(self.solver) is Auto and self.max_iter is None and self.tol is None:
+            constraints = [self.budget(size) for size in sizes]
+            yield from sweep(
+                objective, constraints, init=init, effort=self.solver.effort, seed=self.seed
+            )
         else:
-            fits = self._warm_started(objective, constraints, init)
-        for fit in fits:
-            if fit.status is Status.INTERRUPTED:
-                raise KeyboardInterrupt
-            yield fit
+            for size in sizes:
+                yield (init := self.fit(objective, size, init))
+
+    def fit(self, objective: Objective, size: int, init: Any) -> Result:
+        """As `solve`, but it does not warn, and Ctrl-C ends the whole path."""
+        budget, limit = self.budget(size), self.max_iter
+        run = prepare(objective, budget, self.solver, init=init, tol=self.tol, seed=self.seed)
+        run.finish(self.solver.default_max_iter(run.problem) if limit is None else limit)
+        if run.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        return run.result()
 
     def extend(
         self,
@@ -58,6 +76,17 @@ class Fitter:
             tick(None)
         self.level(models)
 
+    def spread(self, objective: Objective, models: dict[int, Model], size: int) -> None:
+        """Start the neighbours from this size's model, and theirs in turn while that gains."""
+        sizes = sorted(models)
+        place = sizes.index(size)
+        for side in (sizes[place:], sizes[place::-1]):
+            for nearer, farther in pairwise(side):
+                fit = self.fit(objective, farther, models[nearer].unpack())
+                if not models[farther].is_beaten_by(fit):
+                    break
+                models[farther] = Model.of(fit)
+
     def level(self, models: dict[int, Model]) -> None:
         """Let a size take over the model before it, if that is better and within its budget."""
         for smaller, larger in pairwise(sorted(models)):
@@ -75,18 +104,6 @@ class Fitter:
         reasons = [self._unfinished(paths), self._ill_determined(objective, paths[0], watched)]
         if message := "; ".join(filter(None, reasons)):
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-
-    def _warm_started(
-        self, objective: Objective, constraints: Sequence[Constraint], init: Any
-    ) -> Iterator[Result]:
-        for constraint in constraints:
-            run = prepare(
-                objective, constraint, self.solver, init=init, tol=self.tol, seed=self.seed
-            )
-            limit = self.max_iter
-            run.finish(self.solver.default_max_iter(run.problem) if limit is None else limit)
-            init = run.result()
-            yield init
 
     def _unfinished(self, paths: Sequence[Mapping[int, Model]]) -> str | None:
         statuses = {

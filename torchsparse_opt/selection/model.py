@@ -36,6 +36,9 @@ class Model:
     def values(self) -> Tensor:
         return self.packed.coef
 
+    def is_beaten_by(self, fit: Result) -> bool:
+        return fit.loss < self.loss and not torch.equal(fit.support, self.support)
+
     def unpack(self) -> Result:
         coef = self.values.new_zeros(self.shape.numel()).index_copy_(0, self.support, self.values)
         return replace(self.packed, coef=coef.view(self.shape))

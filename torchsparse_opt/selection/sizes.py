@@ -20,7 +20,7 @@ ROUTINE = 512  # the size beyond which a default search goes on only while it ga
 def as_budget(constraint: Any) -> Callable[[int], Constraint]:
     """The function from a size to its constraint."""
     if constraint is None:
-        return cache(TopK)
+        return cache(TopK(0).resized)
     if isinstance(constraint, Constraint):
         return cache(constraint.resized)
     if callable(constraint):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 
 from ...constraints import Constraint
 from ...linalg.modes import plain_mode
@@ -16,6 +17,7 @@ from .descent import has_model
 from .effort import Meter
 from .refit import TrueFit
 from .solver import ALLOWANCE, Auto, AutoState
+from .stepwise import stepwise
 
 STALE = 0.08  # the share by which k may grow before the data is read again
 SMALLEST_BOUT = 40.0  # less work than this is saved up for a later budget
@@ -31,10 +33,26 @@ def sweep(
 ) -> Iterator[Result]:
     """Solve for each budget in turn, from the fit and the working set of the one before.
 
-    While k has barely grown since the last pass, a quadratic is searched on its working set alone.
-    The budgets share the work that `effort` allows one answer in doubt.
+    The budgets share the work that `effort` allows one answer in doubt. With no effort to spend,
+    a quadratic is solved stepwise for as far as that goes.
     """
     constraints = list(constraints)
+    if objective.quadratic and not effort and len(constraints) > 2:
+        (first,) = _in_turn(objective, constraints[:1], init, effort, seed)
+        for init in chain([first], stepwise(objective, tuple(constraints), first)):
+            del constraints[0]
+            yield init
+    yield from _in_turn(objective, constraints, init, effort, seed)
+
+
+def _in_turn(
+    objective: Objective,
+    constraints: list[Constraint],
+    init: Result | None,
+    effort: float,
+    seed: int,
+) -> Iterator[Result]:
+    """While k has barely grown since the last pass, a quadratic needs only its working set."""
     state: AutoState | None = None
     credit, screened = 0.0, 0
     for constraint in constraints:
