@@ -16,7 +16,7 @@ from .exchange import members, objection_to_exchanges, replaced
 from .metric import curvatures, ranking_metric
 from .omp import OMP, OMPState
 from .problem import Problem
-from .stopping import height, rounding, settled
+from .stopping import margin, rounding, settled
 from .thresholding import refit
 from .twins import copies
 from .units import unit_of, unit_totals
@@ -84,12 +84,11 @@ class ARHT(Solver[ARHTState]):
         point = self._core(problem, state)
         failures = 0 if self.practical and point is not state.point else state.failures + 1
         state = replace(state, point=point, runs=state.runs + 1, failures=failures)
-        width = max(problem.tol * height(problem, point.value), rounding(problem, point.value))
         reached = point.value <= state.target
         if not reached and state.failures < self.restarts:  # ARHT_robust
             return state
         low = state.low if reached else state.target  # lines 24 to 28
-        status = settled(point) if point.value - low <= width else None
+        status = settled(point) if point.value - low <= margin(problem, point.value) else None
         target, failures = (low + point.value) / 2, failures if self.practical else 0
         return replace(state, low=low, target=target, failures=failures, status=status)
 
@@ -99,7 +98,6 @@ class ARHT(Solver[ARHTState]):
             return ARHTState(point, greedy)
         inside = members(problem, point)
         low = _lower_bound(problem, point) if self.lower_bound is None else self.lower_bound
-        # With room to spare, OMP has stopped because nothing helps.
         if problem.allows(torch.ones_like(inside)) or not inside.any() or _at(problem, point, low):
             return ARHTState(point, status=settled(point))
         return ARHTState(point, None, low, (low + point.value) / 2)

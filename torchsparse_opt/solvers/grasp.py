@@ -115,5 +115,5 @@ def _merged(problem: Problem, point: Point, weights: Tensor) -> Tensor:
     first = problem.select(gains)
     directions = (first | problem.select(gains.masked_fill(first, 0))) & (gains > 0)
     merged = directions | problem.support(point.x)
-    twins = entering_twins(problem, point, merged)
+    twins = entering_twins(problem, point, merged, budgets=3)
     return merged if twins is None else merged & ~twins

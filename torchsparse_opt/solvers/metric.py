@@ -16,7 +16,8 @@ def curvatures(problem: Problem, point: Point) -> Tensor:
     diagonal = point.rough_diagonal
     diagonal = (_mean_curvature(problem, point) if diagonal is None else diagonal).abs()
     typical = diagonal.mean()
-    typical = torch.where(typical > 0, typical, _polyak(problem, point))
+    fallback = 1.0 if problem.objective.quadratic else _polyak(problem, point)
+    typical = torch.where(typical > 0, typical, fallback)
     return torch.where(diagonal > 0, diagonal, typical).expand_as(point.x)
 
 

@@ -1,7 +1,7 @@
 """Newton hard-thresholding pursuit."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -15,22 +15,41 @@ from ..objectives.minimize import DIRECT
 from .base import Solver, State
 from .metric import metric
 from .problem import Problem
-from .stopping import margin, rounding, settled
+from .stopping import improves, rounding, settled
 from .thresholding import detect, refit
 
 SIGMA, BETA = 5e-5, 0.5  # of the Armijo search
 TRIALS = 8
-SHRINK = 1.05
+SHRINK = 1.05  # of η, over ten iterations
+WANDERING = 80  # setbacks after which η shrinks as fast as in a cycle
 
 
 @dataclass(frozen=True)
 class NHTPState(State):
     eta: float
+    setbacks: tuple[float, ...] = ()  # the losses after the steps that failed the search
+    left: Point | None = None  # the lowest point from which such a step has led away
 
 
 @dataclass(frozen=True)
 class NHTP(Solver[NHTPState]):
-    """Zhou, Xiu and Qi (2021), table 1: threshold, then one Newton step that empties the rest."""
+    """Zhou, Xiu and Qi (2021), table 1: threshold, then one Newton step that empties the rest.
+
+    Choose it for compressed sensing, or a smooth loss that is wanted to high accuracy: it ends
+    quadratically. It takes every constraint but bounds and a radius, which its Newton system
+    ignores. It stops when the distance from stationarity (15), relative to x, or the relative
+    change in the loss falls to `tol`.
+
+    η₀ assumes unit columns, so all lengths are measured in the loss's curvature. The paper's η is
+    too large for its own lemma 6, and dropping coordinates can leave no step that meets (27). The
+    search is then cut short and its best point taken, even uphill, which is how NHTP escapes poor
+    supports. η shrinks after such steps at the paper's rate, ten times faster in a cycle or after
+    many of them, and never grows.
+
+    Args:
+        eta: the first η, in units of 1/curvature. The default is that of §4, which is 1 to 2
+            for a small k. A smaller one settles sooner, on a poorer support.
+    """
 
     max_iter: ClassVar[int] = 2000
     eta: float | None = None
@@ -43,24 +62,51 @@ class NHTP(Solver[NHTPState]):
         return None if problem.region is None else "bounds or a radius"
 
     def init(self, problem: Problem) -> NHTPState:
-        p = max(problem.n_coef, 2)
+        p = max(problem.n_coef, 256)  # the paper's least size: below it the formula runs away
         eta = self.eta or 10 * (1 + problem.capacity / p) / min(10, math.log(p))
-        return NHTPState(problem.start, eta)
+        return NHTPState(_first_point(problem), eta)
 
     def step(self, problem: Problem, state: NHTPState) -> NHTPState:
         point, eta = state.point, state.eta
         weights = metric(problem, point)
         support = detect(problem, point, weights / eta)  # (12)
         if _stationary(problem, point, support, weights):
-            return NHTPState(point, eta, status=settled(point))
+            return _finished(problem, state)
         direction = _direction(problem, point, support, weights, eta)
         trial, descends = _armijo(problem, point, support, direction)
         if not descends and point.x.masked_fill(support, 0).any():
-            return NHTPState(trial if trial.value < problem.start.value else point, eta / SHRINK)
+            return _after_setback(problem, state, trial)
         if not descends:  # a kink, or the edge of the domain
             trial = refit(problem, support, point.x)
-        flat = point.value - trial.value <= margin(problem, point.value)
-        return NHTPState(trial, eta, status=settled(point) if flat else None)
+        state = replace(state, point=trial)
+        return state if improves(problem, trial, point) else _finished(problem, state)
+
+
+def _first_point(problem: Problem) -> Point:
+    """Zero, unless that may be a saddle: the paper then starts from ones."""
+    start, objective = problem.start, problem.objective
+    if problem.init is not None or objective.link or objective.quadratic or start.gradient.any():
+        return start
+    ones = objective.at(problem.project(torch.ones_like(start.x)))
+    return ones if math.isfinite(ones.value) else start
+
+
+def _after_setback(problem: Problem, state: NHTPState, trial: Point) -> NHTPState:
+    """Move uphill, unless that loses all that was gained, and shrink η."""
+    if trial is state.point or trial.value > problem.objective.at(problem.objective.zeros()).value:
+        return replace(state, eta=state.eta * BETA)
+    cycling = any(abs(trial.value - loss) <= 1e-6 * abs(loss) for loss in state.setbacks)
+    eta = state.eta / SHRINK ** (1 if cycling or len(state.setbacks) >= WANDERING else 0.1)
+    left = min(state.left or state.point, state.point, key=lambda point: point.value)
+    return NHTPState(trial, eta, (*state.setbacks, trial.value), left)
+
+
+def _finished(problem: Problem, state: NHTPState) -> NHTPState:
+    """If a better support was left behind, perhaps half fitted, go back and finish its fit."""
+    point, left = state.point, state.left
+    if left is not None and left.value < point.value:
+        point = refit(problem, problem.support(left.x), left.x)
+    return NHTPState(point, state.eta, status=settled(state.point))
 
 
 def _stationary(problem: Problem, point: Point, support: Tensor, weights: Tensor) -> bool:

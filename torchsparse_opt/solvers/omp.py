@@ -39,7 +39,12 @@ class OMP(Solver[OMPState]):
 
     def init(self, problem: Problem) -> OMPState:
         start = problem.start
-        return _before_adding(problem, refit(problem, problem.support(start.x), start.x))
+        point = refit(problem, problem.support(start.x), start.x)
+        # What the fit has cancelled, down to rounding, must not hold a place.
+        cancelled = (point.x.square() < problem.objective.eps * start.x.square()) & ~problem.free
+        if problem.init is not None and cancelled.any():
+            point = problem.refit(problem.support(point.x) & ~cancelled, point.x)
+        return _before_adding(problem, point)
 
     def step(self, problem: Problem, state: OMPState) -> OMPState:
         point = state.point

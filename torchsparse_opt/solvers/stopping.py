@@ -5,14 +5,6 @@ from .problem import Problem
 from .status import Status
 
 
-def height(problem: Problem, value: float) -> float:
-    """How far a loss is above its floor; without a floor, its size or its fall, if that is less."""
-    first, floor, eps = problem.start.value, problem.objective.floor, problem.objective.eps
-    if floor is None:
-        return max(min(abs(value), abs(first - value)), eps * abs(first))
-    return max(value - floor, eps * (first - floor))
-
-
 def rounding(problem: Problem, value: float) -> float:
     """The change in a loss that rounding alone can make."""
     return 8 * problem.objective.eps * abs(value)
@@ -20,7 +12,8 @@ def rounding(problem: Problem, value: float) -> float:
 
 def margin(problem: Problem, value: float) -> float:
     """The least change in a loss that counts, at the run's tolerance."""
-    return max(problem.tol * height(problem, value), rounding(problem, value))
+    height = problem.objective.height(value, problem.start.value)
+    return max(problem.tol * height, rounding(problem, value))
 
 
 def improves(problem: Problem, trial: Point, point: Point) -> bool:

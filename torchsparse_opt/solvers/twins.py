@@ -1,7 +1,10 @@
 """Duplicated columns, which score alike and so would enter a support together."""
 
+from math import inf
+
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..objectives import Point
 from ..objectives.minimize import DIRECT
@@ -10,19 +13,21 @@ from .problem import Problem
 TIE = 1e-6  # gradients this close, relative to the largest, may be those of twins
 
 
-def entering_twins(problem: Problem, point: Point, support: Tensor) -> Tensor | None:
+def entering_twins(
+    problem: Problem, point: Point, support: Tensor, budgets: int = 1
+) -> Tensor | None:
     """The mask of the newcomers to `support` that copy another member, or None if none does.
 
-    Twins have gradients of one size, so the Hessian is needed only where gradients tie.
+    `support` is the union of so many `budgets`. Twins have gradients of one size, so the
+    Hessian is needed only where gradients tie.
     """
-    indices = (support & _roomy(problem)).nonzero()[:, 0]
-    if len(indices) < 2:
+    most = min(len(support), budgets * problem.capacity + len(support) - problem.n_coef)
+    if most < 2:
         return None
-    sizes, order = point.gradient[indices].abs().sort()
-    indices = indices[order]
+    sizes, indices = torch.where(support & _roomy(problem), point.gradient.abs(), -inf).topk(most)
     new = ~problem.support(point.x)[indices]
-    gap = TIE * (sizes[-1] + problem.start.gradient.abs().max())
-    runs = (sizes.diff(prepend=sizes[:1]) > gap).cumsum(0)
+    gap = TIE * (sizes[0] + problem.start.gradient.abs().max())
+    runs = pad(~(sizes[:-1] - sizes[1:] <= gap), (1, 0)).cumsum(0)  # numbers the runs of ties
     members = torch.zeros_like(runs).index_add_(0, runs, torch.ones_like(runs))
     newcomers = torch.zeros_like(runs).index_add_(0, runs, new.long())
     suspect = ((members > 1) & (newcomers > 0))[runs].nonzero()[:, 0]
