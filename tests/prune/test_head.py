@@ -22,18 +22,22 @@ FUNCTIONS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def brief_search(monkeypatch):
+    monkeypatch.setattr(heads, "SEARCH", tso.Auto(effort=0))
+
+
 def pruned(model, name, batches, constraint, **options):
     model = copy.deepcopy(model)
     return model, prune.head(model, name, batches, constraint, **options)
 
 
-@pytest.mark.parametrize("searchable", [0, heads.SEARCHABLE])
 @pytest.mark.parametrize(
     "loss, y",
     [("cross_entropy", (2 * SCORES).softmax(1)), ("bce", SCORES.sigmoid()), ("mse", SCORES)],
 )
-def test_finds_the_planted_weights(loss, y, searchable, monkeypatch):
-    monkeypatch.setattr(heads, "SEARCHABLE", searchable)
+def test_finds_the_planted_weights(loss, y, monkeypatch):
+    monkeypatch.undo()
     dense = mlp(8, 3)
     with torch.no_grad():
         dense[0].weight[[0, 1, 2], [1, 4, 6]] += 1
@@ -41,6 +45,14 @@ def test_finds_the_planted_weights(loss, y, searchable, monkeypatch):
     assert model[0].weight.nonzero().tolist() == [[0, 1], [1, 4], [2, 6]]
     assert report["0"].before == pytest.approx(FUNCTIONS[loss](dense(X), y).item())
     assert report["0"].after == pytest.approx(FUNCTIONS[loss](model(X), y).item(), abs=1e-6)
+
+
+@pytest.mark.parametrize("loss", list(FUNCTIONS))
+def test_a_head_too_large_to_search(loss):
+    dense, x = mlp(40, 20), torch.randn(300, 40)
+    dense[0].weight.data = tso.TopK(320).project(dense[0].weight.data) * 5
+    model, _ = pruned(dense, "0", [x], heads.SEARCHABLE + 20, loss=loss)
+    torch.testing.assert_close(model[0].weight, dense[0].weight, atol=0.05, rtol=0)
 
 
 def test_separable_binary_labels_in_any_form_give_a_moderate_fit():

@@ -18,9 +18,9 @@ from torchsparse_opt.solvers.admm import ADMM
 
 X = correlated(40, 8)
 CALLS = {
-    "layers": lambda model, batches, **options: prune.layers(model, batches, 12, **options),
-    "head": lambda model, batches, **options: prune.head(
-        model, "4", batches, 12, loss="mse", **options
+    "layers": lambda model, batches, solver=None: prune.layers(model, batches, 12, solver=solver),
+    "head": lambda model, batches, solver=None: prune.head(
+        model, "4", batches, 12, loss="mse", solver=solver or ADMM()
     ),
 }
 either = pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)

@@ -19,12 +19,13 @@ from torchsparse_opt.prune.fitting import check_fit, fit, is_bounded, rounded, t
 from torchsparse_opt.prune.losses import as_loss
 from torchsparse_opt.prune.report import LayerReport, Report
 from torchsparse_opt.prune.targets import Layer
-from torchsparse_opt.solvers import Result, Solver
+from torchsparse_opt.solvers import Auto, Result, Solver
 from torchsparse_opt.solvers.admm import ADMM
 from torchsparse_opt.solvers.gradual import Gradual
 from torchsparse_opt.solvers.progress import progress_bar
 from torchsparse_opt.solvers.registry import as_solver
 
+SEARCH = Auto()
 SEARCHABLE = 300  # non-zeros up to which `Auto` can search on the support's exact Hessian
 AFFORDABLE = 2e8  # multiplications in a gradient, likewise
 SOFT = 0.01  # of the default ridge, for the dense head's outputs, which are never separable
@@ -209,15 +210,15 @@ class _Task:
         objective.shape = self.layer.weight.shape  # constraints see a single output as one row
         return objective
 
-    def _solvers(self, constraint: Constraint) -> list[Solver[Any] | None]:
-        """Each starts where the one before ends. None stands for `Auto`."""
+    def _solvers(self, constraint: Constraint) -> list[Solver[Any]]:
+        """Each starts where the one before ends."""
         objective = self.objective
 
         small = constraint.capacity(objective.shape) <= SEARCHABLE and objective.cost <= AFFORDABLE
         if len(self.layer.weight) == 1 or (is_bounded(constraint) and not objective.quadratic):
-            return [None]
+            return [SEARCH]
         first = ADMM() if objective.quadratic else Gradual()
-        return [first, None] if small else [first]
+        return [first, SEARCH] if small else [first]
 
     def _dense_predictions(self, X: Tensor) -> Tensor:
         return self.loss.mean(_outputs(X, self.layer.weight, self.layer.bias))

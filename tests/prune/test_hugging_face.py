@@ -1,0 +1,59 @@
+import copy
+
+import pytest
+import torch
+
+import torchsparse_opt as tso
+from tests.prune.models import distance, same_state, sentences
+from torchsparse_opt import prune
+
+pytestmark = pytest.mark.optional
+SIZES = {"vocab_size": 20, "hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2}
+
+
+def build(kind, task, **settings):
+    transformers = pytest.importorskip("transformers")
+    torch.manual_seed(0)
+    config = transformers.AutoConfig.for_model(kind, **SIZES, pad_token_id=0, **settings)
+    return getattr(transformers, f"AutoModelFor{task}").from_config(config).eval()
+
+
+def batch():
+    ids, mask = sentences(24)
+    return {"input_ids": ids, "attention_mask": mask}
+
+
+@pytest.mark.parametrize("kind, count", [("gpt2", 8), ("llama", 14)])
+def test_causal_models_with_a_cache_and_a_tied_head(kind, count):
+    dense = build(kind, "CausalLM", intermediate_size=32, tie_word_embeddings=True)
+    model, inputs = copy.deepcopy(dense), batch()
+    report = prune.layers(model, [inputs | {"labels": inputs["input_ids"]}], tso.NM(2, 4))
+    assert len(report.layers) == count and list(report.skipped) == ["lm_head"]
+    last, outputs = report.layers[-1], []
+    for each in (model, dense):
+        each.get_submodule(last.name).register_forward_hook(
+            lambda module, args, output: outputs.append(output[inputs["attention_mask"] == 1])
+        )
+        each(**inputs)
+    assert last.after == pytest.approx(distance(*outputs), rel=1e-2)
+    weight = model.get_submodule(last.name).weight
+    assert tso.NM(2, 4).contains(weight.T if kind == "gpt2" else weight)
+
+
+@pytest.mark.parametrize(
+    "kind, reader, writer",
+    [
+        ("bert", "*.[01].output.dense", "bert.encoder.layer.0.intermediate.dense"),
+        ("llama", "*down_proj", "model.layers.0.mlp.gate_proj"),
+    ],
+)
+def test_a_classifier_loses_hidden_units_and_most_of_its_head(kind, reader, writer):
+    model = build(kind, "SequenceClassification", intermediate_size=32, use_cache=False)
+    prune.layers(model, [batch()], tso.Groups(8, dim=1), reader)
+    name = "classifier" if kind == "bert" else "score"
+    assert prune.head(model, name, [batch()], 5).nonzeros == 5
+    small = prune.compact(model, batch())
+    assert small.get_submodule(writer).out_features == 8
+    shorter = {key: value[:3, :7] for key, value in batch().items()}
+    torch.testing.assert_close(small(**shorter).logits, model(**shorter).logits)
+    same_state(prune.load_compact(model, small.state_dict()), small)
