@@ -68,15 +68,14 @@ class Dense(Design):
         """Accumulates whole tiles and reduces once: torch's reductions over rows are slow."""
         n, p = self.shape
         height, equal = min(n, self._tile(p)), weights.numel() == 1
-        first, second = self.X.new_zeros(2, height, p)
-        for index, tile in enumerate(self.X.split(height)):
+        first, second = self.X.new_zeros(p), self.X.new_zeros(height, p)
+        shares = weights.expand(n).contiguous().split(height)
+        for tile, share in zip(self.X.split(height), shares, strict=True):
             tile = tile if center is None else tile - center
-            weighted = tile if equal else tile * weights[index * height :][:height, None]
-            whole = len(tile) == height
-            (second if whole else second[: len(tile)]).addcmul_(weighted, tile)
-            (first if whole else first[: len(tile)]).add_(weighted)
-        factor = weights if equal else 1.0
-        return first.sum(0) * factor, second.sum(0) * factor
+            first.addmv_(tile.T, share)
+            squares = second if tile.shape == second.shape else second[: len(tile)]
+            squares.addcmul_(tile if equal else tile * share[:, None], tile)
+        return first, second.sum(0) * (weights if equal else 1.0)
 
     def _block(self, indices: Tensor | None) -> Tensor:
         return self.X.T.to(self._wide) if indices is None else self.columns(indices)

@@ -8,10 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..linalg.cholesky import damped
 from ..linalg.inputs import as_finite, as_tensor, check_all, float_dtype
 from ..linalg.modes import plain_mode, wide
 from .base import Objective, Point, inherit, pick
 
+CHECKED = 1024  # coordinates up to which H is factored, to see that it is semi-definite
 EXPLICIT = 2048  # coordinates of several outputs up to which a restriction forms its Hessian
 
 
@@ -34,6 +36,7 @@ class Quadratic(Objective):
             self.shape, self.size = b.shape, b.numel()
             self.H: Tensor = (H + H.T).mul_(0.5)  # in search coordinates, as is b
             self.b: Tensor = b.reshape(-1, len(H))
+            _check_convex(self.H, self.dtype)
             if standardize:
                 unit = torch.where(H.diagonal() > 0, H.diagonal().sqrt(), 1.0)
                 self.H.div_(unit).div_(unit[:, None])
@@ -94,3 +97,13 @@ def _check(H: Tensor, b: Tensor) -> None:
         raise ValueError(f"b must have shape ({p},) or (outputs, {p}), got {tuple(b.shape)}")
     diagonal = H.diagonal()
     check_all(diagonal >= 0, diagonal, "diag(H)", "be non-negative, or the loss has no minimum")
+
+
+def _check_convex(H: Tensor, dtype: torch.dtype) -> None:
+    """Refuse an H that is indefinite by more than rounding in float32, or in its own dtype."""
+    rounding = torch.finfo(dtype if dtype.itemsize < 4 else torch.float32).eps
+    if len(H) <= CHECKED and torch.linalg.cholesky_ex(damped(H, 1e-3 + len(H) * rounding)).info:
+        raise ValueError(
+            "H must be positive semi-definite, or the loss has no minimum: for an indefinite "
+            "quadratic use Function, with bounds or a radius"
+        )

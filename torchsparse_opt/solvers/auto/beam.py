@@ -39,9 +39,10 @@ def beam_width(fit: TrueFit, allowance: float) -> int:
     if _column_count(fit) < min(objective.size, 8 * fit.size) or fit.schur is None:
         return 0
     overhead, each = _level_work(fit, fit.size // 2 + 1)
-    if budget.k * (overhead + 3 * each) > allowance:
+    narrowest = 8 if objective.quadratic else 3  # where the model is exact, kicks are a match
+    if budget.k * (overhead + narrowest * each) > allowance:
         return 0
-    return max(3, min(WIDEST, int((allowance / (CYCLES * budget.k) - overhead) / each)))
+    return max(narrowest, min(WIDEST, int((allowance / (CYCLES * budget.k) - overhead) / each)))
 
 
 def cycle(

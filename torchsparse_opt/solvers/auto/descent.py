@@ -21,11 +21,12 @@ class Round(NamedTuple):
     better: TrueFit | None
     doubtful: bool
     working_set: WorkingSet | None
+    exact: TrueFit | None = None  # the same support at full precision, if that came for free
 
 
 def has_model(fit: TrueFit) -> bool:
-    """Whether a quadratic model's closed forms apply: no bounds, and a Hessian that fits."""
-    return fit.problem.region is None and fit.problem.capacity <= DIRECT
+    """Whether a quadratic model's closed forms apply: no bounds, and a usable Hessian."""
+    return fit.problem.region is None and fit.problem.capacity <= DIRECT and not fit.flat
 
 
 def descend(fit: TrueFit, working_set: WorkingSet | None) -> Round:
@@ -48,12 +49,13 @@ def descend(fit: TrueFit, working_set: WorkingSet | None) -> Round:
         if found.beats(start) and (better := fit.adopt(found)).beats(fit):
             return Round(better, False, working_set)
     if fit.objective.quadratic:
-        return Round(None, _in_doubt(fit, start), working_set)
-    filled = moves.fill(fit)
-    if filled.beats(fit):
+        # The model's own minimiser is one step of iterative refinement.
+        return Round(None, _in_doubt(fit, start), working_set, fit.adopt(start))
+    if not (start.model.convex and working_set[1].diagonal()[start.schur.inside].all()):
+        return Round(_on_true_loss(fit), True, None)
+    if (filled := moves.fill(fit)).beats(fit):
         return Round(filled, False, None)
-    degenerate = not (start.model.convex and working_set[1].diagonal()[start.schur.inside].all())
-    return Round(None, degenerate or _in_doubt(fit, start), None)
+    return Round(None, _in_doubt(fit, start), None)
 
 
 def _grown(start: ModelFit) -> ModelFit:

@@ -40,9 +40,9 @@ class Model:
         inside = budget.entries(mask).nonzero()[:, 0]
         self.meter.work += effort.factorization(len(inside))
         rows = self.H.index_select(0, inside)
-        block = rows.gather(1, inside.expand(len(inside), -1))
+        block = rows.gather(1, inside.expand(rows.shape[0], -1))
         factor, failed = torch.linalg.cholesky_ex(block)
-        repeated = factor.diagonal() < self.least_pivot[inside]
+        repeated = factor.diagonal() < self.least_pivot.index_select(0, inside)
         if failed:
             self.convex = False
             self._expand(positive_definite(self.H))
@@ -64,11 +64,18 @@ class ModelFit(Fit):
     def __init__(self, model: Model, mask: Tensor, rows: Tensor, schur: Schur) -> None:
         self.model, self.mask, self.rows, self.schur = model, mask, rows, schur
         self.budget = model.budget
-        b = model.b[schur.inside]
-        self.x = torch.cholesky_solve(b[:, None], schur.factor)[:, 0]
-        drop = float(b @ self.x) / 2
+        b = model.b.index_select(0, schur.inside)[:, None]
+        self.whitened = torch.linalg.solve_triangular(schur.factor, b, upper=False)[:, 0]
+        drop = float(self.whitened @ self.whitened) / 2
         self.loss = model.constant - drop
         self.resolution = max(model.resolution, 64 * torch.finfo(b.dtype).eps * drop)
+        if self.budget.unit is None:
+            self.size = rows.shape[0]
+
+    @cached_property
+    def x(self) -> Tensor:
+        """The values of the coordinates inside."""
+        return self.whitened @ self.schur.root
 
     def moved(self, mask: Tensor) -> ModelFit:
         return self.model.fit(mask)

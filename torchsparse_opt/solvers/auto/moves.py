@@ -1,5 +1,6 @@
 """The moves between supports. They serve the quadratic model and the true loss alike."""
 
+import bisect
 import math
 import random
 from typing import TypeVar
@@ -10,26 +11,39 @@ from torch import Tensor
 from .fit import Fit, weakest
 from .model import ModelFit
 
-NEGLIGIBLE = 0.02  # of the cheapest survivor's cost: such insiders all leave at once
+NEGLIGIBLE = 0.2  # of the cheapest survivor's cost: such insiders all leave at once
 BULK = 100  # an excess of less than one unit in this many leaves at once
 PACE = 0.3  # the share of the missing units that one step of a refill adds
+OVERSHOOTS = 2 / 3  # of the kicks
 
 F = TypeVar("F", bound=Fit)
 
 
 def trim(fit: F, most: float = 1.0) -> F:
     """Remove the cheaper half of what exceeds the budget, but at most a share `most` of all."""
-    budget = fit.budget
-    costs = fit.costs.add(fit.mask, alpha=torch.finfo(fit.costs.dtype).tiny)
-    doomed = fit.mask & ~budget.select(costs)
-    leaving = doomed.nonzero()[:, 0].flip(0)  # among equals, the highest index leaves first
-    if not len(leaving):
+    leaving, prices, survivor = _excess(fit)
+    if not prices:
         return fit
-    prices, order = costs[leaving].sort(stable=True)
-    survivor = costs.masked_fill(doomed | budget.fixed | ~fit.mask, torch.inf).min()
-    count = max((len(leaving) + 1) // 2, int((prices < NEGLIGIBLE * survivor).sum()))
+    count = max((len(prices) + 1) // 2, bisect.bisect(prices, NEGLIGIBLE * survivor))
     count = max(min(count, math.ceil(most * fit.size)), fit.size // BULK)
-    return fit.moved(fit.mask.index_fill(0, leaving[order[:count]], False))
+    return fit.moved(fit.mask.index_fill(0, leaving[:count], False))
+
+
+def _excess(fit: Fit) -> tuple[Tensor, list[float], float]:
+    """The insiders beyond the budget and their costs, cheapest first, and the least other cost."""
+    budget, costs = fit.budget, fit.costs
+    insiders = fit.movable.flip(0)  # among equals, the highest index leaves first
+    if budget.limit is not None:
+        excess = max(0, fit.size - budget.limit)
+        prices, order = costs[insiders].sort(stable=True)
+    else:
+        stays = budget.select(costs.add(fit.mask, alpha=torch.finfo(costs.dtype).tiny))[insiders]
+        excess = int((~stays).sum())
+        prices, order = costs[insiders].sort(stable=True)
+        doomed_first = stays[order].argsort(stable=True)
+        prices, order = prices[doomed_first], order[doomed_first]
+    listed = [*prices[: excess + 1].tolist(), math.inf]
+    return insiders[order[:excess]], listed[:excess], listed[excess]
 
 
 def shrink(fit: F) -> F:
@@ -100,15 +114,15 @@ def swap(fit: ModelFit) -> ModelFit:
     return fit
 
 
-def kick(fit: F, dice: random.Random) -> F:
-    """A random jump: grow by 20–100% and shrink back, or drop a part and refill without it."""
+def kick(fit: F, dice: random.Random, boldest: float) -> F:
+    """A random jump: grow by up to `boldest`·k and shrink back, or drop a part and refill."""
     k = len(fit.movable)
-    if not k or dice.random() < 0.5:
-        count = min(headroom(fit), max(2, round(k * dice.uniform(0.2, 1.0))))
+    if not k or dice.random() < OVERSHOOTS:
+        count = min(headroom(fit), max(2, round(k * dice.uniform(0.2, boldest))))
         generator = torch.Generator(fit.mask.device).manual_seed(dice.getrandbits(62))
-        return fill(
-            overshoot(fit, count, torch.empty_like(fit.gains).uniform_(generator=generator))
-        )
+        # Columns that help only together gain little alone, so the ranking is blurred heavily.
+        noise = torch.empty_like(fit.gains).uniform_(generator=generator).pow_(4)
+        return fill(overshoot(fit, count, noise))
     count = dice.randint(1, min(k, max(3, k // 2)))
     return replace(fit, fit.movable[dice.sample(range(k), count)])
 

@@ -41,7 +41,9 @@ class TrueFit(Fit):
         return self.refitted(self.budget.entries(mask), self.point.x)
 
     def refitted(self, entries: Tensor, x: Tensor) -> TrueFit:
-        self.meter.work += self._toil * effort.refit(self.objective, int(entries.sum()))
+        # A radius takes several minimisations, and a flat loss many steps of BFGS.
+        toil = 8 if self.flat or self.problem.constraint.radius is not None else 1
+        self.meter.work += toil * effort.refit(self.objective, int(entries.sum()))
         point = self.problem.refit(entries, x, tol=TRIAL_TOL)
         if not math.isfinite(point.value):  # x lies outside the domain of the loss
             point = self.problem.refit(entries, self.problem.start.x, tol=TRIAL_TOL)
@@ -75,10 +77,17 @@ class TrueFit(Fit):
         return None if failed else Schur(factor, self.inside)
 
     @cached_property
+    def flat(self) -> bool:
+        """Whether the loss is known to have no curvature here, as a piecewise linear one."""
+        if self.objective.quadratic or self.point.rough_diagonal is None:
+            return False
+        return not self.point.rough_diagonal.any()
+
+    @cached_property
     def curvature(self) -> Tensor | None:
         exact = effort.products(self.objective.cost) <= CHEAP
         diagonal = self.point.diagonal if exact else self.point.rough_diagonal
-        return None if diagonal is None else diagonal.abs() + (diagonal == 0)
+        return None if diagonal is None else diagonal.abs().masked_fill_(diagonal == 0, 1)
 
     @cached_property
     def costs(self) -> Tensor:
@@ -112,8 +121,8 @@ class TrueFit(Fit):
 
     @cached_property
     def remainder(self) -> Tensor:
-        assert self.schur is not None and self.point.diagonal is not None
-        return self.schur.remainder(self.point.diagonal, self.shadow)
+        assert self.schur is not None and self.curvature is not None
+        return self.schur.remainder(self.curvature, self.shadow)
 
     @cached_property
     def gains(self) -> Tensor:
@@ -129,12 +138,6 @@ class TrueFit(Fit):
         if self.objective.quadratic or self.problem.region is not None:
             return scores
         return self._probed(scores)
-
-    @property
-    def _toil(self) -> float:
-        """The work of a refit in plain ones: a radius needs several, and a flat loss BFGS."""
-        flat = self.point.rough_diagonal is not None and not self.point.rough_diagonal.any()
-        return 8.0 if flat or self.problem.constraint.radius is not None else 1.0
 
     @property
     def _shadow_work(self) -> float:

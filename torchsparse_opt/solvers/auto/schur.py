@@ -25,19 +25,19 @@ class Schur:
     @cached_property
     def root(self) -> Tensor:
         """R with C = RᵀR."""
-        identity = torch.eye(len(self.factor), dtype=self.factor.dtype, device=self.factor.device)
+        identity = torch.zeros_like(self.factor).fill_diagonal_(1)
         return torch.linalg.solve_triangular(self.factor, identity, upper=False)
 
     @cached_property
     def slack(self) -> Tensor:
         """The diagonal of C."""
-        return self.root.square().sum(0)
+        return (self.root * self.root).sum(0)
 
     def costs(self, x: Tensor, budget: Budget) -> Tensor:
         """Each unit's cost of removal, for the values x of the coordinates inside."""
         if budget.unit is None:
-            costs = x.square() / (2 * self.slack)
-            return x.new_zeros(len(budget.fixed)).index_copy_(0, self.inside, costs)
+            costs = x.new_zeros(budget.fixed.shape)
+            return costs.index_add_(0, self.inside, x * x / self.slack, alpha=0.5)
         position = torch.full_like(budget.unit, -1)
         position[self.inside] = torch.arange(len(x), device=x.device)
         costs = x.new_zeros(len(budget.fixed))

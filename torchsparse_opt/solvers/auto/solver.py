@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import copy
 import random
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from ...linalg.inputs import as_number
 from ...linalg.topk import top_mask
 from ...objectives import Point
 from ...objectives.minimize import DIRECT
+from ..admm import ADMM
 from ..base import Solver, State
+from ..gradual import Gradual
 from ..problem import Problem
 from ..status import Status
 from . import beam, moves
@@ -21,16 +24,18 @@ from .kicks import kick_loss, kick_model
 from .refit import TrueFit
 from .working_set import WorkingSet
 
-ALLOWANCE = 500.0  # the work that effort=1 may spend on any problem in doubt
-BEAM_BONUS = 3.0  # on other losses than least squares the beam gains far more than kicks do
+ALLOWANCE = 250.0  # the work that effort=1 may spend on any problem in doubt
+BEAM_BONUS = 4.0  # where a beam is affordable, more work goes on paying for longer
 PATIENCE = 6  # fruitless bouts in a row, at effort=1
 PRUNE_SHARE = 0.15  # of a dense start, removed between two refits
+CRAWL = 1e-3  # on a support too large to factor, a round that gains a smaller share is the last
 
 
 @dataclass(frozen=True)
 class AutoState(State):
     """Auto first trims a dense start if it has one, then descends, then tries to escape."""
 
+    handed: State | None = None  # the state of the specialist, if one does the work
     dense: Point | None = None  # what is left of a start that exceeds the budget
     working_set: WorkingSet | None = None
     work: float = 0.0
@@ -52,7 +57,8 @@ class Auto(Solver[AutoState]):
     nothing. If the answer is in doubt, the search goes on with random kicks and, for small k, a
     beam of supports that are refitted exactly.
 
-    It takes every objective and constraint. `tol` is the least relative gain for which it moves.
+    It takes every objective and constraint, and hands many outputs with thousands of non-zeros to
+    `ADMM` or `Gradual`. `tol` is the least relative gain for which it moves.
 
     Args:
         effort: scales the work spent on an answer in doubt. With 0, the first local optimum stands.
@@ -68,11 +74,18 @@ class Auto(Solver[AutoState]):
 
     def init(self, problem: Problem) -> AutoState:
         start = problem.start
+        if specialist := _specialist(problem):
+            return AutoState(start, handed=specialist.init(_tolerant(problem, specialist)))
         if problem.init is None and problem.objective.quadratic and problem.constraint.keep is None:
             return AutoState(start)
-        return AutoState(problem.refit(problem.support(start.x), start.x), _dense_start(problem))
+        return AutoState(
+            problem.refit(problem.support(start.x), start.x), dense=_dense_start(problem)
+        )
 
     def step(self, problem: Problem, state: AutoState) -> AutoState:
+        if state.handed is not None and (specialist := _specialist(problem)):
+            handed = specialist.step(_tolerant(problem, specialist), state.handed)
+            return AutoState(handed.point, handed=handed, status=handed.status)
         meter = Meter(state.work, state.allowance or 0.0)
         fit = TrueFit(state.point, Budget(problem), meter)
         if state.dense is not None:
@@ -87,16 +100,20 @@ class Auto(Solver[AutoState]):
         return replace(state, work=meter.work)
 
     def _descended(self, fit: TrueFit, state: AutoState) -> AutoState:
-        better, doubtful, working_set = descend(fit, state.working_set)
+        better, doubtful, working_set, exact = descend(fit, state.working_set)
         state = replace(state, working_set=working_set)
         if better is not None:
-            return replace(state, point=better.point)
+            state = replace(state, point=better.point)
+            height = fit.objective.height(fit.loss, fit.problem.start.value)
+            crawling = fit.problem.capacity > DIRECT and fit.loss - better.loss < CRAWL * height
+            return _finished(better, state) if crawling else state
+        if exact is not None and not (doubtful and self.effort):
+            return replace(state, point=exact.point, status=Status.CONVERGED)
         if not (doubtful and self.effort):
             return _finished(fit, state)
         spare = self.effort * max(ALLOWANCE, fit.meter.work / 2)
-        bonus = 1.0 if fit.objective.quadratic else BEAM_BONUS
-        width = beam.beam_width(fit, bonus * spare)
-        allowance = fit.meter.work + (bonus if width else 1.0) * spare
+        width = beam.beam_width(fit, spare * (1.0 if fit.objective.quadratic else BEAM_BONUS))
+        allowance = fit.meter.work + spare * (BEAM_BONUS if width else 1.0)
         return replace(state, allowance=allowance, width=width)
 
     def _escaped(self, fit: TrueFit, state: AutoState) -> AutoState:
@@ -115,6 +132,20 @@ class Auto(Solver[AutoState]):
             trial = kick_loss(fit, dice)
         state = replace(state, bouts=state.bouts + 1, failures=state.failures + 1)
         return replace(state, point=trial.point, failures=0) if trial.beats(fit) else state
+
+
+def _specialist(problem: Problem) -> Solver[Any] | None:
+    """For many outputs and a support too large to factor: a solver that uses their structure."""
+    if problem.capacity <= DIRECT or len(problem.shape) < 2 or problem.region is not None:
+        return None
+    return next((solver for solver in (ADMM(), Gradual()) if not solver.objection(problem)), None)
+
+
+def _tolerant(problem: Problem, specialist: Solver[Any]) -> Problem:
+    """The problem at the specialist's own tolerance, unless the caller has set one."""
+    problem = copy.copy(problem)
+    problem.tol = specialist.tol if problem.tol == Auto.tol else problem.tol
+    return problem
 
 
 def _dense_start(problem: Problem) -> Point | None:
