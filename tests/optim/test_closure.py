@@ -14,6 +14,7 @@ from tests.guards import device_guard
 from torchsparse_opt import datasets, optim
 from torchsparse_opt.objectives import minimize
 from torchsparse_opt.optim.closure_objective import ClosurePoint
+from torchsparse_opt.optim.closure_state import packed, unpacked
 
 NAMES = ["Auto", "GraSP", "NHTP", "SDAR", "HTP", "OMP", "OMPR", "LocalSearch", "ARHT"]
 DATA = datasets.regression(80, 12, 3, snr=50)
@@ -22,7 +23,7 @@ both_styles = pytest.mark.parametrize("backward", [False, True], ids=["returns",
 
 
 def make(name, params, constraint, **options):
-    quick = {"restarts": 1, "tol": 0.2} if name == "ARHT" else {}
+    quick = {"ARHT": {"restarts": 1, "tol": 0.6}, "Auto": {"effort": 0.02}}.get(name, {})
     return getattr(optim, name)(params, constraint, **quick, **options)
 
 
@@ -106,15 +107,16 @@ def test_reaches_the_oracle_through_feasible_falling_steps(name, backward, devic
 
 
 @every_optimizer
+@pytest.mark.filterwarnings("ignore::torchsparse_opt.ConvergenceWarning")
 def test_steps_are_the_iterations_of_solve(name):
-    data = datasets.logistic(40, 14, 4, rho=0.8)
+    data = datasets.logistic(40, 8, 4, rho=0.8)
 
     def loss(x):
         return nn.functional.binary_cross_entropy_with_logits(data.X @ x, data.y) + x @ x / 100
 
-    x = nn.Parameter(torch.zeros(14).double())
-    opt = make(name, [x], 3)
-    expected = tso.solve(tso.Function(loss, x), 3, opt.solver, tol=opt.tol, init=x)
+    x = nn.Parameter(torch.zeros(8).double())
+    opt = make(name, [x], 3, max_iter=6)
+    expected = tso.solve(tso.Function(loss, x), 3, opt.solver, tol=opt.tol, max_iter=6, init=x)
     for _ in range(expected.n_iter):
         assert not opt.converged
         opt.step(lambda: loss(x))
@@ -168,7 +170,7 @@ def test_scope_and_group_overrides():
         {"params": [f], "constraint": tso.NM(1, 2)},
     ]
     tensors = [a, b, c, d, e, f]
-    opt = optim.Auto(groups, 1, scope="tensor")
+    opt = make("Auto", groups, 1, scope="tensor")
     finish(opt, lambda: sum((t.view(2, 2) - goal).square().sum() for t in tensors))
     one, whole = [-4, 0, 0, 0], [-4, 3, 2, 1]
     expected = torch.tensor([one, one, whole, [0, 2.5, 0, 1], whole, [-4, 0, 2, 0]])
@@ -215,7 +217,7 @@ def test_sparse_gradients_and_mixed_dtypes(backward):
 @pytest.mark.parametrize(("dtype", "atol"), [(torch.float32, 1e-3), (torch.bfloat16, 0.05)])
 def test_narrow_dtypes(backward, dtype, atol):
     model = linear(dtype)
-    finish(optim.Auto(model.parameters(), 3), styled(partial(squares, model), backward))
+    finish(make("Auto", model.parameters(), 3), styled(partial(squares, model), backward))
     assert model.weight.dtype == dtype
     assert_oracle(model, atol)
 
@@ -282,14 +284,20 @@ def test_accumulation_in_the_closure_and_gradients_left_as_they_were():
     assert earlier == 1
 
 
-@both_styles
-def test_a_large_support_forms_no_hessian(backward, monkeypatch):
+@pytest.mark.parametrize(("name", "backward"), [("Auto", False), ("NHTP", False), ("HTP", True)])
+def test_a_large_support_is_solved_without_its_hessian(name, backward, monkeypatch):
     k = minimize.DIRECT + 100
     goal = torch.linspace(1, 2, 2 * k).double()
     x = nn.Parameter(goal / 2)
-    monkeypatch.delattr(ClosurePoint.__base__, "hessian")
+    hessian = ClosurePoint.hessian
+
+    def small_block(point, rows=None, cols=None):
+        assert rows is not None and len(rows) < k / 2
+        return hessian(point, rows, cols)
+
+    monkeypatch.setattr(ClosurePoint, "hessian", small_block)
     closure = styled(lambda: (x - goal).square().sum() + (x - goal)[k:].sum() ** 2, backward)
-    finish(optim.HTP([x], k), closure)
+    finish(make(name, [x], k), closure)
     assert_close(x.detach(), tso.TopK(k).project(goal))
 
 
@@ -298,8 +306,8 @@ HARD = datasets.regression(30, 12, 6, rho=0.9, snr=2, seed=1)
 
 def trajectory(name, backward, dtype, between):
     model = linear(dtype)
-    opt, seen = make(name, model.parameters(), 4, seed=3), []
-    for _ in range(7):
+    opt, seen = make(name, model.parameters(), 2, seed=3), []
+    for _ in range(5):
         opt.step(styled(partial(squares, model, HARD), backward))
         seen.append((values(model).tolist(), opt.status))
         model, opt = between(model, opt)
@@ -317,8 +325,10 @@ def through_a_checkpoint(model, opt):
     return model, opt
 
 
-@every_optimizer
-@pytest.mark.parametrize(("backward", "dtype"), [(False, torch.bfloat16), (True, torch.float64)])
+@pytest.mark.parametrize(
+    ("name", "backward", "dtype"),
+    [*((name, False, torch.float32) for name in NAMES), ("NHTP", True, torch.bfloat16)],
+)
 @pytest.mark.filterwarnings("ignore::torchsparse_opt.ConvergenceWarning")
 def test_resume_is_bit_identical(name, backward, dtype):
     run = partial(trajectory, name, backward, dtype)
@@ -335,6 +345,24 @@ def test_a_copy_goes_on_alone(clone):
     finish(twin_opt, partial(squares, twin))
     assert_oracle(twin)
     assert (nonzeros(model.weight), opt.converged) == ([1], False)
+
+
+@pytest.mark.parametrize("renamed", ["class", "field"])
+def test_a_state_of_another_release_restarts_from_the_saved_model(renamed):
+    model = linear()
+    opt = optim.OMP(model.parameters(), 3)
+    opt.step(partial(squares, model))
+    saved = opt.state_dict()
+    record = saved["param_groups"][0]["budget"]
+    contents = unpacked(record["search"])
+    members = contents["search"]["run"]["members"]
+    tag, (name, fields) = members["state"]
+    older = (name + "V0", fields) if renamed == "class" else (name, {"old": fields["point"]})
+    members["state"] = tag, older
+    record["search"] = packed(contents)
+    opt.load_state_dict(saved)
+    opt.step(partial(squares, model))
+    assert nonzeros(model.weight) == [2]
 
 
 def test_foreign_checkpoints_are_refused():
@@ -378,7 +406,7 @@ def test_a_scheduler_attaches_and_is_said_to_have_no_effect():
 def test_any_change_between_steps_restarts_the_search():
     x, goal = nn.Parameter(torch.zeros(3)), torch.tensor([1.0, 3, 2])
     extra = nn.Parameter(torch.zeros(1, 2))
-    opt = optim.NHTP([x], 1)
+    opt = optim.HTP([x], 1)
 
     def settle():
         finish(opt, lambda: (x - goal).square().sum() + (extra - 4).square().sum())

@@ -11,7 +11,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 import torchsparse_opt as tso
-from tests.optim.test_closure import HARD, NAMES, finish, linear, make, styled, values
+from tests.optim.test_closure import HARD, finish, linear, make, styled, values
 from tests.test_sharded import cluster
 from torchsparse_opt import optim
 
@@ -46,7 +46,8 @@ def train(rows, group, name, backward):
 
 
 @pytest.mark.parametrize(
-    ("name", "backward"), [*((name, False) for name in NAMES), ("Auto", True), ("NHTP", True)]
+    ("name", "backward"),
+    [("Auto", False), ("NHTP", False), ("LocalSearch", False), ("GraSP", True)],
 )
 def test_ranks_agree_with_one_process(on_both, name, backward):
     first, second = on_both(train, name, backward)

@@ -9,7 +9,7 @@ import torchsparse_opt as tso
 from tests.optim.test_closure import DATA, assert_oracle, linear, network, seeded, squares, values
 
 
-@pytest.mark.parametrize("solver", [None, "omp", tso.PGD()])
+@pytest.mark.parametrize("solver", [tso.Auto(effort=0), "omp", tso.PGD()])
 def test_solves_in_place(solver, device):
     model = linear().to(device)
     weight = model.weight
@@ -32,13 +32,13 @@ def test_agrees_with_the_built_in_logistic_loss():
         return nn.functional.binary_cross_entropy_with_logits(logits, data.y) + ridge
 
     expected = tso.solve(tso.Logistic(data.X, data.y, l2=0.01), 3)
-    assert_close(tso.fit(linear(), loss, 3).coef[0], expected.coef)
+    assert_close(tso.fit(linear(), loss, 3, tso.Auto(effort=0)).coef[0], expected.coef)
 
 
 def test_selects_the_inputs_of_a_network():
     model = network()
     model[2].weight.requires_grad_(False).fill_(10)
-    tso.fit(model, squares, tso.Groups(3, dim=1))
+    tso.fit(model, squares, tso.Groups(3, dim=1), tso.Auto(effort=0.1))
     assert torch.equal(model[0].weight.any(0), DATA.coef != 0)
     assert (model[2].weight == 10).all()
 

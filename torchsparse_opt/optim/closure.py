@@ -1,5 +1,6 @@
 """The solvers of `solve` as `torch.optim` optimizers that take a closure."""
 
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable
@@ -21,7 +22,7 @@ from torchsparse_opt.optim.checkpoint import (
     unstamped,
 )
 from torchsparse_opt.optim.closure_problem import ClosureProblem, Plan, posed
-from torchsparse_opt.optim.closure_state import packed, resume, suspend, unpacked
+from torchsparse_opt.optim.closure_state import Outdated, packed, resume, suspend, unpacked
 from torchsparse_opt.optim.report import Report, report
 from torchsparse_opt.optim.wrapper import Wrapper
 from torchsparse_opt.solvers import ConvergenceWarning, Problem, Solver, Status
@@ -177,7 +178,7 @@ class ClosureOptimizer(Wrapper):
     def _layout(self, problem: ClosureProblem) -> list[Any]:
         """What must stay the same for a search to go on."""
         budgets = [[len(b.params), b.constraint.to_dict()] for b in problem.budgets]
-        return [problem.places, budgets, repr(self.solver)]
+        return [problem.places, budgets, dataclasses.asdict(self.solver)]
 
     def _run(self, problem: ClosureProblem, layout: list[Any]) -> Run:
         objective, constraint, search = problem.objective, problem.constraint, self._search
@@ -187,14 +188,14 @@ class ClosureOptimizer(Wrapper):
             or problem.loss.differ(search["loss"], problem.here.value)
             or not torch.equal(search["parameters"].to(objective.device), objective.initial)
         )
-        if problem.loss.any(changed):
-            init = problem.start(self.solver)
-            return prepare(
-                objective, constraint, self.solver, init=init, tol=self.tol, seed=self.seed
-            )
-        tol = self.solver.tol if self.tol is None else self.tol
-        again = Problem(objective, constraint, tol=tol, seed=self.seed)
-        return resume(search["run"], again, self.solver)
+        if not problem.loss.any(changed):
+            tol = self.solver.tol if self.tol is None else self.tol
+            again = Problem(objective, constraint, tol=tol, seed=self.seed)
+            # The parameters hold the best point, so a search that cannot go on starts from there.
+            with contextlib.suppress(Outdated):
+                return resume(search["run"], again, self.solver)
+        init = problem.start(self.solver)
+        return prepare(objective, constraint, self.solver, init=init, tol=self.tol, seed=self.seed)
 
     def _advance(self, run: Run, problem: ClosureProblem) -> None:
         run.advance()

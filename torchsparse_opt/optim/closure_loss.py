@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsparse_opt.linalg.modes import plain_mode, wide
 from torchsparse_opt.optim.budget import unflatten
-from torchsparse_opt.optim.closure_ranks import Ranks
+from torchsparse_opt.optim.closure_ranks import DataParallel
 
 
 class Evaluation(NamedTuple):
@@ -36,7 +36,7 @@ class ClosureLoss:
     def __init__(self, closure: Callable[[], Any], params: Sequence[Tensor]) -> None:
         self.closure, self.params = closure, list(params)
         self.device = self.params[0].device
-        self.ranks = Ranks()
+        self.parallel = DataParallel()
         self.calls_backward = False
         self.eps = max(torch.finfo(param.dtype).eps for param in params)
         self.activations = 0
@@ -114,15 +114,15 @@ class ClosureLoss:
         loss = loss.detach() if isinstance(loss, Tensor) else loss
         gradient = self.joined(grads)
         summary = gradient.new_tensor([float(loss), *(grad is not None for grad in grads)])
-        value, used = self.ranks.mean(summary).tensor_split([1])
-        return Evaluation(loss, float(value), self.ranks.mean(gradient), used > 0)
+        value, used = self.parallel.mean(summary).tensor_split([1])
+        return Evaluation(loss, float(value), self.parallel.mean(gradient), used > 0)
 
     def call(self) -> Any:
         """The checked loss, with its graph. Call it inside `together`."""
         for param in self.params:
             param.grad = None
         torch.clear_autocast_cache()  # it would serve the casts of earlier values
-        with torch.enable_grad(), torch.autocast(*self._autocast), self.ranks.watching():
+        with torch.enable_grad(), torch.autocast(*self._autocast), self.parallel.watching():
             loss = self.closure()
         if not isinstance(loss, Tensor | numbers.Real):
             raise TypeError(f"the closure must return the loss, got {type(loss).__name__}")
@@ -148,9 +148,7 @@ class ClosureLoss:
 
     def any(self, flag: bool) -> bool:
         """Whether the flag is raised on any rank."""
-        if self.ranks.group is None:
-            return flag
-        return bool(self.ranks.total(torch.tensor(float(flag), device=self.device)))
+        return self.parallel.ranks.any(flag, self.device)
 
     def differ(self, one: float, other: float) -> bool:
         """Whether two losses differ by more than the order of summation can explain."""

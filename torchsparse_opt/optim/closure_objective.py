@@ -22,7 +22,8 @@ class ClosureObjective(Objective):
 
     def __init__(self, loss: ClosureLoss, shape: torch.Size) -> None:
         self.loss, self.shape, self.device = loss, shape, loss.device
-        self.initial = loss.ranks.first(loss.read())
+        self.ranks = loss.parallel.ranks
+        self.initial = loss.parallel.first(loss.read())
         self.size = len(self.initial)
         self.dtype = reduce(torch.promote_types, (param.dtype for param in loss.params))
         self._twice_differentiable = not loss.calls_backward
@@ -44,9 +45,6 @@ class ClosureObjective(Objective):
         free = x[self.shape.numel() :]
         return super().decode(x)[0], free if len(free) else None
 
-    def total(self, partial: Tensor) -> Tensor:
-        return self.loss.ranks.total(partial)
-
     def install(self, coef: Tensor, free: Tensor | None) -> None:
         """Leave this model in the parameters."""
         self.loss.write(self.encode(coef, free))
@@ -61,7 +59,7 @@ class ClosureObjective(Objective):
         if product is None or not self._twice_differentiable:
             self._graph = None
             return None
-        return self.loss.ranks.mean(product)
+        return self.loss.parallel.mean(product)
 
     def _double_backward(self, x: Tensor, v: Tensor) -> Tensor | None:
         graph = self._graph

@@ -14,12 +14,18 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from torchsparse_opt.linalg.ranks import Ranks, as_ranks
 
-class Ranks:
-    """The processes that evaluate a closure together: this one alone, unless it runs DDP."""
+
+class DataParallel:
+    """The processes that evaluate a closure together: this one alone, until it runs DDP."""
 
     def __init__(self) -> None:
         self.group: Any = None
+
+    @property
+    def ranks(self) -> Ranks:
+        return as_ranks(self.group)
 
     @contextmanager
     def watching(self) -> Iterator[None]:
@@ -42,14 +48,8 @@ class Ranks:
             stack.enter_context(nn.modules.module.register_module_forward_pre_hook(notice))
             yield
 
-    def total(self, values: Tensor) -> Tensor:
-        if self.group is not None:
-            values = values.clone()
-            dist.all_reduce(values, group=self.group)
-        return values
-
     def mean(self, values: Tensor) -> Tensor:
-        return values if self.group is None else self.total(values) / self.group.size()
+        return values if self.group is None else self.ranks.total(values) / self.group.size()
 
     def first(self, values: Tensor) -> Tensor:
         """The values of the first rank."""

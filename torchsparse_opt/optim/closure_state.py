@@ -16,6 +16,10 @@ _CONTAINERS = {kind.__name__: kind for kind in (tuple, list, frozenset)}
 _MEMBERS = ("state", "status", "best", "point", "history")
 
 
+class Outdated(Exception):
+    """The run was saved by a release whose solver kept another state."""
+
+
 def suspend(run: Run) -> dict[str, Any]:
     """All that `resume` needs. Of each point only x and the loss are kept."""
     members = {name: _plain(getattr(run, name)) for name in _MEMBERS}
@@ -74,7 +78,8 @@ class _Reviver:
         if tag == "status":
             return Status[content]
         if tag == "state":
-            return _state_class(content[0])(**{k: self(v) for k, v in content[1].items()})
+            name, members = content
+            return _state_class(name, set(members))(**{k: self(v) for k, v in members.items()})
         return _CONTAINERS[tag](map(self, content))
 
     def _point(self, x: Tensor, value: float) -> Point:
@@ -93,11 +98,8 @@ def _descendants(kind: type[State]) -> Iterator[type[State]]:
         yield from _descendants(child)
 
 
-def _state_class(name: str) -> type[State]:
+def _state_class(name: str, members: set[str]) -> type[State]:
     for kind in _descendants(State):
-        if _name(kind) == name:
+        if _name(kind) == name and {field.name for field in fields(kind)} == members:
             return kind
-    raise ValueError(
-        f"the checkpoint holds a {name}, which this release does not have; load only the model's "
-        "weights, and the search will go on from them"
-    )
+    raise Outdated(name)
