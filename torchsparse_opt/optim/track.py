@@ -10,8 +10,7 @@ from .shards import local
 
 HORIZON = 100  #: steps over which a dropped weight's updates add up: it decays by 1% a step
 _LEAST_TRUST = 1e-3
-_RECOVERY = 1.02  # trust returns slowly, or the same bad exchange is tried again and again
-_MARGIN = 0.8  # and it falls a little further than the overshoot alone would ask
+_RECOVERY = 1.05  # trust returns slowly, or the same bad exchange is tried again and again
 _CHUNK = 1 << 17
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 _KEYS = ("support", "counted", "returned", "returned_size", "trust", "dense_copy")
@@ -108,5 +107,5 @@ class Track:
         """Compare the size of the weights that have returned with that at the last selection."""
         if 0 < self.state["returned_size"] < torch.inf and size < torch.inf:
             ratio = min(size / self.state["returned_size"], _RECOVERY)
-            trust = self.state["trust"] * ratio * max(ratio, _MARGIN)
+            trust = self.state["trust"] * ratio
             self.state["trust"] = min(max(trust, _LEAST_TRUST), 1.0)
