@@ -13,7 +13,7 @@ from torchsparse_opt.linalg.dense import Dense
 from torchsparse_opt.objectives import minimize
 from torchsparse_opt.objectives.batch import Batch
 from torchsparse_opt.solvers import Problem
-from torchsparse_opt.solvers.auto import descent, refit, solver
+from torchsparse_opt.solvers.auto import solver
 from torchsparse_opt.solvers.auto.budget import Budget
 from torchsparse_opt.solvers.auto.effort import Meter
 from torchsparse_opt.solvers.auto.refit import TrueFit
@@ -146,8 +146,7 @@ def test_a_batch_refits_as_single_fits_do():
 
 def test_supports_too_large_to_factor_go_matrix_free(monkeypatch):
     data = tso.datasets.regression(400, 300, 30, rho=0.3, snr=100, seed=0)
-    for module in (minimize, descent, refit, solver):
-        monkeypatch.setattr(module, "DIRECT", 10)
+    monkeypatch.setattr(minimize, "DIRECT", 10)
     fit = tso.solve(tso.LeastSquares(data.X, data.y), 30, tso.Auto(effort=0))
     assert fit.loss == pytest.approx(least_squares_loss(data.X, data.y, data.support.tolist()))
 
@@ -163,7 +162,9 @@ def test_a_large_layer_is_handed_to_admm():
 def test_a_dense_start_is_trimmed_by_cost_and_not_by_magnitude():
     X, noise = hard(0, n=60, p=8)
     y = 3 * X[:, 0] - 3 * X[:, 3] + 0.1 * noise
-    X[:, 7] = X[:, 6] + 1e-4 * X[:, 7]  # near-twins get huge coefficients of no worth
+    X[:, 7] = (
+        X[:, 6] + 1e-4 * X[:, 7] + 1e-4 * noise
+    )  # near-twins get huge coefficients of no worth
     objective = tso.LeastSquares(X, y)
     dense = tso.solve(objective, 8)
     assert set(dense.coef.abs().topk(2).indices.tolist()) == {6, 7}
@@ -186,6 +187,14 @@ def test_a_loss_without_curvature(constraint):
     objective = tso.Function(lambda b: (X @ (b - coef)).abs().mean(), coef)
     fit = tso.solve(objective, constraint, tso.Auto(effort=0.1))
     torch.testing.assert_close(fit.coef, coef, atol=1e-3, rtol=0)
+
+
+def test_a_function_of_near_twin_columns_slides_its_kinks():
+    t = torch.linspace(0, 1, 120, dtype=torch.float64)
+    hinges = (t[:, None] - t[:-1]).clamp(min=0)
+    y = 3 * hinges[:, 30] - 5 * hinges[:, 55] + 4 * hinges[:, 95]
+    fit = tso.solve(tso.Function(lambda b: (hinges @ b - y).square().mean(), t[1:]), 3, QUICK)
+    assert fit.support.tolist() == [30, 55, 95]
 
 
 def test_a_non_convex_loss():

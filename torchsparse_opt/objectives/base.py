@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -54,6 +55,11 @@ class Objective(ABC):
     def cost(self) -> int:
         """Roughly the multiplications in a gradient: it sets how much search is affordable."""
         return 1000 * self.size
+
+    @property
+    def direct(self) -> int:
+        """The support size beyond which blocks of the Hessian are dearer than usual."""
+        return sys.maxsize
 
     def zeros(self) -> Tensor:
         return torch.zeros(self.size, dtype=wide(self.device), device=self.device)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..linalg.inputs import as_tensor, float_dtype
-from .base import Objective, Point
+from .base import Objective, Point, pick
 
 EXACT_DIAGONAL = 256  # coordinates up to which the whole Hessian is cheap
 
@@ -100,7 +100,16 @@ class FunctionPoint(Point):
 
     @cached_property
     def diagonal(self) -> Tensor | None:
-        return self.hessian().diagonal() if self.objective.size <= EXACT_DIAGONAL else None
+        return self._whole.diagonal() if self.objective.size <= EXACT_DIAGONAL else None
+
+    def hessian(self, rows: Tensor | None = None, cols: Tensor | None = None) -> Tensor:
+        if "_whole" not in vars(self):
+            return super().hessian(rows, cols)
+        return pick(pick(self._whole, rows).T, cols).T
+
+    @cached_property
+    def _whole(self) -> Tensor:
+        return super().hessian()
 
     def _hvp(self, v: Tensor) -> Tensor:
         if not self.slope.requires_grad:

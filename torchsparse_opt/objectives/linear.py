@@ -70,6 +70,10 @@ class LinearLoss(Objective):
         return self.design.cost * self.response.outputs
 
     @property
+    def direct(self) -> int:
+        return self.design.direct
+
+    @property
     def scalar(self) -> bool:
         """Whether each row has one predictor and a loss of its own, as `Batch` needs."""
         return self.slots is None and self.response.family.elementwise

@@ -15,7 +15,7 @@ from .nonsmooth import quasi_newton
 from .region import Region
 from .ridged import Ridged
 
-DIRECT = 1500  # coordinates up to which forming the Hessian beats conjugate gradients
+DIRECT = 1500  # coordinates up to which a search may factor the Hessian of a support
 ARMIJO = 1e-4
 STRIKES = 4  # steps in a row that belie the quadratic model before it is given up
 SHORT_STEP = 2.0**-12  # a Newton step that must be cut further than this says the model is wrong
@@ -39,7 +39,7 @@ def minimize(
     point = objective.at(x if region is None else region.clamp(x))
     if not objective.size or not math.isfinite(point.value):
         return point
-    if objective.quadratic and region is None and objective.size <= DIRECT:
+    if objective.quadratic and region is None and _by_cholesky(objective):
         return _closed_form(point)
     point, finished = _newton(point, region, tol, max_iter)
     if not finished:
@@ -75,10 +75,20 @@ def newton_direction(point: Point, rhs: Tensor, tol: float = 1e-10) -> Tensor:
 
     By Cholesky, or for a large support by conjugate gradients, to the relative residual `tol`.
     """
-    if len(rhs) <= DIRECT:
+    if _by_cholesky(point.objective):
         return solve_symmetric(point.hessian(), rhs)
     direction = conjugate_gradient(point.hvp, rhs, diagonal=point.rough_diagonal, tol=tol)
     return direction if direction.any() else rhs
+
+
+def factorable(objective: Objective, size: int) -> bool:
+    """Whether a search can afford the Hessian of so many coordinates."""
+    return size <= min(DIRECT, objective.direct)
+
+
+def _by_cholesky(objective: Objective) -> bool:
+    """A quadratic is factored once, and another loss at every step, so it turns to CG sooner."""
+    return objective.size <= min(DIRECT * (2.5 if objective.quadratic else 0.4), objective.direct)
 
 
 def _closed_form(point: Point) -> Point:
@@ -96,7 +106,7 @@ def _descent(point: Point, region: Region | None) -> Tensor:
     if region is None:
         return newton_direction(point, -gradient, accuracy)
     free = ~region.pinned(point.x, gradient)
-    H = point.hessian() if len(free) <= DIRECT else None
+    H = point.hessian() if _by_cholesky(point.objective) else None
     while True:
         if H is None:
             direction = conjugate_gradient(_masked(point, free), -gradient * free, tol=accuracy)
@@ -155,5 +165,5 @@ def _within_radius(
 
     pull = float((start.gradient.square() / region.metric).nan_to_num(0, 0, 0).sum()) ** 0.5
     guess = pull / region.radius if pull and region.radius else 1.0
-    point = objective.at(region.project(region.onto_ball(solve, guess)))
+    point = objective.at(region.project(region.onto_ball(solve, guess, max(tol**2, 1e-11))))
     return point if point.value <= start.value else start

@@ -34,7 +34,9 @@ class Region:
         """The nearest point of the region."""
         return self.onto_ball(lambda multiplier: self.clamp(x / (1 + multiplier * self.metric)))
 
-    def onto_ball(self, solve: Callable[[float], Tensor], guess: float = 1.0) -> Tensor:
+    def onto_ball(
+        self, solve: Callable[[float], Tensor], guess: float = 1.0, tol: float = 1e-11
+    ) -> Tensor:
         """`solve(λ)` for the least multiplier λ ≥ 0 at which it lies within the radius.
 
         Regula falsi (the Illinois variant) on 1/norm, which is nearly linear in λ.
@@ -52,7 +54,7 @@ class Region:
             low, below, high = high, above, high * 16
         inside, gap, side = x, above, 0
         for _ in range(60):
-            if gap < 1e-11 or high - low < 1e-13 * high:
+            if gap < tol or high - low < 1e-13 * high:
                 break
             middle = (low * above - high * below) / (above - below)
             if (found := slack(x := solve(middle))) >= 0:

@@ -25,6 +25,10 @@ class Ridged(Objective):
     def cost(self) -> int:
         return self.plain.cost
 
+    @property
+    def direct(self) -> int:
+        return self.plain.direct
+
     def at(self, x: Tensor) -> Point:
         return RidgedPoint(self, x)
 

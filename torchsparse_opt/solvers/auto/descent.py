@@ -3,16 +3,20 @@
 import math
 from typing import NamedTuple
 
-from ...objectives.minimize import DIRECT
-from . import moves
+from . import effort, moves
+from .kicks import SWAP_ROUNDS
 from .model import ModelFit
 from .refit import TrueFit
 from .working_set import WHOLE, WorkingSet, renew
 
 FRESH_LEAST = 24  # coordinates that join the working set in a round
 CONTENDER = 0.1  # of the weakest insider's cost: an outsider that gains less hardly matters
+CONTESTED = 0.5  # of an insider's cost: an outsider that gains this much alone may replace it
+CHEAP_BLOCK = 50.0
+LEAP = 0.2  # after a gain of this share the next pass changes too much for swaps to pay
 RIVAL = 0.35  # of that cost: an outsider that gains more puts the support in doubt
 EVIDENT = 30  # the squared t statistic above which the weakest insider is no accident
+COLLINEAR = 0.01  # an outsider with less left outside the support's span hides from the gradient
 
 
 class Round(NamedTuple):
@@ -26,26 +30,20 @@ class Round(NamedTuple):
 
 def has_model(fit: TrueFit) -> bool:
     """Whether a quadratic model's closed forms apply: no bounds, and a usable Hessian."""
-    return fit.problem.region is None and fit.problem.capacity <= DIRECT and not fit.flat
+    return fit.problem.region is None and not fit.large and not fit.flat
 
 
 def descend(fit: TrueFit, working_set: WorkingSet | None) -> Round:
     if not has_model(fit):
         return Round(_on_true_loss(fit), True, None)
-    budget, scores = fit.budget, fit.budget.total(fit.marginal)
-    fresh = 2 * budget.k
-    if fit.objective.quadratic and working_set is not None and len(fit.movable):
-        contenders = int((scores > CONTENDER * fit.rough_costs[fit.movable].min()).sum())
-        missing = budget.k - len(fit.movable)
-        fresh = 2 * missing if missing else min(budget.k, 2 * contenders)
-    spare = math.ceil(FRESH_LEAST / budget.width)
-    working_set = renew(fit, working_set, scores, max(fresh, spare), 4 * (budget.k + spare))
+    working_set = _renewed(fit, working_set)
     start = fit.model(*working_set).start
     grown = _grown(start)
+    leap = start.loss - grown.loss > LEAP * fit.objective.height(fit.loss, fit.problem.start.value)
     # A bold proposal first; far from a quadratic, a modest one may still hold.
     for found in (grown, start) if grown.beats(start) else (start,):
-        if len(start.movable) or found is start:
-            found = moves.swap(found)
+        if found is start or not leap:
+            found = moves.swap(found, None if fit.objective.quadratic else SWAP_ROUNDS)
         if found.beats(start) and (better := fit.adopt(found)).beats(fit):
             return Round(better, False, working_set)
     if fit.objective.quadratic:
@@ -56,6 +54,22 @@ def descend(fit: TrueFit, working_set: WorkingSet | None) -> Round:
     if (filled := moves.fill(fit)).beats(fit):
         return Round(filled, False, None)
     return Round(None, _in_doubt(fit, start), None)
+
+
+def _renewed(fit: TrueFit, working_set: WorkingSet | None) -> WorkingSet:
+    """The working set after a pass: a few new candidates for each place that is contested."""
+    k, scores = fit.budget.k, fit.budget.total(fit.marginal)
+    missing = k - len(fit.movable)
+    fresh, spare = 2 * k, math.ceil(FRESH_LEAST / fit.budget.width)
+    if fit.objective.quadratic and working_set is not None:
+        prices = fit.rough_costs[fit.movable].sort().values
+        contested = int((scores.topk(len(prices)).values > CONTESTED * prices).sum())
+        fresh = 2 * missing + min(k, 4 * contested)
+    fresh = max(fresh, spare)
+    # Old candidates stay while that is cheap, since near-twins of the insiders are among them.
+    cheap = effort.block(fit.objective, fresh, 4 * k) * fit.budget.width**2 < CHEAP_BLOCK
+    most = 4 * (k + spare) if cheap else k + fresh + max(k // 4, spare)
+    return renew(fit, working_set, scores, fresh, most)
 
 
 def _grown(start: ModelFit) -> ModelFit:
@@ -77,7 +91,7 @@ def _on_true_loss(fit: TrueFit) -> TrueFit | None:
         count = min(moves.headroom(fit), math.ceil(share * fit.budget.k))
         if (trial := moves.fill(moves.overshoot(fit, count))).beats(fit):
             return trial
-    if fit.problem.capacity <= DIRECT and (trial := moves.exchange(fit, tries=4)).beats(fit):
+    if not fit.large and (trial := moves.exchange(fit, tries=4)).beats(fit):
         return trial
     return None
 
@@ -92,6 +106,8 @@ def _in_doubt(fit: TrueFit, local: ModelFit) -> bool:
     if not k or float(local.gains.max()) <= fit.resolution:
         return False
     if objective.size <= WHOLE or _gain_ratio(local) > RIVAL:
+        return True
+    if fit.budget.unit is None and (local.remainder < COLLINEAR * local.model.diagonal).any():
         return True
     if objective.rows is None:
         return False

@@ -2,13 +2,21 @@
 
 import random
 
-from . import moves
+from . import effort, moves
 from .refit import TrueFit
 from .working_set import WorkingSet, renew, thorough_scores
 
 KICKS = 8  # in one bout
 TABLE = 20_000  # entries in a swap table that costs little more than its calls
 WIDEST = 2048
+SWAP_ROUNDS = 6  # a model that is not the loss itself is not worth searching to the end
+
+
+def affordable(fit: TrueFit, allowance: float) -> bool:
+    """Whether this much work pays for a few kicks. On a large support a kick gains little anyway."""
+    k = len(fit.inside)
+    kick = effort.block(fit.objective, 2 * k, 2 * k) + 5 * effort.table(k, 5 * k)
+    return 3 * (kick + 3 * effort.factorization(2 * k)) < allowance
 
 
 def kick_model(
@@ -24,11 +32,12 @@ def kick_model(
     fresh = most // 2 if working_set is not None and fit.objective.quadratic else most - budget.k
     working_set = renew(fit, working_set, thorough_scores(fit, meter.left / 3), fresh, most)
     start = fit.model(*working_set).start
-    best, boldest = moves.swap(start), 3.0 if fit.objective.quadratic else 1.0
+    rounds, boldest = (None, 3.0) if fit.objective.quadratic else (SWAP_ROUNDS, 1.0)
+    best = moves.swap(start, rounds)
     for _ in range(KICKS):
         if meter.left <= 0:
             break
-        if (trial := moves.swap(moves.kick(best, dice, boldest))).beats(best):
+        if (trial := moves.swap(moves.kick(best, dice, boldest), rounds)).beats(best):
             best = trial
     return fit.adopt(best) if best.beats(start) else fit, working_set
 

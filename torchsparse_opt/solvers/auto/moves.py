@@ -1,6 +1,7 @@
 """The moves between supports. They serve the quadratic model and the true loss alike."""
 
 import bisect
+import itertools
 import math
 import random
 from typing import TypeVar
@@ -92,23 +93,25 @@ def exchange(fit: F, tries: int) -> F:
         fit = better
 
 
-def swap(fit: ModelFit) -> ModelFit:
-    """Take improving swaps of one unit for another until none is left."""
+def swap(fit: ModelFit, rounds: int | None = None) -> ModelFit:
+    """Take improving swaps of one unit for another, until none is left or the work is spent."""
     budget = fit.budget
     if budget.unit is not None or (budget.limit is None and budget.labels is None):
         return exchange(fit, tries=4)
-    while fit.size:
+    for _ in itertools.count() if rounds is None else range(rounds):
+        if not fit.size or fit.model.meter.left <= 0:
+            break
         entering, gains = fit.best_swaps()
         gains, order = gains.sort(descending=True, stable=True)
         count = int((gains > fit.resolution).sum())
-        if not count:
-            break
-        leaving, entering = fit.schur.inside[order[:count]], entering[order[:count]]
-        # Swaps in different places barely interact, so first try them all at once.
-        trial = _swapped(fit, leaving, entering)
-        if count > 1 and trial.loss > fit.loss - float(gains[0]):
-            trial = _swapped(fit, leaving[:1], entering[:1])
-        if not trial.beats(fit):
+        leaving, entering = fit.schur.inside[order], entering[order]
+        # Swaps in different places barely interact, so try many at once before the best alone.
+        while count:
+            trial = _swapped(fit, leaving[:count], entering[:count])
+            if count == 1 or trial.loss < fit.loss - float(gains[0]):
+                break
+            count = max(1, count // 4)
+        if not count or not trial.beats(fit):
             break
         fit = trial
     return fit

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...linalg.cholesky import damped, jitter
 from ...linalg.topk import top_mask
 from ...objectives import Point
-from ...objectives.minimize import DIRECT
+from ...objectives.minimize import factorable
 from ..problem import Problem
 from ..stopping import margin
 from . import effort
@@ -68,13 +68,18 @@ class TrueFit(Fit):
     @cached_property
     def schur(self) -> Schur | None:
         """None if the support is too large to factor, or the loss is not convex on it."""
-        if len(self.inside) > DIRECT:
+        if not factorable(self.objective, len(self.inside)):
             return None
         k = len(self.inside)
         self.meter.work += effort.block(self.objective, k, k) + effort.factorization(k)
         H = self.point.hessian(self.inside, self.inside)
         factor, failed = torch.linalg.cholesky_ex(damped(H, jitter(H.dtype)))
         return None if failed else Schur(factor, self.inside)
+
+    @property
+    def large(self) -> bool:
+        """Whether a full support is too large to factor."""
+        return not factorable(self.objective, self.problem.capacity)
 
     @cached_property
     def flat(self) -> bool:
@@ -169,7 +174,7 @@ class TrueFit(Fit):
         count = max(2, SHORTLIST * len(scores) // self.objective.size)
         near = self.mask | self.budget.rivals(scores, count)
         indices = self.budget.entries(near).nonzero()[:, 0]
-        if self.problem.region is not None or len(indices) > 2 * DIRECT:
+        if self.problem.region is not None or not factorable(self.objective, len(indices) // 2):
             return scores
         self.meter.work += effort.block(self.objective, len(indices), len(indices))
         model = self.model(indices, self.point.hessian(indices, indices))

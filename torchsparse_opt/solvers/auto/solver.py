@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 import random
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -20,7 +21,7 @@ from . import beam, moves
 from .budget import Budget
 from .descent import descend, has_model
 from .effort import Meter
-from .kicks import kick_loss, kick_model
+from .kicks import affordable, kick_loss, kick_model
 from .refit import TrueFit
 from .working_set import WorkingSet
 
@@ -86,7 +87,7 @@ class Auto(Solver[AutoState]):
         if state.handed is not None and (specialist := _specialist(problem)):
             handed = specialist.step(_tolerant(problem, specialist), state.handed)
             return AutoState(handed.point, handed=handed, status=handed.status)
-        meter = Meter(state.work, state.allowance or 0.0)
+        meter = Meter(state.work, state.allowance or math.inf)
         fit = TrueFit(state.point, Budget(problem), meter)
         if state.dense is not None:
             state = _trimmed(fit, state)
@@ -105,13 +106,13 @@ class Auto(Solver[AutoState]):
         if better is not None:
             state = replace(state, point=better.point)
             height = fit.objective.height(fit.loss, fit.problem.start.value)
-            crawling = fit.problem.capacity > DIRECT and fit.loss - better.loss < CRAWL * height
+            crawling = fit.large and fit.loss - better.loss < CRAWL * height
             return _finished(better, state) if crawling else state
-        if exact is not None and not (doubtful and self.effort):
+        spare = self.effort * max(ALLOWANCE, fit.meter.work / 4)
+        if not (doubtful and spare and affordable(fit, spare)):
+            if exact is None:
+                return _finished(fit, state)
             return replace(state, point=exact.point, status=Status.CONVERGED)
-        if not (doubtful and self.effort):
-            return _finished(fit, state)
-        spare = self.effort * max(ALLOWANCE, fit.meter.work / 2)
         width = beam.beam_width(fit, spare * (1.0 if fit.objective.quadratic else BEAM_BONUS))
         allowance = fit.meter.work + spare * (BEAM_BONUS if width else 1.0)
         return replace(state, allowance=allowance, width=width)

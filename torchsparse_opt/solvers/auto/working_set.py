@@ -10,9 +10,17 @@ from . import effort
 from .refit import TrueFit
 
 WHOLE = 64  # a problem this small is its own working set
+WHOLE_IF_CHEAP = 256  # and so is one this small, if its Hessian takes little work
 
 
 WorkingSet = tuple[Tensor, Tensor]  # coordinates, the support's among them, and their Hessian
+
+
+def is_small(fit: TrueFit) -> bool:
+    size = fit.objective.size
+    return size <= WHOLE or (
+        size <= WHOLE_IF_CHEAP and effort.block(fit.objective, size, size) < 10
+    )
 
 
 def renew(
@@ -25,7 +33,7 @@ def renew(
     budget, point, objective = fit.budget, fit.point, fit.objective
     if old is None or not objective.quadratic:
         chosen = fit.mask | budget.rivals(scores, fresh)
-        if objective.size <= WHOLE:
+        if is_small(fit):
             chosen = torch.ones_like(chosen)
         indices = torch.cat([fit.inside, budget.entries(chosen & ~fit.mask).nonzero()[:, 0]])
         fit.meter.work += effort.block(objective, len(indices), len(indices))
