@@ -67,7 +67,7 @@ def trial(settings: Settings, n: int, rho: float, seed: int) -> list[list[float]
 @benchmark("grasp-synthetic")
 def synthetic(settings: Settings) -> Table:
     """GraSP's figures 1 and 2: logistic loss and error against the number of rows."""
-    sizes, trials = ([400], 1) if settings.quick else ([100, 200, 400, 700, 1000], 6)
+    sizes, trials = ([400], 1) if settings.quick else ([100, 200, 400, 700, 1000], 3)
     ratios, losses, errors, rows = [n / 1000 for n in sizes], [], [], []
     for title, rho in CORRELATIONS.items():
         runs = [[trial(settings, n, rho, seed) for seed in range(trials)] for n in sizes]

@@ -26,15 +26,14 @@ def table_trial(settings: Settings, rho: float, seed: int) -> tuple[float, float
 @benchmark("sdar-table")
 def table(settings: Settings) -> Table:
     """SDAR's table 1: relative error on 5000×50000. Needs 3 GB."""
-    trials, rows = 1 if settings.quick else 2, []
+    rows = []
     for rho, published in PUBLISHED.items():
-        runs = [table_trial(settings, rho, seed) for seed in range(trials)]
-        error, oracle, found, iterations = np.mean(runs, axis=0)
+        error, oracle, found, iterations = table_trial(settings, rho, seed=len(rows))
         errors = (f"{value:.2e}" for value in (published, error, oracle))
         rows.append([rho, *errors, f"{found:.1%}", iterations])
     columns = ("ρ", "the paper's", "ours", "the oracle's", "true columns found", "iterations")
-    method = f"5000×50000, k=400. Means of {trials} trials; the paper has 100."
-    return Table("Relative error of SDAR", columns, rows, method)
+    method = "One trial for each ρ; the paper has 100."
+    return Table("Relative error of SDAR, 5000×50000, k=400", columns, rows, method)
 
 
 @benchmark("sdar-iterations")
@@ -48,7 +47,7 @@ def iterations(settings: Settings) -> Table:
         fit = solve(tso.LeastSquares(data.X, data.y, intercept=False), k, "sdar")
         return fit.n_iter, torch.equal(fit.support, data.support)
 
-    sizes, trials = range(3, 50, 2), 1 if settings.quick else 20
+    sizes, trials = range(3, 50, 2), 1 if settings.quick else 10
     counts, exact = np.mean([[trial(k, s) for s in range(trials)] for k in sizes], axis=1).T
     panel = Panel("500×1000, ρ = 0.1", sizes, {"SDAR": counts})
     plot(settings, "sdar-iterations", [panel], "k", "mean iterations")

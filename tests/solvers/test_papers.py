@@ -125,6 +125,12 @@ def test_sdar_and_htp_step_for_step(solver, step):
     assert_follows(seen, lambda x: fit_on(X, y, top(x + step * X.T @ (y - X @ x) / 50, 8)))
 
 
+def test_sdar_step_for_step_where_it_reuses_its_gram_matrix():
+    X, y = arrays(200, 300, 64)
+    seen = iterates(raw(X, y), 64, "sdar")
+    assert_follows(seen, lambda x: fit_on(X, y, top(x + X.T @ (y - X @ x) / 200, 64)))
+
+
 def test_sdar_returns_the_oracle_fit_in_a_few_iterations():
     data = datasets.sdar_autoregressive(200, 1000, 15, rho=0.3)
     fit = tso.solve(tso.LeastSquares(data.X, data.y, intercept=False), 15, "sdar")
@@ -235,16 +241,20 @@ def trap(kappa=4, delta=0.01):
     return raw(A, b), start, np.sort(b**2)[:-k].sum() / 2 / len(b)
 
 
-@pytest.mark.parametrize(
-    "solver",
-    [tso.ARHT(restarts=2), tso.ARHT(restarts=1, smoothness=4 / 21, lower_bound=0, practical=False)],
-)
-def test_arht_escapes_the_problem_that_traps_ompr(solver):
+def test_arht_escapes_the_problem_that_traps_ompr():
     objective, start, optimum = trap()
     trapped = tso.solve(objective, 8, "ompr", init=start)
-    escaped = tso.solve(objective, 8, solver, init=start, tol=0.3)
     assert trapped.coef[0] == 0 and len(trapped.coef[1:5].nonzero()) == 1  # as in the proof
+    escaped = tso.solve(objective, 8, tso.ARHT(restarts=2), init=start, tol=0.3)
     assert escaped.loss == pytest.approx(optimum)
+
+
+def test_arht_as_printed_escapes_too():
+    """Its strict test of progress passes over small gains, so it need not reach the optimum."""
+    objective, start, _ = trap()
+    solver = tso.ARHT(restarts=1, smoothness=4 / 21, lower_bound=0, practical=False)
+    escaped = tso.solve(objective, 8, solver, init=start, tol=0.3)
+    assert escaped.loss < 0.9 * tso.solve(objective, 8, "ompr", init=start).loss
 
 
 def test_arht_depends_on_its_seed_alone():

@@ -9,16 +9,18 @@ from torch import Tensor
 from ..linalg.inputs import as_count
 from ..objectives import Point
 from .base import Solver, State
+from .gram import Gram, refit_reusing
 from .metric import curvatures
 from .problem import Problem
 from .stopping import settled, verdict
-from .thresholding import detect, refit
+from .thresholding import detect
 
 
 @dataclass(frozen=True)
 class SDARState(State):
     active: Tensor  # the support to fit next
     losses: tuple[float, ...]
+    gram: Gram | None = None
 
 
 @dataclass(frozen=True)
@@ -48,11 +50,11 @@ class SDAR(Solver[SDARState]):
         return SDARState(start, _active(problem, start), (start.value,))
 
     def step(self, problem: Problem, state: SDARState) -> SDARState:
-        point = refit(problem, state.active, state.point.x)  # (7)
+        point, gram = refit_reusing(problem, state.active, state.point.x, state.gram)  # (7)
         active, losses = _active(problem, point), (*state.losses, point.value)
-        if torch.equal(active, problem.support(point.x)):
-            return SDARState(point, active, losses, status=settled(point))
-        return SDARState(point, active, losses, status=verdict(problem, losses, self.patience))
+        repeats = torch.equal(active, problem.support(point.x))  # line 7
+        status = settled(point) if repeats else verdict(problem, losses, self.patience)
+        return SDARState(point, active, losses, gram, status=status)
 
 
 def _active(problem: Problem, point: Point) -> Tensor:
