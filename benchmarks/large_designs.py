@@ -188,6 +188,7 @@ def _solve_file(file: Path, y: np.ndarray, truth: np.ndarray, device: torch.devi
     def solve() -> tso.Result:
         return tso.solve(tso.LeastSquares(X, y, device=device), len(truth))
 
+    tso.solve(tso.LeastSquares(X[:100, :100], y[:100], device=device), 1)
     memory, timing = peak_of("RssAnon", lambda: timed(solve, warmup=0, repeats=1, device=device))
     one_pass = timed(lambda: y.astype(np.float32) @ X, warmup=0, repeats=2).seconds
     found = len(np.intersect1d(timing.value.support.cpu().numpy(), truth))

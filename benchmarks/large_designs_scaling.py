@@ -89,7 +89,7 @@ def matrix_free(settings: Settings) -> Table:
         ["loss", "ρ", *(f"{size} columns" for size in sizes)],
         rows,
         f"A fit from zero on {n} dense rows with AR(ρ) columns; above 1, matrix-free is quicker. "
-        f"The losses agree to {worst:.0e}. The library switches above {minimize.DIRECT} columns.",
+        f"The losses agree to {worst:.0e}.",
     )
 
 

@@ -1,6 +1,8 @@
 """Rows split over two processes on loopback, and what that predicts for many machines."""
 
 import multiprocessing
+import os
+import socket
 import tempfile
 import time
 from collections.abc import Iterator
@@ -63,6 +65,7 @@ def _measure(loss: str, X: torch.Tensor, y: torch.Tensor, group: Any) -> Measure
 def _on_rank(rank: int, store: str, n: int, p: int, device: torch.device) -> dict[str, Any]:
     """Both ranks fit their halves together; then rank 0 fits all the rows alone."""
     torch.set_num_threads(1)
+    os.environ["GLOO_SOCKET_IFNAME"] = next(n for _, n in socket.if_nameindex() if n[:2] == "lo")
     dist.init_process_group("gloo", f"file://{store}", world_size=2, rank=rank)
     X, y = (part.to(device) for part in _half(rank, n, p))
     together = {loss: _measure(loss, X, y, dist.group.WORLD) for loss in LOSSES}

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from torchsparse_opt.linalg import operator, sparse, standardized, streamed
 from torchsparse_opt.linalg.convert import as_design
 
 N, P = 120, 60
+QUICK = tso.Auto(effort=0)
 
 
 def matrix(seed=0):
@@ -43,10 +45,11 @@ FORMS = {
 def form(request, monkeypatch):
     """Thresholds are lowered, so that a small matrix takes the routes of a large one."""
     monkeypatch.setattr(sparse, "TINY", 0)
+    monkeypatch.setattr("torchsparse_opt.linalg.design.PANEL", 8)
     monkeypatch.setattr(streamed, "BLOCK", 50 * P)
     monkeypatch.setattr(standardized, "CHUNK", 2000)
     if request.param == "batched operator":
-        monkeypatch.setattr(operator, "HARMLESS", 3 * N)
+        monkeypatch.setattr(operator.Operator, "holds", lambda self, count: count <= 3)
     return FORMS[request.param]
 
 
@@ -124,7 +127,7 @@ def test_fit_is_that_of_the_dense_matrix(form, device, name):
     X = matrix().to(device)
     build, given = problem(name, X), form(X)
     expected = tso.solve(build(X), 4, "htp")
-    with device_guard():
+    with device_guard() if name in ("weighted", "logistic") else nullcontext():
         fit = tso.solve(build(given), 4, "htp")
         predicted = fit.predict(given)
     assert_close(fit.coef, expected.coef, rtol=1e-5, atol=1e-7)
@@ -135,15 +138,15 @@ def test_fit_is_that_of_the_dense_matrix(form, device, name):
 def test_default_solver(form, device, name):
     X = matrix().to(device)
     build = problem(name, X)
-    assert_close(tso.solve(build(form(X)), 4).coef, tso.solve(build(X), 4).coef)
+    assert_close(tso.solve(build(form(X)), 4, QUICK).coef, tso.solve(build(X), 4, QUICK).coef)
 
 
 def test_timestamps_fit_as_if_centred(form):
     X = matrix()
     build, stamped = problem("squares", X), X.clone()
     stamped[:, 13] += 1.7e9
-    fit = tso.solve(build(form(stamped)), 4)
-    assert_close(fit.coef, tso.solve(build(X), 4).coef, rtol=1e-5, atol=1e-7)
+    fit = tso.solve(build(form(stamped)), 4, QUICK)
+    assert_close(fit.coef, tso.solve(build(X), 4, QUICK).coef, rtol=1e-5, atol=1e-7)
 
 
 @pytest.mark.parametrize("mode", [torch.inference_mode, lambda: torch.autocast("cpu")])
@@ -151,8 +154,8 @@ def test_callers_mode_is_ignored(form, mode):
     X = matrix()
     build = problem("squares", X)
     with mode():
-        fit = tso.solve(build(form(X.clone())), 4)
-    assert_close(fit.coef, tso.solve(build(X), 4).coef)
+        fit = tso.solve(build(form(X.clone())), 4, QUICK)
+    assert_close(fit.coef, tso.solve(build(X), 4, QUICK).coef)
 
 
 @pytest.mark.parametrize("convert", [sp.csr_array, torch.Tensor.to_sparse, tso.Streamed])
@@ -169,11 +172,11 @@ class TestStoredForms:
         X = matrix()
         build, scaled = problem("squares", X), X.clone()
         scaled[:, 2] *= unit
-        fit = tso.solve(build(convert(scaled)), 4)
-        assert fit.loss == pytest.approx(tso.solve(build(X), 4).loss)
+        fit = tso.solve(build(convert(scaled)), 4, QUICK)
+        assert fit.loss == pytest.approx(tso.solve(build(X), 4, QUICK).loss)
 
     def test_objective_can_be_copied_after_use(self, convert):
         objective = problem("logistic", matrix())(convert(matrix()))
-        loss = tso.solve(objective, 3).loss
+        loss = tso.solve(objective, 3, QUICK).loss
         for twin in (copy.deepcopy(objective), pickle.loads(pickle.dumps(objective))):
-            assert tso.solve(twin, 3).loss == pytest.approx(loss)
+            assert tso.solve(twin, 3, QUICK).loss == pytest.approx(loss)

@@ -13,14 +13,16 @@ y = A[:, [4, 9]] @ torch.tensor([2.0, -1.0]).double()
 
 
 def test_scipy_operator():
-    fit = tso.solve(tso.LeastSquares(aslinearoperator(A.numpy()), y), 2)
-    assert_close(fit.coef, tso.solve(tso.LeastSquares(A, y), 2).coef)
+    fit = tso.solve(tso.LeastSquares(aslinearoperator(A.numpy()), y), 2, "htp")
+    assert_close(fit.coef, tso.solve(tso.LeastSquares(A, y), 2, "htp").coef)
 
 
 def test_float32_functions_give_float32_results():
     single = A.float()
     X = tso.Operator(A.shape, lambda v: single @ v, lambda r: r @ single)
-    assert_close(tso.solve(tso.LeastSquares(X, y), 2).coef[[4, 9]], torch.tensor([2.0, -1.0]))
+    assert_close(
+        tso.solve(tso.LeastSquares(X, y), 2, "htp").coef[[4, 9]], torch.tensor([2.0, -1.0])
+    )
 
 
 def test_functions_may_spoil_their_argument_and_reuse_their_result():
@@ -29,7 +31,7 @@ def test_functions_may_spoil_their_argument_and_reuse_their_result():
         return lambda v: (torch.mv(matrix, v, out=result), v.zero_())[0]
 
     X = tso.Operator(A.shape, wasteful(A), wasteful(A.T))
-    assert tso.solve(tso.LeastSquares(X, y), 2).support.tolist() == [4, 9]
+    assert tso.solve(tso.LeastSquares(X, y), 2, "htp").support.tolist() == [4, 9]
 
 
 def test_estimated_deviations_are_close_and_repeatable(monkeypatch):
@@ -58,7 +60,7 @@ def test_recovers_thousands_of_coefficients_in_fewer_products_than_that():
         return idct(np.bincount(rows, r, p), norm="ortho")
 
     X = tso.Operator((n, p), measure, spread)
-    fit = tso.solve(tso.LeastSquares(X, measure(truth), intercept=False), k)
+    fit = tso.solve(tso.LeastSquares(X, measure(truth), intercept=False), k, "htp")
     assert_close(fit.coef, torch.from_numpy(truth), rtol=0, atol=1e-6)
     assert len(calls) < k
 

@@ -49,7 +49,7 @@ def test_repeated_entries_add_up_and_the_input_is_unchanged():
     for X in (by_columns, listed):
         squares = as_design(X).sums(torch.ones(3).double())[1]
         assert squares.tolist() == [2**2 + (1 + 3) ** 2, 4**2]
-        tso.solve(tso.LeastSquares(X, [1, 2, 4]), 1)
+        tso.solve(tso.LeastSquares(X, [1, 2, 4]), 1, "htp")
     assert by_columns.data.tolist() == listed._values().tolist() == [1, 2, 3, 4]
     assert by_columns.indices.tolist() == [2, 0, 2, 1]
 
@@ -99,5 +99,6 @@ def test_block_that_cannot_fit_is_refused_with_its_size(vast, monkeypatch):
 def test_text_fits_as_it_does_dense(dataset, name, k):
     data = dataset(name)
     X = sp.csr_array((data["data"], data["indices"], data["indptr"]), shape=tuple(data["shape"]))
-    fits = [tso.solve(tso.Logistic(x, data["y"], l2=1e-4), k) for x in (X, X.toarray())]
+    brief = tso.Auto(effort=0.1)
+    fits = [tso.solve(tso.Logistic(x, data["y"], l2=1e-4), k, brief) for x in (X, X.toarray())]
     assert_close(fits[0].coef, fits[1].coef)

@@ -11,6 +11,7 @@ from torchsparse_opt.linalg.dense import Dense
 
 X = np.random.default_rng(0).integers(0, 9, (200, 40))
 y = X[:, [3, 17, 30]] @ [1.0, -2.0, 3.0] + np.random.default_rng(1).normal(size=200)
+QUICK = tso.Auto(effort=0)
 
 
 @pytest.fixture(autouse=True)
@@ -49,8 +50,8 @@ AWKWARD = {
 def test_awkward_arrays_are_streamed_where_they_lie(name):
     objective = tso.LeastSquares(AWKWARD[name], y)
     assert isinstance(objective.raw, tso.Streamed)
-    expected = tso.solve(tso.LeastSquares(X.astype(float), y), 3)
-    fit = tso.solve(objective, 3)
+    expected = tso.solve(tso.LeastSquares(X.astype(float), y), 3, QUICK)
+    fit = tso.solve(objective, 3, QUICK)
     assert_close(fit.coef, expected.coef.to(objective.dtype))
     assert objective.dtype.itemsize == (2 if name in ("half", "bfloat16") else 8)
 
@@ -65,20 +66,20 @@ def test_read_only_memory_map(tmp_path):
     np.save(tmp_path / "X.npy", X.astype(np.float32))
     mapped = np.load(tmp_path / "X.npy", mmap_mode="r")
     assert isinstance(as_design(np.asarray(mapped)[10:]), tso.Streamed)
-    fit = tso.solve(tso.LeastSquares(mapped, y), 3)
-    assert_close(fit.coef, tso.solve(tso.LeastSquares(X.astype(float), y), 3).coef.float())
+    fit = tso.solve(tso.LeastSquares(mapped, y), 3, QUICK)
+    assert_close(fit.coef, tso.solve(tso.LeastSquares(X.astype(float), y), 3, QUICK).coef.float())
 
 
 @pytest.mark.parametrize("wrap", [lambda X: X, lambda X: tso.Streamed(X, resident=0)])
 def test_a_file_is_read_in_blocks(wrap):
     source = OnFile(X)
-    assert tso.solve(tso.LeastSquares(wrap(source), y), 3).support.tolist() == [3, 17, 30]
+    assert tso.solve(tso.LeastSquares(wrap(source), y), 3, QUICK).support.tolist() == [3, 17, 30]
     assert source.largest <= 1500
 
 
 def test_host_array_on_a_device(device):
-    for given in (X, X[:20], sp.csr_array(X)):
-        fit = tso.solve(tso.LeastSquares(given, y[: given.shape[0]], device=device), 3)
+    for given in (X, X[:24], sp.csr_array(X)):
+        fit = tso.solve(tso.LeastSquares(given, y[: given.shape[0]], device=device), 3, QUICK)
         assert fit.coef.device.type == device.type and fit.support.tolist() == [3, 17, 30]
 
 

@@ -1,5 +1,6 @@
 """What the objectives need from a design matrix."""
 
+import sys
 from abc import ABC, abstractmethod
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from .memory import HARMLESS, check_fits, installed
 from .modes import wide
 
 CHUNK = 2**23  # entries that may be gathered at a time
+PANEL = 128  # columns in a strip of a symmetric block, at the least
 ALIKE = 2**26  # entries up to which a matrix costs the same, and so is searched alike, in any form
 
 
@@ -25,6 +27,7 @@ class Design(ABC):
     dtype: torch.dtype  # of results; passes over X may be no more precise than this
     device: torch.device
     stored = True  # False if each column costs a whole product
+    direct = sys.maxsize  # the support beyond which Gram blocks cost far more than products
 
     @abstractmethod
     def matvec(self, v: Tensor) -> Tensor:
@@ -75,6 +78,8 @@ class Design(ABC):
         self._check_block(rows, cols)
         left = self._block(rows)
         right = left if cols is rows else self._block(cols)
+        if right is left and len(left) >= 2 * PANEL:
+            return _symmetric_gram(left, weights)
         if weights.numel() == 1:
             return (left @ right.T).mul_(weights)
         if len(left) <= len(right):
@@ -133,6 +138,17 @@ class Design(ABC):
 
     def _zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=wide(self.device), device=self.device)
+
+
+def _symmetric_gram(columns: Tensor, weights: Tensor) -> Tensor:
+    """Strip by strip up to the diagonal, which saves a third or more of the multiplications."""
+    m, equal = len(columns), weights.numel() == 1
+    block, height = columns.new_empty(m, m), -(-m // min(8, m // PANEL))
+    for start in range(0, m, height):
+        strip, stop = columns[start : start + height], start + height
+        product = (strip if equal else strip * weights) @ columns[:stop].T
+        block[start:stop, :stop], block[:start, start:stop] = product, product[:, :start].T
+    return block.mul_(weights) if equal else block
 
 
 def above_rounding(deviation: Tensor, mean: Tensor, dtype: torch.dtype | None = None) -> Tensor:

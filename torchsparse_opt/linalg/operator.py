@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -55,6 +56,8 @@ class Operator(Design):
         self.shape = (as_count(shape[0], "shape[0]"), as_count(shape[1], "shape[1]"))
         self.device, self._batched = as_device(device), bool(batched)
         self.dtype = dtype or wide(self.device)
+        # A working set is a few times the support, and a block is cheap only from cached columns.
+        self.direct = max(PROBES, HARMLESS // (8 * self.shape[0] + 1))
         with plain_mode(self.device):
             try:
                 self._check_adjoint()
@@ -85,8 +88,9 @@ class Operator(Design):
         """That of a fast transform: the true work is unknown, and timing it would not repeat."""
         return int(16 * sum(self.shape) * math.log2(2 + sum(self.shape)))
 
-    def holds(self, count: int) -> bool:
-        return count * self.shape[0] <= HARMLESS
+    @cached_property
+    def room(self) -> int:
+        return HARMLESS
 
     def matvec(self, v: Tensor) -> Tensor:
         return self._apply("matvec", v, self.shape[0])

@@ -11,7 +11,8 @@ class Selected(Design):
     def __init__(self, whole: Design, indices: Tensor) -> None:
         self.whole, self.indices = whole, indices
         self.shape = (whole.shape[0], len(indices))
-        self.dtype, self.device, self.stored = whole.dtype, whole.device, whole.stored
+        self.dtype, self.device = whole.dtype, whole.device
+        self.stored, self.direct = whole.stored, whole.direct
 
     @property
     def entries(self) -> int:

@@ -18,13 +18,18 @@ class Sharded(Design):
     cache its own rows in the way that suits them.
     """
 
-    def __init__(self, local: Design, ranks: Ranks, rows: int) -> None:
-        self.local, self.ranks, self.rows = local, ranks, rows
+    def __init__(self, local: Design, ranks: Ranks, rows: int, direct: int) -> None:
+        self.local, self.ranks, self.rows, self.direct = local, ranks, rows, direct
         self.shape, self.dtype, self.device = local.shape, local.dtype, local.device
+
+    @classmethod
+    def joined(cls, local: Design, ranks: Ranks) -> Sharded:
+        rows, directs = zip(*ranks.gather((local.shape[0], local.direct)), strict=True)
+        return cls(local, ranks, sum(rows), min(directs))
 
     def holding(self, local: Design) -> Sharded:
         """Other columns for the same rows."""
-        return Sharded(local, self.ranks, self.rows)
+        return Sharded(local, self.ranks, self.rows, self.direct)
 
     @property
     def entries(self) -> int:

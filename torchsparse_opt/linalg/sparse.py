@@ -12,7 +12,7 @@ from .compressed import Compressed
 from .dense import Dense, allocate
 from .design import Design
 from .inputs import as_tensor, float_dtype
-from .memory import HARMLESS, check_fits
+from .memory import HARMLESS
 from .modes import wide
 
 ENTRY = 4  # a stored entry takes as long in a pass as this many dense ones
@@ -93,7 +93,6 @@ class Sparse(Design):
 
     def columns(self, indices: Tensor) -> Tensor:
         n, m = self.shape[0], len(indices)
-        check_fits(m, n, self.device, "the dense columns of a support")
         dense = allocate(m, n, self.shift.dtype, self.device).copy_(-self.shift[indices, None])
         return self.lines.select(indices).add_to(dense)
 

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from .dense import TILE, Dense, allocate
 from .design import CHUNK, Design
-from .memory import check_fits
 from .modes import wide
 from .selected import Selected
 from .sharded import Sharded
@@ -14,7 +13,7 @@ from .streamed import Streamed
 
 SMALL = 2**21  # entries up to which an explicit copy costs less than the bookkeeping
 CACHE_SHARE = 0.08  # of the entries of X, for the columns that have been gathered
-CACHE_LEAST = 2**24
+CACHE_LEAST = 2**25
 
 
 def standardized(raw: Design, center: Tensor, factor: Tensor, ones: bool) -> Design:
@@ -26,10 +25,11 @@ def standardized(raw: Design, center: Tensor, factor: Tensor, ones: bool) -> Des
         return raw.standardized(center, factor, ones)
     if not isinstance(raw, Dense) or n * p > SMALL:
         return Standardized(raw, center, factor, ones)
-    columns = center.new_empty(p + ones, n)
-    columns[:p].copy_(raw.X.T).sub_(center[:, None]).mul_(factor[:, None])
-    columns[p:] = 1
-    return Dense(columns.T, raw.dtype)
+    by_columns = raw.X.stride(0) == 1  # the copy keeps the order, since transposing is slow
+    copy = center.new_empty(p + ones, n).T if by_columns else center.new_empty(n, p + ones)
+    torch.sub(raw.X, center, out=copy[:, :p]).mul_(factor)
+    copy[:, p:] = 1
+    return Dense(copy, raw.dtype)
 
 
 class Standardized(Design):
@@ -42,9 +42,10 @@ class Standardized(Design):
         n, p = raw.shape
         self.raw, self.center, self.factor, self.ones = raw, center, factor, ones
         self.shape = (n, p + ones)
-        self.dtype, self.device, self.stored = raw.dtype, raw.device, raw.stored
+        self.dtype, self.device = raw.dtype, raw.device
+        self.stored, self.direct = raw.stored, raw.direct
         room = min(raw.room, max(CACHE_LEAST, int(CACHE_SHARE * raw.entries)))
-        self._capacity = min(p + ones, room // max(1, n))
+        self._capacity = min(p + ones, room // n if n else p + ones)
         self._forget()
 
     @property
@@ -56,13 +57,13 @@ class Standardized(Design):
 
     def matvec(self, v: Tensor) -> Tensor:
         p = self.raw.shape[1]
-        active = v.any(0).nonzero()[:, 0]
-        if self.stored and len(active) <= min(self._capacity, p // 2):
-            slots = self._gather(active)
-            if self._used > 3 * len(active):
-                return v[:, active] @ self._cache.index_select(0, slots)
-            spread = v.new_zeros(len(v), self._used).index_copy_(1, slots, v[:, active])
-            return spread @ self._cache[: self._used]
+        if self.stored:
+            active = v.any(0).nonzero()[:, 0]
+            if len(active) <= min(self._capacity, p // 2):
+                return self._combine(active, v[:, active])
+            if len(active) <= p // 4:  # as precise as the cache, which a line search needs
+                slabs = (self._slab(rows, active) for rows in self._runs(len(active)))
+                return torch.cat([v[:, active] @ slab for slab in slabs], 1)
         scaled = v[:, :p] * self.factor
         return self.raw.matvec(scaled) + (v[:, p:].sum(1) - scaled @ self.center)[:, None]
 
@@ -80,7 +81,6 @@ class Standardized(Design):
 
     def columns(self, indices: Tensor) -> Tensor:
         if len(indices) > self._capacity:
-            check_fits(len(indices), self.shape[0], self.device, "the dense columns of a support")
             return self._read(indices, self._allocate(len(indices)))
         slots = self._gather(indices)
         worth_a_look = slots.is_cpu and len(slots) * self.shape[0] > TILE
@@ -104,22 +104,24 @@ class Standardized(Design):
         return add_up(weights, left, right)
 
     def _gram_by_slabs(self, weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
-        """A few rows at a time, so that the columns are never held whole."""
+        block, weights = self._zeros(len(left), len(right)), weights.expand(self.shape[0])
+        for rows in self._runs(len(left) + len(right)):
+            slab = self._slab(rows, left)
+            other = slab if right is left else self._slab(rows, right)
+            block.addmm_(slab * weights[rows], other.T)
+        return block
+
+    def _runs(self, count: int) -> list[slice]:
+        """The rows, in runs of which so many columns are small."""
+        height = CHUNK // max(1, count) + 1
+        return [slice(start, start + height) for start in range(0, self.shape[0], height)]
+
+    def _slab(self, rows: slice, indices: Tensor) -> Tensor:
+        """Some rows of columns that are too many to hold whole."""
         raw = Streamed(self.raw.X) if isinstance(self.raw, Dense) else self.raw
         assert isinstance(raw, Streamed)
-        n, p = raw.shape
-        block, height = self._zeros(len(left), len(right)), CHUNK // (len(left) + len(right)) + 1
-
-        def read(rows: slice, indices: Tensor) -> Tensor:
-            slab = raw.slab(rows, indices.clamp(max=p - 1))
-            return self._standardize(slab, indices, slab)
-
-        for start in range(0, n, height):
-            rows = slice(start, start + height)
-            slab = read(rows, left)
-            other = slab if right is left else read(rows, right)
-            block.addmm_(slab * weights.expand(n)[rows], other.T)
-        return block
+        slab = raw.slab(rows, indices.clamp(max=raw.shape[1] - 1))
+        return self._standardize(slab, indices, slab)
 
     def _gram_by_products(self, weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
         """Two products for each column of the shorter side."""
@@ -129,6 +131,14 @@ class Standardized(Design):
         for chunk, out in zip(left.split(width), block.split(width), strict=True):
             out.copy_(self.rmatvec(self.columns(chunk) * weights)[:, right])
         return block
+
+    def _combine(self, indices: Tensor, coefficients: Tensor) -> Tensor:
+        """Sums of multiples of these columns, from the cache."""
+        slots = self._gather(indices)
+        if self._used > 3 * len(indices):
+            return coefficients @ self._cache.index_select(0, slots)
+        spread = self._zeros(len(coefficients), self._used).index_copy_(1, slots, coefficients)
+        return spread @ self._cache[: self._used]
 
     def _gather(self, indices: Tensor) -> Tensor:
         """Bring these columns into the cache, and return their slots."""

@@ -13,7 +13,7 @@ from torch import Tensor
 from .dense import Dense, allocate
 from .design import Design
 from .inputs import as_count, as_device, as_tensor, check_matrix, float_dtype
-from .memory import HARMLESS, check_fits
+from .memory import HARMLESS
 from .modes import wide
 from .selected import Selected
 
@@ -102,7 +102,6 @@ class Streamed(Design):
     def slab(self, rows: slice, indices: Tensor) -> Tensor:
         """A run of the rows of the listed columns: (m, rows). Only these reach the device."""
         first, last, _ = rows.indices(self.shape[0])
-        check_fits(len(indices), last - first, self.device, "the dense columns of a support")
         gathered = allocate(len(indices), last - first, wide(self.device), self.device)
         # A slice of an array is a view, so only the gathered entries count against the block.
         free = isinstance(self.X, Tensor) or (isinstance(self.X, np.ndarray) and _viewable(self.X))

@@ -160,10 +160,9 @@ class GLM(LinearLoss):
             l2=self.l2,
             standardize=self.standardize,
         )
-        rows, dtypes = zip(*ranks.gather((n, self.dtype)), strict=True)
-        held = [dtype for count, dtype in zip(rows, dtypes, strict=True) if count]
-        self.dtype = reduce(torch.promote_types, held or dtypes)
-        self.raw = Sharded(self.raw, ranks, sum(rows))
+        dtypes = [dtype for rows, dtype in ranks.gather((n, self.dtype)) if rows]
+        self.dtype = reduce(torch.promote_types, dtypes or [self.dtype])
+        self.raw = Sharded.joined(self.raw, ranks)
         labelled = isinstance(self.family, Bernoulli | Categorical)
         return with_all_classes(y, ranks, self.device) if labelled else y
 
