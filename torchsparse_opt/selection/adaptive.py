@@ -14,7 +14,8 @@ from ..objectives.families import Gaussian
 from ..solvers import Result, Solver
 from ..solvers.progress import progress_bar
 from ..solvers.registry import as_solver
-from .criteria import as_criterion, data_loss, observations, rounding
+from .criteria import as_criterion, data_loss, observations
+from .dispersion import rounding
 from .fitter import Fitter
 from .model import Model, stack
 from .result import Path, lowest

@@ -13,9 +13,9 @@ from ..linalg.modes import wide
 from ..objectives import GLM, Objective
 from ..objectives.families import Categorical, GammaFamily, Gaussian, HuberFamily
 from ..solvers import Result
-from .model import Model, predictors
-
-CLIP = 4.0  # a robust variance counts no squared residual for more than this many times itself
+from .dispersion import huber_dispersion, rounding
+from .model import Model
+from .result import lowest
 
 
 class Terms(NamedTuple):
@@ -121,22 +121,37 @@ class Information:
                 self.most = min(self.most, n * self.outputs / 2)
 
     def __call__(self, models: Sequence[Model]) -> list[float]:
+        floor = self.objective.floor or 0.0
+        excesses = [2 * (data_loss(self.objective, model) - floor) for model in models]
+        if self.glm is None or not self.profiled:
+            return self._scores(models, [self.n * excess for excess in excesses])
+        if isinstance(self.family, HuberFamily):
+            return self._robust_scores(self.glm, models, excesses)
+        least = rounding(self.glm)
+        logs = [math.log(max(excess / self.outputs, least)) for excess in excesses]
+        return self._scores(models, [self.n * self.outputs * log for log in logs])
+
+    def _scores(self, models: Sequence[Model], deviances: Sequence[float]) -> list[float]:
         terms = [
             Terms(deviance, self.n, self._free(m), self._selected(m.support), self.candidates)
-            for m, deviance in zip(models, self._deviances(models), strict=True)
+            for m, deviance in zip(models, deviances, strict=True)
         ]
         return [FORMULAS[self.name](t) if t.d <= max(0, self.most) else math.nan for t in terms]
 
-    def _deviances(self, models: Sequence[Model]) -> list[float]:
-        floor = self.objective.floor or 0.0
-        if self.glm is None or not self.profiled:
-            return [2 * self.n * (data_loss(self.objective, model) - floor) for model in models]
-        if isinstance(self.family, HuberFamily):
-            variances = _robust_variances(self.glm, models)
-        else:
-            variances = [2 * (data_loss(self.glm, m) - floor) / self.outputs for m in models]
-        least = rounding(self.glm)
-        return [self.n * self.outputs * math.log(max(variance, least)) for variance in variances]
+    def _robust_scores(
+        self, objective: GLM, models: Sequence[Model], excesses: Sequence[float]
+    ) -> list[float]:
+        """Outliers would swamp a logarithm of the loss, so it is divided by a dispersion instead.
+
+        That is estimated at the smallest model, and again at each choice until one repeats.
+        """
+        place, tried = 0, set[int]()
+        while place not in tried:
+            tried.add(place)
+            dispersion = huber_dispersion(objective, models[place])
+            scores = self._scores(models, [self.n * excess / dispersion for excess in excesses])
+            place = lowest(range(len(models)), scores) or 0
+        return scores
 
     def _free(self, model: Model) -> int:
         """The non-zeros, less one for each feature in all classes: softmax ignores a shift."""
@@ -157,33 +172,3 @@ def data_loss(objective: Objective, model: Model) -> float:
         return model.loss
     values = model.values.to(wide(objective.device))
     return model.loss - objective.l2 / 2 * float(values @ values)
-
-
-def rounding(objective: GLM) -> float:
-    """The variance below which a fit is exact, so that the smallest exact model wins."""
-    response, eps = objective.response, objective.eps
-    null = abs(objective.at(objective.zeros()).value)
-    if isinstance(objective.family, GammaFamily):
-        return 100 * eps * (1 + null)
-    square = float(objective.total((response.y.square() * response.weights).sum()))
-    return max(100 * eps * (null + eps * square), math.ulp(0.0))
-
-
-def _robust_variances(objective: GLM, models: Sequence[Model]) -> list[float]:
-    """The s² that solves s² = mean(min(r², CLIP·s²)), by Newton's method from above."""
-    response, variances = objective.response, []
-
-    def mean(values: Tensor) -> Tensor:
-        return objective.total((values * response.weights).sum(2).mean(1))
-
-    for eta in predictors(objective, models):
-        squares = (eta - response.y).square_().masked_fill_(response.weights == 0, 0)
-        variance = mean(squares)
-        while True:
-            far = squares > CLIP * variance[:, None, None]
-            lower = mean(squares * ~far) / (1 - CLIP * mean(far))
-            if not (lower < variance).any():
-                break
-            variance = variance.fmin(lower)
-        variances += variance.tolist()
-    return variances

@@ -17,11 +17,13 @@ from .effort import Meter
 from .refit import TrueFit
 from .solver import Auto
 from .tableau import Tableau
-from .working_set import WorkingSet, renew
+from .working_set import WorkingSet, renew, thorough_scores
 
-STRIDE, GROWTH = 8, 0.3  # a stage adds this many to k, or this share of it if that is more
+STRIDE, GROWTH = 12, 0.5  # a stage adds this many to k, or this share of it if that is more
 LARGEST = 512  # beyond this size, block updates beat those of rank one
 FRESH = 64  # coordinates that join the working set at a pass, at the least
+WEAKEST = 12  # without near-twins, only this many of the cheapest insiders are worth swapping
+THOROUGH = 200.0  # the work that a pass may take to look for near-twins of the support
 PERFECT = 1e-7  # a loss below this share of the first has too few digits left in closed form
 
 
@@ -29,7 +31,7 @@ class Step(NamedTuple):
     """A fit on the working set."""
 
     loss: float
-    mask: Tensor
+    size: int
     x: Tensor
 
 
@@ -55,7 +57,11 @@ def stepwise(
 
 
 class Search:
-    """Each size is reached from above and from below, and is then improved by swaps."""
+    """A stage grows greedily to its largest size, reads the data there, and shrinks with swaps.
+
+    A size is also grown from the one before it if that ends worse than the greedy fit, or if the
+    columns are entangled, since swaps then have many local optima.
+    """
 
     def __init__(self, problem: Problem, first: Result, top: int) -> None:
         self.problem, objective = problem, problem.objective
@@ -63,38 +69,46 @@ class Search:
         self.least = (
             -torch.inf if floor is None else floor + PERFECT * (problem.start.value - floor)
         )
+        self.entangled = False
         self.working_set: WorkingSet | None = None
         self.loss, self.last = first.loss, objective.encode(first.coef, first.intercept)
         self.tableau = self._renewed(self.last, torch.zeros_like(self.last), top)
 
     def stage(self, sizes: Sequence[int]) -> Iterator[Result]:
-        self._reach(sizes[-1])
+        greedy = {}
+        for size in sizes:
+            self.tableau.resize(size)
+            greedy[size] = self.tableau.loss + self.tableau.resolution
         if not self.tableau.accurate:
             return
         x, gains = self._lifted(self.tableau.x), self._lifted(self.tableau.gains)
-        self.tableau = tableau = self._renewed(x, gains, sizes[-1])
+        self.entangled = self.tableau.entangled
+        self.tableau = self._renewed(x, None if self.entangled else gains, sizes[-1])
         from_above = {size: self._reach(size) for size in reversed(sizes)}
-        tableau.move_to(self.problem.support(self.last)[tableau.indices])
         for size in sizes:
             step = from_above[size]
-            tableau.resize(size)
-            if not torch.equal(tableau.mask, step.mask):
+            if self.entangled or step.loss > min(greedy[size], self.loss):
+                self._return()
                 step = min(step, self._reach(size), key=lambda step: step.loss)
-                tableau.move_to(step.mask)
-            if tableau.size < size or step.loss <= self.least or not tableau.accurate:
+            if step.size < size or step.loss <= self.least or not self.tableau.accurate:
                 return
             yield self._result(step)
+        self._return()
+
+    def _return(self) -> None:
+        """Put the tableau on the support of the last result."""
+        self.tableau.move_to(self.problem.support(self.last)[self.tableau.indices])
 
     def _reach(self, size: int) -> Step:
         tableau = self.tableau
         tableau.resize(size)
-        tableau.swap()
-        return Step(tableau.loss, tableau.mask, tableau.x)
+        tableau.swap(size if self.entangled else WEAKEST)
+        return Step(tableau.loss, tableau.size, tableau.x)
 
-    def _renewed(self, x: Tensor, gains: Tensor, size: int) -> Tableau:
-        """Read the data at x. Near-twins of its support stay for their `gains` after a refit."""
+    def _renewed(self, x: Tensor, gains: Tensor | None, size: int) -> Tableau:
+        """Read the data at x. The working set's exact `gains` suffice unless there are twins."""
         fit = TrueFit(self.problem.objective.at(x), Budget(self.problem), Meter())
-        scores = fit.marginal.maximum(gains)
+        scores = thorough_scores(fit, THOROUGH) if gains is None else fit.marginal.maximum(gains)
         scores.masked_fill_((self.last != 0) & ~fit.mask, torch.finfo(scores.dtype).max)
         fresh = max(FRESH, size // 2)
         most = size + 3 * fresh + int(self.problem.free.sum())

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .model import ModelFit
 
+OWN = 0.4  # the share of a column outside the support's span below which it is a near-twin
 SAFE = 1e-6  # a pivot below this share of its column costs more digits than can be spared
 
 
@@ -17,6 +18,7 @@ class Tableau:
     Its corner is twice the loss.
     """
 
+    @torch.inference_mode()  # the operations are small, and this cuts their overhead
     def __init__(self, start: ModelFit) -> None:
         model, root, inside = start.model, start.schur.root, start.schur.inside
         self.indices, self.fixed, self.resolution = (
@@ -32,6 +34,7 @@ class Tableau:
         self.block.copy_(torch.addmm(model.H, start.shadow.T, start.shadow, alpha=-1))
         self.block.index_copy_(0, inside, rows).index_copy_(1, inside, rows.T)
         self.table[-1, :-1] = self.table[:-1, -1] = start.pull.index_copy(0, inside, start.x)
+        self._diagonal = model.diagonal
         self._lengths, self._least = model.diagonal.tolist(), model.least_pivot.square()
         inflation = float((self.pivots * model.diagonal).neg_().max())
         self.accurate = model.convex and inflation < 1 / SAFE
@@ -53,26 +56,32 @@ class Tableau:
         """What each outsider would gain on entering."""
         return torch.where(self.pivots > self._least, self.column.square() / self.pivots, 0) / 2
 
+    @property
+    def entangled(self) -> bool:
+        """Whether the support nearly spans some outsider, whose gradient then hides its worth."""
+        return bool(((self.pivots > 0) & (self.pivots < OWN * self._diagonal)).any())
+
+    @torch.inference_mode()
     def resize(self, size: int) -> None:
         """Drop the cheapest insiders, or add the best outsiders for as long as any gains."""
         while self.size > size and self.accurate:
-            costs = self.column.square() / -self.pivots
-            self._toggle(int(costs.masked_fill_(self.fixed | ~self.mask, torch.inf).argmin()))
+            self._toggle(int(self._costs(self.pivots).argmin()))
         while self.size < size and self.accurate:
             gain, entering = self.gains.max(0)
             if not float(gain) > self.resolution:
                 return
             self._toggle(int(entering))
 
-    def swap(self) -> None:
-        """Take the best swap of an insider for an outsider, until none gains."""
+    @torch.inference_mode()
+    def swap(self, breadth: int) -> None:
+        """Take the best swap of one of the `breadth` cheapest insiders, until none gains."""
         while self.size and self.accurate:
-            mask = self.mask
-            inside = (mask & ~self.fixed).nonzero()[:, 0]
-            unit = self.pivots.index_select(0, inside).neg_().rsqrt_()
+            pivots = self.pivots.clone()
+            inside = self._costs(pivots).topk(min(breadth, self.size), largest=False).indices
+            unit = pivots.index_select(0, inside).neg_().rsqrt_()
             rows = self.table.index_select(0, inside).mul_(unit[:, None])
             freed, held = rows[:, :-1], rows[:, -1:]
-            remainder = (self.pivots + self._least).masked_fill_(mask, torch.inf)
+            remainder = (pivots + self._least).masked_fill_(pivots < 0, torch.inf)
             gains = torch.addcmul(self.column, held, freed).square_()
             gains.div_(torch.addcmul(remainder, freed, freed))
             gain, row = gains.amax(1).sub_(held[:, 0].square()).max(0)
@@ -82,10 +91,20 @@ class Tableau:
             self._toggle(int(inside[place]))
             self._toggle(int(gains[place].argmax()))
 
+    @torch.inference_mode()
     def move_to(self, mask: Tensor) -> None:
         for changes in (self.mask & ~mask, mask & ~self.mask):
             for coordinate in changes.nonzero()[:, 0].tolist():
                 self._toggle(coordinate)
+
+    def _costs(self, pivots: Tensor) -> Tensor:
+        """Twice the cost of removing each insider, and infinity for all that cannot leave."""
+        return (
+            self.column.square()
+            .div_(pivots)
+            .neg_()
+            .masked_fill_(self.fixed | (pivots >= 0), torch.inf)
+        )
 
     def _toggle(self, j: int) -> None:
         """Let coordinate j enter, or leave if it is inside."""

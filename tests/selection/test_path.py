@@ -1,0 +1,279 @@
+import gc
+import pickle
+import weakref
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import pytest
+import torch
+
+import torchsparse_opt as tso
+from tests.guards import device_guard
+from tests.selection.quick import QUICK, quick_path
+from torchsparse_opt import datasets
+from torchsparse_opt.selection.criteria import as_criterion
+from torchsparse_opt.selection.fitter import Fitter
+from torchsparse_opt.selection.search import Search
+from torchsparse_opt.selection.sizes import ROUTINE, as_budget, coarse_to_fine, default_sizes
+
+
+@pytest.fixture(scope="module")
+def data():
+    return datasets.regression(80, 30, 4, rho=0.3, snr=20, seed=1)
+
+
+@pytest.fixture(scope="module")
+def objective(data):
+    return tso.LeastSquares(data.X, data.y)
+
+
+def least_squares_loss(X, y, columns):
+    A = np.column_stack([X[:, list(columns)], np.ones(len(y))])
+    return np.mean((y - A @ np.linalg.lstsq(A, y)[0]) ** 2) / 2
+
+
+@pytest.mark.parametrize("solver", ["auto", "sdar", "omp", "htp"])
+def test_there_is_a_model_for_each_size_and_the_loss_never_rises(data, objective, solver):
+    path = tso.path(objective, range(1, 11), solver)
+    assert path.sizes == list(path) == list(range(1, 11))
+    assert (path.losses.diff() <= 0).all()
+    for size, fit in path.items():
+        assert len(fit.support) == size
+        expected = least_squares_loss(data.X.numpy(), data.y.numpy(), fit.support.tolist())
+        assert fit.loss == pytest.approx(expected)
+        assert float((fit.predict(data.X) - data.y).square().mean() / 2) == pytest.approx(expected)
+    assert path.best is path[4]
+    assert torch.equal(path.best.support, data.support)
+
+
+def test_a_small_path_is_the_enumerated_one():
+    data = datasets.regression(40, 9, 3, rho=0.6, snr=3, seed=2)
+    X, y = data.X.numpy(), data.y.numpy()
+    exact = [min(least_squares_loss(X, y, s) for s in combinations(range(9), k)) for k in range(10)]
+    np.testing.assert_allclose(tso.path(tso.LeastSquares(X, y), solver=tso.Auto(1.5)).losses, exact)
+
+
+@pytest.mark.parametrize("keep", [None, [3, 4]])
+@pytest.mark.parametrize("rho", [0.0, 0.9])
+def test_every_model_of_a_long_path_is_an_exact_fit_of_its_size(rho, keep):
+    data = datasets.regression(120, 400, 10, rho=rho, seed=6)
+    X, y = (data.X * torch.logspace(-3, 3, 400) + 5).numpy(), data.y.numpy()
+    path = quick_path(tso.LeastSquares(X, y), range(40), constraint=tso.TopK(1, keep=keep))
+    for size, fit in path.items():
+        assert len(fit.support) == size + len(keep or ())
+        assert fit.loss == pytest.approx(least_squares_loss(X, y, fit.support.tolist()))
+        assert fit.loss == pytest.approx(np.mean((fit.predict(X).numpy() - y) ** 2) / 2)
+    assert path[10].loss < 1.05 * least_squares_loss(X, y, data.support.tolist())
+
+
+def test_twins_constants_and_nearly_dependent_columns_do_not_spoil_a_path(data):
+    X = data.X[:, :8].numpy()
+    X = np.column_stack([X, X[:, :3], np.full(80, 7.0), X[:, 4] + 1e-4 * data.y.numpy() ** 2])
+    path = quick_path(tso.LeastSquares(X, data.y), range(12))
+    for fit in path.values():
+        assert not (fit.coef[:3] * fit.coef[8:11]).any() and fit.coef[11] == 0
+        assert fit.loss == pytest.approx(
+            least_squares_loss(X, data.y.numpy(), fit.support.tolist())
+        )
+    assert len(path[11].support) == 9
+
+
+def test_effort_goes_to_the_chosen_size_and_reaches_its_neighbours():
+    class Stuck(tso.Auto):
+        """Stands in for a first run that ends in a poor local optimum."""
+
+        def step(self, problem, state):
+            return tso.State(state.point, status=tso.Status.CONVERGED)
+
+    data = datasets.regression(60, 20, 3, snr=100, seed=7)
+    objective, budget = tso.LeastSquares(data.X, data.y), as_budget(None)
+    judge = as_criterion(lambda fit: 0.0, objective, budget(1), 60)
+    search = Search(objective, Fitter(budget, Stuck(), None, None, 0), judge, False)
+    search.run([2, 3, 4], False, False, False)
+    assert len(search.found[3].support) == 0
+    search.fitter = Fitter(budget, QUICK, None, None, 0)
+    search.polish(search.fitter)
+    assert [len(fit.support) for fit in search.found.values()] == [2, 3, 4]
+    assert torch.equal(search.found[3].support, data.support)
+
+
+def test_sizes_may_come_in_any_order_and_container(objective):
+    for sizes in ([5, 2, 2, 0], np.array([0, 2, 5]), torch.tensor([5, 0, 2]), iter({0, 2, 5})):
+        path = quick_path(objective, sizes)
+        assert path.sizes == [0, 2, 5]
+    assert path[np.int64(2)] is path[torch.tensor(2)] is path[2]
+    with pytest.raises(KeyError, match=r"size 3 is not on the path, which has \[0, 2, 5\]"):
+        path[3]
+
+
+def test_edge_sizes_give_the_null_and_the_dense_fit(data):
+    X, y = data.X[:, :3].numpy(), data.y.numpy()
+    path = quick_path(tso.LeastSquares(X, y), [0, 3, 4])
+    assert not path[0].coef.any()
+    assert path[3].loss == path[4].loss == pytest.approx(least_squares_loss(X, y, range(3)))
+    assert path.k != 4
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ({"sizes": 5}, TypeError, "sizes must be a sequence"),
+        ({"sizes": tso.TopK(3)}, TypeError, "constraint="),
+        ({"sizes": []}, ValueError, "sizes is empty"),
+        ({"sizes": [1, -1]}, ValueError, r"sizes\[1\] must be at least 0"),
+        ({"sizes": [1.5]}, TypeError, r"sizes\[0\] must be an integer"),
+        ({"sizes": [True]}, TypeError, r"sizes\[0\] must be an integer"),
+        ({"constraint": 3}, TypeError, "constraint must be a Constraint"),
+        ({"constraint": tso.Supports([[0], [1]])}, TypeError, "no count k"),
+        ({"constraint": tso.TopK}, ValueError, "sizes must be given"),
+        ({"criterion": "mdl"}, ValueError, "criterion must be one of aic"),
+        ({"criterion": lambda fit: fit.coef, "sizes": [1]}, TypeError, "must return one number"),
+        ({"criterion": "bic", "cv": 3}, ValueError, "only one"),
+        ({"one_se": True}, ValueError, "one_se needs cv"),
+        ({"n": 0}, ValueError, "n must be"),
+        ({"solver": "simplex"}, ValueError, "unknown"),
+        ({"tol": -1}, ValueError, "tol must be"),
+    ],
+)
+def test_bad_arguments_are_named(objective, arguments, error, message):
+    with pytest.raises(error, match=message):
+        tso.path(objective, **arguments)
+
+
+def test_data_in_place_of_an_objective_is_refused(data):
+    with pytest.raises(TypeError, match="must be an objective"):
+        quick_path(data.X, [1, 2])
+
+
+def test_sizes_count_groups():
+    data = datasets.group_sparse(120, 60, 3, snr=50, seed=3)
+    path = quick_path(
+        tso.LeastSquares(data.X, data.y), constraint=tso.Groups(1, labels=data.labels)
+    )
+    assert [len(data.labels[fit.support].unique()) for fit in path.values()] == list(range(16))
+    assert torch.equal(path.best.support, data.support)
+
+
+def test_the_constraint_keeps_its_other_settings(objective):
+    path = quick_path(objective, range(4), constraint=tso.TopK(1, keep=[7], lower=-0.5, upper=0.5))
+    assert path[0].support.tolist() == [7]
+    assert all(7 in fit.support and fit.coef.abs().max() <= 0.5 for fit in path.values())
+
+
+def test_a_function_may_build_the_constraints(objective):
+    path = quick_path(objective, [1, 2], constraint=lambda k: tso.NM(k, 10))
+    assert [(fit.coef.view(3, 10) != 0).sum(1).tolist() for fit in path.values()] == [
+        [1, 1, 1],
+        [2, 2, 2],
+    ]
+
+
+def test_objectives_without_rows_are_scored_only_on_request():
+    objective = tso.Quadratic(torch.eye(4).double(), torch.tensor([0.1, 3.0, -2.0, 0.2]).double())
+    path = quick_path(objective)
+    assert path[2].support.tolist() == [1, 2]
+    assert path.sizes == [0, 1, 2, 3, 4] and path.scores.isnan().all()
+    with pytest.raises(ValueError, match="no scores"):
+        _ = path.best
+    with pytest.raises(ValueError, match="pass n="):
+        quick_path(objective, criterion="bic")
+    with pytest.raises(TypeError, match="rows to hold out"):
+        quick_path(objective, cv=3)
+    assert quick_path(objective, criterion="bic", n=20).k == 2
+
+
+def test_an_autograd_function_has_the_path_of_its_closed_form(data):
+    function = tso.Function(lambda w: (data.X @ w - data.y).square().mean() / 2, data.coef)
+    closed = quick_path(tso.LeastSquares(data.X, data.y, intercept=False), [0, 4])
+    with torch.inference_mode():
+        torch.testing.assert_close(quick_path(function, [0, 4]).losses, closed.losses)
+
+
+@pytest.mark.parametrize(
+    ("n", "shape", "constraint", "last"),
+    [
+        (1000, [10000], None, 144),
+        (100, [50], None, 50),
+        (100, [51], None, 21),
+        (100, [20], tso.TopK(1, keep=[0, 1]), 18),
+        (100, [400], tso.Groups(1, labels=np.arange(400) // 10), 5),
+        (100, [3, 20], tso.Groups(1, dim=1), 20),
+        (1, [5], None, 1),
+        (None, [7], None, 7),
+    ],
+)
+def test_default_sizes(n, shape, constraint, last):
+    assert default_sizes(as_budget(constraint), torch.Size(shape), n) == range(last + 1)
+
+
+@pytest.mark.parametrize("target", [0, 1, 37, 511, 700, 4321, 5000])
+@pytest.mark.parametrize("open_ended", [False, True])
+def test_coarse_to_fine_finds_a_minimum_with_few_sizes(target, open_ended):
+    tried = set()
+
+    def chosen():
+        return min(tried, key=lambda size: abs(size - target))
+
+    for batch in coarse_to_fine(range(5001), chosen, open_ended=open_ended):
+        assert batch == sorted(batch)
+        tried.update(batch)
+    assert chosen() == target and len(tried) < 120
+    assert max(tried) <= max(ROUTINE, 3 * target) if open_ended else max(tried) == 5000
+
+
+def test_a_long_default_range_is_searched_from_coarse_to_fine():
+    data = datasets.regression(300, 100, 23, snr=50, seed=4)
+    path = quick_path(tso.LeastSquares(data.X, data.y))
+    assert len(path) < 40 and {0, 22, 23, 24, 100} <= set(path)
+    assert (path.losses.diff() <= 0).all()
+    assert torch.equal(path.best.support, data.support)
+
+
+def test_unfinished_runs_give_one_warning(objective):
+    with pytest.warns(tso.ConvergenceWarning, match="IHT did not converge at size") as caught:
+        path = tso.path(objective, range(1, 6), "iht", max_iter=2)
+    assert len(caught) == 1 and caught[0].filename == __file__
+    assert all(fit.n_iter <= 2 for fit in path.values())
+
+
+def test_separable_classes_warn_once_and_name_l2(data):
+    with pytest.warns(tso.ConvergenceWarning, match="l2") as caught:
+        path = quick_path(tso.Logistic(data.X, data.X[:, 3] > 0), range(5))
+    assert len(caught) == 1 and path.best.support.tolist() == [3]
+
+
+def test_an_interrupt_ends_the_whole_path(objective):
+    @dataclass(frozen=True)
+    class Interrupted(tso.Solver):
+        def init(self, problem):
+            return tso.State(problem.start)
+
+        def step(self, problem, state):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        tso.path(objective, range(3), Interrupted())
+
+
+def test_a_path_is_small_and_frees_the_data():
+    data = datasets.regression(30, 5000, 2, snr=100, seed=5)
+    objective = tso.LeastSquares(data.X, data.y)
+    path, reference = quick_path(objective, range(6)), weakref.ref(objective)
+    del objective
+    gc.collect()
+    assert reference() is None
+    saved = pickle.dumps(path)
+    assert len(saved) < 5000 * 8
+    assert torch.equal(pickle.loads(saved).to("cpu").best.coef, path.best.coef)
+    assert repr(path).startswith(f"Path(sizes=[0, 1, 2, 3, 4, 5], criterion='ebic', k={path.k},")
+
+
+@pytest.mark.parametrize("options", [{}, {"cv": 2, "one_se": True}, {"cv": [([0, 1, 2], [3])]}])
+@pytest.mark.parametrize("model", [tso.LeastSquares, tso.Huber])
+def test_tensors_follow_the_input(data, device, model, options):
+    objective = model(data.X.to(device, torch.float32), data.y.to(device), l2=0.01)
+    with device_guard():
+        path = quick_path(objective, range(3), **options)
+        assert path.best.coef.dtype == torch.float32
+        assert path.best.coef.device.type == path.scores.device.type == device.type
