@@ -89,8 +89,9 @@ def fastest_peer(peers: Sequence[Entry]) -> Entry:
 
 
 def _miniature(task: Task) -> Task:
-    rows = slice(None, None, max(1, len(task.y) // 100))
-    return replace(task, X=task.X[rows, :20].copy(), y=task.y[rows].copy(), k=2)
+    """A task of the same kind. A slice of X could have constant columns, which abess refuses."""
+    y = task.y[:: max(1, len(task.y) // 100)].copy()
+    return replace(task, X=np.random.default_rng(0).normal(size=(len(y), 20)), y=y, k=2)
 
 
 def _warm_up(peer: Peer, task: Task) -> None:

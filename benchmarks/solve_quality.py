@@ -114,7 +114,7 @@ def losses(
     with Worker() as worker:
         for name, task in tasks:
             ours = Entry("Auto", loss_of(solve(task, settings.device), task), 0.0)
-            entries = [run_peer(worker, peer, task, limit=20) for peer in peers]
+            entries = [run_peer(worker, peer, task, limit=40) for peer in peers]
             best = min(entry.loss for entry in entries)
             ratios.setdefault(task.family, []).append(ours.loss / best)
             cells = [entry.cell(5) for entry in (ours, *entries)]
