@@ -1,5 +1,6 @@
 """Designs that are not a dense array in memory: sparse text, and a file on disk."""
 
+import math
 import os
 import tempfile
 import threading
@@ -22,7 +23,7 @@ from benchmarks.peers import ABESS, Peer
 from benchmarks.reference import FAMILIES, Task
 
 GB = 1e9
-PEER_LIMIT = 60.0
+PATIENCE = 6  # a peer is stopped at this many times our time, which settles the target of 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +133,8 @@ def sparse(settings: Settings) -> Table:
     task, truth = text(500, 5000, 30, 5) if settings.quick else text(20000, 1355191, 585, 500)
     with Worker() as worker:
         ours, memory = worker.call(_solve_text, task, settings.device, limit=600)
-        peers = [run_peer(worker, peer, task, PEER_LIMIT) for peer in PEERS]
+        limit = max(30, math.ceil(PATIENCE * ours.seconds))
+        peers = [run_peer(worker, peer, task, limit) for peer in PEERS]
     rows: list[list[object]] = [
         ["Auto", ours.loss, ours.seconds, f"{memory / GB:.2f} GB", "≤ 3 GB", verdict(memory <= 3e9)]
     ]
@@ -148,6 +150,7 @@ def sparse(settings: Settings) -> Table:
         rows,
         "From a scipy CSR matrix with Zipf-distributed columns, l2 = 1e-4. Memory is the peak of "
         "the whole process, with torch and the data. Peers' supports are refitted, untimed. "
+        f"They are stopped at {PATIENCE} times Auto's time, or 30 s if that is more. "
         "scikit-learn's OMP takes no sparse input.",
         ["scipy", *(peer.package for peer in PEERS)],
     )

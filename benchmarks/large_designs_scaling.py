@@ -21,14 +21,15 @@ from torchsparse_opt.solvers.registry import SOLVERS
 NEEDS = {"n": "10×", "p": "10×", "k": "10× to 100×"}
 
 
-def _dense(device: torch.device, n: int, p: int, k: int) -> Callable[[], tso.Result]:
+def _dense(device: torch.device, n: int, p: int, k: int) -> Callable[[float], tso.Result]:
     data = datasets.regression(n, p, k, rho=0.5, snr=10, device=device)
-    return lambda: tso.solve(tso.LeastSquares(data.X, data.y), k)
+    return lambda effort: tso.solve(tso.LeastSquares(data.X, data.y), k, tso.Auto(effort))
 
 
-def _sparse(device: torch.device, n: int, p: int, k: int) -> Callable[[], tso.Result]:
+def _sparse(device: torch.device, n: int, p: int, k: int) -> Callable[[float], tso.Result]:
     task, _ = text(n, p, 100, k)
-    return lambda: tso.solve(tso.Logistic(task.X, task.y, l2=task.l2, device=device), k)
+    build = partial(tso.Logistic, task.X, task.y, l2=task.l2, device=device)
+    return lambda effort: tso.solve(build(), k, tso.Auto(effort))
 
 
 @benchmark("scaling")
@@ -43,17 +44,19 @@ def scaling(settings: Settings) -> Table:
         for grown in (None, *NEEDS):
             sizes = {key: size * (10 if key == grown else 1) for key, size in base.items()}
             solve = build(device, **sizes)
-            memory, _ = peak_memory(solve, device)
-            seconds = timed(solve, warmup=0, budget=0.5, device=device).seconds
+            memory, _ = peak_memory(partial(solve, 0), device)
+            seconds = timed(partial(solve, 0), warmup=0, budget=0.3, device=device).seconds
+            default = timed(partial(solve, 1), warmup=0, repeats=1, device=device).seconds
             first = first or (seconds, max(memory, 1))
             growth = [f"{seconds / first[0]:.1f}×", f"{memory / first[1]:.1f}×", NEEDS.get(grown)]
             figures = [seconds, round(memory / 1e6), *(growth if grown else [None] * 3)]
-            rows.append([None if grown else name, *sizes.values(), *figures])
+            rows.append([None if grown else name, *sizes.values(), *figures, default])
     return Table(
         "Ten times each size",
-        ["problem", "n", "p", "k", "seconds", "extra MB", "time", "memory", "the job grows"],
+        ["problem", *NEEDS, "s", "extra MB", "time", "memory", "the job", "s at default effort"],
         rows,
-        "Auto, from the data to the result. Dense: AR(0.5) columns, signal-to-noise ratio 10. "
+        "`Auto(effort=0)`, from the data to the result; by default it searches on where the answer "
+        "is in doubt, which hides the growth. Dense: AR(0.5) columns, signal-to-noise ratio 10. "
         "Sparse: 100 Zipf-distributed words a row. Extra memory is the peak beyond the data.",
     )
 

@@ -4,7 +4,6 @@ import multiprocessing
 import os
 import socket
 import tempfile
-import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -25,13 +24,12 @@ LOSSES = ("least squares", "logistic")
 
 @dataclass
 class Measured:
-    """One fit. `waiting` is the time spent in all-reduce."""
+    """One fit, with its calls of all-reduce and their bytes."""
 
     seconds: float = 0.0
     loss: float = 0.0
     calls: int = 0
     sent: int = 0
-    waiting: float = 0.0
 
 
 def _half(index: int, n: int, p: int) -> tuple[torch.Tensor, torch.Tensor]:
@@ -41,12 +39,16 @@ def _half(index: int, n: int, p: int) -> tuple[torch.Tensor, torch.Tensor]:
 
 
 def _measure(loss: str, X: torch.Tensor, y: torch.Tensor, group: Any) -> Measured:
+    """The run of median time among three."""
+    runs = sorted((_run(loss, X, y, group) for _ in range(3)), key=lambda run: run.seconds)
+    return runs[1]
+
+
+def _run(loss: str, X: torch.Tensor, y: torch.Tensor, group: Any) -> Measured:
     measured, all_reduce = Measured(), dist.all_reduce
 
     def counted(tensor: torch.Tensor, **options: Any) -> None:
-        start = time.perf_counter()
         all_reduce(tensor, **options)
-        measured.waiting += time.perf_counter() - start
         measured.calls += 1
         measured.sent += tensor.nbytes
 
@@ -55,7 +57,6 @@ def _measure(loss: str, X: torch.Tensor, y: torch.Tensor, group: Any) -> Measure
             return tso.solve(tso.Logistic(X, y > 0, l2=1e-3, process_group=group), K)
         return tso.solve(tso.LeastSquares(X, y, process_group=group), K)
 
-    solve()
     with mock.patch.object(dist, "all_reduce", counted):
         timing = timed(solve, warmup=0, repeats=1, device=X.device)
     measured.seconds, measured.loss = timing.seconds, timing.value.loss
@@ -63,7 +64,7 @@ def _measure(loss: str, X: torch.Tensor, y: torch.Tensor, group: Any) -> Measure
 
 
 def _on_rank(rank: int, store: str, n: int, p: int, device: torch.device) -> dict[str, Any]:
-    """Both ranks fit their halves together; then rank 0 fits all the rows alone."""
+    """Both ranks fit their halves together; then rank 0, alone, fits its half and the whole."""
     torch.set_num_threads(1)
     os.environ["GLOO_SOCKET_IFNAME"] = next(n for _, n in socket.if_nameindex() if n[:2] == "lo")
     dist.init_process_group("gloo", f"file://{store}", world_size=2, rank=rank)
@@ -72,8 +73,9 @@ def _on_rank(rank: int, store: str, n: int, p: int, device: torch.device) -> dic
     dist.destroy_process_group()
     if rank:
         return {}
+    half = {loss: _measure(loss, X, y, None) for loss in LOSSES}
     X, y = (torch.cat([a, b.to(device)]) for a, b in zip((X, y), _half(1, n, p), strict=True))
-    return {loss: (_measure(loss, X, y, None), together[loss]) for loss in LOSSES}
+    return {loss: (_measure(loss, X, y, None), together[loss], half[loss]) for loss in LOSSES}
 
 
 def _ring_seconds(two: Measured, bandwidth: float, latency: float) -> float:
@@ -91,32 +93,34 @@ def sharded(settings: Settings) -> Iterator[Table]:
         results, _ = (future.result() for future in futures)
     yield Table(
         f"Measured: {n:,} × {p:,} ({8 * n * p / 1e6:.0f} MB), k = {K}",
-        ["loss", "1 process, s", "2 processes, s", "speed-up", "all-reduces", "MB", "gap in loss"],
+        ["loss", "1 process, s", "2, s", "speed-up", "a half alone, s", "all-reduces", "MB", "gap"],
         [
             [
                 loss,
                 one.seconds,
                 two.seconds,
                 f"{one.seconds / two.seconds:.2f}×",
+                half.seconds,
                 two.calls,
                 two.sent / 1e6,
                 f"{abs(two.loss / one.loss - 1):.0e}",
             ]
-            for loss, (one, two) in results.items()
+            for loss, (one, two, half) in results.items()
         ],
-        "Auto, with gloo on loopback and one thread in each process. MB is the total size of the "
-        "tensors that one rank reduces.",
+        "Auto, with gloo on loopback and one thread in each process. A half alone is one process "
+        "on half of the rows, with the machine to itself: the best that two could do. MB is the "
+        "total size of the tensors that a rank reduces, and gap the relative difference in loss.",
     )
     rows = []
-    for loss, (_, two) in results.items():
+    for loss, (_, two, half) in results.items():
         for network, figures in NETWORKS.items():
-            computing, talking = two.seconds - two.waiting, _ring_seconds(two, *figures)
+            computing, talking = half.seconds, _ring_seconds(two, *figures)
             share = f"{computing / (computing + talking):.0%}"
             rows.append([loss, network, computing, talking, share])
     yield Table(
         f"Predicted, not measured: {MACHINES} machines with {n // 2:,} such rows each",
         ["loss", "network", "computing, s", "talking, s", "efficiency"],
         rows,
-        "Computing is the measured time of a rank outside all-reduce. Talking is the ring formula "
+        "Computing is the measured time of a half alone. Talking is the ring formula "
         "with the measured calls and bytes. It assumes the same iterations, and no stragglers.",
     )
