@@ -13,7 +13,7 @@ from benchmarks.training_baselines import GradualMagnitude, RigL
 
 Build = Callable[[Settings, int], tasks.Task]
 
-DENSE, OURS, LEAN = "dense", "Constrained", "Constrained, dense_copy=False"
+DENSE, OURS = "dense", "Constrained"
 GRADUAL, RIGL = "gradual magnitude pruning", "RigL (our implementation)"
 
 
@@ -37,8 +37,7 @@ def run(task: tasks.Task, method: str, sparsity: float | str) -> tuple[float, fl
     elif method == RIGL:
         after_step = RigL(task.layers, sparsity, task.steps, optimizer)
     elif method != DENSE:
-        options = {"dense_copy": False} if method == LEAN else {}
-        optimizer = tso.optim.Constrained(optimizer, constraint, total_steps=task.steps, **options)
+        optimizer = tso.optim.Constrained(optimizer, constraint, total_steps=task.steps)
     task.train(optimizer, after_step)
     weights = [layer.weight for layer in task.layers]
     if sparsity != "2:4":
@@ -65,8 +64,7 @@ def score(
 @benchmark("mlp")
 def mlp(settings: Settings) -> Table:
     """Accuracy of a 784-300-100-10 network on MNIST at 99% and 99.7% zeros."""
-    cases = [(0.0, DENSE), (0.99, OURS), (0.99, GRADUAL)]
-    cases += [(0.997, OURS), (0.997, LEAN), (0.997, GRADUAL)]
+    cases = [(0.0, DENSE), (0.99, OURS), (0.997, OURS), (0.997, GRADUAL)]
     scores = {case: score(settings, tasks.mlp, 5, case[1], case[0]) for case in cases}
     to_dense = scores[0.99, OURS].accuracy - scores[0.0, DENSE].accuracy
     to_gradual = scores[0.997, OURS].accuracy - scores[0.997, GRADUAL].accuracy

@@ -219,9 +219,8 @@ def test_a_dropped_weight_returns(make):
 @pytest.mark.parametrize("make", SIMPLE.values(), ids=SIMPLE)
 def test_the_support_settles_although_a_dropped_weight_keeps_its_gradient(make):
     path = approach([3.0, 2, 1], lambda params: make(params, 2), 450)
-    best = (path[-150:] != 0).eq(torch.tensor([True, True, False])).all(1)
-    # The second moment of a weight at rest fades, so Adam still tries an exchange now and then.
-    assert best.float().mean() >= (0.85 if make is SIMPLE["adam"] else 1)
+    assert (path[-100:] != 0).eq(torch.tensor([True, True, False])).all()
+    assert path[-1].tolist() == pytest.approx([3, 2, 0], abs=0.01)
 
 
 @pytest.mark.parametrize("make", SIMPLE.values(), ids=SIMPLE)

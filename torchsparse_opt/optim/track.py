@@ -29,6 +29,10 @@ def chunks(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
     return zip(*(tensor.split(rows) for tensor in tensors), strict=True)
 
 
+def _bits(tensor: Tensor) -> Tensor:
+    return tensor.view(_INTEGERS[tensor.element_size()])
+
+
 class Track:
     """A view of one parameter and of these entries of its optimizer state:
 
@@ -73,7 +77,7 @@ class Track:
         """Zero the parameter, or a tensor of its shape, off the support."""
         tensor = self.value if tensor is None else tensor
         # As integers, NaN and negative numbers also give exactly +0.
-        for bits, support in chunks(tensor.view(_INTEGERS[tensor.element_size()]), self.support):
+        for bits, support in chunks(_bits(tensor), self.support):
             bits.mul_(support)
 
     def accumulate(self) -> None:
@@ -89,7 +93,9 @@ class Track:
         if source is None:  # extrapolate one update; not as far, since its noise is not averaged
             source, scale = self.value, scale * 0.3 * HORIZON
         for value, support, drift in chunks(self.value, self.support, source):
-            torch.where(support, value, drift * scale, out=value)
+            # torch.where(support, value, hidden), in half the time on a CPU
+            hidden = _bits(drift * scale)
+            _bits(value).bitwise_xor_(hidden).mul_(support).bitwise_xor_(hidden)
 
     def remember(self) -> None:
         """Save all the present values, before those off the support are zeroed."""
@@ -99,7 +105,7 @@ class Track:
     def returned_size(self) -> Tensor:
         """This rank's part of the L1 norm of the weights that have returned."""
         assert self.returned is not None
-        parts = chunks(self.value, self.returned)
+        parts = chunks(self.value, self.returned.view(torch.uint8))
         sizes = [(value * returned).abs_().sum(dtype=torch.float32) for value, returned in parts]
         return torch.stack(sizes).sum()
 
