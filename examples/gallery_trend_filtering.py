@@ -13,7 +13,7 @@ observed = signal + 0.2 * torch.randn_like(signal)
 
 objective = tso.LeastSquares(hinges, observed)
 fit = tso.solve(objective, tso.TopK(3, keep=[0]))  # the first slope is no kink
-oracle = tso.solve(objective, tso.Supports([[0, 30, 55, 95]]))  # told where the kinks are
+oracle = tso.solve(objective, tso.TopK(0, keep=[0, 30, 55, 95]))  # told where the kinks are
 
 print(f"kinks at {fit.support[1:].tolist()}, loss {fit.loss:.4f}")
 print(f"truly at {oracle.support[1:].tolist()}, loss {oracle.loss:.4f}")

@@ -92,7 +92,8 @@ def test_stationarity_by_hand(constraint, at, step, expected):
 
 def test_the_best_subset_is_stationary_and_a_poor_one_is_not():
     objective = tso.LeastSquares(X, y)
-    fits = [tso.solve(objective, tso.Supports([s])) for s in itertools.combinations(range(6), 2)]
+    pairs = itertools.combinations(range(6), 2)
+    fits = [tso.solve(objective, tso.TopK(0, keep=pair)) for pair in pairs]
     fits.sort(key=lambda fit: fit.loss)
     assert stationarity(objective, 2, fits[0]) < 1e-12
     assert stationarity(objective, 2, fits[-1]) > 0.01
