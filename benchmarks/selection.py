@@ -45,7 +45,7 @@ def _abess(X: np.ndarray, y: np.ndarray, sizes: range, cv: bool) -> list[int]:
     return np.flatnonzero(model.coef_).tolist()
 
 
-@benchmark("path_speed")
+@benchmark("path-speed")
 def path_speed(settings: Settings) -> Table:
     """The time of a whole path, with EBIC and with cross-validation, beside abess."""
     X, y, sizes, _ = _wide(settings, 0)
@@ -66,7 +66,7 @@ def path_speed(settings: Settings) -> Table:
     return Table("The time to choose k", columns, rows, method, ["abess"])
 
 
-@benchmark("path_recovery")
+@benchmark("path-recovery")
 def path_recovery(settings: Settings) -> Table:
     """How often the chosen support is the true one, beside abess."""
     seeds = range(2 if settings.quick else 10)
@@ -85,7 +85,7 @@ def path_recovery(settings: Settings) -> Table:
     return Table(f"Exact recoveries in {len(seeds)} seeds", columns, rows, WIDE, ["abess"])
 
 
-@benchmark("held_out")
+@benchmark("held-out")
 def held_out(settings: Settings) -> Table:
     """Held-out error and model size on real data, beside abess and the lasso."""
     rows = []

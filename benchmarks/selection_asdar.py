@@ -17,7 +17,7 @@ PAPER = {0.2: 7.5e-4, 0.4: 6.0e-4, 0.6: 4.3e-4}
 METHODS = ("ASDAR, HBIC", "ASDAR, HBIC or residual rule", "LARS, told K")
 
 
-@benchmark("asdar_table")
+@benchmark("asdar-table")
 def asdar_table(settings: Settings) -> Table:
     """The ASDAR rows of the SDAR paper's table 1, beside the oracle fit."""
     rows = [_table_row(settings, rho) for rho in PAPER]
@@ -57,16 +57,16 @@ class Panel:
     name: str
     values: Sequence[float]
     fixed: dict[str, Any]
-    runs: int = 20
+    runs: int = 10
     max_size: int | None = None
 
 
 PANELS = (
     Panel(
         "k",
-        (10, 110, 160, 210, 260, 310),
+        (10, 110, 210, 260, 310),
         {"n": 500, "p": 1000, "noise": 0.5, "rho": 0.1, "ratio": 1e3},
-        runs=5,
+        runs=3,
         max_size=400,
     ),
     Panel("n", (30, 50, 70, 110, 190), {"p": 500, "k": 10, "noise": 0.1, "rho": 0.1, "ratio": 10}),
@@ -79,7 +79,7 @@ PANELS = (
 )
 
 
-@benchmark("asdar_recovery")
+@benchmark("asdar-recovery")
 def asdar_recovery(settings: Settings) -> Table:
     """The SDAR paper's figure 3, with fewer points and runs."""
     from matplotlib.figure import Figure
@@ -100,7 +100,7 @@ def asdar_recovery(settings: Settings) -> Table:
     )
     settings.save_figure(figure, "asdar-recovery")
     method = (
-        "§7.3 of the paper, with `step=5`: 5 runs a point where k varies (`max_size=400`) and 20 "
+        "§7.3 of the paper, with `step=5`: 3 runs a point where k varies (`max_size=400`) and 10 "
         "elsewhere, against the paper's 100. The residual rule is given the true σ. LARS is "
         "scikit-learn's, stopped at the true size."
     )

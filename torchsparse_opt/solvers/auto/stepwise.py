@@ -23,6 +23,7 @@ STRIDE, GROWTH = 12, 0.5  # a stage adds this many to k, or this share of it if 
 LARGEST = 512  # beyond this size, block updates beat those of rank one
 FRESH = 64  # coordinates that join the working set at a pass, at the least
 WEAKEST = 12  # without near-twins, only this many of the cheapest insiders are worth swapping
+PASSES, NOTABLE = 4, 0.02  # the most passes in a stage, and the relative gain that earns another
 THOROUGH = 200.0  # the work that a pass may take to look for near-twins of the support
 PERFECT = 1e-7  # a loss below this share of the first has too few digits left in closed form
 
@@ -79,11 +80,7 @@ class Search:
         for size in sizes:
             self.tableau.resize(size)
             greedy[size] = self.tableau.loss + self.tableau.resolution
-        if not self.tableau.accurate:
-            return
-        x, gains = self._lifted(self.tableau.x), self._lifted(self.tableau.gains)
-        self.entangled = self.tableau.entangled
-        self.tableau = self._renewed(x, None if self.entangled else gains, sizes[-1])
+        self._settle(sizes[-1])
         from_above = {size: self._reach(size) for size in reversed(sizes)}
         for size in sizes:
             step = from_above[size]
@@ -94,6 +91,18 @@ class Search:
                 return
             yield self._result(step)
         self._return()
+
+    def _settle(self, size: int) -> None:
+        """Read the data once, or while that gains if near-twins crowd each other out of a pass."""
+        for _ in range(PASSES):
+            if not self.tableau.accurate:
+                return
+            x, gains = self._lifted(self.tableau.x), self._lifted(self.tableau.gains)
+            self.entangled = self.tableau.entangled
+            self.tableau = self._renewed(x, None if self.entangled else gains, size)
+            before = self.tableau.loss
+            if not self.entangled or self._reach(size).loss > before - NOTABLE * abs(before):
+                return
 
     def _return(self) -> None:
         """Put the tableau on the support of the last result."""
