@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 
 import torch
@@ -67,6 +68,23 @@ class Budget:
     def width(self) -> int:
         """The most coordinates in a unit."""
         return 1 if self.unit is None else self.members[-1].shape[1]
+
+    @property
+    def opaque(self) -> bool:
+        """Whether nothing is known of the constraint but its `select`."""
+        return self.limit is None and self.labels is None
+
+    def on(self, indices: Tensor) -> Budget:
+        """The same budget on fewer coordinates."""
+        narrow = Budget(self.problem, indices)
+        return narrow if self.limit is None else narrow.capped(self.k)
+
+    def capped(self, k: int) -> Budget:
+        """A copy that allows k units besides the fixed ones, in place of `limit`."""
+        capped = copy.copy(self)
+        capped.limit = k + int(self.fixed.sum())
+        vars(capped).pop("k", None)
+        return capped
 
     def entries(self, mask: Tensor) -> Tensor:
         """From a mask of units to one of coordinates."""

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 from . import effort, moves
-from .kicks import SWAP_ROUNDS
 from .model import ModelFit
 from .refit import TrueFit
 from .working_set import WHOLE, WorkingSet, renew
@@ -12,7 +11,9 @@ from .working_set import WHOLE, WorkingSet, renew
 FRESH_LEAST = 24  # coordinates that join the working set in a round
 CONTENDER = 0.1  # of the weakest insider's cost: an outsider that gains less hardly matters
 CONTESTED = 0.5  # of an insider's cost: an outsider that gains this much alone may replace it
+STAGES, STAGE_LEAST = 4, 8  # a loss that is not quadratic fills its budget in stages
 CHEAP_BLOCK = 50.0
+SWAP_ROUNDS = 6  # a model that is not the loss itself is not worth searching to the end
 LEAP = 0.2  # after a gain of this share the next pass changes too much for swaps to pay
 RIVAL = 0.35  # of that cost: an outsider that gains more puts the support in doubt
 EVIDENT = 30  # the squared t statistic above which the weakest insider is no accident
@@ -36,6 +37,21 @@ def has_model(fit: TrueFit) -> bool:
 def descend(fit: TrueFit, working_set: WorkingSet | None) -> Round:
     if not has_model(fit):
         return Round(_on_true_loss(fit), True, None)
+    if (stage := _stage(fit)) and (better := _on_model(stage, None).better):
+        return Round(better, False, None)
+    return _on_model(fit, working_set)
+
+
+def _stage(fit: TrueFit) -> TrueFit | None:
+    """The fit under a smaller budget, if it is far from full: a model holds only nearby."""
+    budget, objective = fit.budget, fit.objective
+    if objective.quadratic or objective.rows is None or budget.limit is None:
+        return None
+    k = len(fit.movable) + max(STAGE_LEAST, math.ceil(budget.k / STAGES))
+    return TrueFit(fit.point, budget.capped(k), fit.meter) if k < budget.k else None
+
+
+def _on_model(fit: TrueFit, working_set: WorkingSet | None) -> Round:
     working_set = _renewed(fit, working_set)
     start = fit.model(*working_set).start
     grown = _grown(start)

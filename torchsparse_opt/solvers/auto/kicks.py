@@ -3,17 +3,18 @@
 import random
 
 from . import effort, moves
+from .descent import SWAP_ROUNDS, descend, has_model
 from .refit import TrueFit
 from .working_set import WorkingSet, renew, thorough_scores
 
 KICKS = 8  # in one bout
 TABLE = 20_000  # entries in a swap table that costs little more than its calls
 WIDEST = 2048
-SWAP_ROUNDS = 6  # a model that is not the loss itself is not worth searching to the end
+SMALL = 20  # units up to which every step of a kick can be refitted
 
 
 def affordable(fit: TrueFit, allowance: float) -> bool:
-    """Whether this much work pays for a few kicks. On a large support a kick gains little anyway."""
+    """Whether this much work pays for a few kicks. On a large support they gain little."""
     k = len(fit.inside)
     kick = effort.block(fit.objective, 2 * k, 2 * k) + 5 * effort.table(k, 5 * k)
     return 3 * (kick + 3 * effort.factorization(2 * k)) < allowance
@@ -47,6 +48,17 @@ def kick_loss(fit: TrueFit, dice: random.Random) -> TrueFit:
     for _ in range(KICKS // 2):
         if fit.meter.left <= 0:
             break
-        if (trial := moves.kick(fit, dice, boldest=1.0)).beats(fit):
-            fit = trial
+        frugal = len(fit.movable) > SMALL and has_model(fit)
+        trial = _frugal_kick(fit, dice) if frugal else moves.kick(fit, dice, boldest=1.0)
+        fit = trial if trial.beats(fit) else fit
     return fit
+
+
+def _frugal_kick(fit: TrueFit, dice: random.Random) -> TrueFit:
+    """Grow by half and refit, shrink on the model that holds there, and descend once."""
+    scores = fit.budget.total(fit.marginal)
+    count = min(moves.headroom(fit), len(fit.movable) // 2)
+    grown = fit.moved(fit.mask | fit.budget.rivals(scores * moves.noise(scores, dice), count))
+    local = grown.model(grown.inside, grown.point.hessian(grown.inside, grown.inside)).start
+    trial = grown.adopt(moves.shrink(local))
+    return descend(trial, None).better or trial

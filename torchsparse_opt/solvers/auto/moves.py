@@ -71,9 +71,9 @@ def fill(fit: F, banned: Tensor | None = None) -> F:
     return fit
 
 
-def overshoot(fit: F, count: int, noise: Tensor | None = None) -> F:
+def overshoot(fit: F, count: int, blur: Tensor | None = None) -> F:
     """Add `count` outsiders beyond the budget, so that those that help together can stay."""
-    gains = fit.gains if noise is None else fit.gains * noise
+    gains = fit.gains if blur is None else fit.gains * blur
     rivals = fit.budget.rivals(gains * (gains > fit.resolution), count)
     return shrink(fit.moved(fit.mask | rivals))
 
@@ -96,7 +96,7 @@ def exchange(fit: F, tries: int) -> F:
 def swap(fit: ModelFit, rounds: int | None = None) -> ModelFit:
     """Take improving swaps of one unit for another, until none is left or the work is spent."""
     budget = fit.budget
-    if budget.unit is not None or (budget.limit is None and budget.labels is None):
+    if budget.unit is not None or budget.opaque:
         return exchange(fit, tries=4)
     for _ in itertools.count() if rounds is None else range(rounds):
         if not fit.size or fit.model.meter.left <= 0:
@@ -122,12 +122,18 @@ def kick(fit: F, dice: random.Random, boldest: float) -> F:
     k = len(fit.movable)
     if not k or dice.random() < OVERSHOOTS:
         count = min(headroom(fit), max(2, round(k * dice.uniform(0.2, boldest))))
-        generator = torch.Generator(fit.mask.device).manual_seed(dice.getrandbits(62))
         # Columns that help only together gain little alone, so the ranking is blurred heavily.
-        noise = torch.empty_like(fit.gains).uniform_(generator=generator).pow_(4)
-        return fill(overshoot(fit, count, noise))
-    count = dice.randint(1, min(k, max(3, k // 2)))
+        return fill(overshoot(fit, count, noise(fit.gains, dice).pow_(4)))
+    # Under an opaque constraint a few insiders may rule out every other support.
+    most = k if fit.budget.opaque else min(k, max(3, k // 2))
+    count = most if fit.budget.opaque and dice.random() < 0.5 else dice.randint(1, most)
     return replace(fit, fit.movable[dice.sample(range(k), count)])
+
+
+def noise(like: Tensor, dice: random.Random) -> Tensor:
+    """Uniform on [0, 1)."""
+    generator = torch.Generator(like.device).manual_seed(dice.getrandbits(62))
+    return torch.empty_like(like).uniform_(generator=generator)
 
 
 def headroom(fit: Fit) -> int:

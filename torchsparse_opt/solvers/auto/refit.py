@@ -181,7 +181,7 @@ class TrueFit(Fit):
         return torch.zeros_like(scores).masked_scatter_(near, model.fit(self.mask[near]).gains)
 
     def model(self, indices: Tensor, H: Tensor) -> Model:
-        return Model(self.point, H, Budget(self.problem, indices), self.resolution, self.meter)
+        return Model(self.point, H, self.budget.on(indices), self.resolution, self.meter)
 
 
 def resolution(problem: Problem, loss: float) -> float:

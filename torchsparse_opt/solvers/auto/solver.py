@@ -126,7 +126,7 @@ class Auto(Solver[AutoState]):
         if state.width and (turn or not quadratic):
             trial, memory = beam.cycle(fit, state.memory, state.width, dice)
             state = replace(state, memory=memory)
-        elif has_model(fit) and (quadratic or not turn):
+        elif has_model(fit) and (quadratic or turn):
             trial, working_set = kick_model(fit, state.working_set, dice)
             state = replace(state, working_set=working_set if quadratic else None)
         else:
