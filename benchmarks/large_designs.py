@@ -23,7 +23,7 @@ from benchmarks.peers import ABESS, Peer
 from benchmarks.reference import FAMILIES, Task
 
 GB = 1e9
-PATIENCE = 6  # a peer is stopped at this many times our time, which settles the target of 5
+PATIENCE = 5  # a peer is stopped at this many times our time, which settles the target
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ def _l0learn(task: Task) -> list[np.ndarray]:
     """Its ridge acts on columns of unit length, so it is matched to the frequent columns."""
     import fastsparsegams
 
-    X = task.X.tocsc()
+    X = scipy.sparse.csc_matrix(task.X)
     squares = np.sort(np.asarray(X.multiply(X).sum(0)).ravel())[-10 * task.k :]
     gamma = float(len(task.y) * task.l2 / 2 / np.median(squares))
     with mock.patch.object(np, "product", np.prod, create=True), warnings.catch_warnings():
@@ -77,7 +77,7 @@ def _skscope(task: Task) -> list[np.ndarray]:
     from skscope import ScopeSolver
 
     n, p = task.X.shape
-    X = scipy.sparse.hstack([task.X, np.ones((n, 1))], format="csc")
+    X = scipy.sparse.hstack([scipy.sparse.csc_matrix(task.X), np.ones((n, 1))], format="csc")
     ridge = n * task.l2 * (np.arange(p + 1) < p)
 
     def evaluate(coef: np.ndarray) -> tuple[float, np.ndarray]:

@@ -86,6 +86,10 @@ class Design(ABC):
             return (left * weights) @ right.T
         return left @ (right * weights).T
 
+    def sketch(self, weights: Tensor) -> Tensor | None:
+        """An estimate of the whole Gram matrix, if one can be had for the price of a few passes."""
+        return None
+
     def moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Each column's mean and deviation, for weights that sum to 1. Refuses NaN and infinity.
 

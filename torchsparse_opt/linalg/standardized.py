@@ -1,6 +1,7 @@
 """A design with its columns centred and scaled, without a copy unless it is small."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .dense import TILE, Dense, allocate
@@ -12,6 +13,7 @@ from .sparse import Sparse
 from .streamed import Streamed
 
 SMALL = 2**21  # entries up to which an explicit copy costs less than the bookkeeping
+SKETCH_ROWS = 24  # for each column
 CACHE_SHARE = 0.08  # of the entries of X, for the columns that have been gathered
 CACHE_LEAST = 2**25
 
@@ -46,6 +48,7 @@ class Standardized(Design):
         self.stored, self.direct = raw.stored, raw.direct
         room = min(raw.room, max(CACHE_LEAST, int(CACHE_SHARE * raw.entries)))
         self._capacity = min(p + ones, room // n if n else p + ones)
+        self._sketch: tuple[Tensor, Tensor] | None = None
         self._forget()
 
     @property
@@ -102,6 +105,20 @@ class Standardized(Design):
         right = left if cols is rows else self._listed(cols)
         add_up = self._gram_by_slabs if self.stored else self._gram_by_products
         return add_up(weights, left, right)
+
+    def sketch(self, weights: Tensor) -> Tensor | None:
+        """From evenly spaced rows of a tall matrix."""
+        n, p = self.raw.shape
+        step = n // (SKETCH_ROWS * p)
+        if not isinstance(self.raw, Dense) or step < 4 or p > 128 * step:
+            return None
+        if self._sketch is None or not torch.equal(self._sketch[0], weights):
+            shares = weights.expand(n)[::step]
+            rows = (self.raw.X[::step] - self.center).mul_(self.factor).float()
+            rows = F.pad(rows, (0, int(self.ones)), value=1.0).mul_(shares.sqrt().float()[:, None])
+            gram = (rows.T @ rows).to(weights.dtype) * (weights.expand(n).sum() / shares.sum())
+            self._sketch = weights, gram.nan_to_num_(0, 0, 0)
+        return self._sketch[1]
 
     def _gram_by_slabs(self, weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
         block, weights = self._zeros(len(left), len(right)), weights.expand(self.shape[0])
