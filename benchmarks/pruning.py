@@ -59,7 +59,7 @@ def accuracy(model: nn.Module, data: Data) -> float:
 def default_ridge(X: Tensor) -> float:
     """What `prune.head` takes, so that the baseline can have the same."""
     variances = X.var(0, correction=0)
-    return float(variances[variances > 0].median()) / len(X)
+    return 4 * float(variances[variances > 0].median()) / len(X)
 
 
 def refit(head: nn.Linear, data: Data, mask: Tensor, steps: int) -> nn.Linear:
@@ -190,7 +190,7 @@ def big_head(settings: Settings) -> Table:
     """A 1000×2048 head at 95% zeros: loss, time and memory, against magnitude and a refit."""
     classes, width, size = (20, 128, 400) if settings.quick else (1000, 2048, 20000)
     train, test = class_features(settings, classes, width, size, size // 4)
-    dense, budget, steps = trained_head(train, classes), tso.TopK(sparsity=0.95), 30
+    dense, budget, steps = trained_head(train, classes), tso.TopK(sparsity=0.95), 25
     once = partial(timed, repeats=1, warmup=0, device=settings.device)
     ours = copy.deepcopy(dense)
     call = partial(tso.prune.head, ours, "", [train], budget, progress=False)

@@ -171,6 +171,15 @@ def test_tied_hooked_and_parametrized_layers_are_left_and_masks_are_applied():
     assert all(word in small.compaction for word in ("shared", "hooks", "parametrized"))
 
 
+def test_a_compacted_model_can_be_pruned_and_compacted_again():
+    model, x = pruned_convnet()
+    small = compacted(model, x)
+    zero(small[0].layer, columns=[0])
+    smaller = compacted(small, x)
+    assert smaller[0].weight.any((0, 2, 3)).tolist() == [False, True, False]
+    torch.testing.assert_close(prune.load_compact(model, smaller.state_dict())(x), small(x))
+
+
 def test_an_emptied_network_still_runs():
     model = nn.Sequential(linear(rows=range(8)), nn.ReLU(), linear(rows=range(8)))
     assert compacted(model)[2].in_features == 1

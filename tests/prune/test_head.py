@@ -41,7 +41,7 @@ def test_finds_the_planted_weights(loss, y, monkeypatch):
     dense = mlp(8, 3)
     with torch.no_grad():
         dense[0].weight[[0, 1, 2], [1, 4, 6]] += 1
-    model, report = pruned(dense, "0", [(X, y)], 3, loss=loss)
+    model, report = pruned(dense, "0", [(X, y)], 3, loss=loss, l2=1e-4)
     assert model[0].weight.nonzero().tolist() == [[0, 1], [1, 4], [2, 6]]
     assert report["0"].before == pytest.approx(FUNCTIONS[loss](dense(X), y).item())
     assert report["0"].after == pytest.approx(FUNCTIONS[loss](model(X), y).item(), abs=1e-6)

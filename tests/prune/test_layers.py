@@ -35,8 +35,9 @@ def pruned(model, batches, constraint=HALF, *args, **options):
     return model, prune.layers(model, batches, constraint, *args, **options)
 
 
-def test_each_layer_is_the_least_squares_fit_from_pruned_inputs_to_dense_outputs():
-    dense, x = mlp(8, 12, 4).double(), X.double()
+@pytest.mark.parametrize("outputs", [4, 16])
+def test_each_layer_is_the_least_squares_fit_from_pruned_inputs_to_dense_outputs(outputs):
+    dense, x = mlp(8, 12, outputs).double(), X.double()
     model, report = pruned(dense, x.split(50), damping=1e-9)
     inputs, wanted = F.pad(model[:2](x), (0, 1), value=1.0).detach(), dense(x).detach()
     for output, row in enumerate(torch.cat([model[2].weight, model[2].bias[:, None]], 1)):
@@ -45,7 +46,11 @@ def test_each_layer_is_the_least_squares_fit_from_pruned_inputs_to_dense_outputs
         torch.testing.assert_close(inputs @ row.detach(), best, atol=1e-6, rtol=0)
     assert report["2"].after == pytest.approx(distance(model(x), wanted))
     assert report["2"].before == pytest.approx(distance(dense[2](model[:2](x)), wanted))
-    assert (report["0"].before, report.nonzeros, report.size) == (0, 72, 144)
+    assert (report["0"].before, report.nonzeros, report.size) == (
+        0,
+        report.size / 2,
+        12 * (8 + outputs),
+    )
 
 
 @pytest.mark.parametrize(
@@ -116,6 +121,11 @@ def test_every_form_of_batches_gives_the_same_model(monkeypatch):
     ]
     for batches in forms:
         same_state(pruned(dense, batches)[0], expected, 1e-3)
+
+
+def test_a_tuple_of_two_batches_of_token_ids_is_not_taken_for_a_pair():
+    dense, batches = Tagger(), [sentences()[0], sentences(length=9)[0]]
+    same_state(pruned(dense, tuple(batches), 9, "out")[0], pruned(dense, batches, 9, "out")[0])
 
 
 def test_several_inputs():

@@ -37,7 +37,7 @@ class Tiled:
             value, slope = x.new_zeros(()), self._zeros()
             for X, eta, y, w in self._tiles(x):
                 value += self.family.value(eta, y, w)
-                slope.addmm_(self.family.gradient(eta, y, w), X)
+                slope.addmm_(_flushed(self.family.gradient(eta, y, w)), X)
             value = self.objective.total(value) + (self.ridge * x) @ x / 2
             return float(value), (self._flat(slope) + self.ridge * x)[indices]
 
@@ -49,8 +49,8 @@ class Tiled:
         slope, first, second = self._zeros(), self._zeros(), self._zeros()
         mass = slope.new_zeros(self.outputs, 1)
         for X, eta, y, w in self._tiles(x):
-            slope.addmm_(self.family.gradient(eta, y, w), X)
-            bend = self.family.hessian(eta, y, w).diagonal.expand_as(eta)
+            slope.addmm_(_flushed(self.family.gradient(eta, y, w)), X)
+            bend = _flushed(self.family.hessian(eta, y, w).diagonal).expand_as(eta)
             mass += bend.sum(1, keepdim=True)
             first.addmm_(bend, X)
             second.addmm_(bend, X.square())
@@ -97,3 +97,8 @@ class Tiled:
         flat = torch.cat([matrix[:, : self.p].flatten(), matrix[:, self.p :].flatten()])
         flat = flat.to(self.ridge.dtype)
         return self.objective.total(flat) if partial else flat
+
+
+def _flushed(x: Tensor) -> Tensor:
+    """Zero for the vanishing probabilities of a confident model: subnormals slow a CPU tenfold."""
+    return F.hardshrink(x, 1e-30)

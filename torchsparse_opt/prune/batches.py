@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 TARGET_KEYS = ("labels", "label", "targets", "target")
 
@@ -62,7 +62,20 @@ class Caller:
         return self.model(*args, **kwargs)
 
     def arguments(self, batch: Batch) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        return tree_map(self._placed, batch[:2])
+        """Copies on the model's device, since a model may write to its inputs.
+
+        The first input and those in float64 take the model's dtype. Others, such as time steps,
+        may be wider than the model on purpose.
+        """
+        first = next((x for x in tree_leaves(batch[:2]) if isinstance(x, Tensor)), None)
+
+        def placed(x: Tensor) -> Tensor:
+            cast = x.is_floating_point() and (
+                x is first or torch.float64 in (x.dtype, self.like.dtype)
+            )
+            return x.detach().to(self.like.device, self.like.dtype if cast else x.dtype, copy=True)
+
+        return tree_map_only(Tensor, placed, batch[:2])
 
     def real(self, batch: Batch, positions: torch.Size, time_first: bool = False) -> Tensor | None:
         """Which of an activation's `positions` are not padding, flat; None if that is unknown.
@@ -128,13 +141,6 @@ class Caller:
         inputs = {name: x for name, x in item.items() if name != key or name in self.names}
         return Batch((), inputs, targets)
 
-    def _placed(self, value: Any) -> Any:
-        """A copy on the model's device, since a model may write to its inputs."""
-        if not isinstance(value, Tensor):
-            return value
-        dtype = self.like.dtype if value.is_floating_point() else value.dtype
-        return value.detach().to(self.like.device, dtype, copy=True)
-
 
 def _is_sequence(value: Any) -> bool:
     return isinstance(value, tuple | list) and not isinstance(value, PackedSequence)
@@ -149,7 +155,9 @@ def _is_one_batch(batches: Any) -> bool:
     x, y = batches
     if not (isinstance(x, Tensor | np.ndarray) and isinstance(y, Tensor | np.ndarray)):
         return False
-    return x.shape[:1] == y.shape[:1] and (x.ndim != y.ndim or (x.ndim == 2 and x.shape != y.shape))
+    # Two batches of token ids may differ in length, but two of features have the same width.
+    widths_differ = x.ndim == 2 and x.shape != y.shape and _tensors(x).is_floating_point()
+    return x.shape[:1] == y.shape[:1] and (x.ndim != y.ndim or widths_differ)
 
 
 def _tensors(item: Any) -> Any:

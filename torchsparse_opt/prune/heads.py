@@ -28,7 +28,7 @@ from torchsparse_opt.solvers.registry import as_solver
 SEARCH = Auto()
 SEARCHABLE = 300  # non-zeros up to which `Auto` can search on the support's exact Hessian
 AFFORDABLE = 2e8  # multiplications in a gradient, likewise
-SOFT = 0.01  # of the default ridge, for the dense head's outputs, which are never separable
+SOFT = 0.01  # in place of `Loss.ridge`, for the dense head's outputs, which are never separable
 
 
 def head(
@@ -57,7 +57,7 @@ def head(
         constraint: On the weight, (outputs, features). An integer k means `TopK(k)`.
         loss: "cross_entropy", "bce" (one output, or several labels) or "mse".
         l2: The ridge, as in `Multinomial`. By default the features' median variance over the
-            number of rows; a hundredth of that for the dense head's outputs.
+            number of rows, times 4 for class labels, 1 for "mse" and 0.01 for dense outputs.
         distill: Fit the dense head's outputs even if there are targets.
         validation: More batches, which only add to the report.
         solver: By default, chosen by the size of the problem.
@@ -205,7 +205,11 @@ class _Task:
         y, self.note = self.loss.response(wanted, self.layer.weight.to(X.dtype))
         l2 = self.l2
         if l2 is None:
-            l2 = float(typical(X.var(0, correction=0))) / len(X) * (SOFT if soft else 1)
+            l2 = (
+                float(typical(X.var(0, correction=0)))
+                / len(X)
+                * (SOFT if soft else self.loss.ridge)
+            )
         objective = self.loss.glm(X, y, intercept=self.layer.bias is not None, l2=l2)
         objective.shape = self.layer.weight.shape  # constraints see a single output as one row
         return objective

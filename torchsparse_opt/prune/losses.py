@@ -17,6 +17,7 @@ class Loss(ABC):
     """Targets are (rows, outputs), or class indices (rows,)."""
 
     glm: ClassVar[type[GLM]]
+    ridge = 4.0  #: the default `l2`, in units of a feature's variance over the number of rows
 
     def read(self, targets: Tensor, positions: torch.Size, outputs: int) -> Tensor:
         """One batch's targets, with a row for each of the head's `positions`."""
@@ -49,6 +50,7 @@ class Loss(ABC):
 
 class Squared(Loss):
     glm = LeastSquares
+    ridge = 1.0
 
     def check(self, targets: Tensor, outputs: int) -> None:
         pass

@@ -3,7 +3,7 @@
 Saved models refer to this file's path, its class names and their attributes: these never change.
 """
 
-from typing import Self
+from typing import Any, Self
 
 import torch
 import torch.nn.functional as F
@@ -15,10 +15,10 @@ class SelectedInputs(nn.Module):
 
     index: Tensor
 
-    def __init__(self, layer: nn.Module, index: Tensor, width: int) -> None:
+    def __init__(self, layer: Any, index: Tensor, width: int) -> None:
         super().__init__()
         self.layer, self.width = layer, width
-        self.dim = -1 - len(getattr(layer, "kernel_size", ()))
+        self.dim = 1 - layer.weight.ndim
         self.register_buffer("index", index)
         self.register_buffer("size", index.new_tensor(width))  # for `load_compact`
 
@@ -29,13 +29,13 @@ class SelectedInputs(nn.Module):
     @property
     def weight(self) -> Tensor:
         """The full weight, rebuilt for code that reads it. Writing to it has no effect."""
-        weight = self.layer.get_parameter("weight")
+        weight = self.layer.weight
         full = weight.new_zeros(len(weight), self.width, *weight.shape[2:])
         return full.index_copy(1, self.index, weight)
 
     @property
     def bias(self) -> Tensor | None:
-        return self.layer._parameters["bias"]
+        return self.layer.bias
 
     @property
     def in_features(self) -> int:
@@ -43,7 +43,7 @@ class SelectedInputs(nn.Module):
 
     @property
     def out_features(self) -> int:
-        return len(self.layer.get_parameter("weight"))
+        return len(self.layer.weight)
 
     def extra_repr(self) -> str:
         return f"{len(self.index)} of {self.width}"

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsparse_opt.prune.calls import Call
 
 CHUNK = 2**23  # entries of a convolution's design matrix that are held at a time
-PANEL = 256  # rows of the Gram matrix's upper triangle that one product fills
+PANEL = 128  # rows of the Gram matrix's upper triangle that one product fills
 
 
 def windows(call: Call) -> Tensor:
@@ -75,9 +75,11 @@ class Moments:
         self._origin = weight.new_zeros(groups, 1, features)
         self._x = weight.new_zeros(groups, 1, features)
         self._xx = weight.new_zeros(groups, features, features)
-        self._d = weight.new_zeros(groups, outputs, 1)
-        self._dx = torch.zeros_like(weight)
-        self._dd = torch.zeros_like(self._d)
+        # The drift is summed as it is, or before the weight is applied, whichever is narrower.
+        self._wide = outputs > features
+        self._d = weight.new_zeros(groups, min(outputs, features), 1)
+        self._dx = weight.new_zeros(groups, min(outputs, features), features)
+        self._dd = torch.zeros_like(self._dx if self._wide else self._d)
 
     def add(self, x: Tensor, dense: Tensor | None) -> None:
         """Add rows, (groups, rows, features), with the dense model's where those differ."""
@@ -89,14 +91,18 @@ class Moments:
         centred = x - self._origin
         self.count += x.shape[1]
         self._x += centred.sum(1, keepdim=True)
-        for start in range(0, x.shape[2], PANEL):
-            panel = centred[..., start : start + PANEL].mT @ centred[..., start:]
-            self._xx[:, start : start + PANEL, start:] += panel
+        _add_upper_gram(self._xx, centred)
         if dense is not None and self.paired:
-            drift = self.weight @ (dense.to(x.dtype) - x).mT
-            self._d += drift.sum(2, keepdim=True)
+            self._add_drift((dense.to(x.dtype) - x).mT, centred)
+
+    def _add_drift(self, gap: Tensor, centred: Tensor) -> None:
+        drift = gap if self._wide else self.weight @ gap
+        self._d += drift.sum(2, keepdim=True)
+        self._dx.baddbmm_(drift, centred)
+        if self._wide:
+            _add_upper_gram(self._dd, drift.mT)
+        else:
             self._dd += torch.linalg.vector_norm(drift, dim=2, keepdim=True).square()
-            self._dx.baddbmm_(drift, centred)
 
     def unpair(self) -> None:
         """Forget the drift: routing by the data has sent other rows here in the dense model."""
@@ -109,11 +115,26 @@ class Moments:
 
     def means(self, outputs: slice) -> tuple[Tensor, Tensor]:
         """The means of x, (groups, 1, features), and of d, (groups, outputs, 1)."""
-        return self._origin + self._x / self.count, self._d[:, outputs] / self.count
+        return self._origin + self._x / self.count, self._mean_for(outputs, self._d)
 
     def covariances(self, outputs: slice) -> tuple[Tensor, Tensor, Tensor]:
         """cov(x, x), cov(d, x) and the variances of d."""
-        x, d = self._x / self.count, self._d[:, outputs] / self.count
-        xx = (self._xx.triu() + self._xx.triu(1).mT) / self.count
-        dx, dd = self._dx[:, outputs] / self.count, self._dd[:, outputs] / self.count
-        return xx - x.mT * x, dx - d * x, dd - d.square()
+        x, d = self._x / self.count, self._mean_for(outputs, self._d)
+        xx, dx = _mirrored(self._xx) / self.count, self._mean_for(outputs, self._dx)
+        if self._wide:
+            dd = self._mean_for(outputs, _mirrored(self._dd)) * self.weight[:, outputs]
+        else:
+            dd = self._mean_for(outputs, self._dd)
+        return xx - x.mT * x, dx - d * x, dd.sum(2, keepdim=True) - d.square()
+
+    def _mean_for(self, outputs: slice, total: Tensor) -> Tensor:
+        return (self.weight[:, outputs] @ total if self._wide else total[:, outputs]) / self.count
+
+
+def _add_upper_gram(total: Tensor, x: Tensor) -> None:
+    for start in range(0, x.shape[2], PANEL):
+        total[:, start : start + PANEL, start:] += x[..., start : start + PANEL].mT @ x[..., start:]
+
+
+def _mirrored(upper: Tensor) -> Tensor:
+    return upper.triu() + upper.triu(1).mT

@@ -44,7 +44,7 @@ class Spool:
         if not is_plain(leaf) or not leaf.numel():
             return leaf
         offset = self._file.seek(0, 2)
-        self._file.write(_bytes(leaf.detach().cpu().clone(memory_format=torch.contiguous_format)))
+        self._file.write(_bytes(leaf.detach().cpu().resolve_conj().resolve_neg().contiguous()))
         return _Stored(offset, leaf.shape, leaf.dtype, leaf.device)
 
     def _read(self, leaf: Any) -> Any:
@@ -62,4 +62,4 @@ def is_plain(value: Any) -> bool:
 
 
 def _bytes(tensor: Tensor) -> memoryview:
-    return tensor.view(-1).view(torch.uint8).numpy().data
+    return tensor.as_strided([tensor.numel()], [1]).view(torch.uint8).numpy().data

@@ -46,7 +46,7 @@ class Gradual(Solver[GradualState]):
 
     tol: ClassVar[float] = 1e-3
 
-    shrink: float = 1.5
+    shrink: float = 1.6
     steps: int = 4
 
     def __post_init__(self) -> None:
