@@ -27,7 +27,7 @@ def as_folds(cv: Any, objective: GLM, groups: Any, seed: int) -> list[Fold]:
         pairs = cv.split(np.zeros((n, 1)), _targets(objective), groups)
     elif groups is not None:
         raise ValueError("cv_groups needs a splitter that uses them, such as cv=GroupKFold(5)")
-    elif isinstance(cv, Iterable) and not isinstance(cv, str) and getattr(cv, "ndim", 1):
+    elif isinstance(cv, Iterable) and not isinstance(cv, str) and getattr(cv, "ndim", None) != 0:
         pairs = cv
     else:
         return _dealt(as_count(cv, "cv", least=2), objective, seed)

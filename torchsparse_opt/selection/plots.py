@@ -47,8 +47,8 @@ def scores(
     (line,) = ax.plot(sizes, values, marker=".")
     if errors is not None:
         spread = errors.cpu().numpy()
-        band = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
-        ax.fill_between(sizes, values - spread, values + spread, label="± standard error", **band)
+        band = ax.fill_between(sizes, values - spread, values + spread, label="± standard error")
+        band.set(color=line.get_color(), alpha=0.2, linewidth=0)
     _mark(ax, chosen)
     if chosen is not None or errors is not None:
         ax.legend(frameon=False)

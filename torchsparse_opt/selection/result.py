@@ -86,7 +86,7 @@ class Path(Mapping[int, Result]):
         return replace(self, _models=models, scores=scores, errors=errors, fold_scores=fold_scores)
 
     def __getitem__(self, size: int) -> Result:
-        size = size.item() if isinstance(size, Tensor) else size  # type: ignore[assignment]
+        size = size.item() if isinstance(size, Tensor) else size
         if size not in self._models:
             raise KeyError(f"size {size!r} is not on the path, which has {_brief(self.sizes)}")
         if size not in self._unpacked:

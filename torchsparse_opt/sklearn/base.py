@@ -169,7 +169,7 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
-        return np.atleast_2d(self.coef_).any(0)
+        return np.count_nonzero(np.atleast_2d(self.coef_), axis=0) > 0
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
@@ -177,8 +177,7 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
         try:
             yield
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__ = before
             raise
 
 
