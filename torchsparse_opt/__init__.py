@@ -1,19 +1,107 @@
 """Optimisation under a sparsity budget, in PyTorch."""
 
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
-_MODULES = ("optim", "prune", "sklearn", "datasets", "diagnostics")
-_HOMES = {"fit": "optim", "path": "selection", "asdar": "selection", "Path": "selection"}
+from . import datasets, diagnostics, optim, prune
+from .constraints import NM, Constraint, Groups, PerGroup, Supports, TopK, Tree
+from .linalg import Operator, Streamed
+from .objectives import (
+    GLM,
+    Cox,
+    Family,
+    Function,
+    Gamma,
+    Huber,
+    LeastSquares,
+    Logistic,
+    Multinomial,
+    Objective,
+    Point,
+    Poisson,
+    Quadratic,
+)
+from .optim import fit
+from .selection import Path, asdar, path, plot_convergence
+from .solvers import (
+    ARHT,
+    HTP,
+    IHT,
+    NHTP,
+    OMP,
+    OMPR,
+    PGD,
+    SDAR,
+    Auto,
+    ConvergenceWarning,
+    GraSP,
+    Iterate,
+    LocalSearch,
+    Problem,
+    Result,
+    Solver,
+    State,
+    Status,
+    solve,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ARHT",
+    "GLM",
+    "HTP",
+    "IHT",
+    "NHTP",
+    "NM",
+    "OMP",
+    "OMPR",
+    "PGD",
+    "SDAR",
+    "Auto",
+    "Constraint",
+    "ConvergenceWarning",
+    "Cox",
+    "Family",
+    "Function",
+    "Gamma",
+    "GraSP",
+    "Groups",
+    "Huber",
+    "Iterate",
+    "LeastSquares",
+    "LocalSearch",
+    "Logistic",
+    "Multinomial",
+    "Objective",
+    "Operator",
+    "Path",
+    "PerGroup",
+    "Point",
+    "Poisson",
+    "Problem",
+    "Quadratic",
+    "Result",
+    "Solver",
+    "State",
+    "Status",
+    "Streamed",
+    "Supports",
+    "TopK",
+    "Tree",
+    "asdar",
+    "datasets",
+    "diagnostics",
+    "fit",
+    "optim",
+    "path",
+    "plot_convergence",
+    "prune",
+    "solve",
+]
 
 
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return import_module(f"{__name__}.{name}")
-    if not name.startswith("_"):
-        homes = ("linalg", "constraints", "objectives", "solvers")
-        for home in [_HOMES[name]] if name in _HOMES else homes:
-            module = import_module(f"{__name__}.{home}")
-            if name in getattr(module, "__all__", ()):
-                return getattr(module, name)
+def __getattr__(name: str) -> ModuleType:
+    if name == "sklearn":  # on first use, since it imports scikit-learn
+        return import_module(f"{__name__}.sklearn")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

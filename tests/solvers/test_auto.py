@@ -13,7 +13,7 @@ from torchsparse_opt.linalg.dense import Dense
 from torchsparse_opt.objectives import minimize
 from torchsparse_opt.objectives.batch import Batch
 from torchsparse_opt.solvers import Problem
-from torchsparse_opt.solvers.auto import solver
+from torchsparse_opt.solvers.auto import solver, working_set
 from torchsparse_opt.solvers.auto.budget import Budget
 from torchsparse_opt.solvers.auto.effort import Meter
 from torchsparse_opt.solvers.auto.refit import TrueFit
@@ -114,6 +114,17 @@ def test_a_clear_cut_problem_takes_a_few_passes(monkeypatch):
     )
     assert torch.equal(tso.solve(objective, 20).support, data.support)
     assert 1 <= passes.count(4000) <= 4
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_tall_problem_is_screened_on_a_sample_of_rows(weighted, monkeypatch):
+    data = tso.datasets.regression(30_000, 80, 6, rho=0.9, snr=1, seed=0)
+    weights = torch.arange(30_000) % 5 if weighted else None
+    objective = tso.LeastSquares(data.X, data.y, weights=weights)
+    point = objective.at(objective.zeros())
+    torch.testing.assert_close(point.sketch, point.hessian(), atol=0.15, rtol=0)
+    monkeypatch.setattr(working_set, "WHOLE_IF_CHEAP", 0)
+    assert torch.equal(tso.solve(objective, 6).support, data.support)
 
 
 def test_scores_are_the_true_changes_of_the_loss():

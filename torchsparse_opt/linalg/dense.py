@@ -67,7 +67,7 @@ class Dense(Design):
     def _sums_by_rows(self, weights: Tensor, center: Tensor | None) -> tuple[Tensor, Tensor]:
         """Accumulates whole tiles and reduces once: torch's reductions over rows are slow."""
         n, p = self.shape
-        height, equal = min(n, self._tile(p)), weights.numel() == 1
+        height, equal = min(n, max(4, self._tile(p))), weights.numel() == 1
         first, second = self.X.new_zeros(p), self.X.new_zeros(height, p)
         shares = weights.expand(n).contiguous().split(height)
         for tile, share in zip(self.X.split(height), shares, strict=True):

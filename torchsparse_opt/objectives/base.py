@@ -147,6 +147,11 @@ class Point(ABC):
             blocks.append(block if cols is None else block[:, cols])
         return torch.cat(blocks)
 
+    @cached_property
+    def sketch(self) -> Tensor | None:
+        """An estimate of the whole Hessian, if that is far cheaper than a large block of it."""
+        return None
+
     @property
     def probes(self) -> bool:
         """Whether `probe` is on offer."""

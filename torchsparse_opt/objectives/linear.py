@@ -195,6 +195,17 @@ class LinearPoint(Point):
         coupled = bend.coupling(left, row_outputs)
         return block - coupled @ (coupled if rows is cols else bend.coupling(right, col_outputs)).T
 
+    @cached_property
+    def sketch(self) -> Tensor | None:
+        if not (self.objective.scalar and self.objective.quadratic):
+            return None
+        gram = self.objective.design.sketch(self.bend.weights[0])
+        if gram is None:
+            return None
+        # The sample may miss a rare column, and a little damping hides its rounding.
+        diagonal = self.diagonal.maximum(self._ridged(gram.diagonal())) * (1 + 1e-4)
+        return gram.diagonal_scatter(diagonal)
+
     @property
     def probes(self) -> bool:
         return self.objective.scalar

@@ -3,6 +3,9 @@
 import math
 from typing import NamedTuple
 
+import torch
+from torch import Tensor
+
 from . import effort, moves
 from .model import ModelFit
 from .refit import TrueFit
@@ -55,6 +58,8 @@ def _on_model(fit: TrueFit, working_set: WorkingSet | None) -> Round:
     working_set = _renewed(fit, working_set)
     start = fit.model(*working_set).start
     grown = _grown(start)
+    if fit.budget.opaque:
+        grown = min(grown, moves.relocate(start), key=lambda found: found.loss)
     leap = start.loss - grown.loss > LEAP * fit.objective.height(fit.loss, fit.problem.start.value)
     # A bold proposal first; far from a quadratic, a modest one may still hold.
     for found in (grown, start) if grown.beats(start) else (start,):
@@ -81,11 +86,25 @@ def _renewed(fit: TrueFit, working_set: WorkingSet | None) -> WorkingSet:
         prices = fit.rough_costs[fit.movable].sort().values
         contested = int((scores.topk(len(prices)).values > CONTESTED * prices).sum())
         fresh = 2 * missing + min(k, 4 * contested)
-    fresh = max(fresh, spare)
+    if (sketch := fit.point.sketch) is not None:
+        scores, wanted = _sketched(fit, sketch)
+        fresh, spare = wanted + spare // 3, spare // 3
+    fresh = max(fresh, spare, 1)
     # Old candidates stay while that is cheap, since near-twins of the insiders are among them.
     cheap = effort.block(fit.objective, fresh, 4 * k) * fit.budget.width**2 < CHEAP_BLOCK
     most = 4 * (k + spare) if cheap else k + fresh + max(k // 4, spare)
     return renew(fit, working_set, scores, fresh, most)
+
+
+def _sketched(fit: TrueFit, sketch: Tensor) -> tuple[Tensor, int]:
+    """Scores from a search of all the columns on a rough Hessian, and how many it brought in.
+
+    Among correlated columns this picks far better than the gradient, and tall columns are dear.
+    """
+    start = fit.model(torch.arange(len(sketch), device=sketch.device), sketch).start
+    found = moves.swap(_grown(start), SWAP_ROUNDS)
+    scores = torch.where(found.mask, 2 * found.gains.max() + found.costs, found.gains)
+    return scores.masked_fill_(fit.mask, 0), int((found.mask & ~fit.mask).sum())
 
 
 def _grown(start: ModelFit) -> ModelFit:

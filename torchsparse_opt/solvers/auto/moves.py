@@ -78,6 +78,14 @@ def overshoot(fit: F, count: int, blur: Tensor | None = None) -> F:
     return shrink(fit.moved(fit.mask | rivals))
 
 
+def relocate(fit: ModelFit) -> ModelFit:
+    """Project a far wider fit onto the budget: a jump to a support that no small move reaches."""
+    count = min(headroom(fit), 4 * fit.budget.k)
+    wide = fit.moved(fit.mask | fit.budget.rivals(fit.gains, count))
+    worth = torch.zeros_like(fit.gains).index_copy_(0, wide.schur.inside, wide.x.square())
+    return fit.moved(fit.budget.select(worth * fit.model.diagonal))
+
+
 def replace(fit: F, leaving: Tensor) -> F:
     """Drop these units, and refill without them."""
     return fill(fit.moved(fit.mask.index_fill(0, leaving, False)), banned=leaving)
