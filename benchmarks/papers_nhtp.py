@@ -48,7 +48,7 @@ ONE_TRIAL = "One trial, the objective's construction included; the paper has 50,
 @benchmark("nhtp-recovery")
 def recovery(settings: Settings) -> Table:
     """NHTP's figure 1: recovery from 64 measurements of 256 unknowns."""
-    sizes, trials = ([10], 1) if settings.quick else (range(10, 31, 4), 20)
+    sizes, trials = ([10], 1) if settings.quick else (range(10, 31, 4), 15)
     panels = []
     for title, matrix in (("Gaussian", "gaussian"), ("partial DCT", "dct")):
         draw = partial(datasets.sensing, 64, 256, matrix=matrix, device=settings.device)

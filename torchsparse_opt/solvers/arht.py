@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import ClassVar
 
 import torch
@@ -66,7 +67,7 @@ class ARHT(Solver[ARHTState]):
         if self.smoothness is not None:
             as_number(self.smoothness, "smoothness", positive=True)
         bound = self.lower_bound
-        if bound is not None and not (isinstance(bound, int | float) and math.isfinite(bound)):
+        if bound is not None and not (isinstance(bound, Real) and math.isfinite(bound)):
             raise ValueError(f"lower_bound must be a finite number, got {bound!r}")
 
     def objection(self, problem: Problem) -> str | None:
