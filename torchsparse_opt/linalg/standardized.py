@@ -13,6 +13,7 @@ from .sparse import Sparse
 from .streamed import Streamed
 
 SMALL = 2**21  # entries up to which an explicit copy costs less than the bookkeeping
+GOLDEN = (5**0.5 - 1) / 2
 SKETCH_ROWS = 24  # for each column
 CACHE_SHARE = 0.08  # of the entries of X, for the columns that have been gathered
 CACHE_LEAST = 2**25
@@ -39,6 +40,10 @@ class Standardized(Design):
 
     Gathered columns are kept, so a product with a sparse vector reads only these.
     """
+
+    _cache: Tensor  # (capacity, n), of which the first `_used` rows are filled
+    _used: int
+    _slots: Tensor  # each column's row in the cache, or -1
 
     def __init__(self, raw: Design, center: Tensor, factor: Tensor, ones: bool) -> None:
         n, p = raw.shape
@@ -107,14 +112,17 @@ class Standardized(Design):
         return add_up(weights, left, right)
 
     def sketch(self, weights: Tensor) -> Tensor | None:
-        """From evenly spaced rows of a tall matrix."""
+        """From a sample of the rows of a tall matrix."""
         n, p = self.raw.shape
         step = n // (SKETCH_ROWS * p)
         if not isinstance(self.raw, Dense) or step < 4 or p > 128 * step:
             return None
         if self._sketch is None or not torch.equal(self._sketch[0], weights):
-            shares = weights.expand(n)[::step]
-            rows = (self.raw.X[::step] - self.center).mul_(self.factor).float()
+            # Golden-ratio steps spread evenly, and do not fall in with a period of the data.
+            turns = torch.arange(n // step, dtype=weights.dtype, device=self.device) * GOLDEN
+            sample = (turns.frac() * n).long()
+            shares = weights.expand(n)[sample]
+            rows = (self.raw.X[sample] - self.center).mul_(self.factor).float()
             rows = F.pad(rows, (0, int(self.ones)), value=1.0).mul_(shares.sqrt().float()[:, None])
             gram = (rows.T @ rows).to(weights.dtype) * (weights.expand(n).sum() / shares.sum())
             self._sketch = weights, gram.nan_to_num_(0, 0, 0)

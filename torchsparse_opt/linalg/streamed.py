@@ -72,7 +72,7 @@ class Streamed(Design):
         if self._resident is not None:
             return self._resident // itemsize
         share = int(RESIDENT_SHARE * self.entries * self._itemsize / itemsize)
-        return min(max(HARMLESS, share), Design.room.func(self))
+        return min(max(HARMLESS, share), super().room)
 
     def holds(self, count: int) -> bool:
         return count * self.shape[0] <= self.room
