@@ -50,7 +50,7 @@ def layers(
         layers: Names or glob patterns of layers, or of modules that hold some. By default, all.
         damping: A ridge towards the dense weight, relative to the variance of the inputs. Raise
             it if there are few calibration rows for the width of the layers.
-        solver: For each layer's quadratic. The default is `ADMM()`.
+        solver: For each layer's quadratic. The default is a few dozen rounds of ADMM.
         progress: Show a bar. By default, on a terminal or in a notebook after two seconds.
 
     Returns:

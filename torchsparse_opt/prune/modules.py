@@ -83,7 +83,9 @@ class SparseLinear(nn.Module):
 
     def forward(self, input: Tensor) -> Tensor:
         torch._assert(input.shape[-1] == self.in_features, "the input has the wrong width")
-        table = input.reshape(-1, self.in_features).to(self.values.dtype).T.contiguous()
+        table = input.reshape(-1, self.in_features).to(self.values.dtype).T
+        # `contiguous` would leave a single row's odd strides, which miss the fast kernel.
+        table = table.clone(memory_format=torch.contiguous_format)
         output = F.embedding_bag(
             self.columns,
             table,
