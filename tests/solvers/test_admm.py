@@ -66,7 +66,7 @@ def test_refusals():
     X, _ = layer(1, 4)
     with pytest.raises(ValueError, match="ADMM cannot handle a loss other than"):
         tso.solve(tso.Logistic(X, X[:, 0] > 0), 2, ADMM())
-    with pytest.raises(ValueError, match="negative eigenvalue"):
+    with pytest.raises(ValueError, match="positive semi-definite"):
         tso.solve(tso.Quadratic([[1.0, 2], [2, 1]], [1.0, 1]), 1, ADMM())
     with pytest.raises(ValueError, match="rounds"):
         ADMM(rounds=0)
