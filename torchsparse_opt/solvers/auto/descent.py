@@ -39,10 +39,22 @@ def has_model(fit: TrueFit) -> bool:
 
 def descend(fit: TrueFit, working_set: WorkingSet | None) -> Round:
     if not has_model(fit):
-        return Round(_on_true_loss(fit), True, None)
-    if (stage := _stage(fit)) and (better := _on_model(stage, None).better):
-        return Round(better, False, None)
-    return _on_model(fit, working_set)
+        outcome = Round(_on_true_loss(fit), True, None)
+    elif (stage := _stage(fit)) and (better := _on_model(stage, None).better):
+        outcome = Round(better, False, None)
+    else:
+        outcome = _on_model(fit, working_set)
+    if outcome.better is None and fit.budget.opaque and (moved := _relocated(fit)).beats(fit):
+        return Round(moved, False, outcome.working_set)
+    return outcome
+
+
+def _relocated(fit: TrueFit) -> TrueFit:
+    """Project a far wider fit onto the budget: a jump to a support that no small move reaches."""
+    count = min(moves.headroom(fit), 4 * fit.budget.k)
+    wide = fit.moved(fit.mask | fit.budget.rivals(fit.marginal, count))
+    projections = (fit.budget.select(worth) for worth in (wide.rough_costs, wide.point.x.square()))
+    return min(map(fit.moved, projections), key=lambda moved: moved.loss)
 
 
 def _stage(fit: TrueFit) -> TrueFit | None:
@@ -58,8 +70,6 @@ def _on_model(fit: TrueFit, working_set: WorkingSet | None) -> Round:
     working_set = _renewed(fit, working_set)
     start = fit.model(*working_set).start
     grown = _grown(start)
-    if fit.budget.opaque:
-        grown = min(grown, moves.relocate(start), key=lambda found: found.loss)
     leap = start.loss - grown.loss > LEAP * fit.objective.height(fit.loss, fit.problem.start.value)
     # A bold proposal first; far from a quadratic, a modest one may still hold.
     for found in (grown, start) if grown.beats(start) else (start,):

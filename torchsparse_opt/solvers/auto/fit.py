@@ -18,12 +18,14 @@ class Fit(ABC):
     Attributes:
         mask: the units in the support.
         resolution: differences of the loss below this are rounding, or within the tolerance.
+        finalists: how many of the best outsiders are worth a refit, since `gains` may misjudge.
     """
 
     budget: Budget
     mask: Tensor
     loss: float
     resolution: float
+    finalists: int = 1
 
     @abstractmethod
     def moved(self, mask: Tensor) -> Self:

@@ -60,11 +60,16 @@ def fill(fit: F, banned: Tensor | None = None) -> F:
     """Use up the budget, by adding a share of what is missing at a time."""
     while fit.budget.limit is None or fit.size < fit.budget.limit:
         gains = fit.gains if banned is None else fit.gains.index_fill(0, banned, 0)
-        gains, entering = fit.budget.additions(fit.mask, gains)
-        missing = int((gains > fit.resolution).sum())
-        if not missing:
+        best, entering = fit.budget.additions(fit.mask, gains)
+        count = math.ceil(PACE * int((best > fit.resolution).sum()))
+        if not count:
             break
-        larger = fit.moved(fit.mask.index_fill(0, entering[: math.ceil(PACE * missing)], True))
+        options = entering[None, :count]
+        if count == 1 and fit.finalists > 1 and fit.budget.limit is not None:
+            best, entering = gains.topk(min(fit.finalists, len(gains)))
+            options = entering[best > fit.resolution, None]
+        trials = (fit.moved(fit.mask.index_fill(0, units, True)) for units in options)
+        larger = min(trials, key=lambda trial: trial.loss)
         if not larger.beats(fit):
             break
         fit = larger
@@ -76,14 +81,6 @@ def overshoot(fit: F, count: int, blur: Tensor | None = None) -> F:
     gains = fit.gains if blur is None else fit.gains * blur
     rivals = fit.budget.rivals(gains * (gains > fit.resolution), count)
     return shrink(fit.moved(fit.mask | rivals))
-
-
-def relocate(fit: ModelFit) -> ModelFit:
-    """Project a far wider fit onto the budget: a jump to a support that no small move reaches."""
-    count = min(headroom(fit), 4 * fit.budget.k)
-    wide = fit.moved(fit.mask | fit.budget.rivals(fit.gains, count))
-    worth = torch.zeros_like(fit.gains).index_copy_(0, wide.schur.inside, wide.x.square())
-    return fit.moved(fit.budget.select(worth * fit.model.diagonal))
 
 
 def replace(fit: F, leaving: Tensor) -> F:

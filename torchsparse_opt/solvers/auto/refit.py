@@ -22,6 +22,7 @@ from .model import Model, ModelFit
 from .schur import Schur
 
 TRIAL_TOL = 1e-3  # leaves an error of about its square, which is enough to compare supports
+FINALISTS = 3
 SHORTLIST = 200
 SHORTLIST_ENTRIES = 2**17
 CHEAP = 5.0  # the work up to which every column is scored exactly
@@ -36,6 +37,7 @@ class TrueFit(Fit):
         self.mask = budget.units(point.x != 0)
         self.loss = point.value if math.isfinite(point.value) else math.inf
         self.resolution = resolution(self.problem, self.loss)
+        self.finalists = 1 if self.objective.quadratic or point.probes else FINALISTS
 
     def moved(self, mask: Tensor) -> TrueFit:
         return self.refitted(self.budget.entries(mask), self.point.x)

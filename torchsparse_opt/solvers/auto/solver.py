@@ -21,12 +21,12 @@ from . import beam, moves
 from .budget import Budget
 from .descent import descend, has_model
 from .effort import Meter
-from .kicks import affordable, kick_loss, kick_model
+from .kicks import SMALL, affordable, kick_loss, kick_model
 from .refit import TrueFit
 from .working_set import WorkingSet
 
 ALLOWANCE = 250.0  # the work that effort=1 may spend on any problem in doubt
-BEAM_BONUS = 4.0  # where a beam is affordable, more work goes on paying for longer
+BONUS = 4.0  # for small k, where more work goes on paying for longer
 PATIENCE = 6  # fruitless bouts in a row, at effort=1
 PRUNE_SHARE = 0.15  # of a dense start, removed between two refits
 CRAWL = 1e-3  # on a support too large to factor, a round that gains a smaller share is the last
@@ -59,7 +59,7 @@ class Auto(Solver[AutoState]):
     beam of supports that are refitted exactly.
 
     It takes every objective and constraint, and hands many outputs with thousands of non-zeros to
-    `ADMM` or `Gradual`. `tol` is the least relative gain for which it moves.
+    the solvers of pruning. `tol` is the least relative gain for which it moves.
 
     Args:
         effort: scales the work spent on an answer in doubt. With 0, the first local optimum stands.
@@ -113,8 +113,9 @@ class Auto(Solver[AutoState]):
             if exact is None:
                 return _finished(fit, state)
             return replace(state, point=exact.point, status=Status.CONVERGED)
-        width = beam.beam_width(fit, spare * (1.0 if fit.objective.quadratic else BEAM_BONUS))
-        allowance = fit.meter.work + spare * (BEAM_BONUS if width else 1.0)
+        width = beam.beam_width(fit, spare * (1.0 if fit.objective.quadratic else BONUS))
+        small = width or (not fit.objective.quadratic and fit.budget.k <= SMALL)
+        allowance = fit.meter.work + spare * (BONUS if small else 1.0)
         return replace(state, allowance=allowance, width=width)
 
     def _escaped(self, fit: TrueFit, state: AutoState) -> AutoState:
