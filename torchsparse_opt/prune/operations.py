@@ -135,7 +135,7 @@ def _reads_rows(node: fx.Node) -> bool:
     if node.target == "size" and node.args[1:] == (0,):
         return True
     if node.target is operator.getitem:
-        return node.args[1] == 0 and _is_shape(node.args[0])
+        return bool(node.args[1] == 0) and _is_shape(node.args[0])
     return _is_shape(node) and all(map(_reads_rows, node.users))
 
 
