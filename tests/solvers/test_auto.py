@@ -208,6 +208,12 @@ def test_a_function_of_near_twin_columns_slides_its_kinks():
     assert fit.support.tolist() == [30, 55, 95]
 
 
+def test_gross_outliers_do_not_hide_the_gains():
+    data = tso.datasets.regression(200, 12, 3, snr=10, seed=0)
+    objective = tso.Huber(data.X, data.y + 1e4 * (torch.arange(200) % 10 == 0), delta=0.05)
+    assert torch.equal(tso.solve(objective, 3, tso.Auto(effort=0)).support, data.support)
+
+
 def test_a_non_convex_loss():
     target = torch.tensor([0.1, 3.0, -0.2, -2.0], dtype=torch.float64)
     objective = tso.Function(lambda b: (1 + (b - target).square()).log().sum(), target)

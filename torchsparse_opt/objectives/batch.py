@@ -60,14 +60,14 @@ class Batch:
             busy = (steps < 1) | ~(change.abs() <= SETTLED * (losses - (self.objective.floor or 0)))
             steps = torch.where(lower, 3 * steps, steps / 4).clamp_(max=1)
             if len(losses) > keep:
-                best = losses.topk(max(keep, len(losses) // 2), largest=False).indices
+                best = losses.float().argsort(stable=True)[: max(keep, len(losses) // 2)]
                 parts = (supports, columns, ridge, x, eta, losses, steps, busy)
                 supports, columns, ridge, x, eta, losses, steps, busy = (
                     part.index_select(0, best) for part in parts
                 )
             if not busy.any():
                 break
-        return Fits(supports, x, losses).take(losses.argsort(stable=True)[:keep])
+        return Fits(supports, x, losses).take(losses.float().argsort(stable=True)[:keep])
 
     def inverse_hessians(self, fits: Fits) -> Tensor:
         """(batch, k, k)."""

@@ -102,11 +102,11 @@ class Beam:
         count = 2 * self.children * max(1, self.width // len(x)) + 2
         count = min(count, len(self.indices) - supports.shape[1])
         steepness = gradient.square_().scatter_(1, supports, -1.0)
-        gains, entering = (steepness / curvature).scatter_(1, supports, -1.0).topk(count)
+        gains, entering = _best((steepness / curvature).scatter_(1, supports, -1.0), count)
         if self.children == 1:
             promise = losses[:, None] - gains / 2
         else:  # by rank within each parent, with every third place going to a steep column
-            entering = torch.cat([entering, steepness.topk(max(1, count // 3)).indices], 1)
+            entering = torch.cat([entering, _best(steepness, max(1, count // 3))[1]], 1)
             ranks = torch.arange(count, device=x.device)
             promise = torch.cat([ranks, 3 * ranks])[: entering.shape[1]].expand_as(entering)
         parents = torch.arange(len(x), device=x.device).repeat_interleave(entering.shape[1])
@@ -128,7 +128,7 @@ class Beam:
 
     def _admit(self, supports: Tensor, x: Tensor, promise: Tensor) -> None:
         """Refit the most promising new supports, and keep the best."""
-        order = promise.argsort(stable=True)
+        order = promise.float().argsort(stable=True)
         keys = self.keys[supports].sum(1)[order].tolist()
         new: dict[int, int] = {}
         for key, candidate in zip(keys, order.tolist(), strict=True):
@@ -137,6 +137,14 @@ class Beam:
         chosen = list(new.values())[: self.children * self.width] or order[:1]
         self.fits = self.batch.refit(supports[chosen], x[chosen], self.width)
         self.visited.update(self.keys[self.fits.supports].sum(1).tolist())
+
+
+def _best(scores: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Like `topk`, but twin columns tie whatever the rounding, and the lowest index wins."""
+    coarse = scores.float()
+    indices = top_mask(coarse, count).nonzero()[:, 1].view(len(scores), count)
+    indices = indices.gather(1, coarse.gather(1, indices).argsort(descending=True, stable=True))
+    return scores.gather(1, indices), indices
 
 
 def _column_count(fit: TrueFit) -> int:
@@ -148,10 +156,10 @@ def _columns(fit: TrueFit, memory: Memory | None) -> Tensor:
     half = _column_count(fit) // 2
     if _column_count(fit) == fit.objective.size:
         return torch.arange(fit.objective.size, device=fit.mask.device)
-    chosen = fit.mask | top_mask(fit.problem.start.gradient.abs(), half)
+    chosen = fit.mask | top_mask(fit.problem.start.gradient.abs().float(), half)
     if memory is not None:
         chosen[memory[0].flatten()] = True
-    return (chosen | top_mask(fit.point.gradient.abs() * ~chosen, half)).nonzero()[:, 0]
+    return (chosen | top_mask(fit.point.gradient.abs().float() * ~chosen, half)).nonzero()[:, 0]
 
 
 def _level_work(fit: TrueFit, k: int) -> tuple[float, float]:

@@ -17,6 +17,7 @@ CONTESTED = 0.5  # of an insider's cost: an outsider that gains this much alone 
 STAGES, STAGE_LEAST = 4, 8  # a loss that is not quadratic fills its budget in stages
 CHEAP_BLOCK = 50.0
 SWAP_ROUNDS = 6  # a model that is not the loss itself is not worth searching to the end
+SMALL = 20  # units up to which every step of a move can be refitted
 LEAP = 0.2  # after a gain of this share the next pass changes too much for swaps to pay
 RIVAL = 0.35  # of that cost: an outsider that gains more puts the support in doubt
 EVIDENT = 30  # the squared t statistic above which the weakest insider is no accident
@@ -37,13 +38,14 @@ def has_model(fit: TrueFit) -> bool:
     return fit.problem.region is None and not fit.large and not fit.flat
 
 
-def descend(fit: TrueFit, working_set: WorkingSet | None) -> Round:
+def descend(fit: TrueFit, working_set: WorkingSet | None, careful: bool = True) -> Round:
+    """If `careful`, a model that the true loss belies gives way to moves on the true loss."""
     if not has_model(fit):
         outcome = Round(_on_true_loss(fit), True, None)
-    elif (stage := _stage(fit)) and (better := _on_model(stage, None).better):
+    elif (stage := _stage(fit)) and (better := _on_model(stage, None, careful=False).better):
         outcome = Round(better, False, None)
     else:
-        outcome = _on_model(fit, working_set)
+        outcome = _on_model(fit, working_set, careful)
     if outcome.better is None and fit.budget.opaque and (moved := _relocated(fit)).beats(fit):
         return Round(moved, False, outcome.working_set)
     return outcome
@@ -66,21 +68,24 @@ def _stage(fit: TrueFit) -> TrueFit | None:
     return TrueFit(fit.point, budget.capped(k), fit.meter) if k < budget.k else None
 
 
-def _on_model(fit: TrueFit, working_set: WorkingSet | None) -> Round:
+def _on_model(fit: TrueFit, working_set: WorkingSet | None, careful: bool) -> Round:
     working_set = _renewed(fit, working_set)
     start = fit.model(*working_set).start
     grown = _grown(start)
     leap = start.loss - grown.loss > LEAP * fit.objective.height(fit.loss, fit.problem.start.value)
     # A bold proposal first; far from a quadratic, a modest one may still hold.
+    misled = False
     for found in (grown, start) if grown.beats(start) else (start,):
         if found is start or not leap:
             found = moves.swap(found, None if fit.objective.quadratic else SWAP_ROUNDS)
         if found.beats(start) and (better := fit.adopt(found)).beats(fit):
             return Round(better, False, working_set)
+        misled |= found.beats(start)
     if fit.objective.quadratic:
         # The model's own minimiser is one step of iterative refinement.
         return Round(None, _in_doubt(fit, start), working_set, fit.adopt(start))
-    if not (start.model.convex and working_set[1].diagonal()[start.schur.inside].all()):
+    curved = start.model.convex and working_set[1].diagonal()[start.schur.inside].all()
+    if not curved or (misled and careful and fit.budget.k <= SMALL):
         return Round(_on_true_loss(fit), True, None)
     if (filled := moves.fill(fit)).beats(fit):
         return Round(filled, False, None)

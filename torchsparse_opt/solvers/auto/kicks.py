@@ -3,14 +3,14 @@
 import random
 
 from . import effort, moves
-from .descent import SWAP_ROUNDS, descend, has_model
+from .descent import SMALL, SWAP_ROUNDS, descend, has_model
 from .refit import TrueFit
 from .working_set import WorkingSet, renew, thorough_scores
 
 KICKS = 8  # in one bout
+BOUT = 100.0  # the work after which a bout on the true loss lets the model have its turn
 TABLE = 20_000  # entries in a swap table that costs little more than its calls
 WIDEST = 2048
-SMALL = 20  # units up to which every step of a kick can be refitted
 
 
 def affordable(fit: TrueFit, allowance: float) -> bool:
@@ -35,21 +35,34 @@ def kick_model(
     start = fit.model(*working_set).start
     rounds, boldest = (None, 3.0) if fit.objective.quadratic else (SWAP_ROUNDS, 1.0)
     best = moves.swap(start, rounds)
+    rival = None  # the best other support, which the true loss may prefer though the model does not
     for _ in range(KICKS):
         if meter.left <= 0:
             break
-        if (trial := moves.swap(moves.kick(best, dice, boldest), rounds)).beats(best):
+        trial = moves.swap(moves.kick(best, dice, boldest), rounds)
+        if trial.beats(best):
             best = trial
-    return fit.adopt(best) if best.beats(start) else fit, working_set
+        elif best.beats(trial) and (rival is None or trial.beats(rival)):
+            rival = trial
+    if best.beats(start):
+        return fit.adopt(best), working_set
+    if rival is None or fit.objective.quadratic:
+        return fit, working_set
+    return _descended(fit.adopt(rival)), working_set
 
 
 def kick_loss(fit: TrueFit, dice: random.Random) -> TrueFit:
     """A bout of kicks that are judged by the true loss."""
+    end = min(fit.meter.work + BOUT, fit.meter.allowance)
     for _ in range(KICKS // 2):
-        if fit.meter.left <= 0:
+        if fit.meter.work >= end:
             break
-        frugal = len(fit.movable) > SMALL and has_model(fit)
-        trial = _frugal_kick(fit, dice) if frugal else moves.kick(fit, dice, boldest=1.0)
+        if not has_model(fit):
+            trial = moves.kick(fit, dice, boldest=1.0)
+        elif len(fit.movable) > SMALL:
+            trial = _frugal_kick(fit, dice)
+        else:  # growing and shrinking is left to the bouts on the model
+            trial = _descended(moves.drop(fit, dice))
         fit = trial if trial.beats(fit) else fit
     return fit
 
@@ -60,5 +73,8 @@ def _frugal_kick(fit: TrueFit, dice: random.Random) -> TrueFit:
     count = min(moves.headroom(fit), len(fit.movable) // 2)
     grown = fit.moved(fit.mask | fit.budget.rivals(scores * moves.noise(scores, dice), count))
     local = grown.model(grown.inside, grown.point.hessian(grown.inside, grown.inside)).start
-    trial = grown.adopt(moves.shrink(local))
-    return descend(trial, None).better or trial
+    return _descended(grown.adopt(moves.shrink(local)))
+
+
+def _descended(fit: TrueFit) -> TrueFit:
+    return descend(fit, None, careful=False).better or fit

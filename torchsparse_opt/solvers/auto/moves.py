@@ -129,6 +129,14 @@ def kick(fit: F, dice: random.Random, boldest: float) -> F:
         count = min(headroom(fit), max(2, round(k * dice.uniform(0.2, boldest))))
         # Columns that help only together gain little alone, so the ranking is blurred heavily.
         return fill(overshoot(fit, count, noise(fit.gains, dice).pow_(4)))
+    return drop(fit, dice)
+
+
+def drop(fit: F, dice: random.Random) -> F:
+    """Drop a random part, and refill without it."""
+    k = len(fit.movable)
+    if not k:
+        return fit
     # Under an opaque constraint a few insiders may rule out every other support.
     most = k if fit.budget.opaque else min(k, max(3, k // 2))
     count = most if fit.budget.opaque and dice.random() < 0.5 else dice.randint(1, most)

@@ -49,6 +49,9 @@ class TrueFit(Fit):
         point = self.problem.refit(entries, x, tol=TRIAL_TOL)
         if not math.isfinite(point.value):  # x lies outside the domain of the loss
             point = self.problem.refit(entries, self.problem.start.x, tol=TRIAL_TOL)
+        height = self.objective.height(self.loss, self.problem.start.value)
+        if not self.objective.quadratic and abs(point.value - self.loss) < TRIAL_TOL * height:
+            point = self.problem.refit(entries, point.x, tol=TRIAL_TOL**2)  # a close call
         return TrueFit(point, self.budget, self.meter)
 
     def adopt(self, found: ModelFit) -> TrueFit:

@@ -19,9 +19,9 @@ from ..problem import Problem
 from ..status import Status
 from . import beam, moves
 from .budget import Budget
-from .descent import descend, has_model
+from .descent import SMALL, descend, has_model
 from .effort import Meter
-from .kicks import SMALL, affordable, kick_loss, kick_model
+from .kicks import affordable, kick_loss, kick_model
 from .refit import TrueFit
 from .working_set import WorkingSet
 
@@ -120,7 +120,8 @@ class Auto(Solver[AutoState]):
 
     def _escaped(self, fit: TrueFit, state: AutoState) -> AutoState:
         """One bout. The two methods that suit the problem take turns."""
-        if fit.meter.left <= 0 or state.failures >= PATIENCE * self.effort:
+        patience = PATIENCE * self.effort * (1 if fit.objective.quadratic or state.width else 2)
+        if fit.meter.left <= 0 or state.failures >= patience:
             return _finished(fit, state)
         dice = random.Random(f"{fit.problem.seed}/{state.bouts}")
         quadratic, turn = fit.objective.quadratic, state.bouts % 2
