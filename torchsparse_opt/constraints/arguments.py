@@ -44,7 +44,15 @@ def as_keep(value: Any) -> Tensor | None:
     array = as_array(value, "keep")
     if array.dtype == torch.bool and array.ndim:
         return array
-    return as_indices(array, "keep").unique() if array.numel() else None
+    if not array.numel():
+        return None
+    indices = as_indices(array, "keep")
+    if len(indices) > 2 and ((indices == 0) | (indices == 1)).all():
+        raise ValueError(
+            "keep holds only 0 and 1, so it may be a mask or indices: pass a mask as bools, "
+            "and indices without repeats"
+        )
+    return indices.unique()
 
 
 def as_bound(value: Any, name: str, absent: float) -> float | Tensor | None:

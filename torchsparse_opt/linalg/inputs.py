@@ -1,5 +1,6 @@
 """Users' arrays and numbers, checked and turned into tensors without changing them."""
 
+import inspect
 import math
 import numbers
 from collections.abc import Sequence
@@ -42,8 +43,31 @@ def float_dtype(dtype: torch.dtype) -> torch.dtype:
 def check_matrix(shape: Sequence[int]) -> None:
     """Raise unless this is the shape of an X."""
     if len(shape) != 2:
-        hint = ": reshape it to (n, 1) if it is one feature" if len(shape) == 1 else ""
+        hint = ""
+        if len(shape) == 1:
+            hint = ": X comes before y; reshape one feature to (n, 1), and one row to (1, p)"
+        elif len(shape) > 2:
+            hint = ": flatten each row, with X.reshape(len(X), -1)"
         raise ValueError(f"X must be (rows, features), got shape {tuple(shape)}{hint}")
+
+
+def check_unmasked(values: Any, name: str) -> None:
+    """Raise for a masked array with hidden entries, which a conversion would bring back."""
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries: remove or impute them")
+
+
+def check_arity(function: Any, count: int, rule: str) -> None:
+    """Raise if the signature shows that `function` cannot be called with `count` arguments."""
+    target = function.forward if isinstance(function, torch.nn.Module) else function
+    try:
+        signature = inspect.signature(target, follow_wrapped=False)
+    except (TypeError, ValueError):  # many built-in functions have none
+        return
+    try:
+        signature.bind(*[None] * count)
+    except TypeError:
+        raise TypeError(f"{rule}; got one of ({', '.join(signature.parameters)})") from None
 
 
 def check_finite(values: Tensor, name: str) -> None:
@@ -87,8 +111,7 @@ def as_number(value: Any, name: str, *, positive: bool = False) -> float:
 def _numeric_array(values: Any, name: str) -> np.ndarray:
     if values is None:
         raise TypeError(f"{name} must be an array of numbers, got None")
-    if np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked entries: remove or impute them")
+    check_unmasked(values, name)
     try:
         array = np.asarray(values)
     except ValueError as error:

@@ -179,7 +179,12 @@ class GLM(LinearLoss):
         if y.ndim not in (1, 2) or y.shape[1:] == (0,):
             raise ValueError(f"y must be (rows,) or (rows, outputs), got shape {tuple(y.shape)}")
         if len(y) != n:
-            raise ValueError(f"X has {n} rows but y has {len(y)}")
+            hint = "give one target for each row"
+            if len(y) == self.raw.shape[1]:
+                hint = "X must be (rows, features), so perhaps pass X.T"
+            elif y.shape[1:] == (n,):
+                hint = "y must be (rows, outputs), so perhaps pass y.T"
+            raise ValueError(f"X has {n} rows but y has {len(y)}: {hint}")
         return (y[None] if y.ndim == 1 else y.T.contiguous()), classes
 
     def _outputs(self) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.inputs import as_finite, as_tensor, check_all, check_finite
+from ..linalg.inputs import as_finite, as_tensor, check_all, check_finite, check_unmasked
 from ..linalg.modes import wide
 from ..linalg.ranks import Ranks
 
@@ -63,6 +63,16 @@ def class_targets(y: Any, device: torch.device) -> tuple[Tensor, list[Any] | Non
     return one_hot.scatter_(1, codes[:, None], 1.0), classes
 
 
+def check_present(y: Any) -> None:
+    """Refuse None and NaN among labels. In a list of strings, numpy would make a class of NaN."""
+    check_unmasked(y, "y")
+    kind = np.asarray(y).dtype.kind
+    if kind == "O" or (kind in "US" and not isinstance(y, np.ndarray)):
+        for place, label in enumerate(np.asarray(y, dtype=object).flat):
+            if label is None or (isinstance(label, float | np.floating) and label != label):
+                raise ValueError(f"y has missing labels (y[{place}] is {label}): remove those rows")
+
+
 def _is_fraction(label: Any) -> bool:
     return isinstance(label, float) and not label.is_integer()
 
@@ -97,6 +107,7 @@ def _distinct(y: Any, device: torch.device) -> tuple[Tensor, list[Any]]:
         check_finite(y, "y")
         labels, codes = y.unique(return_inverse=True)
     else:
+        check_present(y)
         y = np.asarray(y).ravel()
         if y.dtype.kind == "f":
             check_finite(as_tensor(y, "y"), "y")

@@ -29,6 +29,11 @@ def unstamped(
     state_dict: Mapping[str, Any], groups: ParamGroups
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The inverse of `stamped`: torch's part and the record. Refuses what does not fit `groups`."""
+    if "param_groups" not in state_dict:
+        raise ValueError(
+            f"the checkpoint has the keys {list(state_dict)!r:.80}, and no 'param_groups': pass "
+            "what the optimizer's state_dict() returned"
+        )
     saved = [dict(group) for group in state_dict["param_groups"]]
     record = first_group(saved).pop(KEY, None)
     _check_format(record)

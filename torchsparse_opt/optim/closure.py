@@ -13,7 +13,7 @@ from torch.optim.optimizer import ParamsT
 
 from torchsparse_opt import solvers
 from torchsparse_opt.constraints import Constraint, as_constraint
-from torchsparse_opt.linalg.inputs import as_count, as_number
+from torchsparse_opt.linalg.inputs import as_count, as_number, check_arity
 from torchsparse_opt.optim.budget import Scope, as_scope, sole_tensor
 from torchsparse_opt.optim.checkpoint import (
     plain_constraint,
@@ -24,7 +24,7 @@ from torchsparse_opt.optim.checkpoint import (
 from torchsparse_opt.optim.closure_problem import ClosureProblem, Plan, posed
 from torchsparse_opt.optim.closure_state import Outdated, packed, resume, suspend, unpacked
 from torchsparse_opt.optim.report import Report, report
-from torchsparse_opt.optim.wrapper import Wrapper
+from torchsparse_opt.optim.wrapper import Wrapper, check_params
 from torchsparse_opt.solvers import ConvergenceWarning, Problem, Solver, Status
 from torchsparse_opt.solvers.loop import Run
 from torchsparse_opt.solvers.solve import complaint, prepare
@@ -76,6 +76,7 @@ class ClosureOptimizer(Wrapper):
         seed: int = 0,
         **settings: Any,
     ) -> None:
+        check_params(params)
         self.solver = self._make_solver(settings)
         self.constraint = None if constraint is None else as_constraint(constraint)
         self.scope = as_scope(scope)
@@ -170,6 +171,7 @@ class ClosureOptimizer(Wrapper):
                 f"{name}.step needs a closure that returns the loss, got {closure!r}; for a plain "
                 "step() use optim.Constrained or optim.IHT"
             )
+        check_arity(closure, 0, f"{name}.step needs a closure of no arguments: lambda: loss(model)")
         for key, inert in _INERT.items():
             if any(group.get(key, inert) != inert for group in self.param_groups):
                 message = f"{key} has no effect on {name}, which minimises the closure's loss as is"

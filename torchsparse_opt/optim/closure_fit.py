@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from torchsparse_opt.constraints import Constraint, as_constraint
+from torchsparse_opt.linalg.inputs import check_arity
 from torchsparse_opt.optim.budget import Scope
 from torchsparse_opt.optim.closure_problem import Plan, posed
 from torchsparse_opt.solvers import Iterate, Result, Solver, solve
@@ -51,8 +52,10 @@ def fit(
             f"module must be an nn.Module, got {type(module).__name__}: for a function of one "
             "tensor use solve(Function(fn, like), constraint)"
         )
+    rule = "loss_fn must be a function from the module to a scalar, such as lambda m: loss(m(X), y)"
     if not callable(loss_fn):
-        raise TypeError(f"loss_fn must be a function from the module to a scalar, got {loss_fn!r}")
+        raise TypeError(f"{rule}; got {type(loss_fn).__name__}")
+    check_arity(loss_fn, 1, rule)
     named = dict(module.named_parameters())
     group = {"params": list(named.values()), "param_names": list(named)}
     plan, solver = Plan([group], as_constraint(constraint), scope), as_solver(solver)

@@ -140,8 +140,13 @@ class ClosureLoss:
         """Turn a failure on one rank into a failure on all, which would otherwise wait for it."""
         try:
             yield
-        except Exception:
+        except Exception as error:
             self.any(True)
+            if "through the graph a second time" in str(error):
+                error.add_note(
+                    "The closure is called many times: run the model inside it, and detach() "
+                    "whatever it takes from an earlier computation."
+                )
             raise
         if self.any(False):
             raise RuntimeError("the closure failed on another rank")

@@ -120,6 +120,11 @@ def _check_tensor(name: str, param: Tensor) -> None:
             f"{name} is sharded, but a closure optimizer needs whole tensors; use "
             "DistributedDataParallel, or optim.Constrained"
         )
+    if param.is_inference():
+        raise TypeError(
+            f"{name} was created under inference_mode, and so can have no gradient: build or "
+            "load the model outside it"
+        )
     if param.is_complex() or param.layout != torch.strided:
         raise TypeError(
             f"{name} is {param.dtype}, {param.layout}, but a closure optimizer takes only dense "

@@ -277,6 +277,11 @@ def _check_wrappable(optimizer: Any) -> None:
             "optimizer is constrained already; wrap its `.optimizer`, or give param groups their "
             'own "constraint"'
         )
+    if isinstance(optimizer, Wrapper):
+        raise TypeError(
+            f"{type(optimizer).__name__} keeps a budget by itself: use it alone, or wrap a torch "
+            "optimizer such as AdamW"
+        )
     if not isinstance(optimizer, Optimizer):
         raise TypeError(
             "optimizer must be a torch optimizer, such as torch.optim.AdamW(model.parameters()); "

@@ -7,12 +7,13 @@ import torch
 from torch.optim import SGD
 from torch.optim.optimizer import ParamsT
 
-from ..constraints import Constraint
+from ..constraints import Constraint, as_constraint
 from .budget import Budget, Scope
 from .constrained import Constrained
 from .selection import Allowance
 from .shards import is_sharded, local, summed
 from .track import Track
+from .wrapper import check_params
 
 
 class IHT(Constrained):
@@ -40,6 +41,8 @@ class IHT(Constrained):
         maximize: bool = False,
         scope: Scope = "global",
     ) -> None:
+        check_params(params)
+        constraint = None if constraint is None else as_constraint(constraint)
         descent = SGD(params, lr, momentum, dampening, weight_decay, nesterov, maximize=maximize)
         super().__init__(descent, constraint, scope=scope, interval=1, dense_copy=False)
         self._extrapolates = False

@@ -68,6 +68,8 @@ def report(
     unused: Sequence[object] = (),
 ) -> Report:
     """Count the non-zeros of every tensor in the groups. `model` supplies names."""
+    if not isinstance(model, nn.Module | None):
+        raise TypeError(f"model must be a torch.nn.Module, or left out; got {type(model).__name__}")
     names = {} if model is None else {id(param): name for name, param in model.named_parameters()}
     roles = {id(param): "constrained" for budget in budgets for param in budget.params}
     roles |= {id(param): "unused" for param in unused}

@@ -2,9 +2,19 @@
 
 from typing import Any
 
+from torch import nn
 from torch.optim import Optimizer
 
 _SCALER_ATTRIBUTES = ("grad_scale", "found_inf")
+
+
+def check_params(params: Any) -> None:
+    """Refuse what is most often passed in place of an optimizer's parameters."""
+    got = f"params must be tensors or param groups, got {type(params).__name__}"
+    if isinstance(params, nn.Module) and not isinstance(params, nn.ParameterList):
+        raise TypeError(f"{got}: pass model.parameters()")
+    if isinstance(params, Optimizer):
+        raise TypeError(f"{got}: pass model.parameters(), or wrap it in optim.Constrained")
 
 
 class Wrapper(Optimizer):

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 from torch.utils._pytree import tree_leaves, tree_map_only
+
+from torchsparse_opt.linalg.inputs import as_tensor
 
 TARGET_KEYS = ("labels", "label", "targets", "target")
 
@@ -59,7 +62,15 @@ class Caller:
 
     def __call__(self, batch: Batch) -> Any:
         args, kwargs = self.arguments(batch)
-        return self.model(*args, **kwargs)
+        try:
+            return self.model(*args, **kwargs)
+        except Exception as error:
+            given = [*map(_form, args), *(f"{name}={_form(x)}" for name, x in kwargs.items())]
+            error.add_note(
+                f"A batch was read as the call model({', '.join(given)}). Each batch must be the "
+                "model's inputs as tensors, an (inputs, targets) pair or a dict of keywords."
+            )
+            raise
 
     def arguments(self, batch: Batch) -> tuple[tuple[Any, ...], dict[str, Any]]:
         """Copies on the model's device, since a model may write to its inputs.
@@ -142,26 +153,43 @@ class Caller:
         return Batch((), inputs, targets)
 
 
+def _form(value: Any) -> str:
+    if not isinstance(value, Tensor) or value.is_nested:
+        return type(value).__name__
+    return f"{str(value.dtype).removeprefix('torch.')}{list(value.shape)}"
+
+
 def _is_sequence(value: Any) -> bool:
     return isinstance(value, tuple | list) and not isinstance(value, PackedSequence)
 
 
 def _is_one_batch(batches: Any) -> bool:
     """A bare input, or a bare (inputs, targets) pair, whose two members differ in form."""
-    if isinstance(batches, Tensor | np.ndarray | Mapping):
+    if isinstance(_unframed(batches), Tensor | np.ndarray | Mapping):
         return True
-    if not (isinstance(batches, tuple) and len(batches) == 2):
+    if not (isinstance(batches, tuple | list) and len(batches) == 2):
         return False
-    x, y = batches
+    x, y = map(_unframed, batches)
     if not (isinstance(x, Tensor | np.ndarray) and isinstance(y, Tensor | np.ndarray)):
         return False
+    if isinstance(batches, list):  # as a DataLoader yields a pair; but more often two batches
+        return x.ndim != y.ndim and x.shape[:1] == y.shape[:1]
     # Two batches of token ids may differ in length, but two of features have the same width.
     widths_differ = x.ndim == 2 and x.shape != y.shape and _tensors(x).is_floating_point()
     return x.shape[:1] == y.shape[:1] and (x.ndim != y.ndim or widths_differ)
 
 
+def _unframed(item: Any) -> Any:
+    """A data frame or a series of numbers as an array, and anything else as it is."""
+    if hasattr(item, "to_numpy"):
+        with suppress(TypeError, ValueError):
+            return as_tensor(item, "batches").numpy()
+    return item
+
+
 def _tensors(item: Any) -> Any:
-    """Mappings as dicts and arrays as tensors, at any depth."""
+    """Mappings as dicts, and arrays and data frames as tensors, at any depth."""
+    item = _unframed(item)
     if isinstance(item, Mapping):
         return {key: _tensors(value) for key, value in item.items()}
     if type(item) in (tuple, list):

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from torchsparse_opt.linalg.inputs import as_tensor, check_finite
 from torchsparse_opt.prune.batches import Batch, Caller
-from torchsparse_opt.prune.capture import calls_of, not_finite
+from torchsparse_opt.prune.calls import Call, Tap
+from torchsparse_opt.prune.capture import not_finite
 from torchsparse_opt.prune.fitting import working_dtype
-from torchsparse_opt.prune.losses import IGNORED, Loss
+from torchsparse_opt.prune.losses import IGNORED, Loss, Squared
 from torchsparse_opt.prune.moments import windows
 from torchsparse_opt.prune.targets import Layer
 from torchsparse_opt.solvers.progress import progress_bar
@@ -46,8 +48,37 @@ def gather(
     return Features(X, targets)
 
 
-def _rows(caller: Caller, layer: Layer, loss: Loss, batch: Batch) -> Features:
-    calls = calls_of(caller, batch, layer.weight, {}, stop=False)
+class _Follower(Tap):
+    """Collects the applications of a weight, and follows their results through the model."""
+
+    def __init__(self, weight: Tensor) -> None:
+        super().__init__(self._listen)
+        self.weight = weight
+        self.calls: list[Call] = []
+        self.hidden = False  #: whether a result has reached another layer
+        self._derived: dict[int, Tensor] = {}  # held, so that their ids are not used again
+
+    def _listen(self, call: Call) -> None:
+        if call.weight is self.weight:
+            # The rest of the model may overwrite the input.
+            self.calls.append(call._replace(input=call.input.clone()))
+        elif id(call.input) in self._derived:
+            self.hidden = True
+
+    def after(self, call: Call | None, arguments: Any, result: Any) -> None:
+        if self.hidden or not self.calls:
+            return
+        own = call is not None and call.weight is self.weight
+        if own or any(id(x) in self._derived for x in tree_leaves(arguments)):
+            self._derived |= {id(x): x for x in tree_leaves(result) if isinstance(x, Tensor)}
+
+
+def _calls(caller: Caller, layer: Layer, loss: Loss, batch: Batch) -> list[Call]:
+    """The layer's applications to a batch, if the loss makes sense for their outputs."""
+    follower = _Follower(layer.weight)
+    with follower:
+        caller(batch)
+    calls = follower.calls
     if not calls:
         raise ValueError(f"the model does not call layer {layer.name!r} in eval mode")
     if len(calls) > 1 and batch.targets is not None:
@@ -55,8 +86,19 @@ def _rows(caller: Caller, layer: Layer, loss: Loss, batch: Batch) -> Features:
             f"the model calls layer {layer.name!r} {len(calls)} times on a batch, so the targets "
             "cannot be matched with its outputs: pass batches without targets"
         )
+    reconstructs = batch.targets is None and isinstance(loss, Squared)
+    if follower.hidden and len(calls) == 1 and not reconstructs:
+        raise ValueError(
+            f"layer {layer.name!r} feeds another layer, so its outputs are not predictions: name "
+            "the last Linear, or use prune.layers. If they are, pass the part of the model that "
+            "ends with it"
+        )
+    return calls
+
+
+def _rows(caller: Caller, layer: Layer, loss: Loss, batch: Batch) -> Features:
     parts, targets = [], None
-    for call in calls:
+    for call in _calls(caller, layer, loss, batch):
         seen = windows(call)
         X, real = seen.flatten(0, -2).to(working_dtype(layer)), caller.real(batch, seen.shape[:-1])
         real = torch.ones_like(X[:, 0], dtype=torch.bool) if real is None else real.to(X.device)

@@ -20,6 +20,11 @@ def load_compact(model: nn.Module, state_dict: Mapping[str, Tensor]) -> nn.Modul
         state_dict: `compact(...).state_dict()`.
     """
     require_module(model)
+    if not isinstance(state_dict, Mapping):
+        raise TypeError(
+            "state_dict must be a compacted model's state_dict(), or torch.load(file) of one; "
+            f"got {type(state_dict).__name__}"
+        )
     with torch.inference_mode(False), torch.no_grad():
         small = unmasked_copy(model)
         for name, module in list(small.named_modules()):

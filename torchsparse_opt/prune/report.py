@@ -59,7 +59,12 @@ class Report:
         return 1 - self.nonzeros / self.size if self.layers else 0.0
 
     def __getitem__(self, name: str) -> LayerReport:
-        return {layer.name: layer for layer in self.layers}[name]
+        layers = {layer.name: layer for layer in self.layers}
+        if name in self.skipped:
+            raise KeyError(f"layer {name!r} was skipped: {self.skipped[name]}")
+        if name not in layers:
+            raise KeyError(f"no layer {name!r} was pruned; the report has {list(layers)!r:.200}")
+        return layers[name]
 
     def __iter__(self) -> Iterator[LayerReport]:
         return iter(self.layers)

@@ -9,6 +9,7 @@ from ..linalg.modes import plain_mode
 from ..objectives import GLM, Objective
 from ..solvers import Result, Solver
 from ..solvers.registry import as_solver
+from ..solvers.solve import check_objective
 from .criteria import as_criterion, observations
 from .fitter import Fitter
 from .folds import as_folds
@@ -60,6 +61,7 @@ def path(
     Returns:
         A `Path`: `.best` is the chosen model, and `[k]` that of size k.
     """
+    check_objective(objective)
     limit = None if max_iter is None else as_count(max_iter, "max_iter")
     fitter = Fitter(as_budget(constraint), as_solver(solver), limit, tol, as_count(seed, "seed"))
     given = None if sizes is None else as_sizes(sizes)

@@ -24,7 +24,7 @@ def as_folds(cv: Any, objective: GLM, groups: Any, seed: int) -> list[Fold]:
     """From a number of folds, a scikit-learn splitter, or pairs of (train, test) rows."""
     n, device = objective.raw.shape[0], objective.device
     if hasattr(cv, "split") and hasattr(cv, "get_n_splits"):
-        pairs = cv.split(np.zeros((n, 1)), _targets(objective), groups)
+        pairs = _split(cv, objective, groups)
     elif groups is not None:
         raise ValueError("cv_groups needs a splitter that uses them, such as cv=GroupKFold(5)")
     elif isinstance(cv, Iterable) and not isinstance(cv, str) and getattr(cv, "ndim", None) != 0:
@@ -43,6 +43,19 @@ def classes_of(objective: GLM) -> Tensor | None:
         return None
     y = objective.response.y
     return y[0].long() if len(y) == 1 else y.argmax(0)
+
+
+def _split(splitter: Any, objective: GLM, groups: Any) -> list[Any]:
+    if isinstance(splitter, type):
+        raise TypeError(f"cv must be an instance, not a class: pass {splitter.__name__}()")
+    try:
+        rows = np.zeros((objective.raw.shape[0], 1))
+        return list(splitter.split(rows, _targets(objective), groups))
+    except ValueError as error:
+        if groups is None and "groups" in str(error):
+            name = type(splitter).__name__
+            raise ValueError(f"cv={name} needs each row's group: pass cv_groups=") from error
+        raise
 
 
 def _dealt(count: int, objective: GLM, seed: int) -> list[Fold]:

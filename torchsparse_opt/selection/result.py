@@ -54,7 +54,7 @@ class Path(Mapping[int, Result]):
         if self.criterion is None:
             raise ValueError(
                 "this path has no scores to choose by: take a model as path[k], "
-                "or give path() a function as criterion="
+                "or give path() the number of observations as n=, or a function as criterion="
             )
         raise ValueError(
             f"no size from {self.sizes[0]} to {self.sizes[-1]} has a finite score: "

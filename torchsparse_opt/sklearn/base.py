@@ -18,7 +18,7 @@ from torch import Tensor
 from ..constraints import Groups, TopK
 from ..linalg.convert import as_design
 from ..linalg.design import Design
-from ..linalg.inputs import as_count, as_tensor, check_finite
+from ..linalg.inputs import as_count, as_tensor, check_finite, check_unmasked
 from ..linalg.modes import wide
 from ..objectives import GLM
 from ..objectives.predictor import as_offset
@@ -66,6 +66,7 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
             if y is None:
                 name = type(self).__name__
                 raise ValueError(f"{name} requires y to be passed, but the target y is None")
+            check_unmasked(y, "y")
             design = as_design(self._checked(X, reset=True), self.device)
             y = as_array(y) if isinstance(y, Tensor) else y
             objective, n = self._objective(design, y, sample_weight, offset)
@@ -104,7 +105,7 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
         constraint = self._constraint(objective.shape)
         options: dict[str, Any] = {"max_iter": self.max_iter, "tol": self.tol, "seed": self._seed()}
         if self.k is not None:
-            budget = as_budget(constraint)(as_count(self.k, "k"))
+            budget = as_budget(constraint)(self._size())
             fit = solve(objective, budget, self.solver, **options)
             if fit.status is Status.INTERRUPTED:  # a search over settings must stop too
                 raise KeyboardInterrupt
@@ -114,6 +115,15 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
         options |= {"cv": self.cv, "cv_groups": groups, "one_se": self.one_se}
         found = path(objective, self.sizes, self.solver, constraint=constraint, n=n, **options)
         return found.best, found
+
+    def _size(self) -> int:
+        try:
+            return as_count(self.k, "k")
+        except TypeError as error:
+            raise TypeError(
+                f"{error}; leave k out to have it chosen, among sizes= if you list them, and pass "
+                "a Constraint as constraint="
+            ) from None
 
     def _constraint(self, shape: torch.Size) -> Any:
         """The budget with any k. It counts features, however many outputs use them."""
@@ -152,6 +162,7 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
         """X, with its feature names recorded or compared. A tensor stays where it is."""
         if isinstance(X, Tensor):
             return validate_data(self, X, reset=reset, skip_check_array=True)
+        check_unmasked(X, "X")
         return validate_data(self, X, reset=reset, accept_sparse=("csr", "csc"), dtype=FLOATS)
 
     def _predictor(self, X: Any, offset: Any) -> Tensor:

@@ -12,6 +12,7 @@ from sklearn.utils.multiclass import check_classification_targets, type_of_targe
 
 from ..linalg.design import Design
 from ..objectives import GLM, Logistic, Multinomial
+from ..objectives.labels import check_present
 from ..selection import Path
 from ..selection.criteria import observations
 from ..solvers import Result
@@ -91,6 +92,7 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
 
     def _objective(self, X: Design, y: Any, weights: Any, offset: Any) -> tuple[GLM, float | None]:
         options = {"intercept": self.fit_intercept, "l2": self.l2, "offset": offset}
+        check_present(y)
         y = check_array(y, accept_sparse=True, ensure_2d=False, dtype=None, input_name="y")
         check_classification_targets(y)
         if type_of_target(y) == "multilabel-indicator":

@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+from torch import nn
+
 from ..constraints import Constraint, as_constraint
 from ..linalg.inputs import as_count, as_number
 from ..linalg.modes import plain_mode
@@ -80,12 +82,7 @@ def prepare(
     seed: int = 0,
 ) -> Run:
     """Check the arguments of `solve`, and return a run that has not begun."""
-    if not isinstance(objective, Objective):
-        hint = "Function(fn, like)" if callable(objective) else "LeastSquares(X, y)"
-        raise TypeError(
-            f"the first argument must be an objective, such as {hint}, "
-            f"got {type(objective).__name__}"
-        )
+    check_objective(objective)
     solver = as_solver(solver)
     tol = solver.tol if tol is None else as_number(tol, "tol")
     with plain_mode(objective.device):
@@ -94,6 +91,20 @@ def prepare(
         )
         check_solver(solver, problem)
     return Run(problem, solver)
+
+
+def check_objective(objective: Any) -> None:
+    """Raise unless this is an objective, with advice that suits what it is instead."""
+    if isinstance(objective, Objective):
+        return
+    hint, got = "LeastSquares(X, y)", type(objective).__name__
+    if isinstance(objective, type):
+        got = f"the class {objective.__name__}: call it on the data"
+    elif isinstance(objective, nn.Module):
+        got += ": for the parameters of a module use fit(module, loss_fn, constraint)"
+    elif callable(objective):
+        hint = "Function(fn, like)"
+    raise TypeError(f"the first argument must be an objective, such as {hint}, got {got}")
 
 
 def complaint(run: Run) -> str | None:
