@@ -58,7 +58,7 @@ def test_deviances_match_statsmodels(name):
 def test_gross_outliers_do_not_hide_the_support_from_huber(delta):
     data = datasets.regression(200, P, 3, snr=10, seed=0)
     y = data.y.numpy() + 1e4 * (np.arange(200) % 10 == 0)
-    path = tso.path(tso.Huber(data.X, y, delta=delta), range(5), "omp")
+    path = tso.path(tso.Huber(data.X, y, delta=delta), range(5), tso.Auto(effort=0))
     assert torch.equal(path.best.support, data.support)
     r2 = (path[3].predict(data.X).numpy() - y) ** 2
     variance = brentq(lambda v: np.minimum(r2, 4 * v).mean() - v, 1e-3, 1e9)

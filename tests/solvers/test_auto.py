@@ -214,6 +214,21 @@ def test_gross_outliers_do_not_hide_the_gains():
     assert torch.equal(tso.solve(objective, 3, tso.Auto(effort=0)).support, data.support)
 
 
+def test_a_probe_copes_with_residuals_far_beyond_hubers_delta():
+    generator = torch.Generator().manual_seed(0)
+    X = torch.randn(60, 8, generator=generator)
+    objective = tso.Huber(X, 3 * X[:, 1] - 2 * X[:, 5] + torch.randn(60, generator=generator) / 10)
+    assert tso.path(objective, range(5))[2].support.tolist() == [1, 5]
+
+
+@pytest.mark.parametrize("kind", [tso.LeastSquares, tso.Huber])
+def test_a_huge_mean_of_y_changes_only_the_intercept(kind):
+    data = tso.datasets.regression(60, 8, 2, snr=50, seed=0)
+    plain, far = (tso.path(kind(data.X, data.y + mean), range(4))[2] for mean in (0, 1e9))
+    torch.testing.assert_close(far.coef, plain.coef, atol=1e-5, rtol=0)
+    assert torch.equal(tso.solve(kind(data.X, data.y + 1e9), 2, QUICK).support, data.support)
+
+
 def test_a_non_convex_loss():
     target = torch.tensor([0.1, 3.0, -0.2, -2.0], dtype=torch.float64)
     objective = tso.Function(lambda b: (1 + (b - target).square()).log().sum(), target)

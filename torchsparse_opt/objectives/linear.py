@@ -225,10 +225,15 @@ class LinearPoint(Point):
         squares = weighted * lines
         reach = PROBE_REACH * objective.total(squares.sum(1)).rsqrt().nan_to_num(posinf=0)
         t, eta = torch.zeros_like(tilt), self.eta
+        low, high = t - torch.inf, t + torch.inf  # Newton's steps stay in a bracket, or bisect it
         for _ in range(PROBE_STEPS):
             slope = objective.total(torch.linalg.vecdot(family.slope(eta, y), weighted))
-            curvature = objective.total((family.curvature(eta, y) * squares).sum(1))
-            t -= ((slope + tilt + bow * t) / (curvature + bow)).nan_to_num().clamp(-reach, reach)
+            slope += tilt + bow * t
+            curvature = objective.total((family.curvature(eta, y) * squares).sum(1)) + bow
+            low, high = t.where(slope < 0, low), t.where(slope > 0, high)
+            step = (slope / curvature.abs()).nan_to_num().clamp(-reach, reach)
+            escapes = step.abs() > (high - low) * 0.9
+            t = torch.where(escapes, (low + high) / 2, t - step)
             eta = self.eta.addcmul(t[:, None], lines)
         change = family.value(eta[:, None], y, w) - family.value(self.eta, y, w)
         return -(objective.total(change) + t * (tilt + bow * t / 2)).nan_to_num(nan=torch.inf)

@@ -57,7 +57,8 @@ def _newton(point: Point, region: Region | None, tol: float, max_iter: int) -> t
         small = 0 <= promise <= max(noise, tol * objective.height(point.value, first))
         if small and (region is None or _stays(point, direction, region)):
             last = objective.at(point.x + direction)
-            return (last if last.value <= point.value + noise else point), True
+            if not point.value - last.value > 1.9 * promise + noise:
+                return (last if last.value <= point.value + noise else point), True
         trial = _backtrack(point, direction, promise, region)
         if trial is None:
             return point, small

@@ -21,7 +21,7 @@ from .thresholding import detect, refit
 SIGMA, BETA = 5e-5, 0.5  # of the Armijo search
 TRIALS = 8
 SHRINK = 1.05  # of η, over ten iterations
-WANDERING = 80  # setbacks after which η shrinks as fast as in a cycle
+WANDERING = 200  # setbacks after which η shrinks at each one
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,8 @@ class NHTP(Solver[NHTPState]):
     η₀ assumes unit columns, so all lengths are measured in the loss's curvature. The paper's η is
     too large for its own lemma 6, and dropping coordinates can leave no step that meets (27). The
     search is then cut short and its best point taken, even uphill, which is how NHTP escapes poor
-    supports. η shrinks after such steps at the paper's rate, ten times faster in a cycle or after
-    many of them, and never grows.
+    supports. η shrinks after such steps at the paper's rate and grows to break a cycle. After
+    200 of them it only shrinks, ten times faster, so that the run ends.
 
     Args:
         eta: the first η, in units of 1/curvature. The default is that of §4, which is 1 to 2
@@ -92,11 +92,14 @@ def _first_point(problem: Problem) -> Point:
 
 
 def _after_setback(problem: Problem, state: NHTPState, trial: Point) -> NHTPState:
-    """Move uphill, unless that loses all that was gained, and shrink η."""
+    """Move uphill, unless that loses all that was gained, and adapt η."""
     if trial is state.point or trial.value > problem.objective.at(problem.objective.zeros()).value:
         return replace(state, eta=state.eta * BETA)
     cycling = any(abs(trial.value - loss) <= 1e-6 * abs(loss) for loss in state.setbacks)
-    eta = state.eta / SHRINK ** (1 if cycling or len(state.setbacks) >= WANDERING else 0.1)
+    if len(state.setbacks) >= WANDERING:
+        eta = state.eta / SHRINK
+    else:
+        eta = state.eta * SHRINK if cycling else state.eta / SHRINK**0.1
     left = min(state.left or state.point, state.point, key=lambda point: point.value)
     return NHTPState(trial, eta, (*state.setbacks, trial.value), left)
 

@@ -7,21 +7,19 @@ import torch
 from torch import Tensor
 
 from . import effort, moves
+from .doubt import gain_ratio, in_doubt
 from .model import ModelFit
 from .refit import TrueFit
-from .working_set import WHOLE, WorkingSet, renew
+from .working_set import WorkingSet, renew
 
 FRESH_LEAST = 24  # coordinates that join the working set in a round
 CONTENDER = 0.1  # of the weakest insider's cost: an outsider that gains less hardly matters
 CONTESTED = 0.5  # of an insider's cost: an outsider that gains this much alone may replace it
 STAGES, STAGE_LEAST = 4, 8  # a loss that is not quadratic fills its budget in stages
-CHEAP_BLOCK = 50.0
+CHEAP_BLOCK = 50.0  # the work of a Hessian block that is not worth saving
 SWAP_ROUNDS = 6  # a model that is not the loss itself is not worth searching to the end
 SMALL = 20  # units up to which every step of a move can be refitted
 LEAP = 0.2  # after a gain of this share the next pass changes too much for swaps to pay
-RIVAL = 0.35  # of that cost: an outsider that gains more puts the support in doubt
-EVIDENT = 30  # the squared t statistic above which the weakest insider is no accident
-COLLINEAR = 0.01  # an outsider with less left outside the support's span hides from the gradient
 
 
 class Round(NamedTuple):
@@ -73,8 +71,8 @@ def _on_model(fit: TrueFit, working_set: WorkingSet | None, careful: bool) -> Ro
     start = fit.model(*working_set).start
     grown = _grown(start)
     leap = start.loss - grown.loss > LEAP * fit.objective.height(fit.loss, fit.problem.start.value)
-    # A bold proposal first; far from a quadratic, a modest one may still hold.
     misled = False
+    # A bold proposal first; far from a quadratic, a modest one may still hold.
     for found in (grown, start) if grown.beats(start) else (start,):
         if found is start or not leap:
             found = moves.swap(found, None if fit.objective.quadratic else SWAP_ROUNDS)
@@ -83,13 +81,13 @@ def _on_model(fit: TrueFit, working_set: WorkingSet | None, careful: bool) -> Ro
         misled |= found.beats(start)
     if fit.objective.quadratic:
         # The model's own minimiser is one step of iterative refinement.
-        return Round(None, _in_doubt(fit, start), working_set, fit.adopt(start))
+        return Round(None, in_doubt(fit, start), working_set, fit.adopt(start))
     curved = start.model.convex and working_set[1].diagonal()[start.schur.inside].all()
     if not curved or (misled and careful and fit.budget.k <= SMALL):
         return Round(_on_true_loss(fit), True, None)
     if (filled := moves.fill(fit)).beats(fit):
         return Round(filled, False, None)
-    return Round(None, _in_doubt(fit, start), None)
+    return Round(None, in_doubt(fit, start), None)
 
 
 def _renewed(fit: TrueFit, working_set: WorkingSet | None) -> WorkingSet:
@@ -129,7 +127,7 @@ def _grown(start: ModelFit) -> ModelFit:
     count = 2 * missing
     if missing <= 0:
         count = int((start.gains > CONTENDER * start.costs[start.movable].min()).sum())
-    if missing <= 0 and (not count or _gain_ratio(start) < 2 * CONTENDER):
+    if missing <= 0 and (not count or gain_ratio(start) < 2 * CONTENDER):
         return start
     return moves.fill(moves.overshoot(start, min(count, missing + moves.headroom(start))))
 
@@ -144,23 +142,3 @@ def _on_true_loss(fit: TrueFit) -> TrueFit | None:
     if not fit.large and (trial := moves.exchange(fit, tries=4)).beats(fit):
         return trial
     return None
-
-
-def _gain_ratio(fit: ModelFit) -> float:
-    return float(fit.gains.max() / fit.costs[fit.movable].min())
-
-
-def _in_doubt(fit: TrueFit, local: ModelFit) -> bool:
-    """Whether a support that no swap improves could still be the wrong one."""
-    objective, k = fit.objective, len(local.movable)
-    if not k or float(local.gains.max()) <= fit.resolution:
-        return False
-    if objective.size <= WHOLE or _gain_ratio(local) > RIVAL:
-        return True
-    if fit.budget.unit is None and (local.remainder < COLLINEAR * local.model.diagonal).any():
-        return True
-    if objective.rows is None:
-        return False
-    noise = (fit.loss if objective.quadratic else fit.problem.start.value) - (objective.floor or 0)
-    weak = objective.rows * float(local.costs[local.movable].min()) < EVIDENT * noise
-    return weak or objective.rows < 2 * k * math.log(len(fit.mask) / k)

@@ -25,15 +25,12 @@ def kick_model(
 ) -> tuple[TrueFit, WorkingSet]:
     """A bout of kicks, each followed by swaps, on the model of a wide working set."""
     budget, meter = fit.budget, fit.meter
-    most = max(
-        (5 if fit.objective.quadratic else 3) * budget.k,
-        min(WIDEST, TABLE // (budget.k * budget.width)) // budget.width,
-        2,
-    )
+    rounds, boldest = (None, 3.0) if fit.objective.quadratic else (SWAP_ROUNDS, 1.0)
+    cheap = min(WIDEST, TABLE // (budget.k * budget.width)) // budget.width
+    most = max(int(2 + boldest) * budget.k, cheap)
     fresh = most // 2 if working_set is not None and fit.objective.quadratic else most - budget.k
     working_set = renew(fit, working_set, thorough_scores(fit, meter.left / 3), fresh, most)
     start = fit.model(*working_set).start
-    rounds, boldest = (None, 3.0) if fit.objective.quadratic else (SWAP_ROUNDS, 1.0)
     best = moves.swap(start, rounds)
     rival = None  # the best other support, which the true loss may prefer though the model does not
     for _ in range(KICKS):

@@ -24,7 +24,10 @@ class Model:
     ) -> None:
         assert budget.indices is not None
         self.budget, self.indices, self.meter = budget, budget.indices, meter
-        self.x, self.gradient = point.x[self.indices], point.partial(self.indices)
+        # Fixed coordinates count from where they stand, or a huge intercept would drown all gains.
+        x = point.x[self.indices]
+        self.origin = x * budget.entries(budget.fixed)
+        self.x, self.gradient = x - self.origin, point.partial(self.indices)
         self.value, self.resolution = point.value, resolution
         self.convex = True  # until a factorization fails
         self._expand(damped(H.nan_to_num(0, 0, 0), jitter(H.dtype)))
@@ -74,7 +77,7 @@ class ModelFit(Fit):
 
     @cached_property
     def x(self) -> Tensor:
-        """The values of the coordinates inside."""
+        """The values of the coordinates inside, from the model's origin."""
         return self.whitened @ self.schur.root
 
     def moved(self, mask: Tensor) -> ModelFit:

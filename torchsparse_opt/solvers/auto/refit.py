@@ -56,11 +56,14 @@ class TrueFit(Fit):
 
     def adopt(self, found: ModelFit) -> TrueFit:
         """The true fit on a support that was found on a model."""
-        x = torch.zeros_like(self.point.x)
-        x[found.model.indices[found.schur.inside]] = found.x
+        values = found.model.origin.index_add(0, found.schur.inside, found.x)
+        x = torch.zeros_like(self.point.x).index_copy_(0, found.model.indices, values)
         if self.objective.quadratic:
             return TrueFit(self.objective.at(x), self.budget, self.meter)
-        return self.refitted(x != 0, x)
+        support = x != 0
+        if not self.objective.at(x).value < self.loss:  # where the model fails, x can be wild
+            x = self.point.x
+        return self.refitted(support, x)
 
     def beats(self, other: Fit) -> bool:
         # Trials are fitted loosely, so a lower loss on the same support is no progress.
@@ -162,15 +165,17 @@ class TrueFit(Fit):
         rows = self.objective.rows or 1
         half = max(8, min(SHORTLIST, SHORTLIST_ENTRIES // rows) // 2)
         steep = self.point.gradient.abs() * (scores > 0)
-        shortlist = ((top_mask(scores, half) | top_mask(steep, half)) & (scores > 0)).nonzero()[
-            :, 0
-        ]
+        listed = (top_mask(scores, half) | top_mask(steep, half)) & (scores > 0)
+        shortlist = listed.nonzero()[:, 0]
         if self.sees_all(CHEAP):
             shadow = self.shadow[:, shortlist]
         else:
             shadow = self.schur.root @ self.point.hessian(self.inside, shortlist)
-        self.meter.work += 8 * effort.products(10 * len(shortlist) * rows)
-        exact = self.point.probe(shortlist, self.inside, shadow.T @ self.schur.root)
+        self.meter.work += 16 * effort.products(10 * len(shortlist) * rows)
+        # Each candidate moves once with the insiders' response to it, and once alone.
+        response = shadow.T @ self.schur.root
+        lines = (self.point.probe(shortlist, self.inside, r) for r in (response, 0 * response))
+        exact = torch.maximum(*lines)
         return (scores * 1e-3).index_copy_(0, shortlist, exact.clamp_(min=0))
 
     def _group_gains(self) -> Tensor:

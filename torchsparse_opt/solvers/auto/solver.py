@@ -43,8 +43,8 @@ class AutoState(State):
     allowance: float | None = None  # the work at which escaping ends; None while descending
     escape_work: float = 0.0
     bouts: int = 0
-    failures: int = 0
-    width: int = 0
+    failures: int = 0  # fruitless bouts in a row
+    width: int = 0  # of the beam, or 0 without one
     memory: beam.Memory | None = None
 
 

@@ -34,7 +34,7 @@ class Tableau:
         self.block.copy_(torch.addmm(model.H, start.shadow.T, start.shadow, alpha=-1))
         self.block.index_copy_(0, inside, rows).index_copy_(1, inside, rows.T)
         self.table[-1, :-1] = self.table[:-1, -1] = start.pull.index_copy(0, inside, start.x)
-        self._diagonal = model.diagonal
+        self._diagonal, self._origin = model.diagonal, model.origin
         self._lengths, self._least = model.diagonal.tolist(), model.least_pivot.square()
         inflation = float((self.pivots * model.diagonal).neg_().max())
         self.accurate = model.convex and inflation < 1 / SAFE
@@ -49,7 +49,7 @@ class Tableau:
 
     @property
     def x(self) -> Tensor:
-        return self.column * self.mask
+        return self._origin.addcmul(self.column, self.mask)
 
     @property
     def gains(self) -> Tensor:
