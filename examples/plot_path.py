@@ -8,7 +8,6 @@ import sys
 import matplotlib.pyplot as plt
 
 import torchsparse_opt as tso
-from torchsparse_opt.selection import plot_convergence
 
 data = tso.datasets.regression(150, 400, 6, rho=0.6, snr=4)
 objective = tso.LeastSquares(data.X, data.y)
@@ -24,6 +23,6 @@ by_ebic.plot(axes[0, 0])
 by_folds.plot(axes[0, 1])
 by_ebic.plot_coefs(axes[1, 1])
 fits = {name: tso.solve(objective, by_ebic.k, name) for name in ("IHT", "SDAR", "OMP")}
-plot_convergence(fits, axes[1, 0])
+tso.plot_convergence(fits, axes[1, 0])
 if len(sys.argv) > 1:
     figure.savefig(sys.argv[1], dpi=90)

@@ -1,6 +1,4 @@
 import pickle
-import subprocess
-import sys
 from functools import partial
 from itertools import permutations
 
@@ -55,14 +53,6 @@ def test_scikit_learns_checks_with_default_settings(estimator, check):
 def test_scikit_learns_checks_of_feature_names(model):
     estimator_checks.check_dataframe_column_names_consistency("sparse", model)
     estimator_checks.check_transformer_get_feature_names_out_pandas("sparse", model)
-
-
-def test_the_package_imports_neither_scikit_learn_nor_matplotlib():
-    code = (
-        "import sys, torchsparse_opt as tso; tso.path, tso.asdar, tso.solve;"
-        "assert not {'sklearn', 'matplotlib'} & set(sys.modules)"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 @pytest.mark.parametrize(

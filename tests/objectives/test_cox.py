@@ -122,7 +122,7 @@ def test_follows_the_input_and_lets_go_of_the_data():
     X = X.float()
     with device_guard():
         cox = tso.Cox(X, time, event, ties="efron")
-        fit = tso.solve(cox, 2)
+        fit = tso.solve(cox, 2, tso.Auto(effort=0.05))
     assert fit.coef.dtype == torch.float32
     risk_sets = weakref.ref(cox.family)
     del cox

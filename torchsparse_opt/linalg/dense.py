@@ -9,6 +9,7 @@ from .memory import check_fits
 from .modes import wide
 
 TILE = 2**17  # entries that stay in a CPU's cache
+LONG = 2048
 
 
 class Dense(Design):
@@ -86,8 +87,8 @@ class Dense(Design):
 
 
 def allocate(rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """An empty matrix. numpy asks for huge pages, which are much quicker to first touch."""
+    """An empty matrix. numpy asks for huge pages, which are quicker to fill with long rows."""
     check_fits(rows, columns, device, "the dense columns of a support")
-    if device.type == "cpu" and dtype == torch.float64:
+    if device.type == "cpu" and dtype == torch.float64 and columns >= LONG:
         return torch.from_numpy(np.empty((rows, columns)))
     return torch.empty(rows, columns, dtype=dtype, device=device)

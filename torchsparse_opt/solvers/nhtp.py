@@ -21,7 +21,7 @@ from .thresholding import detect, refit
 SIGMA, BETA = 5e-5, 0.5  # of the Armijo search
 TRIALS = 8
 SHRINK = 1.05  # of η, over ten iterations
-WANDERING = 200  # setbacks after which η shrinks at each one
+WANDERING = 200  # the most setbacks after which η shrinks at each one
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class NHTP(Solver[NHTPState]):
     too large for its own lemma 6, and dropping coordinates can leave no step that meets (27). The
     search is then cut short and its best point taken, even uphill, which is how NHTP escapes poor
     supports. η shrinks after such steps at the paper's rate and grows to break a cycle. After
-    200 of them it only shrinks, ten times faster, so that the run ends.
+    10k of them, or 200, it only shrinks, ten times faster, so that the run ends.
 
     Args:
         eta: the first η, in units of 1/curvature. The default is that of §4, which is 1 to 2
@@ -96,7 +96,7 @@ def _after_setback(problem: Problem, state: NHTPState, trial: Point) -> NHTPStat
     if trial is state.point or trial.value > problem.objective.at(problem.objective.zeros()).value:
         return replace(state, eta=state.eta * BETA)
     cycling = any(abs(trial.value - loss) <= 1e-6 * abs(loss) for loss in state.setbacks)
-    if len(state.setbacks) >= WANDERING:
+    if len(state.setbacks) >= min(WANDERING, 10 * problem.capacity):
         eta = state.eta / SHRINK
     else:
         eta = state.eta * SHRINK if cycling else state.eta / SHRINK**0.1

@@ -120,6 +120,7 @@ def _sketched(fit: TrueFit, sketch: Tensor) -> tuple[Tensor, int]:
     return scores.masked_fill_(fit.mask, 0), int((found.mask & ~fit.mask).sum())
 
 
+@torch.inference_mode()  # many small operations, whose overhead this cuts
 def _grown(start: ModelFit) -> ModelFit:
     """Add the contenders, and shrink back by true cost."""
     k = start.budget.k

@@ -120,8 +120,7 @@ class Auto(Solver[AutoState]):
 
     def _escaped(self, fit: TrueFit, state: AutoState) -> AutoState:
         """One bout. The two methods that suit the problem take turns."""
-        patience = PATIENCE * self.effort * (1 if fit.objective.quadratic or state.width else 2)
-        if fit.meter.left <= 0 or state.failures >= patience:
+        if fit.meter.left <= 0 or state.failures >= self._patience(fit, state):
             return _finished(fit, state)
         dice = random.Random(f"{fit.problem.seed}/{state.bouts}")
         quadratic, turn = fit.objective.quadratic, state.bouts % 2
@@ -135,6 +134,14 @@ class Auto(Solver[AutoState]):
             trial = kick_loss(fit, dice)
         state = replace(state, bouts=state.bouts + 1, failures=state.failures + 1)
         return replace(state, point=trial.point, failures=0) if trial.beats(fit) else state
+
+    def _patience(self, fit: TrueFit, state: AutoState) -> float:
+        """How many fruitless bouts in a row end the search. Fewer, if there are few supports."""
+        bouts = PATIENCE * (1 if fit.objective.quadratic or state.width else 2)
+        units = int((~fit.budget.fixed).sum())
+        if fit.budget.limit is not None and units <= 4 * bouts:
+            bouts = min(bouts, math.ceil(math.comb(units, fit.budget.k) / 4))
+        return bouts * self.effort
 
 
 def _specialist(problem: Problem) -> Solver[Any] | None:
