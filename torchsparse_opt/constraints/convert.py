@@ -34,7 +34,7 @@ def from_dict(data: Mapping[str, Any]) -> Constraint:
     return (ours or named)[-1](**data["settings"])
 
 
-def _descendants(kind: type) -> Iterator[type[Constraint]]:
+def _descendants(kind: type[Any]) -> Iterator[type[Constraint]]:
     for child in kind.__subclasses__():
         yield child
         yield from _descendants(child)

@@ -23,6 +23,7 @@ class Fold(NamedTuple):
 def as_folds(cv: Any, objective: GLM, groups: Any, seed: int) -> list[Fold]:
     """From a number of folds, a scikit-learn splitter, or pairs of (train, test) rows."""
     n, device = objective.raw.shape[0], objective.device
+    pairs: Iterable[Any]
     if hasattr(cv, "split") and hasattr(cv, "get_n_splits"):
         pairs = _split(cv, objective, groups)
     elif groups is not None:

@@ -40,7 +40,7 @@ class Result:
     @property
     def classes(self) -> list[Any] | None:
         """The sorted labels of a classification, in the order of `predict`'s columns."""
-        return self._link and self._link.classes
+        return None if self._link is None else self._link.classes
 
     def predict(self, X: Any, offset: Any = None) -> Tensor:
         """Predictions on the response's scale: means, probabilities, or relative risks.
