@@ -29,7 +29,7 @@ def members(kind: type) -> Iterator[tuple[str, Any]]:
         function = getattr(member, "fget", None) or getattr(member, "func", member)
         ours = inspect.isfunction(function) and function.__module__.startswith("torchsparse_opt")
         if ours and not name.startswith("_"):
-            yield name, member
+            yield name, inspect.unwrap(member)  # torch wraps an optimizer's `step` on first use
 
 
 def parameters(item: Any) -> list[inspect.Parameter] | None:

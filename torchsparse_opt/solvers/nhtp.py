@@ -21,7 +21,7 @@ from .thresholding import detect, refit
 SIGMA, BETA = 5e-5, 0.5  # of the Armijo search
 TRIALS = 8
 SHRINK = 1.05  # of η, over ten iterations
-WANDERING = 200  # the most setbacks after which η shrinks at each one
+WANDERING = 80  # setbacks after which η shrinks as fast as in a cycle
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,8 @@ class NHTP(Solver[NHTPState]):
     η₀ assumes unit columns, so all lengths are measured in the loss's curvature. The paper's η is
     too large for its own lemma 6, and dropping coordinates can leave no step that meets (27). The
     search is then cut short and its best point taken, even uphill, which is how NHTP escapes poor
-    supports. η shrinks after such steps at the paper's rate and grows to break a cycle. After
-    10k of them, or 200, it only shrinks, ten times faster, so that the run ends.
+    supports. η shrinks after such steps at the paper's rate, ten times faster in a cycle or after
+    many of them, and never grows.
 
     Args:
         eta: the first η, in units of 1/curvature. The default is that of §4, which is 1 to 2
@@ -92,14 +92,11 @@ def _first_point(problem: Problem) -> Point:
 
 
 def _after_setback(problem: Problem, state: NHTPState, trial: Point) -> NHTPState:
-    """Move uphill, unless that loses all that was gained, and adapt η."""
+    """Move uphill, unless that loses all that was gained, and shrink η."""
     if trial is state.point or trial.value > problem.objective.at(problem.objective.zeros()).value:
         return replace(state, eta=state.eta * BETA)
     cycling = any(abs(trial.value - loss) <= 1e-6 * abs(loss) for loss in state.setbacks)
-    if len(state.setbacks) >= min(WANDERING, 10 * problem.capacity):
-        eta = state.eta / SHRINK
-    else:
-        eta = state.eta * SHRINK if cycling else state.eta / SHRINK**0.1
+    eta = state.eta / SHRINK ** (1 if cycling or len(state.setbacks) >= WANDERING else 0.1)
     left = min(state.left or state.point, state.point, key=lambda point: point.value)
     return NHTPState(trial, eta, (*state.setbacks, trial.value), left)
 
