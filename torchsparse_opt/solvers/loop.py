@@ -15,6 +15,7 @@ from .problem import Problem
 from .progress import progress_bar
 from .result import Result
 from .status import Status
+from .stopping import rounding
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,7 @@ class Run:
             return
         self.point = point
         # Near a minimum the loss is flat to rounding, and a later iterate is the more accurate.
-        noise = 8 * objective.eps * abs(self.best.value)
+        noise = rounding(self.problem, self.best.value)
         if point.value < self.best.value - noise or (
             point.value <= self.best.value + noise and not point.x[self.best.x == 0].any()
         ):

@@ -34,13 +34,12 @@ def _excess(fit: Fit) -> tuple[Tensor, list[float], float]:
     """The insiders beyond the budget and their costs, cheapest first, and the least other cost."""
     budget, costs = fit.budget, fit.costs
     insiders = fit.movable.flip(0)  # among equals, the highest index leaves first
+    prices, order = costs[insiders].sort(stable=True)
     if budget.limit is not None:
         excess = max(0, fit.size - budget.limit)
-        prices, order = costs[insiders].sort(stable=True)
     else:
         stays = budget.select(costs.add(fit.mask, alpha=torch.finfo(costs.dtype).tiny))[insiders]
         excess = int((~stays).sum())
-        prices, order = costs[insiders].sort(stable=True)
         doomed_first = stays[order].argsort(stable=True)
         prices, order = prices[doomed_first], order[doomed_first]
     listed = [*prices[: excess + 1].tolist(), math.inf]
