@@ -22,7 +22,7 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 format: $(READY)
-	$(BIN)/ruff check --fix .
+	$(BIN)/ruff check --fix-only -q .
 	$(BIN)/ruff format .
 
 docs: $(READY)

@@ -3,9 +3,9 @@
 from importlib import import_module
 from types import ModuleType
 
-from . import datasets, diagnostics, optim, prune
+from . import datasets, diagnostics, moved, optim, prune
 from .constraints import NM, Constraint, Groups, PerGroup, Supports, TopK, Tree
-from .linalg import Operator, Streamed
+from .designs import Operator, Streamed
 from .objectives import (
     GLM,
     Cox,
@@ -44,6 +44,8 @@ from .solvers import (
     Status,
     solve,
 )
+
+moved.install()
 
 __version__ = "0.1.0"
 

@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsparse_opt.designs.base import CHUNK
+from torchsparse_opt.designs.convert import as_design
+from torchsparse_opt.designs.standardized import standardized
+from torchsparse_opt.linalg.topk import top_mask
+from torchsparse_opt.runtime.inputs import as_count, as_number
+from torchsparse_opt.runtime.modes import plain_mode, wide
+
 from .constraints import Constraint, TopK, as_constraint
-from .linalg.convert import as_design
-from .linalg.design import CHUNK
-from .linalg.inputs import as_count, as_number
-from .linalg.modes import plain_mode, wide
-from .linalg.standardized import standardized
-from .linalg.topk import top_mask
 from .objectives import Objective, Point
 from .solvers import Problem
 

@@ -13,8 +13,8 @@ from torch.nn.utils import prune as torch_prune
 import torchsparse_opt as tso
 from tests.prune.models import Tagger, correlated, same_state, traces, unchanged
 from torchsparse_opt import prune
-from torchsparse_opt.prune import targets
-from torchsparse_opt.solvers.admm import ADMM
+from torchsparse_opt.prune import lookup as targets
+from torchsparse_opt.solvers.multioutput.admm import ADMM
 
 X = correlated(40, 8)
 CALLS = {

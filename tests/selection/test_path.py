@@ -12,9 +12,9 @@ import torchsparse_opt as tso
 from tests.guards import device_guard
 from tests.selection.quick import QUICK, quick_path
 from torchsparse_opt import datasets
+from torchsparse_opt.selection.builder import PathBuilder
 from torchsparse_opt.selection.criteria import as_criterion
 from torchsparse_opt.selection.fitter import Fitter
-from torchsparse_opt.selection.search import Search
 from torchsparse_opt.selection.sizes import ROUTINE, as_budget, coarse_to_fine, default_sizes
 
 
@@ -88,8 +88,8 @@ def test_effort_goes_to_the_chosen_size_and_reaches_its_neighbours():
 
     data = datasets.regression(60, 20, 3, snr=100, seed=7)
     objective, budget = tso.LeastSquares(data.X, data.y), as_budget(None)
-    judge = as_criterion(lambda fit: 0.0, objective, budget(1), 60)
-    search = Search(objective, Fitter(budget, Stuck(), None, None, 0), judge, False)
+    scorer = as_criterion(lambda fit: 0.0, objective, budget(1), 60)
+    search = PathBuilder(objective, Fitter(budget, Stuck(), None, None, 0), scorer, False)
     search.run([2, 3, 4], False, False, False)
     assert len(search.found[3].support) == 0
     search.fitter = Fitter(budget, QUICK, None, None, 0)

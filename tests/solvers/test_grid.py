@@ -14,7 +14,7 @@ import torch
 
 import torchsparse_opt as tso
 from tests.constraints.test_properties import Window
-from tests.objectives.test_families import Probit
+from tests.objectives.glm.test_families import Probit
 from torchsparse_opt.solvers.registry import SOLVERS
 
 N, P = 60, 8

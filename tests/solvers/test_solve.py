@@ -12,8 +12,8 @@ import torch
 from torch.testing import assert_close
 
 import torchsparse_opt as tso
-from torchsparse_opt.linalg import standardized
-from torchsparse_opt.solvers import progress
+from torchsparse_opt.designs import standardized
+from torchsparse_opt.runtime import progress
 
 FAST = tso.Auto(effort=0)
 rng = np.random.default_rng(0)

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..linalg.inputs import as_tensor
+from torchsparse_opt.runtime.inputs import as_tensor
 
 Shape = Sequence[int]
 Device = torch.device | str

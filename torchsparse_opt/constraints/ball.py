@@ -13,7 +13,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..linalg.topk import top_mask
+from torchsparse_opt.linalg.topk import top_mask
+
 from .scores import norm
 
 _GAP = 1e-13  # relative shortfall in gain at which a support counts as optimal

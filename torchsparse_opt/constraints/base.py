@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, Self, TypeVar, cast
 import torch
 from torch import Tensor
 
-from ..linalg.inputs import as_number
+from torchsparse_opt.runtime.inputs import as_number
+
 from .arguments import HOST, Device, Shape, as_array, as_bound, as_keep, fitted
 from .ball import SupportSearch, into_ball, shrinkage
 from .scores import gains, norm
@@ -28,7 +29,7 @@ class Partition(NamedTuple):
     each: int | None  #: the most entries in one group
 
 
-def remembered(method: Method) -> Method:
+def memoized(method: Method) -> Method:
     """Compute a constraint's method once for each shape, device or dtype it is called with."""
 
     @wraps(method)
@@ -180,7 +181,7 @@ class Constraint(ABC):
         return hash(type(self))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # What is remembered depends on these. A user's subclass may treat its own as it likes.
+        # What is memoized depends on these. A user's subclass may treat its own as it likes.
         fixed = name in _OPTIONS or type(self).__module__.startswith(f"{__package__}.")
         if fixed and name in vars(self):
             raise AttributeError(f"a constraint is immutable: make a new one to change {name}")
@@ -200,12 +201,12 @@ class Constraint(ABC):
         vars(other).update(self.__getstate__(), **changes)
         return other
 
-    @remembered
+    @memoized
     def _check_once(self, shape: Shape) -> None:
         self._check_options(tuple(shape))  # even if a subclass's `check` does not call ours
         self.check(shape)
 
-    @remembered
+    @memoized
     def _check_options(self, shape: Shape) -> None:
         kept = self.kept(shape, HOST)
         if self.lower is None and self.upper is None:
@@ -223,7 +224,7 @@ class Constraint(ABC):
                     f"least {least:g} on the kept entries"
                 )
 
-    @remembered
+    @memoized
     def _kept(self, shape: Shape, device: Device) -> Tensor:
         assert self.keep is not None
         if self.keep.dtype == torch.bool:
@@ -236,7 +237,7 @@ class Constraint(ABC):
         mask[self.keep.to(device)] = True
         return mask.view(shape)
 
-    @remembered
+    @memoized
     def _bounds(
         self, shape: Shape, dtype: torch.dtype, device: Device
     ) -> tuple[Tensor | None, Tensor | None]:
@@ -258,7 +259,7 @@ class Constraint(ABC):
         lower, upper = self.bounds(x)
         return x if lower is None and upper is None else x.clamp(lower, upper)
 
-    @remembered
+    @memoized
     def _is_cone(self) -> bool:
         """Whether the bounds only fix signs, so that scaling and clipping commute."""
         bounds = (

@@ -2,7 +2,8 @@
 
 from typing import Any, Self
 
-from ..linalg.inputs import as_count, as_number
+from torchsparse_opt.runtime.inputs import as_count, as_number
+
 from .base import Constraint
 
 

@@ -17,7 +17,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..linalg.memory import HARMLESS, installed
+from torchsparse_opt.runtime.memory import HARMLESS, installed
+
 from .arguments import Device
 
 

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.inputs import as_count
-from ..linalg.topk import top_mask
+from torchsparse_opt.linalg.topk import top_mask
+from torchsparse_opt.runtime.inputs import as_count
+
 from .arguments import Device, Shape, fitted
 
 

@@ -5,10 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ..linalg.inputs import as_count
-from ..linalg.topk import top_mask
+from torchsparse_opt.linalg.topk import top_mask
+from torchsparse_opt.runtime.inputs import as_count
+
 from .arguments import HOST, Device, Shape
-from .base import Partition, remembered
+from .base import Partition, memoized
 from .counted import Counted
 from .grouping import Grouping, as_block, as_dim, as_labels, require_one
 
@@ -75,11 +76,11 @@ class Groups(Counted):
             return Grouping.by_block(self.block, shape, device)
         return self._lasting_grouping(shape, device)
 
-    @remembered
+    @memoized
     def _lasting_grouping(self, shape: Shape, device: Device) -> Grouping:
         return Grouping.of(self.labels, self.dim, shape, device)
 
-    @remembered
+    @memoized
     def _n_counted(self, shape: Shape) -> int:
         """The number of groups that are not wholly kept."""
         return int(self._grouping(shape, HOST).sizes(self.kept(shape, HOST)).count_nonzero())

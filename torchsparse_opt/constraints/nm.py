@@ -6,8 +6,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..linalg.inputs import as_count
-from ..linalg.topk import top_mask
+from torchsparse_opt.linalg.topk import top_mask
+from torchsparse_opt.runtime.inputs import as_count
+
 from .arguments import HOST, Device, Shape
 from .base import Constraint, Partition
 

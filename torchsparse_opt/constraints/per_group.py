@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from .arguments import HOST, Device, Shape
-from .base import Partition, remembered
+from .base import Partition, memoized
 from .counted import Counted
 from .grouping import Grouping, as_dim, as_labels, require_one
 
@@ -67,11 +67,11 @@ class PerGroup(Counted):
             return None
         return Partition(grouping.flat_labels(), grouping.n_groups, None, each)
 
-    @remembered
+    @memoized
     def _grouping(self, shape: Shape, device: Device) -> Grouping:
         return Grouping.of(self.labels, self.dim, shape, device)
 
-    @remembered
+    @memoized
     def _counts(self, shape: Shape, device: Device) -> int | Tensor:
         """One count for all groups if they share it, else one for each."""
         if self.k is not None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .arguments import Device, Shape, as_indices
-from .base import Constraint, remembered
+from .base import Constraint, memoized
 from .scores import summable
 
 _ROUNDING = 1e-12  # totals this close may differ by rounding alone
@@ -68,7 +68,7 @@ class Supports(Constraint):
         totals = worth.new_zeros(len(among)).index_add_(0, owners, worth).masked_fill_(~among, -1)
         return totals >= totals.max() * (1 - _ROUNDING)
 
-    @remembered
+    @memoized
     def _members(self, device: Device) -> tuple[Tensor, Tensor]:
         """The indices of all the sets in a row, and the set that each comes from."""
         entries = [index for indices in self.index_sets for index in indices]

@@ -5,9 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ..linalg.topk import top_mask
+from torchsparse_opt.linalg.topk import top_mask
+
 from .arguments import HOST, Device, Shape
-from .base import Partition, remembered
+from .base import Partition, memoized
 from .counted import Counted
 
 
@@ -55,7 +56,7 @@ class TopK(Counted):
     def partition(self, shape: Shape, device: Device) -> Partition:
         return Partition(None, 1, None, self.count(shape))
 
-    @remembered
+    @memoized
     def _n_kept(self, shape: Shape) -> int:
         kept = self.kept(shape, HOST)
         return 0 if kept is None else int(kept.count_nonzero())

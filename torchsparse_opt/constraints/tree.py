@@ -6,9 +6,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..linalg.inputs import as_count
+from torchsparse_opt.runtime.inputs import as_count
+
 from .arguments import HOST, Device, Shape, as_indices
-from .base import Constraint, remembered
+from .base import Constraint, memoized
 from .forest import Forest, preorder
 from .scores import summable
 
@@ -84,7 +85,7 @@ class Tree(Constraint):
         """A matrix with a column for each node."""
         return values.reshape(-1, len(self.parents))
 
-    @remembered
+    @memoized
     def _forest(self, shape: Shape, device: Device, with_keep: bool) -> Forest:
         kept = self.kept(shape, HOST) if with_keep else None
         free = [False] * len(self.parents) if kept is None else self._by_node(kept).all(0).tolist()

@@ -1,6 +1,1 @@
-"""Selection, symmetric solves, and design matrices."""
-
-from .operator import Operator
-from .streamed import Streamed
-
-__all__ = ["Operator", "Streamed"]
+"""Exact top-k, symmetric solves and conjugate gradients."""

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from .sampling import evenly_spread
+
 _SORT_UP_TO = 512  # entries; below this the number of operations matters, not their work
 _NARROW = 16  # rows up to this width are ranked by comparing every pair
 _SAMPLE_FROM = 1 << 16  # rows from this width on are bracketed from a sample
@@ -88,11 +90,7 @@ def _bracket(scores: Tensor, k: int) -> tuple[Tensor | float, Tensor | float]:
     """Two values between which the k-th largest lies, unless the sample is 4σ off."""
     size = len(scores)
     draws = int(size ** (2 / 3) / 2)
-    # Golden-ratio steps spread evenly, and do not fall in with the rows of a flattened matrix.
-    step = int(size * (math.sqrt(5) - 1) / 2)
-    while math.gcd(step, size) > 1:
-        step += 1
-    places = torch.arange(draws, device=scores.device) * step % size
+    places = evenly_spread(draws, size, scores.device)
     largest = torch.finfo(scores.dtype).max
     sample = scores[places].nan_to_num(largest, largest, -math.inf)
     rank = draws * (1 - k / size)

@@ -1,11 +1,11 @@
 """What is minimised."""
 
 from .base import Objective, Point
-from .cox import Cox
-from .family import Family
 from .function import Function
-from .glm import GLM
-from .models import Gamma, Huber, LeastSquares, Logistic, Multinomial, Poisson
+from .glm.base import GLM
+from .glm.cox import Cox
+from .glm.family import Family
+from .glm.models import Gamma, Huber, LeastSquares, Logistic, Multinomial, Poisson
 from .quadratic import Quadratic
 
 __all__ = [

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..linalg.memory import check_fits
-from ..linalg.modes import wide
-from ..linalg.ranks import Ranks
+from torchsparse_opt.runtime.memory import check_fits
+from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.ranks import Ranks
 
 if TYPE_CHECKING:
-    from .predictor import Link
+    from torchsparse_opt.objectives.glm.prediction import Link
 
 BATCH = 2**24  # entries in a batch of Hessian-vector products
 

@@ -7,7 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..linalg.modes import wide
+from torchsparse_opt.runtime.modes import wide
+
 from .base import pick
 from .quadratic import Quadratic, QuadraticPoint
 

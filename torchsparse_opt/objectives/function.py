@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..linalg.inputs import as_tensor, float_dtype
+from torchsparse_opt.runtime.inputs import as_tensor, float_dtype
+
 from .base import Objective, Point, pick
 
 EXACT_DIAGONAL = 256  # coordinates up to which the whole Hessian is cheap

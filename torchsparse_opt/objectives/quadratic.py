@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..linalg.cholesky import damped
-from ..linalg.inputs import as_finite, as_tensor, check_all, float_dtype
-from ..linalg.modes import plain_mode, wide
+from torchsparse_opt.linalg.cholesky import damped
+from torchsparse_opt.runtime.inputs import as_finite, as_tensor, check_all, float_dtype
+from torchsparse_opt.runtime.modes import plain_mode, wide
+
 from .base import Objective, Point, inherit, pick
 
 CHECKED = 1024  # coordinates up to which H is factored, to see that it is semi-definite

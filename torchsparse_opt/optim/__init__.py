@@ -1,11 +1,11 @@
 """Optimizers that train under a sparsity budget."""
 
-from torchsparse_opt.optim.closure import ARHT, HTP, NHTP, OMP, OMPR, SDAR, Auto, GraSP, LocalSearch
-from torchsparse_opt.optim.closure_fit import fit
-from torchsparse_opt.optim.constrained import Constrained
-from torchsparse_opt.optim.iht import IHT
-from torchsparse_opt.optim.report import Report
-from torchsparse_opt.optim.schedule import Ramp
+from .closure.fit_module import fit
+from .closure.optimizer import ARHT, HTP, NHTP, OMP, OMPR, SDAR, Auto, GraSP, LocalSearch
+from .constrained.iht import IHT
+from .constrained.optimizer import Constrained
+from .constrained.schedule import Ramp
+from .report import Report
 
 __all__ = [
     "ARHT",

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from ..constraints import NM, Constraint, Groups, PerGroup, TopK, as_constraint
-from .pooled import PooledGroups
+from torchsparse_opt.constraints import NM, Constraint, Groups, PerGroup, TopK, as_constraint
+
+from .pooled_groups import PooledGroups
 
 Scope = Literal["global", "tensor"]
 ParamGroups = Sequence[Mapping[str, Any]]
@@ -47,7 +48,7 @@ class Budget:
         return unflatten(joined.expand(self.shape), [p.shape for p in self.params])
 
 
-class Claim(NamedTuple):
+class ConstrainedParameter(NamedTuple):
     """A tensor that is to be constrained. Tensors with the same `pool` may share a budget."""
 
     name: str
@@ -60,7 +61,7 @@ def find_budgets(
     groups: ParamGroups, constraint: Any, scope: Scope, also: Tensor | None = None
 ) -> list[Budget]:
     """The checked budgets of these param groups. Trainable tensors in none of them are free."""
-    found = list(claims(groups, constraint, scope, also))
+    found = list(constrained_parameters(groups, constraint, scope, also))
     if not found:
         raise ValueError(
             "the budget constrains nothing: it covers the only tensor if there is one, else the "
@@ -70,9 +71,9 @@ def find_budgets(
     return pooled(found)
 
 
-def claims(
+def constrained_parameters(
     groups: ParamGroups, constraint: Any, scope: Scope, also: Tensor | None = None
-) -> Iterator[Claim]:
+) -> Iterator[ConstrainedParameter]:
     """The trainable tensors that `constraint`, or their group's own, applies to.
 
     `constraint` covers matrices and larger, the only tensor if there is one, and `also`.
@@ -85,26 +86,26 @@ def claims(
         if own is not None and param.requires_grad:
             shared = as_scope(group.get("scope", scope)) == "global"
             owner = index if "constraint" in group else -1
-            yield Claim(name, param, own, (owner,) if shared else (owner, position))
+            yield ConstrainedParameter(name, param, own, (owner,) if shared else (owner, position))
 
 
-def pooled(found: Iterable[Claim]) -> list[Budget]:
-    """Gather claims into budgets."""
-    pools: dict[tuple[int, ...], list[Claim]] = {}
-    for claim in found:
-        _check_tensor(claim.name, claim.param)
-        pools.setdefault(claim.pool, []).append(claim)
+def pooled(found: Iterable[ConstrainedParameter]) -> list[Budget]:
+    """Gather constrained parameters into budgets."""
+    pools: dict[tuple[int, ...], list[ConstrainedParameter]] = {}
+    for entry in found:
+        _check_tensor(entry.name, entry.param)
+        pools.setdefault(entry.pool, []).append(entry)
     budgets = []
     for pool in pools.values():
         constraint = as_constraint(pool[0].constraint)
-        sharers = [[claim] for claim in pool] if _is_local(constraint) else [pool]
+        sharers = [[entry] for entry in pool] if _is_local(constraint) else [pool]
         budgets += [_budget(constraint, some) for some in sharers]
     return budgets
 
 
-def check_numbering(planned: Sequence[Budget], present: Sequence[Claim]) -> None:
+def check_numbering(planned: Sequence[Budget], present: Sequence[ConstrainedParameter]) -> None:
     """Refuse to leave out a tensor where that would shift a constraint's indices."""
-    ids = {id(claim.param) for claim in present}
+    ids = {id(entry.param) for entry in present}
     for budget in planned:
         pairs = zip(budget.names, budget.params, strict=True)
         absent = [name for name, param in pairs if id(param) not in ids]
@@ -174,8 +175,8 @@ def _names_entries(budget: Budget) -> bool:
     )
 
 
-def _budget(constraint: Constraint, pool: list[Claim]) -> Budget:
-    names, params = tuple(claim.name for claim in pool), tuple(claim.param for claim in pool)
+def _budget(constraint: Constraint, pool: list[ConstrainedParameter]) -> Budget:
+    names, params = tuple(entry.name for entry in pool), tuple(entry.param for entry in pool)
     if len(pool) > 1 and isinstance(constraint, Groups) and constraint.labels is None:
         constraint = PooledGroups(constraint, [p.shape for p in params])
     budget = Budget(constraint, params, names)

@@ -7,7 +7,8 @@ What belongs to no one parameter is a record of plain data in the first param gr
 from collections.abc import Mapping
 from typing import Any
 
-from ..constraints import Constraint, as_constraint, from_dict
+from torchsparse_opt.constraints import Constraint, as_constraint, from_dict
+
 from .budget import ParamGroups
 
 FORMAT = 1

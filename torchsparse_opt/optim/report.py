@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from torch import nn
 
+from torchsparse_opt.runtime.tables import table
+
 from .budget import Budget, ParamGroups, named_tensors
 from .shards import count_nonzero
 
@@ -56,9 +58,7 @@ class Report:
         for row in (*self.rows, Row("all constrained", (), self.nonzeros, self.size, "")):
             counts = (f"{row.nonzeros:,}", f"{row.size:,}", f"{row.sparsity:.2%}")
             lines.append((row.name, "x".join(map(str, row.shape)), *counts, row.role))
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        layout = "  ".join(f"{{:{a}{width}}}" for a, width in zip("<<>>><", widths, strict=True))
-        return "\n".join(layout.format(*line).rstrip() for line in lines)
+        return table(lines, "<<>>><")
 
 
 def report(

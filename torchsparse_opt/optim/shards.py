@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..linalg.topk import top_mask
+from torchsparse_opt.linalg.topk import top_mask
 
 _DIGIT = 11  # bits of the threshold that one exchange of histograms settles
 

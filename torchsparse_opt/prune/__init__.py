@@ -1,12 +1,12 @@
 """Pruning a trained network."""
 
-from torchsparse_opt.prune.compaction import compact
-from torchsparse_opt.prune.curve import Curve
-from torchsparse_opt.prune.handover import attach_masks, masks
-from torchsparse_opt.prune.heads import head, head_curve
-from torchsparse_opt.prune.layerwise import layers
-from torchsparse_opt.prune.loading import load_compact
-from torchsparse_opt.prune.report import LayerReport, Report
+from .compaction.api import compact
+from .compaction.loading import load_compact
+from .heads.api import head, head_curve
+from .heads.curve import Curve
+from .layerwise.api import layers
+from .report import LayerReport, Report
+from .torch_masks import attach_masks, masks
 
 __all__ = [
     "Curve",

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import Objective
-from torchsparse_opt.prune.targets import Layer
 from torchsparse_opt.solvers import ConvergenceWarning, Result, Status
 from torchsparse_opt.solvers.solve import prepare
+
+from .lookup import Layer
 
 
 def fit(

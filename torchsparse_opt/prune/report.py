@@ -1,7 +1,9 @@
 """What a pruning call did, as tables."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+
+from torchsparse_opt.runtime.tables import table
 
 
 @dataclass(frozen=True)
@@ -85,13 +87,6 @@ class Report:
 
 def label(name: str) -> str:
     return name or "(model)"
-
-
-def table(rows: Sequence[Sequence[str]]) -> str:
-    """Aligned columns: the first to the left, the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
-    return "\n".join("  ".join(line).rstrip() for line in lines)
 
 
 def _counts(part: LayerReport | Report) -> list[str]:

@@ -6,18 +6,19 @@ from typing import Any
 
 import torch
 
-from ..constraints import Constraint
-from ..linalg.inputs import as_count, as_number
-from ..linalg.modes import plain_mode, wide
-from ..objectives import GLM, Objective
-from ..objectives.families import Gaussian
-from ..solvers import Result, Solver
-from ..solvers.progress import progress_bar
-from ..solvers.registry import as_solver
+from torchsparse_opt.constraints import Constraint
+from torchsparse_opt.objectives import GLM, Objective
+from torchsparse_opt.objectives.glm.families import Gaussian
+from torchsparse_opt.runtime.inputs import as_count, as_number
+from torchsparse_opt.runtime.modes import plain_mode, wide
+from torchsparse_opt.runtime.progress import progress_bar
+from torchsparse_opt.solvers import Result, Solver
+from torchsparse_opt.solvers.registry import as_solver
+
 from .criteria import as_criterion, data_loss, observations
 from .dispersion import rounding
 from .fitter import Fitter
-from .model import Model, stack
+from .packed import PackedResult, stack
 from .result import Path, lowest
 from .sizes import as_budget, estimable, full_size
 
@@ -59,26 +60,26 @@ def asdar(
     fitter.check(objective, step)
     explains = _residual_rule(objective, noise)
     change = None if change is None else as_number(change, "change")
-    device, models = objective.device, dict[int, Model]()
+    device, models = objective.device, dict[int, PackedResult]()
     with plain_mode(device):
         n = observations(objective) if n is None else as_number(n, "n", positive=True)
-        judge = as_criterion(criterion, objective, fitter.budget(step), n, cautious=False)
+        scorer = as_criterion(criterion, objective, fitter.budget(step), n, cautious=False)
         sizes = _sizes(step, max_size, full_size(fitter.budget, objective.shape), n)
         fits = chain(
             fitter.grow(objective, sizes[:1], None), fitter.grow(objective, sizes[1:], init)
         )
         with progress_bar("ASDAR", progress, len(sizes)) as tick:
             for size, fit in zip(sizes, fits, strict=True):
-                models[size] = Model.of(fit)
+                models[size] = PackedResult.of(fit)
                 tick(fit.loss)
                 if explains(models[size]) or _settled(list(models.values())[-2:], change):
                     break
         fitter.level(models)
-        scores = judge(list(models.values()))
+        scores = scorer(list(models.values()))
         chosen = size if explains(models[size]) else lowest(list(models), scores)
         fitter.warn(objective, [models], [chosen] if chosen else [])
         return Path(
-            models, chosen, judge.name, torch.tensor(scores, dtype=wide(device), device=device)
+            models, chosen, scorer.name, torch.tensor(scores, dtype=wide(device), device=device)
         )
 
 
@@ -91,7 +92,7 @@ def _sizes(step: int, max_size: int | None, full: int, n: float | None) -> list[
     return [*range(0, last, step), last]
 
 
-def _residual_rule(objective: Objective, noise: float | None) -> Callable[[Model], bool]:
+def _residual_rule(objective: Objective, noise: float | None) -> Callable[[PackedResult], bool]:
     """The test of whether a model's residuals are down to the noise, or to rounding."""
     if noise is None:
         return lambda model: False
@@ -105,7 +106,7 @@ def _residual_rule(objective: Objective, noise: float | None) -> Callable[[Model
     return lambda model: 2 * data_loss(objective, model) <= objective.response.outputs * variance
 
 
-def _settled(pair: list[Model], change: float | None) -> bool:
+def _settled(pair: list[PackedResult], change: float | None) -> bool:
     if change is None or len(pair) < 2:
         return False
     before, after = stack(pair)[1]

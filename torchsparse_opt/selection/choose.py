@@ -3,18 +3,19 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from ..constraints import Constraint
-from ..linalg.inputs import as_count, as_number
-from ..linalg.modes import plain_mode
-from ..objectives import GLM, Objective
-from ..solvers import Result, Solver
-from ..solvers.registry import as_solver
-from ..solvers.solve import check_objective
+from torchsparse_opt.constraints import Constraint
+from torchsparse_opt.objectives import GLM, Objective
+from torchsparse_opt.runtime.inputs import as_count, as_number
+from torchsparse_opt.runtime.modes import plain_mode
+from torchsparse_opt.solvers import Result, Solver
+from torchsparse_opt.solvers.registry import as_solver
+from torchsparse_opt.solvers.solve import check_objective
+
+from .builder import PathBuilder, Scorer
 from .criteria import as_criterion, observations
 from .fitter import Fitter
 from .folds import as_folds
 from .result import Path
-from .search import Judge, Search
 from .sizes import LONG, as_budget, as_sizes, default_sizes
 from .validation import Validation
 
@@ -71,25 +72,25 @@ def path(
     with plain_mode(objective.device):
         n = observations(objective) if n is None else as_number(n, "n", positive=True)
         candidates = given or default_sizes(fitter.budget, objective.shape, n)
-        judge: Judge | None = None
+        scorer: Scorer | None = None
         scored = cv is not None or criterion is not None or n is not None
         fitter, polisher = fitter.divided() if scored else (fitter, None)
         if cv is not None:
-            judge = _validation(objective, fitter, criterion, cv, cv_groups, one_se)
+            scorer = _validation(objective, fitter, criterion, cv, cv_groups, one_se)
         elif one_se or cv_groups is not None:
             raise ValueError(f"{'one_se' if one_se else 'cv_groups'} needs cv=, such as cv=5")
         elif scored:
             name = "ebic" if criterion is None else criterion
-            judge = as_criterion(name, objective, fitter.budget(candidates[-1]), n)
-        search = Search(objective, fitter, judge, one_se)
+            scorer = as_criterion(name, objective, fitter.budget(candidates[-1]), n)
+        builder = PathBuilder(objective, fitter, scorer, one_se)
         if coarse is None:
             coarse = given is None and len(candidates) > LONG
-        search.run(candidates, coarse, given is None, progress)
+        builder.run(candidates, coarse, given is None, progress)
         if polisher is not None:
-            search.polish(polisher)
-        watched = [size for size in (search.chosen, given and given[-1]) if size]
-        fitter.warn(objective, search.paths, watched)
-    return search.found
+            builder.polish(polisher)
+        watched = [size for size in (builder.chosen, given and given[-1]) if size]
+        fitter.warn(objective, builder.paths, watched)
+    return builder.found
 
 
 def _validation(

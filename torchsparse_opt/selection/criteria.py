@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..constraints import Constraint
-from ..linalg.modes import wide
-from ..objectives import GLM, Objective
-from ..objectives.families import Categorical, GammaFamily, Gaussian, HuberFamily
-from ..solvers import Result
+from torchsparse_opt.constraints import Constraint
+from torchsparse_opt.objectives import GLM, Objective
+from torchsparse_opt.objectives.glm.families import Categorical, GammaFamily, Gaussian, HuberFamily
+from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.solvers import Result
+
 from .dispersion import huber_dispersion, rounding
-from .model import Model
+from .packed import PackedResult
 from .result import lowest
 
 
@@ -82,7 +83,7 @@ class Custom:
     function: Callable[[Result], Any]
     name = "score"
 
-    def __call__(self, models: Sequence[Model]) -> list[float]:
+    def __call__(self, models: Sequence[PackedResult]) -> list[float]:
         return [self._score(model.unpack()) for model in models]
 
     def _score(self, fit: Result) -> float:
@@ -120,7 +121,7 @@ class Information:
             if cautious and self.profiled and shape[-1] >= n:
                 self.most = min(self.most, n * self.outputs / 2)
 
-    def __call__(self, models: Sequence[Model]) -> list[float]:
+    def __call__(self, models: Sequence[PackedResult]) -> list[float]:
         floor = self.objective.floor or 0.0
         excesses = [2 * (data_loss(self.objective, model) - floor) for model in models]
         if self.glm is None or not self.profiled:
@@ -131,7 +132,7 @@ class Information:
         logs = [math.log(max(excess / self.outputs, least)) for excess in excesses]
         return self._scores(models, [self.n * self.outputs * log for log in logs])
 
-    def _scores(self, models: Sequence[Model], deviances: Sequence[float]) -> list[float]:
+    def _scores(self, models: Sequence[PackedResult], deviances: Sequence[float]) -> list[float]:
         terms = [
             Terms(deviance, self.n, self._free(m), self._selected(m.support), self.candidates)
             for m, deviance in zip(models, deviances, strict=True)
@@ -139,7 +140,7 @@ class Information:
         return [FORMULAS[self.name](t) if t.d <= max(0, self.most) else math.nan for t in terms]
 
     def _robust_scores(
-        self, objective: GLM, models: Sequence[Model], excesses: Sequence[float]
+        self, objective: GLM, models: Sequence[PackedResult], excesses: Sequence[float]
     ) -> list[float]:
         """Outliers would swamp a logarithm of the loss, so it is divided by a dispersion instead.
 
@@ -153,7 +154,7 @@ class Information:
             place = lowest(range(len(models)), scores) or 0
         return scores
 
-    def _free(self, model: Model) -> int:
+    def _free(self, model: PackedResult) -> int:
         """The non-zeros, less one for each feature in all classes: softmax ignores a shift."""
         if not isinstance(self.family, Categorical):
             return len(model.support)
@@ -166,7 +167,7 @@ class Information:
         return len(support if self.labels is None else self.labels[support].unique())
 
 
-def data_loss(objective: Objective, model: Model) -> float:
+def data_loss(objective: Objective, model: PackedResult) -> float:
     """The model's loss without the ridge."""
     if not isinstance(objective, GLM) or not objective.l2:
         return model.loss

@@ -4,9 +4,10 @@ import math
 
 from torch import Tensor
 
-from ..objectives import GLM
-from ..objectives.families import GammaFamily, HuberFamily
-from .model import Model, predictors
+from torchsparse_opt.objectives import GLM
+from torchsparse_opt.objectives.glm.families import GammaFamily, HuberFamily
+
+from .packed import PackedResult, predictors
 
 CLIP = 4.0  # a robust variance counts no squared residual for more than this many times itself
 
@@ -21,7 +22,7 @@ def rounding(objective: GLM) -> float:
     return max(100 * eps * (null + eps * square), math.ulp(0.0))
 
 
-def huber_dispersion(objective: GLM, model: Model) -> float:
+def huber_dispersion(objective: GLM, model: PackedResult) -> float:
     """E(ψ²)/E(ψ′), which does for the Huber loss what the variance does for squares.
 
     E(ψ′) is the share of residuals within delta. That is too noisy to count if delta is small, so

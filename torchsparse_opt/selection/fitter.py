@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
-from ..constraints import Constraint
-from ..objectives import Objective
-from ..solvers import Auto, ConvergenceWarning, Result, Solver, Status
-from ..solvers.auto.sweep import sweep
-from ..solvers.solve import complaint, prepare
-from .model import Model
+from torchsparse_opt.constraints import Constraint
+from torchsparse_opt.objectives import Objective
+from torchsparse_opt.solvers import Auto, ConvergenceWarning, Result, Solver, Status
+from torchsparse_opt.solvers.auto.sweep import sweep
+from torchsparse_opt.solvers.solve import convergence_message, prepare
+
+from .packed import PackedResult
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Fitter:
     def extend(
         self,
         objective: Objective,
-        models: dict[int, Model],
+        models: dict[int, PackedResult],
         sizes: Sequence[int],
         tick: Callable[[float | None], None],
     ) -> None:
@@ -72,11 +73,11 @@ class Fitter:
         init = None if below is None else models[below].unpack()
         for size, fit in zip(sizes, self.grow(objective, sizes, init), strict=True):
             if size not in models or fit.loss < models[size].loss:
-                models[size] = Model.of(fit)
+                models[size] = PackedResult.of(fit)
             tick(None)
         self.level(models)
 
-    def spread(self, objective: Objective, models: dict[int, Model], size: int) -> None:
+    def spread(self, objective: Objective, models: dict[int, PackedResult], size: int) -> None:
         """Start the neighbours from this size's model, and theirs in turn while that gains."""
         sizes = sorted(models)
         place = sizes.index(size)
@@ -85,9 +86,9 @@ class Fitter:
                 fit = self.fit(objective, farther, models[nearer].unpack())
                 if not models[farther].is_beaten_by(fit):
                     break
-                models[farther] = Model.of(fit)
+                models[farther] = PackedResult.of(fit)
 
-    def level(self, models: dict[int, Model]) -> None:
+    def level(self, models: dict[int, PackedResult]) -> None:
         """Let a size take over the model before it, if that is better and within its budget."""
         for smaller, larger in pairwise(sorted(models)):
             worse = models[larger].loss > models[smaller].loss
@@ -97,7 +98,7 @@ class Fitter:
     def warn(
         self,
         objective: Objective,
-        paths: Sequence[Mapping[int, Model]],
+        paths: Sequence[Mapping[int, PackedResult]],
         watched: Sequence[int],
     ) -> None:
         """Warn once: of unfinished runs on any path, and of ill-determined `watched` sizes."""
@@ -105,7 +106,7 @@ class Fitter:
         if message := "; ".join(filter(None, reasons)):
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
-    def _unfinished(self, paths: Sequence[Mapping[int, Model]]) -> str | None:
+    def _unfinished(self, paths: Sequence[Mapping[int, PackedResult]]) -> str | None:
         statuses = {
             size: model.packed.status
             for models in paths
@@ -119,10 +120,10 @@ class Fitter:
         return f"{name} did not converge at size {size}{others}: {statuses[size].message}"
 
     def _ill_determined(
-        self, objective: Objective, models: Mapping[int, Model], sizes: Sequence[int]
+        self, objective: Objective, models: Mapping[int, PackedResult], sizes: Sequence[int]
     ) -> str | None:
         for size in sizes:
             run = prepare(objective, self.budget(size), self.solver, init=models[size].unpack())
-            if caveat := complaint(run):
+            if caveat := convergence_message(run):
                 return f"at size {size}, {caveat}"
         return None

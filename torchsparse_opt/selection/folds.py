@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.inputs import as_count, as_tensor
-from ..linalg.modes import seeded
-from ..objectives import GLM
-from ..objectives.cox import Cox
+from torchsparse_opt.objectives import GLM
+from torchsparse_opt.objectives.glm.cox import Cox
+from torchsparse_opt.runtime.inputs import as_count, as_tensor
+from torchsparse_opt.runtime.modes import seeded
 
 
 class Fold(NamedTuple):

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from ..solvers import Result
-from .model import Model, stack
+from torchsparse_opt.solvers import Result
+
+from .packed import PackedResult, stack
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,7 +56,7 @@ def scores(
     return ax
 
 
-def coefficients(models: Mapping[int, Model], chosen: int | None, ax: Axes | None) -> Axes:
+def coefficients(models: Mapping[int, PackedResult], chosen: int | None, ax: Axes | None) -> Axes:
     """The largest coefficients of the chosen model are named, and the others are grey."""
     ax, sizes = _axes(ax, "k", "coefficient"), list(models)
     used, values = (part.cpu() for part in stack(list(models.values())))
@@ -74,7 +75,7 @@ def coefficients(models: Mapping[int, Model], chosen: int | None, ax: Axes | Non
     return ax
 
 
-def _name(model: Model, index: int) -> str:
+def _name(model: PackedResult, index: int) -> str:
     link, (output, feature) = model.packed._link, divmod(index, model.shape[-1])
     name = str(link.features[feature]) if link and link.features else f"x{feature}"
     if len(model.shape) == 1:

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..solvers import Result
+from torchsparse_opt.solvers import Result
+
 from . import plots
-from .model import Model
+from .packed import PackedResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +30,7 @@ class Path(Mapping[int, Result]):
         fold_scores: (folds, sizes), the mean held-out loss in each fold, or None.
     """
 
-    _models: dict[int, Model]
+    _models: dict[int, PackedResult]
     _chosen: int | None
     criterion: str | None
     scores: Tensor

@@ -8,8 +8,8 @@ from typing import Any
 
 import torch
 
-from ..constraints import Constraint, TopK, as_constraint
-from ..linalg.inputs import as_count
+from torchsparse_opt.constraints import Constraint, TopK, as_constraint
+from torchsparse_opt.runtime.inputs import as_count
 
 LONG = 64  # default sizes beyond this many are searched from coarse to fine
 GROWTH = 1.25  # between neighbours on the coarse grid

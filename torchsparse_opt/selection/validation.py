@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..objectives import GLM
-from ..objectives.linear import Response
+from torchsparse_opt.objectives import GLM
+from torchsparse_opt.objectives.glm.linear import Response
+
 from .fitter import Fitter
 from .folds import Fold, classes_of
-from .model import Model, predictors
+from .packed import PackedResult, predictors
 
 
 class Validation:
@@ -29,7 +30,7 @@ class Validation:
         self.folds = [fold for fold, mass in zip(folds, masses, strict=True) if mass]
         self.shares = self.weights.new_tensor([mass for mass in masses if mass])
         self.shares /= self.shares.sum()
-        self.paths: list[dict[int, Model]] = [{} for _ in self.folds]
+        self.paths: list[dict[int, PackedResult]] = [{} for _ in self.folds]
 
     def extend(self, sizes: Sequence[int], tick: Callable[[float | None], None]) -> None:
         """Fit these sizes in each fold that has the rows to determine them."""

@@ -15,16 +15,16 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from ..constraints import Groups, TopK
-from ..linalg.convert import as_design
-from ..linalg.design import Design
-from ..linalg.inputs import as_count, as_tensor, check_finite, check_unmasked
-from ..linalg.modes import wide
-from ..objectives import GLM
-from ..objectives.predictor import as_offset
-from ..selection import Path, path
-from ..selection.sizes import as_budget
-from ..solvers import Result, Status, solve
+from torchsparse_opt.constraints import Groups, TopK
+from torchsparse_opt.designs.base import Design
+from torchsparse_opt.designs.convert import as_design
+from torchsparse_opt.objectives import GLM
+from torchsparse_opt.objectives.glm.prediction import as_offset
+from torchsparse_opt.runtime.inputs import as_count, as_tensor, check_finite, check_unmasked
+from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.selection import Path, path
+from torchsparse_opt.selection.sizes import as_budget
+from torchsparse_opt.solvers import Result, Status, solve
 
 FLOATS = (np.float64, np.float32)
 

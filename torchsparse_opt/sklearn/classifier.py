@@ -10,12 +10,13 @@ from sklearn.utils import Tags, check_array, column_or_1d
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 
-from ..linalg.design import Design
-from ..objectives import GLM, Logistic, Multinomial
-from ..objectives.labels import check_present
-from ..selection import Path
-from ..selection.criteria import observations
-from ..solvers import Result
+from torchsparse_opt.designs.base import Design
+from torchsparse_opt.objectives import GLM, Logistic, Multinomial
+from torchsparse_opt.objectives.glm.labels import check_present
+from torchsparse_opt.selection import Path
+from torchsparse_opt.selection.criteria import observations
+from torchsparse_opt.solvers import Result
+
 from .base import SparseEstimator, as_array
 
 

@@ -7,11 +7,12 @@ import torch
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags, check_array
 
-from ..linalg.design import Design
-from ..objectives import GLM, Family, Gamma, Huber, LeastSquares, Poisson
-from ..objectives.cox import Cox
-from ..selection import Path
-from ..solvers import Result
+from torchsparse_opt.designs.base import Design
+from torchsparse_opt.objectives import GLM, Family, Gamma, Huber, LeastSquares, Poisson
+from torchsparse_opt.objectives.glm.cox import Cox
+from torchsparse_opt.selection import Path
+from torchsparse_opt.solvers import Result
+
 from .base import SparseEstimator, as_array
 from .survival import concordance, times_and_events
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg.inputs import as_finite
+from torchsparse_opt.runtime.inputs import as_finite
 
 PAIRS = 2**22  # compared at a time
 

@@ -1,20 +1,20 @@
 """How to search."""
 
-from .arht import ARHT
 from .auto import Auto
 from .base import Solver, State
-from .grasp import GraSP
-from .htp import HTP
-from .iht import IHT
-from .local_search import LocalSearch
+from .classic.arht import ARHT
+from .classic.grasp import GraSP
+from .classic.htp import HTP
+from .classic.iht import IHT
+from .classic.local_search import LocalSearch
+from .classic.nhtp import NHTP
+from .classic.omp import OMP
+from .classic.ompr import OMPR
+from .classic.pgd import PGD
+from .classic.sdar import SDAR
 from .loop import Iterate
-from .nhtp import NHTP
-from .omp import OMP
-from .ompr import OMPR
-from .pgd import PGD
 from .problem import Problem
 from .result import Result
-from .sdar import SDAR
 from .solve import solve
 from .status import ConvergenceWarning, Status
 

@@ -6,7 +6,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import ClassVar, Generic, TypeVar
 
-from ..objectives import Point
+from torchsparse_opt.objectives import Point
+
 from .problem import Problem
 from .status import Status
 

@@ -8,11 +8,12 @@ from typing import Any
 
 from torch import Tensor
 
-from ..linalg.modes import plain_mode
-from ..objectives import Point
+from torchsparse_opt.objectives import Point
+from torchsparse_opt.runtime.modes import plain_mode
+from torchsparse_opt.runtime.progress import progress_bar
+
 from .base import Solver, State
 from .problem import Problem
-from .progress import progress_bar
 from .result import Result
 from .status import Status
 from .stopping import rounding

@@ -7,12 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints import Constraint, Partition
-from ..linalg.inputs import as_finite
-from ..linalg.modes import seeded, wide
-from ..objectives import Objective, Point
-from ..objectives.minimize import minimize
-from ..objectives.region import Region
+from torchsparse_opt.constraints import Constraint, Partition
+from torchsparse_opt.objectives import Objective, Point
+from torchsparse_opt.objectives.minimize.newton import minimize
+from torchsparse_opt.objectives.minimize.region import Region
+from torchsparse_opt.runtime.inputs import as_finite
+from torchsparse_opt.runtime.modes import seeded, wide
+
 from .result import Result
 
 

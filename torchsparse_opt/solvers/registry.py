@@ -2,19 +2,20 @@
 
 from typing import Any
 
-from .arht import ARHT
+from torchsparse_opt.solvers.classic.arht import ARHT
+from torchsparse_opt.solvers.classic.grasp import GraSP
+from torchsparse_opt.solvers.classic.htp import HTP
+from torchsparse_opt.solvers.classic.iht import IHT
+from torchsparse_opt.solvers.classic.local_search import LocalSearch
+from torchsparse_opt.solvers.classic.nhtp import NHTP
+from torchsparse_opt.solvers.classic.omp import OMP
+from torchsparse_opt.solvers.classic.ompr import OMPR
+from torchsparse_opt.solvers.classic.pgd import PGD
+from torchsparse_opt.solvers.classic.sdar import SDAR
+
 from .auto import Auto
 from .base import Solver
-from .grasp import GraSP
-from .htp import HTP
-from .iht import IHT
-from .local_search import LocalSearch
-from .nhtp import NHTP
-from .omp import OMP
-from .ompr import OMPR
-from .pgd import PGD
 from .problem import Problem
-from .sdar import SDAR
 
 SOLVERS: dict[str, type[Solver[Any]]] = {
     kind.__name__.lower(): kind

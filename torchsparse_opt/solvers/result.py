@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..objectives.predictor import Link
+from torchsparse_opt.objectives.glm.prediction import Link
+
 from .status import Status
 
 

@@ -6,10 +6,11 @@ from typing import Any
 
 from torch import nn
 
-from ..constraints import Constraint, as_constraint
-from ..linalg.inputs import as_count, as_number
-from ..linalg.modes import plain_mode
-from ..objectives import Objective
+from torchsparse_opt.constraints import Constraint, as_constraint
+from torchsparse_opt.objectives import Objective
+from torchsparse_opt.runtime.inputs import as_count, as_number
+from torchsparse_opt.runtime.modes import plain_mode
+
 from .base import Solver
 from .loop import Iterate, Run
 from .problem import Problem
@@ -67,7 +68,7 @@ def solve(
         the_use_of_init=init is not None,
     )
     run.finish(max_iter, max_time, callback, progress)
-    if message := complaint(run):
+    if message := convergence_message(run):
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return run.result()
 
@@ -107,7 +108,7 @@ def check_objective(objective: Any) -> None:
     raise TypeError(f"the first argument must be an objective, such as {hint}, got {got}")
 
 
-def complaint(run: Run) -> str | None:
+def convergence_message(run: Run) -> str | None:
     """What the caller should be warned of after a run, if anything."""
     problem, reasons = run.problem, []
     if run.status is not None and not run.status.converged:

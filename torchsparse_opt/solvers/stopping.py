@@ -1,6 +1,7 @@
 """When a loss has stopped changing, in terms that do not depend on its scale."""
 
-from ..objectives import Point
+from torchsparse_opt.objectives import Point
+
 from .problem import Problem
 from .status import Status
 
@@ -20,12 +21,12 @@ def improves(problem: Problem, trial: Point, point: Point) -> bool:
     return trial.value < point.value - margin(problem, point.value)
 
 
-def settled(point: Point) -> Status:
+def final_status(point: Point) -> Status:
     """The status of a solver that finds nothing to do at this point."""
     return Status.CONVERGED if point.gradient.isfinite().all() else Status.NON_FINITE
 
 
-def verdict(problem: Problem, losses: tuple[float, ...], patience: int) -> Status | None:
+def stopping_status(problem: Problem, losses: tuple[float, ...], patience: int) -> Status | None:
     """Whether a solver that need not descend has finished, given all its losses so far.
 
     A support that comes back brings its loss back, so the losses alone reveal a cycle.

@@ -12,9 +12,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...linalg.topk import top_mask
-from ...objectives.batch import Batch, Fits
-from ...objectives.linear import LinearLoss
+from torchsparse_opt.linalg.topk import top_mask
+from torchsparse_opt.objectives.glm.batch import Batch, Fits
+from torchsparse_opt.objectives.glm.linear import LinearLoss
+
 from . import effort
 from .refit import TrueFit
 

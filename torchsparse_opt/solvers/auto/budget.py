@@ -8,9 +8,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...linalg.topk import top_mask
-from ...objectives.base import pick
-from ..problem import Problem
+from torchsparse_opt.linalg.topk import top_mask
+from torchsparse_opt.objectives.base import pick
+from torchsparse_opt.solvers.problem import Problem
 
 
 class Budget:

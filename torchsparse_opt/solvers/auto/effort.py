@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ...objectives import Objective
+from torchsparse_opt.objectives import Objective
 
 # The unit of work is about a millisecond of a slow CPU. Only the ratios matter.
 STREAMED = 5e-7  # an entry read from memory

@@ -7,8 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...linalg.cholesky import damped, jitter, positive_definite
-from ...objectives import Point
+from torchsparse_opt.linalg.cholesky import damped, jitter, positive_definite
+from torchsparse_opt.objectives import Point
+
 from . import effort
 from .budget import Budget
 from .effort import Meter

@@ -8,12 +8,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...linalg.cholesky import damped, jitter
-from ...linalg.topk import top_mask
-from ...objectives import Point
-from ...objectives.minimize import factorable
-from ..problem import Problem
-from ..stopping import margin
+from torchsparse_opt.linalg.cholesky import damped, jitter
+from torchsparse_opt.linalg.topk import top_mask
+from torchsparse_opt.objectives import Point
+from torchsparse_opt.objectives.minimize.newton import factorable
+from torchsparse_opt.solvers.problem import Problem
+from torchsparse_opt.solvers.stopping import margin
+
 from . import effort
 from .budget import Budget
 from .effort import Meter

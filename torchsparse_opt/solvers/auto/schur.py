@@ -5,7 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...linalg.cholesky import damped, jitter
+from torchsparse_opt.linalg.cholesky import damped, jitter
+
 from .budget import Budget
 
 DEPENDENT = 1e3  # times the jitter: a column with less left outside the support's span is in it

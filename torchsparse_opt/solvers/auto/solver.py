@@ -8,15 +8,16 @@ import random
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-from ...linalg.inputs import as_number
-from ...linalg.topk import top_mask
-from ...objectives import Point
-from ...objectives.minimize import DIRECT
-from ..admm import ADMM
-from ..base import Solver, State
-from ..gradual import Gradual
-from ..problem import Problem
-from ..status import Status
+from torchsparse_opt.linalg.topk import top_mask
+from torchsparse_opt.objectives import Point
+from torchsparse_opt.objectives.minimize.newton import DIRECT
+from torchsparse_opt.runtime.inputs import as_number
+from torchsparse_opt.solvers.base import Solver, State
+from torchsparse_opt.solvers.multioutput.admm import ADMM
+from torchsparse_opt.solvers.multioutput.gradual import Gradual
+from torchsparse_opt.solvers.problem import Problem
+from torchsparse_opt.solvers.status import Status
+
 from . import beam, moves
 from .budget import Budget
 from .descent import SMALL, descend, has_model

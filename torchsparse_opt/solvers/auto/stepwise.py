@@ -6,12 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...constraints import Constraint, TopK
-from ...linalg.modes import plain_mode
-from ...objectives import Objective
-from ..problem import Problem
-from ..result import Result
-from ..status import Status
+from torchsparse_opt.constraints import Constraint, TopK
+from torchsparse_opt.objectives import Objective
+from torchsparse_opt.runtime.modes import plain_mode
+from torchsparse_opt.solvers.problem import Problem
+from torchsparse_opt.solvers.result import Result
+from torchsparse_opt.solvers.status import Status
+
 from .budget import Budget
 from .effort import Meter
 from .refit import TrueFit

@@ -4,13 +4,14 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
 
-from ...constraints import Constraint
-from ...linalg.modes import plain_mode
-from ...objectives import Objective
-from ..loop import Run
-from ..result import Result
-from ..solve import prepare
-from ..status import Status
+from torchsparse_opt.constraints import Constraint
+from torchsparse_opt.objectives import Objective
+from torchsparse_opt.runtime.modes import plain_mode
+from torchsparse_opt.solvers.loop import Run
+from torchsparse_opt.solvers.result import Result
+from torchsparse_opt.solvers.solve import prepare
+from torchsparse_opt.solvers.status import Status
+
 from . import moves
 from .budget import Budget
 from .descent import has_model

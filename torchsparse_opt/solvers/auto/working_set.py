@@ -5,7 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ...linalg.topk import top_mask
+from torchsparse_opt.linalg.topk import top_mask
+
 from . import effort
 from .refit import TrueFit
 

@@ -1,0 +1,1 @@
+"""Sparse, streamed and sharded designs."""

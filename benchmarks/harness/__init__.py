@@ -1,0 +1,33 @@
+"""What the benchmarks share: registration, tables, measurement, data and the peers."""
+
+from .core import (
+    DOCS,
+    Benchmark,
+    Settings,
+    Skip,
+    Table,
+    Timing,
+    benchmark,
+    peak_memory,
+    synchronize,
+    timed,
+    verdict,
+)
+from .worker import Crash, TimeLimit, Worker
+
+__all__ = [
+    "DOCS",
+    "Benchmark",
+    "Crash",
+    "Settings",
+    "Skip",
+    "Table",
+    "TimeLimit",
+    "Timing",
+    "Worker",
+    "benchmark",
+    "peak_memory",
+    "synchronize",
+    "timed",
+    "verdict",
+]

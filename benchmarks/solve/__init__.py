@@ -1,0 +1,1 @@
+"""The default solver beside its peers."""

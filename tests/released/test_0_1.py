@@ -1,0 +1,98 @@
+"""What release 0.1.0 saved, by make_0_1.py, still loads and gives the same answers."""
+
+import pickle
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+import torchsparse_opt as tso
+from torchsparse_opt import moved
+
+SAVED = torch.load(Path(__file__).with_name("0.1.pt"), weights_only=True)
+X, y, labels = SAVED["data"]
+EXPECTED = SAVED["expected"]
+
+
+def load(kind):
+    return pickle.loads(SAVED["objects"][kind])
+
+
+@pytest.mark.parametrize("package", SAVED["names"])
+def test_exported_names_import_from_their_old_packages(package):
+    module = import_module(f"torchsparse_opt{package}")
+    assert [name for name in SAVED["names"][package] if not hasattr(module, name)] == []
+
+
+def test_every_forward_leads_somewhere():
+    for old, new in moved.MODULES.items():
+        assert import_module(f"torchsparse_opt.{old}") and import_module(f"torchsparse_opt.{new}")
+    for old in moved.NAMES:
+        module, _, name = f"torchsparse_opt.{old}".rpartition(".")
+        assert isinstance(getattr(import_module(module), name), type)
+    assert not hasattr(import_module("torchsparse_opt.solvers.grasp"), "Nothing")
+
+
+def test_results():
+    results = load("results")
+    assert_close({name: fit.predict(X) for name, fit in results.items()}, EXPECTED["results"])
+    assert all(fit.converged and "Result(" in repr(fit) for fit in results.values())
+
+
+def test_objectives():
+    for name, objective in load("objectives").items():
+        assert tso.solve(objective, 3).loss == pytest.approx(EXPECTED["losses"][name])
+
+
+def test_paths():
+    paths = load("paths")
+    assert_close({name: (p.k, p.best.predict(X)) for name, p in paths.items()}, EXPECTED["paths"])
+    assert all(repr(path) for path in paths.values())
+
+
+def test_estimators():
+    for name, estimator in load("estimators").items():
+        assert_close(torch.tensor(estimator.predict(X.numpy())), EXPECTED["estimators"][name])
+        assert repr(estimator) and estimator.transform(X.numpy()).shape[1] == estimator.k_
+
+
+def test_constraints():
+    assert_close([c.project(X[0]) for c in load("constraints")], EXPECTED["constraints"])
+
+
+def test_solvers():
+    solvers = load("solvers")
+    assert [repr(solver) for solver in solvers] == EXPECTED["solvers"]
+    for solver in solvers:
+        assert tso.solve(tso.LeastSquares(X, y), 3, solver).support.tolist() == [0, 1, 2]
+
+
+def test_reports():
+    for name, report in load("reports").items():
+        assert set(EXPECTED["reports"][name].split()) <= set(repr(report).split())
+
+
+def test_compacted_models():
+    assert_close([model(X) for model in load("compacted")], EXPECTED["compacted"])
+
+
+def test_a_pickled_optimizer_trains_on():
+    model, optimizer = pickle.loads(SAVED["training"])
+    for _ in range(20):
+        optimizer.zero_grad()
+        nn.functional.cross_entropy(model(X), labels).backward()
+        optimizer.step()
+    assert_close(model.state_dict(), EXPECTED["training"])
+
+
+def test_a_closure_optimizer_resumes_its_search():
+    model = nn.Linear(8, 1).double()
+    optimizer = tso.optim.OMP(model.parameters(), 3)
+    model.load_state_dict(SAVED["search"][0])
+    optimizer.load_state_dict(SAVED["search"][1])
+    for _ in range(2):
+        optimizer.step(lambda: (model(X)[:, 0] - y).square().mean())
+    assert optimizer.converged and model.weight.nonzero()[:, 1].tolist() == [0, 1, 2]

@@ -1,0 +1,160 @@
+"""What the objectives need from a design matrix."""
+
+import sys
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.runtime.memory import HARMLESS, check_fits, installed
+from torchsparse_opt.runtime.modes import wide
+
+CHUNK = 2**23  # entries that may be gathered at a time
+PANEL = 128  # columns in a strip of a symmetric block, at the least
+ALIKE = 2**26  # entries up to which a matrix costs the same, and so is searched alike, in any form
+
+
+class Design(ABC):
+    """An n×p matrix X, however it is stored.
+
+    Vectors are rows: a batch of them is (batch, p) or (batch, n), and gathered columns are
+    (m, n). Arguments and results are in the wide dtype. Row weights are (n,), or one element
+    if all are equal. Sums run over the rows held here; `total` adds those of other processes.
+    """
+
+    shape: tuple[int, int]
+    dtype: torch.dtype  # of results; passes over X may be no more precise than this
+    device: torch.device
+    stored = True  # False if each column costs a whole product
+    direct = sys.maxsize  # the support beyond which Gram blocks cost far more than products
+
+    @abstractmethod
+    def matvec(self, v: Tensor) -> Tensor:
+        """X times each row of v: (batch, p) to (batch, n)."""
+
+    @abstractmethod
+    def rmatvec(self, r: Tensor) -> Tensor:
+        """Xᵀ times each row of r: (batch, n) to (batch, p)."""
+
+    @abstractmethod
+    def columns(self, indices: Tensor) -> Tensor:
+        """The listed columns, dense: (m, n). The caller must not write to them."""
+
+    @abstractmethod
+    def sums(self, weights: Tensor, center: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Σᵢ wᵢ(xᵢⱼ − cⱼ) and Σᵢ wᵢ(xᵢⱼ − cⱼ)² for each column j."""
+
+    @abstractmethod
+    def subset(self, indices: Tensor) -> "Design":
+        """The design of the listed columns, whose products cost only what those need."""
+
+    @property
+    def entries(self) -> int:
+        """The work of a pass over the rows held here, in entries of a dense matrix."""
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def cost(self) -> int:
+        """The work of a pass as searches budget it, which is the same on every process."""
+        return min(self.shape[0] * self.shape[1], max(ALIKE, self.entries))
+
+    @cached_property
+    def room(self) -> int:
+        """The most entries that should be held as dense columns."""
+        return installed(self.device) // (8 * wide(self.device).itemsize)
+
+    def holds(self, count: int) -> bool:
+        """Whether there is room for so many dense columns."""
+        entries = count * self.shape[0]
+        return entries <= HARMLESS or entries <= self.room
+
+    def total(self, partial: Tensor) -> Tensor:
+        """A sum over the rows held here, summed over all the processes that share the rows."""
+        return partial
+
+    def gram(self, weights: Tensor, rows: Tensor | None, cols: Tensor | None) -> Tensor:
+        """The block [rows, cols] of Xᵀ diag(weights) X. None stands for all the columns."""
+        self._check_block(rows, cols)
+        left = self._block(rows)
+        right = left if cols is rows else self._block(cols)
+        if right is left and len(left) >= 2 * PANEL:
+            return _symmetric_gram(left, weights)
+        if weights.numel() == 1:
+            return (left @ right.T).mul_(weights)
+        if len(left) <= len(right):
+            return (left * weights) @ right.T
+        return left @ (right * weights).T
+
+    def sketch(self, weights: Tensor) -> Tensor | None:
+        """An estimate of the whole Gram matrix, if one can be had for the price of a few passes."""
+        return None
+
+    def moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Each column's mean and deviation, for weights that sum to 1. Refuses NaN and infinity.
+
+        The deviation of a constant column is exactly 0.
+        """
+        mean, square = self.sums(weights)
+        variance = square - mean.square()
+        # The one-pass formula fails for large means, and where squares overflow or underflow.
+        tiny = torch.finfo(torch.promote_types(self.dtype, torch.float32)).tiny ** 0.5
+        suspects = (~(variance > 1e-3 * square + tiny)).nonzero()[:, 0]
+        deviation = variance.sqrt_()
+        for chunk in self._chunks(self._not_blank(suspects, weights)):
+            mean[chunk], deviation[chunk] = self._careful_moments(chunk, weights)
+        return mean, deviation
+
+    def _not_blank(self, indices: Tensor, weights: Tensor) -> Tensor:
+        """These columns, without any that are known to be zero in all the rows with weight."""
+        return indices
+
+    def _careful_moments(self, indices: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        columns = self.columns(indices)
+        if not columns.isfinite().all():
+            row, column = (~columns.isfinite()).T.nonzero()[0].tolist()
+            raise ValueError(
+                f"X[{row}, {int(indices[column])}] is {float(columns[column, row])}, "
+                "but X must be finite: remove or impute such values"
+            )
+        mean = (columns * weights).sum(1)
+        mean += (columns - mean[:, None]).mul_(weights).sum(1)
+        spread = (columns - mean[:, None]).mul_(weights.sqrt())
+        unit = spread.abs().amax(1).clamp(min=torch.finfo(mean.dtype).tiny)
+        deviation = spread.div_(unit[:, None]).square_().sum(1).sqrt() * unit
+        return mean, above_rounding(deviation, mean)
+
+    def _chunks(self, indices: Tensor) -> tuple[Tensor, ...]:
+        """The indices in runs whose dense columns are small."""
+        return indices.split(max(1, CHUNK // max(1, self.shape[0]))) if len(indices) else ()
+
+    def _check_block(self, rows: Tensor | None, cols: Tensor | None) -> None:
+        check_fits(self._count(rows), self._count(cols), self.device, "a block of the Hessian")
+
+    def _count(self, indices: Tensor | None) -> int:
+        return self.shape[1] if indices is None else len(indices)
+
+    def _listed(self, indices: Tensor | None) -> Tensor:
+        return torch.arange(self.shape[1], device=self.device) if indices is None else indices
+
+    def _block(self, indices: Tensor | None) -> Tensor:
+        return self.columns(self._listed(indices))
+
+    def _zeros(self, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=wide(self.device), device=self.device)
+
+
+def _symmetric_gram(columns: Tensor, weights: Tensor) -> Tensor:
+    """Strip by strip up to the diagonal, which saves a third or more of the multiplications."""
+    m, equal = len(columns), weights.numel() == 1
+    block, height = columns.new_empty(m, m), -(-m // min(8, m // PANEL))
+    for start in range(0, m, height):
+        strip, stop = columns[start : start + height], start + height
+        product = (strip if equal else strip * weights) @ columns[:stop].T
+        block[start:stop, :stop], block[:start, start:stop] = product, product[:, :start].T
+    return block.mul_(weights) if equal else block
+
+
+def above_rounding(deviation: Tensor, mean: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """The deviations, with 0 for those that are only the rounding error of their means."""
+    return deviation * (deviation > 4 * torch.finfo(dtype or mean.dtype).eps * mean.abs())

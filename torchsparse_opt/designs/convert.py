@@ -1,0 +1,88 @@
+"""From whatever the user calls X to a design."""
+
+import mmap
+import sys
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsparse_opt.runtime.inputs import as_device, as_tensor, check_matrix, float_dtype
+from torchsparse_opt.runtime.memory import installed
+from torchsparse_opt.runtime.modes import wide
+
+from .base import Design
+from .dense import Dense
+from .operator import Operator
+from .sparse import Sparse
+from .streamed import Streamed, is_plain
+
+COPIED = 2**22  # entries up to which an X that BLAS cannot read is converted as a whole
+
+
+def as_design(X: Any, device: torch.device | str | None = None) -> Design:
+    """Wrap X. A large dense X is never copied on its own device, nor a sparse one made dense."""
+    design = _wrapped(X)
+    return design if device is None else _moved(design, as_device(device))
+
+
+def _wrapped(X: Any) -> Design:
+    if isinstance(X, Design):
+        return X
+    if _is_a(X, "scipy.sparse.linalg", "LinearOperator"):
+        return Operator.from_scipy(X)
+    if _is_a(X, "pandas", "DataFrame") and _has_sparse_columns(X):
+        X = X.sparse.to_coo()
+    if _is_a(X, "scipy.sparse", "sparray") or _is_a(X, "scipy.sparse", "spmatrix"):
+        check_matrix(X.shape)
+        return Sparse.from_scipy(X)
+    if _is_large(X) and not _is_resident(X):
+        return Streamed(X)
+    matrix = as_tensor(X, "X")
+    check_matrix(matrix.shape)
+    if matrix.layout != torch.strided and not matrix.dense_dim():
+        return Sparse.from_torch(matrix)
+    matrix, dtype = matrix.to_dense(), float_dtype(matrix.dtype)
+    if not is_plain(matrix) and matrix.numel() > COPIED:
+        return Streamed(matrix)
+    matrix = matrix.to(torch.promote_types(dtype, torch.float32))
+    return Dense(matrix if is_plain(matrix) else matrix.contiguous(), dtype)
+
+
+def _moved(design: Design, device: torch.device) -> Design:
+    if design.device == device:
+        return design
+    if isinstance(design, Sparse):
+        return design.to(device)
+    if not isinstance(design, Dense | Streamed):
+        raise ValueError(f"X is an operator on {design.device}, and cannot be moved to {device}")
+    working = torch.promote_types(design.dtype, torch.float32)
+    fits = 4 * design.entries * working.itemsize <= installed(device)
+    if fits and isinstance(design, Dense) and working.itemsize <= wide(device).itemsize:
+        return Dense(design.X.to(device), design.dtype)
+    return Streamed(design.X, device)
+
+
+def _is_a(X: Any, module: str, name: str) -> bool:
+    """`isinstance`, for a class of an optional package that has been imported if X is one."""
+    return isinstance(X, getattr(sys.modules.get(module), name, ()))
+
+
+def _has_sparse_columns(frame: Any) -> bool:
+    return frame.size > 0 and all(getattr(kind, "fill_value", None) == 0 for kind in frame.dtypes)
+
+
+def _is_large(X: Any) -> bool:
+    """Whether X is a large array of numbers, in numpy or in a file format that imitates it."""
+    kind = getattr(X, "dtype", None)
+    numeric = isinstance(kind, np.dtype) and kind.kind in "biuf" and not np.ma.isMaskedArray(X)
+    return numeric and len(X.shape) == 2 and X.shape[0] * X.shape[1] > COPIED
+
+
+def _is_resident(X: Any) -> bool:
+    """Whether X can be used as it lies in this process's own memory."""
+    owner = X
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    return isinstance(X, np.ndarray | Tensor) and is_plain(X) and not isinstance(owner, mmap.mmap)

@@ -1,0 +1,95 @@
+"""A design that is one tensor in memory."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsparse_opt.runtime.memory import check_fits
+from torchsparse_opt.runtime.modes import wide
+
+from .base import Design
+
+TILE = 2**17  # entries that stay in a CPU's cache
+LONG = 2048
+
+
+class Dense(Design):
+    """A float32 or float64 matrix, row-major or column-major, used where it lies."""
+
+    def __init__(self, X: Tensor, dtype: torch.dtype | None = None) -> None:
+        self.X = X
+        self.shape = (X.shape[0], X.shape[1])
+        self.dtype = dtype or X.dtype
+        self.device = X.device
+        self._wide = wide(X.device)
+
+    def matvec(self, v: Tensor) -> Tensor:
+        if self.X.dtype == self._wide:
+            return v @ self.X.T
+        return (v.to(self.X.dtype) @ self.X.T).to(self._wide)
+
+    def rmatvec(self, r: Tensor) -> Tensor:
+        if self.X.dtype == self._wide:
+            return r @ self.X
+        return (r.to(self.X.dtype) @ self.X).to(self._wide)
+
+    def columns(self, indices: Tensor) -> Tensor:
+        n, m = self.shape[0], len(indices)
+        if self.X.stride(0) == 1 or n * m <= TILE:
+            return self.X.T.index_select(0, indices).to(self._wide)
+        # Reading along the rows and transposing tile by tile is kinder to the cache.
+        gathered = allocate(m, n, self._wide, self.device)
+        height = self._tile(m)
+        for rows, out in zip(self.X.split(height), gathered.split(height, 1), strict=True):
+            out.copy_(rows.gather(1, indices.expand(len(rows), m)).T)
+        return gathered
+
+    def subset(self, indices: Tensor) -> Design:
+        return Dense(self.columns(indices).T, self.dtype)
+
+    def sums(self, weights: Tensor, center: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        weights = weights.to(self.X.dtype)
+        center = None if center is None else center.to(self.X.dtype)
+        tall_tiles = self.X.stride(0) == 1 or self.X.numel() <= 2 * TILE
+        add_up = self._sums_by_columns if tall_tiles else self._sums_by_rows
+        first, second = add_up(weights, center)
+        return first.to(self._wide), second.to(self._wide)
+
+    def _sums_by_columns(self, weights: Tensor, center: Tensor | None) -> tuple[Tensor, Tensor]:
+        n, p = self.shape
+        weights = weights.expand(n).contiguous()
+        first, second = self.X.new_empty(2, p)
+        width = 2 * self._tile(n)
+        for start in range(0, p, width):
+            span = slice(start, start + width)
+            tile = self.X[:, span] if center is None else self.X[:, span] - center[span]
+            first[span], second[span] = weights @ tile, weights @ tile.square()
+        return first, second
+
+    def _sums_by_rows(self, weights: Tensor, center: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Accumulates whole tiles and reduces once: torch's reductions over rows are slow."""
+        n, p = self.shape
+        height, equal = min(n, max(4, self._tile(p))), weights.numel() == 1
+        first, second = self.X.new_zeros(p), self.X.new_zeros(height, p)
+        shares = weights.expand(n).contiguous().split(height)
+        for tile, share in zip(self.X.split(height), shares, strict=True):
+            tile = tile if center is None else tile - center
+            first.addmv_(tile.T, share)
+            squares = second if tile.shape == second.shape else second[: len(tile)]
+            squares.addcmul_(tile if equal else tile * share[:, None], tile)
+        return first, second.sum(0) * (weights if equal else 1.0)
+
+    def _block(self, indices: Tensor | None) -> Tensor:
+        return self.X.T.to(self._wide) if indices is None else self.columns(indices)
+
+    def _tile(self, length: int) -> int:
+        """How many lines of this length to work on at a time."""
+        return max(1, (TILE if self.device.type == "cpu" else 64 * TILE) // max(1, length))
+
+
+def allocate(rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """An empty matrix. numpy asks for huge pages, which are quicker to fill with long rows."""
+    check_fits(rows, columns, device, "the dense columns of a support")
+    if device.type == "cpu" and dtype == torch.float64 and columns >= LONG:
+        return torch.from_numpy(np.empty((rows, columns)))
+    return torch.empty(rows, columns, dtype=dtype, device=device)

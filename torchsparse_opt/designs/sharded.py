@@ -1,0 +1,84 @@
+"""A design whose rows are spread over processes."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.runtime.ranks import Ranks
+
+from .base import ALIKE, Design, above_rounding
+
+
+class Sharded(Design):
+    """The rows that this process holds, of `rows` in all.
+
+    Only `total`, `moments` and `cost` communicate, so each process is free to store, gather and
+    cache its own rows in the way that suits them.
+    """
+
+    def __init__(self, local: Design, ranks: Ranks, rows: int, direct: int) -> None:
+        self.local, self.ranks, self.rows, self.direct = local, ranks, rows, direct
+        self.shape, self.dtype, self.device = local.shape, local.dtype, local.device
+
+    @classmethod
+    def joined(cls, local: Design, ranks: Ranks) -> Sharded:
+        rows, directs = zip(*ranks.gather((local.shape[0], local.direct)), strict=True)
+        return cls(local, ranks, sum(rows), min(directs))
+
+    def holding(self, local: Design) -> Sharded:
+        """Other columns for the same rows."""
+        return Sharded(local, self.ranks, self.rows, self.direct)
+
+    @property
+    def entries(self) -> int:
+        return self.local.entries
+
+    @property
+    def cost(self) -> int:
+        dense = self.rows * self.shape[1]
+        return dense if dense <= ALIKE else min(dense, max(ALIKE, self._all_entries))
+
+    def total(self, partial: Tensor) -> Tensor:
+        return self.ranks.total(partial)
+
+    def matvec(self, v: Tensor) -> Tensor:
+        return self.local.matvec(v)
+
+    def rmatvec(self, r: Tensor) -> Tensor:
+        return self.local.rmatvec(r)
+
+    def columns(self, indices: Tensor) -> Tensor:
+        return self.local.columns(indices)
+
+    def sums(self, weights: Tensor, center: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        return self.local.sums(weights, center)
+
+    def gram(self, weights: Tensor, rows: Tensor | None, cols: Tensor | None) -> Tensor:
+        return self.local.gram(weights, rows, cols)
+
+    def subset(self, indices: Tensor) -> Design:
+        return self.holding(self.local.subset(indices))
+
+    def moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Pools the moments of the shards (Chan, Golub and LeVeque, 1983)."""
+        mass = weights.expand(self.shape[0]).sum()
+        own, within = self._zeros(2, self.shape[1])
+        with self.ranks.agreed():
+            if self.shape[0]:  # rows of no weight must be finite too
+                own, within = self.local.moments(self._normalised(weights, mass))
+        mean = self.total(mass * own)
+        correction, unit = self.total(mass * torch.stack([own - mean, within + (own - mean).abs()]))
+        mean += correction
+        unit = unit.clamp(min=torch.finfo(unit.dtype).tiny)
+        spread = mass.sqrt() * within.hypot(own - mean) / unit
+        return mean, above_rounding(self.total(spread.square()).sqrt() * unit, mean)
+
+    def _normalised(self, weights: Tensor, mass: Tensor) -> Tensor:
+        return torch.where(mass > 0, weights / mass, 1 / self.shape[0])
+
+    @cached_property
+    def _all_entries(self) -> int:
+        return int(self.total(torch.tensor(self.entries, device=self.device)))

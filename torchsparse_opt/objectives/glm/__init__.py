@@ -1,0 +1,1 @@
+"""Losses of a linear predictor: families, labels, the calculus and prediction."""

@@ -1,0 +1,253 @@
+"""Generalised linear models: the user's data, checked and put into search coordinates."""
+
+from __future__ import annotations
+
+import copy
+from functools import reduce
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.designs.convert import as_design
+from torchsparse_opt.designs.sharded import Sharded
+from torchsparse_opt.designs.standardized import standardized
+from torchsparse_opt.objectives.base import Point
+from torchsparse_opt.runtime.inputs import as_finite, as_number, check_all
+from torchsparse_opt.runtime.modes import plain_mode, wide
+from torchsparse_opt.runtime.ranks import as_ranks, plain_settings
+
+from .families import Bernoulli, Categorical
+from .family import Family
+from .labels import with_all_classes
+from .linear import LinearLoss, LinearPoint, Response
+from .prediction import Link, as_offset, feature_names
+
+
+class GLM(LinearLoss):
+    """The weighted mean over rows of a family's loss, plus `l2/2·‖coef‖²`.
+
+    Args:
+        X: (n, p) tensor, array, data frame or nested list; a torch or scipy sparse matrix; a
+            memory map; or an `Operator`. It is never changed.
+        y: (n,) targets, or (n, outputs), in which case `coef` is (outputs, p) and the losses of
+            the outputs are summed.
+        family: the loss of one prediction; the built-in subclasses bring their own.
+        intercept: fit an intercept, which is never counted, penalised or bounded.
+        l2: the ridge, in the caller's units.
+        weights: (n,) non-negative row weights. Only their ratios matter.
+        offset: (n,) or (n, outputs), added to the linear predictor.
+        standardize: make the search blind to the units of the columns. Results stay in the
+            caller's units either way.
+        device: where to compute; by default, where X is. An X that would take more than a quarter
+            of that device's memory stays where it is, and is streamed.
+        process_group: a `torch.distributed` group whose members each pass their own rows, and
+            then make the same calls. Each gets the fit to all the rows.
+    """
+
+    family: Family
+    link: Link
+    weights: Tensor | None  # (n,), as the caller gave them
+    shift_invariant = False  # the loss ignores a constant added to the predictor
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        family: Family | None = None,
+        intercept: bool = True,
+        l2: float = 0.0,
+        weights: Any = None,
+        offset: Any = None,
+        standardize: bool = True,
+        device: torch.device | str | None = None,
+        process_group: Any = None,
+    ) -> None:
+        self.ranks = ranks = as_ranks(process_group)
+        self.intercept, self.standardize = bool(intercept), bool(standardize)
+        with ranks.agreed():
+            self.family = self._checked_family(family, process_group is not None)
+            self.l2 = as_number(l2, "l2")
+            self.raw = as_design(X, device)
+        self.quadratic = self.family.quadratic
+        self.dtype, self.device = self.raw.dtype, self.raw.device
+        with plain_mode(self.device):
+            if process_group is not None:
+                y = self._shard(y, feature_names(X))
+            self._check_shape()
+            with ranks.agreed():
+                self._y, classes = self._targets(y)
+                (n, p), outputs = self.raw.shape, self._outputs()
+                self._offset = (
+                    None if offset is None else as_offset(offset, outputs, n, self.device)
+                )
+            offsets = None if self._offset is None else len(self._offset)
+            ranks.check_same(the_width_of_y=outputs, classes=classes, the_width_of_offset=offsets)
+            self.link = Link(self.family, classes, feature_names(X))
+            self.shape = torch.Size([p] if outputs == 1 else [outputs, p])
+            self.size = outputs * (p + self.intercept)
+            self._weigh(weights)
+
+    def __repr__(self) -> str:
+        n, p = self.raw.shape
+        return f"{type(self).__name__}({n}×{p}, intercept={self.intercept}, l2={self.l2:g})"
+
+    def reweighted(self, weights: Any) -> Self:
+        """The same model with other row weights. X is shared; rows of weight 0 play no part."""
+        other = copy.copy(self)
+        with plain_mode(self.device):
+            other._weigh(weights)
+        return other
+
+    def zeros(self) -> Tensor:
+        return self.encode(self._center.new_zeros(self.shape))
+
+    def encode(self, coef: Tensor, intercept: Tensor | None = None) -> Tensor:
+        x = super().encode(coef)
+        if not self.intercept:
+            return x
+        if intercept is None:
+            return torch.cat([x, self._baseline])
+        return torch.cat([x, (intercept.to(x) + coef.to(x) @ self._center).flatten()])
+
+    def decode(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        coef, _ = super().decode(x)
+        if not self.intercept:
+            return coef, coef.new_zeros(self.shape[:-1])
+        intercept = x[coef.numel() :].view(self.shape[:-1]) - coef @ self._center
+        if isinstance(self.family, Categorical):
+            intercept -= intercept.mean()  # softmax ignores it, so rounding would decide it
+        return coef, intercept
+
+    def caveat(self, point: Point, capacity: int) -> str | None:
+        assert isinstance(point, LinearPoint) and self.rows is not None
+        if self.l2 > 0:
+            return None
+        if self.family.separable:
+            wrong = ~self.family.separates(point.eta, self._y) * self.response.weights
+            if not self.total(wrong.sum(1) if self.family.elementwise else wrong.sum()).all():
+                return (
+                    "the classes are separable, so the loss has no minimum and the size of the "
+                    "coefficients is arbitrary: set l2 > 0, for instance l2=1e-4"
+                )
+        if capacity > (self.rows - self.intercept) * self.response.outputs:
+            return (
+                f"the budget k ({capacity} coefficients) exceeds the rank of X ({self.rows} rows), "
+                "so many supports fit the data exactly: lower k, or set l2 > 0"
+            )
+        return None
+
+    def _checked_family(self, family: Family | None, sharded: bool) -> Family:
+        chosen = family or getattr(self, "family", None)
+        if not isinstance(chosen, Family):
+            raise TypeError(f"family must be an instance of a Family subclass, got {chosen!r}")
+        if sharded and not chosen.by_rows:
+            raise ValueError(
+                f"the loss of {type(chosen).__name__} is not a sum over rows, so they cannot be "
+                "split by process_group: fit it in one process"
+            )
+        return chosen
+
+    def _shard(self, y: Any, features: list[Any] | None) -> Any:
+        """Join the rows held here to those of the other processes, and return the y to use."""
+        ranks, (n, p) = self.ranks, self.raw.shape
+        ranks.check_same(
+            the_number_of_columns_of_X=p,
+            the_column_names=features,
+            the_loss=type(self.family).__name__,
+            the_settings_of_the_loss=plain_settings(self.family),
+            intercept=self.intercept,
+            l2=self.l2,
+            standardize=self.standardize,
+        )
+        dtypes = [dtype for rows, dtype in ranks.gather((n, self.dtype)) if rows]
+        self.dtype = reduce(torch.promote_types, dtypes or [self.dtype])
+        self.raw = Sharded.joined(self.raw, ranks)
+        labelled = isinstance(self.family, Bernoulli | Categorical)
+        return with_all_classes(y, ranks, self.device) if labelled else y
+
+    def _check_shape(self) -> None:
+        n, p = self.raw.shape
+        n = self.raw.rows if isinstance(self.raw, Sharded) else n
+        if n == 0 or p == 0:
+            raise ValueError(f"X has no {'columns' if n else 'rows'}: its shape is {(n, p)}")
+
+    def _targets(self, y: Any) -> tuple[Tensor, list[Any] | None]:
+        """y as (outputs, n), and its classes."""
+        n = self.raw.shape[0]
+        y, classes = self.family.targets(y, self.device)
+        if y.ndim not in (1, 2) or y.shape[1:] == (0,):
+            raise ValueError(f"y must be (rows,) or (rows, outputs), got shape {tuple(y.shape)}")
+        if len(y) != n:
+            hint = "give one target for each row"
+            if len(y) == self.raw.shape[1]:
+                hint = "X must be (rows, features), so perhaps pass X.T"
+            elif y.shape[1:] == (n,):
+                hint = "y must be (rows, outputs), so perhaps pass y.T"
+            raise ValueError(f"X has {n} rows but y has {len(y)}: {hint}")
+        return (y[None] if y.ndim == 1 else y.T.contiguous()), classes
+
+    def _outputs(self) -> int:
+        return len(self._y)
+
+    def _weigh(self, weights: Any) -> None:
+        """Set everything that depends on the row weights."""
+        shares, present = self._shares(weights)
+        y, outputs = self._y, self._outputs()
+        unbounded = self.family.separable and self.l2 == 0
+        self.response = Response(self.family, y, shares, self._offset, present, outputs, unbounded)
+        least = self.family.least(y)
+        if least is not None:
+            self.floor = float(self.raw.total((least * shares).expand_as(y).sum()))
+        self._baseline = self.family.link(self.raw.total((y * shares).sum(1)))
+        if self._offset is not None:
+            self._baseline = self._baseline - self.raw.total((self._offset * shares).sum(1))
+        self._standardize(shares)
+
+    def _shares(self, weights: Any) -> tuple[Tensor, Tensor | None]:
+        """The weights scaled to sum to 1, and the indicator of the rows that have any."""
+        n, dtype = self.raw.shape[0], wide(self.device)
+        self.ranks.check_same(the_use_of_weights=weights is not None)
+        if weights is None:
+            count = self.raw.total(torch.full((), n, dtype=dtype, device=self.device))
+            self.rows, self.weights = int(count), None
+            return 1 / count, None
+        with self.ranks.agreed():
+            self.weights = weights = self._checked_weights(weights)
+        present = (weights > 0).to(dtype)
+        self.rows = int(self.raw.total(present.sum()))
+        if self.rows == 0:
+            raise ValueError("weights are all zero: at least one row must have a positive weight")
+        return weights / self.raw.total(weights.sum()), None if present.all() else present
+
+    def _checked_weights(self, weights: Any) -> Tensor:
+        n = self.raw.shape[0]
+        weights = as_finite(weights, "weights", wide(self.device), self.device)
+        if weights.shape not in [(n,), (n, 1)]:
+            raise ValueError(f"X has {n} rows but weights has shape {tuple(weights.shape)}")
+        weights = weights.flatten()
+        check_all(weights >= 0, weights, "weights", "be non-negative")
+        return weights
+
+    def _standardize(self, shares: Tensor) -> None:
+        mean, deviation = self.raw.moments(shares)
+        centred = self.intercept or self.shift_invariant
+        self._center = mean if centred else torch.zeros_like(mean)
+        length = deviation if centred else deviation.hypot(mean)
+        live = length > 0
+        scale = torch.where(live, length, 1.0) if self.standardize else torch.ones_like(length)
+        self.design = standardized(self.raw, self._center, live / scale, self.intercept)
+        self.spread = self._by_coordinate((length / scale).square(), 1.0)
+        self.ridge = self._by_coordinate(self.l2 / scale.square(), 0.0) if self.l2 else None
+        outputs, p = self.response.outputs, len(scale)
+        self.scale = scale.repeat(outputs) if self.standardize else None
+        self.slots = None
+        if outputs > 1:
+            grid = torch.arange(self.size, device=self.device).view(outputs, -1)
+            self.slots = torch.cat([grid[:, :p].flatten(), grid[:, p:].flatten()])
+
+    def _by_coordinate(self, by_feature: Tensor, for_intercept: float) -> Tensor:
+        outputs = self.response.outputs
+        intercepts = by_feature.new_full((outputs * self.intercept,), for_intercept)
+        return torch.cat([by_feature] * outputs + [intercepts])

@@ -1,0 +1,176 @@
+"""The built-in families."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchsparse_opt.runtime.inputs import check_all
+
+from .family import Curvature, Family
+from .labels import binary_targets, class_targets
+
+
+class Gaussian(Family):
+    quadratic = True
+
+    def loss(self, eta: Tensor, y: Tensor) -> Tensor:
+        return (eta - y).square_().mul_(0.5)
+
+    def slope(self, eta: Tensor, y: Tensor) -> Tensor:
+        return eta - y
+
+    def curvature(self, eta: Tensor, y: Tensor) -> Tensor:
+        return eta.new_ones(())
+
+    def link(self, mean: Tensor) -> Tensor:
+        return mean
+
+    def least(self, y: Tensor) -> Tensor:
+        return y.new_zeros(())
+
+
+class Bernoulli(Family):
+    separable = True
+
+    def loss(self, eta: Tensor, y: Tensor) -> Tensor:
+        # In this order the two large terms cancel exactly, and a tiny loss keeps its digits.
+        return eta.clamp(min=0).addcmul(y, eta, value=-1) + F.softplus(-eta.abs())
+
+    def slope(self, eta: Tensor, y: Tensor) -> Tensor:
+        return eta.sigmoid() - y
+
+    def curvature(self, eta: Tensor, y: Tensor) -> Tensor:
+        return eta.sigmoid() * (-eta).sigmoid()
+
+    def mean(self, eta: Tensor) -> Tensor:
+        return eta.sigmoid()
+
+    def link(self, mean: Tensor) -> Tensor:
+        return mean.logit(eps=1e-12)
+
+    def least(self, y: Tensor) -> Tensor:
+        return torch.special.entr(y) + torch.special.entr(1 - y)
+
+    def targets(self, y: Any, device: torch.device) -> tuple[Tensor, list[Any] | None]:
+        return binary_targets(y, device)
+
+    def separates(self, eta: Tensor, y: Tensor) -> Tensor:
+        return torch.where(eta > 0, y == 1, (eta < 0) & (y == 0))
+
+
+class Categorical(Family):
+    elementwise = False
+    separable = True
+
+    def loss(self, eta: Tensor, y: Tensor) -> Tensor:
+        return -y * eta.log_softmax(-2)
+
+    def slope(self, eta: Tensor, y: Tensor) -> Tensor:
+        return eta.softmax(-2) - y
+
+    def hessian(self, eta: Tensor, y: Tensor, w: Tensor) -> Curvature:
+        return SoftmaxCurvature(eta.softmax(-2), w)
+
+    def mean(self, eta: Tensor) -> Tensor:
+        return eta.softmax(-2)
+
+    def link(self, mean: Tensor) -> Tensor:
+        logits = mean.clamp(min=1e-12).log()
+        return logits - logits.mean()
+
+    def least(self, y: Tensor) -> Tensor:
+        return torch.special.entr(y)
+
+    def targets(self, y: Any, device: torch.device) -> tuple[Tensor, list[Any] | None]:
+        return class_targets(y, device)
+
+    def separates(self, eta: Tensor, y: Tensor) -> Tensor:
+        return (eta == eta.amax(-2, keepdim=True)) == (y == 1)
+
+
+class SoftmaxCurvature(Curvature):
+    """w·(diag(p) − ppᵀ) for each row."""
+
+    def __init__(self, probabilities: Tensor, w: Tensor) -> None:
+        super().__init__(probabilities * w)
+        self.probabilities, self.w = probabilities, w
+
+    @property
+    def diagonal(self) -> Tensor:
+        return self.weights * (1 - self.probabilities)
+
+    def apply(self, u: Tensor) -> Tensor:
+        return self.weights * (u - (self.probabilities * u).sum(-2, keepdim=True))
+
+    def coupling(self, columns: Tensor, outputs: Tensor) -> Tensor:
+        return self.probabilities[outputs].mul_(self.w.sqrt()).mul_(columns)
+
+
+class LogLink(Family):
+    def mean(self, eta: Tensor) -> Tensor:
+        return eta.exp()
+
+    def link(self, mean: Tensor) -> Tensor:
+        return torch.where(mean > 0, mean, 1e-12).log()
+
+
+class PoissonFamily(LogLink):
+    def loss(self, eta: Tensor, y: Tensor) -> Tensor:
+        return eta.exp() - y * eta
+
+    def slope(self, eta: Tensor, y: Tensor) -> Tensor:
+        return eta.exp() - y
+
+    def curvature(self, eta: Tensor, y: Tensor) -> Tensor:
+        return eta.exp()
+
+    def least(self, y: Tensor) -> Tensor:
+        return y - y.xlogy(y)
+
+    def targets(self, y: Any, device: torch.device) -> tuple[Tensor, None]:
+        y, _ = super().targets(y, device)
+        check_all(y >= 0, y, "y", "hold non-negative counts for the Poisson loss")
+        return y, None
+
+
+class GammaFamily(LogLink):
+    def loss(self, eta: Tensor, y: Tensor) -> Tensor:
+        return y * (-eta).exp() + eta
+
+    def slope(self, eta: Tensor, y: Tensor) -> Tensor:
+        return 1 - y * (-eta).exp()
+
+    def curvature(self, eta: Tensor, y: Tensor) -> Tensor:
+        return y * (-eta).exp()
+
+    def least(self, y: Tensor) -> Tensor:
+        return 1 + y.log()
+
+    def targets(self, y: Any, device: torch.device) -> tuple[Tensor, None]:
+        y, _ = super().targets(y, device)
+        check_all(y > 0, y, "y", "be positive for the gamma loss")
+        return y, None
+
+
+@dataclass(frozen=True)
+class HuberFamily(Family):
+    delta: float
+
+    def loss(self, eta: Tensor, y: Tensor) -> Tensor:
+        clipped = self.slope(eta, y)
+        return clipped * (eta - y - clipped / 2)
+
+    def slope(self, eta: Tensor, y: Tensor) -> Tensor:
+        return (eta - y).clamp(-self.delta, self.delta)
+
+    def curvature(self, eta: Tensor, y: Tensor) -> Tensor:
+        return ((eta - y).abs() <= self.delta).to(eta.dtype)
+
+    def link(self, mean: Tensor) -> Tensor:
+        return mean
+
+    def least(self, y: Tensor) -> Tensor:
+        return y.new_zeros(())

@@ -1,0 +1,128 @@
+"""Class labels of any kind, as the indicators that the losses work on."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsparse_opt.runtime.inputs import (
+    as_finite,
+    as_tensor,
+    check_all,
+    check_finite,
+    check_unmasked,
+)
+from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.ranks import Ranks
+
+
+@dataclass(frozen=True)
+class Shard:
+    """The labels of this process's rows, and the sorted classes of all the processes."""
+
+    labels: Any
+    classes: list[Any]
+
+
+def with_all_classes(y: Any, ranks: Ranks, device: torch.device) -> Any:
+    """y, in a form that also knows the classes which only other processes hold."""
+    with ranks.agreed():
+        matrix = _is_matrix(y)
+        own = [] if matrix else _distinct(y, device)[1]
+    if fractions := [label for label in own if _is_fraction(label)]:
+        own = own[:3] + fractions[:1]  # enough to tell probabilities from two classes
+    try:
+        classes = sorted({label for some in ranks.gather(own) for label in some})
+    except TypeError as error:
+        raise ValueError("y has labels of different types on different ranks") from error
+    return y if matrix else Shard(y, classes)
+
+
+def binary_targets(y: Any, device: torch.device) -> tuple[Tensor, list[Any] | None]:
+    """1 for the greater of two labels and 0 for the other. Probabilities pass as they are."""
+    if _is_matrix(y):
+        return _probabilities(y, device), None
+    codes, classes = _encode(y, device)
+    if len(classes) == 2:
+        return codes.to(wide(device)), classes
+    if all(isinstance(label, int | float) and 0 <= label <= 1 for label in classes):
+        return _probabilities(y, device), None
+    raise ValueError(
+        f"y has {len(classes)} distinct values, but Logistic needs two classes (or "
+        "probabilities): use Multinomial for more classes, or LeastSquares for a quantity"
+    )
+
+
+def class_targets(y: Any, device: torch.device) -> tuple[Tensor, list[Any] | None]:
+    """One-hot rows (n, classes), in the order of the sorted labels, or rows of probabilities."""
+    if _is_matrix(y):
+        y = _probabilities(y, device)
+        sums = y.sum(1)
+        check_all((sums - 1).abs() < 0.02, sums, "y.sum(1)", "be 1 if y holds probabilities")
+        return y / sums[:, None], None
+    codes, classes = _encode(y, device)
+    if any(map(_is_fraction, classes)):
+        raise ValueError("y holds fractions, not class labels: use LeastSquares for a quantity")
+    one_hot = torch.zeros(len(codes), len(classes), dtype=wide(device), device=device)
+    return one_hot.scatter_(1, codes[:, None], 1.0), classes
+
+
+def check_present(y: Any) -> None:
+    """Refuse None and NaN among labels. In a list of strings, numpy would make a class of NaN."""
+    check_unmasked(y, "y")
+    kind = np.asarray(y).dtype.kind
+    if kind == "O" or (kind in "US" and not isinstance(y, np.ndarray)):
+        for place, label in enumerate(np.asarray(y, dtype=object).flat):
+            if label is None or (isinstance(label, float | np.floating) and label != label):
+                raise ValueError(f"y has missing labels (y[{place}] is {label}): remove those rows")
+
+
+def _is_fraction(label: Any) -> bool:
+    return isinstance(label, float) and not label.is_integer()
+
+
+def _is_matrix(y: Any) -> bool:
+    shape = () if isinstance(y, Shard) else np.shape(y)
+    return len(shape) > 1 and shape[1:] != (1,)
+
+
+def _probabilities(y: Any, device: torch.device) -> Tensor:
+    y = as_finite(y.labels if isinstance(y, Shard) else y, "y", wide(device), device)
+    check_all((y >= 0) & (y <= 1), y, "y", "lie in [0, 1] when it has a column for each output")
+    return y
+
+
+def _encode(y: Any, device: torch.device) -> tuple[Tensor, list[Any]]:
+    """Each row's position among the sorted distinct labels, and those labels."""
+    if isinstance(y, Shard):
+        (codes, own), classes = _distinct(y.labels, device), y.classes
+        places = {label: place for place, label in enumerate(classes)}
+        codes = codes.new_tensor([places.get(label, 0) for label in own])[codes]
+    else:
+        codes, classes = _distinct(y, device)
+    if len(classes) == 1:
+        raise ValueError(f"y holds one class only ({classes[0]!r}); at least two are needed")
+    return codes, classes
+
+
+def _distinct(y: Any, device: torch.device) -> tuple[Tensor, list[Any]]:
+    if isinstance(y, Tensor):
+        y = as_tensor(y, "y", device).flatten()
+        check_finite(y, "y")
+        labels, codes = y.unique(return_inverse=True)
+    else:
+        check_present(y)
+        y = np.asarray(y).ravel()
+        if y.dtype.kind == "f":
+            check_finite(as_tensor(y, "y"), "y")
+        try:
+            labels, positions = np.unique(y, return_inverse=True)
+        except TypeError as error:
+            raise ValueError("y has missing labels, or labels of several types") from error
+        codes = as_tensor(positions, "y", device)
+    classes = labels.tolist()
+    if any(label != label for label in classes):
+        raise ValueError("y has missing labels: remove those rows")
+    return codes, classes

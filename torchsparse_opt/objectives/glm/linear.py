@@ -1,0 +1,251 @@
+"""The calculus of a loss of linear predictors, for any family and any design."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.designs.base import Design
+from torchsparse_opt.objectives.base import Objective, Point, inherit, pick
+from torchsparse_opt.runtime.memory import check_fits
+
+from .family import Curvature, Family
+
+PROBE_STEPS = 5
+PROBE_REACH = 8.0  # the most by which one Newton step of a probe may move the typical predictor
+
+
+@dataclass(frozen=True)
+class Response:
+    """Everything about the rows except X."""
+
+    family: Family
+    y: Tensor  # (outputs, n)
+    weights: Tensor  # (n,), or one element if all are equal; they sum to 1
+    offset: Tensor | None  # (1, n) or (outputs, n)
+    present: Tensor | None  # (n,): 0 for rows of no weight, whose loss might overflow
+    outputs: int
+    unbounded: bool  # there is no ridge, and the loss may tend to zero
+
+    def complete(self, product: Tensor) -> Tensor:
+        """The predictor, from the product of the design and the coefficients."""
+        eta = product if self.offset is None else product + self.offset
+        return eta if self.present is None else eta * self.present
+
+
+class LinearLoss(Objective):
+    """Σᵢ wᵢ·loss(Wxᵢ + offsetᵢ, yᵢ) + ½Σⱼ ridgeⱼ·xⱼ².
+
+    Coordinate j is the entry `slots[j]` of the flattened matrix W (outputs, columns of the
+    design). With one output the coordinates are the columns, and `slots` is None.
+    """
+
+    design: Design
+    response: Response
+    slots: Tensor | None
+    ridge: Tensor | None  # (size,)
+    spread: Tensor  # (size,): the mean square of each coordinate's column
+
+    def at(self, x: Tensor) -> LinearPoint:
+        return LinearPoint(self, x)
+
+    def restrict(self, indices: Tensor) -> LinearLoss:
+        part = LinearLoss()
+        inherit(part, self, len(indices))
+        part.response, part.spread = self.response, pick(self.spread, indices)
+        part.ridge = None if self.ridge is None else pick(self.ridge, indices)
+        if self.slots is None:
+            part.design, part.slots = self.design.subset(indices), None
+        else:
+            outputs, features = self.locate(indices)
+            features, positions = features.unique(return_inverse=True)
+            part.design = self.design.subset(features)
+            part.slots = outputs * len(features) + positions
+        return part
+
+    @property
+    def cost(self) -> int:
+        return self.design.cost * self.response.outputs
+
+    @property
+    def direct(self) -> int:
+        return self.design.direct
+
+    @property
+    def scalar(self) -> bool:
+        """Whether each row has one predictor and a loss of its own, as `Batch` needs."""
+        return self.slots is None and self.response.family.elementwise
+
+    def total(self, partial: Tensor) -> Tensor:
+        return self.design.total(partial)
+
+    def vanishes(self, value: float) -> bool:
+        return self.response.unbounded and value < 1e-8
+
+    def locate(self, indices: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The output and the column of each of these coordinates."""
+        slots = self.slots
+        if slots is None:
+            slots = torch.arange(self.size, device=self.device)
+        slots, width = pick(slots, indices), max(1, self.design.shape[1])
+        return slots // width, slots % width
+
+    def forward(self, v: Tensor) -> Tensor:
+        """The predictors of coordinates v: (batch, size) to (batch, outputs, n)."""
+        if self.slots is None:
+            return self.design.matvec(v)[:, None]
+        (n, width), outputs = self.design.shape, self.response.outputs
+        W = v.new_zeros(len(v), outputs * width).index_copy_(1, self.slots, v)
+        return self.design.matvec(W.view(len(v) * outputs, width)).view(len(v), outputs, n)
+
+    def adjoint(self, r: Tensor) -> Tensor:
+        """The transpose of `forward`."""
+        product = self.design.rmatvec(r.flatten(0, 1))
+        if self.slots is not None:
+            product = product.reshape(len(r), r.shape[1] * product.shape[1])[:, self.slots]
+        return self.total(product)
+
+
+class LinearPoint(Point):
+    objective: LinearLoss
+
+    def __init__(self, objective: LinearLoss, x: Tensor) -> None:
+        super().__init__(objective, x)
+        self.response = objective.response
+        self.eta = self.response.complete(objective.forward(x[None])[0])
+
+    @cached_property
+    def value(self) -> float:
+        response, ridge = self.response, self.objective.ridge
+        value = self.objective.total(response.family.value(self.eta, response.y, response.weights))
+        return float(value if ridge is None else value.add((ridge * self.x) @ self.x, alpha=0.5))
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        response = self.response
+        slope = response.family.gradient(self.eta, response.y, response.weights)
+        return self._ridged(self.objective.adjoint(slope[None])[0], self.x)
+
+    def partial(self, indices: Tensor) -> Tensor:
+        if "gradient" in vars(self):
+            return self.gradient[indices]
+        response, part = self.response, self.objective.restrict(indices)
+        slope = response.family.gradient(self.eta, response.y, response.weights)
+        gradient = part.adjoint(slope[None])[0]
+        return gradient if part.ridge is None else gradient.addcmul(part.ridge, self.x[indices])
+
+    @cached_property
+    def eta_hessian(self) -> Curvature:
+        """The Hessian in the predictor."""
+        return self.response.family.hessian(self.eta, self.response.y, self.response.weights)
+
+    @cached_property
+    def diagonal(self) -> Tensor:
+        objective = self.objective
+        if objective.quadratic:
+            return self.rough_diagonal
+        squares = torch.stack([objective.design.sums(w)[1] for w in self.eta_hessian.diagonal])
+        return self._ridged(objective.total(pick(squares.flatten(), objective.slots)))
+
+    @cached_property
+    def rough_diagonal(self) -> Tensor:
+        objective = self.objective
+        mean = objective.total(self.eta_hessian.diagonal.expand_as(self.eta).sum(1))
+        if objective.slots is not None:
+            mean = mean[objective.locate(None)[0]]
+        return self._ridged(objective.spread * mean)
+
+    def _hvp(self, v: Tensor) -> Tensor:
+        return self._ridged(
+            self.objective.adjoint(self.eta_hessian.apply(self.objective.forward(v))), v
+        )
+
+    def curvature(self, v: Tensor) -> Tensor:
+        u, ridge = self.objective.forward(v[None]), self.objective.ridge
+        curvature = self.objective.total((u * self.eta_hessian.apply(u)).sum())
+        return curvature if ridge is None else curvature + (ridge * v) @ v
+
+    def hessian(self, rows: Tensor | None = None, cols: Tensor | None = None) -> Tensor:
+        objective = self.objective
+        if objective.scalar and (rows is None or cols is not None):
+            block = objective.design.gram(self.eta_hessian.weights[0], rows, cols)
+        elif rows is not None and cols is None:
+            return super().hessian(rows)
+        else:
+            block = self._coupled_block(rows, cols)
+        block, ridge = objective.total(block), objective.ridge
+        if ridge is not None and rows is cols:
+            block.diagonal().add_(pick(ridge, rows))
+        elif ridge is not None:
+            every = torch.arange(objective.size, device=objective.device)
+            block.addcmul_(pick(every, rows)[:, None] == pick(every, cols), pick(ridge, cols))
+        return block
+
+    def _coupled_block(self, rows: Tensor | None, cols: Tensor | None) -> Tensor:
+        design, eta_hessian = self.objective.design, self.eta_hessian
+        (row_outputs, left), (col_outputs, right) = map(self.objective.locate, (rows, cols))
+        check_fits(len(left), len(right), design.device, "a block of the Hessian")
+        same_output = row_outputs[:, None] == col_outputs
+        if self.objective.quadratic:
+            (left, i), (right, j) = (side.unique(return_inverse=True) for side in (left, right))
+            return design.gram(eta_hessian.weights[0], left, right)[i][:, j] * same_output
+        left = design.columns(left)
+        right = left if rows is cols else design.columns(right)
+        block = (eta_hessian.weights[row_outputs] * left) @ right.T * same_output
+        coupled = eta_hessian.coupling(left, row_outputs)
+        return (
+            block
+            - coupled @ (coupled if rows is cols else eta_hessian.coupling(right, col_outputs)).T
+        )
+
+    @cached_property
+    def sketch(self) -> Tensor | None:
+        if not (self.objective.scalar and self.objective.quadratic):
+            return None
+        gram = self.objective.design.sketch(self.eta_hessian.weights[0])
+        if gram is None:
+            return None
+        # The sample may miss a rare column, and a little damping hides its rounding.
+        diagonal = self.diagonal.maximum(self._ridged(gram.diagonal())) * (1 + 1e-4)
+        return gram.diagonal_scatter(diagonal)
+
+    @property
+    def probes(self) -> bool:
+        return self.objective.scalar
+
+    def probe(self, indices: Tensor, support: Tensor, response: Tensor) -> Tensor:
+        objective, family = self.objective, self.response.family
+        design, y, w = objective.design, self.response.y, self.response.weights
+        lines = design.columns(indices) - design.subset(support).matvec(response)
+        if self.response.present is not None:
+            lines = lines * self.response.present
+        tilt = bow = lines.new_zeros(len(lines))  # the ridge along a line is tilt·t + bow·t²/2
+        if objective.ridge is not None:
+            own, others = objective.ridge[indices], objective.ridge[support]
+            tilt = own * self.x[indices] - response @ (others * self.x[support])
+            bow = own + response.square() @ others
+        weighted = lines * w
+        squares = weighted * lines
+        reach = PROBE_REACH * objective.total(squares.sum(1)).rsqrt().nan_to_num(posinf=0)
+        t, eta = torch.zeros_like(tilt), self.eta
+        low, high = t - torch.inf, t + torch.inf  # Newton's steps stay in a bracket, or bisect it
+        for _ in range(PROBE_STEPS):
+            slope = objective.total(torch.linalg.vecdot(family.slope(eta, y), weighted))
+            slope += tilt + bow * t
+            curvature = objective.total((family.curvature(eta, y) * squares).sum(1)) + bow
+            low, high = t.where(slope < 0, low), t.where(slope > 0, high)
+            step = (slope / curvature.abs()).nan_to_num().clamp(-reach, reach)
+            escapes = step.abs() > (high - low) * 0.9
+            t = torch.where(escapes, (low + high) / 2, t - step)
+            eta = self.eta.addcmul(t[:, None], lines)
+        change = family.value(eta[:, None], y, w) - family.value(self.eta, y, w)
+        return -(objective.total(change) + t * (tilt + bow * t / 2)).nan_to_num(nan=torch.inf)
+
+    def _ridged(self, term: Tensor, v: Tensor | None = None) -> Tensor:
+        ridge = self.objective.ridge
+        if ridge is None:
+            return term
+        return term + ridge if v is None else term.addcmul(ridge, v)

@@ -1,0 +1,60 @@
+"""From fitted coefficients to predictions. Nothing here holds the training data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.designs.convert import as_design
+from torchsparse_opt.runtime.inputs import as_finite, check_finite
+from torchsparse_opt.runtime.modes import plain_mode, wide
+
+from .family import Family
+
+
+@dataclass(frozen=True)
+class Link:
+    """A family, with the labels of its classes and the names of its features, if any."""
+
+    family: Family
+    classes: list[Any] | None = None
+    features: list[Any] | None = None
+
+    def predict(self, X: Any, coef: Tensor, intercept: Tensor, offset: Any = None) -> Tensor:
+        """Predictions on the response's scale: (n,) or (n, outputs), on the device of X."""
+        self._check_names(X)
+        design = as_design(X)
+        n, p = design.shape
+        if p != coef.shape[-1]:
+            raise ValueError(f"X has {p} columns, but the model was fitted on {coef.shape[-1]}")
+        with plain_mode(design.device):
+            weight = coef.to(design.device, wide(design.device)).reshape(-1, p)
+            used = weight.any(0).nonzero()[:, 0]
+            eta = design.subset(used).matvec(weight[:, used])
+            check_finite(eta.T, "(X @ coef)")
+            eta = eta + intercept.to(eta).reshape(-1, 1)
+            if offset is not None:
+                eta = eta + as_offset(offset, len(eta), n, design.device)
+            mean = self.family.mean(eta).to(design.dtype)
+            return mean[0] if coef.ndim == 1 else mean.T.contiguous()
+
+    def _check_names(self, X: Any) -> None:
+        names = feature_names(X)
+        if names and self.features and names != self.features and set(names) == set(self.features):
+            raise ValueError("the columns of X are in another order than when the model was fitted")
+
+
+def feature_names(X: Any) -> list[Any] | None:
+    """The column names of a data frame."""
+    columns = getattr(X, "columns", None)
+    return None if columns is None or callable(columns) else list(columns)
+
+
+def as_offset(offset: Any, outputs: int, n: int, device: torch.device) -> Tensor:
+    """An offset for each row, or each row and output, as (1, n) or (outputs, n)."""
+    offset = as_finite(offset, "offset", wide(device), device)
+    if offset.shape not in [(n,), (n, 1), (n, outputs)]:
+        shapes = f"({n},)" if outputs == 1 else f"({n},) or ({n}, {outputs})"
+        raise ValueError(f"offset must have shape {shapes}, got {tuple(offset.shape)}")
+    return offset[None] if offset.ndim == 1 else offset.T.contiguous()

@@ -1,0 +1,1 @@
+"""The minimiser that every solver uses inside a support."""

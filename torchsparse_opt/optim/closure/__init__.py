@@ -1,0 +1,1 @@
+"""The solvers of `solve` on a module's parameters."""

@@ -1,0 +1,101 @@
+"""`solve` on the parameters of a module."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchsparse_opt.constraints import Constraint, as_constraint
+from torchsparse_opt.optim.budget import Scope
+from torchsparse_opt.runtime.inputs import check_arity
+from torchsparse_opt.solvers import Iterate, Result, Solver, solve
+from torchsparse_opt.solvers.registry import as_solver
+
+from .problem import Plan, closure_problem
+
+
+def fit(
+    module: nn.Module,
+    loss_fn: Callable[[Any], Any],
+    constraint: Constraint | int,
+    solver: Solver[Any] | str | None = None,
+    *,
+    scope: Scope = "global",
+    max_iter: int | None = None,
+    tol: float | None = None,
+    max_time: float | None = None,
+    seed: int = 0,
+    callback: Callable[[Iterate], Any] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Minimise `loss_fn(module)` under a budget, in place, from the present parameters.
+
+    The constraint covers the only tensor if there is one, else those with two or more dimensions;
+    the others are free. Buffers, gradients and the train or eval mode end as they began, and after
+    a failure the parameters do too. Ctrl-C leaves the best feasible model so far.
+
+    Args:
+        module: Its frozen and unused parameters are left alone.
+        loss_fn: From the module to a scalar, on a fixed batch.
+        constraint: An integer k means `TopK(k)`.
+        scope: "global" for one budget over all the constrained tensors, "tensor" for one each.
+        solver, max_iter, tol, max_time, seed, callback, progress: As for `solve`. While the
+            callback runs, the module holds the iterate.
+
+    Returns:
+        A `Result` whose `coef` is the constrained tensor, or all of them laid end to end, and whose
+        `intercept` is the free ones laid end to end, or None.
+    """
+    if not isinstance(module, nn.Module):
+        raise TypeError(
+            f"module must be an nn.Module, got {type(module).__name__}: for a function of one "
+            "tensor use solve(Function(fn, like), constraint)"
+        )
+    rule = "loss_fn must be a function from the module to a scalar, such as lambda m: loss(m(X), y)"
+    if not callable(loss_fn):
+        raise TypeError(f"{rule}; got {type(loss_fn).__name__}")
+    check_arity(loss_fn, 1, rule)
+    named = dict(module.named_parameters())
+    group = {"params": list(named.values()), "param_names": list(named)}
+    plan, solver = Plan([group], as_constraint(constraint), scope), as_solver(solver)
+    with _buffers_kept(module), closure_problem(plan, lambda: loss_fn(module)) as problem:
+
+        def show(iterate: Iterate) -> Any:
+            problem.objective.install(iterate.coef, iterate.intercept)
+            return callback and callback(iterate)
+
+        result = solve(
+            problem.objective,
+            problem.constraint,
+            solver,
+            init=problem.start(solver),
+            max_iter=max_iter,
+            tol=tol,
+            max_time=max_time,
+            seed=seed,
+            callback=show if callable(callback) else callback,
+            progress=progress,
+        )
+        problem.objective.install(result.coef, result.intercept)
+        problem.warn_if_emptied(stacklevel=2)
+    return result
+
+
+@contextmanager
+def _buffers_kept(module: nn.Module) -> Iterator[None]:
+    """Batch-norm statistics must not remember the trial points of a search."""
+    held = [
+        (owner, name, buffer)
+        for owner in module.modules()
+        for name, buffer in owner.named_buffers(recurse=False, remove_duplicate=False)
+    ]
+    try:
+        with torch.inference_mode(False):
+            for owner, name, buffer in held:
+                setattr(owner, name, buffer.clone())
+        yield
+    finally:
+        for owner, name, buffer in held:
+            setattr(owner, name, buffer)

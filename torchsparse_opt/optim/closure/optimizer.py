@@ -1,0 +1,290 @@
+"""The solvers of `solve` as `torch.optim` optimizers that take a closure."""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import torch
+from torch import nn
+from torch.optim import Optimizer
+from torch.optim.optimizer import ParamsT
+
+from torchsparse_opt import solvers
+from torchsparse_opt.constraints import Constraint, as_constraint
+from torchsparse_opt.optim.budget import Scope, as_scope, sole_tensor
+from torchsparse_opt.optim.checkpoint import (
+    plain_constraint,
+    restored_constraint,
+    stamped,
+    unstamped,
+)
+from torchsparse_opt.optim.report import Report, report
+from torchsparse_opt.optim.wrapper import Wrapper, check_params
+from torchsparse_opt.runtime.inputs import as_count, as_number, check_arity
+from torchsparse_opt.solvers import ConvergenceWarning, Problem, Solver, Status
+from torchsparse_opt.solvers.loop import Run
+from torchsparse_opt.solvers.solve import convergence_message, prepare
+
+from .problem import ClosureProblem, Plan, closure_problem
+from .serialization import Outdated, packed, resume, suspend, unpacked
+
+_INERT = {"lr": 1.0, "weight_decay": 0}
+
+
+class _Groups(Optimizer):
+    """Holds the param groups. Schedulers and trainers expect an `lr` in each."""
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        # torch.distributed.checkpoint calls step(), with no closure, on an optimizer with no state.
+        for param in self.param_groups[-1]["params"]:
+            self.state[param]["unused"] = False
+
+
+class ClosureOptimizer(Wrapper):
+    """Each `step(closure)` is one iteration of a solver, on the full batch, as with LBFGS.
+
+    The closure returns the loss. If it leaves `backward()` to the optimizer, Hessians are exact;
+    if it calls it, they come from differences of gradients. After every step the parameters hold
+    the best model so far, which is within the budget. If the loss, the parameters or the budgets
+    were changed between two steps, the search begins anew from the present parameters.
+
+    Args:
+        params: Tensors or param groups. A group may have its own "constraint" and "scope".
+        constraint: It covers the only tensor if there is one, else those with two or more
+            dimensions. The others are free. An integer k means `TopK(k)`.
+        scope: "global" for one budget over all the constrained tensors, "tensor" for one each.
+        max_iter, tol, seed: As for `solve`.
+        **settings: Those of the solver of the same name.
+    """
+
+    _solver: ClassVar[type[Solver[Any]]]
+    _OPTIONS = ("scope", "max_iter", "tol", "seed")
+    _copied = (*Wrapper._copied, *_OPTIONS, "constraint", "solver", "_sole", "_search")
+    # Makes GradScaler leave its marks on the optimizer, by which `step` knows to refuse.
+    _step_supports_amp_scaling = True
+
+    def __init__(
+        self,
+        params: ParamsT,
+        constraint: Constraint | int | None,
+        *,
+        scope: Scope = "global",
+        max_iter: int | None = None,
+        tol: float | None = None,
+        seed: int = 0,
+        **settings: Any,
+    ) -> None:
+        check_params(params)
+        self.solver = self._make_solver(settings)
+        self.constraint = None if constraint is None else as_constraint(constraint)
+        self.scope = as_scope(scope)
+        self.max_iter = None if max_iter is None else as_count(max_iter, "max_iter", least=1)
+        self.tol = None if tol is None else as_number(tol, "tol")
+        self.seed = as_count(seed, "seed")
+        self._search: dict[str, Any] = {}
+        super().__init__(_Groups(params, {"lr": _INERT["lr"]}))
+        self._sole = sole_tensor(self.param_groups)  # stays covered when others are added
+        self._plan()
+
+    @property
+    def status(self) -> Status | None:
+        """Why the search has ended, or None while it has not."""
+        name = self._search.get("status")
+        return None if name is None else Status[name]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search has ended, so that `while not opt.converged` always does.
+
+        If it ended on a limit or a fault, a `ConvergenceWarning` and `status` say so.
+        """
+        return self.status is not None
+
+    @property
+    def loss(self) -> float | None:
+        """The loss of the model that the last step left."""
+        return self._search.get("loss")
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one iteration, and return the loss from before it. A failure changes nothing."""
+        self._check_call(closure)
+        assert closure is not None
+        with closure_problem(self._plan(), closure) as problem:
+            layout = self._layout(problem)
+            run = self._run(problem, layout)
+            if run.status is None:
+                self._advance(run, problem)
+            self._search = {
+                "layout": layout,
+                "parameters": problem.loss.read(),
+                "loss": run.best.value,
+                "status": run.status and run.status.name,
+                "run": suspend(run),
+            }
+        searched = set(map(id, problem.loss.params))
+        for param, state in self.state.items():
+            state["unused"] = param.requires_grad and id(param) not in searched
+        return problem.here.returned
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add tensors. The search begins anew, from the present parameters."""
+        self.optimizer.add_param_group(param_group)
+        try:
+            self._plan()
+        except (TypeError, ValueError):
+            for param in self.param_groups.pop()["params"]:
+                self.state.pop(param, None)
+            raise
+        self._search = {}
+
+    def report(self, model: nn.Module | None = None) -> Report:
+        """The non-zeros of each tensor, named as in `model`."""
+        unused = [param for param, state in self.state.items() if state["unused"]]
+        return report(self.param_groups, self._plan().budgets, model, unused)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.constraint!r}, scope={self.scope!r})"
+
+    def _make_solver(self, settings: dict[str, Any]) -> Solver[Any]:
+        known = [field.name for field in dataclasses.fields(self._solver)]
+        if unknown := [name for name in settings if name not in known]:
+            raise TypeError(
+                f"{type(self).__name__} has no option {unknown[0]!r}; "
+                f"it takes {', '.join([*self._OPTIONS, *known])}"
+            )
+        return self._solver(**settings)
+
+    def _plan(self) -> Plan:
+        return Plan(self.param_groups, self.constraint, self.scope, self._sole)
+
+    def _check_call(self, closure: Any) -> None:
+        name = type(self).__name__
+        if [vars(self).pop(mark) for mark in ("grad_scale", "found_inf") if mark in vars(self)]:
+            raise RuntimeError(
+                f"{name} evaluates the loss many times a step, and so cannot use a GradScaler: "
+                "call optimizer.step(closure) on the unscaled loss, in float32 or bfloat16"
+            )
+        if not callable(closure):
+            raise TypeError(
+                f"{name}.step needs a closure that returns the loss, got {closure!r}; for a plain "
+                "step() use optim.Constrained or optim.IHT"
+            )
+        check_arity(closure, 0, f"{name}.step needs a closure of no arguments: lambda: loss(model)")
+        for key, inert in _INERT.items():
+            if any(group.get(key, inert) != inert for group in self.param_groups):
+                message = f"{key} has no effect on {name}, which minimises the closure's loss as is"
+                warnings.warn(message, UserWarning, stacklevel=4)
+
+    def _layout(self, problem: ClosureProblem) -> list[Any]:
+        """What must stay the same for a search to go on."""
+        budgets = [[len(b.params), b.constraint.to_dict()] for b in problem.budgets]
+        return [problem.places, budgets, dataclasses.asdict(self.solver)]
+
+    def _run(self, problem: ClosureProblem, layout: list[Any]) -> Run:
+        objective, constraint, search = problem.objective, problem.constraint, self._search
+        changed = (
+            search.get("layout") != layout
+            or self.status is Status.NON_FINITE
+            or problem.loss.differ(search["loss"], problem.here.value)
+            or not torch.equal(search["parameters"].to(objective.device), objective.initial)
+        )
+        if not problem.loss.any(changed):
+            tol = self.solver.tol if self.tol is None else self.tol
+            again = Problem(objective, constraint, tol=tol, seed=self.seed)
+            # The parameters hold the best point, so a search that cannot go on starts from there.
+            with contextlib.suppress(Outdated):
+                return resume(search["run"], again, self.solver)
+        init = problem.start(self.solver)
+        return prepare(objective, constraint, self.solver, init=init, tol=self.tol, seed=self.seed)
+
+    def _advance(self, run: Run, problem: ClosureProblem) -> None:
+        run.advance()
+        limit = self.max_iter or self.solver.default_max_iter(run.problem)
+        if run.status is None and run.n_iter >= limit:
+            run.status = Status.MAX_ITER
+        if run.status is not None and (message := convergence_message(run)):
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        problem.objective.install(*run.problem.decode(run.best.x))
+        if run.status is not None:
+            problem.warn_if_emptied(stacklevel=4)
+
+    def _save(self) -> dict[str, Any]:
+        contents = {
+            "options": {name: getattr(self, name) for name in self._OPTIONS},
+            "settings": dataclasses.asdict(self.solver),
+            "constraint": plain_constraint(self.constraint),
+            "search": self._search,
+        }
+        kind = self._solver.__name__
+        return stamped(super()._save(), self.param_groups, kind=kind, search=packed(contents))
+
+    def _load(self, state_dict: dict[str, Any]) -> None:
+        state_dict, record = unstamped(state_dict, self.param_groups)
+        if record.get("kind") != self._solver.__name__:
+            raise ValueError(
+                f"the checkpoint is of {record.get('kind')}, not of {self._solver.__name__}; load "
+                "only the model's weights, and the search will go on from them"
+            )
+        contents = unpacked(record["search"])
+        solver = self._make_solver(contents["settings"])
+        constraint = restored_constraint(contents["constraint"], self.constraint)
+        super()._load(state_dict)
+        self.solver, self.constraint, self._search = solver, constraint, contents["search"]
+        vars(self).update(contents["options"])
+
+
+class Auto(ClosureOptimizer):
+    """`tso.Auto`, the default search, as an optimizer. See `ClosureOptimizer`."""
+
+    _solver = solvers.Auto
+
+
+class GraSP(ClosureOptimizer):
+    """`tso.GraSP`, gradient support pursuit, as an optimizer. See `ClosureOptimizer`."""
+
+    _solver = solvers.GraSP
+
+
+class NHTP(ClosureOptimizer):
+    """`tso.NHTP`, Newton hard-thresholding pursuit, as an optimizer. See `ClosureOptimizer`."""
+
+    _solver = solvers.NHTP
+
+
+class SDAR(ClosureOptimizer):
+    """`tso.SDAR`, support detection and root finding, as an optimizer. See `ClosureOptimizer`."""
+
+    _solver = solvers.SDAR
+
+
+class HTP(ClosureOptimizer):
+    """`tso.HTP`, hard-thresholding pursuit, as an optimizer. See `ClosureOptimizer`."""
+
+    _solver = solvers.HTP
+
+
+class OMP(ClosureOptimizer):
+    """`tso.OMP`, orthogonal matching pursuit, as an optimizer. See `ClosureOptimizer`."""
+
+    _solver = solvers.OMP
+
+
+class OMPR(ClosureOptimizer):
+    """`tso.OMPR`, matching pursuit with replacement, as an optimizer. See `ClosureOptimizer`."""
+
+    _solver = solvers.OMPR
+
+
+class LocalSearch(ClosureOptimizer):
+    """`tso.LocalSearch`, the best swap at each step, as an optimizer. See `ClosureOptimizer`."""
+
+    _solver = solvers.LocalSearch
+
+
+class ARHT(ClosureOptimizer):
+    """`tso.ARHT`, regularised hard thresholding, as an optimizer. See `ClosureOptimizer`."""
+
+    _solver = solvers.ARHT

@@ -1,0 +1,133 @@
+"""From param groups and a closure to the arguments of `solve`."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt import solvers
+from torchsparse_opt.optim.budget import (
+    Budget,
+    ParamGroups,
+    Scope,
+    check_numbering,
+    constrained_parameters,
+    emptied,
+    find_budgets,
+    named_tensors,
+    pooled,
+)
+from torchsparse_opt.optim.shards import count_nonzero, is_sharded
+
+from .loss import ClosureLoss
+from .objective import ClosureObjective
+from .product import combined
+
+GROWERS = (solvers.OMP, solvers.OMPR, solvers.LocalSearch, solvers.ARHT)
+
+
+class Plan:
+    """The param groups with their budgets, checked. `also` is as for `find_budgets`."""
+
+    def __init__(
+        self, groups: ParamGroups, constraint: Any, scope: Scope, also: Tensor | None = None
+    ) -> None:
+        self.trainable = [param for _, _, param in named_tensors(groups) if param.requires_grad]
+        for _, name, param in named_tensors(groups):
+            if param.requires_grad:
+                _check_tensor(name, param)
+        self.budgets = find_budgets(groups, constraint, scope, also)
+        self.constrained_parameters = list(constrained_parameters(groups, constraint, scope, also))
+        combined(self.budgets)
+
+    def budgets_of(self, used: list[Tensor]) -> list[Budget]:
+        """The budgets without the tensors that the loss does not depend on."""
+        reached = set(map(id, used))
+        present = [entry for entry in self.constrained_parameters if id(entry.param) in reached]
+        if not present:
+            raise ValueError(
+                "the loss does not depend on any constrained tensor: compute it from them, "
+                "without .detach(), .item(), numpy or torch.no_grad()"
+            )
+        check_numbering(self.budgets, present)
+        return pooled(present)
+
+
+class ClosureProblem:
+    """The objective and constraint that a closure poses, found by calling it once.
+
+    Attributes:
+        here: That call.
+        places: The positions in the plan's `trainable` of the tensors that are searched, in order.
+    """
+
+    def __init__(self, plan: Plan, loss: ClosureLoss) -> None:
+        here = loss.probe()
+        used = [p for p, flag in zip(loss.params, here.used.tolist(), strict=True) if flag]
+        self.budgets = plan.budgets_of(used)
+        if not math.isfinite(here.value):
+            raise ValueError(
+                f"the loss is {here.value} at the present parameters, which are left as they are: "
+                "check the data and the parameters for NaN and infinity"
+            )
+        self.constraint, shape = combined(self.budgets)
+        self._constrained = [param for budget in self.budgets for param in budget.params]
+        searched = {id(param): param for param in (*self._constrained, *used)}
+        place = {id(param): index for index, param in enumerate(loss.params)}
+        self.places = [place[key] for key in searched]
+        slopes = loss.split(here.gradient)
+        self.loss = loss.of(list(searched.values()))
+        self.here = here._replace(gradient=self.loss.joined([slopes[i] for i in self.places]))
+        self.objective = ClosureObjective(self.loss, shape)
+
+    def start(self, solver: solvers.Solver[Any]) -> Tensor:
+        """Check the closure, and return the coefficients from which a search should begin.
+
+        These are the present ones. But a solver that grows a support would find a dense model's
+        already full, so it begins at zero, unless that is a saddle, as it is in a deep network.
+        """
+        self.loss.check(self.here)
+        coef, _ = self.objective.decode(self.objective.initial)
+        if not isinstance(solver, GROWERS) or self.constraint.allows(coef != 0):
+            return coef
+        zero = self.objective.at(self.objective.encode(torch.zeros_like(coef)))
+        slopes = self.loss.split(zero.gradient)[: len(self._constrained)]
+        alive = math.isfinite(zero.value) and all(g.any() and g.isfinite().all() for g in slopes)
+        return torch.zeros_like(coef) if alive else coef
+
+    def warn_if_emptied(self, stacklevel: int) -> None:
+        """Call it once the final model is installed."""
+        for budget in self.budgets:
+            sizes = [param.numel() for param in budget.params]
+            for warning in emptied(budget, sizes, count_nonzero(budget.params)):
+                warnings.warn(warning, stacklevel=stacklevel + 1)
+
+
+@contextmanager
+def closure_problem(plan: Plan, closure: Callable[[], Any]) -> Iterator[ClosureProblem]:
+    """The closure's problem. If the block fails, the parameters get their old values back."""
+    loss = ClosureLoss(closure, plan.trainable)
+    with loss.borrowed():
+        yield ClosureProblem(plan, loss)
+
+
+def _check_tensor(name: str, param: Tensor) -> None:
+    if is_sharded(param):
+        raise TypeError(
+            f"{name} is sharded, but a closure optimizer needs whole tensors; use "
+            "DistributedDataParallel, or optim.Constrained"
+        )
+    if param.is_inference():
+        raise TypeError(
+            f"{name} was created under inference_mode, and so can have no gradient: build or "
+            "load the model outside it"
+        )
+    if param.is_complex() or param.layout != torch.strided:
+        raise TypeError(
+            f"{name} is {param.dtype}, {param.layout}, but a closure optimizer takes only dense "
+            "real tensors; freeze it, or leave it out"
+        )

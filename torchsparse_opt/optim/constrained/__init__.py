@@ -1,0 +1,1 @@
+"""Training under a budget, around any torch optimizer."""

@@ -1,0 +1,1 @@
+"""Running a model on the user's batches, and recording what its layers receive."""

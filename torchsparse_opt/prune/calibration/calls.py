@@ -1,0 +1,127 @@
+"""Watching a model apply its weights, at the level of torch functions.
+
+Module hooks would miss the projections inside `nn.MultiheadAttention`, and other weights can be
+put in for one run without touching the model.
+"""
+
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode, redispatch_function
+
+_LINEAR = ("input", "weight", "bias")
+_CONV = (*_LINEAR, "stride", "padding", "dilation", "groups")
+_ARGUMENTS: dict[Any, tuple[str, ...]] = {
+    F.linear: _LINEAR,
+    torch.addmm: ("bias", "input", "weight"),
+    F.conv1d: _CONV,
+    F.conv2d: _CONV,
+    F.conv3d: _CONV,
+}
+
+
+class Call(NamedTuple):
+    """One application of a weight to an input."""
+
+    input: Tensor
+    weight: Tensor
+    bias: Tensor | None = None
+    stride: Any = 1
+    padding: Any = 0
+    dilation: Any = 1
+    groups: int = 1
+    in_attention: bool = False  #: inside `nn.MultiheadAttention`, where time comes first
+
+
+class Stop(BaseException):
+    """Ends a forward pass early. Not an `Exception`, which a model might catch."""
+
+
+class LayerCallMode(TorchFunctionMode):
+    """Tells `listener` of every linear map and convolution, before it runs.
+
+    `replacements` maps the ids of parameters to the tensors that stand in for them.
+    """
+
+    def __init__(
+        self, listener: Callable[[Call], None], replacements: Mapping[int, Tensor] | None = None
+    ) -> None:
+        super().__init__()
+        self.listener = listener
+        self.replacements = replacements or {}
+        self.in_attention = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is F.multi_head_attention_forward:
+            return self._attend(func, types, args, kwargs)
+        call = self._as_call(func, args, kwargs)
+        if call is not None:
+            self.listener(call)
+            args = [self.replacements.get(id(x), x) for x in args]
+            kwargs = {name: self.replacements.get(id(x), x) for name, x in kwargs.items()}
+        result = func(*args, **kwargs)
+        self.after(call, (args, kwargs), result)
+        return result
+
+    def after(self, call: Call | None, arguments: Any, result: Any) -> None:
+        """For subclasses: called after every torch function."""
+
+    def _as_call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Call | None:
+        names = _ARGUMENTS.get(func)
+        if names is None or (kwargs and func is torch.addmm):
+            return None
+        given = dict(zip(names, args, strict=False)) | kwargs
+        return Call(**given, in_attention=self.in_attention)
+
+    def _attend(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        self.in_attention = True
+        try:
+            with self:
+                return redispatch_function(func, types, args, kwargs)
+        finally:
+            self.in_attention = False
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Eager evaluation at the model's own precision; each module's mode is put back after."""
+    modes = [(module, module.training) for module in model.modules()]
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.no_grad())
+        for kind in {p.device.type for p in model.parameters()}:
+            if torch.amp.is_autocast_available(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        if "torch._dynamo" in sys.modules:  # else nothing is compiled, and the import is slow
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        try:
+            model.eval()
+            yield
+        finally:
+            for module, training in modes:
+                module.training = training
+
+
+@contextmanager
+def intercepted(modules: Mapping[nn.Module, Callable[..., Any]]) -> Iterator[None]:
+    """Route each module's `forward(*args)` through `handler(forward, *args)` for a while."""
+
+    def routed(handler: Callable[..., Any], forward: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *args, **kwargs: handler(forward, *args, **kwargs)
+
+    own = {module: vars(module).get("forward") for module in modules}
+    try:
+        for module, handler in modules.items():
+            vars(module)["forward"] = routed(handler, module.forward)
+        yield
+    finally:
+        for module, forward in own.items():
+            vars(module).pop("forward", None)
+            if forward is not None:
+                vars(module)["forward"] = forward

@@ -1,0 +1,155 @@
+"""The inputs of layers, in the dense model and in the model as pruned so far."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from itertools import zip_longest
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.prune.lookup import Layer
+
+from .batches import Batch, Caller
+from .calls import Call, LayerCallMode, Stop
+from .disk_list import DiskList
+from .moments import Moments, positions, rows, windows
+from .replay import Replay
+from .trace import Trace, agree, fingerprint
+
+Stage = Sequence[Layer]
+"""Layers that take the same input, such as the query, key and value projections."""
+
+
+class Pair(NamedTuple):
+    """The calls of one layer on one batch. `dense` is None while nothing has been pruned."""
+
+    pruned: list[Call]
+    dense: list[Call] | None
+
+
+class Capture:
+    """Passes over the batches, one for each stage. `batches` itself is read only once."""
+
+    def __init__(self, caller: Caller) -> None:
+        self.caller = caller
+        self._batches = DiskList()
+        self._dense, self._pruned = Replay(), Replay()
+        self._replaying = True
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for store in (self._batches, self._dense, self._pruned):
+            store.close()
+
+    def load(self, batches: Any) -> Trace:
+        """Read the batches, and trace the model on the first."""
+        for batch in self.caller.read(batches):
+            self._batches.append(batch._replace(targets=None))
+        self.trace = Trace(self.caller, self._batches[0])
+        return self.trace
+
+    def stages(self, layers: Sequence[Layer]) -> list[Stage]:
+        """The layers in the order in which the model first applies them; unused ones last."""
+        applied = self.trace.applications
+        by_weight = {id(layer.weight): layer for layer in layers}
+        events = [(use, weight) for weight, uses in applied.items() for use in uses]
+        stages: list[list[Layer]] = []
+        joinable = False
+        for use, weight in sorted(events, key=lambda event: event[0].time):
+            joinable &= use.same_input
+            if (layer := by_weight.pop(weight, None)) is not None:
+                once = len(applied[weight]) == 1
+                if joinable and once:
+                    stages[-1].append(layer)
+                else:
+                    stages.append([layer])
+                joinable = once
+        return [*stages, *([layer] for layer in by_weight.values())]
+
+    def moments(self, stage: Stage, weight: Tensor, pruned: Mapping[int, Tensor]) -> Moments:
+        """The moments of a stage's input, with the `pruned` values standing in for parameters."""
+        uses = self.trace.applications.get(id(stage[0].weight))
+        if self._replaying and uses:
+            # Whatever goes wrong here is either the replay's doing, or happens again below.
+            with suppress(Exception):
+                moments = self._sum(weight, self._replayed(stage[0], pruned))
+                if moments.finite():
+                    return moments
+        self._replaying = False
+        self._dense.close()
+        self._pruned.close()
+        moments = self._sum(weight, self._pairs(stage[0], pruned))
+        if not moments.finite():
+            raise not_finite(stage[0].name)
+        return moments
+
+    def _replayed(self, layer: Layer, pruned: Mapping[int, Tensor]) -> Iterator[tuple[Batch, Pair]]:
+        first = self.trace.applications[id(layer.weight)][0]
+        finished = self.trace.finished(first.time)
+        self._pruned.begin(finished)
+        self._dense.begin(finished if pruned else {})
+        for index, (batch, pair) in enumerate(self._pairs(layer, pruned)):
+            if index == 0:
+                seen = fingerprint((pair.dense or pair.pruned)[0].input)
+                if not agree(seen, first.fingerprint):
+                    raise LookupError("skipping the finished modules changes the layer's input")
+            yield batch, pair
+
+    def _pairs(self, layer: Layer, pruned: Mapping[int, Tensor]) -> Iterator[tuple[Batch, Pair]]:
+        once = len(self.trace.applications.get(id(layer.weight), ())) == 1
+        for index in range(len(self._batches)):
+            batch, dense = self._batches[index], None
+            with self._pruned.batch(index):
+                calls = calls_of(self.caller, batch, layer.weight, pruned, stop=once)
+            if pruned:
+                with self._dense.batch(index):
+                    dense = calls_of(self.caller, batch, layer.weight, {}, stop=once)
+            yield batch, Pair(calls, dense)
+
+    def _sum(self, weight: Tensor, pairs: Iterator[tuple[Batch, Pair]]) -> Moments:
+        moments = Moments(weight)
+        for batch, (calls, dense) in pairs:
+            if dense is not None and _shapes(dense) != _shapes(calls):
+                moments.unpair()
+                dense = None
+            for call, other in zip_longest(calls, dense or ()):
+                twins = () if other is None else self._rows(batch, other)
+                for x, twin in zip_longest(self._rows(batch, call), twins):
+                    moments.add(x, twin)
+        return moments
+
+    def _rows(self, batch: Batch, call: Call) -> Iterator[Tensor]:
+        seen = windows(call)
+        return rows(seen, call, self.caller.real(batch, positions(seen, call), call.in_attention))
+
+
+def calls_of(
+    caller: Caller, batch: Batch, weight: Tensor, pruned: Mapping[int, Tensor], *, stop: bool
+) -> list[Call]:
+    """Run the model and collect its applications of `weight`; with `stop`, only up to the first."""
+    calls: list[Call] = []
+
+    def listen(call: Call) -> None:
+        if call.weight is weight:
+            # The rest of the model may overwrite the input.
+            calls.append(call if stop else call._replace(input=call.input.clone()))
+            if stop:
+                raise Stop
+
+    with suppress(Stop), LayerCallMode(listen, pruned):
+        caller(batch)
+    return calls
+
+
+def not_finite(name: str) -> ValueError:
+    return ValueError(
+        f"the inputs of layer {name!r} hold NaN or inf, or their squares overflow: check the "
+        "batches, and the layers before it"
+    )
+
+
+def _shapes(calls: list[Call]) -> list[torch.Size]:
+    return [call.input.shape for call in calls]

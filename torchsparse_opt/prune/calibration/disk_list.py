@@ -1,0 +1,65 @@
+"""Nested tensors kept in a temporary file, so that memory does not grow with their number."""
+
+import tempfile
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import TreeSpec, tree_flatten
+
+IN_MEMORY = 2**20  # bytes; a smaller store never touches the disk
+
+
+class _Stored(NamedTuple):
+    offset: int
+    shape: torch.Size
+    dtype: torch.dtype
+    device: torch.device
+
+
+class DiskList:
+    """A list of nested tuples, lists and dicts of tensors. Each read returns fresh tensors."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.SpooledTemporaryFile(IN_MEMORY)  # noqa: SIM115
+        self._items: list[tuple[list[Any], TreeSpec]] = []
+
+    def append(self, item: Any) -> None:
+        leaves, spec = tree_flatten(item)
+        if self._items and spec == self._items[-1][1]:
+            spec = self._items[-1][1]
+        self._items.append(([self._write(leaf) for leaf in leaves], spec))
+
+    def __getitem__(self, index: int) -> Any:
+        leaves, spec = self._items[index]
+        return spec.unflatten([self._read(leaf) for leaf in leaves])
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _write(self, leaf: Any) -> Any:
+        if not is_plain(leaf) or not leaf.numel():
+            return leaf
+        offset = self._file.seek(0, 2)
+        self._file.write(_bytes(leaf.detach().cpu().resolve_conj().resolve_neg().contiguous()))
+        return _Stored(offset, leaf.shape, leaf.dtype, leaf.device)
+
+    def _read(self, leaf: Any) -> Any:
+        if not isinstance(leaf, _Stored):
+            return leaf
+        tensor = torch.empty(leaf.shape, dtype=leaf.dtype, device="cpu")
+        self._file.seek(leaf.offset)
+        self._file.readinto(_bytes(tensor))
+        return tensor.to(leaf.device)
+
+
+def is_plain(value: Any) -> bool:
+    """Whether this is an ordinary dense tensor."""
+    return type(value) is Tensor and value.layout == torch.strided and not value.is_nested
+
+
+def _bytes(tensor: Tensor) -> memoryview:
+    return tensor.as_strided([tensor.numel()], [1]).view(torch.uint8).numpy().data

@@ -1,0 +1,122 @@
+"""One watched forward pass: the order of the layers, and when each module's output is used."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils.weak import WeakIdKeyDictionary
+
+from .batches import Batch, Caller
+from .calls import Call, LayerCallMode, intercepted
+from .disk_list import is_plain
+
+
+class Application(NamedTuple):
+    """One use of a weight in a linear map or a convolution."""
+
+    time: int
+    bias: int | None  #: the id of the bias that went with it
+    fingerprint: Tensor  #: of the input
+    same_input: bool  #: the input is that of the application before, and both are linear maps
+
+
+@dataclass(eq=False)
+class Span:
+    """One call of a module. Time counts torch functions, and entries to and exits from modules."""
+
+    module: nn.Module
+    start: int
+    end: int
+    uses: list[list[int]] = field(repr=False)  #: when each tensor of the output was used
+    placeholder: Any = field(repr=False)  #: the output's form, without its memory
+    storable: bool  #: the output holds nothing but tensors and numbers
+
+
+class Trace(LayerCallMode):
+    """What a model did on one batch."""
+
+    def __init__(self, caller: Caller, batch: Batch) -> None:
+        super().__init__(self._applied)
+        self.time = 0
+        self.applications: dict[int, list[Application]] = defaultdict(list)  #: by id of weight
+        self.spans: dict[nn.Module, list[Span]] = defaultdict(list)
+        self.other_uses: set[int] = set()  #: ids of parameters that other functions computed with
+        self._uses = WeakIdKeyDictionary()
+        self._previous: tuple[Call, Tensor] | None = None
+        handlers = {module: partial(self._timed, module) for module in caller.model.modules()}
+        with intercepted(handlers), self:
+            caller(batch)
+        self._previous = None
+
+    def finished(self, time: int) -> dict[Span, bool]:
+        """The outermost modules that are done by `time`, and whether each output is still used."""
+        once = (spans[0] for spans in self.spans.values() if len(spans) == 1)
+        outermost: list[Span] = []
+        for span in sorted(once, key=lambda span: span.start):
+            inside = outermost and span.start < outermost[-1].end
+            if span.storable and span.end < time and not inside:
+                outermost.append(span)
+
+        def needed(span: Span) -> bool:
+            uses = (use for tensor in span.uses for use in tensor if use > span.end)
+            return any(all(not s.start < use < s.end for s in outermost) for use in uses)
+
+        return {span: needed(span) for span in outermost}
+
+    def after(self, call: Call | None, arguments: Any, result: Any) -> None:
+        self.time += 1
+        computed = any(isinstance(leaf, Tensor) for leaf in tree_leaves(result))
+        for leaf in tree_leaves(arguments):
+            if isinstance(leaf, Tensor) and leaf in self._uses:
+                self._uses[leaf].append(self.time)
+            applied = call is not None and (leaf is call.weight or leaf is call.bias)
+            if isinstance(leaf, nn.Parameter) and computed and not applied:
+                self.other_uses.add(id(leaf))
+
+    def _applied(self, call: Call) -> None:
+        self.time += 1
+        mark = fingerprint(call.input)
+        same = False
+        if self._previous is not None and call.weight.ndim == 2:
+            before, its_mark = self._previous
+            same = before.input is call.input and before.weight.ndim == 2 and agree(mark, its_mark)
+        self._previous = call, mark
+        bias = None if call.bias is None else id(call.bias)
+        self.applications[id(call.weight)].append(Application(self.time, bias, mark, same))
+
+    def _timed(
+        self, module: nn.Module, forward: Callable[..., Any], /, *args: Any, **kwargs: Any
+    ) -> Any:
+        start = self.time = self.time + 1
+        output = forward(*args, **kwargs)
+        self.time += 1
+        leaves = tree_leaves(output)
+        uses = [self._uses.setdefault(x, []) for x in leaves if isinstance(x, Tensor)]
+        with torch._C.DisableTorchFunction():  # looking at the output is not a use of it
+            storable = all(is_plain(x) or isinstance(x, int | float | None) for x in leaves)
+            placeholder = tree_map_only(Tensor, _hollow, output) if storable else None
+        self.spans[module].append(Span(module, start, self.time, uses, placeholder, storable))
+        return output
+
+
+def fingerprint(x: Tensor) -> Tensor:
+    """Some evenly spaced entries."""
+    flat = (x if x.layout == torch.strided else x.to_dense()).flatten()
+    return flat[:: flat.numel() // 509 + 1].clone()
+
+
+def agree(a: Tensor, b: Tensor) -> bool:
+    """Whether two fingerprints are equal but for rounding."""
+    if a.shape != b.shape or not a.is_floating_point():
+        return False
+    gap, size = (a.float() - b.float()).norm(), b.float().norm()
+    return bool(gap <= max(1e-4, 4 * torch.finfo(a.dtype).eps) * size)
+
+
+def _hollow(x: Tensor) -> Tensor:
+    return x.new_full((), torch.nan if x.is_floating_point() else 0).expand(x.shape)

@@ -1,0 +1,1 @@
+"""Turning a model's zeros into a smaller model."""

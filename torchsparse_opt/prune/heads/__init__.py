@@ -1,0 +1,1 @@
+"""Pruning a model's last Linear layer on the task's own loss."""

@@ -1,0 +1,233 @@
+"""Pruning a model's last Linear layer on the task's own loss."""
+
+import time
+from collections.abc import Iterable
+from typing import Any
+
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torchsparse_opt.constraints import Constraint, TopK, as_constraint
+from torchsparse_opt.objectives import GLM
+from torchsparse_opt.prune import lookup as targets
+from torchsparse_opt.prune.calibration.batches import Caller
+from torchsparse_opt.prune.calibration.calls import evaluating
+from torchsparse_opt.prune.fitting import check_fit, fit, is_bounded, rounded, typical
+from torchsparse_opt.prune.lookup import Layer
+from torchsparse_opt.prune.report import LayerReport, Report
+from torchsparse_opt.runtime.inputs import as_count, as_number
+from torchsparse_opt.runtime.progress import progress_bar
+from torchsparse_opt.solvers import Auto, Result, Solver
+from torchsparse_opt.solvers.multioutput.admm import ADMM
+from torchsparse_opt.solvers.multioutput.gradual import Gradual
+from torchsparse_opt.solvers.registry import as_solver
+
+from .curve import Curve
+from .features import Features, gather
+from .losses import as_loss
+
+SEARCH = Auto()
+SEARCHABLE = 300  # non-zeros up to which `Auto` can search on the support's exact Hessian
+AFFORDABLE = 2e8  # multiplications in a gradient, likewise
+SOFT = 0.01  # in place of `Loss.ridge`, for the dense head's outputs, which are never separable
+
+
+def head(
+    model: nn.Module,
+    name: str,
+    batches: Any,
+    constraint: Constraint | int,
+    *,
+    loss: str = "cross_entropy",
+    l2: float | None = None,
+    distill: bool = False,
+    validation: Any = None,
+    solver: Solver[Any] | str | None = None,
+    progress: bool | None = None,
+) -> Report:
+    """Prune one Linear layer in place, and refit its weight and bias on a loss of its outputs.
+
+    The rest of the model runs once, in eval mode. The layer's inputs are held in memory. The
+    model is changed only once all has succeeded.
+
+    Args:
+        model: Any module.
+        name: The layer's name in `model.named_modules()`; "" if the model is the layer.
+        batches: An iterable of inputs, `(inputs, targets)` pairs or keyword dicts with "labels".
+            Without targets, the dense head's own outputs are fitted.
+        constraint: On the weight, (outputs, features). An integer k means `TopK(k)`.
+        loss: "cross_entropy", "bce" (one output, or several labels) or "mse".
+        l2: The ridge, as in `Multinomial`. By default the features' median variance over the
+            number of rows, times 4 for class labels, 1 for "mse" and 0.01 for dense outputs.
+        distill: Fit the dense head's outputs even if there are targets.
+        validation: More batches, which only add to the report.
+        solver: By default, chosen by the size of the problem.
+        progress: Show bars. By default, on a terminal or in a notebook after two seconds.
+
+    Returns:
+        The non-zeros, and the loss and accuracy before and after.
+    """
+    began = time.perf_counter()
+    layer, constraint = _find(model, name), as_constraint(constraint)
+    check_fit(layer, constraint)
+    task = _Task(layer, loss, l2, distill, solver, progress)
+    with evaluating(model):
+        task.load(Caller(model), batches, validation)
+        state = task.state(task.fit(constraint, layer.module), constraint)
+        before, after = task.scores(dict(layer.module.named_parameters())), task.scores(state)
+    counts = layer.weight.numel(), int(state["weight"].count_nonzero())
+    seconds = time.perf_counter() - began
+    row = LayerReport(layer.name, *counts, before.pop("loss"), after["loss"], seconds, task.note)
+    report = Report((row,), {}, "loss", seconds, {key: (before[key], after[key]) for key in before})
+    targets.write((layer.module.get_parameter(key), value) for key, value in state.items())
+    return report
+
+
+def head_curve(
+    model: nn.Module,
+    name: str,
+    batches: Any,
+    sizes: Iterable[int],
+    *,
+    constraint: Constraint | None = None,
+    loss: str = "cross_entropy",
+    l2: float | None = None,
+    distill: bool = False,
+    validation: Any = None,
+    solver: Solver[Any] | str | None = None,
+    progress: bool | None = None,
+) -> Curve:
+    """`head` at many budgets, from one run of the backbone. The model is not changed.
+
+    Args:
+        sizes: The values of k. Each fit starts from that of the next larger one.
+        constraint: The kind of budget, whose own k is replaced: `Groups(1, dim=1)` makes `sizes`
+            count input features. By default they count entries.
+
+    The other arguments are those of `head`.
+    """
+    layer, kind = _find(model, name), TopK(0) if constraint is None else as_constraint(constraint)
+    if not isinstance(sizes, Iterable):
+        raise TypeError(f"sizes must be several counts, such as [10, 20, 50]; got {sizes!r}")
+    budgets = {k: kind.resized(k) for k in sorted(as_count(k, "each of sizes") for k in sizes)}
+    if not budgets:
+        raise ValueError("sizes is empty: pass counts, such as [10, 20, 50]")
+    check_fit(layer, kind)
+    task = _Task(layer, loss, l2, distill, solver, progress)
+    states, scores = {}, {}
+    with evaluating(model):
+        task.load(Caller(model), batches, validation)
+        task.progress = False
+        latest: Any = layer.module
+        with progress_bar("sizes", progress, len(budgets)) as advance:
+            for k, budget in reversed(budgets.items()):
+                latest = task.fit(budget, latest)
+                state = task.state(latest, budget)
+                scores[k] = task.scores(state)
+                states[k] = state | {"weight": state["weight"].to_sparse()}
+                advance(latest.loss)
+        dense = task.scores(dict(layer.module.named_parameters()))
+    by_measure = {key: tuple(scores[k][key] for k in budgets) for key in dense}
+    return Curve(tuple(budgets), by_measure, dense, states)
+
+
+def _find(model: nn.Module, name: Any) -> Layer:
+    found = targets.matching(targets.find_layers(model), name, "name")
+    if len(found) > 1:
+        raise ValueError(
+            f"name={name!r} matches {len(found)} layers, but a head is one: perhaps "
+            f"{found[-1].name!r}"
+        )
+    (layer,) = found
+    if not isinstance(layer.module, nn.Linear):
+        kind = type(layer.module).__name__
+        raise TypeError(
+            f"layer {layer.name!r} is a {kind}, but a head is a Linear: use prune.layers"
+        )
+    reason = targets.obstacle(layer)
+    if not reason and layer.bias is not layer.module.bias:
+        reason = "its bias is masked or parametrized; remove that first"
+    owners = targets.owners(model)
+    for parameter in layer.module.parameters():
+        for other in owners[id(parameter)].keys() - {layer.module}:
+            reason = f"it is tied to {owners[id(parameter)][other]!r}; give it its own copy first"
+    if reason:
+        raise ValueError(f"layer {layer.name!r} cannot be pruned: {reason}")
+    targets.require_finite_weights(layer)
+    return layer
+
+
+class _Task:
+    """A head's data and objective, which serve any number of budgets."""
+
+    def __init__(
+        self, layer: Layer, loss: Any, l2: Any, distill: bool, solver: Any, progress: bool | None
+    ) -> None:
+        self.layer, self.distill, self.progress = layer, distill, progress
+        self.loss = as_loss(loss, len(layer.weight))
+        self.l2 = None if l2 is None else as_number(l2, "l2")
+        self.solver = None if solver is None else as_solver(solver)
+        self.data: dict[str, Features] = {}  #: by the prefix of their scores
+
+    def load(self, caller: Caller, batches: Any, validation: Any) -> None:
+        for prefix, given in {"": batches, "validation ": validation}.items():
+            if given is not None or not prefix:
+                argument = prefix.strip() or "batches"
+                self.data[prefix] = gather(
+                    caller, self.layer, self.loss, given, argument, self.progress
+                )
+        self.objective = self._objective(*self.data[""])
+
+    def fit(self, constraint: Constraint, init: Any) -> Result:
+        for solver in [self.solver] if self.solver else self._solvers(constraint):
+            init = fit(self.objective, constraint, solver, init, self.progress)
+        return init
+
+    def state(self, result: Result, constraint: Constraint) -> dict[str, Tensor]:
+        """The head's parameters."""
+        state = {"weight": rounded(self.layer, result.coef, constraint)}
+        if self.layer.bias is not None and result.intercept is not None:
+            state["bias"] = rounded(self.layer, result.intercept)
+        return state
+
+    def scores(self, state: dict[str, Any]) -> dict[str, float]:
+        scores = {}
+        for prefix, (X, given) in self.data.items():
+            logits = _outputs(X, state["weight"], state.get("bias"))
+            wanted = self._dense_predictions(X) if given is None else given
+            scores[f"{prefix}loss"] = float(self.loss.value(logits, wanted))
+            if (accuracy := self.loss.accuracy(logits, wanted)) is not None:
+                scores[prefix + ("agreement" if given is None else "accuracy")] = float(accuracy)
+        return scores
+
+    def _objective(self, X: Tensor, given: Tensor | None) -> GLM:
+        soft = self.distill or given is None
+        wanted = self._dense_predictions(X) if given is None or soft else given
+        y, self.note = self.loss.response(wanted, self.layer.weight.to(X.dtype))
+        l2 = self.l2
+        if l2 is None:
+            l2 = (
+                float(typical(X.var(0, correction=0)))
+                / len(X)
+                * (SOFT if soft else self.loss.ridge)
+            )
+        objective = self.loss.glm(X, y, intercept=self.layer.bias is not None, l2=l2)
+        objective.shape = self.layer.weight.shape  # constraints see a single output as one row
+        return objective
+
+    def _solvers(self, constraint: Constraint) -> list[Solver[Any]]:
+        """Each starts where the one before ends."""
+        objective = self.objective
+
+        small = constraint.capacity(objective.shape) <= SEARCHABLE and objective.cost <= AFFORDABLE
+        if len(self.layer.weight) == 1 or (is_bounded(constraint) and not objective.quadratic):
+            return [SEARCH]
+        first = ADMM() if objective.quadratic else Gradual()
+        return [first, SEARCH] if small else [first]
+
+    def _dense_predictions(self, X: Tensor) -> Tensor:
+        return self.loss.mean(_outputs(X, self.layer.weight, self.layer.bias))
+
+
+def _outputs(X: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    return F.linear(X, weight.to(X.dtype), None if bias is None else bias.to(X.dtype))

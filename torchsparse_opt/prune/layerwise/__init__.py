@@ -1,0 +1,1 @@
+"""Pruning layer by layer, so that each reproduces its dense output."""

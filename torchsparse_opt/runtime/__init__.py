@@ -1,0 +1,1 @@
+"""Argument checks, precision and autograd modes, memory limits, process groups and output."""

@@ -1,0 +1,76 @@
+"""A path under construction."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import torch
+
+from torchsparse_opt.objectives import Objective
+from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.progress import progress_bar
+
+from .criteria import Custom, Information
+from .fitter import Fitter
+from .packed import PackedResult
+from .result import Path, lowest
+from .sizes import coarse_to_fine
+from .validation import Validation
+
+POLISHED = 3  # the most sizes that get a second run, if each moves the choice
+
+Scorer = Information | Custom | Validation
+
+
+class PathBuilder:
+    """Models are added and improved, and `found` and `chosen` follow."""
+
+    found: Path
+
+    def __init__(
+        self, objective: Objective, fitter: Fitter, scorer: Scorer | None, one_se: bool
+    ) -> None:
+        self.objective, self.fitter, self.scorer, self.one_se = objective, fitter, scorer, one_se
+        self.models: dict[int, PackedResult] = {}
+        self.paths = [self.models, *(scorer.paths if isinstance(scorer, Validation) else ())]
+        self.chosen: int | None = None
+
+    def run(
+        self, sizes: Sequence[int], coarse: bool, open_ended: bool, progress: bool | None
+    ) -> None:
+        batches: Iterable[Sequence[int]] = [sizes]
+        if coarse:
+            batches = coarse_to_fine(sizes, lambda: self.chosen, open_ended=open_ended)
+        total = None if coarse else len(sizes) * len(self.paths)
+        with progress_bar("path", progress, total) as tick:
+            for batch in batches:
+                self.fitter.extend(self.objective, self.models, batch, tick)
+                if isinstance(self.scorer, Validation):
+                    self.scorer.extend(batch, tick)
+                self._score()
+
+    def polish(self, polisher: Fitter) -> None:
+        """Solve the chosen size again, pass any gain on to its neighbours, and choose anew."""
+        done: set[int] = set()
+        while (size := self.chosen) and size not in done and len(done) < POLISHED:
+            done.add(size)
+            fit = polisher.fit(self.objective, size, self.models[size].unpack())
+            if self.models[size].is_beaten_by(fit):
+                self.models[size] = PackedResult.of(fit)
+                self.fitter.spread(self.objective, self.models, size)
+                self.fitter.level(self.models)
+                self._score()
+
+    def _score(self) -> None:
+        scorer, device = self.scorer, self.objective.device
+        models = dict(sorted(self.models.items()))
+        sizes = list(models)
+        if isinstance(scorer, Validation):
+            losses = scorer.losses(sizes)
+            means, errors = scorer.summarize(losses)
+            self.chosen = lowest(sizes, means.tolist(), errors.tolist() if self.one_se else None)
+            self.found = Path(models, self.chosen, "cv", means, errors, losses)
+        else:
+            scores = scorer(list(models.values())) if scorer else [math.nan] * len(sizes)
+            self.chosen = lowest(sizes, scores)
+            values = torch.tensor(scores, dtype=wide(device), device=device)
+            self.found = Path(models, self.chosen, scorer.name if scorer else None, values)

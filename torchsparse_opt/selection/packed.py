@@ -1,0 +1,75 @@
+"""Fitted models held by their non-zeros, so that a long path over many features stays small."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.objectives import GLM
+from torchsparse_opt.solvers import Result
+
+BATCH = 2**20  # entries in a batch of predictors
+
+
+@dataclass(frozen=True, eq=False)
+class PackedResult:
+    """A `Result` whose `coef` has been cut down to the values on its support."""
+
+    packed: Result
+    shape: torch.Size
+
+    @classmethod
+    def of(cls, fit: Result) -> Self:
+        return cls(replace(fit, coef=fit.coef.flatten()[fit.support]), fit.coef.shape)
+
+    @property
+    def loss(self) -> float:
+        return self.packed.loss
+
+    @property
+    def support(self) -> Tensor:
+        return self.packed.support
+
+    @property
+    def values(self) -> Tensor:
+        return self.packed.coef
+
+    def is_beaten_by(self, fit: Result) -> bool:
+        return fit.loss < self.loss and not torch.equal(fit.support, self.support)
+
+    def unpack(self) -> Result:
+        coef = self.values.new_zeros(self.shape.numel()).index_copy_(0, self.support, self.values)
+        return replace(self.packed, coef=coef.view(self.shape))
+
+    def to(self, device: torch.device | str) -> Self:
+        fit = self.packed
+        intercept = None if fit.intercept is None else fit.intercept.to(device)
+        coef, support = fit.coef.to(device), fit.support.to(device)
+        return replace(self, packed=replace(fit, coef=coef, support=support, intercept=intercept))
+
+
+def stack(models: Sequence[PackedResult]) -> tuple[Tensor, Tensor]:
+    """The flat indices that any model uses (m,), and each model's values there (models, m)."""
+    supports = [model.support for model in models]
+    used, columns = torch.cat(supports).unique(return_inverse=True)
+    rows = torch.cat([torch.full_like(support, row) for row, support in enumerate(supports)])
+    values = torch.cat([model.values for model in models])
+    return used, values.new_zeros(len(models), len(used)).index_put_((rows, columns), values)
+
+
+def predictors(objective: GLM, models: Sequence[PackedResult]) -> Iterator[Tensor]:
+    """The models' linear predictors on all rows, in batches of (models, outputs, n)."""
+    (n, p), response = objective.raw.shape, objective.response
+    used, values = stack(models)
+    features, columns = (used % p).unique(return_inverse=True)
+    design = objective.raw.subset(features)
+    weights = response.weights.new_zeros(len(models), response.outputs, len(features))
+    weights[:, used // p, columns] = values.to(weights)
+    intercepts = [model.packed.intercept for model in models]
+    biases = torch.stack([b for b in intercepts if b is not None]).view(len(models), -1, 1)
+    count = max(1, BATCH // ((objective.rows or n) * response.outputs))  # alike on all processes
+    for weight, bias in zip(weights.split(count), biases.split(count), strict=True):
+        eta = design.matvec(weight.flatten(0, 1)).reshape(*weight.shape[:2], n) + bias
+        yield eta if response.offset is None else eta + response.offset

@@ -1,0 +1,64 @@
+"""Orthogonal matching pursuit."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.objectives import Point
+from torchsparse_opt.solvers.base import Solver, State
+from torchsparse_opt.solvers.problem import Problem
+from torchsparse_opt.solvers.stopping import final_status, improves
+
+from .steps.curvature import ranking_metric
+from .steps.thresholding import refit
+from .steps.units import best_unit
+
+
+@dataclass(frozen=True)
+class OMPState(State):
+    entering: Tensor  # the mask of what is added next
+
+
+@dataclass(frozen=True)
+class OMP(Solver[OMPState]):
+    """Add the coordinate with the largest gradient and refit, until the budget is spent.
+
+    This is algorithm 2 of Axiotis and Sviridenko (2020), after Pati et al. (1993). Choose it for
+    small k, or to see features enter in order: it takes one pass for each. It goes on from the
+    support of `init`. `tol` is the relative decrease in the loss that an addition must bring.
+
+    It takes every constraint, adding only what the budget has room for. Under `Groups` it adds a
+    group at a time.
+    """
+
+    tol: ClassVar[float] = 1e-10
+
+    def default_max_iter(self, problem: Problem) -> int:
+        return 100 + 3 * problem.capacity  # a bound can push a coordinate out again
+
+    def init(self, problem: Problem) -> OMPState:
+        start = problem.start
+        point = refit(problem, problem.support(start.x), start.x)
+        # What the fit has cancelled, down to rounding, must not hold a place.
+        cancelled = (point.x.square() < problem.objective.eps * start.x.square()) & ~problem.free
+        if problem.init is not None and cancelled.any():
+            point = problem.refit(problem.support(point.x) & ~cancelled, point.x)
+        return _before_adding(problem, point)
+
+    def step(self, problem: Problem, state: OMPState) -> OMPState:
+        point = state.point
+        trial = problem.refit(problem.support(point.x) | state.entering, point.x)
+        if not improves(problem, trial, point):
+            return OMPState(point, state.entering, status=final_status(point))
+        return _before_adding(problem, trial)
+
+
+def _before_adding(problem: Problem, point: Point) -> OMPState:
+    own = problem.support(point.x)
+    gains = problem.gains(point, ranking_metric(problem, point)).masked_fill(own, 0)
+    # Each member outweighs all the outsiders together, so the selection only fills what is left.
+    room = problem.select(torch.where(own, 2.0, (gains / gains.sum()).nan_to_num(0)))
+    entering = best_unit(problem, gains, room & (gains > 0))
+    return OMPState(point, entering, status=None if entering.any() else final_status(point))

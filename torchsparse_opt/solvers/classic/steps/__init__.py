@@ -1,0 +1,1 @@
+"""The steps that the published algorithms share."""

@@ -1,0 +1,54 @@
+"""The projected gradient step, with its length taken from the curvature."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.objectives import Point
+from torchsparse_opt.solvers.problem import Problem
+from torchsparse_opt.solvers.stopping import rounding
+
+from .curvature import metric
+
+HALVINGS = 60
+SUFFICIENT = 1e-2  # of the decrease that the step's own length promises
+
+
+def gradient_step(problem: Problem, point: Point, support: Tensor, inverse_step: Tensor) -> Tensor:
+    """x − ∇f/inverse_step on `support`, brought back within the bounds and the radius."""
+    x, region = torch.where(support, point.x - point.gradient / inverse_step, 0.0), problem.region
+    if region is None:
+        return x
+    give = region.metric * (inverse_step.mean() / inverse_step)
+    return region.onto_ball(lambda multiplier: region.clamp(x / (1 + multiplier * give)))
+
+
+def curvature_along(problem: Problem, point: Point, support: Tensor) -> Tensor:
+    """The inverse of the step ‖Δ‖²/ΔᵀHΔ, where Δ is the gradient on `support`: (size,)."""
+    weights = metric(problem, point)
+    if problem.region is not None:
+        support = support & ~problem.region.pinned(point.x, point.gradient)
+    delta = torch.where(support, point.gradient / weights, 0.0)
+    ratio = point.curvature(delta).abs() / (delta @ (weights * delta))
+    return weights * torch.where((ratio > 0) & ratio.isfinite(), ratio, 1.0)
+
+
+def backtrack(
+    problem: Problem, point: Point, inverse_step: Tensor, move: Callable[[Tensor], Tensor]
+) -> Point | None:
+    """The first of `move(inverse_step)`, `move(2·inverse_step)`, ... that lowers the loss enough.
+
+    That is `point` itself if the first move is lost in rounding, and None if no move works.
+    """
+    for halving in range(HALVINGS):
+        x = move(inverse_step)
+        predicted = float((x - point.x).square() @ inverse_step) / 2
+        if predicted <= rounding(problem, point.value):
+            return None if halving > HALVINGS // 4 else point
+        trial = problem.objective.at(x)
+        if -math.inf < trial.value <= point.value - SUFFICIENT * predicted:
+            return trial
+        inverse_step = 2 * inverse_step
+    return None
