@@ -11,8 +11,8 @@ import torch
 from sklearn import linear_model, metrics
 
 from benchmarks import __main__ as command
+from benchmarks import harness
 from benchmarks.harness import Settings, Table, comparison, data, peers
-from benchmarks.harness import core as harness
 from benchmarks.harness.comparison import Entry
 from benchmarks.solve import speed as solve_speed
 from torchsparse_opt import datasets
