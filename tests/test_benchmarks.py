@@ -108,7 +108,7 @@ def test_timing_is_the_median_after_a_warm_up_within_the_budget(monkeypatch):
         clock[0] += next(durations)
         return clock[0]
 
-    monkeypatch.setattr(harness.time, "perf_counter", lambda: clock[0])
+    monkeypatch.setattr(harness.core.time, "perf_counter", lambda: clock[0])
     assert harness.timed(call, repeats=9, budget=7) == harness.Timing(2, 108, 3)
 
 
