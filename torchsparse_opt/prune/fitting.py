@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.constraints import Constraint
+from torchsparse_opt.models import Layer
 from torchsparse_opt.objectives import Objective
 from torchsparse_opt.solvers import ConvergenceWarning, Result, Status
 from torchsparse_opt.solvers.solve import prepare
-
-from .lookup import Layer
 
 
 def fit(

@@ -5,7 +5,9 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn.utils import prune as torch_prune
 
-from .lookup import Layer, chosen, find_layers, obstacle
+from torchsparse_opt.models import Layer, chosen, find_layers
+
+from .lookup import obstacle
 
 
 def masks(model: nn.Module, layers: Any = None) -> dict[str, Tensor]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchsparse_opt.prune.lookup import Layer
+from torchsparse_opt.models import Layer
 
 from .batches import Batch, Caller
 from .calls import Call, LayerCallMode, Stop

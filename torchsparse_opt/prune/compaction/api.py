@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
+from torchsparse_opt.models import find_layers, require_module
 from torchsparse_opt.prune.calibration.batches import Batch, Caller
 from torchsparse_opt.prune.calibration.calls import Call, LayerCallMode, evaluating
-from torchsparse_opt.prune.lookup import find_layers, obstacle, require_module
+from torchsparse_opt.prune.lookup import obstacle
 from torchsparse_opt.prune.report import label
 from torchsparse_opt.runtime.tables import table
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsparse_opt.prune.lookup import require_module
+from torchsparse_opt.models import require_module
 
 from .modules import SelectedInputs, SparseLinear
 from .operations import LAYERS, NORMS

@@ -7,13 +7,14 @@ from typing import Any
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torchsparse_opt import models
 from torchsparse_opt.constraints import Constraint, TopK, as_constraint
+from torchsparse_opt.models import Layer
 from torchsparse_opt.objectives import GLM
 from torchsparse_opt.prune import lookup as targets
 from torchsparse_opt.prune.calibration.batches import Caller
 from torchsparse_opt.prune.calibration.calls import evaluating
 from torchsparse_opt.prune.fitting import check_fit, fit, is_bounded, rounded, typical
-from torchsparse_opt.prune.lookup import Layer
 from torchsparse_opt.prune.report import LayerReport, Report
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.runtime.progress import progress_bar
@@ -132,7 +133,7 @@ def head_curve(
 
 
 def _find(model: nn.Module, name: Any) -> Layer:
-    found = targets.matching(targets.find_layers(model), name, "name")
+    found = models.matching(models.find_layers(model), name, "name")
     if len(found) > 1:
         raise ValueError(
             f"name={name!r} matches {len(found)} layers, but a head is one: perhaps "
@@ -147,7 +148,7 @@ def _find(model: nn.Module, name: Any) -> Layer:
     reason = targets.obstacle(layer)
     if not reason and layer.bias is not layer.module.bias:
         reason = "its bias is masked or parametrized; remove that first"
-    owners = targets.owners(model)
+    owners = models.owners(model)
     for parameter in layer.module.parameters():
         for other in owners[id(parameter)].keys() - {layer.module}:
             reason = f"it is tied to {owners[id(parameter)][other]!r}; give it its own copy first"

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
+from torchsparse_opt.models import Layer
 from torchsparse_opt.prune.calibration.batches import Batch, Caller
 from torchsparse_opt.prune.calibration.calls import Call, LayerCallMode
 from torchsparse_opt.prune.calibration.capture import not_finite
 from torchsparse_opt.prune.calibration.moments import windows
 from torchsparse_opt.prune.fitting import working_dtype
-from torchsparse_opt.prune.lookup import Layer
 from torchsparse_opt.runtime.inputs import as_tensor, check_finite
 from torchsparse_opt.runtime.progress import progress_bar
 

@@ -8,13 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsparse_opt import models
 from torchsparse_opt.constraints import Constraint, as_constraint
+from torchsparse_opt.models import Layer
 from torchsparse_opt.prune import lookup as targets
 from torchsparse_opt.prune.calibration.batches import Caller
 from torchsparse_opt.prune.calibration.calls import evaluating
 from torchsparse_opt.prune.calibration.capture import Capture, Stage
 from torchsparse_opt.prune.fitting import check_fit, fit, rounded, working_dtype
-from torchsparse_opt.prune.lookup import Layer
 from torchsparse_opt.prune.report import LayerReport, Report
 from torchsparse_opt.runtime.inputs import as_number
 from torchsparse_opt.runtime.progress import progress_bar
@@ -58,7 +59,7 @@ def layers(
         The non-zeros and errors by layer, and the reason for each chosen layer that was left.
     """
     began = time.perf_counter()
-    budgets = _budgets(targets.find_layers(model), constraint, layers)
+    budgets = _budgets(models.find_layers(model), constraint, layers)
     damping = as_number(damping, "damping", positive=True)
     solver = ADMM() if solver is None else as_solver(solver)
     with evaluating(model), Capture(Caller(model)) as capture:
@@ -76,12 +77,12 @@ def layers(
 
 def _budgets(every: list[Layer], constraint: Any, patterns: Any) -> dict[Layer, Constraint]:
     """The chosen layers, each with its constraint."""
-    chosen = targets.chosen(every, patterns)
+    chosen = models.chosen(every, patterns)
     if isinstance(constraint, Mapping):
         given = {
             layer: None if budget is None else as_constraint(budget)
             for pattern, budget in constraint.items()
-            for layer in targets.matching(every, pattern, "constraint")
+            for layer in models.matching(every, pattern, "constraint")
         }
         if patterns is not None and (missing := [x.name for x in chosen if x not in given]):
             raise ValueError(f"layers chooses {missing[0]!r}, but constraint has no budget for it")
@@ -101,7 +102,7 @@ class _Job:
         self, capture: Capture, budgets: dict[Layer, Constraint], damping: float, solver: Any
     ) -> None:
         self.capture, self.budgets, self.damping, self.solver = capture, budgets, damping, solver
-        self.owners = targets.owners(capture.caller.model)
+        self.owners = models.owners(capture.caller.model)
         self.values: dict[int, Tensor] = {}
         self.reports: list[LayerReport] = []
         self.skipped: dict[str, str] = {}
@@ -202,5 +203,5 @@ class _Job:
 def _grouped(layer: Layer) -> Tensor:
     """The weight as (groups, outputs of a group, features of a group)."""
     weight = layer.oriented(layer.weight).to(working_dtype(layer))
-    groups = layer.module.groups if isinstance(layer.module, targets.CONVOLUTIONS) else 1
+    groups = layer.module.groups if isinstance(layer.module, models.CONVOLUTIONS) else 1
     return weight.reshape(groups, len(weight) // groups, -1)

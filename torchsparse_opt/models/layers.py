@@ -1,0 +1,193 @@
+"""A model's weights, each with the kind of layer that it belongs to and its input axis."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from enum import Enum
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
+_TRANSPOSED_CONVOLUTIONS = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
+
+
+class Kind(Enum):
+    """What a weight does."""
+
+    LINEAR = "linear"  #: of a Linear, a `Conv1D` or a projection of `nn.MultiheadAttention`
+    CONVOLUTION = "convolution"
+    TRANSPOSED_CONVOLUTION = "transposed convolution"
+    BILINEAR = "bilinear"
+    RECURRENT = "recurrent"
+    EXPERTS = "fused experts"  #: one matrix for each expert of a mixture, stacked along axis 0
+    EMBEDDING = "embedding"
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """A weight of a module, with its bias."""
+
+    name: str
+    module: nn.Module
+    weight_name: str = "weight"
+    bias_name: str | None = "bias"
+    kind: Kind = Kind.LINEAR
+    transposed: bool = False  #: whether the weight stores its inputs before its outputs
+    is_output: bool = False  #: whether this is a language model's output layer
+    parents: tuple[nn.Module, ...] = field(default=(), repr=False)  #: from the model down
+
+    @property
+    def weight(self) -> Tensor:
+        return getattr(self.module, self.weight_name)
+
+    @property
+    def bias(self) -> Tensor | None:
+        """The bias, if it is a plain parameter."""
+        return None if self.bias_name is None else self.module._parameters.get(self.bias_name)
+
+    @property
+    def key(self) -> str:
+        """The weight's key in the model's `state_dict`."""
+        owner = self.name if self.weight_name == "weight" else self.name.rpartition(".")[0]
+        return f"{owner}.{self.weight_name}".lstrip(".")
+
+    @property
+    def masked(self) -> bool:
+        """Whether `torch.nn.utils.prune` computes the weight."""
+        return hasattr(self.module, f"{self.weight_name}_orig") and hasattr(
+            self.module, f"{self.weight_name}_mask"
+        )
+
+    @property
+    def by_default(self) -> bool:
+        """False for what stays dense unless it is asked for: embeddings and the output layer."""
+        return not self.is_output and self.kind is not Kind.EMBEDDING
+
+    @property
+    def layout(self) -> "Layout":
+        groups = self.module.groups if isinstance(self.module, _TRANSPOSED_CONVOLUTIONS) else 1
+        return Layout(self.transposed, self.kind is Kind.EXPERTS, groups)
+
+    def oriented(self, weight: Tensor) -> Tensor:
+        """From the stored layout to (outputs, inputs, ...). For a matrix, also back."""
+        return self.layout.oriented(weight)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a weight is stored, where that is not as (outputs, inputs, ...)."""
+
+    transposed: bool = False
+    stacked: bool = False  #: axis 0 lists several matrices, whose outputs are taken in a row
+    groups: int = 1  #: of a transposed convolution: (inputs, outputs / groups, ...)
+
+    def oriented(self, weight: Tensor) -> Tensor:
+        """`weight` as (outputs, inputs, ...): a view where strides can express that."""
+        if self.stacked:
+            return (weight.mT if self.transposed else weight).flatten(0, 1)
+        if not self.transposed:
+            return weight
+        return weight.unflatten(0, (self.groups, -1)).transpose(1, 2).flatten(0, 1)
+
+    def stored(self, oriented: Tensor, shape: torch.Size) -> Tensor:
+        """The inverse of `oriented`, for a weight of this shape."""
+        if not self.stacked:
+            return self.oriented(oriented)
+        stack = oriented.unflatten(0, (shape[0], -1))
+        return stack.mT if self.transposed else stack
+
+
+def find_layers(model: Any, *, embeddings: bool = False) -> list[Layer]:
+    """Every linear map and convolution. A module that is registered twice has both names."""
+    require_module(model)
+    modules = dict(model.named_modules(remove_duplicate=False))
+    outputs = _output_layers(model)
+    found = []
+    for name, module in modules.items():
+        for layer in _layers_of(name, module):
+            if embeddings or layer.kind is not Kind.EMBEDDING:
+                path = name.split(".") if name else []
+                parents = tuple(modules[".".join(path[:depth])] for depth in range(len(path)))
+                found.append(replace(layer, is_output=module in outputs, parents=parents))
+    return found
+
+
+def require_module(model: Any) -> None:
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}")
+    if isinstance(model, torch.jit.ScriptModule):
+        raise TypeError("model is TorchScript, whose layers are hidden: pass the original module")
+
+
+def owners(model: nn.Module) -> dict[int, dict[nn.Module, str]]:
+    """For the id of each parameter, the modules that hold it, with their names."""
+    found: dict[int, dict[nn.Module, str]] = defaultdict(dict)
+    for name, module in model.named_modules():
+        for parameter in module.parameters(recurse=False):
+            found[id(parameter)][module] = name
+    return found
+
+
+def _layers_of(name: str, module: nn.Module) -> Iterator[Layer]:
+    def part(label: str, weight: str, bias: str | None, *how: Any) -> Layer:
+        label = name if weight == "weight" else f"{name}.{label}".lstrip(".")
+        return Layer(label, module, weight, bias, *how)
+
+    if isinstance(module, nn.Linear):
+        yield Layer(name, module)
+    elif type(module).__name__ == "Conv1D" and hasattr(module, "nf"):  # Hugging Face's, of GPT-2
+        yield Layer(name, module, transposed=True)
+    elif isinstance(module, CONVOLUTIONS):
+        yield Layer(name, module, kind=Kind.CONVOLUTION)
+    elif isinstance(module, _TRANSPOSED_CONVOLUTIONS):
+        yield Layer(name, module, kind=Kind.TRANSPOSED_CONVOLUTION, transposed=True)
+    elif isinstance(module, nn.Bilinear):
+        yield Layer(name, module, kind=Kind.BILINEAR)
+    elif isinstance(module, nn.Embedding | nn.EmbeddingBag):
+        yield Layer(name, module, bias_name=None, kind=Kind.EMBEDDING)
+    elif isinstance(module, nn.MultiheadAttention):
+        packed = module.kdim == module.vdim == module.embed_dim
+        for label in ["in_proj"] if packed else ["q_proj", "k_proj", "v_proj"]:
+            yield part(label, f"{label}_weight", "in_proj_bias" if packed else None)
+    elif isinstance(module, nn.RNNBase | nn.RNNCellBase):
+        for weight in getattr(module, "_flat_weights_names", ["weight_ih", "weight_hh"]):
+            if weight.startswith("weight"):
+                yield part(weight, weight, weight.replace("weight", "bias"), Kind.RECURRENT)
+    elif "expert" in f"{type(module).__name__} {name.rpartition('.')[2]}".lower():
+        stacks = {key: p for key, p in module.named_parameters(recurse=False) if p.ndim == 3}
+        transposed = _stores_inputs_first(module, stacks)
+        for key in stacks:
+            yield part(key, key, f"{key}_bias", Kind.EXPERTS, transposed)
+
+
+def _stores_inputs_first(experts: nn.Module, stacks: dict[str, nn.Parameter]) -> bool:
+    """Whether fused experts are (experts, inputs, outputs), as those that use `bmm` are."""
+    if hasattr(experts, "is_transposed"):  # Hugging Face's experts say so
+        return bool(experts.is_transposed)
+    up, down = stacks.get("gate_up_proj"), stacks.get("down_proj")
+    # The gate and the up projection together put out twice what the down projection takes in.
+    return up is not None and down is not None and up.shape[2] == 2 * down.shape[1]
+
+
+def _output_layers(model: nn.Module) -> set[nn.Module]:
+    """The layers that give a language model's logits: declared, so named, or tied to a table."""
+    tables = {
+        id(weight)
+        for module in model.modules()
+        if isinstance(module, nn.Embedding)
+        for weight in module.parameters(recurse=False)
+    }
+    found: set[nn.Module] = set()
+    for name, module in model.named_modules():
+        tied = isinstance(module, nn.Linear) and id(module._parameters.get("weight")) in tables
+        if tied or name.rpartition(".")[2] == "lm_head":
+            found.add(module)
+        try:
+            declared = getattr(module, "get_output_embeddings", lambda: None)()
+        except (AttributeError, NotImplementedError):  # a wrapper, around a model that has none
+            continue
+        if isinstance(declared, nn.Module):
+            found.add(declared)
+    return found

@@ -1,0 +1,67 @@
+"""Choosing layers by name, glob pattern, module or type: what `layers=` means everywhere."""
+
+import difflib
+from collections.abc import Iterable
+from fnmatch import fnmatchcase
+from typing import Any
+
+from torch import nn
+
+from .layers import Layer
+
+
+def chosen(layers: list[Layer], patterns: Any, argument: str = "layers") -> list[Layer]:
+    """The layers that match any of one or several patterns; all of them for None."""
+    if patterns is None:
+        return layers
+    if isinstance(patterns, str | nn.Module) or not isinstance(patterns, Iterable):
+        patterns = [patterns]
+    found = {layer for pattern in patterns for layer in matching(layers, pattern, argument)}
+    return [layer for layer in layers if layer in found]
+
+
+def matching(layers: list[Layer], pattern: Any, argument: str) -> list[Layer]:
+    """The layers that a name, glob pattern, module or type stands for, or that lie inside it.
+
+    Embeddings and a language model's output layer match only a pattern that matches nothing else.
+    """
+    if isinstance(pattern, nn.Module):
+        inside = set(pattern.modules())
+        found = [layer for layer in layers if layer.module in inside]
+    elif isinstance(pattern, type) and issubclass(pattern, nn.Module):
+        found = [
+            layer
+            for layer in layers
+            if any(isinstance(module, pattern) for module in (*layer.parents, layer.module))
+        ]
+    elif isinstance(pattern, str):
+        found = [layer for layer in layers if layer.name == pattern] or [
+            layer
+            for layer in layers
+            if fnmatchcase(layer.name, pattern) or fnmatchcase(layer.name, f"{pattern}.*")
+        ]
+    else:
+        raise TypeError(
+            f"{argument} must hold names as model.named_modules() gives them, such as 'fc' or "
+            f"'0', or modules or their types; got {pattern!r}"
+        )
+    if not found:
+        raise _no_match(layers, pattern, argument)
+    return [layer for layer in found if layer.by_default] or found
+
+
+def _no_match(layers: list[Layer], name: Any, argument: str) -> ValueError:
+    names = [layer.name for layer in layers]
+    near = [other for other in names if other.endswith(f".{name}")][:3]
+    near = near or difflib.get_close_matches(str(name), names, cutoff=0.5)
+    if near:
+        advice = f"did you mean {_listed(near, ' or ')}?"
+    else:
+        advice = f"the last ones are {_listed(names[-8:], ', ')}" if names else "it has none"
+    return ValueError(
+        f"{argument}: no Linear or Conv layer of the model matches {name!r}; {advice}"
+    )
+
+
+def _listed(names: Iterable[str], separator: str) -> str:
+    return separator.join(map(repr, names))
