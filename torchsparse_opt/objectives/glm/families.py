@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsparse_opt.runtime.inputs import check_all
 
-from .family import Curvature, Family
+from .family import Curvature, Family, rows_of
 from .labels import binary_targets, class_targets
 
 
@@ -106,7 +106,7 @@ class SoftmaxCurvature(Curvature):
         return self.weights * (u - (self.probabilities * u).sum(-2, keepdim=True))
 
     def coupling(self, columns: Tensor, outputs: Tensor) -> Tensor:
-        return self.probabilities[outputs].mul_(self.w.sqrt()).mul_(columns)
+        return rows_of(self.probabilities * self.w.sqrt(), outputs).mul_(columns)
 
 
 class LogLink(Family):

@@ -11,6 +11,9 @@ from torch import Tensor
 from torchsparse_opt.runtime.inputs import as_finite
 from torchsparse_opt.runtime.modes import wide
 
+# Coefficients, as their columns of X (..., m, n) and their outputs (..., m).
+Columns = tuple[Tensor, Tensor]
+
 
 class Family(ABC):
     """The loss of one prediction. A subclass writes `loss`; autograd can do the rest.
@@ -73,7 +76,7 @@ class Family(ABC):
         return self.slope(eta, y) * w
 
     def hessian(self, eta: Tensor, y: Tensor, w: Tensor) -> Curvature:
-        """The Hessian of `value` in eta (outputs, n)."""
+        """The Hessian of `value` in eta, or one for each of a batch of them."""
         return Curvature(self.curvature(eta, y) * w)
 
 
@@ -81,9 +84,7 @@ class Curvature:
     """A Hessian in the predictor, diag(weights) − BᵀB. B is zero unless a subclass couples."""
 
     def __init__(self, weights: Tensor) -> None:
-        self.weights = (
-            weights if weights.ndim == 2 else weights.view(1, -1)
-        )  # broadcasts to (outputs, n)
+        self.weights = torch.atleast_2d(weights)  # broadcasts to the shape of eta
 
     @property
     def diagonal(self) -> Tensor:
@@ -91,9 +92,29 @@ class Curvature:
         return self.weights
 
     def apply(self, u: Tensor) -> Tensor:
-        """The product with each u (batch, outputs, n)."""
+        """The product with each u (count, ..., outputs, n)."""
         return self.weights * u
 
     def coupling(self, columns: Tensor, outputs: Tensor) -> Tensor:
-        """B times each of `columns` (m, n), placed in the output that `outputs` (m,) names."""
-        return columns[:, :0]
+        """B times each of `columns` (..., m, n), placed in the output that `outputs` names."""
+        return columns[..., :0]
+
+    def block(self, left: Columns, right: Columns) -> Tensor:
+        """The Hessian between two sets of coefficients: (..., left, right)."""
+        (columns, outputs), (others, other_outputs) = left, right
+        weights = self.weights
+        if weights.shape[-2] > 1:
+            weights = rows_of(weights, outputs)
+        block = (weights * columns) @ others.mT
+        block *= outputs[..., None] == other_outputs[..., None, :]
+        coupled = self.coupling(*left)
+        if not coupled.shape[-1]:
+            return block
+        return block.sub_(coupled @ (coupled if right is left else self.coupling(*right)).mT)
+
+
+def rows_of(values: Tensor, outputs: Tensor) -> Tensor:
+    """From (..., outputs, n), the row that each of `outputs` (..., m) names: (..., m, n)."""
+    if values.ndim == 2:
+        return values[outputs]
+    return values[torch.arange(len(values), device=values.device)[:, None], outputs]

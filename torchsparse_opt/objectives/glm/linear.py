@@ -188,18 +188,13 @@ class LinearPoint(Point):
         design, eta_hessian = self.objective.design, self.eta_hessian
         (row_outputs, left), (col_outputs, right) = map(self.objective.locate, (rows, cols))
         check_fits(len(left), len(right), design.device, "a block of the Hessian")
-        same_output = row_outputs[:, None] == col_outputs
         if self.objective.quadratic:
             (left, i), (right, j) = (side.unique(return_inverse=True) for side in (left, right))
-            return design.gram(eta_hessian.weights[0], left, right)[i][:, j] * same_output
-        left = design.columns(left)
-        right = left if rows is cols else design.columns(right)
-        block = (eta_hessian.weights[row_outputs] * left) @ right.T * same_output
-        coupled = eta_hessian.coupling(left, row_outputs)
-        return (
-            block
-            - coupled @ (coupled if rows is cols else eta_hessian.coupling(right, col_outputs)).T
-        )
+            gram = design.gram(eta_hessian.weights[0], left, right)
+            return gram[i][:, j] * (row_outputs[:, None] == col_outputs)
+        first = design.columns(left), row_outputs
+        second = first if rows is cols else (design.columns(right), col_outputs)
+        return eta_hessian.block(first, second)
 
     @cached_property
     def sketch(self) -> Tensor | None:
