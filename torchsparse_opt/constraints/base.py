@@ -3,7 +3,7 @@
 import math
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
 from typing import Any, NamedTuple, Self, TypeVar, cast
 
@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.runtime.inputs import as_number
+from torchsparse_opt.runtime.named import ByName
 
 from .arguments import HOST, Device, Shape, as_array, as_bound, as_keep, fitted
 from .ball import SupportSearch, into_ball, shrinkage
+from .naming import by_name, positional
 from .scores import gains, norm
 
 _OPTIONS = ("keep", "lower", "upper", "radius")
@@ -50,6 +52,9 @@ class Constraint(ABC):
     A subclass writes `select`, and `check` if it fits only some shapes. Any subset of an allowed
     support must be allowed too.
 
+    Where X is a data frame, `keep` may list column names, and a bound may be a dict or a pandas
+    series by name. Features that it leaves out have no bound.
+
     Args:
         keep: Entries that are always allowed and not counted: flat row-major indices, or a mask.
         lower: Least value: a number, one for each entry, or one for each feature (the last
@@ -65,15 +70,19 @@ class Constraint(ABC):
 
     # True if `select` only compares single scores, so that magnitudes can stand in for squares.
     _ordinal = False
+    # The settings that were given by feature name, until `aligned` puts them in order.
+    _by_name: Mapping[str, ByName] = {}
+    # True if a feature that `labels` does not name forms a group of its own.
+    _groups_may_be_partial = False
 
     def __init__(
         self, *, keep: Any = None, lower: Any = None, upper: Any = None, radius: float | None = None
     ) -> None:
-        self.keep = as_keep(keep)
-        self.lower = as_bound(lower, "lower", -math.inf)
-        self.upper = as_bound(upper, "upper", math.inf)
+        self.keep = as_keep(self._defer_names("keep", keep))
+        self.lower = as_bound(self._defer_names("lower", lower), "lower", -math.inf)
+        self.upper = as_bound(self._defer_names("upper", upper), "upper", math.inf)
         self.radius = None if radius is None or radius == math.inf else as_number(radius, "radius")
-        if self.keep is None:
+        if self.keep is None and "keep" not in self._by_name:
             _require_zero(self.lower, self.upper)
 
     @abstractmethod
@@ -86,6 +95,17 @@ class Constraint(ABC):
     def check(self, shape: Shape) -> None:
         """Raise a ValueError if the constraint does not fit a tensor of this shape."""
         self._check_options(tuple(shape))
+
+    def aligned(self, features: Sequence[Any] | None) -> Self:
+        """The same constraint, with what was given by name put in the order of these columns."""
+        if features is None or not self._by_name:
+            return self
+        changes = {
+            setting: positional(setting, named, features, self._groups_may_be_partial)
+            for setting, named in self._by_name.items()
+            if named.applies_to(features)
+        }
+        return self._replaced(**changes, _by_name={})
 
     def project(self, x: Any) -> Tensor:
         """The feasible tensor nearest to x. NaN ranks highest, and so stays visible."""
@@ -193,7 +213,19 @@ class Constraint(ABC):
     def _settings(self) -> dict[str, Any]:
         """The public attributes that are set, which are also the constructor's arguments."""
         items = vars(self).items()
-        return {name: value for name, value in items if name[0] != "_" and value is not None}
+        settings = {name: value for name, value in items if name[0] != "_" and value is not None}
+        return settings | {
+            setting: dict(zip(named.names, named.values, strict=True))
+            for setting, named in self._by_name.items()
+            if not named.ordered
+        }
+
+    def _defer_names(self, setting: str, given: Any) -> Any:
+        """Hold a setting that is given by name for `aligned`; return its reading by position."""
+        if (named := by_name(setting, given)) is None:
+            return given
+        vars(self)["_by_name"] = {**self._by_name, setting: named}
+        return given if named.ordered else None
 
     def _replaced(self, **changes: Any) -> Self:
         """A copy with other, already checked, settings."""
@@ -208,6 +240,12 @@ class Constraint(ABC):
 
     @memoized
     def _check_options(self, shape: Shape) -> None:
+        for setting, named in self._by_name.items():
+            if not named.ordered:
+                raise ValueError(
+                    f"{setting} is given by name, but the features have no names here: pass X as "
+                    f"a data frame, or give {setting} by position"
+                )
         kept = self.kept(shape, HOST)
         if self.lower is None and self.upper is None:
             return
@@ -215,7 +253,9 @@ class Constraint(ABC):
         if (lower > upper).any():
             place = int((lower > upper).flatten().nonzero()[0])
             raise ValueError(f"lower is above upper at entry {place}")
-        if kept is not None:
+        if kept is None:
+            _require_zero(lower, upper)
+        else:
             _require_zero(lower.masked_fill(kept, 0), upper.masked_fill(kept, 0))
             least = float(norm(torch.zeros_like(lower).clamp(lower, upper)))
             if self.radius is not None and least > self.radius:
@@ -290,6 +330,8 @@ def _as_float(x: Any) -> Tensor:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {name: _plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return value.tolist() if hasattr(value, "tolist") else value

@@ -21,7 +21,9 @@ class Groups(Counted):
         k: How many groups may hold non-zeros.
         sparsity: Instead of `k`, the fraction of the groups removed.
         labels: The group of each entry, or of each feature (the last dimension): any hashable
-            values, in any order.
+            values, in any order. Where X is a data frame, also a dict or series from each column's
+            name to its group, or a dict from each group to its columns; a column that is left
+            out forms a group of its own.
         dim: Each slice along this dimension is a group. For a weight, 1 gives input features and
             0 gives neurons or channels.
         block: Tiles with these sides in the leading dimensions, such as (outputs, inputs), and
@@ -30,6 +32,8 @@ class Groups(Counted):
         within: The most non-zeros in each group.
         keep, lower, upper, radius: See `Constraint`. A kept entry does not use up its group.
     """
+
+    _groups_may_be_partial = True
 
     def __init__(
         self,
@@ -47,6 +51,7 @@ class Groups(Counted):
     ) -> None:
         super().__init__(k, sparsity, keep=keep, lower=lower, upper=upper, radius=radius)
         require_one("Groups", labels=labels, dim=dim, block=block)
+        labels = self._defer_names("labels", labels)
         self.labels = None if labels is None else as_labels(labels)
         self.dim = None if dim is None else as_dim(dim)
         self.block = None if block is None else as_block(block)

@@ -18,7 +18,7 @@ class PerGroup(Counted):
         sparsity: Instead of `k`, the fraction removed from each group, so that larger groups
             keep more.
         labels: The group of each entry, or of each feature (the last dimension): any hashable
-            values, in any order.
+            values, in any order. They may go by name, as in `Groups`, but must cover all columns.
         dim: Each slice along this dimension is a group: 0 gives the rows of a matrix.
         keep, lower, upper, radius: See `Constraint`.
     """
@@ -39,6 +39,7 @@ class PerGroup(Counted):
     ) -> None:
         super().__init__(k, sparsity, keep=keep, lower=lower, upper=upper, radius=radius)
         require_one("PerGroup", labels=labels, dim=dim)
+        labels = self._defer_names("labels", labels)
         self.labels = None if labels is None else as_labels(labels)
         self.dim = None if dim is None else as_dim(dim)
 

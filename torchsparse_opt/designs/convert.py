@@ -1,13 +1,13 @@
 """From whatever the user calls X to a design."""
 
 import mmap
-import sys
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsparse_opt.runtime.frames import is_instance
 from torchsparse_opt.runtime.inputs import as_device, as_tensor, check_matrix, float_dtype
 from torchsparse_opt.runtime.memory import installed
 from torchsparse_opt.runtime.modes import wide
@@ -30,11 +30,11 @@ def as_design(X: Any, device: torch.device | str | None = None) -> Design:
 def _wrapped(X: Any) -> Design:
     if isinstance(X, Design):
         return X
-    if _is_a(X, "scipy.sparse.linalg", "LinearOperator"):
+    if is_instance(X, "scipy.sparse.linalg", "LinearOperator"):
         return Operator.from_scipy(X)
-    if _is_a(X, "pandas", "DataFrame") and _has_sparse_columns(X):
+    if is_instance(X, "pandas", "DataFrame") and _has_sparse_columns(X):
         X = X.sparse.to_coo()
-    if _is_a(X, "scipy.sparse", "sparray") or _is_a(X, "scipy.sparse", "spmatrix"):
+    if is_instance(X, "scipy.sparse", "sparray", "spmatrix"):
         check_matrix(X.shape)
         return Sparse.from_scipy(X)
     if _is_large(X) and not _is_resident(X):
@@ -62,11 +62,6 @@ def _moved(design: Design, device: torch.device) -> Design:
     if fits and isinstance(design, Dense) and working.itemsize <= wide(device).itemsize:
         return Dense(design.X.to(device), design.dtype)
     return Streamed(design.X, device)
-
-
-def _is_a(X: Any, module: str, name: str) -> bool:
-    """`isinstance`, for a class of an optional package that has been imported if X is one."""
-    return isinstance(X, getattr(sys.modules.get(module), name, ()))
 
 
 def _has_sparse_columns(frame: Any) -> bool:

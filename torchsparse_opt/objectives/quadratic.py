@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.linalg.cholesky import damped
+from torchsparse_opt.runtime.frames import feature_names
 from torchsparse_opt.runtime.inputs import as_finite, as_tensor, check_all, float_dtype
 from torchsparse_opt.runtime.modes import plain_mode, wide
+from torchsparse_opt.runtime.named import in_feature_order
 
 from .base import Objective, Point, inherit, pick
 
@@ -22,12 +24,16 @@ class Quadratic(Objective):
     """½xᵀHx − bᵀx, for a positive semi-definite H (p, p).
 
     b is (p,), or (outputs, p) for the sum of several such losses that share H. Only the symmetric
-    part of H matters. `standardize` makes the search blind to the units of the coordinates.
+    part of H matters. `standardize` makes the search blind to the units of the coordinates. If H
+    is a data frame, its columns name the coordinates, and a series b is aligned to them.
     """
 
     quadratic = True
+    feature_names: list[Any] | None = None
 
     def __init__(self, H: Any, b: Any, *, standardize: bool = True) -> None:
+        self.feature_names = feature_names(H)
+        b = in_feature_order(b, self.feature_names, "b")
         H = as_tensor(H, "H")
         self.dtype, self.device = float_dtype(H.dtype), H.device
         with plain_mode(self.device):

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .frames import feature_names, frame_values
+
 
 def as_tensor(values: Any, name: str, device: torch.device | None = None) -> Tensor:
     """A detached real tensor in the dtype of `values`, sharing their memory where torch can."""
@@ -112,6 +114,8 @@ def _numeric_array(values: Any, name: str) -> np.ndarray:
     if values is None:
         raise TypeError(f"{name} must be an array of numbers, got None")
     check_unmasked(values, name)
+    if feature_names(values) is not None:
+        values = frame_values(values, name)
     try:
         array = np.asarray(values)
     except ValueError as error:
@@ -133,8 +137,7 @@ def _first_non_number(values: Any, array: np.ndarray) -> str:
         except (TypeError, ValueError):
             if not place:
                 return f"it is a {type(values).__name__}"
-            where = f"column {values.columns[place[1]]!r}" if hasattr(values, "columns") else "it"
-            return f"{where} holds {str(entry)!r} at {list(place)}: encode, impute or drop it"
+            return f"it holds {str(entry)!r} at {list(place)}: encode, impute or drop it"
     return f"its dtype is {array.dtype}: convert it to float"
 
 

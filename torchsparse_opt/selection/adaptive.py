@@ -12,12 +12,15 @@ from torchsparse_opt.objectives.glm.families import Gaussian
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.runtime.modes import plain_mode, wide
 from torchsparse_opt.runtime.progress import progress_bar
-from torchsparse_opt.solvers import Result, Solver
+from torchsparse_opt.runtime.warn import warn
+from torchsparse_opt.solvers import ConvergenceWarning, Result, Solver
+from torchsparse_opt.solvers.problem import names_of
 from torchsparse_opt.solvers.registry import as_solver
 
-from .criteria import as_criterion, data_loss, observations
+from .criteria import ambiguity, as_criterion, data_loss
 from .dispersion import rounding
 from .fitter import Fitter
+from .observations import as_observations
 from .packed import PackedResult, stack
 from .result import Path, lowest
 from .sizes import as_budget, estimable, full_size
@@ -56,13 +59,14 @@ def asdar(
     """
     step = as_count(step, "step", least=1)
     limit = None if max_iter is None else as_count(max_iter, "max_iter")
-    fitter = Fitter(as_budget(constraint), as_solver(solver), limit, None, 0)
+    fitter = Fitter(as_budget(constraint, names_of(objective)), as_solver(solver), limit, None, 0)
     fitter.check(objective, step)
     explains = _residual_rule(objective, noise)
     change = None if change is None else as_number(change, "change")
     device, models = objective.device, dict[int, PackedResult]()
     with plain_mode(device):
-        n = observations(objective) if n is None else as_number(n, "n", positive=True)
+        counted = as_observations(n, objective)
+        n = None if counted is None else counted.n
         scorer = as_criterion(criterion, objective, fitter.budget(step), n, cautious=False)
         sizes = _sizes(step, max_size, full_size(fitter.budget, objective.shape), n)
         fits = chain(
@@ -78,6 +82,8 @@ def asdar(
         scores = scorer(list(models.values()))
         chosen = size if explains(models[size]) else lowest(list(models), scores)
         fitter.warn(objective, [models], [chosen] if chosen else [])
+        if not explains(models[size]) and (doubt := ambiguity(scorer, counted, models, chosen)):
+            warn(doubt, ConvergenceWarning)
         return Path(
             models, chosen, scorer.name, torch.tensor(scores, dtype=wide(device), device=device)
         )

@@ -5,19 +5,24 @@ from typing import Any
 
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import GLM, Objective
-from torchsparse_opt.runtime.inputs import as_count, as_number
+from torchsparse_opt.runtime.inputs import as_count
 from torchsparse_opt.runtime.modes import plain_mode
-from torchsparse_opt.solvers import Result, Solver
+from torchsparse_opt.runtime.warn import warn
+from torchsparse_opt.solvers import ConvergenceWarning, Result, Solver
+from torchsparse_opt.solvers.problem import names_of
 from torchsparse_opt.solvers.registry import as_solver
 from torchsparse_opt.solvers.solve import check_objective
 
 from .builder import PathBuilder, Scorer
-from .criteria import as_criterion, observations
+from .criteria import ambiguity, as_criterion
 from .fitter import Fitter
 from .folds import as_folds
+from .observations import as_observations
 from .result import Path
-from .sizes import LONG, as_budget, as_sizes, default_sizes
+from .sizes import LONG, as_budget, as_sizes, default_sizes, full_size, further_sizes
 from .validation import Validation
+
+EDGE = 0.9  # a choice above this share of the largest default size has more sizes tried
 
 
 def path(
@@ -41,14 +46,16 @@ def path(
 
     Args:
         objective: such as `LeastSquares(X, y)`.
-        sizes: the values of k. By default from 0 to about n/log n, or to p if p ≤ n/2.
+        sizes: the values of k. By default from 0 to about n/log n, or to p if p ≤ n/2, and
+            further if the choice is among the largest.
         solver: an instance or its lower-case name. The default is `Auto()`.
         constraint: what k counts: a constraint whose own k is replaced by each size, such as
             `Groups(1, labels=g)`, or a function from k to a constraint. The default is `TopK`.
         criterion: "aic", "bic", "ebic", "gic", "hbic", or a function from a `Result` to a score,
             the lower the better. Without `cv` the default is "ebic", if n is known.
         n: the number of observations, where the objective does not know it or its weights
-            mislead. Whole weights count as repeated rows.
+            mislead. Whole weights count as repeated rows, unless all are above 10; a warning says
+            if the other reading would choose another size.
         cv: choose by the held-out loss instead: a number of folds (shuffled, and stratified for
             classes), a scikit-learn splitter, or pairs of (train, test) rows.
         cv_groups: each row's group, for a splitter such as `GroupKFold`.
@@ -64,14 +71,16 @@ def path(
     """
     check_objective(objective)
     limit = None if max_iter is None else as_count(max_iter, "max_iter")
-    fitter = Fitter(as_budget(constraint), as_solver(solver), limit, tol, as_count(seed, "seed"))
+    budget = as_budget(constraint, names_of(objective))
+    fitter = Fitter(budget, as_solver(solver), limit, tol, as_count(seed, "seed"))
     given = None if sizes is None else as_sizes(sizes)
     if given is None and callable(constraint):
         raise ValueError("sizes must be given when constraint is a function")
     fitter.check(objective, given[-1] if given else 1)
     with plain_mode(objective.device):
-        n = observations(objective) if n is None else as_number(n, "n", positive=True)
-        candidates = given or default_sizes(fitter.budget, objective.shape, n)
+        counted = as_observations(n, objective)
+        n = None if counted is None else counted.n
+        candidates = given or default_sizes(budget, objective.shape, _for_sizes(objective, n))
         scorer: Scorer | None = None
         scored = cv is not None or criterion is not None or n is not None
         fitter, polisher = fitter.divided() if scored else (fitter, None)
@@ -86,11 +95,47 @@ def path(
         if coarse is None:
             coarse = given is None and len(candidates) > LONG
         builder.run(candidates, coarse, given is None, progress)
+        if given is None and n is not None:
+            _go_on(builder, objective.rows or int(n), coarse, progress)
         if polisher is not None:
             builder.polish(polisher)
         watched = [size for size in (builder.chosen, given and given[-1]) if size]
         fitter.warn(objective, builder.paths, watched)
+        doubts = [ambiguity(scorer, counted, builder.models, builder.chosen)]
+        doubts += [_edge(builder)] if given is None else []
+        if message := "; ".join(filter(None, doubts)):
+            warn(message, ConvergenceWarning)
     return builder.found
+
+
+def _for_sizes(objective: Objective, n: float | None) -> float | None:
+    """The n of the default sizes. However often rows repeat, they fit no more than their number."""
+    if n is None or objective.rows is None:
+        return n
+    return min(n, 2 * (objective.rows - 1)) if n > objective.rows else n
+
+
+def _go_on(builder: PathBuilder, rows: int, coarse: bool, progress: bool | None) -> None:
+    """Add larger sizes for as long as the choice is among the largest and they can be scored."""
+    budget, shape = builder.fitter.budget, builder.objective.shape
+    while builder.chosen is not None and builder.chosen > EDGE * (last := max(builder.models)):
+        sizes = further_sizes(budget, shape, rows, last)
+        if not sizes or builder.found.scores[-1].isnan():
+            return
+        builder.run(sizes, coarse, False, progress)
+
+
+def _edge(builder: PathBuilder) -> str | None:
+    """Say so if the chosen size is the last that could be scored, and features are left out."""
+    found, chosen = builder.found, builder.chosen
+    if not chosen or chosen >= full_size(builder.fitter.budget, builder.objective.shape):
+        return None
+    if found.scores[found.sizes.index(chosen) + 1 :].isfinite().any():
+        return None
+    return (
+        f"k={chosen} is the largest size that these rows can judge, so a larger model may be "
+        "better, or this one may fit noise: choose by cv= with l2 > 0, or pass sizes="
+    )
 
 
 def _validation(

@@ -1,7 +1,7 @@
 """Information criteria: a measure of fit, and a price for each coefficient."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import GLM, Objective
-from torchsparse_opt.objectives.glm.families import Categorical, GammaFamily, Gaussian, HuberFamily
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.objectives.glm.families import Categorical
 from torchsparse_opt.solvers import Result
 
-from .dispersion import huber_dispersion, rounding
+from .dispersion import ROBUST, dispersion_estimator, has_free_scale, rounding
+from .observations import Observations
 from .packed import PackedResult
 from .result import lowest
 
@@ -40,15 +40,6 @@ FORMULAS: dict[str, Callable[[Terms], float]] = {
     "gic": lambda t: t.gic,
     "hbic": lambda t: t.gic / t.n,
 }
-
-
-def observations(objective: Objective) -> float | None:
-    """The n of the criteria. Whole weights repeat rows; others give Kish's effective number."""
-    weights = objective.weights if isinstance(objective, GLM) else None
-    if weights is None:
-        return objective.rows
-    fractions, mass = objective.total(torch.stack([weights.frac().sum(), weights.sum()])).tolist()
-    return 1 / float(objective.total((weights / mass).square().sum())) if fractions else mass
 
 
 def as_criterion(
@@ -105,11 +96,12 @@ class Information:
         self, name: str, objective: Objective, constraint: Constraint, n: float, cautious: bool
     ) -> None:
         self.name, self.objective, self.n = name, objective, n
+        self.constraint, self.cautious = constraint, cautious
         shape, device = objective.shape, objective.device
         self.glm = glm = objective if isinstance(objective, GLM) else None
         self.family = None if glm is None else glm.family
         self.outputs = 1 if glm is None else glm.response.outputs
-        self.profiled = isinstance(self.family, Gaussian | GammaFamily | HuberFamily)
+        self.profiled = glm is not None and has_free_scale(glm)
         self.kept = constraint.kept(shape, device)
         partition = constraint.partition(shape, device)
         grouped = partition is not None and partition.groups is not None
@@ -124,13 +116,11 @@ class Information:
     def __call__(self, models: Sequence[PackedResult]) -> list[float]:
         floor = self.objective.floor or 0.0
         excesses = [2 * (data_loss(self.objective, model) - floor) for model in models]
-        if self.glm is None or not self.profiled:
-            return self._scores(models, [self.n * excess for excess in excesses])
-        if isinstance(self.family, HuberFamily):
-            return self._robust_scores(self.glm, models, excesses)
-        least = rounding(self.glm)
-        logs = [math.log(max(excess / self.outputs, least)) for excess in excesses]
-        return self._scores(models, [self.n * self.outputs * log for log in logs])
+        if self.glm is not None and (estimate := dispersion_estimator(self.glm, self.n)):
+            return self._dispersed_scores(self.glm, estimate, models, excesses)
+        if self.glm is not None and self.profiled:
+            return self._profiled_scores(self.glm, models, excesses)
+        return self._scores(models, [self.n * excess for excess in excesses])
 
     def _scores(self, models: Sequence[PackedResult], deviances: Sequence[float]) -> list[float]:
         terms = [
@@ -139,19 +129,34 @@ class Information:
         ]
         return [FORMULAS[self.name](t) if t.d <= max(0, self.most) else math.nan for t in terms]
 
-    def _robust_scores(
+    def _profiled_scores(
         self, objective: GLM, models: Sequence[PackedResult], excesses: Sequence[float]
     ) -> list[float]:
-        """Outliers would swamp a logarithm of the loss, so it is divided by a dispersion instead.
+        """Each model is judged at the dispersion that suits it best, as for normal errors."""
+        least = rounding(objective)
+        logs = [math.log(max(excess / self.outputs, least)) for excess in excesses]
+        return self._scores(models, [self.n * self.outputs * log for log in logs])
 
-        That is estimated at the smallest model, and again at each choice until one repeats.
+    def _dispersed_scores(
+        self,
+        objective: GLM,
+        estimate: Callable[[PackedResult], float],
+        models: Sequence[PackedResult],
+        excesses: Sequence[float],
+    ) -> list[float]:
+        """The deviances over one dispersion, estimated anew at each choice until one repeats.
+
+        The first choice is that of the profiled scores, or the smallest model for a robust loss,
+        whose logarithm outliers would swamp.
         """
-        place, tried = 0, set[int]()
-        while place not in tried:
+        places, tried = range(len(models)), set[int]()
+        robust = isinstance(self.family, ROBUST)
+        place = 0 if robust else lowest(places, self._profiled_scores(objective, models, excesses))
+        while (place := place or 0) not in tried:
             tried.add(place)
-            dispersion = huber_dispersion(objective, models[place])
+            dispersion = estimate(models[place])
             scores = self._scores(models, [self.n * excess / dispersion for excess in excesses])
-            place = lowest(range(len(models)), scores) or 0
+            place = lowest(places, scores)
         return scores
 
     def _free(self, model: PackedResult) -> int:
@@ -167,9 +172,30 @@ class Information:
         return len(support if self.labels is None else self.labels[support].unique())
 
 
+def ambiguity(
+    scorer: Any,
+    counted: Observations | None,
+    models: Mapping[int, PackedResult],
+    chosen: int | None,
+) -> str | None:
+    """Say so if the other reading of whole weights would choose another size."""
+    if not isinstance(scorer, Information) or counted is None or counted.otherwise is None:
+        return None
+    n, sizes = counted.otherwise, sorted(models)
+    rival = Information(scorer.name, scorer.objective, scorer.constraint, n, scorer.cautious)
+    other = lowest(sizes, rival([models[size] for size in sizes]))
+    if other is None or other == chosen:
+        return None
+    readings = ["counts of repeated rows", "sampling weights"][:: 1 if counted.n > n else -1]
+    return (
+        f"the weights are whole numbers, and were read as {readings[0]} (n={counted.n:.0f}), "
+        f"which gives k={chosen}; as {readings[1]} (n={n:.0f}) they give k={other}: pass the n= "
+        "that you mean"
+    )
+
+
 def data_loss(objective: Objective, model: PackedResult) -> float:
     """The model's loss without the ridge."""
-    if not isinstance(objective, GLM) or not objective.l2:
+    if not isinstance(objective, GLM):
         return model.loss
-    values = model.values.to(wide(objective.device))
-    return model.loss - objective.l2 / 2 * float(values @ values)
+    return model.loss - objective.penalty(model.support, model.values)

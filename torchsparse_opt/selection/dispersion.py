@@ -1,23 +1,62 @@
 """The scale of the noise, where a loss does not fix it."""
 
 import math
+from collections.abc import Callable
+from functools import partial
+from statistics import NormalDist
 
+import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives import GLM
-from torchsparse_opt.objectives.glm.families import GammaFamily, HuberFamily
+from torchsparse_opt.objectives.glm.families import (
+    Bernoulli,
+    GammaFamily,
+    Gaussian,
+    HuberFamily,
+    PoissonFamily,
+    QuantileFamily,
+    TweedieFamily,
+)
 
+from .observations import is_whole
 from .packed import PackedResult, predictors
 
 CLIP = 4.0  # a robust variance counts no squared residual for more than this many times itself
+SIGNIFICANT = 3.0  # standard errors by which counts must be overdispersed to be treated so
+ROBUST = (HuberFamily, QuantileFamily)
+
+
+def has_free_scale(objective: GLM) -> bool:
+    """Whether the loss leaves the variance of y open, so that it must be estimated."""
+    if isinstance(objective.family, Bernoulli | PoissonFamily):
+        return not is_whole(objective, objective.response.y)
+    return isinstance(objective.family, (Gaussian, GammaFamily, TweedieFamily, *ROBUST))
+
+
+def dispersion_estimator(objective: GLM, n: float) -> Callable[[PackedResult], float] | None:
+    """From a model to the φ that divides the deviance; None if φ is 1, or is profiled out."""
+    family = objective.family
+    if isinstance(family, HuberFamily):
+        return partial(huber_dispersion, objective)
+    if isinstance(family, QuantileFamily):
+        return partial(quantile_dispersion, objective)
+    proportions = isinstance(family, Bernoulli) and has_free_scale(objective)
+    if proportions or isinstance(family, PoissonFamily | TweedieFamily):
+        return partial(quasi_dispersion, objective, n)
+    return None
 
 
 def rounding(objective: GLM) -> float:
     """The variance below which a fit is exact, so that the smallest exact model wins."""
     response, eps = objective.response, objective.eps
     null = abs(objective.at(objective.zeros()).value)
-    if isinstance(objective.family, GammaFamily):
+    if isinstance(objective.family, GammaFamily | PoissonFamily | Bernoulli):
         return 100 * eps * (1 + null)
+    if isinstance(objective.family, TweedieFamily):
+        return max(100 * eps * null, math.ulp(0.0))
+    if isinstance(objective.family, QuantileFamily):
+        return max(eps**0.5 * null, 100 * eps * _mean(objective, response.y.abs()), math.ulp(0.0))
     square = _mean(objective, response.y.square())
     return max(100 * eps * (null + eps * square), math.ulp(0.0))
 
@@ -34,6 +73,57 @@ def huber_dispersion(objective: GLM, model: PackedResult) -> float:
     squares = (eta[0] - response.y).square_().masked_fill_(response.weights == 0, 0)
     within = math.erf(delta / math.sqrt(2 * max(_robust_variance(objective, squares), least)))
     return max(_mean(objective, squares.clamp(max=delta**2)) / within, least)
+
+
+def quasi_dispersion(objective: GLM, n: float, model: PackedResult) -> float:
+    """The variance of a useless feature's score, over what the likelihood takes it to be.
+
+    For counts that is Σ(y − μ)²/Σμ, which unlike Pearson's statistic stays right when the variance
+    grows faster than the mean. Counts, and proportions of known trials, get 1 unless the estimate
+    is significantly greater.
+    """
+    assert objective.rows is not None
+    family, y, shares = objective.family, objective.response.y, objective.response.weights
+    weights, (eta,) = objective.weights, predictors(objective, [model])
+    eta = eta[0].masked_fill(shares == 0, 0)
+    mass = None if weights is None else float(objective.total(weights.sum()))
+    counted = weights is not None and n == mass and is_whole(objective, weights)
+    whole = isinstance(family, TweedieFamily) or is_whole(objective, y)
+    # A weight that counts is the row's repeats, or the trials of which a fractional y is the mean.
+    trials = weights.clamp(min=1) if counted and weights is not None else 1.0
+    repeats = trials if whole else 1.0
+    expected = shares.square() * family.curvature(eta, y) / trials
+    found = shares.square() * family.slope(eta, y).square() / repeats
+    variance = expected * (2 * expected + (shares / trials).square()) / repeats
+    sums = objective.total(torch.stack([expected, found, variance]).sum((1, 2))).tolist()
+    rows = (n if counted and whole else objective.rows) * len(y)
+    freedom = max(1, rows - len(model.support) - objective.intercept * len(y))
+    estimate = sums[1] / sums[0] * rows / freedom if sums[0] else 1.0
+    if not isinstance(family, TweedieFamily) and (whole or counted):
+        return estimate if (estimate - 1) * sums[0] > SIGNIFICANT * math.sqrt(sums[2]) else 1.0
+    return max(estimate, rounding(objective))
+
+
+def quantile_dispersion(objective: GLM, model: PackedResult) -> float:
+    """τ(1 − τ) over the residuals' density at their quantile (Koenker and Machado, 1999).
+
+    The density is a difference quotient of quantiles, with Hall and Sheather's (1988) bandwidth,
+    widened by the residuals that the fit has made zero.
+    """
+    assert isinstance(objective.family, QuantileFamily) and objective.rows is not None
+    level, response, normal = objective.family.quantile, objective.response, NormalDist()
+    z, rows = normal.inv_cdf(level), objective.rows
+    width = (1.96**2 * 1.5 * normal.pdf(z) ** 2 / (2 * z**2 + 1) / rows) ** (1 / 3)
+    width = min(width, 0.9 * level, 0.9 * (1 - level))
+    zeros = min(0.5, (len(model.support) / response.outputs + objective.intercept) / rows)
+    (eta,) = predictors(objective, [model])
+    residuals = (response.y - eta[0]).masked_fill_(response.weights == 0, 0)
+    low = objective.quantiles(residuals, (level - width) * (1 - zeros))
+    high = objective.quantiles(residuals, (level + width) * (1 - zeros) + zeros)
+    spacing, least = float((high - low).mean()), rounding(objective)
+    if spacing <= least:  # tied responses have no density: take that of the loss's own law
+        return max(_mean(objective, objective.family.loss(eta[0], response.y)), least)
+    return level * (1 - level) * spacing / (2 * width)
 
 
 def _robust_variance(objective: GLM, squares: Tensor) -> float:

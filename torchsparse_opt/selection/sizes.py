@@ -17,14 +17,16 @@ FINE = 24  # sizes in a round of refinement
 ROUTINE = 512  # the size beyond which a default search goes on only while it gains
 
 
-def as_budget(constraint: Any) -> Callable[[int], Constraint]:
-    """The function from a size to its constraint."""
+def as_budget(
+    constraint: Any, features: Sequence[Any] | None = None
+) -> Callable[[int], Constraint]:
+    """The function from a size to its constraint, for columns of these names."""
     if constraint is None:
         return cache(TopK(0).resized)
     if isinstance(constraint, Constraint):
-        return cache(constraint.resized)
+        return cache(constraint.aligned(features).resized)
     if callable(constraint):
-        return cache(lambda size: as_constraint(constraint(size)))
+        return cache(lambda size: as_constraint(constraint(size)).aligned(features))
     raise TypeError(
         "constraint must be a Constraint whose k is to be varied, such as Groups(1, labels=g), "
         f"or a function from k to one; got {constraint!r:.80}"
@@ -56,6 +58,15 @@ def default_sizes(budget: Callable[[int], Constraint], shape: torch.Size, n: flo
     if half > full:
         return range(full + 1)
     return range(max(1, min(half - 1, outputs * estimable(n))) + 1)
+
+
+def further_sizes(
+    budget: Callable[[int], Constraint], shape: torch.Size, rows: int, last: int
+) -> range:
+    """Half as many sizes again, while they leave the rows a degree of freedom beside the mean."""
+    room = shape.numel() // shape[-1] * (rows - 2)
+    sizes = range(min(full_size(budget, shape), last + max(2, last // 2)) + 1)
+    return sizes[last + 1 : bisect_right(sizes, room, key=lambda k: budget(k).capacity(shape))]
 
 
 def full_size(budget: Callable[[int], Constraint], shape: torch.Size) -> int:

@@ -19,10 +19,18 @@ from torchsparse_opt.constraints import Groups, TopK
 from torchsparse_opt.designs.base import Design
 from torchsparse_opt.designs.convert import as_design
 from torchsparse_opt.objectives import GLM
-from torchsparse_opt.objectives.glm.prediction import as_offset
+from torchsparse_opt.objectives.glm.prediction import as_offset, by_row
+from torchsparse_opt.runtime.frames import (
+    check_columns,
+    check_row_order,
+    feature_names,
+    is_instance,
+)
 from torchsparse_opt.runtime.inputs import as_count, as_tensor, check_finite, check_unmasked
 from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.named import ByName
 from torchsparse_opt.selection import Path, path
+from torchsparse_opt.selection.observations import Observations
 from torchsparse_opt.selection.sizes import as_budget
 from torchsparse_opt.solvers import Result, Status, solve
 
@@ -33,7 +41,7 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
     """A linear model on at most k features. A subclass turns y into an objective."""
 
     k: int | None
-    l2: float
+    l2: Any
     fit_intercept: bool
     groups: Any
     keep: Any
@@ -44,11 +52,14 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
     criterion: Any
     cv: Any
     one_se: bool
+    n: float | None = None
     solver: Any
     max_iter: int | None
     tol: float | None
     device: torch.device | str | None
     random_state: Any
+    _default_ridge = 0.0  # on standardised columns, for l2=None
+    _features: list[Any] | None = None  # unlike `feature_names_in_`, these need not be strings
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, cv_groups: Any = None
@@ -58,7 +69,7 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
         Args:
             X: (n, p) array, data frame, sparse matrix or tensor.
             y: (n,) or (n, outputs).
-            sample_weight: (n,). Whole weights count as repeated rows.
+            sample_weight: (n,). For how they count when k is chosen, see `n` in `path`.
             offset: (n,) or (n, outputs), added to the linear predictor.
             cv_groups: each row's group, for a `cv` such as `GroupKFold`.
         """
@@ -67,22 +78,37 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
                 name = type(self).__name__
                 raise ValueError(f"{name} requires y to be passed, but the target y is None")
             check_unmasked(y, "y")
+            check_row_order(
+                X=X, y=y, sample_weight=sample_weight, offset=offset, cv_groups=cv_groups
+            )
             design = as_design(self._checked(X, reset=True), self.device)
             y = as_array(y) if isinstance(y, Tensor) else y
-            objective, n = self._objective(design, y, sample_weight, offset)
-            if hasattr(self, "feature_names_in_"):
-                objective.link = replace(objective.link, features=list(self.feature_names_in_))
-            self._adopt(objective, *self._search(objective, n, cv_groups))
+            weights, offset = (
+                None if v is None else _unlabelled(v) for v in (sample_weight, offset)
+            )
+            objective, n = self._objective(design, y, weights, offset)
+            objective.link = replace(objective.link, features=self._features)
+            l2 = self._default_ridge if self.l2 is None else self.l2
+            objective = objective.ridged(l2, standardized=self.l2 is None)
+            self._adopt(
+                objective, *self._search(objective, n if self.n is None else self.n, cv_groups)
+            )
         return self
 
     def transform(self, X: Any) -> Any:
         """The selected columns of X. Those of a tensor come as an array."""
         if not isinstance(X, Tensor):
-            return super().transform(X)
+            selected = super().transform(X)
+            check_columns(X, self._features)
+            return selected
         selected = self.get_support(indices=True)
         design = as_design(self._checked(X, reset=False))
         columns = design.columns(as_tensor(selected, "support", design.device))
         return as_array(columns.T.to(design.dtype))
+
+    def linear_predictor(self, X: Any, offset: Any = None) -> np.ndarray:
+        """X·coef_ + intercept_ + offset, before any link: (n,) or (n, outputs)."""
+        return as_array(by_row(self._predictor(X, offset))).astype(self.coef_.dtype, copy=False)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -91,7 +117,9 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
         return tags
 
     @abstractmethod
-    def _objective(self, X: Design, y: Any, weights: Any, offset: Any) -> tuple[GLM, float | None]:
+    def _objective(
+        self, X: Design, y: Any, weights: Any, offset: Any
+    ) -> tuple[GLM, Observations | None]:
         """What to minimise, and the number of observations if its weights do not tell."""
 
     def _adopt(self, objective: GLM, fit: Result, found: Path | None) -> None:
@@ -101,11 +129,11 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
         self.path_ = None if found is None else found.to("cpu")
         self.loss_, self.n_iter_ = fit.loss, max(1, fit.n_iter)
 
-    def _search(self, objective: GLM, n: float | None, groups: Any) -> tuple[Result, Path | None]:
+    def _search(self, objective: GLM, n: Any, groups: Any) -> tuple[Result, Path | None]:
         constraint = self._constraint(objective.shape)
         options: dict[str, Any] = {"max_iter": self.max_iter, "tol": self.tol, "seed": self._seed()}
         if self.k is not None:
-            budget = as_budget(constraint)(self._size())
+            budget = as_budget(constraint, self._features)(self._size())
             fit = solve(objective, budget, self.solver, **options)
             if fit.status is Status.INTERRUPTED:  # a search over settings must stop too
                 raise KeyboardInterrupt
@@ -136,7 +164,7 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
             return self.constraint
         if self.groups is None:
             return TopK(1, **options) if len(shape) == 1 else Groups(1, dim=1, **options)
-        if len(self.groups) != shape[-1]:
+        if ByName.of(self.groups) is None and len(self.groups) != shape[-1]:
             raise ValueError(f"X has {shape[-1]} features but groups has {len(self.groups)} labels")
         return Groups(1, labels=self.groups, **options)
 
@@ -144,14 +172,12 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
         """The mask of the features that `keep` gives by name, by index or by mask."""
         if self.keep is None:
             return None
-        keep = np.atleast_1d(as_array(self.keep) if isinstance(self.keep, Tensor) else self.keep)
-        if keep.dtype.kind in "OU":
-            places = {name: at for at, name in enumerate(getattr(self, "feature_names_in_", ()))}
-            if unknown := [name for name in keep.tolist() if name not in places]:
-                raise ValueError(f"keep names {unknown[0]!r}, but X has no column of that name")
-            keep = np.array([places[name] for name in keep], dtype=int)
-        mask = TopK(0, keep=keep).kept(shape[-1:], "cpu")
-        return None if mask is None else mask.expand(shape)
+        mask = (
+            TopK(0, keep=self.keep)
+            .aligned(self._features)
+            .support(torch.zeros(shape[-1], device="cpu"))
+        )
+        return mask.expand(shape)
 
     def _seed(self) -> int:
         if isinstance(self.random_state, numbers.Integral):
@@ -160,14 +186,20 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
 
     def _checked(self, X: Any, *, reset: bool) -> Any:
         """X, with its feature names recorded or compared. A tensor stays where it is."""
-        if isinstance(X, Tensor):
-            return validate_data(self, X, reset=reset, skip_check_array=True)
         check_unmasked(X, "X")
-        return validate_data(self, X, reset=reset, accept_sparse=("csr", "csc"), dtype=FLOATS)
+        names = feature_names(X)
+        options: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": FLOATS}
+        options = {"skip_check_array": True} if isinstance(X, Tensor) else options
+        checked = validate_data(self, X, reset=reset, **options)
+        if reset:
+            self._features = names
+        check_columns(X, self._features)
+        return checked
 
     def _predictor(self, X: Any, offset: Any) -> Tensor:
         """X·coef + intercept + offset on the CPU: (outputs, n)."""
         check_is_fitted(self)
+        check_row_order(X=X, offset=offset)
         design = as_design(self._checked(X, reset=False))
         weight = as_tensor(np.atleast_2d(self.coef_), "coef_", design.device)
         used = weight.any(0).nonzero()[:, 0]
@@ -190,6 +222,11 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
         except BaseException:
             self.__dict__ = before
             raise
+
+
+def _unlabelled(values: Any) -> Any:
+    """A pandas object without its index, which has been checked."""
+    return values.to_numpy() if is_instance(values, "pandas", "Series", "DataFrame") else values
 
 
 def as_array(values: Tensor) -> np.ndarray:

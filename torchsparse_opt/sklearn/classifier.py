@@ -6,6 +6,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags, check_array, column_or_1d
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
@@ -13,8 +14,10 @@ from sklearn.utils.multiclass import check_classification_targets, type_of_targe
 from torchsparse_opt.designs.base import Design
 from torchsparse_opt.objectives import GLM, Logistic, Multinomial
 from torchsparse_opt.objectives.glm.labels import check_present
+from torchsparse_opt.runtime.frames import check_row_order
+from torchsparse_opt.runtime.inputs import as_tensor
 from torchsparse_opt.selection import Path
-from torchsparse_opt.selection.criteria import observations
+from torchsparse_opt.selection.observations import Observations, observations
 from torchsparse_opt.solvers import Result
 
 from .base import SparseEstimator, as_array
@@ -28,8 +31,10 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
 
     Args:
         k: how many features, or groups, may be used. None chooses it from the data.
-        l2: the ridge, in the units of X. Without it, separable classes have no best fit.
-        class_weight: a weight for each label, as a dict, or "balanced".
+        l2: the ridge, in the units of X. None is 1e-4 on standardised columns, so that units do
+            not matter and separable classes have a best fit.
+        class_weight: a weight for each label, as a dict, or "balanced". It adds no observations
+            to the criterion's n.
 
     Attributes:
         classes_: the sorted labels.
@@ -37,11 +42,13 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
         intercept_: (1,) or (classes,).
     """
 
+    _default_ridge = 1e-4
+
     def __init__(
         self,
         k: int | None = None,
         *,
-        l2: float = 1e-4,
+        l2: Any = None,
         fit_intercept: bool = True,
         class_weight: dict[Any, float] | str | None = None,
         groups: Any = None,
@@ -53,6 +60,7 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
         criterion: Any = "ebic",
         cv: Any = None,
         one_se: bool = False,
+        n: float | None = None,
         solver: Any = "auto",
         max_iter: int | None = None,
         tol: float | None = None,
@@ -64,6 +72,7 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
         self.groups, self.keep, self.lower, self.upper = groups, keep, lower, upper
         self.constraint = constraint
         self.sizes, self.criterion, self.cv, self.one_se = sizes, criterion, cv, one_se
+        self.n = n
         self.solver, self.max_iter, self.tol = solver, max_iter, tol
         self.device, self.random_state = device, random_state
 
@@ -86,13 +95,21 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
             return (logits > 0).astype(self._indicator)
         return self.classes_[(logits > 0).astype(int) if logits.ndim == 1 else logits.argmax(1)]
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """The share of the rows that `predict` gets right."""
+        check_row_order(X=X, y=y, sample_weight=sample_weight)
+        y = as_array(y) if isinstance(y, torch.Tensor) else y
+        return float(accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight))
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_label = True
         return tags
 
-    def _objective(self, X: Design, y: Any, weights: Any, offset: Any) -> tuple[GLM, float | None]:
-        options = {"intercept": self.fit_intercept, "l2": self.l2, "offset": offset}
+    def _objective(
+        self, X: Design, y: Any, weights: Any, offset: Any
+    ) -> tuple[GLM, Observations | None]:
+        options = {"intercept": self.fit_intercept, "offset": offset}
         check_present(y)
         y = check_array(y, accept_sparse=True, ensure_2d=False, dtype=None, input_name="y")
         check_classification_targets(y)
@@ -111,15 +128,18 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
             raise ValueError("sample_weight leaves one class only; at least two are needed")
         if self.class_weight is None:
             return objective, None
-        return objective.reweighted(self._row_weights(y, weights)), observations(objective)
+        importance = self._class_weights(y, weights)
+        weighted = objective.reweighted(importance if weights is None else importance * weights)
+        importance_tensor = as_tensor(importance, "class_weight").to(objective.response.weights)
+        return weighted, observations(objective, importance_tensor)
 
-    def _row_weights(self, y: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    def _class_weights(self, y: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+        """The weight of each row's class."""
         codes = np.searchsorted(self.classes_, y)
-        weights = np.ones(len(y)) if weights is None else weights
         if self.class_weight == "balanced":
             mass = np.bincount(codes, weights)
-            return weights / np.where(mass > 0, mass, 1)[codes]
-        return weights * compute_class_weight(self.class_weight, classes=self.classes_, y=y)[codes]
+            return 1 / np.where(mass > 0, mass, 1)[codes]
+        return compute_class_weight(self.class_weight, classes=self.classes_, y=y)[codes]
 
     def _adopt(self, objective: GLM, fit: Result, found: Path | None) -> None:
         super()._adopt(objective, fit, found)

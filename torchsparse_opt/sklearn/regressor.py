@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils import Tags, check_array
 
 from torchsparse_opt.designs.base import Design
 from torchsparse_opt.objectives import GLM, Family, Gamma, Huber, LeastSquares, Poisson
 from torchsparse_opt.objectives.glm.cox import Cox
+from torchsparse_opt.runtime.frames import check_row_order
 from torchsparse_opt.selection import Path
 from torchsparse_opt.solvers import Result
 
@@ -33,7 +35,7 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         keep: features that are always in the model and not counted: names, indices or a mask.
         lower, upper: bounds on the coefficients, for all features or for each.
         constraint: any other budget, as in `path`, instead of the four settings above.
-        sizes, criterion, cv, one_se: how k is chosen, as in `path`. `cv` overrides `criterion`.
+        sizes, criterion, cv, one_se, n: how k is chosen, as in `path`. `cv` overrides `criterion`.
         solver, max_iter, tol: as in `solve`.
         device: where to fit. By default, where X is. The fitted model is always on the CPU.
         random_state: for the folds and the solver.
@@ -64,6 +66,7 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         criterion: Any = "ebic",
         cv: Any = None,
         one_se: bool = False,
+        n: float | None = None,
         solver: Any = "auto",
         max_iter: int | None = None,
         tol: float | None = None,
@@ -75,6 +78,7 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         self.groups, self.keep, self.lower, self.upper = groups, keep, lower, upper
         self.constraint = constraint
         self.sizes, self.criterion, self.cv, self.one_se = sizes, criterion, cv, one_se
+        self.n = n
         self.solver, self.max_iter, self.tol = solver, max_iter, tol
         self.device, self.random_state = device, random_state
 
@@ -84,12 +88,13 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         mean = as_array(self._family.mean(eta)).astype(self.coef_.dtype, copy=False)
         return mean[0] if self.coef_.ndim == 1 else mean.T
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """R², or for "cox" Harrell's concordance index."""
+        check_row_order(X=X, y=y, sample_weight=sample_weight)
         y = as_array(y) if isinstance(y, torch.Tensor) else y
         if self.loss != "cox":
-            return super().score(X, y, sample_weight)
-        return concordance(self._predictor(X, None)[0], *times_and_events(y), sample_weight)
+            return float(r2_score(y, self.predict(X, offset), sample_weight=sample_weight))
+        return concordance(self._predictor(X, offset)[0], *times_and_events(y), sample_weight)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -98,7 +103,7 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         return tags
 
     def _objective(self, X: Design, y: Any, weights: Any, offset: Any) -> tuple[GLM, None]:
-        options = {"l2": self.l2, "weights": weights, "offset": offset}
+        options = {"weights": weights, "offset": offset}
         if self.loss == "cox":
             return Cox(X, *times_and_events(y), **options), None
         y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")

@@ -99,6 +99,7 @@ class Run:
                 n_iter=self.n_iter,
                 history=tuple(self.history),
                 _link=self.problem.objective.link,
+                _features=self.problem.feature_names,
             )
 
     def _consider(self, point: Point) -> None:

@@ -13,8 +13,14 @@ from torchsparse_opt.objectives.minimize.newton import minimize
 from torchsparse_opt.objectives.minimize.region import Region
 from torchsparse_opt.runtime.inputs import as_finite
 from torchsparse_opt.runtime.modes import seeded, wide
+from torchsparse_opt.runtime.named import ByName, in_feature_order
 
 from .result import Result
+
+
+def names_of(objective: Objective) -> list[Any] | None:
+    """The names of the features, if the objective was made from a data frame."""
+    return getattr(objective, "feature_names", None)
 
 
 class Problem:
@@ -36,6 +42,8 @@ class Problem:
         tol: float = 0.0,
         seed: int = 0,
     ) -> None:
+        self.feature_names = names_of(objective)
+        constraint = constraint.aligned(self.feature_names)
         self.objective, self.constraint = objective, constraint
         self.tol, self.seed = tol, seed
         self.shape, self.device = objective.shape, objective.device
@@ -155,8 +163,11 @@ class Problem:
         coef, intercept = (init.coef, init.intercept) if isinstance(init, Result) else (init, None)
         if isinstance(init, torch.nn.Linear):
             coef, intercept = init.weight, init.bias
+        names, given = self.feature_names, getattr(init, "feature_names", None)
+        if names and given and given != names and set(given) == set(names):
+            coef = coef[..., ByName(tuple(given), tuple(range(len(given)))).arranged(names, "init")]
         dtype = wide(self.device)
-        coef = as_finite(coef, "init", dtype, self.device)
+        coef = as_finite(in_feature_order(coef, names, "init"), "init", dtype, self.device)
         if coef.shape not in (self.shape, (1, *self.shape)):
             raise ValueError(
                 f"init must have the coefficients' shape, {tuple(self.shape)}, "

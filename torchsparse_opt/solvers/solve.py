@@ -12,6 +12,7 @@ from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.runtime.modes import plain_mode
 
 from .base import Solver
+from .caveats import divergence, excess_over_rank
 from .loop import Iterate, Run
 from .problem import Problem
 from .registry import as_solver, check_solver
@@ -116,7 +117,19 @@ def convergence_message(run: Run) -> str | None:
         reasons.append(f"{name} ended after {run.n_iter} iterations: {run.status.message}")
     if problem.constraint.radius is None and run.status is not Status.INTERRUPTED:
         with plain_mode(problem.device):
-            bounded = problem.constraint.lower is not None and problem.constraint.upper is not None
-            if not bounded and (caveat := problem.objective.caveat(run.best, problem.capacity)):
+            if caveat := _caveat(run):
                 reasons.append(caveat)
     return "; ".join(reasons) or None
+
+
+def _caveat(run: Run) -> str | None:
+    """Why the problem has no single answer, if it has none."""
+    problem, point = run.problem, run.best
+    region, n_coef = problem.region, problem.n_coef
+    if region is not None and (region.upper - region.lower)[:n_coef].isfinite().all():
+        return None
+    if caveat := problem.objective.caveat(point, problem.capacity):
+        return caveat
+    if run.status is not None and not run.status.converged:
+        return None
+    return divergence(problem, point) or excess_over_rank(problem, point)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from functools import reduce
 from typing import Any, Self
 
@@ -13,6 +14,7 @@ from torchsparse_opt.designs.convert import as_design
 from torchsparse_opt.designs.sharded import Sharded
 from torchsparse_opt.designs.standardized import standardized
 from torchsparse_opt.objectives.base import Point
+from torchsparse_opt.runtime.frames import check_row_order, feature_names
 from torchsparse_opt.runtime.inputs import as_finite, as_number, check_all
 from torchsparse_opt.runtime.modes import plain_mode, wide
 from torchsparse_opt.runtime.ranks import as_ranks, plain_settings
@@ -21,15 +23,15 @@ from .families import Bernoulli, Categorical
 from .family import Family
 from .labels import with_all_classes
 from .linear import LinearLoss, LinearPoint, Response
-from .prediction import Link, as_offset, feature_names
+from .prediction import Link, as_offset
 
 
 class GLM(LinearLoss):
     """The weighted mean over rows of a family's loss, plus `l2/2·‖coef‖²`.
 
     Args:
-        X: (n, p) tensor, array, data frame or nested list; a torch or scipy sparse matrix; a
-            memory map; or an `Operator`. It is never changed.
+        X: (n, p) tensor, array or nested list; a frame of pandas, polars or Arrow; a torch or
+            scipy sparse matrix; a memory map; or an `Operator`. It is never changed.
         y: (n,) targets, or (n, outputs), in which case `coef` is (outputs, p) and the losses of
             the outputs are summed.
         family: the loss of one prediction; the built-in subclasses bring their own.
@@ -48,6 +50,7 @@ class GLM(LinearLoss):
     family: Family
     link: Link
     weights: Tensor | None  # (n,), as the caller gave them
+    ridge_standardized = False  # `l2` weighs the coefficients of standardised columns
     shift_invariant = False  # the loss ignores a constant added to the predictor
 
     def __init__(
@@ -70,6 +73,7 @@ class GLM(LinearLoss):
             self.family = self._checked_family(family, process_group is not None)
             self.l2 = as_number(l2, "l2")
             self.raw = as_design(X, device)
+            check_row_order(X=X, y=y, weights=weights, offset=offset)
         self.quadratic = self.family.quadratic
         self.dtype, self.device = self.raw.dtype, self.raw.device
         with plain_mode(self.device):
@@ -93,12 +97,48 @@ class GLM(LinearLoss):
         n, p = self.raw.shape
         return f"{type(self).__name__}({n}×{p}, intercept={self.intercept}, l2={self.l2:g})"
 
+    @property
+    def feature_names(self) -> list[Any] | None:
+        """The column names, if X is a data frame."""
+        return self.link.features
+
     def reweighted(self, weights: Any) -> Self:
         """The same model with other row weights. X is shared; rows of weight 0 play no part."""
         other = copy.copy(self)
         with plain_mode(self.device):
             other._weigh(weights)
         return other
+
+    def ridged(self, l2: float, *, standardized: bool = False) -> Self:
+        """The same model with another ridge, on standardised columns if asked. X is shared."""
+        other = copy.copy(self)
+        other.l2, other.ridge_standardized = as_number(l2, "l2"), standardized
+        other.response = replace(self.response, unbounded=self.family.separable and not other.l2)
+        with plain_mode(self.device):
+            other._set_ridge()
+        return other
+
+    def penalty(self, support: Tensor, values: Tensor) -> float:
+        """The ridge's part of the loss, for coefficients with these values at flat indices."""
+        if self.ridge is None:
+            return 0.0
+        x = values.to(self.ridge) if self.scale is None else values * self.scale[support]
+        return float(self.ridge[support] @ x.square()) / 2
+
+    def quantiles(self, values: Tensor, level: float) -> Tensor:
+        """The weighted quantile over the rows of each output's `values` (outputs, n)."""
+        shares = self.response.weights.expand(values.shape[1])
+        if not isinstance(self.raw, Sharded):
+            ordered, order = values.sort(1)
+            place = (shares[order].cumsum(1) < level).sum(1, keepdim=True)
+            return ordered.gather(1, place.clamp(max=values.shape[1] - 1))[:, 0]
+        high = self.raw.total(values.abs() @ shares) / min(level, 1 - level)  # Markov's inequality
+        low = -high
+        for _ in range(80):
+            middle = (low + high) / 2
+            below = self.raw.total((values <= middle[:, None]).to(shares) @ shares) < level
+            low, high = middle.where(below, low), high.where(below, middle)
+        return high
 
     def zeros(self) -> Tensor:
         return self.encode(self._center.new_zeros(self.shape))
@@ -239,13 +279,24 @@ class GLM(LinearLoss):
         scale = torch.where(live, length, 1.0) if self.standardize else torch.ones_like(length)
         self.design = standardized(self.raw, self._center, live / scale, self.intercept)
         self.spread = self._by_coordinate((length / scale).square(), 1.0)
-        self.ridge = self._by_coordinate(self.l2 / scale.square(), 0.0) if self.l2 else None
         outputs, p = self.response.outputs, len(scale)
         self.scale = scale.repeat(outputs) if self.standardize else None
+        self._set_ridge()
         self.slots = None
         if outputs > 1:
             grid = torch.arange(self.size, device=self.device).view(outputs, -1)
             self.slots = torch.cat([grid[:, :p].flatten(), grid[:, p:].flatten()])
+
+    def _set_ridge(self) -> None:
+        p = self.shape[-1]
+        if not self.l2:
+            self.ridge = None
+        elif self.ridge_standardized:
+            spread = self.spread[:p]
+            self.ridge = self._by_coordinate(self.l2 * (spread + (spread == 0)), 0.0)
+        else:
+            scale = torch.ones_like(self._center) if self.scale is None else self.scale[:p]
+            self.ridge = self._by_coordinate(self.l2 / scale.square(), 0.0)
 
     def _by_coordinate(self, by_feature: Tensor, for_intercept: float) -> Tensor:
         outputs = self.response.outputs

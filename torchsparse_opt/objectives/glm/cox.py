@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsparse_opt.objectives.base import Point
+from torchsparse_opt.runtime.frames import check_row_order
 from torchsparse_opt.runtime.inputs import as_finite, check_all
 from torchsparse_opt.runtime.modes import wide
 
@@ -59,6 +60,7 @@ class Cox(GLM):
         if ties not in ("breslow", "efron"):
             raise ValueError(f"ties must be 'breslow' or 'efron', got {ties!r}")
         self.ties = ties
+        check_row_order(X=X, time=time, event=event)
         # A result holds on to this family, for its exponential link. `_weigh` sets the real one,
         # which holds the times.
         super().__init__(
@@ -121,6 +123,7 @@ class PartialLikelihood(LogLink):
 
     elementwise = False
     by_rows = False
+    saturates = True
 
     def __init__(self, time: Tensor, event: Tensor, weights: Tensor, efron: bool) -> None:
         rows = (weights > 0).nonzero()[:, 0]

@@ -33,7 +33,7 @@ class Gaussian(Family):
 
 
 class Bernoulli(Family):
-    separable = True
+    separable = saturates = True
 
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:
         # In this order the two large terms cancel exactly, and a tiny loss keeps its digits.
@@ -63,7 +63,7 @@ class Bernoulli(Family):
 
 class Categorical(Family):
     elementwise = False
-    separable = True
+    separable = saturates = True
 
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:
         return -y * eta.log_softmax(-2)
@@ -118,6 +118,8 @@ class LogLink(Family):
 
 
 class PoissonFamily(LogLink):
+    saturates = True
+
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:
         return eta.exp() - y * eta
 
@@ -168,6 +170,65 @@ class HuberFamily(Family):
 
     def curvature(self, eta: Tensor, y: Tensor) -> Tensor:
         return ((eta - y).abs() <= self.delta).to(eta.dtype)
+
+    def link(self, mean: Tensor) -> Tensor:
+        return mean
+
+    def least(self, y: Tensor) -> Tensor:
+        return y.new_zeros(())
+
+
+@dataclass(frozen=True)
+class TweedieFamily(LogLink):
+    """The log link with the variance φ·μ^power, for a power other than 1 and 2."""
+
+    power: float
+
+    @property
+    def saturates(self) -> bool:  # type: ignore[override]
+        return self.power < 2
+
+    def loss(self, eta: Tensor, y: Tensor) -> Tensor:
+        observed, fitted = self._terms(eta, y)
+        return fitted / (2 - self.power) - observed / (1 - self.power)
+
+    def slope(self, eta: Tensor, y: Tensor) -> Tensor:
+        observed, fitted = self._terms(eta, y)
+        return fitted - observed
+
+    def curvature(self, eta: Tensor, y: Tensor) -> Tensor:
+        observed, fitted = self._terms(eta, y)
+        return (2 - self.power) * fitted - (1 - self.power) * observed
+
+    def least(self, y: Tensor) -> Tensor:
+        return y.pow(2 - self.power) / ((2 - self.power) * (self.power - 1))
+
+    def targets(self, y: Any, device: torch.device) -> tuple[Tensor, None]:
+        y, _ = super().targets(y, device)
+        valid, rule = (y >= 0, "non-negative") if self.power < 2 else (y > 0, "positive")
+        check_all(valid, y, "y", f"be {rule} for the Tweedie loss of power {self.power:g}")
+        return y, None
+
+    def _terms(self, eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """y·μ^(1 − power), which is 0 where y is, and μ^(2 − power)."""
+        return (y.log() + (1 - self.power) * eta).exp(), ((2 - self.power) * eta).exp()
+
+
+@dataclass(frozen=True)
+class QuantileFamily(Family):
+    """The pinball loss (Koenker and Bassett, 1978)."""
+
+    quantile: float
+    smooth = False
+
+    def loss(self, eta: Tensor, y: Tensor) -> Tensor:
+        return (eta - y) * self.slope(eta, y)
+
+    def slope(self, eta: Tensor, y: Tensor) -> Tensor:
+        return (eta - y).sign_().mul_(0.5).add_(0.5 - self.quantile)
+
+    def curvature(self, eta: Tensor, y: Tensor) -> Tensor:
+        return torch.zeros_like(eta)
 
     def link(self, mean: Tensor) -> Tensor:
         return mean

@@ -27,6 +27,8 @@ class Family(ABC):
     elementwise = True  # each entry of eta has a loss of its own
     by_rows = True  # the loss is a sum over rows, which may then be split among processes
     separable = False  # without a ridge, the loss may tend to zero and never reach it
+    saturates = False  # the loss of some rows may keep falling as their predictors go to infinity
+    smooth = True  # the slope is continuous
 
     @abstractmethod
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:

@@ -41,14 +41,16 @@ def with_all_classes(y: Any, ranks: Ranks, device: torch.device) -> Any:
 
 
 def binary_targets(y: Any, device: torch.device) -> tuple[Tensor, list[Any] | None]:
-    """1 for the greater of two labels and 0 for the other. Probabilities pass as they are."""
+    """1 for the greater of two labels and 0 for the other. Proportions pass as they are."""
     if _is_matrix(y):
         return _probabilities(y, device), None
     codes, classes = _encode(y, device)
+    in_range = all(isinstance(label, int | float) and 0 <= label <= 1 for label in classes)
+    if in_range and (not classes or any(map(_is_fraction, classes))):
+        return _probabilities(y, device), None
+    _check_several(classes)
     if len(classes) == 2:
         return codes.to(wide(device)), classes
-    if all(isinstance(label, int | float) and 0 <= label <= 1 for label in classes):
-        return _probabilities(y, device), None
     raise ValueError(
         f"y has {len(classes)} distinct values, but Logistic needs two classes (or "
         "probabilities): use Multinomial for more classes, or LeastSquares for a quantity"
@@ -63,6 +65,7 @@ def class_targets(y: Any, device: torch.device) -> tuple[Tensor, list[Any] | Non
         check_all((sums - 1).abs() < 0.02, sums, "y.sum(1)", "be 1 if y holds probabilities")
         return y / sums[:, None], None
     codes, classes = _encode(y, device)
+    _check_several(classes)
     if any(map(_is_fraction, classes)):
         raise ValueError("y holds fractions, not class labels: use LeastSquares for a quantity")
     one_hot = torch.zeros(len(codes), len(classes), dtype=wide(device), device=device)
@@ -102,9 +105,12 @@ def _encode(y: Any, device: torch.device) -> tuple[Tensor, list[Any]]:
         codes = codes.new_tensor([places.get(label, 0) for label in own])[codes]
     else:
         codes, classes = _distinct(y, device)
+    return codes, classes
+
+
+def _check_several(classes: list[Any]) -> None:
     if len(classes) == 1:
         raise ValueError(f"y holds one class only ({classes[0]!r}); at least two are needed")
-    return codes, classes
 
 
 def _distinct(y: Any, device: torch.device) -> tuple[Tensor, list[Any]]:

@@ -17,8 +17,9 @@ class LeastSquares(GLM):
 class Logistic(GLM):
     """The mean log-loss.
 
-    y holds two labels of any kind, of which the greater is the positive class, or probabilities.
-    A y of shape (n, outputs) with entries in [0, 1] is a multi-label problem.
+    y holds two labels of any kind, of which the greater is the positive class, or proportions:
+    numbers in [0, 1] of which any is a fraction. A y of shape (n, outputs) with entries in [0, 1]
+    is a multi-label problem.
     """
 
     family = Bernoulli()

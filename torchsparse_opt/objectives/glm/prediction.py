@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.designs.convert import as_design
+from torchsparse_opt.runtime.frames import check_columns, check_row_order, is_instance
 from torchsparse_opt.runtime.inputs import as_finite, check_finite
 from torchsparse_opt.runtime.modes import plain_mode, wide
 
@@ -23,7 +24,16 @@ class Link:
 
     def predict(self, X: Any, coef: Tensor, intercept: Tensor, offset: Any = None) -> Tensor:
         """Predictions on the response's scale: (n,) or (n, outputs), on the device of X."""
-        self._check_names(X)
+        eta, dtype = self.predictor(X, coef, intercept, offset)
+        with plain_mode(eta.device):
+            return by_row(self.family.mean(eta).to(dtype))
+
+    def predictor(
+        self, X: Any, coef: Tensor, intercept: Tensor, offset: Any = None
+    ) -> tuple[Tensor, torch.dtype]:
+        """The linear predictor (outputs, n) in the wide dtype, and the dtype of results for X."""
+        check_columns(X, self.features)
+        check_row_order(X=X, offset=offset)
         design = as_design(X)
         n, p = design.shape
         if p != coef.shape[-1]:
@@ -36,19 +46,19 @@ class Link:
             eta = eta + intercept.to(eta).reshape(-1, 1)
             if offset is not None:
                 eta = eta + as_offset(offset, len(eta), n, design.device)
-            mean = self.family.mean(eta).to(design.dtype)
-            return mean[0] if coef.ndim == 1 else mean.T.contiguous()
+            return eta, design.dtype
 
-    def _check_names(self, X: Any) -> None:
-        names = feature_names(X)
-        if names and self.features and names != self.features and set(names) == set(self.features):
-            raise ValueError("the columns of X are in another order than when the model was fitted")
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if any(
+            is_instance(name, "pyarrow", "ChunkedArray", "Array") for name in self.features or ()
+        ):
+            vars(self)["features"] = None  # release 0.1.0 saved the columns of a table, not names
 
 
-def feature_names(X: Any) -> list[Any] | None:
-    """The column names of a data frame."""
-    columns = getattr(X, "columns", None)
-    return None if columns is None or callable(columns) else list(columns)
+def by_row(values: Tensor) -> Tensor:
+    """From (outputs, n) to (n, outputs), or to (n,) for one output."""
+    return values[0] if len(values) == 1 else values.T.contiguous()
 
 
 def as_offset(offset: Any, outputs: int, n: int, device: torch.device) -> Tensor:

@@ -1,0 +1,74 @@
+"""How many observations weighted rows are worth: the n of the information criteria."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.objectives import GLM, Objective
+from torchsparse_opt.objectives.glm.families import Bernoulli, Categorical
+from torchsparse_opt.runtime.inputs import as_number
+
+FEW = 4  # whole weights with a smaller mean are taken for repeats without question
+RARE = 10  # a tally of repeated rows has some that occur at most this often; a survey has none
+
+
+class Observations(NamedTuple):
+    """The number of observations. Whole weights have two readings, and so give a second one."""
+
+    n: float
+    otherwise: float | None = None
+
+
+def as_observations(n: Any, objective: Objective) -> Observations | None:
+    """The caller's n, or else the objective's own."""
+    if n is None:
+        return observations(objective)
+    return n if isinstance(n, Observations) else Observations(as_number(n, "n", positive=True))
+
+
+def observations(objective: Objective, importance: Tensor | None = None) -> Observations | None:
+    """The n of an objective, if it has rows, after their weights are multiplied by `importance`.
+
+    Whole weights count repeated rows, unless all are large, as those of a survey are. Importance,
+    such as a class's weight, never adds observations.
+    """
+    if not isinstance(objective, GLM) or (objective.weights is None and importance is None):
+        return None if objective.rows is None else Observations(objective.rows)
+    given = objective.weights
+    if given is None:
+        assert importance is not None
+        return Observations(_effective(objective, importance, 1.0))
+    weights = given if importance is None else given * importance
+    sampled = _effective(objective, weights, 1.0)
+    if not is_whole(objective, given) or not objective.total((given > 1).sum()):
+        return Observations(sampled)
+    repeated = _effective(objective, weights, given.clamp(min=1))
+    if isinstance(objective.family, Bernoulli) and not is_whole(objective, objective.response.y):
+        return Observations(repeated)  # proportions, with their numbers of trials
+    if objective.total(given.sum()) < FEW * (objective.rows or 0):
+        return Observations(repeated)
+    if objective.total(((given > 0) & (given <= RARE)).sum()):
+        return Observations(repeated, sampled)
+    return Observations(sampled, repeated)
+
+
+def is_whole(objective: GLM, values: Tensor) -> bool:
+    """Whether these values of the rows are integers, in all the processes that hold rows."""
+    return not objective.total(values.frac().abs().sum())
+
+
+def _effective(objective: GLM, weights: Tensor, repeats: Tensor | float) -> float:
+    """Kish's (Σw)²/Σw², where each row stands for `repeats` rows that share its weight.
+
+    Weights that depend on the class fall on residuals of unequal size, so for classes each row
+    counts by its squared residual in the empty model (Rao and Scott, 1981).
+    """
+    total = objective.total
+    shares, y = weights / total(weights.sum()), objective.response.y
+    squares = torch.ones_like(shares)
+    if isinstance(objective.family, Bernoulli | Categorical):
+        residuals = (y - total(y @ shares)[:, None]).square().sum(0)
+        squares = residuals if total(shares @ residuals) > objective.eps**2 * 1e6 else squares
+    n = float(total(shares @ squares) / total((shares.square() / repeats) @ squares))
+    return round(n) if abs(n - round(n)) < 1e-9 * n else n

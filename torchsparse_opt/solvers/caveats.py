@@ -1,0 +1,135 @@
+"""Why a linear model without a ridge may have no single best fit, though its solver converged."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.linalg.cholesky import jitter
+from torchsparse_opt.linalg.sampling import evenly_spread
+from torchsparse_opt.objectives import GLM, Point
+from torchsparse_opt.objectives.minimize.newton import factorable, minimize
+
+from .problem import Problem
+
+FLAT = 1e-5  # curvature, as a share of that at the empty model, below which a direction is suspect
+SAMPLE = 16  # columns that are looked at, to see whether the support spans them
+
+
+def divergence(problem: Problem, point: Point) -> str | None:
+    """Name the coefficients that have no finite optimum (Albert and Anderson, 1984), if any.
+
+    They predict some rows perfectly, so the loss has lost its curvature along them, and it does
+    not rise if they are doubled.
+    """
+    objective, indices = problem.objective, problem.support(point.x).nonzero()[:, 0]
+    if not isinstance(objective, GLM) or objective.l2 or not objective.family.saturates:
+        return None
+    if not point.x[: problem.n_coef].any() or not factorable(objective, len(indices)):
+        return None
+    part, region = objective.restrict(indices), problem.region and problem.region.restrict(indices)
+    fit, empty = minimize(part, point.x[indices], region, tol=1e-12), objective.zeros()[indices]
+    unit = _nonzero(objective.spread[indices].sqrt())
+    H, H0 = (at.hessian() / unit / unit[:, None] for at in (fit, part.at(empty)))
+    if not (H + H0).isfinite().all():
+        return None
+    ray = _flat_part((fit.x - empty) * unit, H, H0)
+    large = (ray.abs() > 0.02 * ray.abs().max()) & (indices < problem.n_coef)
+    if (
+        region is not None
+        and torch.where(ray > 0, region.upper, region.lower)[large].isfinite().any()
+    ):
+        return None
+    slack = 1e-7 * objective.height(fit.value, problem.start.value)
+    if not large.any() or not part.at(fit.x + ray / unit).value <= fit.value + slack:
+        return None
+    features = (indices[large] % problem.shape[-1]).unique().tolist()
+    names = [repr(problem.feature_names[j] if problem.feature_names else j) for j in features[:5]]
+    subject = f"feature {names[0]} predicts"
+    if len(features) > 1:
+        subject = f"features {', '.join(names)}{', ...' * (len(features) > 5)} predict"
+    return (
+        f"{subject} some rows perfectly (quasi-complete separation), so the loss has no minimum "
+        "and the size of such a coefficient is arbitrary: set l2 > 0, for instance l2=1e-4"
+    )
+
+
+def excess_over_rank(problem: Problem, point: Point) -> str | None:
+    """Say so if the budget has room for more columns than X has independent ones.
+
+    Constant columns and copies of a column, which the solvers leave out, are no cause alone.
+    """
+    objective = problem.objective
+    if not isinstance(objective, GLM) or objective.l2:
+        return None
+    p, outputs = problem.shape[-1], objective.response.outputs
+    count = min(math.ceil(problem.capacity / outputs), p)
+    if count < 2 or not factorable(objective, count) or _could_gain(objective, point):
+        return None
+    live, used = objective.spread[:p] > 0, point.x[: problem.n_coef].view(outputs, p).any(0)
+    if (count := min(count, int(live.sum()))) < 2:
+        return None
+    unused = (live & ~used).nonzero()[:, 0]
+    inside = (live & used).nonzero()[:count, 0]
+    columns = torch.cat([inside, _sample(unused, count - len(inside) + SAMPLE)])
+    design, weights = objective.design, objective.response.weights
+    rank = _rank(objective.total(design.gram(weights, columns, columns)))
+    if rank < count and len(columns) < live.sum():  # random mixtures of all span what all span
+        mixtures = weights.new_zeros(count + SAMPLE, design.shape[1])
+        mixtures[:, :p].normal_(generator=problem.generator(0))
+        mixtures[:, :p] /= _nonzero(objective.spread[:p].sqrt())
+        mixed = design.matvec(mixtures)
+        rank = _rank(objective.total((mixed * weights) @ mixed.T))
+    if rank >= count or rank >= max(len(inside), _distinct(problem, objective, live)):
+        return None
+    return (
+        f"the budget k ({problem.capacity} coefficients) exceeds the rank of X ({rank} independent "
+        "columns), so many models fit the data equally well: lower k, or set l2 > 0"
+    )
+
+
+def _flat_part(x: Tensor, H: Tensor, H0: Tensor) -> Tensor:
+    """The projection of x, in the metric H0, on the directions where H is below `FLAT`·H0."""
+    values, vectors = torch.linalg.eigh(H0)
+    curved = values > 1e3 * jitter(H0.dtype) * values[-1]
+    whitening = vectors[:, curved] * values[curved].rsqrt()
+    ratios, directions = torch.linalg.eigh(whitening.T @ H @ whitening)
+    flat = whitening @ directions[:, ratios < FLAT]
+    return flat @ (x @ H0 @ flat)
+
+
+def _could_gain(objective: GLM, point: Point) -> bool:
+    """Whether the loss slopes along a few columns, which shows that the support does not span X."""
+    response, p = objective.response, objective.shape[-1]
+    columns = evenly_spread(min(SAMPLE, p), p, objective.device)
+    if not response.family.smooth:
+        return False
+    eta = objective.at(objective.zeros()).eta
+    scale = objective.total(response.family.gradient(eta, response.y, response.weights).abs().sum())
+    return bool(
+        (point.partial(columns).abs() > 1e-4 * scale * objective.spread[columns].sqrt()).any()
+    )
+
+
+def _distinct(problem: Problem, objective: GLM, live: Tensor) -> int:
+    """How many `live` columns are no multiples of each other, told by two random projections."""
+    design, weights = objective.design, objective.response.weights
+    rows = weights.new_empty(2, design.shape[0]).normal_(generator=problem.generator(1))
+    first, second = objective.total(design.rmatvec(rows * weights))[:, : len(live)][:, live]
+    angles = (first / second).atan().sort().values
+    return 1 + int((angles.diff() > torch.finfo(design.dtype).eps ** 0.5).sum())
+
+
+def _rank(gram: Tensor) -> int:
+    unit = _nonzero(gram.diagonal().clamp(min=0).sqrt())
+    return int((torch.linalg.eigvalsh(gram / unit / unit[:, None]) > jitter(gram.dtype)).sum())
+
+
+def _sample(indices: Tensor, count: int) -> Tensor:
+    if len(indices) <= count:
+        return indices
+    return indices[evenly_spread(count, len(indices), indices.device)]
+
+
+def _nonzero(scale: Tensor) -> Tensor:
+    return scale + (scale == 0)
