@@ -2,17 +2,16 @@ import copy
 
 import pytest
 import torch
+import transformers
 
 import torchsparse_opt as tso
 from tests.prune.models import distance, same_state, sentences
 from torchsparse_opt import prune
 
-pytestmark = pytest.mark.optional
 SIZES = {"vocab_size": 20, "hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2}
 
 
 def build(kind, task, **settings):
-    transformers = pytest.importorskip("transformers")
     torch.manual_seed(0)
     config = transformers.AutoConfig.for_model(kind, **SIZES, pad_token_id=0, **settings)
     return getattr(transformers, f"AutoModelFor{task}").from_config(config).eval()
@@ -57,3 +56,34 @@ def test_a_classifier_loses_hidden_units_and_most_of_its_head(kind, reader, writ
     shorter = {key: value[:3, :7] for key, value in batch().items()}
     torch.testing.assert_close(small(**shorter).logits, model(**shorter).logits)
     same_state(prune.load_compact(model, small.state_dict()), small)
+
+
+@pytest.mark.parametrize("side", ["right", "left"])
+def test_a_causal_models_usual_batch_is_shifted_as_the_model_shifts_it(side):
+    model, (ids, mask) = build("llama", "CausalLM", intermediate_size=32), sentences(24)
+    mask = mask if side == "right" else mask.flip(1)
+    labels = ids.masked_fill((mask == 0) | (torch.arange(12) == (mask.argmax(1)[:, None])), -100)
+    inputs = {"input_ids": ids, "attention_mask": mask, "labels": labels}
+    before = model(**inputs).loss.item()
+    (row,) = prune.head(model, "lm_head", [inputs], tso.NM(2, 4))
+    assert (row.before, row.after) == pytest.approx((before, model(**inputs).loss.item()))
+    assert "next label" in row.note
+
+
+def test_labels_that_copy_the_input_of_a_model_that_is_not_causal_warn():
+    model = build("bert", "TokenClassification", intermediate_size=32, num_labels=20)
+    with pytest.warns(UserWarning, match="fitted to copy"):
+        prune.head(model, "classifier", [batch() | {"labels": batch()["input_ids"]}], tso.NM(2, 4))
+
+
+@pytest.mark.parametrize("kind", ["gpt2", "llama"])
+def test_a_decoder_classifier_is_fitted_at_the_token_that_it_pools(kind):
+    model, inputs = (
+        build(kind, "SequenceClassification", num_labels=3, intermediate_size=8),
+        batch(),
+    )
+    inputs["input_ids"] = (inputs["input_ids"] % 19 + 1) * inputs["attention_mask"]
+    inputs["labels"] = torch.arange(24) % 3
+    before = model(**inputs).loss.item()
+    (row,) = prune.head(model, "score", [inputs], tso.NM(2, 4))
+    assert (row.before, row.after) == pytest.approx((before, model(**inputs).loss.item()))

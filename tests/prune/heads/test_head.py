@@ -11,6 +11,7 @@ from tests.guards import device_guard
 from tests.prune.models import Tagger, Wired, correlated, mlp, same_state, sentences, unchanged
 from torchsparse_opt import prune
 from torchsparse_opt.prune.heads import api as heads
+from torchsparse_opt.solvers.multioutput import gradual
 
 X = correlated(150, 8)
 SCORES = (X - X.mean(0))[:, [1, 4, 6]]  # each output depends on one feature
@@ -25,6 +26,7 @@ FUNCTIONS = {
 @pytest.fixture(autouse=True)
 def brief_search(monkeypatch):
     monkeypatch.setattr(heads, "SEARCH", tso.Auto(effort=0))
+    monkeypatch.setattr(gradual, "MOST", 4)
 
 
 def pruned(model, name, batches, constraint, **options):
@@ -48,10 +50,10 @@ def test_finds_the_planted_weights(loss, y, monkeypatch):
 
 
 @pytest.mark.parametrize("loss", list(FUNCTIONS))
-def test_a_head_too_large_to_search(loss):
+def test_a_larger_head_is_recovered_from_its_outputs(loss):
     dense, x = mlp(40, 20), torch.randn(300, 40)
     dense[0].weight.data = tso.TopK(320).project(dense[0].weight.data) * 5
-    model, _ = pruned(dense, "0", [x], heads.SEARCHABLE + 20, loss=loss)
+    model, _ = pruned(dense, "0", [x], 320, loss=loss)
     torch.testing.assert_close(model[0].weight, dense[0].weight, atol=0.05, rtol=0)
 
 

@@ -1,3 +1,5 @@
+import itertools
+
 import pytest
 import torch
 
@@ -6,6 +8,7 @@ from tests.guards import device_guard
 from torchsparse_opt.designs import standardized
 from torchsparse_opt.objectives.glm import tiled
 from torchsparse_opt.solvers import Problem
+from torchsparse_opt.solvers.multioutput import hessian
 from torchsparse_opt.solvers.multioutput.gradual import Gradual
 
 generator = torch.Generator().manual_seed(0)
@@ -19,23 +22,92 @@ OBJECTIVES = [
 ]
 
 
-@pytest.mark.parametrize("small", [0, standardized.SMALL])
+@pytest.mark.parametrize("held", [True, False])
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize("kind, y", OBJECTIVES)
-def test_tiles_agree_with_the_objective(kind, y, intercept, small, monkeypatch):
+def test_tiles_agree_with_the_objective(kind, y, intercept, held, monkeypatch):
     monkeypatch.setattr(tiled, "TILE", 1000)
-    monkeypatch.setattr(standardized, "SMALL", small)
+    if not held:
+        monkeypatch.setattr(standardized, "SMALL", 0)
+        monkeypatch.setattr(tiled, "HELD", 0)
     weights = torch.arange(200) % 3
     objective = kind(X, y, intercept=intercept, l2=0.1, weights=weights, offset=X[:, 0] / 9)
-    point = objective.at(torch.linspace(-0.3, 0.3, objective.size, dtype=torch.float64))
-    value, gradient = tiled.Tiled(objective).on(torch.arange(objective.size))(point.x)
-    assert value == pytest.approx(point.value)
-    torch.testing.assert_close(gradient, point.gradient)
-    gradient, curvature, _ = tiled.Tiled(objective).derivatives(point.x)
-    torch.testing.assert_close(gradient, point.gradient)
-    H, own = point.hessian(), 48  # the intercept of coefficient 0
-    expected = H[0, 0] - H[0, own] ** 2 / H[own, own] if intercept else H[0, 0]
-    assert float(curvature[0]) == pytest.approx(float(expected), rel=1e-2)
+    loss = tiled.Tiled(objective)
+    for slots in (torch.arange(objective.size), torch.tensor([1, 12, 40])):  # dense, and sparse
+        values = torch.linspace(-0.3, 0.3, len(slots), dtype=torch.float64)
+        point = objective.at(loss.flat(loss.dense(slots, values)))
+        value, gradient = loss.on(slots)(values)
+        assert value == pytest.approx(point.value)
+        torch.testing.assert_close(gradient, loss.matrix(point.gradient).flatten()[slots])
+    rows, columns = torch.tensor([3, 199]), torch.tensor([0, loss.shape[1] - 1])
+    expected = objective.design.columns(columns).T[rows]
+    torch.testing.assert_close(loss.entries(rows, columns), expected)
+    torch.testing.assert_close(loss.entries(rows)[:, columns], expected)
+
+
+@pytest.mark.parametrize("kind, y", OBJECTIVES)
+def test_the_blocks_give_the_costs_and_gains_of_the_exact_hessian(kind, y, monkeypatch):
+    monkeypatch.setattr(hessian, "DAMPING", 1e-9)
+    objective = kind(X, y, l2=0.1)
+    loss, slots = tiled.Tiled(objective), torch.tensor([0, 5, 12, 14, 18, 25, 38, 39, 51])
+    values = torch.linspace(-0.3, 0.4, 9, dtype=torch.float64)
+    point = objective.at(loss.flat(loss.dense(slots, values)))
+    order = loss.matrix(torch.arange(objective.size)).flatten()
+    H, blocks = point.hessian(order, order), hessian.BlockHessian(loss, slots, values)
+    inverse, close = H[slots][:, slots].pinverse(1e-12), {"rtol": 1e-4, "atol": 1e-6}
+    coef = slots % 13 < 12  # a softmax leaves the sum of its intercepts open
+    torch.testing.assert_close(
+        blocks.solve(H[slots][:, slots] @ values)[coef], values[coef], **close
+    )
+    costs = values.square() / inverse.diagonal() / 2
+    torch.testing.assert_close(blocks.removal_costs(values)[:2], costs[:2], **close)
+    own = slots[:3]  # the slots of the first output
+    schur = H[7, 7] - H[7, own] @ H[own][:, own].inverse() @ H[own, 7]
+    torch.testing.assert_close(blocks.entry_gains()[0, 7], point.gradient[7] ** 2 / schur / 2)
+    blocks.keep(slots != 5)
+    expected = values - inverse[1] * values[1] / inverse[1, 1]
+    torch.testing.assert_close(blocks.compensated()[coef], expected[coef], **close)
+
+
+def test_a_priority_sample_keeps_the_heavy_rows_and_estimates_sums():
+    weights = torch.rand(3, 5000, generator=generator)
+    weights[:, 77] = 900
+    rows, sampled = hessian.priority_sample(weights, 400)
+    assert (sampled[rows == 77] == 900).all() and (rows == 77).sum() == 3
+    torch.testing.assert_close(sampled.sum(1), weights.sum(1), rtol=0.1, atol=0)
+
+
+def test_it_finds_the_enumerated_optimum_of_a_small_softmax():
+    objective = tso.Multinomial(X[:, :4], ETA[:, :3].argmax(1), l2=1e-3)
+    problem, losses = Problem(objective, tso.TopK(2)), []
+    for support in itertools.combinations(range(12), 2):
+        mask = torch.zeros(15, dtype=torch.bool).index_fill_(0, torch.tensor(support), True)
+        losses.append(problem.refit(mask, objective.zeros()).value)
+    assert tso.solve(objective, 2, Gradual()).loss == pytest.approx(min(losses), rel=1e-3)
+
+
+def test_a_confident_head_of_many_classes_keeps_every_class():
+    """Gains of g²/h are huge where a softmax is flat: trusting them empties whole classes."""
+    centers = torch.randn(30, 40, generator=generator)
+    y = torch.arange(900) % 30
+    x = centers[y] + 0.7 * torch.randn(900, 40, generator=generator)
+    x = torch.cat([x, 1e-32 * x[:, :1]], 1)  # as dead features of real networks are
+    dense = torch.nn.functional.pad(3 * centers, (0, 1))
+    fit = tso.solve(tso.Multinomial(x, y, l2=1e-3), 150, Gradual(), init=dense)
+    assert fit.coef.any(1).all() and not fit.coef[:, -1].any()
+    assert (fit.predict(x).argmax(1) == y).float().mean() > 0.97
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [tso.TopK(0), tso.TopK(99), tso.TopK(2, keep=[5]), tso.Supports([[0, 1], [13, 26, 39]])],
+    ids=repr,
+)
+def test_edge_budgets_from_a_sparse_start(constraint):
+    objective = tso.Multinomial(X, ETA.softmax(1), l2=1e-3)
+    fit = tso.solve(objective, constraint, Gradual(), init=torch.eye(4, 12) / 9, tol=1e-8)
+    assert constraint.contains(fit.coef)
+    assert fit.loss <= tso.solve(objective, constraint, "htp").loss + 1e-6
 
 
 @pytest.mark.parametrize("constraint", [tso.TopK(8), tso.NM(1, 4), tso.Groups(3, dim=1)], ids=repr)

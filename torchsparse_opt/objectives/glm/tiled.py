@@ -1,6 +1,7 @@
 """A GLM with many outputs, evaluated a few rows at a time and at the precision of its data."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import torch
 import torch.nn.functional as F
@@ -11,77 +12,175 @@ from torchsparse_opt.designs.standardized import Standardized
 from torchsparse_opt.objectives.base import Objective
 
 from .base import GLM
+from .families import Categorical
 
-TILE = 2**21  # entries of a tile of X, and of its predictors
+TILE = 2**18  # entries of a tile of X, and of its predictors, that stay in a CPU's cache
+HELD = 2**26  # entries of X up to which its standardised copy is kept
+SPARSE = 0.1  # share of non-zeros below which a product visits only these
 
 
 class Tiled:
-    """Unlike a `Point`, it never holds an (outputs, n) array. Vectors are in search coordinates."""
+    """The loss as a function of the matrix W (outputs, columns), in search coordinates.
+
+    The last column holds the intercepts, if there are any. A sparse W is given by its `slots`,
+    the rising flat indices of its entries, and their values.
+    """
 
     def __init__(self, objective: GLM) -> None:
-        self.objective, self.family = objective, objective.response.family
+        self.objective, self.response = objective, objective.response
+        self.family, self.intercept = self.response.family, objective.intercept
         self.dtype = torch.promote_types(objective.dtype, torch.float32)
-        self.outputs, self.p = objective.response.outputs, objective.shape[-1]
+        self.n, width = objective.design.shape
+        self.shape = torch.Size([self.response.outputs, width])
         ridge = objective.ridge
-        self.ridge = objective.spread.new_zeros(()) if ridge is None else ridge
+        ridge = self.matrix(torch.zeros_like(objective.spread) if ridge is None else ridge)
+        #: False where a column is constant, or so small that the ridge holds its entries at zero
+        self.live = self.matrix(objective.spread) > ridge * torch.finfo(self.dtype).eps ** 2
+        self.ridge = ridge.where(self.live, 0.0).to(self.dtype)
+        self.weights = self.response.weights.to(self.dtype).expand(self.n)
+        self._softmax = type(self.family) is Categorical
+        tile = TILE if objective.device.type == "cpu" else HELD
+        height = max(tile // max(self.shape), TILE // 1024) if self.family.by_rows else self.n
+        self._runs = [slice(start, start + height) for start in range(0, self.n, height)]
+        y = self.response.y
+        self._y = {rows.start: y[:, rows].to(self.dtype).contiguous() for rows in self._runs}
 
     @staticmethod
     def serves(objective: Objective) -> bool:
-        dense = isinstance(objective, GLM) and isinstance(objective.raw, Dense)
-        return dense and isinstance(objective, GLM) and objective.family.by_rows
+        """Whether this is a GLM on a dense X, with a target for each predictor and no other."""
+        if not (isinstance(objective, GLM) and isinstance(objective.raw, Dense)):
+            return False
+        outputs, width = len(objective.response.y), objective.design.shape[1]
+        return objective.size == outputs * width and not objective.shift_invariant
 
-    def on(self, indices: Tensor) -> Callable[[Tensor], tuple[float, Tensor]]:
-        """The value and gradient as a function of x[indices], with all else at zero."""
+    def matrix(self, x: Tensor) -> Tensor:
+        """From a flat vector of search coordinates to (outputs, columns)."""
+        n_coef, outputs = self.objective.shape.numel(), self.shape[0]
+        return torch.cat([x[:n_coef].view(outputs, -1), x[n_coef:].view(outputs, -1)], 1)
+
+    def flat(self, W: Tensor) -> Tensor:
+        """The inverse of `matrix`."""
+        p = self.shape[1] - self.intercept
+        return torch.cat([W[:, :p].flatten(), W[:, p:].flatten()])
+
+    def dense(self, slots: Tensor, values: Tensor) -> Tensor:
+        return values.new_zeros(self.shape.numel()).index_copy_(0, slots, values).view(self.shape)
+
+    def on(self, slots: Tensor) -> Callable[[Tensor], tuple[float, Tensor]]:
+        """The value and gradient as a function of the entries in `slots`, with all else at zero."""
+        ridge = self.ridge.flatten()[slots]
 
         def evaluate(values: Tensor) -> tuple[float, Tensor]:
-            x = values.new_zeros(self.objective.size).index_copy_(0, indices, values)
-            value, slope = x.new_zeros(()), self._zeros()
-            for X, eta, y, w in self._tiles(x):
-                value += self.family.value(eta, y, w)
-                slope.addmm_(_flushed(self.family.gradient(eta, y, w)), X)
-            value = self.objective.total(value) + (self.ridge * x) @ x / 2
-            return float(value), (self._flat(slope) + self.ridge * x)[indices]
+            gradient = ridge * values
+            value = (gradient @ values / 2).to(self.response.y.dtype)
+            for rows, eta, pull_back in self._predictors(slots, values):
+                part, slope = self._value_and_slope(eta, rows)
+                value += part
+                gradient += pull_back(slope)
+            return float(value), gradient
 
         return evaluate
 
-    def derivatives(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The gradient; each coefficient's curvature when its intercept moves with it; and a
-        smooth, positive estimate of the Hessian's diagonal."""
-        slope, first, second = self._zeros(), self._zeros(), self._zeros()
-        mass = slope.new_zeros(self.outputs, 1)
-        for X, eta, y, w in self._tiles(x):
-            slope.addmm_(_flushed(self.family.gradient(eta, y, w)), X)
-            eta_hessian = _flushed(self.family.hessian(eta, y, w).diagonal).expand_as(eta)
-            mass += eta_hessian.sum(1, keepdim=True)
-            first.addmm_(eta_hessian, X)
-            second.addmm_(eta_hessian, X.square())
-        mass = self.objective.total(mass)
-        mass = mass + 1e-3 * mass.mean() + torch.finfo(mass.dtype).eps ** 2
-        curvature = self._flat(second)
-        if self.objective.intercept:
-            curvature -= self._flat(first).square_() / self._flat(mass.expand_as(first), False)
-        metric = self._flat(mass.expand_as(first), False) * self.objective.spread + self.ridge
-        gradient = self._flat(slope) + self.ridge * x
-        return gradient, curvature.clamp_(min=0) + self.ridge, metric + (metric == 0)
+    def derivatives(self, slots: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss's gradient and the diagonal of its Hessian in the predictors (outputs, n)."""
+        slope, curvature = values.new_empty(2, self.shape[0], self.n)
+        for rows, eta, _ in self._predictors(slots, values):
+            y, w = self._y[rows.start], self.weights[rows]
+            if self._softmax:
+                p = _exp_shifted(eta)
+                weighted = p.div_(p.sum(0)) * w
+                slope[:, rows] = weighted.addcmul(y, w, value=-1)
+                curvature[:, rows] = weighted.addcmul_(weighted, p, value=-1)
+            else:
+                slope[:, rows] = _flushed(self.family.gradient(eta, y, w))
+                curvature[:, rows] = _flushed(self.family.hessian(eta, y, w).diagonal)
+        return slope, curvature
 
-    def _tiles(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
-        """For each run of rows: the design, the predictors, the targets and the weights."""
-        response, n_coef = self.objective.response, self.outputs * self.p
-        parts = x[:n_coef].view(self.outputs, -1), x[n_coef:].view(self.outputs, -1)
-        W = torch.cat(parts, 1).to(self.dtype)
-        n, height = self.objective.design.shape[0], max(1, TILE // max(W.shape))
-        for start in range(0, n, height):
-            rows = slice(start, start + height)
-            X = self._rows(rows)
-            eta = W @ X.T
-            if response.offset is not None:
-                eta += response.offset[:, rows]
-            if response.present is not None:
-                eta *= response.present[rows]
-            w = response.weights.expand(n)[rows]
-            yield X, eta, response.y[:, rows].to(self.dtype), w.to(self.dtype)
+    def coupling(self, slots: Tensor, values: Tensor) -> Tensor:
+        """B (outputs, n), where a row's Hessian in its predictors is a diagonal matrix less bbᵀ."""
+        eta = torch.cat([eta for _, eta, _ in self._predictors(slots, values)], 1)
+        hessian = self.family.hessian(eta, self.response.y.to(eta.dtype), self.weights)
+        each = torch.arange(len(eta), device=eta.device)
+        B = hessian.coupling(torch.ones_like(eta), each)
+        return F.hardshrink(B, 1e-10) if B.numel() else torch.zeros_like(eta)
 
-    def _rows(self, rows: slice) -> Tensor:
+    def adjoint(self, slope: Tensor) -> Tensor:
+        """The gradient in W, without the ridge, from that in the predictors."""
+        total = slope.new_zeros(self.shape)
+        for rows, columns in self._tiles():
+            total.addmm_(slope[:, rows], columns.T)
+        return total
+
+    def entries(self, rows: Tensor, columns: Tensor | None = None) -> Tensor:
+        """The design's `rows` (..., r) in the `columns` (..., m), or in all: (..., r, m)."""
+        if self._held is not None:
+            if columns is None:
+                return F.embedding(rows, self._held)
+            return self._held[rows[..., None], columns[..., None, :]]
+        if columns is None:
+            return self._standardized(rows.flatten()).view(*rows.shape, -1)
+        design = self.objective.design
+        assert isinstance(design, Standardized) and isinstance(design.raw, Dense)
+        p, columns = len(design.center), columns[..., None, :]
+        real = columns.clamp(max=p - 1)
+        center, factor = design.center.to(self.dtype)[real], design.factor.to(self.dtype)[real]
+        return ((design.raw.X[rows[..., None], real] - center) * factor).where(columns < p, 1.0)
+
+    def _predictors(
+        self, slots: Tensor, values: Tensor
+    ) -> Iterator[tuple[slice, Tensor, Callable[[Tensor], Tensor]]]:
+        """For each run of rows: the predictors, and the map from their gradient to the values'."""
+        sparse = len(slots) < SPARSE * self.shape.numel()
+        product = self._sparse_product(slots, values) if sparse else self._product(slots, values)
+        for rows, columns in self._tiles():
+            eta, pull_back = product(columns)
+            if self.response.offset is not None:
+                eta += self.response.offset[:, rows]
+            if self.response.present is not None:
+                eta *= self.response.present[rows]
+            yield rows, eta, pull_back
+
+    def _product(self, slots: Tensor, values: Tensor) -> "Product":
+        W = self.dense(slots, values)
+        return lambda columns: (W @ columns, lambda slope: (slope @ columns.T).flatten()[slots])
+
+    def _sparse_product(self, slots: Tensor, values: Tensor) -> "Product":
+        """An output's predictor is a weighted sum of columns, which is what an embedding bag is."""
+        outputs, width = self.shape
+        starts = torch.searchsorted(slots, torch.arange(outputs, device=slots.device) * width)
+        indices, bags = slots % width, slots // width
+        backward = torch.ops.aten._embedding_bag_per_sample_weights_backward
+        return lambda columns: (
+            F.embedding_bag(indices, columns, starts, mode="sum", per_sample_weights=values),
+            lambda slope: backward(slope, columns, indices, starts, bags, 0),
+        )
+
+    def _value_and_slope(self, eta: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
+        """May overwrite eta. The softmax is written out, which takes a fifth of the time."""
+        y, w = self._y[rows.start], self.weights[rows]
+        if not self._softmax:
+            return self.family.value(eta, y, w), _flushed(self.family.gradient(eta, y, w))
+        p = _exp_shifted(eta)
+        total = p.sum(0)
+        value = (total.log() - eta.mul_(y).sum(0)) @ w
+        return value, p.div_(total).sub_(y).mul_(w)
+
+    def _tiles(self) -> Iterator[tuple[slice, Tensor]]:
+        """Each run of rows, with the design there as (columns, rows)."""
+        tiles = self._held_tiles or (self._standardized(rows).T.contiguous() for rows in self._runs)
+        return zip(self._runs, tiles, strict=True)
+
+    @cached_property
+    def _held(self) -> Tensor | None:
+        small = self.n * self.shape[1] <= HELD or isinstance(self.objective.design, Dense)
+        return self._standardized(slice(None)).contiguous() if small else None
+
+    @cached_property
+    def _held_tiles(self) -> list[Tensor]:
+        held = self._held
+        return [] if held is None else [held[rows].T.contiguous() for rows in self._runs]
+
+    def _standardized(self, rows: slice | Tensor) -> Tensor:
         design = self.objective.design
         if isinstance(design, Dense):
             return design.X[rows].to(self.dtype)
@@ -89,17 +188,15 @@ class Tiled:
         X = (design.raw.X[rows] - design.center.to(self.dtype)).mul_(design.factor.to(self.dtype))
         return F.pad(X, (0, int(design.ones)), value=1.0)
 
-    def _zeros(self) -> Tensor:
-        shape = self.outputs, self.objective.design.shape[1]
-        return torch.zeros(shape, dtype=self.dtype, device=self.objective.device)
 
-    def _flat(self, matrix: Tensor, partial: bool = True) -> Tensor:
-        """From (outputs, columns) to search coordinates, summed over processes if `partial`."""
-        flat = torch.cat([matrix[:, : self.p].flatten(), matrix[:, self.p :].flatten()])
-        flat = flat.to(self.ridge.dtype)
-        return self.objective.total(flat) if partial else flat
+Product = Callable[[Tensor], tuple[Tensor, Callable[[Tensor], Tensor]]]
+
+
+def _exp_shifted(eta: Tensor) -> Tensor:
+    """Subtract each row's largest predictor in place, and exponentiate, short of subnormals."""
+    return eta.sub_(eta.amax(0)).clamp(min=-46).exp_()
 
 
 def _flushed(x: Tensor) -> Tensor:
     """Zero for the vanishing probabilities of a confident model: subnormals slow a CPU tenfold."""
-    return F.hardshrink(x, 1e-30)
+    return F.hardshrink(x, 1e-20)

@@ -1,20 +1,29 @@
 """Pruning a model's last Linear layer on the task's own loss."""
 
 import time
-from collections.abc import Iterable
+import warnings
+from collections.abc import Callable, Iterable
 from typing import Any
 
-import torch.nn.functional as F
+import torch
 from torch import Tensor, nn
 
 from torchsparse_opt import models
 from torchsparse_opt.constraints import Constraint, TopK, as_constraint
 from torchsparse_opt.models import Layer
 from torchsparse_opt.objectives import GLM
+from torchsparse_opt.objectives.minimize.newton import DIRECT
 from torchsparse_opt.prune import lookup as targets
 from torchsparse_opt.prune.calibration.batches import Caller
 from torchsparse_opt.prune.calibration.calls import evaluating
-from torchsparse_opt.prune.fitting import check_fit, fit, is_bounded, rounded, typical
+from torchsparse_opt.prune.fitting import (
+    check_fit,
+    fit,
+    is_bounded,
+    rounded,
+    typical,
+    working_dtype,
+)
 from torchsparse_opt.prune.report import LayerReport, Report
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.runtime.progress import progress_bar
@@ -23,14 +32,13 @@ from torchsparse_opt.solvers.multioutput.admm import ADMM
 from torchsparse_opt.solvers.multioutput.gradual import Gradual
 from torchsparse_opt.solvers.registry import as_solver
 
+from .choice import as_loss
 from .curve import Curve
-from .features import Features, gather
-from .losses import as_loss
+from .custom import Custom
+from .features import Features, gather, outputs
 
 SEARCH = Auto()
-SEARCHABLE = 300  # non-zeros up to which `Auto` can search on the support's exact Hessian
-AFFORDABLE = 2e8  # multiplications in a gradient, likewise
-SOFT = 0.01  # in place of `Loss.ridge`, for the dense head's outputs, which are never separable
+SOFT = 0.01  # the default ridge for the dense head's outputs, which are never separable
 
 
 def head(
@@ -39,7 +47,7 @@ def head(
     batches: Any,
     constraint: Constraint | int,
     *,
-    loss: str = "cross_entropy",
+    loss: str | Callable[[Tensor, Tensor], Tensor] = "cross_entropy",
     l2: float | None = None,
     distill: bool = False,
     validation: Any = None,
@@ -57,16 +65,19 @@ def head(
         batches: An iterable of inputs, `(inputs, targets)` pairs or keyword dicts with "labels".
             Without targets, the dense head's own outputs are fitted.
         constraint: On the weight, (outputs, features). An integer k means `TopK(k)`.
-        loss: "cross_entropy", "bce" (one output, or several labels) or "mse".
+        loss: "cross_entropy", "bce" (one output, or several labels) or "mse"; a module such as
+            `nn.CrossEntropyLoss(weight=w)`; or any function of the layer's outputs (rows, outputs)
+            and the targets.
         l2: The ridge, as in `Multinomial`. By default the features' median variance over the
             number of rows, times 4 for class labels, 1 for "mse" and 0.01 for dense outputs.
         distill: Fit the dense head's outputs even if there are targets.
         validation: More batches, which only add to the report.
-        solver: By default, chosen by the size of the problem.
+        solver: By default, staged shrinking for several outputs and `Auto` for one.
         progress: Show bars. By default, on a terminal or in a notebook after two seconds.
 
     Returns:
-        The non-zeros, and the loss and accuracy before and after.
+        The non-zeros, and the loss and accuracy before and after. A warning says if the pruned
+        head is far worse than the dense one.
     """
     began = time.perf_counter()
     layer, constraint = _find(model, name), as_constraint(constraint)
@@ -76,6 +87,8 @@ def head(
         task.load(Caller(model), batches, validation)
         state = task.state(task.fit(constraint, layer.module), constraint)
         before, after = task.scores(dict(layer.module.named_parameters())), task.scores(state)
+        if complaint := task.complaint(before, after):
+            warnings.warn(complaint, stacklevel=2)
     counts = layer.weight.numel(), int(state["weight"].count_nonzero())
     seconds = time.perf_counter() - began
     row = LayerReport(layer.name, *counts, before.pop("loss"), after["loss"], seconds, task.note)
@@ -91,7 +104,7 @@ def head_curve(
     sizes: Iterable[int],
     *,
     constraint: Constraint | None = None,
-    loss: str = "cross_entropy",
+    loss: str | Callable[[Tensor, Tensor], Tensor] = "cross_entropy",
     l2: float | None = None,
     distill: bool = False,
     validation: Any = None,
@@ -165,7 +178,8 @@ class _Task:
         self, layer: Layer, loss: Any, l2: Any, distill: bool, solver: Any, progress: bool | None
     ) -> None:
         self.layer, self.distill, self.progress = layer, distill, progress
-        self.loss = as_loss(loss, len(layer.weight))
+        self.like = layer.weight.detach().to(working_dtype(layer))
+        self.loss = as_loss(loss, self.like)
         self.l2 = None if l2 is None else as_number(l2, "l2")
         self.solver = None if solver is None else as_solver(solver)
         self.data: dict[str, Features] = {}  #: by the prefix of their scores
@@ -177,7 +191,7 @@ class _Task:
                 self.data[prefix] = gather(
                     caller, self.layer, self.loss, given, argument, self.progress
                 )
-        self.objective = self._objective(*self.data[""])
+        self.objective = self._objective(self.data[""])
 
     def fit(self, constraint: Constraint, init: Any) -> Result:
         for solver in [self.solver] if self.solver else self._solvers(constraint):
@@ -193,42 +207,61 @@ class _Task:
 
     def scores(self, state: dict[str, Any]) -> dict[str, float]:
         scores = {}
-        for prefix, (X, given) in self.data.items():
-            logits = _outputs(X, state["weight"], state.get("bias"))
+        for prefix, (X, given, _) in self.data.items():
+            logits = outputs(X, state["weight"], state.get("bias"))
             wanted = self._dense_predictions(X) if given is None else given
             scores[f"{prefix}loss"] = float(self.loss.value(logits, wanted))
             if (accuracy := self.loss.accuracy(logits, wanted)) is not None:
                 scores[prefix + ("agreement" if given is None else "accuracy")] = float(accuracy)
         return scores
 
-    def _objective(self, X: Tensor, given: Tensor | None) -> GLM:
+    def complaint(self, before: dict[str, float], after: dict[str, float]) -> str | None:
+        """What to warn of, if the pruned head has lost much of the dense one's lead."""
+        prefix = max(self.data)  # the validation batches, if there are any
+        mean = outputs(self.data[""].X.mean(0), self.layer.weight, self.layer.bias)
+        constant = self.scores({"weight": torch.zeros_like(self.like), "bias": mean})
+        for key in (key for key in reversed(before) if key.startswith(prefix)):
+            if _far_worse(key, before[key], after[key], constant[key]):
+                return (
+                    f"the pruned head {self.layer.name!r} is far worse than the dense one: its "
+                    f"{key} is {after[key]:.3g}, against {before[key]:.3g} (a constant prediction "
+                    f"has {constant[key]:.3g}). prune.head_curve shows what larger budgets give"
+                )
+        return None
+
+    def _objective(self, features: Features) -> GLM:
+        X, given, note = features
         soft = self.distill or given is None
         wanted = self._dense_predictions(X) if given is None or soft else given
-        y, self.note = self.loss.response(wanted, self.layer.weight.to(X.dtype))
         l2 = self.l2
         if l2 is None:
-            l2 = (
-                float(typical(X.var(0, correction=0)))
-                / len(X)
-                * (SOFT if soft else self.loss.ridge)
-            )
-        objective = self.loss.glm(X, y, intercept=self.layer.bias is not None, l2=l2)
+            ridge = self.loss.ridge(wanted, self.like)
+            ridge = ridge if not soft else SOFT * (ridge if isinstance(self.loss, Custom) else 1)
+            l2 = ridge * float(typical(X.var(0, correction=0))) / len(X)
+        options = {"intercept": self.layer.bias is not None, "l2": l2}
+        objective, other_note = self.loss.objective(X, wanted, self.like, **options)
         objective.shape = self.layer.weight.shape  # constraints see a single output as one row
+        self.note = "; ".join(filter(None, [note, other_note]))
         return objective
 
     def _solvers(self, constraint: Constraint) -> list[Solver[Any]]:
         """Each starts where the one before ends."""
-        objective = self.objective
-
-        small = constraint.capacity(objective.shape) <= SEARCHABLE and objective.cost <= AFFORDABLE
-        if len(self.layer.weight) == 1 or (is_bounded(constraint) and not objective.quadratic):
+        if len(self.like) == 1:
             return [SEARCH]
-        first = ADMM() if objective.quadratic else Gradual()
-        return [first, SEARCH] if small else [first]
+        first: list[Solver[Any]] = [ADMM()] if self.objective.quadratic else []
+        if not is_bounded(constraint):
+            return [*first, Gradual()]
+        return (
+            first if first and constraint.capacity(self.like.shape) > DIRECT else [*first, SEARCH]
+        )
 
     def _dense_predictions(self, X: Tensor) -> Tensor:
-        return self.loss.mean(_outputs(X, self.layer.weight, self.layer.bias))
+        return self.loss.mean(outputs(X, self.layer.weight, self.layer.bias))
 
 
-def _outputs(X: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    return F.linear(X, weight.to(X.dtype), None if bias is None else bias.to(X.dtype))
+def _far_worse(score: str, dense: float, pruned: float, constant: float) -> bool:
+    """Whether pruning cost half of the dense head's lead over a constant prediction in the loss,
+    or a third of it in accuracy. A change of less than 5% never counts."""
+    if score.endswith("loss"):
+        return dense < constant and pruned - dense > max((constant - dense) / 2, abs(dense) / 20)
+    return dense > constant and dense - pruned > max((dense - constant) / 3, 1 / 20)

@@ -1,9 +1,11 @@
 """What the backbone gives a head, gathered in one pass."""
 
+import warnings
 from operator import length_hint
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
@@ -16,23 +18,26 @@ from torchsparse_opt.prune.fitting import working_dtype
 from torchsparse_opt.runtime.inputs import as_tensor, check_finite
 from torchsparse_opt.runtime.progress import progress_bar
 
-from .losses import IGNORED, Loss, Squared
+from .alignment import copied_tokens, is_causal, pooled
+from .custom import Custom
+from .losses import Loss, Squared
 
 
 class Features(NamedTuple):
     X: Tensor  #: (rows, features), without padding and ignored rows
     targets: Tensor | None
+    note: str = ""  #: how the rows were matched with the targets, if not one to one
 
 
 def gather(
     caller: Caller, layer: Layer, loss: Loss, batches: Any, argument: str, progress: bool | None
 ) -> Features:
     """The head's inputs and targets on all the batches. `argument` is their name, for errors."""
-    parts = []
+    parts, reader = [], _Reader(caller, layer, loss)
     total = length_hint(batches) or None
     with progress_bar(argument, progress, total) as advance:
         for batch in caller.read(batches, argument):
-            parts.append(_rows(caller, layer, loss, batch))
+            parts.append(reader.rows(batch))
             advance(None)
     X = torch.cat([part.X for part in parts])
     if not len(X):
@@ -40,13 +45,14 @@ def gather(
     if not X.square().sum(0).isfinite().all():
         raise not_finite(layer.name)
     given = [part.targets for part in parts if part.targets is not None]
+    note = max(part.note for part in parts)
     if not given:
-        return Features(X, None)
+        return Features(X, None, note)
     if len(given) < len(parts):
         raise ValueError(f"only some of {argument} have targets: give them in all, or in none")
     targets = torch.cat(given)
     loss.check(targets, len(layer.weight))
-    return Features(X, targets)
+    return Features(X, targets, note)
 
 
 class _Follower(LayerCallMode):
@@ -74,40 +80,112 @@ class _Follower(LayerCallMode):
             self._derived |= {id(x): x for x in tree_leaves(result) if isinstance(x, Tensor)}
 
 
-def _calls(caller: Caller, layer: Layer, loss: Loss, batch: Batch) -> list[Call]:
-    """The layer's applications to a batch, if the loss makes sense for their outputs."""
-    follower = _Follower(layer.weight)
-    with follower:
-        caller(batch)
-    calls = follower.calls
-    if not calls:
-        raise ValueError(f"the model does not call layer {layer.name!r} in eval mode")
-    if len(calls) > 1 and batch.targets is not None:
-        raise ValueError(
-            f"the model calls layer {layer.name!r} {len(calls)} times on a batch, so the targets "
-            "cannot be matched with its outputs: pass batches without targets"
+class _Reader:
+    """Turns each batch into rows of features, each with its target."""
+
+    def __init__(self, caller: Caller, layer: Layer, loss: Loss) -> None:
+        self.caller, self.layer, self.loss = caller, layer, loss
+        self.causal = False  #: whether some batch has shown that the model is a causal one
+        self.first = True
+
+    def rows(self, batch: Batch) -> Features:
+        inputs, output = self._run(batch)
+        if self.first and isinstance(self.loss, Custom):
+            self._check_raw_outputs(inputs[0], output)
+        self.first = False
+        if len(inputs) > 1:
+            return Features(torch.cat([X[self._real(batch, X)] for X in inputs]), None)
+        X, real, note = inputs[0], self._real(batch, inputs[0]), ""
+        by_position = batch.targets is not None and self._fits(batch, X)
+        if not by_position and (one_each := pooled(X, real, self.layer, output)) is not None:
+            X, real = one_each, torch.ones_like(one_each[:, 0], dtype=torch.bool)
+            note = "fitted at the positions that the model pools"
+        if batch.targets is None:
+            return Features(X[real], None, note)
+        targets = self._targets(batch, X)
+        if targets.ndim == real.ndim and not targets.is_floating_point():
+            counted = targets != self.loss.ignored
+            if real.ndim == 2 and self._predicts_next(batch, X, targets, real, real & counted):
+                X, targets, real = X[:, :-1], targets[:, 1:], real[:, :-1] & (real & counted)[:, 1:]
+                note = "the labels are the inputs, so each position was fitted to the next label"
+            else:
+                real = real & counted
+        return Features(X[real], targets[real], note)
+
+    def _run(self, batch: Batch) -> tuple[list[Tensor], Any]:
+        """The head's inputs (*positions, features) at each call, and the model's output."""
+        layer, follower = self.layer, _Follower(self.layer.weight)
+        with follower:
+            output = self.caller(batch)
+        calls = follower.calls
+        if not calls:
+            raise ValueError(f"the model does not call layer {layer.name!r} in eval mode")
+        if len(calls) > 1 and batch.targets is not None:
+            raise ValueError(
+                f"the model calls layer {layer.name!r} {len(calls)} times on a batch, so the "
+                "targets cannot be matched with its outputs: pass batches without targets"
+            )
+        reconstructs = batch.targets is None and isinstance(self.loss, Squared)
+        if follower.hidden and len(calls) == 1 and not reconstructs:
+            raise ValueError(
+                f"layer {layer.name!r} feeds another layer, so its outputs are not predictions: "
+                "name the last Linear, or use prune.layers. If they are, pass the part of the "
+                "model that ends with it"
+            )
+        return [windows(call).to(working_dtype(layer)) for call in calls], output
+
+    def _real(self, batch: Batch, X: Tensor) -> Tensor:
+        real = self.caller.real(batch, X.shape[:-1])
+        if real is None:
+            return torch.ones_like(X[..., 0], dtype=torch.bool)
+        return real.to(X.device).reshape(X.shape[:-1])
+
+    def _fits(self, batch: Batch, X: Tensor) -> bool:
+        """Whether the targets can only be meant for every position, and not for each sequence."""
+        shape = as_tensor(batch.targets, "targets", X.device).shape
+        return (
+            len(shape) > 1 and shape[:2] == X.shape[:2] and shape[1:] != self.layer.weight.shape[:1]
         )
-    reconstructs = batch.targets is None and isinstance(loss, Squared)
-    if follower.hidden and len(calls) == 1 and not reconstructs:
-        raise ValueError(
-            f"layer {layer.name!r} feeds another layer, so its outputs are not predictions: name "
-            "the last Linear, or use prune.layers. If they are, pass the part of the model that "
-            "ends with it"
-        )
-    return calls
+
+    def _targets(self, batch: Batch, X: Tensor) -> Tensor:
+        """With the positions of X as their leading dimensions."""
+        targets = as_tensor(batch.targets, "targets", X.device)
+        check_finite(targets, "targets")
+        targets = self.loss.read(targets, X.shape[:-1], len(self.layer.weight))
+        if targets.is_floating_point() or not (targets.ndim == 1 or isinstance(self.loss, Custom)):
+            targets = targets.to(X.dtype)
+        return targets.unflatten(0, X.shape[:-1])
+
+    def _predicts_next(
+        self, batch: Batch, X: Tensor, targets: Tensor, real: Tensor, counted: Tensor
+    ) -> bool:
+        """Whether this is a causal language model's usual batch, whose labels it shifts itself."""
+        ids = copied_tokens(batch, targets, counted)
+        if ids is None or self.causal:
+            return ids is not None
+        if len(targets[counted].unique()) <= 2:  # such labels can equal a mask by chance
+            return False
+        self.causal = is_causal(lambda other: self._run(other)[0][0], batch, ids, X, real)
+        if not self.causal:
+            warnings.warn(
+                f"the targets equal the model's input, so layer {self.layer.name!r} is fitted to "
+                "copy it: if it should predict the next token, shift the targets",
+                stacklevel=2,
+            )
+        return self.causal
+
+    def _check_raw_outputs(self, X: Tensor, output: Any) -> None:
+        raw = outputs(X, self.layer.weight, self.layer.bias)
+        if isinstance(output, Tensor) and output.numel() == raw.numel():
+            returned, raw = (x.flatten().to(raw).sort().values for x in (output, raw))
+            if (returned - raw).norm() > 0.05 * raw.norm():
+                warnings.warn(
+                    f"the model changes the outputs of layer {self.layer.name!r} before it returns "
+                    "them, but the loss gets the layer's own: let it apply that last step too",
+                    stacklevel=2,
+                )
 
 
-def _rows(caller: Caller, layer: Layer, loss: Loss, batch: Batch) -> Features:
-    parts, targets = [], None
-    for call in _calls(caller, layer, loss, batch):
-        seen = windows(call)
-        X, real = seen.flatten(0, -2).to(working_dtype(layer)), caller.real(batch, seen.shape[:-1])
-        real = torch.ones_like(X[:, 0], dtype=torch.bool) if real is None else real.to(X.device)
-        if batch.targets is not None:
-            targets = as_tensor(batch.targets, "targets", X.device)
-            check_finite(targets, "targets")
-            targets = loss.read(targets, seen.shape[:-1], len(layer.weight))
-            real = real if targets.ndim > 1 else real & (targets != IGNORED)
-            targets = (targets.to(X.dtype) if targets.ndim > 1 else targets)[real]
-        parts.append(X[real])
-    return Features(torch.cat(parts), targets)
+def outputs(X: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """A head's outputs, in the dtype of its features."""
+    return F.linear(X, weight.to(X.dtype), None if bias is None else bias.to(X.dtype))

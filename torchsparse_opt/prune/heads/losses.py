@@ -1,7 +1,7 @@
 """The losses of a head: how each reads targets, scores predictions and becomes an objective."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -9,23 +9,18 @@ from torch import Tensor
 
 from torchsparse_opt.objectives import GLM, LeastSquares, Logistic, Multinomial
 from torchsparse_opt.runtime.inputs import check_all
-
-IGNORED = -100  # the label that torch's cross-entropy skips
+from torchsparse_opt.runtime.memory import check_fits
 
 
 class Loss(ABC):
-    """Targets are (rows, outputs), or class indices (rows,)."""
+    """Targets are (rows, outputs), or class indices (rows,). `like` is the head's weight."""
 
-    glm: ClassVar[type[GLM]]
-    ridge = 4.0  #: the default `l2`, in units of a feature's variance over the number of rows
+    ignored = -100  #: the class index that is skipped, as in torch's cross-entropy
 
     def read(self, targets: Tensor, positions: torch.Size, outputs: int) -> Tensor:
         """One batch's targets, with a row for each of the head's `positions`."""
-        if _squeezed(targets.shape) not in _forms(positions, outputs):
-            raise ValueError(
-                f"the targets of a batch have shape {tuple(targets.shape)}, but the head's output "
-                f"has shape {(*positions, outputs)}: check the targets, and loss="
-            )
+        if squeezed(targets.shape) not in _forms(positions, outputs):
+            raise self._mismatch(targets, positions, outputs)
         return targets.reshape(-1, outputs)
 
     @abstractmethod
@@ -43,15 +38,25 @@ class Loss(ABC):
     def accuracy(self, logits: Tensor, targets: Tensor) -> Tensor | None:
         return None
 
-    def response(self, targets: Tensor, like: Tensor) -> tuple[Tensor, str]:
-        """The targets for the objective of the weight `like`, and a note for the report."""
-        return targets, ""
+    def ridge(self, targets: Tensor, like: Tensor) -> float:
+        """The default `l2`, in units of a feature's variance over the number of rows."""
+        return 4.0
+
+    @abstractmethod
+    def objective(
+        self, X: Tensor, targets: Tensor, like: Tensor, **options: Any
+    ) -> tuple[GLM, str]:
+        """The objective, with these options of `GLM`, and a note for the report."""
+
+    @staticmethod
+    def _mismatch(targets: Tensor, positions: torch.Size, outputs: int) -> ValueError:
+        return ValueError(
+            f"the targets of a batch have shape {tuple(targets.shape)}, but the head's output "
+            f"has shape {(*positions, outputs)}: check the targets, and loss="
+        )
 
 
 class Squared(Loss):
-    glm = LeastSquares
-    ridge = 1.0
-
     def check(self, targets: Tensor, outputs: int) -> None:
         pass
 
@@ -61,10 +66,16 @@ class Squared(Loss):
     def value(self, logits: Tensor, targets: Tensor) -> Tensor:
         return F.mse_loss(logits, targets)
 
+    def ridge(self, targets: Tensor, like: Tensor) -> float:
+        return 1.0
+
+    def objective(
+        self, X: Tensor, targets: Tensor, like: Tensor, **options: Any
+    ) -> tuple[GLM, str]:
+        return LeastSquares(X, targets, **options), ""
+
 
 class Binary(Loss):
-    glm = Logistic
-
     def check(self, targets: Tensor, outputs: int) -> None:
         check_all((targets >= 0) & (targets <= 1), targets, "targets", "lie in [0, 1] for 'bce'")
 
@@ -77,22 +88,30 @@ class Binary(Loss):
     def accuracy(self, logits: Tensor, targets: Tensor) -> Tensor:
         return ((logits > 0) == (targets > 0.5)).float().mean()
 
-    def response(self, targets: Tensor, like: Tensor) -> tuple[Tensor, str]:
+    def objective(
+        self, X: Tensor, targets: Tensor, like: Tensor, **options: Any
+    ) -> tuple[GLM, str]:
         constant = (targets == 0).all(0) | (targets == 1).all(0)
         if not constant.any():
-            return targets, ""
+            return Logistic(X, targets, **options), ""
         if constant.all():
             raise ValueError("the targets hold one class only: calibrate on rows of both")
         margin = _margin(targets)
         note = f"{int(constant.sum())} outputs have one class only in the targets"
-        return torch.where(constant, targets.clamp(margin, 1 - margin), targets), note
+        targets = torch.where(constant, targets.clamp(margin, 1 - margin), targets)
+        return Logistic(X, targets, **options), note
 
 
 class Softmax(Loss):
-    glm = Multinomial
+    """Cross-entropy, with the arguments of `nn.CrossEntropyLoss`."""
+
+    def __init__(
+        self, weight: Tensor | None = None, smoothing: float = 0.0, ignored: int = Loss.ignored
+    ) -> None:
+        self.weight, self.smoothing, self.ignored = weight, smoothing, ignored
 
     def read(self, targets: Tensor, positions: torch.Size, outputs: int) -> Tensor:
-        if _squeezed(targets.shape) not in _forms(positions, 1):
+        if squeezed(targets.shape) not in _forms(positions, 1):
             return super().read(targets, positions, outputs)
         check_all(targets == targets.long(), targets, "targets", "be class indices")
         return targets.long().flatten()
@@ -107,36 +126,40 @@ class Softmax(Loss):
             check_all(valid, targets, "targets", rule)
 
     def mean(self, logits: Tensor) -> Tensor:
-        return logits.softmax(1)
+        """With the class weights divided out, since the loss applies them again."""
+        if self.weight is None:
+            return logits.softmax(1)
+        return (logits - self.weight.log().nan_to_num(neginf=torch.inf)).softmax(1)
 
     def value(self, logits: Tensor, targets: Tensor) -> Tensor:
-        return F.cross_entropy(logits, targets)
+        return F.cross_entropy(logits, targets, self.weight, label_smoothing=self.smoothing)
 
     def accuracy(self, logits: Tensor, targets: Tensor) -> Tensor:
         labels = targets if targets.ndim == 1 else targets.argmax(1)
         return (logits.argmax(1) == labels).float().mean()
 
-    def response(self, targets: Tensor, like: Tensor) -> tuple[Tensor, str]:
+    def objective(
+        self, X: Tensor, targets: Tensor, like: Tensor, **options: Any
+    ) -> tuple[GLM, str]:
         if targets.ndim == 1:
+            check_fits(len(targets), len(like), like.device, "the targets as probabilities")
             targets = like.new_zeros(len(targets), len(like)).scatter_(1, targets[:, None], 1.0)
+        uniform, weights = like.new_full((), 1 / len(like)), None
         absent = int((targets.amax(0) == 0).sum())
-        if not absent:
-            return targets, ""
         if absent == len(like) - 1:
             raise ValueError("the targets hold one class only: calibrate on rows of every class")
+        if self.smoothing:
+            targets = targets.lerp(uniform, self.smoothing)
+        if self.weight is not None:
+            # Weights by class are weights by row, on targets that are tilted towards heavy classes.
+            weights = targets @ self.weight
+            targets = (targets * self.weight / weights[:, None]).where(
+                weights[:, None] > 0, uniform
+            )
+        if not targets.any(0).all():
+            targets = targets.lerp(uniform, _margin(targets))
         note = f"{absent} classes are not among the targets, and will hardly be predicted"
-        return targets.lerp(like.new_full((), 1 / len(like)), _margin(targets)), note
-
-
-LOSSES: dict[str, type[Loss]] = {"cross_entropy": Softmax, "bce": Binary, "mse": Squared}
-
-
-def as_loss(loss: Any, outputs: int) -> Loss:
-    if not isinstance(loss, str) or loss not in LOSSES:
-        raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}; got {loss!r}")
-    if loss == "cross_entropy" and outputs == 1:
-        raise ValueError("the head has one output, so loss must be 'bce' or 'mse'")
-    return LOSSES[loss]()
+        return Multinomial(X, targets, weights=weights, **options), note if absent else ""
 
 
 def _margin(targets: Tensor) -> float:
@@ -145,8 +168,8 @@ def _margin(targets: Tensor) -> float:
 
 
 def _forms(positions: torch.Size, outputs: int) -> list[tuple[int, ...]]:
-    return [_squeezed((*positions, outputs)), _squeezed((positions.numel(), outputs))]
+    return [squeezed((*positions, outputs)), squeezed((positions.numel(), outputs))]
 
 
-def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
+def squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(size for size in shape if size != 1)

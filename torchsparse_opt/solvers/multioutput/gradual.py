@@ -1,53 +1,78 @@
 """Gradual shrinking, for linear models with too many coefficients to hold a Hessian."""
 
 import math
-from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import ClassVar
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsparse_opt.constraints import Constraint
-from torchsparse_opt.objectives import GLM
+from torchsparse_opt.constraints import TopK
+from torchsparse_opt.linalg.topk import top_mask
+from torchsparse_opt.objectives import GLM, Point
 from torchsparse_opt.objectives.glm.tiled import Tiled
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.status import Status
 
-MEMORY = 8  # pairs that L-BFGS remembers
+from .hessian import BlockHessian
+from .lbfgs import lbfgs
+
 FINAL_STEPS = 200
-REGROWTH = 0.5  # of its Newton step, at which a dropped coefficient competes
+RERANKINGS = 3  # within a stage, so that of two correlated coefficients only one goes
+FAR = 8  # times the budget, beyond which stages are longer
+SHORTEST = 1.1  # factor of a stage below which it is not split again
+GROWTH = (1.0, 0.5, 0.25, 0.1, 0.05)  # of the budget, added by successive exchanges
+WORK = 2e9  # multiplications in a gradient × exchanges; it limits these, within the next two
+FEWEST, MOST = 2, 60
+PROGRESS = 1e-3  # share of the loss that an exchange must gain to count as a success
+
+
+class SparseFit(NamedTuple):
+    """A sparse matrix of a `Tiled` loss, with its loss."""
+
+    slots: Tensor
+    values: Tensor
+    loss: float
 
 
 @dataclass(frozen=True)
 class GradualState(State):
-    """`x` is over the budget until the last stage, and `point` stays at the start until then."""
+    """`point` stays at the start until `fit` has shrunk to the budget."""
 
-    x: Tensor
-    stage: int = 0
+    loss: Tiled = field(repr=False)
+    fit: SparseFit
+    size: int  # the most coefficients that `fit` may have
+    exchanges: int = 0
+    failures: int = 0  # exchanges in a row without progress
 
 
 @dataclass(frozen=True)
 class Gradual(Solver[GradualState]):
-    """Tighten the budget by stages, with a few steps of L-BFGS on the true loss after each.
+    """Tighten the budget by stages, then exchange coefficients; the true loss checks every step.
 
-    For large GLMs with many outputs on dense data, such as a softmax head, from a dense `init`.
-    It needs only products with X. A coefficient ranks by its square times its own curvature, and
-    one that was dropped can return on its gradient. The last stage refits until two steps lower
-    the loss by less than a share `tol` each. A run that is stopped before it returns its start.
+    For GLMs with many outputs on dense data, such as a softmax head. It starts from `init`, or else
+    from a rough dense fit.
+
+    A stage drops the coefficients that optimal brain surgery ranks lowest, on a block of the
+    Hessian for each output, and refits by a few steps of L-BFGS, which the blocks precondition. If
+    the loss then rises far more than the blocks foretold, the stage is done again in two halves.
+
+    An exchange adds each output's most promising coefficients, refits, and shrinks back to the
+    budget. It is kept only if the loss is lower. Exchanges end when they stop paying, and large
+    problems get fewer. The last refit goes on until two steps lower the loss by less than a share
+    `tol` each. A run that is stopped before it reaches the budget returns its start.
 
     Attributes:
-        shrink: The factor by which each stage divides the budget.
-        steps: Steps of L-BFGS after each stage but the last.
+        shrink: The factor by which each stage divides the number of coefficients.
+        steps: Steps of L-BFGS in each refit but the last.
     """
 
-    tol: ClassVar[float] = 1e-3
+    tol: ClassVar[float] = 1e-4
 
-    shrink: float = 1.6
-    steps: int = 4
+    shrink: float = 1.4
+    steps: int = 3
 
     def __post_init__(self) -> None:
         as_count(self.steps, "steps", least=1)
@@ -59,76 +84,179 @@ class Gradual(Solver[GradualState]):
             return "a loss other than a GLM's sum over the rows of a dense X"
         return None if problem.region is None else "bounds or a radius"
 
+    def default_max_iter(self, problem: Problem) -> int:
+        return math.ceil(math.log(problem.n_coef, self.shrink)) + MOST + self.max_iter
+
     def init(self, problem: Problem) -> GradualState:
-        return GradualState(
-            problem.start, problem.start.x if problem.init is None else problem.init
-        )
+        assert isinstance(problem.objective, GLM)
+        loss = Tiled(problem.objective)
+        x = problem.start.x if problem.init is None else problem.init
+        given = bool(x[: problem.n_coef].any())
+        support = loss.live & loss.matrix(problem.support(x)) if given else loss.live
+        slots = support.flatten().nonzero()[:, 0]
+        values = loss.matrix(x).flatten()[slots].to(loss.dtype)
+        fit = _Search(problem, loss, self).refit(slots, values, self.steps * (1 if given else 3))
+        size = int(loss.flat(support)[: problem.n_coef].sum())
+        # One stage is needed even for few coefficients, which may lie in the wrong places.
+        return GradualState(problem.start, loss, fit, max(size, problem.capacity + 1))
 
     def step(self, problem: Problem, state: GradualState) -> GradualState:
-        assert isinstance(problem.objective, GLM)
-        loss, budgets = Tiled(problem.objective), self._budgets(problem)
-        gradient, curvature, metric = loss.derivatives(state.x)
-        proposal = torch.where(state.x == 0, -REGROWTH * gradient / curvature, state.x)
-        scores = (proposal.square() * curvature).nan_to_num_(0.0, 0.0)
-        active = problem.select(scores, budgets[state.stage]).nonzero()[:, 0]
-        last = state.stage == len(budgets) - 1
-        steps = FINAL_STEPS if last else self.steps
-        values = _lbfgs(loss.on(active), state.x[active], metric[active], steps, problem.tol)
-        if last:
-            return replace(state, point=problem.lift(active, values), status=Status.CONVERGED)
-        x = torch.zeros_like(state.x).index_copy_(0, active, values)
-        return replace(state, x=x, stage=state.stage + 1)
-
-    def _budgets(self, problem: Problem) -> list[Constraint]:
-        """The constraint of each stage."""
-        constraint = problem.constraint
-        k = constraint.count(problem.shape)
-        if not k or not 0 < problem.capacity < problem.n_coef:
-            return [constraint]
-        excess = problem.n_coef / problem.capacity
-        stages = max(3, math.ceil(math.log(excess, self.shrink)))
-        counts = {round(k * excess ** (stage / stages)) for stage in range(1, stages)} - {k}
-        return [*map(constraint.resized, sorted(counts, reverse=True)), constraint]
+        search, fit, budget = _Search(problem, state.loss, self), state.fit, problem.capacity
+        if state.size > budget:
+            far = state.size > FAR * budget
+            size = max(budget, int(state.size / self.shrink ** (1 + far))) if budget else 0
+            fit = search.shrunk(fit, state.size, size)
+            point = search.point(fit) if size == budget else state.point
+            return replace(state, point=point, fit=fit, size=size)
+        limit = min(MOST, max(FEWEST, WORK / problem.objective.cost))
+        patience = max(FEWEST, limit / 3)
+        if state.exchanges < limit and state.failures < patience and 0 < budget < problem.n_coef:
+            trial = search.exchanged(fit, state.exchanges, perturb=state.failures >= FEWEST)
+            progress = trial.loss < fit.loss - PROGRESS * search.height(fit.loss)
+            return replace(
+                state,
+                fit=trial if trial.loss < fit.loss else fit,
+                exchanges=state.exchanges + 1,
+                failures=0 if progress else state.failures + 1,
+            )
+        fit = search.filled(fit)
+        fit = search.refit(fit.slots, fit.values, FINAL_STEPS)
+        return replace(state, point=search.point(fit), fit=fit, status=Status.CONVERGED)
 
 
-def _lbfgs(
-    loss: Callable[[Tensor], tuple[float, Tensor]],
-    x: Tensor,
-    metric: Tensor,
-    steps: int,
-    tol: float,
-) -> Tensor:
-    """Minimise from x. `metric` is a rough diagonal of the Hessian."""
-    pairs: deque[tuple[Tensor, Tensor]] = deque(maxlen=MEMORY)
-    value, gradient = loss(x)
-    scale, slow = 0.3 / metric, 0
-    for _ in range(steps):
-        step = -_inverse_times(gradient, pairs, scale)
-        for _ in range(20):
-            trial, next_gradient = loss(x + step)
-            if trial <= value + 1e-4 * float(gradient @ step):
-                break
-            step = step / 4
+@dataclass(frozen=True)
+class _Search:
+    """The moves of `Gradual` on one problem. A size counts coefficients, without intercepts."""
+
+    problem: Problem
+    loss: Tiled
+    settings: Gradual
+
+    def refit(self, slots: Tensor, values: Tensor, steps: int) -> SparseFit:
+        return self._refit(BlockHessian(self.loss, slots, values), values, steps)
+
+    def shrunk(self, fit: SparseFit, start: int, size: int) -> SparseFit:
+        """One stage, from `start` coefficients to `size`."""
+        hessian, forecast = self._pruned(fit, start, size)
+        best = self._refit(hessian, hessian.compensated(), self.settings.steps)
+        if best.loss - fit.loss <= 2 * forecast + self.height(fit.loss) / 10:
+            return best
+        middle = round(math.sqrt(start * size))
+        if start >= SHORTEST * size and size < middle < start:
+            other = self.shrunk(self.shrunk(fit, start, middle), middle, size)
         else:
-            break
-        change = next_gradient - gradient
-        if step @ change > 0:
-            pairs.append((step, change))
-            scale = (step @ change) / (change / metric @ change) / metric
-        slow = slow + 1 if value - trial <= tol * abs(trial) else 0
-        x, value, gradient = x + step, trial, next_gradient
-        if slow == 2:
-            break
-    return x
+            other = self._refit(hessian, fit.values, self.settings.steps)
+        return best if best.loss < other.loss else other
 
+    def exchanged(self, fit: SparseFit, number: int, perturb: bool) -> SparseFit:
+        """Grow past the budget and shrink back. `perturb` first drops coefficients at random."""
+        budget = self.problem.capacity
+        extra = math.ceil(GROWTH[number % len(GROWTH)] * budget)
+        excluded = None
+        if perturb:
+            fit, excluded = self._perturbed(fit, math.ceil(extra / 3), number)
+        size = budget + extra
+        fit = self._grown(fit, size, excluded)
+        while size > budget:
+            start, size = size, max(budget, int(size / self.settings.shrink))
+            fit = self.shrunk(fit, start, size)
+        return fit
 
-def _inverse_times(v: Tensor, pairs: deque[tuple[Tensor, Tensor]], scale: Tensor) -> Tensor:
-    """The two-loop recursion (Nocedal, 1980)."""
-    shares = []
-    for step, change in reversed(pairs):
-        shares.append((step @ v) / (step @ change))
-        v = v - shares[-1] * change
-    v = v * scale
-    for step, change in pairs:
-        v = v + (shares.pop() - (change @ v) / (step @ change)) * step
-    return v
+    def filled(self, fit: SparseFit) -> SparseFit:
+        """With every live slot, if the budget is no limit."""
+        if self.problem.capacity < self.problem.n_coef:
+            return fit
+        slots = self.loss.live.flatten().nonzero()[:, 0]
+        return SparseFit(slots, self.loss.dense(*fit[:2]).flatten()[slots], fit.loss)
+
+    def point(self, fit: SparseFit) -> Point:
+        x = self.loss.flat(self.loss.dense(fit.slots, fit.values))
+        return self.problem.objective.at(x.to(self.problem.start.x.dtype))
+
+    def height(self, loss: float) -> float:
+        return abs(loss - (self.problem.objective.floor or 0.0))
+
+    def _pruned(self, fit: SparseFit, start: int, size: int) -> tuple[BlockHessian, float]:
+        """The Hessian confined to the best support of this size, and the rise that it foretells."""
+        hessian = BlockHessian(self.loss, fit.slots, fit.values)
+        values, forecast = fit.values, fit.values.new_zeros(())
+        for turn in range(1, RERANKINGS + 1):
+            costs = hessian.removal_costs(values)
+            ranks = costs + hessian.kept * torch.finfo(costs.dtype).tiny
+            target = round(start * (size / start) ** (turn / RERANKINGS))
+            chosen = self._select(self.loss.dense(fit.slots, ranks), target).flatten()[fit.slots]
+            forecast += costs.where(~chosen, 0.0).sum()
+            hessian.keep(hessian.kept & chosen)
+            values = hessian.compensated()
+        return hessian, float(forecast)
+
+    def _grown(self, fit: SparseFit, size: int, excluded: Tensor | None) -> SparseFit:
+        """Refitted with the most promising entries added, up to `size`."""
+        loss, outputs = self.loss, self.loss.shape[0]
+        gains = BlockHessian(loss, fit.slots, fit.values).entry_gains()
+        if excluded is not None:
+            gains.view(-1).index_fill_(0, excluded, 0.0)
+        room = max(1, size - len(fit.slots) + outputs * loss.intercept)
+        if self._by_groups:
+            added = self._groups(gains, room)
+        else:
+            # An output's best entries are often near copies of each other, so all get a share.
+            gains *= top_mask(gains, math.ceil(room / outputs))
+            added = top_mask(gains.flatten(), room).view_as(gains)
+        slots = (added & (gains > 0)).flatten().index_fill_(0, fit.slots, True).nonzero()[:, 0]
+        return self.refit(slots, loss.dense(*fit[:2]).flatten()[slots], self.settings.steps)
+
+    def _perturbed(self, fit: SparseFit, count: int, stream: int) -> tuple[SparseFit, Tensor]:
+        """Refitted without some `count` coefficients, and the slots of these."""
+        loss, problem = self.loss, self.problem
+        draws = torch.rand(loss.shape, generator=problem.generator(stream), device=problem.device)
+        draws *= loss.dense(fit.slots, fit.values != 0) & ~loss.matrix(problem.free)
+        if self._by_groups:
+            dropped = self._groups(draws, count)
+        else:
+            dropped = top_mask(draws.flatten(), count).view_as(draws)
+        kept = ~(dropped & (draws > 0)).flatten()[fit.slots]
+        hessian = BlockHessian(loss, fit.slots, fit.values)
+        hessian.keep(kept)
+        return self._refit(hessian, hessian.compensated(), self.settings.steps), fit.slots[~kept]
+
+    def _refit(self, hessian: BlockHessian, start: Tensor, steps: int) -> SparseFit:
+        """On the slots that the Hessian keeps."""
+        kept = hessian.kept.nonzero()[:, 0]
+
+        def precondition(v: Tensor) -> Tensor:
+            return hessian.solve(torch.zeros_like(start).index_copy_(0, kept, v))[kept]
+
+        slots, tol = hessian.slots[kept], self.problem.tol
+        found = lbfgs(
+            self.loss.on(slots),
+            start[kept],
+            precondition,
+            steps,
+            lambda value: tol * self.height(value),
+        )
+        return SparseFit(slots, *found)
+
+    def _select(self, scores: Tensor, size: int) -> Tensor:
+        """The best support of about `size` coefficients that holds the best one in the budget."""
+        problem, loss = self.problem, self.loss
+        if self._by_groups and size > problem.capacity:
+            return self._groups(scores, size)
+        scores = loss.flat(scores)
+        chosen = problem.select(scores)
+        if size > problem.capacity:
+            chosen |= problem.select(scores.masked_fill(chosen, 0), TopK(size - problem.capacity))
+        return loss.matrix(chosen)
+
+    def _groups(self, scores: Tensor, size: int) -> Tensor:
+        """The best groups that hold about `size` coefficients."""
+        problem = self.problem
+        k = problem.constraint.count(problem.shape) or 0
+        resized = problem.constraint.resized(math.ceil(k * size / max(1, problem.capacity)))
+        return self.loss.matrix(problem.select(self.loss.flat(scores), resized))
+
+    @property
+    def _by_groups(self) -> bool:
+        """Whether coefficients enter and leave in whole groups."""
+        partition = self.problem.partition
+        return partition is not None and partition.groups is not None

@@ -1,0 +1,71 @@
+"""Which of a sequence model's positions go with which targets."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_leaves_with_path, tree_map_only
+
+from torchsparse_opt.models import Layer
+from torchsparse_opt.prune.calibration.batches import TARGET_KEYS, Batch
+
+
+def pooled(seen: Tensor, real: Tensor, layer: Layer, output: Any) -> Tensor | None:
+    """The features behind the model's one prediction for each sequence; None if it makes more.
+
+    A decoder classifier applies its head to every token, and then returns the result at one
+    position, or the mean. The model's `output` shows which.
+
+    Args:
+        seen: The head's inputs: (batch, time, features), or (time, batch, features).
+        real: Where those are not padding.
+    """
+    shapes = {x.shape: x for x in tree_leaves(output) if isinstance(x, Tensor)}
+    outputs = len(layer.weight)
+    if seen.ndim != 3 or (*seen.shape[:2], outputs) in shapes:
+        return None
+    bias = None if layer.bias is None else layer.bias.to(seen.dtype)
+    for X, mask in ((seen, real), (seen.transpose(0, 1), real.T)):
+        returned = shapes.get(torch.Size([len(X), outputs]))
+        if returned is None or not returned.is_floating_point():
+            continue
+        mean = (X * mask[..., None]).sum(1, keepdim=True) / mask.sum(1).clamp(min=1)[:, None, None]
+        candidates = torch.cat([X, mean, X.mean(1, keepdim=True)], 1)
+        logits = F.linear(candidates, layer.weight.to(X.dtype), bias)
+        gaps, places = (logits - returned[:, None].to(X)).abs().amax(2).min(1)
+        if gaps.max() <= _rounding(layer.weight.dtype) * logits.abs().max():
+            return candidates.take_along_dim(places[:, None, None], 1)[:, 0]
+    return None
+
+
+def copied_tokens(batch: Batch, targets: Tensor, counted: Tensor) -> Tensor | None:
+    """The input of token ids that equals the targets (batch, time) wherever they are `counted`."""
+    for path, x in tree_leaves_with_path(batch[:2]):
+        ids = isinstance(x, Tensor) and not x.is_floating_point() and x.shape == targets.shape
+        is_target = getattr(path[-1], "key", None) in TARGET_KEYS
+        if ids and not is_target and (x.to(targets.device) == targets)[counted].all():
+            return x
+    return None
+
+
+def is_causal(
+    features: Callable[[Batch], Tensor], batch: Batch, ids: Tensor, seen: Tensor, real: Tensor
+) -> bool:
+    """Whether changing a token changes the head's inputs after it, and none before it."""
+    row = int(real.sum(1).argmax())
+    places = real[row].nonzero()[:, 0].tolist()
+    if len(places) < 3:
+        return False
+    middle, changed = places[len(places) // 2], ids.clone()
+    changed[row, middle] = (ids[row, middle] + 1) % (ids.max() + 1)
+    args, kwargs = tree_map_only(Tensor, lambda x: changed if x is ids else x, batch[:2])
+    gaps = (features(Batch(args, kwargs, None))[row] - seen[row]).norm(dim=1) * real[row]
+    before, after = gaps[:middle].max(), gaps[middle + 1 :].max()
+    return bool(after > 0 and before <= 0.1 * after)
+
+
+def _rounding(dtype: torch.dtype) -> float:
+    """The relative difference between two computations of one product."""
+    return max(2e-3, 4 * torch.finfo(dtype).eps)  # as in TensorFloat-32, at least

@@ -1,0 +1,176 @@
+"""A user's own loss of a head's outputs and targets, as a family that the solvers can fit."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.objectives import GLM
+from torchsparse_opt.objectives.glm.family import Curvature, Family
+
+from .losses import Binary, Loss, Softmax, squeezed
+
+PROBES = 8  # Hessian-vector products that estimate the diagonal of the Hessian
+TRIED = 512  # rows on which the function is tried before the fit
+
+
+class Custom(Loss):
+    """Any differentiable function of outputs (rows, outputs) and targets (rows, ...).
+
+    It is called on all the rows at once, and may weigh and normalise them as it likes.
+    """
+
+    flat = False  #: whether a single output is passed as (rows,)
+
+    def __init__(self, function: Callable[[Tensor, Tensor], Tensor]) -> None:
+        self.function = function
+        self.ignored = getattr(function, "ignore_index", self.ignored)
+
+    def read(self, targets: Tensor, positions: torch.Size, outputs: int) -> Tensor:
+        for leading in (positions, (positions.numel(),), squeezed(positions)):
+            if targets.shape[: len(leading)] == leading:
+                return targets.reshape(positions.numel(), *targets.shape[len(leading) :])
+        raise self._mismatch(targets, positions, outputs)
+
+    def check(self, targets: Tensor, outputs: int) -> None:
+        """Try the function, and find the shape in which it takes a single output."""
+        targets = targets[:: len(targets) // TRIED + 1]
+        dtype = targets.dtype if targets.is_floating_point() else torch.float32
+        logits = torch.arange(len(targets) * outputs, dtype=dtype, device=targets.device)
+        logits = logits.sin().view(-1, outputs)
+        failure = None
+        for flat in (True, False) if outputs == 1 and targets.ndim == 1 else (False,):
+            self.flat = flat
+            try:
+                return self._try(logits, targets)
+            except (IndexError, RuntimeError, ValueError) as error:
+                failure = failure or error
+        assert failure is not None
+        failure.add_note(
+            f"The loss was called on outputs (rows, {outputs}) and on targets of shape "
+            f"{('rows', *targets.shape[1:])} and dtype {targets.dtype}."
+        )
+        raise failure
+
+    def mean(self, logits: Tensor) -> Tensor:
+        """The outputs themselves, if the loss is least where they equal the targets."""
+        here, near = (self._slope(x, logits).norm() for x in (logits, logits * 1.1))
+        if not here <= 0.01 * near:
+            raise ValueError(
+                "without targets, or with distill=True, the loss gets the dense head's outputs as "
+                "its targets, but this loss is not least there: pass targets, or a loss of two "
+                "sets of outputs"
+            )
+        return logits
+
+    def value(self, logits: Tensor, targets: Tensor) -> Tensor:
+        targets = targets.to(logits.dtype) if targets.is_floating_point() else targets
+        value = self.function(logits[:, 0] if self.flat else logits, targets)
+        if not isinstance(value, Tensor):
+            raise TypeError(f"loss must return a tensor; got {type(value).__name__}")
+        return value.mean()
+
+    def accuracy(self, logits: Tensor, targets: Tensor) -> Tensor | None:
+        if _are_classes(targets, logits):
+            return Softmax().accuracy(logits, targets)
+        if _are_binary(targets, logits):
+            return Binary().accuracy(logits, targets.reshape(logits.shape))
+        return None
+
+    def ridge(self, targets: Tensor, like: Tensor) -> float:
+        """That of the named loss for such targets, times this loss's size relative to that one's.
+
+        The size is read from the slope at zero outputs, so a constant factor changes no fit.
+        """
+        zeros = like.new_zeros(len(targets), len(like))
+        slope = float(self._slope(zeros, targets).abs().sum())
+        if _are_classes(targets, zeros):
+            return super().ridge(targets, like) * slope / (2 - 2 / len(like))
+        if _are_binary(targets, zeros):
+            return super().ridge(targets, like) * slope / (len(like) / 2)
+        return slope / (len(like) * float(targets.to(like.dtype).abs().mean()) or 1.0)
+
+    def objective(
+        self, X: Tensor, targets: Tensor, like: Tensor, **options: Any
+    ) -> tuple[GLM, str]:
+        family = _FunctionFamily(lambda logits: self.value(logits.to(X.dtype), targets))
+        return GLM(X, X.new_zeros(len(X), len(like)), family=family, **options), ""
+
+    def _try(self, logits: Tensor, targets: Tensor) -> None:
+        slope = self._slope(logits, targets)
+        if not slope.isfinite().all():
+            raise ValueError("the loss is not finite: it must take the layer's raw outputs")
+        shifted = targets.roll(1, 0)
+        if not shifted.equal(targets) and _same(self._slope(logits, shifted), slope):
+            raise ValueError(
+                "the loss is the same whichever target goes with a row: check that it does not "
+                "broadcast the outputs against the targets"
+            )
+
+    def _slope(self, logits: Tensor, targets: Tensor) -> Tensor:
+        with torch.enable_grad():
+            logits = logits.detach().requires_grad_()
+            value = self.value(logits, targets)
+            if not value.requires_grad:
+                raise ValueError("the loss must be a differentiable function of the outputs")
+            return torch.autograd.grad(value, logits, materialize_grads=True)[0]
+
+
+class _FunctionFamily(Family):
+    """A function of all the predictors (n, outputs). It holds its own targets and weights."""
+
+    elementwise = False
+    by_rows = False
+
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+        self.function = function
+
+    def loss(self, eta: Tensor, y: Tensor) -> Tensor:
+        raise NotImplementedError("this loss is not a sum over entries")
+
+    def value(self, eta: Tensor, y: Tensor, w: Tensor) -> Tensor:
+        return _each(lambda one: self.function(one.T).to(one.dtype), eta)
+
+    def gradient(self, eta: Tensor, y: Tensor, w: Tensor) -> Tensor:
+        return _each(self._gradient, eta)
+
+    def hessian(self, eta: Tensor, y: Tensor, w: Tensor) -> Curvature:
+        return Curvature(_each(self._diagonal, eta))
+
+    def _gradient(self, eta: Tensor) -> Tensor:
+        with torch.enable_grad():
+            eta = eta.detach().requires_grad_()
+            return torch.autograd.grad(self.function(eta.T), eta)[0]
+
+    def _diagonal(self, eta: Tensor) -> Tensor:
+        """By differences of the gradient, since many losses have no second derivative in autograd.
+
+        Each difference moves every `PROBES`-th output on all rows, so the result is exact for a sum
+        over rows that has few outputs. A step of this length also finds curvature in a hinge.
+        """
+        outputs = torch.arange(len(eta), device=eta.device)[:, None]
+        step = (0.1 * eta.std(correction=0)).clamp(min=1e-3) * (1 - outputs // PROBES % 2 * 2)
+        diagonal = torch.zeros_like(eta)
+        for probe in range(min(PROBES, len(eta))):
+            move = step * (outputs % PROBES == probe)
+            change = self._gradient(eta + move) - self._gradient(eta - move)
+            diagonal[probe::PROBES] = (change / (2 * step))[probe::PROBES]
+        return diagonal.nan_to_num_(0.0, 0.0, 0.0).abs_()
+
+
+def _each(function: Callable[[Tensor], Tensor], eta: Tensor) -> Tensor:
+    """The function of one predictor (outputs, n), for any leading dimensions."""
+    return function(eta) if eta.ndim == 2 else torch.stack([_each(function, one) for one in eta])
+
+
+def _are_classes(targets: Tensor, logits: Tensor) -> bool:
+    return targets.ndim == 1 and not targets.is_floating_point() and logits.shape[1] > 1
+
+
+def _are_binary(targets: Tensor, logits: Tensor) -> bool:
+    return targets.numel() == logits.numel() and bool(((targets == 0) | (targets == 1)).all())
+
+
+def _same(a: Tensor, b: Tensor) -> bool:
+    return bool((a - b).norm() <= 1e-5 * b.norm())

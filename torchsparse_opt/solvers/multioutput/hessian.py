@@ -1,0 +1,189 @@
+"""A block-diagonal estimate of the Hessian of a GLM with many outputs, on a support."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchsparse_opt.objectives.glm.tiled import Tiled
+
+STORED = 2**20  # entries of all the blocks; it sets their side, within the next two
+NARROWEST, WIDEST = 32, 256
+COUPLED = 2048  # support × outputs up to which one block couples the outputs, as a softmax does
+SAMPLED = 2**14  # rows drawn for all the outputs together, at least
+CHUNK = 2**20  # entries of the design that are gathered at a time
+DAMPING = 1e-3  # of an output's mean curvature, added on every row
+
+
+class BlockHessian:
+    """The Hessian at some `values` in some `slots` of a `Tiled` loss, in diagonal blocks.
+
+    A block holds coefficients of one output, and is summed over a sample of the rows on which that
+    output has curvature. Its columns are centred under the same weights, which eliminates the
+    intercept. With few coupled outputs and a small support there is one block for everything: the
+    coupling is strongest among few outputs.
+
+    Vectors have one entry for each slot. `keep` confines the Hessian to some of them.
+    """
+
+    def __init__(self, loss: Tiled, slots: Tensor, values: Tensor) -> None:
+        self.loss, self.slots, self.values = loss, slots, values
+        self.outputs, self.columns = slots // loss.shape[1], slots % loss.shape[1]
+        self.slope, curvature = loss.derivatives(slots, values)
+        counts = torch.bincount(self.outputs, minlength=loss.shape[0])
+        self.intercepts = (counts.cumsum(0) - 1)[self.outputs]  # an output's last slot
+        longest = max(1, int(counts.max()))
+        affordable = min(STORED // max(1, len(slots)), math.isqrt(STORED // len(counts)))
+        pieces = -(-longest // min(WIDEST, max(NARROWEST, affordable)))
+        self.side = -(-longest // pieces)
+        self.row_curvature = _damped(curvature, loss.weights)
+        draws = max(256, 4 * self.side, SAMPLED // loss.shape[0])
+        self.rows, self.weights = priority_sample(self.row_curvature, draws)
+        if not loss.family.elementwise and 0 < len(slots) * loss.shape[0] <= COUPLED:
+            self.members, self.blocks, self.means = self._coupled()
+        else:
+            self.members, self.blocks, self.means = self._by_output(counts)
+        _regularize(self.blocks, self._gather(loss.ridge.flatten()[slots]))
+        self.keep(torch.ones_like(slots, dtype=torch.bool))
+
+    def keep(self, kept: Tensor) -> None:
+        """From now on, hold the slots outside this mask at zero."""
+        inside = self._gather(kept.to(self.blocks.dtype))
+        blocks = self.blocks * inside[:, None] * inside[..., None]
+        blocks.diagonal(dim1=1, dim2=2).add_(1 - inside)
+        self.kept, self._root = kept, _whitened(blocks, torch.diag_embed(inside))
+
+    def solve(self, v: Tensor) -> Tensor:
+        """The inverse Hessian times v."""
+        return self._with_intercepts(self._solve(self._gather(v - self.means * v[self.intercepts])))
+
+    def compensated(self) -> Tensor:
+        """The values with only the kept slots in use, and those moved to make up for the rest."""
+        removed = self.values * ~self.kept
+        change = self._solve((self._gather(removed)[:, None] @ self.blocks)[:, 0]) - removed
+        return (self.values + self._with_intercepts(change)) * self.kept
+
+    def removal_costs(self, values: Tensor) -> Tensor:
+        """By how much the loss rises if one kept slot is zeroed and the others make up for it:
+        w²/2[H⁻¹]ᵢᵢ, as in optimal brain surgery (Hassibi and Stork, 1993)."""
+        inverse_diagonal = self._scatter(self._root.square().sum(1))
+        return (values.square() / (2 * inverse_diagonal)).where(self.kept, 0.0)
+
+    def entry_gains(self) -> Tensor:
+        """By how much the loss falls if one entry is added and its output refitted: g²/2s for the
+        Schur complement s. The result is (outputs, columns), and zero in the slots."""
+        loss = self.loss
+        sizes = loss.dense(self.slots, self.values.abs() + torch.finfo(loss.dtype).tiny)
+        if loss.intercept:
+            sizes[:, -1] = torch.inf
+        largest, columns = sizes.topk(self.side)  # the slots that take part in the refit
+        schur = torch.empty_like(sizes)
+        step = max(1, CHUNK // (self.rows.shape[1] * loss.shape[1]))
+        for start in range(0, len(schur), step):
+            part = slice(start, start + step)
+            X = loss.entries(self.rows[part]).mul_(self.weights[part, :, None].sqrt())
+            inside = X.take_along_dim(columns[part, None], 2) * (largest[part, None] > 0)
+            cross = inside.mT @ X
+            blocks = inside.mT @ inside
+            _regularize(blocks, loss.ridge[part].gather(1, columns[part]))
+            whole, explained = X.square_().sum(1), _whitened(blocks, cross).square_().sum(1)
+            schur[part] = (whole - explained).maximum(DAMPING * whole)
+        gains = loss.adjoint(self.slope).square_().div_(2 * (schur + loss.ridge))
+        return gains.nan_to_num_(0.0, 0.0).where(loss.live & (sizes == 0), 0.0)
+
+    def _by_output(self, counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each block's positions among the slots, padded with one past the last; the blocks; and
+        the mean of each slot's column."""
+        size, side, device = len(self.slots), self.side, self.slots.device
+        ends, pieces = counts.cumsum(0), -(-counts // side)
+        owners = torch.repeat_interleave(pieces)
+        piece = torch.arange(len(owners), device=device) - (pieces.cumsum(0) - pieces)[owners]
+        first = (ends - counts)[owners] + piece * side
+        members = first[:, None] + torch.arange(side, device=device)
+        members = members.where(members < ends[owners, None], size)
+        columns = F.pad(self.columns, (0, 1))[members]
+        blocks, means = (
+            self.values.new_empty(len(owners), side, side),
+            self.values.new_zeros(size + 1),
+        )
+        step = max(1, CHUNK // (self.rows.shape[1] * side))
+        for start in range(0, len(owners), step):
+            part = slice(start, start + step)
+            X = self.loss.entries(self.rows[owners[part]], columns[part])
+            weights = self.weights[owners[part], None]
+            if self.loss.intercept:
+                mean = weights @ X / weights.sum(2, keepdim=True)
+                mean *= columns[part, None] < self.loss.shape[1] - 1
+                means[members[part]] = mean[:, 0]
+                X -= mean
+            X *= weights.mT.sqrt()
+            blocks[part] = X.mT @ X
+        return members, blocks, means[:size]
+
+    def _coupled(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Like `_by_output`, with one block."""
+        loss, outputs = self.loss, self.outputs
+        total = self.row_curvature.sum(0, keepdim=True)
+        (rows,), (weights,) = priority_sample(total, 2 * COUPLED)
+        scale = (weights / total[0, rows]).nan_to_num_(0.0).sqrt_()
+        X = loss.entries(rows, self.columns).T * scale
+        B = loss.coupling(self.slots, self.values)[:, rows]
+        own, coupled = self.row_curvature[:, rows] + B.square(), B[outputs] * X
+        block = (own[outputs] * X) @ X.T * (outputs[:, None] == outputs) - coupled @ coupled.T
+        members = torch.arange(len(outputs), device=rows.device)
+        return members[None], block[None], torch.zeros_like(self.values)
+
+    def _solve(self, by_block: Tensor) -> Tensor:
+        return self._scatter((by_block[:, None] @ self._root.mT @ self._root)[:, 0])
+
+    def _with_intercepts(self, change: Tensor) -> Tensor:
+        """From a change at centred columns to one at the true columns."""
+        return change.index_add(0, self.intercepts, self.means * change, alpha=-1)
+
+    def _gather(self, v: Tensor) -> Tensor:
+        return F.pad(v, (0, 1))[self.members]
+
+    def _scatter(self, by_block: Tensor) -> Tensor:
+        return by_block.new_zeros(len(self.slots) + 1).index_put_((self.members,), by_block)[:-1]
+
+
+def priority_sample(weights: Tensor, draws: int) -> tuple[Tensor, Tensor]:
+    """For each row of `weights`, some positions and new weights there that estimate weighted sums.
+
+    This is priority sampling (Duffield, Lund and Thorup, 2007), with the multiples of the golden
+    ratio for its uniform numbers. The heaviest positions are always drawn, and keep their weights.
+    """
+    n = weights.shape[1]
+    positions = torch.arange(n, device=weights.device)
+    if n <= draws:
+        return positions.expand_as(weights), weights
+    uniform = ((positions + 1) * 2654435769 % 2**32 / 2**32).clamp_(min=0.5 / n)
+    priorities, drawn = (weights / uniform).topk(draws + 1, sorted=False)
+    threshold, last = priorities.min(1, keepdim=True)
+    return drawn, weights.gather(1, drawn).maximum(threshold).scatter_(1, last, 0.0)
+
+
+def _damped(curvature: Tensor, row_weights: Tensor) -> Tensor:
+    """Positive on every row of weight, also where the loss is flat or concave."""
+    curvature = curvature.abs_()
+    mass = curvature.sum(1, keepdim=True)
+    mass = mass + DAMPING * mass.mean()
+    return curvature.addcmul_(mass.where(mass > 1e-20, 1 / DAMPING), row_weights, value=DAMPING)
+
+
+def _regularize(blocks: Tensor, ridge: Tensor) -> None:
+    """Add the ridge, and enough more that rounding leaves the blocks positive definite."""
+    diagonal = blocks.diagonal(dim1=1, dim2=2)
+    share = torch.finfo(blocks.dtype).eps ** 0.5
+    diagonal.add_(share * (diagonal + share * diagonal.amax(1, keepdim=True)) + ridge)
+    diagonal.add_(diagonal == 0)
+
+
+def _whitened(blocks: Tensor, right: Tensor) -> Tensor:
+    """L⁻¹·right for the Cholesky factor L of each block, or of its diagonal if there is none."""
+    factor, failed = torch.linalg.cholesky_ex(blocks)
+    if failed.any():
+        diagonal = torch.diag_embed(blocks.diagonal(dim1=1, dim2=2).abs().sqrt())
+        factor = diagonal.where(failed[:, None, None] > 0, factor)
+    return torch.linalg.solve_triangular(factor, right, upper=False)
