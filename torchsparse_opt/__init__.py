@@ -16,12 +16,17 @@ from .objectives import (
     LeastSquares,
     Logistic,
     Multinomial,
+    NegativeBinomial,
     Objective,
+    Ordinal,
     Point,
     Poisson,
     Quadratic,
+    Quantile,
+    Tweedie,
 )
 from .optim import fit
+from .pca import Components, sparse_pca
 from .selection import Path, asdar, path, plot_convergence
 from .solvers import (
     ARHT,
@@ -34,6 +39,7 @@ from .solvers import (
     SDAR,
     Auto,
     ConvergenceWarning,
+    FoBa,
     GraSP,
     Iterate,
     LocalSearch,
@@ -61,10 +67,12 @@ __all__ = [
     "PGD",
     "SDAR",
     "Auto",
+    "Components",
     "Constraint",
     "ConvergenceWarning",
     "Cox",
     "Family",
+    "FoBa",
     "Function",
     "Gamma",
     "GraSP",
@@ -75,14 +83,17 @@ __all__ = [
     "LocalSearch",
     "Logistic",
     "Multinomial",
+    "NegativeBinomial",
     "Objective",
     "Operator",
+    "Ordinal",
     "Path",
     "PerGroup",
     "Point",
     "Poisson",
     "Problem",
     "Quadratic",
+    "Quantile",
     "Result",
     "Solver",
     "State",
@@ -91,6 +102,7 @@ __all__ = [
     "Supports",
     "TopK",
     "Tree",
+    "Tweedie",
     "asdar",
     "datasets",
     "diagnostics",
@@ -100,6 +112,7 @@ __all__ = [
     "plot_convergence",
     "prune",
     "solve",
+    "sparse_pca",
 ]
 
 

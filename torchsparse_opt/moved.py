@@ -106,6 +106,7 @@ MODULES = {
 NAMES = {
     "linalg.Operator": "designs.Operator",
     "linalg.Streamed": "designs.Streamed",
+    "objectives.cox.PartialLikelihood": "objectives.glm.survival.likelihood.PartialLikelihood",
     "linalg.selected.Selected": "designs.subset.ColumnSubset",
     "optim.budget.Claim": "optim.budget.ConstrainedParameter",
     "optim.roster.Roster": "optim.constrained.active.ActiveBudgets",

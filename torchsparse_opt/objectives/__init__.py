@@ -5,7 +5,18 @@ from .function import Function
 from .glm.base import GLM
 from .glm.cox import Cox
 from .glm.family import Family
-from .glm.models import Gamma, Huber, LeastSquares, Logistic, Multinomial, Poisson
+from .glm.models import (
+    Gamma,
+    Huber,
+    LeastSquares,
+    Logistic,
+    Multinomial,
+    Poisson,
+    Quantile,
+    Tweedie,
+)
+from .glm.profiled.negative_binomial import NegativeBinomial
+from .glm.profiled.ordinal import Ordinal
 from .quadratic import Quadratic
 
 __all__ = [
@@ -18,8 +29,12 @@ __all__ = [
     "LeastSquares",
     "Logistic",
     "Multinomial",
+    "NegativeBinomial",
     "Objective",
+    "Ordinal",
     "Point",
     "Poisson",
     "Quadratic",
+    "Quantile",
+    "Tweedie",
 ]

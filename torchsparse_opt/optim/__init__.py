@@ -1,7 +1,7 @@
 """Optimizers that train under a sparsity budget."""
 
 from .closure.fit_module import fit
-from .closure.optimizer import ARHT, HTP, NHTP, OMP, OMPR, SDAR, Auto, GraSP, LocalSearch
+from .closure.optimizer import ARHT, HTP, NHTP, OMP, OMPR, SDAR, Auto, FoBa, GraSP, LocalSearch
 from .constrained.iht import IHT
 from .constrained.optimizer import Constrained
 from .constrained.schedule import Ramp
@@ -17,6 +17,7 @@ __all__ = [
     "SDAR",
     "Auto",
     "Constrained",
+    "FoBa",
     "GraSP",
     "LocalSearch",
     "Ramp",

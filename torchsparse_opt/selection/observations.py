@@ -67,7 +67,7 @@ def _effective(objective: GLM, weights: Tensor, repeats: Tensor | float) -> floa
     total = objective.total
     shares, y = weights / total(weights.sum()), objective.response.y
     squares = torch.ones_like(shares)
-    if isinstance(objective.family, Bernoulli | Categorical):
+    if isinstance(objective.family, Bernoulli | Categorical) or objective.link.classes:
         residuals = (y - total(y @ shares)[:, None]).square().sum(0)
         squares = residuals if total(shares @ residuals) > objective.eps**2 * 1e6 else squares
     n = float(total(shares @ squares) / total((shares.square() / repeats) @ squares))

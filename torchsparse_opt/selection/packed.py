@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchsparse_opt.objectives import GLM
+from torchsparse_opt.objectives import GLM, Family
 from torchsparse_opt.solvers import Result
 
 BATCH = 2**20  # entries in a batch of predictors
@@ -35,6 +35,12 @@ class PackedResult:
     @property
     def values(self) -> Tensor:
         return self.packed.coef
+
+    @property
+    def family(self) -> Family:
+        """That of a linear model, with what was estimated beside the coefficients."""
+        assert self.packed._link is not None
+        return self.packed._link.family
 
     def is_beaten_by(self, fit: Result) -> bool:
         return fit.loss < self.loss and not torch.equal(fit.support, self.support)

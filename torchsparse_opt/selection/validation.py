@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import chain
 
 import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives import GLM
 from torchsparse_opt.objectives.glm.linear import Response
+from torchsparse_opt.objectives.glm.profiled.base import Profiled
 
 from .fitter import Fitter
 from .folds import Fold, classes_of
@@ -45,8 +48,7 @@ class Validation:
         for row, fold, models in zip(losses, self.folds, self.paths, strict=True):
             places = [place for place, size in enumerate(sizes) if size in models]
             if places:
-                batches = predictors(self.objective, [models[sizes[place]] for place in places])
-                row[places] = torch.cat([self._held_out(eta, fold) for eta in batches])
+                row[places] = self._held_out([models[sizes[place]] for place in places], fold)
         return losses
 
     def summarize(self, losses: Tensor) -> tuple[Tensor, Tensor]:
@@ -65,7 +67,7 @@ class Validation:
     def _seen(self, weights: Tensor) -> Tensor:
         """The mask of the classes that have weight."""
         assert self.classes is not None
-        mass = weights.new_zeros(max(2, self.objective.response.outputs))
+        mass = weights.new_zeros(len(self.objective.link.classes or ()))
         return self.objective.total(mass.index_add_(0, self.classes, weights)) > 0
 
     def _check(self, fold: Fold, name: str) -> None:
@@ -83,12 +85,18 @@ class Validation:
         rank = (part.rows - part.intercept) * part.response.outputs
         return part.l2 > 0 or self.fitter.budget(size).capacity(part.shape) <= rank
 
-    def _held_out(self, eta: Tensor, fold: Fold) -> Tensor:
+    def _held_out(self, models: Sequence[PackedResult], fold: Fold) -> Tensor:
         objective, (train, test) = self.objective, self._weights(fold)
-        if objective.family.by_rows:
-            loss = _loss(eta, objective.response, test)
+        batches, response = predictors(objective, models), objective.response
+        if isinstance(objective.family, Profiled):  # with each model's own nuisance parameters
+            families = (model.family for model in models)
+            pairs = zip(chain.from_iterable(batches), families, strict=True)
+            loss = torch.stack([_loss(eta, replace(response, family=f), test) for eta, f in pairs])
+        elif objective.family.by_rows:
+            loss = torch.cat([_loss(eta, response, test) for eta in batches])
         else:  # what the test rows add to the training rows (Verweij and van Houwelingen, 1993)
-            loss = self._joint_loss(eta, train + test) - self._joint_loss(eta, train)
+            joint = self._joint_loss
+            loss = torch.cat([joint(eta, train + test) - joint(eta, train) for eta in batches])
         return objective.total(loss) / objective.total(test.sum())
 
     def _joint_loss(self, eta: Tensor, weights: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ except ImportError as error:
     ) from error
 
 from .classifier import SparseClassifier
+from .pca import SparsePCA
 from .regressor import SparseRegressor
 
-__all__ = ["SparseClassifier", "SparseRegressor"]
+__all__ = ["SparseClassifier", "SparsePCA", "SparseRegressor"]

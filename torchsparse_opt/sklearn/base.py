@@ -1,18 +1,13 @@
 """What the estimators share: input, the budget, fitting, and feature selection."""
 
-import numbers
 from abc import abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
-from sklearn.utils import Tags, check_random_state
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from torchsparse_opt.constraints import Groups, TopK
@@ -23,7 +18,6 @@ from torchsparse_opt.objectives.glm.prediction import as_offset, by_row
 from torchsparse_opt.runtime.frames import (
     check_columns,
     check_row_order,
-    feature_names,
     is_instance,
 )
 from torchsparse_opt.runtime.inputs import as_count, as_tensor, check_finite, check_unmasked
@@ -31,13 +25,14 @@ from torchsparse_opt.runtime.modes import wide
 from torchsparse_opt.runtime.named import ByName
 from torchsparse_opt.selection import Path, path
 from torchsparse_opt.selection.observations import Observations
+from torchsparse_opt.selection.packed import PackedResult
 from torchsparse_opt.selection.sizes import as_budget
 from torchsparse_opt.solvers import Result, Status, solve
 
-FLOATS = (np.float64, np.float32)
+from .inputs import Estimator, as_array
 
 
-class SparseEstimator(SelectorMixin, BaseEstimator):
+class SparseEstimator(SelectorMixin, Estimator):
     """A linear model on at most k features. A subclass turns y into an objective."""
 
     k: int | None
@@ -57,9 +52,8 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
     max_iter: int | None
     tol: float | None
     device: torch.device | str | None
-    random_state: Any
+    _result: PackedResult | None = None
     _default_ridge = 0.0  # on standardised columns, for l2=None
-    _features: list[Any] | None = None  # unlike `feature_names_in_`, these need not be strings
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, cv_groups: Any = None
@@ -73,27 +67,7 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
             offset: (n,) or (n, outputs), added to the linear predictor.
             cv_groups: each row's group, for a `cv` such as `GroupKFold`.
         """
-        with self._all_or_nothing():
-            if y is None:
-                name = type(self).__name__
-                raise ValueError(f"{name} requires y to be passed, but the target y is None")
-            check_unmasked(y, "y")
-            check_row_order(
-                X=X, y=y, sample_weight=sample_weight, offset=offset, cv_groups=cv_groups
-            )
-            design = as_design(self._checked(X, reset=True), self.device)
-            y = as_array(y) if isinstance(y, Tensor) else y
-            weights, offset = (
-                None if v is None else _unlabelled(v) for v in (sample_weight, offset)
-            )
-            objective, n = self._objective(design, y, weights, offset)
-            objective.link = replace(objective.link, features=self._features)
-            l2 = self._default_ridge if self.l2 is None else self.l2
-            objective = objective.ridged(l2, standardized=self.l2 is None)
-            self._adopt(
-                objective, *self._search(objective, n if self.n is None else self.n, cv_groups)
-            )
-        return self
+        return self._fit(X, y, sample_weight, cv_groups, offset=offset)
 
     def transform(self, X: Any) -> Any:
         """The selected columns of X. Those of a tensor come as an array."""
@@ -110,15 +84,35 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
         """X·coef_ + intercept_ + offset, before any link: (n,) or (n, outputs)."""
         return as_array(by_row(self._predictor(X, offset))).astype(self.coef_.dtype, copy=False)
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        return tags
+    def summary(self) -> str:
+        """A table of the selected features, by name where they have names."""
+        return self._fitted().summary()
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, cv_groups: Any, **rows: Any) -> Self:
+        """`rows` are the objective's further arguments that have a value for each row."""
+        with self._all_or_nothing():
+            if y is None:
+                name = type(self).__name__
+                raise ValueError(f"{name} requires y to be passed, but the target y is None")
+            check_unmasked(y, "y")
+            check_row_order(X=X, y=y, sample_weight=sample_weight, cv_groups=cv_groups, **rows)
+            design = as_design(self._checked(X, reset=True), self.device)
+            rows["weights"] = sample_weight
+            rows = {name: _unlabelled(value) for name, value in rows.items() if value is not None}
+            objective, n = self._objective(
+                design, as_array(y) if isinstance(y, Tensor) else y, rows
+            )
+            objective.link = replace(objective.link, features=self._features)
+            l2 = self._default_ridge if self.l2 is None else self.l2
+            objective = objective.ridged(l2, standardized=self.l2 is None)
+            self._adopt(
+                objective, *self._search(objective, n if self.n is None else self.n, cv_groups)
+            )
+        return self
 
     @abstractmethod
     def _objective(
-        self, X: Design, y: Any, weights: Any, offset: Any
+        self, X: Design, y: Any, rows: dict[str, Any]
     ) -> tuple[GLM, Observations | None]:
         """What to minimise, and the number of observations if its weights do not tell."""
 
@@ -128,6 +122,7 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
         self.k_ = self.k if found is None else found.k
         self.path_ = None if found is None else found.to("cpu")
         self.loss_, self.n_iter_ = fit.loss, max(1, fit.n_iter)
+        self._result = PackedResult.of(fit).to("cpu")
 
     def _search(self, objective: GLM, n: Any, groups: Any) -> tuple[Result, Path | None]:
         constraint = self._constraint(objective.shape)
@@ -179,23 +174,6 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
         )
         return mask.expand(shape)
 
-    def _seed(self) -> int:
-        if isinstance(self.random_state, numbers.Integral):
-            return as_count(self.random_state, "random_state")
-        return int(check_random_state(self.random_state).randint(2**31 - 1))
-
-    def _checked(self, X: Any, *, reset: bool) -> Any:
-        """X, with its feature names recorded or compared. A tensor stays where it is."""
-        check_unmasked(X, "X")
-        names = feature_names(X)
-        options: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": FLOATS}
-        options = {"skip_check_array": True} if isinstance(X, Tensor) else options
-        checked = validate_data(self, X, reset=reset, **options)
-        if reset:
-            self._features = names
-        check_columns(X, self._features)
-        return checked
-
     def _predictor(self, X: Any, offset: Any) -> Tensor:
         """X·coef + intercept + offset on the CPU: (outputs, n)."""
         check_is_fitted(self)
@@ -210,26 +188,17 @@ class SparseEstimator(SelectorMixin, BaseEstimator):
             eta if offset is None else eta + as_offset(offset, len(eta), eta.shape[1], eta.device)
         )
 
+    def _fitted(self) -> Result:
+        check_is_fitted(self)
+        if self._result is None:
+            raise ValueError("this estimator was saved by release 0.1.0: fit it again for that")
+        return self._result.unpack()
+
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
         return np.count_nonzero(np.atleast_2d(self.coef_), axis=0) > 0
-
-    @contextmanager
-    def _all_or_nothing(self) -> Iterator[None]:
-        before = dict(vars(self))
-        try:
-            yield
-        except BaseException:
-            self.__dict__ = before
-            raise
 
 
 def _unlabelled(values: Any) -> Any:
     """A pandas object without its index, which has been checked."""
     return values.to_numpy() if is_instance(values, "pandas", "Series", "DataFrame") else values
-
-
-def as_array(values: Tensor) -> np.ndarray:
-    """A numpy copy. numpy has no bfloat16, so half precision is widened."""
-    half = values.is_floating_point() and values.element_size() < 4
-    return values.detach().to("cpu", torch.float32 if half else values.dtype, copy=True).numpy()

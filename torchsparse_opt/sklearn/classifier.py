@@ -12,15 +12,16 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 
 from torchsparse_opt.designs.base import Design
-from torchsparse_opt.objectives import GLM, Logistic, Multinomial
+from torchsparse_opt.objectives import GLM, Logistic, Multinomial, Ordinal
 from torchsparse_opt.objectives.glm.labels import check_present
-from torchsparse_opt.runtime.frames import check_row_order
+from torchsparse_opt.runtime.frames import category_order, check_row_order
 from torchsparse_opt.runtime.inputs import as_tensor
 from torchsparse_opt.selection import Path
 from torchsparse_opt.selection.observations import Observations, observations
 from torchsparse_opt.solvers import Result
 
-from .base import SparseEstimator, as_array
+from .base import SparseEstimator
+from .inputs import as_array
 
 
 class SparseClassifier(ClassifierMixin, SparseEstimator):
@@ -31,6 +32,8 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
 
     Args:
         k: how many features, or groups, may be used. None chooses it from the data.
+        loss: "log_loss", or "ordinal" for the proportional-odds model of ordered classes.
+        classes: for "ordinal", the labels from the lowest up, where y does not tell their order.
         l2: the ridge, in the units of X. None is 1e-4 on standardised columns, so that units do
             not matter and separable classes have a best fit.
         class_weight: a weight for each label, as a dict, or "balanced". It adds no observations
@@ -38,16 +41,21 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
 
     Attributes:
         classes_: the sorted labels.
-        coef_: (1, features) for two classes, else (classes, features).
+        coef_: (1, features) for two classes or for "ordinal", else (classes, features).
         intercept_: (1,) or (classes,).
+        thresholds_: for "ordinal", (classes − 1,) from the lowest up; otherwise None.
     """
 
     _default_ridge = 1e-4
+    loss = "log_loss"  # for estimators that were saved without these
+    classes: Any = None
 
     def __init__(
         self,
         k: int | None = None,
         *,
+        loss: str = "log_loss",
+        classes: Any = None,
         l2: Any = None,
         fit_intercept: bool = True,
         class_weight: dict[Any, float] | str | None = None,
@@ -68,7 +76,7 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
         random_state: Any = 0,
     ) -> None:
         self.k, self.l2, self.fit_intercept = k, l2, fit_intercept
-        self.class_weight = class_weight
+        self.loss, self.classes, self.class_weight = loss, classes, class_weight
         self.groups, self.keep, self.lower, self.upper = groups, keep, lower, upper
         self.constraint = constraint
         self.sizes, self.criterion, self.cv, self.one_se = sizes, criterion, cv, one_se
@@ -78,7 +86,12 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
 
     def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
         """The logits: (n,) for two classes, else (n, classes)."""
-        return self._by_row(self._predictor(X, offset)).squeeze(1 if len(self.coef_) == 1 else ())
+        if self._is_ordinal():
+            logits = self._log_probabilities(X, offset)
+            logits = logits.diff(dim=0) if len(logits) == 2 else logits
+        else:
+            logits = self._predictor(X, offset)
+        return self._by_row(logits).squeeze(1 if len(logits) == 1 else ())
 
     def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """The logarithm of `predict_proba`."""
@@ -107,22 +120,29 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
         return tags
 
     def _objective(
-        self, X: Design, y: Any, weights: Any, offset: Any
+        self, X: Design, y: Any, rows: dict[str, Any]
     ) -> tuple[GLM, Observations | None]:
-        options = {"intercept": self.fit_intercept, "offset": offset}
+        if self.loss not in ("log_loss", "ordinal"):
+            raise ValueError(f"loss must be 'log_loss' or 'ordinal', got {self.loss!r}")
+        ordinal, options = self.loss == "ordinal", {"intercept": self.fit_intercept, **rows}
+        if self.classes is not None and not ordinal:
+            raise ValueError("classes gives the order of the labels, which needs loss='ordinal'")
+        if ordinal and not self.fit_intercept:
+            raise ValueError("loss='ordinal' always fits its thresholds: leave fit_intercept on")
         check_present(y)
+        order = category_order(y) if self.classes is None else self.classes
         y = check_array(y, accept_sparse=True, ensure_2d=False, dtype=None, input_name="y")
         check_classification_targets(y)
-        if type_of_target(y) == "multilabel-indicator":
+        if type_of_target(y) == "multilabel-indicator" and not ordinal:
             if self.class_weight is not None:
                 raise ValueError("class_weight needs one label for each row: use sample_weight")
             self.classes_, self._indicator = np.arange(y.shape[1]), y.dtype
             y = y.toarray() if hasattr(y, "toarray") else y
-            return Logistic(X, y, weights=weights, **options), None
+            return Logistic(X, y, **options), None
         y = column_or_1d(y, warn=True)
         self.classes_, self._indicator = np.unique(y), None
         model = Multinomial if len(self.classes_) > 2 else Logistic
-        objective = model(X, y, weights=weights, **options)
+        objective = Ordinal(X, y, classes=order, **rows) if ordinal else model(X, y, **options)
         weights = None if objective.weights is None else as_array(objective.weights)
         if weights is not None and len(np.unique(y[weights > 0])) < 2:
             raise ValueError("sample_weight leaves one class only; at least two are needed")
@@ -144,11 +164,22 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
     def _adopt(self, objective: GLM, fit: Result, found: Path | None) -> None:
         super()._adopt(objective, fit, found)
         self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
+        self.thresholds_ = None if fit.thresholds is None else as_array(fit.thresholds)
         if isinstance(objective, Multinomial):  # softmax leaves a common shift open
             self.intercept_ -= self.intercept_.mean()
 
+    def _is_ordinal(self) -> bool:
+        return getattr(self, "thresholds_", None) is not None
+
     def _log_probabilities(self, X: Any, offset: Any) -> torch.Tensor:
         eta = self._predictor(X, offset)
+        if (
+            self._is_ordinal()
+        ):  # the fit has the classes by rank, and scikit-learn wants them sorted
+            assert self._result is not None
+            ranked = self._result.packed.classes or []
+            places = [ranked.index(label) for label in self.classes_.tolist()]
+            return self._result.family.mean(eta)[places].log()
         if self._indicator is not None:
             return F.logsigmoid(eta)
         return F.logsigmoid(torch.cat([-eta, eta])) if len(eta) == 1 else eta.log_softmax(0)

@@ -1,24 +1,45 @@
 """Regression on the best k features."""
 
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import torch
 from sklearn.base import RegressorMixin
-from sklearn.metrics import r2_score
+from sklearn.metrics import d2_pinball_score, r2_score
 from sklearn.utils import Tags, check_array
 
 from torchsparse_opt.designs.base import Design
-from torchsparse_opt.objectives import GLM, Family, Gamma, Huber, LeastSquares, Poisson
+from torchsparse_opt.objectives import (
+    GLM,
+    Family,
+    Gamma,
+    Huber,
+    LeastSquares,
+    NegativeBinomial,
+    Poisson,
+    Quantile,
+    Tweedie,
+)
 from torchsparse_opt.objectives.glm.cox import Cox
 from torchsparse_opt.runtime.frames import check_row_order
 from torchsparse_opt.selection import Path
 from torchsparse_opt.solvers import Result
 
-from .base import SparseEstimator, as_array
+from .base import SparseEstimator
+from .inputs import as_array
 from .survival import concordance, times_and_events
 
-MODELS: dict[str, type[GLM]] = {"squared_error": LeastSquares, "poisson": Poisson, "gamma": Gamma}
+# Each loss, with its objective and the settings that go to it.
+MODELS: dict[str, tuple[type[GLM], tuple[str, ...]]] = {
+    "squared_error": (LeastSquares, ()),
+    "huber": (Huber, ("delta",)),
+    "quantile": (Quantile, ("quantile",)),
+    "poisson": (Poisson, ()),
+    "negative_binomial": (NegativeBinomial, ("dispersion",)),
+    "tweedie": (Tweedie, ("power",)),
+    "gamma": (Gamma, ()),
+}
 
 
 class SparseRegressor(RegressorMixin, SparseEstimator):
@@ -26,14 +47,16 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
 
     Args:
         k: how many features, or groups, may be used. None chooses it from the data.
-        loss: "squared_error", "huber", "poisson", "gamma", "cox", or a `Family`. For "cox", y
-            has the columns (time, event), or is a structured array with a boolean event.
+        loss: "squared_error", "huber", "quantile", "poisson", "negative_binomial", "tweedie",
+            "gamma", "cox", or a `Family`. For "cox", y has the columns (time, event), or is a
+            structured array with a boolean event.
         delta: where the Huber loss turns linear, in the units of y.
+        quantile, dispersion, power, ties: as in `Quantile`, `NegativeBinomial`, `Tweedie`, `Cox`.
         l2: the ridge, in the units of X: the loss is the mean over rows plus l2/2·‖coef‖².
         fit_intercept: the intercept is never counted, penalised or bounded. Cox has none.
-        groups: each feature's group. Groups enter whole, and k counts them.
+        groups: each feature's group, in order or by name. Groups enter whole, and k counts them.
         keep: features that are always in the model and not counted: names, indices or a mask.
-        lower, upper: bounds on the coefficients, for all features or for each.
+        lower, upper: bounds on the coefficients: for all features, for each, or by name.
         constraint: any other budget, as in `path`, instead of the four settings above.
         sizes, criterion, cv, one_se, n: how k is chosen, as in `path`. `cv` overrides `criterion`.
         solver, max_iter, tol: as in `solve`.
@@ -43,11 +66,15 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
     Attributes:
         coef_: (features,), or (outputs, features), where all outputs share the k features.
         intercept_: a number, or (outputs,).
+        dispersion_: that of "negative_binomial", or None.
         k_: the size that was given or chosen.
         path_: the `Path` from which it was chosen, or None.
         loss_: the training loss, ridge included.
         n_iter_: the solver's iterations at that size.
     """
+
+    quantile, power, ties = 0.5, 1.5, "breslow"  # for estimators that were saved without them
+    dispersion: float | None = None
 
     def __init__(
         self,
@@ -55,6 +82,10 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         *,
         loss: str | Family = "squared_error",
         delta: float = 1.0,
+        quantile: float = 0.5,
+        dispersion: float | None = None,
+        power: float = 1.5,
+        ties: str = "breslow",
         l2: float = 0.0,
         fit_intercept: bool = True,
         groups: Any = None,
@@ -74,7 +105,8 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         random_state: Any = 0,
     ) -> None:
         self.k, self.l2, self.fit_intercept = k, l2, fit_intercept
-        self.loss, self.delta = loss, delta
+        self.loss, self.delta, self.quantile = loss, delta, quantile
+        self.dispersion, self.power, self.ties = dispersion, power, ties
         self.groups, self.keep, self.lower, self.upper = groups, keep, lower, upper
         self.constraint = constraint
         self.sizes, self.criterion, self.cv, self.one_se = sizes, criterion, cv, one_se
@@ -82,41 +114,96 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         self.solver, self.max_iter, self.tol = solver, max_iter, tol
         self.device, self.random_state = device, random_state
 
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        offset: Any = None,
+        cv_groups: Any = None,
+        strata: Any = None,
+        entry: Any = None,
+    ) -> Self:
+        """Fit the model, and choose k unless it is given. A failed fit changes nothing.
+
+        Args:
+            X: (n, p) array, data frame, sparse matrix or tensor.
+            y: (n,) or (n, outputs).
+            sample_weight: (n,). For how they count when k is chosen, see `n` in `path`.
+            offset: (n,) or (n, outputs), added to the linear predictor.
+            cv_groups: each row's group, for a `cv` such as `GroupKFold`.
+            strata, entry: for "cox", as in `Cox`.
+        """
+        return self._fit(X, y, sample_weight, cv_groups, offset=offset, strata=strata, entry=entry)
+
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
-        """The mean response, or for "cox" the relative risk: (n,) or (n, outputs)."""
+        """The mean, the quantile, or for "cox" the relative risk: (n,) or (n, outputs)."""
         eta = self._predictor(X, offset)
         mean = as_array(self._family.mean(eta)).astype(self.coef_.dtype, copy=False)
         return mean[0] if self.coef_.ndim == 1 else mean.T
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
-        """R², or for "cox" Harrell's concordance index."""
-        check_row_order(X=X, y=y, sample_weight=sample_weight)
+    def predict_survival(
+        self, X: Any, times: Any, strata: Any = None, offset: Any = None
+    ) -> np.ndarray:
+        """For "cox", each row's probability of surviving beyond each of `times`: (n, times)."""
+        link = self._fitted()._link
+        assert link is not None
+        check_row_order(X=X, strata=strata)
+        curves = link.survival(self._predictor(X, offset), times, strata)
+        return as_array(curves).astype(self.coef_.dtype, copy=False)
+
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        offset: Any = None,
+        strata: Any = None,
+        entry: Any = None,
+    ) -> float:
+        """R²; for "quantile" the share of the pinball loss explained; for "cox" Harrell's C."""
+        check_row_order(X=X, y=y, sample_weight=sample_weight, strata=strata, entry=entry)
         y = as_array(y) if isinstance(y, torch.Tensor) else y
-        if self.loss != "cox":
-            return float(r2_score(y, self.predict(X, offset), sample_weight=sample_weight))
-        return concordance(self._predictor(X, offset)[0], *times_and_events(y), sample_weight)
+        if self.loss == "cox":
+            risk = self._predictor(X, offset)[0]
+            return concordance(risk, *times_and_events(y), sample_weight, strata, entry)
+        self._check_no_follow_up(strata, entry)
+        metric = (
+            partial(d2_pinball_score, alpha=self.quantile) if self.loss == "quantile" else r2_score
+        )
+        return float(metric(y, self.predict(X, offset), sample_weight=sample_weight))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = self.loss != "cox"
-        tags.target_tags.positive_only = self.loss in ("poisson", "gamma")
+        tags.target_tags.positive_only = self.loss in (
+            "poisson",
+            "negative_binomial",
+            "tweedie",
+            "gamma",
+        )
         return tags
 
-    def _objective(self, X: Design, y: Any, weights: Any, offset: Any) -> tuple[GLM, None]:
-        options = {"weights": weights, "offset": offset}
+    def _objective(self, X: Design, y: Any, rows: dict[str, Any]) -> tuple[GLM, None]:
         if self.loss == "cox":
-            return Cox(X, *times_and_events(y), **options), None
+            return Cox(X, *times_and_events(y), ties=self.ties, **rows), None
+        self._check_no_follow_up(rows.get("strata"), rows.get("entry"))
         y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
-        options["intercept"] = self.fit_intercept
+        options = {"intercept": self.fit_intercept, **rows}
         if isinstance(self.loss, Family):
             return GLM(X, y, family=self.loss, **options), None
-        if self.loss == "huber":
-            return Huber(X, y, delta=self.delta, **options), None
         if not isinstance(self.loss, str) or self.loss not in MODELS:
-            names = ", ".join([*MODELS, "huber", "cox"])
-            raise ValueError(f"loss must be one of {names}, or a Family; got {self.loss!r}")
-        return MODELS[self.loss](X, y, **options), None
+            hint = ". For ordered classes use SparseClassifier" * (self.loss == "ordinal")
+            names = ", ".join([*MODELS, "cox"])
+            raise ValueError(f"loss must be one of {names}, or a Family; got {self.loss!r}{hint}")
+        model, settings = MODELS[self.loss]
+        return model(X, y, **{name: getattr(self, name) for name in settings}, **options), None
+
+    def _check_no_follow_up(self, strata: Any, entry: Any) -> None:
+        if strata is not None or entry is not None:
+            raise ValueError(f"strata and entry belong to loss='cox', not to {self.loss!r}")
 
     def _adopt(self, objective: GLM, fit: Result, found: Path | None) -> None:
         super()._adopt(objective, fit, found)
         self._family = objective.link.family
+        self.dispersion_ = None if fit.dispersion is None else as_array(fit.dispersion)[()]

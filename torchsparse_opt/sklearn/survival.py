@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsparse_opt.objectives.glm.survival.baseline import as_strata
 from torchsparse_opt.runtime.inputs import as_finite
 
 PAIRS = 2**22  # compared at a time
@@ -26,8 +27,10 @@ def times_and_events(y: Any) -> tuple[np.ndarray, np.ndarray]:
     return y[:, 0], y[:, 1]
 
 
-def concordance(risk: Tensor, time: Any, event: Any, weights: Any = None) -> float:
-    """Of the pairs whose order of failure is known, the share that `risk` gets right."""
+def concordance(
+    risk: Tensor, time: Any, event: Any, weights: Any = None, strata: Any = None, entry: Any = None
+) -> float:
+    """Of the pairs at risk together whose order of failure is known, the share that is right."""
     weights = torch.ones_like(risk) if weights is None else weights
     given = {"time": time, "event": event, "sample_weight": weights}
     time, event, weights = (
@@ -35,9 +38,17 @@ def concordance(risk: Tensor, time: Any, event: Any, weights: Any = None) -> flo
     )
     if not risk.shape == time.shape == weights.shape:
         raise ValueError(f"X has {len(risk)} rows, and y and sample_weight must have as many")
+    strata = None if strata is None else as_strata(strata, len(risk), risk.device)[0]
+    entry = None if entry is None else as_finite(entry, "entry", risk.dtype, risk.device)
+    if entry is not None and entry.shape != risk.shape:
+        raise ValueError(f"X has {len(risk)} rows but entry has shape {tuple(entry.shape)}")
     right = known = 0.0
     for rows in event.nonzero().split(max(1, PAIRS // len(risk))):
         outlived = (time > time[rows]) | ((time == time[rows]) & (event == 0))
+        if strata is not None:
+            outlived &= strata == strata[rows]
+        if entry is not None:
+            outlived &= entry < time[rows]
         pairs = outlived * weights[rows] * weights
         right += float((pairs * (1 + (risk[rows] - risk).sign()) / 2).sum())
         known += float(pairs.sum())

@@ -3,6 +3,7 @@
 from .auto import Auto
 from .base import Solver, State
 from .classic.arht import ARHT
+from .classic.foba import FoBa
 from .classic.grasp import GraSP
 from .classic.htp import HTP
 from .classic.iht import IHT
@@ -29,6 +30,7 @@ __all__ = [
     "SDAR",
     "Auto",
     "ConvergenceWarning",
+    "FoBa",
     "GraSP",
     "Iterate",
     "LocalSearch",

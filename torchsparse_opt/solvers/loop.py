@@ -98,7 +98,7 @@ class Run:
                 status=self.status or Status.MAX_ITER,
                 n_iter=self.n_iter,
                 history=tuple(self.history),
-                _link=self.problem.objective.link,
+                _link=self.problem.link(self.best),
                 _features=self.problem.feature_names,
             )
 

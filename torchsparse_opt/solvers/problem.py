@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.constraints import Constraint, Partition
-from torchsparse_opt.objectives import Objective, Point
+from torchsparse_opt.objectives import GLM, Objective, Point
+from torchsparse_opt.objectives.glm.prediction import Link
 from torchsparse_opt.objectives.minimize.newton import minimize
 from torchsparse_opt.objectives.minimize.region import Region
 from torchsparse_opt.runtime.inputs import as_finite
@@ -143,6 +144,11 @@ class Problem:
         if self.region is not None:
             coef = self.constraint.project(coef)
         return coef, None if intercept is None else intercept.to(dtype, copy=True)
+
+    def link(self, point: Point) -> Link | None:
+        """What turns the coefficients of this point into predictions, if anything does."""
+        objective = self.objective
+        return objective.fitted_link(point) if isinstance(objective, GLM) else objective.link
 
     def _region(self) -> Region | None:
         constraint, objective = self.constraint, self.objective

@@ -3,6 +3,7 @@
 from typing import Any
 
 from torchsparse_opt.solvers.classic.arht import ARHT
+from torchsparse_opt.solvers.classic.foba import FoBa
 from torchsparse_opt.solvers.classic.grasp import GraSP
 from torchsparse_opt.solvers.classic.htp import HTP
 from torchsparse_opt.solvers.classic.iht import IHT
@@ -19,7 +20,7 @@ from .problem import Problem
 
 SOLVERS: dict[str, type[Solver[Any]]] = {
     kind.__name__.lower(): kind
-    for kind in (Auto, IHT, PGD, HTP, GraSP, NHTP, SDAR, OMP, OMPR, LocalSearch, ARHT)
+    for kind in (Auto, IHT, PGD, HTP, GraSP, NHTP, SDAR, OMP, OMPR, LocalSearch, ARHT, FoBa)
 }
 
 

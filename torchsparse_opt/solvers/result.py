@@ -7,6 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse_opt.objectives.glm.prediction import Link, by_row
+from torchsparse_opt.objectives.glm.profiled.negative_binomial import NegativeBinomialFamily
+from torchsparse_opt.objectives.glm.profiled.ordinal import CumulativeLogit
+from torchsparse_opt.runtime.frames import check_row_order
 
 from .status import Status
 from .summary import summary
@@ -42,7 +45,7 @@ class Result:
 
     @property
     def classes(self) -> list[Any] | None:
-        """The sorted labels of a classification, in the order of `predict`'s columns."""
+        """The labels of a classification, in rising order, as are `predict`'s columns."""
         return None if self._link is None else self._link.classes
 
     @property
@@ -51,9 +54,25 @@ class Result:
         names = self._features if self._link is None else self._link.features
         return None if names is None else list(names)
 
+    @property
+    def thresholds(self) -> Tensor | None:
+        """For `Ordinal`, the rising thresholds between the classes: (classes − 1,)."""
+        if self._link is None or not isinstance(self._link.family, CumulativeLogit):
+            return None
+        return self._link.family.thresholds.to(self.coef, copy=True)
+
+    @property
+    def dispersion(self) -> Tensor | None:
+        """For `NegativeBinomial`, the α of the variance μ + α·μ², in the shape of `intercept`."""
+        if self._link is None or not isinstance(self._link.family, NegativeBinomialFamily):
+            return None
+        dispersion = self._link.family.dispersion
+        alpha = torch.as_tensor(dispersion, dtype=self.coef.dtype, device=self.coef.device)
+        return alpha.squeeze().expand(self.coef.shape[:-1]).clone()
+
     def summary(self) -> str:
         """A table of the selected features, by name where they have names."""
-        return summary(self.coef, self.intercept, self.feature_names, self._link, self._headline())
+        return summary(self)
 
     def predict(self, X: Any, offset: Any = None) -> Tensor:
         """Predictions on the response's scale: means, probabilities, or relative risks.
@@ -68,6 +87,17 @@ class Result:
         link, intercept = self._linear("linear_predictor")
         eta, dtype = link.predictor(X, self.coef, intercept, offset)
         return by_row(eta.to(dtype))
+
+    def survival(self, X: Any, times: Any, strata: Any = None, offset: Any = None) -> Tensor:
+        """For `Cox`, each row's probability of surviving beyond each of `times`: (n, times).
+
+        A stratified model needs `strata`: one label, or one for each row. Past the last event of
+        a stratum its curves stay level.
+        """
+        link, intercept = self._linear("survival")
+        check_row_order(X=X, strata=strata)
+        eta, dtype = link.predictor(X, self.coef, intercept, offset)
+        return link.survival(eta, times, strata).to(dtype)
 
     def to_linear(self) -> nn.Linear:
         """A new layer that computes the linear predictor (logits, for a classifier)."""
@@ -86,10 +116,6 @@ class Result:
             f"Result(loss={self.loss:.6g}, nonzeros={len(self.support)}/{self.coef.numel()}, "
             f"support=[{', '.join(shown)}], status={self.status.name}, n_iter={self.n_iter})"
         )
-
-    def _headline(self) -> str:
-        count = f"{len(self.support)} of {self.coef.numel()} coefficients"
-        return f"{count}, loss {self.loss:.6g}, {self.status.name}"
 
     def _linear(self, method: str) -> tuple[Link, Tensor]:
         if self._link is None or self.intercept is None:

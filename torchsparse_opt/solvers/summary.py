@@ -1,12 +1,16 @@
 """A fitted model as a table."""
 
-from typing import Any
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import torch
-from torch import Tensor
 
-from torchsparse_opt.objectives.glm.prediction import Link
 from torchsparse_opt.runtime.tables import table
+
+if TYPE_CHECKING:
+    from .result import Result
 
 
 class Text(str):
@@ -16,25 +20,23 @@ class Text(str):
         return str(self)
 
 
-def summary(
-    coef: Tensor,
-    intercept: Tensor | None,
-    names: list[Any] | None,
-    link: Link | None,
-    headline: str,
-) -> Text:
-    """A row for each feature in use and a column for each output, under the headline."""
-    weights = torch.atleast_2d(coef).flatten(0, -2)
-    outputs = ["coef"] if len(weights) == 1 else [f"output {j}" for j in range(len(weights))]
-    if link is not None and link.classes is not None and len(weights) > 1:
-        outputs = [str(label) for label in link.classes]
-    rows = [["feature", *outputs]]
-    if intercept is not None and intercept.any():
-        rows.append(["(intercept)", *_cells(intercept.reshape(-1).tolist())])
+def summary(fit: Result) -> Text:
+    """A row for each feature in use and for each other estimate, and a column for each output."""
+    weights, names = torch.atleast_2d(fit.coef).flatten(0, -2), fit.feature_names
+    outputs = fit.classes or [f"output {place}" for place in range(len(weights))]
+    rows = [["feature", *(["coef"] if len(weights) == 1 else map(str, outputs))]]
+    if fit.intercept is not None and fit.intercept.any():
+        rows.append(["(intercept)", *_cells(fit.intercept.reshape(-1).tolist())])
     used = weights.any(0).nonzero()[:, 0]
     for index, values in zip(used.tolist(), weights[:, used].T.tolist(), strict=True):
         rows.append([str(index if names is None else names[index]), *_cells(values)])
-    return Text(f"{headline}\n{table(rows)}")
+    if fit.thresholds is not None and fit.classes is not None:
+        for (low, high), value in zip(pairwise(fit.classes), fit.thresholds.tolist(), strict=True):
+            rows.append([f"({low} | {high})", *_cells([value])])
+    if fit.dispersion is not None:
+        rows.append(["(dispersion)", *_cells(fit.dispersion.reshape(-1).tolist())])
+    count = f"{len(fit.support)} of {fit.coef.numel()} coefficients"
+    return Text(f"{count}, loss {fit.loss:.6g}, {fit.status.name}\n{table(rows)}")
 
 
 def _cells(values: list[float]) -> list[str]:

@@ -16,7 +16,7 @@ from torchsparse_opt.objectives.minimize import newton as minimize
 from torchsparse_opt.optim.closure.objective import ClosurePoint
 from torchsparse_opt.optim.closure.serialization import packed, unpacked
 
-NAMES = ["Auto", "GraSP", "NHTP", "SDAR", "HTP", "OMP", "OMPR", "LocalSearch", "ARHT"]
+NAMES = ["Auto", "GraSP", "NHTP", "SDAR", "HTP", "OMP", "OMPR", "LocalSearch", "ARHT", "FoBa"]
 DATA = datasets.regression(80, 12, 3, snr=50)
 every_optimizer = pytest.mark.parametrize("name", NAMES)
 both_styles = pytest.mark.parametrize("backward", [False, True], ids=["returns", "backward"])

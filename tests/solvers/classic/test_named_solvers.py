@@ -22,6 +22,7 @@ SOLVERS = {
     "ompr": tso.OMPR(),
     "localsearch": tso.LocalSearch(candidates=2),
     "arht": tso.ARHT(restarts=1),
+    "foba": tso.FoBa(),
 }
 
 
@@ -251,6 +252,8 @@ def test_stays_on_the_device_with_few_syncs(solver, budget, device):
         (tso.NHTP, {"eta": np.nan}),
         (tso.SDAR, {"patience": 0}),
         (tso.LocalSearch, {"candidates": 0}),
+        (tso.FoBa, {"nu": 1}),
+        (tso.FoBa, {"overshoot": 0.5}),
         (tso.ARHT, {"restarts": 0}),
         (tso.ARHT, {"smoothness": 0}),
         (tso.ARHT, {"lower_bound": np.inf}),

@@ -160,6 +160,10 @@ class GLM(LinearLoss):
             intercept -= intercept.mean()  # softmax ignores it, so rounding would decide it
         return coef, intercept
 
+    def fitted_link(self, point: Point) -> Link:
+        """The link, with whatever the model estimates at this point beside its coefficients."""
+        return self.link
+
     def caveat(self, point: Point, capacity: int) -> str | None:
         assert isinstance(point, LinearPoint) and self.rows is not None
         if self.l2 > 0:
@@ -231,9 +235,14 @@ class GLM(LinearLoss):
     def _outputs(self) -> int:
         return len(self._y)
 
+    def _family_for(self, shares: Tensor) -> Family:
+        """The family for these row weights, on which one that couples the rows depends."""
+        return self.family
+
     def _weigh(self, weights: Any) -> None:
         """Set everything that depends on the row weights."""
         shares, present = self._shares(weights)
+        self.family = self._family_for(shares)
         y, outputs = self._y, self._outputs()
         unbounded = self.family.separable and self.l2 == 0
         self.response = Response(self.family, y, shares, self._offset, present, outputs, unbounded)

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchsparse_opt.objectives.base import Point
@@ -16,14 +15,22 @@ from torchsparse_opt.runtime.inputs import as_finite, check_all
 from torchsparse_opt.runtime.modes import wide
 
 from .base import GLM
-from .families import LogLink, PoissonFamily
-from .family import Curvature
+from .families import PoissonFamily
+from .family import Family
+from .linear import LinearPoint
+from .prediction import Link
+from .survival.baseline import Baseline, as_strata
+from .survival.likelihood import FollowUp, PartialLikelihood, Risks
+
+FAR = 40.0  # a mean predictor beyond this leaves less than half of float32's range for the risks
 
 
 class Cox(GLM):
     """The negative log partial likelihood (Cox, 1972), divided by the number of rows.
 
-    There is no intercept, and `predict` gives the relative risk exp(X·coef + offset).
+    `predict` gives the risk exp(X·coef + offset) relative to a row of zeros, and `survival` the
+    curves. Where a feature such as a year puts the mean of X·coef beyond ±40, so that this might
+    overflow, the risk is relative to the mean row: `intercept`, otherwise 0, holds the shift.
 
     Args:
         X: (n, p), in any form that `GLM` takes.
@@ -33,10 +40,15 @@ class Cox(GLM):
         ties: how events at one time are treated. With "breslow", integer weights are the same as
             repeated rows. "efron" is less biased when ties are many; under it, tied events
             share their mean weight.
+        strata: (n,) labels, or several columns of them. Each stratum has its own baseline hazard.
+        entry: (n,) when each row came under observation. It is at risk after that, up to and at
+            its `time`, so several rows can describe a subject whose features change.
         l2, weights, offset, standardize, device: see `GLM`.
     """
 
     shift_invariant = True
+    family: PartialLikelihood
+    _strata: list[Any] | None
 
     def __init__(
         self,
@@ -45,6 +57,8 @@ class Cox(GLM):
         event: Any,
         *,
         ties: str = "breslow",
+        strata: Any = None,
+        entry: Any = None,
         l2: float = 0.0,
         weights: Any = None,
         offset: Any = None,
@@ -60,12 +74,12 @@ class Cox(GLM):
         if ties not in ("breslow", "efron"):
             raise ValueError(f"ties must be 'breslow' or 'efron', got {ties!r}")
         self.ties = ties
-        check_row_order(X=X, time=time, event=event)
-        # A result holds on to this family, for its exponential link. `_weigh` sets the real one,
-        # which holds the times.
+        check_row_order(X=X, time=time, event=event, strata=strata, entry=entry)
+        # A result holds on to this family, for its exponential link. `_family_for` makes the real
+        # one, which holds the times.
         super().__init__(
             X,
-            (time, event),
+            (time, event, entry, strata),
             family=PoissonFamily(),
             intercept=False,
             l2=l2,
@@ -94,9 +108,36 @@ class Cox(GLM):
             )
         return super().caveat(point, capacity)
 
+    def decode(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        coef, _ = super().decode(x)
+        mean = coef @ self._center
+        return coef, torch.where(mean.abs() > FAR, -mean, 0.0)
+
+    def fitted_link(self, point: Point) -> Link:
+        assert isinstance(point, LinearPoint)
+        sets, rows, (coef, intercept) = self.family, self._rows, self.decode(point.x)
+        log_jumps = sets.event_weights.log() - Risks(sets, point.eta[0]).log_denominators
+        log_jumps -= coef @ self._center + intercept
+        order = rows.strata[sets.events].flip(0).argsort(stable=True)
+        parts = (rows.time[sets.events], rows.strata[sets.events], log_jumps)
+        times, strata, log_jumps = (part.flip(0)[order].cpu() for part in parts)
+        return replace(self.link, baseline=Baseline(times, strata, log_jumps, self._strata))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_time" in state:  # saved by release 0.1.0, which laid out its risk sets otherwise
+            self._targets((vars(self).pop("_time"), self._y[0], None, None))
+            self._weigh(self.weights)
+
     def _targets(self, y: Any) -> tuple[Tensor, None]:
-        self._time, event = self._column(y[0], "time"), self._column(y[1], "event")
+        time, event = self._column(y[0], "time"), self._column(y[1], "event")
         check_all((event == 0) | (event == 1), event, "event", "be 1 (event) or 0 (censored)")
+        entry = torch.full_like(time, -math.inf) if y[2] is None else self._column(y[2], "entry")
+        check_all(entry < time, entry, "entry", "come before time in every row")
+        strata, self._strata = torch.zeros_like(time, dtype=torch.long), None
+        if y[3] is not None:
+            strata, self._strata = as_strata(y[3], len(time), self.device)
+        self._rows = FollowUp(entry, time, event > 0, strata)
         return event[None], None
 
     def _column(self, values: Any, name: str) -> Tensor:
@@ -105,110 +146,10 @@ class Cox(GLM):
             raise ValueError(f"X has {n} rows but {name} has shape {tuple(column.shape)}")
         return column.flatten()
 
+    def _family_for(self, shares: Tensor) -> Family:
+        weights = torch.ones_like(self._rows.time) if self.weights is None else self.weights
+        return PartialLikelihood(self._rows, weights, self.ties == "efron")
+
     def _weigh(self, weights: Any) -> None:
-        counts = torch.ones_like(self._time) if weights is None else self._checked_weights(weights)
-        self.family = PartialLikelihood(self._time, self._y[0] > 0, counts, self.ties == "efron")
         super()._weigh(weights)
         self.floor = self.family.saturated
-
-
-class PartialLikelihood(LogLink):
-    """The risk sets of one data set, laid out so that each is a running sum.
-
-    Rows of positive weight are sorted from the latest time to the earliest, with events after the
-    rows censored at their time. If an event's ties fill the places `first` to `last`, its
-    denominator is f·(sum of risks before `first`) + (1 − f)·(sum up to `last`). Breslow's f is 0;
-    Efron's is 0, 1/d, ..., (d − 1)/d over d ties.
-    """
-
-    elementwise = False
-    by_rows = False
-    saturates = True
-
-    def __init__(self, time: Tensor, event: Tensor, weights: Tensor, efron: bool) -> None:
-        rows = (weights > 0).nonzero()[:, 0]
-        rows = rows[event[rows].argsort(stable=True)]
-        self.rows = rows[time[rows].argsort(descending=True, stable=True)]
-        self.log_weights = weights[self.rows].log()
-        places = event[self.rows].nonzero()[:, 0]
-        self.events = self.rows[places]
-        _, tie, sizes = time[self.events].unique_consecutive(
-            return_inverse=True, return_counts=True
-        )
-        rank = torch.arange(len(tie), device=tie.device) - (sizes.cumsum(0) - sizes)[tie]
-        size = sizes[tie].to(weights.dtype)
-        tied_weight = weights.new_zeros(len(sizes)).index_add_(0, tie, weights[self.events])[tie]
-        f = rank / size * efron
-        first = places - rank
-        self.ends = torch.stack([first, first + sizes[tie]])  # into sums that start with a zero
-        self.log_mix = torch.stack([f, 1 - f]).log()
-        self.shares = tied_weight / size / weights.sum()  # of each event's denominator in the loss
-        self.boost = tied_weight / size / weights[self.events]
-        self.saturated = float(self.shares @ (tied_weight * (1 - f)).log())
-
-    def loss(self, eta: Tensor, y: Tensor) -> Tensor:
-        terms = self.boost * Risks(self, eta).log_denominators - eta[..., self.events]
-        return torch.zeros_like(eta).index_copy(-1, self.events, terms)
-
-    def gradient(self, eta: Tensor, y: Tensor, w: Tensor) -> Tensor:
-        return Risks(self, eta).spread(self.shares) - y * w
-
-    def hessian(self, eta: Tensor, y: Tensor, w: Tensor) -> Curvature:
-        return RiskSetCurvature(Risks(self, eta))
-
-
-class Risks:
-    """The matrix P (events, n) of each row's share of each event's risk, applied in O(n)."""
-
-    def __init__(self, sets: PartialLikelihood, eta: Tensor) -> None:
-        self.sets, self.n = sets, eta.shape[-1]
-        self.log_risks = eta[..., sets.rows] + sets.log_weights
-        self.log_sums = self.log_risks.logcumsumexp(-1)
-        self.log_parts = (
-            F.pad(self.log_sums, (1, 0), value=-torch.inf)[..., sets.ends] + sets.log_mix
-        )
-        self.log_denominators = torch.logaddexp(*self.log_parts.unbind(-2))
-
-    @cached_property
-    def parts(self) -> Tensor:
-        """How each denominator divides between its two running sums: (..., 2, events)."""
-        return (self.log_parts - self.log_denominators[..., None, :]).exp()
-
-    def average(self, u: Tensor) -> Tensor:
-        """Pu: the mean of u (..., n) over each event's risk set."""
-        means = _scaled_cumsum(u[..., self.sets.rows], self.log_risks, -self.log_sums)
-        return (F.pad(means, (1, 0))[..., self.sets.ends] * self.parts).sum(-2)
-
-    def spread(self, v: Tensor) -> Tensor:
-        """Pᵀv: each event's v (..., events), divided among the rows at risk."""
-        parts = (self.parts * v[..., None, :]).flatten(-2)
-        due = parts.new_zeros(*parts.shape[:-1], len(self.sets.rows) + 1)
-        due = due.index_add_(-1, self.sets.ends.flatten(), parts)[..., 1:]
-        shares = _scaled_cumsum(due.flip(-1), -self.log_sums.flip(-1), self.log_risks.flip(-1))
-        return due.new_zeros(*due.shape[:-1], self.n).index_copy_(
-            -1, self.sets.rows, shares.flip(-1)
-        )
-
-
-class RiskSetCurvature(Curvature):
-    """diag(Pᵀs) − Pᵀdiag(s)P, for the events' shares s: a sum of covariances over risk sets."""
-
-    def __init__(self, risks: Risks) -> None:
-        super().__init__(risks.spread(risks.sets.shares))
-        self.risks, self.shares = risks, risks.sets.shares
-
-    def apply(self, u: Tensor) -> Tensor:
-        return self.weights * u - self.risks.spread(self.shares * self.risks.average(u))
-
-    def coupling(self, columns: Tensor, outputs: Tensor) -> Tensor:
-        return self.risks.average(columns) * self.shares.sqrt()
-
-
-def _scaled_cumsum(values: Tensor, inner: Tensor, outer: Tensor) -> Tensor:
-    """exp(outer)·cumsum(values·exp(inner)), where the exponentials alone might overflow."""
-    least, most = inner.aminmax()
-    if most - least < math.log(torch.finfo(inner.dtype).max) / 2:
-        return (values * (inner - most).exp()).cumsum_(-1).mul_((outer + most).exp())
-    signed = torch.stack([values, -values]).clamp_(min=0).log_()
-    positive, negative = ((side + inner).logcumsumexp(-1).add_(outer).exp_() for side in signed)
-    return positive - negative

@@ -220,6 +220,7 @@ class QuantileFamily(Family):
 
     quantile: float
     smooth = False
+    convex = True
 
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:
         return (eta - y) * self.slope(eta, y)

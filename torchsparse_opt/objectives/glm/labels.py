@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsparse_opt.runtime.frames import category_order
 from torchsparse_opt.runtime.inputs import (
     as_finite,
     as_tensor,
@@ -16,6 +17,7 @@ from torchsparse_opt.runtime.inputs import (
 )
 from torchsparse_opt.runtime.modes import wide
 from torchsparse_opt.runtime.ranks import Ranks
+from torchsparse_opt.runtime.warn import warn
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ def with_all_classes(y: Any, ranks: Ranks, device: torch.device) -> Any:
     """y, in a form that also knows the classes which only other processes hold."""
     with ranks.agreed():
         matrix = _is_matrix(y)
-        own = [] if matrix else _distinct(y, device)[1]
+        own = [] if matrix else distinct(y, device)[1]
     if fractions := [label for label in own if _is_fraction(label)]:
         own = own[:3] + fractions[:1]  # enough to tell probabilities from two classes
     try:
@@ -72,14 +74,38 @@ def class_targets(y: Any, device: torch.device) -> tuple[Tensor, list[Any] | Non
     return one_hot.scatter_(1, codes[:, None], 1.0), classes
 
 
-def check_present(y: Any) -> None:
+def ordered_targets(y: Any, order: Any, device: torch.device) -> tuple[Tensor, list[Any]]:
+    """Each row's rank among the classes that occur, and those classes from the lowest up."""
+    if _is_matrix(y):
+        raise ValueError(f"y must hold one label for each row, got shape {tuple(np.shape(y))}")
+    codes, classes = _encode(y, device)
+    _check_several(classes)
+    order = category_order(y) if order is None else np.asarray(order, dtype=object).tolist()
+    if order is None:
+        if isinstance(classes[0], str | bytes):
+            warn(
+                f"the labels of y have no order of their own, and were sorted as {classes!r:.200}: "
+                "make y an ordered categorical, or list them from the lowest up as classes="
+            )
+        return codes, classes
+    if not isinstance(order, list) or len(set(order)) < len(order):
+        raise ValueError(f"classes must list each label once, got {order!r:.200}")
+    if unknown := [label for label in classes if label not in order]:
+        raise ValueError(f"y holds {unknown[0]!r}, which classes does not list")
+    ranked = sorted(classes, key=order.index)
+    return codes.new_tensor([ranked.index(label) for label in classes])[codes], ranked
+
+
+def check_present(y: Any, name: str = "y") -> None:
     """Refuse None and NaN among labels. In a list of strings, numpy would make a class of NaN."""
-    check_unmasked(y, "y")
+    check_unmasked(y, name)
     kind = np.asarray(y).dtype.kind
     if kind == "O" or (kind in "US" and not isinstance(y, np.ndarray)):
         for place, label in enumerate(np.asarray(y, dtype=object).flat):
             if label is None or (isinstance(label, float | np.floating) and label != label):
-                raise ValueError(f"y has missing labels (y[{place}] is {label}): remove those rows")
+                raise ValueError(
+                    f"{name} has missing labels ({name}[{place}] is {label}): remove those rows"
+                )
 
 
 def _is_fraction(label: Any) -> bool:
@@ -98,13 +124,13 @@ def _probabilities(y: Any, device: torch.device) -> Tensor:
 
 
 def _encode(y: Any, device: torch.device) -> tuple[Tensor, list[Any]]:
-    """Each row's position among the sorted distinct labels, and those labels."""
+    """As `distinct`, but among the classes of all the processes if y is a `Shard`."""
     if isinstance(y, Shard):
-        (codes, own), classes = _distinct(y.labels, device), y.classes
+        (codes, own), classes = distinct(y.labels, device), y.classes
         places = {label: place for place, label in enumerate(classes)}
         codes = codes.new_tensor([places.get(label, 0) for label in own])[codes]
     else:
-        codes, classes = _distinct(y, device)
+        codes, classes = distinct(y, device)
     return codes, classes
 
 
@@ -113,22 +139,23 @@ def _check_several(classes: list[Any]) -> None:
         raise ValueError(f"y holds one class only ({classes[0]!r}); at least two are needed")
 
 
-def _distinct(y: Any, device: torch.device) -> tuple[Tensor, list[Any]]:
+def distinct(y: Any, device: torch.device, name: str = "y") -> tuple[Tensor, list[Any]]:
+    """Each row's position among the sorted distinct labels, and those labels."""
     if isinstance(y, Tensor):
-        y = as_tensor(y, "y", device).flatten()
-        check_finite(y, "y")
+        y = as_tensor(y, name, device).flatten()
+        check_finite(y, name)
         labels, codes = y.unique(return_inverse=True)
     else:
-        check_present(y)
+        check_present(y, name)
         y = np.asarray(y).ravel()
         if y.dtype.kind == "f":
-            check_finite(as_tensor(y, "y"), "y")
+            check_finite(as_tensor(y, name), name)
         try:
             labels, positions = np.unique(y, return_inverse=True)
         except TypeError as error:
-            raise ValueError("y has missing labels, or labels of several types") from error
-        codes = as_tensor(positions, "y", device)
+            raise ValueError(f"{name} has missing labels, or labels of several types") from error
+        codes = as_tensor(positions, name, device)
     classes = labels.tolist()
     if any(label != label for label in classes):
-        raise ValueError("y has missing labels: remove those rows")
+        raise ValueError(f"{name} has missing labels: remove those rows")
     return codes, classes

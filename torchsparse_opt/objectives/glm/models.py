@@ -5,7 +5,16 @@ from typing import Any
 from torchsparse_opt.runtime.inputs import as_number
 
 from .base import GLM
-from .families import Bernoulli, Categorical, GammaFamily, Gaussian, HuberFamily, PoissonFamily
+from .families import (
+    Bernoulli,
+    Categorical,
+    GammaFamily,
+    Gaussian,
+    HuberFamily,
+    PoissonFamily,
+    QuantileFamily,
+    TweedieFamily,
+)
 
 
 class LeastSquares(GLM):
@@ -52,3 +61,34 @@ class Huber(GLM):
     def __init__(self, X: Any, y: Any, *, delta: float = 1.0, **options: Any) -> None:
         family = HuberFamily(as_number(delta, "delta", positive=True))
         super().__init__(X, y, family=family, **options)
+
+
+class Tweedie(GLM):
+    """The log link with a variance proportional to μ^power, fitted by quasi-likelihood.
+
+    The loss is the mean of μ^(2 − power)/(2 − power) − y·μ^(1 − power)/(1 − power). A power between
+    1 and 2 suits amounts with exact zeros, such as insurance claims. 1 gives `Poisson`'s loss and 2
+    `Gamma`'s; from 2 on, y must be positive.
+    """
+
+    def __init__(self, X: Any, y: Any, *, power: float = 1.5, **options: Any) -> None:
+        if (power := as_number(power, "power")) < 1:
+            raise ValueError(f"power must be at least 1, got {power:g}; for 0 use LeastSquares")
+        limits = {1.0: PoissonFamily(), 2.0: GammaFamily()}
+        super().__init__(X, y, family=limits.get(power, TweedieFamily(power)), **options)
+
+
+class Quantile(GLM):
+    """The mean pinball loss, whose best prediction is the given quantile of y."""
+
+    family: QuantileFamily
+
+    def __init__(self, X: Any, y: Any, *, quantile: float = 0.5, **options: Any) -> None:
+        if not 0 < (level := as_number(quantile, "quantile")) < 1:
+            raise ValueError(f"quantile must lie between 0 and 1, such as 0.9, got {quantile}")
+        super().__init__(X, y, family=QuantileFamily(level), **options)
+
+    def _weigh(self, weights: Any) -> None:
+        super()._weigh(weights)
+        y = self._y if self._offset is None else self._y - self._offset
+        self._baseline = self.quantiles(y, self.family.quantile)

@@ -12,6 +12,7 @@ from torchsparse_opt.runtime.inputs import as_finite, check_finite
 from torchsparse_opt.runtime.modes import plain_mode, wide
 
 from .family import Family
+from .survival.baseline import Baseline
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Link:
     family: Family
     classes: list[Any] | None = None
     features: list[Any] | None = None
+    baseline: Baseline | None = None  # of a Cox model
 
     def predict(self, X: Any, coef: Tensor, intercept: Tensor, offset: Any = None) -> Tensor:
         """Predictions on the response's scale: (n,) or (n, outputs), on the device of X."""
@@ -47,6 +49,16 @@ class Link:
             if offset is not None:
                 eta = eta + as_offset(offset, len(eta), n, design.device)
             return eta, design.dtype
+
+    def survival(self, eta: Tensor, times: Any, strata: Any) -> Tensor:
+        """The survival curves of a Cox model, from its linear predictor (1, n)."""
+        if self.baseline is None:
+            raise TypeError(
+                "survival curves need a Cox model, fitted by a release after 0.1.0: this fit has "
+                "no baseline hazard"
+            )
+        with plain_mode(eta.device):
+            return self.baseline.survival(eta[0], times, strata)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -284,6 +284,12 @@ class LocalSearch(ClosureOptimizer):
     _solver = solvers.LocalSearch
 
 
+class FoBa(ClosureOptimizer):
+    """`tso.FoBa`, forward and backward greedy steps, as an optimizer. See `ClosureOptimizer`."""
+
+    _solver = solvers.FoBa
+
+
 class ARHT(ClosureOptimizer):
     """`tso.ARHT`, regularised hard thresholding, as an optimizer. See `ClosureOptimizer`."""
 

@@ -27,7 +27,7 @@ from .loss import ClosureLoss
 from .objective import ClosureObjective
 from .product import combined
 
-GROWERS = (solvers.OMP, solvers.OMPR, solvers.LocalSearch, solvers.ARHT)
+GROWERS = (solvers.OMP, solvers.OMPR, solvers.LocalSearch, solvers.ARHT, solvers.FoBa)
 
 
 class Plan:

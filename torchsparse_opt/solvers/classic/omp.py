@@ -6,6 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.problem import Problem
@@ -55,10 +56,15 @@ class OMP(Solver[OMPState]):
         return _before_adding(problem, trial)
 
 
-def _before_adding(problem: Problem, point: Point) -> OMPState:
+def next_unit(problem: Problem, point: Point, constraint: Constraint | None = None) -> Tensor:
+    """The mask of the outsider of largest gradient for which the budget has room, if any."""
     own = problem.support(point.x)
     gains = problem.gains(point, ranking_metric(problem, point)).masked_fill(own, 0)
     # Each member outweighs all the outsiders together, so the selection only fills what is left.
-    room = problem.select(torch.where(own, 2.0, (gains / gains.sum()).nan_to_num(0)))
-    entering = best_unit(problem, gains, room & (gains > 0))
+    room = problem.select(torch.where(own, 2.0, (gains / gains.sum()).nan_to_num(0)), constraint)
+    return best_unit(problem, gains, room & (gains > 0))
+
+
+def _before_adding(problem: Problem, point: Point) -> OMPState:
+    entering = next_unit(problem, point)
     return OMPState(point, entering, status=None if entering.any() else final_status(point))

@@ -1,0 +1,1 @@
+"""Models with a few parameters beside the coefficients, which are minimised out."""
