@@ -75,7 +75,7 @@ MODULES = {
     "prune.reconstruction": "prune.layerwise.reconstruction",
     "prune.replay": "prune.calibration.replay",
     "prune.spool": "prune.calibration.disk_list",
-    "prune.surgery": "prune.compaction.surgery",
+    "prune.surgery": "prune.units.surgery",
     "prune.targets": "prune.lookup",
     "prune.trace": "prune.calibration.trace",
     "selection.model": "selection.packed",

@@ -5,6 +5,7 @@ from .compaction.loading import load_compact
 from .heads.api import head, head_curve
 from .heads.curve import Curve
 from .layerwise.api import layers
+from .narrowing.api import structured
 from .report import LayerReport, Report
 from .torch_masks import attach_masks, masks
 
@@ -19,4 +20,5 @@ __all__ = [
     "layers",
     "load_compact",
     "masks",
+    "structured",
 ]

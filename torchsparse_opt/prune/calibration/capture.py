@@ -51,6 +51,15 @@ class Capture:
         self.trace = Trace(self.caller, self._batches[0])
         return self.trace
 
+    @property
+    def first_batch(self) -> Batch:
+        return self._batches[0]
+
+    def rewind(self) -> None:
+        """Forget the finished modules, so that the stages can be visited again from the first."""
+        self._dense.close()
+        self._pruned.close()
+
     def stages(self, layers: Sequence[Layer]) -> list[Stage]:
         """The layers in the order in which the model first applies them; unused ones last."""
         applied = self.trace.applications

@@ -1,6 +1,9 @@
-"""Proving which layers write and read the same neurons, from a trace of the whole model."""
+"""Proving which layers write and read the same units, from a `torch.fx` graph of the model.
 
-import copy
+This needs no example, and covers training mode and optional inputs too. But it knows no shapes,
+so attention is beyond it.
+"""
+
 import inspect
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -12,28 +15,47 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, fx, nn
 
+from torchsparse_opt.models import Layer
+from torchsparse_opt.prune.units.groups import HOST, Axis, UnitGroup, input_axis, output_axis
+from torchsparse_opt.prune.units.surgery import is_plain, is_transposed, shallow_copy
+
 from .operations import Kind, Operation, classify
 
 
 @dataclass(frozen=True)
-class Units:
-    """Neurons or channels that `writers` produce and that nothing but `readers` takes in.
+class Subgraph:
+    """The nodes between some `writers` and all the `readers` of their outputs.
 
-    Between them lie only operations that treat each unit by itself. `steps` lists them all in
-    the order in which they run; a layer is a step once for each of its roles.
+    Between them lie only operations that treat each unit by itself, of which `per_unit` have
+    parameters. `steps` lists them all in the order in which they run.
     """
 
     writers: tuple[str, ...]
-    norms: tuple[str, ...]
+    per_unit: tuple[str, ...]
     readers: tuple[str, ...]
     steps: tuple[tuple[fx.Node, Operation], ...]
 
     @property
     def modules(self) -> tuple[tuple[str, ...], ...]:
-        return self.writers, self.norms, self.readers
+        return self.writers, self.per_unit, self.readers
 
-    def constants(self, model: Any) -> dict[str, Tensor]:
-        """What each reader gets from each unit, if the writers' weights for it are zero."""
+    def group(self, model: nn.Module, layers: Mapping[str, Layer]) -> UnitGroup:
+        writers, readers = (tuple(layers[name] for name in x) for x in (self.writers, self.readers))
+        units = torch.arange(_sizes(writers[0].module)[0], device=HOST)
+        axes = {}
+        for name in self.writers + self.per_unit:
+            for key, tensor in model.get_submodule(name).state_dict(prefix=f"{name}.").items():
+                if tensor.ndim:
+                    axes[output_axis(layers[name]) if tensor.ndim > 1 else Axis(key, 0)] = units
+        for reader in readers:  # after flattening, a channel is several inputs
+            axes[input_axis(reader)] = units.repeat_interleave(
+                _sizes(reader.module)[1] // len(units)
+            )
+        kind = "channels" if writers[0].weight.ndim > 2 else "neurons"
+        return UnitGroup(kind, units, axes, writers, readers)
+
+    def constants(self, model: Any, layers: Mapping[str, Layer]) -> dict[Layer, Tensor]:
+        """What each reader gets at each input if that is the same for all data; elsewhere NaN."""
         values: dict[fx.Node, Tensor] = {}
         received = {}
         for node, step in self.steps:
@@ -41,36 +63,50 @@ class Units:
             if step.kind is not Kind.LAYER:
                 values[node] = _evaluate(node, step, module, values)
             elif step.module in self.readers:
-                received[step.module] = values[step.inputs[0]][0].clone()
+                units = values[step.inputs[0]][0]
+                received[layers[step.module]] = units.repeat_interleave(
+                    _sizes(module)[1] // len(units)
+                )
             else:
-                zeros = module.weight.new_zeros(1, len(module.weight))
-                values[node] = zeros if module.bias is None else zeros + module.bias
+                weight = layers[step.module].oriented(module.weight)
+                unknown = weight.new_zeros(1, len(weight)).masked_fill(
+                    weight.flatten(1).any(1), torch.nan
+                )
+                values[node] = _plus_bias(unknown, module)
         return received
 
 
-def traced_units(model: nn.Module) -> list[Units]:
-    """By `torch.fx`: what holds in training and in evaluation, with and without optional inputs."""
+class _Tracer(fx.Tracer):
+    def is_leaf_module(self, module: nn.Module, name: str) -> bool:
+        return is_plain(module) or super().is_leaf_module(module, name)
+
+
+def traced_subgraphs(model: nn.Module) -> tuple[list[Subgraph], set[str]]:
+    """What holds in training and in evaluation, with and without optional inputs.
+
+    Also returns the writers of the subgraphs that hold in only some of these cases.
+    """
     parameters = inspect.signature(model.forward).parameters.values()
     absent = {p.name: None for p in parameters if p.default is None}
     found = [
-        list(_units(fx.Tracer().trace(_stand_in(model).train(training), given), model, {}))
+        # Tracing leaves marks on a model, hence the copy.
+        list(_subgraphs(_Tracer().trace(shallow_copy(model).train(training), given), model))
         for training in (False, True)
         for given in ([{}, absent] if absent else [{}])
     ]
-    always = set.intersection(*({units.modules for units in variant} for variant in found))
-    return [units for units in found[0] if units.modules in always]
+    always = set.intersection(*({each.modules for each in variant} for variant in found))
+    sometimes = {
+        name for each in chain(*found) if each.modules not in always for name in each.writers
+    }
+    return [each for each in found[0] if each.modules in always], sometimes
 
 
-def exported_units(model: nn.Module, args: Any, kwargs: Any) -> list[Units]:
-    """By `torch.export`: what holds in evaluation, for calls of this form."""
-    program = torch.export.export(_stand_in(model), args, kwargs, strict=False)
-    signature = program.graph_signature
-    names = {**signature.inputs_to_parameters, **signature.inputs_to_buffers}
-    state = {node: names[node.name] for node in program.graph.nodes if node.name in names}
-    return list(_units(program.graph, model, state))
+def pads_with_zeros(layer: Any) -> bool:
+    padded = any(getattr(layer, "_reversed_padding_repeated_twice", ()))
+    return padded and layer.padding_mode == "zeros"
 
 
-def encoder_units(model: nn.Module) -> Iterator[Units]:
+def encoder_subgraphs(model: nn.Module) -> Iterator[Subgraph]:
     """The hidden units of torch's transformer layers, which `torch.fx` does not look into."""
     for name, module in model.named_modules():
         known = type(module) in (nn.TransformerEncoderLayer, nn.TransformerDecoderLayer)
@@ -80,29 +116,23 @@ def encoder_units(model: nn.Module) -> Iterator[Units]:
             hidden = graph.call_function(module.activation, (hidden,))
             hidden = graph.call_module(f"{prefix}dropout", (hidden,))
             graph.output(graph.call_module(f"{prefix}linear2", (hidden,)))
-            yield from _units(graph, model, {})
+            yield from _subgraphs(graph, model)
 
 
-def _stand_in(model: nn.Module) -> nn.Module:
-    """A copy that shares the parameters, since tracing leaves marks."""
-    return copy.deepcopy(model, {id(p): p for p in model.parameters()})
-
-
-def _units(graph: fx.Graph, model: nn.Module, state: Mapping[fx.Node, str]) -> Iterator[Units]:
-    operations = {node: classify(node, model, state) for node in graph.nodes}
+def _subgraphs(graph: fx.Graph, model: nn.Module) -> Iterator[Subgraph]:
+    operations = {node: classify(node, model) for node in graph.nodes}
     runs = Counter(step.module for step in operations.values())
-    touched = [str(node.target) for node in graph.nodes if node.op == "get_attr"]
-    touched += [name for node, name in state.items() if len(node.users) > 1]
+    touched = (str(node.target) for node in graph.nodes if node.op == "get_attr")
     read_elsewhere = {name.rpartition(".")[0] for name in touched}
     seen: set[fx.Node] = set()
     for node, step in operations.items():
         if step.kind is Kind.LAYER and node not in seen:
             carriers = _component(node, operations)
             seen |= carriers
-            units = _closed(carriers, operations, model)
-            names = () if units is None else tuple(chain(*units.modules))
-            if units and all(runs[name] == 1 and name not in read_elsewhere for name in names):
-                yield units
+            found = _closed(carriers, operations, model)
+            names = () if found is None else tuple(chain(*found.modules))
+            if found and all(runs[name] == 1 and name not in read_elsewhere for name in names):
+                yield found
 
 
 def _component(start: fx.Node, operations: Mapping[fx.Node, Operation]) -> set[fx.Node]:
@@ -119,8 +149,8 @@ def _component(start: fx.Node, operations: Mapping[fx.Node, Operation]) -> set[f
 
 def _closed(
     carriers: set[fx.Node], operations: Mapping[fx.Node, Operation], model: nn.Module
-) -> Units | None:
-    """The units that these nodes carry, if they come from layers alone and go to layers alone."""
+) -> Subgraph | None:
+    """The subgraph of these nodes, if their units come from layers alone and go to layers alone."""
     users = {user for node in carriers for user in node.users} - carriers
     readers = {user for user in users if operations[user].kind is Kind.LAYER}
     steps = tuple(item for item in operations.items() if item[0] in carriers | readers)
@@ -130,11 +160,11 @@ def _closed(
     if leaks or foreign or loops or not readers or not _aligned(steps, readers, model):
         return None
 
-    def names(kind: Kind, among: set[fx.Node]) -> tuple[str, ...]:
-        return tuple(step.module for node, step in steps if step.kind is kind and node in among)
+    def names(among: set[fx.Node], *kinds: Kind) -> tuple[str, ...]:
+        return tuple(step.module for node, step in steps if step.kind in kinds and node in among)
 
-    writers, norms = names(Kind.LAYER, carriers), names(Kind.NORM, carriers)
-    return Units(writers, norms, names(Kind.LAYER, readers), steps)
+    per_unit = names(carriers, Kind.NORM, Kind.DEPTHWISE)
+    return Subgraph(names(carriers, Kind.LAYER), per_unit, names(readers, Kind.LAYER), steps)
 
 
 def _aligned(steps: Any, readers: set[fx.Node], model: Any) -> bool:
@@ -143,16 +173,18 @@ def _aligned(steps: Any, readers: set[fx.Node], model: Any) -> bool:
     widths = set()
     for node, step in steps:
         module = model.get_submodule(step.module)
-        own = len(getattr(module, "kernel_size", ())) if step.kind is Kind.LAYER else step.dims
+        own = module.weight.ndim - 2 if step.kind in (Kind.LAYER, Kind.DEPTHWISE) else step.dims
         if step.kind is Kind.LAYER and node not in readers:
             dims[node] = own
-            widths.add(len(module.weight))
+            widths.add(_sizes(module)[0])
             continue
         given, *others = {dims[source] for source in step.inputs}
         width = min(widths)
         if step.kind is Kind.LAYER:
-            inputs = module.weight.shape[1]
+            inputs = _sizes(module)[1]
             fits = (own, inputs % width) == (0, 0) if given < 0 else (own, inputs) == (given, width)
+        elif step.kind is Kind.DEPTHWISE:
+            fits = (own, module.groups) == (given, width)
         elif step.kind is Kind.NORM:
             fits = module.num_features == width and type(module).__name__[-2] == str(given or 1)
         else:
@@ -164,11 +196,19 @@ def _aligned(steps: Any, readers: set[fx.Node], model: Any) -> bool:
 
 
 def _evaluate(node: fx.Node, step: Operation, module: Any, values: dict[fx.Node, Tensor]) -> Tensor:
-    """One step on a single row. Views stay views, so that in-place steps act as they really do."""
+    """One step on a single row, in which NaN stands for a value that depends on the data.
+
+    Views stay views, so that in-place steps act as they really do.
+    """
     x = values[step.inputs[0]]
+    if step.kind is Kind.DEPTHWISE:
+        filters = module.weight.flatten(1)
+        x = x.where(x == 0, torch.nan) if pads_with_zeros(module) else x
+        return _plus_bias((x * filters.sum(1)).where(filters.any(1), 0), module)
     if step.kind is Kind.NORM:
         if module.running_mean is None:
             return torch.full_like(x, torch.nan)
+        x = x if module.weight is None else x.where(module.weight != 0, 0)
         statistics = module.running_mean, module.running_var
         return F.batch_norm(x, *statistics, module.weight, module.bias, eps=module.eps)
     if step.kind is not Kind.POINTWISE:
@@ -177,3 +217,13 @@ def _evaluate(node: fx.Node, step: Operation, module: Any, values: dict[fx.Node,
     if node.op == "call_method":
         return getattr(args[0], str(node.target))(*args[1:], **kwargs)
     return (module if node.op == "call_module" else node.target)(*args, **kwargs)  # type: ignore[operator]
+
+
+def _sizes(layer: Any) -> tuple[int, int]:
+    """The numbers of outputs and of inputs."""
+    first, second = layer.weight.shape[:2]
+    return (second, first) if is_transposed(layer) else (first, second)
+
+
+def _plus_bias(x: Tensor, layer: Any) -> Tensor:
+    return x if layer.bias is None else x + layer.bias

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsparse_opt.prune.units.surgery import is_transposed, put
+
 from .modules import SelectedInputs, SparseLinear
-from .surgery import keep_inputs
 
 DENSEST = 0.3  # share of non-zeros above which a sparse layout is not worth a trial
 MARGIN = 1.15  # by which it must win, so that noise does not decide
@@ -17,15 +18,15 @@ TRIALS = 7
 def best_layout(layer: Any, rows: int, sparse: bool | None) -> nn.Module:
     """The layer without its dead inputs, or in compressed rows. It may be changed."""
     weight = layer.weight
-    eligible = type(layer) is nn.Linear and weight.count_nonzero() <= DENSEST * weight.numel()
-    rival = SparseLinear.from_dense(layer) if eligible and sparse is not False else None
+    eligible = weight.ndim == 2 and weight.count_nonzero() <= DENSEST * weight.numel()
+    candidate = SparseLinear.from_dense(layer) if eligible and sparse is not False else None
     dense = _without_dead_inputs(layer)
-    if rival is None or size_in_bytes(rival) >= size_in_bytes(dense):
+    if candidate is None or size_in_bytes(candidate) >= size_in_bytes(dense):
         return dense
     if sparse:
-        return rival
-    seconds = _seconds([dense, rival], weight.new_ones(rows, weight.shape[1]))
-    return rival if MARGIN * seconds[1] < seconds[0] else dense
+        return candidate
+    seconds = _seconds([dense, candidate], weight.new_ones(rows, candidate.in_features))
+    return candidate if MARGIN * seconds[1] < seconds[0] else dense
 
 
 def size_in_bytes(module: nn.Module) -> int:
@@ -33,12 +34,13 @@ def size_in_bytes(module: nn.Module) -> int:
 
 
 def _without_dead_inputs(layer: Any) -> nn.Module:
-    used = layer.weight.transpose(0, 1).flatten(1).any(1)
+    dim = 1 - is_transposed(layer)
+    used = layer.weight.transpose(0, dim).flatten(1).any(1)
     used[0] |= ~used.any()  # layers of no width do not run
     if used.all() or getattr(layer, "groups", 1) > 1:
         return layer
     index = used.nonzero()[:, 0]
-    keep_inputs(layer, index, len(used))
+    put(layer, "weight", layer.weight.index_select(dim, index))
     return SelectedInputs(layer, index, len(used))
 
 

@@ -7,18 +7,31 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse_opt.models import require_module
+from torchsparse_opt.prune.units import attributes
+from torchsparse_opt.prune.units.configs import Lengths, pretrained_parts, shapes_of
+from torchsparse_opt.prune.units.groups import Axis
+from torchsparse_opt.prune.units.resizing import exact_configs, restate
+from torchsparse_opt.prune.units.surgery import (
+    is_plain,
+    is_transposed,
+    locate,
+    put,
+    replace,
+    shallow_copy,
+    unshare,
+)
 
-from .modules import SelectedInputs, SparseLinear
-from .operations import LAYERS, NORMS
-from .surgery import PER_UNIT, put, replace, unmasked_copy
+from .modules import SelectedInputs, SparseLinear, refuse_dense_loading
+
+State = Mapping[str, Tensor]
 
 
 def load_compact(model: nn.Module, state_dict: Mapping[str, Tensor]) -> nn.Module:
-    """A copy of `model`, reshaped to fit the `state_dict` of a compacted one and loaded with it.
+    """A copy of `model`, reshaped to fit the `state_dict` of a smaller one and loaded with it.
 
     Args:
-        model: The architecture before compaction, with any weights. Not changed.
-        state_dict: `compact(...).state_dict()`.
+        model: The architecture before `compact` or `structured`, with any weights. Not changed.
+        state_dict: The `state_dict()` of what they returned.
     """
     require_module(model)
     if not isinstance(state_dict, Mapping):
@@ -27,15 +40,30 @@ def load_compact(model: nn.Module, state_dict: Mapping[str, Tensor]) -> nn.Modul
             f"got {type(state_dict).__name__}"
         )
     with torch.inference_mode(False), torch.no_grad():
-        small = unmasked_copy(model)
+        original = _with_biases(shallow_copy(model), state_dict)
+        small = shallow_copy(original)
         for name, module in list(small.named_modules()):
-            if type(module) in LAYERS + NORMS:
-                small = replace(small, name, _fitted(module, state_dict, f"{name}.".lstrip(".")))
-        small.load_state_dict(state_dict)
+            small = replace(small, name, _fitted(module, state_dict, f"{name}.".lstrip(".")))
+        if counts := attributes.recorded(small, state_dict):
+            attributes.record(small, counts)
+        else:
+            restate(small, exact_configs(original, _changed_lengths(original, small)))
+        for part in pretrained_parts(small).values():
+            refuse_dense_loading(part)
+        unshare(small, model)
+        _load(small, state_dict)
     return small
 
 
-def _fitted(module: Any, state: Mapping[str, Tensor], prefix: str) -> nn.Module:
+def _with_biases(model: nn.Module, state: State) -> nn.Module:
+    """The model, with a bias in each layer that has gained one from constant inputs."""
+    for name, module in model.named_modules():
+        if is_plain(module) and module.bias is None and f"{name}.bias".lstrip(".") in state:
+            put(module, "bias", (weight := module.get_parameter("weight")).new_zeros(len(weight)))
+    return model
+
+
+def _fitted(module: Any, state: State, prefix: str) -> nn.Module:
     """A module of the form and shapes that `state` has under this prefix."""
 
     def saved(key: str, like: Tensor) -> Tensor:
@@ -43,16 +71,45 @@ def _fitted(module: Any, state: Mapping[str, Tensor], prefix: str) -> nn.Module:
         dtype = like.dtype if value.is_floating_point() else value.dtype
         return value.detach().to(like.device, dtype, copy=True)
 
-    weight = module.weight
-    if f"{prefix}values" in state:
-        bias = saved("bias", weight) if f"{prefix}bias" in state else None
-        values, columns, offsets = (saved(key, weight) for key in ("values", "columns", "offsets"))
-        return SparseLinear(values, columns, offsets, bias, int(state[f"{prefix}size"]))
-    if f"{prefix}index" in state:
+    if not is_plain(module):
+        own = [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)]
+        tensors = {key: x for key, x in own if x.numel() in x.shape}  # one entry for each unit
+    elif f"{prefix}values" in state:
+        bias = saved("bias", module.weight) if f"{prefix}bias" in state else None
+        arrays = (saved(key, module.weight) for key in ("values", "columns", "offsets"))
+        sparse = SparseLinear(*arrays, bias, int(state[f"{prefix}size"]))  # type: ignore[call-arg,arg-type]
+        sparse.transposed = is_transposed(module)
+        return sparse
+    elif f"{prefix}index" in state:
         layer = _fitted(module, state, f"{prefix}layer.")
-        return SelectedInputs(layer, saved("index", weight), int(state[f"{prefix}size"]))
-    for key in PER_UNIT:
-        own = getattr(module, key, None)
+        return SelectedInputs(layer, saved("index", module.weight), int(state[f"{prefix}size"]))
+    else:
+        tensors = {"weight": module.weight, "bias": module.bias}
+    for key, own in tensors.items():
         if prefix + key in state and (own is None or own.shape != state[prefix + key].shape):
-            put(module, key, saved(key, weight if own is None else own))
+            put(module, key, saved(key, module.weight if own is None else own))
     return module
+
+
+def _changed_lengths(model: nn.Module, small: nn.Module) -> Lengths:
+    lengths: Lengths = {}
+    for key, old in shapes_of(model).items() if pretrained_parts(model) else ():
+        new = getattr(*locate(small, key)).shape
+        lengths |= {Axis(key, dim): n for dim, n in enumerate(new) if n != old[dim]}
+    return lengths
+
+
+def _load(small: nn.Module, state_dict: State) -> None:
+    """Load strictly, but for what a file may rightly lack."""
+    state: Any = state_dict.copy() if isinstance(state_dict, dict) else dict(state_dict)
+    own = small.state_dict(keep_vars=True)
+    given = {id(own[key]): state[key] for key in own.keys() & state.keys()}
+    for key, tensor in own.items():
+        if id(tensor) in given:  # safetensors holds a tied weight once
+            state.setdefault(key, given[id(tensor)])
+    for name, module in small.named_modules():
+        if isinstance(module, SelectedInputs | SparseLinear):
+            key = f"{name}.weight".lstrip(".")
+            state.pop(key, None)
+            state.update({key: own[key]} if key in own else {})
+    small.load_state_dict(state)

@@ -9,6 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torchsparse_opt.prune.units.surgery import is_transposed
+
 
 class SelectedInputs(nn.Module):
     """A Linear or Conv `layer` that reads only `index` of `width` inputs or channels."""
@@ -29,9 +31,13 @@ class SelectedInputs(nn.Module):
     @property
     def weight(self) -> Tensor:
         """The full weight, rebuilt for code that reads it. Writing to it has no effect."""
-        weight = self.layer.weight
-        full = weight.new_zeros(len(weight), self.width, *weight.shape[2:])
-        return full.index_copy(1, self.index, weight)
+        weight, dim = self.layer.weight, 1 - self.transposed
+        shape = (*weight.shape[:dim], self.width, *weight.shape[dim + 1 :])
+        return weight.new_zeros(shape).index_copy(dim, self.index, weight)
+
+    @property
+    def transposed(self) -> bool:
+        return is_transposed(self.layer) or getattr(self.layer, "transposed", False) is True
 
     @property
     def bias(self) -> Tensor | None:
@@ -43,7 +49,7 @@ class SelectedInputs(nn.Module):
 
     @property
     def out_features(self) -> int:
-        return len(self.layer.weight)
+        return self.layer.weight.shape[self.transposed]
 
     def extra_repr(self) -> str:
         return f"{len(self.index)} of {self.width}"
@@ -58,6 +64,7 @@ class SparseLinear(nn.Module):
 
     columns: Tensor
     offsets: Tensor
+    transposed = False  #: whether it stands for a `Conv1D`, whose `weight` is (inputs, outputs)
 
     def __init__(
         self, values: Tensor, columns: Tensor, offsets: Tensor, bias: Tensor | None, width: int
@@ -71,14 +78,14 @@ class SparseLinear(nn.Module):
         self.register_buffer("size", columns.new_tensor(width))  # for `load_compact`
 
     @classmethod
-    def from_dense(cls, layer: nn.Linear) -> Self:
-        weight = layer.weight.detach()
+    def from_dense(cls, layer: Any) -> Self:
+        weight = layer.weight.detach().T if is_transposed(layer) else layer.weight.detach()
         rows, columns = weight.nonzero(as_tuple=True)
         offsets = F.pad(weight.count_nonzero(1).cumsum(0), (1, 0))
         bias = None if layer.bias is None else layer.bias.detach()
-        sparse = cls(weight[rows, columns], columns.int(), offsets.int(), bias, layer.in_features)
+        sparse = cls(weight[rows, columns], columns.int(), offsets.int(), bias, weight.shape[1])
         sparse.values.requires_grad_(layer.weight.requires_grad)
-        sparse.bias = layer.bias
+        sparse.bias, sparse.transposed = layer.bias, is_transposed(layer)
         return sparse
 
     def forward(self, input: Tensor) -> Tensor:
@@ -102,7 +109,19 @@ class SparseLinear(nn.Module):
         """The dense weight, rebuilt for code that reads it. Writing to it has no effect."""
         rows = torch.repeat_interleave(self.offsets.diff(), output_size=len(self.columns))
         full = self.values.new_zeros(self.out_features, self.in_features)
-        return full.index_put((rows, self.columns), self.values)
+        full = full.index_put((rows, self.columns), self.values)
+        return full.T if self.transposed else full
 
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.out_features}, nonzeros={len(self.values)}"
+
+
+def refuse_dense_loading(model: nn.Module) -> None:
+    """Give each of these modules in `model` a `weight` of one entry in the `state_dict`.
+
+    Hugging Face's `from_pretrained` fills a missing weight with random numbers and goes on, but it
+    raises on one of the wrong shape.
+    """
+    for module in model.modules():
+        if isinstance(module, SelectedInputs | SparseLinear):
+            module._buffers["weight"] = next(module.parameters()).new_zeros(1)

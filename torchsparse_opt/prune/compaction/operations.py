@@ -1,7 +1,6 @@
-"""What a node of a traced graph does to the neurons or channels that pass through it."""
+"""What a node of a `torch.fx` graph does to the neurons or channels that pass through it."""
 
 import operator
-from collections.abc import Mapping
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
@@ -9,7 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import fx, nn
 
-LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d)
+from torchsparse_opt.prune.units.surgery import is_hooked, is_plain
+
 NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
 
 _ACTIVATIONS = {
@@ -25,6 +25,7 @@ _HOMES = (torch, F, operator)
 class Kind(Enum):
     LAYER = auto()  # a Linear or Conv: reads one set of units and writes another
     NORM = auto()  # has parameters for each unit
+    DEPTHWISE = auto()  # a convolution with one filter for each channel
     POINTWISE = auto()
     PASSIVE = auto()  # changes nothing in evaluation
     POOL = auto()  # combines positions, and leaves a constant channel as it is
@@ -40,15 +41,12 @@ class Operation(NamedTuple):
     dims: int = 0  #: of a pool
 
 
-def classify(node: fx.Node, model: nn.Module, state: Mapping[fx.Node, str]) -> Operation:
-    """`state` names the nodes of an exported graph that are parameters or buffers."""
+def classify(node: fx.Node, model: nn.Module) -> Operation:
     inputs, name = node.all_input_nodes, _name(node, model)
     first = inputs[:1] if node.args and inputs and node.args[0] is inputs[0] else []
-    owner = _owner(node, name, model, state)
-    if owner is not None and len(inputs) == 1 + sum(x in state for x in inputs):
-        kind = Kind.LAYER if type(model.get_submodule(owner)) in LAYERS else Kind.NORM
-        return Operation(kind, inputs[:1], owner)
     module = str(node.target) if node.op == "call_module" else ""
+    if module and len(inputs) == 1 and (kind := _weighted(model.get_submodule(module))):
+        return Operation(kind, inputs, module)
     if name in _ACTIVATIONS | _ARITHMETIC and "out" not in node.kwargs:
         return Operation(Kind.POINTWISE, inputs, module)
     if name in _PASSIVE and inputs == first:
@@ -60,13 +58,19 @@ def classify(node: fx.Node, model: nn.Module, state: Mapping[fx.Node, str]) -> O
     return Operation(Kind.ROWS if _reads_rows(node) else Kind.OPAQUE, inputs)
 
 
-def is_hooked(module: nn.Module) -> bool:
-    """Whether calling this module may do more than its class's `forward`."""
-    return bool(module._forward_hooks or module._forward_pre_hooks) or "forward" in vars(module)
+def _weighted(module: Any) -> Kind | None:
+    """The kind of a module that has parameters for each unit."""
+    if is_hooked(module):
+        return None
+    if not is_plain(module):
+        return Kind.NORM if type(module) in NORMS else None
+    if getattr(module, "groups", 1) == 1:
+        return Kind.LAYER
+    return Kind.DEPTHWISE if module.groups == module.in_channels == module.out_channels else None
 
 
 def _name(node: fx.Node, model: nn.Module) -> str:
-    """One spelling for torch's own module, function, method and ATen forms; else empty."""
+    """One spelling for torch's own module, function and method; else empty."""
     target: Any = node.target
     name = ""
     if node.op == "call_module":
@@ -76,26 +80,10 @@ def _name(node: fx.Node, model: nn.Module) -> str:
         name = "" if is_hooked(module) else name
     elif node.op == "call_method":
         name = target
-    elif getattr(target, "namespace", None) == "aten":
-        name = target.overloadpacket.__name__
     elif node.op == "call_function":
         name = getattr(target, "__name__", "")
         name = name if any(getattr(home, name, None) is target for home in _HOMES) else ""
     return name.lower().replace("_", "")
-
-
-def _owner(node: fx.Node, name: str, model: nn.Module, state: Mapping[fx.Node, str]) -> str | None:
-    """The name of the layer or norm that this node runs."""
-    if node.op == "call_module":
-        owners = {str(node.target)} if name else set()
-    elif name in ("linear", "conv1d", "conv2d", "conv3d", "batchnorm"):
-        owners = {state[x].rpartition(".")[0] for x in node.all_input_nodes if x in state}
-    else:
-        return None
-    if len(owners) != 1:
-        return None
-    module = model.get_submodule(owner := owners.pop())
-    return owner if type(module) in LAYERS + NORMS and getattr(module, "groups", 1) == 1 else None
 
 
 def _keeps_constants(node: fx.Node, name: str, model: nn.Module) -> bool:
@@ -122,12 +110,8 @@ def _flattens(node: fx.Node, name: str, model: nn.Module) -> bool:
     if name not in ("view", "reshape") or len(node.args) < 2:
         return False
     shape = node.args[1] if isinstance(node.args[1], list | tuple) else node.args[1:]
-    if len(shape) != 2 or shape[1] != -1:
-        return False
-    if isinstance(shape[0], fx.Node):
-        return _reads_rows(shape[0])
-    source = node.all_input_nodes[0].meta.get("val")  # known in an exported graph
-    return source is not None and bool(source.shape[0] == shape[0])
+    flat = len(shape) == 2 and bool(shape[1] == -1)
+    return flat and isinstance(shape[0], fx.Node) and _reads_rows(shape[0])
 
 
 def _reads_rows(node: fx.Node) -> bool:

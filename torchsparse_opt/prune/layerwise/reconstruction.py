@@ -30,6 +30,7 @@ class Reconstruction:
             H, pull = H.addcmul_(self.x.mT, self.x), pull.addcmul(self.d, self.x)
         diagonal = H.diagonal(dim1=1, dim2=2).clamp_(min=0)
         diagonal += damping / 2 * (diagonal + typical(diagonal))
+        diagonal += torch.finfo(H.dtype).tiny / torch.finfo(H.dtype).eps  # below this, H underflows
         return BlockQuadratic(H, pull.baddbmm(self.weight, H), shape)
 
     def shift(self, weight: Tensor) -> Tensor:

@@ -1,0 +1,177 @@
+"""A narrower copy of a model: fewer attention heads, neurons and channels."""
+
+import logging
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchsparse_opt.models import Layer, chosen, find_layers
+from torchsparse_opt.prune.calibration.batches import Caller
+from torchsparse_opt.prune.calibration.calls import evaluating
+from torchsparse_opt.prune.calibration.capture import Capture
+from torchsparse_opt.prune.layerwise.api import WIDEST
+from torchsparse_opt.prune.lookup import require_finite_weights
+from torchsparse_opt.prune.units.groups import KINDS, UnitGroup
+from torchsparse_opt.prune.units.resizing import reloading_notes
+from torchsparse_opt.prune.units.surgery import shallow_copy, unshare
+from torchsparse_opt.prune.units.tracing import RETURNED, Dataflow
+from torchsparse_opt.runtime.inputs import as_number
+from torchsparse_opt.runtime.progress import progress_bar
+
+from . import summary
+from .planning import Plan, Sizes, free_plan, reloadable_plan, size_at
+from .refitting import Refit
+
+SPARSE = 0.1  # share of zeros from which a weight is taken to have been pruned
+_log = logging.getLogger(__name__)
+
+
+def structured(
+    model: nn.Module,
+    batches: Any,
+    sparsity: float | Mapping[str, float] = 0.5,
+    layers: Any = None,
+    *,
+    reloadable: bool = True,
+    damping: float = 0.01,
+    progress: bool | None = None,
+) -> nn.Module:
+    """A narrower copy of a model, without a share of its attention heads, neurons and channels.
+
+    The units that the next layer can best do without are removed, and the layers from there on are
+    refitted to reproduce their outputs in the dense model. The copy's `compaction` attribute is a
+    table of what was done, and of what was left and why; the latter is also logged.
+
+    Args:
+        model: Not changed. It runs in eval mode, and the copy gets its modes.
+        batches: An iterable of inputs, `(inputs, targets)` pairs or keyword dicts, which is read
+            once. Targets are ignored, and so are the positions that a padding mask marks.
+        sparsity: The share of units to remove in each layer, or a dict of shares for "heads",
+            "neurons", "channels" and "residual". One number stands for the first three.
+        layers: Names or glob patterns of layers, or of modules that hold some. Units go only if
+            all the layers that write them are chosen, or all that read them. By default, all.
+        reloadable: In a Hugging Face model, make only the cuts that its config can express, so
+            that `from_pretrained` rebuilds it. If False, make all, and reload with `load_compact`.
+        damping: A ridge towards the dense weight, relative to the variance of the inputs. Raise
+            it if there are few calibration rows for the width of the layers.
+        progress: Show a bar. By default, on a terminal or in a notebook after two seconds.
+    """
+    shares, damping = _shares(sparsity), as_number(damping, "damping", positive=True)
+    if not isinstance(reloadable, bool):
+        raise TypeError(f"reloadable must be True or False; got {reloadable!r}")
+    if not (every := find_layers(model)):
+        raise ValueError("model has no Linear or Conv layer, so there is nothing to prune")
+    names = {layer.name for layer in chosen(every, layers)}
+    work = shallow_copy(model)
+    with torch.inference_mode(False), torch.no_grad(), Capture(Caller(work)) as capture:
+        with evaluating(work):
+            capture.load(batches)
+        batch = capture.first_batch
+        flow = Dataflow(work, batch)
+        wanted, too_wide = _wanted(flow, shares, names)
+        # A config may tie the residual stream to what is asked for, unless the call is specific.
+        general = layers is None and not isinstance(sparsity, Mapping)
+        optional = [g for g in flow.groups if general and g.kind == "residual" and _fits(g)]
+        if reloadable:
+            plan = reloadable_plan(work, batch, wanted, optional)
+        else:
+            plan = free_plan(work, batch, wanted)
+        notes = summary.left_notes(plan.left | too_wide, _unused_layers(flow, names))
+        if not plan.sizes and any(shares.values()):
+            raise ValueError(_nothing_to_remove(flow, notes))
+        refitted = _layers_to_refit(flow, plan, names, capture.trace.other_uses)
+        filled = [layer for layer in refitted if _is_sparse(layer)]
+        refit = Refit(capture, plan.sizes, damping)
+        with evaluating(work), progress_bar("structured", progress, len(refitted)) as advance:
+            for _ in refit.run(refitted):
+                advance(None)
+        for parameter in work.parameters():
+            if id(parameter) in refit.values:
+                parameter.data = refit.values.pop(id(parameter))
+        resizing = replace(plan.resizing, selection=refit.selection)
+        if fault := resizing.fault(work, batch):
+            raise RuntimeError(f"the narrowed model fails its check: {fault}")
+        small = resizing.applied_to(work)
+    unshare(small, model)
+    notes += summary.size_notes(wanted, plan.sizes) + summary.fit_notes(refit.fitted, filled)
+    notes += reloading_notes(work, small)
+    table = summary.sizes_table(work, small, plan.sizes, refit.fitted)
+    vars(small)["compaction"] = "\n".join([table, *notes])
+    if notes:
+        _log.warning("structured:\n%s", "\n".join(notes))
+    return small
+
+
+def _shares(sparsity: Any) -> dict[str, float]:
+    """The share to remove of each kind of unit."""
+    given = sparsity if isinstance(sparsity, Mapping) else dict.fromkeys(KINDS[:3], sparsity)
+    if not given or not given.keys() <= set(KINDS):
+        raise ValueError(
+            f"the keys of sparsity must be some of {', '.join(map(repr, KINDS))}; got "
+            f"{list(given)}. Choose layers with layers="
+        )
+    shares = {kind: as_number(share, "sparsity") for kind, share in given.items()}
+    if max(shares.values()) >= 1:
+        raise ValueError(f"sparsity is the share of units removed, below 1; got {sparsity}")
+    return shares
+
+
+def _wanted(
+    flow: Dataflow, shares: Mapping[str, float], names: set[str]
+) -> tuple[Sizes, dict[UnitGroup, str]]:
+    """The size asked of each chosen group, and the reason for each that cannot be given one."""
+    wanted, left = {}, {}
+    for group in flow.groups:
+        sides = ({layer.name for layer in side} for side in (group.writers, group.readers))
+        if shares.get(group.kind) and any(side <= names for side in sides):
+            if not _fits(group):
+                left[group] = f"a layer that reads them has more than {WIDEST:,} inputs"
+            elif (size := size_at(group, shares[group.kind])) == group.size:
+                left[group] = "they are too few for this sparsity to remove one"
+            else:
+                wanted[group] = size
+    return wanted, left
+
+
+def _fits(group: UnitGroup) -> bool:
+    return all(_inputs(reader) <= WIDEST for reader in group.readers)
+
+
+def _inputs(layer: Layer) -> int:
+    return layer.oriented(layer.weight)[0].numel()
+
+
+def _is_sparse(layer: Layer) -> bool:
+    return bool(layer.weight.count_nonzero() < (1 - SPARSE) * layer.weight.numel())
+
+
+def _unused_layers(flow: Dataflow, names: set[str]) -> dict[Layer, str]:
+    """The chosen layers that take no part in any group, with the reason for each."""
+    cut = {axis.key for group in flow.groups for axis in group.axes}
+    whole = (x for x in flow.layers if x.name in names and x.key not in cut and not x.is_output)
+    reasons = {layer: flow.obstacle(layer) for layer in whole}
+    return {layer: reason for layer, reason in reasons.items() if reason != RETURNED}
+
+
+def _nothing_to_remove(flow: Dataflow, notes: list[str]) -> str:
+    kinds = ", ".join(repr(kind) for kind in KINDS if any(g.kind == kind for g in flow.groups))
+    found = f"its units are {kinds}" if kinds else "no layer's outputs go only to other layers"
+    return "\n".join([f"nothing that was asked for can be removed from the model: {found}", *notes])
+
+
+def _layers_to_refit(
+    flow: Dataflow, plan: Plan, names: set[str], used_otherwise: Collection[int]
+) -> list[Layer]:
+    """The readers, and the chosen layers after the first, which can make up for some error."""
+    readers = {reader for group in plan.sizes for reader in group.readers}
+    found: list[Layer] = []
+    for layer in flow.called:
+        plain = getattr(layer.module, "groups", 1) == 1 and id(layer.weight) not in used_otherwise
+        eligible = plain and layer.name in names and layer.by_default and _inputs(layer) <= WIDEST
+        if layer in readers or (found and eligible and not _is_sparse(layer)):
+            require_finite_weights(layer)
+            found.append(layer)
+    return found

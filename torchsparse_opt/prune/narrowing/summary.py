@@ -1,0 +1,74 @@
+"""What `structured` did and what it left, as text."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+
+from torch import nn
+
+from torchsparse_opt.models import Layer
+from torchsparse_opt.prune.report import label
+from torchsparse_opt.prune.units.groups import Size, UnitGroup
+from torchsparse_opt.runtime.tables import table
+
+from .planning import Sizes
+from .refitting import Fitted
+
+
+def sizes_table(
+    model: nn.Module, small: nn.Module, sizes: Sizes, fitted: Mapping[Layer, Fitted]
+) -> str:
+    rows = [["outputs of", "kind", "before", "after", "error"]]
+    for group, size in sizes.items():
+        error = max(fitted[reader].error for reader in group.readers)
+        counts = (_count(each, group) for each in (group.size, size))
+        rows.append([group.name, group.kind, *counts, f"{error:.3g}"])
+    totals = (f"{sum(p.numel() for p in x.parameters()):,}" for x in (model, small))
+    return table([*rows, ["total", "parameters", *totals, ""]], "<<>>>")
+
+
+def left_notes(groups: Mapping[UnitGroup, str], layers: Mapping[Layer, str]) -> list[str]:
+    """A line for each reason to leave groups at their size, or layers whole."""
+    return _lines(
+        *((f"left the {g.kind} of {{}}: {why}", g.name) for g, why in groups.items()),
+        *((f"left the outputs of {{}}: {why}", layer.name) for layer, why in layers.items()),
+    )
+
+
+def size_notes(wanted: Sizes, sizes: Sizes) -> list[str]:
+    """A line for the groups that a config gave another size than was asked for."""
+
+    def notes() -> Iterator[tuple[str, str]]:
+        for group, size in sizes.items():
+            if group not in wanted:
+                yield "the config ties the residual stream to them, so {} narrowed too", group.name
+            elif size.units != wanted[group].units:
+                yield f"the config allows no nearer number of {group.kind} for {{}}", group.name
+
+    return _lines(*notes())
+
+
+def fit_notes(fitted: Mapping[Layer, Fitted], filled: Iterable[Layer]) -> list[str]:
+    scant = (layer for layer, fit in fitted.items() if fit.rows < fit.inputs)
+    return _lines(
+        *(("there are fewer calibration rows than inputs for {}", x.name) for x in scant),
+        *(("the refit has filled in the zeros of {}", x.name) for x in filled),
+    )
+
+
+def _count(size: Size, group: UnitGroup) -> str:
+    grouped = group.size.parents < group.size.units
+    return f"{size.units}/{size.parents}" if grouped else str(size.units)
+
+
+def _lines(*notes: tuple[str, str]) -> list[str]:
+    """Each template once, with the names that go with it in the place of its first braces."""
+    names = defaultdict(list)
+    for template, name in notes:
+        names[template].append(label(name))
+    return [template.replace("{}", _listed(each), 1) for template, each in names.items()]
+
+
+def _listed(names: list[str]) -> str:
+    return (
+        ", ".join(names) if len(names) <= 4 else f"{', '.join(names[:3])} and {len(names) - 3} more"
+    )

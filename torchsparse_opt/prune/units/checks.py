@@ -1,0 +1,84 @@
+"""Whether a model that has been cut computes what it should."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsparse_opt.prune.calibration.batches import Batch, Caller
+from torchsparse_opt.prune.calibration.calls import evaluating, intercepted
+
+from .groups import Selection, kept_positions
+from .surgery import is_plain
+from .tracing import Dataflow, tensors_in
+
+MARGIN = 4.0  # by which a difference may exceed the model's own rounding error
+LOOSEST = 0.1  # the most that rounding may excuse; a random model differs from itself by more
+
+
+def outputs_of(model: nn.Module, batch: Batch) -> list[Tensor]:
+    with evaluating(model):
+        return list(tensors_in(Caller(model)(batch)))
+
+
+def same_outputs(reference: nn.Module, batch: Batch, found: Sequence[Tensor]) -> bool:
+    """Whether `found` is the reference's output but for rounding.
+
+    A dtype does not tell the precision: a GPU may round the operands of float32 products to TF32.
+    So where the difference is more than the dtype explains, the rounding error is measured.
+    """
+    expected = outputs_of(reference, batch)
+    if [x.shape for x in expected] != [x.shape for x in found]:
+        return False
+    floats = [x for x in expected if x.is_floating_point()]
+    floors = [torch.finfo(x.dtype).eps ** 0.5 for x in floats]
+    gaps = _gaps(expected, found)
+    if all(gap <= floor for gap, floor in zip(gaps, floors, strict=True)):
+        return True
+    if not all(gap <= LOOSEST for gap in gaps):
+        return False
+    with intercepted({module: _rescaled for module in reference.modules() if is_plain(module)}):
+        errors = _gaps(expected, outputs_of(reference, batch))
+    repeatable = all(map(float.__le__, _gaps(expected, outputs_of(reference, batch)), floors))
+    triples = zip(gaps, floors, errors, strict=True)
+    return repeatable and all(gap <= floor + MARGIN * error for gap, floor, error in triples)
+
+
+def same_units(flow: Dataflow, selection: Selection) -> bool:
+    """Whether the positions of a cut model still go together as they did before the cut.
+
+    This catches rows that are split into other heads than before, which the outputs of a model
+    in half precision, or with small weights, may hardly show.
+    """
+    masks = kept_positions(selection)
+    for group, keep in selection.items():
+        parent = torch.cat([group.parent, group.parent.unique()])
+        pairs = []
+        for axis, owner in group.axes.items():
+            owner = owner[masks[axis]] if axis in masks else owner
+            if (found := flow.parents(axis)) is None:
+                return False
+            pairs.append(torch.stack([parent[owner], found], 1)[owner >= 0])
+        distinct = torch.cat(pairs).unique(dim=0)
+        if not len(distinct) == len(distinct[:, 1].unique()) == group.size_of(keep).parents:
+            return False
+    return True
+
+
+def _gaps(expected: Sequence[Tensor], found: Sequence[Tensor]) -> list[float]:
+    """The relative difference of each floating-point output, over its finite entries."""
+    gaps = []
+    for a, b in zip(expected, found, strict=True):
+        if a.is_floating_point():
+            a, b = a.nan_to_num(0, 0, 0), b.nan_to_num(0, 0, 0)
+            gap = (a - b).float().norm()
+            gaps.append(float(gap / a.float().norm()) if gap else 0.0)
+    return gaps
+
+
+def _rescaled(forward: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Tensor:
+    """An affine layer's output, computed from a multiple of its input, which rounds otherwise."""
+    (x,) = *args, *kwargs.values()
+    bias = forward(torch.zeros_like(x))
+    return (forward(0.7 * x) - bias) / 0.7 + bias

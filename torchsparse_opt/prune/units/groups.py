@@ -1,0 +1,124 @@
+"""Units that can be removed from a model, and the slices of its tensors that belong to each."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.models import Layer
+
+KINDS = ("heads", "neurons", "channels", "residual")
+HOST = torch.device("cpu")  # of all indices: they describe the model, and are not part of it
+
+
+class Axis(NamedTuple):
+    """A dimension of the parameter or buffer with this `state_dict` key."""
+
+    key: str
+    dim: int
+
+
+def output_axis(layer: Layer) -> Axis:
+    return Axis(layer.key, int(layer.transposed))
+
+
+def input_axis(layer: Layer) -> Axis:
+    return Axis(layer.key, 1 - layer.transposed)
+
+
+def bias_axis(layer: Layer) -> Axis:
+    return Axis(f"{layer.name}.bias".lstrip("."), 0)
+
+
+class Size(NamedTuple):
+    """A number of units, and of the parents among which they are evenly divided."""
+
+    units: int
+    parents: int
+
+
+@dataclass(frozen=True, eq=False)
+class UnitGroup:
+    """Neurons, channels or heads that `writers` produce and that nothing but `readers` takes in.
+
+    Removing a unit gives the same function as zeroing its columns in the readers.
+
+    Under grouped-query attention the units are the query heads. Those that share keys and values
+    have one *parent*, which goes when they all do. Any other unit is its own parent's only child.
+
+    Attributes:
+        kind: One of `KINDS`.
+        parent: (units,) The parent of each unit.
+        axes: The owner of each position along an axis: a unit, or the number of units plus a
+            parent, or -1 where the position does not belong to this group.
+        writers, readers: Layers, in the order in which they run.
+    """
+
+    kind: str
+    parent: Tensor
+    axes: Mapping[Axis, Tensor]
+    writers: tuple[Layer, ...]
+    readers: tuple[Layer, ...]
+
+    @property
+    def size(self) -> Size:
+        return Size(len(self.parent), int(self.parent.max()) + 1)
+
+    @property
+    def scope(self) -> str:
+        """The name of the innermost module that holds all of the group's tensors."""
+        paths = zip(*(axis.key.split(".")[:-1] for axis in self.axes), strict=False)
+        common = []
+        for names in paths:
+            if len(set(names)) > 1:
+                break
+            common.append(names[0])
+        return ".".join(common)
+
+    @property
+    def name(self) -> str:
+        """The first writer's, which tells the group from most others."""
+        return self.writers[0].name
+
+    def size_of(self, keep: Tensor) -> Size:
+        return Size(int(keep.sum()), len(self.parent[keep].unique()))
+
+    def kept(self, axis: Axis, keep: Tensor) -> Tensor:
+        """Which positions of an axis stay, if the units `keep` do."""
+        parents = keep.new_zeros(self.size.parents).index_fill_(0, self.parent[keep], True)
+        return torch.cat([keep, parents, keep.new_ones(1)])[self.axes[axis]]
+
+    def spans(self, axis: Axis) -> Size:
+        """How many positions of an axis each unit has, and each parent."""
+        owner = self.axes[axis]
+        return Size(int((owner == 0).sum()), int((owner == len(self.parent)).sum()))
+
+    def removed(self, axis: Axis, size: Size) -> int:
+        """How many positions an axis loses when the group shrinks to this size."""
+        triples = zip(self.spans(axis), self.size, size, strict=True)
+        return sum(span * (old - new) for span, old, new in triples)
+
+    def best(self, scores: Tensor, size: Size) -> Tensor:
+        """The mask of this size whose units have the highest sum of scores."""
+        children = self.parent.argsort(stable=True).view(self.size.parents, -1)
+        values, order = scores[children].sort(dim=1, descending=True, stable=True)
+        each = size.units // size.parents
+        parents = values[:, :each].sum(1).argsort(descending=True, stable=True)[: size.parents]
+        chosen = children.gather(1, order[:, :each])[parents].flatten()
+        return torch.zeros_like(self.parent, dtype=torch.bool).index_fill_(0, chosen, True)
+
+
+Selection = Mapping[UnitGroup, Tensor]
+"""For each group, the mask of the units that stay."""
+
+
+def kept_positions(selection: Selection) -> dict[Axis, Tensor]:
+    """The mask of the positions that stay, for each axis that loses some."""
+    masks: dict[Axis, Tensor] = {}
+    for group, keep in selection.items():
+        for axis in group.axes:
+            if not (mask := group.kept(axis, keep)).all():
+                masks[axis] = masks[axis] & mask if axis in masks else mask
+    return masks

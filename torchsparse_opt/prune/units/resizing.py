@@ -1,0 +1,147 @@
+"""Cutting units out of a model so that its own code still runs, which is found by trial."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import islice
+
+import torch
+from torch import nn
+
+from torchsparse_opt.prune.calibration.batches import Batch
+
+from . import attributes
+from .checks import same_outputs, same_units
+from .configs import ConfigSearch, Lengths, Restatement, pretrained_parts, shapes_of, write_edits
+from .groups import Selection, UnitGroup, kept_positions
+from .surgery import cut, disconnect, shallow_copy
+from .tracing import Dataflow
+
+GUESSES = 24  # at the attributes of one kind of module, each of which costs a forward pass
+
+
+@dataclass(frozen=True)
+class Resizing:
+    """A cut, with what else must change for the model's code to follow it.
+
+    Attributes:
+        configs: By the prefix of each Hugging Face model whose config expresses its share.
+        counts: Attributes of modules that no config sets, by dotted name.
+    """
+
+    selection: Selection
+    configs: Mapping[str, Restatement] = field(default_factory=dict)
+    counts: Mapping[str, int] = field(default_factory=dict)
+
+    def applied_to(self, model: nn.Module) -> nn.Module:
+        """A `shallow_copy` of the model, cut."""
+        small = shallow_copy(model)
+        with torch.inference_mode(False), torch.no_grad():
+            cut(small, self.selection)
+            restate(small, self.configs)
+            attributes.record(small, self.counts)
+        return small
+
+    def fault(self, model: nn.Module, batch: Batch) -> str | None:
+        """How the cut model differs from one in which the same units are only disconnected."""
+        try:
+            flow = Dataflow(self.applied_to(model), batch)
+        except (MemoryError, torch.OutOfMemoryError):
+            raise
+        except Exception as error:  # a model's code may raise anything at a width it does not know
+            return f"the model's code fails at another width ({brief(error)})"
+        if not same_units(flow, self.selection):
+            return "the model's code divides its tensors at fixed positions"
+        reference = shallow_copy(model)
+        with torch.inference_mode(False), torch.no_grad():
+            disconnect(reference, self.selection)
+        if not same_outputs(reference, batch, flow.outputs):
+            return "the model is random in eval mode, or its code computes with these widths"
+        return None
+
+
+def restate(model: nn.Module, configs: Mapping[str, Restatement]) -> None:
+    for prefix, restatement in configs.items():
+        write_edits(model.get_submodule(prefix[:-1]).config, restatement.edits)
+        attributes.assign(model, restatement.attributes)
+
+
+def exact_configs(model: nn.Module, lengths: Lengths) -> dict[str, Restatement]:
+    """For each Hugging Face model in `model` that has one, the config that gives these lengths."""
+    parts = pretrained_parts(model).items() if lengths else ()
+    found = {prefix: ConfigSearch(part, prefix).exact(lengths) for prefix, part in parts}
+    return {prefix: each for prefix, each in found.items() if each and each.edits}
+
+
+def workable(
+    model: nn.Module,
+    batch: Batch,
+    selection: Selection,
+    configs: Mapping[str, Restatement] | None = None,
+) -> tuple[Resizing, dict[UnitGroup, str]]:
+    """As much of a cut as the model's code can follow, and why each other group is left.
+
+    Args:
+        configs: Those that express the cut. By default they are searched for.
+    """
+    selection = {group: keep for group, keep in selection.items() if not keep.all()}
+    if not selection:
+        return Resizing({}), {}
+    lengths = {axis: int(mask.sum()) for axis, mask in kept_positions(selection).items()}
+    configs = exact_configs(model, lengths) if configs is None else configs
+    unconfigured = {g: keep for g, keep in selection.items() if not _inside(g, configs)}
+    likeliest: dict[str, int] = {}
+    for family in _families(model, unconfigured):
+        likeliest |= next(attributes.guesses(list(family.values())))
+    if not (whole := Resizing(selection, configs, likeliest)).fault(model, batch):
+        return whole, {}
+    found = Resizing({})
+    left: dict[UnitGroup, str] = {}
+    for family in _families(model, selection):
+        larger = replace(found, selection={**found.selection, **{g: selection[g] for g in family}})
+        faults = []
+        for counts in islice(attributes.guesses(list(family.values())), GUESSES):
+            trial = replace(larger, counts={**found.counts, **counts})
+            if not (fault := trial.fault(model, batch)):
+                found = trial
+                break
+            faults.append(fault)
+        else:
+            left |= dict.fromkeys(family, faults[0])
+    if left:  # what remains may be a cut that a config expresses
+        found, more = workable(model, batch, found.selection)
+        left |= more
+    return found, left
+
+
+def reloading_notes(model: nn.Module, small: nn.Module) -> list[str]:
+    """A line for each Hugging Face model that has taken a form which its config does not build."""
+    before = shapes_of(model)
+    return [
+        f"from_pretrained will refuse this {type(part).__name__}, since its config cannot express "
+        "its layers: save its state_dict, and reload that with prune.load_compact"
+        for prefix, part in pretrained_parts(small).items()
+        if not (shapes := shapes_of(part, prefix)).items() <= before.items()
+        and any(before.get(key) != shapes[key] for key in ConfigSearch(part, prefix).unbuilt())
+    ]
+
+
+def brief(error: Exception) -> str:
+    return (str(error).strip() or type(error).__name__).splitlines()[0][:100]
+
+
+def _inside(group: UnitGroup, configs: Mapping[str, Restatement]) -> bool:
+    return f"{group.scope}.".startswith(tuple(configs))
+
+
+def _families(
+    model: nn.Module, selection: Selection
+) -> Iterator[dict[UnitGroup, dict[str, list[int]]]]:
+    """The groups that the same code runs, each with the options for its attributes."""
+    families: dict[object, dict[UnitGroup, dict[str, list[int]]]] = defaultdict(dict)
+    for group, keep in selection.items():
+        options, scope = attributes.options(model, group, group.size_of(keep)), group.scope
+        keys = tuple(axis.key.removeprefix(scope) for axis in group.axes)
+        choices = tuple((key.removeprefix(scope), len(x)) for key, x in options.items())
+        families[type(model.get_submodule(scope)), keys, choices][group] = options
+    yield from families.values()

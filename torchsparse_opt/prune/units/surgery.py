@@ -1,0 +1,160 @@
+"""Changing the form of a copy of a model.
+
+No function here writes into a tensor, so a copy may share its parameters' memory with the model.
+"""
+
+import copy
+from collections import Counter
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import prune as torch_prune
+
+from torchsparse_opt.models import CONVOLUTIONS, Layer, find_layers
+from torchsparse_opt.prune.lookup import obstacle
+
+from .groups import Selection, input_axis, kept_positions
+
+_OUTPUTS = ("out_features", "out_channels", "num_features", "num_channels", "num_parameters", "nf")
+_INPUTS = ("in_features", "in_channels", "nx")
+
+
+def is_plain(module: nn.Module) -> bool:
+    """Whether this is a Linear, a Conv or Hugging Face's `Conv1D`, with no code of its own.
+
+    A subclass may only construct differently, and not be torch's, which other modules reach into.
+    """
+    kind = type(module)
+    base = next((base for base in (nn.Linear, *CONVOLUTIONS) if isinstance(module, base)), None)
+    if base is None or kind is base:
+        return kind is base or is_transposed(module)
+    methods = ("__call__", "forward", "_conv_forward")
+    inherits = all(getattr(kind, name, None) is getattr(base, name, None) for name in methods)
+    return inherits and not kind.__module__.startswith("torch.")
+
+
+def is_transposed(module: nn.Module) -> bool:
+    return type(module).__name__ == "Conv1D" and hasattr(module, "nf")
+
+
+def is_hooked(module: nn.Module) -> bool:
+    """Whether calling this module may do more than its class's `forward`."""
+    return bool(module._forward_hooks or module._forward_pre_hooks) or "forward" in vars(module)
+
+
+def frozen_modules(model: nn.Module) -> dict[str, str]:
+    """The layers and norms that must keep their form, with the reason for each."""
+    holders = Counter(id(p) for _, p in model.named_parameters(remove_duplicate=False))
+    reasons = {}
+    for name, module in model.named_modules(remove_duplicate=False):
+        if any(holders[id(p)] > 1 for p in module.parameters(recurse=False)):
+            reasons[name] = "its parameters are shared"
+        elif is_hooked(module):
+            reasons[name] = "it has hooks"
+    for layer in find_layers(model):
+        reason = obstacle(layer)
+        if not reason and not is_plain(layer.module):
+            reason = f"it is a {type(layer.module).__name__}, not a plain layer"
+        if reason:
+            reasons[layer.name] = reasons[layer.key.rpartition(".")[0]] = reason
+    return reasons
+
+
+def shallow_copy(model: nn.Module) -> nn.Module:
+    """A copy whose parameters share the model's memory, until `unshare`.
+
+    It has no gradients, and the masks of `torch.nn.utils.prune` are applied.
+    """
+    with torch.inference_mode(False), torch.no_grad():
+        attributes = (value for module in model.modules() for value in vars(module).values())
+        memo: dict[int, Any] = {
+            id(x): x.detach().clone() for x in attributes if isinstance(x, Tensor)
+        }
+        for p in model.parameters():
+            if type(p) is nn.Parameter and not p.is_inference():
+                memo[id(p)] = nn.Parameter(p.detach(), p.requires_grad)
+        small = copy.deepcopy(model, memo)
+        for module in small.modules():
+            for hook in list(module._forward_pre_hooks.values()):
+                if isinstance(hook, torch_prune.BasePruningMethod):
+                    torch_prune.remove(module, hook._tensor_name)
+        small.zero_grad()
+    return small
+
+
+def unshare(small: nn.Module, model: nn.Module) -> None:
+    """Give memory of its own to each parameter of a copy that still shares the model's."""
+
+    def storages(module: nn.Module) -> dict[nn.Parameter, int]:
+        plain = (p for p in module.parameters() if type(p) is nn.Parameter)
+        return {p: p.untyped_storage().data_ptr() for p in plain if p.layout == torch.strided}
+
+    shared = set(storages(model).values())
+    with torch.inference_mode(False):
+        for p, storage in storages(small).items():
+            if storage in shared:
+                p.data = p.data.clone()
+
+
+def replace(model: nn.Module, name: str, module: nn.Module) -> nn.Module:
+    """Put a module in another's place and mode. Returns the model, which may be that place."""
+    module.training = model.get_submodule(name).training
+    if not name:
+        return module
+    model.set_submodule(name, module)
+    return model
+
+
+def locate(model: nn.Module, key: str) -> tuple[nn.Module, str]:
+    """The module that holds the tensor or attribute with this key, and its name there."""
+    path, _, name = key.rpartition(".")
+    return model.get_submodule(path), name
+
+
+def cut(model: nn.Module, selection: Selection) -> None:
+    """Remove the units that are not selected from every tensor."""
+    for (key, dim), mask in kept_positions(selection).items():
+        module, name = locate(model, key)
+        tensor = getattr(module, name)
+        put(module, name, tensor.index_select(dim, mask.nonzero()[:, 0].to(tensor.device)))
+
+
+def disconnect(model: nn.Module, selection: Selection) -> None:
+    """Zero the readers' columns for the units that are not selected."""
+    for group, keep in selection.items():
+        for reader in group.readers:
+            module, _ = locate(model, reader.key)
+            zero_slices(module, input_axis(reader).dim, ~group.kept(input_axis(reader), keep))
+
+
+def zero_slices(module: Any, dim: int, mask: Tensor) -> None:
+    index = mask.nonzero()[:, 0].to(module.weight.device)
+    if module.weight.index_select(dim, index).any():
+        put(module, "weight", module.weight.index_fill(dim, index, 0))
+
+
+def add_to_bias(layer: Layer, shift: Tensor) -> None:
+    if shift.any():
+        put(layer.module, "bias", shift if layer.bias is None else layer.bias + shift)
+
+
+def put(module: Any, name: str, value: Tensor) -> None:
+    """Replace a parameter or buffer with one of any shape, and restate the module's sizes."""
+    old = getattr(module, name)
+    if name in module._parameters:
+        value = nn.Parameter(value, (module.weight if old is None else old).requires_grad)
+    setattr(module, name, value)
+    if name in ("weight", "running_mean") and old is not None and old.shape != value.shape:
+        _restate(module, old.shape, value.shape)
+
+
+def _restate(module: nn.Module, old: torch.Size, new: torch.Size) -> None:
+    sizes = vars(module)
+    for name in ("groups", "num_groups"):
+        if sizes.get(name, 1) > 1:
+            sizes[name] = sizes[name] * new[0] // old[0]
+    outputs, *rest = new[::-1] if is_transposed(module) else new
+    sizes.update({name: outputs for name in _OUTPUTS if name in sizes})
+    if rest:
+        sizes.update({name: rest[0] * sizes.get("groups", 1) for name in _INPUTS if name in sizes})
