@@ -109,7 +109,7 @@ class Constraint(ABC):
 
     def project(self, x: Any) -> Tensor:
         """The feasible tensor nearest to x. NaN ranks highest, and so stays visible."""
-        x = _as_float(x)
+        x = as_float(x)
         mask = self.mask(x)
         point = torch.where(mask, self._clip(x), 0)
         if self.radius is None:
@@ -122,7 +122,7 @@ class Constraint(ABC):
 
     def mask(self, x: Any) -> Tensor:
         """The entries that `project` lets be non-zero."""
-        x = _as_float(x)
+        x = as_float(x)
         if x.requires_grad:
             x = x.detach()
         self._check_once(x.shape)
@@ -135,8 +135,8 @@ class Constraint(ABC):
         return SupportSearch(self.support, x.double(), self._box(x), self.radius).run()
 
     def contains(self, x: Any) -> bool:
-        """Whether x is finite and feasible. Only the radius is given room for rounding."""
-        x = _as_float(x).detach()
+        """Whether x is finite and feasible. Only a radius or a total has room for rounding."""
+        x = as_float(x).detach()
         if not self.allows(x != 0) or not (x.isfinite() & (self._clip(x) == x)).all():
             return False
         slack = max(torch.finfo(x.dtype).eps * (8 if x.element_size() > 2 else 1), 1e-12)
@@ -321,7 +321,8 @@ def _require_zero(lower: float | Tensor | None, upper: float | Tensor | None) ->
             )
 
 
-def _as_float(x: Any) -> Tensor:
+def as_float(x: Any) -> Tensor:
+    """x as a dense tensor of a floating dtype."""
     if not isinstance(x, Tensor) or x.is_complex():
         x = as_array(x, "x")
     if x.layout != torch.strided:

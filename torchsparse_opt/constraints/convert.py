@@ -5,11 +5,16 @@ from numbers import Number
 from typing import Any
 
 from .base import Constraint
-from .topk import TopK
+from .topk import TopK, total_of
 
 
-def as_constraint(constraint: Any) -> Constraint:
-    """A constraint as it is, or an integer k as `TopK(k)`."""
+def as_constraint(constraint: Any, *, meets_total: bool = False) -> Constraint:
+    """A constraint as it is, or an integer k as `TopK(k)`. Few callers can meet a `total`."""
+    if total_of(constraint) is not None and not meets_total:
+        raise ValueError(
+            "only solve, path and the estimators take a constraint with total=: pass the loss to "
+            "solve as a Function, or call the constraint's project after each step"
+        )
     if isinstance(constraint, Constraint):
         return constraint
     if isinstance(constraint, Number) or getattr(constraint, "ndim", None) == 0:

@@ -97,17 +97,28 @@ def as_count(value: Any, name: str, least: int = 0) -> int:
     return int(value)
 
 
+def as_real(value: Any, name: str) -> float:
+    """A finite Python float of either sign."""
+    if not math.isfinite(number := _as_float(value, name)):
+        raise ValueError(f"{name} must be finite, got {value}")
+    return number
+
+
 def as_number(value: Any, name: str, *, positive: bool = False) -> float:
     """A finite Python float that is non-negative, or `positive`."""
+    number = _as_float(value, name)
+    if not math.isfinite(number) or number < 0 or (positive and number == 0):
+        kind = "positive" if positive else "non-negative"
+        raise ValueError(f"{name} must be finite and {kind}, got {number:g}")
+    return number
+
+
+def _as_float(value: Any, name: str) -> float:
     if isinstance(value, Tensor) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
-    number = float(value)
-    if not math.isfinite(number) or number < 0 or (positive and number == 0):
-        kind = "positive" if positive else "non-negative"
-        raise ValueError(f"{name} must be finite and {kind}, got {value}")
-    return number
+    return float(value)
 
 
 def _numeric_array(values: Any, name: str) -> np.ndarray:

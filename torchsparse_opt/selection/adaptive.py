@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torchsparse_opt.constraints import Constraint
+from torchsparse_opt.constraints import Constraint, as_constraint
 from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.objectives.glm.families import Gaussian
 from torchsparse_opt.runtime.inputs import as_count, as_number
@@ -60,6 +60,7 @@ def asdar(
     step = as_count(step, "step", least=1)
     limit = None if max_iter is None else as_count(max_iter, "max_iter")
     fitter = Fitter(as_budget(constraint, names_of(objective)), as_solver(solver), limit, None, 0)
+    as_constraint(fitter.budget(step))  # its sizes start at 0, which can meet no total
     fitter.check(objective, step)
     explains = _residual_rule(objective, noise)
     change = None if change is None else as_number(change, "change")

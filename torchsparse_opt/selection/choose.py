@@ -1,6 +1,7 @@
 """The front door: a model for each size, and the choice among them."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 from torchsparse_opt.constraints import Constraint
@@ -12,6 +13,7 @@ from torchsparse_opt.solvers import ConvergenceWarning, Result, Solver
 from torchsparse_opt.solvers.problem import names_of
 from torchsparse_opt.solvers.registry import as_solver
 from torchsparse_opt.solvers.solve import check_objective
+from torchsparse_opt.solvers.total import for_total
 
 from .builder import PathBuilder, Scorer
 from .criteria import ambiguity, as_criterion
@@ -19,7 +21,15 @@ from .fitter import Fitter
 from .folds import as_folds
 from .observations import as_observations
 from .result import Path
-from .sizes import LONG, as_budget, as_sizes, default_sizes, full_size, further_sizes
+from .sizes import (
+    LONG,
+    as_budget,
+    as_sizes,
+    default_sizes,
+    feasible_sizes,
+    full_size,
+    further_sizes,
+)
 from .validation import Validation
 
 EDGE = 0.9  # a choice above this share of the largest default size has more sizes tried
@@ -76,11 +86,13 @@ def path(
     given = None if sizes is None else as_sizes(sizes)
     if given is None and callable(constraint):
         raise ValueError("sizes must be given when constraint is a function")
-    fitter.check(objective, given[-1] if given else 1)
+    largest = given[-1] if given else feasible_sizes(budget, objective.shape, range(2))[-1]
+    fitter.check(objective, largest)
+    fitter = replace(fitter, solver=for_total(fitter.solver, budget(largest)))
     with plain_mode(objective.device):
         counted = as_observations(n, objective)
         n = None if counted is None else counted.n
-        candidates = given or default_sizes(budget, objective.shape, _for_sizes(objective, n))
+        candidates = given or _default_sizes(objective, budget, n)
         scorer: Scorer | None = None
         scored = cv is not None or criterion is not None or n is not None
         fitter, polisher = fitter.divided() if scored else (fitter, None)
@@ -108,11 +120,12 @@ def path(
     return builder.found
 
 
-def _for_sizes(objective: Objective, n: float | None) -> float | None:
-    """The n of the default sizes. However often rows repeat, they fit no more than their number."""
-    if n is None or objective.rows is None:
-        return n
-    return min(n, 2 * (objective.rows - 1)) if n > objective.rows else n
+def _default_sizes(
+    objective: Objective, budget: Callable[[int], Constraint], n: float | None
+) -> range:
+    if n is not None and objective.rows is not None and n > objective.rows:
+        n = min(n, 2 * (objective.rows - 1))  # repeated rows fit no more than their number
+    return feasible_sizes(budget, objective.shape, default_sizes(budget, objective.shape, n))
 
 
 def _go_on(builder: PathBuilder, rows: int, coarse: bool, progress: bool | None) -> None:

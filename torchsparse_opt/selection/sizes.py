@@ -26,7 +26,9 @@ def as_budget(
     if isinstance(constraint, Constraint):
         return cache(constraint.aligned(features).resized)
     if callable(constraint):
-        return cache(lambda size: as_constraint(constraint(size)).aligned(features))
+        return cache(
+            lambda size: as_constraint(constraint(size), meets_total=True).aligned(features)
+        )
     raise TypeError(
         "constraint must be a Constraint whose k is to be varied, such as Groups(1, labels=g), "
         f"or a function from k to one; got {constraint!r:.80}"
@@ -58,6 +60,17 @@ def default_sizes(budget: Callable[[int], Constraint], shape: torch.Size, n: flo
     if half > full:
         return range(full + 1)
     return range(max(1, min(half - 1, outputs * estimable(n))) + 1)
+
+
+def feasible_sizes(budget: Callable[[int], Constraint], shape: torch.Size, sizes: range) -> range:
+    """The sizes without those too small to reach a `total`, or else the least that is not."""
+
+    def reaches(size: int) -> bool:
+        constraint = budget(size)
+        return not isinstance(constraint, TopK) or constraint.reaches_total(shape)
+
+    least = 0 if reaches(0) else bisect_left(range(shape.numel()), True, key=reaches)
+    return range(least, max(sizes.stop, least + 1))
 
 
 def further_sizes(

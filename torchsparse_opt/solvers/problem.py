@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsparse_opt.constraints import Constraint, Partition
+from torchsparse_opt.constraints import Constraint, Partition, TopK
+from torchsparse_opt.constraints.topk import total_of
 from torchsparse_opt.objectives import GLM, Objective, Point
 from torchsparse_opt.objectives.glm.prediction import Link
 from torchsparse_opt.objectives.minimize.newton import minimize
@@ -30,6 +31,7 @@ class Problem:
     Attributes:
         free: the mask of what is always allowed and never counted: intercepts and `keep`.
         region: the bounds and the radius, or None if there are none.
+        total: the sum that the coefficients must have, or None. `refit` does not heed it.
         init: the caller's starting point, which need not be feasible, or None.
         tol: the tolerance of this run; each solver says what it measures.
     """
@@ -53,14 +55,15 @@ class Problem:
         kept = constraint.kept(self.shape, self.device)
         self.free = torch.ones(objective.size, dtype=torch.bool, device=self.device)
         self.free[: self.n_coef] = False if kept is None else kept.flatten()
-        self.region = self._region()
+        self.region, self.total = self._region(), total_of(constraint)
         self.init = None if init is None else self._encode(init)
 
     @cached_property
     def start(self) -> Point:
         """The feasible point nearest to `init`, or to zero."""
         x = self.objective.zeros() if self.init is None else self.init
-        point = self.objective.at(self.project(x) if self.init is not None or self.region else x)
+        feasible = self.init is None and self.region is None and self.total is None
+        point = self.objective.at(x if feasible else self.project(x))
         if not math.isfinite(point.value):
             where = "zero" if self.init is None else "the feasible point nearest to init"
             raise ValueError(
@@ -99,8 +102,16 @@ class Problem:
 
     def project(self, x: Tensor) -> Tensor:
         """The best support for x, and on it the nearest point within the bounds and radius."""
+        if self.total is not None:
+            return self.with_total(x)
         x = torch.where(self.select(self.worth(x)), x, 0.0)
         return x if self.region is None else self.region.project(x)
+
+    def with_total(self, x: Tensor) -> Tensor:
+        """x with its coefficients projected, on their own support if that allows the `total`."""
+        scale = 1.0 if self.objective.scale is None else self.objective.scale
+        coef = self._onto_total(x[: self.n_coef] / scale)
+        return torch.cat([coef * scale, x[self.n_coef :]])
 
     def gains(self, point: Point, curvature: Tensor | None = None) -> Tensor:
         """What moving each coordinate alone would gain, within its bounds, at this curvature."""
@@ -138,6 +149,8 @@ class Problem:
         """Coefficients and intercept in the caller's units and dtype, feasible after rounding."""
         exact, intercept = self.objective.decode(x)
         dtype = self.objective.dtype
+        if self.total is not None:
+            exact = self._onto_total(exact.flatten()).view(self.shape)
         coef = exact.to(dtype, copy=True)
         if dtype != exact.dtype and not coef.isfinite().all():
             raise OverflowError(f"the coefficients are too large for {dtype}: use a wider dtype")
@@ -149,6 +162,14 @@ class Problem:
         """What turns the coefficients of this point into predictions, if anything does."""
         objective = self.objective
         return objective.fitted_link(point) if isinstance(objective, GLM) else objective.link
+
+    def _onto_total(self, coef: Tensor) -> Tensor:
+        assert isinstance(self.constraint, TopK)
+        projection, exact = self.constraint.sum_projection(self.shape, self.device), coef.double()
+        mask = (coef != 0) | projection.kept
+        if not (self.allows(mask) and projection.reaches(mask)):
+            mask = projection.support(exact)
+        return projection.onto(exact, mask).to(coef)
 
     def _region(self) -> Region | None:
         constraint, objective = self.constraint, self.objective

@@ -18,6 +18,7 @@ from .problem import Problem
 from .registry import as_solver, check_solver
 from .result import Result
 from .status import ConvergenceWarning, Status
+from .total import for_total
 
 
 def solve(
@@ -89,10 +90,14 @@ def prepare(
     tol = solver.tol if tol is None else as_number(tol, "tol")
     with plain_mode(objective.device):
         problem = Problem(
-            objective, as_constraint(constraint), init=init, tol=tol, seed=as_count(seed, "seed")
+            objective,
+            as_constraint(constraint, meets_total=True),
+            init=init,
+            tol=tol,
+            seed=as_count(seed, "seed"),
         )
         check_solver(solver, problem)
-    return Run(problem, solver)
+    return Run(problem, for_total(solver, problem.constraint))
 
 
 def check_objective(objective: Any) -> None:
@@ -126,10 +131,12 @@ def _caveat(run: Run) -> str | None:
     """Why the problem has no single answer, if it has none."""
     problem, point = run.problem, run.best
     region, n_coef = problem.region, problem.n_coef
-    if region is not None and (region.upper - region.lower)[:n_coef].isfinite().all():
-        return None
+    if region is not None:
+        closed = [bool(side[:n_coef].isfinite().all()) for side in (region.lower, region.upper)]
+        if all(closed) or (any(closed) and problem.total is not None):
+            return None
     if caveat := problem.objective.caveat(point, problem.capacity):
         return caveat
-    if run.status is not None and not run.status.converged:
+    if problem.total is not None or (run.status is not None and not run.status.converged):
         return None
     return divergence(problem, point) or excess_over_rank(problem, point)
