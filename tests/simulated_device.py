@@ -1,0 +1,205 @@
+"""An accelerator, simulated on a build of torch that has none.
+
+Inside `with SimulatedDevice() as device:`, "cuda" works as a device. Its tensors are CPU tensors
+whose storage is marked. The mark shows as `.device`, passes on to results, and is checked as a real
+device would check it: mixing devices raises, and so do `.numpy()` and a generator of the host.
+
+`allocated` and `peak` count the bytes of marked storages. They see the results of torch functions,
+and so neither a kernel's own workspace nor what a caching allocator would hold back.
+"""
+
+import weakref
+from contextlib import ExitStack
+from types import SimpleNamespace
+from unittest import mock
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+HOST = torch.device("cpu")
+_functorch, _HostGenerator = torch._C._functorch, torch.Generator
+
+_MOVES = {"to", "cpu", "cuda", "type_as"}
+_FROM_DATA = {"tensor", "as_tensor", "asarray"}
+_METADATA = {"shape", "dtype", "ndim", "layout", "requires_grad"}
+# These may take tensors of both devices. The result lies where the first one does.
+_FIRST_DECIDES = {
+    *("copy_", "new_tensor", "expand_as", "view_as", "reshape_as", "is_same_size"),
+    *("result_type", "_has_compatible_shallow_copy_type"),
+}
+
+
+class SimulatedDevice(TorchFunctionMode):
+    """Makes devices of the type `kind` work. `memory` is the size that the device reports."""
+
+    def __init__(self, kind="cuda", memory=24 * 2**30):
+        super().__init__()
+        self.device, self.memory = torch.device(kind, 0), memory
+        self.allocated = self.peak = 0
+        self.transferred = 0  #: bytes copied between the host and the device
+        self._patches = []
+
+    def __enter__(self):
+        properties = SimpleNamespace(total_memory=self.memory)
+        self._patches.append(stack := ExitStack())
+        for owner, name, stand_in in [
+            (torch, "Generator", _Generator),
+            (torch.cuda, "get_device_properties", lambda device=None: properties),
+            (torch.cuda, "is_current_stream_capturing", lambda: False),
+            (torch.accelerator, "synchronize", lambda device=None: None),
+        ]:
+            stack.enter_context(mock.patch.object(owner, name, stand_in))
+        return super().__enter__()
+
+    def __exit__(self, *exception):
+        self._patches.pop().close()
+        return super().__exit__(*exception)
+
+    def reset_peak(self):
+        self.peak = self.allocated
+
+    def holds(self, tensor):
+        """Whether a tensor lies on this device."""
+        return getattr(_memory_of(tensor), "_simulated", None) == self.device
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")
+        if name == "__get__":
+            attribute = getattr(func.__self__, "__name__", "")
+            if attribute in ("device", "is_cpu", f"is_{self.device.type}") and self.holds(args[0]):
+                return self.device if attribute == "device" else attribute != "is_cpu"
+            if attribute in _METADATA or attribute == "device":
+                return func(*args)
+        if name in ("_parse_to", "device", "__set__"):
+            return func(*args, **kwargs)
+        if name in _MOVES:
+            return self._move(name, args, kwargs)
+        here = self._runs_here(name, args, kwargs)
+        if kwargs.get("device") is not None and here:
+            kwargs["device"] = HOST
+            if name in _FROM_DATA and not (_tensors(args[0]) and self.holds(_tensors(args[0])[0])):
+                return self._uploaded(func(*args, **kwargs).clone())
+        generator = kwargs.get("generator")
+        if generator is not None and getattr(generator, "simulated", False) != here:
+            raise RuntimeError(f"Expected a generator of {self.device if here else HOST} ({name})")
+        return self.run(func, args, kwargs) if here else func(*args, **kwargs)
+
+    def run(self, func, args, kwargs):
+        """Call a function on the device."""
+        result = func(*args, **kwargs)
+        for tensor in _tensors(result):
+            self.mark(tensor)
+        return result
+
+    def mark(self, tensor):
+        """Put a result on the device."""
+        memory = _memory_of(tensor)
+        if getattr(memory, "_simulated", None) is None and not tensor.is_meta:
+            memory._simulated = self.device
+            size = memory.nbytes() if isinstance(memory, torch.UntypedStorage) else 0
+            self.allocated += size
+            self.peak = max(self.peak, self.allocated)
+            weakref.finalize(memory, self._free, size)
+        return tensor
+
+    def transfer(self, tensor):
+        """Note a copy between the host and the device."""
+        self.transferred += tensor.numel() * tensor.element_size()
+
+    def _free(self, size):
+        self.allocated -= size
+
+    def _uploaded(self, tensor):
+        self.transfer(tensor)
+        return self.mark(tensor)
+
+    def _is_own(self, device):
+        return isinstance(device, int) or torch.device(device).type == self.device.type
+
+    def _move(self, name, args, kwargs):
+        source, *rest = args
+        if name in ("cpu", "cuda"):
+            rest, kwargs = [name], {}
+        other = rest[0] if rest and isinstance(rest[0], Tensor) else None
+        if other is not None:
+            rest[:1] = [self.device if self.holds(other) else other.device, other.dtype]
+        copy = kwargs.pop("copy", False)
+        device, dtype, _, memory_format = torch._C._nn._parse_to(*rest, **kwargs)
+        was_here = self.holds(source)
+        here = was_here if device is None else self._is_own(device)
+        if here != was_here:
+            self.transfer(source)
+        options = {"device": HOST if here else device, "dtype": dtype}
+        options |= {"copy": copy or here != was_here, "memory_format": memory_format}
+        if here and was_here:
+            return self.run(Tensor.to, (source,), options)
+        return self.mark(source.to(**options)) if here else source.to(**options)
+
+    def _runs_here(self, name, args, kwargs):
+        """Whether a call runs on the device. Raises where a real device would."""
+        if kwargs.get("device") is not None:
+            return self._is_own(kwargs["device"])
+        tensors = _tensors((args, kwargs))
+        here = [self.holds(tensor) for tensor in tensors]
+        if not any(here) or (name in _FROM_DATA and not isinstance(args[0], Tensor)):
+            return False
+        if name in ("numpy", "__array__") and not kwargs.get("force"):
+            raise TypeError(f"can't convert {self.device} device type tensor to numpy")
+        if name == "copy_" and not all(here):
+            self.transfer(args[1])
+        if name in _FIRST_DECIDES:
+            return here[0]
+        if name in ("__getitem__", "__setitem__"):
+            self._check_indexing(*args)
+            return here[0]
+        on_host = [tensor for tensor, own in zip(tensors, here, strict=True) if not own]
+        in_place = name.startswith("__i") or (name.endswith("_") and not name.endswith("__"))
+        mixed = any(tensor.ndim for tensor in on_host) or (in_place and not here[0])
+        if mixed and name not in ("grad", "backward"):  # a host tensor of no dimension is a number
+            raise self._mixed(name)
+        return True
+
+    def _check_indexing(self, tensor, index, value=None):
+        indices = [x for x in _tensors(index) if x.ndim]
+        if not self.holds(tensor) and any(map(self.holds, indices)):
+            raise self._mixed("indices")
+        advanced = indices or isinstance(index, list)
+        spread = isinstance(value, Tensor) and value.ndim
+        if advanced and spread and self.holds(value) != self.holds(tensor):
+            raise self._mixed("index_put_")
+
+    def _mixed(self, name):
+        return RuntimeError(
+            f"Expected all tensors to be on the same device, but found {self.device} and cpu "
+            f"({name})"
+        )
+
+
+class _Generator(_HostGenerator):
+    """A generator of the host that remembers whether it was asked for on a device."""
+
+    def __new__(cls, device="cpu"):
+        return super().__new__(cls, "cpu")
+
+    def __init__(self, device="cpu"):
+        self.simulated = torch.device(device).type != "cpu"
+
+
+def _tensors(nested):
+    if isinstance(nested, Tensor):
+        return [nested]
+    if isinstance(nested, dict):
+        nested = list(nested.values())
+    return (
+        [x for item in nested for x in _tensors(item)] if isinstance(nested, tuple | list) else []
+    )
+
+
+def _memory_of(tensor):
+    """What carries the mark: the storage, or the tensor itself if it has none."""
+    with torch._C.DisableTorchFunction():
+        while _functorch.is_functorch_wrapped_tensor(tensor):
+            tensor = _functorch.get_unwrapped(tensor)
+        plain = tensor.layout == torch.strided and not tensor.is_nested
+        return tensor.untyped_storage() if plain else tensor

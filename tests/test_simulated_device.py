@@ -1,0 +1,48 @@
+import pytest
+import torch
+from torch import nn
+
+import torchsparse_opt as tso
+from tests.simulated_device import SimulatedDevice
+
+
+def test_results_stay_on_the_device_until_they_are_moved():
+    with SimulatedDevice() as device:
+        model = nn.Linear(4, 2).to("cuda")
+        y = model(torch.ones(3, 4, device="cuda")).T[0]
+        assert y.device == model.weight.device == device.device and y.is_cuda
+        assert y.cpu().device.type == torch.ones(1).device.type == "cpu"
+        assert torch.ones(1).to(y).is_cuda and torch.tensor([1.0], device=y.device).is_cuda
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda x: x + torch.ones(3),
+        lambda x: torch.ones(()).add_(x[0]),
+        lambda x: torch.ones(3)[x.long()],
+        lambda x: x.numpy(),
+        lambda x: torch.rand(3, device=x.device, generator=torch.Generator()),
+    ],
+)
+def test_it_raises_where_a_real_device_would(mistake):
+    with SimulatedDevice(), pytest.raises((RuntimeError, TypeError), match="cuda"):
+        mistake(torch.ones(3, device="cuda"))
+
+
+def test_it_counts_bytes():
+    with SimulatedDevice() as device:
+        x = torch.ones(1000).cuda()
+        view, total = x[:10], (x * 2).sum()
+        del x
+        assert (device.allocated, device.peak, device.transferred) == (4004, 8004, 4000)
+        del view, total
+        assert device.allocated == 0
+
+
+def test_a_solver_gives_the_hosts_result():
+    X = torch.randn(60, 12, generator=torch.Generator().manual_seed(0))
+    expected = tso.solve(tso.LeastSquares(X, X[:, 3] - X[:, 7]), 2, "htp")
+    with SimulatedDevice():
+        fit = tso.solve(tso.LeastSquares(X.cuda(), (X[:, 3] - X[:, 7]).cuda()), 2, "htp")
+        assert fit.coef.is_cuda and fit.coef.cpu().equal(expected.coef)
