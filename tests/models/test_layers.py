@@ -64,4 +64,5 @@ def test_experts_are_oriented_however_they_are_stored(shapes):
 )
 def test_stored_undoes_oriented(layout):
     weight = torch.randn(4, 3, 5)
+    assert layout.shape(weight.shape) == layout.oriented(weight).shape
     assert torch.equal(layout.stored(layout.oriented(weight), weight.shape), weight)

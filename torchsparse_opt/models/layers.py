@@ -91,6 +91,17 @@ class Layout:
             return weight
         return weight.unflatten(0, (self.groups, -1)).transpose(1, 2).flatten(0, 1)
 
+    def shape(self, stored: torch.Size) -> torch.Size:
+        """The shape that `oriented` gives a weight of this shape."""
+        if self.stacked:
+            count, outputs, inputs = stored
+            if self.transposed:
+                outputs, inputs = inputs, outputs
+            return torch.Size([count * outputs, inputs])
+        if not self.transposed:
+            return stored
+        return torch.Size([stored[1] * self.groups, stored[0] // self.groups, *stored[2:]])
+
     def stored(self, oriented: Tensor, shape: torch.Size) -> Tensor:
         """The inverse of `oriented`, for a weight of this shape."""
         if not self.stacked:

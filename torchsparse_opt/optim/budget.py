@@ -11,41 +11,92 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from torchsparse_opt.constraints import NM, Constraint, Groups, PerGroup, TopK, as_constraint
+from torchsparse_opt.constraints.arguments import HOST
+from torchsparse_opt.models import Layout
 
+from .coverage import UNKNOWN, Coverage, Weight
 from .pooled_groups import PooledGroups
 
 Scope = Literal["global", "tensor"]
 ParamGroups = Sequence[Mapping[str, Any]]
+NO_MODEL = Coverage()
 
 
 @dataclass(frozen=True, eq=False)
 class Budget:
     """One constraint on the tensor that `join` makes of `params`.
 
-    That is the parameter itself if there is one, else all of them, flattened and concatenated.
+    That is the parameter itself if there is one, else all of them, flattened and concatenated. The
+    constraint sees each as (outputs, inputs, ...), however its layer stores it.
     """
 
     constraint: Constraint
     params: tuple[Tensor, ...]
     names: tuple[str, ...]
+    known: tuple[Weight, ...] = ()  #: for each parameter; empty in pickles of release 0.1
+    floor: float = 0.0  #: the least share of its units that each tensor keeps
+
+    @property
+    def weights(self) -> tuple[Weight, ...]:
+        return self.known or (UNKNOWN,) * len(self.params)
+
+    @cached_property
+    def layouts(self) -> list[Layout]:
+        """All plain where the order of the entries makes no difference, which saves copies."""
+        plain = type(self.constraint) is TopK and not _names_entries(self)
+        return [UNKNOWN.layout if plain else weight.layout for weight in self.weights]
+
+    @cached_property
+    def shapes(self) -> list[torch.Size]:
+        """Of each tensor, as the constraint sees it."""
+        return [way.shape(p.shape) for way, p in zip(self.layouts, self.params, strict=True)]
 
     @cached_property
     def shape(self) -> torch.Size:
         if len(self.params) == 1:
-            return self.params[0].shape
+            return self.shapes[0]
         return torch.Size([sum(p.numel() for p in self.params)])
+
+    @cached_property
+    def units(self) -> int:
+        """The number of entries, or of groups if those are what the constraint counts."""
+        if isinstance(self.constraint, PooledGroups):
+            return self.constraint.n_counted()
+        if isinstance(self.constraint, Groups):
+            return self.constraint.partition(self.shape, HOST).n_groups
+        return self.shape.numel()
+
+    @cached_property
+    def capacity(self) -> int | None:
+        """The most non-zeros allowed; None if that depends on which entries they are."""
+        constraint = self.constraint
+        if isinstance(constraint, TopK | NM | PerGroup):
+            return constraint.capacity(self.shape)
+        unlimited = isinstance(constraint, Groups) and constraint.count(self.shape) >= self.units
+        return constraint.capacity(self.shape) if unlimited else None
+
+    @property
+    def leaves_dense(self) -> bool:
+        """Whether a pattern is too coarse for its tensor, as 2:4 is for a depthwise convolution."""
+        return not isinstance(self.constraint, TopK) and self.capacity == self.shape.numel()
 
     def join(self, tensors: Sequence[Tensor]) -> Tensor:
         """One tensor of `shape`, from one for each parameter."""
+        tensors = [way.oriented(x) for way, x in zip(self.layouts, tensors, strict=True)]
         if len(tensors) == 1:
             return tensors[0]
         return torch.cat([tensor.reshape(-1).to(tensors[0].device) for tensor in tensors])
 
     def split(self, joined: Tensor) -> list[Tensor]:
         """The inverse of `join`, for anything that broadcasts to `shape`."""
-        if len(self.params) == 1:
-            return [joined.expand(self.shape)]
-        return unflatten(joined.expand(self.shape), [p.shape for p in self.params])
+        whole = joined.expand(self.shape)
+        parts = [whole] if len(self.params) == 1 else unflatten(whole, self.shapes)
+        triples = zip(self.layouts, parts, self.params, strict=True)
+        return [way.stored(part, param.shape) for way, part, param in triples]
+
+    def nonzero(self) -> list[Tensor]:
+        """For each tensor, this rank's part of the mask of its non-zeros."""
+        return [weight.nonzero(p) for weight, p in zip(self.weights, self.params, strict=True)]
 
 
 class ConstrainedParameter(NamedTuple):
@@ -55,6 +106,7 @@ class ConstrainedParameter(NamedTuple):
     param: Tensor
     constraint: Any
     pool: tuple[int, ...]
+    weight: Weight = UNKNOWN
 
 
 def find_budgets(
@@ -63,33 +115,50 @@ def find_budgets(
     """The checked budgets of these param groups. Trainable tensors in none of them are free."""
     found = list(constrained_parameters(groups, constraint, scope, also))
     if not found:
-        raise ValueError(
-            "the budget constrains nothing: it covers the only tensor if there is one, else the "
-            "trainable tensors with two or more dimensions. To cover others, give their param "
-            'group a constraint: {"params": [...], "constraint": ...}'
-        )
+        raise nothing_constrained(NO_MODEL)
     return pooled(found)
 
 
+def nothing_constrained(coverage: Coverage) -> ValueError:
+    covered = (
+        "the only tensor if there is one, else the trainable tensors with two or more dimensions"
+        if coverage.weights is None
+        else "the weights of the model's chosen layers, if they are trainable and in the optimizer"
+    )
+    return ValueError(
+        f"the budget constrains nothing: it covers {covered}. To cover others, give their param "
+        'group a constraint: {"params": [...], "constraint": ...}'
+    )
+
+
 def constrained_parameters(
-    groups: ParamGroups, constraint: Any, scope: Scope, also: Tensor | None = None
+    groups: ParamGroups,
+    constraint: Any,
+    scope: Scope,
+    also: Tensor | None = None,
+    coverage: Coverage = NO_MODEL,
 ) -> Iterator[ConstrainedParameter]:
     """The trainable tensors that `constraint`, or their group's own, applies to.
 
-    `constraint` covers matrices and larger, the only tensor if there is one, and `also`.
+    With no model, `constraint` covers matrices and larger, the only tensor if there is one, and
+    `also`.
     """
-    sole = sole_tensor(groups)
-    for position, (index, name, param) in enumerate(named_tensors(groups)):
-        group = groups[index]
-        covered = is_lazy(param) or param.ndim > 1 or param is sole or param is also
+    sole, gains = sole_tensor(groups), coverage.gains()
+    for position, (index, name, param) in enumerate(named_tensors(groups, coverage.names)):
+        group, weight = groups[index], coverage.weight(param)
+        if coverage.weights is None:
+            covered = is_lazy(param) or param.ndim > 1 or param is sole or param is also
+        else:
+            covered = weight.covered
         own = group.get("constraint", constraint if covered else None)
-        if own is not None and param.requires_grad:
+        if own is not None and param.requires_grad and param not in gains:
             shared = as_scope(group.get("scope", scope)) == "global"
             owner = index if "constraint" in group else -1
-            yield ConstrainedParameter(name, param, own, (owner,) if shared else (owner, position))
+            pool = (owner,) if shared else (owner, position)
+            yield ConstrainedParameter(name, param, own, pool, weight)
 
 
-def pooled(found: Iterable[ConstrainedParameter]) -> list[Budget]:
+def pooled(found: Iterable[ConstrainedParameter], floor: float = 0.0) -> list[Budget]:
     """Gather constrained parameters into budgets."""
     pools: dict[tuple[int, ...], list[ConstrainedParameter]] = {}
     for entry in found:
@@ -99,7 +168,7 @@ def pooled(found: Iterable[ConstrainedParameter]) -> list[Budget]:
     for pool in pools.values():
         constraint = as_constraint(pool[0].constraint)
         sharers = [[entry] for entry in pool] if _is_local(constraint) else [pool]
-        budgets += [_budget(constraint, some) for some in sharers]
+        budgets += [_budget(constraint, some, floor) for some in sharers]
     return budgets
 
 
@@ -116,27 +185,33 @@ def check_numbering(planned: Sequence[Budget], present: Sequence[ConstrainedPara
             )
 
 
-def emptied(budget: Budget, before: Sequence[int], after: Sequence[int]) -> list[Warning]:
+def emptied(
+    budget: Budget, before: Sequence[float], after: Sequence[float], remedy: str = ""
+) -> list[Warning]:
     """A warning if the counts of non-zeros show that a shared budget has just emptied a tensor."""
     names = [name for name, a, b in zip(budget.names, before, after, strict=True) if a and not b]
     if not names or not any(after):
         return []
     message = (
         f"the budget has left no weights in {'; '.join(names)}, which may cut the network in two. "
-        'Raise the budget, pass scope="tensor", or give that tensor a param group of its own'
+        f'Raise the budget, pass {remedy}scope="tensor", or give that tensor a param group of its '
+        "own"
     )
     return [UserWarning(message)]
 
 
-def named_tensors(groups: ParamGroups) -> Iterator[tuple[int, str, Tensor]]:
+def named_tensors(
+    groups: ParamGroups, names: Mapping[Tensor, str] = NO_MODEL.names
+) -> Iterator[tuple[int, str, Tensor]]:
     """The group's index, a name for messages, and the tensor. Tied tensors come once."""
     seen: set[int] = set()
     for index, group in enumerate(groups):
-        names = group.get("param_names")
+        given = group.get("param_names")
         for place, param in enumerate(group["params"]):
             if id(param) not in seen:
                 seen.add(id(param))
-                yield index, names[place] if names else f"group {index}, tensor {place}", param
+                name = names.get(param) or (given and given[place])
+                yield index, name or f"group {index}, tensor {place}", param
 
 
 def sole_tensor(groups: ParamGroups) -> Tensor | None:
@@ -175,11 +250,12 @@ def _names_entries(budget: Budget) -> bool:
     )
 
 
-def _budget(constraint: Constraint, pool: list[ConstrainedParameter]) -> Budget:
+def _budget(constraint: Constraint, pool: list[ConstrainedParameter], floor: float) -> Budget:
     names, params = tuple(entry.name for entry in pool), tuple(entry.param for entry in pool)
     if len(pool) > 1 and isinstance(constraint, Groups) and constraint.labels is None:
-        constraint = PooledGroups(constraint, [p.shape for p in params])
-    budget = Budget(constraint, params, names)
+        shapes = [entry.weight.layout.shape(entry.param.shape) for entry in pool]
+        constraint = PooledGroups(constraint, shapes)
+    budget = Budget(constraint, params, names, tuple(entry.weight for entry in pool), floor)
     try:
         constraint.check(budget.shape)
     except ValueError as error:

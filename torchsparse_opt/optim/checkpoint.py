@@ -11,7 +11,7 @@ from torchsparse_opt.constraints import Constraint, as_constraint, from_dict
 
 from .budget import ParamGroups
 
-FORMAT = 1
+FORMAT = 1  # of a record, unless its optimizer says that it holds something newer
 KEY = "budget"
 
 
@@ -27,7 +27,7 @@ def stamped(state_dict: dict[str, Any], groups: ParamGroups, **record: Any) -> d
 
 
 def unstamped(
-    state_dict: Mapping[str, Any], groups: ParamGroups
+    state_dict: Mapping[str, Any], groups: ParamGroups, newest: int = FORMAT
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The inverse of `stamped`: torch's part and the record. Refuses what does not fit `groups`."""
     if "param_groups" not in state_dict:
@@ -37,12 +37,17 @@ def unstamped(
         )
     saved = [dict(group) for group in state_dict["param_groups"]]
     record = first_group(saved).pop(KEY, None)
-    _check_format(record)
+    _check_format(record, newest)
     _check_shapes(record["shapes"], saved, groups)
     for group, live in zip(saved, groups, strict=True):
         if "constraint" in group:
             group["constraint"] = restored_constraint(group["constraint"], live.get("constraint"))
     return {**state_dict, "param_groups": saved}, dict(record)
+
+
+def is_stamped(state_dict: Mapping[str, Any]) -> bool:
+    """Whether one of this package's optimizers saved it."""
+    return isinstance(first_group(state_dict["param_groups"]).get(KEY), Mapping)
 
 
 def plain_constraint(constraint: Any) -> dict[str, Any] | None:
@@ -61,16 +66,16 @@ def first_group(groups: ParamGroups) -> Any:
     return next((group for group in groups if group["params"]), groups[0])
 
 
-def _check_format(record: Any) -> None:
+def _check_format(record: Any, newest: int) -> None:
     if not isinstance(record, Mapping) or "shapes" not in record:
         raise ValueError(
             "the checkpoint has no record of a budget, so another kind of optimizer saved it. To "
             "go on from a dense run, load it into the torch optimizer, and then wrap that"
         )
-    if record["format"] > FORMAT:
+    if record["format"] > newest:
         raise ValueError(
             f"the checkpoint has format {record['format']}, which is newer than the format "
-            f"{FORMAT} that this release reads; upgrade torchsparse_opt"
+            f"{newest} that this release reads; upgrade torchsparse_opt"
         )
 
 

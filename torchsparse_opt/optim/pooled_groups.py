@@ -46,6 +46,10 @@ class PooledGroups(Counted):
         chosen = top_mask(torch.cat(list(totals)), self.count(()))
         return chosen.split([len(some) for some in totals])
 
+    def n_groups(self) -> list[int]:
+        """How many groups each tensor has."""
+        return [self._grouping(shape, HOST).n_groups for shape in self.shapes]
+
     def spread(self, chosen: Tensor, scores: Tensor) -> Tensor:
         """The mask of one tensor, given its chosen groups."""
         grouping = self._grouping(scores.shape, scores.device)
@@ -75,7 +79,7 @@ class PooledGroups(Counted):
         """The number of groups that are not wholly kept."""
         kept = self.kept((sum(map(math.prod, self.shapes)),), HOST)
         if kept is None:
-            return sum(self._grouping(shape, HOST).n_groups for shape in self.shapes)
+            return sum(self.n_groups())
         sizes = (self._grouping(part.shape, HOST).sizes(part) for part in self._parts(kept))
         return sum(int(size.count_nonzero()) for size in sizes)
 

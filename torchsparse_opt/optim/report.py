@@ -1,14 +1,16 @@
 """The non-zeros of an optimizer's tensors, as a table."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from torch import nn
+from torch import Tensor, nn
 
 from torchsparse_opt.runtime.tables import table
 
-from .budget import Budget, ParamGroups, named_tensors
+from .budget import NO_MODEL, Budget, ParamGroups, named_tensors
+from .coverage import Coverage, listed
+from .pooled_groups import PooledGroups
 from .shards import count_nonzero
 
 
@@ -26,11 +28,46 @@ class Row(NamedTuple):
         return _sparsity(self.nonzeros, self.size)
 
 
+class Target(NamedTuple):
+    """One constraint, with the tensors that it covers, as it holds once any ramp has ended."""
+
+    constraint: str
+    tensors: int
+    size: int
+    nonzeros: int | None  #: the most that it allows; None if that depends on which they are
+    met: bool
+
+    def __str__(self) -> str:
+        text = f"budget {self.constraint} on {self.tensors} tensor{'s' * (self.tensors != 1)}"
+        if self.nonzeros is not None:
+            zeros = _sparsity(self.nonzeros, self.size)
+            text += f", at most {self.nonzeros:,} non-zeros ({zeros:.2%} zeros)"
+        return f"{text}: {'met' if self.met else 'NOT MET'}"
+
+
 @dataclass(frozen=True, repr=False)
 class Report:
-    """A row for each tensor, by position or by name. The totals cover the constrained ones."""
+    """A row for each tensor, by position or by name. The totals cover the constrained ones.
+
+    Attributes:
+        targets: What each constraint allows in the end, and whether the weights are within that.
+        left_dense: The constrained tensors from which their pattern can remove nothing.
+    """
 
     rows: tuple[Row, ...]
+    targets: tuple[Target, ...] = ()
+    left_dense: tuple[str, ...] = ()
+
+    @property
+    def budget_met(self) -> bool:
+        """Whether the weights are within every final budget."""
+        return all(target.met for target in self.targets)
+
+    @property
+    def target(self) -> float | None:
+        """The least `sparsity` that the final budgets allow; None if they do not fix it."""
+        counts = [target.nonzeros for target in self.targets if target.nonzeros is not None]
+        return _sparsity(sum(counts), self.size) if 0 < len(counts) == len(self.targets) else None
 
     @property
     def nonzeros(self) -> int:
@@ -58,28 +95,55 @@ class Report:
         for row in (*self.rows, Row("all constrained", (), self.nonzeros, self.size, "")):
             counts = (f"{row.nonzeros:,}", f"{row.size:,}", f"{row.sparsity:.2%}")
             lines.append((row.name, "x".join(map(str, row.shape)), *counts, row.role))
-        return table(lines, "<<>>><")
+        notes = list(map(str, self.targets))
+        if not any(row.role == "constrained" for row in self.rows):
+            notes.append("no tensor is constrained")
+        if self.left_dense:
+            notes.append(f"the pattern cannot thin {listed(self.left_dense, len(self.left_dense))}")
+        return "\n".join([table(lines, "<<>>><"), *notes])
 
 
 def report(
     groups: ParamGroups,
-    budgets: Sequence[Budget],
+    budgets: Mapping[Budget, bool],
+    unused: Collection[Tensor],
     model: nn.Module | None = None,
-    unused: Sequence[object] = (),
+    coverage: Coverage = NO_MODEL,
 ) -> Report:
-    """Count the non-zeros of every tensor in the groups. `model` supplies names."""
+    """Count the non-zeros of every tensor in the groups. `budgets` says of each if it is met."""
     if not isinstance(model, nn.Module | None):
         raise TypeError(f"model must be a torch.nn.Module, or left out; got {type(model).__name__}")
-    names = {} if model is None else {id(param): name for name, param in model.named_parameters()}
-    roles = {id(param): "constrained" for budget in budgets for param in budget.params}
-    roles |= {id(param): "unused" for param in unused}
-    tensors = [(names.get(id(param), name), param) for _, name, param in named_tensors(groups)]
-    counts = count_nonzero([param for _, param in tensors])
+    named = [] if model is None else model.named_parameters()
+    given: dict[Tensor, str] = {param: name for name, param in named}
+    names = {param: name for _, name, param in named_tensors(groups, {**coverage.names, **given})}
+    roles = {param: "constrained" for budget in budgets for param in budget.params}
+    roles |= dict.fromkeys(unused, "unused")
+    counts = count_nonzero((coverage.weight(p).nonzero(p) for p in names), list(names))
     rows = []
-    for (name, param), count in zip(tensors, counts, strict=True):
-        role = roles.get(id(param), "free") if param.requires_grad else "frozen"
+    for (param, name), count in zip(names.items(), counts, strict=True):
+        role = roles.get(param, "free") if param.requires_grad else "frozen"
         rows.append(Row(name, tuple(param.shape), count, param.numel(), role))
-    return Report(tuple(rows))
+    left_dense = (names[p] for budget in budgets if budget.leaves_dense for p in budget.params)
+    return Report(tuple(rows), tuple(_targets(budgets)), tuple(left_dense))
+
+
+def _targets(budgets: Mapping[Budget, bool]) -> Iterator[Target]:
+    """One for all the budgets that have the same constraint."""
+    alike: dict[str, list[Budget]] = {}
+    for budget in budgets:
+        own = budget.constraint
+        alike.setdefault(repr(own.groups if isinstance(own, PooledGroups) else own), []).append(
+            budget
+        )
+    for constraint, some in alike.items():
+        counts = [budget.capacity for budget in some if budget.capacity is not None]
+        yield Target(
+            constraint,
+            sum(len(budget.params) for budget in some),
+            sum(budget.shape.numel() for budget in some),
+            sum(counts) if len(counts) == len(some) else None,
+            all(budgets[budget] for budget in some),
+        )
 
 
 def _sparsity(nonzeros: int, size: int) -> float:

@@ -4,7 +4,7 @@ On a plain tensor these functions do nothing, and never communicate.
 """
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -22,7 +22,9 @@ def is_sharded(tensor: Tensor) -> bool:
 
 def local(tensor: Any) -> Tensor:
     """This rank's part, detached; writing to it changes `tensor`."""
-    return tensor.detach().to_local() if is_sharded(tensor) else tensor.detach()
+    if is_sharded(tensor):
+        return tensor.detach().to_local()
+    return tensor.detach() if tensor.requires_grad or type(tensor) is not Tensor else tensor
 
 
 def own_part(whole: Tensor, like: Any) -> Tensor:
@@ -61,15 +63,18 @@ def summed(values: Sequence[Tensor], likes: Sequence[Any]) -> Tensor:
     return totals
 
 
-def count_nonzero(tensors: Sequence[Tensor]) -> list[int]:
-    """The number of non-zeros in the whole of each tensor."""
-    return summed([local(tensor).count_nonzero() for tensor in tensors], tensors).tolist()
+def count_nonzero(tensors: Iterable[Tensor], likes: Sequence[Any] | None = None) -> list[int]:
+    """The number of non-zeros in the whole of each tensor. With `likes`, they are local parts."""
+    if likes is None:
+        tensors = likes = list(tensors)
+    counts = [local(tensor).count_nonzero() for tensor in tensors]
+    return summed(counts, likes).tolist() if counts else []
 
 
 def top_masks(scores: Sequence[Tensor], likes: Sequence[Tensor], k: int) -> list[Tensor]:
     """This rank's part of `top_mask` of all the tensors laid end to end.
 
-    `scores` are this rank's parts: finite and non-negative, so their bits order as integers do.
+    `scores` are this rank's parts: non-negative and not NaN, so their bits order as integers do.
     Ranks exchange histograms, and the ties of at most one tensor.
     """
     if not 0 < k < sum(like.numel() for like in likes):

@@ -88,11 +88,16 @@ class Wrapper(Optimizer):
     def _load(self, state_dict: dict[str, Any]) -> None:
         self.optimizer.load_state_dict(state_dict)
 
+    def _overflowed(self, closure: Any) -> bool:
+        """Whether GradScaler has found an overflow, and leaves it to us to skip the step."""
+        found = vars(self).get("found_inf")
+        if found is not None and closure is not None:
+            raise RuntimeError("GradScaler does not support a closure; call scaler.step(optimizer)")
+        return found is not None and bool(found)
+
     def _descend(self, closure: Any) -> Any:
         """Step the wrapped optimizer, with whatever GradScaler has left on this one."""
         lent = {name: vars(self)[name] for name in _SCALER_ATTRIBUTES if name in vars(self)}
-        if lent and closure is not None:
-            raise RuntimeError("GradScaler does not support a closure; call scaler.step(optimizer)")
         vars(self.optimizer).update(lent)
         try:
             return self.optimizer.step() if closure is None else self.optimizer.step(closure)

@@ -1,3 +1,4 @@
+import lightning
 import pytest
 import torch
 
@@ -5,11 +6,8 @@ from tests.optim.closure.test_closure import DATA, assert_oracle, linear
 from torchsparse_opt import optim
 
 
-@pytest.mark.optional
 @pytest.mark.filterwarnings("ignore")
 def test_lightning_trains_and_resumes(tmp_path):
-    lightning = pytest.importorskip("lightning")
-
     class Regression(lightning.LightningModule):
         def __init__(self):
             super().__init__()

@@ -12,6 +12,7 @@ from torch import nn
 from torch.nn.utils import prune
 
 import torchsparse_opt as tso
+from benchmarks.training.kernels import step_cost
 from tests.guards import device_guard
 from tests.optim.constrained.training import (
     KINDS,
@@ -28,13 +29,6 @@ from tests.optim.constrained.training import (
 from torchsparse_opt.optim import IHT, Constrained, Ramp
 
 every_kind = pytest.mark.parametrize("make", KINDS.values(), ids=KINDS)
-
-
-@pytest.fixture(autouse=True)
-def seeded():
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        yield
 
 
 class Prefix(tso.Constraint):
@@ -521,9 +515,8 @@ def test_only_a_step_that_selects_waits_for_the_device(constraint, dense_copy, d
     waits = []
     for step in range(8):
         loss_at(model, step).backward()
-        with device_guard() as guard:
-            optimizer.step()
-        waits.append(guard.syncs > 0)
+        with device_guard():
+            waits.append(step_cost(optimizer).syncs > 0)
     assert waits == [True, False, False, True, False, False, False, False]
 
 
@@ -559,4 +552,5 @@ def test_report():
         "2.weight         3x9            9  27  66.67%  constrained",
         "2.bias           3              3   3   0.00%  free",
         "all constrained                18  99  81.82%",
+        "budget TopK(k=9) on 2 tensors, at most 18 non-zeros (81.82% zeros): met",
     ]

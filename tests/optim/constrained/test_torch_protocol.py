@@ -1,7 +1,6 @@
 """`Constrained` and `IHT` behave as torch's own optimizers do."""
 
 import copy
-import io
 import pickle
 from pathlib import Path
 
@@ -20,6 +19,7 @@ from tests.optim.constrained.training import (
     loss_at,
     network,
     nonzeros,
+    reloaded,
     same,
     support,
     train,
@@ -28,12 +28,6 @@ from tests.optim.constrained.training import (
 from torchsparse_opt.optim import Constrained, Ramp
 
 every_kind = pytest.mark.parametrize("make", KINDS.values(), ids=KINDS)
-
-
-def reloaded(value):
-    file = io.BytesIO()
-    torch.save(value, file)
-    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
 
 
 def trained(make, steps, model=None):
@@ -112,10 +106,10 @@ def test_the_checkpoint_of_format_1_loads_and_resumes():
 def test_a_checkpoint_that_does_not_fit_is_refused_and_changes_nothing():
     model, optimizer = trained(adam, 2)
     newer = copy.deepcopy(optimizer.state_dict())
-    newer["param_groups"][0]["budget"]["format"] = 2
+    newer["param_groups"][0]["budget"]["format"] = 3
     wider = nn.Sequential(nn.Linear(8, 10), nn.Linear(10, 3))
     for state_dict, message in [
-        (newer, "format 2.*upgrade"),
+        (newer, "format 3.*upgrade"),
         (adam(wider.parameters()).state_dict(), r"\(10, 8\) there, and \(9, 8\) here"),
         (adam(weights(model)).state_dict(), r"hold \[2\] tensors"),
         (torch.optim.AdamW(model.parameters()).state_dict(), "another kind of optimizer"),

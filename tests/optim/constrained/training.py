@@ -1,5 +1,7 @@
 """Small models and loops for the tests of `Constrained` and `IHT`."""
 
+import io
+
 import torch
 from torch import nn
 
@@ -12,6 +14,27 @@ def network(seed=0):
     with torch.random.fork_rng():
         torch.manual_seed(seed)
         return nn.Sequential(nn.Linear(8, 9), nn.Tanh(), nn.Linear(9, 3))
+
+
+class Conv1D(nn.Module):
+    """As Hugging Face's, which is slow to import: a Linear that stores (inputs, outputs)."""
+
+    def __init__(self, linear):
+        super().__init__()
+        self.nf = linear.out_features
+        self.weight, self.bias = nn.Parameter(linear.weight.data.T.contiguous()), linear.bias
+
+    def forward(self, x):
+        return x @ self.weight + self.bias
+
+
+def transposed_and_normalized():
+    """The first layer also starts sparse."""
+    model = network()
+    model[0] = Conv1D(model[0])
+    model[0].weight.data = tso.TopK(40).project(model[0].weight.data)
+    nn.utils.parametrizations.weight_norm(model[2])
+    return model
 
 
 def batch(step, like=None):
@@ -63,3 +86,17 @@ KINDS = {
     "lean": lambda params: adam(params, interval=2, dense_copy=False),
     "iht": lambda params: IHT(params, 30, lr=0.1, momentum=0.5),
 }
+
+
+def push(model, optimizer, steps=1):
+    """Steps on random gradients, for models that are not worth running."""
+    for _ in range(steps):
+        for param in model.parameters():
+            param.grad = torch.randn_like(param)
+        optimizer.step()
+
+
+def reloaded(value):
+    file = io.BytesIO()
+    torch.save(value, file)
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)

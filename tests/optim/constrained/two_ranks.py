@@ -18,7 +18,15 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor, Replicate, Shard, distribute_tensor
 
 import torchsparse_opt as tso
-from tests.optim.constrained.training import KINDS, adam, batch, network, same, train
+from tests.optim.constrained.training import (
+    KINDS,
+    adam,
+    batch,
+    network,
+    same,
+    train,
+    transposed_and_normalized,
+)
 from torchsparse_opt.optim import IHT, Constrained
 
 SHARDED = {
@@ -125,6 +133,26 @@ def freeze(folder):
     assert all(map(torch.equal, [part != 0 for part in whole(model)], before))
 
 
+def knows_its_model(constraint, folder):
+    """Transposed and normalized layers, a sparse start, a floor, and an end before the ramp's."""
+
+    def run(wrap, steps):
+        model, average = (wrap(transposed_and_normalized().double()) for _ in range(2))
+        optimizer = adam(model.parameters(), constraint, model=model, floor=0.2, total_steps=20)
+        steps(model, optimizer, 5)
+        assert not optimizer.budget_met
+        optimizer.project(average)
+        optimizer.finish()
+        steps(model, optimizer, 2)
+        assert optimizer.budget_met
+        return model, average, optimizer.report()
+
+    ours, theirs = run(partial(fully_shard, mesh=line()), train_on_half), run(lambda x: x, train)
+    assert_matches(ours[0], theirs[0])
+    assert_matches(ours[1], theirs[1])
+    assert ours[2] == theirs[2]
+
+
 def what_needs_the_whole_model_is_refused(folder):
     with pytest.raises(ValueError, match="cannot span several sharded tensors"):
         adam(sharded().parameters(), tso.Supports([[0, 98]]))
@@ -177,6 +205,9 @@ def adagrad(params):
 CHECKS = {
     **{f"ddp_{n}": partial(equals_one_process, replicated, KINDS[n]) for n in ("ramp", "iht")},
     **{f"fsdp_{n}": partial(equals_one_process, sharded, make) for n, make in SHARDED.items()},
+    "model_count": partial(knows_its_model, tso.TopK(25)),
+    "model_groups": partial(knows_its_model, tso.Groups(5, dim=0)),
+    "model_rows": partial(knows_its_model, tso.PerGroup(2, dim=0)),
     "resume_fsdp": partial(resumes, sharded, KINDS["ramp"]),
     "resume_fsdp_iht": partial(resumes, sharded, KINDS["iht"]),
     "resume_fsdp_flattened": partial(resumes, sharded, KINDS["adam"], flatten=True),

@@ -13,7 +13,13 @@ from torch.optim.optimizer import ParamsT
 
 from torchsparse_opt import solvers
 from torchsparse_opt.constraints import Constraint, as_constraint
-from torchsparse_opt.optim.budget import Scope, as_scope, sole_tensor
+from torchsparse_opt.optim.budget import (
+    Scope,
+    as_scope,
+    constrained_parameters,
+    pooled,
+    sole_tensor,
+)
 from torchsparse_opt.optim.checkpoint import (
     plain_constraint,
     restored_constraint,
@@ -142,8 +148,11 @@ class ClosureOptimizer(Wrapper):
 
     def report(self, model: nn.Module | None = None) -> Report:
         """The non-zeros of each tensor, named as in `model`."""
-        unused = [param for param, state in self.state.items() if state["unused"]]
-        return report(self.param_groups, self._plan().budgets, model, unused)
+        unused = {param for param, state in self.state.items() if state["unused"]}
+        entries = constrained_parameters(self.param_groups, self.constraint, self.scope, self._sole)
+        budgets = pooled(entry for entry in entries if entry.param not in unused)
+        met = [budget.constraint.allows(budget.join(budget.nonzero())) for budget in budgets]
+        return report(self.param_groups, dict(zip(budgets, met, strict=True)), unused, model)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.constraint!r}, scope={self.scope!r})"

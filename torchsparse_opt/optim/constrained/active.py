@@ -1,26 +1,37 @@
 """The budgets in force, as tensors join, are frozen, or are given other constraints."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal
 
 from torch import Tensor
 from torch.optim import Optimizer
 
 from torchsparse_opt.constraints import as_constraint
 from torchsparse_opt.optim.budget import (
+    NO_MODEL,
     Budget,
     ConstrainedParameter,
     Scope,
     as_scope,
     check_numbering,
     constrained_parameters,
-    find_budgets,
+    nothing_constrained,
     pooled,
     sole_tensor,
 )
+from torchsparse_opt.optim.coverage import Coverage
 from torchsparse_opt.optim.shards import local
 
-from .mask_state import MaskState
-from .masks import check_sharding
+from .masks.blocks import restrict
+from .masks.floors import check_floors
+from .masks.select import check_sharding
+from .masks.state import MaskStates
+from .normalized import check_weight_norm
+from .starts import frozen_starts, ramp_starts
+from .wrapped import weight_copy_keys
+
+#: What a tensor's zeros mean when it joins: nothing, the start of a ramp, or a fixed support.
+Start = Literal["dense", "ramp", "frozen"]
 
 
 class ActiveBudgets:
@@ -31,85 +42,120 @@ class ActiveBudgets:
         changed: Whether they have changed since the last step.
         joining: The tensors that this step is the first to count, each with its first support, or
             None for all of it.
+        pruned: For the tensors that joined a ramp sparse, how many entries or groups were gone.
     """
 
-    def __init__(self, optimizer: Optimizer, constraint: Any, scope: Scope) -> None:
+    def __init__(
+        self, optimizer: Optimizer, constraint: Any, scope: Scope, coverage: Coverage, floor: float
+    ) -> None:
         self.optimizer, self.scope = optimizer, as_scope(scope)
         self.constraint = None if constraint is None else as_constraint(constraint)
+        self.coverage, self.floor = coverage, floor
         self.budgets: list[Budget] = []
         self.changed = False
         self.joining: dict[Tensor, Tensor | None] = {}
+        self.pruned: dict[Tensor, int] = {}
+        self._notes: list[Warning] = []
         self._counted: list[ConstrainedParameter] = []
         self._sole = sole_tensor(optimizer.param_groups)  # stays covered when others are added
-        self.planned()
+        if not self.constrained_parameters():
+            raise nothing_constrained(coverage)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(coverage=NO_MODEL, floor=0.0, pruned={}, _notes=[])  # not in release 0.1
+        vars(self).update(state)
 
     def constrained_parameters(self) -> list[ConstrainedParameter]:
+        groups, also = self.optimizer.param_groups, self._sole
         return list(
-            constrained_parameters(
-                self.optimizer.param_groups, self.constraint, self.scope, self._sole
-            )
+            constrained_parameters(groups, self.constraint, self.scope, also, self.coverage)
         )
 
     def planned(self) -> list[Budget]:
         """The checked budgets as they are once every tensor has had a gradient."""
-        budgets = find_budgets(self.optimizer.param_groups, self.constraint, self.scope, self._sole)
+        budgets = pooled(self.constrained_parameters(), self.floor)
         for budget in budgets:
             check_sharding(budget)
+            check_floors(budget)
+            check_weight_norm(budget)
         return budgets
 
+    def current(self) -> list[Budget]:
+        """The budgets of the counted tensors under today's settings; at first, the planned ones."""
+        found = self.constrained_parameters()
+        return pooled([x for x in found if self.is_counted(x.param)] or found, self.floor)
+
     def unused(self) -> list[Tensor]:
-        return [
-            entry.param
-            for entry in self.constrained_parameters()
-            if not self._is_counted(entry.param)
-        ]
+        found = [entry.param for entry in self.constrained_parameters()]
+        unused = [param for param in found if not self.is_counted(param)]
+        return unused if len(unused) < len(found) else []
 
-    def mask_states(self, budget: Budget) -> list[MaskState]:
-        return [MaskState(p, self.optimizer.state[p]) for p in budget.params if self._is_counted(p)]
+    def is_counted(self, param: Tensor) -> bool:
+        return self.optimizer.state.get(param, {}).get("counted", False)
 
-    def before_update(self, snapshot: bool) -> None:
-        """Before an update: note the tensors that it reaches, and with `snapshot` their support."""
-        found = [
-            c
-            for c in self.constrained_parameters()
-            if c.param.grad is not None or self._is_counted(c.param)
-        ]
+    def mask_states(self, budgets: Sequence[Budget]) -> MaskStates:
+        params = [p for budget in budgets for p in budget.params if self.is_counted(p)]
+        states = [self.optimizer.state[param] for param in params]
+        return MaskStates(params, states, weight_copy_keys(self.optimizer))
+
+    def start_of_ramp(self, budget: Budget) -> int:
+        """How many of the budget's entries or groups were in use when its tensors joined."""
+        return budget.units - sum(self.pruned.get(param, 0) for param in budget.params)
+
+    def before_update(self, start: Start) -> None:
+        """Before an update: note the tensors that it reaches, and the supports of new ones."""
+        covered = self.constrained_parameters()
+        if not covered:
+            self._require_same_tensors()
+        found = [x for x in covered if x.param.grad is not None or self.is_counted(x.param)]
         if len(found) != len(self._counted) or not all(map(_same, found, self._counted)):
-            check_numbering(self.planned() if found else [], found)
-            self.budgets, self._counted, self.changed = pooled(found), found, True
-        for _, param, _, _ in found:
-            if not self._is_counted(param) and param not in self.joining:
-                self.joining[param] = local(param) != 0 if snapshot else None
+            check_numbering(self.planned(), found)
+            self.budgets, self._counted, self.changed = pooled(found, self.floor), found, True
+        for budget in self.budgets:
+            new = {p for p in budget.params if not self.is_counted(p) and p not in self.joining}
+            if new:
+                self.joining |= dict.fromkeys(new) | self._first_supports(budget, new, start)
 
-    def after_update(self) -> None:
-        """After the update, when the tensors that join have state."""
+    def after_update(self) -> list[Warning]:
+        """Count the joining tensors, which now have state. Returns what to tell the user."""
         for param, support in self.joining.items():
             state = self.optimizer.state[param]
             if support is not None:
                 local(state["support"]).copy_(support)
             state["counted"] = True
-        self.joining = {}
+        notes, self._notes, self.joining = self._notes, [], {}
+        return notes
 
-    def resume(self, constraint: Any, scope: Scope) -> None:
+    def resume(self) -> None:
         """Take up the state of a checkpoint."""
-        self.constraint, self.scope = constraint, scope
-        self._counted = [
-            entry for entry in self.constrained_parameters() if self._is_counted(entry.param)
-        ]
-        self.budgets, self.changed, self.joining = pooled(self._counted), False, {}
+        self._counted = [x for x in self.constrained_parameters() if self.is_counted(x.param)]
+        self.budgets, self.changed, self.joining = pooled(self._counted, self.floor), False, {}
 
     def restrict(self, gradients: bool = False) -> None:
         """Zero the tensors, or their gradients, off the supports that they have so far."""
-        for _, param, _, _ in self._counted:
-            state = self.optimizer.state[param] if self._is_counted(param) else None
-            if state is None and self.joining.get(param) is not None:
-                state = {"support": self.joining[param]}
+        for param in (entry.param for entry in self._counted):
+            counted = self.is_counted(param)
+            support = self.optimizer.state[param]["support"] if counted else self.joining.get(param)
             tensor = param.grad if gradients else param
-            if state is not None and tensor is not None:
-                MaskState(param, state).restrict(local(tensor))
+            if support is not None and tensor is not None:
+                restrict([local(tensor)], [local(support)])
 
-    def _is_counted(self, param: Tensor) -> bool:
-        return self.optimizer.state.get(param, {}).get("counted", False)
+    def _first_supports(self, budget: Budget, new: set[Tensor], start: Start) -> dict[Tensor, Any]:
+        if start == "frozen":
+            supports, notes = frozen_starts(budget, new)
+            self._notes += notes
+            return supports
+        starts = ramp_starts(budget, new) if start == "ramp" else {}
+        self.pruned |= {param: gone for param, (_, gone) in starts.items() if gone}
+        return {param: support for param, (support, _) in starts.items()}
+
+    def _require_same_tensors(self) -> None:
+        names, groups = self.coverage.names, self.optimizer.param_groups
+        if names and not any(param in names for group in groups for param in group["params"]):
+            raise RuntimeError(
+                "the optimizer's tensors are no longer those of model=, so the budget would cover "
+                "nothing: build Constrained after the model has been sharded or converted"
+            )
 
 
 def _same(one: ConstrainedParameter, other: ConstrainedParameter) -> bool:

@@ -1,19 +1,20 @@
 """Iterative hard thresholding as a drop-in for SGD."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch import nn
 from torch.optim import SGD
 from torch.optim.optimizer import ParamsT
 
 from torchsparse_opt.constraints import Constraint, as_constraint
 from torchsparse_opt.optim.budget import Budget, Scope
-from torchsparse_opt.optim.shards import is_sharded, local, summed
+from torchsparse_opt.optim.shards import count_nonzero, is_sharded, local, summed
 from torchsparse_opt.optim.wrapper import check_params
 
-from .mask_state import MaskState
-from .masks import Allowance
+from .masks.update import emptied_tensors
 from .optimizer import Constrained
 
 
@@ -26,7 +27,7 @@ class IHT(Constrained):
 
     Args:
         params, lr, momentum, dampening, weight_decay, nesterov, maximize: As for `torch.optim.SGD`.
-        constraint, scope: As for `Constrained`.
+        constraint, scope, model, layers, floor: As for `Constrained`.
     """
 
     def __init__(
@@ -41,11 +42,15 @@ class IHT(Constrained):
         nesterov: bool = False,
         maximize: bool = False,
         scope: Scope = "global",
+        model: nn.Module | None = None,
+        layers: Any = None,
+        floor: float = 0.0,
     ) -> None:
         check_params(params)
         constraint = None if constraint is None else as_constraint(constraint)
         descent = SGD(params, lr, momentum, dampening, weight_decay, nesterov, maximize=maximize)
-        super().__init__(descent, constraint, scope=scope, interval=1, dense_copy=False)
+        covered: dict[str, Any] = {"scope": scope, "model": model, "layers": layers, "floor": floor}
+        super().__init__(descent, constraint, interval=1, dense_copy=False, **covered)
         self._extrapolates = False
 
     def __repr__(self) -> str:
@@ -63,27 +68,40 @@ class IHT(Constrained):
         return loss
 
     def _update_masks(
-        self,
-        budget: Budget,
-        mask_states: list[MaskState],
-        allowance: Allowance | None,
-        returns: bool,
-    ) -> bool:
-        if not returns or any(map(is_sharded, budget.params)):
-            return super()._update_masks(budget, mask_states, allowance, returns)
-        nearest = budget.constraint.project(
-            budget.join([mask_state.value for mask_state in mask_states])
-        )
-        for mask_state, value in zip(mask_states, budget.split(nearest), strict=True):
-            torch.ne(mask_state.value.copy_(value), 0, out=mask_state.support)
-        return bool(nearest.isfinite().all())
+        self, budgets: Sequence[Budget], step: int, returns: bool
+    ) -> tuple[bool, list[Warning]]:
+        exact = [budget for budget in budgets if returns and _projects(budget)]
+        rest = [budget for budget in budgets if budget not in exact]
+        finite, notes = super()._update_masks(rest, step, returns) if rest else (True, [])
+        states = self._active.mask_states(exact)
+        before = count_nonzero(states.supports)
+        for budget in exact:
+            own = states.of(budget.params)
+            nearest = budget.split(budget.constraint.project(budget.join(own.values)))
+            for value, support, new in zip(own.values, own.supports, nearest, strict=True):
+                torch.ne(value.copy_(new), 0, out=support)
+        notes += emptied_tensors(exact, before, count_nonzero(states.supports))
+        return finite and _all_finite(states.values, states.params), notes
 
     def _gradients_are_finite(self) -> bool:
         params = [param for group in self.param_groups for param in group["params"]]
         grads = [param.grad for param in params if param.grad is not None]
-        values = (grad.coalesce().values() if grad.is_sparse else local(grad) for grad in grads)
-        broken = [(~value.isfinite().all()).long() for value in values]
-        return not broken or not summed(broken, grads).any()
+        values = [grad.coalesce().values() if grad.is_sparse else local(grad) for grad in grads]
+        return _all_finite(values, grads)
 
     def _kind(self) -> str:
         return "IHT"
+
+
+def _projects(budget: Budget) -> bool:
+    """Whether the constraint's own projection is all that the budget asks for."""
+    plain = not budget.floor and all(weight.normalization is None for weight in budget.weights)
+    return plain and not any(map(is_sharded, budget.params))
+
+
+def _all_finite(parts: Sequence[torch.Tensor], likes: Sequence[torch.Tensor]) -> bool:
+    """One check for all the tensors, with the same answer on every rank."""
+    if not parts:
+        return True
+    largest = torch._foreach_norm([x if x.numel() else x.new_zeros(1) for x in parts], torch.inf)
+    return bool(summed(largest, likes).isfinite().all())

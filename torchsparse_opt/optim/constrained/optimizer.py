@@ -1,30 +1,34 @@
 """Any torch optimizer, under a sparsity budget."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import asdict
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import LBFGS, Optimizer
 
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.optim import checkpoint
-from torchsparse_opt.optim.budget import Budget, Scope, emptied
+from torchsparse_opt.optim.budget import Budget, Scope, named_tensors
+from torchsparse_opt.optim.coverage import find_coverage, listed
 from torchsparse_opt.optim.report import Report, report
 from torchsparse_opt.optim.shards import count_nonzero, is_sharded
 from torchsparse_opt.optim.wrapper import Wrapper
-from torchsparse_opt.runtime.inputs import as_count
+from torchsparse_opt.runtime.inputs import as_count, as_number
 
-from .active import ActiveBudgets
-from .bounds import clip_to_bounds
-from .mask_state import MaskState
-from .mask_update import update_masks
-from .masks import Allowance, within
-from .saliency import moments_of
+from . import saving
+from .active import ActiveBudgets, Start
+from .counterparts import counterparts
+from .finishing import cut, cut_copy, gains
+from .masks.bounds import clip_to_bounds
+from .masks.select import Allowance, allows
+from .masks.state import create_state, recast_state, remove_state
+from .masks.update import emptied_tensors, final_masks, update_masks
+from .normalized import refresh_singular_vectors, zero_empty_slices
 from .schedule import Ramp
+from .wrapped import check_wrappable, watching
 
 _INTERVAL = 10
 _FEWEST_STAGES = 20  # of a ramp; a short one gets a shorter interval
@@ -40,16 +44,22 @@ class Constrained(Wrapper):
     Args:
         optimizer: Any torch optimizer. A param group's "constraint" key gives all its tensors a
             budget of their own, or frees them if it is None; its "scope" key overrides `scope`.
-        constraint: For the other tensors with two or more dimensions, or the only tensor. An
-            integer means `TopK`.
-        total_steps: The length of the run. The budget then tightens from 5% to 65% of it, and the
-            support is fixed after 75%. Pass it whenever it is known: accuracy depends on it.
+        constraint: For the other tensors that are covered: see `model`. An integer means `TopK`.
+        total_steps: The length of the run. The budget then tightens from 5% to 65% of it, starting
+            at the model's present sparsity, and the support is fixed after 75%. Pass it whenever
+            it is known: accuracy depends on it.
         schedule: A `Ramp`, instead of `total_steps`. With neither, the budget holds from the
             first step and weights can always return.
         scope: "global" for one budget over all the tensors, "tensor" for one on each.
         interval: Steps from one selection to the next: by default 10, or fewer on a short ramp.
         dense_copy: Whether to hold the dropped weights' values, in a copy of each constrained
             tensor. Without it, they return by an extrapolation of their latest update.
+        model: The module that is trained. The constraint then covers the weights of its linear,
+            convolution, attention, recurrent and fused-expert layers, along their true input axes,
+            but no embedding and not a language model's output layer. Without it, the constraint
+            covers the tensors with two or more dimensions, or the only tensor.
+        layers: Names, glob patterns, modules or types: the layers of `model` to cover instead.
+        floor: The least share of its weights, or groups, that each layer keeps of a shared budget.
     """
 
     _copied = (
@@ -67,11 +77,28 @@ class Constrained(Wrapper):
         scope: Scope = "global",
         interval: int | None = None,
         dense_copy: bool = True,
+        model: nn.Module | None = None,
+        layers: Any = None,
+        floor: float = 0.0,
     ) -> None:
-        _check_wrappable(optimizer)
+        if isinstance(optimizer, Constrained):
+            raise TypeError(
+                "optimizer is constrained already; wrap its `.optimizer`, or give param groups "
+                'their own "constraint"'
+            )
+        check_wrappable(optimizer)
         self.schedule = _as_schedule(total_steps, schedule)
         self.interval = _as_interval(interval, self.schedule)
-        self._active = ActiveBudgets(optimizer, constraint, scope)
+        trained = {p for _, _, p in named_tensors(optimizer.param_groups) if p.requires_grad}
+        coverage, notes = find_coverage(model, layers, trained)
+        self._active = ActiveBudgets(optimizer, constraint, scope, coverage, _as_floor(floor))
+        dense = [
+            n for budget in self._active.planned() if budget.leaves_dense for n in budget.names
+        ]
+        if dense and model is not None:
+            notes.append(f"the budget's pattern cannot thin {listed(dense)}, which stay dense")
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
         # One step of LBFGS is a whole search, so a dropped weight needs no help to return.
         self._extrapolates = not isinstance(optimizer, LBFGS)
         self.dense_copy = bool(dense_copy) and self._extrapolates
@@ -79,7 +106,7 @@ class Constrained(Wrapper):
         self._frozen_at: int | None = None
         super().__init__(optimizer)
         for param, state in list(self.state.items()):  # an earlier wrapper may have left some
-            MaskState.remove(state)
+            remove_state(state)
             if not state:
                 del self.state[param]
         self._mark_groups()
@@ -99,19 +126,39 @@ class Constrained(Wrapper):
         last = None if self.schedule is None else self.schedule.freeze
         return self._frozen_at is not None or (last is not None and self.steps >= max(last, 1))
 
+    @property
+    def ramping(self) -> bool:
+        """Whether the schedule has yet to reach the final budget. It does not read the weights."""
+        return self.schedule is not None and self._clock(self.steps) < self.schedule.end
+
+    @property
+    def budget_met(self) -> bool:
+        """Whether the weights are now within the final budget. If sharded, read it on all ranks."""
+        return all(allows(budget, budget.nonzero()) for budget in self._active.current())
+
+    @property
+    def sparsity(self) -> float:
+        """The share of zeros in the constrained tensors. If sharded, read it on all ranks."""
+        budgets = self._active.current()
+        params = [param for budget in budgets for param in budget.params]
+        masks = (self._active.coverage.weight(param).nonzero(param) for param in params)
+        size = sum(param.numel() for param in params)
+        return 1 - sum(count_nonzero(masks, params)) / size if size else 0.0
+
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step the wrapped optimizer, then restore the budget. Returns the closure's value."""
+        if self._overflowed(closure):
+            return None
         if closure is None and self._is_state_initialization():
             self.optimizer.step()
-            return self._create_state(
-                [entry.param for entry in self._active.constrained_parameters()]
-            )
+            return self._create_state(x.param for x in self._active.constrained_parameters())
         try:
             if closure is None:
-                self._active.before_update(snapshot=self._frozen_at is not None)
-            loss = self._descend(None if closure is None else partial(self._evaluate, closure))
+                self._active.before_update(self._start())
+            with watching(self.optimizer) as updated:
+                loss = self._descend(None if closure is None else partial(self._evaluate, closure))
             with torch.no_grad():
-                notes = self._constrain()
+                notes = self._constrain() if updated() else []
         except BaseException:
             self._recover()
             raise
@@ -123,22 +170,77 @@ class Constrained(Wrapper):
         """Fix the present support: from now on, the constrained weights that are zero stay zero.
 
         Before the first step the model must be within the budget, as a pruned one is. Later, this
-        also ends the schedule where it stands.
+        also ends the schedule where it stands. A tensor that is all zero, such as a new adapter or
+        head, is not held there: it gets the room that the others leave in its budget.
         """
         if not self.steps:
             for budget in self._active.planned():
                 _require_pruned(budget)
             self.schedule = None
-        for budget in self._active.budgets:
-            for mask_state in self._active.mask_states(budget):
-                torch.ne(mask_state.value, 0, out=mask_state.support)
+        states = self._active.mask_states(self._active.budgets)
+        masks = [self._active.coverage.weight(param).nonzero(param) for param in states.params]
+        counts = count_nonzero(masks, states.params)
+        for support, mask, count in zip(states.supports, masks, counts, strict=True):
+            if count:
+                support.copy_(mask)
+        states.restrict_copies()
         if self._frozen_at is None:
             self._frozen_at = self.steps
 
+    def finish(self) -> None:
+        """Bring the model within the final budget now, and fix its support.
+
+        Call it when a run may have ended early, or after loading other weights. It changes no
+        model that is within the budget, and else drops the weights with the lowest scores; a few
+        more steps then win back much of what that costs. If sharded, call it on all ranks.
+        """
+        budgets = self._active.current()
+        params = [param for budget in budgets for param in budget.params]
+        before = count_nonzero((mask for budget in budgets for mask in budget.nonzero()), params)
+        masks = [self._final_masks(budget, budget.nonzero()) for budget in budgets]
+        after = count_nonzero((mask for some in masks for mask in some), params)
+        for budget, some in zip(budgets, masks, strict=True):
+            cut(budget, some)
+            if before != after:
+                refresh_singular_vectors(budget)
+        self.schedule, self._frozen_at = None, None
+        self.freeze()
+        for note in emptied_tensors(budgets, before, after):
+            warnings.warn(note, stacklevel=2)
+
+    def project(self, copy: Any) -> None:
+        """Bring a copy of the model, such as an EMA or SWA average, within the final budget.
+
+        In place, the copy loses the weights that are off the optimizer's support, and during a
+        ramp also those that `finish()` would drop. If sharded, call it on all ranks.
+
+        Args:
+            copy: A module such as an `AveragedModel`, a `state_dict`, or a list of tensors in the
+                order of `parameters()`. Its tensors are found by name if the optimizer knows
+                names, and else by shape and order.
+        """
+        budgets = self._active.current()
+        if not budgets:
+            return
+        params = [p for budget in budgets for p in (*budget.params, *gains(budget))]
+        theirs = counterparts(copy, params, self.param_groups, self._active.coverage.names)
+        supports = [self._active.mask_states([x]).supports or x.nonzero() for x in budgets]
+        masks = list(map(self._final_masks, budgets, supports))
+        for budget, some in zip(budgets, masks, strict=True):
+            cut_copy(budget, some, theirs)
+
     def report(self, model: nn.Module | None = None) -> Report:
-        """The non-zeros of each tensor, named as in `model`. If sharded, call on all ranks."""
-        unused = self._active.unused() if self.steps else []
-        return report(self.param_groups, self._active.planned(), model, unused)
+        """The non-zeros of each tensor, and the budget's target. If sharded, call on all ranks."""
+        met = {budget: allows(budget, budget.nonzero()) for budget in self._active.current()}
+        return report(self.param_groups, met, self._active.unused(), model, self._active.coverage)
+
+    def train(self) -> None:
+        """Call the wrapped optimizer's `train()`, if it has one, as schedule-free ones do."""
+        getattr(self.optimizer, "train", lambda: None)()
+
+    def eval(self) -> None:
+        """Call the wrapped optimizer's `eval()`, if it has one. The weights keep their zeros."""
+        getattr(self.optimizer, "eval", lambda: None)()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add tensors. Their budget is selected anew at the first step that reaches them."""
@@ -156,38 +258,46 @@ class Constrained(Wrapper):
     def _evaluate(self, closure: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """The closure, followed by what must happen between the gradients and the update."""
         loss = closure(*args, **kwargs)
-        self._active.before_update(snapshot=self._frozen_at is not None)
+        self._active.before_update(self._start())
         if isinstance(self.optimizer, LBFGS) and (self.frozen or not self._selects(self.steps + 1)):
             self._active.restrict(gradients=True)
         return loss
 
+    def _start(self) -> Start:
+        if self._frozen_at is not None:
+            return "frozen"
+        return "dense" if self.schedule is None else "ramp"
+
     def _constrain(self) -> list[Warning]:
         """Follow an update of the parameters. Returns what the user should be told."""
         self._create_state(self._active.joining)
-        self._active.after_update()
-        step, returns, notes = self.steps + 1, not self.frozen, []
-        selects = self._selects(step)
-        for budget in self._active.budgets:
-            mask_states = self._active.mask_states(budget)
-            for mask_state in mask_states if returns else ():
-                mask_state.accumulate()
-            if selects:
-                notes += self._reselect(budget, mask_states, self._allowance(step), returns)
-            else:
-                for mask_state in mask_states:
-                    mask_state.restrict()
+        notes, budgets = self._active.after_update(), self._active.budgets
+        step, returns = self.steps + 1, not self.frozen
+        if budgets and self._selects(step):
+            if returns:
+                self._active.mask_states(budgets).accumulate()
+            finite, emptied = self._update_masks(budgets, step, returns)
+            notes += emptied if finite else [*emptied, _not_finite(step)]
+            for budget in budgets:
+                refresh_singular_vectors(budget)
+            if isinstance(self.optimizer, LBFGS):
+                _restart(self.optimizer)
+        else:
+            self._active.mask_states(budgets).restrict(accumulate=returns)
+            for budget in budgets:
                 clip_to_bounds(budget)
-        if selects and isinstance(self.optimizer, LBFGS):
-            _restart(self.optimizer)
+        for budget in budgets:
+            zero_empty_slices(budget)
         self.steps, self._active.changed = step, False
         return notes
 
     def _recover(self) -> None:
         """After a failure or an interrupt, return within the budget, waiting for no rank."""
         self._active.restrict()
-        for budget in self._active.budgets if self.steps else ():
-            if not any(map(is_sharded, budget.params)):
+        for budget in self._active.budgets:
+            if self.steps and not any(map(is_sharded, budget.params)):
                 clip_to_bounds(budget)
+            zero_empty_slices(budget)
 
     def _selects(self, step: int) -> bool:
         ramp = self.schedule
@@ -197,49 +307,33 @@ class Constrained(Wrapper):
             return self._active.changed
         return (step - 1) % self.interval == 0 or (ramp is not None and step == ramp.end)
 
-    def _allowance(self, step: int) -> Allowance | None:
+    def _allowance(self, budget: Budget, step: int) -> Allowance | None:
         if self.schedule is None or self._clock(step) >= self.schedule.end:
             return None
-        return partial(self.schedule.allowance, self._clock(step))
+        return partial(
+            self.schedule.allowance, self._clock(step), self._active.start_of_ramp(budget)
+        )
 
     def _clock(self, step: int) -> int:
         """The schedule's time, which `freeze()` stops."""
         return step if self._frozen_at is None else self._frozen_at
 
-    def _reselect(
-        self,
-        budget: Budget,
-        mask_states: list[MaskState],
-        allowance: Allowance | None,
-        returns: bool,
-    ) -> list[Warning]:
-        supports = [mask_state.state["support"] for mask_state in mask_states]
-        before = count_nonzero(supports)
-        finite = self._update_masks(budget, mask_states, allowance, returns)
-        notes = emptied(budget, before, count_nonzero(supports))
-        if not finite:
-            message = (
-                f"at step {self.steps + 1}, some weights or their gradient moments are NaN or "
-                "infinite, and were not allowed to change the support; lower lr or clip gradients"
-            )
-            notes.append(RuntimeWarning(message))
-        return notes
-
     def _update_masks(
-        self,
-        budget: Budget,
-        mask_states: list[MaskState],
-        allowance: Allowance | None,
-        returns: bool,
-    ) -> bool:
+        self, budgets: Sequence[Budget], step: int, returns: bool
+    ) -> tuple[bool, list[Warning]]:
+        allowances = {budget: self._allowance(budget, step) for budget in budgets}
         return update_masks(
-            budget, mask_states, moments_of(mask_states, self.param_groups), allowance, returns
+            allowances, self._active.mask_states(budgets), self.param_groups, returns
         )
+
+    def _final_masks(self, budget: Budget, masks: Sequence[Tensor]) -> Sequence[Tensor]:
+        states = [self.state.get(param, {}) for param in budget.params]
+        return final_masks(budget, masks, states, self.param_groups)
 
     def _create_state(self, params: Any) -> None:
         """Only for tensors that the wrapped optimizer has met: Adam starts from an empty state."""
         for param in params:
-            MaskState.create(param, self.state[param], self.dense_copy, self._extrapolates)
+            create_state(param, self.state[param], self.dense_copy, self._extrapolates)
 
     def _is_state_initialization(self) -> bool:
         """Whether this is the empty step by which torch.distributed.checkpoint creates state."""
@@ -261,17 +355,15 @@ class Constrained(Wrapper):
             self.optimizer.state_dict(),
             self.param_groups,
             optimizer=self._kind(),
-            constraint=checkpoint.plain_constraint(self.constraint),
-            scope=self._active.scope,
-            schedule=None if self.schedule is None else list(asdict(self.schedule).values()),
             interval=self.interval,
             dense_copy=self.dense_copy,
             steps=self.steps,
             frozen_at=self._frozen_at,
+            **saving.recorded(self._active, self.schedule),
         )
 
     def _load(self, state_dict: dict[str, Any]) -> None:
-        state_dict, record = checkpoint.unstamped(state_dict, self.param_groups)
+        state_dict, record = checkpoint.unstamped(state_dict, self.param_groups, saving.FORMAT)
         if record.get("optimizer") != self._kind():
             raise ValueError(
                 f"the checkpoint was saved by {record.get('optimizer', 'another optimizer')}, and "
@@ -280,33 +372,31 @@ class Constrained(Wrapper):
         constraint = checkpoint.restored_constraint(record["constraint"], self.constraint)
         self.optimizer.load_state_dict(state_dict)
         for state in self.state.values():
-            MaskState.recast(state)
-        self.schedule = None if record["schedule"] is None else Ramp(*record["schedule"])
+            recast_state(state)
         self.interval, self.dense_copy = record["interval"], record["dense_copy"]
         self.steps, self._frozen_at = record["steps"], record["frozen_at"]
-        self._active.resume(constraint, record["scope"])
         self._mark_groups()
+        self.schedule = saving.restore(self._active, record, constraint)
 
     def _kind(self) -> str:
         return "Constrained"
 
 
-def _check_wrappable(optimizer: Any) -> None:
-    if isinstance(optimizer, Constrained):
-        raise TypeError(
-            "optimizer is constrained already; wrap its `.optimizer`, or give param groups their "
-            'own "constraint"'
+def _as_floor(floor: Any) -> float:
+    share = as_number(floor, "floor")
+    if share > 1:
+        raise ValueError(
+            f"floor is a share of each layer, between 0 and 1 (0.01 is 1%); got {floor}"
         )
-    if isinstance(optimizer, Wrapper):
-        raise TypeError(
-            f"{type(optimizer).__name__} keeps a budget by itself: use it alone, or wrap a torch "
-            "optimizer such as AdamW"
-        )
-    if not isinstance(optimizer, Optimizer):
-        raise TypeError(
-            "optimizer must be a torch optimizer, such as torch.optim.AdamW(model.parameters()); "
-            f"got {optimizer!r:.80}"
-        )
+    return share
+
+
+def _not_finite(step: int) -> Warning:
+    return RuntimeWarning(
+        f"at step {step}, some weights or their gradient moments are NaN or infinite, and were "
+        "not allowed to change the support; lower lr or clip gradients. If the model uses weight "
+        "norm, pass model="
+    )
 
 
 def _as_schedule(total_steps: int | None, schedule: Any) -> Ramp | None:
@@ -326,11 +416,11 @@ def _as_interval(interval: int | None, ramp: Ramp | None) -> int:
 
 
 def _require_pruned(budget: Budget) -> None:
-    if not within(budget):
+    if not allows(budget, budget.nonzero()):
         raise ValueError(
             f"freeze() keeps the present support, but that of {', '.join(budget.names):.200} "
             f"exceeds {budget.constraint!r}. Prune the model or take a step first; to leave a "
-            'tensor dense, put it in a param group with "constraint": None'
+            'tensor dense, leave it out of layers= or put it in a group with "constraint": None'
         )
 
 

@@ -1,20 +1,20 @@
 """Real runs in Lightning's and Hugging Face's trainers, stopped and resumed."""
 
+import lightning
 import pytest
 import torch
+import transformers
 
 import torchsparse_opt as tso
 from tests.optim.constrained.training import batch, network, nonzeros, same
 from torchsparse_opt.optim import IHT, Constrained
 
 # Both libraries warn about small runs on a CPU.
-pytestmark = [pytest.mark.optional, pytest.mark.filterwarnings("ignore")]
+pytestmark = pytest.mark.filterwarnings("ignore")
 
 
 @pytest.mark.parametrize("kind", ["Constrained", "IHT"])
 def test_lightning(kind, tmp_path):
-    lightning = pytest.importorskip("lightning")
-
     class Module(lightning.LightningModule):
         def __init__(self):
             super().__init__()
@@ -56,8 +56,6 @@ def test_lightning(kind, tmp_path):
 
 
 def test_hugging_face(tmp_path):
-    transformers = pytest.importorskip("transformers")
-    pytest.importorskip("accelerate")
     tokens = torch.randint(20, (64, 8), generator=torch.Generator().manual_seed(0))
     rows = [{"input_ids": row, "labels": row} for row in tokens]
 

@@ -1,0 +1,143 @@
+"""The kernels and host syncs that `Constrained` would add on an accelerator, counted on the CPU."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+from unittest import mock
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchsparse_opt as tso
+from benchmarks.harness import Settings, Table, benchmark, verdict
+from torchsparse_opt.optim.constrained.masks import blocks
+
+_NO_KERNEL = ("empty", "new_empty", "_unsafe_view", "lift_fresh", "scalar_tensor")
+_SYNCS = ("_local_scalar_dense", "nonzero", "equal", "masked_select", "_unique2", "bincount")
+
+
+class Cost(NamedTuple):
+    kernels: int
+    syncs: int
+
+
+class Counter(TorchDispatchMode):
+    """Counts each operation that is no view as a kernel, and `_foreach` ones as CUDA runs them."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.kernels = self.syncs = 0
+        self.paused = False
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = func.overloadpacket.__name__
+        if not self.paused and func.namespace == "aten":
+            masked = name == "index" and any(
+                i is not None and i.dtype == torch.bool for i in args[1]
+            )
+            self.syncs += masked or name in _SYNCS
+            if name.startswith("_foreach"):
+                self.kernels += 1 if _fuses(name, args) else len(args[0])
+            elif not func.is_view and not name.startswith(_NO_KERNEL):
+                self.kernels += 1
+        return func(*args, **(kwargs or {}))
+
+
+class _Lists(TorchFunctionMode):
+    """Counts `tolist`, which reads the device without an operation."""
+
+    def __init__(self, counter: Counter) -> None:
+        super().__init__()
+        self.counter = counter
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.counter.syncs += func is Tensor.tolist and not self.counter.paused
+        return func(*args, **(kwargs or {}))
+
+
+def _fuses(name: str, args: Any) -> bool:
+    """The conditions of ATen's ForeachUtils.h: dense tensors of matching strides and one dtype."""
+    lists = [x for x in args if isinstance(x, list | tuple) and isinstance(x[0], Tensor)]
+    dtypes = [{tensor.dtype for tensor in some} for some in lists]
+    alike = all(len(some) == 1 for some in dtypes)
+    if name != "_foreach_copy_":
+        alike = len(set().union(*dtypes)) == 1
+    layouts = (
+        {torch.empty_like(x).stride() for x in row} | {x.stride() for x in row}
+        for row in zip(*lists, strict=True)
+    )
+    return alike and all(len(strides) == 1 for strides in layouts)
+
+
+@contextmanager
+def as_on_an_accelerator() -> Iterator[None]:
+    """Make `Constrained` take the code path that it takes for tensors off the host."""
+    with mock.patch.object(blocks, "on_host", lambda tensor: False):
+        yield
+
+
+def step_cost(optimizer: tso.optim.Constrained) -> Cost:
+    """Of one `step()`, beyond the wrapped optimizer's."""
+    counter, inner = Counter(), optimizer.optimizer
+    with (
+        inner.register_step_pre_hook(lambda *_: setattr(counter, "paused", True)),
+        inner.register_step_post_hook(lambda *_: setattr(counter, "paused", False)),
+        as_on_an_accelerator(),
+        _Lists(counter),
+        counter,
+    ):
+        optimizer.step()
+    return Cost(counter.kernels, counter.syncs)
+
+
+def ramping(constraint: tso.Constraint, width: int, **options: Any) -> tso.optim.Constrained:
+    """An optimizer of 48 matrices, on its ramp. Its next step is plain; the one after selects."""
+    torch.manual_seed(0)
+    params = [nn.Parameter(torch.randn(width, width)) for _ in range(48)]
+    for param in params:
+        param.grad = torch.randn_like(param)
+    adamw, ramp = torch.optim.AdamW(params, fused=True), tso.optim.Ramp(0, 8)
+    optimizer = tso.optim.Constrained(adamw, constraint, schedule=ramp, interval=2, **options)
+    for _ in range(3):
+        optimizer.step()
+    return optimizer
+
+
+def host_milliseconds(constraint: tso.Constraint) -> list[float]:
+    """Of a plain and a selecting step on tensors so small that only Python and dispatch count."""
+    runs = []
+    for _ in range(5):
+        optimizer = ramping(constraint, 40)
+        with as_on_an_accelerator(), mock.patch.object(optimizer.optimizer, "step", lambda: None):
+            times = [time.process_time()]
+            for _ in range(2):
+                optimizer.step()
+                times.append(time.process_time())
+        runs.append([1e3 * (times[1] - times[0]), 1e3 * (times[2] - times[1])])
+    return [min(column) for column in zip(*runs, strict=True)]
+
+
+@benchmark("training-kernels")
+def training_kernels(settings: Settings) -> Table:
+    """Kernels and host syncs of `Constrained` on 48 tensors, on its accelerator code path."""
+    width, rows = 64 if settings.quick else 512, []
+    cases = [(tso.TopK(sparsity=0.9), [Cost(8, 0), Cost(400, 5)]), (tso.NM(2, 4), [None, None])]
+    for constraint, targets in cases:
+        optimizer = ramping(constraint, width)
+        steps = zip(("plain", "selects"), targets, host_milliseconds(constraint), strict=True)
+        for step, target, milliseconds in steps:
+            cost = step_cost(optimizer)
+            met = target and cost.kernels <= target.kernels and cost.syncs <= target.syncs
+            note = target and f"≤ {target.kernels}, {target.syncs}: {verdict(bool(met))}"
+            rows.append([f"`{constraint}`", step, *cost, f"{milliseconds:.1f}", note])
+    return Table(
+        f"What a step on the ramp adds to fused AdamW's, for 48 tensors of {width}×{width}",
+        ["budget", "step", "kernels", "syncs", "host time, ms", "target"],
+        rows,
+        "Operations are counted on a CPU that takes the code path of an accelerator. A `_foreach` "
+        "operation counts once where CUDA fuses it, and else once for each tensor. Host time is "
+        "that of the same step on tensors of 40×40.",
+    )

@@ -1,0 +1,146 @@
+"""`SparsityCallback` in real runs of Lightning's `Trainer`."""
+
+import lightning
+import pytest
+import torch
+from lightning.pytorch import callbacks
+from torch.optim.swa_utils import AveragedModel
+
+import torchsparse_opt as tso
+from tests.optim.constrained.training import batch, network, nonzeros, same, support
+from torchsparse_opt.integrations.lightning import SparsityCallback
+
+pytestmark = pytest.mark.filterwarnings("ignore")  # the library warns about small runs on a CPU
+
+
+class Module(lightning.LightningModule):
+    """Its score worsens with every epoch, so the dense start is the best."""
+
+    def __init__(self):
+        super().__init__()
+        self.net, self.validated = network(), []
+
+    def training_step(self, pair, index):
+        return (self.net(pair[0]) - pair[1]).square().mean()
+
+    def validation_step(self, pair, index):
+        self.validated.append(nonzeros(self.net))
+        self.log("score", float(self.current_epoch), batch_size=1)
+
+    def configure_optimizers(self):
+        optimizer = torch.optim.AdamW(self.parameters(), 0.03)
+        decay = torch.optim.lr_scheduler.StepLR(optimizer, 1, 0.9)
+        return [optimizer], [decay]
+
+
+def fit(chosen, module=None, ckpt_path=None, **options):
+    """Ten epochs of two steps: the ramp ends at step 13, in epoch 6."""
+    saves = any(isinstance(callback, callbacks.ModelCheckpoint) for callback in chosen)
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    options = {"max_epochs": 10, "num_sanity_val_steps": 0, **quiet, **options}
+    trainer = lightning.Trainer(
+        accelerator="cpu", callbacks=chosen, enable_checkpointing=saves, **options
+    )
+    module = module or Module()
+    loader = torch.utils.data.DataLoader([batch(0), batch(1)], batch_size=None)
+    trainer.fit(module, loader, torch.utils.data.DataLoader([0]), ckpt_path=ckpt_path)
+    return trainer, module
+
+
+def saved_nonzeros(path):
+    weights = torch.load(path, weights_only=True)["state_dict"].values()
+    return sum(int(weight.count_nonzero()) for weight in weights if weight.ndim > 1)
+
+
+def test_one_line_trains_logs_and_resumes(tmp_path):
+    def run(**resume):
+        saving = callbacks.ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
+        return fit([SparsityCallback(33), saving], **resume)
+
+    trainer, module = run()
+    assert nonzeros(module) == 33 and trainer.optimizers[0].schedule == tso.optim.Ramp.spanning(20)
+    assert trainer.callback_metrics["sparsity"].item() == pytest.approx(2 / 3)
+    assert trainer.optimizers[0].param_groups[0]["lr"] == pytest.approx(0.03 * 0.9**10)
+    assert same(module, run(ckpt_path=tmp_path / "epoch=2.ckpt")[1])
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("top", [1, 3])
+def test_early_stopping_and_the_best_checkpoint_wait_for_the_budget(order, top, tmp_path):
+    stopper = callbacks.EarlyStopping("score", patience=1, stopping_threshold=0.5)
+    saver = callbacks.ModelCheckpoint(tmp_path, monitor="score", save_top_k=top, save_last=True)
+    trainer, _ = fit([SparsityCallback(30), stopper, saver][::order])
+    assert trainer.global_step == 16 and stopper.stopping_threshold == 0.5
+    assert "epoch=6" in saver.best_model_path and saved_nonzeros(saver.best_model_path) == 30
+    assert len(list(tmp_path.glob("epoch*"))) == top
+
+
+def test_a_run_that_stops_early_is_cut_to_the_budget_and_has_no_best_checkpoint(tmp_path):
+    saver = callbacks.ModelCheckpoint(tmp_path, monitor="score")
+    with pytest.warns(UserWarning, match="ended over the budget"):
+        _, module = fit([SparsityCallback(30, total_steps=100), saver], max_epochs=2)
+    assert nonzeros(module) == 30 and saver.best_model_path == ""
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    "averaging",
+    [
+        lambda: callbacks.EMAWeightAveraging(decay=0.9),
+        lambda: callbacks.StochasticWeightAveraging(0.01, swa_epoch_start=2),
+    ],
+    ids=["ema", "swa"],
+)
+def test_averaged_weights_are_validated_saved_and_left_within_the_budget(
+    averaging, order, tmp_path
+):
+    saver = callbacks.ModelCheckpoint(tmp_path, every_n_train_steps=1)
+    chosen = [SparsityCallback(30), averaging()]
+    _, module = fit([*chosen[::order], saver])
+    assert module.validated[6:] == [30] * 4 and saved_nonzeros(saver.best_model_path) == 30
+    assert nonzeros(module) == 30 and same(module, chosen[1]._average_model)
+
+
+def test_an_average_inside_the_module_is_projected():
+    class Averaging(Module):
+        def __init__(self):
+            super().__init__()
+            self.average = AveragedModel(self.net)
+
+        def on_train_batch_end(self, *_):
+            self.average.update_parameters(self.net)
+
+    _, module = fit([SparsityCallback(30)], Averaging())
+    assert nonzeros(module.net) == 30 and torch.equal(support(module.average), support(module.net))
+
+
+def test_a_dense_run_is_continued_over_the_steps_that_remain(tmp_path):
+    fit([saver := callbacks.ModelCheckpoint(tmp_path)], max_epochs=2)
+    trainer, module = fit([SparsityCallback(30)], ckpt_path=saver.best_model_path)
+    assert trainer.optimizers[0].schedule == tso.optim.Ramp.spanning(16) and nonzeros(module) == 30
+
+
+def test_of_several_optimizers_that_of_the_chosen_layers_is_wrapped():
+    class Manual(Module):
+        def __init__(self):
+            super().__init__()
+            self.automatic_optimization = False
+
+        def training_step(self, pair, index):
+            self.zero_grad()
+            self.manual_backward(super().training_step(pair, index))
+            for optimizer in self.optimizers():
+                optimizer.step()
+
+        def configure_optimizers(self):
+            return [torch.optim.AdamW(self.net[i].parameters()) for i in (0, 2)]
+
+    _, module = fit([SparsityCallback(10, layers="net.2")], Manual())
+    assert nonzeros(module) == 72 + 10
+    with pytest.raises(ValueError, match="pass layers="):
+        fit([SparsityCallback(10)], Manual())
+
+
+def test_a_run_of_unknown_length_needs_total_steps():
+    with pytest.raises(ValueError, match="pass total_steps"):
+        fit([SparsityCallback(30)], max_epochs=-1)

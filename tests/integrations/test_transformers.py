@@ -1,0 +1,136 @@
+"""`SparsityCallback` in real runs of Hugging Face's `Trainer`."""
+
+import pytest
+import torch
+import transformers
+from torch import nn
+from torch.optim.swa_utils import AveragedModel
+
+import torchsparse_opt as tso
+from tests.optim.constrained.training import network, nonzeros, same, support
+from torchsparse_opt.integrations.transformers import SparsityCallback
+
+pytestmark = pytest.mark.filterwarnings("ignore")  # the library warns about small runs on a CPU
+
+X = torch.randn(64, 8, generator=torch.Generator().manual_seed(0))
+ROWS = [{"x": x, "labels": x[:3] - x[5:]} for x in X]
+CONTRARY = [{"x": row["x"], "labels": -row["labels"]} for row in ROWS]  # best before any training
+BEST = {"eval_strategy": "steps", "eval_steps": 2, "save_steps": 2, "load_best_model_at_end": True}
+
+
+class Net(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.net = network()
+
+    def forward(self, x, labels):
+        return {"loss": (self.net(x) - labels).square().mean()}
+
+
+class Calling(transformers.TrainerCallback):
+    def __init__(self, **hooks):
+        vars(self).update(hooks)
+
+
+def trainer(folder, callbacks, model=None, optimizer=None, rows=ROWS, **options):
+    quiet = {"use_cpu": True, "report_to": "none", "disable_tqdm": True}
+    options = {"max_steps": 20, "learning_rate": 0.02, "save_steps": 100, **quiet, **options}
+    return transformers.Trainer(
+        model or Net(),
+        transformers.TrainingArguments(folder, **options),
+        train_dataset=rows,
+        eval_dataset=CONTRARY[:8],
+        callbacks=callbacks,
+        optimizers=(optimizer, None),
+    )
+
+
+def test_one_line_trains_gpt2_to_two_of_four_logs_and_resumes(tmp_path):
+    tokens = torch.randint(20, (64, 8), generator=torch.Generator().manual_seed(0))
+    rows = [{"input_ids": row, "labels": row} for row in tokens]
+    config = transformers.GPT2Config(vocab_size=20, n_positions=8, n_embd=16, n_layer=1, n_head=2)
+    options = {"max_steps": -1, "num_train_epochs": 3, "gradient_accumulation_steps": 2}
+
+    def fit(**resume):
+        transformers.set_seed(0)
+        model, callbacks = transformers.GPT2LMHeadModel(config), [SparsityCallback(tso.NM(2, 4))]
+        run = trainer(
+            tmp_path, callbacks, model, rows=rows, save_steps=4, logging_steps=2, **options
+        )
+        run.train(**resume)
+        assert callbacks[0].optimizer.steps == 12
+        return run
+
+    run = fit()
+    body = run.model.transformer
+    assert ((body.h[0].mlp.c_fc.weight.T != 0).unflatten(1, (-1, 4)).sum(2) == 2).all()
+    assert body.wte.weight.all() and body.wpe.weight.all()
+    logged = [entry["sparsity"] for entry in run.state.log_history]
+    assert logged == sorted(logged) and logged[0] < 0.4 and logged[-1] == 0.5
+    assert same(run.model, fit(resume_from_checkpoint=str(tmp_path / "checkpoint-4")).model)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_early_stopping_and_the_best_checkpoint_wait_for_the_budget(order, tmp_path):
+    callbacks = [SparsityCallback(30), transformers.EarlyStoppingCallback(1)][::order]
+    run = trainer(tmp_path, callbacks, **BEST, save_total_limit=1)
+    run.train()
+    assert run.state.best_model_checkpoint.endswith("-14") and run.state.global_step == 16
+    assert nonzeros(run.model) == 30
+
+
+def test_a_run_that_stops_early_is_cut_to_the_budget_and_says_so(tmp_path):
+    def stop(args, state, control, **_):
+        control.should_training_stop = state.global_step == 4
+
+    run = trainer(tmp_path, [SparsityCallback(30), Calling(on_step_end=stop)], **BEST)
+    with pytest.warns(UserWarning, match="ended over the budget"):
+        run.train()
+    assert nonzeros(run.model) == 30 and run.state.best_model_checkpoint is None
+
+
+def test_an_own_optimizer_is_watched_and_an_average_is_projected(tmp_path):
+    model = Net()
+    average = AveragedModel(model)
+    own = tso.optim.Constrained(torch.optim.AdamW(model.parameters()), 30, total_steps=20)
+    update = Calling(on_step_end=lambda *_, **__: average.update_parameters(model))
+    trainer(tmp_path, [SparsityCallback(averaged=average), update], model, own).train()
+    assert nonzeros(model) == 30 and torch.equal(support(average), support(model))
+    with pytest.raises(TypeError, match="constrained already"):
+        trainer(tmp_path, [SparsityCallback(20)], model, own).train()
+
+
+def test_a_dense_run_is_continued_over_the_steps_that_remain(tmp_path):
+    trainer(tmp_path, [], max_steps=4).train()
+    run = trainer(tmp_path, [callback := SparsityCallback(30)], max_steps=24)
+    run.train(resume_from_checkpoint=True)
+    assert callback.optimizer.schedule == tso.optim.Ramp.spanning(20) and nonzeros(run.model) == 30
+
+
+def test_a_schedule_free_optimizer_under_grad_scaler(tmp_path):
+    def overflow(args, state, control, model, **_):
+        if state.global_step == 3:
+            model.net[0].bias.grad.fill_(torch.inf)
+
+    callbacks = [callback := SparsityCallback(30), Calling(on_pre_optimizer_step=overflow)]
+    run = trainer(tmp_path, callbacks, optim="schedule_free_adamw", max_grad_norm=0, **BEST)
+    run.accelerator.scaler = torch.amp.GradScaler("cpu")
+    run.train()
+    assert callback.optimizer.steps == 19 and nonzeros(run.model) == 30
+
+
+def test_attached_it_comes_before_the_trackers(tmp_path):
+    seen = []
+    run = trainer(tmp_path, [Calling(on_log=lambda *_, logs, **__: seen.append(dict(logs)))])
+    SparsityCallback(33).attach(run)
+    run.train()
+    assert seen[-1]["sparsity"] == pytest.approx(2 / 3)
+
+
+def test_mistakes_are_explained(tmp_path):
+    with pytest.raises(TypeError, match="no option 'layer'"):
+        SparsityCallback(30, layer="net")
+    with pytest.raises(TypeError, match="sparsity="):
+        SparsityCallback(0.9)
+    with pytest.raises(TypeError, match="needs a constraint"):
+        trainer(tmp_path, [SparsityCallback()]).train()

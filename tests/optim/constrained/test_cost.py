@@ -1,0 +1,98 @@
+"""Work in blocks gives the exact selection, in few kernels and little memory."""
+
+import contextlib
+
+import pytest
+import torch
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import torchsparse_opt as tso
+from benchmarks.training.kernels import as_on_an_accelerator, ramping, step_cost
+from tests.guards import device_guard
+from tests.optim.constrained.training import adam, push
+from torchsparse_opt.optim import Constrained
+from torchsparse_opt.optim.constrained.masks.blocks import Block
+
+SHAPES = [(300, 500), (7, 9), (20, 30, 3, 3), (1, 40), (200, 200)]
+PATHS = {"host": contextlib.nullcontext, "accelerator": as_on_an_accelerator}
+VALUES = {
+    "normal": torch.randn,
+    "few values": lambda shape: torch.randint(1, 200, shape).float(),
+    "all equal": torch.ones,
+    "mostly zero": lambda shape: torch.randn(shape) * (torch.rand(shape) < 0.05),
+    "sorted": lambda shape: torch.randn(shape).abs().flatten().sort().values.view(shape),
+    "bfloat16": lambda shape: torch.randn(shape, dtype=torch.bfloat16),
+}
+
+
+def test_kernels_and_syncs_on_48_tensors():
+    optimizer = ramping(tso.TopK(sparsity=0.9), 64)
+    plain, selecting = step_cost(optimizer), step_cost(optimizer)
+    assert 0 < plain.kernels <= 8 and plain.syncs == 0
+    assert plain.kernels < selecting.kernels <= 400 and 0 < selecting.syncs <= 5
+
+
+@pytest.mark.parametrize("path", PATHS.values(), ids=PATHS)
+@pytest.mark.parametrize("draw", VALUES.values(), ids=VALUES)
+@pytest.mark.parametrize("k", [3, 20_000, 195_000])
+@pytest.mark.filterwarnings("ignore:the budget has left no weights")
+def test_a_large_selection_is_that_of_a_stable_sort(path, draw, k):
+    model = nn.ParameterList(draw(shape) for shape in SHAPES)
+    model[2].data = model[2].data.to(memory_format=torch.channels_last)
+    flat = torch.cat([param.detach().flatten() for param in model])
+    best = flat.abs().argsort(descending=True, stable=True)[:k]
+    for param in model:
+        param.grad = torch.ones_like(param)
+    with path(), device_guard():
+        Constrained(torch.optim.SGD(model.parameters(), 0), k).step()
+    expected = torch.zeros_like(flat).index_copy_(0, best, flat[best])
+    assert torch.equal(torch.cat([param.flatten() for param in model]), expected)
+
+
+@pytest.mark.parametrize("constraint", [tso.TopK(sparsity=0.8, lower=-1), tso.NM(2, 4)], ids=repr)
+def test_both_paths_train_alike(constraint):
+    ends = []
+    for path in PATHS.values():
+        torch.manual_seed(0)
+        model = nn.ParameterList(torch.randn(shape).double() for shape in SHAPES)
+        with path():
+            push(model, adam(model.parameters(), constraint, total_steps=6), 6)
+        ends.append(list(model))
+    torch.testing.assert_close(*ends, rtol=1e-4, atol=1e-6)
+
+
+def test_a_large_selection_makes_nothing_larger_than_a_byte_for_each_weight():
+    class Largest(TorchDispatchMode):
+        bytes = 0
+
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            result = func(*args, **(kwargs or {}))
+            if not func.is_view and not func._schema.is_mutable:
+                sizes = (x.nbytes for x in tree_leaves(result) if torch.is_tensor(x))
+                self.bytes = max([self.bytes, *sizes])
+            return result
+
+    model = nn.ParameterList([torch.randn(1000, 1000)])
+    optimizer = Constrained(torch.optim.AdamW(model.parameters(), fused=True), 10**5, interval=1)
+    push(model, optimizer)
+    with Largest() as largest:
+        optimizer.step()
+    assert largest.bytes == 10**6
+
+
+def test_an_interrupt_between_two_blocks_leaves_the_model_within_the_budget(monkeypatch):
+    model = nn.ParameterList([torch.randn(200, 200) * scale for scale in (0.1, 1)])
+    optimizer = Constrained(torch.optim.SGD(model.parameters(), 1), 50_000, interval=1)
+    push(model, optimizer)
+    model[0].grad *= 100  # the first tensor is about to gain what the second loses
+
+    def interrupt(*args):
+        monkeypatch.undo()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Block, "write", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        optimizer.step()
+    assert optimizer.budget_met

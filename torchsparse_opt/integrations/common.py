@@ -1,0 +1,116 @@
+"""What the callbacks share: wrapping a trainer's optimizer, and ending a run within the budget."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from torch import nn
+from torch.optim import Optimizer
+from torch.optim.swa_utils import AveragedModel
+
+from torchsparse_opt.constraints import as_constraint, from_dict
+from torchsparse_opt.optim import Constrained, checkpoint
+
+
+class Setup:
+    """A callback's arguments, until the trainer has an optimizer to apply them to."""
+
+    def __init__(self, constraint: Any, averaged: Any, options: dict[str, Any]) -> None:
+        known = [name for name in inspect.signature(Constrained).parameters if name != "optimizer"]
+        if unknown := [name for name in options if name not in known]:
+            raise TypeError(
+                f"SparsityCallback has no option {unknown[0]!r}; it takes averaged, "
+                f"{', '.join(known)}"
+            )
+        self.constraint = None if constraint is None else as_constraint(constraint)
+        self.averaged, self.options = averaged, options
+        self._made: Constrained | None = None
+
+    @property
+    def wraps(self) -> bool:
+        """False if the callback is only to watch an optimizer that the user has constrained."""
+        return self.constraint is not None or bool(self.options)
+
+    def constrained(
+        self, optimizer: Optimizer, model: nn.Module, done: int, total: float
+    ) -> Constrained:
+        """The optimizer under the budget, for a run of `total` steps of which `done` are past.
+
+        If it has loaded a checkpoint of `Constrained`, the schedule goes on from there.
+        """
+        if isinstance(optimizer, Constrained):
+            if optimizer is not self._made and self.wraps:
+                raise TypeError(
+                    "the trainer's optimizer is constrained already: pass SparsityCallback() no "
+                    "constraint or options, or give the trainer a plain optimizer"
+                )
+            if optimizer is not self._made or done:
+                return optimizer
+            optimizer = optimizer.optimizer  # the trainer has started over, perhaps at a new length
+        saved = _take_checkpoint(optimizer)
+        if not self.wraps and not any("constraint" in group for group in optimizer.param_groups):
+            raise TypeError(
+                "SparsityCallback needs a constraint, such as TopK(sparsity=0.9), unless the "
+                "trainer's optimizer is a Constrained one"
+            )
+        options = {"model": model, **self.options}
+        if options.get("total_steps") is None and options.get("schedule") is None:
+            if not 0 <= total < math.inf:
+                raise ValueError(
+                    "the trainer does not know the length of the run: pass total_steps"
+                )
+            options["total_steps"] = max(int(total) - done, 1)
+        self._made = Constrained(optimizer, self.constraint, **options)
+        if saved is not None:
+            self._made.load_state_dict(saved)
+        return self._made
+
+    def averages(self, model: nn.Module) -> list[Any]:
+        """The copies that were passed as `averaged`, and any `AveragedModel` inside the model."""
+        given = self.averaged
+        if callable(given) and not isinstance(given, nn.Module):
+            given = given()
+        several = isinstance(given, Sequence) and all(isinstance(x, nn.Module) for x in given)
+        found = [] if given is None else list(given) if several else [given]
+        return found + [module for module in model.modules() if isinstance(module, AveragedModel)]
+
+
+def is_over_budget(optimizer: Constrained) -> bool:
+    """Whether the schedule may still leave the model over its budget. It costs no sync."""
+    return optimizer.ramping or not (optimizer.steps or optimizer.frozen)
+
+
+def project_all(optimizer: Constrained, averages: Iterable[Any]) -> None:
+    """Put the averages on the model's support, once that is within the budget."""
+    if not is_over_budget(optimizer):
+        for average in averages:
+            optimizer.project(average)
+
+
+def finish(optimizer: Constrained) -> None:
+    """End a run within the budget, and say so if that takes a cut."""
+    if not is_over_budget(optimizer) and optimizer.budget_met:
+        return
+    before, met = optimizer.sparsity, optimizer.budget_met
+    optimizer.finish()
+    if not met:
+        message = (
+            f"training ended over the budget, at {before:.1%} zeros after {optimizer.steps} steps. "
+            f"The model has been cut to {optimizer.sparsity:.1%} at once, which costs accuracy; "
+            "saved checkpoints have not. Train for longer, or pass a smaller total_steps"
+        )
+        warnings.warn(message, stacklevel=2)
+
+
+def _take_checkpoint(optimizer: Optimizer) -> dict[str, Any] | None:
+    """The checkpoint of `Constrained` that a plain optimizer has loaded, if it has."""
+    if not checkpoint.is_stamped({"param_groups": optimizer.param_groups}):
+        return None
+    saved = optimizer.state_dict()
+    saved["state"] = {key: dict(state) for key, state in saved["state"].items()}
+    for group in optimizer.param_groups:
+        if isinstance(group.get("constraint"), dict):
+            group["constraint"] = from_dict(group["constraint"])
+    return saved

@@ -1,0 +1,176 @@
+"""Training under a budget with Lightning's `Trainer`."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.strategies import DeepSpeedStrategy
+
+from torchsparse_opt.constraints import Constraint
+from torchsparse_opt.optim import Constrained, checkpoint
+from torchsparse_opt.optim.coverage import find_coverage
+
+from .common import Setup, finish, is_over_budget, project_all
+
+__all__ = ["SparsityCallback"]
+
+
+class SparsityCallback(Callback):
+    """Make a `Trainer` end within a budget: `Trainer(callbacks=[SparsityCallback(NM(2, 4))])`.
+
+    It wraps the module's optimizer in `Constrained`, with the module and the trainer's number of
+    steps, and logs "sparsity". `EarlyStopping` and `ModelCheckpoint` compare scores only from the
+    end of the ramp on. A run that stops before that is cut to the budget, with a warning. The
+    averages of `WeightAveraging`, of `StochasticWeightAveraging` and of any `AveragedModel` in the
+    module are projected before they are validated, saved or copied into the module.
+
+    Args:
+        constraint: As for `Constrained`. Leave it out if `configure_optimizers` returns one.
+        averaged: Another copy of the model to project, a list of them, or a function that returns
+            either.
+        **options: Those of `Constrained`, such as `layers`, `floor` and `scope`.
+
+    Attributes:
+        optimizer: The `Constrained` optimizer, once training has begun.
+    """
+
+    def __init__(
+        self, constraint: Constraint | int | None = None, *, averaged: Any = None, **options: Any
+    ) -> None:
+        self._setup = Setup(constraint, averaged, options)
+        self.optimizer: Constrained | None = None
+        self._resumes_dense_run = False
+        self._over_budget = False  # whether the model was when it could last be scored
+        self._thresholds: dict[EarlyStopping, tuple[float | None, float | None]] = {}
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "fit":
+            self.optimizer, self._resumes_dense_run = None, False
+            if isinstance(trainer.strategy, DeepSpeedStrategy):
+                raise ValueError(
+                    "SparsityCallback does not work under DeepSpeed, which trains flattened "
+                    "copies of the weights; use DDP or ModelParallelStrategy"
+                )
+
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, saved: Any) -> None:
+        states = saved.get("optimizer_states", ())
+        self._resumes_dense_run = bool(states) and not any(map(checkpoint.is_stamped, states))
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not self._resumes_dense_run:  # else the plain optimizer must load its state first
+            self._wrap(trainer, pl_module)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.optimizer is None:
+            self._wrap(trainer, pl_module)
+        assert self.optimizer is not None
+        self._over_budget = is_over_budget(self.optimizer)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *batch: Any) -> None:
+        assert self.optimizer is not None
+        self._forget_scores(trainer)
+        self._over_budget = is_over_budget(self.optimizer)
+        self._suspend_thresholds(trainer, self._over_budget)
+        every = trainer.log_every_n_steps  # type: ignore[attr-defined]
+        if (every and trainer.global_step % every == 0) or trainer.is_last_batch:
+            pl_module.log("sparsity", self.optimizer.sparsity, on_step=True, on_epoch=False)
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._project(trainer, pl_module)
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._project(trainer, pl_module)
+
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, saved: Any) -> None:
+        self._project(trainer, pl_module)  # the checkpoint's tensors are views of the averages
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        assert self.optimizer is not None
+        self._forget_scores(trainer)
+        self._suspend_thresholds(trainer, False)
+        for saver in _of_type(trainer, ModelCheckpoint) if self._over_budget else ():
+            saver.best_model_path, saver.best_model_score = "", None
+        if list(self._averages_of_callbacks(trainer)):  # one may have replaced the weights already
+            project_all(self.optimizer, [self._setup.options.get("model", pl_module)])
+        finish(self.optimizer)
+        self._project(trainer, pl_module)
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, error: Any) -> None:
+        self._suspend_thresholds(trainer, False)
+
+    def _wrap(self, trainer: Trainer, module: LightningModule) -> None:
+        optimizers = list(trainer.optimizers)
+        place = self._place(optimizers, module)
+        done, total = trainer.global_step, trainer.estimated_stepping_batches
+        self.optimizer = self._setup.constrained(optimizers[place], module, done, total)
+        optimizers[place] = self.optimizer
+        trainer.optimizers = optimizers
+
+    def _place(self, optimizers: list[Any], module: LightningModule) -> int:
+        """Which optimizer is constrained already, or else trains the chosen layers."""
+        places = [i for i, optimizer in enumerate(optimizers) if isinstance(optimizer, Constrained)]
+        if len(optimizers) == 1:
+            return 0
+        if not places:
+            model, layers = (
+                self._setup.options.get("model", module),
+                self._setup.options.get("layers"),
+            )
+            coverage, _ = find_coverage(model, layers, set(module.parameters()))
+            places = [
+                place
+                for place, optimizer in enumerate(optimizers)
+                if any(
+                    coverage.weight(p).covered for g in optimizer.param_groups for p in g["params"]
+                )
+            ]
+        if len(places) != 1:
+            raise ValueError(
+                f"SparsityCallback keeps one budget, but {len(places)} of the module's "
+                f"{len(optimizers)} optimizers would share it; pass layers= to choose those of one"
+            )
+        return places[0]
+
+    def _project(self, trainer: Trainer, module: LightningModule) -> None:
+        if self.optimizer is not None and trainer.state.fn == "fit":
+            averages = [*self._setup.averages(module), *self._averages_of_callbacks(trainer)]
+            project_all(self.optimizer, averages)
+
+    def _averages_of_callbacks(self, trainer: Trainer) -> Iterator[torch.nn.Module]:
+        for callback in _of_type(trainer, Callback):
+            if (average := getattr(callback, "_average_model", None)) is not None:
+                yield average
+
+    def _forget_scores(self, trainer: Trainer) -> None:
+        """Rank what was scored over the budget below anything to come, which then replaces it."""
+        if not self._over_budget:
+            return
+        for stopper in _of_type(trainer, EarlyStopping):
+            stopper.best_score, stopper.wait_count = _worst(stopper.mode), 0
+        for saver in _of_type(trainer, ModelCheckpoint):
+            if saver.best_k_models:
+                worst = _worst(saver.mode).to(next(iter(saver.best_k_models.values())).device)
+                saver.best_k_models = dict.fromkeys(saver.best_k_models, worst)
+                saver.kth_value = saver.best_model_score = worst
+
+    def _suspend_thresholds(self, trainer: Trainer, suspend: bool) -> None:
+        """A score that is good or bad enough to stop at says nothing of the final model."""
+        for stopper in _of_type(trainer, EarlyStopping):
+            if suspend and stopper not in self._thresholds:
+                self._thresholds[stopper] = stopper.stopping_threshold, stopper.divergence_threshold
+                stopper.stopping_threshold = stopper.divergence_threshold = None
+            elif not suspend and stopper in self._thresholds:
+                stopper.stopping_threshold, stopper.divergence_threshold = self._thresholds.pop(
+                    stopper
+                )
+
+
+def _of_type(trainer: Any, kind: type) -> list[Any]:
+    return [callback for callback in trainer.callbacks if isinstance(callback, kind)]
+
+
+def _worst(mode: str) -> torch.Tensor:
+    return torch.tensor(math.inf if mode == "min" else -math.inf)

@@ -1,0 +1,98 @@
+"""Finding, in a copy of the model, the tensor that corresponds to each of the optimizer's."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsparse_opt.optim.budget import ParamGroups
+
+
+def counterparts(
+    copy: Any, params: Sequence[Tensor], groups: ParamGroups, names: Mapping[Tensor, str]
+) -> dict[Tensor, Tensor]:
+    """For each of `params`, its tensor in a module, a `state_dict` or a list of tensors."""
+    tensors = _named_tensors(copy)
+    known = {
+        param: name
+        for group in groups
+        for param, name in zip(group["params"], group.get("param_names", ()), strict=False)
+    } | dict(names)
+    if isinstance(copy, nn.Module | Mapping) and all(param in known for param in params):
+        return _by_name(tensors, {param: known[param] for param in params})
+    # A model lists its tensors in the order of its copy; an optimizer's groups may not.
+    orders = [list(names)] if names else [group["params"] for group in groups]
+    return _by_order(list(dict.fromkeys(tensors.values())), params, orders)
+
+
+def _named_tensors(copy: Any) -> dict[str, Tensor]:
+    if isinstance(copy, nn.Module):
+        return dict(copy.named_parameters(remove_duplicate=False))
+    if isinstance(copy, Mapping):
+        found = {name: value for name, value in copy.items() if isinstance(value, Tensor)}
+    elif isinstance(copy, Iterable) and not isinstance(copy, Tensor):
+        found = {str(place): x for place, x in enumerate(copy) if isinstance(x, Tensor)}
+    else:
+        found = {}
+    if not found:
+        raise TypeError(
+            "copy must be a module, a state_dict or a list of tensors, such as an AveragedModel; "
+            f"got {copy!r:.80}"
+        )
+    return found
+
+
+def _by_name(tensors: Mapping[str, Tensor], names: Mapping[Tensor, str]) -> dict[Tensor, Tensor]:
+    """The names may have gained a prefix, such as "module.", and lost one that they all share."""
+    first = next(iter(names))
+    while True:
+        tail = names[first]
+        prefixes = [name.removesuffix(tail) for name in tensors if f".{name}".endswith(f".{tail}")]
+        ranked = defaultdict(list)
+        for prefix in prefixes:
+            match = {
+                p: tensors[prefix + name] for p, name in names.items() if prefix + name in tensors
+            }
+            if len(match) == len(names) and all(x.shape == p.shape for p, x in match.items()):
+                # An EMA module may hold the live model too, beside its copy.
+                ranked[prefix.count("."), match[first] is first].append(match)
+        if ranked:
+            best = ranked[min(ranked)]
+            if len({match[first] for match in best}) > 1:
+                raise ValueError(f"copy holds {tail} several times: pass one copy at a time")
+            return best[0]
+        heads = {name.partition(".")[0] if "." in name else None for name in names.values()}
+        if len(heads) > 1 or None in heads:
+            raise ValueError(
+                f"copy is not of this model: it lacks some of the {len(names)} constrained tensors "
+                f"({tail} and so on), or holds them in other shapes"
+            )
+        names = {param: name.partition(".")[2] for param, name in names.items()}
+
+
+def _by_order(
+    tensors: Sequence[Tensor], params: Sequence[Tensor], orders: Sequence[Sequence[Tensor]]
+) -> dict[Tensor, Tensor]:
+    """Tensors of one shape are paired in order, where that order is beyond doubt."""
+    theirs: dict[torch.Size, list[Tensor]] = defaultdict(list)
+    for tensor in tensors:
+        theirs[tensor.shape].append(tensor)
+    found: dict[Tensor, Tensor] = {}
+    for order in map(dict.fromkeys, orders):
+        shapes = iter(tensor.shape for tensor in tensors)
+        in_order = all(param.shape in shapes for param in order)  # as a subsequence
+        for shape in {param.shape for param in order}:
+            ours = [param for param in order if param.shape == shape]
+            if len(ours) != len(theirs[shape]):  # lists of averages often leave out frozen tensors
+                ours = [param for param in ours if param.requires_grad]
+            if len(ours) == len(theirs[shape]) and (in_order or len(ours) == 1):
+                found |= dict(zip(ours, theirs[shape], strict=True))
+    for param in params:
+        if param not in found:
+            raise ValueError(
+                f"copy has {len(theirs[param.shape])} tensors of shape {tuple(param.shape)}, and "
+                "it is unclear which is which: pass the model as model=, and the copy as a module"
+            )
+    return found

@@ -1,0 +1,85 @@
+"""What each tensor keeps of a shared budget, whatever its scores."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.constraints import Groups, TopK
+from torchsparse_opt.linalg.topk import top_mask
+from torchsparse_opt.optim.budget import Budget
+from torchsparse_opt.optim.pooled_groups import PooledGroups
+from torchsparse_opt.optim.shards import gathered, own_part
+
+
+def floors(budget: Budget) -> list[int]:
+    """The fewest entries, or groups, of each tensor: its `floor`, and one if it is normalized."""
+    constraint = budget.constraint
+    normalized = [weight.normalization is not None for weight in budget.weights]
+    shared = len(budget.params) > 1 and type(constraint) in (TopK, PooledGroups)
+    if not shared or not (budget.floor or any(normalized)):
+        return [0] * len(budget.params)
+    pooled = isinstance(constraint, PooledGroups)
+    sizes = constraint.n_groups() if pooled else [param.numel() for param in budget.params]  # type: ignore[attr-defined]
+    pairs = zip(sizes, normalized, strict=True)
+    return [max(math.ceil(round(budget.floor * size, 6)), int(one)) for size, one in pairs]
+
+
+def check_floors(budget: Budget) -> None:
+    """Refuse a floor that the budget has no room for, or no way to keep."""
+    constraint, first = budget.constraint, budget.names[0]
+    counted = isinstance(constraint, Groups | PooledGroups)
+    room = constraint.count(budget.shape) if counted else budget.capacity
+    if len(budget.params) == 1:
+        least = max(int(budget.floor * budget.units), budget.weights[0].normalization is not None)
+    elif budget.floor and type(constraint) not in (TopK, PooledGroups):
+        raise ValueError(
+            f"floor= works with TopK, and with Groups by dim or block, but {constraint!r} spans "
+            f'{len(budget.params)} tensors; leave floor out, or pass scope="tensor"'
+        )
+    else:
+        least = sum(floors(budget))
+    if room is not None and least > room:
+        cause = f"floor={budget.floor:g}" if budget.floor else "weight or spectral norm"
+        subject = first if len(budget.params) == 1 else f"the tensors from {first} on"
+        raise ValueError(
+            f"{cause} needs {least:,} {'groups' if counted else 'weights'} in {subject}, but the "
+            f"budget allows only {room:,}; raise the budget{' or lower floor' * bool(budget.floor)}"
+        )
+
+
+def protect(scores: Tensor, count: int) -> None:
+    """Put the `count` best positive scores above all others."""
+    if count:
+        best = top_mask(scores.reshape(-1), count).view(scores.shape)
+        scores.masked_fill_(best & (scores > 0), torch.inf)
+
+
+def protected_slices(budget: Budget) -> list[int | None]:
+    """For each tensor under weight norm, the dimension of the slices that keep a weight each.
+
+    None for all of them if that would take over half of the budget. Slices may then be emptied.
+    """
+    norms = [weight.normalization for weight in budget.weights]
+    dims = [None if norm is None else norm.dim for norm in norms]
+    pairs = zip(budget.params, dims, strict=True)
+    slices = sum(param.shape[dim] for param, dim in pairs if dim is not None)
+    if slices and 2 * slices + sum(floors(budget)) <= (budget.constraint.count(budget.shape) or 0):
+        return dims
+    return [None] * len(dims)
+
+
+def protect_entries(budget: Budget, parts: Sequence[Tensor]) -> None:
+    """Raise the scores that `TopK` must choose. `parts` are this rank's, of each tensor."""
+    wanted = zip(budget.params, parts, floors(budget), protected_slices(budget), strict=True)
+    for param, part, least, dim in wanted:
+        if not least and dim is None:
+            continue
+        whole = gathered(part, param)
+        if dim is not None:
+            slices = whole.movedim(dim, 0)
+            best = top_mask(slices.reshape(len(slices), -1), 1).view(slices.shape)
+            slices.masked_fill_(best & (slices > 0), torch.inf)
+        protect(whole, least)
+        part.copy_(own_part(whole, param))

@@ -1,0 +1,144 @@
+"""What each weight is worth: its square, times the curvature that the optimizer has seen."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.optim.budget import Budget, ParamGroups, unflatten
+from torchsparse_opt.optim.shards import local, summed
+
+from . import blocks
+from .blocks import Block, totals
+from .bounds import tensor_bounds
+from .state import MaskStates, State
+
+_SECOND_MOMENTS = ("exp_avg_sq", "square_avg", "sum")  # of the Adam family, RMSprop, Adagrad
+_LEAST_MOMENT = 1e-24  # so that magnitude ranks the weights that have seen no gradient
+LEAST_SCORE, TOP_SCORE = 1e-37, 1e30
+
+
+class Moment(NamedTuple):
+    """Curvature is taken to be √(correction · squares + damping).
+
+    With full batches, the gradient of a kept weight dies out while that of a dropped one stays,
+    which says nothing of curvature. The damping, a tensor's mean squared momentum, evens this out.
+    With minibatches it is a small part of the second moment.
+    """
+
+    squares: Tensor
+    correction: float
+    damping: float
+
+
+class Statistics(NamedTuple):
+    """All that a selection must know of its tensors beforehand."""
+
+    finite: bool  #: whether all the weights, dense copies and second moments are
+    moments: Mapping[Tensor, Moment]  #: for the parameters whose optimizer keeps one
+    returned_sizes: Sequence[float]
+    counts: Sequence[float]  #: the sizes of the supports, to float32's precision
+
+
+def measure(states: MaskStates, groups: ParamGroups) -> Statistics:
+    """Read the statistics from the device, all in one transfer."""
+    pairs = list(zip(states.params, states.states, strict=True))
+    squares = {p: local(v) for p, state in pairs if (v := _second_moment(p, state)) is not None}
+    momenta = {p: local(state["exp_avg"]) for p, state in pairs if _has_momentum(p, state, squares)}
+    steps = {p: state.get("step", 0) for p, state in pairs if p in squares}
+    far = {p: n for p, n in steps.items() if isinstance(n, Tensor) and not blocks.on_host(n)}
+    firsts = list(momenta.values())
+    values, seconds, drifts, sizes, counts, far_steps = transferred(
+        (totals(states.dense_copies or states.values), states.params),
+        (totals(list(squares.values())), list(squares)),
+        (totals(firsts, lambda block: block.read(firsts).float().square()), list(momenta)),
+        (states.returned_sizes(), states.params),
+        (totals(states.supports), states.params),
+        ([local(step).reshape(()) for step in far.values()], [None] * len(far)),
+    )
+    steps |= dict(zip(far, far_steps, strict=True))
+    drift = {p: x for p, x in zip(momenta, drifts, strict=True) if math.isfinite(x)}
+    betas = {param: group.get("betas", ()) for group in groups for param in group["params"]}
+    moments = {}
+    for param, some in squares.items():
+        step, damping = float(steps[param]), drift.get(param, 0) / max(param.numel(), 1)
+        decay = float(betas[param][1]) ** step if betas[param] and step else 0.0
+        moments[param] = Moment(some, 1 / (1 - decay), damping + _LEAST_MOMENT)
+    return Statistics(math.isfinite(sum(values + seconds + sizes)), moments, sizes, counts)
+
+
+def transferred(*lists: tuple[Sequence[Tensor], Sequence[Tensor | None]]) -> list[list[float]]:
+    """Lists of scalars, each with its tensors, added up over the ranks and read in one sync."""
+    scalars = [scalar for some, _ in lists for scalar in some]
+    likes = [like for some, own in lists for like in own[: len(some)]]
+    numbers = iter(summed(scalars, likes).tolist())
+    return [[next(numbers) for _ in some] for some, _ in lists]
+
+
+class Saliency:
+    """The scores of a budget's weights, computed a block at a time.
+
+    A score is w²·√v for the second moment v of the gradient, or w² unless every tensor has one.
+    Without `returns`, the scores are positive exactly on the present support. A weight that is not
+    finite may keep its place, but not take one.
+    """
+
+    def __init__(
+        self, budget: Budget, states: MaskStates, statistics: Statistics, returns: bool
+    ) -> None:
+        self.states, self.returns, self.finite = states, returns, statistics.finite
+        wide = any(value.dtype == torch.float64 for value in states.values)
+        self.dtype = torch.float64 if wide else torch.float32
+        found = [statistics.moments[p] for p in budget.params if p in statistics.moments]
+        complete = len(found) == len(budget.params)
+        self.moments = list(zip(*found, strict=True)) if complete else None
+        self.bounds = [
+            None if side[0] is None else list(map(Tensor.expand_as, side, states.values))
+            for side in zip(*tensor_bounds(budget), strict=True)
+        ]
+
+    def __call__(self, block: Block) -> Tensor:
+        w = self.states.candidates(block, self.returns, self.finite).to(self.dtype)
+        if any(side is not None for side in self.bounds):
+            lower, upper = (None if x is None else block.read(x).to(w) for x in self.bounds)
+            inside = w.clamp(lower, upper)
+            scores = (inside * (2 * w - inside)).abs_()  # the gain w² − (w − inside)²
+        else:
+            scores = w.mul_(w)
+        if self.moments is not None:
+            squares, corrections, dampings = self.moments
+            curvature = block.times(block.read(squares).to(scores), corrections)
+            scores *= block.apply(torch._foreach_add_, curvature, dampings).sqrt_()
+        if not self.finite:
+            held = ~scores.isfinite() & block.read(self.states.supports)
+            scores.nan_to_num_(0, 0).masked_fill_(held, TOP_SCORE)
+        if not self.returns:
+            scores.clamp_(min=LEAST_SCORE).mul_(block.read(self.states.supports))
+        return scores
+
+    def flat(self) -> Tensor:
+        """This rank's scores of all the tensors, laid end to end."""
+        values = self.states.values
+        flat = values[0].new_empty(sum(value.numel() for value in values), dtype=self.dtype)
+        parts = unflatten(flat, [value.shape for value in values])
+        for block in blocks.blocks(values):
+            block.write(parts, self(block))
+        return flat
+
+
+def _second_moment(param: Tensor, state: State) -> Tensor | None:
+    moment = next((state[key] for key in _SECOND_MOMENTS if key in state), None)
+    return moment if _is_elementwise(moment, param) else None
+
+
+def _has_momentum(param: Tensor, state: State, squares: Mapping[Tensor, Tensor]) -> bool:
+    return param in squares and _is_elementwise(state.get("exp_avg"), param)
+
+
+def _is_elementwise(moment: object, param: Tensor) -> bool:
+    """Whether it has a plain number for each weight, and is neither factored nor quantised."""
+    if not isinstance(moment, Tensor) or moment.shape != param.shape:
+        return False
+    return moment.is_floating_point() and type(local(moment)) is Tensor

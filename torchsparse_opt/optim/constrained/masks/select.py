@@ -1,0 +1,134 @@
+"""From scores to masks, under a budget that a schedule may still relax."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.constraints import Constraint, Groups, TopK
+from torchsparse_opt.constraints.arguments import HOST
+from torchsparse_opt.linalg.topk import top_mask
+from torchsparse_opt.optim.budget import Budget, unflatten
+from torchsparse_opt.optim.pooled_groups import PooledGroups
+from torchsparse_opt.optim.shards import (
+    count_nonzero,
+    gathered,
+    is_sharded,
+    local,
+    own_part,
+    top_masks,
+)
+
+from .floors import floors, protect, protect_entries, protected_slices
+from .saliency import Saliency
+from .streaming import streamed_top_masks
+
+#: How many entries or groups may stay for now, given how many do at the end.
+Allowance = Callable[[int], int]
+
+
+def select_by(budget: Budget, saliency: Saliency, allowance: Allowance | None) -> list[Tensor]:
+    """`select`, without holding all the scores where that is possible."""
+    constraint = budget.constraint
+    unsharded = not any(map(is_sharded, budget.params))
+    if _is_count(constraint) and unsharded and set(protected_slices(budget)) == {None}:
+        k = constraint.count(budget.shape) or 0
+        k = k if allowance is None else allowance(k)
+        masks, least = streamed_top_masks(saliency, saliency.states.values, k), floors(budget)
+        if masks and not (any(least) and any(map(int.__lt__, count_nonzero(masks), least))):
+            return masks
+    return select(budget, saliency.flat(), allowance)
+
+
+def select(budget: Budget, scores: Tensor, allowance: Allowance | None) -> list[Tensor]:
+    """This rank's part of each tensor's mask, given its parts of the scores laid end to end.
+
+    The scores are used up.
+    """
+    constraint, params = budget.constraint, budget.params
+    if allowance is not None and isinstance(constraint, TopK | Groups | PooledGroups):
+        constraint, allowance = constraint.resized(allowance(constraint.count(budget.shape))), None
+    parts = unflatten(scores, [local(param).shape for param in params])
+    sharded = any(map(is_sharded, params))
+    if type(constraint) is TopK:
+        protect_entries(budget, parts)
+    if isinstance(constraint, PooledGroups) or (sharded and type(constraint) is TopK):
+        masks = _select_by_tensor(budget, constraint, parts)
+    elif sharded:
+        whole = _support(constraint, budget.join([gathered(parts[0], params[0])]), allowance)
+        masks = [own_part(budget.split(whole)[0], params[0])]
+    else:
+        plain = not any(layout.transposed for layout in budget.layouts)
+        joined = scores.view(budget.shape) if plain else budget.join(parts)
+        masks = budget.split(_support(constraint, joined, allowance))
+    return [mask.to(param.device) for mask, param in zip(masks, params, strict=True)]
+
+
+def allows(budget: Budget, masks: Sequence[Tensor]) -> bool:
+    """Whether this support is within the final budget. Every rank passes its part of each mask."""
+    if _is_count(budget.constraint):
+        return sum(count_nonzero(masks, budget.params)) <= (budget.capacity or 0)
+    pairs = zip(masks, select(budget, laid_end_to_end(masks), None), strict=True)
+    return not any(count_nonzero((some & ~best for some, best in pairs), budget.params))
+
+
+def laid_end_to_end(tensors: Sequence[Tensor]) -> Tensor:
+    """Scores for `select`, from a tensor for each parameter."""
+    return torch.cat([tensor.reshape(-1).to(tensors[0].device) for tensor in tensors]).float()
+
+
+def check_sharding(budget: Budget) -> None:
+    """Refuse a budget that could be kept only by gathering several sharded tensors."""
+    spread = len(budget.params) > 1 and any(map(is_sharded, budget.params))
+    if spread and type(budget.constraint) not in (TopK, PooledGroups):
+        raise ValueError(
+            f"{budget.constraint!r} cannot span several sharded tensors, as TopK and Groups by dim "
+            'or block can; pass scope="tensor", or give each tensor a param group'
+        )
+
+
+def _is_count(constraint: Constraint) -> bool:
+    return type(constraint) is TopK and constraint.keep is None
+
+
+def _support(constraint: Constraint, scores: Tensor, allowance: Allowance | None) -> Tensor:
+    """The constraint's support, and as many of the best other entries as the allowance adds."""
+    mask = constraint.support(scores.contiguous())
+    if allowance is None:
+        return mask
+    count = allowance(int(mask.count_nonzero()))
+    return top_mask(scores.masked_fill(mask, torch.inf).reshape(-1), count).view(mask.shape)
+
+
+def _select_by_tensor(budget: Budget, constraint: Constraint, parts: list[Tensor]) -> list[Tensor]:
+    params, whole = budget.params, budget.constraint.kept(budget.shape, HOST)
+    kept = (
+        [] if whole is None else list(map(own_part, budget.split(whole), _holders(budget, parts)))
+    )
+    for part, free in zip(parts, kept, strict=False):
+        part.masked_fill_(free, 0)
+    if isinstance(constraint, PooledGroups):
+        masks = _select_groups(budget, constraint, parts)
+    else:
+        masks = top_masks(parts, params, constraint.count(budget.shape) or 0)
+    for mask, free in zip(masks, kept, strict=False):
+        mask |= free
+    return masks
+
+
+def _select_groups(budget: Budget, groups: PooledGroups, parts: list[Tensor]) -> list[Tensor]:
+    """Only one tensor is whole at any time."""
+    tensors = list(zip(budget.layouts, parts, _holders(budget, parts), strict=True))
+    totals = [groups.totals(way.oriented(gathered(part, like))) for way, part, like in tensors]
+    for some, least in zip(totals, floors(budget), strict=True):
+        protect(some, least)
+    masks = []
+    for chosen, (way, part, like) in zip(groups.choose(totals), tensors, strict=True):
+        mask = groups.spread(chosen, way.oriented(gathered(part, like)))
+        masks.append(own_part(way.stored(mask, like.shape), like))
+    return masks
+
+
+def _holders(budget: Budget, parts: list[Tensor]) -> list[Tensor]:
+    """For each part, the tensor that says how it is sharded, or else on which device it lies."""
+    return [p if is_sharded(p) else part for p, part in zip(budget.params, parts, strict=True)]

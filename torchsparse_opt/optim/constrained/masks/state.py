@@ -1,0 +1,176 @@
+"""What `Constrained` keeps for its tensors, and the passes that every step makes over them."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.optim.shards import local
+
+from .blocks import Block, bits, blocks, restrict, totals
+
+HORIZON = 100  #: steps over which a dropped weight's updates add up: it decays by 1% a step
+_EXTRAPOLATION = 0.3 * HORIZON  # of a single update; not as far, since its noise is not averaged
+_LEAST_REGROWTH_SCALE = 1e-3
+_RECOVERY = 1.05  # the scale rises slowly, or the same bad exchange is tried again and again
+_SCALE = "trust"  # the regrowth scale's key in checkpoints
+_KEYS = ("support", "counted", "returned", "returned_size", _SCALE, "dense_copy")
+
+State = dict[str, Any]
+
+
+def create_state(param: Tensor, state: State, dense_copy: bool, regrows: bool) -> None:
+    """Add the entries that `state` lacks. It then has the same form for the rest of the run."""
+    if "support" not in state:
+        state.update(support=torch.ones_like(param, dtype=torch.bool), counted=False)
+    if regrows and _SCALE not in state:
+        state.update(returned=torch.zeros_like(param, dtype=torch.bool), returned_size=0.0)
+        state[_SCALE] = 1.0
+    if dense_copy and "dense_copy" not in state:
+        state["dense_copy"] = torch.zeros_like(param)
+
+
+def recast_state(state: State) -> None:
+    """Undo torch's `load_state_dict`, which makes masks floats and shares the other tensors."""
+    for key in state.keys() & {"support", "returned", "dense_copy"}:
+        state[key] = state[key].clone() if key == "dense_copy" else state[key].bool()
+
+
+def remove_state(state: State) -> None:
+    for key in _KEYS:
+        state.pop(key, None)
+
+
+class MaskStates:
+    """This rank's part of some parameters, and of these entries of their optimizer states:
+
+    - support: bool, where the parameter may be non-zero.
+    - counted: whether it has had a gradient, and so is in its budget.
+    - dense_copy: off the support, a weight's value on return, divided by the regrowth scale.
+    - trust: the regrowth scale, at most 1. A dropped weight never feels the curvature that would
+      slow it, so its updates can add up to more than it is worth. The scale falls when weights
+      shrink after returning.
+    - returned, returned_size: the kept weights that were once dropped, and their L1 norm at the
+      last selection.
+
+    `copy_keys` name the entries in which the wrapped optimizer keeps a copy of the weights. These
+    are held on the support too.
+    """
+
+    def __init__(
+        self, params: Sequence[Tensor], states: Sequence[State], copy_keys: Sequence[str] = ()
+    ) -> None:
+        self.params, self.states, self.copy_keys = params, states, copy_keys
+        self.values = list(map(local, params))
+        self.supports = [local(state["support"]) for state in states]
+
+    def of(self, params: Sequence[Tensor]) -> "MaskStates":
+        """The same, for some of the parameters."""
+        return MaskStates(params, [self._by_param[param] for param in params], self.copy_keys)
+
+    def entries(self, key: str) -> list[Tensor] | None:
+        """The tensor that every state holds under this key, if every one does."""
+        if any(state.get(key) is None for state in self.states):
+            return None
+        return [local(state[key]) for state in self.states]
+
+    @cached_property
+    def dense_copies(self) -> list[Tensor] | None:
+        return self.entries("dense_copy")
+
+    @cached_property
+    def returned(self) -> list[Tensor] | None:
+        return self.entries("returned")
+
+    def restrict(self, accumulate: bool = False) -> None:
+        """Zero the parameters off their supports, after `accumulate` if asked."""
+        for block in blocks(self.values, light=True):
+            if accumulate:
+                self._accumulate(block)
+            block.restrict(self.values, self.supports)
+        self.restrict_copies()
+
+    def restrict_copies(self, refill: bool = False) -> None:
+        """Zero the optimizer's copies off the supports. `refill` gives their zeros the weights."""
+        for key in self.copy_keys:
+            held = [i for i, state in enumerate(self.states) if isinstance(state.get(key), Tensor)]
+            for index in held if refill else ():
+                copy = local(self.states[index][key])
+                copy.addcmul_(self.values[index].to(copy), (copy == 0).to(copy))
+            copies = [local(self.states[index][key]) for index in held]
+            restrict(
+                copies, [self.supports[i].to(x.device) for i, x in zip(held, copies, strict=True)]
+            )
+
+    def accumulate(self) -> None:
+        """Add this step's update to the dense copy. Dropped weights began the step at zero."""
+        for block in blocks(self.values, light=True):
+            self._accumulate(block)
+
+    def candidates(self, block: Block, returns: bool, finite: bool) -> Tensor:
+        """A block's weights, the dropped ones at the values at which they would return, or zero."""
+        value, support = bits(block.read(self.values)), block.read(self.supports)
+        dtype = self.values[block.indices[0]].dtype
+        if not returns:
+            return (value * support).view(dtype)
+        sources = self.values if self.dense_copies is None else self.dense_copies
+        hidden = block.times(block.read(sources), self._return_factors)
+        hidden = bits(hidden if finite else hidden.nan_to_num_(0, 0, 0))
+        # torch.where(support, value, hidden), in a third of the time on a CPU
+        return (value ^ hidden).mul_(support).bitwise_xor_(hidden).view(dtype)
+
+    def adopt(self, masks: Sequence[Tensor], returns: bool, finite: bool) -> None:
+        """Move to new supports. Without `returns`, they can only lose entries."""
+        self.restrict_copies()
+        for block in blocks(self.values):
+            candidates, mask = self.candidates(block, returns, finite), block.read(masks)
+            with block.editing(self.supports) as support:
+                if self.returned is not None:
+                    with block.editing(self.returned) as returned:
+                        returned.bitwise_or_(~support).bitwise_and_(mask)
+                support.copy_(mask if returns else mask & support)
+            block.write(self.values, candidates)
+            block.restrict(self.values, self.supports)
+            if self.dense_copies is not None:
+                block.apply(torch._foreach_div_, candidates, self._regrowth_scales)
+                block.write(self.dense_copies, candidates)
+        self.restrict_copies(refill=True)
+
+    def returned_sizes(self) -> list[Tensor]:
+        """This rank's part of the L1 norm of each tensor's weights that have returned."""
+        returned = self.returned
+        if returned is None:
+            return []
+        return totals(self.values, lambda b: (b.read(self.values) * b.read(returned)).abs_())
+
+    def update_regrowth_scales(self, sizes: Sequence[float]) -> None:
+        """Compare the size of the weights that have returned with that at the last selection."""
+        for state, size in zip(self.states, sizes, strict=False):
+            if 0 < state["returned_size"] < torch.inf and size < torch.inf:
+                scale = state[_SCALE] * min(size / state["returned_size"], _RECOVERY)
+                state[_SCALE] = min(max(scale, _LEAST_REGROWTH_SCALE), 1.0)
+
+    @cached_property
+    def _by_param(self) -> dict[Tensor, State]:
+        return dict(zip(self.params, self.states, strict=True))
+
+    @property
+    def _regrowth_scales(self) -> list[float]:
+        return [state.get(_SCALE, 1.0) for state in self.states]
+
+    @property
+    def _return_factors(self) -> list[float]:
+        extrapolates = self.dense_copies is None and self.returned is not None
+        return [scale * (_EXTRAPOLATION if extrapolates else 1) for scale in self._regrowth_scales]
+
+    def _accumulate(self, block: Block) -> None:
+        if self.dense_copies is None:
+            return
+        values, copies = block.pieces(self.values), block.pieces(self.dense_copies)
+        if block.joined:
+            torch._foreach_mul_(copies, 1 - 1 / HORIZON)
+            torch._foreach_add_(copies, values)
+        else:
+            torch.add(values[0], copies[0], alpha=1 - 1 / HORIZON, out=copies[0])

@@ -1,0 +1,72 @@
+"""One change of the budgets' supports: weak weights leave, and dropped ones may return."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
+
+from torch import Tensor
+
+from torchsparse_opt.optim.budget import Budget, ParamGroups, emptied
+
+from .blocks import totals
+from .bounds import clip_to_bounds
+from .saliency import Saliency, measure, transferred
+from .select import Allowance, allows, select_by
+from .state import MaskStates, State
+
+
+def update_masks(
+    budgets: Mapping[Budget, Allowance | None],
+    states: MaskStates,
+    groups: ParamGroups,
+    returns: bool,
+) -> tuple[bool, list[Warning]]:
+    """Select the supports anew and apply them. `states` are those of all the budgets, in order.
+
+    Returns whether every weight and moment was finite, and a warning for the tensors emptied.
+    """
+    statistics = measure(states, groups)
+    if returns:
+        states.update_regrowth_scales(statistics.returned_sizes)
+    masks: list[Tensor] = []
+    for budget, allowance in budgets.items():
+        saliency = Saliency(budget, states.of(budget.params), statistics, returns)
+        masks += select_by(budget, saliency, allowance)
+    try:
+        states.adopt(masks, returns, statistics.finite)
+    except BaseException:  # a mix of old and new supports could exceed the budget
+        for support, mask in zip(states.supports, masks, strict=True):
+            support &= mask
+        raise
+    for budget in budgets:
+        clip_to_bounds(budget)
+    sizes, counts = transferred(
+        (states.returned_sizes() if returns else [], states.params),
+        (totals(states.supports), states.params),
+    )
+    for state, size in zip(states.states, sizes, strict=False):
+        state["returned_size"] = size
+    return statistics.finite, list(emptied_tensors(list(budgets), statistics.counts, counts))
+
+
+def emptied_tensors(
+    budgets: Sequence[Budget], before: Sequence[float], after: Sequence[float]
+) -> Iterator[Warning]:
+    """`emptied` for several budgets, from the counts of all their tensors."""
+    old, new = iter(before), iter(after)
+    for budget in budgets:
+        size = len(budget.params)
+        yield from emptied(budget, list(islice(old, size)), list(islice(new, size)), "floor= or ")
+
+
+def final_masks(
+    budget: Budget, masks: Sequence[Tensor], states: Sequence[State], groups: ParamGroups
+) -> Sequence[Tensor]:
+    """The best part of `masks` that the final budget allows. Nothing is changed."""
+    if allows(budget, masks):
+        return masks
+    pairs = zip(states, masks, strict=True)
+    own = MaskStates(
+        budget.params, [{**x, "support": mask, "dense_copy": None} for x, mask in pairs]
+    )
+    best = select_by(budget, Saliency(budget, own, measure(own, groups), False), None)
+    return [mask & chosen for mask, chosen in zip(masks, best, strict=True)]

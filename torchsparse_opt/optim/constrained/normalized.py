@@ -1,0 +1,50 @@
+"""Keeping weights finite under weight norm, w = g·v/‖v‖, and spectral norm, w = v/σ(v)."""
+
+import torch
+from torch.nn.functional import normalize
+
+from torchsparse_opt.optim.budget import Budget
+from torchsparse_opt.optim.shards import is_sharded, local
+
+_PLACEHOLDER = 1e-8  # negligible beside any update, yet its cube, in the gradient, is not zero
+
+
+def zero_empty_slices(budget: Budget) -> None:
+    """Write each empty slice as g = 0 and a v with one tiny entry, for which w is exactly zero."""
+    for param, weight in zip(budget.params, budget.weights, strict=True):
+        norm = weight.normalization
+        if norm is None or norm.gain is None:
+            continue
+        gain, value = local(norm.gain), local(param)
+        slices = value[None] if norm.dim is None else value.movedim(norm.dim, 0)
+        empty = slices.flatten(1).count_nonzero(1) == 0
+        gain.masked_fill_(empty.view(gain.shape), 0)
+        first = slices.movedim(0, -1)[(0,) * (slices.ndim - 1)]
+        first.masked_fill_(empty, max(_PLACEHOLDER, torch.finfo(value.dtype).tiny))
+
+
+def refresh_singular_vectors(budget: Budget) -> None:
+    """Take a step of power iteration on a new support, from a vector that has no zeros.
+
+    Spectral norm's own vectors are zero off the old support, so on a new one its σ can be zero.
+    """
+    for param, weight in zip(budget.params, budget.weights, strict=True):
+        kept = weight.normalization and weight.normalization.power_iteration
+        if kept and not is_sharded(param):
+            u, v = (getattr(kept.module, kept.prefix + name) for name in ("_u", "_v"))
+            matrix = local(param).movedim(kept.dim, 0).flatten(1).to(u)
+            v.copy_(normalize(u.masked_fill(u == 0, len(u) ** -0.5) @ matrix, dim=0))
+            u.copy_(normalize(matrix @ v, dim=0))
+
+
+def check_weight_norm(budget: Budget) -> None:
+    """Refuse slices that lie across ranks."""
+    for name, param, weight in zip(budget.names, budget.params, budget.weights, strict=True):
+        norm = weight.normalization
+        if norm is not None and norm.gain is not None and is_sharded(param):
+            ways = param.placements  # type: ignore[attr-defined]
+            if not all(w.is_replicate() or (norm.dim == 0 and w.is_shard(0)) for w in ways):
+                raise ValueError(
+                    f"{name} is sharded across the slices that weight norm divides by; remove the "
+                    "weight norm, or leave that layer out of layers="
+                )
