@@ -1,34 +1,32 @@
-"""A long-only portfolio of least variance that holds at most four of twenty assets.
-
-Minimising ½wᵀΣw − Σᵢwᵢ over w ≥ 0, then scaling w to sum to 1, gives the least variance among
-fully invested portfolios. So no equality constraint is needed.
-"""
+"""Track an index of ten assets with three of them: long only, and at most 36% in each."""
 
 import itertools
 
-import torch
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
 
 import torchsparse_opt as tso
 
-torch.manual_seed(0)
-days, assets, k = 500, 20, 4
-exposures = 0.5 + torch.randn(3, assets) / 2
-returns = torch.randn(days, 3) @ exposures + torch.randn(days, assets) * (0.5 + torch.rand(assets))
-covariance = returns.double().T.cov()
+rng = np.random.default_rng(0)
+days, names, k, cap = 500, list("ABCDEFGHIJ"), 3, 0.36
+common = rng.normal(size=(days, 3)) @ rng.normal(0.5, 0.5, (3, len(names)))
+returns = pd.DataFrame(common + rng.normal(size=common.shape), columns=names)
+index = returns.mean(axis=1)
 
-fit = tso.solve(tso.Quadratic(covariance, torch.ones(assets)), tso.TopK(k, lower=0))
-weights = fit.coef / fit.coef.sum()
-variance = weights @ covariance @ weights
-
-
-def least_variance(size: int) -> float:
-    """By trying every set of this many assets whose best weights are all positive."""
-    sets = torch.tensor(list(itertools.combinations(range(assets), size)))
-    best = covariance[sets[:, :, None], sets[:, None, :]].inverse().sum(2)
-    return float(1 / best[(best > 0).all(1)].sum(1).max())
+tracking = tso.LeastSquares(returns, index, intercept=False)
+fit = tso.solve(tracking, tso.TopK(k, lower=0, upper=cap, total=1))
+print(fit.summary())
 
 
-least = min(least_variance(size) for size in range(1, k + 1))
-print("holdings:", {asset: round(float(weights[asset]), 3) for asset in fit.support.tolist()})
-print(f"variance {variance:.6f}; by enumeration {least:.6f}")
-assert abs(variance - least) < 1e-9
+def least_loss(assets: tuple[str, ...]) -> float:
+    """That of the best weights for these assets, by a general solver."""
+    X, y = returns[list(assets)].to_numpy(), index.to_numpy()
+    invested = {"type": "eq", "fun": lambda w: w.sum() - 1}
+    options = {"bounds": [(0, cap)] * k, "constraints": invested, "tol": 1e-12}
+    return minimize(lambda w: np.mean((X @ w - y) ** 2) / 2, np.ones(k) / k, **options).fun
+
+
+least = min(map(least_loss, itertools.combinations(names, k)))
+print(f"by enumeration {least:.6g}")
+assert abs(fit.loss - least) < 1e-8

@@ -90,21 +90,29 @@ def held_out(settings: Settings) -> Table:
     rows = []
     for name in ("riboflavin", "leukemia", "arcene")[: 1 if settings.quick else None]:
         classify, splits = name != "riboflavin", list(_splits(settings, name))
+        found = {}
         for method, build in _models(classify, settings.device).items():
             errors, sizes = zip(
                 *(_judge(build(), split, classify) for split in splits), strict=True
             )
             errors = np.concatenate(errors)
             spread = errors.std(ddof=1) / np.sqrt(len(errors))
-            rows.append([name, method, f"{errors.mean():.3f} ± {spread:.3f}", fmean(sizes)])
+            found[method] = errors.mean(), spread, fmean(sizes)
+        lasso = found["lasso, cross-validated"]
+        for method, (error, spread, size) in found.items():
+            met = verdict(error <= lasso[0] + lasso[1] and size < lasso[2])
+            target = met if method == "ours, with the ridge" else None
+            rows.append([name, method, f"{error:.3f} ± {spread:.3f}", size, target])
     method = (
         "The error is the mean squared error for riboflavin and the share of wrong labels for the "
         "others, with its standard error over the held-out rows. ARCENE is trained on its training "
         "set and tested on its validation set; the others go through five outer folds. Columns are "
         "standardised on the training rows. Every method has its default sizes and ridge, and "
-        "five inner folds where it cross-validates; the lasso for classes minimises the log-loss."
+        "five inner folds where it cross-validates; the lasso for classes minimises the log-loss. "
+        'With the ridge, `l2="auto"` is chosen too; its target is an error within one standard '
+        "error of the lasso's, with fewer features."
     )
-    columns = ["data", "method", "held-out error", "mean features"]
+    columns = ["data", "method", "held-out error", "mean features", "target"]
     return Table("Held-out error", columns, rows, method, ["abess", "scikit-learn"])
 
 
@@ -141,6 +149,7 @@ def _models(classify: bool, device: torch.device) -> dict[str, Callable[[], Any]
     return {
         "ours, EBIC": partial(ours, device=device),
         "ours, cross-validated": partial(ours, cv=folds, device=device),
+        "ours, with the ridge": partial(ours, l2="auto", cv=folds, device=device),
         "abess, EBIC": peer,
         "abess, cross-validated": partial(peer, cv=FOLDS),
         "lasso, cross-validated": partial(LogisticRegressionCV, cv=folds, **logistic)

@@ -24,7 +24,10 @@ def market(seed, p=P, n=120):
 
 
 def by_enumeration(loss, k, total, lower=-np.inf, upper=np.inf):
-    bounds, unit = np.c_[np.broadcast_to(lower, P), np.broadcast_to(upper, P)], abs(loss(np.ones(P) / P))
+    bounds, unit = (
+        np.c_[np.broadcast_to(lower, P), np.broadcast_to(upper, P)],
+        abs(loss(np.ones(P) / P)),
+    )
     found = (
         minimize(
             lambda w, s=s: loss(w @ np.eye(P)[s]) / unit,
@@ -74,7 +77,9 @@ def test_every_solver_recovers_a_planted_portfolio(solver):
     weights = torch.zeros(30).index_copy(0, torch.tensor([4, 9, 20]), torch.tensor([0.5, 0.3, 0.2]))
     constraint, iterates = tso.TopK(3, lower=None if solver == "nhtp" else 0, total=1), []
     with device_guard():
-        fit = tso.solve(tso.LeastSquares(X, X @ weights + 2), constraint, solver, callback=iterates.append)
+        fit = tso.solve(
+            tso.LeastSquares(X, X @ weights + 2), constraint, solver, callback=iterates.append
+        )
     torch.testing.assert_close(fit.coef, weights)
     assert all(constraint.contains(point.coef) for point in iterates)
 

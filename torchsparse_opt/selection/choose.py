@@ -8,6 +8,7 @@ from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.runtime.inputs import as_count
 from torchsparse_opt.runtime.modes import plain_mode
+from torchsparse_opt.runtime.progress import progress_bar
 from torchsparse_opt.runtime.warn import warn
 from torchsparse_opt.solvers import ConvergenceWarning, Result, Solver
 from torchsparse_opt.solvers.problem import names_of
@@ -21,6 +22,7 @@ from .fitter import Fitter
 from .folds import as_folds
 from .observations import as_observations
 from .result import Path
+from .ridge import Ridges, RidgeSearch, as_ridges
 from .sizes import (
     LONG,
     as_budget,
@@ -29,6 +31,7 @@ from .sizes import (
     feasible_sizes,
     full_size,
     further_sizes,
+    size_within,
 )
 from .validation import Validation
 
@@ -46,6 +49,7 @@ def path(
     cv: Any = None,
     cv_groups: Any = None,
     one_se: bool = False,
+    l2: Any = None,
     coarse: bool | None = None,
     max_iter: int | None = None,
     tol: float | None = None,
@@ -70,6 +74,8 @@ def path(
             classes), a scikit-learn splitter, or pairs of (train, test) rows.
         cv_groups: each row's group, for a splitter such as `GroupKFold`.
         one_se: choose the smallest size within one standard error of the least held-out loss.
+        l2: ridges to choose from together with k, in place of a linear model's own: a list in the
+            units of X, or "auto" for a grid on standardised columns. `cv` is then 5 by default.
         coarse: fit only a geometric grid of the sizes, and then all those near the best. By
             default that is done if `sizes` is left out and the default range is long.
         max_iter, tol: as in `solve`, for each size.
@@ -90,6 +96,11 @@ def path(
     fitter.check(objective, largest)
     fitter = replace(fitter, solver=for_total(fitter.solver, budget(largest)))
     with plain_mode(objective.device):
+        ridges = None if l2 is None else as_ridges(l2, objective)
+        if ridges is not None:
+            assert isinstance(objective, GLM)
+            objective = objective.ridged(ridges.values[0], standardized=ridges.standardized)
+            cv = _folds_for(ridges, cv, criterion)
         counted = as_observations(n, objective)
         n = None if counted is None else counted.n
         candidates = given or _default_sizes(objective, budget, n)
@@ -102,13 +113,27 @@ def path(
             raise ValueError(f"{'one_se' if one_se else 'cv_groups'} needs cv=, such as cv=5")
         elif scored:
             name = "ebic" if criterion is None else criterion
-            scorer = as_criterion(name, objective, fitter.budget(candidates[-1]), n)
-        builder = PathBuilder(objective, fitter, scorer, one_se)
+            scorer = as_criterion(name, objective, budget(candidates[-1]), n)
         if coarse is None:
             coarse = given is None and len(candidates) > LONG
+        search = None
+        if ridges is not None and len(ridges.values) > 1:
+            assert isinstance(scorer, Validation)
+            search = RidgeSearch(scorer, ridges)
+            with progress_bar("ridges", progress) as tick:
+                search.run(
+                    given or _ridged_sizes(scorer.objective, budget),
+                    bool(given) and not coarse,
+                    tick,
+                )
+            scorer = search.chosen()
+            objective = scorer.objective
+            candidates = given or search.sizes() or candidates
+            coarse = coarse and given is not None
+        builder = PathBuilder(objective, fitter, scorer, one_se)
         builder.run(candidates, coarse, given is None, progress)
         if given is None and n is not None:
-            _go_on(builder, objective.rows or int(n), coarse, progress)
+            _go_on(builder, objective.rows or int(n), coarse or search is not None, progress)
         if polisher is not None:
             builder.polish(polisher)
         watched = [size for size in (builder.chosen, given and given[-1]) if size]
@@ -117,7 +142,27 @@ def path(
         doubts += [_edge(builder)] if given is None else []
         if message := "; ".join(filter(None, doubts)):
             warn(message, ConvergenceWarning)
-    return builder.found
+    if ridges is None or not isinstance(objective, GLM):
+        return builder.found
+    return replace(builder.found, l2=objective.l2, ridges=search.best if search else None)
+
+
+def _folds_for(ridges: Ridges, cv: Any, criterion: Any) -> Any:
+    """Several ridges are compared on held-out rows, since a criterion prices only k."""
+    if len(ridges.values) == 1:
+        return cv
+    if criterion is not None:
+        raise ValueError("a criterion cannot choose among ridges: leave it out, and pass cv=5")
+    return 5 if cv is None else cv
+
+
+def _ridged_sizes(objective: GLM, budget: Callable[[int], Constraint]) -> range:
+    """A ridge lets the rows determine more coefficients: up to half their number."""
+    assert objective.rows is not None
+    shape = objective.shape
+    return feasible_sizes(
+        budget, shape, range(max(1, size_within(budget, shape, objective.rows / 2)) + 1)
+    )
 
 
 def _default_sizes(

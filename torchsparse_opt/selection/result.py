@@ -28,6 +28,8 @@ class Path(Mapping[int, Result]):
         scores: (sizes,), the lower the better. NaN marks a size that could not be scored.
         errors: (sizes,), the standard errors of cross-validated scores, or None.
         fold_scores: (folds, sizes), the mean held-out loss in each fold, or None.
+        l2: the ridge of these models, if `path` was given any to choose from; otherwise None.
+        ridges: for each ridge that was tried, its best size and held-out loss; or None.
     """
 
     _models: dict[int, PackedResult]
@@ -36,6 +38,8 @@ class Path(Mapping[int, Result]):
     scores: Tensor
     errors: Tensor | None = None
     fold_scores: Tensor | None = None
+    l2: float | None = None
+    ridges: dict[float, tuple[int, float]] | None = None
     _unpacked: dict[int, Result] = field(default_factory=dict, init=False)
 
     @property
@@ -105,6 +109,7 @@ class Path(Mapping[int, Result]):
             return f"Path(sizes={_brief(self.sizes)}, criterion={self.criterion!r}, k=None)"
         return (
             f"Path(sizes={_brief(self.sizes)}, criterion={self.criterion!r}, k={self.k}, "
+            f"{'' if self.l2 is None else f'l2={self.l2:g}, '}"
             f"loss={self._models[self.k].loss:.6g})"
         )
 

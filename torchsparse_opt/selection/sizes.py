@@ -55,11 +55,16 @@ def default_sizes(budget: Callable[[int], Constraint], shape: torch.Size, n: flo
     full = full_size(budget, shape)
     if n is None:
         return range(full + 1)
-    outputs = shape.numel() // shape[-1]
-    half = bisect_right(range(full + 1), outputs * n / 2, key=lambda k: budget(k).capacity(shape))
-    if half > full:
+    half = size_within(budget, shape, n / 2)
+    if half == full:
         return range(full + 1)
-    return range(max(1, min(half - 1, outputs * estimable(n))) + 1)
+    return range(max(1, min(half, shape.numel() // shape[-1] * estimable(n))) + 1)
+
+
+def size_within(budget: Callable[[int], Constraint], shape: torch.Size, count: float) -> int:
+    """The largest useful size with at most `count` coefficients an output; −1 if there is none."""
+    room, sizes = shape.numel() // shape[-1] * count, range(full_size(budget, shape) + 1)
+    return bisect_right(sizes, room, key=lambda k: budget(k).capacity(shape)) - 1
 
 
 def feasible_sizes(budget: Callable[[int], Constraint], shape: torch.Size, sizes: range) -> range:
@@ -77,9 +82,7 @@ def further_sizes(
     budget: Callable[[int], Constraint], shape: torch.Size, rows: int, last: int
 ) -> range:
     """Half as many sizes again, while they leave the rows a degree of freedom beside the mean."""
-    room = shape.numel() // shape[-1] * (rows - 2)
-    sizes = range(min(full_size(budget, shape), last + max(2, last // 2)) + 1)
-    return sizes[last + 1 : bisect_right(sizes, room, key=lambda k: budget(k).capacity(shape))]
+    return range(last + 1, min(size_within(budget, shape, rows - 2), last + max(2, last // 2)) + 1)
 
 
 def full_size(budget: Callable[[int], Constraint], shape: torch.Size) -> int:
@@ -100,7 +103,7 @@ def coarse_to_fine(
 
     If `open_ended`, the grid passes `ROUTINE` only while the chosen size is in its upper half.
     """
-    grid = _geometric(len(sizes))
+    grid = geometric(len(sizes), GROWTH)
     tried = [place for place in grid if not open_ended or sizes[place] <= ROUTINE]
     yield [sizes[place] for place in tried]
     for place in grid[len(tried) :]:
@@ -119,8 +122,9 @@ def coarse_to_fine(
         yield [sizes[place] for place in tried if low < place <= high]
 
 
-def _geometric(count: int) -> list[int]:
+def geometric(count: int, growth: float) -> list[int]:
+    """Places from 0 to count − 1, each `growth` times the one before."""
     places = [0]
     while places[-1] < count - 1:
-        places.append(min(count - 1, max(places[-1] + 1, int(places[-1] * GROWTH))))
+        places.append(min(count - 1, max(places[-1] + 1, int(places[-1] * growth))))
     return places

@@ -1,7 +1,8 @@
 """Cross-validation. A fold is a set of row weights, so X is shared and never sliced."""
 
+import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
 
@@ -34,13 +35,41 @@ class Validation:
         self.shares = self.weights.new_tensor([mass for mass in masses if mass])
         self.shares /= self.shares.sum()
         self.paths: list[dict[int, PackedResult]] = [{} for _ in self.folds]
+        self.settled: frozenset[int] = frozenset()  # sizes that are not to be fitted again
+
+    @property
+    def sizes(self) -> list[int]:
+        """Those that any fold has fitted."""
+        return sorted({size for models in self.paths for size in models})
+
+    def ridged(self, l2: float, standardized: bool) -> "Validation":
+        """The same folds for another ridge, with no models yet."""
+        other = copy.copy(self)
+        other.objective = self.objective.ridged(l2, standardized=standardized)
+        other.paths = [{} for _ in self.folds]
+        return other
+
+    def parts(self) -> Iterator[GLM]:
+        """The objective on each fold's training rows."""
+        return (self.objective.reweighted(self._weights(fold)[0]) for fold in self.folds)
 
     def extend(self, sizes: Sequence[int], tick: Callable[[float | None], None]) -> None:
-        """Fit these sizes in each fold that has the rows to determine them."""
-        for fold, models in zip(self.folds, self.paths, strict=True):
-            part = self.objective.reweighted(self._weights(fold)[0])
-            determined = [size for size in sizes if self._determines(part, size)]
-            self.fitter.extend(part, models, determined, tick)
+        """Fit those of these sizes that are not `settled`, in every fold."""
+        if sizes := [size for size in sizes if size not in self.settled]:
+            for place, part in enumerate(self.parts()):
+                self.extend_fold(place, part, sizes, tick)
+
+    def extend_fold(
+        self, place: int, part: GLM, sizes: Sequence[int], tick: Callable[[float | None], None]
+    ) -> None:
+        """Fit the sizes that a fold's rows determine. `part` may come from another ridge."""
+        if (
+            part.l2 != self.objective.l2
+            or part.ridge_standardized != self.objective.ridge_standardized
+        ):
+            part = part.ridged(self.objective.l2, standardized=self.objective.ridge_standardized)
+        determined = [size for size in sizes if self._determines(part, size)]
+        self.fitter.extend(part, self.paths[place], determined, tick)
 
     def losses(self, sizes: Sequence[int]) -> Tensor:
         """The mean held-out loss, without the ridge: (folds, sizes). NaN where there is no fit."""

@@ -103,8 +103,9 @@ class SparseEstimator(SelectorMixin, Estimator):
                 design, as_array(y) if isinstance(y, Tensor) else y, rows
             )
             objective.link = replace(objective.link, features=self._features)
-            l2 = self._default_ridge if self.l2 is None else self.l2
-            objective = objective.ridged(l2, standardized=self.l2 is None)
+            if not self._chooses_ridge():
+                l2 = self._default_ridge if self.l2 is None else self.l2
+                objective = objective.ridged(l2, standardized=self.l2 is None)
             self._adopt(
                 objective, *self._search(objective, n if self.n is None else self.n, cv_groups)
             )
@@ -120,6 +121,7 @@ class SparseEstimator(SelectorMixin, Estimator):
         assert fit.intercept is not None
         self.coef_, self.intercept_ = as_array(fit.coef), as_array(fit.intercept)[()]
         self.k_ = self.k if found is None else found.k
+        self.l2_ = objective.l2 if found is None or found.l2 is None else found.l2
         self.path_ = None if found is None else found.to("cpu")
         self.loss_, self.n_iter_ = fit.loss, max(1, fit.n_iter)
         self._result = PackedResult.of(fit).to("cpu")
@@ -127,17 +129,23 @@ class SparseEstimator(SelectorMixin, Estimator):
     def _search(self, objective: GLM, n: Any, groups: Any) -> tuple[Result, Path | None]:
         constraint = self._constraint(objective.shape)
         options: dict[str, Any] = {"max_iter": self.max_iter, "tol": self.tol, "seed": self._seed()}
-        if self.k is not None:
+        if self.k is not None and not self._chooses_ridge():
             budget = as_budget(constraint, self._features)(self._size())
             fit = solve(objective, budget, self.solver, **options)
             if fit.status is Status.INTERRUPTED:  # a search over settings must stop too
                 raise KeyboardInterrupt
             return fit, None
-        if self.cv is None:
+        if self._chooses_ridge():
+            options["l2"] = self.l2
+        if self.cv is None and not (self._chooses_ridge() and self.criterion == "ebic"):
             options["criterion"] = self.criterion
+        sizes = self.sizes if self.k is None else [self._size()]
         options |= {"cv": self.cv, "cv_groups": groups, "one_se": self.one_se}
-        found = path(objective, self.sizes, self.solver, constraint=constraint, n=n, **options)
+        found = path(objective, sizes, self.solver, constraint=constraint, n=n, **options)
         return found.best, found
+
+    def _chooses_ridge(self) -> bool:
+        return np.iterable(self.l2)  # a list, or "auto"
 
     def _size(self) -> int:
         try:

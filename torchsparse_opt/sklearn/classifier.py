@@ -35,7 +35,7 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
         loss: "log_loss", or "ordinal" for the proportional-odds model of ordered classes.
         classes: for "ordinal", the labels from the lowest up, where y does not tell their order.
         l2: the ridge, in the units of X. None is 1e-4 on standardised columns, so that units do
-            not matter and separable classes have a best fit.
+            not matter and separable classes have a best fit. A list, or "auto", is chosen from.
         class_weight: a weight for each label, as a dict, or "balanced". It adds no observations
             to the criterion's n.
 

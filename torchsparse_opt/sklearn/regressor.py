@@ -53,6 +53,7 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         delta: where the Huber loss turns linear, in the units of y.
         quantile, dispersion, power, ties: as in `Quantile`, `NegativeBinomial`, `Tweedie`, `Cox`.
         l2: the ridge, in the units of X: the loss is the mean over rows plus l2/2·‖coef‖².
+            A list, or "auto", is chosen from by cross-validation, as in `path`.
         fit_intercept: the intercept is never counted, penalised or bounded. Cox has none.
         groups: each feature's group, in order or by name. Groups enter whole, and k counts them.
         keep: features that are always in the model and not counted: names, indices or a mask.
@@ -67,7 +68,7 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         coef_: (features,), or (outputs, features), where all outputs share the k features.
         intercept_: a number, or (outputs,).
         dispersion_: that of "negative_binomial", or None.
-        k_: the size that was given or chosen.
+        k_, l2_: the size and the ridge that were given or chosen.
         path_: the `Path` from which it was chosen, or None.
         loss_: the training loss, ridge included.
         n_iter_: the solver's iterations at that size.
@@ -86,7 +87,7 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         dispersion: float | None = None,
         power: float = 1.5,
         ties: str = "breslow",
-        l2: float = 0.0,
+        l2: Any = 0.0,
         fit_intercept: bool = True,
         groups: Any = None,
         keep: Any = None,

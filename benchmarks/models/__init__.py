@@ -1,0 +1,1 @@
+"""The statistical models, beside the libraries that have them."""

@@ -1,0 +1,125 @@
+"""Choosing the ridge together with k, by cross-validation."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchsparse_opt.objectives import GLM
+from torchsparse_opt.runtime.inputs import as_number
+
+from .result import lowest
+from .sizes import geometric
+from .validation import Validation
+
+AUTO = (10, 3, 1, 0.3, 0.1, 0.01, 1e-4)  # as multiples of the curvature of the empty model's loss
+GROWTH = 1.5  # between neighbouring sizes
+FINE = 8  # sizes that are added around the best
+FIRST = 9  # the size up to which every ridge is tried
+
+
+class Ridges(NamedTuple):
+    """The values to be tried, from the strongest down."""
+
+    values: list[float]
+    standardized: bool
+
+
+def as_ridges(l2: Any, objective: Any) -> Ridges:
+    """From a number, a sequence of numbers, or "auto"."""
+    if not isinstance(objective, GLM):
+        raise TypeError(
+            f"l2 needs a linear model, such as LeastSquares, not a {type(objective).__name__}"
+        )
+    if isinstance(l2, str):
+        if l2 != "auto":
+            raise ValueError(f"l2 must be a number, a list of numbers or 'auto', got {l2!r}")
+        curvature = _curvature(objective)
+        return Ridges([float(f"{multiple * curvature:.2g}") for multiple in AUTO], True)
+    l2 = l2.tolist() if hasattr(l2, "tolist") else l2
+    values = {as_number(value, "l2") for value in (l2 if np.iterable(l2) else [l2])}
+    if not values:
+        raise ValueError("l2 is empty: list at least one ridge, or pass 'auto'")
+    return Ridges(sorted(values, reverse=True), False)
+
+
+class RidgeSearch:
+    """A cross-validated path for each ridge, on a geometric grid of sizes.
+
+    The ridges share each fold's standardised design and the columns gathered from it. Nothing is
+    fitted on all the rows.
+    """
+
+    def __init__(self, validation: Validation, ridges: Ridges) -> None:
+        self.shared = validation
+        self.validations = {l2: validation.ridged(l2, ridges.standardized) for l2 in ridges.values}
+        self.best: dict[float, tuple[int, float]] = {}  # each ridge's best size, and its score
+
+    @property
+    def l2(self) -> float:
+        """The ridge with the least score; of equals, the strongest."""
+        return min(self.validations, key=lambda l2: self.best.get(l2, (0, math.inf))[1])
+
+    def run(self, sizes: Sequence[int], all_sizes: bool, tick: Callable[[Any], None]) -> None:
+        """Try `sizes`: all of them, or a grid that each ridge follows for as long as it gains."""
+        active = list(self.validations)
+        for batch in [sizes] if all_sizes else _batches(sizes):
+            for place, part in enumerate(self.shared.parts()):
+                for l2 in active:
+                    self.validations[l2].extend_fold(place, part, batch, tick)
+            for l2 in active:
+                self._score(l2)
+            active = [l2 for l2 in active if self._may_gain(l2, batch[-1])]
+            if not active:
+                return
+
+    def chosen(self) -> Validation:
+        """That of the best ridge, which will not repeat the work that it has done."""
+        validation = self.validations[self.l2]
+        validation.settled = frozenset(validation.sizes)
+        return validation
+
+    def sizes(self) -> list[int]:
+        """The grid of the best ridge, with a finer one between the neighbours of its best size."""
+        if self.l2 not in self.best:
+            return []
+        grid = self.validations[self.l2].sizes
+        at = grid.index(self.best[self.l2][0])
+        low, high = grid[max(at - 1, 0)], grid[min(at + 1, len(grid) - 1)]
+        return sorted({*grid, *range(low, high, max(1, (high - low) // FINE))})
+
+    def _score(self, l2: float) -> None:
+        validation = self.validations[l2]
+        sizes = validation.sizes
+        scores = validation.summarize(validation.losses(sizes))[0].tolist()
+        if (size := lowest(sizes, scores)) is not None:
+            self.best[l2] = size, scores[sizes.index(size)]
+
+    def _may_gain(self, l2: float, last: int) -> bool:
+        """Whether its best size is among the largest so far, and not far beyond the leader's."""
+        if l2 not in self.best:
+            return False
+        return 2 * self.best[l2][0] >= last and last < FIRST * max(FIRST, self.best[self.l2][0])
+
+
+def _batches(sizes: Sequence[int]) -> Iterator[list[int]]:
+    grid = [sizes[place] for place in geometric(len(sizes), GROWTH)]
+    first = max(1, sum(size <= FIRST for size in grid))
+    yield grid[:first]
+    yield from ([size] for size in grid[first:])
+
+
+def _curvature(objective: GLM) -> float:
+    """The second derivative of the empty model's loss in a row's predictor, on average.
+
+    A loss that has none gets that of the parabola with the same slopes and height.
+    """
+    point, response = objective.at(objective.zeros()), objective.response
+    curvature = float(objective.total(point.eta_hessian.diagonal.expand_as(point.eta).sum()))
+    if not curvature > 0:
+        squares = response.family.slope(point.eta, response.y).square() * response.weights
+        curvature = (
+            float(objective.total(squares.sum())) * response.outputs / (2 * point.value or 1)
+        )
+    return curvature / response.outputs or 1.0
