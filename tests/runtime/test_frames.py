@@ -76,8 +76,11 @@ def test_estimators_compare_names_that_are_not_strings():
     ],
 )
 def test_a_column_without_numbers_is_named(make, column, message):
+    frame = make({"good": [1.0, 2.0], "bad": column})
     with pytest.raises((TypeError, ValueError), match=message):
-        tso.LeastSquares(make({"good": [1.0, 2.0], "bad": column}), [1, 2])
+        tso.LeastSquares(frame, [1, 2])
+    with pytest.raises(ValueError, match=f"{message}|contains NaN"):
+        SparseRegressor().fit(frame, [1, 2])
 
 
 def test_a_lazy_frame_is_refused():

@@ -79,12 +79,12 @@ class SupportSearch:
         branches = [(nothing, nothing)]
         while branches and self.selections < min(_SELECTIONS, 1 + _ENTRIES // self.x.numel()):
             required, barred = branches.pop()
-            entry = self._disputed_entry(required, barred)
+            entry = self._branching_entry(required, barred)
             if entry is not None:
                 branches += [(required, barred | entry), (required | entry, barred)]
         return self.best
 
-    def _disputed_entry(self, required: Tensor, barred: Tensor) -> Tensor | None:
+    def _branching_entry(self, required: Tensor, barred: Tensor) -> Tensor | None:
         """Search one branch over t. None if that settles it, else an entry to branch on."""
         low, high, t = 0.0, 1.0, self.best_t
         ends: dict[bool, Tensor] = {}

@@ -74,7 +74,7 @@ class TopK(Counted):
         if self.total is None:
             return super().project(x)
         x = as_float(x)
-        if self.contains(x):  # a shift by the rounding of the sum would fill the budget with dust
+        if self.contains(x):  # a shift by the rounding of the sum would make zeros non-zero
             return x.clone()
         projection, mask = self.sum_projection(x.shape, x.device), self.mask(x)
         return self._clip(projection.onto(x.double().flatten(), mask.flatten()).view(x.shape).to(x))

@@ -112,13 +112,13 @@ class SumProjection:
             if not branches:
                 break
             required, barred = branches.pop()
-            ceiling, masks = self._dual(x, required, barred)
+            dual_bound, masks = self._dual(x, required, barred)
             for mask in masks:
                 if (gain := self._gain(x, mask)) > best_gain:
                     best, best_gain = mask, gain
-            disputed = masks[0] ^ masks[1]
-            if disputed.any() and ceiling > best_gain + _GAP * abs(best_gain):
-                entry = top_mask(disputed.to(x), 1)
+            differing = masks[0] ^ masks[1]
+            if differing.any() and dual_bound > best_gain + _GAP * abs(best_gain):
+                entry = top_mask(differing.to(x), 1)
                 branches += [(required, barred | entry), (required | entry, barred)]
         return best
 
@@ -131,14 +131,14 @@ class SumProjection:
         room = self.k - int((required & ~self.kept).sum())
         bounds = torch.cat([self.lower, self.upper]).nan_to_num(0, 0, 0).abs().sum()
         reach = 2 * (float(x.abs().max() + bounds) + abs(self.total))
-        ends, masks, ceiling = [-reach, reach], [required, required], math.inf
+        ends, masks, dual_bound = [-reach, reach], [required, required], math.inf
         for step in range(52):
             tau = ends[step] if step < 2 else sum(ends) / 2
             z = (x - tau).clamp(self.lower, self.upper)
             gains = z * (2 * (x - tau) - z)
             mask = required | (top_mask(gains.masked_fill(required | barred, 0), room) & ~barred)
             value, found = (torch.stack([gains, z]) @ mask.to(x)).tolist()
-            ceiling = min(ceiling, value + 2 * tau * self.total)
+            dual_bound = min(dual_bound, value + 2 * tau * self.total)
             side = step if step < 2 else int(found < self.total)
             ends[side], masks[side] = tau, mask
-        return ceiling, masks
+        return dual_bound, masks

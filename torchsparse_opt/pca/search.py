@@ -17,7 +17,7 @@ ENUMERATED = 2**20  # entries in the blocks of all supports, up to which all are
 WORK = 2**27  # multiplications for the first step of all the starts
 ENTRIES = 2**22  # in a batch of vectors or of blocks
 POWER_STEPS = 12
-FINALISTS = 4  # starts that go on to the local search
+REFINED = 4  # starts that go on to the local search
 CANDIDATES = 16  # supports that are evaluated exactly in each of its steps
 LOCAL_STEPS = 200
 
@@ -48,10 +48,10 @@ def _starts(covariance: Covariance, generator: torch.Generator) -> Tensor:
     p, dense = len(diagonal), torch.empty_like(diagonal).normal_(generator=generator)[None]
     for _ in range(POWER_STEPS):
         dense = _unit(covariance.times(dense))
-    count = min(p, max(2 * FINALISTS, min(max(32, WORK // covariance.cost), ENTRIES // p)))
-    lots = diagonal / torch.empty_like(diagonal).exponential_(generator=generator)
-    lots.masked_fill_(top_mask(diagonal, count // 2), math.inf)
-    return torch.cat([dense, covariance.rows(lots.topk(count).indices)])
+    count = min(p, max(2 * REFINED, min(max(32, WORK // covariance.cost), ENTRIES // p)))
+    priorities = diagonal / torch.empty_like(diagonal).exponential_(generator=generator)
+    priorities.masked_fill_(top_mask(diagonal, count // 2), math.inf)
+    return torch.cat([dense, covariance.rows(priorities.topk(count).indices)])
 
 
 def _truncated_power(covariance: Covariance, products: Tensor, k: int) -> Tensor:
@@ -66,9 +66,9 @@ def _truncated_power(covariance: Covariance, products: Tensor, k: int) -> Tensor
         order = (
             (products.gather(1, supports) * loadings).sum(1).argsort(descending=True, stable=True)
         )
-        order = order[_first_of_each(supports[order])][: max(2 * FINALISTS, len(order) // 2)]
+        order = order[_first_of_each(supports[order])][: max(2 * REFINED, len(order) // 2)]
         products, supports = products[order], supports[order]
-    return supports[:FINALISTS]
+    return supports[:REFINED]
 
 
 def _local_search(covariance: Covariance, support: Tensor) -> Component:
@@ -105,9 +105,9 @@ def _best(covariance: Covariance, supports: Tensor) -> Component:
     """The best of these supports (batch, k)."""
     used, places = supports.unique(return_inverse=True)
     blocks = covariance.rows(used)[:, used][places[:, :, None], places[:, None, :]]
-    winner = torch.linalg.eigvalsh(blocks)[:, -1].argmax() if len(blocks) > 1 else 0
-    values, vectors = torch.linalg.eigh(blocks[winner])
-    return Component(float(values[-1]), supports[winner], vectors[:, -1])
+    place = torch.linalg.eigvalsh(blocks)[:, -1].argmax() if len(blocks) > 1 else 0
+    values, vectors = torch.linalg.eigh(blocks[place])
+    return Component(float(values[-1]), supports[place], vectors[:, -1])
 
 
 def _first_of_each(rows: Tensor) -> Tensor:

@@ -83,8 +83,8 @@ def asdar(
         scores = scorer(list(models.values()))
         chosen = size if explains(models[size]) else lowest(list(models), scores)
         fitter.warn(objective, [models], [chosen] if chosen else [])
-        if not explains(models[size]) and (doubt := ambiguity(scorer, counted, models, chosen)):
-            warn(doubt, ConvergenceWarning)
+        if not explains(models[size]) and (reason := ambiguity(scorer, counted, models, chosen)):
+            warn(reason, ConvergenceWarning)
         return Path(
             models, chosen, scorer.name, torch.tensor(scores, dtype=wide(device), device=device)
         )

@@ -133,14 +133,14 @@ def path(
         builder = PathBuilder(objective, fitter, scorer, one_se)
         builder.run(candidates, coarse, given is None, progress)
         if given is None and n is not None:
-            _go_on(builder, objective.rows or int(n), coarse or search is not None, progress)
+            _extend_sizes(builder, objective.rows or int(n), coarse or search is not None, progress)
         if polisher is not None:
             builder.polish(polisher)
         watched = [size for size in (builder.chosen, given and given[-1]) if size]
         fitter.warn(objective, builder.paths, watched)
-        doubts = [ambiguity(scorer, counted, builder.models, builder.chosen)]
-        doubts += [_edge(builder)] if given is None else []
-        if message := "; ".join(filter(None, doubts)):
+        reasons = [ambiguity(scorer, counted, builder.models, builder.chosen)]
+        reasons += [_edge_warning(builder)] if given is None else []
+        if message := "; ".join(filter(None, reasons)):
             warn(message, ConvergenceWarning)
     if ridges is None or not isinstance(objective, GLM):
         return builder.found
@@ -173,7 +173,7 @@ def _default_sizes(
     return feasible_sizes(budget, objective.shape, default_sizes(budget, objective.shape, n))
 
 
-def _go_on(builder: PathBuilder, rows: int, coarse: bool, progress: bool | None) -> None:
+def _extend_sizes(builder: PathBuilder, rows: int, coarse: bool, progress: bool | None) -> None:
     """Add larger sizes for as long as the choice is among the largest and they can be scored."""
     budget, shape = builder.fitter.budget, builder.objective.shape
     while builder.chosen is not None and builder.chosen > EDGE * (last := max(builder.models)):
@@ -183,7 +183,7 @@ def _go_on(builder: PathBuilder, rows: int, coarse: bool, progress: bool | None)
         builder.run(sizes, coarse, False, progress)
 
 
-def _edge(builder: PathBuilder) -> str | None:
+def _edge_warning(builder: PathBuilder) -> str | None:
     """Say so if the chosen size is the last that could be scored, and features are left out."""
     found, chosen = builder.found, builder.chosen
     if not chosen or chosen >= full_size(builder.fitter.budget, builder.objective.shape):

@@ -182,8 +182,8 @@ def ambiguity(
     if not isinstance(scorer, Information) or counted is None or counted.otherwise is None:
         return None
     n, sizes = counted.otherwise, sorted(models)
-    rival = Information(scorer.name, scorer.objective, scorer.constraint, n, scorer.cautious)
-    other = lowest(sizes, rival([models[size] for size in sizes]))
+    alternative = Information(scorer.name, scorer.objective, scorer.constraint, n, scorer.cautious)
+    other = lowest(sizes, alternative([models[size] for size in sizes]))
     if other is None or other == chosen:
         return None
     readings = ["counts of repeated rows", "sampling weights"][:: 1 if counted.n > n else -1]

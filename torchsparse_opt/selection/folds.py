@@ -31,7 +31,7 @@ def as_folds(cv: Any, objective: GLM, groups: Any, seed: int) -> list[Fold]:
     elif isinstance(cv, Iterable) and not isinstance(cv, str) and getattr(cv, "ndim", None) != 0:
         pairs = cv
     else:
-        return _dealt(as_count(cv, "cv", least=2), objective, seed)
+        return _shuffled_folds(as_count(cv, "cv", least=2), objective, seed)
     folds = [_as_fold(pair, f"fold {place} of cv", n, device) for place, pair in enumerate(pairs)]
     if not folds:
         raise ValueError("cv gave no folds: a generator can be used only once, so pass a list")
@@ -59,8 +59,8 @@ def _split(splitter: Any, objective: GLM, groups: Any) -> list[Any]:
         raise
 
 
-def _dealt(count: int, objective: GLM, seed: int) -> list[Fold]:
-    """Shuffle the rows, sort them by class, and deal them out like cards."""
+def _shuffled_folds(count: int, objective: GLM, seed: int) -> list[Fold]:
+    """Stratified folds: the rows are shuffled, sorted by class, and given to the folds in turn."""
     device, present = objective.device, objective.response.present
     rows = torch.arange(objective.raw.shape[0], device=device)
     rows = rows if present is None else rows[present > 0]
@@ -69,8 +69,8 @@ def _dealt(count: int, objective: GLM, seed: int) -> list[Fold]:
     rows = rows[torch.randperm(len(rows), generator=seeded(seed, 0, device), device=device)]
     if (strata := _strata(objective)) is not None:
         rows = rows[strata[rows].argsort(stable=True)]
-    hands = torch.arange(len(rows), device=device) % count
-    return [Fold(rows[hands != hand], rows[hands == hand]) for hand in range(count)]
+    fold_of = torch.arange(len(rows), device=device) % count
+    return [Fold(rows[fold_of != fold], rows[fold_of == fold]) for fold in range(count)]
 
 
 def _strata(objective: GLM) -> Tensor | None:

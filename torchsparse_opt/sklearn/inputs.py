@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator, TransformerMixin
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import validate_data
 from torch import Tensor
 
-from torchsparse_opt.runtime.frames import check_columns, feature_names
+from torchsparse_opt.runtime.frames import check_columns, feature_names, frame_values
 from torchsparse_opt.runtime.inputs import as_count, check_unmasked
 
 FLOATS = (np.float64, np.float32)
@@ -38,10 +38,19 @@ class Estimator(TransformerMixin, BaseEstimator):
     def _checked(self, X: Any, *, reset: bool) -> Any:
         """X, with its feature names recorded or compared. A tensor stays where it is."""
         check_unmasked(X, "X")
-        names = feature_names(X)
-        options: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": FLOATS}
-        options = {"skip_check_array": True} if isinstance(X, Tensor) else options
-        checked = validate_data(self, X, reset=reset, **options)
+        names, checked = feature_names(X), X
+        if names is not None and not hasattr(X, "sparse"):  # a frame of sparse columns stays sparse
+            try:
+                checked = frame_values(X, "X")
+            except TypeError as error:
+                raise ValueError(str(error)) from None  # as scikit-learn's estimators do
+        if names is not None:  # first, so that other columns are refused as such
+            validate_data(self, X, reset=reset, skip_check_array=True)
+        if not isinstance(X, Tensor):
+            options = {"accept_sparse": ("csr", "csc"), "dtype": FLOATS, "input_name": "X"}
+            checked = check_array(checked, estimator=self, **options)
+        if names is None:
+            validate_data(self, checked, reset=reset, skip_check_array=True)
         if reset:
             self._features = names
         check_columns(X, self._features)

@@ -58,11 +58,11 @@ class PartialLikelihood(LogLink):
         self.mix = torch.stack([gone, 1 - gone]) if efron else None
         self.event_weights = tied_weight / size
         self.shares = self.event_weights / weights.sum()  # of each denominator in the loss
-        self.boost = self.event_weights / weights[events]
+        self.weight_ratios = self.event_weights / weights[events]
         self.saturated = float(self.shares @ (tied_weight * (1 - gone)).log())
 
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:
-        terms = self.boost * Risks(self, eta).log_denominators - take(eta, self.events)
+        terms = self.weight_ratios * Risks(self, eta).log_denominators - take(eta, self.events)
         return scatter_sum(terms, self.events, eta.shape[-1], log=False)
 
     def gradient(self, eta: Tensor, y: Tensor, w: Tensor) -> Tensor:
