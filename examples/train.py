@@ -11,9 +11,8 @@ y = (X[:, 0] * X[:, 1] + X[:, 2] > 0).long()  # 3 of the 20 inputs matter
 
 model = nn.Sequential(nn.Linear(20, 64), nn.ReLU(), nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 2))
 steps = 400
-optimizer = tso.optim.Constrained(
-    torch.optim.AdamW(model.parameters(), lr=0.01), tso.TopK(sparsity=0.95), total_steps=steps
-)
+adamw = torch.optim.AdamW(model.parameters(), lr=0.01)
+optimizer = tso.optim.Constrained(adamw, tso.TopK(sparsity=0.95), total_steps=steps, model=model)
 
 for _ in range(steps):
     rows = torch.randint(2000, (64,))
@@ -21,5 +20,5 @@ for _ in range(steps):
     nn.functional.cross_entropy(model(X[rows]), y[rows]).backward()
     optimizer.step()
 
-print(optimizer.report(model))
+print(optimizer.report())
 print(f"held-out accuracy: {(model(X[2000:]).argmax(1) == y[2000:]).float().mean():.1%}")

@@ -10,11 +10,10 @@ X = torch.randn(2000, 50)
 y = X[:, 3] * X[:, 17] + X[:, 29].abs() + X[:, 41].sin()  # a linear model would see only 41
 
 model = nn.Sequential(nn.Linear(50, 32), nn.ReLU(), nn.Linear(32, 1), nn.Flatten(0))
-first, *rest = model.parameters()
-groups = [{"params": [first]}, {"params": rest, "constraint": None}]
 steps = 400
+adam = torch.optim.Adam(model.parameters(), lr=0.01)
 optimizer = tso.optim.Constrained(
-    torch.optim.Adam(groups, lr=0.01), tso.Groups(4, dim=1), total_steps=steps
+    adam, tso.Groups(4, dim=1), total_steps=steps, model=model, layers="0"
 )
 
 for _ in range(steps):
@@ -23,5 +22,5 @@ for _ in range(steps):
     nn.functional.mse_loss(model(X[rows]), y[rows]).backward()
     optimizer.step()
 
-print("inputs in use:", first.any(0).nonzero().flatten().tolist())
+print("inputs in use:", model[0].weight.any(0).nonzero().flatten().tolist())
 print(f"variance explained: {1 - (model(X) - y).var() / y.var():.1%}")

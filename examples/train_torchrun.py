@@ -22,9 +22,8 @@ for module in (model[0], model[2], model):
     fully_shard(module, mesh=mesh)
 
 steps = 60
-optimizer = tso.optim.Constrained(
-    torch.optim.AdamW(model.parameters(), lr=0.02), tso.TopK(sparsity=0.9), total_steps=steps
-)
+adamw = torch.optim.AdamW(model.parameters(), lr=0.02)
+optimizer = tso.optim.Constrained(adamw, tso.TopK(sparsity=0.9), total_steps=steps, model=model)
 
 torch.manual_seed(1 + dist.get_rank())  # and different data
 for _ in range(steps):
@@ -34,7 +33,7 @@ for _ in range(steps):
     loss.backward()
     optimizer.step()
 
-report = optimizer.report(model)  # counts over all the ranks, so each must call it
+report = optimizer.report()  # counts over all the ranks, so each must call it
 if dist.get_rank() == 0:
     print(report, f"last loss: {loss:.3f}", sep="\n")
 dist.destroy_process_group()

@@ -11,9 +11,11 @@ y = (X @ torch.randn(32, 4)).argmax(1)
 
 hidden, head = nn.Linear(32, 64), nn.Linear(64, 4)
 model = nn.Sequential(hidden, nn.ReLU(), head)
-groups = [{"params": hidden.parameters()}, {"params": head.parameters(), "constraint": None}]
 steps = 300
-optimizer = tso.optim.Constrained(torch.optim.AdamW(groups, 0.01), tso.NM(2, 4), total_steps=steps)
+adamw = torch.optim.AdamW(model.parameters(), lr=0.01)
+optimizer = tso.optim.Constrained(
+    adamw, tso.NM(2, 4), total_steps=steps, model=model, layers=hidden
+)
 
 for _ in range(steps):
     rows = torch.randint(2000, (64,))
@@ -21,6 +23,6 @@ for _ in range(steps):
     nn.functional.cross_entropy(model(X[rows]), y[rows]).backward()
     optimizer.step()
 
-print(optimizer.report(model))
+print(optimizer.report())
 print("the first row, in runs of four:", (hidden.weight[0] != 0).int().view(-1, 4).tolist())
 print(f"held-out accuracy: {(model(X[2000:]).argmax(1) == y[2000:]).float().mean():.1%}")

@@ -112,10 +112,10 @@ def host_milliseconds(constraint: tso.Constraint) -> list[float]:
     for _ in range(5):
         optimizer = ramping(constraint, 40)
         with as_on_an_accelerator(), mock.patch.object(optimizer.optimizer, "step", lambda: None):
-            times = [time.process_time()]
+            times = [time.perf_counter()]
             for _ in range(2):
                 optimizer.step()
-                times.append(time.process_time())
+                times.append(time.perf_counter())
         runs.append([1e3 * (times[1] - times[0]), 1e3 * (times[2] - times[1])])
     return [min(column) for column in zip(*runs, strict=True)]
 

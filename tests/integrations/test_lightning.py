@@ -105,12 +105,13 @@ def test_an_average_inside_the_module_is_projected():
     class Averaging(Module):
         def __init__(self):
             super().__init__()
-            self.average = AveragedModel(self.net)
+            self.average, self.other = AveragedModel(self.net), AveragedModel(self.net[0])
 
         def on_train_batch_end(self, *_):
             self.average.update_parameters(self.net)
 
-    _, module = fit([SparsityCallback(30)], Averaging())
+    with pytest.warns(UserWarning, match="the average other is left dense"):
+        _, module = fit([SparsityCallback(30)], Averaging())
     assert nonzeros(module.net) == 30 and torch.equal(support(module.average), support(module.net))
 
 

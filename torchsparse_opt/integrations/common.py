@@ -1,5 +1,6 @@
 """What the callbacks share: wrapping a trainer's optimizer, and ending a run within the budget."""
 
+import copy
 import inspect
 import math
 import warnings
@@ -67,26 +68,27 @@ class Setup:
             self._made.load_state_dict(saved)
         return self._made
 
-    def averages(self, model: nn.Module) -> list[Any]:
-        """The copies that were passed as `averaged`, and any `AveragedModel` inside the model."""
+    def project(self, optimizer: Constrained, model: nn.Module, found: Iterable[Any] = ()) -> None:
+        """After the ramp, project `averaged`, `found` and any `AveragedModel` inside the model."""
+        if is_over_budget(optimizer):
+            return
         given = self.averaged
         if callable(given) and not isinstance(given, nn.Module):
             given = given()
         several = isinstance(given, Sequence) and all(isinstance(x, nn.Module) for x in given)
-        found = [] if given is None else list(given) if several else [given]
-        return found + [module for module in model.modules() if isinstance(module, AveragedModel)]
+        for average in [*([] if given is None else given if several else [given]), *found]:
+            optimizer.project(average)
+        for name, module in model.named_modules():
+            if isinstance(module, AveragedModel):
+                try:
+                    optimizer.project(module)
+                except ValueError as error:  # it may be of another part, such as a teacher
+                    warnings.warn(f"the average {name} is left dense: {error}", stacklevel=2)
 
 
 def is_over_budget(optimizer: Constrained) -> bool:
     """Whether the schedule may still leave the model over its budget. It costs no sync."""
     return optimizer.ramping or not (optimizer.steps or optimizer.frozen)
-
-
-def project_all(optimizer: Constrained, averages: Iterable[Any]) -> None:
-    """Put the averages on the model's support, once that is within the budget."""
-    if not is_over_budget(optimizer):
-        for average in averages:
-            optimizer.project(average)
 
 
 def finish(optimizer: Constrained) -> None:
@@ -109,7 +111,7 @@ def _take_checkpoint(optimizer: Optimizer) -> dict[str, Any] | None:
     if not checkpoint.is_stamped({"param_groups": optimizer.param_groups}):
         return None
     saved = optimizer.state_dict()
-    saved["state"] = {key: dict(state) for key, state in saved["state"].items()}
+    saved["state"] = {key: copy.copy(state) for key, state in saved["state"].items()}
     for group in optimizer.param_groups:
         if isinstance(group.get("constraint"), dict):
             group["constraint"] = from_dict(group["constraint"])

@@ -1,7 +1,6 @@
 """Training under a budget with Lightning's `Trainer`."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -13,7 +12,7 @@ from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.optim import Constrained, checkpoint
 from torchsparse_opt.optim.coverage import find_coverage
 
-from .common import Setup, finish, is_over_budget, project_all
+from .common import Setup, finish, is_over_budget
 
 __all__ = ["SparsityCallback"]
 
@@ -93,8 +92,8 @@ class SparsityCallback(Callback):
         self._suspend_thresholds(trainer, False)
         for saver in _of_type(trainer, ModelCheckpoint) if self._over_budget else ():
             saver.best_model_path, saver.best_model_score = "", None
-        if list(self._averages_of_callbacks(trainer)):  # one may have replaced the weights already
-            project_all(self.optimizer, [self._setup.options.get("model", pl_module)])
+        if _averages(trainer) and not self._over_budget:  # one may have replaced the weights by now
+            self.optimizer.project(self._setup.options.get("model", pl_module))
         finish(self.optimizer)
         self._project(trainer, pl_module)
 
@@ -136,13 +135,7 @@ class SparsityCallback(Callback):
 
     def _project(self, trainer: Trainer, module: LightningModule) -> None:
         if self.optimizer is not None and trainer.state.fn == "fit":
-            averages = [*self._setup.averages(module), *self._averages_of_callbacks(trainer)]
-            project_all(self.optimizer, averages)
-
-    def _averages_of_callbacks(self, trainer: Trainer) -> Iterator[torch.nn.Module]:
-        for callback in _of_type(trainer, Callback):
-            if (average := getattr(callback, "_average_model", None)) is not None:
-                yield average
+            self._setup.project(self.optimizer, module, _averages(trainer))
 
     def _forget_scores(self, trainer: Trainer) -> None:
         """Rank what was scored over the budget below anything to come, which then replaces it."""
@@ -170,6 +163,12 @@ class SparsityCallback(Callback):
 
 def _of_type(trainer: Any, kind: type) -> list[Any]:
     return [callback for callback in trainer.callbacks if isinstance(callback, kind)]
+
+
+def _averages(trainer: Trainer) -> list[torch.nn.Module]:
+    """The copies that Lightning's own averaging callbacks hold."""
+    found = (getattr(callback, "_average_model", None) for callback in _of_type(trainer, Callback))
+    return [average for average in found if average is not None]
 
 
 def _worst(mode: str) -> torch.Tensor:

@@ -8,7 +8,7 @@ from transformers import TrainerCallback
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.optim import Constrained
 
-from .common import Setup, finish, is_over_budget, project_all
+from .common import Setup, finish, is_over_budget
 
 __all__ = ["SparsityCallback"]
 
@@ -72,7 +72,7 @@ class SparsityCallback(TrainerCallback):
         self._forget_best(state)
         self._over_budget = is_over_budget(self.optimizer)
         if control.should_evaluate or control.should_save:
-            project_all(self.optimizer, self._setup.averages(objects["model"]))
+            self._setup.project(self.optimizer, objects["model"])
 
     def on_epoch_end(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
         self.on_step_end(args, state, control, **objects)
@@ -90,7 +90,7 @@ class SparsityCallback(TrainerCallback):
         assert self.optimizer is not None
         self._forget_best(state)
         finish(self.optimizer)
-        project_all(self.optimizer, self._setup.averages(objects["model"]))
+        self._setup.project(self.optimizer, objects["model"])
 
     def _forget_best(self, state: Any) -> None:
         """With no best metric, the next one is the best, and early stopping counts from zero."""

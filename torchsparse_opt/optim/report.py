@@ -52,11 +52,13 @@ class Report:
     Attributes:
         targets: What each constraint allows in the end, and whether the weights are within that.
         left_dense: The constrained tensors from which their pattern can remove nothing.
+        untrained: What `model=` would cover, if it were not frozen or left out of the optimizer.
     """
 
     rows: tuple[Row, ...]
     targets: tuple[Target, ...] = ()
     left_dense: tuple[str, ...] = ()
+    untrained: tuple[str, ...] = ()
 
     @property
     def budget_met(self) -> bool:
@@ -98,6 +100,8 @@ class Report:
         notes = list(map(str, self.targets))
         if not any(row.role == "constrained" for row in self.rows):
             notes.append("no tensor is constrained")
+        if self.untrained:
+            notes.append(f"not trained, and so left as they are: {listed(self.untrained)}")
         if self.left_dense:
             notes.append(f"the pattern cannot thin {listed(self.left_dense, len(self.left_dense))}")
         return "\n".join([table(lines, "<<>>><"), *notes])
@@ -124,7 +128,9 @@ def report(
         role = roles.get(param, "free") if param.requires_grad else "frozen"
         rows.append(Row(name, tuple(param.shape), count, param.numel(), role))
     left_dense = (names[p] for budget in budgets if budget.leaves_dense for p in budget.params)
-    return Report(tuple(rows), tuple(_targets(budgets)), tuple(left_dense))
+    covered = {p: name for p, name in coverage.names.items() if coverage.weight(p).covered}
+    untrained = (name for p, name in covered.items() if p not in names or not p.requires_grad)
+    return Report(tuple(rows), tuple(_targets(budgets)), tuple(left_dense), tuple(untrained))
 
 
 def _targets(budgets: Mapping[Budget, bool]) -> Iterator[Target]:

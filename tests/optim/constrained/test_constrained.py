@@ -367,7 +367,7 @@ def test_mixed_dtypes_and_layouts(make):
 
 
 def test_tensors_that_are_worked_on_in_slices():
-    values = torch.randn(300, 50, 3, 3, generator=torch.Generator().manual_seed(0))
+    values = torch.randn(600, 50, 3, 3, generator=torch.Generator().manual_seed(0))
     param = nn.Parameter(values.to(memory_format=torch.channels_last))
     optimizer = Constrained(torch.optim.SGD([param], 0), 1000, interval=2)
     for step in range(3):

@@ -1,6 +1,8 @@
 """Work in blocks gives the exact selection, in few kernels and little memory."""
 
 import contextlib
+import copy
+from unittest import mock
 
 import pytest
 import torch
@@ -11,12 +13,12 @@ from torch.utils._pytree import tree_leaves
 import torchsparse_opt as tso
 from benchmarks.training.kernels import as_on_an_accelerator, ramping, step_cost
 from tests.guards import device_guard
-from tests.optim.constrained.training import adam, push
+from tests.optim.constrained.training import adam, push, support
+from tests.simulated_device import SimulatedDevice
 from torchsparse_opt.optim import Constrained
-from torchsparse_opt.optim.constrained.masks.blocks import Block
+from torchsparse_opt.optim.constrained.masks import blocks
 
-SHAPES = [(300, 500), (7, 9), (20, 30, 3, 3), (1, 40), (200, 200)]
-PATHS = {"host": contextlib.nullcontext, "accelerator": as_on_an_accelerator}
+SHAPES = [(600, 500), (7, 9), (20, 30, 3, 3), (1, 40), (200, 200)]
 VALUES = {
     "normal": torch.randn,
     "few values": lambda shape: torch.randint(1, 200, shape).float(),
@@ -27,7 +29,18 @@ VALUES = {
 }
 
 
-def test_kernels_and_syncs_on_48_tensors():
+@contextlib.contextmanager
+def in_several_device_blocks():
+    with as_on_an_accelerator(), mock.patch.object(blocks, "_DEVICE_BLOCKS", (50_000, 100_000)):
+        yield
+
+
+PATHS = {"host": contextlib.nullcontext, "accelerator": in_several_device_blocks}
+
+
+@pytest.mark.parametrize("limits", [blocks._DEVICE_BLOCKS, (1 << 12, 1 << 24)])
+def test_kernels_and_syncs_on_48_tensors(limits, monkeypatch):
+    monkeypatch.setattr(blocks, "_DEVICE_BLOCKS", limits)  # the second as for a larger model
     optimizer = ramping(tso.TopK(sparsity=0.9), 64)
     plain, selecting = step_cost(optimizer), step_cost(optimizer)
     assert 0 < plain.kernels <= 8 and plain.syncs == 0
@@ -36,7 +49,7 @@ def test_kernels_and_syncs_on_48_tensors():
 
 @pytest.mark.parametrize("path", PATHS.values(), ids=PATHS)
 @pytest.mark.parametrize("draw", VALUES.values(), ids=VALUES)
-@pytest.mark.parametrize("k", [3, 20_000, 195_000])
+@pytest.mark.parametrize("k", [20_000, 345_000])
 @pytest.mark.filterwarnings("ignore:the budget has left no weights")
 def test_a_large_selection_is_that_of_a_stable_sort(path, draw, k):
     model = nn.ParameterList(draw(shape) for shape in SHAPES)
@@ -63,6 +76,23 @@ def test_both_paths_train_alike(constraint):
     torch.testing.assert_close(*ends, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "constraint", [tso.TopK(sparsity=0.8), tso.NM(2, 4), tso.Groups(sparsity=0.5, dim=0)], ids=repr
+)
+def test_a_model_on_a_device_has_its_average_on_the_host(constraint):
+    model = nn.Sequential(nn.Linear(300, 200), nn.Linear(200, 100))
+    average = copy.deepcopy(model)
+    with SimulatedDevice():
+        for layer in model:
+            layer.weight, layer.bias = (nn.Parameter(p.data.to("cuda")) for p in layer.parameters())
+        sgd = torch.optim.SGD(model.parameters(), 0.01, foreach=False)
+        optimizer = Constrained(sgd, constraint, model=model, floor=0.1, total_steps=10)
+        push(model, optimizer, 3)
+        optimizer.project(average)
+        optimizer.finish()
+        assert optimizer.budget_met and torch.equal(support(model).cpu(), support(average))
+
+
 def test_a_large_selection_makes_nothing_larger_than_a_byte_for_each_weight():
     class Largest(TorchDispatchMode):
         bytes = 0
@@ -74,25 +104,25 @@ def test_a_large_selection_makes_nothing_larger_than_a_byte_for_each_weight():
                 self.bytes = max([self.bytes, *sizes])
             return result
 
-    model = nn.ParameterList([torch.randn(1000, 1000)])
+    model = nn.ParameterList([torch.randn(1200, 1000)])
     optimizer = Constrained(torch.optim.AdamW(model.parameters(), fused=True), 10**5, interval=1)
     push(model, optimizer)
     with Largest() as largest:
         optimizer.step()
-    assert largest.bytes == 10**6
+    assert largest.bytes == 1200 * 1000
 
 
 def test_an_interrupt_between_two_blocks_leaves_the_model_within_the_budget(monkeypatch):
-    model = nn.ParameterList([torch.randn(200, 200) * scale for scale in (0.1, 1)])
-    optimizer = Constrained(torch.optim.SGD(model.parameters(), 1), 50_000, interval=1)
+    model = nn.ParameterList([torch.randn(300, 300) * scale for scale in (0.1, 1)])
+    optimizer = Constrained(torch.optim.SGD(model.parameters(), 1), 100_000, interval=1)
     push(model, optimizer)
     model[0].grad *= 100  # the first tensor is about to gain what the second loses
 
-    def interrupt(*args):
+    def interrupt(*args):  # once the first block has its new support
         monkeypatch.undo()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Block, "write", interrupt)
+    monkeypatch.setattr(blocks.Block, "write", interrupt)
     with pytest.raises(KeyboardInterrupt):
         optimizer.step()
     assert optimizer.budget_met

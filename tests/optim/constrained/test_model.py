@@ -173,6 +173,7 @@ def test_layers_that_a_pattern_cannot_thin_or_reach_are_named():
     model["depthwise"].requires_grad_(False)
     with pytest.warns(UserWarning, match="leaves out depthwise: .* frozen"):
         knowing(model, layers="*")
+    assert str(knowing(model).report()).endswith("left as they are: depthwise.weight")
 
 
 def lopsided(width):

@@ -96,6 +96,22 @@ def test_steps_in_which_accelerate_only_accumulates_do_not_count():
     assert optimizer.steps == 2
 
 
+def test_state_that_belongs_to_no_parameter_is_left_alone():
+    model = network()
+    inner = torch.optim.SGD(model.parameters())
+    inner.state["calls"] = 0
+    optimizer = Constrained(inner, 30)
+    train(model, optimizer, 2)
+    optimizer.load_state_dict(optimizer.state_dict())
+    assert inner.state["calls"] == 0 and nonzeros(model) == 30
+
+
+class Clashing(torch.optim.SGD):
+    def __init__(self, params):
+        super().__init__(params)
+        self.defaults["constraint"] = False
+
+
 class Swapping(torch.optim.SGD):
     def eval(self):
         pass
@@ -106,7 +122,9 @@ class Forgetful(torch.optim.SGD):
         return {**super().state_dict(), "state": {}}
 
 
-@pytest.mark.parametrize(("kind", "message"), [(Swapping, "eval"), (Forgetful, "lose the masks")])
+@pytest.mark.parametrize(
+    ("kind", "message"), [(Swapping, "eval"), (Forgetful, "lose the masks"), (Clashing, "own use")]
+)
 def test_what_would_lose_the_budget_is_refused(kind, message):
     inner = kind(network().parameters())
     with pytest.raises(TypeError, match=f"cannot wrap {kind.__name__}.*{message}"):

@@ -120,6 +120,17 @@ def test_finish_keeps_the_best_weights_and_changes_no_model_that_is_within_the_b
     assert same(model, before)
 
 
+def test_a_layer_that_finish_empties_stays_empty():
+    model = network()
+    model[2].weight.data *= 1e-3
+    optimizer = Constrained(torch.optim.SGD(model.parameters(), 1e-4), 30, total_steps=100)
+    train(model, optimizer, 1)
+    with pytest.warns(UserWarning, match="no weights in"):
+        optimizer.finish()
+    train(model, optimizer, 1)
+    assert nonzeros(model) == 30 and not model[2].weight.any()
+
+
 def test_the_state_of_the_budget_follows_weights_that_are_loaded_later():
     model = network()
     optimizer = adam(model.parameters(), total_steps=10)

@@ -20,7 +20,7 @@ from torchsparse_opt.optim.budget import (
     sole_tensor,
 )
 from torchsparse_opt.optim.coverage import Coverage
-from torchsparse_opt.optim.shards import local
+from torchsparse_opt.optim.shards import count_nonzero, local
 
 from .masks.blocks import restrict
 from .masks.floors import check_floors
@@ -130,6 +130,16 @@ class ActiveBudgets:
         """Take up the state of a checkpoint."""
         self._counted = [x for x in self.constrained_parameters() if self.is_counted(x.param)]
         self.budgets, self.changed, self.joining = pooled(self._counted, self.floor), False, {}
+
+    def set_supports_to_nonzeros(self, spare_zero_tensors: bool) -> None:
+        """Make each counted tensor's support its present non-zeros."""
+        states = self.mask_states(self.budgets)
+        masks = [self.coverage.weight(param).nonzero(param) for param in states.params]
+        counts = count_nonzero(masks, states.params)
+        for support, mask, count in zip(states.supports, masks, counts, strict=True):
+            if count or not spare_zero_tensors:
+                support.copy_(mask)
+        states.restrict_copies()
 
     def restrict(self, gradients: bool = False) -> None:
         """Zero the tensors, or their gradients, off the supports that they have so far."""

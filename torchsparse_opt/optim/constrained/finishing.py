@@ -1,21 +1,76 @@
-"""Cutting a model, or a copy of it, to given masks outside of a step."""
+"""Cutting a model, or a copy of it, to the final budget outside of a step."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsparse_opt.optim.budget import Budget
 from torchsparse_opt.optim.coverage import Normalization, Weight
-from torchsparse_opt.optim.shards import gathered, is_sharded, local, own_part
+from torchsparse_opt.optim.shards import count_nonzero, gathered, is_sharded, local, own_part
 
+from .active import ActiveBudgets
+from .counterparts import counterparts
 from .masks.blocks import restrict
 from .masks.bounds import clip_to_bounds
-from .normalized import zero_empty_slices
+from .masks.saliency import Saliency, measure
+from .masks.select import allows, select_by
+from .masks.state import MaskStates
+from .masks.update import emptied_tensors
+from .normalized import refresh_singular_vectors, zero_empty_slices
 
 
-def cut(budget: Budget, masks: Sequence[Tensor]) -> None:
+def cut_model(active: ActiveBudgets) -> list[Warning]:
+    """Keep the best non-zeros that the budgets allow, as the supports. Returns any warnings."""
+    budgets = active.current()
+    params = [param for budget in budgets for param in budget.params]
+    before = count_nonzero((mask for budget in budgets for mask in budget.nonzero()), params)
+    masks = [_final_masks(active, budget, budget.nonzero()) for budget in budgets]
+    after = count_nonzero((mask for some in masks for mask in some), params)
+    for budget, some in zip(budgets, masks, strict=True):
+        _cut(budget, some)
+        if before != after:
+            refresh_singular_vectors(budget)
+    active.set_supports_to_nonzeros(spare_zero_tensors=False)
+    return list(emptied_tensors(budgets, before, after))
+
+
+def cut_copy(active: ActiveBudgets, copy: Any) -> None:
+    """Keep of a copy, on any device, the best part of the supports that the budgets allow."""
+    budgets = active.current()
+    params = [param for budget in budgets for param in (*budget.params, *_gains(budget))]
+    if not params:
+        return
+    theirs = counterparts(copy, params, active.optimizer.param_groups, active.coverage.names)
+    for budget in budgets:
+        masks = _final_masks(
+            active, budget, active.mask_states([budget]).supports or budget.nonzero()
+        )
+        moved = [_moved(mask, p, theirs[p]) for mask, p in zip(masks, budget.params, strict=True)]
+        known = tuple(_with_gain_from(weight, theirs) for weight in budget.weights)
+        _cut(replace(budget, params=tuple(theirs[p] for p in budget.params), known=known), moved)
+
+
+def _final_masks(
+    active: ActiveBudgets, budget: Budget, masks: Sequence[Tensor]
+) -> Sequence[Tensor]:
+    """The best part of `masks` that the final budget allows. Nothing is changed."""
+    if allows(budget, masks):
+        return masks
+    states = [
+        {**active.optimizer.state.get(param, {}), "support": mask, "dense_copy": None}
+        for param, mask in zip(budget.params, masks, strict=True)
+    ]
+    own = MaskStates(budget.params, states)
+    saliency = Saliency(budget, own, measure(own, active.optimizer.param_groups), returns=False)
+    return [
+        mask & best for mask, best in zip(masks, select_by(budget, saliency, None), strict=True)
+    ]
+
+
+def _cut(budget: Budget, masks: Sequence[Tensor]) -> None:
     """Zero the budget's tensors off the masks, and bring them within its bounds."""
     # A copy that was made in inference mode can be written only there.
     with torch.inference_mode(any(param.is_inference() for param in budget.params)):
@@ -24,21 +79,14 @@ def cut(budget: Budget, masks: Sequence[Tensor]) -> None:
         zero_empty_slices(budget)
 
 
-def cut_copy(budget: Budget, masks: Sequence[Tensor], theirs: Mapping[Tensor, Tensor]) -> None:
-    """`cut` the counterparts of the budget's tensors, which may have another device or dtype."""
-    params = tuple(theirs[param] for param in budget.params)
-    known = tuple(_with_gain_from(weight, theirs) for weight in budget.weights)
-    moved = [
-        mask.to(copy.device)
-        if is_sharded(param) == is_sharded(copy)
-        else own_part(gathered(mask, param), copy)
-        for mask, param, copy in zip(masks, budget.params, params, strict=True)
-    ]
-    cut(replace(budget, params=params, known=known), moved)
+def _moved(mask: Tensor, param: Tensor, copy: Tensor) -> Tensor:
+    """This rank's mask of `param`, for its part of `copy`."""
+    if is_sharded(param) == is_sharded(copy):
+        return mask.to(copy.device)
+    return own_part(gathered(mask, param), copy)
 
 
-def gains(budget: Budget) -> list[Tensor]:
-    """The gains of the budget's tensors that are under weight norm."""
+def _gains(budget: Budget) -> list[Tensor]:
     norms = (weight.normalization for weight in budget.weights)
     return [norm.gain for norm in norms if norm is not None and norm.gain is not None]
 

@@ -20,12 +20,11 @@ from torchsparse_opt.runtime.inputs import as_count, as_number
 
 from . import saving
 from .active import ActiveBudgets, Start
-from .counterparts import counterparts
-from .finishing import cut, cut_copy, gains
+from .finishing import cut_copy, cut_model
 from .masks.bounds import clip_to_bounds
 from .masks.select import Allowance, allows
 from .masks.state import create_state, recast_state, remove_state
-from .masks.update import emptied_tensors, final_masks, update_masks
+from .masks.update import update_masks
 from .normalized import refresh_singular_vectors, zero_empty_slices
 from .schedule import Ramp
 from .wrapped import check_wrappable, watching
@@ -92,11 +91,10 @@ class Constrained(Wrapper):
         trained = {p for _, _, p in named_tensors(optimizer.param_groups) if p.requires_grad}
         coverage, notes = find_coverage(model, layers, trained)
         self._active = ActiveBudgets(optimizer, constraint, scope, coverage, _as_floor(floor))
-        dense = [
-            n for budget in self._active.planned() if budget.leaves_dense for n in budget.names
-        ]
+        budgets = self._active.planned()
+        dense = [name for budget in budgets if budget.leaves_dense for name in budget.names]
         if dense and model is not None:
-            notes.append(f"the budget's pattern cannot thin {listed(dense)}, which stay dense")
+            notes.append(f"the budget's pattern cannot thin {listed(dense)}: left dense")
         for note in notes:
             warnings.warn(note, stacklevel=2)
         # One step of LBFGS is a whole search, so a dropped weight needs no help to return.
@@ -105,7 +103,7 @@ class Constrained(Wrapper):
         self.steps = 0
         self._frozen_at: int | None = None
         super().__init__(optimizer)
-        for param, state in list(self.state.items()):  # an earlier wrapper may have left some
+        for param, state in self._states().items():  # an earlier wrapper may have left some
             remove_state(state)
             if not state:
                 del self.state[param]
@@ -177,13 +175,7 @@ class Constrained(Wrapper):
             for budget in self._active.planned():
                 _require_pruned(budget)
             self.schedule = None
-        states = self._active.mask_states(self._active.budgets)
-        masks = [self._active.coverage.weight(param).nonzero(param) for param in states.params]
-        counts = count_nonzero(masks, states.params)
-        for support, mask, count in zip(states.supports, masks, counts, strict=True):
-            if count:
-                support.copy_(mask)
-        states.restrict_copies()
+        self._active.set_supports_to_nonzeros(spare_zero_tensors=True)
         if self._frozen_at is None:
             self._frozen_at = self.steps
 
@@ -194,18 +186,9 @@ class Constrained(Wrapper):
         model that is within the budget, and else drops the weights with the lowest scores; a few
         more steps then win back much of what that costs. If sharded, call it on all ranks.
         """
-        budgets = self._active.current()
-        params = [param for budget in budgets for param in budget.params]
-        before = count_nonzero((mask for budget in budgets for mask in budget.nonzero()), params)
-        masks = [self._final_masks(budget, budget.nonzero()) for budget in budgets]
-        after = count_nonzero((mask for some in masks for mask in some), params)
-        for budget, some in zip(budgets, masks, strict=True):
-            cut(budget, some)
-            if before != after:
-                refresh_singular_vectors(budget)
-        self.schedule, self._frozen_at = None, None
-        self.freeze()
-        for note in emptied_tensors(budgets, before, after):
+        notes = cut_model(self._active)
+        self.schedule, self._frozen_at = None, self.steps
+        for note in notes:
             warnings.warn(note, stacklevel=2)
 
     def project(self, copy: Any) -> None:
@@ -219,15 +202,7 @@ class Constrained(Wrapper):
                 order of `parameters()`. Its tensors are found by name if the optimizer knows
                 names, and else by shape and order.
         """
-        budgets = self._active.current()
-        if not budgets:
-            return
-        params = [p for budget in budgets for p in (*budget.params, *gains(budget))]
-        theirs = counterparts(copy, params, self.param_groups, self._active.coverage.names)
-        supports = [self._active.mask_states([x]).supports or x.nonzero() for x in budgets]
-        masks = list(map(self._final_masks, budgets, supports))
-        for budget, some in zip(budgets, masks, strict=True):
-            cut_copy(budget, some, theirs)
+        cut_copy(self._active, copy)
 
     def report(self, model: nn.Module | None = None) -> Report:
         """The non-zeros of each tensor, and the budget's target. If sharded, call on all ranks."""
@@ -326,9 +301,9 @@ class Constrained(Wrapper):
             allowances, self._active.mask_states(budgets), self.param_groups, returns
         )
 
-    def _final_masks(self, budget: Budget, masks: Sequence[Tensor]) -> Sequence[Tensor]:
-        states = [self.state.get(param, {}) for param in budget.params]
-        return final_masks(budget, masks, states, self.param_groups)
+    def _states(self) -> dict[Tensor, dict[str, Any]]:
+        """The state of each parameter, without what some optimizers keep there beside it."""
+        return {key: state for key, state in self.state.items() if isinstance(key, Tensor)}
 
     def _create_state(self, params: Any) -> None:
         """Only for tensors that the wrapped optimizer has met: Adam starts from an empty state."""
@@ -371,7 +346,7 @@ class Constrained(Wrapper):
             )
         constraint = checkpoint.restored_constraint(record["constraint"], self.constraint)
         self.optimizer.load_state_dict(state_dict)
-        for state in self.state.values():
+        for state in self._states().values():
             recast_state(state)
         self.interval, self.dense_copy = record["interval"], record["dense_copy"]
         self.steps, self._frozen_at = record["steps"], record["frozen_at"]

@@ -72,6 +72,8 @@ def _obstacle(optimizer: Optimizer) -> str | None:
     hooked = any(hasattr(param, "_in_backward_optimizers") for param in params)
     if hooked or hasattr(optimizer, "fused_backward"):
         return _IN_BACKWARD
+    if isinstance(getattr(optimizer, "defaults", {}).get("constraint"), bool | str):
+        return 'it has its own use for the key "constraint" of its param groups'
     if getattr(optimizer, "param_groups_master", None):
         return "it keeps master weights outside its state. Turn those off, or use torch.optim.AdamW"
     if callable(getattr(optimizer, "eval", None)) and not _is_schedule_free(optimizer):

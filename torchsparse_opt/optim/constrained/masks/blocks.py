@@ -2,7 +2,7 @@
 
 On a CPU a large temporary costs several times the arithmetic, and one that fits in the cache costs
 almost nothing. An accelerator wants few kernels, so its blocks hold many tensors. On both, the
-temporaries do not grow with the model.
+temporaries have a bound that does not depend on the model.
 """
 
 import math
@@ -17,7 +17,8 @@ from torch import Tensor
 
 from torchsparse_opt.optim.budget import unflatten
 
-_HOST_BLOCK, _DEVICE_BLOCK = 1 << 17, 1 << 24  # entries
+_HOST_BLOCK = 1 << 18  # entries
+_DEVICE_BLOCKS = 1 << 22, 1 << 25  # the least and the most; in between, a third of all entries
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
@@ -82,17 +83,26 @@ class Block:
         """For each tensor, the sum of non-negative entries. For others it only shows NaN or inf."""
         if self.joined:
             return torch._foreach_norm(self._parts(entries.float()), 1)
-        if entries.dtype == torch.bool:
-            return [entries.count_nonzero().float()]
         return [entries.sum(dtype=torch.float32)]
+
+    def sums_of_squares(self, entries: Tensor) -> Sequence[Tensor]:
+        """`sums` of the squared entries."""
+        flat = entries.float().reshape(-1)
+        return self.sums(flat.square()) if self.joined else [flat.dot(flat)]
+
+    def factors(self, masks: Sequence[Tensor]) -> Tensor:
+        """`read` for masks, as bytes: a CPU multiplies by these several times faster."""
+        return self.read(masks).view(torch.uint8)
 
     def restrict(self, tensors: Sequence[Tensor], masks: Sequence[Tensor]) -> None:
         """Zero the tensors off the masks."""
-        pieces, factors = list(map(bits, self.pieces(tensors))), self.pieces(masks)
+        pieces = list(map(bits, self.pieces(tensors)))
         if self.joined:  # `_foreach_mul_` is one kernel only if both lists have one dtype
-            flags, factors = factors, list(map(torch.empty_like, pieces))
-            torch._foreach_copy_(factors, flags)
-        torch._foreach_mul_(pieces, factors)
+            factors = list(map(torch.empty_like, pieces))
+            torch._foreach_copy_(factors, self.pieces(masks))
+            torch._foreach_mul_(pieces, factors)
+        else:
+            pieces[0].mul_(self.factors(masks))
 
     def _parts(self, entries: Tensor) -> tuple[Tensor, ...]:
         return (
@@ -103,14 +113,17 @@ class Block:
 def blocks(tensors: Sequence[Tensor], *, light: bool = False) -> Iterator[Block]:
     """Blocks that cover the tensors in order. `light` work, of one temporary, gets larger ones."""
     for run in _runs(tensors):
-        host = on_host(tensors[run[0]])
-        limit = _HOST_BLOCK if host else _DEVICE_BLOCK
-        room = 4 * limit if light and not host else limit
+        if on_host(tensors[run[0]]):
+            room, joinable = _HOST_BLOCK, _HOST_BLOCK // 4
+        else:
+            joinable, most = _DEVICE_BLOCKS
+            third = sum(tensors[index].numel() for index in run) // 3
+            room = 2 * most if light else min(max(third, joinable), most)
         group: list[int] = []
         total = 0
         for index in run:
             size = tensors[index].numel()
-            alone = 4 * size > limit  # joining would cost more than the calls that it saves
+            alone = size > joinable  # joining would cost more than the calls that it saves
             if group and (alone or total + size > room):
                 yield Block(group, [tensors[i].shape for i in group])
                 group, total = [], 0
@@ -132,16 +145,28 @@ def sample_blocks(tensors: Sequence[Tensor], stride: int) -> Iterator[Block]:
         yield Block(run, shapes, lambda tensor: tensor.reshape(-1)[::stride])
 
 
-def totals(
-    tensors: Sequence[Tensor], entries: Callable[[Block], Tensor] | None = None
-) -> list[Tensor]:
-    """`Block.sums` of each tensor, or of what `entries` computes on each of its blocks."""
-    found: list[list[Tensor]] = [[] for _ in tensors]
+def totals(tensors: Sequence[Tensor], sums: Callable[[Block], Sequence[Tensor]]) -> list[Tensor]:
+    """For each tensor, the total of what `sums` gives for it in each of its blocks."""
+    found: dict[int, Tensor] = {}
     for block in blocks(tensors):
-        sums = block.sums(block.read(tensors) if entries is None else entries(block))
-        for index, total in zip(block.indices, sums, strict=True):
-            found[index].append(total)
-    return [some[0] if len(some) == 1 else torch.stack(some).sum() for some in found]
+        for index, total in zip(block.indices, sums(block), strict=True):
+            found[index] = found[index].add_(total) if index in found else total
+    return list(found.values())
+
+
+def checksums(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """For each tensor, a number that is finite if its entries are."""
+    return totals(tensors, lambda block: block.sums(block.read(tensors)))
+
+
+def occupancies(masks: Sequence[Tensor]) -> list[Tensor]:
+    """For each mask, a number that is positive unless the mask is empty."""
+
+    def sums(block: Block) -> Sequence[Tensor]:
+        flags = block.factors(masks)
+        return block.sums(flags if block.joined or not flags.numel() else flags.max())
+
+    return totals(masks, sums)
 
 
 def restrict(tensors: Sequence[Tensor], masks: Sequence[Tensor]) -> None:

@@ -11,7 +11,7 @@ from torchsparse_opt.optim.budget import Budget, ParamGroups, unflatten
 from torchsparse_opt.optim.shards import local, summed
 
 from . import blocks
-from .blocks import Block, totals
+from .blocks import Block, checksums, occupancies, totals
 from .bounds import tensor_bounds
 from .state import MaskStates, State
 
@@ -39,7 +39,7 @@ class Statistics(NamedTuple):
     finite: bool  #: whether all the weights, dense copies and second moments are
     moments: Mapping[Tensor, Moment]  #: for the parameters whose optimizer keeps one
     returned_sizes: Sequence[float]
-    counts: Sequence[float]  #: the sizes of the supports, to float32's precision
+    occupancies: Sequence[float]  #: zero for the supports that are empty
 
 
 def measure(states: MaskStates, groups: ParamGroups) -> Statistics:
@@ -50,12 +50,12 @@ def measure(states: MaskStates, groups: ParamGroups) -> Statistics:
     steps = {p: state.get("step", 0) for p, state in pairs if p in squares}
     far = {p: n for p, n in steps.items() if isinstance(n, Tensor) and not blocks.on_host(n)}
     firsts = list(momenta.values())
-    values, seconds, drifts, sizes, counts, far_steps = transferred(
-        (totals(states.dense_copies or states.values), states.params),
-        (totals(list(squares.values())), list(squares)),
-        (totals(firsts, lambda block: block.read(firsts).float().square()), list(momenta)),
+    values, seconds, drifts, sizes, occupied, far_steps = transferred(
+        (checksums(states.dense_copies or states.values), states.params),
+        (checksums(list(squares.values())), list(squares)),
+        (totals(firsts, lambda block: block.sums_of_squares(block.read(firsts))), list(momenta)),
         (states.returned_sizes(), states.params),
-        (totals(states.supports), states.params),
+        (occupancies(states.supports), states.params),
         ([local(step).reshape(()) for step in far.values()], [None] * len(far)),
     )
     steps |= dict(zip(far, far_steps, strict=True))
@@ -66,7 +66,7 @@ def measure(states: MaskStates, groups: ParamGroups) -> Statistics:
         step, damping = float(steps[param]), drift.get(param, 0) / max(param.numel(), 1)
         decay = float(betas[param][1]) ** step if betas[param] and step else 0.0
         moments[param] = Moment(some, 1 / (1 - decay), damping + _LEAST_MOMENT)
-    return Statistics(math.isfinite(sum(values + seconds + sizes)), moments, sizes, counts)
+    return Statistics(math.isfinite(sum(values + seconds + sizes)), moments, sizes, occupied)
 
 
 def transferred(*lists: tuple[Sequence[Tensor], Sequence[Tensor | None]]) -> list[list[float]]:
@@ -110,12 +110,14 @@ class Saliency:
         if self.moments is not None:
             squares, corrections, dampings = self.moments
             curvature = block.times(block.read(squares).to(scores), corrections)
-            scores *= block.apply(torch._foreach_add_, curvature, dampings).sqrt_()
+            scores /= block.apply(
+                torch._foreach_add_, curvature, dampings
+            ).rsqrt_()  # the quicker root
         if not self.finite:
             held = ~scores.isfinite() & block.read(self.states.supports)
             scores.nan_to_num_(0, 0).masked_fill_(held, TOP_SCORE)
         if not self.returns:
-            scores.clamp_(min=LEAST_SCORE).mul_(block.read(self.states.supports))
+            scores.clamp_(min=LEAST_SCORE).mul_(block.factors(self.states.supports))
         return scores
 
     def flat(self) -> Tensor:

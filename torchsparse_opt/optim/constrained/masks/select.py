@@ -55,12 +55,14 @@ def select(budget: Budget, scores: Tensor, allowance: Allowance | None) -> list[
     if isinstance(constraint, PooledGroups) or (sharded and type(constraint) is TopK):
         masks = _select_by_tensor(budget, constraint, parts)
     elif sharded:
-        whole = _support(constraint, budget.join([gathered(parts[0], params[0])]), allowance)
+        whole = _support(
+            budget, constraint, budget.join([gathered(parts[0], params[0])]), allowance
+        )
         masks = [own_part(budget.split(whole)[0], params[0])]
     else:
         plain = not any(layout.transposed for layout in budget.layouts)
         joined = scores.view(budget.shape) if plain else budget.join(parts)
-        masks = budget.split(_support(constraint, joined, allowance))
+        masks = budget.split(_support(budget, constraint, joined, allowance))
     return [mask.to(param.device) for mask, param in zip(masks, params, strict=True)]
 
 
@@ -91,12 +93,14 @@ def _is_count(constraint: Constraint) -> bool:
     return type(constraint) is TopK and constraint.keep is None
 
 
-def _support(constraint: Constraint, scores: Tensor, allowance: Allowance | None) -> Tensor:
+def _support(
+    budget: Budget, constraint: Constraint, scores: Tensor, allowance: Allowance | None
+) -> Tensor:
     """The constraint's support, and as many of the best other entries as the allowance adds."""
     mask = constraint.support(scores.contiguous())
     if allowance is None:
         return mask
-    count = allowance(int(mask.count_nonzero()))
+    count = allowance(budget.capacity or int(mask.count_nonzero()))
     return top_mask(scores.masked_fill(mask, torch.inf).reshape(-1), count).view(mask.shape)
 
 

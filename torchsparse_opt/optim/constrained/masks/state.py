@@ -111,15 +111,15 @@ class MaskStates:
 
     def candidates(self, block: Block, returns: bool, finite: bool) -> Tensor:
         """A block's weights, the dropped ones at the values at which they would return, or zero."""
-        value, support = bits(block.read(self.values)), block.read(self.supports)
-        dtype = self.values[block.indices[0]].dtype
+        value = block.read(self.values)
         if not returns:
-            return (value * support).view(dtype)
+            return (bits(value) * block.factors(self.supports)).view(value.dtype)
         sources = self.values if self.dense_copies is None else self.dense_copies
         hidden = block.times(block.read(sources), self._return_factors)
-        hidden = bits(hidden if finite else hidden.nan_to_num_(0, 0, 0))
-        # torch.where(support, value, hidden), in a third of the time on a CPU
-        return (value ^ hidden).mul_(support).bitwise_xor_(hidden).view(dtype)
+        if not finite:
+            return value.where(block.read(self.supports), hidden.nan_to_num_(0, 0, 0))
+        # The same for finite numbers, in a quarter of the time on a CPU.
+        return hidden.lerp_(value, block.factors(self.supports).to(value.dtype))
 
     def adopt(self, masks: Sequence[Tensor], returns: bool, finite: bool) -> None:
         """Move to new supports. Without `returns`, they can only lose entries."""
@@ -131,8 +131,8 @@ class MaskStates:
                     with block.editing(self.returned) as returned:
                         returned.bitwise_or_(~support).bitwise_and_(mask)
                 support.copy_(mask if returns else mask & support)
-            block.write(self.values, candidates)
-            block.restrict(self.values, self.supports)
+            with block.editing(self.values) as value:
+                torch.mul(bits(candidates), support.view(torch.uint8), out=bits(value))
             if self.dense_copies is not None:
                 block.apply(torch._foreach_div_, candidates, self._regrowth_scales)
                 block.write(self.dense_copies, candidates)
@@ -143,10 +143,17 @@ class MaskStates:
         returned = self.returned
         if returned is None:
             return []
-        return totals(self.values, lambda b: (b.read(self.values) * b.read(returned)).abs_())
+
+        def sums(block: Block) -> Sequence[Tensor]:
+            return block.sums((block.read(self.values) * block.factors(returned)).abs_())
+
+        return totals(self.values, sums)
 
     def update_regrowth_scales(self, sizes: Sequence[float]) -> None:
-        """Compare the size of the weights that have returned with that at the last selection."""
+        """Compare the size of the weights that have returned with that at the last selection.
+
+        Call it before `candidates` and `adopt`, which read the scales once.
+        """
         for state, size in zip(self.states, sizes, strict=False):
             if 0 < state["returned_size"] < torch.inf and size < torch.inf:
                 scale = state[_SCALE] * min(size / state["returned_size"], _RECOVERY)
@@ -156,11 +163,11 @@ class MaskStates:
     def _by_param(self) -> dict[Tensor, State]:
         return dict(zip(self.params, self.states, strict=True))
 
-    @property
+    @cached_property
     def _regrowth_scales(self) -> list[float]:
         return [state.get(_SCALE, 1.0) for state in self.states]
 
-    @property
+    @cached_property
     def _return_factors(self) -> list[float]:
         extrapolates = self.dense_copies is None and self.returned is not None
         return [scale * (_EXTRAPOLATION if extrapolates else 1) for scale in self._regrowth_scales]

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchsparse_opt.optim.budget import Budget, ParamGroups, emptied
 
-from .blocks import totals
+from .blocks import occupancies
 from .bounds import clip_to_bounds
 from .saliency import Saliency, measure, transferred
-from .select import Allowance, allows, select_by
-from .state import MaskStates, State
+from .select import Allowance, select_by
+from .state import MaskStates
 
 
 def update_masks(
@@ -39,13 +39,13 @@ def update_masks(
         raise
     for budget in budgets:
         clip_to_bounds(budget)
-    sizes, counts = transferred(
+    sizes, after = transferred(
         (states.returned_sizes() if returns else [], states.params),
-        (totals(states.supports), states.params),
+        (occupancies(states.supports), states.params),
     )
     for state, size in zip(states.states, sizes, strict=False):
         state["returned_size"] = size
-    return statistics.finite, list(emptied_tensors(list(budgets), statistics.counts, counts))
+    return statistics.finite, list(emptied_tensors(list(budgets), statistics.occupancies, after))
 
 
 def emptied_tensors(
@@ -56,17 +56,3 @@ def emptied_tensors(
     for budget in budgets:
         size = len(budget.params)
         yield from emptied(budget, list(islice(old, size)), list(islice(new, size)), "floor= or ")
-
-
-def final_masks(
-    budget: Budget, masks: Sequence[Tensor], states: Sequence[State], groups: ParamGroups
-) -> Sequence[Tensor]:
-    """The best part of `masks` that the final budget allows. Nothing is changed."""
-    if allows(budget, masks):
-        return masks
-    pairs = zip(states, masks, strict=True)
-    own = MaskStates(
-        budget.params, [{**x, "support": mask, "dense_copy": None} for x, mask in pairs]
-    )
-    best = select_by(budget, Saliency(budget, own, measure(own, groups), False), None)
-    return [mask & chosen for mask, chosen in zip(masks, best, strict=True)]
