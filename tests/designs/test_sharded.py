@@ -132,6 +132,21 @@ def test_bounds(start):
     check_same_fit(start, "one empty", "sparse", "htp", {"lower": 0, "radius": 1})
 
 
+def scores(rows, group, model):
+    options = {"weights": WEIGHTS[rows], "process_group": group}
+    if model == "quantile":
+        objective = tso.Quantile(X[rows], y[rows], quantile=0.7, **options)
+    else:
+        objective = tso.Poisson(X[rows], 9 * np.round(np.exp(y[rows] / 3)), **options)
+    return tso.path(objective, range(3), "omp").scores.numpy()
+
+
+@pytest.mark.parametrize("model", ["quantile", "overdispersed"])
+def test_dispersions_are_as_in_one_process(start, model):
+    for future in start(scores, SHARDS["one empty"], model):
+        np.testing.assert_allclose(future.result(), scores(slice(0, N), None, model), rtol=1e-2)
+
+
 def costs(rows, group):
     vast = sp.eye_array(N, 750_000, format="csr")[rows]
     objective = tso.LeastSquares(vast, y[rows], process_group=group)
