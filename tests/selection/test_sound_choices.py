@@ -67,7 +67,8 @@ def test_the_dispersion_of_counts_follows_its_formula():
     y = 5 * rng.poisson(np.exp(X[:, 0]))
     path = quick_path(objective := tso.Poisson(X, y), range(3), criterion="bic")
     mean = path[1].predict(X).numpy()
-    phi = ((y - mean) ** 2).sum() / mean.sum() * 300 / 298
+    Q = np.linalg.qr(np.c_[np.ones(300), X[:, 0]] * np.sqrt(mean)[:, None])[0]
+    phi = (((y - mean) / (1 - (Q**2).sum(1))) ** 2).sum() / mean.sum()
     expected = 600 * (path.losses - objective.floor) / phi + torch.arange(3) * np.log(300)
     torch.testing.assert_close(path.scores, expected)
 

@@ -13,7 +13,7 @@ from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.objectives.glm.families import Categorical
 from torchsparse_opt.solvers import Result
 
-from .dispersion import ROBUST, dispersion_estimator, has_free_scale, rounding
+from .dispersion import dispersion_estimator, has_free_scale, profile_weight, rounding
 from .observations import Observations
 from .packed import PackedResult
 from .result import lowest
@@ -130,12 +130,16 @@ class Information:
         return [FORMULAS[self.name](t) if t.d <= max(0, self.most) else math.nan for t in terms]
 
     def _profiled_scores(
-        self, objective: GLM, models: Sequence[PackedResult], excesses: Sequence[float]
+        self,
+        objective: GLM,
+        models: Sequence[PackedResult],
+        excesses: Sequence[float],
+        weight: float = 1.0,
     ) -> list[float]:
         """Each model is judged at the dispersion that suits it best, as for normal errors."""
         least = rounding(objective)
         logs = [math.log(max(excess / self.outputs, least)) for excess in excesses]
-        return self._scores(models, [self.n * self.outputs * log for log in logs])
+        return self._scores(models, [weight * self.n * self.outputs * log for log in logs])
 
     def _dispersed_scores(
         self,
@@ -146,12 +150,11 @@ class Information:
     ) -> list[float]:
         """The deviances over one dispersion, estimated anew at each choice until one repeats.
 
-        The first choice is that of the profiled scores, or the smallest model for a robust loss,
-        whose logarithm outliers would swamp.
+        The first choice is by the profiled scores, which need no estimate.
         """
         places, tried = range(len(models)), set[int]()
-        robust = isinstance(self.family, ROBUST)
-        place = 0 if robust else lowest(places, self._profiled_scores(objective, models, excesses))
+        weight = profile_weight(objective)
+        place = lowest(places, self._profiled_scores(objective, models, excesses, weight))
         while (place := place or 0) not in tried:
             tried.add(place)
             dispersion = estimate(models[place])

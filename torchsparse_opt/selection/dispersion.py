@@ -23,15 +23,17 @@ from .observations import is_whole
 from .packed import PackedResult, predictors
 
 CLIP = 4.0  # a robust variance counts no squared residual for more than this many times itself
+LEVERAGE = 0.9  # the most that is corrected for: a row with a column of its own has 1
 SIGNIFICANT = 3.0  # standard errors by which counts must be overdispersed to be treated so
-ROBUST = (HuberFamily, QuantileFamily)
 
 
 def has_free_scale(objective: GLM) -> bool:
     """Whether the loss leaves the variance of y open, so that it must be estimated."""
     if isinstance(objective.family, Bernoulli | PoissonFamily):
         return not is_whole(objective, objective.response.y)
-    return isinstance(objective.family, (Gaussian, GammaFamily, TweedieFamily, *ROBUST))
+    return isinstance(
+        objective.family, Gaussian | GammaFamily | TweedieFamily | HuberFamily | QuantileFamily
+    )
 
 
 def dispersion_estimator(objective: GLM, n: float) -> Callable[[PackedResult], float] | None:
@@ -45,6 +47,14 @@ def dispersion_estimator(objective: GLM, n: float) -> Callable[[PackedResult], f
     if proportions or isinstance(family, PoissonFamily | TweedieFamily):
         return partial(quasi_dispersion, objective, n)
     return None
+
+
+def profile_weight(objective: GLM) -> float:
+    """What makes n·log(loss) a deviance, for normal errors; 0 where outliers would swamp it."""
+    if not isinstance(objective.family, QuantileFamily):
+        return float(not isinstance(objective.family, HuberFamily))
+    level, normal = objective.family.quantile, NormalDist()
+    return 2 * normal.pdf(normal.inv_cdf(level)) ** 2 / (level * (1 - level))
 
 
 def rounding(objective: GLM) -> float:
@@ -78,11 +88,11 @@ def huber_dispersion(objective: GLM, model: PackedResult) -> float:
 def quasi_dispersion(objective: GLM, n: float, model: PackedResult) -> float:
     """The variance of a useless feature's score, over what the likelihood takes it to be.
 
-    For counts that is Σ(y − μ)²/Σμ, which unlike Pearson's statistic stays right when the variance
-    grows faster than the mean. Counts, and proportions of known trials, get 1 unless the estimate
-    is significantly greater.
+    For counts that is Σr²/Σμ, which unlike Pearson's statistic stays right when the variance grows
+    faster than the mean. A fit bends towards rows of high leverage, so r is the residual that the
+    row would have if it were left out (MacKinnon and White, 1985). Counts, and proportions of known
+    trials, get 1 unless the estimate is significantly greater.
     """
-    assert objective.rows is not None
     family, y, shares = objective.family, objective.response.y, objective.response.weights
     weights, (eta,) = objective.weights, predictors(objective, [model])
     eta = eta[0].masked_fill(shares == 0, 0)
@@ -92,13 +102,13 @@ def quasi_dispersion(objective: GLM, n: float, model: PackedResult) -> float:
     # A weight that counts is the row's repeats, or the trials of which a fractional y is the mean.
     trials = weights.clamp(min=1) if counted and weights is not None else 1.0
     repeats = trials if whole else 1.0
-    expected = shares.square() * family.curvature(eta, y) / trials
-    found = shares.square() * family.slope(eta, y).square() / repeats
+    curvature = shares * family.curvature(eta, y)
+    leverage = (_leverages(objective, model, curvature) / repeats).clamp_(max=LEVERAGE)
+    expected = shares * curvature / trials
+    found = (shares * family.slope(eta, y) / (1 - leverage)).square() / repeats
     variance = expected * (2 * expected + (shares / trials).square()) / repeats
     sums = objective.total(torch.stack([expected, found, variance]).sum((1, 2))).tolist()
-    rows = (n if counted and whole else objective.rows) * len(y)
-    freedom = max(1, rows - len(model.support) - objective.intercept * len(y))
-    estimate = sums[1] / sums[0] * rows / freedom if sums[0] else 1.0
+    estimate = sums[1] / sums[0] if sums[0] else 1.0
     if not isinstance(family, TweedieFamily) and (whole or counted):
         return estimate if (estimate - 1) * sums[0] > SIGNIFICANT * math.sqrt(sums[2]) else 1.0
     return max(estimate, rounding(objective))
@@ -124,6 +134,19 @@ def quantile_dispersion(objective: GLM, model: PackedResult) -> float:
     if spacing <= least:  # tied responses have no density: take that of the loss's own law
         return max(_mean(objective, objective.family.loss(eta[0], response.y)), least)
     return level * (1 - level) * spacing / (2 * width)
+
+
+def _leverages(objective: GLM, model: PackedResult, curvature: Tensor) -> Tensor:
+    """The diagonal of each output's hat matrix, for the rows' weighted curvatures (outputs, n)."""
+    p, support = objective.shape[-1], model.support
+    ones, leverages = support.new_full((int(objective.intercept),), p), []
+    for output, weights in enumerate(curvature.abs()):
+        columns = objective.design.columns(torch.cat([support[support // p == output] % p, ones]))
+        inverse = torch.linalg.pinv(
+            objective.total((columns * weights) @ columns.T), hermitian=True
+        )
+        leverages.append((inverse @ columns).mul_(columns).sum(0) * weights)
+    return torch.stack(leverages)
 
 
 def _robust_variance(objective: GLM, squares: Tensor) -> float:
