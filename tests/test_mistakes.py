@@ -139,7 +139,8 @@ def test_a_hidden_layer_is_no_head(batches):
 
 
 def test_a_hidden_layer_can_be_fitted_to_its_own_outputs():
-    assert tso.prune.head(network(), "0", [X], 6, loss="mse", solver=QUICK).nonzeros == 6
+    with pytest.warns(UserWarning, match="far worse"):  # six weights are too few for it
+        assert tso.prune.head(network(), "0", [X], 6, loss="mse", solver=QUICK).nonzeros == 6
 
 
 def test_a_head_may_run_before_its_sibling():

@@ -1,9 +1,11 @@
-"""Our own implementations of three pruning methods. They are not their authors' code.
+"""Our own implementations of four pruning methods. They are not their authors' code.
 
 - Magnitude: keep the largest weights of each layer.
 - Wanda (Sun, Liu, Bair and Kolter, 2023): keep, in each row, the largest |weight|·‖input‖.
 - SparseGPT (Frantar and Alistarh, 2023): drop weights column by column, and correct the later
   columns by optimal brain surgery. Blocks of 128 columns, damping of 1% of the mean diagonal.
+- ALPS (Meng, Behdin, Wang and Mazumder, 2024): ADMM whose penalty rises as the support settles,
+  then ten steps of conjugate gradients. The same damping, and the authors' constants.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -14,6 +16,7 @@ import torch
 from torch import Tensor, nn
 
 import torchsparse_opt as tso
+from torchsparse_opt.linalg.cg import conjugate_gradient
 
 BLOCK = 128
 Pattern = float | tuple[int, int]  # the fraction removed, or N:M
@@ -67,6 +70,29 @@ def _sweep(columns: Tensor, factor: Tensor, pattern: Pattern) -> Tensor:
     return errors
 
 
+def alps(weight: Tensor, gram: Tensor, pattern: Pattern) -> Tensor:
+    """`gram` is XᵀX of the inputs."""
+    constraint, H = constraint_of(pattern), gram.clone()
+    H.diagonal().add_(0.01 * H.diagonal().mean())
+    scale = H.diagonal().sqrt()
+    H, dense = H / scale / scale[:, None], weight * scale
+    target, (values, vectors) = dense @ H, torch.linalg.eigh(H)
+    sparse, dual, rho = constraint.project(dense), torch.zeros_like(dense), 0.1
+    for turn in range(1, 101):
+        before, inverse = sparse != 0, vectors / (values + rho) @ vectors.T
+        for _ in range(3):
+            free = (target - dual + rho * sparse) @ inverse
+            sparse = constraint.project(free + dual / rho)
+            dual += rho * (free - sparse)
+        changed = float((before != (sparse != 0)).sum() / before.sum())
+        if not changed or (turn > 10 and changed < 3e-4):
+            break
+        rho *= 1.3 if changed > 0.1 else 1.2 if changed > 0.005 else 1.1
+    support = (sparse != 0).to(H.dtype)
+    residual = (target - sparse @ H) * support
+    return (sparse + conjugate_gradient(lambda v: v @ H * support, residual, max_iter=10)) / scale
+
+
 @dataclass(frozen=True)
 class Method:
     """A rule for one layer, and the statistic of the layer's input rows that it needs."""
@@ -83,13 +109,14 @@ METHODS = {
     "Wanda": Method(wanda, lambda rows: rows.square().sum(0)),
     "SparseGPT": Method(sparsegpt, lambda rows: rows.T @ rows),
 }
+ALPS = Method(alps, lambda rows: rows.T @ rows)
 
 
 @torch.no_grad()
 def prune_blocks(
     blocks: Sequence[nn.Module], inputs: Iterable[Tensor], method: Method, pattern: Pattern
 ) -> None:
-    """Prune a chain of blocks as both papers do: measure a block, prune it, pass its outputs on."""
+    """Prune a chain of blocks as the papers do: measure a block, prune it, pass its outputs on."""
     hidden = list(inputs) if method.statistic else []
     for block in blocks:
         for layer, total in _statistics(block, hidden, method).items():

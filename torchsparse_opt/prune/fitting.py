@@ -28,9 +28,9 @@ def fit(
     return result
 
 
-def check_fit(layer: Layer, constraint: Constraint) -> None:
+def check_fit(layer: Layer, constraint: Constraint, shape: torch.Size) -> None:
     try:
-        constraint.check(layer.oriented(layer.weight).shape)
+        constraint.check(shape)
     except ValueError as error:
         raise ValueError(f"{constraint} does not fit layer {layer.name!r}: {error}") from error
 

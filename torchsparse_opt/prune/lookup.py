@@ -9,10 +9,15 @@ from torch.nn.utils import parametrize
 from torchsparse_opt.models import Kind, Layer
 
 
-def obstacle(layer: Layer) -> str | None:
-    """Why a new weight cannot simply be written to this layer, and what to do about it."""
+def obstacle(layer: Layer, *, experts: bool = False, offloaded: bool = False) -> str | None:
+    """Why a new weight cannot simply be written to this layer, and what to do about it.
+
+    Args:
+        experts: Whether the caller handles a stack of experts.
+        offloaded: Whether the caller can reach this weight's values although it is on "meta".
+    """
     module, name = layer.module, layer.weight_name
-    if layer.kind not in (Kind.LINEAR, Kind.CONVOLUTION):
+    if layer.kind not in (Kind.LINEAR, Kind.CONVOLUTION, *[Kind.EXPERTS] * experts):
         return f"{type(module).__name__} layers are not supported"
     if parametrize.is_parametrized(module, name):
         return "its weight is parametrized; call parametrize.remove_parametrizations first"
@@ -20,8 +25,10 @@ def obstacle(layer: Layer) -> str | None:
         return "its weight is masked; call torch.nn.utils.prune.remove first"
     if not isinstance(layer.weight, nn.Parameter) and not nn.parameter.is_lazy(layer.weight):
         return "its weight is computed by a hook, such as weight_norm's; remove that first"
-    if nn.parameter.is_lazy(layer.weight) or layer.weight.is_meta or not layer.weight.numel():
+    if nn.parameter.is_lazy(layer.weight) or not layer.weight.numel():
         return "its weight holds no values"
+    if layer.weight.is_meta and not offloaded:
+        return "its weight holds no values, or is offloaded"
     if type(layer.weight) is not nn.Parameter or not layer.weight.is_floating_point():
         return "its weight is sharded, quantized or complex"
     return None

@@ -1,5 +1,7 @@
 """What a pruning call did, as tables."""
 
+import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
@@ -13,7 +15,8 @@ class LayerReport:
     `before` and `after` are measured on the calibration batches, with the dense and the pruned
     weight. From `head` they are the mean loss, without the ridge. From `layers` they are the
     squared distance from the layer's output in the dense model, as a share of that output's
-    squared norm: `before` is thus the error inherited from the layers pruned earlier.
+    squared norm: `before` is thus the error inherited from the layers pruned earlier. `damping` and
+    `correction` are what `layers` chose, or was given.
     """
 
     name: str
@@ -23,6 +26,8 @@ class LayerReport:
     after: float
     seconds: float
     note: str = ""
+    damping: float | None = None
+    correction: float | None = None
 
     @property
     def sparsity(self) -> float:
@@ -40,6 +45,8 @@ class Report:
         seconds: The time of the whole call.
         scores: From `head`: (before, after) for "accuracy", "validation loss" and "validation
             accuracy", as far as they apply.
+        unpruned: From `layers`: the size of every weight matrix that it left, chosen or not.
+        model_size, model_nonzeros: From `layers`: of all the model's parameters, after the call.
     """
 
     layers: tuple[LayerReport, ...]
@@ -47,6 +54,9 @@ class Report:
     measure: str
     seconds: float
     scores: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    unpruned: Mapping[str, int] | None = None
+    model_size: int | None = None
+    model_nonzeros: int | None = None
 
     @property
     def size(self) -> int:
@@ -59,6 +69,13 @@ class Report:
     @property
     def sparsity(self) -> float:
         return 1 - self.nonzeros / self.size if self.layers else 0.0
+
+    @property
+    def model_sparsity(self) -> float | None:
+        """The share of zeros among all the model's parameters. `sparsity` counts pruned layers."""
+        if not self.model_size or self.model_nonzeros is None:
+            return None
+        return 1 - self.model_nonzeros / self.model_size
 
     def __getitem__(self, name: str) -> LayerReport:
         layers = {layer.name: layer for layer in self.layers}
@@ -82,7 +99,19 @@ class Report:
         scores = [f"{name}: {a:.4g} -> {b:.4g}" for name, (a, b) in self.scores.items()]
         notes = [f"{label(layer.name)}: {layer.note}" for layer in self.layers if layer.note]
         skipped = [f"skipped {label(name)}: {reason}" for name, reason in self.skipped.items()]
-        return "\n".join([table(rows), *scores, *notes, *skipped])
+        return "\n".join([table(rows), *scores, *notes, *skipped, *self._whole_model()])
+
+    def _whole_model(self) -> list[str]:
+        if not self.unpruned:
+            return []
+        alike = defaultdict(list)
+        for name in self.unpruned:
+            alike[re.sub(r"(?<![^.])\d+(?![^.])", "*", name)].append(name)
+        names = [x[0] if len(x) == 1 else f"{form} ({len(x)})" for form, x in alike.items()]
+        return [
+            f"not pruned, {sum(self.unpruned.values()):,} weights: {', '.join(names)}",
+            f"whole model: {self.model_sparsity:.1%} zeros in {self.model_size:,} parameters",
+        ]
 
 
 def label(name: str) -> str:

@@ -13,6 +13,8 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchsparse_opt.runtime.inputs import as_tensor
 
+from .offload import offloaded
+
 TARGET_KEYS = ("labels", "label", "targets", "target")
 
 
@@ -27,9 +29,11 @@ class Batch(NamedTuple):
 class Caller:
     """Reads batches by the signature of a model's `forward`, and calls the model on them."""
 
-    def __init__(self, model: nn.Module) -> None:
+    def __init__(self, model: nn.Module, device: torch.device | None = None) -> None:
         self.model = model
         self.like = next(model.parameters())
+        elsewhere = offloaded(model).get(id(self.like)) if self.like.is_meta else None
+        self.device = device or (elsewhere or self.like).device  #: of the inputs
         self.time_first = any(getattr(m, "batch_first", True) is False for m in model.modules())
         forward = getattr(model, "_orig_mod", model).forward
         every = inspect.signature(forward).parameters.values()
@@ -60,6 +64,12 @@ class Caller:
                 "been used up is empty too)"
             )
 
+    def for_one_pass(self, batch: Batch) -> Batch:
+        """The batch without targets, and with no key-value cache unless it asks for one."""
+        given = {p.name for p in self.positional[: len(batch.args)]} | set(batch.kwargs)
+        extra = {"use_cache": False} if "use_cache" in self.names - given else {}
+        return Batch(batch.args, batch.kwargs | extra, None)
+
     def __call__(self, batch: Batch) -> Any:
         args, kwargs = self.arguments(batch)
         try:
@@ -84,7 +94,7 @@ class Caller:
             cast = x.is_floating_point() and (
                 x is first or torch.float64 in (x.dtype, self.like.dtype)
             )
-            return x.detach().to(self.like.device, self.like.dtype if cast else x.dtype, copy=True)
+            return x.detach().to(self.device, self.like.dtype if cast else x.dtype, copy=True)
 
         return tree_map_only(Tensor, placed, batch[:2])
 

@@ -7,35 +7,15 @@ put in for one run without touching the model.
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode, redispatch_function
+from torch.utils.weak import WeakIdKeyDictionary
 
-_LINEAR = ("input", "weight", "bias")
-_CONV = (*_LINEAR, "stride", "padding", "dilation", "groups")
-_ARGUMENTS: dict[Any, tuple[str, ...]] = {
-    F.linear: _LINEAR,
-    torch.addmm: ("bias", "input", "weight"),
-    F.conv1d: _CONV,
-    F.conv2d: _CONV,
-    F.conv3d: _CONV,
-}
-
-
-class Call(NamedTuple):
-    """One application of a weight to an input."""
-
-    input: Tensor
-    weight: Tensor
-    bias: Tensor | None = None
-    stride: Any = 1
-    padding: Any = 0
-    dilation: Any = 1
-    groups: int = 1
-    in_attention: bool = False  #: inside `nn.MultiheadAttention`, where time comes first
+from .products import Call, View, as_call, as_view, function_name
 
 
 class Stop(BaseException):
@@ -45,6 +25,7 @@ class Stop(BaseException):
 class LayerCallMode(TorchFunctionMode):
     """Tells `listener` of every linear map and convolution, before it runs.
 
+    A weight is followed through transposes and casts, and an expert out of its stack.
     `replacements` maps the ids of parameters to the tensors that stand in for them.
     """
 
@@ -55,29 +36,35 @@ class LayerCallMode(TorchFunctionMode):
         self.listener = listener
         self.replacements = replacements or {}
         self.in_attention = False
+        self._views = WeakIdKeyDictionary()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if func is F.multi_head_attention_forward:
             return self._attend(func, types, args, kwargs)
-        call = self._as_call(func, args, kwargs)
+        name, view = function_name(func), self.view_of(args[0]) if args else None
+        view = view and as_view(name, args, view)
+        call = None if view else as_call(func, name, args, kwargs, self.view_of)
         if call is not None:
-            self.listener(call)
+            self.listener(call := call._replace(in_attention=self.in_attention))
+        if self.replacements:
             args = [self.replacements.get(id(x), x) for x in args]
-            kwargs = {name: self.replacements.get(id(x), x) for name, x in kwargs.items()}
+            kwargs = {key: self.replacements.get(id(x), x) for key, x in kwargs.items()}
         result = func(*args, **kwargs)
-        self.after(call, (args, kwargs), result)
+        if view is None:
+            self.after(call, (args, kwargs), result)
+        else:
+            self._views[result] = view
         return result
 
     def after(self, call: Call | None, arguments: Any, result: Any) -> None:
-        """For subclasses: called after every torch function."""
+        """For subclasses: called after every torch function but those that view a weight."""
 
-    def _as_call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Call | None:
-        names = _ARGUMENTS.get(func)
-        if names is None or (kwargs and func is torch.addmm):
-            return None
-        given = dict(zip(names, args, strict=False)) | kwargs
-        return Call(**given, in_attention=self.in_attention)
+    def view_of(self, x: Any) -> View | None:
+        """How x derives from a parameter of two or three dimensions, if it only shows that."""
+        if isinstance(x, nn.Parameter):
+            return View(x) if not nn.parameter.is_lazy(x) and x.ndim in (2, 3) else None
+        return self._views.get(x) if self._views and isinstance(x, Tensor) else None
 
     def _attend(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
         self.in_attention = True

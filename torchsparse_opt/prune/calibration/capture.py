@@ -1,19 +1,22 @@
 """The inputs of layers, in the dense model and in the model as pruned so far."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import zip_longest
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchsparse_opt.models import Layer
+from torchsparse_opt.models import Kind, Layer
 
 from .batches import Batch, Caller
-from .calls import Call, LayerCallMode, Stop
+from .calls import LayerCallMode, Stop, intercepted
 from .disk_list import DiskList
 from .moments import Moments, positions, rows, windows
+from .placement import Placement
+from .products import Call
 from .replay import Replay
 from .trace import Trace, agree, fingerprint
 
@@ -28,11 +31,14 @@ class Pair(NamedTuple):
     dense: list[Call] | None
 
 
+Pairs = Iterator[tuple[Batch, Pair]]
+
+
 class Capture:
     """Passes over the batches, one for each stage. `batches` itself is read only once."""
 
-    def __init__(self, caller: Caller) -> None:
-        self.caller = caller
+    def __init__(self, caller: Caller, placement: Placement | None = None) -> None:
+        self.caller, self.placement = caller, placement or Placement(caller.model)
         self._batches = DiskList()
         self._dense, self._pruned = Replay(), Replay()
         self._replaying = True
@@ -44,16 +50,28 @@ class Capture:
         for store in (self._batches, self._dense, self._pruned):
             store.close()
 
+    def __len__(self) -> int:
+        return len(self._batches)
+
     def load(self, batches: Any) -> Trace:
         """Read the batches, and trace the model on the first."""
         for batch in self.caller.read(batches):
             self._batches.append(batch._replace(targets=None))
-        self.trace = Trace(self.caller, self._batches[0])
+        with self.placement.running():
+            self.trace = Trace(self.caller, self._batch(0))
         return self.trace
 
     @property
     def first_batch(self) -> Batch:
         return self._batches[0]
+
+    def run(self, index: int, values: Mapping[int, Tensor]) -> tuple[Batch, Any]:
+        """A batch, and the whole model's output on it with `values` standing in for parameters."""
+        batch = self._batch(index)
+        with self.placement.running(), LayerCallMode(lambda call: None, values):
+            output = self.caller(batch)
+        self.placement.release()
+        return batch, output
 
     def rewind(self) -> None:
         """Forget the finished modules, so that the stages can be visited again from the first."""
@@ -70,7 +88,7 @@ class Capture:
         for use, weight in sorted(events, key=lambda event: event[0].time):
             joinable &= use.same_input
             if (layer := by_weight.pop(weight, None)) is not None:
-                once = len(applied[weight]) == 1
+                once = len(applied[weight]) == 1 and layer.kind is not Kind.EXPERTS
                 if joinable and once:
                     stages[-1].append(layer)
                 else:
@@ -78,24 +96,41 @@ class Capture:
                 joinable = once
         return [*stages, *([layer] for layer in by_weight.values())]
 
-    def moments(self, stage: Stage, weight: Tensor, pruned: Mapping[int, Tensor]) -> Moments:
+    def moments(
+        self, stage: Stage, weight: Tensor, pruned: Mapping[int, Tensor], *, hold_out: bool = False
+    ) -> Moments:
         """The moments of a stage's input, with the `pruned` values standing in for parameters."""
-        uses = self.trace.applications.get(id(stage[0].weight))
-        if self._replaying and uses:
-            # Whatever goes wrong here is either the replay's doing, or happens again below.
-            with suppress(Exception):
-                moments = self._sum(weight, self._replayed(stage[0], pruned))
-                if moments.finite():
-                    return moments
-        self._replaying = False
-        self._dense.close()
-        self._pruned.close()
-        moments = self._sum(weight, self._pairs(stage[0], pruned))
-        if not moments.finite():
-            raise not_finite(stage[0].name)
-        return moments
+        return self._pass(stage[0], pruned, partial(self._sum, weight, hold_out))[0]
 
-    def _replayed(self, layer: Layer, pruned: Mapping[int, Tensor]) -> Iterator[tuple[Batch, Pair]]:
+    def expert_moments(
+        self, layer: Layer, weight: Tensor, pruned: Mapping[int, Tensor]
+    ) -> list[Moments]:
+        """Likewise for each of a stack of experts, (experts, outputs, features), without drift."""
+        return self._pass(layer, pruned, partial(_sum_by_expert, weight))
+
+    def _pass(
+        self, layer: Layer, pruned: Mapping[int, Tensor], total: Callable[[Pairs], list[Moments]]
+    ) -> list[Moments]:
+        try:
+            if self._replaying and self.trace.applications.get(id(layer.weight)):
+                # Whatever goes wrong here is either the replay's doing, or happens again below.
+                with suppress(Exception):
+                    found = total(self._replayed(layer, pruned))
+                    if all(moments.finite() for moments in found):
+                        return found
+            self._replaying = False
+            self.rewind()
+            found = total(self._pairs(layer, pruned))
+        finally:
+            self.placement.release()
+        if not all(moments.finite() for moments in found):
+            raise not_finite(layer.name)
+        return found
+
+    def _batch(self, index: int) -> Batch:
+        return self.caller.for_one_pass(self._batches[index])
+
+    def _replayed(self, layer: Layer, pruned: Mapping[int, Tensor]) -> Pairs:
         first = self.trace.applications[id(layer.weight)][0]
         finished = self.trace.finished(first.time)
         self._pruned.begin(finished)
@@ -107,19 +142,24 @@ class Capture:
                     raise LookupError("skipping the finished modules changes the layer's input")
             yield batch, pair
 
-    def _pairs(self, layer: Layer, pruned: Mapping[int, Tensor]) -> Iterator[tuple[Batch, Pair]]:
-        once = len(self.trace.applications.get(id(layer.weight), ())) == 1
+    def _pairs(self, layer: Layer, pruned: Mapping[int, Tensor]) -> Pairs:
+        uses = self.trace.applications.get(id(layer.weight), ())
+        # How often a stack of experts is applied depends on the batch; its module's end does not.
+        once = len(uses) == 1 and layer.kind is not Kind.EXPERTS
+        ends = layer.kind is Kind.EXPERTS and len(self.trace.spans.get(layer.module, ())) == 1
         for index in range(len(self._batches)):
-            batch, dense = self._batches[index], None
-            with self._pruned.batch(index):
-                calls = calls_of(self.caller, batch, layer.weight, pruned, stop=once)
-            if pruned:
-                with self._dense.batch(index):
-                    dense = calls_of(self.caller, batch, layer.weight, {}, stop=once)
+            batch, dense = self._batch(index), None
+            collect = partial(calls_of, self.caller, batch, layer.weight, stop=once)
+            with self.placement.running(), intercepted({layer.module: _then_stop} if ends else {}):
+                with self._pruned.batch(index):
+                    calls = collect(pruned)
+                if pruned:
+                    with self._dense.batch(index):
+                        dense = collect({})
             yield batch, Pair(calls, dense)
 
-    def _sum(self, weight: Tensor, pairs: Iterator[tuple[Batch, Pair]]) -> Moments:
-        moments = Moments(weight)
+    def _sum(self, weight: Tensor, hold_out: bool, pairs: Pairs) -> list[Moments]:
+        moments = Moments(weight, hold_out)
         for batch, (calls, dense) in pairs:
             if dense is not None and _shapes(dense) != _shapes(calls):
                 moments.unpair()
@@ -128,11 +168,29 @@ class Capture:
                 twins = () if other is None else self._rows(batch, other)
                 for x, twin in zip_longest(self._rows(batch, call), twins):
                     moments.add(x, twin)
-        return moments
+        return [moments]
 
     def _rows(self, batch: Batch, call: Call) -> Iterator[Tensor]:
         seen = windows(call)
         return rows(seen, call, self.caller.real(batch, positions(seen, call), call.in_attention))
+
+
+def _sum_by_expert(weight: Tensor, pairs: Pairs) -> list[Moments]:
+    experts = [Moments(one) for one in weight.split(1)]
+    for _, (calls, dense) in pairs:
+        for call in calls:
+            assert call.experts is not None
+            counts = torch.bincount(call.experts, minlength=len(experts)).tolist()
+            parts = call.input[call.experts.argsort(stable=True)].split(counts)
+            for moments, part in zip(experts, parts, strict=False):
+                moments.add(part[None], None)
+                moments.paired = dense is None
+    return experts
+
+
+def _then_stop(forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
+    forward(*args, **kwargs)
+    raise Stop
 
 
 def calls_of(

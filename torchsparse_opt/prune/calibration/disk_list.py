@@ -1,4 +1,4 @@
-"""Nested tensors kept in a temporary file, so that memory does not grow with their number."""
+"""Nested tensors that overflow to a temporary file, so that their memory stays bounded."""
 
 import tempfile
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import TreeSpec, tree_flatten
 
-IN_MEMORY = 2**20  # bytes; a smaller store never touches the disk
+IN_MEMORY = 2**27  # bytes that a list keeps on the host, before it turns to a file
 
 
 class _Stored(NamedTuple):
@@ -17,11 +17,17 @@ class _Stored(NamedTuple):
     device: torch.device
 
 
+class _Held(NamedTuple):
+    tensor: Tensor  #: on the host
+    device: torch.device
+
+
 class DiskList:
     """A list of nested tuples, lists and dicts of tensors. Each read returns fresh tensors."""
 
     def __init__(self) -> None:
-        self._file = tempfile.SpooledTemporaryFile(IN_MEMORY)  # noqa: SIM115
+        self._file = tempfile.SpooledTemporaryFile(1)  # noqa: SIM115
+        self._room = IN_MEMORY
         self._items: list[tuple[list[Any], TreeSpec]] = []
 
     def append(self, item: Any) -> None:
@@ -39,15 +45,21 @@ class DiskList:
 
     def close(self) -> None:
         self._file.close()
+        self._items = []
 
     def _write(self, leaf: Any) -> Any:
         if not is_plain(leaf) or not leaf.numel():
             return leaf
+        if leaf.nbytes <= self._room:
+            self._room -= leaf.nbytes
+            return _Held(leaf.detach().to("cpu", copy=True), leaf.device)
         offset = self._file.seek(0, 2)
         self._file.write(_bytes(leaf.detach().cpu().resolve_conj().resolve_neg().contiguous()))
         return _Stored(offset, leaf.shape, leaf.dtype, leaf.device)
 
     def _read(self, leaf: Any) -> Any:
+        if isinstance(leaf, _Held):
+            return leaf.tensor.to(leaf.device, copy=True)
         if not isinstance(leaf, _Stored):
             return leaf
         tensor = torch.empty(leaf.shape, dtype=leaf.dtype, device="cpu")

@@ -8,17 +8,18 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .calls import Call
+from .products import Call
 
 CHUNK = 2**23  # entries of a convolution's design matrix that are held at a time
 PANEL = 128  # rows of the Gram matrix's upper triangle that one product fills
+SHORT_RUN, LONG_RUN = 64, 512  # consecutive rows that are held out together
 
 
 def windows(call: Call) -> Tensor:
     """What each output position sees: (*positions, features), or a view of the patches of a
     convolution, (batch, *positions, channels, *kernel)."""
     x = call.input if call.input.layout == torch.strided else call.input.to_dense()
-    kernel = call.weight.shape[2:]
+    kernel = call.kernel
     if not kernel:
         return x if x.ndim > 1 else x[None]
     if x.ndim < call.weight.ndim:
@@ -37,7 +38,7 @@ def windows(call: Call) -> Tensor:
 
 def positions(seen: Tensor, call: Call) -> torch.Size:
     """The leading dimensions of `windows`."""
-    return seen.shape[: seen.ndim - call.weight.ndim + 1]
+    return seen.shape[: seen.ndim - len(call.kernel) - 1]
 
 
 def rows(seen: Tensor, call: Call, real: Tensor | None) -> Iterator[Tensor]:
@@ -65,76 +66,159 @@ class Moments:
 
     Args:
         weight: (groups, outputs of a group, features of a group), in the dtype to work in.
+        hold_out: Sum a quarter of the rows apart, in `held`, until `merge`.
     """
 
-    def __init__(self, weight: Tensor) -> None:
+    def __init__(self, weight: Tensor, hold_out: bool = False) -> None:
         groups, outputs, features = weight.shape
         self.weight = weight
         self.count = 0
         self.paired = True  #: every row so far had its counterpart in the dense model
-        self._origin = weight.new_zeros(groups, 1, features)
+        self.held = Moments(weight) if hold_out else None
+        self._origin: Tensor | None = None
         self._x = weight.new_zeros(groups, 1, features)
-        self._xx = weight.new_zeros(groups, features, features)
+        self._xx = weight.new_zeros(groups, features, features)  # the upper triangle, until read
+        self._mirrored = False
         # The drift is summed as it is, or before the weight is applied, whichever is narrower.
         self._wide = outputs > features
-        self._d = weight.new_zeros(groups, min(outputs, features), 1)
-        self._dx = weight.new_zeros(groups, min(outputs, features), features)
-        self._dd = torch.zeros_like(self._dx if self._wide else self._d)
+        self._drift: list[Tensor] = []  # Σd, Σdx and Σdd, once there is any
 
     def add(self, x: Tensor, dense: Tensor | None) -> None:
         """Add rows, (groups, rows, features), with the dense model's where those differ."""
         if not x.shape[1]:
             return
         x = x.to(self.weight.dtype)
-        if not self.count:
+        if self._origin is None:
             self._origin = x.mean(1, keepdim=True)
-        centred = x - self._origin
-        self.count += x.shape[1]
-        self._x += centred.sum(1, keepdim=True)
-        _add_upper_gram(self._xx, centred)
-        if dense is not None and self.paired:
-            self._add_drift((dense.to(x.dtype) - x).mT, centred)
+        gap = dense.to(x.dtype) - x if dense is not None and self.paired else None
+        if self.held is None:
+            return self._add(x - self._origin, gap)
+        self.held._origin = self._origin
+        for rows, held in _runs(self.count + self.held.count, x.shape[1]):
+            part = self.held if held else self
+            part._add(x[:, rows] - self._origin, None if gap is None else gap[:, rows])
 
-    def _add_drift(self, gap: Tensor, centred: Tensor) -> None:
-        drift = gap if self._wide else self.weight @ gap
-        self._d += drift.sum(2, keepdim=True)
-        self._dx.baddbmm_(drift, centred)
-        if self._wide:
-            _add_upper_gram(self._dd, drift.mT)
-        else:
-            self._dd += torch.linalg.vector_norm(drift, dim=2, keepdim=True).square()
+    def merge(self) -> None:
+        """Take the held-out rows back in."""
+        held, self.held = self.held, None
+        if held is None or not held.count:
+            return
+        self.count += held.count
+        self._x += held._x
+        self._xx += held._xx
+        for total, part in zip(self._drift, held._drift, strict=False):
+            total += part
+        self._mirrored = False
 
     def unpair(self) -> None:
         """Forget the drift: routing by the data has sent other rows here in the dense model."""
-        self.paired = False
-        for total in (self._d, self._dx, self._dd):
-            total.zero_()
+        self.paired, self._drift = False, []
+        if self.held is not None:
+            self.held.unpair()
 
     def finite(self) -> bool:
-        return bool(self._xx.isfinite().all() & self._dd.isfinite().all())
+        # The diagonal bounds the other entries, and shows a NaN in any column.
+        sums = self._xx.diagonal(dim1=1, dim2=2), *self._drift[2:]
+        own = all(bool(total.isfinite().all()) for total in sums)
+        return own and (self.held is None or self.held.finite())
 
-    def means(self, outputs: slice) -> tuple[Tensor, Tensor]:
-        """The means of x, (groups, 1, features), and of d, (groups, outputs, 1)."""
-        return self._origin + self._x / self.count, self._mean_for(outputs, self._d)
+    def mean(self) -> Tensor:
+        """Of x: (groups, 1, features)."""
+        return self._offset() if self._origin is None else self._origin + self._offset()
 
-    def covariances(self, outputs: slice) -> tuple[Tensor, Tensor, Tensor]:
-        """cov(x, x), cov(d, x) and the variances of d."""
-        x, d = self._x / self.count, self._mean_for(outputs, self._d)
-        xx, dx = _mirrored(self._xx) / self.count, self._mean_for(outputs, self._dx)
+    def covariance(self) -> Tensor:
+        """Of x, as a new tensor."""
+        offset = self._offset()
+        return (self._gram() / self._rows).addcmul_(offset.mT, offset, value=-1)
+
+    def variances(self) -> Tensor:
+        """Of x: (groups, 1, features)."""
+        squares = self._xx.diagonal(dim1=1, dim2=2)[:, None] / self._rows
+        return (squares - self._offset().square()).clamp_(min=0)
+
+    def spread(self, V: Tensor) -> Tensor:
+        """The variance of each entry of Vx, (groups, outputs, 1), from one triangle of the sums."""
+        total = V.new_zeros(*V.shape[:2], 1)
+        for start in range(0, V.shape[2], 4 * PANEL):
+            here, before = slice(start, start + 4 * PANEL), slice(start)
+            product = V[..., here] @ self._gram()[:, here, here]
+            product.baddbmm_(V[..., before], self._xx[:, before, here], alpha=2)
+            total += product.mul_(V[..., here]).sum(2, keepdim=True)
+        return total / self._rows - (V @ self._offset().mT).square()
+
+    def drift(self, outputs: slice) -> tuple[Tensor, Tensor | None, Tensor]:
+        """The mean of d (groups, outputs, 1); cov(d, x), or None for zero; the variances of d."""
+        weight = self.weight[:, outputs]
+        if not self._drift:
+            return torch.zeros_like(weight[..., :1]), None, torch.zeros_like(weight[..., :1])
+        self._gram()
+        d, dx, dd = (
+            (weight @ total if self._wide else total[:, outputs]) / self._rows
+            for total in self._drift
+        )
+        dd = dd.mul_(weight).sum(2, keepdim=True) if self._wide else dd
+        return d, dx.addcmul_(d, self._offset(), value=-1), dd - d.square()
+
+    @property
+    def _rows(self) -> int:
+        return max(1, self.count)
+
+    def _offset(self) -> Tensor:
+        return self._x / self._rows
+
+    def _gram(self) -> Tensor:
+        if not self._mirrored:
+            for upper in (self._xx, *self._drift[2:]) if self._wide else (self._xx,):
+                _mirror(upper)
+            self._mirrored = True
+        return self._xx
+
+    def _add(self, centred: Tensor, gap: Tensor | None) -> None:
+        self.count += centred.shape[1]
+        self._mirrored = False
+        self._x += centred.sum(1, keepdim=True)
+        _add_upper_gram(self._xx, centred)
+        if gap is None:
+            return
+        drift = gap.mT if self._wide else self.weight @ gap.mT
+        if not self._drift:
+            (groups, height, _), features = drift.shape, centred.shape[2]
+            widths = 1, features, features if self._wide else 1
+            self._drift = [drift.new_zeros(groups, height, width) for width in widths]
+        d, dx, dd = self._drift
+        d += drift.sum(2, keepdim=True)
+        dx.baddbmm_(drift, centred)
         if self._wide:
-            dd = self._mean_for(outputs, _mirrored(self._dd)) * self.weight[:, outputs]
+            _add_upper_gram(dd, drift.mT)
         else:
-            dd = self._mean_for(outputs, self._dd)
-        return xx - x.mT * x, dx - d * x, dd.sum(2, keepdim=True) - d.square()
+            dd += torch.linalg.vector_norm(drift, dim=2, keepdim=True).square()
 
-    def _mean_for(self, outputs: slice, total: Tensor) -> Tensor:
-        return (self.weight[:, outputs] @ total if self._wide else total[:, outputs]) / self.count
+
+def _runs(start: int, count: int) -> Iterator[tuple[slice, bool]]:
+    """Cut `count` rows, which follow `start` others, into runs, and say which are held out.
+
+    Every fourth run is. Neighbouring rows are alike, so runs grow as long as there are rows for.
+    """
+    at = start
+    while at < start + count:
+        length = SHORT_RUN if at < 4 * LONG_RUN else LONG_RUN
+        held, phase = at // length % 4 == 3, at % (4 * length)
+        end = at - phase + (4 if held else 3) * length
+        yield slice(at - start, end - start), held
+        at = end
 
 
 def _add_upper_gram(total: Tensor, x: Tensor) -> None:
     for start in range(0, x.shape[2], PANEL):
-        total[:, start : start + PANEL, start:] += x[..., start : start + PANEL].mT @ x[..., start:]
+        panel = slice(start, start + PANEL)
+        for_panel = total[:, panel, start:]
+        if len(x) == 1:  # this writes to the strided panel without a temporary
+            for_panel[0].addmm_(x[0, :, panel].T, x[0, :, start:])
+        else:
+            for_panel += x[..., panel].mT @ x[..., start:]
 
 
-def _mirrored(upper: Tensor) -> Tensor:
-    return upper.triu() + upper.triu(1).mT
+def _mirror(upper: Tensor) -> None:
+    """Fill the lower triangle in place. The panels on the diagonal are whole already."""
+    for start in range(PANEL, upper.shape[2], PANEL):
+        upper[:, start : start + PANEL, :start] = upper[:, :start, start : start + PANEL].mT

@@ -11,9 +11,12 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torchsparse_opt.models import Kind, find_layers
+
 from .batches import Batch, Caller
-from .calls import Call, LayerCallMode, intercepted
+from .calls import LayerCallMode, intercepted
 from .disk_list import is_plain
+from .products import Call
 
 
 class Application(NamedTuple):
@@ -48,6 +51,13 @@ class Trace(LayerCallMode):
         self.other_uses: set[int] = set()  #: ids of parameters that other functions computed with
         self._uses = WeakIdKeyDictionary()
         self._previous: tuple[Call, Tensor] | None = None
+        self._layouts = {
+            id(layer.module._parameters.get(layer.weight_name)): (
+                layer.transposed,
+                layer.kind is Kind.EXPERTS,
+            )
+            for layer in find_layers(caller.model)
+        }
         handlers = {module: partial(self._timed, module) for module in caller.model.modules()}
         with intercepted(handlers), self:
             caller(batch)
@@ -74,12 +84,17 @@ class Trace(LayerCallMode):
         for leaf in tree_leaves(arguments):
             if isinstance(leaf, Tensor) and leaf in self._uses:
                 self._uses[leaf].append(self.time)
+            if (view := self.view_of(leaf)) is not None:
+                leaf = view.parameter
             applied = call is not None and (leaf is call.weight or leaf is call.bias)
             if isinstance(leaf, nn.Parameter) and computed and not applied:
                 self.other_uses.add(id(leaf))
 
     def _applied(self, call: Call) -> None:
         self.time += 1
+        layout = call.transposed, call.experts is not None
+        if layout != self._layouts.get(id(call.weight), layout):
+            self.other_uses.add(id(call.weight))
         mark = fingerprint(call.input)
         same = False
         if self._previous is not None and call.weight.ndim == 2:

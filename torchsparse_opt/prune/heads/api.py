@@ -81,7 +81,7 @@ def head(
     """
     began = time.perf_counter()
     layer, constraint = _find(model, name), as_constraint(constraint)
-    check_fit(layer, constraint)
+    check_fit(layer, constraint, layer.weight.shape)
     task = _Task(layer, loss, l2, distill, solver, progress)
     with evaluating(model):
         task.load(Caller(model), batches, validation)
@@ -126,7 +126,7 @@ def head_curve(
     budgets = {k: kind.resized(k) for k in sorted(as_count(k, "each of sizes") for k in sizes)}
     if not budgets:
         raise ValueError("sizes is empty: pass counts, such as [10, 20, 50]")
-    check_fit(layer, kind)
+    check_fit(layer, kind, layer.weight.shape)
     task = _Task(layer, loss, l2, distill, solver, progress)
     states, scores = {}, {}
     with evaluating(model):

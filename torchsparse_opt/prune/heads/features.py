@@ -11,9 +11,10 @@ from torch.utils._pytree import tree_leaves
 
 from torchsparse_opt.models import Layer
 from torchsparse_opt.prune.calibration.batches import Batch, Caller
-from torchsparse_opt.prune.calibration.calls import Call, LayerCallMode
+from torchsparse_opt.prune.calibration.calls import LayerCallMode
 from torchsparse_opt.prune.calibration.capture import not_finite
 from torchsparse_opt.prune.calibration.moments import windows
+from torchsparse_opt.prune.calibration.products import Call
 from torchsparse_opt.prune.fitting import working_dtype
 from torchsparse_opt.runtime.inputs import as_tensor, check_finite
 from torchsparse_opt.runtime.progress import progress_bar
@@ -66,7 +67,7 @@ class _Follower(LayerCallMode):
         self._derived: dict[int, Tensor] = {}  # held, so that their ids are not used again
 
     def _listen(self, call: Call) -> None:
-        if call.weight is self.weight:
+        if call.weight is self.weight and not call.transposed:
             # The rest of the model may overwrite the input.
             self.calls.append(call._replace(input=call.input.clone()))
         elif id(call.input) in self._derived:

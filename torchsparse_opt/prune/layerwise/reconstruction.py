@@ -1,5 +1,8 @@
 """A layer's output error as a quadratic in its weight."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -8,10 +11,21 @@ from torchsparse_opt.prune.calibration.moments import Moments
 from torchsparse_opt.prune.fitting import typical
 
 
+class Standardized(NamedTuple):
+    """The arguments of `sparse_regression`, for the weight times `scale`."""
+
+    scale: Tensor  #: (groups, 1, features)
+    hessian: Callable[[], Tensor]  #: with a unit diagonal
+    centre: Tensor
+    pull: Tensor | None
+
+
 class Reconstruction:
     """The mean of ‖(V − W)x + shift − d‖², for the dense weight W, a new one V, and the drift d.
 
-    Weights are (groups, outputs, features) and biases (groups, outputs, 1).
+    Weights are (groups, outputs, features) and biases (groups, outputs, 1). A fit adds a ridge of
+    some `damping`, which pulls V towards W where the data says little, and makes up for the share
+    `correction` of the drift.
 
     Args:
         outputs: The layer's share of the outputs in `moments`.
@@ -19,35 +33,69 @@ class Reconstruction:
     """
 
     def __init__(self, moments: Moments, outputs: slice, free_bias: bool) -> None:
-        self.weight, self.free_bias = moments.weight[:, outputs], free_bias
-        self.x, self.d = moments.means(outputs)
-        self.xx, self.dx, self.dd = moments.covariances(outputs)
+        self.moments, self.weight, self.free_bias = moments, moments.weight[:, outputs], free_bias
+        self.x = moments.mean()
+        self.d, self.dx, self.dd = moments.drift(outputs)
 
-    def objective(self, shape: torch.Size, damping: float) -> BlockQuadratic:
-        """The error, plus a ridge that pulls V towards W where the data says little."""
-        H, pull = self.xx.clone(), self.dx
-        if not self.free_bias:
-            H, pull = H.addcmul_(self.x.mT, self.x), pull.addcmul(self.d, self.x)
-        diagonal = H.diagonal(dim1=1, dim2=2).clamp_(min=0)
-        diagonal += damping / 2 * (diagonal + typical(diagonal))
-        diagonal += torch.finfo(H.dtype).tiny / torch.finfo(H.dtype).eps  # below this, H underflows
-        return BlockQuadratic(H, pull.baddbmm(self.weight, H), shape)
+    def objective(self, shape: torch.Size, damping: float, correction: float = 1) -> BlockQuadratic:
+        H, pull = self._hessian(), self._pull()
+        H.diagonal(dim1=1, dim2=2).copy_(self.diagonal(damping)[:, 0])
+        b = self.weight @ H
+        return BlockQuadratic(H, b if pull is None else b.add_(pull, alpha=correction), shape)
+
+    def standardized(self, damping: float, correction: float = 1) -> Standardized:
+        """Like `objective`, without holding a Hessian, and in the weight's dtype throughout."""
+        scale, pull = self.diagonal(damping).sqrt(), self._pull()
+
+        def hessian() -> Tensor:
+            H = self._hessian().div_(scale).div_(scale.mT)
+            H.diagonal(dim1=1, dim2=2).fill_(1)
+            return H
+
+        pull = None if pull is None else pull * (correction / scale)
+        return Standardized(scale, hessian, self.weight * scale, pull)
+
+    def diagonal(self, damping: float) -> Tensor:
+        """Of the damped Hessian: (groups, 1, features)."""
+        squares = self.moments.variances()
+        squares = squares if self.free_bias else squares + self.x.square()
+        floor = torch.finfo(squares.dtype).tiny / torch.finfo(squares.dtype).eps  # of underflow
+        return squares + damping / 2 * (squares + typical(squares)) + floor
 
     def shift(self, weight: Tensor) -> Tensor:
         """The best change of the bias for this weight."""
         return self.d - (weight - self.weight) @ self.x.mT
 
-    def errors(self, weight: Tensor, bias: Tensor | None) -> tuple[float, float]:
-        """The error with W and with this weight, as shares of the dense output's mean square."""
+    def output_errors(self, weight: Tensor, shift: Tensor | float) -> Tensor:
+        """The error of each output, (groups, outputs, 1), if the bias changes by `shift`."""
+        return self._spread(weight - self.weight) + (self.shift(weight) - shift).square()
+
+    def error_sums(self, weight: Tensor, bias: Tensor | None) -> Tensor:
+        """The error with W, the error with this weight, and the dense output's mean square."""
         mean = self.weight @ self.x.mT + self.d
         mean = mean if bias is None else mean + bias.view(mean.shape)
-        total = self._spread(-self.weight) + mean.square().sum()
-        before = self.dd.sum() + self.d.square().sum()
-        after = self._spread(weight - self.weight)
-        after = after if self.free_bias else after + self.shift(weight).square().sum()
-        total = total + (total == 0)
-        return max(0.0, float(before / total)), max(0.0, float(after / total))
+        total = self._spread(-self.weight) + mean.square()
+        after = self.output_errors(weight, self.shift(weight) if self.free_bias else 0.0)
+        return torch.stack([(self.dd + self.d.square()).sum(), after.sum(), total.sum()])
+
+    def errors(self, weight: Tensor, bias: Tensor | None) -> tuple[float, float]:
+        """The error with W and with this weight, as shares of the dense output's mean square."""
+        return as_shares(self.error_sums(weight, bias))
 
     def _spread(self, change: Tensor) -> Tensor:
-        """The total variance of change·x − d."""
-        return (change * self.dx.baddbmm(change, self.xx, beta=-2)).sum() + self.dd.sum()
+        """The variance of each entry of change·x − d."""
+        spread = self.moments.spread(change) + self.dd
+        return spread if self.dx is None else spread - 2 * (change * self.dx).sum(2, keepdim=True)
+
+    def _hessian(self) -> Tensor:
+        H = self.moments.covariance()
+        return H if self.free_bias else H.addcmul_(self.x.mT, self.x)
+
+    def _pull(self) -> Tensor | None:
+        return self.dx if self.dx is None or self.free_bias else self.dx.addcmul(self.d, self.x)
+
+
+def as_shares(sums: Tensor) -> tuple[float, float]:
+    """From `error_sums` to the two errors as shares of the dense output."""
+    before, after, total = sums.tolist()
+    return max(0.0, before / (total or 1.0)), max(0.0, after / (total or 1.0))

@@ -12,7 +12,7 @@ from torchsparse_opt.models import Layer, chosen, find_layers
 from torchsparse_opt.prune.calibration.batches import Caller
 from torchsparse_opt.prune.calibration.calls import evaluating
 from torchsparse_opt.prune.calibration.capture import Capture
-from torchsparse_opt.prune.layerwise.api import WIDEST
+from torchsparse_opt.prune.layerwise.selection import WIDEST
 from torchsparse_opt.prune.lookup import require_finite_weights
 from torchsparse_opt.prune.units.groups import KINDS, UnitGroup
 from torchsparse_opt.prune.units.resizing import reloading_notes

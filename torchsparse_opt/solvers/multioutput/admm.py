@@ -14,6 +14,8 @@ from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.status import Status
 
+from .splitting import penalized_inverse
+
 RELAXATION = 1.7
 POLISH = 8  # the most steps of conjugate gradients on a large support
 
@@ -82,7 +84,7 @@ class ADMM(Solver[ADMMState]):
         if state.stage == self.stages:
             return replace(state, point=_refit(problem, state), status=Status.CONVERGED)
         rho = self.first * (self.last / self.first) ** (state.stage / max(1, self.stages - 1))
-        inverse = _ridge_inverse(state.H, rho).mul_(rho)
+        inverse = penalized_inverse(state.H.clone(), rho)
         z, u, pull = state.z, state.dual / rho, state.b / rho
         for _ in range(self.rounds):
             w = (pull + z).sub_(u) @ inverse  # minimises the loss + ρ/2·‖w − z + u‖²
@@ -105,15 +107,6 @@ def _project(problem: Problem, state: ADMMState, v: Tensor) -> Tensor:
         return v * problem.constraint.support(v.square().view(problem.shape)).view(v.shape)
     x = torch.cat([v.flatten().to(state.point.x), state.point.x[v.numel() :]])
     return problem.project(x)[: v.numel()].view(v.shape).to(v.dtype)
-
-
-def _ridge_inverse(H: Tensor, rho: float) -> Tensor:
-    H = H.clone()
-    H.diagonal(dim1=1, dim2=2).add_(rho)
-    factor, failed = torch.linalg.cholesky_ex(H)
-    if failed.any():
-        raise ValueError("H has a negative eigenvalue, but ADMM needs it positive semi-definite")
-    return torch.cholesky_inverse(factor)
 
 
 def _normal_equations(problem: Problem) -> tuple[Tensor, Tensor, Point]:

@@ -1,0 +1,63 @@
+"""Choosing a layer's damping, and its correction for earlier layers, on held-out rows."""
+
+from itertools import product
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.linalg.topk import top_mask
+from torchsparse_opt.prune.calibration.moments import Moments
+from torchsparse_opt.solvers.multioutput.splitting import ENOUGH, sparse_regression
+
+from .reconstruction import Reconstruction
+
+DAMPINGS = (0.003, 0.01, 0.04, 0.15, 0.5)
+CORRECTIONS = (1.0, 0.7, 0.4)
+OUTPUTS = 16  # of the layer, on which each pair is tried
+ROUNDS = 6  # of ADMM, unless a full run takes fewer multiplications than the next
+WORK = 5e8
+FEWEST = 64  # held-out rows that a choice needs
+
+
+class Regularization(NamedTuple):
+    """The default is what a layer gets when there are too few rows to choose."""
+
+    damping: float = 0.01
+    correction: float = 1.0
+
+
+def choose(
+    moments: Moments, outputs: slice, free_bias: bool, density: float, correction: float | None
+) -> Regularization:
+    """The pair with the least held-out error, when a few outputs are pruned to this density.
+
+    All pairs are solved at once, as rows of one problem. A `correction` that is given is kept.
+    """
+    if moments.held is None or moments.held.count < FEWEST:
+        return Regularization() if correction is None else Regularization(correction=correction)
+    stride = max(1, (outputs.stop - outputs.start) // OUTPUTS) | 1  # odd, to visit every head
+    sample = slice(outputs.start, outputs.stop, stride)
+    train, held = (Reconstruction(part, sample, free_bias) for part in (moments, moments.held))
+    scale, hessian, centre, pull = train.standardized(DAMPINGS[0])
+    corrections = CORRECTIONS[: 1 if pull is None else None] if correction is None else [correction]
+    pairs = [Regularization(*pair) for pair in product(DAMPINGS, corrections)]
+    copies, k = (1, len(pairs), 1), max(1, round(density * centre.shape[2]))
+    each = centre.new_tensor(pairs).repeat_interleave(centre.shape[1], 0)
+    dampings, strengths = each[:, :1], each[:, 1:]
+    ridge = (train.diagonal(1.0) - train.diagonal(0.0)) / scale.square()
+    affordable = int(WORK / (len(pairs) * centre.numel() * centre.shape[2]))
+    found = sparse_regression(
+        hessian,
+        centre.repeat(copies),
+        None if pull is None else pull.repeat(copies) * strengths,
+        lambda scores: top_mask(scores, k),
+        ENOUGH if affordable >= ENOUGH else ROUNDS,
+        ridge=ridge * (dampings - DAMPINGS[0]),
+    )
+
+    def error(weight: Tensor) -> Tensor:
+        return held.output_errors(weight, train.shift(weight) if free_bias else 0.0).sum()
+
+    errors = torch.stack([error(weight) for weight in found.div_(scale).chunk(len(pairs), 1)])
+    return pairs[int(errors.argmin())]

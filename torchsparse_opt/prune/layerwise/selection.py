@@ -1,0 +1,147 @@
+"""Which layers a call of `layers` prunes, under which budgets, and why it leaves the others."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchsparse_opt import models
+from torchsparse_opt.constraints import Constraint, as_constraint
+from torchsparse_opt.models import Kind, Layer
+from torchsparse_opt.prune.calibration.placement import Placement
+from torchsparse_opt.prune.calibration.trace import Trace
+from torchsparse_opt.prune.fitting import check_fit
+from torchsparse_opt.prune.lookup import obstacle
+
+WIDEST = 2**15  # inputs of a layer; the solver holds several square matrices of this side
+
+
+class Selection:
+    """The chosen layers. Those that cannot be pruned move to `skipped` as that becomes known.
+
+    Attributes:
+        budgets: The constraint of each chosen layer.
+        pools: For each of these, the key of `constraint` that gave it, or None.
+        twins: The layers of each weight that is to be pruned, by its id.
+    """
+
+    def __init__(self, placement: Placement, constraint: Any, patterns: Any) -> None:
+        self.placement, self.model = placement, placement.model
+        self.every = models.find_layers(self.model)
+        self.owners = models.owners(self.model)
+        self.skipped: dict[str, str] = {}
+        self.twins: dict[int, list[Layer]] = defaultdict(list)
+        self.budgets: dict[Layer, Constraint] = {}
+        self.pools: dict[Layer, Any] = {}
+        self._assign(constraint, patterns)
+        for layer in self.budgets:
+            offloaded = id(getattr(layer.module, layer.weight_name, None)) in placement.offloaded
+            if reason := obstacle(layer, experts=True, offloaded=offloaded) or self._tie(layer):
+                self.skipped[layer.name] = reason
+            else:
+                self._check(layer)
+                self.twins[id(layer.weight)].append(layer)
+        self.require_some(self.twins)
+        if patterns is None and not isinstance(constraint, Mapping):
+            self._name_the_rest()
+
+    def layers(self, trace: Trace) -> list[Layer]:
+        """One layer for each weight that the trace shows can be pruned."""
+        for weight in [weight for weight in self.twins if weight in trace.other_uses]:
+            self.skip(weight, "the model computes with its weight other than by calling it")
+        return [twins[0] for twins in self.twins.values()]
+
+    def skip(self, weight: int, reason: str) -> None:
+        self.skipped.update({layer.name: reason for layer in self.twins.pop(weight)})
+
+    def require_some(self, found: Any) -> None:
+        if not found:
+            reasons = "; ".join(f"{name!r}: {why}" for name, why in list(self.skipped.items())[:5])
+            raise ValueError(f"none of the chosen layers can be pruned. {reasons}")
+
+    def has_free_bias(self, layer: Layer, trace: Trace) -> bool:
+        """Whether the bias goes with this weight always, and with nothing else."""
+        bias = id(layer.bias)
+        if layer.bias is None or len(self.owners[bias]) > 1 or bias in trace.other_uses:
+            return False
+        uses = trace.applications.get(id(layer.weight), ())
+        return layer.kind is not Kind.EXPERTS and all(use.bias == bias for use in uses)
+
+    def _assign(self, constraint: Any, patterns: Any) -> None:
+        chosen = models.chosen(self.every, patterns)
+        given: dict[Layer, tuple[Any, Constraint | None]]
+        if isinstance(constraint, Mapping):
+            given = {
+                layer: (pattern, None if budget is None else as_constraint(budget))
+                for pattern, budget in constraint.items()
+                for layer in models.matching(self.every, pattern, "constraint")
+            }
+            if patterns is not None and (missing := [x.name for x in chosen if x not in given]):
+                raise ValueError(
+                    f"layers chooses {missing[0]!r}, but constraint has no budget for it"
+                )
+        else:
+            named = [layer for layer in chosen if layer.by_default or patterns is not None]
+            given = dict.fromkeys(named or chosen, (None, as_constraint(constraint)))
+        for layer in chosen:
+            pool, budget = given.get(layer, (None, None))
+            if budget is not None:
+                self.budgets[layer], self.pools[layer] = budget, pool
+        if not self.budgets:
+            cause = (
+                "layers and constraint choose no" if self.every else "model has no Linear or Conv"
+            )
+            raise ValueError(f"there is nothing to prune: {cause} layer")
+
+    def _name_the_rest(self) -> None:
+        """Of a call for the whole model: give the reason for every matrix but the embeddings."""
+        for layer in self.every:
+            if layer not in self.budgets:
+                self.skipped[layer.name] = self._tie(layer) or (
+                    "a language model's output layer stays dense unless layers= names it"
+                )
+        known = {layer.module for layer in models.find_layers(self.model, embeddings=True)}
+        for name, parameter in self.model.named_parameters():
+            holder = name.partition(".parametrizations.")[0]
+            owned = holder != name and self.model.get_submodule(holder) in known
+            if is_matrix(parameter) and not owned and known.isdisjoint(self.owners[id(parameter)]):
+                self.skipped[name] = "it belongs to no Linear, convolution or stack of experts"
+
+    def _check(self, layer: Layer) -> None:
+        shape = matrix_shape(layer)
+        check_fit(layer, self.budgets[layer], shape)
+        for tensor in (layer.weight, layer.bias):
+            if tensor is not None and not self.placement.stored(tensor).isfinite().all():
+                raise ValueError(f"the parameters of layer {layer.name!r} hold NaN or inf")
+        for twin in self.twins.get(id(layer.weight), ()):
+            if self.budgets[twin] != self.budgets[layer]:
+                raise ValueError(
+                    f"layers {twin.name!r} and {layer.name!r} share a weight, but constraint "
+                    "gives them different budgets"
+                )
+        if (width := shape[1:].numel()) > WIDEST:
+            raise ValueError(
+                f"layer {layer.name!r} has {width:,} inputs, so their Gram matrix alone would take "
+                f"{8 * width**2 / 1e9:.0f} GB: leave it out of layers=, or use prune.head for it"
+            )
+
+    def _tie(self, layer: Layer) -> str | None:
+        chosen = {other.module for other in self.budgets}
+        own = id(layer.weight)
+        for weight in (own, *self.placement.aliases(layer.weight)):
+            for module, name in self.owners[weight].items():
+                if module is not layer.module and (module not in chosen or weight != own):
+                    return f"its weight is tied to that of {name!r}, which would change too"
+        return None
+
+
+def matrix_shape(layer: Layer) -> torch.Size:
+    """What a constraint sees: (outputs, inputs, ...), of one expert if the layer stacks several."""
+    shape = layer.weight.shape[layer.kind is Kind.EXPERTS :]
+    return shape[::-1] if layer.transposed else shape
+
+
+def is_matrix(parameter: nn.Parameter) -> bool:
+    return not nn.parameter.is_lazy(parameter) and sum(size > 1 for size in parameter.shape) > 1
