@@ -277,3 +277,11 @@ def test_tensors_follow_the_input(data, device, model, options):
         path = quick_path(objective, range(3), **options)
         assert path.best.coef.dtype == torch.float32
         assert path.best.coef.device.type == path.scores.device.type == device.type
+
+
+@pytest.mark.parametrize("kind", [tso.LeastSquares, tso.Huber])
+def test_every_size_of_a_small_path_is_as_good_as_solve(kind):
+    data = datasets.regression(50, 30, 6, rho=0.8, snr=2, seed=1)
+    objective, solver = kind(data.X, data.y), tso.Auto(0.3)
+    path = tso.path(objective, [0, 2, 5, 7], solver)
+    assert all(fit.loss <= tso.solve(objective, k, solver).loss + 1e-9 for k, fit in path.items())

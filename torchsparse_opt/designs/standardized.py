@@ -1,5 +1,7 @@
 """A design with its columns centred and scaled, without a copy unless it is small."""
 
+from functools import cached_property
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -8,6 +10,7 @@ from torchsparse_opt.linalg.sampling import evenly_spread
 from torchsparse_opt.runtime.modes import wide
 
 from .base import CHUNK, Design
+from .cache import ColumnCache
 from .dense import TILE, Dense, allocate
 from .sharded import Sharded
 from .sparse import Sparse
@@ -42,10 +45,6 @@ class Standardized(Design):
     Gathered columns are kept, so a product with a sparse vector reads only these.
     """
 
-    _cache: Tensor  # (capacity, n), of which the first `_used` rows are filled
-    _used: int
-    _slots: Tensor  # each column's row in the cache, or -1
-
     def __init__(self, raw: Design, center: Tensor, factor: Tensor, ones: bool) -> None:
         n, p = raw.shape
         self.raw, self.center, self.factor, self.ones = raw, center, factor, ones
@@ -55,7 +54,10 @@ class Standardized(Design):
         room = min(raw.room, max(CACHE_LEAST, int(CACHE_SHARE * raw.entries)))
         self._capacity = min(p + ones, room // n if n else p + ones)
         self._sketch: tuple[Tensor, Tensor] | None = None
-        self._forget()
+
+    @cached_property
+    def _columns(self) -> ColumnCache:
+        return ColumnCache(self.shape, self._capacity, self.device)
 
     @property
     def entries(self) -> int:
@@ -91,11 +93,11 @@ class Standardized(Design):
     def columns(self, indices: Tensor) -> Tensor:
         if len(indices) > self._capacity:
             return self._read(indices, self._allocate(len(indices)))
-        slots = self._gather(indices)
+        cached, slots = self._columns.gather(indices, self._read)
         worth_a_look = slots.is_cpu and len(slots) * self.shape[0] > TILE
         if worth_a_look and bool((slots.diff() == 1).all()):
-            return self._cache[int(slots[0]) :][: len(slots)]
-        return torch.index_select(self._cache, 0, slots, out=self._allocate(len(slots)))
+            return cached[int(slots[0]) :][: len(slots)]
+        return torch.index_select(cached, 0, slots, out=self._allocate(len(slots)))
 
     def subset(self, indices: Tensor) -> Design:
         quicker = self.stored or len(indices) * self.shape[0] <= max(SMALL, self.entries)
@@ -118,14 +120,15 @@ class Standardized(Design):
         step = n // (SKETCH_ROWS * p)
         if not isinstance(self.raw, Dense) or step < 4 or p > 128 * step:
             return None
-        if self._sketch is None or not torch.equal(self._sketch[0], weights):
+        known = self._sketch
+        if known is None or not torch.equal(known[0], weights):
             sample = evenly_spread(n // step, n, self.device)
             shares = weights.expand(n)[sample]
             rows = (self.raw.X[sample] - self.center).mul_(self.factor).float()
             rows = F.pad(rows, (0, int(self.ones)), value=1.0).mul_(shares.sqrt().float()[:, None])
             gram = (rows.T @ rows).to(weights.dtype) * (weights.expand(n).sum() / shares.sum())
-            self._sketch = weights, gram.nan_to_num_(0, 0, 0)
-        return self._sketch[1]
+            self._sketch = known = weights, gram.nan_to_num_(0, 0, 0)
+        return known[1]
 
     def _gram_by_slabs(self, weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
         block, weights = self._zeros(len(left), len(right)), weights.expand(self.shape[0])
@@ -158,26 +161,11 @@ class Standardized(Design):
 
     def _combine(self, indices: Tensor, coefficients: Tensor) -> Tensor:
         """Sums of multiples of these columns, from the cache."""
-        slots = self._gather(indices)
-        if self._used > 3 * len(indices):
-            return coefficients @ self._cache.index_select(0, slots)
-        spread = self._zeros(len(coefficients), self._used).index_copy_(1, slots, coefficients)
-        return spread @ self._cache[: self._used]
-
-    def _gather(self, indices: Tensor) -> Tensor:
-        """Bring these columns into the cache, and return their slots."""
-        slots = self._slots[indices]
-        missing = indices[slots < 0]
-        if not len(missing):
-            return slots
-        if self._used + len(missing) > self._capacity:
-            self._forget()
-            missing = indices
-        start, stop = self._used, self._used + len(missing)
-        self._read(missing, self._cache[start:stop])
-        self._used = stop
-        self._slots[missing] = torch.arange(start, stop, device=self.device)
-        return self._slots[indices]
+        cached, slots = self._columns.gather(indices, self._read)
+        if len(cached) > 3 * len(indices):
+            return coefficients @ cached.index_select(0, slots)
+        spread = self._zeros(len(coefficients), len(cached)).index_copy_(1, slots, coefficients)
+        return spread @ cached
 
     def _read(self, indices: Tensor, out: Tensor) -> Tensor:
         real = indices.clamp(max=self.raw.shape[1] - 1)
@@ -190,11 +178,6 @@ class Standardized(Design):
         return torch.addcmul(
             is_ones.to(out.dtype), out, self.factor[real, None] * ~is_ones, out=out
         )
-
-    def _forget(self) -> None:
-        # A new buffer, because views of the old one may still be in use.
-        self._cache, self._used = self._allocate(self._capacity), 0
-        self._slots = torch.full((self.shape[1],), -1, device=self.device)
 
     def _allocate(self, count: int) -> Tensor:
         return allocate(count, self.shape[0], wide(self.device), self.device)

@@ -19,17 +19,48 @@ def damped(H: Tensor, share: float) -> Tensor:
     return H
 
 
-def inverse_of(H: Tensor) -> Callable[[Tensor], Tensor]:
+def is_semidefinite(H: Tensor, share: float | None = None) -> bool:
+    """Whether H is positive definite once its diagonal has been raised by a share."""
+    return not torch.linalg.cholesky_ex(damped(H, share or jitter(H.dtype))).info
+
+
+def inverse_of(
+    H: Tensor,
+    products: Callable[[Tensor], Tensor] | None = None,
+    data: torch.dtype = torch.float64,
+) -> Callable[[Tensor], Tensor]:
     """A function that solves Hx = b for b (m,), such that bᵀx ≥ 0 whatever H is.
 
-    Directions in which H is flat are damped, and those of negative curvature are reflected.
+    Directions in which H is flat are damped, and those of negative curvature are reflected. If H is
+    XᵀX, and `products` multiplies rows by X and then by Xᵀ, nearly dependent columns are resolved
+    down to the rounding of X's dtype, `data`.
     """
-    H = damped(H, jitter(H.dtype))
+    share = jitter(H.dtype)
+    H = damped(H, share)
     factor, failed = torch.linalg.cholesky_ex(H)
     if not failed:
+        pivots = factor.diagonal().square()
+        if products is not None and (pivots < share**0.5 * H.diagonal()).any():
+            return _reorthogonalized(factor, products, (30 * torch.finfo(data).eps) ** 2 / share)
         return lambda b: torch.cholesky_solve(b[:, None], factor)[:, 0]
     values, vectors, unit = _reflected_spectrum(H)
     return lambda b: vectors @ ((b / unit) @ vectors / values) / unit
+
+
+def _reorthogonalized(
+    factor: Tensor, products: Callable[[Tensor], Tensor], least: float
+) -> Callable[[Tensor], Tensor]:
+    """The second stage of shifted Cholesky QR (Fukaya et al., 2020), as accurate as QR.
+
+    In the basis that the damped `factor` gives, the Gram matrix is formed from X again. Its
+    eigenvalues are 1 but for the directions that the damping hid. Below `least` they are rounding.
+    """
+    identity = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
+    basis = torch.linalg.solve_triangular(factor, identity, upper=False)
+    values, vectors = torch.linalg.eigh((products(basis) @ basis.T).nan_to_num(0, 0, 0))
+    values = values.where(values > max(least, torch.finfo(factor.dtype).eps ** 0.5), 1.0)
+    basis = vectors.T @ basis
+    return lambda b: (basis @ b / values) @ basis
 
 
 def solve_symmetric(H: Tensor, b: Tensor) -> Tensor:

@@ -17,6 +17,9 @@ from torchsparse_opt.runtime.ranks import Ranks
 if TYPE_CHECKING:
     from torchsparse_opt.objectives.glm.prediction import Link
 
+    from .batch import Batch
+    from .minimize.region import Region
+
 BATCH = 2**24  # entries in a batch of Hessian-vector products
 
 
@@ -42,9 +45,23 @@ class Objective(ABC):
     def at(self, x: Tensor) -> Point:
         """The loss and its derivatives at x, each computed when first asked for."""
 
+    def gradients(self, x: Tensor) -> Tensor:
+        """The gradient at each row of x (batch, size), which may cost little more than one."""
+        return torch.stack([self.at(row).gradient for row in x])
+
     def restrict(self, indices: Tensor) -> Objective:
         """The same loss as a function of x[indices], with all other coordinates at zero."""
         return Restricted(self, indices)
+
+    @property
+    def convex(self) -> bool:
+        """Whether the loss is known to be convex."""
+        return self.quadratic
+
+    @property
+    def gram_hessian(self) -> bool:
+        """Whether the Hessian is applied as Xᵀ(W(Xv)), which keeps digits that its entries lose."""
+        return False
 
     @property
     def eps(self) -> float:
@@ -152,17 +169,14 @@ class Point(ABC):
         """An estimate of the whole Hessian, if that is far cheaper than a large block of it."""
         return None
 
-    @property
-    def probes(self) -> bool:
-        """Whether `probe` is on offer."""
-        return False
+    def batch(self, indices: Tensor, region: Region | None) -> Batch | None:
+        """Refits of many supports among `indices` at once, if the objective offers them."""
+        return None
 
-    def probe(self, indices: Tensor, support: Tensor, response: Tensor) -> Tensor:
-        """The exact decrease of the loss along several lines at once.
-
-        Along line b, x[indices[b]] rises by t while x[support] falls by t·response[b].
-        """
-        raise NotImplementedError
+    @cached_property
+    def smoothed(self) -> Point | None:
+        """This point with a Hessian that holds across any kinks; None if that is not known."""
+        return self if self.objective.quadratic else None
 
     def _hvp(self, v: Tensor) -> Tensor:
         """Forward differences of the gradient, for losses that know nothing better."""
@@ -188,7 +202,7 @@ class Restricted(Objective):
         return self.whole.cost
 
     def at(self, x: Tensor) -> Point:
-        return _RestrictedPoint(self, x)
+        return RestrictedPoint(self, x)
 
     def restrict(self, indices: Tensor) -> Objective:
         return Restricted(self.whole, self.indices[indices])
@@ -197,7 +211,7 @@ class Restricted(Objective):
         return v.new_zeros(*v.shape[:-1], self.whole.size).index_copy_(-1, self.indices, v)
 
 
-class _RestrictedPoint(Point):
+class RestrictedPoint(Point):
     objective: Restricted
 
     def __init__(self, objective: Restricted, x: Tensor) -> None:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchsparse_opt.runtime.evaluations import count_evaluations
 from torchsparse_opt.runtime.inputs import as_tensor, float_dtype
 
 from .base import Objective, Point, pick
@@ -73,6 +74,7 @@ class FunctionPoint(Point):
 
     def __init__(self, objective: Function, x: Tensor) -> None:
         super().__init__(objective, x)
+        count_evaluations()
         self.leaf = x.to(objective.dtype, copy=True).requires_grad_()
         self.loss = objective.evaluate(self.leaf)
 
@@ -83,10 +85,13 @@ class FunctionPoint(Point):
     @cached_property
     def slope(self) -> Tensor:
         """The gradient, with its own graph."""
+        return self._differentiate(create_graph=True)
+
+    def _differentiate(self, create_graph: bool) -> Tensor:
         slope = None
         if self.loss.requires_grad:
             (slope,) = torch.autograd.grad(
-                self.loss, self.leaf, create_graph=True, allow_unused=True
+                self.loss, self.leaf, None, True, create_graph, allow_unused=True
             )
         if slope is None:
             raise ValueError(
@@ -97,7 +102,7 @@ class FunctionPoint(Point):
 
     @cached_property
     def gradient(self) -> Tensor:
-        return self.slope.detach().to(self.x.dtype)
+        return self._differentiate(create_graph=False).detach().to(self.x.dtype)
 
     @cached_property
     def diagonal(self) -> Tensor | None:
@@ -105,7 +110,7 @@ class FunctionPoint(Point):
 
     def hessian(self, rows: Tensor | None = None, cols: Tensor | None = None) -> Tensor:
         if "_whole" not in vars(self):
-            return super().hessian(rows, cols)
+            return self._whole if rows is None and cols is None else super().hessian(rows, cols)
         return pick(pick(self._whole, rows).T, cols).T
 
     @cached_property

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsparse_opt.linalg.cholesky import damped
+from torchsparse_opt.linalg.cholesky import is_semidefinite
+from torchsparse_opt.runtime.evaluations import count_evaluations
 from torchsparse_opt.runtime.frames import feature_names
 from torchsparse_opt.runtime.inputs import as_finite, as_tensor, check_all, float_dtype
 from torchsparse_opt.runtime.modes import plain_mode, wide
@@ -77,6 +78,10 @@ class Quadratic(Objective):
 class QuadraticPoint(Point):
     objective: Quadratic
 
+    def __init__(self, objective: Quadratic, x: Tensor) -> None:
+        super().__init__(objective, x)
+        count_evaluations()
+
     @cached_property
     def value(self) -> float:
         return float(self.x @ (self.gradient - self.objective.b.flatten())) / 2
@@ -109,7 +114,7 @@ def _check(H: Tensor, b: Tensor) -> None:
 def _check_convex(H: Tensor, dtype: torch.dtype) -> None:
     """Refuse an H that is indefinite by more than rounding in float32, or in its own dtype."""
     rounding = torch.finfo(dtype if dtype.itemsize < 4 else torch.float32).eps
-    if len(H) <= CHECKED and torch.linalg.cholesky_ex(damped(H, 1e-3 + len(H) * rounding)).info:
+    if len(H) <= CHECKED and not is_semidefinite(H, 1e-3 + len(H) * rounding):
         raise ValueError(
             "H must be positive semi-definite, or the loss has no minimum: for an indefinite "
             "quadratic use Function, with bounds or a radius"

@@ -22,6 +22,10 @@ class Ridged(Objective):
         return self.plain.eps
 
     @property
+    def convex(self) -> bool:
+        return self.plain.convex
+
+    @property
     def cost(self) -> int:
         return self.plain.cost
 
@@ -40,9 +44,9 @@ class Ridged(Objective):
 
 
 class RidgedPoint(Point):
-    def __init__(self, objective: Ridged, x: Tensor) -> None:
+    def __init__(self, objective: Ridged, x: Tensor, plain: Point | None = None) -> None:
         super().__init__(objective, x)
-        self.plain, self.ridge = objective.plain.at(x), objective.ridge
+        self.plain, self.ridge = plain or objective.plain.at(x), objective.ridge
 
     @cached_property
     def value(self) -> float:
@@ -60,6 +64,9 @@ class RidgedPoint(Point):
     def rough_diagonal(self) -> Tensor | None:
         rough = self.plain.rough_diagonal
         return None if rough is None else rough + self.ridge
+
+    def partial(self, indices: Tensor) -> Tensor:
+        return self.plain.partial(indices).addcmul(self.ridge[indices], self.x[indices])
 
     def _hvp(self, v: Tensor) -> Tensor:
         return self.plain.hvp(v).addcmul(self.ridge, v)

@@ -48,6 +48,14 @@ class PathBuilder:
                     self.scorer.extend(batch, tick)
                 self._score()
 
+    def solve_each(self, fitter: Fitter) -> None:
+        """Solve every size from scratch, keep the better of its two fits, and choose anew."""
+        for size, model in self.models.items():
+            if size and model.is_beaten_by(fit := fitter.fit(self.objective, size, None)):
+                self.models[size] = PackedResult.of(fit)
+        self.fitter.level(self.models)
+        self._score()
+
     def polish(self, polisher: Fitter) -> None:
         """Solve the chosen size again, pass any gain on to its neighbours, and choose anew."""
         done: set[int] = set()

@@ -10,7 +10,7 @@ from torchsparse_opt.runtime.inputs import as_count
 from torchsparse_opt.runtime.modes import plain_mode
 from torchsparse_opt.runtime.progress import progress_bar
 from torchsparse_opt.runtime.warn import warn
-from torchsparse_opt.solvers import ConvergenceWarning, Result, Solver
+from torchsparse_opt.solvers import Auto, ConvergenceWarning, Result, Solver
 from torchsparse_opt.solvers.problem import names_of
 from torchsparse_opt.solvers.registry import as_solver
 from torchsparse_opt.solvers.solve import check_objective
@@ -35,6 +35,7 @@ from .sizes import (
 )
 from .validation import Validation
 
+FEW, SMALL = 32, 2**17  # sizes, and entries of X, up to which a search for each takes seconds
 EDGE = 0.9  # a choice above this share of the largest default size has more sizes tried
 
 
@@ -51,6 +52,7 @@ def path(
     one_se: bool = False,
     l2: Any = None,
     coarse: bool | None = None,
+    thorough: bool | None = None,
     max_iter: int | None = None,
     tol: float | None = None,
     seed: int = 0,
@@ -78,6 +80,9 @@ def path(
             units of X, or "auto" for a grid on standardised columns. `cv` is then 5 by default.
         coarse: fit only a geometric grid of the sizes, and then all those near the best. By
             default that is done if `sizes` is left out and the default range is long.
+        thorough: give every size the default solver's full search, so that each is as good as
+            `solve` would make it. Otherwise only the chosen size gets it. By default that is done
+            for up to 32 sizes of a small problem. Folds never get it.
         max_iter, tol: as in `solve`, for each size.
         seed: for the folds and the solver.
         progress: show a bar. By default, on a terminal or in a notebook after two seconds.
@@ -134,7 +139,11 @@ def path(
         builder.run(candidates, coarse, given is None, progress)
         if given is None and n is not None:
             _extend_sizes(builder, objective.rows or int(n), coarse or search is not None, progress)
-        if polisher is not None:
+        if thorough is None:
+            thorough = len(builder.models) <= FEW and objective.cost <= SMALL
+        if thorough and type(fitter.solver) is Auto:
+            builder.solve_each(polisher or fitter)
+        elif polisher is not None:
             builder.polish(polisher)
         watched = [size for size in (builder.chosen, given and given[-1]) if size]
         fitter.warn(objective, builder.paths, watched)

@@ -140,7 +140,7 @@ class SparseEstimator(SelectorMixin, Estimator):
         if self.cv is None and not (self._chooses_ridge() and self.criterion == "ebic"):
             options["criterion"] = self.criterion
         sizes = self.sizes if self.k is None else [self._size()]
-        options |= {"cv": self.cv, "cv_groups": groups, "one_se": self.one_se}
+        options |= {"cv": self.cv, "cv_groups": groups, "one_se": self.one_se, "thorough": False}
         found = path(objective, sizes, self.solver, constraint=constraint, n=n, **options)
         return found.best, found
 

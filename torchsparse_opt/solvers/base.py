@@ -38,6 +38,11 @@ class Solver(ABC, Generic[S]):
     max_iter: ClassVar[int] = 1000  # the defaults of `solve`'s arguments
     tol: ClassVar[float] = 1e-8
 
+    @property
+    def refits(self) -> bool:
+        """Whether its answer should be the best fit on its support, which the loop then checks."""
+        return False
+
     def objection(self, problem: Problem) -> str | None:
         """What this solver cannot honour, to follow "<name> cannot handle", or None."""
         return None

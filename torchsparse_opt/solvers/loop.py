@@ -9,14 +9,18 @@ from typing import Any
 from torch import Tensor
 
 from torchsparse_opt.objectives import Point
+from torchsparse_opt.runtime.evaluations import EvaluationLimit, Evaluations
 from torchsparse_opt.runtime.modes import plain_mode
 from torchsparse_opt.runtime.progress import progress_bar
 
 from .base import Solver, State
+from .optimality import CHECKS, check
 from .problem import Problem
 from .result import Result
 from .status import Status
-from .stopping import rounding
+from .stopping import noise, resolution
+
+SHORT = 1e-3  # a solver that leaves more than this share of the loss to gain has not converged
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,8 @@ class Run:
         self.problem, self.solver = problem, solver
         self.state: State | None = None
         self.status: Status | None = None
-        with plain_mode(problem.device):
+        self.evaluations = Evaluations()
+        with plain_mode(problem.device), self.evaluations.counting():
             self.best = self.point = problem.start
         self.history = [self.best.value]
 
@@ -47,18 +52,15 @@ class Run:
 
     def advance(self) -> None:
         """Take one step, and set `status` if it was the last."""
-        with plain_mode(self.problem.device):
-            if self.state is None:
-                if not self.problem.start.gradient.isfinite().all():
-                    self.status = Status.NON_FINITE
-                    return
-                self.state = self.solver.init(self.problem)
-                self._consider(self.state.point)
-            if self.state.status is None:
-                self.state = self.solver.step(self.problem, self.state)
-            self.status = self.state.status
-            self._consider(self.state.point)
-            self.history.append(self.state.point.value)
+        try:
+            with plain_mode(self.problem.device), self.evaluations.counting():
+                self._step()
+        except EvaluationLimit:
+            self.status = Status.MAX_EVALUATIONS
+
+    def restart(self, state: State) -> None:
+        """Go on from this state. The best point so far is kept."""
+        self.state, self.status = state, None
 
     def finish(
         self,
@@ -99,8 +101,45 @@ class Run:
                 n_iter=self.n_iter,
                 history=tuple(self.history),
                 _link=self.problem.link(self.best),
+                n_evaluations=self.evaluations.count,
                 _features=self.problem.feature_names,
             )
+
+    def _step(self) -> None:
+        if self.state is None:
+            if not self.problem.start.gradient.isfinite().all():
+                self.status = Status.NON_FINITE
+                return
+            self.state = self.solver.init(self.problem)
+            self._consider(self.state.point)
+        if self.state.status is None:
+            self.state = self.solver.step(self.problem, self.state)
+        self.status = self.state.status
+        self._consider(self.state.point)
+        self.history.append(self.state.point.value)
+        if self.status is Status.CONVERGED and self.solver.refits:
+            self._verify()
+
+    def _verify(self) -> None:
+        """Finish a fit that the solver left far from stationary, and report idle budget."""
+        problem, objective = self.problem, self.problem.objective
+        for attempt in range(CHECKS):
+            best = self.best
+            if objective.vanishes(best.value):
+                return
+            point, passed = check(problem, best, attempt)
+            least = SHORT * max(
+                objective.height(best.value, problem.start.value),
+                SHORT**3 * abs(problem.start.value),
+            )
+            if not best.value - point.value > max(least, 100 * resolution(problem, best.value)):
+                return
+            if point.x[~problem.support(best.x)].any():
+                break
+            self._consider(point)
+            if passed:
+                return
+        self.status = Status.NOT_STATIONARY
 
     def _consider(self, point: Point) -> None:
         if point is self.point:
@@ -111,9 +150,9 @@ class Run:
             return
         self.point = point
         # Near a minimum the loss is flat to rounding, and a later iterate is the more accurate.
-        noise = rounding(self.problem, self.best.value)
-        if point.value < self.best.value - noise or (
-            point.value <= self.best.value + noise and not point.x[self.best.x == 0].any()
+        slack = noise(self.problem, self.best.value)
+        if point.value < self.best.value - slack or (
+            point.value <= self.best.value + slack and not point.x[self.best.x == 0].any()
         ):
             self.best = point
         if objective.vanishes(point.value):

@@ -1,6 +1,6 @@
 """What `solve` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -27,6 +27,7 @@ class Result:
         status: why the run ended.
         n_iter: the iterations done.
         history: the loss at the start and after each iteration.
+        n_evaluations: the points at which the loss was evaluated; for a `Function`, its calls.
     """
 
     coef: Tensor
@@ -38,6 +39,7 @@ class Result:
     history: tuple[float, ...]
     _link: Link | None = None
     _features: list[Any] | None = None
+    n_evaluations: int | None = field(default=None, kw_only=True)
 
     @property
     def converged(self) -> bool:

@@ -1,5 +1,6 @@
 """The front door."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,7 @@ from torchsparse_opt.runtime.modes import plain_mode
 from .base import Solver
 from .caveats import divergence, excess_over_rank
 from .loop import Iterate, Run
+from .optimality import is_blind
 from .problem import Problem
 from .registry import as_solver, check_solver
 from .result import Result
@@ -30,6 +32,7 @@ def solve(
     max_iter: int | None = None,
     tol: float | None = None,
     max_time: float | None = None,
+    max_evaluations: int | None = None,
     seed: int = 0,
     callback: Callable[[Iterate], Any] | None = None,
     progress: bool | None = None,
@@ -44,6 +47,8 @@ def solve(
         max_iter: the limit on iterations. The default depends on the solver.
         tol: the solver's relative tolerance.
         max_time: the limit in seconds, checked between iterations.
+        max_evaluations: the most points at which the loss is evaluated: for a `Function`, the
+            most calls of it. Products with the Hessian come from a call's graph, and do not count.
         seed: for solvers that use randomness. The global generators are left alone.
         callback: called with an `Iterate` after each iteration; it returns True to stop the run.
         progress: show a bar. By default, on a terminal or in a notebook after two seconds.
@@ -56,6 +61,8 @@ def solve(
         max_iter = as_count(max_iter, "max_iter")
     if max_time is not None:
         max_time = as_number(max_time, "max_time")
+    if max_evaluations is not None:
+        max_evaluations = as_count(max_evaluations, "max_evaluations", least=1)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one Iterate, got {callback!r}")
     run = prepare(objective, constraint, solver, init=init, tol=tol, seed=seed)
@@ -67,8 +74,10 @@ def solve(
         seed=seed,
         tol=run.problem.tol,
         max_iter=max_iter,
+        max_evaluations=max_evaluations,
         the_use_of_init=init is not None,
     )
+    run.evaluations.limit = max_evaluations or math.inf
     run.finish(max_iter, max_time, callback, progress)
     if message := convergence_message(run):
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -120,11 +129,25 @@ def convergence_message(run: Run) -> str | None:
     if run.status is not None and not run.status.converged:
         name = type(run.solver).__name__
         reasons.append(f"{name} ended after {run.n_iter} iterations: {run.status.message}")
+    elif _searched_blind(run):
+        reasons.append(
+            "the gradient is zero wherever a coefficient is, so the search cannot tell which to "
+            "add: pass a dense init=, or write the loss so that it has a slope at zero"
+        )
     if problem.constraint.radius is None and run.status is not Status.INTERRUPTED:
         with plain_mode(problem.device):
             if caveat := _caveat(run):
                 reasons.append(caveat)
     return "; ".join(reasons) or None
+
+
+def _searched_blind(run: Run) -> bool:
+    """Whether the run began at zero, never had a gradient to follow, and left some loss."""
+    problem, start = run.problem, run.problem.start
+    with plain_mode(problem.device):
+        if not is_blind(problem, start) or start.x[~problem.free].any():
+            return False
+        return abs(run.best.value) > 1e-8 * abs(start.value) and is_blind(problem, run.best)
 
 
 def _caveat(run: Run) -> str | None:

@@ -21,6 +21,11 @@ class Status(Enum):
         "the loss or its gradient became non-finite, and the best finite point is returned: "
         "rescale the loss, or keep it in its domain with lower=, upper= or radius="
     )
+    NOT_STATIONARY = (
+        "the loss can still be lowered on the support that was found, or within the budget that "
+        "is left: go on with the default solver and init=, and see that the loss has a minimum"
+    )
+    MAX_EVALUATIONS = "the limit on evaluations of the loss was reached: raise max_evaluations"
     STOPPED = "the callback asked to stop"
     INTERRUPTED = "the run was interrupted: pass the result as init= to go on"
 

@@ -17,6 +17,16 @@ def margin(problem: Problem, value: float) -> float:
     return max(problem.tol * height, rounding(problem, value))
 
 
+def noise(problem: Problem, value: float) -> float:
+    """`rounding`, but no finer than what rounding leaves of an exact fit."""
+    return max(rounding(problem, value), problem.objective.eps**1.5 * abs(problem.start.value))
+
+
+def resolution(problem: Problem, value: float) -> float:
+    """The least decrease from this loss that counts."""
+    return max(margin(problem, value), noise(problem, value))
+
+
 def improves(problem: Problem, trial: Point, point: Point) -> bool:
     return trial.value < point.value - margin(problem, point.value)
 

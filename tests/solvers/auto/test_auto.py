@@ -10,13 +10,8 @@ import torchsparse_opt as tso
 from tests.enumeration import best_subset, least_squares_loss, logistic_loss
 from tests.guards import device_guard
 from torchsparse_opt.designs.dense import Dense
-from torchsparse_opt.objectives.glm.batch import Batch
 from torchsparse_opt.objectives.minimize import newton as minimize
-from torchsparse_opt.solvers import Problem
-from torchsparse_opt.solvers.auto import solver, working_set
-from torchsparse_opt.solvers.auto.budget import Budget
-from torchsparse_opt.solvers.auto.effort import Meter
-from torchsparse_opt.solvers.auto.refit import TrueFit
+from torchsparse_opt.solvers.auto import local, solver
 from torchsparse_opt.solvers.solve import prepare
 
 QUICK = tso.Auto(effort=0.3)
@@ -95,7 +90,7 @@ def test_finds_the_best_features_for_several_outputs():
     assert fit.loss == pytest.approx(loss)
 
 
-def test_kicks_reach_what_swaps_alone_miss():
+def test_the_search_reaches_what_swaps_alone_miss():
     losses = np.array(
         [
             [tso.solve(tso.LeastSquares(*hard(seed, 40, 60, 8)), 8, s).loss for s in pair]
@@ -123,36 +118,8 @@ def test_a_tall_problem_is_screened_on_a_sample_of_rows(weighted, monkeypatch):
     objective = tso.LeastSquares(data.X, data.y, weights=weights)
     point = objective.at(objective.zeros())
     torch.testing.assert_close(point.sketch, point.hessian(), atol=0.15, rtol=0)
-    monkeypatch.setattr(working_set, "WHOLE_IF_CHEAP", 0)
+    monkeypatch.setattr(local, "CHEAP", 0)
     assert torch.equal(tso.solve(objective, 6).support, data.support)
-
-
-def test_scores_are_the_true_changes_of_the_loss():
-    X, y = hard(0)
-    problem = Problem(tso.LeastSquares(X, y), tso.TopK(3))
-    support = [1, 5, 8]
-    mask = problem.free.index_fill(0, torch.tensor(support), True)
-    fit = TrueFit(problem.refit(mask, problem.start.x), Budget(problem), Meter())
-    local = fit.model(torch.arange(13), fit.point.hessian()).start
-    loss = partial(least_squares_loss, X, y)
-    entering, gains = local.best_swaps()
-    for place, i in enumerate(support):
-        rest = [j for j in support if j != i]
-        assert float(local.costs[i]) == pytest.approx(loss(rest) - loss(support))
-        best, j = min((loss([*rest, j]), j) for j in range(12) if j not in support)
-        assert (entering[place], float(gains[place])) == (j, pytest.approx(loss(support) - best))
-    for j in (0, 4, 11):
-        for scored in (local, fit):
-            assert float(scored.gains[j]) == pytest.approx(loss(support) - loss([*support, j]))
-
-
-def test_a_batch_refits_as_single_fits_do():
-    X, y = hard(0, n=60)
-    supports = torch.tensor([[12, 0, 3], [12, 4, 9], [12, 7, 8]])
-    batch = Batch(tso.Logistic(X, y > 0, l2=0.01), torch.arange(13))
-    fits = batch.refit(supports, torch.zeros(3, 3, dtype=torch.float64), keep=3)
-    expected = sorted(logistic_loss(X, y > 0, s[1:].tolist(), 0.01) for s in supports)
-    assert fits.losses.tolist() == pytest.approx(expected, rel=1e-3)
 
 
 def test_supports_too_large_to_factor_go_matrix_free(monkeypatch):

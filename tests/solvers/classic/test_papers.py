@@ -268,3 +268,17 @@ def test_arht_does_not_search_below_the_lower_bound_it_is_given():
     objective = raw(*arrays(30, 20, 4))
     greedy = tso.solve(objective, 4, "omp")
     assert tso.solve(objective, 4, tso.ARHT(lower_bound=greedy.loss)).n_iter == greedy.n_iter
+
+
+def test_nhtp_recovers_most_signals_near_the_limit():
+    problems = [tso.datasets.sensing(64, 256, 22, seed=seed) for seed in range(300, 320)]
+    fits = [tso.solve(tso.LeastSquares(d.X, d.y, intercept=False), 22, "nhtp") for d in problems]
+    assert sum(fit.loss < 1e-12 for fit in fits) >= 18
+
+
+@pytest.mark.parametrize("k", [15, 25])
+def test_debiased_grasp_separates_arcene_as_in_table_2(dataset, k):
+    data = dataset("arcene_train")
+    objective = tso.Logistic(data["X"].astype(float), data["y"] > 0, standardize=False)
+    with pytest.warns(tso.ConvergenceWarning, match="separable"):
+        assert tso.solve(objective, k, "grasp").loss < 1e-6

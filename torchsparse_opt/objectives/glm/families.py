@@ -14,6 +14,7 @@ from .labels import binary_targets, class_targets
 
 
 class Gaussian(Family):
+    convex = True
     quadratic = True
 
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:
@@ -34,6 +35,7 @@ class Gaussian(Family):
 
 class Bernoulli(Family):
     separable = saturates = True
+    convex = True
 
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:
         # In this order the two large terms cancel exactly, and a tiny loss keeps its digits.
@@ -62,6 +64,7 @@ class Bernoulli(Family):
 
 
 class Categorical(Family):
+    convex = True
     elementwise = False
     separable = saturates = True
 
@@ -118,6 +121,7 @@ class LogLink(Family):
 
 
 class PoissonFamily(LogLink):
+    convex = True
     saturates = True
 
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:
@@ -139,6 +143,8 @@ class PoissonFamily(LogLink):
 
 
 class GammaFamily(LogLink):
+    convex = True
+
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:
         return y * (-eta).exp() + eta
 
@@ -160,6 +166,7 @@ class GammaFamily(LogLink):
 @dataclass(frozen=True)
 class HuberFamily(Family):
     delta: float
+    convex = True
 
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:
         clipped = self.slope(eta, y)
@@ -187,6 +194,8 @@ class TweedieFamily(LogLink):
     @property
     def saturates(self) -> bool:  # type: ignore[override]
         return self.power < 2
+
+    convex = saturates
 
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:
         observed, fitted = self._terms(eta, y)

@@ -24,6 +24,7 @@ class Family(ABC):
     """
 
     quadratic = False  # the curvature is constant
+    convex = False  # the loss is known to be convex in eta, which spares some checks
     elementwise = True  # each entry of eta has a loss of its own
     by_rows = True  # the loss is a sum over rows, which may then be split among processes
     separable = False  # without a ridge, the loss may tend to zero and never reach it
@@ -79,7 +80,8 @@ class Family(ABC):
 
     def hessian(self, eta: Tensor, y: Tensor, w: Tensor) -> Curvature:
         """The Hessian of `value` in eta, or one for each of a batch of them."""
-        return Curvature(self.curvature(eta, y) * w)
+        weights = self.curvature(eta, y) * w
+        return Curvature(weights if self.quadratic else weights.expand_as(eta))
 
 
 class Curvature:
@@ -102,13 +104,17 @@ class Curvature:
         return columns[..., :0]
 
     def block(self, left: Columns, right: Columns) -> Tensor:
-        """The Hessian between two sets of coefficients: (..., left, right)."""
+        """The Hessian between two sets of coefficients: (..., left, right).
+
+        With several outputs, `weights` must have a row for each.
+        """
         (columns, outputs), (others, other_outputs) = left, right
         weights = self.weights
         if weights.shape[-2] > 1:
             weights = rows_of(weights, outputs)
         block = (weights * columns) @ others.mT
-        block *= outputs[..., None] == other_outputs[..., None, :]
+        if weights is not self.weights:
+            block *= outputs[..., None] == other_outputs[..., None, :]
         coupled = self.coupling(*left)
         if not coupled.shape[-1]:
             return block

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,12 +12,14 @@ from torch import Tensor
 
 from torchsparse_opt.designs.base import Design
 from torchsparse_opt.objectives.base import Objective, Point, inherit, pick
+from torchsparse_opt.objectives.minimize.region import Region
+from torchsparse_opt.runtime.evaluations import count_evaluations
 from torchsparse_opt.runtime.memory import check_fits
 
+from .batch import LinearBatch
 from .family import Curvature, Family
 
-PROBE_STEPS = 5
-PROBE_REACH = 8.0  # the most by which one Newton step of a probe may move the typical predictor
+KINKED = 0.1  # the share of rows without curvature beyond which the Hessian is not to be trusted
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,20 @@ class Response:
         eta = product if self.offset is None else product + self.offset
         return eta if self.present is None else eta * self.present
 
+    def secant_curvature(
+        self, eta: Tensor, total: Callable[[Tensor], Tensor], reweighted: bool = False
+    ) -> Curvature:
+        """Differences of the slope over a span that takes in y, where such losses have their kinks.
+
+        The span is at least a typical residual. If `reweighted` it is each row's own, which gives
+        the weights of iteratively reweighted least squares.
+        """
+        distance = (eta - self.y).abs()
+        typical = total((distance.sqrt() * self.weights).sum(-1, keepdim=True)).square()
+        span = 1.01 * distance + (1e-3 if reweighted else 1.0) * typical
+        rise = self.family.slope(eta + span, self.y) - self.family.slope(eta - span, self.y)
+        return Curvature((rise / (2 * span)).abs_().nan_to_num_(0, 0) * self.weights)
+
 
 class LinearLoss(Objective):
     """Σᵢ wᵢ·loss(Wxᵢ + offsetᵢ, yᵢ) + ½Σⱼ ridgeⱼ·xⱼ².
@@ -51,6 +69,13 @@ class LinearLoss(Objective):
 
     def at(self, x: Tensor) -> LinearPoint:
         return LinearPoint(self, x)
+
+    def gradients(self, x: Tensor) -> Tensor:
+        count_evaluations(len(x))
+        response = self.response
+        eta = response.complete(self.forward(x))
+        gradients = self.adjoint(response.family.gradient(eta, response.y, response.weights))
+        return gradients if self.ridge is None else gradients.addcmul_(self.ridge, x)
 
     def restrict(self, indices: Tensor) -> LinearLoss:
         part = LinearLoss()
@@ -71,19 +96,28 @@ class LinearLoss(Objective):
         return self.design.cost * self.response.outputs
 
     @property
+    def convex(self) -> bool:
+        return self.response.family.convex
+
+    @property
+    def gram_hessian(self) -> bool:
+        return self.slots is None or self.response.family.elementwise
+
+    @property
     def direct(self) -> int:
         return self.design.direct
 
     @property
     def scalar(self) -> bool:
-        """Whether each row has one predictor and a loss of its own, as `Batch` needs."""
+        """Whether each row has one predictor and a loss of its own."""
         return self.slots is None and self.response.family.elementwise
 
     def total(self, partial: Tensor) -> Tensor:
         return self.design.total(partial)
 
     def vanishes(self, value: float) -> bool:
-        return self.response.unbounded and value < 1e-8
+        floor = 0.0 if self.response.family.by_rows else self.floor or 0.0  # tied events keep some
+        return self.response.unbounded and value - floor < 1e-8
 
     def locate(self, indices: Tensor | None) -> tuple[Tensor, Tensor]:
         """The output and the column of each of these coordinates."""
@@ -114,6 +148,7 @@ class LinearPoint(Point):
 
     def __init__(self, objective: LinearLoss, x: Tensor) -> None:
         super().__init__(objective, x)
+        count_evaluations()
         self.response = objective.response
         self.eta = self.response.complete(objective.forward(x[None])[0])
 
@@ -207,37 +242,27 @@ class LinearPoint(Point):
         diagonal = self.diagonal.maximum(self._ridged(gram.diagonal())) * (1 + 1e-4)
         return gram.diagonal_scatter(diagonal)
 
-    @property
-    def probes(self) -> bool:
-        return self.objective.scalar
+    def batch(self, indices: Tensor, region: Region | None) -> LinearBatch:
+        return LinearBatch(self, indices, region)
 
-    def probe(self, indices: Tensor, support: Tensor, response: Tensor) -> Tensor:
-        objective, family = self.objective, self.response.family
-        design, y, w = objective.design, self.response.y, self.response.weights
-        lines = design.columns(indices) - design.subset(support).matvec(response)
-        if self.response.present is not None:
-            lines = lines * self.response.present
-        tilt = bow = lines.new_zeros(len(lines))  # the ridge along a line is tilt·t + bow·t²/2
-        if objective.ridge is not None:
-            own, others = objective.ridge[indices], objective.ridge[support]
-            tilt = own * self.x[indices] - response @ (others * self.x[support])
-            bow = own + response.square() @ others
-        weighted = lines * w
-        squares = weighted * lines
-        reach = PROBE_REACH * objective.total(squares.sum(1)).rsqrt().nan_to_num(posinf=0)
-        t, eta = torch.zeros_like(tilt), self.eta
-        low, high = t - torch.inf, t + torch.inf  # Newton's steps stay in a bracket, or bisect it
-        for _ in range(PROBE_STEPS):
-            slope = objective.total(torch.linalg.vecdot(family.slope(eta, y), weighted))
-            slope += tilt + bow * t
-            curvature = objective.total((family.curvature(eta, y) * squares).sum(1)) + bow
-            low, high = t.where(slope < 0, low), t.where(slope > 0, high)
-            step = (slope / curvature.abs()).nan_to_num().clamp(-reach, reach)
-            escapes = step.abs() > (high - low) * 0.9
-            t = torch.where(escapes, (low + high) / 2, t - step)
-            eta = self.eta.addcmul(t[:, None], lines)
-        change = family.value(eta[:, None], y, w) - family.value(self.eta, y, w)
-        return -(objective.total(change) + t * (tilt + bow * t / 2)).nan_to_num(nan=torch.inf)
+    @cached_property
+    def kinked(self) -> bool:
+        """Whether many rows lie where their loss is linear, as under a Huber or a pinball loss."""
+        objective, response = self.objective, self.response
+        if objective.quadratic or not response.family.elementwise:
+            return False
+        flat = (self.eta_hessian.weights == 0) * response.weights
+        return float(objective.total(flat.expand_as(self.eta).sum())) > KINKED * response.outputs
+
+    @cached_property
+    def smoothed(self) -> LinearPoint:
+        if not self.kinked:
+            return self
+        other = copy.copy(self)
+        other.eta_hessian = self.response.secant_curvature(self.eta, self.objective.total)
+        for name in ("diagonal", "rough_diagonal"):
+            vars(other).pop(name, None)
+        return other
 
     def _ridged(self, term: Tensor, v: Tensor | None = None) -> Tensor:
         ridge = self.objective.ridge

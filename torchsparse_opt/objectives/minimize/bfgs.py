@@ -1,6 +1,7 @@
-"""Where Newton's method fails: kinks, flat stretches and the edges of a domain."""
+"""Where Newton's method fails or is too dear: kinks, flat stretches and the edges of a domain."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -10,55 +11,73 @@ from torchsparse_opt.objectives.base import Point
 from .region import Region
 
 DENSE = 2000  # coordinates up to which the inverse Hessian is estimated; beyond, only its scale
-STALL = 10  # steps over which the loss must fall by a share of PROGRESS
-PROGRESS = 1e-6
+STEPS = 1000
+PROGRESS = 1e-8  # the least tolerance: at a kink each digit costs many steps
 
 
-def quasi_newton(point: Point, region: Region | None, tol: float) -> Point:
-    """BFGS with a weak Wolfe search, which copes with kinks (Lewis and Overton, 2013).
+def bfgs(
+    point: Point, region: Region | None, tol: float, inverse: Tensor | None = None
+) -> Iterator[Point]:
+    """The iterates of BFGS with a weak Wolfe search, which copes with kinks.
 
-    The strong Wolfe search of `torch.optim.LBFGS` stalls at the first kink that it meets.
+    See Lewis and Overton (2013): the strong Wolfe search of `torch.optim.LBFGS` stalls at the
+    first kink that it meets. `inverse` is a first guess at the inverse Hessian.
     """
-    size = len(point.x)
+    size, tol = len(point.x), max(tol, PROGRESS)
     length = float(point.gradient.norm())
     if not 0 < length < math.inf:
-        return point
+        return
     scale = max(abs(point.value), 1e-12) / length**2
-    inverse = point.x.new_full((size,), scale).diag() if size <= DENSE else None
-    values = [point.value]
-    for _ in range(min(100 + 20 * size, 1000)):
-        free = 1.0 if region is None else ~region.pinned(point.x, point.gradient)
-        gradient = point.gradient * free
-        direction = -(scale * gradient if inverse is None else inverse @ gradient) * free
+    if inverse is None and size <= DENSE:
+        inverse = point.x.new_full((size,), scale).diag()
+    values, window = [point.value], min(5 + size, 25)
+    for _ in range(STEPS):
+        free = None if region is None else ~region.pinned(point.x, point.gradient)
+        gradient = _on(point.gradient, free)
+        direction = -_on(scale * gradient if inverse is None else inverse @ gradient, free)
         trial = _weak_wolfe(point, direction, region)
         if trial is None:
-            break
-        step, change = trial.x - point.x, (trial.gradient - point.gradient) * free
+            return
+        step, change = trial.x - point.x, _on(trial.gradient - point.gradient, free)
         if (curvature := float(step @ change)) > 0:
             scale = float(step @ step) / curvature
             inverse = None if inverse is None else _update(inverse, step, change, curvature)
-        point = trial
+        yield (point := trial)
         values.append(point.value)
-        gained = min(abs(point.value), values[0] - point.value)
-        if len(values) > STALL and values[-STALL] - point.value <= max(tol, PROGRESS) * gained:
-            break
-    return point
+        height = max(abs(point.value), point.objective.eps * abs(values[0]))
+        if point.objective.floor is not None:
+            height = point.objective.height(point.value, values[0])
+        # A smooth loss converges superlinearly, and soon gains next to nothing. Among kinks a step
+        # may gain nothing and yet teach the direction for the next.
+        gains = values[-3:][0] - point.value, values[-window:][0] - point.value
+        if (len(values) > 2 and gains[0] <= tol**2 * height) or (
+            len(values) > window and gains[1] <= tol * min(height, values[0] - point.value)
+        ):
+            return
+
+
+def _on(v: Tensor, free: Tensor | None) -> Tensor:
+    return v if free is None else v * free
 
 
 def _update(inverse: Tensor, step: Tensor, change: Tensor, curvature: float) -> Tensor:
     image = inverse @ change / curvature
     lifted = step * (1 + change @ image) / curvature - image
-    return inverse + torch.outer(step, lifted) - torch.outer(image, step)
+    return torch.addr(inverse, step, lifted).addr_(image, step, alpha=-1)
 
 
 def _weak_wolfe(point: Point, direction: Tensor, region: Region | None) -> Point | None:
     """Bracket a step that lowers the loss and flattens its slope; else the best that lowers it."""
     low, high, step, best = 0.0, math.inf, 1.0, None
-    for _ in range(40):
+    noise = point.objective.eps * abs(point.value)
+    for _ in range(60):
         x = point.x.add(direction, alpha=step)
-        trial = point.objective.at(x if region is None else region.clamp(x))
-        moved = trial.x - point.x
+        x = x if region is None else region.clamp(x)
+        moved = x - point.x
         slope = float(point.gradient @ moved)
+        if not abs(slope) > noise:
+            break
+        trial = point.objective.at(x)
         lower = slope < 0 and -math.inf < trial.value < point.value + 1e-4 * slope
         if not lower or not math.isfinite(arrival := float(trial.gradient @ moved)):
             high = step
@@ -66,5 +85,5 @@ def _weak_wolfe(point: Point, direction: Tensor, region: Region | None) -> Point
             return trial
         else:
             low, best = step, trial
-        step = 2 * step if high == math.inf else (low + high) / 2
+        step = 4 * step if high == math.inf else (low + high) / 2 if low else high / 4
     return best

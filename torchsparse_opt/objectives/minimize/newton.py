@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
 from torchsparse_opt.linalg.cg import conjugate_gradient
-from torchsparse_opt.linalg.cholesky import inverse_of, solve_symmetric
+from torchsparse_opt.linalg.cholesky import inverse_of, is_semidefinite
 from torchsparse_opt.objectives.base import Objective, Point
-from torchsparse_opt.objectives.ridged import Ridged
+from torchsparse_opt.runtime.evaluations import EvaluationLimit
 
-from .bfgs import quasi_newton
+from .bfgs import bfgs
+from .radius import by_multiplier, projected_gradient
 from .region import Region
 
 DIRECT = 1500  # coordinates up to which a search may factor the Hessian of a support
 ARMIJO = 1e-4
-POOR_STEPS = 4  # steps in a row that belie the quadratic model before it is given up
+POOR_STEPS = 4  # steps in a row that the quadratic model mispredicts before it is given up
 SHORT_STEP = 2.0**-12  # a Newton step that must be cut further than this says the model is wrong
 
 
@@ -29,27 +31,43 @@ def minimize(
     *,
     tol: float = 1e-10,
     max_iter: int = 100,
+    inverse: Tensor | None = None,
 ) -> Point:
     """Minimise over all coordinates from x, within `region`. Restrict the objective first.
 
     Newton's method, damped by a line search and projected onto the bounds. It stops after a step
-    that promised less than `tol` times the loss, so the error that is left is about tol².
+    whose predicted gain was less than `tol` times the loss, so the error that is left is about
+    tol². Where its model fails, or if a guess at the `inverse` Hessian is given, BFGS does the
+    work. At the run's limit on evaluations it returns the point that it has reached.
     """
-    if region is not None and region.radius is not None:
-        return _within_radius(objective, x, region, tol, max_iter)
-    point = objective.at(x if region is None else region.clamp(x))
-    if not objective.size or not math.isfinite(point.value):
-        return point
-    if objective.quadratic and region is None and _by_cholesky(objective):
-        return _closed_form(point)
-    point, finished = _newton(point, region, tol, max_iter)
-    if not finished:
-        point, _ = _newton(quasi_newton(point, region, tol), region, tol, max_iter)
+    point = objective.at(x if region is None else region.project(x))
+    if objective.size and math.isfinite(point.value):
+        with suppress(EvaluationLimit):
+            for point in _iterates(point, region, tol, max_iter, inverse):  # noqa: B007, B020
+                pass
     return point
 
 
-def _newton(point: Point, region: Region | None, tol: float, max_iter: int) -> tuple[Point, bool]:
-    """The point that Newton's method reaches, and False if it gave up on its model."""
+def _iterates(
+    point: Point, region: Region | None, tol: float, max_iter: int, inverse: Tensor | None
+) -> Iterator[Point]:
+    objective = point.objective
+    if region is not None and region.radius is not None:
+        yield from _within_radius(point, region, tol, max_iter)
+    elif inverse is not None:
+        yield from bfgs(point, region, tol, inverse)
+    elif objective.quadratic and region is None and _by_cholesky(objective):
+        yield from _closed_form(point)
+    elif (stuck := (yield from _newton(point, region, tol, max_iter))) is not None:
+        for stuck in bfgs(stuck, region, tol):  # noqa: B020
+            yield stuck
+        yield from _newton(stuck, region, tol, max_iter)
+
+
+def _newton(
+    point: Point, region: Region | None, tol: float, max_iter: int
+) -> Generator[Point, None, Point | None]:
+    """The iterates of Newton's method. If it gives up on its model, it returns where."""
     objective, first, poor_steps = point.objective, point.value, 0
     for _ in range(max_iter):
         direction = _descent(point, region)
@@ -59,17 +77,21 @@ def _newton(point: Point, region: Region | None, tol: float, max_iter: int) -> t
         if small and (region is None or _stays(point, direction, region)):
             last = objective.at(point.x + direction)
             if not point.value - last.value > 1.9 * predicted + noise:
-                return (last if last.value <= point.value + noise else point), True
+                yield last if last.value <= point.value + noise else point
+                return None
         trial = _backtrack(point, direction, predicted, region)
         if trial is None:
-            return point, small
-        # A smooth loss soon gains about what is promised. Near a kink it gains less; where it is
+            return None if small else point
+        # A smooth loss soon gains about what is predicted. Near a kink it gains less; where it is
         # flat, so that the damping alone sets the step, it gains twice as much.
         as_predicted = 0.1 * predicted < point.value - trial.value < 1.9 * predicted
         point, poor_steps = trial, 0 if as_predicted else poor_steps + 1
-        if objective.vanishes(point.value) or poor_steps == POOR_STEPS:
+        yield point
+        if objective.vanishes(point.value):
             break
-    return point, poor_steps < POOR_STEPS
+        if poor_steps == POOR_STEPS:
+            return point
+    return None
 
 
 def newton_direction(point: Point, rhs: Tensor, tol: float = 1e-10) -> Tensor:
@@ -78,7 +100,7 @@ def newton_direction(point: Point, rhs: Tensor, tol: float = 1e-10) -> Tensor:
     By Cholesky, or for a large support by conjugate gradients, to the relative residual `tol`.
     """
     if _by_cholesky(point.objective):
-        return solve_symmetric(point.hessian(), rhs)
+        return hessian_solver(point, point.hessian())(rhs)
     direction = conjugate_gradient(point.hvp, rhs, diagonal=point.rough_diagonal, tol=tol)
     return direction if direction.any() else rhs
 
@@ -93,12 +115,21 @@ def _by_cholesky(objective: Objective) -> bool:
     return objective.size <= min(DIRECT * (2.5 if objective.quadratic else 0.4), objective.direct)
 
 
-def _closed_form(point: Point) -> Point:
+def hessian_solver(
+    point: Point, H: Tensor, free: Tensor | None = None
+) -> Callable[[Tensor], Tensor]:
+    """Solves with the point's Hessian H, or with its block on the mask `free`."""
+    objective = point.objective
+    products = point.hvp if free is None else lambda v: point.hvp(v * free) * free
+    H = H if free is None else H * (free & free[:, None])
+    return inverse_of(H, products if objective.gram_hessian else None, objective.dtype)
+
+
+def _closed_form(point: Point) -> Iterator[Point]:
     """Solve the normal equations, and refine once to undo their damping and rounding."""
-    solve = inverse_of(point.hessian())
+    solve = hessian_solver(point, point.hessian())
     for _ in range(2):
-        point = point.objective.at(point.x - solve(point.gradient))
-    return point
+        yield (point := point.objective.at(point.x - solve(point.gradient)))
 
 
 def _descent(point: Point, region: Region | None) -> Tensor:
@@ -113,7 +144,7 @@ def _descent(point: Point, region: Region | None) -> Tensor:
         if H is None:
             direction = conjugate_gradient(_masked(point, free), -gradient * free, tol=accuracy)
         else:
-            direction = solve_symmetric(H * (free & free[:, None]), -gradient * free) * free
+            direction = hessian_solver(point, H, free)(-gradient * free) * free
         blocked = region.pinned(point.x, -direction) & (direction != 0)
         if not blocked.any():
             return direction
@@ -150,22 +181,15 @@ def _backtrack(
     return None
 
 
-def _within_radius(
-    objective: Objective, x: Tensor, region: Region, tol: float, max_iter: int
-) -> Point:
-    """Find the ridge at which the minimiser within the bounds reaches the radius."""
+def _within_radius(point: Point, region: Region, tol: float, max_iter: int) -> Iterator[Point]:
+    objective = point.objective
     box = Region(region.lower, region.upper, region.metric, None)
-    start = objective.at(region.project(x))
-    latest = start.x
 
-    def solve(multiplier: float) -> Tensor:
-        nonlocal latest
-        ridged = Ridged(objective, multiplier * region.metric)
-        found = minimize(ridged, latest, box, tol=tol, max_iter=max_iter).x
-        latest = region.project(found)
-        return found
+    def within_box(ridged: Objective, x: Tensor) -> Tensor:
+        return minimize(ridged, x, box, tol=tol, max_iter=max_iter).x
 
-    pull = float((start.gradient.square() / region.metric).nan_to_num(0, 0, 0).sum()) ** 0.5
-    guess = pull / region.radius if pull and region.radius else 1.0
-    point = objective.at(region.project(region.onto_ball(solve, guess, max(tol**2, 1e-11))))
-    return point if point.value <= start.value else start
+    if objective.convex or (_by_cholesky(objective) and is_semidefinite(point.hessian())):
+        for point in by_multiplier(point, region, tol, within_box):  # noqa: B020
+            yield point
+    if not objective.convex:
+        yield from projected_gradient(point, region, tol)

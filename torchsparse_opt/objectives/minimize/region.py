@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 
@@ -23,12 +24,29 @@ class Region:
     def clamp(self, x: Tensor) -> Tensor:
         return x.clamp(self.lower, self.upper)
 
+    def contains(self, x: Tensor) -> bool:
+        return torch.equal(self.project(x), x)
+
     def norm(self, x: Tensor) -> float:
         return float((self.metric * x) @ x) ** 0.5
 
     def pinned(self, x: Tensor, gradient: Tensor) -> Tensor:
         """The coordinates at a bound that the gradient presses them against."""
         return ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
+
+    def ridge(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """The ridge that has the effect of the radius at this point; 0 inside the ball."""
+        assert self.radius is not None
+        loose = x.masked_fill(self.pinned(x, gradient) | (self.metric == 0), 0.0)
+        multiplier = -(gradient @ loose) / ((self.metric * loose) @ loose)
+        reached = (self.metric * x) @ x * (1 + 1e-6) >= self.radius**2
+        return multiplier.nan_to_num(0, 0, 0).clamp(min=0) * reached * self.metric
+
+    def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """What is left of the gradient once the bounds and the radius have taken their part."""
+        if self.radius is not None:
+            gradient = gradient.addcmul(self.ridge(x, gradient), x)
+        return gradient.masked_fill(self.pinned(x, gradient), 0)
 
     def project(self, x: Tensor) -> Tensor:
         """The nearest point of the region."""

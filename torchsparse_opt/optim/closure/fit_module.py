@@ -26,6 +26,7 @@ def fit(
     max_iter: int | None = None,
     tol: float | None = None,
     max_time: float | None = None,
+    max_evaluations: int | None = None,
     seed: int = 0,
     callback: Callable[[Iterate], Any] | None = None,
     progress: bool | None = None,
@@ -41,6 +42,7 @@ def fit(
         loss_fn: From the module to a scalar, on a fixed batch.
         constraint: An integer k means `TopK(k)`.
         scope: "global" for one budget over all the constrained tensors, "tensor" for one each.
+        max_evaluations: The most calls of `loss_fn`, besides a few beforehand that check it.
         solver, max_iter, tol, max_time, seed, callback, progress: As for `solve`. While the
             callback runs, the module holds the iterate.
 
@@ -74,6 +76,7 @@ def fit(
             max_iter=max_iter,
             tol=tol,
             max_time=max_time,
+            max_evaluations=max_evaluations,
             seed=seed,
             callback=show if callable(callback) else callback,
             progress=progress,

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsparse_opt.objectives import Objective, Point
 from torchsparse_opt.objectives.base import BATCH
 from torchsparse_opt.objectives.function import EXACT_DIAGONAL
+from torchsparse_opt.runtime.evaluations import count_evaluations
 
 from .loss import ClosureLoss
 
@@ -67,6 +68,7 @@ class ClosureObjective(Objective):
         if graph is not None and (graph[0] is not x or graph[1] != self.loss.writes):
             self._graph = graph = None
         if graph is None:
+            count_evaluations()
             self.loss.write(x)
             loss = self.loss.call()
         try:
@@ -107,6 +109,7 @@ class ClosurePoint(Point):
 
     @cached_property
     def _evaluation(self) -> tuple[float, Tensor]:
+        count_evaluations()
         self.objective.loss.write(self.x)
         evaluation = self.objective.loss.evaluate()
         return evaluation.value, evaluation.gradient

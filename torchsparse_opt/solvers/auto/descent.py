@@ -1,145 +1,212 @@
-"""One round of the descent: a pass over the data, and a search on the working set."""
+"""One round of the descent: a pass over the data, and downhill moves on the working set."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from . import effort, moves
-from .doubt import gain_ratio, in_doubt
-from .model import ModelFit
-from .refit import TrueFit
-from .working_set import WorkingSet, renew
+from torchsparse_opt.objectives import Point
+from torchsparse_opt.objectives.batch import QuadraticBatch
 
-FRESH_LEAST = 24  # coordinates that join the working set in a round
-CONTENDER = 0.1  # of the weakest insider's cost: an outsider that gains less hardly matters
-CONTESTED = 0.5  # of an insider's cost: an outsider that gains this much alone may replace it
-STAGES, STAGE_LEAST = 4, 8  # a loss that is not quadratic fills its budget in stages
-CHEAP_BLOCK = 50.0  # the work of a Hessian block that is not worth saving
-SWAP_ROUNDS = 6  # a model that is not the loss itself is not worth searching to the end
-SMALL = 20  # units up to which every step of a move can be refitted
-LEAP = 0.2  # after a gain of this share the next pass changes too much for swaps to pay
+from . import moves
+from .constants import (
+    CHEAP,
+    CONTENDER,
+    CONTESTED,
+    HOLD,
+    LEAP,
+    LOOSE,
+    PRUNED,
+    SPARE,
+    STAGE,
+    TENURE,
+)
+from .local import Local, WorkingSet
+from .serial import SerialBatch
+from .space import unit_limit
+from .walkers import Walkers
 
 
 class Round(NamedTuple):
-    """A better fit, or else whether one may exist all the same."""
+    """The point after a round. If no move improved it, `optimum` is a walker there on the model."""
 
-    better: TrueFit | None
-    doubtful: bool
-    working_set: WorkingSet | None
-    exact: TrueFit | None = None  # the same support at full precision, if that came for free
-
-
-def has_model(fit: TrueFit) -> bool:
-    """Whether a quadratic model's closed forms apply: no bounds, and a usable Hessian."""
-    return fit.problem.region is None and not fit.large and not fit.flat
+    point: Point
+    working_set: WorkingSet
+    optimum: Walkers | None = None
 
 
-def descend(fit: TrueFit, working_set: WorkingSet | None, careful: bool = True) -> Round:
-    """If `careful`, a model that the true loss belies gives way to moves on the true loss."""
-    if not has_model(fit):
-        outcome = Round(_on_true_loss(fit), True, None)
-    elif (stage := _stage(fit)) and (better := _on_model(stage, None, careful=False).better):
-        outcome = Round(better, False, None)
-    else:
-        outcome = _on_model(fit, working_set, careful)
-    if outcome.better is None and fit.budget.opaque and (moved := _relocated(fit)).beats(fit):
-        return Round(moved, False, outcome.working_set)
-    return outcome
+def descend(local: Local, working_set: WorkingSet | None) -> Round:
+    working_set = screen(local, working_set)
+    for limit in _stages(local):
+        start = local.model(working_set, limit)
+        for found in proposals(local, start):
+            if local.improved_by(better := adopt(local, found)):
+                return Round(better, working_set)
+    if (smaller := _without_redundant(local, start)) is not None:
+        return Round(smaller, working_set)
+    # For a quadratic the model's own minimiser is one step of iterative refinement.
+    refined = adopt(local, start) if local.exact and start.batch.bounds is None else local.point
+    return Round(
+        refined if refined.value <= local.point.value + local.noise else local.point,
+        working_set,
+        start,
+    )
 
 
-def _relocated(fit: TrueFit) -> TrueFit:
-    """Project a far wider fit onto the budget: a jump to a support that no small move reaches."""
-    count = min(moves.headroom(fit), 4 * fit.budget.k)
-    wide = fit.moved(fit.mask | fit.budget.rivals(fit.marginal, count))
-    projections = (fit.budget.select(worth) for worth in (wide.rough_costs, wide.point.x.square()))
-    return min(map(fit.moved, projections), key=lambda moved: moved.loss)
+def adopt(local: Local, found: Walkers) -> Point:
+    """The true fit on the first walker's support."""
+    if isinstance(found.batch, QuadraticBatch):
+        return local.refit(found.batch, found.fits, local.point.x)
+    x = found.batch.lift(found.fits)[0]
+    if isinstance(found.batch, SerialBatch):
+        return local.objective.at(x)
+    return local.problem.refit(x != 0, x, tol=LOOSE)
 
 
-def _stage(fit: TrueFit) -> TrueFit | None:
-    """The fit under a smaller budget, if it is far from full: a model holds only nearby."""
-    budget, objective = fit.budget, fit.objective
-    if objective.quadratic or objective.rows is None or budget.limit is None:
-        return None
-    k = len(fit.movable) + max(STAGE_LEAST, math.ceil(budget.k / STAGES))
-    return TrueFit(fit.point, budget.capped(k), fit.meter) if k < budget.k else None
+def exact(local: Local, model: Walkers) -> Walkers:
+    """One walker at the point, on the true loss and the model's working set."""
+    assert isinstance(model.batch, QuadraticBatch)
+    batch = None if local.radius else local.point.batch(model.space.indices, local.problem.region)
+    return Walkers.at_point(batch or SerialBatch(local, model.batch), model.space, local.resolution)
 
 
-def _on_model(fit: TrueFit, working_set: WorkingSet | None, careful: bool) -> Round:
-    working_set = _renewed(fit, working_set)
-    start = fit.model(*working_set).start
-    grown = _grown(start)
-    leap = start.loss - grown.loss > LEAP * fit.objective.height(fit.loss, fit.problem.start.value)
-    misled = False
-    # A bold proposal first; far from a quadratic, a modest one may still hold.
-    for found in (grown, start) if grown.beats(start) else (start,):
-        if found is start or not leap:
-            found = moves.swap(found, None if fit.objective.quadratic else SWAP_ROUNDS)
-        if found.beats(start) and (better := fit.adopt(found)).beats(fit):
-            return Round(better, False, working_set)
-        misled |= found.beats(start)
-    if fit.objective.quadratic:
-        # The model's own minimiser is one step of iterative refinement.
-        return Round(None, in_doubt(fit, start), working_set, fit.adopt(start))
-    curved = start.model.convex and working_set[1].diagonal()[start.schur.inside].all()
-    if not curved or (misled and careful and fit.budget.k <= SMALL):
-        return Round(_on_true_loss(fit), True, None)
-    if (filled := moves.fill(fit)).beats(fit):
-        return Round(filled, False, None)
-    return Round(None, in_doubt(fit, start), None)
+def proposals(local: Local, start: Walkers) -> Iterator[Walkers]:
+    """Supports that are better on the model: a bold one, and then ones nearer to the start."""
+    with fast(start):
+        found = _regrown(local, start)
+        leap = float(start.losses[0] - found.losses[0]) > LEAP * local.height
+        found = found if leap else settle(found, None if local.exact else HOLD)
+    if found.beats(start):
+        yield found
+        if not local.exact:
+            filled = moves.fill(start, 1)
+            nearer = filled if filled.beats(start) else settle(start, 1)
+            yield from [nearer] * nearer.beats(start)
+    elif start.space.null <= start.units.shape[1] + min(headroom(local, start), 2 * SPARE):
+        # Outsiders that help only together show when all of them enter.
+        with fast(start):
+            found = moves.overshoot(start, start.space.null)
+        yield from [found] * found.beats(start)
 
 
-def _renewed(fit: TrueFit, working_set: WorkingSet | None) -> WorkingSet:
+def settle(walkers: Walkers, steps: int | None = None) -> Walkers:
+    """Exchange units for as long as that lowers the first walker's loss."""
+    for _ in range(steps or walkers.space.null) if walkers.units.shape[1] else ():
+        if not (trial := moves.exchange(walkers)).beats(walkers):
+            break
+        walkers = trial
+    return walkers
+
+
+def fast(walkers: Walkers) -> AbstractContextManager[Any]:
+    """A model runs no code of the user's, so its many small operations can do without autograd."""
+    return torch.inference_mode() if isinstance(walkers.batch, QuadraticBatch) else nullcontext()
+
+
+def headroom(local: Local, walkers: Walkers) -> int:
+    """By how many units a support may exceed the budget before it interpolates the data."""
+    space, objective = walkers.space, local.objective
+    if objective.rows is None:
+        return space.null
+    spare = objective.rows * objective.shape[:-1].numel() - local.problem.capacity
+    return max(1, spare * space.null // (2 * max(1, len(space.indices) - space.fixed)))
+
+
+def _regrown(local: Local, start: Walkers) -> Walkers:
+    """Add the contenders, shrink back by true cost, and fill what is left of the budget."""
+    space, used = start.space, start.units.shape[1]
+    missing = (local.problem.capacity if space.limit is None else space.limit) - used
+    count = 2 * missing
+    if used and missing <= 0 and space.swappable and not start.swaps.max() > 2 * start.resolution:
+        return start
+    if used and (missing <= 0 or space.limit is None):
+        count = max(count, int((start.gains > CONTENDER * start.costs.min()).sum()))
+    found = moves.overshoot(start, min(count, missing + headroom(local, start)))
+    found = moves.fill(found if found.beats(start) else start)
+    return found if found.beats(start) else start
+
+
+def _stages(local: Local) -> list[int | None]:
+    """A tighter budget to try first, for a linear model that is far from filling its own."""
+    limit, problem = unit_limit(local.problem), local.problem
+    if local.exact or local.objective.rows is None or not limit:
+        return [None]
+    used = limit * (int(local.support.sum()) - local.fixed) // max(1, problem.capacity)
+    stage = used + max(SPARE // 3, math.ceil(STAGE * limit))
+    return [stage, None] if stage < limit else [None]
+
+
+def screen(local: Local, old: WorkingSet | None, reach: int | None = None) -> WorkingSet:
     """The working set after a pass: a few new candidates for each place that is contested."""
-    k, scores = fit.budget.k, fit.budget.total(fit.marginal)
-    missing = k - len(fit.movable)
-    fresh, spare = 2 * k, math.ceil(FRESH_LEAST / fit.budget.width)
-    if fit.objective.quadratic and working_set is not None:
-        prices = fit.rough_costs[fit.movable].sort().values
-        contested = int((scores.topk(len(prices)).values > CONTESTED * prices).sum())
-        fresh = 2 * missing + min(k, 4 * contested)
-    if (sketch := fit.point.sketch) is not None:
-        scores, wanted = _sketched(fit, sketch)
-        fresh, spare = wanted + spare // 3, spare // 3
-    fresh = max(fresh, spare, 1)
-    # Old candidates stay while that is cheap, since near-twins of the insiders are among them.
-    cheap = effort.block(fit.objective, fresh, 4 * k) * fit.budget.width**2 < CHEAP_BLOCK
+    k, scores, spare = reach or local.problem.capacity, local.gains, SPARE
+    used = local.point.x[: local.problem.n_coef].nonzero()[:, 0]
+    fresh = 2 * k
+    if local.exact and old is not None:
+        costs = (local.point.x[used].square() * local.curvature[0][used] / 2).sort().values
+        contested = int((scores.topk(len(used)).values > CONTESTED * costs).sum())
+        fresh = 2 * (k - len(used)) + min(k, 4 * contested)
+    if local.exact and (sketch := local.point.sketch) is not None:
+        scores, fresh = _sketched(local, sketch)
+        fresh, spare = fresh + spare // 3, spare // 3
+    fresh = max(fresh, spare)
+    # Old candidates stay while that is cheap: those close to an insider have no gradient to show.
+    cheap = local.block_work(fresh, 4 * k) < 50 * CHEAP
     most = 4 * (k + spare) if cheap else k + fresh + max(k // 4, spare)
-    return renew(fit, working_set, scores, fresh, most)
+    return local.renew(old, scores, fresh, most + local.fixed)
 
 
-def _sketched(fit: TrueFit, sketch: Tensor) -> tuple[Tensor, int]:
-    """Scores from a search of all the columns on a rough Hessian, and how many it brought in.
+def _sketched(local: Local, sketch: Tensor) -> tuple[Tensor, int]:
+    """Scores from a descent among all columns on a rough Hessian, and how many it brought in.
 
     Among correlated columns this picks far better than the gradient, and tall columns are dear.
     """
-    start = fit.model(torch.arange(len(sketch), device=sketch.device), sketch).start
-    found = moves.swap(_grown(start), SWAP_ROUNDS)
-    scores = torch.where(found.mask, 2 * found.gains.max() + found.costs, found.gains)
-    return scores.masked_fill_(fit.mask, 0), int((found.mask & ~fit.mask).sum())
+    indices = local.listed(torch.ones_like(local.support))
+    start = local.model((indices, sketch[indices[:, None], indices]))
+    found = settle(_regrown(local, start), TENURE)
+    chosen = (found.batch.lift(found.fits)[0] != 0) & ~local.support
+    gains = (found.expansion.gradient.square() / found.complement[1])[0, :-1]
+    scores = torch.zeros_like(gains).index_copy_(0, indices, gains).masked_fill_(local.support, 0)
+    return scores.masked_fill_(chosen, 2 * scores.max() + local.height), int(chosen.sum())
 
 
-@torch.inference_mode()  # many small operations, whose overhead this cuts
-def _grown(start: ModelFit) -> ModelFit:
-    """Add the contenders, and shrink back by true cost."""
-    k = start.budget.k
-    missing = k - len(start.movable)
-    count = 2 * missing
-    if missing <= 0:
-        count = int((start.gains > CONTENDER * start.costs[start.movable].min()).sum())
-    if missing <= 0 and (not count or gain_ratio(start) < 2 * CONTENDER):
-        return start
-    return moves.fill(moves.overshoot(start, min(count, missing + moves.headroom(start))))
+def _without_redundant(local: Local, start: Walkers) -> Point | None:
+    """The fit without insiders that are worth nothing: duplicates, or an exact fit's rounding."""
+    batch, (_, x, _, _) = start.batch, start.fits
+    diagonal = start.expansion.diagonal[start.fits.inside]
+    least = local.noise + 10 * batch.damping * start.space.grouped(
+        start.units, x * x * diagonal
+    ).sum(2)
+    if not (start.costs <= least).any():
+        return None
+    order = (start.costs <= least).argsort(stable=True)
+    units = start.units.gather(1, order)
+    needed = start.sequential_costs(units) > least.gather(1, order)
+    smaller = local.problem.refit(
+        batch.lift(start.moved(units[needed][None]).fits)[0] != 0, local.point.x
+    )
+    return (
+        smaller if not needed.all() and smaller.value <= local.point.value + local.noise else None
+    )
 
 
-def _on_true_loss(fit: TrueFit) -> TrueFit | None:
-    if (filled := moves.fill(fit)).beats(fit):
-        return filled
+def prune(local: Local) -> Point:
+    """One step towards the budget, from a point that exceeds it."""
+    start = local.model(local.on(local.support))
+    smaller = moves.trim(start, math.ceil(PRUNED * start.units.shape[1]))
+    return local.problem.start if smaller is start else adopt(local, smaller)
+
+
+def splice(local: Local) -> Point | None:
+    """Without a Hessian: add outsiders, refit, and keep the largest (Zhu et al., 2020)."""
+    problem, point = local.problem, local.point
+    missing = max(0, problem.capacity - int(point.x[: problem.n_coef].count_nonzero()))
     for share in (0.5, 0.05):
-        count = min(moves.headroom(fit), math.ceil(share * fit.budget.k))
-        if (trial := moves.fill(moves.overshoot(fit, count))).beats(fit):
+        entering = local.best(local.gains, missing + math.ceil(share * problem.capacity))
+        x = problem.refit(local.support | entering, point.x, tol=LOOSE).x
+        trial = problem.refit(problem.select(x.square() * local.curvature[0]), x, tol=LOOSE)
+        if trial.value < point.value - max(local.resolution, LOOSE * local.height):
             return trial
-    if not fit.large and (trial := moves.exchange(fit, tries=4)).beats(fit):
-        return trial
     return None

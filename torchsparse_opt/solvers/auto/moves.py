@@ -1,162 +1,178 @@
-"""The moves between supports. They serve the quadratic model and the true loss alike."""
+"""The moves between supports. Each advances all the walkers, on a model or on the true loss.
 
-import bisect
-import itertools
+Under a plain count of units every shape is known beforehand, and nothing waits for the device.
+"""
+
 import math
-import random
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from .fit import Fit, weakest
-from .model import ModelFit
-
-NEGLIGIBLE = 0.2  # of the cheapest survivor's cost: such insiders all leave at once
-BULK = 100  # an excess of less than one unit in this many leaves at once
-PACE = 0.3  # the share of the missing units that one step of a refill adds
-OVERSHOOTS = 2 / 3  # of the kicks
-
-F = TypeVar("F", bound=Fit)
+from .constants import PACE, SHRINK
+from .walkers import Walkers
 
 
-def trim(fit: F, most: float = 1.0) -> F:
-    """Remove the cheaper half of what exceeds the budget, but at most a share `most` of all."""
-    leaving, prices, survivor = _excess(fit)
-    if not prices:
-        return fit
-    count = max((len(prices) + 1) // 2, bisect.bisect(prices, NEGLIGIBLE * survivor))
-    count = max(min(count, math.ceil(most * fit.size)), fit.size // BULK)
-    return fit.moved(fit.mask.index_fill(0, leaving[:count], False))
+def fill(walkers: Walkers, missing: int | None = None, weights: Tensor | None = None) -> Walkers:
+    """Use up the budget, of which at most `missing` units are free. `weights` scale the gains."""
+    space = walkers.space
+    if space.limit is None:
+        return _fill_by_selection(walkers, weights)
+    limit = min(space.limit, space.null)
+    missing = limit - walkers.units.shape[1] if missing is None else missing
+    while missing > 0:
+        count = math.ceil(PACE * missing)
+        gains = walkers.gains if weights is None else walkers.gains * weights
+        room = limit - (walkers.units < space.null).sum(1, keepdim=True)
+        walkers = grow(walkers, gains, count, room, limit)
+        missing -= count
+    return walkers
 
 
-def _excess(fit: Fit) -> tuple[Tensor, list[float], float]:
-    """The insiders beyond the budget and their costs, cheapest first, and the least other cost."""
-    budget, costs = fit.budget, fit.costs
-    insiders = fit.movable.flip(0)  # among equals, the highest index leaves first
-    prices, order = costs[insiders].sort(stable=True)
-    if budget.limit is not None:
-        excess = max(0, fit.size - budget.limit)
+def _fill_by_selection(walkers: Walkers, weights: Tensor | None) -> Walkers:
+    for _ in range(walkers.space.null):
+        gains = walkers.gains if weights is None else walkers.gains * weights
+        # Any one insider outweighs all the outsiders together.
+        insiders = (2 * gains.sum(1, keepdim=True)).expand_as(walkers.units)
+        gains = gains * walkers.space.select(gains.scatter(1, walkers.units, insiders))
+        if not (missing := int((gains > walkers.resolution).sum(1).max())):
+            break
+        larger = _compact(grow(walkers, gains, math.ceil(PACE * missing)))
+        if not (larger.losses < walkers.losses).any():
+            break
+        walkers = larger
+    return walkers
+
+
+def grow(
+    walkers: Walkers,
+    gains: Tensor,
+    count: int,
+    room: Tensor | None = None,
+    width: int | None = None,
+) -> Walkers:
+    """Add up to `count` of the outsiders, and no more than each walker's `room`.
+
+    Of twice as many, those are taken that gain most after the ones before them, so that
+    correlated outsiders do not enter together.
+    """
+    null, units = walkers.space.null, walkers.units
+    best, entering = gains.topk(min(null, walkers.options if count == 1 else 2 * count))
+    entering.masked_fill_(best <= walkers.resolution, null)
+    if count == 1:
+        entering = _with_steepest(walkers, entering, gains)[..., None]
     else:
-        stays = budget.select(costs.add(fit.mask, alpha=torch.finfo(costs.dtype).tiny))[insiders]
-        excess = int((~stays).sum())
-        doomed_first = stays[order].argsort(stable=True)
-        prices, order = prices[doomed_first], order[doomed_first]
-    listed = [*prices[: excess + 1].tolist(), math.inf]
-    return insiders[order[:excess]], listed[:excess], listed[excess]
+        best, order = walkers.sequential_gains(entering).topk(min(null, count))
+        entering = entering.gather(1, order).masked_fill_(best <= walkers.resolution, null)[:, None]
+    if room is not None:
+        rank = torch.arange(entering.shape[2], device=units.device)
+        entering = entering.masked_fill(rank >= room[..., None], null)
+    options = torch.cat([units[:, None].expand(-1, entering.shape[1], -1), entering], 2)
+    if width is not None and options.shape[2] > width:
+        options = options.sort(2).values[..., :width]
+    return walkers.moved(options)
 
 
-def shrink(fit: F) -> F:
+def _with_steepest(walkers: Walkers, entering: Tensor, gains: Tensor) -> Tensor:
+    """Far from its minimum a model overrates columns of little curvature: list steep ones too."""
+    count = min(walkers.batch.options(walkers.fits.x.shape[1]) // 3, walkers.space.null)
+    if not count:
+        return entering
+    steepness = walkers.space.total(walkers.expansion.gradient.square())
+    best, steep = (steepness * (gains > walkers.resolution)).scatter_(1, entering, 0).topk(count)
+    return torch.cat([entering, steep.masked_fill_(best <= 0, walkers.space.null)], 1)
+
+
+def shrink(walkers: Walkers) -> Walkers:
     """Return within the budget."""
-    while fit.budget.limit is None or fit.size > fit.budget.limit:
-        if (smaller := trim(fit)) is fit:
-            break
-        fit = smaller
-    return fit
+    while (smaller := trim(walkers)) is not walkers:
+        walkers = smaller
+    return walkers
 
 
-def fill(fit: F, banned: Tensor | None = None) -> F:
-    """Use up the budget, by adding a share of what is missing at a time."""
-    while fit.budget.limit is None or fit.size < fit.budget.limit:
-        gains = fit.gains if banned is None else fit.gains.index_fill(0, banned, 0)
-        best, entering = fit.budget.additions(fit.mask, gains)
-        count = math.ceil(PACE * int((best > fit.resolution).sum()))
-        if not count:
-            break
-        options = entering[None, :count]
-        if count == 1 and fit.finalists > 1 and fit.budget.limit is not None:
-            best, entering = gains.topk(min(fit.finalists, len(gains)))
-            options = entering[best > fit.resolution, None]
-        trials = (fit.moved(fit.mask.index_fill(0, units, True)) for units in options)
-        larger = min(trials, key=lambda trial: trial.loss)
-        if not larger.beats(fit):
-            break
-        fit = larger
-    return fit
+def trim(walkers: Walkers, most: int | None = None) -> Walkers:
+    """Remove the cheaper half of what exceeds the budget, but no more than `most` units."""
+    space, units = walkers.space, walkers.units
+    if space.limit is not None:
+        excess = units.shape[1] - space.limit
+        costs = walkers.costs if excess > 0 else units
+    else:
+        worth = walkers.costs.clamp(min=torch.finfo(walkers.losses.dtype).tiny)
+        scores = worth.new_zeros(len(units), space.null + 1).scatter_(1, units, worth)
+        stays = space.select(scores).gather(1, units) | (units == space.null)
+        excess, costs = int((~stays).sum(1).max()), walkers.costs.masked_fill(stays, math.inf)
+    if excess <= 0:
+        return walkers
+    return drop(walkers, costs, min(math.ceil(SHRINK * excess), most or excess))
 
 
-def overshoot(fit: F, count: int, blur: Tensor | None = None) -> F:
-    """Add `count` outsiders beyond the budget, so that those that help together can stay."""
-    gains = fit.gains if blur is None else fit.gains * blur
-    rivals = fit.budget.rivals(gains * (gains > fit.resolution), count)
-    return shrink(fit.moved(fit.mask | rivals))
+def drop(walkers: Walkers, costs: Tensor, count: int) -> Walkers:
+    """Remove `count` insiders of finite cost.
+
+    Of twice as many, those go that cost least after the cheaper ones have gone, so that insiders
+    which stand in for each other do not leave together.
+    """
+    space, k = walkers.space, costs.shape[1]
+    costs, order = costs.sort(descending=True)
+    units = walkers.units.gather(1, order)
+    if count > 1:
+        costs = walkers.sequential_costs(units).where(costs < math.inf, costs)
+        costs[:, : max(0, k - 2 * count)] = math.inf
+        costs, order = costs.sort(descending=True, stable=True)
+        units = units.gather(1, order)
+    if space.limit is None:
+        units[:, -count:].masked_fill_(costs[:, -count:] < math.inf, space.null)
+        return _compact(walkers.moved(units))
+    options = walkers.batch.options(walkers.fits.x.shape[1])
+    if count > 1 or options == 1:
+        return walkers.moved(units[:, :-count])
+    places = torch.arange(k, device=units.device)
+    leaving = places[-options:].flip(0)[:, None]
+    smaller = units[:, places[:-1] + (places[:-1] >= leaving)]
+    return walkers.moved(smaller.where(costs[:, leaving] < 1e30, smaller[:, :1]))
 
 
-def replace(fit: F, leaving: Tensor) -> F:
-    """Drop these units, and refill without them."""
-    return fill(fit.moved(fit.mask.index_fill(0, leaving, False)), banned=leaving)
+def overshoot(walkers: Walkers, count: int, weights: Tensor | None = None) -> Walkers:
+    """Add `count` outsiders beyond the budget and shrink back: those that help together stay."""
+    space = walkers.space
+    gains = walkers.gains if weights is None else walkers.gains * weights
+    if space.limit is None:  # outsiders that the constraint allows together come first
+        gains = gains + gains.amax(1, keepdim=True) * (space.select(gains) & (gains > 0))
+    count = min(count, space.null - walkers.units.shape[1])
+    if count <= 0:
+        return walkers
+    best, entering = gains.topk(count)
+    entering.masked_fill_(best <= 0, space.null)
+    return shrink(walkers.moved(torch.cat([walkers.units, entering], 1)))
 
 
-def exchange(fit: F, tries: int) -> F:
-    """Replace one of the `tries` weakest insiders, for as long as that helps."""
-    while True:
-        trials = (replace(fit, unit) for unit in weakest(fit, tries)[:, None])
-        better = next((trial for trial in trials if trial.beats(fit)), None)
-        if better is None:
-            return fit
-        fit = better
+def exchange(walker: Walkers) -> Walkers:
+    """One walker's most promising change of one unit for another, even if that raises the loss."""
+    space, units = walker.space, walker.units
+    if space.swappable:
+        table = walker.swaps.nan_to_num(-math.inf).flatten()
+        gains, pairs = table.topk(min(walker.options, len(table)))
+        if not gains[0] > 2 * walker.resolution:
+            return walker
+        pairs = pairs.where(gains > 0, pairs[0])
+        leaving, entering = pairs // (space.null + 1), pairs % (space.null + 1)
+        options = units.repeat(len(pairs), 1).scatter_(1, leaving[:, None], entering[:, None])
+        return walker.moved(options[None])
+    costs = walker.costs[0].masked_fill(units[0] == space.null, math.inf)
+    leaving = units[0, costs.argsort()[: walker.options], None]
+    copies = walker.copies(len(leaving))
+    allowed = torch.ones_like(space.preference).repeat(len(leaving), 1).scatter_(1, leaving, 0)
+    found = fill(
+        copies.moved(copies.units.masked_fill(copies.units == leaving, space.null)), 1, allowed
+    )
+    return found.take(found.losses.argmin(0, keepdim=True))
 
 
-def swap(fit: ModelFit, rounds: int | None = None) -> ModelFit:
-    """Take improving swaps of one unit for another, until none is left or the work is spent."""
-    budget = fit.budget
-    if budget.unit is not None or budget.opaque:
-        return exchange(fit, tries=4)
-    for _ in itertools.count() if rounds is None else range(rounds):
-        if not fit.size or fit.model.meter.left <= 0:
-            break
-        entering, gains = fit.best_swaps()
-        gains, order = gains.sort(descending=True, stable=True)
-        count = int((gains > fit.resolution).sum())
-        leaving, entering = fit.schur.inside[order], entering[order]
-        # Swaps in different places barely interact, so try many at once before the best alone.
-        while count:
-            trial = _swapped(fit, leaving[:count], entering[:count])
-            if count == 1 or trial.loss < fit.loss - float(gains[0]):
-                break
-            count = max(1, count // 4)
-        if not count or not trial.beats(fit):
-            break
-        fit = trial
-    return fit
-
-
-def kick(fit: F, dice: random.Random, boldest: float) -> F:
-    """A random jump: grow by up to `boldest`·k and shrink back, or drop a part and refill."""
-    k = len(fit.movable)
-    if not k or dice.random() < OVERSHOOTS:
-        count = min(headroom(fit), max(2, round(k * dice.uniform(0.2, boldest))))
-        # Columns that help only together gain little alone, so the ranking is blurred heavily.
-        return fill(overshoot(fit, count, noise(fit.gains, dice).pow_(4)))
-    return drop(fit, dice)
-
-
-def drop(fit: F, dice: random.Random) -> F:
-    """Drop a random part, and refill without it."""
-    k = len(fit.movable)
-    if not k:
-        return fit
-    # Under an opaque constraint a few insiders may rule out every other support.
-    most = k if fit.budget.opaque else min(k, max(3, k // 2))
-    count = most if fit.budget.opaque and dice.random() < 0.5 else dice.randint(1, most)
-    return replace(fit, fit.movable[dice.sample(range(k), count)])
-
-
-def noise(like: Tensor, dice: random.Random) -> Tensor:
-    """Uniform on [0, 1)."""
-    generator = torch.Generator(like.device).manual_seed(dice.getrandbits(62))
-    return torch.empty_like(like).uniform_(generator=generator)
-
-
-def headroom(fit: Fit) -> int:
-    """How far a support may overshoot before it starts to interpolate the data."""
-    budget = fit.budget
-    objective = budget.problem.objective
-    if objective.rows is None:
-        return len(fit.mask)
-    outputs = objective.shape[:-1].numel()
-    return max(1, (objective.rows * outputs // budget.width - budget.k) // 2)
-
-
-def _swapped(fit: F, leaving: Tensor, entering: Tensor) -> F:
-    return fit.moved(fit.mask.index_fill(0, leaving, False).index_fill_(0, entering, True))
+def _compact(walkers: Walkers) -> Walkers:
+    """Without the columns that hold nothing but padding, once they are a third of all."""
+    units = walkers.units
+    width = int((units < walkers.space.null).sum(1).max())
+    return (
+        walkers
+        if 3 * width >= 2 * units.shape[1]
+        else walkers.moved(units.sort().values[:, :width])
+    )

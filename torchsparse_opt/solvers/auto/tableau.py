@@ -1,119 +1,95 @@
-"""Stepwise regression by the sweep operator: each move is one update of rank one."""
+"""Walkers on an unbounded quadratic, for which each move is one update of rank one."""
 
-import torch
+from __future__ import annotations
+
+import math
+
+import torch.nn.functional as F
 from torch import Tensor
 
-from .model import ModelFit
+from torchsparse_opt.objectives.batch import ENTRY, OPERATION, QuadraticBatch
 
-OWN = 0.4  # the share of a column outside the support's span below which it is a near-twin
-SAFE = 1e-6  # a pivot below this share of its column costs more digits than can be spared
+from .walkers import Walkers
 
 
 class Tableau:
-    """A fit on a quadratic model that changes in place, one coordinate at a time.
+    """Walkers that change in place, as under the sweep operator (Goodnight, 1979).
 
-    With C the inverse Hessian on the support, the symmetric `table` holds −C there, the Schur
-    complement on the outsiders, and C·H between the two. So the insiders have negative `pivots`.
-    Its last row, `column`, holds their coefficients and minus the gradient of the outsiders.
-    Its corner is twice the loss.
+    Each has one empty slot. Rounding builds up over the moves, so what they find is refitted.
     """
 
-    @torch.inference_mode()  # the operations are small, and this cuts their overhead
-    def __init__(self, start: ModelFit) -> None:
-        model, root, inside = start.model, start.schur.root, start.schur.inside
-        self.indices, self.fixed, self.resolution = (
-            model.indices,
-            model.budget.fixed,
-            start.resolution,
-        )
-        self.size = len(inside) - int(self.fixed.sum())
-        self.table = model.H.new_full((len(model.H) + 1,) * 2, 2 * start.loss)
-        self.block, self.column = self.table[:-1, :-1], self.table[-1, :-1]
-        self.pivots = self.block.diagonal()
-        rows = (root.T @ start.shadow).index_copy_(1, inside, -root.T @ root)
-        self.block.copy_(torch.addmm(model.H, start.shadow.T, start.shadow, alpha=-1))
-        self.block.index_copy_(0, inside, rows).index_copy_(1, inside, rows.T)
-        self.table[-1, :-1] = self.table[:-1, -1] = start.pull.index_copy(0, inside, start.x)
-        self._diagonal, self._origin = model.diagonal, model.origin
-        self._lengths, self._least = model.diagonal.tolist(), model.least_pivot.square()
-        inflation = float((self.pivots * model.diagonal).neg_().max())
-        self.accurate = model.convex and inflation < 1 / SAFE
+    OVERHEAD = 50 * OPERATION  # of a move
+
+    def __init__(self, start: Walkers) -> None:
+        assert isinstance(start.batch, QuadraticBatch)
+        self.batch, self.space, self.resolution = start.batch, start.space, start.resolution
+        fits, root = start.fits, start.schur.root
+        real = fits.inside < start.batch.padding
+        self.inverse = F.pad(root.mT @ root * real[:, None], (0, 1, 0, 1))  # 0 for empty slots
+        self.inside = F.pad(fits.inside, (0, 1), value=start.batch.padding)
+        self.x, self.losses = F.pad(fits.x, (0, 1)), fits.losses
+        self.gradient, self.complement = start.expansion.gradient, start.complement[1]
+        self._least = start.batch.diagonal * start.batch.damping**0.75
+        self._pivots = self.inverse.diagonal(dim1=1, dim2=2)
+        self._work = self.OVERHEAD + len(self.x) * self.move_work(start)
+
+    @staticmethod
+    def serves(walkers: Walkers) -> bool:
+        plain = walkers.space.limit is not None and walkers.options == 1
+        return plain and isinstance(walkers.batch, QuadraticBatch)
+
+    @staticmethod
+    def move_work(walkers: Walkers) -> float:
+        """The work of one walker's move."""
+        size = walkers.fits.x.shape[1]
+        return ENTRY * (size**2 + walkers.batch.padding * (size / 3 + 10))
 
     @property
-    def loss(self) -> float:
-        return float(self.table[-1, -1]) / 2
-
-    @property
-    def mask(self) -> Tensor:
-        return self.pivots < 0
-
-    @property
-    def x(self) -> Tensor:
-        return self._origin.addcmul(self.column, self.mask)
+    def units(self) -> Tensor:
+        return self.inside[:, self.space.fixed :] - self.space.fixed
 
     @property
     def gains(self) -> Tensor:
-        """What each outsider would gain on entering."""
-        return torch.where(self.pivots > self._least, self.column.square() / self.pivots, 0) / 2
+        gains = self.gradient.square().div_(self.complement.maximum(self._least))
+        return gains.scatter_(1, self.inside, 0)[:, self.space.fixed :].mul_(0.5)
 
     @property
-    def entangled(self) -> bool:
-        """Whether the support nearly spans some outsider, whose gradient then hides its worth."""
-        return bool(((self.pivots > 0) & (self.pivots < OWN * self._diagonal)).any())
+    def costs(self) -> Tensor:
+        costs = self.x.square().div_(self._pivots)[:, self.space.fixed :]
+        return costs.nan_to_num_(math.inf, math.inf).mul_(0.5)
 
-    @torch.inference_mode()
-    def resize(self, size: int) -> None:
-        """Drop the cheapest insiders, or add the best outsiders for as long as any gains."""
-        while self.size > size and self.accurate:
-            self._toggle(int(self._costs(self.pivots).argmin()))
-        while self.size < size and self.accurate:
-            gain, entering = self.gains.max(0)
-            if not float(gain) > self.resolution:
-                return
-            self._toggle(int(entering))
+    def add(self, gains: Tensor) -> Tableau:
+        """Each walker takes in its unit of greatest gain, if that is more than rounding."""
+        H, inside = self.batch.H, self.inside
+        best, entering = gains.max(1, keepdim=True)
+        moves = best > self.resolution
+        entering = (entering + self.space.fixed).where(moves, self.batch.padding)
+        direction = (H.take(inside.add(entering, alpha=len(H)))[:, None] @ self.inverse)[:, 0]
+        slot = inside.argmax(1, keepdim=True)
+        inside.scatter_(1, slot, entering)
+        scale = self.complement.gather(1, entering).abs_().rsqrt_().mul_(moves)
+        direction.scatter_(1, slot, -1.0).mul_(scale)
+        return self._update(direction, self.gradient.gather(1, entering).mul_(scale), 1.0)
 
-    @torch.inference_mode()
-    def swap(self, breadth: int) -> None:
-        """Take the best swap of one of the `breadth` cheapest insiders, until none gains."""
-        while self.size and self.accurate:
-            pivots = self.pivots.clone()
-            inside = self._costs(pivots).topk(min(breadth, self.size), largest=False).indices
-            unit = pivots.index_select(0, inside).neg_().rsqrt_()
-            rows = self.table.index_select(0, inside).mul_(unit[:, None])
-            freed, held = rows[:, :-1], rows[:, -1:]
-            remainder = (pivots + self._least).masked_fill_(pivots < 0, torch.inf)
-            gains = torch.addcmul(self.column, held, freed).square_()
-            gains.div_(torch.addcmul(remainder, freed, freed))
-            gain, row = gains.amax(1).sub_(held[:, 0].square()).max(0)
-            if not float(gain) > 2 * self.resolution:
-                return
-            place = int(row)
-            self._toggle(int(inside[place]))
-            self._toggle(int(gains[place].argmax()))
+    def remove(self, costs: Tensor) -> Tableau:
+        """Each walker gives up its insider of least cost."""
+        slot = costs.argmin(1, keepdim=True).add_(self.space.fixed)
+        rows = slot[..., None].expand(-1, 1, self.x.shape[1])
+        direction = self.inverse.gather(1, rows)[:, 0]
+        scale = direction.gather(1, slot).rsqrt_().nan_to_num_(0, 0)
+        self._update(direction.mul_(scale), self.x.gather(1, slot).mul_(scale), -1.0)
+        self.inside.scatter_(1, slot, self.batch.padding)
+        self.inverse.scatter_(1, rows, 0.0).scatter_(2, rows.mT, 0.0)
+        self.x.scatter_(1, slot, 0.0)
+        return self
 
-    @torch.inference_mode()
-    def move_to(self, mask: Tensor) -> None:
-        for changes in (self.mask & ~mask, mask & ~self.mask):
-            for coordinate in changes.nonzero()[:, 0].tolist():
-                self._toggle(coordinate)
-
-    def _costs(self, pivots: Tensor) -> Tensor:
-        """Twice the cost of removing each insider, and infinity for all that cannot leave."""
-        return (
-            self.column.square()
-            .div_(pivots)
-            .neg_()
-            .masked_fill_(self.fixed | (pivots >= 0), torch.inf)
-        )
-
-    def _toggle(self, j: int) -> None:
-        """Let coordinate j enter, or leave if it is inside."""
-        row = self.table[j].clone()
-        pivot = float(row[j])
-        if 0 <= pivot < SAFE * self._lengths[j]:
-            self.accurate = False
-            return
-        self.table.addmm_(row[:, None], row[None], alpha=-1 / pivot)
-        row.div_(abs(pivot))[j] = -1 / pivot
-        self.table[j] = self.table[:, j] = row
-        self.size += 1 if pivot > 0 else -1
+    def _update(self, direction: Tensor, step: Tensor, sign: float) -> Tableau:
+        """Move along a direction of unit curvature, which enters the span or (−1) leaves it."""
+        image = F.embedding_bag(self.inside, self.batch.H, mode="sum", per_sample_weights=direction)
+        self.inverse.addcmul_(direction[..., None], direction[:, None], value=sign)
+        self.x.addcmul_(direction, step, value=sign)
+        self.gradient.addcmul_(image, step, value=sign)
+        self.complement.addcmul_(image, image, value=-sign)
+        self.losses = self.losses.addcmul(step[:, 0], step[:, 0], value=-sign / 2)
+        self.batch.work += self._work
+        return self

@@ -14,7 +14,7 @@ from torchsparse_opt.objectives.ridged import Ridged
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.problem import Problem
-from torchsparse_opt.solvers.stopping import final_status, margin, rounding
+from torchsparse_opt.solvers.stopping import final_status, margin, resolution, rounding
 
 from .omp import OMP, OMPState
 from .steps.curvature import curvatures, ranking_metric
@@ -54,9 +54,11 @@ class ARHT(Solver[ARHTState]):
             that is cheap, else the objective's floor, else twice OMP's decrease.
         practical: use the weaker test of progress (17) and the early stop of §6.3.2. A run
             then hardly depends on its target, so unlike in the paper the restarts are counted from
-            the last improvement, across targets. If False, both algorithms are as printed.
+            the last improvement, across targets. If False, both algorithms are as printed,
+            but that each run starts from the best support so far, and `restarts` sets their number.
     """
 
+    refits: ClassVar[bool] = True
     tol: ClassVar[float] = 0.02
     restarts: int = 20
     smoothness: float | None = None
@@ -114,8 +116,10 @@ class ARHT(Solver[ARHTState]):
         share = (1e-3 if self.practical else 1.0) / s
         ridged = _varied(problem, objective=Ridged(problem.objective, ridge))
         point = ridged.refit(support, best.x)
-        for _ in range(math.ceil(2 * s * math.log(1 / min(max(problem.tol, 1e-16), 0.02)))):
-            swapped = replaced(problem, point, weights, everywhere)  # lines 15 to 17
+        for _ in range(self._iterations(problem, state, s)):
+            swapped = replaced(
+                problem, point, weights, everywhere, not self.practical
+            )  # lines 15 to 17
             trial = ridged.refit(swapped, point.x)
             if point.value - trial.value >= share * (point.value - target):  # line 19, or (17)
                 point, support = trial, swapped
@@ -132,6 +136,18 @@ class ARHT(Solver[ARHTState]):
             ridged = _varied(problem, objective=Ridged(problem.objective, ridge))
             point = ridged.refit(support, point.x)
         return best
+
+    def _iterations(self, problem: Problem, state: ARHTState, s: int) -> int:
+        """T of line 10, 2s·log((f(0) − B)/ε). The practical rule takes 1/tol for that ratio."""
+        ratio = 1 / min(max(problem.tol, 1e-16), 0.02)
+        if not self.practical:
+            bound = (
+                _lower_bound(problem, state.point) if self.lower_bound is None else self.lower_bound
+            )
+            fall = problem.objective.at(problem.objective.zeros()).value - bound
+            epsilon = resolution(problem, state.point.value)
+            ratio = max(math.e, fall / epsilon) if epsilon and math.isfinite(fall) else ratio
+        return math.ceil(2 * s * math.log(ratio))
 
     def _ridge(self, problem: Problem, point: Point) -> Tensor:
         if self.smoothness is not None:

@@ -42,6 +42,7 @@ class FoBa(Solver[FoBaState]):
 
     nu: float = 0.5
     overshoot: float = 2.0
+    refits: ClassVar[bool] = True
     tol: ClassVar[float] = 1e-10
 
     def __post_init__(self) -> None:

@@ -1,5 +1,6 @@
 """Gradient support pursuit."""
 
+import copy
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, Literal
@@ -7,8 +8,9 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-from torchsparse_opt.objectives import Point
+from torchsparse_opt.objectives import GLM, Point
 from torchsparse_opt.objectives.minimize.newton import newton_direction
+from torchsparse_opt.objectives.ridged import Ridged
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.problem import Problem
@@ -21,6 +23,7 @@ from .steps.gradient import backtrack, curvature_along, gradient_step
 from .steps.thresholding import break_ties, refit
 
 VARIANTS = ("minimize", "newton", "gradient")
+RIDGE = 1e-6  # on standardised columns
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,8 @@ class GraSP(Solver[GraSPState]):
 
     It takes every constraint: the 2k directions are the two best allowed supports. The loss may
     rise, so the run also ends when it cycles. The Newton step of §3.1 is printed with x in place
-    of the gradient.
+    of the gradient. Classes are often separable on 3k columns, where the loss has no minimiser: a
+    model without a ridge gets a tiny one for that fit alone, which leads towards the widest margin.
 
     Args:
         debias: minimise again on the pruned support (variant 1).
@@ -63,6 +67,10 @@ class GraSP(Solver[GraSPState]):
             if self.variant == "minimize":
                 raise ValueError("step_size has no effect unless variant is 'newton' or 'gradient'")
         as_count(self.patience, "patience", least=1)
+
+    @property
+    def refits(self) -> bool:
+        return self.debias
 
     def objection(self, problem: Problem) -> str | None:
         if self.variant == "newton" and self.step_size is not None and problem.region is not None:
@@ -90,6 +98,17 @@ class GraSP(Solver[GraSPState]):
 
     def _improve(self, problem: Problem, point: Point, merged: Tensor) -> Tensor:
         """The intermediate estimate b."""
+        objective = problem.objective
+        if (
+            self.variant == "minimize"
+            and isinstance(objective, GLM)
+            and objective.response.unbounded
+        ):
+            ridged = copy.copy(problem)
+            ridged.objective = Ridged(
+                objective, RIDGE * objective.spread.masked_fill(problem.free, 0)
+            )
+            return ridged.refit(merged, objective.zeros()).x
         if self.variant == "minimize":
             # From zero, a singular system gets its shortest solution, as from a pseudo-inverse.
             origin = problem.objective.zeros() if problem.objective.quadratic else point.x

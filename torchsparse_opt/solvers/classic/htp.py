@@ -38,6 +38,7 @@ class HTP(Solver[HTPState]):
         patience: how many iterations may pass without a new lowest loss.
     """
 
+    refits: ClassVar[bool] = True
     max_iter: ClassVar[int] = 500
     step_size: float | None = None
     patience: int = 20

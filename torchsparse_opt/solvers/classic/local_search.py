@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsparse_opt.linalg.cholesky import damped, jitter
+from torchsparse_opt.linalg.cholesky import damped
+from torchsparse_opt.linalg.schur import Schur, dependence
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.runtime.inputs import as_count
 from torchsparse_opt.solvers.problem import Problem
@@ -68,10 +69,10 @@ def _gains_after_refit(problem: Problem, point: Point, support: Tensor) -> tuple
     if len(indices) * objective.size > BLOCK or (diagonal := point.diagonal) is None:
         return problem.gains(point, curvatures(problem, point)), False
     rows = point.hessian(indices)
-    factor, failed = torch.linalg.cholesky_ex(damped(rows[:, indices], jitter(rows.dtype)))
+    share = dependence(objective.eps)
+    factor, failed = torch.linalg.cholesky_ex(damped(rows[:, indices], share))
     if failed:
         return problem.gains(point, curvatures(problem, point)), False
-    schur = diagonal - torch.linalg.solve_triangular(factor, rows, upper=False).square_().sum(0)
-    independent = schur > 100 * jitter(rows.dtype) * diagonal.abs()
-    gains = torch.where(independent, problem.gains(point, schur), 0.0)
+    _, complement = Schur(factor).complement(rows, diagonal * (1 + share))
+    gains = torch.where(complement > 0, problem.gains(point, complement), 0.0)
     return gains, objective.quadratic and problem.region is None and not moves_groups(problem)

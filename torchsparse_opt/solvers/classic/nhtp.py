@@ -17,12 +17,13 @@ from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.stopping import final_status, improves, rounding
 
 from .steps.curvature import metric
+from .steps.gradient import gradient_step
 from .steps.thresholding import detect, refit
 
 SIGMA, BETA = 5e-5, 0.5  # of the Armijo search
 TRIALS = 8
 SHRINK = 1.05  # of η, over ten iterations
-MANY_FAILURES = 80  # setbacks after which η shrinks as fast as in a cycle
+MANY_FAILURES = 40  # setbacks after which η shrinks as fast as in a cycle
 
 
 @dataclass(frozen=True)
@@ -43,15 +44,17 @@ class NHTP(Solver[NHTPState]):
 
     η₀ assumes unit columns, so all lengths are measured in the loss's curvature. The paper's η is
     too large for its own lemma 6, and dropping coordinates can leave no step that meets (27). The
-    search is then cut short and its best point taken, even uphill, which is how NHTP escapes poor
-    supports. η shrinks after such steps at the paper's rate, ten times faster in a cycle or after
-    many of them, and never grows.
+    search is then cut short and its best point taken if that is lower. If not, the plain step
+    Hₖ(x − η∇f) is taken however far uphill it leads, as in the authors' code: this is how NHTP
+    escapes poor supports. η shrinks after such steps at the paper's rate, ten times faster in a
+    cycle or after many of them, and never grows.
 
     Args:
         eta: the first η, in units of 1/curvature. The default is that of §4, which is 1 to 2
             for a small k. A smaller one settles sooner, on a poorer support.
     """
 
+    refits: ClassVar[bool] = True
     max_iter: ClassVar[int] = 2000
     eta: float | None = None
 
@@ -76,6 +79,8 @@ class NHTP(Solver[NHTPState]):
         direction = _direction(problem, point, support, weights, eta)
         trial, descends = _armijo(problem, point, support, direction)
         if not descends and point.x.masked_fill(support, 0).any():
+            if not trial.value < point.value:
+                trial = problem.objective.at(gradient_step(problem, point, support, weights / eta))
             return _after_failed_search(problem, state, trial)
         if not descends:  # a kink, or the edge of the domain
             trial = refit(problem, support, point.x)
@@ -93,8 +98,8 @@ def _first_point(problem: Problem) -> Point:
 
 
 def _after_failed_search(problem: Problem, state: NHTPState, trial: Point) -> NHTPState:
-    """Move uphill, unless that loses all that was gained, and shrink η."""
-    if trial is state.point or trial.value > problem.objective.at(problem.objective.zeros()).value:
+    """Move uphill, however far if the loss is finite there, and shrink η."""
+    if not math.isfinite(trial.value):
         return replace(state, eta=state.eta * BETA)
     cycling = any(abs(trial.value - loss) <= 1e-6 * abs(loss) for loss in state.setbacks)
     eta = state.eta / SHRINK ** (1 if cycling or len(state.setbacks) >= MANY_FAILURES else 0.1)

@@ -34,6 +34,7 @@ class OMP(Solver[OMPState]):
     group at a time.
     """
 
+    refits: ClassVar[bool] = True
     tol: ClassVar[float] = 1e-10
 
     def default_max_iter(self, problem: Problem) -> int:

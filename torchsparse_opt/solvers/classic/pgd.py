@@ -41,6 +41,7 @@ class PGD(Solver[PGDState]):
             unless `step_size` is given.
     """
 
+    refits: ClassVar[bool] = True
     max_iter: ClassVar[int] = 5000
     tol: ClassVar[float] = 1e-10
     step_size: float | None = None

@@ -40,6 +40,7 @@ class SDAR(Solver[SDARState]):
         patience: how many iterations may pass without a new lowest loss.
     """
 
+    refits: ClassVar[bool] = True
     max_iter: ClassVar[int] = 500
     patience: int = 20
 

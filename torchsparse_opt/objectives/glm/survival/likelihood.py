@@ -34,7 +34,7 @@ class PartialLikelihood(LogLink):
     """
 
     elementwise = by_rows = False
-    saturates = convex = True
+    separable = saturates = convex = True
 
     def __init__(self, rows: FollowUp, weights: Tensor, efron: bool) -> None:
         events = (rows.event & (weights > 0)).nonzero()[:, 0]

@@ -37,12 +37,17 @@ def weakest(problem: Problem, point: Point, weights: Tensor, among: Tensor) -> T
     return best_unit(problem, -weights * point.x.square(), among)
 
 
-def replaced(problem: Problem, point: Point, weights: Tensor, group: Tensor) -> Tensor:
-    """The support once the outsider of largest gradient in `group` replaces its smallest member."""
+def replaced(
+    problem: Problem, point: Point, weights: Tensor, group: Tensor, any_enters: bool = False
+) -> Tensor:
+    """The support once the outsider of largest gradient in `group` replaces its smallest member.
+
+    If `any_enters`, members compete for entry too. One that wins adds nothing to the support.
+    """
     inside, gains = members(problem, point), problem.gains(point, weights)
-    entering = best_unit(problem, gains, group & ~inside & ~problem.free)
-    if problem.allows(inside | entering):  # a bound has pushed a member out
-        return inside | entering
+    entering = best_unit(problem, gains, group & ~problem.free & (~inside | any_enters))
+    if problem.allows(inside | entering) and not (any_enters and (entering & inside).any()):
+        return inside | entering  # a bound has pushed a member out
     replaceable = inside
     if not moves_groups(problem):
         labels = group_labels(problem)
@@ -68,6 +73,7 @@ class Exchanges(Solver[ExchangeState]):
     Where each group has a budget of its own, the groups take turns, until all have failed.
     """
 
+    refits: ClassVar[bool] = True
     tol: ClassVar[float] = 1e-10
 
     @abstractmethod

@@ -15,7 +15,7 @@ def detect(problem: Problem, point: Point, inverse_step: Tensor) -> Tensor:
     """The support that hard thresholding leaves of x − ∇f/inverse_step."""
     pull = inverse_step * point.x - point.gradient
     if problem.region is not None and problem.region.radius is not None:
-        inverse_step = inverse_step + _multiplier(problem, point) * problem.region.metric
+        inverse_step = inverse_step + problem.region.ridge(point.x, point.gradient)
     scores = inverse_step * problem.worth(pull / inverse_step)
     live = above_rounding(problem, point, scores) | ((point.x != 0) & (scores > 0))
     scores = break_ties(point, scores)
@@ -48,13 +48,3 @@ def refit(problem: Problem, support: Tensor, x: Tensor) -> Point:
         if not objective.at(cut).value <= objective.at(null).value:
             x = null
     return problem.refit(support, x)
-
-
-def _multiplier(problem: Problem, point: Point) -> Tensor:
-    """The ridge that has the effect of the radius at this point; 0 inside the ball."""
-    region, x = problem.region, point.x
-    assert region is not None and region.radius is not None
-    loose = torch.where(region.pinned(x, point.gradient) | (region.metric == 0), 0.0, x)
-    multiplier = -(point.gradient @ loose) / ((region.metric * loose) @ loose)
-    reached = (region.metric * x) @ x * TIE_BREAK >= region.radius**2
-    return multiplier.nan_to_num(0, 0, 0).clamp(min=0) * reached

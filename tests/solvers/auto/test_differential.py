@@ -1,0 +1,10 @@
+"""A slice of the random problems: each family meets a dozen constraints, scales and designs."""
+
+import pytest
+
+from tests.solvers.auto.differential import failure
+
+
+@pytest.mark.parametrize("seed", range(66))
+def test_auto_matches_enumeration_and_loses_to_no_named_solver(seed):
+    assert failure(seed) is None

@@ -1,0 +1,98 @@
+"""The batched scores and refits, against fits made one at a time in numpy."""
+
+from functools import partial
+
+import pytest
+import torch
+
+import torchsparse_opt as tso
+from tests.enumeration import least_squares_loss
+from tests.guards import device_guard
+from torchsparse_opt.solvers.auto import moves
+from torchsparse_opt.solvers.auto.descent import exact
+from torchsparse_opt.solvers.auto.local import Local
+from torchsparse_opt.solvers.auto.tableau import Tableau
+from torchsparse_opt.solvers.auto.tabu import walk
+
+DATA = tso.datasets.regression(60, 12, 4, rho=0.9, snr=2, seed=0)
+X, y = DATA.X, DATA.y
+loss = partial(least_squares_loss, X, y)
+CLASSES = (y > -1).long() + (y > 1)
+
+
+def on(objective, constraint, support):
+    problem = tso.Problem(objective, constraint)
+    mask = problem.free.index_fill(0, torch.tensor(support), True)
+    local = Local(problem, problem.refit(mask, problem.start.x))
+    return local, local.model(local.on(~problem.free))
+
+
+def test_scores_are_the_true_changes_of_the_loss():
+    support = [1, 5, 8]
+    _, walker = on(tso.LeastSquares(X, y), tso.TopK(3), support)
+    outside = [j for j in range(12) if j not in support]
+    gains = [loss(support) - loss([*support, j]) for j in outside]
+    assert walker.gains[0, outside].tolist() == pytest.approx(gains)
+    for place, i in enumerate(support):
+        rest = [j for j in support if j != i]
+        assert float(walker.costs[0, place]) == pytest.approx(loss(rest) - loss(support))
+        swaps = [2 * (loss(support) - loss([*rest, j])) for j in outside]
+        assert walker.swaps[0, place, outside].tolist() == pytest.approx(swaps)
+
+
+def test_uneven_groups_cost_what_their_removal_does():
+    labels = [0, 1, 1, 2, 2, 2, 3, 0, 3, 4, 4, 4]
+    _, walker = on(tso.LeastSquares(X, y), tso.Groups(3, labels=labels), [0, 7, 3, 4, 5, 6, 8])
+    without = [[3, 4, 5, 6, 8], [0, 7, 6, 8], [0, 7, 3, 4, 5]]
+    expected = [loss(rest) - loss([0, 7, 3, 4, 5, 6, 8]) for rest in without]
+    assert walker.costs[0].tolist() == pytest.approx(expected)
+
+
+def test_a_tableau_follows_its_moves():
+    _, walker = on(tso.LeastSquares(X, y), tso.TopK(3), [1, 5, 8])
+    tableau, generator = Tableau(walker.copies(4)), torch.Generator().manual_seed(0)
+    for _ in range(10):
+        tableau.add(tableau.gains * torch.rand(4, 13, generator=generator))
+        tableau.remove(torch.rand(4, 4, generator=generator))
+    supports = tableau.units.sort().values[:, :3].tolist()
+    assert tableau.losses.tolist() == pytest.approx([loss(support) for support in supports])
+
+
+@pytest.mark.parametrize("limits", [{}, {"lower": -0.2, "upper": 0.3}])
+@pytest.mark.parametrize(
+    "objective",
+    [
+        tso.Logistic(X, y > 0, l2=0.01, weights=torch.arange(60) % 3),
+        tso.Logistic(X, torch.stack([y > 0, y > 1], 1), l2=0.01),
+        tso.Multinomial(X, CLASSES, l2=0.01),
+        tso.Poisson(X, y.abs().round(), offset=X[:, 0] / 9),
+        tso.Cox(X, (-y / 3).exp().round(decimals=1), X[:, 0] < 1, ties="efron"),
+        tso.Ordinal(X, CLASSES, l2=0.01),
+        tso.Huber(X, y, delta=0.3),
+    ],
+    ids=repr,
+)
+def test_a_batch_refits_as_single_fits_do(objective, limits):
+    local, model = on(objective, tso.TopK(3, **limits), [1, 5, 8])
+    supports = torch.tensor([[0, 3, 5], [1, 4, 9], [7, 8, 11]])
+    walkers = exact(local, model).copies(3).moved(supports).moved(supports)
+    masks = (local.problem.free.index_fill(0, support, True) for support in supports)
+    expected = [local.problem.refit(mask, local.problem.start.x).value for mask in masks]
+    assert walkers.losses.tolist() == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("objective", [tso.LeastSquares(X, y), tso.Logistic(X, y > 0, l2=0.01)])
+def test_a_longer_walk_waits_for_the_device_no_more_often(objective):
+    local, model = on(objective, tso.TopK(3), [1, 5, 8])
+    start, syncs = model if local.exact else exact(local, model), []
+    for steps in (3, 9):
+        with device_guard() as guard:
+            walk(start, 4, steps, local.generator, None)
+        syncs.append(guard.syncs)
+    assert syncs[0] == syncs[1] <= 2
+
+
+def test_duplicated_columns_do_not_leave_together():
+    doubled = tso.LeastSquares(torch.cat([X, X], 1), 9 * X[:, 0] + y)
+    _, walker = on(doubled, tso.TopK(2), [0, 12, 3, 6, 9, 11])
+    assert len({0, 12} & set(moves.shrink(walker).units[0].tolist())) == 1

@@ -1,0 +1,58 @@
+"""What adding, removing or swapping one variable does to the minimum of a quadratic.
+
+These are the updates of stepwise regression (Miller, 2002, chapter 3), for a batch of supports.
+"""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+
+def dependence(eps: float) -> float:
+    """The share of a column's square below which rounding hides what is outside a span.
+
+    Raising a Hessian's diagonal by this share keeps all the formulas here finite. A dependent
+    column then gains nothing, and a nearly dependent one still shows most of its gain.
+    """
+    return eps**0.8
+
+
+class Schur:
+    """A quadratic with a support of s coordinates eliminated.
+
+    `factor` (..., s, s) is the Cholesky factor of the support's block of the Hessian H. Below, C
+    is the inverse of that block, and D = H − H[:, S]·C·H[S, :] is the Schur complement.
+    """
+
+    def __init__(self, factor: Tensor) -> None:
+        self.factor = factor
+
+    @cached_property
+    def root(self) -> Tensor:
+        """R with C = RᵀR."""
+        factor = self.factor
+        identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+        return torch.linalg.solve_triangular(factor, identity, upper=False)
+
+    @cached_property
+    def inverse_diagonal(self) -> Tensor:
+        """The diagonal of C. Removing i raises the minimum by xᵢ²/2Cᵢᵢ."""
+        return (self.root * self.root).sum(-2)
+
+    def complement(self, rows: Tensor, diagonal: Tensor) -> tuple[Tensor, Tensor]:
+        """R·H[S, :] and the diagonal of D. Adding j lowers the minimum by gⱼ²/2Dⱼⱼ."""
+        whitened = self.root @ rows
+        return whitened, diagonal - (whitened * whitened).sum(-2)
+
+    def without_each(
+        self, x: Tensor, whitened: Tensor, gradient: Tensor, complement: Tensor, first: int
+    ) -> tuple[Tensor, Tensor]:
+        """The gradient and the diagonal of D once any one insider from `first` on has left.
+
+        Each is (..., s − first, m): a removal adds a term of rank one.
+        """
+        unit = self.inverse_diagonal[..., first:, None].rsqrt()
+        freed = (self.root.mT[..., first:, :] * unit) @ whitened
+        slopes = torch.addcmul(gradient[..., None, :], x[..., first:, None] * unit, freed, value=-1)
+        return slopes, torch.addcmul(complement[..., None, :], freed, freed, out=freed)

@@ -1,0 +1,55 @@
+"""Minimisation within a radius."""
+
+import math
+from collections.abc import Callable, Iterator
+
+from torch import Tensor
+
+from torchsparse_opt.objectives.base import Objective, Point
+from torchsparse_opt.objectives.ridged import Ridged
+
+from .region import Region
+
+STEPS = 500
+
+
+def by_multiplier(
+    start: Point, region: Region, tol: float, within_box: Callable[[Objective, Tensor], Tensor]
+) -> Iterator[Point]:
+    """For a convex loss: find the ridge at which the minimiser in the box reaches the radius."""
+    latest = start.x
+
+    def solve(multiplier: float) -> Tensor:
+        nonlocal latest
+        found = within_box(Ridged(start.objective, multiplier * region.metric), latest)
+        latest = region.project(found)
+        return found
+
+    pull = float((start.gradient.square() / region.metric).nan_to_num(0, 0, 0).sum()) ** 0.5
+    guess = pull / region.radius if pull and region.radius else 1.0
+    point = start.objective.at(region.project(region.onto_ball(solve, guess, max(tol**2, 1e-11))))
+    if point.value <= start.value:
+        yield point
+
+
+def projected_gradient(point: Point, region: Region, tol: float) -> Iterator[Point]:
+    """For any smooth loss: projected steps of Barzilai and Borwein's length, halved to descend."""
+    objective, first = point.objective, point.value
+    length = float(point.gradient.norm())
+    if not 0 < length < math.inf:
+        return
+    step = (float(point.x.norm()) or 1.0) / length
+    for _ in range(STEPS):
+        least = max(tol**2 * objective.height(point.value, first), objective.eps * abs(point.value))
+        while True:
+            x = region.project(point.x.add(point.gradient, alpha=-step))
+            moved = x - point.x
+            if not (slope := float(point.gradient @ moved)) < -8 * least:
+                return
+            trial = objective.at(x)
+            if -math.inf < trial.value < point.value + 1e-4 * slope:
+                break
+            step /= 4
+        curvature = float(moved @ (trial.gradient - point.gradient))
+        step = float(moved @ moved) / curvature if curvature > 0 else min(4 * step, 1e30)
+        yield (point := trial)

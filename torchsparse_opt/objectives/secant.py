@@ -1,0 +1,74 @@
+"""Curvature for a loss that is known only through autograd, and may have kinks."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .base import Point
+
+RISE = 0.05  # of the loss's height: what a finite difference should span, to cross many kinks
+PROBES = 16  # products in a round of equilibration, which leave each scale within about a fifth
+ROUNDS = 12  # each halves the logarithm of the error
+
+
+class SecantPoint(Point):
+    """A point whose Hessian is that of a smoothed loss: differences of gradients over long steps.
+
+    `scales` is a rough diagonal of that Hessian, which sets the steps' lengths.
+    """
+
+    def __init__(self, point: Point, scales: Tensor, height: float) -> None:
+        super().__init__(point.objective, point.x)
+        self.point, self.scales, self.height = point, scales, height
+
+    @cached_property
+    def value(self) -> float:
+        return self.point.value
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        return self.point.gradient
+
+    def _hvp(self, v: Tensor) -> Tensor:
+        steps = (2 * RISE * self.height / (v.square() @ self.scales)).sqrt()[:, None]
+        moved = [self.objective.at(x).gradient for x in self.x + steps * v]
+        return ((torch.stack(moved) - self.gradient) / steps).nan_to_num(0, 0, 0)
+
+
+def has_kinks(point: Point, scales: Tensor, height: float, generator: torch.Generator) -> bool:
+    """Whether the Hessian misses nine tenths of the curvature along a long random step."""
+    v = _signs(point, 1, generator)[0] / scales.sqrt()
+    local = point.curvature(v).abs()
+    if not local > 0:
+        return True
+    secant = SecantPoint(point, scales * local / len(v), height)
+    return bool(secant.curvature(v) > 10 * local)
+
+
+def equilibrate(
+    point: Point, scales: Tensor, generator: torch.Generator, height: float | None = None
+) -> Tensor:
+    """A positive estimate of the Hessian's diagonal, improved from `scales`.
+
+    Scaled by it, the Hessian's rows have about equal norms (Bradley and Murray, 2011). Unlike
+    Hutchinson's estimate this is as good for the small entries as for the large. With a `height`,
+    the Hessian is that of a `SecantPoint`.
+    """
+    for _ in range(ROUNDS):
+        curved = point if height is None else SecantPoint(point, scales, height)
+        signs, unit = _signs(point, PROBES, generator), scales.rsqrt()
+        images = curved.hvp(signs * unit) * unit
+        norms, mean = images.square().mean(0).sqrt(), (images * signs).mean(1).abs().mean()
+        live = norms > 0
+        ratios = torch.where(live, norms * mean / norms.mean(), mean).nan_to_num(0)
+        scales = scales * ratios.clamp(1e-4, 1e4) if mean > 0 or height else scales
+        if ((ratios > 1 / 3) & (ratios < 3) | ~live).all() and (live.any() or not height):
+            break
+    return scales
+
+
+def _signs(point: Point, count: int, generator: torch.Generator) -> Tensor:
+    return point.x.new_empty(count, len(point.x)).bernoulli_(generator=generator).mul_(2).sub_(1)

@@ -1,0 +1,191 @@
+"""The loss around one point: its curvature, a working set, and the quadratic model on that."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.linalg.cholesky import is_semidefinite, positive_definite
+from torchsparse_opt.linalg.schur import dependence
+from torchsparse_opt.linalg.topk import top_mask
+from torchsparse_opt.objectives import Point
+from torchsparse_opt.objectives.batch import OPERATION, Fits, QuadraticBatch
+from torchsparse_opt.objectives.ridged import Ridged, RidgedPoint
+from torchsparse_opt.objectives.secant import SecantPoint, equilibrate, has_kinks
+from torchsparse_opt.solvers.classic.steps.units import moves_groups, unit_totals
+from torchsparse_opt.solvers.problem import Problem
+from torchsparse_opt.solvers.stopping import noise, resolution
+
+from .constants import CHEAP, LOOSE
+from .space import Space, unit_limit
+from .walkers import Walkers
+
+WorkingSet = tuple[Tensor, Tensor]  # coordinates, with the free ones first, and their Hessian
+Curvature = tuple[Tensor, bool]  # a positive estimate of the diagonal; whether there are kinks
+
+
+class Local:
+    """A fitted point. Its `curvature` is estimated from `known`, that of an earlier one."""
+
+    def __init__(
+        self, problem: Problem, point: Point, known: Curvature | None = None, stream: int = 0
+    ) -> None:
+        self.problem, self.objective, self.point = problem, problem.objective, point
+        self.known, self.generator = known, problem.generator(stream)
+        self.resolution = resolution(problem, point.value)
+        self.noise = noise(problem, point.value)
+        self.fixed = int(problem.free.sum())
+        self.radius = problem.region is not None and problem.region.radius is not None
+        self.exact = self.objective.quadratic and not self.radius  # the model is the loss
+
+    @cached_property
+    def height(self) -> float:
+        """The scale of the loss here."""
+        value, first = self.point.value, self.problem.start.value
+        return (self.objective.height(value, first) if value < first else abs(value)) or 1.0
+
+    @cached_property
+    def support(self) -> Tensor:
+        """The mask of the units in use, and of the free coordinates."""
+        return self._whole_units(self.point.x != 0) | self.problem.free
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        point, smoothed = self.point, self.point.smoothed
+        if smoothed is not None:
+            cheap = self.objective.cost <= CHEAP / 2
+            diagonal = smoothed.diagonal if cheap else smoothed.rough_diagonal
+            if diagonal is not None:
+                return _positive(diagonal), smoothed is not point
+        scales, kinked = self.known or (torch.ones_like(point.x), False)
+        if not kinked:
+            diagonal = point.rough_diagonal
+            if diagonal is not None:
+                scales = _positive(diagonal)
+            else:
+                scales = equilibrate(point, scales, self.generator)
+            kinked = has_kinks(point, scales, self.height, self.generator)
+        return (
+            equilibrate(point, scales, self.generator, self.height) if kinked else scales
+        ), kinked
+
+    @cached_property
+    def curved(self) -> Point:
+        """The point whose Hessian the model takes: smoothed over kinks, and bent by a radius."""
+        point, region = self.point.smoothed, self.problem.region
+        if point is None:
+            scales, kinked = self.curvature
+            point = SecantPoint(self.point, scales, self.height) if kinked else self.point
+        if region is None or region.radius is None:
+            return point
+        ridge = region.ridge(point.x, point.gradient)
+        return RidgedPoint(Ridged(self.objective, ridge), point.x, point)
+
+    @cached_property
+    def gains(self) -> Tensor:
+        """Each outsider's gain if nothing else moves. This is the pass over the data."""
+        diagonal = self.curvature[0]
+        if isinstance(self.curved, RidgedPoint):
+            diagonal = diagonal + self.curved.ridge
+        return self.problem.gains(self.point, diagonal).masked_fill_(self.support, 0)
+
+    def block_work(self, rows: int, columns: int) -> float:
+        """The work of a block of the Hessian."""
+        if self.objective.rows is None:
+            return rows * (self.objective.cost + OPERATION * (not self.objective.quadratic))
+        return self.objective.rows * rows * columns
+
+    def best(self, scores: Tensor, count: float) -> Tensor:
+        """The mask of about `count` coordinates of high score, in whole units."""
+        if unit_limit(self.problem) is None:  # those that the constraint allows together come first
+            scores = scores + scores.max() * (self.problem.select(scores) & (scores > 0))
+        return self._whole_units(
+            top_mask(unit_totals(self.problem, scores), int(count)) & (scores > 0)
+        )
+
+    def renew(self, old: WorkingSet | None, scores: Tensor, fresh: int, most: int) -> WorkingSet:
+        """The support, the `fresh` best outsiders that `old` lacks, and its best, up to `most`.
+
+        A constant Hessian is extended rather than computed again.
+        """
+        free, size = self.problem.free, self.objective.size
+        whole = self.block_work(size, size) + 100 * size**2 <= CHEAP
+        if old is None or not self.exact:
+            chosen = ~free if whole else (self.support | self.best(scores, fresh)) & ~free
+            return self.on(chosen)
+        indices, H = old
+        held = torch.zeros_like(free).index_fill_(0, indices, True)
+        added = ((self.best(scores * ~held, fresh) | self.support) & ~held).nonzero()[:, 0]
+        if len(indices) + len(added) > most and not whole:
+            stay = self.best(scores * held, most - len(added) - int(self.support.sum()))
+            places = (stay | self.support)[indices].nonzero()[:, 0]
+            indices, H = indices[places], H.index_select(0, places).index_select(1, places)
+        if not len(added):
+            return indices, H
+        corner, cross = self.point.hessian(added, added), self.point.hessian(added, indices)
+        H = torch.cat([torch.cat([H, cross.T], 1), torch.cat([cross, corner], 1)])
+        return torch.cat([indices, added]), H
+
+    def listed(self, chosen: Tensor) -> Tensor:
+        """The free coordinates, and then the others of this mask."""
+        free = self.problem.free
+        return torch.cat([free.nonzero()[:, 0], (chosen & ~free).nonzero()[:, 0]])
+
+    def on(self, chosen: Tensor) -> WorkingSet:
+        """The working set of this mask, with a Hessian that is made convex if need be."""
+        indices = self.listed(chosen)
+        H = self.curved.hessian(indices, indices)
+        if not self.objective.convex:
+            H = ((H + H.T) / 2).nan_to_num_(0, 0, 0)
+            if not is_semidefinite(H, dependence(self.objective.eps) / 2):
+                H = positive_definite(H)
+            H = H + ((H.diagonal() == 0) * self.curvature[0][indices]).diag()
+        return indices, H
+
+    def model(self, working_set: WorkingSet, limit: int | None = None) -> Walkers:
+        """One walker at the point, on the quadratic model. `limit` may tighten the budget."""
+        indices, H = working_set
+        batch = QuadraticBatch(self.curved, indices, self.problem.region, H, self.fixed)
+        space = Space(self.problem, indices, self.fixed, limit or unit_limit(self.problem))
+        explained = float(batch.constant) - self.point.value
+        rounding = 64 * torch.finfo(H.dtype).eps * abs(explained)
+        return Walkers.at_point(batch, space, max(self.resolution, rounding))
+
+    def refit(self, batch: QuadraticBatch, fit: Fits, x: Tensor) -> Point:
+        """The true minimum on one fit's support, sought from that fit or, if it is lower, x."""
+        problem, guess = self.problem, batch.lift(fit)[0]
+        inside = fit.inside[0][fit.inside[0] < batch.padding].sort().values
+        indices = batch.indices[inside]
+        support = torch.zeros_like(problem.free).index_fill_(0, indices, True)
+        if self.exact and (problem.region is None or problem.region.contains(guess)):
+            return self.objective.at(guess)
+        starts = (guess, x * support, problem.start.x * support)
+        part = self.objective.restrict(indices)
+        values = [part.at(start[indices]).value for start in starts[:2]]
+        values = [value if math.isfinite(value) else math.inf for value in values]
+        start = starts[2] if min(values) == math.inf else starts[values[1] < values[0]]
+        inverse = None
+        if self.point.smoothed is not self.point:  # Hessians are dear, or of no use
+            order = inside[indices.argsort()]
+            inverse = torch.cholesky_inverse(batch.factor(order[None], fit)[0])
+        return problem.refit(support, start, tol=LOOSE, inverse=inverse)
+
+    def improved_by(self, trial: Point) -> bool:
+        """Trials are fitted loosely, so a lower loss on the same support is no progress."""
+        lower = trial.value < self.point.value - self.resolution
+        return lower and not torch.equal(trial.x != 0, self.point.x != 0)
+
+    def _whole_units(self, mask: Tensor) -> Tensor:
+        if not moves_groups(self.problem) or unit_limit(self.problem) is None:
+            return mask
+        mask = mask & ~self.problem.free
+        return (unit_totals(self.problem, mask.float()) > 0) & ~self.problem.free
+
+
+def _positive(diagonal: Tensor) -> Tensor:
+    diagonal = diagonal.abs().nan_to_num_(0, 0)
+    mean = diagonal.mean()
+    return diagonal.where(diagonal > 0, mean.where(mean > 0, 1.0))

@@ -1,0 +1,110 @@
+"""The supports that the constraint allows within a working set."""
+
+from functools import cached_property
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchsparse_opt.solvers.problem import Problem
+
+
+def unit_limit(problem: Problem) -> int | None:
+    """The most units in a support, if that is all that the constraint asks."""
+    partition = problem.partition
+    if partition is None or (partition.labels is not None and partition.each is not None):
+        return None
+    return partition.each if partition.labels is None else partition.groups
+
+
+class Space:
+    """The units of the working set `indices`, whose `fixed` first coordinates are always in use.
+
+    A *unit* enters or leaves in one piece: a group if the constraint counts whole groups, else a
+    coordinate. Supports are rows of unit numbers, padded with `null`. Scores by unit have a last
+    entry for `null`.
+
+    Attributes:
+        limit: the most units in a support, if that is all that the constraint asks.
+        members: each group's positions, padded; None if units are coordinates.
+        labels: each unit's group, if the constraint caps the entries in each group.
+    """
+
+    def __init__(self, problem: Problem, indices: Tensor, fixed: int, limit: int | None) -> None:
+        self.problem, self.indices, self.fixed, self.limit = problem, indices, fixed, limit
+        self.members: Tensor | None = None
+        self.labels: Tensor | None = None
+        partition, ranks = problem.partition, indices[fixed:].argsort().argsort()
+        if partition is not None and partition.labels is not None:
+            labels = partition.labels[indices[fixed:]]
+            if partition.groups is None:
+                self.labels = F.pad(labels, (0, 1), value=-1)
+            elif partition.each is None and len(labels):
+                self.members = _members(labels, fixed)
+                ranks = torch.arange(len(self.members) - 1, device=ranks.device)
+        self.null = len(ranks)
+        # Scores that tie but for rounding, as those of duplicated columns, go to the lowest index.
+        like = problem.start.x
+        self.preference = 1 - torch.finfo(like.dtype).eps ** 0.75 * F.pad(ranks, (0, 1)).to(like)
+        self._leading = torch.arange(fixed, device=indices.device)
+
+    @property
+    def swappable(self) -> bool:
+        """Whether one table holds all the allowed swaps."""
+        return self.members is None and (self.limit is not None or self.labels is not None)
+
+    def positions(self, units: Tensor) -> Tensor:
+        """From supports (..., k) to their positions in the working set, in order: (..., s)."""
+        if self.members is None:
+            movable = units + self.fixed
+        else:
+            movable = self.members[units].flatten(-2)
+            padding_last = (movable == len(self.indices)).argsort(stable=True)
+            movable = movable.gather(-1, padding_last[..., : sum(self._sizes[: units.shape[-1]])])
+        return torch.cat([self._leading.expand(*units.shape[:-1], -1), movable], -1)
+
+    def grouped(self, units: Tensor, values: Tensor) -> Tensor:
+        """From `values` (batch, s, ...) at `positions(units)` to (batch, k, members, ...)."""
+        if self.members is None:
+            return values[:, self.fixed :, None]
+        present = self.members[units] < len(self.indices)
+        places = present.flatten(1).cumsum(1).view_as(present) + (self.fixed - 1)
+        found = values[torch.arange(len(units), device=units.device)[:, None, None], places]
+        return found * present.view(*present.shape, *[1] * (values.ndim - 2))
+
+    def total(self, scores: Tensor) -> Tensor:
+        """From scores by position (batch, m) to their sums by unit."""
+        return scores[:, self.fixed :] if self.members is None else scores[:, self.members].sum(2)
+
+    def used(self, x: Tensor) -> Tensor:
+        """The supports (batch, k) of coefficients by position (batch, m)."""
+        return self.listed(self.total(x.abs()) > 0)
+
+    def listed(self, masks: Tensor, width: int | None = None) -> Tensor:
+        """From masks of units to supports, by default as wide as the largest."""
+        units = torch.arange(self.null + 1, device=masks.device).where(masks, self.null)
+        return units.sort().values[:, : int(masks.sum(1).max()) if width is None else width]
+
+    def select(self, scores: Tensor) -> Tensor:
+        """For each row of non-negative scores, the mask of the best allowed units.
+
+        Only for a constraint without a `limit`, whose own `select` takes one support at a time.
+        """
+        movable = self.indices[self.fixed :]
+        whole = scores.new_zeros(len(scores), len(self.problem.free))
+        whole.index_copy_(1, movable, scores[:, :-1])
+        return F.pad(torch.stack([self.problem.select(row)[movable] for row in whole]), (0, 1))
+
+    @cached_property
+    def _sizes(self) -> list[int]:
+        assert self.members is not None
+        return (self.members < len(self.indices)).sum(1).sort(descending=True).values.tolist()
+
+
+def _members(labels: Tensor, first: int) -> Tensor:
+    """The positions, counted from `first`, that have each label; and a row for `null`."""
+    _, unit, sizes = labels.unique(return_inverse=True, return_counts=True)
+    unit, order = unit.sort(stable=True)
+    place = torch.arange(len(unit), device=unit.device) - (sizes.cumsum(0) - sizes)[unit]
+    table = unit.new_full((len(sizes) + 1, int(sizes.max())), first + len(unit))
+    return table.index_put_((unit, place), first + order)

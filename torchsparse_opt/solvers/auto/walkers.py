@@ -1,0 +1,141 @@
+"""A batch of supports with their fits, and the second-order scores of changing them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.linalg.cholesky import damped
+from torchsparse_opt.linalg.schur import Schur
+from torchsparse_opt.objectives.batch import Batch, Expansion, Fits
+
+from .space import Space
+
+
+@dataclass(frozen=True)
+class Walkers:
+    """Supports `units` (batch, k) of one working set. Gains below `resolution` do not count."""
+
+    batch: Batch
+    space: Space
+    resolution: float
+    units: Tensor
+    fits: Fits
+
+    @classmethod
+    def at_point(cls, batch: Batch, space: Space, resolution: float) -> Walkers:
+        """One walker, on the support of the batch's own point."""
+        units = space.used(batch.x[None])
+        return cls(batch, space, resolution, units, batch.start(space.positions(units)))
+
+    @property
+    def losses(self) -> Tensor:
+        return self.fits.losses
+
+    @property
+    def options(self) -> int:
+        """How many candidates for a move are refitted. One, if the scores are exact."""
+        rough = self.space.members is not None or self.batch.bounds is not None
+        return max(self.batch.options(self.fits.x.shape[1]), 3 if rough else 1)
+
+    def take(self, chosen: Tensor) -> Walkers:
+        return replace(self, units=self.units[chosen], fits=self.fits.take(chosen))
+
+    def copies(self, count: int) -> Walkers:
+        """Of the first walker."""
+        return self.take(self.units.new_zeros(count))
+
+    def moved(self, units: Tensor) -> Walkers:
+        """Each walker on its new support (batch, k), or on the best of several (batch, c, k)."""
+        options = units if units.ndim == 3 else units[:, None]
+        fits, chosen = self.batch.refit(self.space.positions(options), self.fits)
+        if options.shape[1] > 1:
+            options = options.take_along_dim(chosen[:, None, None], 1)
+        return Walkers(self.batch, self.space, self.resolution, options[:, 0], fits)
+
+    def beats(self, other: Walkers) -> bool:
+        """Whether the first walker is better than the other's first."""
+        return float(self.losses[0]) < float(other.losses[0]) - self.resolution
+
+    @cached_property
+    def expansion(self) -> Expansion:
+        return self.batch.expand(self.fits)
+
+    @cached_property
+    def schur(self) -> Schur:
+        known = self.expansion.factor if "expansion" in vars(self) else None
+        return Schur(self.batch.own_factor(self.fits) if known is None else known)
+
+    @cached_property
+    def complement(self) -> tuple[Tensor, Tensor]:
+        """The whitened rows of the Hessian, and each position's curvature after a refit."""
+        _, rows, _, diagonal = self.expansion
+        whitened, left = self.schur.complement(rows, diagonal)
+        return whitened, left.clamp_(min=self.batch.damping * diagonal)
+
+    @cached_property
+    def costs(self) -> Tensor:
+        """By how much the loss would rise without each insider: (batch, k). −1 for `null`."""
+        space, x = self.space, self.fits.x
+        if space.members is None:
+            costs = (x * x / self.schur.inverse_diagonal)[:, space.fixed :]
+        else:
+            roots = space.grouped(self.units, self.schur.root.mT)
+            factors = torch.linalg.cholesky_ex(damped(roots @ roots.mT, self.batch.damping))[0]
+            values = space.grouped(self.units, x)[..., None]
+            costs = (
+                torch.linalg.solve_triangular(factors, values, upper=False).square_().sum((2, 3))
+            )
+        costs = costs.nan_to_num(0).mul_(space.preference[self.units] / 2)
+        return costs.masked_fill_(self.units == space.null, -1)
+
+    @cached_property
+    def gains(self) -> Tensor:
+        """By how much the loss would fall with each outsider; 0 for insiders.
+
+        A group's gain is the sum of its members', which ignores their correlation.
+        """
+        gains = self.space.total(self._twice_the_gain(self.expansion.gradient, self.complement[1]))
+        return (gains * (self.space.preference / 2)).nan_to_num_(0).scatter_(1, self.units, 0)
+
+    @cached_property
+    def swaps(self) -> Tensor:
+        """Twice the gain of replacing each insider by each outsider: (batch, k, units)."""
+        space, (whitened, left), gradient = self.space, self.complement, self.expansion.gradient
+        left = left.scatter(1, self.fits.inside, math.inf)
+        left[:, -1] = math.inf
+        after = self.schur.without_each(self.fits.x, whitened, gradient, left, space.fixed)
+        table = self._twice_the_gain(*after)[..., space.fixed :]
+        if space.labels is not None:
+            table.mul_(space.labels[self.units, None] == space.labels)
+        return table.sub_(2 * self.costs.clamp(min=0)[..., None])
+
+    def sequential_gains(self, entering: Tensor) -> Tensor:
+        """What each of `entering` (batch, c) gains once those before it have entered."""
+        units = torch.cat([self.units, entering], 1)
+        inside = self.space.positions(units)
+        gradient = self.expansion.gradient.scatter(1, self.fits.inside, 0).gather(1, inside)
+        factor = self.batch.factor(inside, self.fits)
+        terms = torch.linalg.solve_triangular(factor, gradient[..., None], upper=False)[..., 0]
+        return self._halved_squares(units, terms)[:, self.units.shape[1] :]
+
+    def sequential_costs(self, units: Tensor) -> Tensor:
+        """What each of the reordered insiders costs once those after it have left."""
+        inside = self.space.positions(units)
+        x = self.batch.spread(self.fits).gather(1, inside)
+        terms = (x[:, None] @ self.batch.factor(inside, self.fits))[:, 0]
+        return self._halved_squares(units, terms).masked_fill_(units == self.space.null, -1)
+
+    def _halved_squares(self, units: Tensor, terms: Tensor) -> Tensor:
+        return self.space.grouped(units, terms.square().nan_to_num_(0)).sum(2) / 2
+
+    def _twice_the_gain(self, slope: Tensor, curvature: Tensor) -> Tensor:
+        """Of the best step from zero along a parabola, within the bounds."""
+        if self.batch.bounds is None:
+            return slope.square().div_(curvature)
+        step = (-slope / curvature).clamp_(*self.batch.bounds)
+        return (-step * (2 * slope + curvature * step)).nan_to_num_(0)

@@ -1,0 +1,114 @@
+"""The last word on a solver's answer, from the true loss and its gradient alone."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.objectives import Point
+
+from .classic.steps.curvature import curvatures
+from .problem import Problem
+from .stopping import resolution
+
+NUDGE = 1e-3  # relative: far beyond rounding, and within the basin of any minimum that matters
+RESTART = 1e-5  # a restart among kinks that gains less than this share of the loss has confirmed it
+CHECKS = 10  # failed checks in a row on one support, after which a run ends and says so
+
+
+class Check(NamedTuple):
+    """The lowest point that the check met, and whether it is a minimum within the budget."""
+
+    point: Point
+    passed: bool
+
+
+def check(problem: Problem, point: Point, stream: int = 0) -> Check:
+    """Test that the fit is stationary on its support, and that spare budget is of no use.
+
+    A failed check returns a lower point, from which to go on.
+    """
+    objective, support = problem.objective, problem.support(point.x)
+    if not (objective.convex and _slope(problem, point, support) <= objective.eps**1.4):
+        # From a nudged start, a saddle or a kink that holds the minimiser back is left behind.
+        start = point.x if objective.convex else nudged(problem, point, support, stream)
+        point = _lower(problem.refit(support, start), point)
+        if not _slope(problem, point, support) <= objective.eps**0.8 and not objective.vanishes(
+            point.value
+        ):
+            restarted = _restarted(problem, point, support, stream + 1)
+            height = objective.height(point.value, problem.start.value)
+            gain = point.value - restarted.value
+            if gain > max(RESTART * height, resolution(problem, point.value)):
+                return Check(restarted, False)
+            point = restarted if gain > RESTART**1.5 * height else point
+    if (entering := _room(problem, point)) is not None:
+        larger = problem.refit(support | entering, point.x)
+        if larger.value < point.value - resolution(problem, point.value):
+            return Check(larger, False)
+    return Check(point, True)
+
+
+def nudged(problem: Problem, point: Point, support: Tensor, stream: int) -> Tensor:
+    """x, moved a little at random on the mask `support`."""
+    x = point.x
+    size = (abs(point.value) or 1.0) / curvatures(problem, point)
+    size = size.sqrt().where(x == 0, size.sqrt().minimum(x.abs()))
+    return (
+        x
+        + torch.empty_like(x).normal_(0, NUDGE, generator=problem.generator(stream))
+        * size
+        * support
+    )
+
+
+def is_blind(problem: Problem, point: Point) -> bool:
+    """Whether the gradient is exactly zero off the support, though the loss may fall there.
+
+    That is so at zero for a loss of products, squares or absolute values of the parameters.
+    """
+    outside = ~problem.support(point.x)
+    if problem.objective.convex or not problem.capacity or not outside.any():
+        return False
+    return not point.gradient[outside].any()
+
+
+def _slope(problem: Problem, point: Point, support: Tensor) -> float:
+    """The share of the loss that the gradient on the support promises. At a kink it stays large."""
+    indices, region = support.nonzero()[:, 0], problem.region
+    x, gradient = point.x[indices], point.partial(indices)
+    if region is not None:
+        gradient = region.restrict(indices).tangent(x, gradient)
+    gain = gradient.square() @ curvatures(problem, point)[indices].reciprocal()
+    height = problem.objective.height(point.value, problem.start.value)
+    return float(gain / max(height, torch.finfo(gain.dtype).tiny))
+
+
+def _restarted(problem: Problem, point: Point, support: Tensor, stream: int) -> Point:
+    """BFGS from a nudged start, which owes nothing to the Hessian."""
+    scales = curvatures(problem, point)[support]
+    inverse = (NUDGE / scales).diag() if len(scales) <= 2000 else None
+    return problem.refit(
+        support, nudged(problem, point, support, stream), tol=RESTART**1.5, inverse=inverse
+    )
+
+
+def _room(problem: Problem, point: Point) -> Tensor | None:
+    """The steepest outsiders that the budget still has room for, if any has a gradient."""
+    if int(problem.support(point.x)[: problem.n_coef].sum()) >= problem.capacity:
+        return None
+    own, objective = problem.support(point.x), problem.objective
+    gains = problem.gains(point, curvatures(problem, point)).masked_fill_(own, 0)
+    gains *= gains > (16 * objective.eps) ** 2 * abs(problem.start.value)
+    # Each member outweighs all the outsiders together, so the selection only fills what is left.
+    entering = problem.select((gains / gains.sum()).nan_to_num_(0).masked_fill_(own, 2)) & (
+        gains > 0
+    )
+    return entering if entering.any() else None
+
+
+def _lower(trial: Point, point: Point) -> Point:
+    """Near a minimum the loss is flat to rounding, and a refit is the more accurate."""
+    return (
+        trial if trial.value <= point.value + 8 * point.objective.eps * abs(point.value) else point
+    )
