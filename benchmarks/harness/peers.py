@@ -25,7 +25,7 @@ class Peer:
     supports: Callable[[Task], list[np.ndarray]]
 
 
-def _abess(task: Task, *, path: bool) -> list[np.ndarray]:
+def abess_supports(task: Task, *, path: bool = False, threads: int | None = None) -> list[np.ndarray]:
     """Splicing at size k, or with `path` along all sizes up to k, with the finer exchange rule."""
     import abess
 
@@ -39,7 +39,7 @@ def _abess(task: Task, *, path: bool) -> list[np.ndarray]:
     if task.l2 and task.family == "squares":
         raise ValueError("abess's ridge is matched to ours only for likelihoods")
     alpha = task.l2 / 2 * len(task.y)  # it adds alpha·‖coef‖² to the sum over rows
-    options: dict[str, Any] = {"support_size": task.k, "alpha": alpha, "thread": os.cpu_count()}
+    options: dict[str, Any] = {"support_size": task.k, "alpha": alpha, "thread": threads or os.cpu_count()}
     if task.family != "cox":
         options["fit_intercept"] = task.intercept
     if path:
@@ -114,8 +114,8 @@ def _skscope_autograd(task: Task) -> list[np.ndarray]:
         return [np.flatnonzero(ScopeSolver(p, task.k, n).solve(loss, data, jit=True))]
 
 
-ABESS = Peer("abess", "abess", partial(_abess, path=False))
-ABESS_PATH = Peer("abess, path", "abess", partial(_abess, path=True))
+ABESS = Peer("abess", "abess", partial(abess_supports, path=False))
+ABESS_PATH = Peer("abess, path", "abess", partial(abess_supports, path=True))
 L0LEARN = Peer("L0Learn", "fastsparsegams", partial(_l0learn, swaps=False))
 L0LEARN_SWAPS = Peer("L0Learn, swaps", "fastsparsegams", partial(_l0learn, swaps=True))
 OMP = Peer("OMP (scikit-learn)", "scikit-learn", _omp)

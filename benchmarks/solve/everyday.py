@@ -2,13 +2,22 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
+from statistics import geometric_mean
+from typing import Any
 
 import numpy as np
+import torch
 
-from benchmarks.harness.comparison import as_task
+from benchmarks.harness import Settings, Table, benchmark, timed, verdict
+from benchmarks.harness.comparison import as_task, loss_of, no_higher, solve
+from benchmarks.harness.peers import abess_supports
 from benchmarks.harness.reference import Task
 from torchsparse_opt import datasets
+
+BRIEFLY: dict[str, Any] = {"repeats": 3, "budget": 0.3}
 
 
 def problems(count: int, seed: int = 0) -> Iterator[Task]:
@@ -27,3 +36,83 @@ def problems(count: int, seed: int = 0) -> Iterator[Task]:
         if index % 3 == 2:
             task = replace(task, family="logistic", y=(task.y > 0).astype(float), l2=1e-3)
         yield task
+
+
+@benchmark("everyday")
+def everyday(settings: Settings) -> list[Table]:
+    """Sixty random problems with a guessed k, on one thread, beside abess."""
+    rows: dict[str, list[tuple[float, float, float, float]]] = {}
+    with one_thread():
+        for task in problems(3 if settings.quick else 60):
+            ours = timed(partial(solve, task, settings.device), warmup=not rows, **BRIEFLY)
+            peer = timed(partial(abess_supports, task, threads=1), warmup=not rows, **BRIEFLY)
+            losses = loss_of(ours.value, task), task.refit(peer.value[0])
+            rows.setdefault(task.family, []).append((ours.seconds, peer.seconds, *losses))
+    table = []
+    for name, runs in [*rows.items(), ("all", [run for runs in rows.values() for run in runs])]:
+        seconds, theirs, loss, their_loss = np.array(runs).T
+        ratio = geometric_mean(seconds / np.maximum(theirs, 0.02))
+        worst = float((seconds / np.maximum(theirs, 0.1)).max())
+        higher = sum(not no_higher(*pair) for pair in zip(loss, their_loss, strict=True))
+        lower = sum(not no_higher(*pair) for pair in zip(their_loss, loss, strict=True))
+        medians = float(np.median(seconds)), float(np.median(theirs))
+        means = f"{loss.mean():.5f}", f"{their_loss.mean():.5f}"
+        table.append((name, len(runs), *medians, *means, lower, higher))
+    columns = ("loss", "problems", "Auto, median s", "abess, median s", "Auto, mean loss")
+    columns += ("abess, mean loss", "Auto lower", "Auto higher")
+    checks = [
+        ("time ÷ max(abess's, 20 ms), geometric mean", ratio, "≤ 1.5", verdict(ratio <= 1.5)),
+        ("time ÷ max(abess's, 0.1 s), the worst", worst, "≤ 3", verdict(worst <= 3)),
+        ("problems with a higher loss than abess's", higher, "0", verdict(not higher)),
+    ]
+    method = (
+        "n is log-uniform from 100 to 4000 and p from 16 to 3000, with 3 to 25 true features, "
+        "AR(0 to 0.9) and snr 0.6 to 16. k is 0.6 to 1.6 times the truth. Logistic labels are the "
+        "signs of such a response, with l2=0.001. Times are medians of up to three calls."
+    )
+    return [
+        Table("Everyday problems", columns, table, packages=["abess"]),
+        Table("Targets", ("", "figure", "target", ""), checks, method),
+    ]
+
+
+@benchmark("estimators")
+def estimators(settings: Settings) -> Table:
+    """The default estimators, which choose k, on scikit-learn's own data sets, beside abess."""
+    import abess
+    from sklearn import datasets as bundled
+
+    from torchsparse_opt.sklearn import SparseClassifier, SparseRegressor
+
+    cases: list[tuple[str, Any, Any, float]] = [
+        ("diabetes", SparseRegressor, abess.LinearRegression, 0.5),
+        ("wine", SparseClassifier, abess.MultinomialRegression, 0.5),
+        ("breast_cancer", SparseClassifier, abess.LogisticRegression, 0.5),
+        ("digits", SparseClassifier, abess.MultinomialRegression, 15),
+    ]
+    rows = []
+    for name, kind, peer_kind, target in cases[: 1 if settings.quick else None]:
+        X, y = getattr(bundled, f"load_{name}")(return_X_y=True)
+        varying = X[:, X.std(0) > 0]  # abess refuses constant columns
+        ours = timed(partial(kind(device=settings.device).fit, X, y), warmup=target < 1, **BRIEFLY)
+        peer = timed(partial(peer_kind(thread=0).fit, varying, y), warmup=target < 1, **BRIEFLY)
+        used = int(peer.value.coef_.reshape(varying.shape[1], -1).any(1).sum())
+        scores = ours.value.score(X, y), peer.value.score(varying, y)
+        cells = ours.seconds, peer.seconds, f"{ours.value.k_}, {used}", "{:.3f}, {:.3f}".format(*scores)
+        rows.append((name, *cells, f"≤ {target} s", verdict(ours.seconds <= target)))
+    columns = ("data", "ours (s)", "abess (s)", "k: ours, abess", "training score", "target", "")
+    method = "Default settings and raw columns. The score is R² or accuracy."
+    return Table("The default estimators", columns, rows, method, ["abess", "scikit-learn"])
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    from threadpoolctl import threadpool_limits
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        torch.set_num_threads(threads)

@@ -78,7 +78,7 @@ def sensing(settings: Settings) -> Table:
         "below 1%. The paper reports 90% for NHTP."
     )
     title = "Gaussian sensing matrix, 64×256, k=22, no noise"
-    return rates(title, "recovered", hits, {"Auto": 0.9, "NHTP": 0.75}, method)
+    return rates(title, "recovered", hits, {"Auto": 0.98, "NHTP": 0.9}, method)
 
 
 def real_tasks(settings: Settings) -> Iterator[tuple[str, Task]]:

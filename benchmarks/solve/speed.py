@@ -1,6 +1,8 @@
 """Time and loss of the default solver on synthetic problems, beside the peers."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -59,6 +61,10 @@ def speed_check(ours: Entry, peer: Entry, factor: float) -> Check:
     return what, f"{ratio:.2f}×", target, verdict(ratio >= factor)
 
 
+def passes_check(what: str, passes: float, most: int) -> Check:
+    return what, f"{passes:.1f}", f"≤ {most}", verdict(passes <= most)
+
+
 def usual_checks(ours: Entry, peers: Sequence[Entry], factor: float) -> list[Check]:
     rival = fastest_peer(peers)
     return [loss_check(ours, rival), speed_check(ours, rival, factor)]
@@ -96,7 +102,7 @@ def race(settings: Settings, title: str, task: Task, factor: float) -> list[Tabl
 @benchmark("wide")
 def wide(settings: Settings) -> list[Table]:
     """Least squares, 1000×10000."""
-    return race(settings, *regression(settings, (1000, 10000, 50), rho=0.5, snr=10), factor=8)
+    return race(settings, *regression(settings, (1000, 10000, 50), rho=0.5, snr=10), factor=10)
 
 
 @benchmark("tall")
@@ -137,7 +143,7 @@ def logistic(settings: Settings) -> list[Table]:
     n, p, k = sizes(settings, 2000, 10000, 100)
     task = as_task("logistic", datasets.logistic(n, p, k, rho=0.5), l2=1e-3)
     ours, peers = time_ours(task, settings.device), time_peers(task, limit=30)
-    checks = usual_checks(ours, peers, 5) + usual_checks(ours, [named(ABESS, peers)], 5)
+    checks = usual_checks(ours, peers, 5) + usual_checks(ours, [named(ABESS, peers)], 10)
     title = f"Logistic, {n}×{p}, k={k}, AR(0.5), l2=0.001"
     return tables(title, [ours, *peers], list(dict.fromkeys(checks)))
 
@@ -168,17 +174,24 @@ def large(settings: Settings) -> list[Table]:
     task, device = as_task("squares", data), settings.device
     oracle = Entry("the true support's", task.refit(data.support.numpy()), 0.0)
     X, r = data.X.to(device), data.y.to(device)
-    one_pass = timed(lambda: r @ X, repeats=7, device=device).seconds
+    one_pass = timed(partial(torch.matmul, r, X), repeats=7, device=device).seconds
     ours, sdar = (time_ours(task, device, solver, budget=5.0) for solver in (None, "sdar"))
-    extra = peak_memory(lambda: solve(task, device), device)[0] / task.X.nbytes
+    extra = peak_memory(partial(solve, task, device), device)[0] / task.X.nbytes
     peers = time_peers(task, [OMP, ABESS, L0LEARN], limit=120)
-    passes = sdar.seconds / one_pass
     checks = [
         loss_check(ours, oracle),
         speed_check(ours, fastest_peer(peers), 20),
         ("Auto's extra memory, as a share of X", f"{extra:.1%}", "≤ 20%", verdict(extra <= 0.2)),
-        ("Auto's time in passes", f"{ours.seconds / one_pass:.1f}", "", ""),
-        ("SDAR's time in passes", f"{passes:.1f}", "≤ 15", verdict(passes <= 15)),
+        passes_check("Auto's time in passes", ours.seconds / one_pass, 12),
+        passes_check("SDAR's time in passes", sdar.seconds / one_pass, 15),
+    ]
+    del data, task, X
+    data = datasets.sdar_banded(n, p, k, rho=0.6)
+    task = as_task("squares", data)
+    harder = replace(time_ours(task, device, budget=5.0), name="Auto at ρ=0.6")
+    checks += [
+        loss_check(harder, Entry("the true support's", task.refit(data.support.numpy()), 0.0)),
+        passes_check("Auto's time in passes at ρ=0.6", harder.seconds / one_pass, 14),
     ]
     method = (
         f"A pass is one `r @ X`: {one_pass:.3g} s. Memory is the peak of the resident set. "

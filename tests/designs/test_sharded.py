@@ -124,7 +124,7 @@ def test_every_solver(start, solver):
 
 
 @pytest.mark.parametrize("model", ["squares", "sparse"])
-def test_default_solver_with_its_beam(start, model):
+def test_default_solver_with_its_search(start, model):
     check_same_fit(start, "one empty", model, tso.Auto(effort=0.2))
 
 
