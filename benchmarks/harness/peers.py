@@ -25,7 +25,9 @@ class Peer:
     supports: Callable[[Task], list[np.ndarray]]
 
 
-def abess_supports(task: Task, *, path: bool = False, threads: int | None = None) -> list[np.ndarray]:
+def abess_supports(
+    task: Task, *, path: bool = False, threads: int | None = None
+) -> list[np.ndarray]:
     """Splicing at size k, or with `path` along all sizes up to k, with the finer exchange rule."""
     import abess
 
@@ -39,7 +41,11 @@ def abess_supports(task: Task, *, path: bool = False, threads: int | None = None
     if task.l2 and task.family == "squares":
         raise ValueError("abess's ridge is matched to ours only for likelihoods")
     alpha = task.l2 / 2 * len(task.y)  # it adds alpha·‖coef‖² to the sum over rows
-    options: dict[str, Any] = {"support_size": task.k, "alpha": alpha, "thread": threads or os.cpu_count()}
+    options: dict[str, Any] = {
+        "support_size": task.k,
+        "alpha": alpha,
+        "thread": threads or os.cpu_count(),
+    }
     if task.family != "cox":
         options["fit_intercept"] = task.intercept
     if path:

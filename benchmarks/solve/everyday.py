@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from statistics import geometric_mean
 from typing import Any
 
@@ -49,7 +50,7 @@ def everyday(settings: Settings) -> list[Table]:
             losses = loss_of(ours.value, task), task.refit(peer.value[0])
             rows.setdefault(task.family, []).append((ours.seconds, peer.seconds, *losses))
     table = []
-    for name, runs in [*rows.items(), ("all", [run for runs in rows.values() for run in runs])]:
+    for name, runs in [*rows.items(), ("all", list(chain(*rows.values())))]:
         seconds, theirs, loss, their_loss = np.array(runs).T
         ratio = geometric_mean(seconds / np.maximum(theirs, 0.02))
         worst = float((seconds / np.maximum(theirs, 0.1)).max())
@@ -98,7 +99,12 @@ def estimators(settings: Settings) -> Table:
         peer = timed(partial(peer_kind(thread=0).fit, varying, y), warmup=target < 1, **BRIEFLY)
         used = int(peer.value.coef_.reshape(varying.shape[1], -1).any(1).sum())
         scores = ours.value.score(X, y), peer.value.score(varying, y)
-        cells = ours.seconds, peer.seconds, f"{ours.value.k_}, {used}", "{:.3f}, {:.3f}".format(*scores)
+        cells = (
+            ours.seconds,
+            peer.seconds,
+            f"{ours.value.k_}, {used}",
+            "{:.3f}, {:.3f}".format(*scores),
+        )
         rows.append((name, *cells, f"≤ {target} s", verdict(ours.seconds <= target)))
     columns = ("data", "ours (s)", "abess (s)", "k: ours, abess", "training score", "target", "")
     method = "Default settings and raw columns. The score is R² or accuracy."

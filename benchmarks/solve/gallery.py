@@ -33,7 +33,9 @@ def examples(seed: int) -> Iterator[Example]:
     X = rng.standard_normal((500, 100))
     signal = 3 * X[:, :4].sum(1)
     flipped = (signal + rng.standard_normal(500)) * np.where(rng.random(500) < 0.2, -1, 1)
-    yield Example("median regression", lambda xp, w, X, y: xp.abs(y - X @ w).mean(), (X, flipped), 100, 5)
+    yield Example(
+        "median regression", lambda xp, w, X, y: xp.abs(y - X @ w).mean(), (X, flipped), 100, 5
+    )
 
     def pinball(xp: Any, w: Any, X: Any, y: Any) -> Any:
         residual = y - w[0] - X @ w[1:]
@@ -77,7 +79,9 @@ def examples(seed: int) -> Iterator[Example]:
 
 def ours(example: Example, device: torch.device) -> np.ndarray:
     data = [torch.as_tensor(array, device=device) for array in example.data]
-    function = tso.Function(lambda w: example.loss(torch, w, *data), data[0].new_zeros(example.size))
+    function = tso.Function(
+        lambda w: example.loss(torch, w, *data), data[0].new_zeros(example.size)
+    )
     lower = 0 if example.non_negative else None
     budget = tso.TopK(example.k, keep=range(example.kept), lower=lower)
     return tso.solve(function, budget, init=example.start, progress=False).coef.cpu().numpy()
@@ -87,13 +91,18 @@ def skscope(example: Example, jit: bool) -> np.ndarray:
     import jax
     from skscope import ScopeSolver, layer
 
-    solver = ScopeSolver(example.size, example.k + example.kept, preselect=list(range(example.kept)))
+    solver = ScopeSolver(
+        example.size, example.k + example.kept, preselect=list(range(example.kept))
+    )
     layers = [layer.NonNegative(example.size)] if example.non_negative else []
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         data = [jax.numpy.asarray(array) for array in example.data]
         found = solver.solve(
-            lambda w: example.loss(jax.numpy, w, *data), layers=layers, init_params=example.start, jit=jit
+            lambda w: example.loss(jax.numpy, w, *data),
+            layers=layers,
+            init_params=example.start,
+            jit=jit,
         )
     return np.asarray(found)
 

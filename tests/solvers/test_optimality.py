@@ -98,7 +98,7 @@ def test_a_stationary_start_is_left_or_the_warning_names_init(solver, p):
     function = tso.Function(lambda w: (X[:, :3].sum(1) - X @ w.abs()).square().mean(), X[0])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = tso.solve(function, 3, solver, max_evaluations=3000)
+        fit = tso.solve(function, 3, solver)
     assert fit.loss < 1e-8 or any("init=" in str(warning.message) for warning in caught)
     assert fit.loss < 1e-8 or solver != "auto" or p > 20
 

@@ -38,11 +38,12 @@ def inverse_of(
     share = jitter(H.dtype)
     H = damped(H, share)
     factor, failed = torch.linalg.cholesky_ex(H)
-    if not failed:
-        pivots = factor.diagonal().square()
-        if products is not None and (pivots < share**0.5 * H.diagonal()).any():
-            return _reorthogonalized(factor, products, (30 * torch.finfo(data).eps) ** 2 / share)
+    weak = (factor.diagonal().square() < share**0.5 * H.diagonal()).any() & (products is not None)
+    outcome = int(2 * (failed > 0) + weak)  # one wait for the device
+    if outcome == 0:
         return lambda b: torch.cholesky_solve(b[:, None], factor)[:, 0]
+    if outcome == 1 and products is not None:
+        return _reorthogonalized(factor, products, (30 * torch.finfo(data).eps) ** 2 / share)
     values, vectors, unit = _reflected_spectrum(H)
     return lambda b: vectors @ ((b / unit) @ vectors / values) / unit
 

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchsparse_opt.designs.base import Design
+from torchsparse_opt.designs.dense import Dense
 from torchsparse_opt.linalg.cholesky import jitter
 from torchsparse_opt.linalg.sampling import evenly_spread
 from torchsparse_opt.objectives import GLM, Point
@@ -22,9 +24,10 @@ def divergence(problem: Problem, point: Point) -> str | None:
     They predict some rows perfectly, so the loss has lost its curvature along them, and it does
     not rise if they are doubled.
     """
-    objective, indices = problem.objective, problem.support(point.x).nonzero()[:, 0]
+    objective = problem.objective
     if not isinstance(objective, GLM) or objective.l2 or not objective.family.saturates:
         return None
+    indices = problem.support(point.x).nonzero()[:, 0]
     if not point.x[: problem.n_coef].any() or not factorable(objective, len(indices)):
         return None
     part, region = objective.restrict(indices), problem.region and problem.region.restrict(indices)
@@ -73,13 +76,12 @@ def excess_over_rank(problem: Problem, point: Point) -> str | None:
     inside = (live & used).nonzero()[:count, 0]
     columns = torch.cat([inside, _sample(unused, count - len(inside) + SAMPLE)])
     design, weights = objective.design, objective.response.weights
-    rank = _rank(objective.total(design.gram(weights, columns, columns)))
+    rank = _rank(objective, design.subset(columns))
     if rank < count and len(columns) < live.sum():  # random mixtures of all span what all span
         mixtures = weights.new_zeros(count + SAMPLE, design.shape[1])
         mixtures[:, :p].normal_(generator=problem.generator(0))
         mixtures[:, :p] /= _nonzero(objective.spread[:p].sqrt())
-        mixed = design.matvec(mixtures)
-        rank = _rank(objective.total((mixed * weights) @ mixed.T))
+        rank = _rank(objective, Dense(design.matvec(mixtures).T))
     if rank >= count or rank >= max(len(inside), _distinct(problem, objective, live)):
         return None
     return (
@@ -120,9 +122,19 @@ def _distinct(problem: Problem, objective: GLM, live: Tensor) -> int:
     return 1 + int((angles.diff() > torch.finfo(design.dtype).eps ** 0.5).sum())
 
 
-def _rank(gram: Tensor) -> int:
+def _rank(objective: GLM, design: Design) -> int:
+    """Directions that the Gram matrix loses to rounding are measured again on the columns."""
+    weights = objective.response.weights
+    gram = objective.total(design.gram(weights, None, None))
     unit = _nonzero(gram.diagonal().clamp(min=0).sqrt())
-    return int((torch.linalg.eigvalsh(gram / unit / unit[:, None]) > jitter(gram.dtype)).sum())
+    values, vectors = torch.linalg.eigh(gram / unit / unit[:, None])
+    weak = vectors.T[values <= jitter(gram.dtype)]
+    if not len(weak):
+        return len(values)
+    images = design.matvec(weak / unit)
+    least = max(jitter(gram.dtype) ** 1.6, (30 * torch.finfo(objective.dtype).eps) ** 2)
+    small = torch.linalg.eigvalsh(objective.total((images * weights) @ images.T))
+    return len(values) - int((small <= least).sum())
 
 
 def _sample(indices: Tensor, count: int) -> Tensor:

@@ -29,11 +29,12 @@ def check(problem: Problem, point: Point, stream: int = 0) -> Check:
     A failed check returns a lower point, from which to go on.
     """
     objective, support = problem.objective, problem.support(point.x)
-    if not (objective.convex and _slope(problem, point, support) <= objective.eps**1.4):
+    indices = support.nonzero()[:, 0]
+    if not (objective.convex and _slope(problem, point, indices) <= objective.eps**1.4):
         # From a nudged start, a saddle or a kink that holds the minimiser back is left behind.
         start = point.x if objective.convex else nudged(problem, point, support, stream)
         point = _lower(problem.refit(support, start), point)
-        if not _slope(problem, point, support) <= objective.eps**0.8 and not objective.vanishes(
+        if not _slope(problem, point, indices) <= objective.eps**0.8 and not objective.vanishes(
             point.value
         ):
             restarted = _restarted(problem, point, support, stream + 1)
@@ -42,7 +43,11 @@ def check(problem: Problem, point: Point, stream: int = 0) -> Check:
             if gain > max(RESTART * height, resolution(problem, point.value)):
                 return Check(restarted, False)
             point = restarted if gain > RESTART**1.5 * height else point
-    if (entering := _room(problem, point)) is not None:
+    full = (
+        problem.region is None
+        and len(indices) - (objective.size - problem.n_coef) >= problem.capacity
+    )
+    if not full and (entering := _room(problem, point)) is not None:
         larger = problem.refit(support | entering, point.x)
         if larger.value < point.value - resolution(problem, point.value):
             return Check(larger, False)
@@ -73,9 +78,9 @@ def is_blind(problem: Problem, point: Point) -> bool:
     return not point.gradient[outside].any()
 
 
-def _slope(problem: Problem, point: Point, support: Tensor) -> float:
+def _slope(problem: Problem, point: Point, indices: Tensor) -> float:
     """The share of the loss that the gradient on the support promises. At a kink it stays large."""
-    indices, region = support.nonzero()[:, 0], problem.region
+    region = problem.region
     x, gradient = point.x[indices], point.partial(indices)
     if region is not None:
         gradient = region.restrict(indices).tangent(x, gradient)
@@ -95,8 +100,6 @@ def _restarted(problem: Problem, point: Point, support: Tensor, stream: int) -> 
 
 def _room(problem: Problem, point: Point) -> Tensor | None:
     """The steepest outsiders that the budget still has room for, if any has a gradient."""
-    if int(problem.support(point.x)[: problem.n_coef].sum()) >= problem.capacity:
-        return None
     own, objective = problem.support(point.x), problem.objective
     gains = problem.gains(point, curvatures(problem, point)).masked_fill_(own, 0)
     gains *= gains > (16 * objective.eps) ** 2 * abs(problem.start.value)

@@ -49,9 +49,9 @@ def risk(local: Local, start: Walkers) -> float:
     """Roughly the share of the loss that a search could gain from this local optimum.
 
     Were all columns orthogonal, a support that no swap improves would be the best. So what is at
-    stake is an outsider's gain times its R² on the support, and less so the further the best swap
-    falls short of a gain. A loss that is not quadratic adds the model's own error: its next term,
-    and any gain that it still predicts, which the true loss has refused.
+    stake is an outsider's gain times its R² on the support: more as that nears 1, and less the
+    further the best swap falls short of a gain. A loss that is not quadratic adds the model's own
+    error: its next term, and any gain that it still predicts, which the true loss has refused.
     """
     space, k = start.space, start.units.shape[1]
     if k == space.null or not start.gains.max() > start.resolution:
@@ -60,6 +60,7 @@ def risk(local: Local, start: Walkers) -> float:
         return TYPICAL
     shared = 1 - start.complement[1] / start.expansion.diagonal
     shared = space.total(shared) / space.total(torch.ones_like(shared)).clamp_(min=1)
+    shared = shared / (1 - shared).clamp(min=1e-4) ** 0.25
     gains = start.gains / local.height
     stake = float((gains * (shared if local.exact else shared + gains.clamp(max=1))).max())
     best = start.swaps.max() / 2 if space.swappable else start.gains.max() - start.costs.min()

@@ -119,9 +119,15 @@ def _checked(problem: Problem, state: AutoState) -> AutoState:
 
 
 def _pruned(local: Local, state: AutoState) -> AutoState:
-    if not local.problem.allows(local.point.x != 0):
-        return replace(state, dense=prune(local))
-    return replace(state, point=min(state.point, local.point, key=lambda p: p.value), dense=None)
+    """A run that is stopped on the way has the projection of the dense point to show for it."""
+    problem, within = local.problem, local.problem.allows(local.point.x != 0)
+    feasible = local.point if within else problem.objective.at(problem.project(local.point.x))
+    point = feasible if feasible.value < state.point.value else state.point
+    if not within:
+        return replace(state, point=point, dense=prune(local))
+    if point is not local.point:
+        point = problem.refit(problem.support(point.x), point.x, tol=LOOSE)
+    return replace(state, point=point, dense=None)
 
 
 def _dense_start(problem: Problem, point: Point) -> Point | None:
