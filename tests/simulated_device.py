@@ -41,11 +41,13 @@ class SimulatedDevice(TorchFunctionMode):
         self._patches = []
 
     def __enter__(self):
-        properties = SimpleNamespace(total_memory=self.memory)
+        bandwidth = {"memory_clock_rate": 10_501_000, "memory_bus_width": 384}  # kHz, and bits
+        properties = SimpleNamespace(total_memory=self.memory, **bandwidth)
         self._patches.append(stack := ExitStack())
         for owner, name, stand_in in [
             (torch, "Generator", _Generator),
             (torch.cuda, "get_device_properties", lambda device=None: properties),
+            (torch.cuda, "get_device_capability", lambda device=None: (8, 9)),
             (torch.cuda, "is_current_stream_capturing", lambda: False),
             (torch.accelerator, "synchronize", lambda device=None: None),
         ]:

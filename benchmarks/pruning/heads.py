@@ -275,12 +275,12 @@ def trained_head(data: Data, classes: int) -> nn.Linear:
     return head.requires_grad_(False)
 
 
-@benchmark("prune-big-head")
-def big_head(settings: Settings) -> Table:
-    """A 1000×2048 head at 95% zeros: loss, time and memory, against magnitude and a refit."""
-    classes, width, size = (20, 128, 400) if settings.quick else (1000, 2048, 20000)
+def synthetic_rows(
+    settings: Settings, classes: int, width: int, size: int, iterate: bool
+) -> Iterator[list[Any]]:
+    """The dense head, the baselines and ours, at 95% zeros."""
     data, test = class_features(settings, classes, width, size, size // 4)
-    dense, budget, steps = trained_head(data, classes), tso.TopK(sparsity=0.95), 25
+    dense, budget = trained_head(data, classes), tso.TopK(sparsity=0.95)
 
     def row(name: str, fit: Callable[[], nn.Linear]) -> list[Any]:
         began = time.process_time()
@@ -288,23 +288,36 @@ def big_head(settings: Settings) -> Table:
         seconds = time.process_time() - began
         losses = [float(F.cross_entropy(head(X), y)) for X, y in (data, test)]
         ridge = default_ridge(data[0]) / 2 * float(head.weight.square().sum())
-        return [name, losses[0] + ridge, losses[1], accuracy(head, test), seconds, memory / 1e9]
+        scores = [losses[0] + ridge, losses[1], accuracy(head, test)]
+        return [f"{classes}×{width}", name, *scores, seconds, memory / 1e9]
 
     found = row("prune.head", partial(ours, dense, data, budget))
     theirs = [
-        row("magnitude and refit", partial(refit, dense, data, budget.mask(dense.weight), steps)),
-        row("iterative", partial(iterative, dense, data, budget)),
+        row("magnitude and refit", partial(refit, dense, data, budget.mask(dense.weight), 25))
     ]
-    met = verdict(found[1] < min(x[1] for x in theirs) and found[4] < 600 and found[5] <= 3)
+    if iterate:
+        theirs.append(row("iterative", partial(iterative, dense, data, budget)))
+    yield [*row("dense", lambda: dense)[:5], None, None, None]
+    yield from ([*each, None] for each in theirs)
+    lowest = found[2] < min(each[2] for each in theirs)
+    yield [*found, verdict(lowest and found[5] < 600 and found[6] <= 3)]
+
+
+@benchmark("prune-big-head")
+def big_head(settings: Settings) -> Table:
+    """A 1000×2048 head at 95% zeros: loss, time and memory, against magnitude pruning."""
+    cases = [(250, 512, 5000, True), (1000, 2048, 20000, False)]
+    scores = ["training loss", "test loss", "test accuracy, %", "CPU seconds", "GB"]
     return Table(
-        f"A {classes}×{width} head on {size} rows, at 95% zeros",
-        ["method", "training loss", "test loss", "test accuracy, %", "CPU seconds", "GB", "target"],
+        "Large heads at 95% zeros, on 20 rows for each class",
+        ["head", "method", *scores, "target"],
         [
-            [*row("dense", lambda: dense)[:4], None, None, None],
-            *([*x, None] for x in theirs),
-            [*found, met],
+            row
+            for case in ([(20, 128, 400, True)] if settings.quick else cases)
+            for row in synthetic_rows(settings, *case)
         ],
         "Synthetic features; the dense head is trained with Adam. The training loss includes the "
-        f"ridge. The single refit is {steps} steps of L-BFGS. {ITERATIVE} Target: the lowest "
-        "training loss, within ten minutes and 3 GB.",
+        f"ridge. The single refit is 25 steps of L-BFGS. {ITERATIVE} It takes nine times the steps "
+        "of the single refit, and runs on the smaller head only. Target: the lowest training loss, "
+        "within ten minutes and 3 GB.",
     )

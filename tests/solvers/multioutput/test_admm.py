@@ -7,6 +7,7 @@ import torchsparse_opt as tso
 from tests.guards import device_guard
 from torchsparse_opt.objectives.blocks import BlockQuadratic
 from torchsparse_opt.solvers.multioutput.admm import ADMM
+from torchsparse_opt.solvers.multioutput.splitting import sparse_regression
 
 
 def layer(outputs, p, rows=200, seed=0):
@@ -70,3 +71,17 @@ def test_refusals():
         tso.solve(tso.Quadratic([[1.0, 2], [2, 1]], [1.0, 1]), 1, ADMM())
     with pytest.raises(ValueError, match="rounds"):
         ADMM(rounds=0)
+
+
+@pytest.mark.parametrize("outputs, p, rounds", [(1, 90, 20), (30, 12, 20), (30, 12, 80)])
+def test_the_lean_rounds_solve_the_ridge_regression_on_their_support(outputs, p, rounds):
+    X, W = layer(outputs, p, rows=900)
+    H, pull = X.T @ X / X.square().sum(0).mean(), W.roll(1, 1) / 9
+    mask, ridge = torch.arange(p) % 3 > 0, torch.full((1,), 0.2, dtype=torch.float64)
+    found = sparse_regression(
+        H[None].clone, W[None], pull[None], lambda x: mask.expand_as(x), rounds, ridge=ridge
+    )
+    H = H + 0.2 * torch.eye(p)
+    expected = torch.linalg.solve(H[mask][:, mask], (W @ H + pull)[:, mask].T).T
+    torch.testing.assert_close(found[0][:, mask], expected, atol=2e-3, rtol=0)
+    assert not found[0][:, ~mask].any()

@@ -15,15 +15,7 @@ HYSTERESIS = 1.4  # ÷ the steady penalty: the share by which the support's scor
 
 def penalized_inverse(H: Tensor, penalty: float) -> Tensor:
     """ρ(H + ρI)⁻¹ for the penalty ρ. H (groups, p, p) is overwritten."""
-    H.diagonal(dim1=1, dim2=2).add_(penalty)
-    failed = torch.empty(len(H), dtype=torch.int32, device=H.device)
-    # A symmetric matrix is its own transpose, which has the layout that LAPACK works on in place.
-    torch.linalg.cholesky_ex(H.mT, out=(H.mT, failed))
-    if failed.any():
-        raise ValueError("H has a negative eigenvalue, but ADMM needs it positive semi-definite")
-    inverse = torch.cholesky_inverse(H.mT).mT.mul_(penalty)
-    # Entries far from the diagonal can decay into subnormals, which slow a CPU tenfold.
-    return torch.ops.aten.hardshrink.out(inverse, torch.finfo(H.dtype).eps ** 2, out=inverse)
+    return _flushed(torch.cholesky_inverse(_factor(H, penalty)).mT.mul_(penalty))
 
 
 def sparse_regression(
@@ -53,19 +45,23 @@ def sparse_regression(
     hysteresis = 0.0 if rounds >= ENOUGH else HYSTERESIS / penalties[0]
     each = rounds // len(penalties)
     selections = each * len(penalties) - (2 if rounds >= ENOUGH else 1)  # the rest only refit
+    rows = each * centre.shape[1]
+    add_product = _dense_step(hessian(), penalties[0], rows)  # before the iterates take up memory
     work = centre.square()
     z, u = centre * work.copy_(support(work)), torch.zeros_like(centre)
     for stage, penalty in enumerate(penalties):
-        inverse = penalized_inverse(hessian(), penalty)
+        if stage:
+            del add_product
+            add_product = _dense_step(hessian(), penalty, rows)
+            u *= penalties[stage - 1] / penalty
         stiffness = None if ridge is None else 1 + ridge / penalty
-        u *= penalties[max(0, stage - 1)] / penalty
         for turn in range(stage * each, (stage + 1) * each):
-            # Add the dense step, centre + (z − u − centre + pull/ρ)·inverse, over-relaxed, to u.
+            # Add the dense step, centre + (z − u − centre + pull/ρ)·ρ(H + ρI)⁻¹, relaxed, to u.
             torch.sub(z, u, out=work).sub_(centre)
             if pull is not None:
                 work.add_(pull, alpha=1 / penalty)
             u.add_(z, alpha=1 - RELAXATION).add_(centre, alpha=RELAXATION)
-            u.baddbmm_(work, inverse, alpha=RELAXATION)
+            add_product(u, work)
             torch.sign(z, out=work).abs_()
             z = z.copy_(u) if stiffness is None else torch.lerp(centre, u, 1 / stiffness, out=z)
             if turn < selections:
@@ -73,5 +69,35 @@ def sparse_regression(
                 work.mul_(advantage).add_(1).mul_(z).mul_(z)
                 work.copy_(support(work if stiffness is None else work.mul_(stiffness)))
             u -= z.mul_(work)
-        del inverse  # before the next one is made
     return z
+
+
+def _dense_step(H: Tensor, penalty: float, rows: int) -> Callable[[Tensor, Tensor], Tensor]:
+    """A function of u and v that adds the over-relaxed v·ρ(H + ρI)⁻¹ to u, for `rows` in all."""
+    if 4 * rows > H.shape[1]:
+        inverse = penalized_inverse(H, penalty)
+        return lambda u, v: u.baddbmm_(v, inverse, alpha=RELAXATION)
+    factor = _factor(H, penalty)  # so few rows do not repay an inverse
+
+    def add_product(u: Tensor, v: Tensor) -> Tensor:
+        v = torch.linalg.solve_triangular(factor, v.mT, upper=False)
+        v = torch.linalg.solve_triangular(factor.mT, v, upper=True)
+        return u.add_(v.mT, alpha=RELAXATION * penalty)
+
+    return add_product
+
+
+def _factor(H: Tensor, penalty: float) -> Tensor:
+    """The Cholesky factor of H + ρI, in the memory of H."""
+    H.diagonal(dim1=1, dim2=2).add_(penalty)
+    failed = torch.empty(len(H), dtype=torch.int32, device=H.device)
+    # A symmetric matrix is its own transpose, which has the layout that LAPACK works on in place.
+    torch.linalg.cholesky_ex(H.mT, out=(H.mT, failed))
+    if failed.any():
+        raise ValueError("H has a negative eigenvalue, but ADMM needs it positive semi-definite")
+    return _flushed(H).mT
+
+
+def _flushed(matrix: Tensor) -> Tensor:
+    """In place: entries far from the diagonal can decay into subnormals, which slow a CPU."""
+    return torch.ops.aten.hardshrink.out(matrix, torch.finfo(matrix.dtype).eps ** 2, out=matrix)
