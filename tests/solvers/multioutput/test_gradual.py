@@ -8,7 +8,7 @@ from tests.guards import device_guard
 from torchsparse_opt.designs import standardized
 from torchsparse_opt.objectives.glm import tiled
 from torchsparse_opt.solvers import Problem
-from torchsparse_opt.solvers.multioutput import hessian
+from torchsparse_opt.solvers.multioutput import gradual, hessian
 from torchsparse_opt.solvers.multioutput.gradual import Gradual
 
 generator = torch.Generator().manual_seed(0)
@@ -84,6 +84,15 @@ def test_it_finds_the_enumerated_optimum_of_a_small_softmax():
         mask = torch.zeros(15, dtype=torch.bool).index_fill_(0, torch.tensor(support), True)
         losses.append(problem.refit(mask, objective.zeros()).value)
     assert tso.solve(objective, 2, Gradual()).loss == pytest.approx(min(losses), rel=1e-3)
+
+
+def test_the_true_loss_rejects_a_stage_that_the_hessian_misleads(monkeypatch):
+    objective = tso.Multinomial(X, ETA.softmax(1), l2=1e-3)
+    monkeypatch.setattr(gradual, "MOST", 0)
+    monkeypatch.setattr(gradual, "FINAL_STEPS", 0)
+    expected = tso.solve(objective, 30, Gradual()).loss
+    monkeypatch.setattr(hessian.BlockHessian, "compensated", lambda h: -50 * h.values * h.kept)
+    assert tso.solve(objective, 30, Gradual()).loss < 1.05 * expected
 
 
 def test_a_confident_head_of_many_classes_keeps_every_class():
