@@ -9,8 +9,10 @@ from types import ModuleType
 from typing import Any
 
 import torchsparse_opt as tso
+from torchsparse_opt.integrations import lightning, transformers
 
 MODULES = [tso, tso.optim, tso.prune, tso.sklearn, tso.diagnostics, tso.datasets]
+MODULES += [lightning, transformers]
 PAGE = Path(__file__).with_suffix(".md")
 HEADER = "# API reference\n\nGenerated from the docstrings by `make docs`.\n"
 
