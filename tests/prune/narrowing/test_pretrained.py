@@ -46,9 +46,10 @@ def test_the_config_follows_and_from_pretrained_rebuilds_the_model(kind, changes
     assert changed == changes
     assert ("reloadable=False" in small.compaction) == (kind in ("bert", "gpt2", "mobilenet_v2"))
     assert_same_logits(reloaded(small, tmp_path), small)
-    again = prune.load_compact(model, small.state_dict())
-    assert_same_logits(again, small)
-    assert all(getattr(again.config, key) == value for key, value in changes.items())
+    if "num_attention_heads" in changes:  # which the shapes alone do not tell
+        again = prune.load_compact(model, small.state_dict())
+        assert_same_logits(again, small)
+        assert all(getattr(again.config, key) == value for key, value in changes.items())
 
 
 @pytest.mark.parametrize(

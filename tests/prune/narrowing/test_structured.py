@@ -124,6 +124,25 @@ def test_padding_counts_for_nothing():
     assert a.block.linear1.out_features == 8
 
 
+def test_torchs_encoder_loses_neurons_and_is_told_why_not_heads():
+    block = nn.TransformerEncoderLayer(8, 2, 16, batch_first=True)
+    padding = torch.arange(5) >= torch.tensor([[3], [5]] * 8)
+    batch = {"src": torch.randn(16, 5, 8), "src_key_padding_mask": padding}
+    small = narrowed(nn.TransformerEncoder(block, 2).eval(), [batch])
+    assert [layer.linear2.in_features for layer in small.layers] == [8, 8]
+    assert "nn.MultiheadAttention cannot be narrower" in small.compaction
+
+
+def test_units_that_the_model_returns_stay_and_are_named():
+    def wiring(m, x):
+        return m.b(features := m.a(x)), features
+
+    model = Wired(wiring, a=nn.Linear(8, 8), b=nn.Linear(8, 3))
+    small = narrowed(nn.Sequential(mlp(8, 12, 8), nn.LayerNorm(8), model), [X])
+    assert small[2].a.out_features == 8
+    assert "left the outputs of 2.a: they reach the model's output" in small.compaction
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_the_copy_is_independent_and_trains_on_the_models_device(dtype, device):
     model = nn.Sequential(Attention(), mlp(16, 12, 3)).to(device, dtype)

@@ -12,8 +12,7 @@ from torchsparse_opt.models import CONVOLUTIONS, Layer, find_layers, require_mod
 from torchsparse_opt.prune.calibration.batches import Batch, Caller
 from torchsparse_opt.prune.calibration.calls import Call, LayerCallMode, evaluating
 from torchsparse_opt.prune.report import label
-from torchsparse_opt.prune.units.checks import outputs_of, same_outputs
-from torchsparse_opt.prune.units.configs import pretrained_parts
+from torchsparse_opt.prune.units.checks import same_outputs
 from torchsparse_opt.prune.units.resizing import brief, reloading_notes, workable
 from torchsparse_opt.prune.units.surgery import (
     cut,
@@ -24,7 +23,7 @@ from torchsparse_opt.prune.units.surgery import (
     shallow_copy,
     unshare,
 )
-from torchsparse_opt.prune.units.tracing import Dataflow
+from torchsparse_opt.prune.units.tracing import Dataflow, outputs_of
 from torchsparse_opt.runtime.tables import table
 
 from . import dataflow
@@ -66,16 +65,18 @@ def compact(model: nn.Module, example: Any = None, *, sparse: bool | None = None
         batch = None if example is None else next(Caller(small).read([example], "example"))
         rows, frozen = _rows(reference, batch), frozen_modules(small)
         proved, unsafe, failure = _remove_by_graph(small, frozen)
-        reasons = dict.fromkeys(proved, _UNFOLDED)
-        if batch is None:
-            left = _left(small, frozen, reasons, failure)
-        else:
+        reasons, refused = dict.fromkeys(proved, _UNFOLDED), list[str]()
+        if batch is not None:
             _require_equal(reference, small, batch)
-            small, reasons, refused = _remove_by_example(small, batch, unsafe)
-            left = refused + _left(small, frozen, reasons, None)
+            try:
+                flow, failure = Dataflow(small, batch), None
+            except Exception as error:  # such as on a kind of tensor that has no plain shape
+                failure = f"the forward pass cannot be followed ({brief(error)})"
+            else:
+                small, reasons, refused = _remove_by_example(small, batch, flow, unsafe)
+        left = refused + _left(small, frozen, reasons, failure)
         small = _lay_out(small, frozen, rows, sparse)
-        for part in pretrained_parts(small).values():
-            refuse_dense_loading(part)
+        refuse_dense_loading(small)
         if batch is not None:
             _require_equal(reference, small, batch)
     unshare(small, model)
@@ -110,13 +111,12 @@ def _remove_by_graph(
 
 
 def _remove_by_example(
-    model: nn.Module, batch: Batch, unsafe: set[str]
+    model: nn.Module, batch: Batch, flow: Dataflow, unsafe: set[str]
 ) -> tuple[nn.Module, dict[str, str], list[str]]:
     """A copy without the dead units that a forward pass shows.
 
     Also returns why each layer would keep its constant outputs, and a line for each failed cut.
     """
-    flow = Dataflow(model, batch)
     groups = [g for g in flow.groups if unsafe.isdisjoint(writer.name for writer in g.writers)]
     reasons = {layer.name: flow.obstacle(layer) for layer in flow.called if _zero_rows(layer)}
     reasons |= dict.fromkeys(unsafe, "training mode or an optional input uses them otherwise")

@@ -16,7 +16,7 @@ import torch.nn.functional as F
 from torch import Tensor, fx, nn
 
 from torchsparse_opt.models import Layer
-from torchsparse_opt.prune.units.groups import HOST, Axis, UnitGroup, input_axis, output_axis
+from torchsparse_opt.prune.units.groups import HOST, Axis, UnitGroup, input_axis
 from torchsparse_opt.prune.units.surgery import is_plain, is_transposed, shallow_copy
 
 from .operations import Kind, Operation, classify
@@ -44,9 +44,11 @@ class Subgraph:
         units = torch.arange(_sizes(writers[0].module)[0], device=HOST)
         axes = {}
         for name in self.writers + self.per_unit:
-            for key, tensor in model.get_submodule(name).state_dict(prefix=f"{name}.").items():
-                if tensor.ndim:
-                    axes[output_axis(layers[name]) if tensor.ndim > 1 else Axis(key, 0)] = units
+            module = model.get_submodule(name)
+            for key in ("weight", "bias", "running_mean", "running_var"):
+                if getattr(module, key, None) is not None:
+                    transposed = key == "weight" and is_transposed(module)
+                    axes[Axis(f"{name}.{key}", int(transposed))] = units
         for reader in readers:  # after flattening, a channel is several inputs
             axes[input_axis(reader)] = units.repeat_interleave(
                 _sizes(reader.module)[1] // len(units)

@@ -1,6 +1,7 @@
 """Rebuilding a compacted model from its architecture and its `state_dict`."""
 
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor, nn
 
 from torchsparse_opt.models import require_module
 from torchsparse_opt.prune.units import attributes
-from torchsparse_opt.prune.units.configs import Lengths, pretrained_parts, shapes_of
+from torchsparse_opt.prune.units.configs import Lengths
 from torchsparse_opt.prune.units.groups import Axis
 from torchsparse_opt.prune.units.resizing import exact_configs, restate
 from torchsparse_opt.prune.units.surgery import (
@@ -43,13 +44,14 @@ def load_compact(model: nn.Module, state_dict: Mapping[str, Tensor]) -> nn.Modul
         original = _with_biases(shallow_copy(model), state_dict)
         small = shallow_copy(original)
         for name, module in list(small.named_modules()):
-            small = replace(small, name, _fitted(module, state_dict, f"{name}.".lstrip(".")))
-        if counts := attributes.recorded(small, state_dict):
-            attributes.record(small, counts)
-        else:
-            restate(small, exact_configs(original, _changed_lengths(original, small)))
-        for part in pretrained_parts(small).values():
-            refuse_dense_loading(part)
+            if (fitted := _fitted(module, state_dict, f"{name}.".lstrip("."))) is not module:
+                small = replace(small, name, fitted)
+        counts = attributes.recorded(small, state_dict)
+        for prefix, config in exact_configs(original, _changed_lengths(original, small)).items():
+            if not any(key.startswith(prefix) for key in counts):
+                restate(small, {prefix: config})
+        attributes.record(small, counts)
+        refuse_dense_loading(small)
         unshare(small, model)
         _load(small, state_dict)
     return small
@@ -93,9 +95,10 @@ def _fitted(module: Any, state: State, prefix: str) -> nn.Module:
 
 def _changed_lengths(model: nn.Module, small: nn.Module) -> Lengths:
     lengths: Lengths = {}
-    for key, old in shapes_of(model).items() if pretrained_parts(model) else ():
-        new = getattr(*locate(small, key)).shape
-        lengths |= {Axis(key, dim): n for dim, n in enumerate(new) if n != old[dim]}
+    for key, old in chain(model.named_parameters(), model.named_buffers()):
+        new = getattr(getattr(*locate(small, key)), "shape", old.shape)
+        pairs = enumerate(zip(new, old.shape, strict=False))
+        lengths |= {Axis(key, dim): length for dim, (length, before) in pairs if length != before}
     return lengths
 
 

@@ -117,11 +117,12 @@ class SparseLinear(nn.Module):
 
 
 def refuse_dense_loading(model: nn.Module) -> None:
-    """Give each of these modules in `model` a `weight` of one entry in the `state_dict`.
+    """Give these modules a `weight` of one entry, in any model that has a `from_pretrained`.
 
-    Hugging Face's `from_pretrained` fills a missing weight with random numbers and goes on, but it
-    raises on one of the wrong shape.
+    That method fills a missing weight with random numbers and goes on, but it raises on one of the
+    wrong shape.
     """
-    for module in model.modules():
+    loadable = (part for part in model.modules() if hasattr(type(part), "from_pretrained"))
+    for module in {module for part in loadable for module in part.modules()}:
         if isinstance(module, SelectedInputs | SparseLinear):
             module._buffers["weight"] = next(module.parameters()).new_zeros(1)

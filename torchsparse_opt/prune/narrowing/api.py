@@ -17,7 +17,7 @@ from torchsparse_opt.prune.lookup import require_finite_weights
 from torchsparse_opt.prune.units.groups import KINDS, UnitGroup
 from torchsparse_opt.prune.units.resizing import reloading_notes
 from torchsparse_opt.prune.units.surgery import shallow_copy, unshare
-from torchsparse_opt.prune.units.tracing import RETURNED, Dataflow
+from torchsparse_opt.prune.units.tracing import Dataflow
 from torchsparse_opt.runtime.inputs import as_number
 from torchsparse_opt.runtime.progress import progress_bar
 
@@ -152,8 +152,7 @@ def _unused_layers(flow: Dataflow, names: set[str]) -> dict[Layer, str]:
     """The chosen layers that take no part in any group, with the reason for each."""
     cut = {axis.key for group in flow.groups for axis in group.axes}
     whole = (x for x in flow.layers if x.name in names and x.key not in cut and not x.is_output)
-    reasons = {layer: flow.obstacle(layer) for layer in whole}
-    return {layer: reason for layer, reason in reasons.items() if reason != RETURNED}
+    return {layer: flow.obstacle(layer) for layer in whole if not flow.is_final(layer)}
 
 
 def _nothing_to_remove(flow: Dataflow, notes: list[str]) -> str:

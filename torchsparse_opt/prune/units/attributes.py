@@ -14,6 +14,11 @@ PREFIX = "compact_"  # of the buffers that carry changed attributes in a `state_
 MOST = 6  # attributes of one group whose combinations are tried
 
 
+def names_head_size(name: str) -> bool:
+    """Whether an attribute or a field of this name is the width of one head."""
+    return bool(re.search(r"(?<!all_)head_?(dim|size)|^(d|dim)_head$|per_head", name))
+
+
 def options(model: nn.Module, group: UnitGroup, size: Size) -> dict[str, list[int]]:
     """The attributes that may state a size of the group, each with its new values, likeliest first.
 
@@ -31,7 +36,7 @@ def options(model: nn.Module, group: UnitGroup, size: Size) -> dict[str, list[in
     found = {}
     for key, value in _integers(model, group):
         name = key.rpartition(".")[2].lower()
-        if value == span and re.search(r"head_?(dim|size)|dim_head|d_head|per_head", name):
+        if value == span and names_head_size(name):
             continue
         first = "parents" if re.search("kv|key", name) else "units"
         first = "children" if re.search("group|rep|per", name) else first

@@ -6,20 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsparse_opt.prune.calibration.batches import Batch, Caller
-from torchsparse_opt.prune.calibration.calls import evaluating, intercepted
+from torchsparse_opt.prune.calibration.batches import Batch
+from torchsparse_opt.prune.calibration.calls import intercepted
 
 from .groups import Selection, kept_positions
 from .surgery import is_plain
-from .tracing import Dataflow, tensors_in
+from .tracing import Dataflow, outputs_of
 
 MARGIN = 4.0  # by which a difference may exceed the model's own rounding error
 LOOSEST = 0.1  # the most that rounding may excuse; a random model differs from itself by more
-
-
-def outputs_of(model: nn.Module, batch: Batch) -> list[Tensor]:
-    with evaluating(model):
-        return list(tensors_in(Caller(model)(batch)))
 
 
 def same_outputs(reference: nn.Module, batch: Batch, found: Sequence[Tensor]) -> bool:

@@ -1,6 +1,6 @@
 """Restating a Hugging Face config, so that it builds a narrower model.
 
-Nothing is assumed about what a field means. Each change is tried by building the model on the meta
+Names only tell which fields count heads. Each change is tried by building the model on the meta
 device, and comparing its shapes with those that are wanted.
 """
 
@@ -17,11 +17,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
+from .attributes import names_head_size
 from .groups import Axis
 
 RATIOS = 3  # of new to old lengths, by which fields are scaled: the most common ones
-# Fields that are not worth a trial, and the size of a head, which no cut changes.
-_NOT_A_WIDTH = re.compile(r"^_|token|vocab|type$|layers?$|dropout|drop$|eps$|head_?(dim|size)")
+_NOT_A_WIDTH = re.compile(r"^_|token|vocab|type$|layers?$|dropout|drop$|eps$")  # saves trials
 _COUNTS_HEADS = re.compile(r"(^|_)heads?(_|$)")
 _COUNTS_SHARED_HEADS = re.compile(r"(^|_)(kv|key_value)(_|$)")
 
@@ -121,7 +121,15 @@ class ConfigSearch:
                 if (found := min(best, *valid, best, key=distance)) is best:
                     break
                 best = found
-        return best
+        return self._without_idle_edits(best)
+
+    def _without_idle_edits(self, found: Restatement) -> Restatement:
+        """Put back the fields that only happened to equal a width, such as a window's size."""
+        for path in list(found.edits):
+            fewer = self._restate({other: x for other, x in found.edits.items() if other != path})
+            if fewer and fewer.lengths == found.lengths:
+                found = fewer
+        return found
 
     def _length(self, axis: Axis) -> int:
         return self.actual[axis.key][axis.dim]
@@ -190,6 +198,8 @@ class ConfigSearch:
         changed = {name: x for name, x in attributes.items() if x != old_attributes.get(name, x)}
         if any(isinstance(x, float) and x not in edits.values() for x in changed.values()):
             return None  # such as the scale of the attention scores
+        if any(names_head_size(name.rpartition(".")[2]) for name in changed):
+            return None  # the same shapes as fewer heads, but another model
         return Restatement(edits, lengths, changed)
 
     def _build(self, edits: Edits) -> tuple[dict[str, torch.Size], dict[str, Any]] | None:
@@ -214,7 +224,7 @@ class ConfigSearch:
 def _fields(settings: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
     """The numbers and the unset fields of a config, its lists and the configs inside it."""
     for step, value in settings.items() if isinstance(settings, dict) else enumerate(settings):
-        if isinstance(step, str) and _NOT_A_WIDTH.search(step):
+        if isinstance(step, str) and (_NOT_A_WIDTH.search(step) or names_head_size(step)):
             continue
         if value is None or type(value) in (int, float):
             yield (*path, step), value

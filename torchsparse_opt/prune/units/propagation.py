@@ -25,14 +25,15 @@ _MOVES = {
 _POINTWISE = {
     *("_prelu_kernel", "celu", "elu", "empty_like", "full_like", "gelu", "hardsigmoid"),
     *("hardswish", "hardtanh", "leaky_relu", "log_sigmoid_forward", "masked_fill", "mish"),
-    *("ones_like", "silu", "softplus", "threshold", "tril", "triu", "where", "zeros_like"),
+    *("ones_like", "silu", "softplus", "threshold", "where", "zeros_like"),
 }
 _REDUCTIONS = {
     *("_log_softmax", "_safe_softmax", "_softmax", "amax", "amin", "cumsum", "linalg_vector_norm"),
     *("logsumexp", "max", "mean", "min", "std", "sum", "var", "var_mean"),
 }
 _SPATIAL = re.compile(r"(?:pool|upsample_[a-z_]+|_pad)(\d)d")
-_KEEP_CONSTANTS = re.compile(r"max|min|mean$|adaptive|upsample|_pad\dd")
+# After these, a unit that is the same everywhere has that value still, at any size of input.
+_KEEP_CONSTANTS = re.compile(r"^a?(max|min)|^mean$|adaptive|upsample|_pad\dd")
 
 Arguments = dict[str, Any]
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import islice
 
 import torch
@@ -87,31 +87,16 @@ def workable(
     selection = {group: keep for group, keep in selection.items() if not keep.all()}
     if not selection:
         return Resizing({}), {}
-    lengths = {axis: int(mask.sum()) for axis, mask in kept_positions(selection).items()}
-    configs = exact_configs(model, lengths) if configs is None else configs
-    unconfigured = {g: keep for g, keep in selection.items() if not _inside(g, configs)}
+    configs = exact_configs(model, _lengths(selection)) if configs is None else configs
     likeliest: dict[str, int] = {}
-    for family in _families(model, unconfigured):
-        likeliest |= next(attributes.guesses(list(family.values())))
-    if not (whole := Resizing(selection, configs, likeliest)).fault(model, batch):
-        return whole, {}
-    found = Resizing({})
-    left: dict[UnitGroup, str] = {}
     for family in _families(model, selection):
-        larger = replace(found, selection={**found.selection, **{g: selection[g] for g in family}})
-        faults = []
-        for counts in islice(attributes.guesses(list(family.values())), GUESSES):
-            trial = replace(larger, counts={**found.counts, **counts})
-            if not (fault := trial.fault(model, batch)):
-                found = trial
-                break
-            faults.append(fault)
-        else:
-            left |= dict.fromkeys(family, faults[0])
-    if left:  # what remains may be a cut that a config expresses
-        found, more = workable(model, batch, found.selection)
-        left |= more
-    return found, left
+        likeliest |= next(attributes.guesses(list(family.values())))
+    if not (whole := _configured(selection, configs, likeliest)).fault(model, batch):
+        return whole, {}
+    found, left = _by_family(model, batch, selection)
+    configs = exact_configs(model, _lengths(found.selection)) if left else configs
+    whole = _configured(found.selection, configs, found.counts)
+    return whole if configs and not whole.fault(model, batch) else found, left
 
 
 def reloading_notes(model: nn.Module, small: nn.Module) -> list[str]:
@@ -130,8 +115,36 @@ def brief(error: Exception) -> str:
     return (str(error).strip() or type(error).__name__).splitlines()[0][:100]
 
 
-def _inside(group: UnitGroup, configs: Mapping[str, Restatement]) -> bool:
-    return f"{group.scope}.".startswith(tuple(configs))
+def _lengths(selection: Selection) -> Lengths:
+    return {axis: int(mask.sum()) for axis, mask in kept_positions(selection).items()}
+
+
+def _configured(
+    selection: Selection, configs: Mapping[str, Restatement], counts: Mapping[str, int]
+) -> Resizing:
+    """The cut, in which a config sets the attributes wherever there is one."""
+    others = {key: count for key, count in counts.items() if not key.startswith(tuple(configs))}
+    return Resizing(selection, configs, others)
+
+
+def _by_family(
+    model: nn.Module, batch: Batch, selection: Selection
+) -> tuple[Resizing, dict[UnitGroup, str]]:
+    """Add one family of groups after another, with the first guess at its attributes that works."""
+    found = Resizing({})
+    left: dict[UnitGroup, str] = {}
+    for family in _families(model, selection):
+        larger = {**found.selection, **{group: selection[group] for group in family}}
+        faults = []
+        for counts in islice(attributes.guesses(list(family.values())), GUESSES):
+            trial = Resizing(larger, counts={**found.counts, **counts})
+            if not (fault := trial.fault(model, batch)):
+                found = trial
+                break
+            faults.append(fault)
+        else:
+            left |= dict.fromkeys(family, faults[0])
+    return found, left
 
 
 def _families(

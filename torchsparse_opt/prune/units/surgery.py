@@ -54,6 +54,8 @@ def frozen_modules(model: nn.Module) -> dict[str, str]:
             reasons[name] = "it has hooks"
     for layer in find_layers(model):
         reason = obstacle(layer)
+        if any(isinstance(m, nn.MultiheadAttention) for m in (*layer.parents, layer.module)):
+            reason = reason or "nn.MultiheadAttention cannot be narrower than its input"
         if not reason and not is_plain(layer.module):
             reason = f"it is a {type(layer.module).__name__}, not a plain layer"
         if reason:

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import nullcontext
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -46,10 +47,8 @@ class Dataflow:
         self._received: dict[Layer, Tensor] = {}
         plain = (layer for layer in self.layers if _module_name(layer) not in self.frozen)
         handlers = {layer.module: partial(self._call, layer) for layer in plain}
-        # A function mode also keeps torch's transformer layers off their fused path.
-        with evaluating(model), intercepted(handlers), LayerCallMode(lambda call: None), self._mode:
-            output = Caller(model)(batch)
-        self.outputs = list(tensors_in(output))
+        with intercepted(handlers):
+            self.outputs = outputs_of(model, batch, self._mode)
         for x in self.outputs:
             self._labels.fix(self._mode.labels_of(x), RETURNED)
         for axis, labels in self._labels.axes.items():
@@ -62,6 +61,14 @@ class Dataflow:
     def parents(self, axis: Axis) -> Tensor | None:
         """A number for each position of an axis, which is the same for those that go together."""
         return self._parent[self._labels.axes[axis]] if axis in self._labels.axes else None
+
+    def is_final(self, layer: Layer) -> bool:
+        """Whether the model returns this layer's outputs, and no layer reads them."""
+        own = self.parents(output_axis(layer))
+        if own is None or self.obstacle(layer) != RETURNED:
+            return False
+        read = (self.parents(input_axis(other)) for other in self.called)
+        return not any(each is not None and torch.isin(own, each).any() for each in read)
 
     def constants(self, group: UnitGroup) -> dict[Layer, Tensor]:
         """What each reader gets at each input if that is the same for all data; elsewhere NaN."""
@@ -117,7 +124,6 @@ class Dataflow:
         return written.view(shape)
 
     def _receive(self, layer: Layer, rows: Tensor) -> None:
-        rows = rows if rows.layout == torch.strided else rows.to_dense()
         value = self._received.get(layer, rows[0])
         same = torch.stack(rows.aminmax(dim=0)).isclose(value).all(0)
         self._received[layer] = value.masked_fill(~same, torch.nan)
@@ -183,7 +189,15 @@ class Dataflow:
         return True
 
 
-def tensors_in(output: Any, depth: int = 8) -> Iterator[Tensor]:
+def outputs_of(model: nn.Module, batch: Batch, mode: Any = None) -> list[Tensor]:
+    """The tensors that the model returns in eval mode, under a dispatch mode if one is given."""
+    # A function mode keeps torch's transformer layers off their fused path, which hides the layers.
+    with evaluating(model), LayerCallMode(lambda call: None), mode or nullcontext():
+        output = Caller(model)(batch)
+    return list(_tensors_in(output))
+
+
+def _tensors_in(output: Any, depth: int = 8) -> Iterator[Tensor]:
     """The tensors in a model's output. A Hugging Face `Cache` is the model's own state."""
     if isinstance(output, Tensor):
         yield output
@@ -196,7 +210,7 @@ def tensors_in(output: Any, depth: int = 8) -> Iterator[Tensor]:
             names = chain(getattr(output, "__dict__", ()), getattr(output, "__slots__", ()))
             parts = [] if callable(output) else [getattr(output, name, None) for name in names]
         for part in parts:
-            yield from tensors_in(part, depth - 1)
+            yield from _tensors_in(part, depth - 1)
 
 
 def _module_name(layer: Layer) -> str:
