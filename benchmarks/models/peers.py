@@ -35,6 +35,7 @@ def _skscope(name: str, problem: Problem) -> np.ndarray:
     def loss(v: Any, X: Any) -> Any:
         return n * problem.loss(jax.numpy, X @ v[:p], v[p:])
 
+    threads = torch.get_num_threads()
     with jax.enable_x64(True):
         layers = [skscope.layer.SimplexConstraint(p)] if problem.simplex else []
         free = list(range(p, p + extras))
@@ -42,7 +43,20 @@ def _skscope(name: str, problem: Problem) -> np.ndarray:
             p + extras, problem.k + extras, n, preselect=free, random_state=0
         )
         found = solver.solve(loss, jax.numpy.asarray(problem.X), layers=layers, jit=True)
+    torch.set_num_threads(threads)  # it sets OpenMP's count for the whole process
     return np.flatnonzero(found[:p])
+
+
+def _eliminated(problem: Problem) -> np.ndarray:
+    """Fit on the simplex, drop the tenth of least weight, and repeat."""
+    from scipy.optimize import nnls
+
+    A, b = np.vstack([problem.X, np.full(problem.X.shape[1], 1e4)]), np.r_[problem.y, 1e4]
+    support = np.arange(A.shape[1])
+    while len(support) > problem.k:
+        weights = nnls(A[:, support], b, maxiter=10**5)[0]
+        support = support[np.argsort(-weights)[: max(problem.k, int(0.9 * len(support)))]]
+    return support
 
 
 SCOPE = "skscope", partial(_skscope, "ScopeSolver")
@@ -60,6 +74,7 @@ ROWS = {  # the problem, our solver, and the peer
         "skscope",
         partial(_skscope, "FobaSolver"),
     ),
+    "tracking, other draws": (problems.portfolio, "auto", "backward elimination", _eliminated),
 }
 
 
@@ -85,7 +100,8 @@ def models(settings: Settings) -> Table:
         f"Geometric means over {count} random problems a row: 200–1000 rows, 50–500 AR(0–0.9) "
         "columns, 4–10 true features, and k guessed at 0.6–1.6 times that. The losses are computed "
         "in numpy; a peer is credited with the best fit on its support, which is not timed. abess "
-        "has its defaults. skscope gets the loss in JAX, compiled for each problem, in float64."
+        "has its defaults. skscope gets the loss in JAX, compiled for each problem, in float64. "
+        "Backward elimination is our own, on scipy's non-negative least squares."
     )
     columns = ["model", "peer", "loss ÷ peer's", "at worst", "no higher", "ours (s)", "peer (s)"]
     return Table("Models beside their peers", columns, rows, method, ["abess", "skscope", "jax"])
@@ -111,7 +127,7 @@ def sparse_pca(settings: Settings) -> Table:
     for name, X in sets.items():
         for k in (5, 20, 100):
             ours = timed(partial(tso.sparse_pca, X, k), repeats=3, budget=1)
-            peer = timed(partial(_abess_component, X, k), warmup=0, repeats=3, budget=1)
+            peer = timed(partial(_abess_component, X, k), repeats=3, budget=1)
             variances = [
                 (X @ w).var() / (w @ w) for w in (ours.value.components[0].numpy(), peer.value)
             ]

@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import minimize
+from scipy.optimize import linprog, minimize
 
 import torchsparse_opt as tso
 from tests.guards import device_guard
@@ -91,6 +91,28 @@ def test_a_path_and_an_estimator_start_at_the_least_size_that_can_reach_the_tota
     model = SparseRegressor(constraint=constraint, solver=tso.Auto(effort=0)).fit(X, y)
     assert model.path_.sizes[0] == 3 and model.get_support(indices=True).tolist() == [2, 3, 4, 5]
     assert all(float(fit.coef.sum()) == pytest.approx(1) for fit in model.path_.values())
+
+
+def test_evaluations_are_counted_and_limited():
+    calls, constraint = [], tso.TopK(2, lower=0, total=1)
+
+    def loss(w):
+        calls.append(None)
+        return (w - torch.linspace(0, 0.3, P)).cosh().sum()
+
+    objective = tso.Function(loss, torch.zeros(P).double())
+    calls.clear()
+    with pytest.warns(tso.ConvergenceWarning, match="max_evaluations"):
+        fit = tso.solve(objective, constraint, max_evaluations=9)
+    assert len(calls) == fit.n_evaluations == 9 and constraint.contains(fit.coef)
+
+
+def test_a_median_with_kinks_matches_a_linear_program():
+    X, y = (100 * part for part in market(3, p=4, n=40))
+    fit = tso.solve(tso.Quantile(X, y, intercept=False), tso.TopK(4, lower=0, total=1))
+    rows = np.block([[X, np.eye(40), -np.eye(40)], [np.ones(4), np.zeros(80)]])
+    best = linprog(np.r_[np.zeros(4), np.ones(80) / 80], A_eq=rows, b_eq=np.r_[y, 1])
+    assert fit.loss == pytest.approx(best.fun, rel=1e-4)
 
 
 def test_what_cannot_meet_a_total_refuses_it():

@@ -22,6 +22,10 @@ class Penalized(Objective):
         return self.plain.eps
 
     @property
+    def convex(self) -> bool:
+        return self.plain.convex
+
+    @property
     def cost(self) -> int:
         return self.plain.cost
 
@@ -40,6 +44,8 @@ class Penalized(Objective):
 
 
 class PenalizedPoint(Point):
+    objective: Penalized
+
     def __init__(self, objective: Penalized, x: Tensor, plain: Point | None = None) -> None:
         super().__init__(objective, x)
         self.plain, self.normal = plain or objective.plain.at(x), objective.normal
@@ -61,6 +67,12 @@ class PenalizedPoint(Point):
     def rough_diagonal(self) -> Tensor | None:
         rough = self.plain.rough_diagonal
         return None if rough is None else rough + self.normal.square()
+
+    @cached_property
+    def smoothed(self) -> Point | None:
+        if (plain := self.plain.smoothed) is None:
+            return None
+        return self if plain is self.plain else PenalizedPoint(self.objective, self.x, plain)
 
     def partial(self, indices: Tensor) -> Tensor:
         return self.plain.partial(indices) + self.residual * self.normal[indices]

@@ -15,10 +15,11 @@ from .covariance import Covariance
 
 ENUMERATED = 2**20  # entries in the blocks of all supports, up to which all are tried
 WORK = 2**27  # multiplications for the first step of all the starts
-ENTRIES = 2**22  # in a batch of vectors or of blocks
+ENTRIES = 2**22  # in a batch of vectors
 POWER_STEPS = 12
 REFINED = 4  # starts that go on to the local search
 CANDIDATES = 16  # supports that are evaluated exactly in each of its steps
+CANDIDATE_ENTRIES = 2**13  # in their blocks; the bounds on a large support's swaps are nearly exact
 LOCAL_STEPS = 200
 
 
@@ -74,7 +75,7 @@ def _truncated_power(covariance: Covariance, products: Tensor, k: int) -> Tensor
 def _local_search(covariance: Covariance, support: Tensor) -> Component:
     """Move to the best of the likeliest swaps, or to the power step's support, while that gains."""
     best, k = _best(covariance, support[None]), len(support)
-    count = min(CANDIDATES, ENTRIES // k**2 // 4, k * (len(covariance.diagonal) - k))
+    count = min(CANDIDATES, 1 + CANDIDATE_ENTRIES // k**2, k * (len(covariance.diagonal) - k))
     for _ in range(LOCAL_STEPS):
         rows = covariance.rows(best.support)
         product = best.loadings @ rows

@@ -38,6 +38,11 @@ def count_evaluations(count: int = 1) -> None:
         evaluations.count += count
 
 
+def current_evaluations() -> Evaluations | None:
+    """Those of the run that is taking a step, for a run inside it to share."""
+    return _current.get()
+
+
 def evaluations_so_far() -> int:
     evaluations = _current.get()
     return 0 if evaluations is None else evaluations.count

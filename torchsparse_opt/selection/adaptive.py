@@ -12,8 +12,7 @@ from torchsparse_opt.objectives.glm.families import Gaussian
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.runtime.modes import plain_mode, wide
 from torchsparse_opt.runtime.progress import progress_bar
-from torchsparse_opt.runtime.warn import warn
-from torchsparse_opt.solvers import ConvergenceWarning, Result, Solver
+from torchsparse_opt.solvers import Result, Solver
 from torchsparse_opt.solvers.problem import names_of
 from torchsparse_opt.solvers.registry import as_solver
 
@@ -82,9 +81,8 @@ def asdar(
         fitter.level(models)
         scores = scorer(list(models.values()))
         chosen = size if explains(models[size]) else lowest(list(models), scores)
-        fitter.warn(objective, [models], [chosen] if chosen else [])
-        if not explains(models[size]) and (reason := ambiguity(scorer, counted, models, chosen)):
-            warn(reason, ConvergenceWarning)
+        weights = None if explains(models[size]) else ambiguity(scorer, counted, models, chosen)
+        fitter.warn(objective, [models], [chosen] if chosen else [], weights)
         return Path(
             models, chosen, scorer.name, torch.tensor(scores, dtype=wide(device), device=device)
         )

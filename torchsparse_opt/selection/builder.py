@@ -13,9 +13,10 @@ from .criteria import Custom, Information
 from .fitter import Fitter
 from .packed import PackedResult
 from .result import Path, lowest
-from .sizes import coarse_to_fine
+from .sizes import coarse_to_fine, full_size, further_sizes
 from .validation import Validation
 
+EDGE = 0.9  # a choice above this share of the largest default size has more sizes tried
 POLISHED = 3  # the most sizes that get a second run, if each moves the choice
 
 Scorer = Information | Custom | Validation
@@ -47,6 +48,26 @@ class PathBuilder:
                 if isinstance(self.scorer, Validation):
                     self.scorer.extend(batch, tick)
                 self._score()
+
+    def extend(self, rows: int, coarse: bool, progress: bool | None) -> None:
+        """Add larger sizes for as long as the choice is among the largest, and they have scores."""
+        while self.chosen is not None and self.chosen > EDGE * (last := max(self.models)):
+            sizes = further_sizes(self.fitter.budget, self.objective.shape, rows, last)
+            if not sizes or self.found.scores[-1].isnan():
+                return
+            self.run(sizes, coarse, False, progress)
+
+    def edge(self) -> str | None:
+        """Say so if the chosen size is the last that has a score, and features are left out."""
+        found, chosen = self.found, self.chosen
+        if not chosen or chosen >= full_size(self.fitter.budget, self.objective.shape):
+            return None
+        if found.scores[found.sizes.index(chosen) + 1 :].isfinite().any():
+            return None
+        return (
+            f"k={chosen} is the largest size that these rows can judge, so a larger model may be "
+            "better, or this one may fit noise: choose by cv= with l2 > 0, or pass sizes="
+        )
 
     def solve_each(self, fitter: Fitter) -> None:
         """Solve every size from scratch, keep the better of its two fits, and choose anew."""

@@ -8,9 +8,7 @@ from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.runtime.inputs import as_count
 from torchsparse_opt.runtime.modes import plain_mode
-from torchsparse_opt.runtime.progress import progress_bar
-from torchsparse_opt.runtime.warn import warn
-from torchsparse_opt.solvers import Auto, ConvergenceWarning, Result, Solver
+from torchsparse_opt.solvers import Auto, Result, Solver
 from torchsparse_opt.solvers.problem import names_of
 from torchsparse_opt.solvers.registry import as_solver
 from torchsparse_opt.solvers.solve import check_objective
@@ -29,14 +27,10 @@ from .sizes import (
     as_sizes,
     default_sizes,
     feasible_sizes,
-    full_size,
-    further_sizes,
-    size_within,
 )
 from .validation import Validation
 
 FEW, SMALL = 32, 2**17  # sizes, and entries of X, up to which a search for each takes seconds
-EDGE = 0.9  # a choice above this share of the largest default size has more sizes tried
 
 
 def path(
@@ -121,24 +115,18 @@ def path(
             scorer = as_criterion(name, objective, budget(candidates[-1]), n)
         if coarse is None:
             coarse = given is None and len(candidates) > LONG
-        search = None
+        best_by_ridge = None
         if ridges is not None and len(ridges.values) > 1:
             assert isinstance(scorer, Validation)
             search = RidgeSearch(scorer, ridges)
-            with progress_bar("ridges", progress) as tick:
-                search.run(
-                    given or _ridged_sizes(scorer.objective, budget),
-                    bool(given) and not coarse,
-                    tick,
-                )
-            scorer = search.chosen()
-            objective = scorer.objective
-            candidates = given or search.sizes() or candidates
+            search.run(given, coarse, progress)
+            scorer, best_by_ridge = search.chosen(), search.best
+            objective, candidates = scorer.objective, given or search.sizes() or candidates
             coarse = coarse and given is not None
         builder = PathBuilder(objective, fitter, scorer, one_se)
         builder.run(candidates, coarse, given is None, progress)
         if given is None and n is not None:
-            _extend_sizes(builder, objective.rows or int(n), coarse or search is not None, progress)
+            builder.extend(objective.rows or int(n), coarse or bool(best_by_ridge), progress)
         if thorough is None:
             thorough = len(builder.models) <= FEW and objective.cost <= SMALL
         if thorough and type(fitter.solver) is Auto:
@@ -146,14 +134,10 @@ def path(
         elif polisher is not None:
             builder.polish(polisher)
         watched = [size for size in (builder.chosen, given and given[-1]) if size]
-        fitter.warn(objective, builder.paths, watched)
-        reasons = [ambiguity(scorer, counted, builder.models, builder.chosen)]
-        reasons += [_edge_warning(builder)] if given is None else []
-        if message := "; ".join(filter(None, reasons)):
-            warn(message, ConvergenceWarning)
-    if ridges is None or not isinstance(objective, GLM):
-        return builder.found
-    return replace(builder.found, l2=objective.l2, ridges=search.best if search else None)
+        weights = ambiguity(scorer, counted, builder.models, builder.chosen)
+        fitter.warn(objective, builder.paths, watched, weights, None if given else builder.edge())
+    l2 = objective.l2 if ridges and isinstance(objective, GLM) else None
+    return replace(builder.found, l2=l2, ridges=best_by_ridge)
 
 
 def _folds_for(ridges: Ridges, cv: Any, criterion: Any) -> Any:
@@ -165,44 +149,12 @@ def _folds_for(ridges: Ridges, cv: Any, criterion: Any) -> Any:
     return 5 if cv is None else cv
 
 
-def _ridged_sizes(objective: GLM, budget: Callable[[int], Constraint]) -> range:
-    """A ridge lets the rows determine more coefficients: up to half their number."""
-    assert objective.rows is not None
-    shape = objective.shape
-    return feasible_sizes(
-        budget, shape, range(max(1, size_within(budget, shape, objective.rows / 2)) + 1)
-    )
-
-
 def _default_sizes(
     objective: Objective, budget: Callable[[int], Constraint], n: float | None
 ) -> range:
     if n is not None and objective.rows is not None and n > objective.rows:
         n = min(n, 2 * (objective.rows - 1))  # repeated rows fit no more than their number
     return feasible_sizes(budget, objective.shape, default_sizes(budget, objective.shape, n))
-
-
-def _extend_sizes(builder: PathBuilder, rows: int, coarse: bool, progress: bool | None) -> None:
-    """Add larger sizes for as long as the choice is among the largest and they can be scored."""
-    budget, shape = builder.fitter.budget, builder.objective.shape
-    while builder.chosen is not None and builder.chosen > EDGE * (last := max(builder.models)):
-        sizes = further_sizes(budget, shape, rows, last)
-        if not sizes or builder.found.scores[-1].isnan():
-            return
-        builder.run(sizes, coarse, False, progress)
-
-
-def _edge_warning(builder: PathBuilder) -> str | None:
-    """Say so if the chosen size is the last that could be scored, and features are left out."""
-    found, chosen = builder.found, builder.chosen
-    if not chosen or chosen >= full_size(builder.fitter.budget, builder.objective.shape):
-        return None
-    if found.scores[found.sizes.index(chosen) + 1 :].isfinite().any():
-        return None
-    return (
-        f"k={chosen} is the largest size that these rows can judge, so a larger model may be "
-        "better, or this one may fit noise: choose by cv= with l2 > 0, or pass sizes="
-    )
 
 
 def _validation(

@@ -1,6 +1,5 @@
 """One model for each size, each grown from the one before."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -8,6 +7,7 @@ from typing import Any
 
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import Objective
+from torchsparse_opt.runtime.warn import warn
 from torchsparse_opt.solvers import Auto, ConvergenceWarning, Result, Solver, Status
 from torchsparse_opt.solvers.auto.sweep import sweep
 from torchsparse_opt.solvers.solve import convergence_message, prepare
@@ -100,11 +100,12 @@ class Fitter:
         objective: Objective,
         paths: Sequence[Mapping[int, PackedResult]],
         watched: Sequence[int],
+        *others: str | None,
     ) -> None:
-        """Warn once: of unfinished runs on any path, and of ill-determined `watched` sizes."""
+        """Warn once: of unfinished runs, ill-determined `watched` sizes, and `others`."""
         reasons = [self._unfinished(paths), self._ill_determined(objective, paths[0], watched)]
-        if message := "; ".join(filter(None, reasons)):
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        if message := "; ".join(filter(None, [*reasons, *others])):
+            warn(message, ConvergenceWarning)
 
     def _unfinished(self, paths: Sequence[Mapping[int, PackedResult]]) -> str | None:
         statuses = {

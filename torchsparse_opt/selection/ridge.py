@@ -1,16 +1,17 @@
 """Choosing the ridge together with k, by cross-validation."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchsparse_opt.objectives import GLM
 from torchsparse_opt.runtime.inputs import as_number
+from torchsparse_opt.runtime.progress import progress_bar
 
 from .result import lowest
-from .sizes import geometric
+from .sizes import feasible_sizes, geometric, size_within
 from .validation import Validation
 
 AUTO = (10, 3, 1, 0.3, 0.1, 0.01, 1e-4)  # as multiples of the curvature of the empty model's loss
@@ -61,18 +62,11 @@ class RidgeSearch:
         """The ridge with the least score; of equals, the strongest."""
         return min(self.validations, key=lambda l2: self.best.get(l2, (0, math.inf))[1])
 
-    def run(self, sizes: Sequence[int], all_sizes: bool, tick: Callable[[Any], None]) -> None:
-        """Try `sizes`: all of them, or a grid that each ridge follows for as long as it gains."""
-        active = list(self.validations)
-        for batch in [sizes] if all_sizes else _batches(sizes):
-            for place, part in enumerate(self.shared.parts()):
-                for l2 in active:
-                    self.validations[l2].extend_fold(place, part, batch, tick)
-            for l2 in active:
-                self._score(l2)
-            active = [l2 for l2 in active if self._may_gain(l2, batch[-1])]
-            if not active:
-                return
+    def run(self, given: list[int] | None, coarse: bool, progress: bool | None) -> None:
+        """Try all the `given` sizes, or else a grid that each ridge follows while it gains."""
+        batches = [given] if given and not coarse else _batches(given or self._default_sizes())
+        with progress_bar("ridges", progress) as tick:
+            self._follow(batches, tick)
 
     def chosen(self) -> Validation:
         """That of the best ridge, which will not repeat the work that it has done."""
@@ -88,6 +82,24 @@ class RidgeSearch:
         at = grid.index(self.best[self.l2][0])
         low, high = grid[max(at - 1, 0)], grid[min(at + 1, len(grid) - 1)]
         return sorted({*grid, *range(low, high, max(1, (high - low) // FINE))})
+
+    def _default_sizes(self) -> range:
+        """A ridge lets the rows determine more coefficients: up to half their number."""
+        objective, budget = self.shared.objective, self.shared.fitter.budget
+        last = max(1, size_within(budget, objective.shape, (objective.rows or 0) / 2))
+        return feasible_sizes(budget, objective.shape, range(last + 1))
+
+    def _follow(self, batches: Iterable[list[int]], tick: Callable[[Any], None]) -> None:
+        active = list(self.validations)
+        for batch in batches:
+            for place, part in enumerate(self.shared.parts()):
+                for l2 in active:
+                    self.validations[l2].extend_fold(place, part, batch, tick)
+            for l2 in active:
+                self._score(l2)
+            active = [l2 for l2 in active if self._may_gain(l2, batch[-1])]
+            if not active:
+                return
 
     def _score(self, l2: float) -> None:
         validation = self.validations[l2]

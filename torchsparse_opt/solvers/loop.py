@@ -37,11 +37,13 @@ class Iterate:
 class Run:
     """A solver at work on a problem, which can be advanced one iteration at a time."""
 
-    def __init__(self, problem: Problem, solver: Solver[Any]) -> None:
+    def __init__(
+        self, problem: Problem, solver: Solver[Any], evaluations: Evaluations | None = None
+    ) -> None:
         self.problem, self.solver = problem, solver
         self.state: State | None = None
         self.status: Status | None = None
-        self.evaluations = Evaluations()
+        self.evaluations = evaluations or Evaluations()
         with plain_mode(problem.device), self.evaluations.counting():
             self.best = self.point = problem.start
         self.history = [self.best.value]

@@ -12,6 +12,7 @@ from torchsparse_opt.constraints.topk import total_of
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.minimize.newton import minimize
 from torchsparse_opt.objectives.penalized import Penalized
+from torchsparse_opt.runtime.evaluations import current_evaluations
 
 from .base import Solver, State
 from .classic.steps.curvature import curvatures
@@ -58,7 +59,7 @@ class AugmentedLagrangian(Solver[MultiplierState]):
         first = state.multiplier is None
         if first and problem.init is None and _may_start_at_zero(relaxed):
             relaxed.init = None  # the feasible start is arbitrary, and would fill the budget
-        run = Run(relaxed, self.inner)
+        run = Run(relaxed, self.inner, current_evaluations())
         run.finish(self.inner.default_max_iter(relaxed))
         if run.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
