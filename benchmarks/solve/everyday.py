@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks.harness import Settings, Table, benchmark, timed, verdict
+from benchmarks.harness import Settings, Table, TimeLimit, Worker, benchmark, timed, verdict
 from benchmarks.harness.comparison import as_task, loss_of, no_higher, solve
 from benchmarks.harness.peers import abess_supports
 from benchmarks.harness.reference import Task
@@ -94,21 +94,26 @@ def estimators(settings: Settings) -> Table:
     rows = []
     for name, kind, peer_kind, target in cases[: 1 if settings.quick else None]:
         X, y = getattr(bundled, f"load_{name}")(return_X_y=True)
-        varying = X[:, X.std(0) > 0]  # abess refuses constant columns
         ours = timed(partial(kind(device=settings.device).fit, X, y), warmup=target < 1, **BRIEFLY)
-        peer = timed(partial(peer_kind(thread=0).fit, varying, y), warmup=target < 1, **BRIEFLY)
-        used = int(peer.value.coef_.reshape(varying.shape[1], -1).any(1).sum())
-        scores = ours.value.score(X, y), peer.value.score(varying, y)
-        cells = (
-            ours.seconds,
-            peer.seconds,
-            f"{ours.value.k_}, {used}",
-            "{:.3f}, {:.3f}".format(*scores),
-        )
+        with Worker() as worker:
+            worker.call(_abess_default, peer_kind, X[::9, -5:], y[::9], range(2), limit=120)
+            try:
+                peer = worker.call(_abess_default, peer_kind, X, y, None, limit=max(5, target))
+            except TimeLimit as stop:
+                peer = str(stop), None, None
+        cells = ours.seconds, peer[0], ours.value.k_, peer[1], ours.value.score(X, y), peer[2]
         rows.append((name, *cells, f"≤ {target} s", verdict(ours.seconds <= target)))
-    columns = ("data", "ours (s)", "abess (s)", "k: ours, abess", "training score", "target", "")
-    method = "Default settings and raw columns. The score is R² or accuracy."
+    columns = ("data", "seconds", "abess's", "k", "abess's", "score", "abess's", "target", "")
+    method = "Default settings and raw columns. The score is the training R² or accuracy."
     return Table("The default estimators", columns, rows, method, ["abess", "scikit-learn"])
+
+
+def _abess_default(kind: Any, X: np.ndarray, y: np.ndarray, sizes: Any) -> tuple[Any, Any, Any]:
+    """Its seconds, its k and its score. It refuses constant columns."""
+    X = X[:, X.std(0) > 0]
+    fit = timed(partial(kind(support_size=sizes, thread=0).fit, X, y), warmup=0, **BRIEFLY)
+    used = int(fit.value.coef_.reshape(X.shape[1], -1).any(1).sum())
+    return fit.seconds, used, fit.value.score(X, y)
 
 
 @contextmanager

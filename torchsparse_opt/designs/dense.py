@@ -48,12 +48,29 @@ class Dense(Design):
         return Dense(self.columns(indices).T, self.dtype)
 
     def sums(self, weights: Tensor, center: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        if center is None and weights.numel() == 1 and self._sums_at_once():
+            return self._plain_sums(weights)
         weights = weights.to(self.X.dtype)
         center = None if center is None else center.to(self.X.dtype)
         tall_tiles = self.X.stride(0) == 1 or self.X.numel() <= 2 * TILE
         add_up = self._sums_by_columns if tall_tiles else self._sums_by_rows
         first, second = add_up(weights, center)
         return first.to(self._wide), second.to(self._wide)
+
+    def _sums_at_once(self) -> bool:
+        X = self.X
+        return X.is_cpu and X.dtype == torch.float64 and X.is_contiguous() and X.numel() > TILE
+
+    def _plain_sums(self, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """Both sums in one pass, which only batch norm's backward kernel offers.
+
+        With X as both the input and its gradient, those of the bias and the gain are Σx and Σx².
+        """
+        X, zeros = self.X, self.X.new_zeros(self.shape[1])
+        _, second, first = torch.ops.aten.native_batch_norm_backward(
+            X, X, zeros + 1, None, None, zeros, zeros + 1, True, 0.0, [False, True, True]
+        )
+        return first * weight, second * weight
 
     def _sums_by_columns(self, weights: Tensor, center: Tensor | None) -> tuple[Tensor, Tensor]:
         n, p = self.shape

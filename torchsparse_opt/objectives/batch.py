@@ -102,7 +102,11 @@ class Batch(ABC):
 
     def lift(self, fits: Fits) -> Tensor:
         """The fits in the search coordinates of the whole objective, (batch, size)."""
-        values = (self.spread(fits) + self.origin)[:, :-1]
+        return self.lift_spread(self.spread(fits))
+
+    def lift_spread(self, x: Tensor) -> Tensor:
+        """The same for coefficients by position."""
+        values = (x + self.origin)[:, :-1]
         return values.new_zeros(len(values), len(self.point.x)).index_copy_(1, self.indices, values)
 
     def _solve(self, H: Tensor, factor: Tensor, b: Tensor, inside: Tensor) -> Tensor:

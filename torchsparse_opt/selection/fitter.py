@@ -14,6 +14,8 @@ from torchsparse_opt.solvers.solve import convergence_message, prepare
 
 from .packed import PackedResult
 
+NEIGHBOURS = 2  # on each side of the chosen size: those that could take its place
+
 
 @dataclass(frozen=True)
 class Fitter:
@@ -81,7 +83,7 @@ class Fitter:
         """Start the neighbours from this size's model, and theirs in turn while that gains."""
         sizes = sorted(models)
         place = sizes.index(size)
-        for side in (sizes[place:], sizes[place::-1]):
+        for side in (sizes[place:][: 1 + NEIGHBOURS], sizes[place::-1][: 1 + NEIGHBOURS]):
             for nearer, farther in pairwise(side):
                 fit = self.fit(objective, farther, models[nearer].unpack())
                 if not models[farther].is_beaten_by(fit):

@@ -60,10 +60,6 @@ class Run:
         except EvaluationLimit:
             self.status = Status.MAX_EVALUATIONS
 
-    def restart(self, state: State) -> None:
-        """Go on from this state. The best point so far is kept."""
-        self.state, self.status = state, None
-
     def finish(
         self,
         max_iter: int,

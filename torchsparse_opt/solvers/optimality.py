@@ -1,5 +1,6 @@
 """The last word on a solver's answer, from the true loss and its gradient alone."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -52,6 +53,30 @@ def check(problem: Problem, point: Point, stream: int = 0) -> Check:
         if larger.value < point.value - resolution(problem, point.value):
             return Check(larger, False)
     return Check(point, True)
+
+
+def confirmed(problems: Sequence[Problem], x: Tensor, losses: Sequence[float]) -> list[bool]:
+    """`check` in one batch, for fits (batch, size) of a quadratic under several budgets.
+
+    It passes those that are stationary and fill their budget, unless they fit so well that a loss
+    from closed forms has lost its digits.
+    """
+    problem, objective = problems[0], problems[0].objective
+    indices = problem.support(x).any(0).nonzero()[:, 0]
+    gradients = (
+        objective.restrict(indices).gradients(x[:, indices]) * problem.support(x)[:, indices]
+    )
+    slopes = gradients.square() @ curvatures(problem, problem.start)[indices].reciprocal()
+    sizes, first = problem.support(x)[:, : problem.n_coef].sum(1), problem.start.value
+    heights = [objective.height(loss, first) for loss in losses]
+    return [
+        size == each.capacity
+        and height > 1e-4 * abs(first)
+        and slope <= objective.eps**1.2 * height
+        for each, size, height, slope in zip(
+            problems, sizes.tolist(), heights, slopes.tolist(), strict=True
+        )
+    ]
 
 
 def nudged(problem: Problem, point: Point, support: Tensor, stream: int) -> Tensor:

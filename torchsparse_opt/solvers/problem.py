@@ -1,5 +1,6 @@
 """An objective and a constraint, joined in the objective's search coordinates."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Any
@@ -82,6 +83,14 @@ class Problem:
     def partition(self) -> Partition | None:
         """The budget as limits on groups of the first `n_coef` coordinates, if it has that form."""
         return self.constraint.partition(self.shape, self.device)
+
+    def resized(self, k: int) -> "Problem":
+        """The same problem with a larger count, from the same start."""
+        other = copy.copy(self)
+        other.constraint = self.constraint.resized(k)
+        for name in ("capacity", "partition"):
+            vars(other).pop(name, None)
+        return other
 
     def select(self, scores: Tensor, constraint: Constraint | None = None) -> Tensor:
         """The allowed support with the greatest total of the non-negative scores, and `free`.

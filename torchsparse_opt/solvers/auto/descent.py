@@ -16,7 +16,6 @@ from .constants import (
     CHEAP,
     CONTENDER,
     CONTESTED,
-    HOLD,
     LEAP,
     LOOSE,
     PRUNED,
@@ -38,22 +37,20 @@ class Round(NamedTuple):
     optimum: Walkers | None = None
 
 
-def descend(local: Local, working_set: WorkingSet | None) -> Round:
-    working_set = screen(local, working_set)
+def descend(local: Local, working_set: WorkingSet | None, screened: bool = False) -> Round:
+    """If `screened`, the working set has been renewed at this point already."""
+    working_set = working_set if screened and working_set else screen(local, working_set)
     for limit in _stages(local):
         start = local.model(working_set, limit)
         for found in proposals(local, start):
             if local.improved_by(better := adopt(local, found)):
                 return Round(better, working_set)
+    large = not local.exact and local.objective.rows is not None and start.units.shape[1] > SPARE
+    if large and local.improved_by(better := _from_above(local, start)):
+        return Round(better, working_set)
     if (smaller := _without_redundant(local, start)) is not None:
         return Round(smaller, working_set)
-    # For a quadratic the model's own minimiser is one step of iterative refinement.
-    refined = adopt(local, start) if local.exact and start.batch.bounds is None else local.point
-    return Round(
-        refined if refined.value <= local.point.value + local.noise else local.point,
-        working_set,
-        start,
-    )
+    return Round(local.point, working_set, start)
 
 
 def adopt(local: Local, found: Walkers) -> Point:
@@ -78,7 +75,7 @@ def proposals(local: Local, start: Walkers) -> Iterator[Walkers]:
     with fast(start):
         found = _regrown(local, start)
         leap = float(start.losses[0] - found.losses[0]) > LEAP * local.height
-        found = found if leap else settle(found, None if local.exact else HOLD)
+        found = found if leap else settle(found, None if local.exact else TENURE)
     if found.beats(start):
         yield found
         if not local.exact:
@@ -120,7 +117,14 @@ def _regrown(local: Local, start: Walkers) -> Walkers:
     space, used = start.space, start.units.shape[1]
     missing = (local.problem.capacity if space.limit is None else space.limit) - used
     count = 2 * missing
-    if used and missing <= 0 and space.swappable and not start.swaps.max() > 2 * start.resolution:
+    settled = local.exact or local.objective.rows is None or used <= SPARE
+    if (
+        used
+        and missing <= 0
+        and settled
+        and space.swappable
+        and not start.swaps.max() > 2 * start.resolution
+    ):
         return start
     if used and (missing <= 0 or space.limit is None):
         count = max(count, int((start.gains > CONTENDER * start.costs.min()).sum()))
@@ -170,6 +174,14 @@ def _sketched(local: Local, sketch: Tensor) -> tuple[Tensor, int]:
     gains = (found.expansion.gradient.square() / found.complement[1])[0, :-1]
     scores = torch.zeros_like(gains).index_copy_(0, indices, gains).masked_fill_(local.support, 0)
     return scores.masked_fill_(chosen, 2 * scores.max() + local.height), int(chosen.sum())
+
+
+def _from_above(local: Local, start: Walkers) -> Point:
+    """Grow by half and refit the true loss, then shrink on the model that holds there."""
+    entering = local.best(local.gains, min(start.units.shape[1] // 2, headroom(local, start)))
+    point = local.problem.refit(local.support | entering, local.point.x, tol=LOOSE)
+    wide = Local(local.problem, point, local.curvature)
+    return adopt(wide, moves.shrink(wide.model(wide.on(wide.support))))
 
 
 def _without_redundant(local: Local, start: Walkers) -> Point | None:

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from .constants import PACE, SHRINK
+from .constants import CONTENDER, PACE, SHRINK
 from .walkers import Walkers
 
 
@@ -102,7 +102,10 @@ def trim(walkers: Walkers, most: int | None = None) -> Walkers:
         excess, costs = int((~stays).sum(1).max()), walkers.costs.masked_fill(stays, math.inf)
     if excess <= 0:
         return walkers
-    return drop(walkers, costs, min(math.ceil(SHRINK * excess), most or excess))
+    count = max(math.ceil(SHRINK * excess), units.shape[1] // 50)
+    if len(units) == 1 and space.limit and count < excess:  # those far below the rest go at once
+        count = max(count, int((costs < CONTENDER * 2 * costs.kthvalue(excess + 1).values).sum()))
+    return drop(walkers, costs, min(count, most or excess, excess))
 
 
 def drop(walkers: Walkers, costs: Tensor, count: int) -> Walkers:

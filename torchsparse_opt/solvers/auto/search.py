@@ -73,14 +73,24 @@ def risk(local: Local, start: Walkers) -> float:
 def begin(local: Local, risk: float, working_set: WorkingSet | None, effort: float) -> SearchState:
     """Enumerate the supports if they are few, and else set the work that the search may take."""
     risk = min(risk, MOST_RISK if local.exact else 8 * MOST_RISK)
-    allowance = effort * risk / TYPICAL * (ALLOWANCE + 10 * ENTRY * local.objective.cost)
+    allowance = effort * risk / TYPICAL * (ALLOWANCE + 5 * ENTRY * local.objective.cost)
+    if not local.exact and local.objective.rows is not None:  # few swaps are soon all tried
+        k, size = local.problem.capacity, local.objective.size
+        swaps = (unit_limit(local.problem) or k) ** 2 * (size - k) / max(1, k)
+        allowance = min(
+            allowance, effort * max(2 * ROUND, 100 * swaps * local.block_work(k + 10, k + 10))
+        )
     affordable = min(max(allowance, effort * ROUND / 3), effort * ROUND * 3)
     if (point := _enumerate(local, working_set, affordable)) is not None:
         return SearchState(point, exhaustive=True, status=Status.CONVERGED)
     batched = (
         not (local.exact or local.radius) and local.point.smoothed is not None and risk >= TYPICAL
     )
-    status = Status.CONVERGED if allowance < ROUND / 2 else None
+    # The walkers' first scores alone cost k² for each coordinate of the working set.
+    least = max(
+        ROUND / 2, WALKERS * ENTRY * local.problem.capacity**2 * min(WIDEST, local.objective.size)
+    )
+    status = Status.CONVERGED if allowance < least else None
     return SearchState(local.point, allowance, on_model=not batched, status=status)
 
 
@@ -192,7 +202,8 @@ def _on_loss(local: Local, found: Walkers) -> tuple[Walkers, bool]:
         return found.moved(found.units), False
     start = exact(local, found)
     serial = isinstance(start.batch, SerialBatch)
-    found = _distinct(found, FINALISTS if serial else WALKERS)
+    affordable = ROUND // start.batch.refit_work(found.fits.x.shape[1])
+    found = _distinct(found, max(FINALISTS, int(affordable) * (not serial)))
     refitted = start.copies(len(found.units)).moved(found.units.clone())
     error = (refitted.losses - found.losses).abs().mean()
     return refitted, serial and not error < ACCURATE * local.height

@@ -101,8 +101,6 @@ class Auto(Solver[AutoState]):
         if optimum is None or state.search is not None or not self.effort:
             return state
         found = begin(local, risk(local, optimum), working_set, self.effort)
-        if found.point is local.point:
-            return replace(state, search=replace(found, point=point))
         return replace(state, point=found.point, search=found)
 
 

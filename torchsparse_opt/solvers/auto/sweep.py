@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torchsparse_opt.constraints import Constraint
@@ -12,15 +13,18 @@ from torchsparse_opt.objectives.batch import padded
 from torchsparse_opt.objectives.minimize.newton import factorable
 from torchsparse_opt.runtime.modes import plain_mode
 from torchsparse_opt.solvers.loop import Run
+from torchsparse_opt.solvers.optimality import confirmed
+from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.result import Result
 from torchsparse_opt.solvers.solve import prepare
 
 from . import moves
 from .constants import SPARE
-from .descent import exact, fast, screen, settle
+from .descent import descend, exact, fast, screen
 from .local import Local
 from .solver import Auto, AutoState
 from .space import unit_limit
+from .tableau import Tableau
 from .walkers import Walkers
 
 
@@ -34,89 +38,117 @@ def sweep(
 ) -> Iterator[Result]:
     """Solve for each budget in turn. They share the work that `effort` allows one search.
 
-    Nearby budgets form a stage. Only its largest reads the data: the others are reached on that
-    one's working set, both by shrinking from above and by growing from below.
+    Nearby counts form a stage, which reads the data for its largest alone. The others are reached
+    step by step on that one's working set.
     """
     constraints = list(constraints)
     solver = Auto(effort / max(1, len(constraints)))
     state: AutoState | None = None
-    runs = (
-        prepare(objective, constraint, solver, init=None if place else init, seed=seed)
-        for place, constraint in enumerate(constraints)
-    )
-    for stage in _stages(runs):
-        largest = stage[-1]
-        if state is not None:
-            largest.restart(AutoState(state.point, working_set=state.working_set))
-        below, state = state, _finish(largest)
-        if len(stage) > 1 and below is not None:
+    while constraints:
+        run = prepare(
+            objective, constraints.pop(0), solver, init=None if state else init, seed=seed
+        )
+        state = _finish(run, state and AutoState(state.point, working_set=state.working_set))
+        yield (latest := run.result())
+        problem = run.problem
+        while problems := _stage(problem, constraints):
+            del constraints[: len(problems)]
             with plain_mode(objective.device):
-                for run, x in zip(stage, _between(stage, below, state), strict=True):
-                    run.restart(AutoState(objective.at(x), descending=bool(effort)))
-        for run in stage:
-            state = replace(state, point=_finish(run).point)
-            yield run.result()
+                state, x, losses, done = _walk_through(problems, state)
+            for problem, point, loss, final in zip(problems, x, losses, done, strict=True):
+                if final and loss < latest.loss and not effort:
+                    latest = _like(latest, problem, point, loss)
+                else:
+                    start = (
+                        point
+                        if loss < latest.loss
+                        else objective.encode(latest.coef, latest.intercept)
+                    )
+                    with plain_mode(objective.device):
+                        begun = AutoState(objective.at(start), descending=bool(effort))
+                    _finish(run := Run(problem, solver), begun)
+                    latest = run.result()
+                yield latest
 
 
-def _finish(run: Run) -> AutoState:
+def _finish(run: Run, state: AutoState | None) -> AutoState:
+    run.state = state
     while run.status is None:
         run.advance()
-    state = run.state
-    return state if isinstance(state, AutoState) and not state.delegated else AutoState(run.best)
+    return (
+        replace(run.state, point=run.best)
+        if isinstance(run.state, AutoState)
+        else AutoState(run.best)
+    )
 
 
-def _stages(runs: Iterable[Run]) -> Iterator[list[Run]]:
-    """The first run alone, and then runs of budgets that differ in nothing but a nearby count."""
-    stage: list[Run] = []
-    reach = -1
-    for run in runs:
-        if stage and not (_nested(stage[-1], run) and (unit_limit(run.problem) or 0) <= reach):
-            yield stage
-            below = unit_limit(stage[-1].problem) or 0
-            stage, reach = [], (below + max(SPARE, below // 2) if _nested(stage[-1], run) else -1)
-        stage.append(run)
-    yield from [stage] * bool(stage)
-
-
-def _nested(smaller: Run, larger: Run) -> bool:
-    problem, objective = larger.problem, larger.problem.objective
-    low, high = unit_limit(smaller.problem), unit_limit(problem)
-    if low is None or high is None or low > high or problem.constraint.radius is not None:
-        return False
+def _stage(below: Problem, constraints: Sequence[Constraint]) -> list[Problem]:
+    """The next problems, for as long as they differ from `below` in nothing but a nearby count."""
+    objective, own, low = below.objective, below.constraint, unit_limit(below)
     batched = objective.quadratic or objective.rows is not None
-    if not batched or not factorable(objective, problem.capacity):
-        return False
-    return problem.constraint.count(
-        problem.shape
-    ) is not None and smaller.problem.constraint == problem.constraint.resized(low)
+    if low is None or not batched or own.radius is not None or own.count(below.shape) is None:
+        return []
+    problems: list[Problem] = []
+    last = low
+    for constraint in constraints:
+        count = constraint.count(below.shape)
+        if count is None or not last < count <= low + max(SPARE, low // 2):
+            break
+        problem, last = below.resized(count), count
+        if problem.constraint != constraint or not factorable(objective, problem.capacity):
+            break
+        problems.append(problem)
+    return problems if len(problems) > 1 else []
 
 
-def _between(runs: Sequence[Run], below: AutoState, above: AutoState) -> list[Tensor]:
-    """A point for each run, on the working set of the fits below and above them."""
-    limits = [unit_limit(run.problem) or 0 for run in runs]
-    local = Local(runs[-1].problem, above.point)
-    local.gains = local.gains.masked_fill((below.point.x != 0) & ~local.support, local.height)
-    top = local.model(screen(local, above.working_set))
-    top = top if local.exact else exact(local, top)
-    with fast(top):
-        falling = list(_resized(top, reversed(limits)))[::-1]
-        walker = top.moved(top.space.used(padded(below.point.x[None, top.space.indices])))
-        best = []
-        for limit, other in zip(limits, falling, strict=True):
-            (walker,) = _resized(walker, [limit], other)
-            best.append(walker)
-    return [walker.batch.lift(walker.fits)[0].clone() for walker in best]
+def _walk_through(
+    problems: Sequence[Problem], below: AutoState
+) -> tuple[AutoState, Tensor, list[float], list[bool]]:
+    """The state at the last problem; and each one's point, its loss, and whether that is final."""
+    largest, limits = problems[-1], [unit_limit(problem) or 0 for problem in problems]
+    local = Local(largest, below.point)
+    working_set = screen(local, below.working_set)
+    if len(working_set[0]) < local.objective.size:  # read the data again, near the largest fit
+        point, working_set, _ = descend(local, working_set, screened=True)
+        local = Local(largest, point)
+        local.gains = local.gains.masked_fill((below.point.x != 0) & ~local.support, local.height)
+        working_set = screen(local, working_set)
+    start = local.model(working_set)
+    start = start if local.exact else exact(local, start)
+    with fast(start):
+        bottom = start.moved(start.space.used(padded(below.point.x[None, start.space.indices])))
+        steps = (_floating if Tableau.serves(start) else _growing)(bottom, limits)
+    x = start.batch.lift_spread(torch.cat([x for _, x in steps])).clone()
+    losses = [loss for loss, _ in steps]
+    done = confirmed(problems, x, losses) if local.exact else [False] * len(x)
+    return AutoState(local.objective.at(x[-1]), working_set=working_set), x, losses, done
 
 
-def _resized(
-    walker: Walkers, limits: Iterable[int], rival: Walkers | None = None
-) -> Iterator[Walkers]:
+def _growing(walker: Walkers, limits: Sequence[int]) -> list[tuple[float, Tensor]]:
+    """Forward selection: each size's loss, and its coefficients by position."""
+    steps = []
     for limit in limits:
         space = copy.copy(walker.space)
         space.limit = limit
-        walker = moves.fill(moves.shrink(replace(walker, space=space)))
-        if rival is not None and not walker.beats(rival):
-            walker = rival
-        elif walker.options == 1:
-            walker = settle(walker)
-        yield walker
+        walker = moves.fill(replace(walker, space=space))
+        steps.append((float(walker.losses), walker.batch.spread(walker.fits)))
+    return steps
+
+
+def _floating(walker: Walkers, limits: Sequence[int]) -> list[tuple[float, Tensor]]:
+    """The same, and then back down with exchanges at each size (Pudil et al., 1994)."""
+    tableau, steps = Tableau(walker, limits[-1] + 1 - walker.units.shape[1]), []
+    for limit in limits:
+        tableau.resize(limit)
+        steps.append((float(tableau.losses), tableau.spread()))
+    for place in reversed(range(len(limits))):
+        tableau.resize(limits[place])
+        if (loss := tableau.settle()) < steps[place][0]:
+            steps[place] = loss, tableau.spread()
+    return steps
+
+
+def _like(other: Result, problem: Problem, x: Tensor, loss: float) -> Result:
+    coef, intercept = problem.decode(x)
+    fit = {"coef": coef, "intercept": intercept, "support": coef.flatten().nonzero()[:, 0]}
+    return replace(other, **fit, loss=loss, n_iter=1, history=(other.loss, loss), n_evaluations=1)

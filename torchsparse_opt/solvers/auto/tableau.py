@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -15,19 +16,21 @@ from .walkers import Walkers
 class Tableau:
     """Walkers that change in place, as under the sweep operator (Goodnight, 1979).
 
-    Each has one empty slot. Rounding builds up over the moves, so what they find is refitted.
+    Each has `spare` empty slots. Rounding builds up over the moves, so check what they find.
     """
 
     OVERHEAD = 50 * OPERATION  # of a move
 
-    def __init__(self, start: Walkers) -> None:
+    def __init__(self, start: Walkers, spare: int = 1) -> None:
         assert isinstance(start.batch, QuadraticBatch)
         self.batch, self.space, self.resolution = start.batch, start.space, start.resolution
         fits, root = start.fits, start.schur.root
         real = fits.inside < start.batch.padding
-        self.inverse = F.pad(root.mT @ root * real[:, None], (0, 1, 0, 1))  # 0 for empty slots
-        self.inside = F.pad(fits.inside, (0, 1), value=start.batch.padding)
-        self.x, self.losses = F.pad(fits.x, (0, 1)), fits.losses
+        self.inverse = F.pad(
+            root.mT @ root * real[:, None], (0, spare, 0, spare)
+        )  # 0 for empty slots
+        self.inside = F.pad(fits.inside, (0, spare), value=start.batch.padding)
+        self.x, self.losses = F.pad(fits.x, (0, spare)), fits.losses
         self.gradient, self.complement = start.expansion.gradient, start.complement[1]
         self._least = start.batch.diagonal * start.batch.damping**0.75
         self._pivots = self.inverse.diagonal(dim1=1, dim2=2)
@@ -57,6 +60,29 @@ class Tableau:
     def costs(self) -> Tensor:
         costs = self.x.square().div_(self._pivots)[:, self.space.fixed :]
         return costs.nan_to_num_(math.inf, math.inf).mul_(0.5)
+
+    def spread(self) -> Tensor:
+        """The coefficients by position."""
+        return torch.zeros_like(self.gradient).scatter_(1, self.inside, self.x)
+
+    def resize(self, size: int) -> None:
+        """Bring one walker to this size, by the best additions or the cheapest removals."""
+        used = int((self.units < self.space.null).sum())
+        for _ in range(used - size):
+            self.remove(self.costs)
+        for _ in range(size - used):
+            self.add(self.gains)
+
+    def settle(self) -> float:
+        """Exchange one walker's units for as long as that gains, and return its loss."""
+        loss = float(self.losses)
+        while True:
+            self.add(self.gains)
+            if (larger := float(self.losses)) < loss:
+                self.remove(self.costs)
+            before, loss = loss, float(self.losses) if larger < loss else loss
+            if not loss < before - self.resolution:
+                return loss
 
     def add(self, gains: Tensor) -> Tableau:
         """Each walker takes in its unit of greatest gain, if that is more than rounding."""
