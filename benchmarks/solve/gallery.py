@@ -113,7 +113,7 @@ def gallery(settings: Settings) -> Table:
     rows = []
     for example in list(examples(seed=0))[: 1 if settings.quick else None]:
         calls = partial(ours, example, settings.device), partial(skscope, example, jit=True)
-        mine, theirs = (timed(call, warmup=not rows, repeats=3, budget=2) for call in calls)
+        mine, theirs = (timed(call, repeats=3, budget=1) for call in calls)
         loss, their_loss = (float(example.loss(np, t.value, *example.data)) for t in (mine, theirs))
         met = no_higher(loss, their_loss) and mine.seconds <= theirs.seconds
         cells = f"{loss:.6g}", f"{their_loss:.6g}", mine.seconds, theirs.seconds

@@ -54,7 +54,7 @@ class Batch(ABC):
         overhead: the work of an expansion and a refit, whatever the size of the batch.
     """
 
-    overhead = 120 * OPERATION
+    overhead = 150 * OPERATION
 
     def options(self, size: int) -> int:
         """How many candidates for one move are worth a refit, since scores may misjudge."""

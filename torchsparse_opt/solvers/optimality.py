@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives import Point
+from torchsparse_opt.objectives.minimize.bfgs import DENSE
 
 from .classic.steps.curvature import curvatures
 from .problem import Problem
@@ -24,21 +25,23 @@ class Check(NamedTuple):
     passed: bool
 
 
-def check(problem: Problem, point: Point, stream: int = 0) -> Check:
+def check(problem: Problem, point: Point, stream: int = 0, scales: Tensor | None = None) -> Check:
     """Test that the fit is stationary on its support, and that spare budget is of no use.
 
-    A failed check returns a lower point, from which to go on.
+    A failed check returns a lower point, from which to go on. `scales` is a positive estimate of
+    the Hessian's diagonal, if one is at hand; it only sets the units.
     """
     objective, support = problem.objective, problem.support(point.x)
     indices = support.nonzero()[:, 0]
-    if not (objective.convex and _slope(problem, point, indices) <= objective.eps**1.4):
+    scales = curvatures(problem, point) if scales is None else scales
+    if not (objective.convex and _slope(problem, point, indices, scales) <= objective.eps**1.4):
         # From a nudged start, a saddle or a kink that holds the minimiser back is left behind.
-        start = point.x if objective.convex else nudged(problem, point, support, stream)
+        start = point.x if objective.convex else nudged(problem, point, support, scales, stream)
         point = _lower(problem.refit(support, start), point)
-        if not _slope(problem, point, indices) <= objective.eps**0.8 and not objective.vanishes(
-            point.value
-        ):
-            restarted = _restarted(problem, point, support, stream + 1)
+        if not _slope(
+            problem, point, indices, scales
+        ) <= objective.eps**0.8 and not objective.vanishes(point.value):
+            restarted = _restarted(problem, point, support, scales, stream + 1)
             height = objective.height(point.value, problem.start.value)
             gain = point.value - restarted.value
             if gain > max(RESTART * height, resolution(problem, point.value)):
@@ -48,7 +51,7 @@ def check(problem: Problem, point: Point, stream: int = 0) -> Check:
         problem.region is None
         and len(indices) - (objective.size - problem.n_coef) >= problem.capacity
     )
-    if not full and (entering := _room(problem, point)) is not None:
+    if not full and (entering := _room(problem, point, scales)) is not None:
         larger = problem.refit(support | entering, point.x)
         if larger.value < point.value - resolution(problem, point.value):
             return Check(larger, False)
@@ -79,10 +82,10 @@ def confirmed(problems: Sequence[Problem], x: Tensor, losses: Sequence[float]) -
     ]
 
 
-def nudged(problem: Problem, point: Point, support: Tensor, stream: int) -> Tensor:
+def nudged(problem: Problem, point: Point, support: Tensor, scales: Tensor, stream: int) -> Tensor:
     """x, moved a little at random on the mask `support`."""
     x = point.x
-    size = (abs(point.value) or 1.0) / curvatures(problem, point)
+    size = (abs(point.value) or 1.0) / scales
     size = size.sqrt().where(x == 0, size.sqrt().minimum(x.abs()))
     return (
         x
@@ -103,30 +106,31 @@ def is_blind(problem: Problem, point: Point) -> bool:
     return not point.gradient[outside].any()
 
 
-def _slope(problem: Problem, point: Point, indices: Tensor) -> float:
+def _slope(problem: Problem, point: Point, indices: Tensor, scales: Tensor) -> float:
     """The share of the loss that the gradient on the support promises. At a kink it stays large."""
     region = problem.region
     x, gradient = point.x[indices], point.partial(indices)
     if region is not None:
         gradient = region.restrict(indices).tangent(x, gradient)
-    gain = gradient.square() @ curvatures(problem, point)[indices].reciprocal()
+    gain = gradient.square() @ scales[indices].reciprocal()
     height = problem.objective.height(point.value, problem.start.value)
     return float(gain / max(height, torch.finfo(gain.dtype).tiny))
 
 
-def _restarted(problem: Problem, point: Point, support: Tensor, stream: int) -> Point:
+def _restarted(
+    problem: Problem, point: Point, support: Tensor, scales: Tensor, stream: int
+) -> Point:
     """BFGS from a nudged start, which owes nothing to the Hessian."""
-    scales = curvatures(problem, point)[support]
-    inverse = (NUDGE / scales).diag() if len(scales) <= 2000 else None
+    inverse = (NUDGE / scales[support]).diag() if support.sum() <= DENSE else None
     return problem.refit(
-        support, nudged(problem, point, support, stream), tol=RESTART**1.5, inverse=inverse
+        support, nudged(problem, point, support, scales, stream), tol=RESTART**1.5, inverse=inverse
     )
 
 
-def _room(problem: Problem, point: Point) -> Tensor | None:
+def _room(problem: Problem, point: Point, scales: Tensor) -> Tensor | None:
     """The steepest outsiders that the budget still has room for, if any has a gradient."""
     own, objective = problem.support(point.x), problem.objective
-    gains = problem.gains(point, curvatures(problem, point)).masked_fill_(own, 0)
+    gains = problem.gains(point, scales).masked_fill_(own, 0)
     gains *= gains > (16 * objective.eps) ** 2 * abs(problem.start.value)
     # Each member outweighs all the outsiders together, so the selection only fills what is left.
     entering = problem.select((gains / gains.sum()).nan_to_num_(0).masked_fill_(own, 2)) & (

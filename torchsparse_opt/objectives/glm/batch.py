@@ -33,7 +33,7 @@ LOSS = 12 * ENTRY  # the work of one row's loss
 class LinearBatch(Batch):
     """A fixed number of steps, with no host sync. After each, half of the options drop out."""
 
-    overhead = 400 * OPERATION
+    overhead = 500 * OPERATION
 
     def options(self, size: int) -> int:
         return max(2, min(6, OPTIONS * self.response.outputs // max(1, size)))
@@ -113,7 +113,7 @@ class LinearBatch(Batch):
         """One Newton step. The first uses the expansion at the fit from which the support came."""
         family, y, w = self.response.family, self.response.y, self.response.weights
         inside, x, losses, eta = fits
-        self.work += 70 * OPERATION + len(x) * self.refit_work(x.shape[1]) / self.steps
+        self.work += 100 * OPERATION + len(x) * self.refit_work(x.shape[1]) / self.steps
         columns, ridge = self._columns(inside), self.ridge[inside]
         curvature, slope = self._curvature(eta, reweighted=True), family.gradient(eta, y, w)
         if first:

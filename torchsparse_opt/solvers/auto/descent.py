@@ -45,7 +45,7 @@ def descend(local: Local, working_set: WorkingSet | None, screened: bool = False
         for found in proposals(local, start):
             if local.improved_by(better := adopt(local, found)):
                 return Round(better, working_set)
-    large = not local.exact and local.objective.rows is not None and start.units.shape[1] > SPARE
+    large = not local.exact and local.objective.rows is not None and start.units.shape[1] > TENURE
     if large and local.improved_by(better := _from_above(local, start)):
         return Round(better, working_set)
     if (smaller := _without_redundant(local, start)) is not None:

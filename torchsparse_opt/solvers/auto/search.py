@@ -39,6 +39,7 @@ class SearchState(State):
     """`point` is the best so far, and `status` is set once the search has ended."""
 
     allowance: float = 0.0  # the work that is left
+    reserve: float = 0.0  # further work, which improvements earn
     agreement: float = 0.0  # shares of the walkers that came back, since the last improvement
     on_model: bool = True  # whether the walkers move on the quadratic model, or on the loss
     others: Tensor | None = None  # the best places where walkers ended: (count, size)
@@ -67,13 +68,19 @@ def risk(local: Local, start: Walkers) -> float:
     swap = float(best) / local.height
     if not local.exact:
         stake *= 2
-    return stake * math.exp(min(0, swap) / stake) + max(0, swap) if stake > 0 else 0.0
+    doubt = stake * math.exp(min(0, swap) / stake) if stake > 0 else 0.0
+    if local.exact and space.null <= 2 * SPARE:  # one short round settles so small a problem
+        doubt = max(doubt, min(stake, TYPICAL / 6))
+    return doubt + max(0, swap)
 
 
 def begin(local: Local, risk: float, working_set: WorkingSet | None, effort: float) -> SearchState:
     """Enumerate the supports if they are few, and else set the work that the search may take."""
-    risk = min(risk, MOST_RISK if local.exact else 8 * MOST_RISK)
-    allowance = effort * risk / TYPICAL * (ALLOWANCE + 5 * ENTRY * local.objective.cost)
+    rate = effort * (ALLOWANCE + 5 * ENTRY * local.objective.cost) / TYPICAL
+    allowance = rate * min(risk, MOST_RISK)
+    reserve = rate * MOST_RISK - allowance
+    if not local.exact:  # a model that is far off leaves far more to gain
+        allowance += rate * min(max(0, risk - 2 * MOST_RISK), 10 * MOST_RISK)
     if not local.exact and local.objective.rows is not None:  # few swaps are soon all tried
         k, size = local.problem.capacity, local.objective.size
         swaps = (unit_limit(local.problem) or k) ** 2 * (size - k) / max(1, k)
@@ -91,7 +98,7 @@ def begin(local: Local, risk: float, working_set: WorkingSet | None, effort: flo
         ROUND / 2, WALKERS * ENTRY * local.problem.capacity**2 * min(WIDEST, local.objective.size)
     )
     status = Status.CONVERGED if allowance < least else None
-    return SearchState(local.point, allowance, on_model=not batched, status=status)
+    return SearchState(local.point, allowance, reserve, on_model=not batched, status=status)
 
 
 def search(
@@ -122,7 +129,9 @@ def search(
         others=found.batch.lift(found.fits).clone(),
     )
     if local.improved_by(point):
-        state = replace(state, point=point, agreement=0.0)
+        earned = min(state.reserve, 3 * ROUND * effort)
+        allowance, reserve = state.allowance + earned, state.reserve - earned
+        state = replace(state, point=point, agreement=0.0, allowance=allowance, reserve=reserve)
     if state.agreement >= AGREED * effort or state.allowance < ROUND / 2:
         state = replace(state, status=Status.CONVERGED)
     return state, working_set

@@ -13,6 +13,7 @@ from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.minimize.newton import DIRECT, factorable
 from torchsparse_opt.runtime.inputs import as_number
 from torchsparse_opt.solvers.base import Solver, State
+from torchsparse_opt.solvers.classic.steps.curvature import curvatures
 from torchsparse_opt.solvers.multioutput.admm import ADMM
 from torchsparse_opt.solvers.multioutput.gradual import Gradual
 from torchsparse_opt.solvers.optimality import CHECKS, check, is_blind, nudged
@@ -83,8 +84,18 @@ class Auto(Solver[AutoState]):
         elif state.descending:
             state = self._descended(local, state)
         elif state.search is not None and state.search.status is None:
-            found, working_set = search(local, state.search, state.working_set, self.effort)
-            state = replace(state, point=found.point, search=found, working_set=working_set)
+            found, working_set = search(
+                local, replace(state.search, point=state.point), state.working_set, self.effort
+            )
+            # A find is a local optimum of one working set only, so a pass follows the last.
+            improved = found.point is not state.point
+            state = replace(
+                state,
+                point=found.point,
+                search=found,
+                working_set=working_set,
+                descending=improved and found.status is not None,
+            )
         else:
             state = _checked(problem, state)
         # Only an estimate is worth keeping: an exact diagonal is computed again.
@@ -106,7 +117,8 @@ class Auto(Solver[AutoState]):
 
 def _checked(problem: Problem, state: AutoState) -> AutoState:
     """End the run if the true loss confirms its answer, and else go on from what it found."""
-    point, passed = check(problem, state.point, state.rounds)
+    scales = None if state.curvature is None else state.curvature[0]
+    point, passed = check(problem, state.point, state.rounds, scales)
     if passed:
         return replace(state, point=point, status=Status.CONVERGED)
     failures = state.failed_checks + 1 if torch.equal(point.x != 0, state.point.x != 0) else 0
@@ -137,7 +149,7 @@ def _dense_start(problem: Problem, point: Point) -> Point | None:
     if x is None or problem.allows(x != 0):
         if point.x[~problem.free].any() or not is_blind(problem, point):
             return None
-        x = nudged(problem, point, torch.ones_like(problem.free), 0)
+        x = nudged(problem, point, torch.ones_like(problem.free), curvatures(problem, point), 0)
     most = DIRECT if factorable(objective, DIRECT) else 0
     if objective.rows is not None:
         most = min(most, objective.rows * objective.shape[:-1].numel() // 2)

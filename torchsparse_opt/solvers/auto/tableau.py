@@ -19,7 +19,7 @@ class Tableau:
     Each has `spare` empty slots. Rounding builds up over the moves, so check what they find.
     """
 
-    OVERHEAD = 50 * OPERATION  # of a move
+    OVERHEAD = 60 * OPERATION  # of a move
 
     def __init__(self, start: Walkers, spare: int = 1) -> None:
         assert isinstance(start.batch, QuadraticBatch)
