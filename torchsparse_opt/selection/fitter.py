@@ -83,8 +83,11 @@ class Fitter:
         """Start the neighbours from this size's model, and theirs in turn while that gains."""
         sizes = sorted(models)
         place = sizes.index(size)
-        for side in (sizes[place:][: 1 + NEIGHBOURS], sizes[place::-1][: 1 + NEIGHBOURS]):
-            for nearer, farther in pairwise(side):
+        for side in (sizes[place:], sizes[place::-1]):
+            for distance, (nearer, farther) in enumerate(pairwise(side)):
+                falls = farther < nearer or models[farther].loss < models[nearer].loss
+                if distance >= NEIGHBOURS and falls:
+                    break
                 fit = self.fit(objective, farther, models[nearer].unpack())
                 if not models[farther].is_beaten_by(fit):
                     break

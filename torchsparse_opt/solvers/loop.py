@@ -130,7 +130,10 @@ class Run:
                 objective.height(best.value, problem.start.value),
                 SHORT**3 * abs(problem.start.value),
             )
-            if not best.value - point.value > max(least, 100 * resolution(problem, best.value)):
+            stuck = point is best and not passed
+            if not stuck and not best.value - point.value > max(
+                least, 100 * resolution(problem, best.value)
+            ):
                 return
             if point.x[~problem.support(best.x)].any():
                 break

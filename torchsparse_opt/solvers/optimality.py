@@ -1,5 +1,6 @@
 """The last word on a solver's answer, from the true loss and its gradient alone."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -47,6 +48,10 @@ def check(problem: Problem, point: Point, stream: int = 0, scales: Tensor | None
             if gain > max(RESTART * height, resolution(problem, point.value)):
                 return Check(restarted, False)
             point = restarted if gain > RESTART**1.5 * height else point
+    if not objective.convex and problem.region is None:  # has it run off, to the end of the floats?
+        doubled = objective.at(2 * point.x)
+        if doubled.value < point.value - resolution(problem, point.value):
+            return Check(doubled if math.isfinite(doubled.value) else point, False)
     full = (
         problem.region is None
         and len(indices) - (objective.size - problem.n_coef) >= problem.capacity

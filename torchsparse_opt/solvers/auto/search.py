@@ -153,7 +153,7 @@ def _start(
     objective, k = local.objective, local.problem.capacity
     if local.exact and old is not None and len(old[0]) == objective.size:
         return local.model(old), old, 0.0
-    scores, work = _scores(local, state.others, budget)
+    scores, work = ranked(local, state.others, budget)
     width = math.isqrt(int(max(0, budget) / local.block_work(1, 1))) if objective.rows else 0
     most = local.fixed + max(min(width, WIDEST), 2 * k + SPARE)
     if not (state.on_model or local.radius):
@@ -171,7 +171,7 @@ def _start(
     return start if state.on_model else exact(local, start), working_set, work
 
 
-def _scores(local: Local, others: Tensor | None, budget: float) -> tuple[Tensor, float]:
+def ranked(local: Local, others: Tensor | None, budget: float) -> tuple[Tensor, float]:
     """A score from each outsider's best rank in several orders, and the work of making them.
 
     One that is close to an insider has a tiny gradient however good it is. It shows in its gain

@@ -19,9 +19,10 @@ from torchsparse_opt.solvers.result import Result
 from torchsparse_opt.solvers.solve import prepare
 
 from . import moves
-from .constants import SPARE
+from .constants import PASSES, ROUND, SPARE
 from .descent import descend, exact, fast, screen
-from .local import Local
+from .local import Local, WorkingSet
+from .search import ranked
 from .solver import Auto, AutoState
 from .space import unit_limit
 from .tableau import Tableau
@@ -67,7 +68,8 @@ def sweep(
                     with plain_mode(objective.device):
                         begun = AutoState(objective.at(start), descending=bool(effort))
                     _finish(run := Run(problem, solver), begun)
-                    latest = run.result()
+                    fit = run.result()
+                    latest = latest if torch.equal(fit.support, latest.support) else fit
                 yield latest
 
 
@@ -106,22 +108,46 @@ def _walk_through(
 ) -> tuple[AutoState, Tensor, list[float], list[bool]]:
     """The state at the last problem; and each one's point, its loss, and whether that is final."""
     largest, limits = problems[-1], [unit_limit(problem) or 0 for problem in problems]
-    local = Local(largest, below.point)
-    working_set = screen(local, below.working_set)
-    if len(working_set[0]) < local.objective.size:  # read the data again, near the largest fit
-        point, working_set, _ = descend(local, working_set, screened=True)
-        local = Local(largest, point)
-        local.gains = local.gains.masked_fill((below.point.x != 0) & ~local.support, local.height)
-        working_set = screen(local, working_set)
+    local, working_set = _working_set(Local(largest, below.point), below.working_set)
     start = local.model(working_set)
     start = start if local.exact else exact(local, start)
     with fast(start):
         bottom = start.moved(start.space.used(padded(below.point.x[None, start.space.indices])))
-        steps = (_floating if Tableau.serves(start) else _growing)(bottom, limits)
+        if Tableau.serves(start):
+            steps = _floating(bottom, limits, _is_correlated(start))
+        else:
+            steps = _growing(bottom, limits)
     x = start.batch.lift_spread(torch.cat([x for _, x in steps])).clone()
     losses = [loss for loss, _ in steps]
     done = confirmed(problems, x, losses) if local.exact else [False] * len(x)
     return AutoState(local.objective.at(x[-1]), working_set=working_set), x, losses, done
+
+
+def _working_set(below: Local, old: WorkingSet | None) -> tuple[Local, WorkingSet]:
+    """A point near the largest fit, and a working set from passes there and at the fit below."""
+    working_set = screen(below, old)
+    if len(working_set[0]) == below.objective.size:
+        return below, working_set
+    point, working_set, _ = descend(below, working_set, screened=True)
+    local = Local(below.problem, point)
+    if local.exact and _is_correlated(local.model(working_set)):
+        fresh = local.problem.capacity + 2 * SPARE
+        for _ in range(PASSES):
+            scores = ranked(local, below.point.x[None], ROUND)[0]
+            working_set = local.renew(working_set, scores, fresh, 4 * fresh)
+            point, working_set, optimum = descend(local, working_set, screened=True)
+            if optimum is not None:
+                break
+            local = Local(below.problem, point)
+        return local, working_set
+    local.gains = local.gains.masked_fill((below.point.x != 0) & ~local.support, local.height)
+    return local, screen(local, working_set)
+
+
+def _is_correlated(walker: Walkers) -> bool:
+    """Whether the support spans most of some outsider, whose gradient then hides its worth."""
+    left = walker.complement[1] / walker.expansion.diagonal
+    return bool(left.scatter_(1, walker.fits.inside, 1).min() < 0.4)
 
 
 def _growing(walker: Walkers, limits: Sequence[int]) -> list[tuple[float, Tensor]]:
@@ -135,15 +161,21 @@ def _growing(walker: Walkers, limits: Sequence[int]) -> list[tuple[float, Tensor
     return steps
 
 
-def _floating(walker: Walkers, limits: Sequence[int]) -> list[tuple[float, Tensor]]:
-    """The same, and then back down with exchanges at each size (Pudil et al., 1994)."""
+def _floating(
+    walker: Walkers, limits: Sequence[int], correlated: bool
+) -> list[tuple[float, Tensor]]:
+    """The same, and then back down with exchanges at each size (Pudil et al., 1994).
+
+    Among `correlated` columns exchanges have many local optima, so they are made on the way up too.
+    """
     tableau, steps = Tableau(walker, limits[-1] + 1 - walker.units.shape[1]), []
     for limit in limits:
         tableau.resize(limit)
-        steps.append((float(tableau.losses), tableau.spread()))
+        loss = tableau.settle(limit) if correlated else float(tableau.losses)
+        steps.append((loss, tableau.spread()))
     for place in reversed(range(len(limits))):
         tableau.resize(limits[place])
-        if (loss := tableau.settle()) < steps[place][0]:
+        if (loss := tableau.settle(limits[place] if correlated else SPARE // 2)) < steps[place][0]:
             steps[place] = loss, tableau.spread()
     return steps
 

@@ -73,16 +73,29 @@ class Tableau:
         for _ in range(size - used):
             self.add(self.gains)
 
-    def settle(self) -> float:
-        """Exchange one walker's units for as long as that gains, and return its loss."""
-        loss = float(self.losses)
-        while True:
-            self.add(self.gains)
-            if (larger := float(self.losses)) < loss:
-                self.remove(self.costs)
-            before, loss = loss, float(self.losses) if larger < loss else loss
-            if not loss < before - self.resolution:
-                return loss
+    def settle(self, breadth: int) -> float:
+        """Make one walker's best swap of its `breadth` cheapest insiders until none gains.
+
+        Returns its loss.
+        """
+        fixed = self.space.fixed
+        for _ in range(self.space.null):
+            costs = self.costs
+            least, slots = costs[0].topk(min(breadth, costs.shape[1]), largest=False)
+            rows = self.inverse[0].index_select(0, slots + fixed)
+            unit = rows.gather(1, slots[:, None] + fixed).rsqrt_()
+            freed = (rows * unit) @ self.batch.H.index_select(0, self.inside[0])
+            slopes = torch.addcmul(
+                self.gradient, self.x[0, slots + fixed, None] * unit, freed, value=-1
+            )
+            left = self.complement.maximum(self._least).scatter_(1, self.inside, math.inf)
+            table = slopes.square_().div_(torch.addcmul(left, freed, freed)).nan_to_num_(0)
+            gain, row = table.amax(1).sub_(least, alpha=2).max(0, keepdim=True)
+            if not gain > 2 * self.resolution:
+                break
+            self.remove(torch.ones_like(costs).index_fill_(1, slots[row], 0))
+            self.add(table[row, fixed:])
+        return float(self.losses)
 
     def add(self, gains: Tensor) -> Tableau:
         """Each walker takes in its unit of greatest gain, if that is more than rounding."""
