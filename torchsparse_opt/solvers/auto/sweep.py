@@ -182,5 +182,6 @@ def _floating(
 
 def _like(other: Result, problem: Problem, x: Tensor, loss: float) -> Result:
     coef, intercept = problem.decode(x)
-    fit = {"coef": coef, "intercept": intercept, "support": coef.flatten().nonzero()[:, 0]}
-    return replace(other, **fit, loss=loss, n_iter=1, history=(other.loss, loss), n_evaluations=1)
+    support, history = coef.flatten().nonzero()[:, 0], (other.loss, loss)
+    fit = replace(other, coef=coef, intercept=intercept, support=support, loss=loss)
+    return replace(fit, n_iter=1, history=history, n_evaluations=1)
