@@ -3,7 +3,6 @@
 import copy
 import csv
 import re
-import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -283,13 +282,13 @@ def synthetic_rows(
     dense, budget = trained_head(data, classes), tso.TopK(sparsity=0.95)
 
     def row(name: str, fit: Callable[[], nn.Linear]) -> list[Any]:
-        began = time.process_time()
-        memory, head = peak_memory(fit, settings.device)
-        seconds = time.process_time() - began
+        once = partial(timed, fit, repeats=1, warmup=0, device=settings.device)
+        memory, timing = peak_memory(once, settings.device)
+        head = timing.value
         losses = [float(F.cross_entropy(head(X), y)) for X, y in (data, test)]
         ridge = default_ridge(data[0]) / 2 * float(head.weight.square().sum())
         scores = [losses[0] + ridge, losses[1], accuracy(head, test)]
-        return [f"{classes}×{width}", name, *scores, seconds, memory / 1e9]
+        return [name, *scores, timing.seconds, memory / 1e9]
 
     found = row("prune.head", partial(ours, dense, data, budget))
     theirs = [
@@ -297,27 +296,32 @@ def synthetic_rows(
     ]
     if iterate:
         theirs.append(row("iterative", partial(iterative, dense, data, budget)))
-    yield [*row("dense", lambda: dense)[:5], None, None, None]
+    yield [*row("dense", lambda: dense)[:4], None, None, None]
     yield from ([*each, None] for each in theirs)
-    lowest = found[2] < min(each[2] for each in theirs)
-    yield [*found, verdict(lowest and found[5] < 600 and found[6] <= 3)]
+    lowest = found[1] < min(each[1] for each in theirs)
+    yield [*found, verdict(lowest and found[4] < 600 and found[5] <= 3)]
+
+
+def synthetic_table(settings: Settings, classes: int, width: int, iterate: bool) -> Table:
+    classes, width = (20, 128) if settings.quick else (classes, width)
+    scores = ["training loss", "test loss", "test accuracy, %", "seconds", "GB"]
+    return Table(
+        f"A {classes}×{width} head on {20 * classes} rows, at 95% zeros",
+        ["method", *scores, "target"],
+        list(synthetic_rows(settings, classes, width, 20 * classes, iterate)),
+        "Synthetic features; the dense head is trained with Adam. The training loss includes the "
+        f"ridge. The single refit is 25 steps of L-BFGS. {ITERATIVE * iterate} Target: the lowest "
+        "training loss, within ten minutes and 3 GB.",
+    )
+
+
+@benchmark("prune-large-head")
+def large_head(settings: Settings) -> Table:
+    """A 400×1024 head at 95% zeros: loss, time and memory, against iterative pruning."""
+    return synthetic_table(settings, 400, 1024, iterate=True)
 
 
 @benchmark("prune-big-head")
 def big_head(settings: Settings) -> Table:
-    """A 1000×2048 head at 95% zeros: loss, time and memory, against magnitude pruning."""
-    cases = [(250, 512, 5000, True), (1000, 2048, 20000, False)]
-    scores = ["training loss", "test loss", "test accuracy, %", "CPU seconds", "GB"]
-    return Table(
-        "Large heads at 95% zeros, on 20 rows for each class",
-        ["head", "method", *scores, "target"],
-        [
-            row
-            for case in ([(20, 128, 400, True)] if settings.quick else cases)
-            for row in synthetic_rows(settings, *case)
-        ],
-        "Synthetic features; the dense head is trained with Adam. The training loss includes the "
-        f"ridge. The single refit is 25 steps of L-BFGS. {ITERATIVE} It takes nine times the steps "
-        "of the single refit, and runs on the smaller head only. Target: the lowest training loss, "
-        "within ten minutes and 3 GB.",
-    )
+    """A 1000×2048 head at 95% zeros: loss, time and memory, against magnitude and a refit."""
+    return synthetic_table(settings, 1000, 2048, iterate=False)

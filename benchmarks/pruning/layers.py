@@ -126,7 +126,7 @@ def llama_peak(width: int, depth: int, streamed: bool) -> tuple[int, int]:
 @benchmark("prune-device")
 def device_memory(settings: Settings) -> Table:
     """Peak bytes on a simulated GPU as a Llama grows deeper and wider, projected to 7B."""
-    cases = [(256, 2, True), (256, 6, True), (512, 2, True), (256, 2, False), (256, 6, False)]
+    cases = [(256, 1, True), (256, 3, True), (512, 1, True), (256, 3, False)]
     rows: list[list[object]] = []
     factors = []
     for width, depth, streamed in [(128, 1, True)] if settings.quick else cases:
