@@ -82,9 +82,9 @@ def prune_with(method: str, model: Any, calibration: Any, pattern: Pattern) -> N
 class Setup:
     """The dense MiniLM, its calibration batches, and two kinds of held-out text."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, windows: int = 128) -> None:
         self.dense, tokenizer = load_minilm(settings)
-        windows, speeches, questions = (8, 32, 64) if settings.quick else (128, 128, 256)
+        windows, speeches, questions = (8, 32, 64) if settings.quick else (windows, 128, 256)
         if settings.quick:
             self.dense.encoder.layer = self.dense.encoder.layer[:1]
         self.calibration, held_out = texts(settings, tokenizer, windows, speeches)
@@ -136,22 +136,19 @@ def pretrained_model(settings: Settings) -> Iterator[Table]:
     )
 
 
-@benchmark("prune-options")
-def options(settings: Settings) -> Table:
-    """What the choice on held-out rows, and one budget for all layers, gain on MiniLM."""
-    setup, rows = Setup(settings), []
-    for name, given in {
-        "`damping=0.01`, so the full correction": {"damping": 0.01},
-        "the defaults": {},
-        '`scope="global"`': {"scope": "global"},
-    }.items():
+@benchmark("prune-global")
+def one_budget(settings: Settings) -> Table:
+    """What one budget for all of MiniLM's layers gains over one for each, and what it costs."""
+    setup, rows = Setup(settings, windows=24), []
+    for scope in ("tensor", "global"):
         model, budget = copy.deepcopy(setup.dense), tso.TopK(sparsity=0.7)
-        report = tso.prune.layers(model, setup.calibration, budget, "encoder", **given)
+        report = tso.prune.layers(model, setup.calibration, budget, "encoder", scope=scope)
         zeros = [layer.sparsity for layer in report]
-        rows.append([name, *setup.cosines(model), f"{min(zeros):.0%} to {max(zeros):.0%}"])
+        spread = f"{min(zeros):.0%} to {max(zeros):.0%}"
+        rows.append([f'`"{scope}"`', *setup.cosines(model), spread, report.seconds])
     return Table(
         "MiniLM at 70% zeros: mean cosine with the dense model's embeddings",
-        ["options", "speeches", "questions", "zeros by layer"],
+        ["scope", "speeches", "questions", "zeros by layer", "seconds"],
         rows,
         setup.method,
         PACKAGES,
