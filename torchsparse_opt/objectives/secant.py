@@ -40,12 +40,13 @@ class SecantPoint(Point):
 
 def has_kinks(point: Point, scales: Tensor, height: float, generator: torch.Generator) -> bool:
     """Whether the Hessian misses nine tenths of the curvature along a long random step."""
-    v = _signs(point, 1, generator)[0] / scales.sqrt()
-    local = point.curvature(v).abs()
+    unit = scales.rsqrt()
+    v = _signs(point, 1, generator)[0] * unit
+    local = (point.hvp(v) * unit).norm()
     if not local > 0:
         return True
-    secant = SecantPoint(point, scales * local / len(v), height)
-    return bool(secant.curvature(v) > 10 * local)
+    secant = SecantPoint(point, scales * local / len(v) ** 0.5, height)
+    return bool((secant.hvp(v) * unit).norm() > 10 * local)
 
 
 def equilibrate(

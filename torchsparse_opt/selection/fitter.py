@@ -14,7 +14,7 @@ from torchsparse_opt.solvers.solve import convergence_message, prepare
 
 from .packed import PackedResult
 
-NEIGHBOURS = 2  # on each side of the chosen size: those that could take its place
+NEIGHBOURS = 1  # on each side of the chosen size. One that takes its place is searched in turn
 
 
 @dataclass(frozen=True)

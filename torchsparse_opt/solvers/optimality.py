@@ -128,7 +128,7 @@ def _restarted(
     """BFGS from a nudged start, which owes nothing to the Hessian."""
     inverse = (NUDGE / scales[support]).diag() if support.sum() <= DENSE else None
     return problem.refit(
-        support, nudged(problem, point, support, scales, stream), tol=RESTART**1.5, inverse=inverse
+        support, nudged(problem, point, support, scales, stream), tol=10 * RESTART, inverse=inverse
     )
 
 

@@ -96,3 +96,13 @@ def test_duplicated_columns_do_not_leave_together():
     doubled = tso.LeastSquares(torch.cat([X, X], 1), 9 * X[:, 0] + y)
     _, walker = on(doubled, tso.TopK(2), [0, 12, 3, 6, 9, 11])
     assert len({0, 12} & set(moves.shrink(walker).units[0].tolist())) == 1
+
+
+@pytest.mark.parametrize("features", [[2], [0, 1, 3, 4, 5, 7, 8, 9, 11]])
+def test_a_batch_of_many_outputs_has_the_objectives_own_hessian(features):
+    support = [12 * output + feature for output in range(3) for feature in features]
+    objective = tso.Multinomial(X, CLASSES, l2=0.01)
+    local, model = on(objective, tso.Groups(len(features), dim=1), support)
+    walker = exact(local, model)
+    H = local.point.hessian(walker.space.indices, walker.space.indices)
+    torch.testing.assert_close(walker.expansion.rows[0, :, :-1], H[walker.fits.inside[0]])

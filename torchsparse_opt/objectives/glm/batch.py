@@ -81,13 +81,18 @@ class LinearBatch(Batch):
     def expand(self, fits: Fits) -> Expansion:
         response, (batch, size) = self.response, fits.x.shape
         curvature, (columns, outputs) = self._curvature(fits.cache), self._columns(fits.inside)
-        directions = columns.transpose(0, 1)[:, :, None]
-        if response.outputs > 1:
-            directions = directions * self._indicators(outputs).transpose(0, 1)[..., None]
         slope = response.family.gradient(fits.cache, response.y, response.weights)
-        products = self._by_position(torch.cat([slope[None], curvature.apply(directions)]), self.X)
-        gradient = products[0].addcmul(self.ridge, self.spread(fits))
-        rows = products[1:].transpose(0, 1).contiguous()
+        gradient = self._by_position(slope, self.X).addcmul_(self.ridge, self.spread(fits))
+        if self._shares_columns(size):
+            every = torch.arange(self.padding + 1, device=outputs.device).expand(batch, -1)
+            rows = self._block_by_grams(curvature, fits.inside, every)
+        else:
+            directions = columns.transpose(0, 1)[:, :, None]
+            if response.outputs > 1:
+                directions = directions * self._indicators(outputs).transpose(0, 1)[..., None]
+            rows = (
+                self._by_position(curvature.apply(directions), self.X).transpose(0, 1).contiguous()
+            )
         rows.scatter_add_(2, fits.inside[..., None], self.ridge[fits.inside, None])
         diagonal = self._by_position(curvature.diagonal.expand_as(slope), self._squares)
         block = rows.gather(2, fits.inside[:, None].expand(-1, size, -1))
@@ -99,7 +104,7 @@ class LinearBatch(Batch):
     def factor(self, inside: Tensor, near: Fits) -> Tensor:
         self.work += 20 * OPERATION + len(inside) * self.refit_work(inside.shape[1]) / self.steps
         columns, curvature = self._columns(inside), self._curvature(near.cache)
-        return self._factored(self._hessian(curvature, columns, self.ridge[inside]))
+        return self._factored(self._hessian(curvature, columns, inside))
 
     def refit_work(self, size: int) -> float:
         per_row = size * (size + 4 * ENTRY) + 5 * LOSS * self.response.outputs
@@ -123,7 +128,7 @@ class LinearBatch(Batch):
             gradient = torch.linalg.vecdot(slope, columns[0])
         else:
             gradient = (slope @ columns[0].mT)[:, 0]
-        H = self._hessian(curvature, columns, ridge)
+        H = self._hessian(curvature, columns, inside)
         factor = self._factored(H)
         b = times(H, x) - self.total(gradient).addcmul_(ridge, x)
         target = x.lerp(self._solve(H, factor, b, inside), reach[:, None])
@@ -168,10 +173,26 @@ class LinearBatch(Batch):
             return Curvature(curvature.weights.abs())
         return curvature
 
-    def _hessian(self, curvature: Curvature, columns: Columns, ridge: Tensor) -> Tensor:
-        H = self.total(curvature.block(columns, columns))
-        H.diagonal(dim1=1, dim2=2).add_(ridge)
+    def _hessian(self, curvature: Curvature, columns: Columns, inside: Tensor) -> Tensor:
+        if self._shares_columns(inside.shape[1]):
+            H = self._block_by_grams(curvature, inside, inside)
+        else:
+            H = self.total(curvature.block(columns, columns))
+        H.diagonal(dim1=1, dim2=2).add_(self.ridge[inside])
         return H
+
+    def _shares_columns(self, size: int) -> bool:
+        """Whether a Gram matrix of all the columns for each output is the cheaper way."""
+        return self.response.outputs > 1 and self.response.outputs * len(self.X) ** 2 < size**2
+
+    def _block_by_grams(self, curvature: Curvature, left: Tensor, right: Tensor) -> Tensor:
+        grams = ((curvature.weights[:, :, None] * self.X) @ self.X.T).flatten(1, 2)
+        block = grams.take_along_dim(self.slot[left, None], 1)
+        block = block.gather(2, self.column[right][:, None].expand(-1, left.shape[1], -1))
+        block *= self.output[left, None] == self.output[right][:, None]
+        coupled = curvature.coupling(*self._columns(left))
+        other = coupled if right is left else curvature.coupling(*self._columns(right))
+        return self.total(block.baddbmm_(coupled, other.mT, alpha=-1))
 
     def _factored(self, H: Tensor) -> Tensor:
         """H is damped in place."""

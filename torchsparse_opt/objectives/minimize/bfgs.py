@@ -12,7 +12,7 @@ from .region import Region
 
 DENSE = 2000  # coordinates up to which the inverse Hessian is estimated; beyond, only its scale
 STEPS = 1000
-PROGRESS = 1e-8  # the least tolerance: at a kink each digit costs many steps
+PROGRESS = 1e-7  # the least tolerance: at a kink each digit costs many steps
 
 
 def bfgs(
@@ -51,7 +51,8 @@ def bfgs(
         # may gain nothing and yet teach the direction for the next.
         gains = values[-3:][0] - point.value, values[-window:][0] - point.value
         if (len(values) > 2 and gains[0] <= tol**2 * height) or (
-            len(values) > window and gains[1] <= tol * min(height, values[0] - point.value)
+            len(values) > window
+            and gains[1] <= tol * min(height, max(values[0] - point.value, height / 100))
         ):
             return
 

@@ -23,7 +23,7 @@ LOOSE = 1e-3  # the tolerance of a trial refit; the error left, its square, is e
 # How long to search. The risk is an estimate of the share of the loss that a search could gain.
 ALLOWANCE = 1.2e9  # the work that a typical risk earns at effort=1, besides a few passes
 TYPICAL = 0.02  # that risk. It is also assumed where the quadratic model cannot judge
-MOST_RISK = 0.04  # beyond it more work gains little, unless the quadratic model is far off
+MOST_RISK = 0.035  # beyond it more work gains little, unless the quadratic model is far off
 AGREED = 1.5  # rounds' worth of walkers that must come back to the best support to end it early
 
 # The search.

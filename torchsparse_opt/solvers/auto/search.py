@@ -69,7 +69,9 @@ def risk(local: Local, start: Walkers) -> float:
     if not local.exact:
         stake *= 2
     doubt = stake * math.exp(min(0, swap) / stake) if stake > 0 else 0.0
-    if local.exact and space.null <= 2 * SPARE:  # one short round settles so small a problem
+    if (
+        local.exact and local.objective.size <= 2 * SPARE
+    ):  # one short round settles so small a problem
         doubt = max(doubt, min(stake, TYPICAL / 6))
     return doubt + max(0, swap)
 
@@ -77,15 +79,15 @@ def risk(local: Local, start: Walkers) -> float:
 def begin(local: Local, risk: float, working_set: WorkingSet | None, effort: float) -> SearchState:
     """Enumerate the supports if they are few, and else set the work that the search may take."""
     rate = effort * (ALLOWANCE + 5 * ENTRY * local.objective.cost) / TYPICAL
-    allowance = rate * min(risk, MOST_RISK)
-    reserve = rate * MOST_RISK - allowance
+    most = MOST_RISK if local.exact else 0.7 * MOST_RISK  # its descent has taken longer
+    allowance, reserve = rate * min(risk, most), rate * max(0, most - risk)
     if not local.exact:  # a model that is far off leaves far more to gain
-        allowance += rate * min(max(0, risk - 2 * MOST_RISK), 10 * MOST_RISK)
+        allowance += rate * min(1.5 * max(0, risk - 2 * MOST_RISK), 12 * MOST_RISK)
     if not local.exact and local.objective.rows is not None:  # few swaps are soon all tried
         k, size = local.problem.capacity, local.objective.size
         swaps = (unit_limit(local.problem) or k) ** 2 * (size - k) / max(1, k)
         allowance = min(
-            allowance, effort * max(2 * ROUND, 100 * swaps * local.block_work(k + 10, k + 10))
+            allowance, effort * max(2 * ROUND, 50 * swaps * local.block_work(k + 10, k + 10))
         )
     affordable = min(max(allowance, effort * ROUND / 3), effort * ROUND * 3)
     if (point := _enumerate(local, working_set, affordable)) is not None:
