@@ -116,7 +116,7 @@ def test_every_rank_gets_the_one_process_fit(start, shards, model):
     check_same_fit(start, shards, model)
 
 
-@pytest.mark.parametrize("solver", [name for name in SOLVERS if name != "auto"])
+@pytest.mark.parametrize("solver", [name for name in SOLVERS if name not in ("auto", "exact")])
 def test_every_solver(start, solver):
     check_same_fit(
         start, "one empty", "squares", tso.ARHT(restarts=1) if solver == "arht" else solver

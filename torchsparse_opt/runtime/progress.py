@@ -1,31 +1,35 @@
 """Progress bars that appear only when someone is waiting."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Protocol
 
 DELAY = 2.0  # seconds before a bar that nobody asked for appears
 
 
+class Show(Protocol):
+    def __call__(self, loss: float | None, gap: float | None = None) -> None: ...
+
+
 @contextmanager
-def progress_bar(
-    name: str, progress: bool | None, total: int | None = None
-) -> Iterator[Callable[[float | None], None]]:
-    """Yield a function to call after each unit of work, with the loss if there is one.
+def progress_bar(name: str, progress: bool | None, total: int | None = None) -> Iterator[Show]:
+    """Yield a function to call after each unit of work, with the loss and its gap, if any.
 
     `progress=None` shows the bar on a terminal or in a notebook, once the work has lasted a while.
     """
     if not (_watched() if progress is None else progress):
-        yield lambda loss: None
+        yield lambda loss, gap=None: None
         return
     from tqdm import tqdm  # the plain bar works in notebooks too, without widgets
 
     asked = bool(progress)
     with tqdm(desc=name, total=total, delay=0 if asked else DELAY, leave=asked) as bar:
 
-        def show(loss: float | None) -> None:
+        def show(loss: float | None, gap: float | None = None) -> None:
             if loss is not None:
-                bar.set_postfix_str(f"loss={loss:.6g}", refresh=False)
+                proof = "" if gap is None else f", gap={gap:.2g}"
+                bar.set_postfix_str(f"loss={loss:.6g}{proof}", refresh=False)
             bar.update()
 
         yield show

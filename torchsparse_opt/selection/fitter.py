@@ -98,7 +98,7 @@ class Fitter:
         for smaller, larger in pairwise(sorted(models)):
             worse = models[larger].loss > models[smaller].loss
             if worse and self.budget(larger).contains(models[smaller].unpack().coef):
-                models[larger] = models[smaller]
+                models[larger] = models[smaller].in_place_of(models[larger])
 
     def warn(
         self,

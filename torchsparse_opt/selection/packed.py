@@ -45,6 +45,17 @@ class PackedResult:
     def is_beaten_by(self, fit: Result) -> bool:
         return fit.loss < self.loss and not torch.equal(fit.support, self.support)
 
+    def in_place_of(self, other: Self) -> Self:
+        """This better model with the other's proof, since a bound belongs to a budget.
+
+        The other's gap still holds, and so does its status where that is about a gap.
+        """
+        fit, old = self.packed, other.packed
+        if old.lower_bound is None:
+            return replace(self, packed=replace(fit, lower_bound=None, gap=None))
+        bound = min(old.lower_bound, fit.loss)
+        return replace(self, packed=replace(fit, lower_bound=bound, gap=old.gap, status=old.status))
+
     def unpack(self) -> Result:
         coef = self.values.new_zeros(self.shape.numel()).index_copy_(0, self.support, self.values)
         return replace(self.packed, coef=coef.view(self.shape))

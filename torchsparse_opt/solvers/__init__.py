@@ -13,6 +13,7 @@ from .classic.omp import OMP
 from .classic.ompr import OMPR
 from .classic.pgd import PGD
 from .classic.sdar import SDAR
+from .exact import Exact
 from .loop import Iterate
 from .problem import Problem
 from .result import Result
@@ -30,6 +31,7 @@ __all__ = [
     "SDAR",
     "Auto",
     "ConvergenceWarning",
+    "Exact",
     "FoBa",
     "GraSP",
     "Iterate",

@@ -18,7 +18,7 @@ from .optimality import CHECKS, check
 from .problem import Problem
 from .result import Result
 from .status import Status
-from .stopping import noise, resolution
+from .stopping import gap_scale, noise, resolution
 
 SHORT = 1e-3  # a solver that leaves more than this share of the loss to gain has not converged
 
@@ -47,10 +47,25 @@ class Run:
         with plain_mode(problem.device), self.evaluations.counting():
             self.best = self.point = problem.start
         self.history = [self.best.value]
+        self._bound = solver.lower_bound(problem, None)
 
     @property
     def n_iter(self) -> int:
         return len(self.history) - 1
+
+    @property
+    def lower_bound(self) -> float | None:
+        return None if self._bound is None else min(self._bound, self.best.value)
+
+    @property
+    def gap(self) -> float | None:
+        if self._bound is None:
+            return None
+        if (excess := self.best.value - self._bound) <= 0:
+            return 0.0
+        with plain_mode(self.problem.device):
+            scale = gap_scale(self.problem, self.best.value)
+        return excess / scale if scale else math.inf
 
     def advance(self) -> None:
         """Take one step, and set `status` if it was the last."""
@@ -80,7 +95,7 @@ class Run:
                         self.status = Status.MAX_TIME
                     else:
                         self.advance()
-                        show(self.best.value)
+                        show(self.best.value, self.gap)
                         if self._any(callback and callback(self._iterate(began))):
                             self.status = self.status or Status.STOPPED
         except KeyboardInterrupt:
@@ -100,6 +115,8 @@ class Run:
                 history=tuple(self.history),
                 _link=self.problem.link(self.best),
                 n_evaluations=self.evaluations.count,
+                lower_bound=self.lower_bound,
+                gap=self.gap,
                 _features=self.problem.feature_names,
             )
 
@@ -115,6 +132,7 @@ class Run:
         self.status = self.state.status
         self._consider(self.state.point)
         self.history.append(self.state.point.value)
+        self._bound = self.solver.lower_bound(self.problem, self.state)
         if self.status is Status.CONVERGED and self.solver.refits:
             self._verify()
 

@@ -15,6 +15,7 @@ from torchsparse_opt.objectives.base import RestrictedPoint
 from torchsparse_opt.objectives.glm.prediction import Link
 from torchsparse_opt.objectives.minimize.newton import minimize
 from torchsparse_opt.objectives.minimize.region import Region
+from torchsparse_opt.runtime.evaluations import Evaluations
 from torchsparse_opt.runtime.inputs import as_finite
 from torchsparse_opt.runtime.modes import seeded, wide
 from torchsparse_opt.runtime.named import ByName, in_feature_order
@@ -73,6 +74,12 @@ class Problem:
                 "pass an init= at which it is finite"
             )
         return point
+
+    @cached_property
+    def empty_loss(self) -> float:
+        """The loss with no coefficients, whatever `init` is."""
+        with Evaluations().counting():  # it is no part of the search, nor under its limit
+            return self.objective.at(self.objective.zeros()).value
 
     @cached_property
     def capacity(self) -> int:

@@ -16,11 +16,12 @@ from torchsparse_opt.solvers.classic.sdar import SDAR
 
 from .auto import Auto
 from .base import Solver
+from .exact import Exact
 from .problem import Problem
 
 SOLVERS: dict[str, type[Solver[Any]]] = {
     kind.__name__.lower(): kind
-    for kind in (Auto, IHT, PGD, HTP, GraSP, NHTP, SDAR, OMP, OMPR, LocalSearch, ARHT, FoBa)
+    for kind in (Auto, IHT, PGD, HTP, GraSP, NHTP, SDAR, OMP, OMPR, LocalSearch, ARHT, FoBa, Exact)
 }
 
 

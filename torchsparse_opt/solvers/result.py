@@ -28,6 +28,8 @@ class Result:
         n_iter: the iterations done.
         history: the loss at the start and after each iteration.
         n_evaluations: the points at which the loss was evaluated; for a `Function`, its calls.
+        lower_bound: a loss that no feasible model gets below; None unless the solver proved one.
+        gap: (loss − lower_bound) / (the loss above its floor, or its size if it has no floor).
     """
 
     coef: Tensor
@@ -40,6 +42,8 @@ class Result:
     _link: Link | None = None
     _features: list[Any] | None = None
     n_evaluations: int | None = field(default=None, kw_only=True)
+    lower_bound: float | None = field(default=None, kw_only=True)
+    gap: float | None = field(default=None, kw_only=True)
 
     @property
     def converged(self) -> bool:
@@ -114,9 +118,10 @@ class Result:
     def __repr__(self) -> str:
         shown = [str(index) for index in self.support[:10].tolist()]
         shown += ["..."] * (len(self.support) > len(shown))
+        gap = "" if self.gap is None else f", gap={self.gap:.2g}"
         return (
             f"Result(loss={self.loss:.6g}, nonzeros={len(self.support)}/{self.coef.numel()}, "
-            f"support=[{', '.join(shown)}], status={self.status.name}, n_iter={self.n_iter})"
+            f"support=[{', '.join(shown)}], status={self.status.name}, n_iter={self.n_iter}{gap})"
         )
 
     def _linear(self, method: str) -> tuple[Link, Tensor]:

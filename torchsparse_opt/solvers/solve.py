@@ -128,7 +128,8 @@ def convergence_message(run: Run) -> str | None:
     problem, reasons = run.problem, []
     if run.status is not None and not run.status.converged:
         name = type(run.solver).__name__
-        reasons.append(f"{name} ended after {run.n_iter} iterations: {run.status.message}")
+        gap = "" if run.gap is None else f" with a gap of {run.gap:.2g}"
+        reasons.append(f"{name} ended after {run.n_iter} iterations{gap}: {run.status.message}")
     elif _searched_blind(run):
         reasons.append(
             "the gradient is zero wherever a coefficient is, so the search cannot tell which to "

@@ -26,6 +26,10 @@ class Status(Enum):
         "is left: go on with the default solver and init=, and see that the loss has a minimum"
     )
     MAX_EVALUATIONS = "the limit on evaluations of the loss was reached: raise max_evaluations"
+    IMPRECISE = (
+        "rounding keeps the gap from closing, as it does where columns are nearly dependent or the "
+        "fit is nearly exact: set l2 > 0, or ask for a larger gap"
+    )
     STOPPED = "the callback asked to stop"
     INTERRUPTED = "the run was interrupted: pass the result as init= to go on"
 

@@ -29,6 +29,16 @@ def resolution(problem: Problem, value: float) -> float:
     return max(margin(problem, value), noise(problem, value))
 
 
+def gap_scale(problem: Problem, value: float) -> float:
+    """What a gap is a share of: the loss above its floor, or its size if it has no floor.
+
+    For a fit that is exact but for rounding, a small share of the empty model's stands in.
+    """
+    objective = problem.objective
+    floor = objective.floor or 0.0
+    return max(abs(value - floor), objective.eps**0.5 * abs(problem.empty_loss - floor))
+
+
 def improves(problem: Problem, trial: Point, point: Point) -> bool:
     return trial.value < point.value - margin(problem, point.value)
 

@@ -36,7 +36,8 @@ def summary(fit: Result) -> Text:
     if fit.dispersion is not None:
         rows.append(["(dispersion)", *_cells(fit.dispersion.reshape(-1).tolist())])
     count = f"{len(fit.support)} of {fit.coef.numel()} coefficients"
-    return Text(f"{count}, loss {fit.loss:.6g}, {fit.status.name}\n{table(rows)}")
+    gap = "" if fit.gap is None else f", gap {fit.gap:.2g}"
+    return Text(f"{count}, loss {fit.loss:.6g}{gap}, {fit.status.name}\n{table(rows)}")
 
 
 def _cells(values: list[float]) -> list[str]:

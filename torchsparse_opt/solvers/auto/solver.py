@@ -23,6 +23,7 @@ from torchsparse_opt.solvers.status import Status
 from .constants import LOOSE
 from .descent import descend, prune, splice
 from .local import Curvature, Local, WorkingSet
+from .proof import is_optimal
 from .search import SearchState, begin, risk, search
 
 
@@ -64,6 +65,13 @@ class Auto(Solver[AutoState]):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "effort", as_number(self.effort, "effort"))
+
+    def lower_bound(self, problem: Problem, state: AutoState | None) -> float | None:
+        if state is None or state.status is not Status.CONVERGED or state.delegated is not None:
+            return None
+        enumerated = state.search is not None and state.search.exhaustive
+        exact = problem.tol <= Auto.tol  # a looser one lets a better support pass
+        return state.point.value if exact and is_optimal(problem, state.point, enumerated) else None
 
     def init(self, problem: Problem) -> AutoState:
         start = problem.start

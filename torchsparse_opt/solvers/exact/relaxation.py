@@ -1,0 +1,83 @@
+"""What the tree asks of a relaxation."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .units import Units
+
+
+class Bounds(NamedTuple):
+    """What is known of a batch of nodes. Only the first three fields are promises."""
+
+    lower: Tensor  # (nodes,): no support of the node has a lower loss
+    if_in: Tensor  # (nodes, units): the same, of its supports that hold an open unit
+    if_out: Tensor  # (nodes, units): and of those that do not
+    priority: Tensor  # (nodes, units): how much each unit seems to matter
+    losses: Tensor  # (nodes,): of the support completed by priority; infinite if it was not fitted
+    warm: Tensor  # (nodes, any): the iterate from which the children start
+
+
+class Relaxation(ABC):
+    """Lower bounds on the loss over the supports that agree with a node's choices.
+
+    Attributes:
+        work: roughly the multiplications that one node takes.
+    """
+
+    units: Units
+    work: int
+
+    @abstractmethod
+    def start(self, x: Tensor) -> Tensor:
+        """An iterate (1, any) near x, which is given on `units.indices`."""
+
+    @abstractmethod
+    def bound(self, choices: Tensor, warm: Tensor, cutoff: float) -> Bounds:
+        """The bounds of nodes (nodes, units). None need be raised beyond `cutoff`."""
+
+
+class Both(Relaxation):
+    """One relaxation, and on the nodes that it leaves open a dearer one that needs no iterate."""
+
+    def __init__(self, first: Relaxation, second: Relaxation) -> None:
+        self.first, self.second = first, second
+        self.units, self.work = first.units, first.work + second.work
+
+    def start(self, x: Tensor) -> Tensor:
+        return self.first.start(x)
+
+    def bound(self, choices: Tensor, warm: Tensor, cutoff: float) -> Bounds:
+        bounds = self.first.bound(choices, warm, cutoff)
+        rows = (bounds.lower < cutoff).nonzero()[:, 0]
+        if len(rows):
+            other = self.second.bound(choices[rows], warm[rows], cutoff)
+            tighten(bounds, rows, *other[:3])
+            bounds.priority[rows], bounds.losses[rows] = other.priority, other.losses
+        return bounds
+
+
+def tighten(bounds: Bounds, rows: Tensor, lower: Tensor, if_in: Tensor, if_out: Tensor) -> None:
+    """Raise the bounds of these rows in place. A NaN proves nothing, and is ignored."""
+    for old, new in zip(bounds, (lower, if_in, if_out), strict=False):
+        old[rows] = old[rows].fmax(new)
+
+
+def unknown(choices: Tensor, warm: Tensor) -> Bounds:
+    """Bounds that say nothing yet."""
+    table, column = warm.new_full(choices.shape, -math.inf), warm.new_full((len(warm),), -math.inf)
+    return Bounds(column, table, table.clone(), torch.zeros_like(table), -column, warm.clone())
+
+
+def rounding(terms: int, dtype: torch.dtype) -> float:
+    """The error allowed for in a sum of so many terms, as a share of the sum of their sizes.
+
+    Rounding errors add up as the root of their number, but for a negligible probability (Higham
+    and Mary, 2019).
+    """
+    return 8 * math.sqrt(terms + 1) * torch.finfo(dtype).eps

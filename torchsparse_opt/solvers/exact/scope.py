@@ -1,0 +1,138 @@
+"""Which problems can be proved, and by which relaxation."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.designs.dense import Dense
+from torchsparse_opt.designs.sharded import Sharded
+from torchsparse_opt.objectives import GLM, Objective, Point, Quadratic
+from torchsparse_opt.objectives.glm.linear import LinearLoss, LinearPoint
+from torchsparse_opt.objectives.minimize.newton import minimize
+from torchsparse_opt.runtime.memory import installed
+from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.solvers.problem import Problem
+
+from .gram import GramPerspective
+from .leaps import Leaps, square_root
+from .predictor import PredictorPerspective
+from .relaxation import Both, Relaxation, rounding
+from .units import Units
+
+SMALL = 512  # coordinates up to which their matrix is the cheaper form, however few the rows
+MATRICES = 8  # of that size, which are held at once while it is factored
+FEW = 10**7  # supports that can be searched even where nothing bounds the loss above zero
+WEAK = 0.03  # a perspective of less strength gets the help of the classical bound,
+CLASSICAL = 128  # up to so many coordinates: it costs a factorisation at each node
+
+
+def objection(problem: Problem) -> str | None:
+    """What cannot be proved, and in brackets what would help."""
+    objective, partition = problem.objective, problem.partition
+    if partition is None or (partition.labels is not None and partition.each is not None):
+        return "a constraint other than TopK or whole Groups"
+    if problem.region is not None or problem.total is not None:
+        return "lower=, upper=, radius= or total= (a proof without them bounds the loss with them)"
+    if isinstance(objective, GLM):
+        return _model_objection(problem, objective)
+    if not isinstance(objective, Quadratic):
+        return "a loss that is neither a linear model nor a Quadratic (write it as one)"
+    if not _has_room(objective, objective.size):
+        return "a Quadratic too large to factor (prove each output on its own, or fewer features)"
+    if not _has_minimum(objective):
+        return "a Quadratic that has no minimum, to rounding (add a ridge to the diagonal of H)"
+    return None
+
+
+def units_of(problem: Problem) -> Units:
+    """The units, without the coordinates that the loss ignores, such as constant columns."""
+    objective = problem.objective
+    curvature = objective.spread if isinstance(objective, GLM) else problem.start.diagonal
+    assert curvature is not None
+    return Units.of(problem, curvature > 0)
+
+
+def relax(objective: Objective, units: Units) -> Relaxation:
+    """The best relaxation that can be afforded on these units."""
+    loss = _in_full_precision(objective, units.indices)
+    # Measured from the fit of the fixed coordinates, gains are not drowned by a large intercept.
+    x, fixed = objective.zeros()[units.indices], units.fixed
+    x[:fixed] = minimize(loss.restrict(torch.arange(fixed, device=x.device)), x[:fixed]).x
+    origin = loss.at(x)
+    ridge = loss.ridge if isinstance(loss, LinearLoss) else None
+    if isinstance(origin, LinearPoint) and ridge is not None:
+        narrow = loss.size <= max(SMALL, 2 * origin.eta.shape[1]) and _has_room(loss, loss.size)
+        if not (loss.quadratic and narrow):
+            return PredictorPerspective(origin, units)
+    given = origin, units, torch.zeros_like(x) if ridge is None else ridge, _least_value(origin)
+    perspective = GramPerspective.at(*given) if units.count else None
+    if perspective is None:
+        return Leaps.at(*given)
+    if perspective.strength < WEAK and loss.size <= CLASSICAL:
+        return Both(perspective, Leaps.at(*given))
+    return perspective
+
+
+def _model_objection(problem: Problem, model: GLM) -> str | None:
+    family, (n, p) = model.family, model.design.shape
+    if isinstance(model.raw, Sharded):
+        return "rows that are split among processes (prove it in one process)"
+    if not (family.convex or family.quadratic):
+        return "a loss that is not known to be convex (a Family says so with convex = True)"
+    if not family.smooth:
+        return "a loss with kinks (Huber is a smooth stand-in)"
+    if model.dtype != wide(model.device) and not model.design.holds(p):
+        return f"an X too large to copy from {model.dtype} (pass it as float64)"
+    if model.l2:
+        return None
+    if not family.quadratic:
+        return "a loss other than least squares without a ridge (set l2 > 0, such as l2=1e-2)"
+    units, outputs = units_of(problem), model.response.outputs
+    size = len(units.indices)
+    if size >= (model.rows or n) * outputs and math.comb(units.count, units.limit) > FEW:
+        return "as many features as rows without a ridge (set l2 > 0, such as l2=0.1)"
+    if not _has_room(model, size):
+        return "so many features without a ridge, which need their Gram matrix (set l2 > 0)"
+    return None
+
+
+def _has_room(objective: Objective, size: int) -> bool:
+    return MATRICES * size**2 * wide(objective.device).itemsize <= installed(objective.device)
+
+
+def _has_minimum(objective: Quadratic) -> bool:
+    """Whether H is semi-definite and b is in its range, as far as rounding shows."""
+    zero = objective.at(objective.zeros())
+    curved = zero.diagonal > 0
+    if zero.gradient[~curved].any():
+        return False
+    origin = objective.restrict(curved.nonzero()[:, 0]).at(zero.x[curved])
+    H, unit = origin.hessian(), zero.diagonal[curved].sqrt()
+    noise = len(H) * rounding(len(H), H.dtype)
+    if not torch.linalg.cholesky_ex(H.diagonal_scatter(H.diagonal() * (1 - 2 * noise)))[1]:
+        return True
+    A, t, _ = square_root(origin)
+    indefinite = ((A.T @ A - H) / unit / unit[:, None]).abs().max() > 2 * noise
+    outside = ((t @ A + origin.gradient) / unit).norm() > 100 * noise * t.norm()
+    return not (indefinite or outside)
+
+
+def _in_full_precision(objective: Objective, indices: Tensor) -> Objective:
+    """The loss on these coordinates, with no pass over X in a narrower dtype."""
+    loss = objective.restrict(indices)
+    if isinstance(loss, LinearLoss) and loss.dtype != wide(loss.device):
+        every = torch.arange(loss.design.shape[1], device=loss.device)
+        loss.dtype = wide(loss.device)
+        loss.design = Dense(loss.design.columns(every).T, loss.dtype)
+    return loss
+
+
+def _least_value(origin: Point) -> float:
+    """The loss, less what rounding may have added to it and to its gradient."""
+    size = abs(origin.value)
+    if isinstance(origin, LinearPoint):
+        response = origin.response
+        slope = response.family.gradient(origin.eta, response.y, response.weights)
+        size += float((slope * origin.eta).abs().sum())
+    return origin.value - rounding(origin.objective.rows or 0, origin.x.dtype) * size

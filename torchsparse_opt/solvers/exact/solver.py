@@ -1,0 +1,187 @@
+"""Branch and bound, on many nodes at a time."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.objectives import Point
+from torchsparse_opt.runtime.inputs import as_count, as_number
+from torchsparse_opt.solvers.auto import Auto
+from torchsparse_opt.solvers.base import Solver, State
+from torchsparse_opt.solvers.problem import Problem
+from torchsparse_opt.solvers.status import Status
+from torchsparse_opt.solvers.stopping import gap_scale, noise
+
+from . import scope
+from .relaxation import Bounds, Relaxation
+from .tree import Nodes, Tree, branched, narrowed, settled
+from .units import OUT, Units
+
+BATCH = 128  # nodes in a step, at the most
+WORK = 4e9  # multiplications in a step, beyond which it takes fewer nodes
+MEMORY = 2**28  # bytes of open nodes, by default
+CANDIDATES = 3  # supports in a step that the true loss may be asked about
+FINEST = 1e-9  # the least gap that is aimed at; rounding decides what lies below
+
+
+@dataclass(frozen=True)
+class ExactState(State):
+    """`point` is the incumbent. It cannot be saved, since it holds the relaxation's matrices."""
+
+    heuristic: State | None = None  # while that is running
+    relaxation: Relaxation | None = None
+    tree: Tree | None = None
+
+
+@dataclass(frozen=True)
+class Exact(Solver[ExactState]):
+    """Branch and bound, which proves that no support is better by more than `gap`.
+
+    `Result.lower_bound` and `Result.gap` hold however the run ends. The bounds are dual points of
+    the perspective relaxation (Liu, Rosen, Zhong and Rudin, 2023; Liu, Shafiee and Lodi, 2025) and,
+    where that is weak, the fits of Furnival and Wilson (1974). Unlike theirs, an iteration bounds
+    a batch of nodes, with the same tensor operations.
+
+    It takes least squares and `Quadratic`, and smooth convex linear models that have a ridge,
+    under `TopK` or whole `Groups`, with `keep`. A `tol` above `gap` takes its place.
+
+    Args:
+        gap: the run ends once `Result.gap` is no more than this, or than 1e-9.
+        max_open: the open nodes from which on it goes depth first, so that they grow little
+            more. By default, as many as fill 256 MB.
+        heuristic: the solver that finds the first support. With None, that is `init`'s.
+    """
+
+    gap: float = 1e-4
+    max_open: int | None = None
+    heuristic: Solver[Any] | None = field(default_factory=Auto)
+
+    max_iter: ClassVar[int] = 2000
+    tol: ClassVar[float] = FINEST
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "gap", as_number(self.gap, "gap"))
+        if self.max_open is not None:
+            object.__setattr__(self, "max_open", as_count(self.max_open, "max_open", least=1))
+        if not isinstance(self.heuristic, Solver | None):
+            raise TypeError(
+                f"heuristic must be a solver, such as Auto(), or None, got {self.heuristic!r}"
+            )
+
+    def objection(self, problem: Problem) -> str | None:
+        own = scope.objection(problem)
+        if not own and self.heuristic and (other := self.heuristic.objection(problem)):
+            return f"{other} with heuristic={type(self.heuristic).__name__}()"
+        return own
+
+    def lower_bound(self, problem: Problem, state: ExactState | None) -> float:
+        floor = -math.inf if problem.objective.floor is None else problem.objective.floor
+        return floor if state is None or state.tree is None else max(floor, state.tree.lower)
+
+    def init(self, problem: Problem) -> ExactState:
+        return ExactState(problem.start, self.heuristic and self.heuristic.init(problem))
+
+    def step(self, problem: Problem, state: ExactState) -> ExactState:
+        if self.heuristic and state.heuristic:
+            return self._searched(problem, state.point, state.heuristic)
+        if state.relaxation is None or state.tree is None:
+            return self._at_root(problem, state.point)
+        relaxation, units, point = state.relaxation, state.relaxation.units, state.point
+        count = _batch(relaxation)
+        depth_first = len(state.tree) >= (self.max_open or _affordable(state.tree))
+        nodes, tree = state.tree.pop(count, depth_first)
+        bounds = relaxation.bound(nodes.choices, nodes.warm, self._cutoff(problem, point))
+        point = _improved(problem, point, units, nodes.choices, bounds)
+        cutoff = self._cutoff(problem, point)
+        nodes, priority, discarded = narrowed(units, nodes, bounds, cutoff)
+        tree = tree.pruned(cutoff, discarded)
+        if len(nodes.lower):
+            if not tree.blocks:
+                relaxation, nodes, priority = _screened(problem, point, relaxation, nodes, priority)
+            # Few nodes are split many ways, so that the next batch is full.
+            depth = max(1, count // (len(nodes.lower) + len(tree)))
+            children = branched(relaxation.units, nodes, priority, depth)
+            tree = tree.pushed(children, count, depth_first)
+        return self._judged(problem, ExactState(point, None, relaxation, tree))
+
+    def _searched(self, problem: Problem, best: Point, state: State) -> ExactState:
+        """One iteration of the heuristic."""
+        assert self.heuristic is not None
+        if state.status is None:
+            state = self.heuristic.step(problem, state)
+        best = state.point if state.point.value <= best.value else best
+        return ExactState(best, state if state.status is None else None)
+
+    def _at_root(self, problem: Problem, point: Point) -> ExactState:
+        refitted = problem.refit(problem.support(point.x), problem.objective.zeros())
+        point = refitted if refitted.value < point.value else point
+        floor = self.lower_bound(problem, None)
+        if floor >= self._cutoff(problem, point):
+            return ExactState(point, status=Status.CONVERGED)
+        units = scope.units_of(problem)
+        if not len(units.indices):  # nothing can change the loss
+            return ExactState(point, tree=Tree((), point.value), status=Status.CONVERGED)
+        relaxation = scope.relax(problem.objective, units)
+        choices = settled(units, point.x.new_zeros(1, units.count, dtype=torch.int8))
+        root = Nodes(
+            choices, point.x.new_full((1,), floor), relaxation.start(point.x[units.indices])
+        )
+        return ExactState(point, None, relaxation, Tree().pushed(root, 1, False))
+
+    def _judged(self, problem: Problem, state: ExactState) -> ExactState:
+        """With a status, if no node is open."""
+        if state.tree is None or state.tree.blocks:
+            return state
+        value = state.point.value
+        proved = value - self.lower_bound(problem, state) <= self._allowed(problem, value)
+        return replace(state, status=Status.CONVERGED if proved else Status.IMPRECISE)
+
+    def _allowed(self, problem: Problem, value: float) -> float:
+        return max(self.gap, problem.tol, FINEST) * gap_scale(problem, value)
+
+    def _cutoff(self, problem: Problem, point: Point) -> float:
+        """A node whose bound reaches this is discarded. It errs on the side of a smaller gap."""
+        return point.value - 0.99 * self._allowed(problem, point.value)
+
+
+def _batch(relaxation: Relaxation) -> int:
+    """Below a few nodes, reading a matrix takes longer than multiplying by it."""
+    return max(8, min(BATCH, int(WORK / relaxation.work)))
+
+
+def _affordable(tree: Tree) -> int:
+    return MEMORY // sum(part[0].nbytes for part in tree.blocks[0].nodes)
+
+
+def _improved(
+    problem: Problem, point: Point, units: Units, choices: Tensor, bounds: Bounds
+) -> Point:
+    """The incumbent, after the true loss has been tried on the nodes' best supports."""
+    losses, rows = bounds.losses.nan_to_num(math.inf).sort()
+    least = max(noise(problem, point.value), FINEST / 2 * gap_scale(problem, point.value))
+    for loss, row in zip(losses[:CANDIDATES].tolist(), rows[:CANDIDATES, None], strict=True):
+        if loss >= point.value - least:
+            break
+        chosen = units.padded(units.completed(choices[row], bounds.priority[row])[0], True)
+        support = torch.zeros_like(problem.free).index_copy_(0, units.indices, chosen)
+        trial = problem.refit(support, problem.objective.zeros())
+        point = trial if trial.value < point.value else point
+    return point
+
+
+def _screened(
+    problem: Problem, point: Point, relaxation: Relaxation, nodes: Nodes, priority: Tensor
+) -> tuple[Relaxation, Nodes, Tensor]:
+    """Relax anew if half of the units are out in all the nodes: that is cheaper, and tighter."""
+    possible = (nodes.choices != OUT).any(0)
+    if not 0 < int(possible.sum()) <= len(possible) // 2:
+        return relaxation, nodes, priority
+    units = relaxation.units.only(possible)
+    relaxation = scope.relax(problem.objective, units)
+    warm = relaxation.start(point.x[units.indices]).expand(len(priority), -1)
+    return relaxation, Nodes(nodes.choices[:, possible], nodes.lower, warm), priority[:, possible]

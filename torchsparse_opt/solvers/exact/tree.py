@@ -1,0 +1,122 @@
+"""The open nodes of the search tree, and how a node is narrowed and split."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .relaxation import Bounds
+from .units import IN, OPEN, OUT, Units, is_leaf
+
+BLOCK = 32  # nodes that are queued together
+
+
+class Nodes(NamedTuple):
+    """Sets of supports, each given by a choice for every unit."""
+
+    choices: Tensor  # (nodes, units), of int8
+    lower: Tensor  # (nodes,)
+    warm: Tensor  # (nodes, any)
+
+    def take(self, rows: Tensor) -> Nodes:
+        return Nodes(*(part[rows] for part in self))
+
+
+class Block(NamedTuple):
+    lower: float
+    nodes: Nodes
+
+
+@dataclass(frozen=True)
+class Tree:
+    """The open nodes, the newest last, and the least bound of all that has been discarded.
+
+    Every support is in one or the other. Nothing is changed in place, so a step that is
+    interrupted loses none, and nodes are held in blocks, so a step copies few.
+    """
+
+    blocks: tuple[Block, ...] = ()
+    discarded: float = math.inf
+
+    def __len__(self) -> int:
+        return sum(len(block.nodes.lower) for block in self.blocks)
+
+    @property
+    def lower(self) -> float:
+        return min([self.discarded, *(block.lower for block in self.blocks)])
+
+    def pop(self, count: int, depth_first: bool) -> tuple[Nodes, Tree]:
+        """About `count` nodes, the newest or those of the lowest bounds, and the rest."""
+        order = list(range(len(self.blocks)))
+        if not depth_first:
+            order.sort(key=lambda place: -self.blocks[place].lower)
+        taken: list[Nodes] = []
+        while order and count > 0:
+            taken.insert(0, self.blocks[order.pop()].nodes)
+            count -= len(taken[0].lower)
+        rest = tuple(self.blocks[place] for place in sorted(order))
+        return Nodes(*map(torch.cat, zip(*taken, strict=True))), Tree(rest, self.discarded)
+
+    def pushed(self, nodes: Nodes, count: int, depth_first: bool) -> Tree:
+        """With these nodes added, to be popped `count` at a time."""
+        if not len(nodes.lower):
+            return self
+        order = torch.arange(len(nodes.lower), device=nodes.lower.device)
+        order = order if depth_first else nodes.lower.argsort(descending=True, stable=True)
+        parts = [nodes.take(rows) for rows in order.split(min(BLOCK, count))]
+        lowers = torch.stack([part.lower.min() for part in parts]).tolist()
+        return Tree((*self.blocks, *map(Block, lowers, parts)), self.discarded)
+
+    def pruned(self, cutoff: float, discarded: float = math.inf) -> Tree:
+        """Without the blocks that cannot get below the cutoff, and with another discarded bound."""
+        gone = [block.lower for block in self.blocks if block.lower >= cutoff]
+        blocks = tuple(block for block in self.blocks if block.lower < cutoff)
+        return Tree(blocks, min(self.discarded, discarded, *gone))
+
+
+def settled(units: Units, choices: Tensor) -> Tensor:
+    """Open units go out if there is no room, and in if there is room for all: no loss rises."""
+    undecided, room = choices == OPEN, units.room(choices)
+    choices = choices.masked_fill(undecided & (room <= 0), OUT)
+    return choices.masked_fill_(undecided & (undecided.sum(1, keepdim=True) <= room), IN)
+
+
+def narrowed(
+    units: Units, nodes: Nodes, bounds: Bounds, cutoff: float
+) -> tuple[Nodes, Tensor, float]:
+    """What is left of the nodes, their priorities, and the least bound of what is not.
+
+    A unit is fixed where its other choice cannot get below the cutoff (Atamtürk and Gómez, 2020).
+    """
+    undecided = nodes.choices == OPEN
+    either = bounds.if_in.minimum(bounds.if_out).masked_fill_(~undecided, -math.inf)
+    lower = torch.cat([either, nodes.lower[:, None], bounds.lower[:, None]], 1).amax(1)
+    done = (lower >= cutoff) | is_leaf(nodes.choices)
+    undecided &= ~done[:, None]
+    out, inside = undecided & (bounds.if_in >= cutoff), undecided & (bounds.if_out >= cutoff)
+    discarded = bounds.if_in.where(out, bounds.if_out.where(inside, math.inf))
+    discarded = torch.cat([discarded.flatten(), lower.where(done, math.inf)])
+    choices = nodes.choices.masked_fill(out, OUT).masked_fill_(inside, IN)
+    rows = (~done & (units.room(choices)[:, 0] >= 0)).nonzero()[:, 0]
+    left = Nodes(settled(units, choices), lower, bounds.warm).take(rows)
+    return left, bounds.priority[rows], float(discarded.min())
+
+
+def branched(units: Units, nodes: Nodes, priority: Tensor, depth: int) -> Nodes:
+    """The children: for each i up to `depth`, the first i units by priority in and the next out.
+
+    The last child has them all in. With a depth of 1 this is the usual split in two.
+    """
+    order, fits = (part[:, :depth] for part in units.ranked(nodes.choices, priority))
+    parents, turns = F.pad(fits, (1, 0), value=True).nonzero().T
+    order, fits, children = order[parents], fits[parents], nodes.take(parents)
+    places = torch.arange(order.shape[1], device=order.device)
+    choices = children.choices.gather(1, order)
+    choices.masked_fill_(fits & (places < turns[:, None]), IN)
+    choices.masked_fill_(fits & (places == turns[:, None]), OUT)
+    return children._replace(choices=settled(units, children.choices.scatter(1, order, choices)))
