@@ -107,6 +107,8 @@ def host_syncs(settings: Settings) -> Table:
     ]
     rows = []
     for kind in SOLVERS.values():
+        if kind is tso.Exact:  # it refuses least squares this wide without a ridge
+            continue
         rows.append([kind.__name__])
         for build in builders:
             objective = build()

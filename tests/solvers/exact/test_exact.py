@@ -109,6 +109,8 @@ def test_a_hopeless_problem_ends_at_the_default_limit(monkeypatch):
 
 def test_ctrl_c_inside_a_step_loses_no_node(monkeypatch):
     calls, branched = [], solver.branched
+    with pytest.warns(tso.ConvergenceWarning):
+        before = tso.solve(hard(), 20, COLD, max_iter=2)
 
     def interrupted(*args):
         calls.append(1)
@@ -117,10 +119,9 @@ def test_ctrl_c_inside_a_step_loses_no_node(monkeypatch):
         return branched(*args)
 
     monkeypatch.setattr(solver, "branched", interrupted)
-    monkeypatch.setattr(solver, "BATCH", 1)
     with pytest.warns(tso.ConvergenceWarning, match="interrupted"):
-        fit = tso.solve(tso.LeastSquares(X, y), 4, COLD)
-    assert 0 < fit.lower_bound < optimum(4) and fit.gap > 0
+        fit = tso.solve(hard(), 20, COLD)
+    assert 0 < fit.lower_bound == before.lower_bound and fit.gap == before.gap > 0
 
 
 def test_open_nodes_stop_growing_at_the_limit(monkeypatch):
