@@ -51,7 +51,7 @@ class Solver(ABC, Generic[S]):
         """The limit on iterations when the caller sets none."""
         return self.max_iter
 
-    def lower_bound(self, problem: Problem, state: S | None) -> float | None:
+    def proved_bound(self, problem: Problem, state: S | None) -> float | None:
         """A loss that no feasible point gets below, if it has proved one. No state: not begun."""
         return None
 

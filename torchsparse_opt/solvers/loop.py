@@ -47,7 +47,7 @@ class Run:
         with plain_mode(problem.device), self.evaluations.counting():
             self.best = self.point = problem.start
         self.history = [self.best.value]
-        self._bound = solver.lower_bound(problem, None)
+        self._bound = solver.proved_bound(problem, None)
 
     @property
     def n_iter(self) -> int:
@@ -132,7 +132,7 @@ class Run:
         self.status = self.state.status
         self._consider(self.state.point)
         self.history.append(self.state.point.value)
-        self._bound = self.solver.lower_bound(self.problem, self.state)
+        self._bound = self.solver.proved_bound(self.problem, self.state)
         if self.status is Status.CONVERGED and self.solver.refits:
             self._verify()
 

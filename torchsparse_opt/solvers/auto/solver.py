@@ -66,7 +66,7 @@ class Auto(Solver[AutoState]):
     def __post_init__(self) -> None:
         object.__setattr__(self, "effort", as_number(self.effort, "effort"))
 
-    def lower_bound(self, problem: Problem, state: AutoState | None) -> float | None:
+    def proved_bound(self, problem: Problem, state: AutoState | None) -> float | None:
         if state is None or state.status is not Status.CONVERGED or state.delegated is not None:
             return None
         enumerated = state.search is not None and state.search.exhaustive

@@ -79,12 +79,12 @@ class Exact(Solver[ExactState]):
             return f"{other} with heuristic={type(self.heuristic).__name__}()"
         return own
 
-    def lower_bound(self, problem: Problem, state: ExactState | None) -> float:
+    def proved_bound(self, problem: Problem, state: ExactState | None) -> float:
         floor = -math.inf if problem.objective.floor is None else problem.objective.floor
         return floor if state is None or state.tree is None else max(floor, state.tree.lower)
 
     def init(self, problem: Problem) -> ExactState:
-        return ExactState(problem.start, self.heuristic and self.heuristic.init(problem))
+        return ExactState(problem.start, self.heuristic.init(problem) if self.heuristic else None)
 
     def step(self, problem: Problem, state: ExactState) -> ExactState:
         if self.heuristic and state.heuristic:
@@ -120,7 +120,7 @@ class Exact(Solver[ExactState]):
     def _at_root(self, problem: Problem, point: Point) -> ExactState:
         refitted = problem.refit(problem.support(point.x), problem.objective.zeros())
         point = refitted if refitted.value < point.value else point
-        floor = self.lower_bound(problem, None)
+        floor = self.proved_bound(problem, None)
         if floor >= self._cutoff(problem, point):
             return ExactState(point, status=Status.CONVERGED)
         units = scope.units_of(problem)
@@ -138,7 +138,7 @@ class Exact(Solver[ExactState]):
         if state.tree is None or state.tree.blocks:
             return state
         value = state.point.value
-        proved = value - self.lower_bound(problem, state) <= self._allowed(problem, value)
+        proved = value - self.proved_bound(problem, state) <= self._allowed(problem, value)
         return replace(state, status=Status.CONVERGED if proved else Status.IMPRECISE)
 
     def _allowed(self, problem: Problem, value: float) -> float:
