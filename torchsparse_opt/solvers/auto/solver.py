@@ -67,7 +67,9 @@ class Auto(Solver[AutoState]):
         object.__setattr__(self, "effort", as_number(self.effort, "effort"))
 
     def proved_bound(self, problem: Problem, state: AutoState | None) -> float | None:
-        if state is None or state.status is not Status.CONVERGED or state.delegated is not None:
+        if not isinstance(state, AutoState) or state.status is not Status.CONVERGED:
+            return None
+        if state.delegated is not None:
             return None
         enumerated = state.search is not None and state.search.exhaustive
         exact = problem.tol <= Auto.tol  # a looser one lets a better support pass
