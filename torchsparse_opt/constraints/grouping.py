@@ -98,7 +98,7 @@ def as_labels(labels: Any) -> Tensor:
         raise TypeError(
             f"labels must be a sequence that names each entry's group, got {labels!r:.80}"
         )
-    items, shape = _flattened(labels.tolist() if hasattr(labels, "tolist") else list(labels))
+    items, shape = flattened_labels(labels)
     if not items:
         raise ValueError("labels is empty; name the group of each entry")
     numbers: dict[Any, int] = {}
@@ -134,8 +134,9 @@ def require_one(owner: str, **ways: Any) -> None:
         )
 
 
-def _flattened(items: list[Any]) -> tuple[list[Any], list[int]]:
+def flattened_labels(labels: Any) -> tuple[list[Any], list[int]]:
     """Nested lists are dimensions; anything else, a tuple included, is a label."""
+    items = labels.tolist() if hasattr(labels, "tolist") else list(labels)
     shape = [len(items)]
     while True:
         items = [item.tolist() if hasattr(item, "tolist") else item for item in items]

@@ -18,6 +18,7 @@ from torchsparse_opt.solvers.multioutput.admm import ADMM
 from torchsparse_opt.solvers.multioutput.gradual import Gradual
 from torchsparse_opt.solvers.optimality import CHECKS, check, is_blind, nudged
 from torchsparse_opt.solvers.problem import Problem
+from torchsparse_opt.solvers.separable.solver import Separable
 from torchsparse_opt.solvers.status import Status
 
 from .constants import LOOSE
@@ -52,7 +53,8 @@ class Auto(Solver[AutoState]):
     that the fit is stationary and that no spare budget is of use.
 
     It takes every objective and constraint, and hands many outputs with thousands of non-zeros to
-    the solvers of pruning. `tol` is the least relative gain for which it moves.
+    the solvers of pruning. Least squares under `PerGroup(dim=0)` is solved for all the outputs as
+    one batch. `tol` is the least relative gain for which it moves.
 
     Args:
         effort: scales the work of the search. With 0, the first local optimum stands.
@@ -77,7 +79,7 @@ class Auto(Solver[AutoState]):
 
     def init(self, problem: Problem) -> AutoState:
         start = problem.start
-        if delegate := _delegate(problem):
+        if delegate := _delegate(problem, self.effort):
             return AutoState(start, delegated=delegate.init(_tolerant(problem, delegate)))
         if problem.init is None and problem.objective.quadratic and problem.constraint.keep is None:
             return AutoState(start)
@@ -85,7 +87,7 @@ class Auto(Solver[AutoState]):
         return AutoState(point, dense=_dense_start(problem, point))
 
     def step(self, problem: Problem, state: AutoState) -> AutoState:
-        if state.delegated is not None and (delegate := _delegate(problem)):
+        if state.delegated is not None and (delegate := _delegate(problem, self.effort)):
             delegated = delegate.step(_tolerant(problem, delegate), state.delegated)
             return AutoState(delegated.point, delegated=delegated, status=delegated.status)
         local = Local(problem, state.dense or state.point, state.curvature, state.rounds)
@@ -170,8 +172,10 @@ def _dense_start(problem: Problem, point: Point) -> Point | None:
     return dense if dense.gradient.isfinite().all() else None
 
 
-def _delegate(problem: Problem) -> Solver[Any] | None:
-    """For many outputs and a support too large to factor: a solver that uses their structure."""
+def _delegate(problem: Problem, effort: float) -> Solver[Any] | None:
+    """For many outputs, with a budget each or too many non-zeros to factor: a solver for those."""
+    if Separable.suits(problem):
+        return Separable(effort)
     if problem.capacity <= DIRECT or len(problem.shape) < 2 or problem.region is not None:
         return None
     return next((solver for solver in (ADMM(), Gradual()) if not solver.objection(problem)), None)

@@ -10,16 +10,21 @@ from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.problem import Problem
+from torchsparse_opt.solvers.separable.outputs import separates
+from torchsparse_opt.solvers.separable.solver import Separable, SeparableState
 from torchsparse_opt.solvers.stopping import final_status, improves
 
 from .steps.curvature import ranking_metric
 from .steps.thresholding import refit
 from .steps.units import best_unit
 
+_BATCHED = Separable(effort=0, greedy=False)
+
 
 @dataclass(frozen=True)
 class OMPState(State):
     entering: Tensor  # the mask of what is added next
+    batch: SeparableState | None = None  # if the outputs are pursued together
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,8 @@ class OMP(Solver[OMPState]):
     support of `init`. `tol` is the relative decrease in the loss that an addition must bring.
 
     It takes every constraint, adding only what the budget has room for. Under `Groups` it adds a
-    group at a time.
+    group at a time. For least squares under `PerGroup(dim=0)` all the outputs are pursued as one
+    batch, and an iteration completes some thousands of them.
     """
 
     refits: ClassVar[bool] = True
@@ -42,6 +48,8 @@ class OMP(Solver[OMPState]):
 
     def init(self, problem: Problem) -> OMPState:
         start = problem.start
+        if separates(problem):
+            return OMPState(start, problem.free, _BATCHED.init(problem))
         point = refit(problem, problem.support(start.x), start.x)
         # What the fit has cancelled, down to rounding, must not hold a place.
         cancelled = (point.x.square() < problem.objective.eps * start.x.square()) & ~problem.free
@@ -50,6 +58,9 @@ class OMP(Solver[OMPState]):
         return _before_adding(problem, point)
 
     def step(self, problem: Problem, state: OMPState) -> OMPState:
+        if state.batch is not None:
+            batch = _BATCHED.step(problem, state.batch)
+            return OMPState(batch.point, state.entering, batch, status=batch.status)
         point = state.point
         trial = problem.refit(problem.support(point.x) | state.entering, point.x)
         if not improves(problem, trial, point):

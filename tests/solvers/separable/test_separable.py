@@ -1,0 +1,124 @@
+"""Many outputs with a budget each, against each output solved alone."""
+
+import itertools
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import torch
+from sklearn.linear_model import orthogonal_mp
+
+import torchsparse_opt as tso
+from torchsparse_opt.constraints.convert import from_dict
+from torchsparse_opt.solvers.separable import solver as separable
+
+
+def signals(n=30, p=10, outputs=20, k=3, noise=0.5, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, p)) + rng.normal(size=(n, 1))
+    W = rng.normal(size=(outputs, p)) * (rng.random((outputs, p)).argsort(1) < k)
+    return X, X @ W.T + noise * rng.normal(size=(n, outputs)), W
+
+
+def best_loss(X, y, k, keep=(), l2=0.0, weights=None):
+    shares = np.full(len(y), 1 / len(y)) if weights is None else weights / weights.sum()
+    X, y = ((a - shares @ a).T * shares**0.5 for a in (X, y))
+
+    def loss(support):
+        A = X[[*support, *keep]]
+        return (y @ y - A @ y @ np.linalg.solve(A @ A.T + l2 * np.eye(len(A)), A @ y)) / 2
+
+    return min(map(loss, itertools.combinations(set(range(len(X))) - set(keep), k)))
+
+
+@pytest.mark.parametrize("options", [{}, {"l2": 0.1}, {"weights": np.arange(30.0)}])
+@pytest.mark.parametrize("keep", [(), (2, 7)])
+def test_each_output_gets_its_best_subset(options, keep, device):
+    X, Y, _ = signals()
+    X, Y, counts = X * np.logspace(-1, 1, 10) + 5, Y + 3, [0, 1, 2, 3] * 5
+    budget = tso.PerGroup(counts, dim=0, keep=np.isin(np.arange(10), keep))
+    fit = tso.solve(tso.LeastSquares(X, Y, device=device, **options), budget)
+    best = sum(best_loss(X, y, k, keep, **options) for y, k in zip(Y.T, counts, strict=True))
+    assert fit.loss == pytest.approx(best, rel=1e-5) and fit.n_iter == 1
+    assert budget.contains(fit.coef) and fit.coef.device.type == device.type
+
+
+def test_omp_is_that_of_scikit_learn():
+    X, Y, _ = signals(p=60, k=6)
+    X /= np.linalg.norm(X, axis=0)
+    fit = tso.solve(tso.LeastSquares(X, Y, intercept=False), tso.PerGroup(6, dim=0), "omp")
+    np.testing.assert_allclose(fit.coef.T, orthogonal_mp(X, Y, n_nonzero_coefs=6), atol=1e-10)
+
+
+def test_the_search_improves_on_forward_selection_for_every_output():
+    X, Y, _ = signals(p=100, outputs=60, k=8, noise=0.01)
+    fits = [
+        tso.solve(tso.LeastSquares(X, Y), tso.PerGroup(8, dim=0), tso.Auto(effort))
+        for effort in (0, 1)
+    ]
+    plain, searched = (np.square(np.asarray(fit.predict(X)) - Y).sum(0) for fit in fits)
+    assert (searched <= plain * (1 + 1e-9)).all() and searched.sum() < plain.sum() / 2
+
+
+@pytest.mark.parametrize("solver", [tso.Auto(0), tso.Auto(), tso.OMP()], ids=repr)
+def test_exact_fits_use_no_duplicate_constant_or_idle_column(solver):
+    X, Y, W = signals(n=60, k=2, noise=0)
+    Y[:, 0], W[0] = 4, 0
+    wider = np.c_[X, X[:, :3], np.ones(60), np.zeros(60)]
+    coef = tso.solve(tso.LeastSquares(wider, Y), tso.PerGroup(5, dim=0), solver).coef.numpy()
+    assert ((coef != 0).sum(1) == (W != 0).sum(1)).all()
+    coef[:, :3] += coef[:, 10:13]
+    np.testing.assert_allclose(coef[:, :10], W, atol=1e-9)
+
+
+def test_nearly_dependent_columns_are_fitted_as_by_qr():
+    X = np.vander(np.linspace(0, 1, 50), 8)[:, :-1]
+    Y = np.random.default_rng(0).normal(size=(50, 12))
+    fit = tso.solve(tso.LeastSquares(X, Y), tso.PerGroup(7, dim=0))
+    assert fit.loss == pytest.approx(np.linalg.lstsq(np.c_[X, np.ones(50)], Y)[1].sum() / 100)
+
+
+@pytest.mark.parametrize("solver", [tso.Auto(0), tso.Auto(), tso.OMP()], ids=repr)
+def test_a_start_is_kept_and_filled(solver):
+    X, Y, W = signals(p=40, k=4, noise=0.01)
+    init = W * (np.arange(20) % 2)[:, None]
+    fit = tso.solve(tso.LeastSquares(X, Y), tso.PerGroup(4, dim=0), solver, init=init)
+    errors = np.square(np.asarray(fit.predict(X)) - Y).mean(0)
+    assert ((fit.coef != 0).sum(1) == 4).all() and errors[1::2].max() < 2e-4
+
+
+def test_chunks_and_forms_of_the_problem_agree(monkeypatch):
+    X, Y, _ = signals(outputs=50)
+    budget, plain = tso.PerGroup(3, dim=0), tso.Auto(0)
+    expected = tso.solve(tso.LeastSquares(X, Y, intercept=False), budget, plain).coef
+    monkeypatch.setattr(separable, "CHUNK_ON_HOST", 1)
+    monkeypatch.setattr(separable, "CHUNKS", 2)
+    forms = [tso.LeastSquares(A, Y, intercept=False) for A in (sp.csr_array(X), tso.Streamed(X))]
+    for objective in (*forms, tso.Quadratic(X.T @ X, Y.T @ X)):
+        fit = tso.solve(objective, budget, plain)
+        torch.testing.assert_close(fit.coef, expected)
+        assert fit.n_iter == 2
+
+
+def test_a_count_for_each_group():
+    x, labels = torch.tensor([1.0, 2, 3, 4, 5]), ["b", "a", "b", "a", "a"]
+    for k in ([1, 2], np.array([1, 2]), torch.tensor([1, 2]), {"a": 2, "b": 1}):
+        budget = tso.PerGroup(k, labels=labels)
+        assert budget.project(x).tolist() == [0, 0, 3, 4, 5] and budget.capacity((5,)) == 3
+        assert budget == from_dict(budget.to_dict()) == pickle.loads(pickle.dumps(budget))
+
+
+@pytest.mark.parametrize(
+    ("k", "error", "message"),
+    [
+        ([1, 2, 3], ValueError, "3 counts.*2 groups"),
+        ([1, -1], ValueError, "at least 0"),
+        ([1, 0.5], TypeError, "integer"),
+        ({1, 2}, TypeError, "no order"),
+        ({0: 1, 5: 1}, ValueError, "each of the groups"),
+    ],
+)
+def test_bad_counts(k, error, message):
+    with pytest.raises(error, match=message):
+        tso.PerGroup(k, dim=0).project(torch.ones(2, 4))
