@@ -1,14 +1,42 @@
+import importlib
 import os
+import traceback
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
+from tests.simulated_device import NoFloat64, SimulatedDevice
 
-@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
+LIBRARY = Path(__file__).parents[1] / "torchsparse_opt"
+PRESENT = {"cpu": True, "cuda": torch.cuda.is_available()}
+
+
+@pytest.fixture(params=["cpu", "cuda", "mps"])
 def device(request):
-    return torch.device(request.param)
+    """The CPU, CUDA and MPS. CUDA is simulated where it is absent, and MPS always."""
+    if request.param == "mps" and (mark := request.node.get_closest_marker("not_on_mps")):
+        pytest.skip(mark.args[0])
+    if PRESENT.get(request.param):
+        yield torch.device(request.param)
+        return
+    # Its annotations are evaluated on import, and must meet the real classes.
+    importlib.import_module("torch._dynamo")
+    with SimulatedDevice(request.param) as simulated:
+        yield simulated.device
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """Skip a test that itself puts float64 on MPS. If the library does so, the test fails."""
+    try:
+        return (yield)
+    except NoFloat64 as error:
+        files = [Path(frame.filename) for frame in traceback.extract_tb(error.__traceback__)]
+        if any(f.is_relative_to(LIBRARY) and f.name != "datasets.py" for f in files):
+            raise
+        pytest.skip("the test's own data is float64, which MPS lacks")
 
 
 @pytest.fixture

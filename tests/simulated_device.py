@@ -5,17 +5,22 @@ whose storage is marked. The mark shows as `.device`, passes on to results, and 
 device would check it: mixing devices raises, and so do `.numpy()` and a generator of the host.
 
 `allocated` and `peak` count the bytes of marked storages. They see the results of torch functions,
-and so neither a kernel's own workspace nor what a caching allocator would hold back.
+and so neither a kernel's own workspace nor what a caching allocator would hold back. Within
+`counting()` the kernels and host syncs are counted too.
+
+`SimulatedDevice("mps")` also refuses float64, and the decompositions that MPS lacks.
 """
 
 import weakref
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager, nullcontext
 from types import SimpleNamespace
 from unittest import mock
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+
+from tests.guards import Counts
 
 HOST = torch.device("cpu")
 _functorch, _HostGenerator = torch._C._functorch, torch.Generator
@@ -28,6 +33,11 @@ _FIRST_DECIDES = {
     *("copy_", "new_tensor", "expand_as", "view_as", "reshape_as", "is_same_size"),
     *("result_type", "_has_compatible_shallow_copy_type"),
 }
+_NOT_ON_MPS = {f"linalg_{name}" for name in ("eigh", "eigvalsh", "pinv", "svd", "qr", "lstsq")}
+
+
+class NoFloat64(TypeError):
+    """A float64 tensor was to lie on MPS."""
 
 
 class SimulatedDevice(TorchFunctionMode):
@@ -39,6 +49,7 @@ class SimulatedDevice(TorchFunctionMode):
         self.allocated = self.peak = 0
         self.transferred = 0  #: bytes copied between the host and the device
         self._patches = []
+        self._counts, self._running = None, False
 
     def __enter__(self):
         bandwidth = {"memory_clock_rate": 10_501_000, "memory_bus_width": 384}  # kHz, and bits
@@ -49,7 +60,21 @@ class SimulatedDevice(TorchFunctionMode):
             (torch.cuda, "get_device_properties", lambda device=None: properties),
             (torch.cuda, "get_device_capability", lambda device=None: (8, 9)),
             (torch.cuda, "is_current_stream_capturing", lambda: False),
+            (torch.cuda, "get_device_name", lambda device=None: "simulated CUDA device"),
+            (torch.cuda, "device", lambda device: nullcontext()),
+            (
+                torch.cuda,
+                "mem_get_info",
+                lambda _: (self.memory - self.allocated, self.memory),
+            ),
+            (torch.cuda, "memory_allocated", lambda device=None: self.allocated),
+            (torch.cuda, "memory_reserved", lambda device=None: self.allocated),
+            (torch.mps, "recommended_max_memory", lambda: self.memory),
+            (torch.mps, "current_allocated_memory", lambda: self.allocated),
             (torch.accelerator, "synchronize", lambda device=None: None),
+            (torch.accelerator, "memory_allocated", lambda device=None: self.allocated),
+            (torch.accelerator, "max_memory_allocated", lambda device=None: self.peak),
+            (torch.accelerator, "reset_peak_memory_stats", lambda device=None: self.reset_peak()),
         ]:
             stack.enter_context(mock.patch.object(owner, name, stand_in))
         return super().__enter__()
@@ -57,6 +82,15 @@ class SimulatedDevice(TorchFunctionMode):
     def __exit__(self, *exception):
         self._patches.pop().close()
         return super().__exit__(*exception)
+
+    @contextmanager
+    def counting(self):
+        """Count the kernels on the device, and the host's waits for it. A copy is such a wait."""
+        try:
+            with Counts(lambda: self._running) as self._counts:
+                yield self._counts
+        finally:
+            self._counts = None
 
     def reset_peak(self):
         self.peak = self.allocated
@@ -82,6 +116,10 @@ class SimulatedDevice(TorchFunctionMode):
             kwargs["device"] = HOST
             if name in _FROM_DATA and not (_tensors(args[0]) and self.holds(_tensors(args[0])[0])):
                 return self._uploaded(func(*args, **kwargs).clone())
+        if here and self.device.type == "mps" and name in _NOT_ON_MPS:
+            raise NotImplementedError(f"{name} is not implemented for the MPS device")
+        if here and (name in ("tolist", "new_tensor") or self._uploads_index(name, args)):
+            self._wait()
         generator = kwargs.get("generator")
         if generator is not None and getattr(generator, "simulated", False) != here:
             raise RuntimeError(f"Expected a generator of {self.device if here else HOST} ({name})")
@@ -89,13 +127,19 @@ class SimulatedDevice(TorchFunctionMode):
 
     def run(self, func, args, kwargs):
         """Call a function on the device."""
-        result = func(*args, **kwargs)
+        before, self._running = self._running, True
+        try:
+            result = func(*args, **kwargs)
+        finally:
+            self._running = before
         for tensor in _tensors(result):
             self.mark(tensor)
         return result
 
     def mark(self, tensor):
         """Put a result on the device."""
+        if self.device.type == "mps" and tensor.dtype == torch.float64:
+            raise NoFloat64("the MPS framework doesn't support float64")
         memory = _memory_of(tensor)
         if getattr(memory, "_simulated", None) is None and not tensor.is_meta:
             memory._simulated = self.device
@@ -108,6 +152,17 @@ class SimulatedDevice(TorchFunctionMode):
     def transfer(self, tensor):
         """Note a copy between the host and the device."""
         self.transferred += tensor.numel() * tensor.element_size()
+        self._wait()
+
+    def _wait(self):
+        if self._counts is not None:
+            self._counts.syncs += 1
+
+    def _uploads_index(self, name, args):
+        if name not in ("__getitem__", "__setitem__"):
+            return False
+        on_host = [index for index in _tensors(args[1]) if index.ndim and not self.holds(index)]
+        return bool(on_host) or isinstance(args[1], list)
 
     def _free(self, size):
         self.allocated -= size

@@ -3,6 +3,7 @@ import torch
 from torch import nn
 
 import torchsparse_opt as tso
+from tests.guards import device_guard
 from tests.simulated_device import SimulatedDevice
 
 
@@ -46,3 +47,46 @@ def test_a_solver_gives_the_hosts_result():
     with SimulatedDevice():
         fit = tso.solve(tso.LeastSquares(X.cuda(), (X[:, 3] - X[:, 7]).cuda()), 2, "htp")
         assert fit.coef.is_cuda and fit.coef.cpu().equal(expected.coef)
+
+
+def masked_write(x):
+    x[torch.ones_like(x, dtype=torch.bool)] = x.clone()
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda x: x.tolist(),
+        lambda x: float(x[0]),
+        lambda x: bool(x[0]),
+        lambda x: x[x > 0],
+        lambda x: x.long().bincount(),
+        masked_write,
+    ],
+)
+def test_each_kind_of_wait_is_counted_once(read, mode):
+    with SimulatedDevice() as device, mode():
+        x = torch.ones(3, device="cuda")
+        with device.counting() as counts:
+            read(x)
+            read(torch.ones(3))
+    with mode(), device_guard() as guard:
+        read(torch.ones(3, device="cpu"))
+    assert counts.syncs == guard.syncs == 1
+
+
+def test_views_and_the_hosts_work_are_no_kernels():
+    with SimulatedDevice() as device, device.counting() as counts:
+        (torch.ones(3, device="cuda")[1:] * 2).view(2, 1)
+        torch.ones(3) * 2
+    assert (counts.kernels, counts.syncs) == (2, 0)
+
+
+def test_mps_lacks_float64_and_eigh():
+    with SimulatedDevice("mps"):
+        x = torch.eye(2, device="mps")
+        with pytest.raises(TypeError, match="float64"):
+            x.double()
+        with pytest.raises(NotImplementedError, match="MPS"):
+            torch.linalg.eigh(x)

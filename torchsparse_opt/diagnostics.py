@@ -15,6 +15,7 @@ from torch import Tensor
 from torchsparse_opt.designs.base import CHUNK
 from torchsparse_opt.designs.convert import as_design
 from torchsparse_opt.designs.standardized import standardized
+from torchsparse_opt.linalg.spectrum import eigh, pinv
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.runtime.modes import plain_mode, wide
@@ -185,8 +186,8 @@ def _spectrum(point: Point, indices: Tensor, intercepts: int) -> tuple[Tensor, T
     """The eigenpairs of a block of the Hessian, whose last coordinates are minimised out."""
     H, size = point.hessian(indices, indices), len(indices) - intercepts
     cross, inner = H[:size, size:], H[size:, size:]
-    inverse = torch.linalg.pinv(inner, rtol=1e-10, hermitian=True)  # a softmax's is singular
-    return torch.linalg.eigh(H[:size, :size] - cross @ inverse @ cross.T)
+    inverse = pinv(inner, rtol=1e-10, hermitian=True)  # a softmax's is singular
+    return eigh(H[:size, :size] - cross @ inverse @ cross.T)
 
 
 def _rises(point: Point, move: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 import torchsparse_opt as tso
 from benchmarks.designs.storage import text
 from benchmarks.harness import Settings, Table, benchmark, peak_memory, timed
-from tests.guards import Guard
+from tests.guards import counting
 from torchsparse_opt import datasets
 from torchsparse_opt.objectives.minimize import newton as minimize
 from torchsparse_opt.solvers.registry import SOLVERS
@@ -112,7 +112,7 @@ def host_syncs(settings: Settings) -> Table:
         rows.append([kind.__name__])
         for build in builders:
             objective = build()
-            with warnings.catch_warnings(), Guard() as guard:
+            with warnings.catch_warnings(), counting() as guard:
                 warnings.simplefilter("ignore", tso.ConvergenceWarning)
                 steps = max(1, tso.solve(objective, 10, kind(), max_iter=10).n_iter)
             rows[-1] += [steps, round(guard.syncs / steps), round(guard.ops / steps)]

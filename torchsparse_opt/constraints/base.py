@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.runtime.inputs import as_number
+from torchsparse_opt.runtime.modes import through_host, wide
 from torchsparse_opt.runtime.named import ByName
 
 from .arguments import HOST, Device, Shape, as_array, as_bound, as_keep, fitted
@@ -114,6 +115,11 @@ class Constraint(ABC):
         point = torch.where(mask, self._clip(x), 0)
         if self.radius is None:
             return point
+        return self._within_radius(x, mask, point)
+
+    @through_host
+    def _within_radius(self, x: Tensor, mask: Tensor, point: Tensor) -> Tensor:
+        assert self.radius is not None
         if self._is_cone():
             return into_ball(point, self.radius)
         lower, upper = self._box(x)
@@ -126,9 +132,15 @@ class Constraint(ABC):
         if x.requires_grad:
             x = x.detach()
         self._check_once(x.shape)
+        if self._ordinal and self._is_cone():
+            return self.support(self._clip(x).abs())
+        return self._mask_by_gains(x)
+
+    @through_host
+    def _mask_by_gains(self, x: Tensor) -> Tensor:
         clipped = self._clip(x)
         if self._is_cone():
-            return self.support(clipped.abs() if self._ordinal else gains(clipped, clipped))
+            return self.support(gains(clipped, clipped))
         mask = self.support(gains(x, clipped))
         if not self.radius or norm(clipped * mask) <= self.radius or not x.isfinite().all():
             return mask
@@ -327,7 +339,7 @@ def as_float(x: Any) -> Tensor:
         x = as_array(x, "x")
     if x.layout != torch.strided:
         x = x.to_dense()
-    return x if x.is_floating_point() else x.double()
+    return x if x.is_floating_point() else x.to(wide(x.device))
 
 
 def _plain(value: Any) -> Any:

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchsparse_opt.runtime.modes import through_host
+
 _CEILING = 2.0**980  # stands in for inf and NaN; 2^40 of these still have a finite sum
 _FLOOR = 2.0**-1022
 
@@ -28,6 +30,7 @@ def gains(x: Tensor, clipped: Tensor) -> Tensor:
     return gain.nan_to_num_(_CEILING).clamp_(_FLOOR, _CEILING).masked_fill_(clipped == 0, 0)
 
 
+@through_host
 def norm(x: Tensor) -> Tensor:
     """The Euclidean norm in float64, free of overflow and underflow."""
     wide = x.double()

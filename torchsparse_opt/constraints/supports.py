@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsparse_opt.runtime.modes import through_host
+
 from .arguments import Device, Shape, as_indices
 from .base import Constraint, memoized
 from .scores import summable
@@ -38,6 +40,7 @@ class Supports(Constraint):
             raise ValueError("index_sets is empty; list at least one set of indices")
         super().__init__(keep=keep, lower=lower, upper=upper, radius=radius)
 
+    @through_host
     def select(self, scores: Tensor) -> Tensor:
         entries, owners = self._members(scores.device)
         worth = summable(scores).reshape(-1)[entries]

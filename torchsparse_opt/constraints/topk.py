@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.runtime.inputs import as_real
+from torchsparse_opt.runtime.modes import through_host
 
 from .arguments import HOST, Device, Shape
 from .base import Constraint, Partition, as_float, memoized
@@ -73,7 +74,10 @@ class TopK(Counted):
     def project(self, x: Any) -> Tensor:
         if self.total is None:
             return super().project(x)
-        x = as_float(x)
+        return self._onto_total(as_float(x))
+
+    @through_host
+    def _onto_total(self, x: Tensor) -> Tensor:
         if self.contains(x):  # a shift by the rounding of the sum would make zeros non-zero
             return x.clone()
         projection, mask = self.sum_projection(x.shape, x.device), self.mask(x)
@@ -82,16 +86,21 @@ class TopK(Counted):
     def mask(self, x: Any) -> Tensor:
         if self.total is None:
             return super().mask(x)
-        x = as_float(x).detach()
+        return self._mask_for_total(as_float(x).detach())
+
+    @through_host
+    def _mask_for_total(self, x: Tensor) -> Tensor:
         self._check_once(x.shape)
         return self.sum_projection(x.shape, x.device).support(x.double().flatten()).view(x.shape)
 
     def contains(self, x: Any) -> bool:
         if not super().contains(x):
             return False
-        if self.total is None:
-            return True
-        x = as_float(x).detach()
+        return self.total is None or self._has_total(as_float(x).detach())
+
+    @through_host
+    def _has_total(self, x: Tensor) -> bool:
+        assert self.total is not None
         slack = max(2 * torch.finfo(x.dtype).eps, 1e-12) * x.double().abs().sum()
         return bool((x.double().sum() - self.total).abs() <= slack)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.runtime.inputs import as_count
+from torchsparse_opt.runtime.modes import through_host
 
 from .arguments import HOST, Device, Shape, as_indices
 from .base import Constraint, memoized
@@ -41,9 +42,11 @@ class Tree(Constraint):
         self.parents = _as_parents(parents)
         super().__init__(keep=keep, lower=lower, upper=upper, radius=radius)
 
+    @through_host
     def select(self, scores: Tensor) -> Tensor:
         return self._heaviest(scores, self._forest(scores.shape, scores.device, False))
 
+    @through_host
     def support(self, scores: Tensor) -> Tensor:
         self._check_once(scores.shape)
         kept = self.kept(scores.shape, scores.device)

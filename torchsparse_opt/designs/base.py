@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsparse_opt.runtime.memory import HARMLESS, check_fits, installed
+from torchsparse_opt.runtime.memory import HARMLESS, available, check_fits, installed
 from torchsparse_opt.runtime.modes import wide
 
 CHUNK = 2**23  # entries that may be gathered at a time
@@ -62,7 +62,10 @@ class Design(ABC):
     @cached_property
     def room(self) -> int:
         """The most entries that should be held as dense columns."""
-        return installed(self.device) // (8 * wide(self.device).itemsize)
+        memory = installed(self.device) // 8
+        if self.device.type != "cpu":  # the host's free memory varies, and a search should repeat
+            memory = min(memory, available(self.device) // 4)
+        return memory // wide(self.device).itemsize
 
     def holds(self, count: int) -> bool:
         """Whether there is room for so many dense columns."""
@@ -78,7 +81,7 @@ class Design(ABC):
         self._check_block(rows, cols)
         left = self._block(rows)
         right = left if cols is rows else self._block(cols)
-        if right is left and len(left) >= 2 * PANEL:
+        if right is left and len(left) >= 2 * PANEL and left.is_cpu:
             return _symmetric_gram(left, weights)
         if weights.numel() == 1:
             return (left @ right.T).mul_(weights)

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchsparse_opt.runtime.frames import is_instance
 from torchsparse_opt.runtime.inputs import as_device, as_tensor, check_matrix, float_dtype
-from torchsparse_opt.runtime.memory import installed
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.memory import available, installed
+from torchsparse_opt.runtime.modes import held
 
 from .base import Design
 from .dense import Dense
@@ -24,7 +24,9 @@ COPIED = 2**22  # entries up to which an X that BLAS cannot read is converted as
 def as_design(X: Any, device: torch.device | str | None = None) -> Design:
     """Wrap X. A large dense X is never copied on its own device, nor a sparse one made dense."""
     design = _wrapped(X)
-    return design if device is None else _moved(design, as_device(device))
+    if device is None or (device := as_device(device)) == design.device:
+        return design
+    return Streamed(X.X, device) if isinstance(X, Streamed) else _moved(design, device)
 
 
 def _wrapped(X: Any) -> Design:
@@ -43,7 +45,7 @@ def _wrapped(X: Any) -> Design:
     check_matrix(matrix.shape)
     if matrix.layout != torch.strided and not matrix.dense_dim():
         return Sparse.from_torch(matrix)
-    matrix, dtype = matrix.to_dense(), float_dtype(matrix.dtype)
+    matrix, dtype = matrix.to_dense(), held(float_dtype(matrix.dtype), matrix.device)
     if not is_plain(matrix) and matrix.numel() > COPIED:
         return Streamed(matrix)
     matrix = matrix.to(torch.promote_types(dtype, torch.float32))
@@ -51,17 +53,18 @@ def _wrapped(X: Any) -> Design:
 
 
 def _moved(design: Design, device: torch.device) -> Design:
-    if design.device == device:
-        return design
+    """On the device in the dtype of its products if that fits, else in its own, else streamed."""
     if isinstance(design, Sparse):
         return design.to(device)
     if not isinstance(design, Dense | Streamed):
         raise ValueError(f"X is an operator on {design.device}, and cannot be moved to {device}")
-    working = torch.promote_types(design.dtype, torch.float32)
-    fits = 4 * design.entries * working.itemsize <= installed(device)
-    if fits and isinstance(design, Dense) and working.itemsize <= wide(device).itemsize:
-        return Dense(design.X.to(device), design.dtype)
-    return Streamed(design.X, device)
+    streamed = Streamed(design.X, device)
+    room = min(installed(device) // 4, available(device) // 2)
+    if design.entries * streamed.working.itemsize <= room:
+        return Dense(streamed.loaded(streamed.working), streamed.dtype)
+    if design.entries * streamed.storage.itemsize <= room:
+        return Streamed(streamed.loaded(streamed.storage))
+    return streamed
 
 
 def _has_sparse_columns(frame: Any) -> bool:

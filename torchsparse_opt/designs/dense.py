@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.runtime.memory import check_fits
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.modes import rounds_products, wide
 
 from .base import Design
 
@@ -26,16 +26,16 @@ class Dense(Design):
     def matvec(self, v: Tensor) -> Tensor:
         if self.X.dtype == self._wide:
             return v @ self.X.T
-        return (v.to(self.X.dtype) @ self.X.T).to(self._wide)
+        return _product(v.to(self.X.dtype), self.X.T).to(self._wide)
 
     def rmatvec(self, r: Tensor) -> Tensor:
         if self.X.dtype == self._wide:
             return r @ self.X
-        return (r.to(self.X.dtype) @ self.X).to(self._wide)
+        return _product(r.to(self.X.dtype), self.X).to(self._wide)
 
     def columns(self, indices: Tensor) -> Tensor:
         n, m = self.shape[0], len(indices)
-        if self.X.stride(0) == 1 or n * m <= TILE:
+        if self.X.stride(0) == 1 or n * m <= TILE or self.device.type != "cpu":
             return self.X.T.index_select(0, indices).to(self._wide)
         # Reading along the rows and transposing tile by tile is kinder to the cache.
         gathered = allocate(m, n, self._wide, self.device)
@@ -102,6 +102,18 @@ class Dense(Design):
     def _tile(self, length: int) -> int:
         """How many lines of this length to work on at a time."""
         return max(1, (TILE if self.device.type == "cpu" else 64 * TILE) // max(1, length))
+
+
+def _product(rows: Tensor, matrix: Tensor) -> Tensor:
+    """rows @ matrix in full float32. TF32 would round away the spread of a column of large mean.
+
+    Only products of two matrices are ever rounded so.
+    """
+    if len(rows) == 1:
+        return matrix.T.mv(rows[0])[None]
+    if len(rows) and rounds_products(matrix.device):
+        return torch.stack([matrix.T.mv(row) for row in rows])
+    return rows @ matrix
 
 
 def allocate(rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:

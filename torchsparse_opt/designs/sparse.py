@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.runtime.inputs import as_tensor, float_dtype
-from torchsparse_opt.runtime.memory import HARMLESS
+from torchsparse_opt.runtime.memory import HARMLESS, available
 from torchsparse_opt.runtime.modes import wide
 
 from .base import Design
@@ -17,6 +17,7 @@ from .compressed import Compressed
 from .dense import Dense, allocate
 
 ENTRY = 4  # a stored entry takes as long in a pass as this many dense ones
+COPIES = 3  # of the values: as given, standardised, and squared
 HEAVY = 0.04  # the share of non-zeros above which a column's block products are quicker dense
 TINY = 2**16  # entries up to which a dense subset wins by its fewer operations
 
@@ -43,6 +44,7 @@ class Sparse(Design):
 
     @classmethod
     def from_torch(cls, X: Tensor) -> Sparse:
+        _check_device(X.device)
         n, p = X.shape
         listed = X.to_sparse_coo()
         by_columns = torch.sparse_coo_tensor(
@@ -61,7 +63,16 @@ class Sparse(Design):
         return ENTRY * len(self.lines.values)
 
     def to(self, device: torch.device) -> Sparse:
+        _check_device(device)
         lines, dtype = self.lines, wide(device)
+        count = len(lines.values)
+        needed = count * (lines.places.itemsize + COPIES * dtype.itemsize)
+        if count > HARMLESS and needed > (free := available(device)):
+            raise MemoryError(
+                f"a sparse X of {count:,} non-zeros needs {needed / 1e9:,.1f} GB to work on, but "
+                f"{device} has {free / 1e9:,.1f} GB free: leave out device=, or split the rows "
+                "with process_group="
+            )
         parts = lines.starts.to(device), lines.places.to(device), lines.values.to(device, dtype)
         return Sparse(Compressed(*parts, lines.width), self.dtype, self.shift.to(device, dtype))
 
@@ -144,6 +155,14 @@ class Sparse(Design):
         # Row-major in memory, which is how torch's sparse products want their dense operand.
         dense = self.lines.select(heavy).add_to(dense).T.contiguous().T
         return Split(heavy, dense, light, self.lines.select(light))
+
+
+def _check_device(device: torch.device) -> None:
+    if device.type == "mps":
+        raise ValueError(
+            "a sparse X cannot be used on MPS, which has no products of compressed matrices: "
+            "solve on the CPU, or make X dense"
+        )
 
 
 class Split(NamedTuple):

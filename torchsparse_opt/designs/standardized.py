@@ -18,6 +18,7 @@ from .streamed import Streamed
 from .subset import ColumnSubset
 
 SMALL = 2**21  # entries up to which an explicit copy costs less than the bookkeeping
+SMALL_ON_DEVICE = 2**25  # there, the bookkeeping is kernels and waits for the host
 SKETCH_ROWS = 24  # for each column
 CACHE_SHARE = 0.08  # of the entries of X, for the columns that have been gathered
 CACHE_LEAST = 2**25
@@ -30,7 +31,8 @@ def standardized(raw: Design, center: Tensor, factor: Tensor, ones: bool) -> Des
         return raw.holding(standardized(raw.local, center, factor, ones))
     if isinstance(raw, Sparse):
         return raw.standardized(center, factor, ones)
-    if not isinstance(raw, Dense) or n * p > SMALL:
+    small = SMALL if raw.device.type == "cpu" else min(SMALL_ON_DEVICE, raw.room)
+    if not isinstance(raw, Dense) or n * p > small:
         return Standardized(raw, center, factor, ones)
     by_columns = raw.X.stride(0) == 1  # the copy keeps the order, since transposing is slow
     copy = center.new_empty(p + ones, n).T if by_columns else center.new_empty(n, p + ones)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsparse_opt.runtime.inputs import as_count, as_device, as_tensor, check_matrix, float_dtype
 from torchsparse_opt.runtime.memory import HARMLESS
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.modes import held, wide
 
 from .base import Design
 from .dense import Dense, allocate
@@ -53,14 +53,14 @@ class Streamed(Design):
         self.device = corner.device if device is None else as_device(device)
         self.dtype = float_dtype(corner.dtype)
         self._resident = None if resident is None else as_count(resident, "resident")
-        self._itemsize = corner.itemsize
-        self._working = torch.promote_types(self.dtype, torch.float32)
-        if self._working.itemsize > wide(self.device).itemsize:
-            self.dtype = self._working = wide(self.device)
+        self.storage = corner.dtype  # of X, while products are taken in `working`
+        self.working = torch.promote_types(self.dtype, torch.float32)
+        if self.working.itemsize > wide(self.device).itemsize:
+            self.dtype = self.working = wide(self.device)
         strides = X.stride() if isinstance(X, Tensor) else getattr(X, "strides", (1, 1))
         self._by_columns = abs(strides[0]) < abs(strides[1])
         converted = isinstance(X, Tensor | np.ndarray) and (
-            corner.dtype != self._working or 1 not in corner.stride() or min(strides) <= 0
+            corner.dtype != self.working or 1 not in corner.stride() or min(strides) <= 0
         )
         self._size = CACHED if converted and self.device.type == "cpu" else BLOCK
 
@@ -72,7 +72,7 @@ class Streamed(Design):
         itemsize = wide(self.device).itemsize
         if self._resident is not None:
             return self._resident // itemsize
-        share = int(RESIDENT_SHARE * self.entries * self._itemsize / itemsize)
+        share = int(RESIDENT_SHARE * self.entries * self.storage.itemsize / itemsize)
         return min(max(HARMLESS, share), super().room)
 
     def holds(self, count: int) -> bool:
@@ -111,7 +111,7 @@ class Streamed(Design):
             block = self._read(slice(start, min(start + height, last)), EVERY)
             indices = indices.to(block.device)
             picked = block.T[indices] if self._by_columns else block[:, indices].T
-            gathered[:, start - first :][:, : len(block)] = picked.to(self.device)
+            gathered[:, start - first :][:, : len(block)] = self._sent(picked)
         return gathered
 
     def subset(self, indices: Tensor) -> Design:
@@ -119,15 +119,30 @@ class Streamed(Design):
             return ColumnSubset(self, indices)
         return Dense(self.columns(indices).T, self.dtype)
 
+    def loaded(self, dtype: torch.dtype) -> Tensor:
+        """A copy of X on the device, in its own order. The host never holds a second one."""
+        shape = self.shape[::-1] if self._by_columns else self.shape
+        copy = torch.empty(shape, dtype=dtype, device=self.device)
+        copy = copy.T if self._by_columns else copy
+        for rows, cols in self._runs():
+            copy[rows, cols] = self._sent(self._read(rows, cols))
+        return copy
+
     def _blocks(self) -> Iterator[tuple[slice, slice, Dense]]:
+        for rows, cols in self._runs():
+            block = self._sent(self._read(rows, cols)).to(self.working)
+            yield rows, cols, Dense(block if is_plain(block) else block.contiguous())
+
+    def _sent(self, block: Tensor) -> Tensor:
+        return block.to(self.device, held(block.dtype, self.device))
+
+    def _runs(self) -> Iterator[tuple[slice, slice]]:
         """Runs of whole rows, or of whole columns if that is how X is stored."""
         count, length = self.shape[::-1] if self._by_columns else self.shape
         step = max(1, self._size // max(1, length))
         for start in range(0, count, step):
             run = slice(start, start + step)
-            rows, cols = (EVERY, run) if self._by_columns else (run, EVERY)
-            block = self._read(rows, cols).to(self.device).to(self._working)
-            yield rows, cols, Dense(block if is_plain(block) else block.contiguous())
+            yield (EVERY, run) if self._by_columns else (run, EVERY)
 
     def _read(self, rows: slice, cols: slice) -> Tensor:
         return as_tensor(self.X[rows, cols], "X")

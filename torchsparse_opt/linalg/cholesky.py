@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .spectrum import eigh
+
 
 def jitter(dtype: torch.dtype) -> float:
     """The share of its diagonal that, added to a singular Gram matrix, lets Cholesky through."""
@@ -58,7 +60,7 @@ def _reorthogonalized(
     """
     identity = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
     basis = torch.linalg.solve_triangular(factor, identity, upper=False)
-    values, vectors = torch.linalg.eigh((products(basis) @ basis.T).nan_to_num(0, 0, 0))
+    values, vectors = eigh((products(basis) @ basis.T).nan_to_num(0, 0, 0))
     values = values.where(values > max(least, torch.finfo(factor.dtype).eps ** 0.5), 1.0)
     basis = vectors.T @ basis
     return lambda b: (basis @ b / values) @ basis
@@ -80,7 +82,7 @@ def _reflected_spectrum(H: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The eigenpairs of H at unit diagonal, made positive, and the scale that was taken out."""
     unit = H.diagonal().abs().sqrt()
     unit = unit + (unit == 0)
-    values, vectors = torch.linalg.eigh((H / unit / unit[:, None]).nan_to_num(0, 0, 0))
+    values, vectors = eigh((H / unit / unit[:, None]).nan_to_num(0, 0, 0))
     values = values.abs()
     return (
         values.clamp(min=torch.finfo(H.dtype).eps ** 0.5 * values.max().clamp(min=1)),

@@ -12,7 +12,7 @@ from torchsparse_opt.linalg.cholesky import is_semidefinite
 from torchsparse_opt.runtime.evaluations import count_evaluations
 from torchsparse_opt.runtime.frames import feature_names
 from torchsparse_opt.runtime.inputs import as_finite, as_tensor, check_all, float_dtype
-from torchsparse_opt.runtime.modes import plain_mode, wide
+from torchsparse_opt.runtime.modes import held, plain_mode, wide
 from torchsparse_opt.runtime.named import in_feature_order
 
 from .base import Objective, Point, inherit, pick
@@ -36,7 +36,7 @@ class Quadratic(Objective):
         self.feature_names = feature_names(H)
         b = in_feature_order(b, self.feature_names, "b")
         H = as_tensor(H, "H")
-        self.dtype, self.device = float_dtype(H.dtype), H.device
+        self.dtype, self.device = held(float_dtype(H.dtype), H.device), H.device
         with plain_mode(self.device):
             H = as_finite(H, "H", wide(self.device), self.device)
             b = as_finite(b, "b", wide(self.device), self.device)

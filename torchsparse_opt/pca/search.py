@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchsparse_opt.linalg.spectrum import eigh, eigvalsh
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.runtime.memory import check_fits
 
@@ -106,8 +107,8 @@ def _best(covariance: Covariance, supports: Tensor) -> Component:
     """The best of these supports (batch, k)."""
     used, places = supports.unique(return_inverse=True)
     blocks = covariance.rows(used)[:, used][places[:, :, None], places[:, None, :]]
-    place = torch.linalg.eigvalsh(blocks)[:, -1].argmax() if len(blocks) > 1 else 0
-    values, vectors = torch.linalg.eigh(blocks[place])
+    place = eigvalsh(blocks)[:, -1].argmax() if len(blocks) > 1 else 0
+    values, vectors = eigh(blocks[place])
     return Component(float(values[-1]), supports[place], vectors[:, -1])
 
 

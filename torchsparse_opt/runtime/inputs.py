@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .frames import feature_names, frame_values
+from .modes import held
 
 
 def as_tensor(values: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -19,7 +20,15 @@ def as_tensor(values: Any, name: str, device: torch.device | None = None) -> Ten
         values = _from_numpy(_numeric_array(values, name))
     if values.is_complex():
         raise TypeError(f"{name} must be real, got {values.dtype}")
-    return values.detach().to(device)
+    values = values.detach()
+    return values if device is None else values.to(device, held(values.dtype, device))
+
+
+def on_host(values: Any) -> Any:
+    """A tensor, or a list of tensors, where numpy can read it. Anything else is left as it is."""
+    if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
+        return [on_host(value) for value in values]
+    return values.detach().cpu() if isinstance(values, Tensor) else values
 
 
 def as_finite(values: Any, name: str, dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -128,7 +137,7 @@ def _numeric_array(values: Any, name: str) -> np.ndarray:
     if feature_names(values) is not None:
         values = frame_values(values, name)
     try:
-        array = np.asarray(values)
+        array = np.asarray(on_host(values))
     except ValueError as error:
         raise ValueError(f"{name} must be rectangular, but its rows differ in length") from error
     if array.dtype.kind in "biufc":

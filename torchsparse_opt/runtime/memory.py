@@ -17,6 +17,8 @@ def installed(device: torch.device) -> int:
     """The bytes of memory that this process could have at best."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
+    if device.type == "mps":
+        return torch.mps.recommended_max_memory()
     limits = []
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -26,14 +28,27 @@ def installed(device: torch.device) -> int:
     return min(limits, default=UNKNOWN)
 
 
+def available(device: torch.device) -> int:
+    """The bytes that are free now, with those that torch's allocator holds for reuse."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    if device.type == "mps":
+        return max(0, installed(device) - torch.mps.current_allocated_memory())
+    with suppress(IndexError, ValueError, OSError):
+        kilobytes = Path("/proc/meminfo").read_text().partition("MemAvailable:")[2].split()[0]
+        return min(installed(device), 1024 * int(kilobytes))
+    return installed(device)
+
+
 def check_fits(rows: int, columns: int, device: torch.device, what: str) -> None:
-    """Raise MemoryError if a matrix of this shape would take more than half of the memory."""
+    """Raise MemoryError if a matrix of this shape would take more than half of what is free."""
     if rows * columns <= HARMLESS:
         return
-    needed, memory = rows * columns * wide(device).itemsize, installed(device)
+    needed, memory = rows * columns * wide(device).itemsize, available(device)
     if 2 * needed > memory:
         raise MemoryError(
             f"{what} ({rows}×{columns}) would need {needed / 1e9:,.1f} GB and as much again to "
-            f"work on, but {device} has {memory / 1e9:,.1f} GB: lower k, or use a solver that "
-            "needs no such block (Auto, IHT, HTP)"
+            f"work on, but {device} has {memory / 1e9:,.1f} GB free: lower k, or use a solver "
+            "that needs no such block (Auto, IHT, HTP)"
         )

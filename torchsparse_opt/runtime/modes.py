@@ -1,14 +1,85 @@
 """The precision and the autograd mode in which the solvers work."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import torch
+from torch import Tensor
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def wide(device: torch.device) -> torch.dtype:
     """The dtype of iterates and small blocks: normal equations lose half of their digits."""
     return torch.float32 if device.type == "mps" else torch.float64
+
+
+def held(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """This dtype, or the widest that the device has if it lacks this one."""
+    return wide(device) if dtype == torch.float64 else dtype
+
+
+def through_host(function: Callable[P, T]) -> Callable[P, T]:
+    """Run a function on the host if its tensors are on MPS, which has no float64 and no `eigh`.
+
+    The tensors that it returns, alone or in a tuple, go back to the device.
+    """
+
+    @wraps(function)
+    def routed(*args: Any, **kwargs: Any) -> Any:
+        given = (*args, *kwargs.values())
+        device = next((x.device for x in given if isinstance(x, Tensor) and x.is_mps), None)
+        if device is None:
+            return function(*args, **kwargs)
+        host = torch.device("cpu")
+        kwargs = {name: _moved(value, host) for name, value in kwargs.items()}
+        result = function(*(_moved(value, host) for value in args), **kwargs)
+        if isinstance(result, tuple):
+            return tuple(_moved(part, device) for part in result)
+        return _moved(result, device)
+
+    return routed
+
+
+def _moved(value: Any, device: torch.device) -> Any:
+    return value.to(device, held(value.dtype, device)) if isinstance(value, Tensor) else value
+
+
+def rounds_products(device: torch.device) -> bool:
+    """Whether the caller lets products of float32 matrices round their operands, as to TF32."""
+    backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    return backend.matmul.fp32_precision in ("tf32", "bf16")
+
+
+class _Eager:
+    """Keeps `torch.compile` off while any thread is inside. Its stance is one for the process."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._stance = threading.Lock(), 0, ExitStack()
+        self._forced = False
+
+    def __enter__(self) -> None:
+        with self._lock:
+            # Without the module nothing is compiled, and its import is slow.
+            if not self._forced and "torch._dynamo" in sys.modules:
+                self._stance.enter_context(torch.compiler.set_stance("force_eager"))
+                self._forced = True
+            self._inside += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._forced = False
+                self._stance.close()
+
+
+EAGER = _Eager()
 
 
 @contextmanager

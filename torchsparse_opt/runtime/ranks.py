@@ -1,7 +1,8 @@
 """The processes that share the rows of a problem, and how they talk."""
 
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, TypeVar
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 T = TypeVar("T")
 RELAYED = (TypeError, ValueError, MemoryError)  # errors that keep their type on the other ranks
+LOST = re.compile(r"timed? ?out|connection|peer|socket|broken pipe|abort|remote", re.IGNORECASE)
 
 
 class Ranks:
@@ -45,15 +47,17 @@ class Ranks:
 
 
 class Group(Ranks):
-    """The members of a `torch.distributed` process group."""
+    """The members of a `torch.distributed` process group. This one computes on `device`."""
 
-    def __init__(self, group: Any) -> None:
+    def __init__(self, group: Any, device: Any = None) -> None:
         if not dist.is_available() or not isinstance(group, dist.ProcessGroup):
             raise TypeError(
                 "process_group must be a group that this process belongs to, such as "
                 f"torch.distributed.group.WORLD after init_process_group(), got {group!r}"
             )
-        self.group = group
+        self.group, self.gpu = group, None
+        with suppress(RuntimeError, TypeError):  # a bad device is reported later, on every rank
+            self.gpu = device if torch.device(device).type == "cuda" else None
 
     def total(self, partial: Tensor) -> Tensor:
         summed = partial.clone(memory_format=torch.contiguous_format)
@@ -67,7 +71,9 @@ class Group(Ranks):
 
     def gather(self, value: T) -> list[T]:
         values = [value] * self.group.size()
-        with _talking(), torch.inference_mode(False):
+        # NCCL sends objects through the current device, by default the same on every rank.
+        current = nullcontext() if self.gpu is None else torch.cuda.device(self.gpu)
+        with _talking(), current, torch.inference_mode(False):
             dist.all_gather_object(values, value, group=self.group)
         return values
 
@@ -85,8 +91,8 @@ class Group(Ranks):
                 raise fault[0](f"on rank {rank}, {fault[1]}")
 
 
-def as_ranks(process_group: Any) -> Ranks:
-    return Ranks() if process_group is None else Group(process_group)
+def as_ranks(process_group: Any, device: Any = None) -> Ranks:
+    return Ranks() if process_group is None else Group(process_group, device)
 
 
 def plain_settings(instance: Any) -> dict[str, Any]:
@@ -100,6 +106,8 @@ def _talking() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
+        if not LOST.search(str(error)):  # such as a lack of memory, or a device of no backend
+            raise
         raise RuntimeError(
             "the ranks of process_group could not communicate: one has died, or has not made the "
             f"same calls within the group's timeout ({error})"

@@ -60,7 +60,7 @@ def coefficients(models: Mapping[int, PackedResult], chosen: int | None, ax: Axe
     """The largest coefficients of the chosen model are named, and the others are grey."""
     ax, sizes = _axes(ax, "k", "coefficient"), list(models)
     used, values = (part.cpu() for part in stack(list(models.values())))
-    values = values.double()
+    values = values.cpu().double()
     shown = values[-1 if chosen is None else sizes.index(chosen)].abs()
     order = shown.argsort(descending=True, stable=True)
     count = min(NAMED, int(shown.count_nonzero()))

@@ -9,6 +9,7 @@ from torchsparse_opt.designs.base import Design
 from torchsparse_opt.designs.dense import Dense
 from torchsparse_opt.linalg.cholesky import jitter
 from torchsparse_opt.linalg.sampling import evenly_spread
+from torchsparse_opt.linalg.spectrum import eigh, eigvalsh
 from torchsparse_opt.objectives import GLM, Point
 from torchsparse_opt.objectives.minimize.newton import factorable, minimize
 
@@ -92,10 +93,10 @@ def excess_over_rank(problem: Problem, point: Point) -> str | None:
 
 def _flat_part(x: Tensor, H: Tensor, H0: Tensor) -> Tensor:
     """The projection of x, in the metric H0, on the directions where H is below `FLAT`·H0."""
-    values, vectors = torch.linalg.eigh(H0)
+    values, vectors = eigh(H0)
     curved = values > 1e3 * jitter(H0.dtype) * values[-1]
     whitening = vectors[:, curved] * values[curved].rsqrt()
-    ratios, directions = torch.linalg.eigh(whitening.T @ H @ whitening)
+    ratios, directions = eigh(whitening.T @ H @ whitening)
     flat = whitening @ directions[:, ratios < FLAT]
     return flat @ (x @ H0 @ flat)
 
@@ -127,13 +128,13 @@ def _rank(objective: GLM, design: Design) -> int:
     weights = objective.response.weights
     gram = objective.total(design.gram(weights, None, None))
     unit = _nonzero(gram.diagonal().clamp(min=0).sqrt())
-    values, vectors = torch.linalg.eigh(gram / unit / unit[:, None])
+    values, vectors = eigh(gram / unit / unit[:, None])
     weak = vectors.T[values <= jitter(gram.dtype)]
     if not len(weak):
         return len(values)
     images = design.matvec(weak / unit)
     least = max(jitter(gram.dtype) ** 1.6, (30 * torch.finfo(objective.dtype).eps) ** 2)
-    small = torch.linalg.eigvalsh(objective.total((images * weights) @ images.T))
+    small = eigvalsh(objective.total((images * weights) @ images.T))
     return len(values) - int((small <= least).sum())
 
 

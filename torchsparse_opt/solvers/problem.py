@@ -17,7 +17,7 @@ from torchsparse_opt.objectives.minimize.newton import minimize
 from torchsparse_opt.objectives.minimize.region import Region
 from torchsparse_opt.runtime.evaluations import Evaluations
 from torchsparse_opt.runtime.inputs import as_finite
-from torchsparse_opt.runtime.modes import seeded, wide
+from torchsparse_opt.runtime.modes import seeded, through_host, wide
 from torchsparse_opt.runtime.named import ByName, in_feature_order
 
 from .result import Result
@@ -180,9 +180,10 @@ class Problem:
         objective = self.objective
         return objective.fitted_link(point) if isinstance(objective, GLM) else objective.link
 
+    @through_host
     def _onto_total(self, coef: Tensor) -> Tensor:
         assert isinstance(self.constraint, TopK)
-        projection, exact = self.constraint.sum_projection(self.shape, self.device), coef.double()
+        projection, exact = self.constraint.sum_projection(self.shape, coef.device), coef.double()
         mask = (coef != 0) | projection.kept
         if not (self.allows(mask) and projection.reaches(mask)):
             mask = projection.support(exact)

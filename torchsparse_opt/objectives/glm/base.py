@@ -67,7 +67,9 @@ class GLM(LinearLoss):
         device: torch.device | str | None = None,
         process_group: Any = None,
     ) -> None:
-        self.ranks = ranks = as_ranks(process_group)
+        self.ranks = ranks = as_ranks(
+            process_group, getattr(X, "device", None) if device is None else device
+        )
         self.intercept, self.standardize = bool(intercept), bool(standardize)
         with ranks.agreed():
             self.family = self._checked_family(family, process_group is not None)

@@ -4,7 +4,6 @@ Module hooks would miss the projections inside `nn.MultiheadAttention`, and othe
 put in for one run without touching the model.
 """
 
-import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -14,6 +13,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode, redispatch_function
 from torch.utils.weak import WeakIdKeyDictionary
+
+from torchsparse_opt.runtime.modes import EAGER
 
 from .products import Call, View, as_call, as_view, function_name
 
@@ -85,8 +86,7 @@ def evaluating(model: nn.Module) -> Iterator[None]:
         for kind in {p.device.type for p in model.parameters()}:
             if torch.amp.is_autocast_available(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
-        if "torch._dynamo" in sys.modules:  # else nothing is compiled, and the import is slow
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        stack.enter_context(EAGER)
         try:
             model.eval()
             yield

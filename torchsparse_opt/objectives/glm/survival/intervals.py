@@ -6,6 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchsparse_opt.runtime.modes import through_host
+
 
 class Intervals:
     """The 0/1 matrix (size, n) whose column i covers the places in [start[i], stop[i]).
@@ -28,7 +30,7 @@ class Intervals:
         # For each block size, the columns with a piece of that size and where those pieces begin.
         self.pieces = [(half, open_ended, start[open_ended])]
         first, last = start[inner], stop[inner] - 1
-        levels = (first ^ last).clamp(min=1).double().frexp().exponent - 1
+        levels = _highest_bit((first ^ last).clamp(min=1))
         for level in levels.unique().tolist():
             ends, beginnings = levels == level, (levels == level) & (first < last)
             places = torch.cat([first[ends], self.width - 1 - last[beginnings]])
@@ -80,3 +82,8 @@ def _running_sums(values: Tensor, block: int, log: bool) -> Tensor:
 
 def _add(a: Tensor, b: Tensor, log: bool) -> Tensor:
     return a.logaddexp(b) if log else a + b
+
+
+@through_host
+def _highest_bit(numbers: Tensor) -> Tensor:
+    return numbers.double().frexp().exponent - 1

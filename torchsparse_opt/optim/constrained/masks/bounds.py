@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchsparse_opt.optim.budget import Budget
 from torchsparse_opt.optim.shards import local, own_part, summed
+from torchsparse_opt.runtime.modes import wide
 
 Bounds = tuple[Tensor | None, ...]
 
@@ -47,9 +48,11 @@ def _shrink(budget: Budget, values: list[Tensor], anchors: list[Tensor], radius:
     """Move to a + t·d, with d = value − a, for the largest t ≤ 1 that is within the radius."""
     products = []
     for value, anchor in zip(values, anchors, strict=True):
-        a, d = anchor.double().expand(value.shape), value.double() - anchor.double()
+        a = anchor.to(wide(value.device)).expand(value.shape)
+        d = value.to(a.dtype) - a
         products.append(torch.stack([(a * a).sum(), (a * d).sum(), (d * d).sum()]))
     aa, ad, dd = summed(products, budget.params).sum(0)
     t = (((ad * ad + dd * (radius**2 - aa)).sqrt() - ad) / dd).nan_to_num(1.0).clamp(0, 1)
     for value, anchor in zip(values, anchors, strict=True):
-        value.copy_(anchor.double().lerp(value.double(), t.to(value.device)))
+        dtype = wide(value.device)
+        value.copy_(anchor.to(dtype).lerp(value.to(dtype), t.to(value.device, dtype)))

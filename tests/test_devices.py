@@ -1,0 +1,140 @@
+"""What the library does on an accelerator, checked on a simulated one."""
+
+import threading
+from unittest import mock
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import torch
+import torch._dynamo
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchsparse_opt as tso
+from tests.simulated_device import SimulatedDevice
+from torchsparse_opt.designs import convert
+from torchsparse_opt.designs.dense import Dense
+from torchsparse_opt.runtime import ranks
+from torchsparse_opt.runtime.memory import check_fits
+
+DATA = tso.datasets.regression(80, 30, 3, rho=0.3, snr=20, dtype=torch.float32)
+CONSTRAINTS = [
+    tso.TopK(3, upper=0.5),
+    tso.TopK(3, radius=1.0),
+    tso.TopK(3, radius=1.0, upper=0.3),
+    tso.TopK(3, lower=0, total=1.0),
+    tso.Groups(2, block=2),
+    tso.Tree(3, range(-1, 29)),
+    tso.Supports([[0, 1], [2, 3, 4]]),
+]
+
+
+@pytest.mark.parametrize("constraint", CONSTRAINTS, ids=lambda c: repr(c)[:36])
+def test_constraints_on_mps_give_the_hosts_results(constraint):
+    solver = tso.Auto(0)
+    expected = tso.solve(tso.LeastSquares(DATA.X, DATA.y), constraint, solver)
+    projected = constraint.project(DATA.X[0])
+    with SimulatedDevice("mps"):
+        x = constraint.project(DATA.X[0].to("mps"))
+        assert x.is_mps and x.cpu().equal(projected) and constraint.contains(x)
+        objective = tso.LeastSquares(DATA.X.double().numpy(), DATA.y.double(), device="mps")
+        fit = tso.solve(objective, constraint, solver)
+        assert fit.coef.is_mps and fit.loss == pytest.approx(expected.loss, rel=1e-3)
+
+
+def test_mps_refuses_a_sparse_x_by_name():
+    with SimulatedDevice("mps"), pytest.raises(ValueError, match=r"sparse X.*MPS"):
+        tso.LeastSquares(sp.csr_array(DATA.X.numpy()), DATA.y, device="mps")
+
+
+def test_arguments_may_lie_on_the_device():
+    def fit(to):
+        y, labels = to(DATA.y), to(torch.arange(30) // 2)
+        objective = tso.Logistic(
+            to(DATA.X), y > 0, l2=to(torch.tensor(0.1)), weights=y.abs(), offset=y / 9
+        )
+        keep, upper = list(to(torch.tensor([0, 1]))), to(torch.ones(30))
+        budget = tso.Groups(to(torch.tensor(2)), labels=labels, keep=keep, upper=upper)
+        return tso.solve(objective, budget, "htp", init=upper, seed=to(torch.tensor(1))).loss
+
+    expected = fit(lambda x: x)
+    with SimulatedDevice():
+        assert fit(lambda x: x.cuda()) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("dtype", [np.int8, np.float16])
+@pytest.mark.parametrize("memory", [10**9, 20_000])
+def test_an_x_that_fits_in_any_form_is_sent_once(dtype, memory, monkeypatch):
+    monkeypatch.setattr(convert, "COPIED", 10)
+    X = DATA.X.mul(9).numpy().astype(dtype)
+    with SimulatedDevice(memory=memory) as device:
+        design = convert.as_design(X, "cuda")
+        products = [design.rmatvec(design.matvec(torch.eye(30).double().cuda())) for _ in range(3)]
+        assert device.transferred == X.nbytes + 3 * 30 * 30 * 8
+        np.testing.assert_allclose(products[0].cpu(), X.T.astype(float) @ X, rtol=1e-4, atol=0.1)
+
+
+def test_memory_that_is_in_use_does_not_count():
+    with SimulatedDevice(memory=10**9) as device:
+        check_fits(5000, 5000, device.device, "a block")
+        assert isinstance(convert.as_design(DATA.X, "cuda"), Dense)
+        device.allocated += 10**9 - 1000
+        assert isinstance(convert.as_design(DATA.X, "cuda"), tso.Streamed)
+        with pytest.raises(MemoryError, match="free"):
+            check_fits(5000, 5000, device.device, "a block")
+        with (
+            mock.patch("torchsparse_opt.designs.sparse.HARMLESS", 0),
+            pytest.raises(MemoryError, match="sparse X"),
+        ):
+            convert.as_design(sp.csr_array(DATA.X.numpy()), "cuda")
+
+
+class TF32(TorchDispatchMode):
+    """Rounds the operands of float32 matrix products to ten bits."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func is torch.ops.aten.mm.default and args[0].dtype == torch.float32:
+            bits = (x.contiguous().view(torch.int32) for x in args)
+            args = [((x + 0x1000) & ~0x1FFF).view(torch.float32) for x in bits]
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("rows", [1, 3])
+def test_passes_keep_float32_under_tf32(rows, monkeypatch):
+    monkeypatch.setattr(torch.backends.mkldnn.matmul, "fp32_precision", "tf32")
+    X, r = DATA.X + 3000, DATA.X.T[:rows].double()
+    with TF32():
+        torch.testing.assert_close(Dense(X).rmatvec(r), r @ X.double(), rtol=0, atol=0.1)
+
+
+def test_overlapping_calls_leave_compile_on():
+    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+
+    def prune(mine, awaited):
+        def batches():
+            mine.set()
+            awaited.wait(20)
+            yield torch.randn(32, 8)
+
+        tso.prune.layers(torch.nn.Linear(8, 8), batches(), 10)
+
+    thread = threading.Thread(target=lambda: (prune(first_in, second_in), first_out.set()))
+    thread.start()
+    first_in.wait(20)
+    prune(second_in, first_out)
+    thread.join()
+    assert torch._dynamo.eval_frame._stance.stance == "default"
+
+
+def test_objects_are_gathered_on_the_objectives_gpu():
+    group = mock.Mock(spec=torch.distributed.ProcessGroup, size=lambda: 2)
+    with (
+        mock.patch("torch.cuda.device") as current,
+        mock.patch("torch.distributed.all_gather_object") as gather,
+    ):
+        ranks.Group(group, "cuda:1").gather(0)
+        current.assert_called_once_with("cuda:1")
+        for message, said in [("CUDA out of memory", "^CUDA"), ("Connection closed", "has died")]:
+            gather.side_effect = RuntimeError(message)
+            with pytest.raises(RuntimeError, match=said):
+                ranks.Group(group).gather(0)
