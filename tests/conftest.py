@@ -1,6 +1,7 @@
 import importlib
 import os
 import traceback
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,19 @@ def device(request):
     importlib.import_module("torch._dynamo")
     with SimulatedDevice(request.param) as simulated:
         yield simulated.device
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Simulation is slow: it takes each test's first and last case, or all with TSO_FULL_GRID=1."""
+    cases = defaultdict(list)
+    for item in items:
+        kind = getattr(item, "callspec", None) and item.callspec.params.get("device")
+        if kind in ("cuda", "mps") and not PRESENT.get(kind):
+            cases[item.path, item.originalname, kind].append(item)
+    if not os.environ.get("TSO_FULL_GRID"):
+        left_out = {item for some in cases.values() for item in some[1:-1]}
+        items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.hookimpl(wrapper=True)

@@ -1,6 +1,7 @@
 """What the library does on an accelerator, checked on a simulated one."""
 
 import threading
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -101,7 +102,7 @@ class TF32(TorchDispatchMode):
 
 @pytest.mark.parametrize("rows", [1, 3])
 def test_passes_keep_float32_under_tf32(rows, monkeypatch):
-    monkeypatch.setattr(torch.backends.mkldnn.matmul, "fp32_precision", "tf32")
+    monkeypatch.setattr(torch.backends.mkldnn, "matmul", mock.Mock(fp32_precision="tf32"))
     X, r = DATA.X + 3000, DATA.X.T[:rows].double()
     with TF32():
         torch.testing.assert_close(Dense(X).rmatvec(r), r @ X.double(), rtol=0, atol=0.1)
@@ -138,3 +139,34 @@ def test_objects_are_gathered_on_the_objectives_gpu():
             gather.side_effect = RuntimeError(message)
             with pytest.raises(RuntimeError, match=said):
                 ranks.Group(group).gather(0)
+
+
+def cost(objective, constraint, solver):
+    with SimulatedDevice() as device:
+        built = objective()
+        with device.counting() as counts:
+            tso.solve(built, constraint, solver)
+    return counts.kernels, counts.syncs
+
+
+@pytest.mark.parametrize(
+    ("model", "solver", "most"),
+    [
+        (tso.LeastSquares, tso.Auto(), (850, 52)),
+        (tso.LeastSquares, tso.HTP(), (450, 28)),
+        (partial(tso.Logistic, l2=1e-2), tso.Auto(0), (3000, 180)),
+    ],
+)
+def test_typical_solves_take_few_kernels_and_syncs(model, solver, most):
+    data = tso.datasets.regression(200, 500, 10, rho=0.5, snr=10, dtype=torch.float32)
+    y = data.y if model is tso.LeastSquares else data.y > 0
+    kernels, syncs = cost(lambda: model(data.X.cuda(), y.cuda()), 10, solver)
+    assert kernels <= most[0] and syncs <= most[1]
+
+
+@pytest.mark.parametrize("copies", [1, 30])
+def test_the_kernels_and_syncs_do_not_grow_with_the_signals(copies):
+    Y = (DATA.X + DATA.y[:, None]).repeat(1, copies)
+    objective = partial(tso.LeastSquares, DATA.X, Y, device="cuda")
+    kernels, syncs = cost(objective, tso.PerGroup(4, dim=0), "omp")
+    assert kernels <= 410 and syncs <= 22

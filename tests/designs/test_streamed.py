@@ -77,6 +77,7 @@ def test_a_file_is_read_in_blocks(wrap):
     assert source.largest <= 1500
 
 
+@pytest.mark.not_on_mps("a sparse X is refused")
 def test_host_array_on_a_device(device):
     for given in (X, X[:24], sp.csr_array(X)):
         fit = tso.solve(tso.LeastSquares(given, y[: given.shape[0]], device=device), 3, QUICK)

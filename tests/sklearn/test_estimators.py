@@ -174,6 +174,7 @@ def test_groups_kept_features_and_bounds(model, y):
         np.ndarray.tolist,
     ],
 )
+@pytest.mark.not_on_mps("the models are compared to the precision of float64")
 def test_containers_and_devices_give_the_same_model(convert, device):
     plain = regressor().fit(X, Y)
     model = regressor(device=device).fit(convert(X), torch.tensor(Y))

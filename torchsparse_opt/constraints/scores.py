@@ -3,15 +3,18 @@
 import torch
 from torch import Tensor
 
-from torchsparse_opt.runtime.modes import through_host
+from torchsparse_opt.runtime.modes import through_host, wide
 
 _CEILING = 2.0**980  # stands in for inf and NaN; 2^40 of these still have a finite sum
+_CEILING_OF_FLOAT32 = 2.0**96
 _FLOOR = 2.0**-1022
 
 
 def summable(scores: Tensor) -> Tensor:
-    """Non-negative scores in float64, with NaN and inf as one very large number."""
-    return scores.detach().double().nan_to_num(_CEILING).clamp_(max=_CEILING)
+    """Non-negative scores in the wide dtype, with NaN and inf as one very large number."""
+    dtype = wide(scores.device)
+    ceiling = _CEILING if dtype == torch.float64 else _CEILING_OF_FLOAT32
+    return scores.detach().to(dtype).nan_to_num(ceiling).clamp_(max=ceiling)
 
 
 def gains(x: Tensor, clipped: Tensor) -> Tensor:
@@ -19,22 +22,22 @@ def gains(x: Tensor, clipped: Tensor) -> Tensor:
 
     Where squares would overflow or underflow, all are scaled by one power of two.
     """
-    wide = x.to(torch.float64, copy=True)
-    inside = wide if clipped is x else clipped.to(torch.float64, copy=True)
+    exact = x.to(torch.float64, copy=True)
+    inside = exact if clipped is x else clipped.to(torch.float64, copy=True)
     if x.dtype == torch.float64 and x.numel():
-        least, most = wide.frexp().exponent.aminmax()
+        least, most = exact.frexp().exponent.aminmax()
         scale = torch.minimum(480 - most, (-500 - least).clamp_(min=0)).double().exp2_()
-        wide *= scale
+        exact *= scale
         inside = inside if clipped is x else inside.mul_(scale)
-    gain = wide.square_() if clipped is x else wide.mul_(2).sub_(inside).mul_(inside)
+    gain = exact.square_() if clipped is x else exact.mul_(2).sub_(inside).mul_(inside)
     return gain.nan_to_num_(_CEILING).clamp_(_FLOOR, _CEILING).masked_fill_(clipped == 0, 0)
 
 
 @through_host
 def norm(x: Tensor) -> Tensor:
     """The Euclidean norm in float64, free of overflow and underflow."""
-    wide = x.double()
+    exact = x.double()
     if x.dtype != torch.float64 or not x.numel():
-        return torch.linalg.vector_norm(wide)
-    unit = wide.detach().abs().amax().clamp_(min=_FLOOR)
-    return unit * torch.linalg.vector_norm(wide / unit)
+        return torch.linalg.vector_norm(exact)
+    unit = exact.detach().abs().amax().clamp_(min=_FLOOR)
+    return unit * torch.linalg.vector_norm(exact / unit)

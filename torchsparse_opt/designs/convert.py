@@ -24,9 +24,9 @@ COPIED = 2**22  # entries up to which an X that BLAS cannot read is converted as
 def as_design(X: Any, device: torch.device | str | None = None) -> Design:
     """Wrap X. A large dense X is never copied on its own device, nor a sparse one made dense."""
     design = _wrapped(X)
-    if device is None or (device := as_device(device)) == design.device:
+    if device is None or (target := as_device(device)) == design.device:
         return design
-    return Streamed(X.X, device) if isinstance(X, Streamed) else _moved(design, device)
+    return Streamed(X.X, target) if isinstance(X, Streamed) else _moved(design, target)
 
 
 def _wrapped(X: Any) -> Design:
@@ -61,7 +61,7 @@ def _moved(design: Design, device: torch.device) -> Design:
     streamed = Streamed(design.X, device)
     room = min(installed(device) // 4, available(device) // 2)
     if design.entries * streamed.working.itemsize <= room:
-        return Dense(streamed.loaded(streamed.working), streamed.dtype)
+        return Dense(streamed.loaded(streamed.working), held(design.dtype, device))
     if design.entries * streamed.storage.itemsize <= room:
         return Streamed(streamed.loaded(streamed.storage))
     return streamed

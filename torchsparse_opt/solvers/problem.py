@@ -87,6 +87,12 @@ class Problem:
         return self.constraint.capacity(self.shape)
 
     @cached_property
+    def n_free(self) -> int:
+        """How many coordinates are `free`."""
+        kept = self.constraint.kept(self.shape, "cpu")
+        return self.objective.size - self.n_coef + (0 if kept is None else int(kept.sum()))
+
+    @cached_property
     def partition(self) -> Partition | None:
         """The budget as limits on groups of the first `n_coef` coordinates, if it has that form."""
         return self.constraint.partition(self.shape, self.device)

@@ -253,6 +253,9 @@ def fused(params):
 
 @pytest.mark.parametrize("make", [*KINDS.values(), fused], ids=[*KINDS, "fused"])
 def test_autocast_and_grad_scaler(make, device):
+    if device.type != "cpu" and not (device.type == "cuda" and torch.cuda.is_available()):
+        pytest.skip("autocast and GradScaler need a real device")
+
     def run(scaler, model):
         optimizer = make(model.parameters())
         for step in range(10):

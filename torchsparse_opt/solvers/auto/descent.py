@@ -74,7 +74,7 @@ def proposals(local: Local, start: Walkers) -> Iterator[Walkers]:
     """Supports that are better on the model: a bold one, and then ones nearer to the start."""
     with fast(start):
         found = _regrown(local, start)
-        leap = float(start.losses[0] - found.losses[0]) > LEAP * local.height
+        leap = start.loss - found.loss > LEAP * local.height
         found = found if leap else settle(found, None if local.exact else TENURE)
     if found.beats(start):
         yield found

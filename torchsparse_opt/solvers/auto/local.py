@@ -37,7 +37,7 @@ class Local:
         self.known, self.generator = known, problem.generator(stream)
         self.resolution = resolution(problem, point.value)
         self.noise = noise(problem, point.value)
-        self.fixed = int(problem.free.sum())
+        self.fixed = problem.n_free
         self.radius = problem.region is not None and problem.region.radius is not None
         self.exact = self.objective.quadratic and not self.radius  # the model is the loss
 

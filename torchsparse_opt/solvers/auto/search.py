@@ -23,6 +23,7 @@ from .constants import (
     SPARE,
     TYPICAL,
     WALKERS,
+    WIDER,
     WIDEST,
 )
 from .descent import adopt, exact, fast
@@ -117,15 +118,19 @@ def search(
         return replace(state, status=Status.CONVERGED), working_set
     count = max(2, min(WALKERS, round(3 * overhead / each)))
     steps = max(2, min(start.units.shape[1] + 2, int(budget / (count * each + overhead))))
+    wider = WIDER if local.exact and Tableau.serves(start) and not start.units.is_cpu else 1
     with fast(start):
-        found, agreement = walk(start, count, steps, local.generator, state.others)
+        found, agreement = walk(start, wider * count, steps, local.generator, state.others)
     found, misled = _on_loss(local, found)
     found = _distinct(found, RESUMED)
     better = found.losses[0] < local.point.value - local.resolution
     point = adopt(local, found.copies(1)) if better else local.point
+    walked = sum(batch.work for batch in {start.batch, found.batch})
+    if wider > 1:  # the added walkers share their kernels with the others
+        walked = min(walked, budget)
     state = replace(
         state,
-        allowance=state.allowance - work - sum(batch.work for batch in {start.batch, found.batch}),
+        allowance=state.allowance - work - walked,
         agreement=state.agreement + agreement * (not misled),
         on_model=state.on_model and not misled,
         others=found.batch.lift(found.fits).clone(),

@@ -59,7 +59,12 @@ class Walkers:
 
     def beats(self, other: Walkers) -> bool:
         """Whether the first walker is better than the other's first."""
-        return float(self.losses[0]) < float(other.losses[0]) - self.resolution
+        return self.loss < other.loss - self.resolution
+
+    @cached_property
+    def loss(self) -> float:
+        """The first walker's loss, which is read from the device once."""
+        return float(self.losses[0])
 
     @cached_property
     def expansion(self) -> Expansion:

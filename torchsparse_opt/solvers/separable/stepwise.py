@@ -134,4 +134,4 @@ class Stepwise:
 
     def _exclude(self, insiders: Tensor) -> None:
         """Leave no gain to insiders, nor to columns that lie in their span up to rounding."""
-        F.threshold_(self.complement.scatter_(1, insiders, 0.0), jitter(self.G.dtype), math.inf)
+        torch.threshold_(self.complement.scatter_(1, insiders, 0.0), jitter(self.G.dtype), math.inf)
