@@ -18,6 +18,7 @@ NO_KERNEL = {
     *("empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided", "resize_", "set_"),
     *("_unsafe_view", "lift_fresh", "scalar_tensor", "_local_scalar_dense"),
 }
+SIMULATED = []  # the simulated devices in use. With one, reads of the host's tensors are no syncs
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 
 
@@ -47,7 +48,7 @@ class Counts(TorchDispatchMode):
         name = func.overloadpacket.__name__
         self.ops += 1
         self.kernels += not (func.is_view or name in NO_KERNEL)
-        self.syncs += _waits(name, args, kwargs)
+        self.syncs += _waits(name, args, kwargs) and not _on_host_beside_a_device(args[0])
         return self.run(func, args, kwargs)
 
     def run(self, func, args, kwargs):
@@ -69,7 +70,7 @@ class _Lists(TorchFunctionMode):
         self.counts = counts
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
-        self.counts.syncs += func is Tensor.tolist
+        self.counts.syncs += func is Tensor.tolist and not _on_host_beside_a_device(args[0])
         return func(*args, **(kwargs or {}))
 
 
@@ -85,6 +86,10 @@ def device_guard():
     """Count, and fail on any tensor made without a device. Create the inputs before entering."""
     with torch.device("meta"), counting(_NoMeta()) as counts:
         yield counts
+
+
+def _on_host_beside_a_device(tensor):
+    return any(not device.holds(tensor) for device in SIMULATED[-1:])
 
 
 @cache

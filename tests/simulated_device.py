@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from tests.guards import Counts
+from tests.guards import SIMULATED, Counts
 
 HOST = torch.device("cpu")
 _functorch, _HostGenerator = torch._C._functorch, torch.Generator
@@ -77,6 +77,8 @@ class SimulatedDevice(TorchFunctionMode):
             (torch.accelerator, "reset_peak_memory_stats", lambda device=None: self.reset_peak()),
         ]:
             stack.enter_context(mock.patch.object(owner, name, stand_in))
+        SIMULATED.append(self)
+        stack.callback(SIMULATED.pop)
         return super().__enter__()
 
     def __exit__(self, *exception):
