@@ -18,7 +18,8 @@ def installed(device: torch.device) -> int:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     if device.type == "mps":
-        return torch.mps.recommended_max_memory()
+        with suppress(RuntimeError):  # else the host's memory, which MPS shares
+            return torch.mps.recommended_max_memory()
     limits = []
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -29,13 +30,16 @@ def installed(device: torch.device) -> int:
 
 
 def available(device: torch.device) -> int:
-    """The bytes that are free now, with those that torch's allocator holds for reuse."""
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
-    if device.type == "mps":
-        return max(0, installed(device) - torch.mps.current_allocated_memory())
-    with suppress(IndexError, ValueError, OSError):
+    """The bytes that are free now, with those that torch's allocator holds for reuse.
+
+    Where the system does not say, all that is installed.
+    """
+    with suppress(AssertionError, IndexError, OSError, RuntimeError, ValueError):
+        if device.type == "cuda":
+            free, _ = torch.cuda.mem_get_info(device)
+            return free + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        if device.type == "mps":
+            return max(0, installed(device) - torch.mps.current_allocated_memory())
         kilobytes = Path("/proc/meminfo").read_text().partition("MemAvailable:")[2].split()[0]
         return min(installed(device), 1024 * int(kilobytes))
     return installed(device)

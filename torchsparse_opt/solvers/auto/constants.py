@@ -29,7 +29,7 @@ AGREED = 1.5  # rounds' worth of walkers that must come back to the best support
 # The search.
 ROUND = 3e8  # the work after which the walkers start again from the best, on a new working set
 WALKERS = 24  # at the most. Fewer go where each adds much to the overhead of a batch
-WIDER = 8  # times as many on an accelerator, where a move costs its kernels whatever their size
+WIDER = 8  # times as many on an accelerator, which spends the same work in fewer kernels
 RESUMED = 4  # walkers that go on from where others ended, so that distant minima are explored
 TENURE = 8  # moves for which a unit that has left may not return
 HOLD = 3  # moves for which a unit that has entered may not leave

@@ -125,12 +125,9 @@ def search(
     found = _distinct(found, RESUMED)
     better = found.losses[0] < local.point.value - local.resolution
     point = adopt(local, found.copies(1)) if better else local.point
-    walked = sum(batch.work for batch in {start.batch, found.batch})
-    if wider > 1:  # the added walkers share their kernels with the others
-        walked = min(walked, budget)
     state = replace(
         state,
-        allowance=state.allowance - work - walked,
+        allowance=state.allowance - work - sum(batch.work for batch in {start.batch, found.batch}),
         agreement=state.agreement + agreement * (not misled),
         on_model=state.on_model and not misled,
         others=found.batch.lift(found.fits).clone(),
