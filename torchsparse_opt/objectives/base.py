@@ -186,6 +186,28 @@ class Point(ABC):
         return (torch.stack(moved) - self.gradient) / steps[:, None]
 
 
+class Modified(Objective):
+    """The objective `plain` with a cheap convex term added."""
+
+    plain: Objective
+
+    @property
+    def eps(self) -> float:
+        return self.plain.eps
+
+    @property
+    def convex(self) -> bool:
+        return self.plain.convex
+
+    @property
+    def cost(self) -> int:
+        return self.plain.cost
+
+    @property
+    def direct(self) -> int:
+        return self.plain.direct
+
+
 class Restricted(Objective):
     """Any objective on a few coordinates, evaluated by padding them with zeros."""
 

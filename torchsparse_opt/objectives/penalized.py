@@ -6,32 +6,16 @@ from functools import cached_property
 
 from torch import Tensor
 
-from .base import Objective, Point, inherit, pick
+from .base import Modified, Objective, Point, inherit, pick
 
 
-class Penalized(Objective):
+class Penalized(Modified):
     """f(x) + ½(normalᵀx − target)², in the search coordinates of f."""
 
     def __init__(self, plain: Objective, normal: Tensor, target: float) -> None:
         self.plain, self.normal, self.target = plain, normal, target
         inherit(self, plain, plain.size)
         self.shape, self.scale, self.ranks = plain.shape, plain.scale, plain.ranks
-
-    @property
-    def eps(self) -> float:
-        return self.plain.eps
-
-    @property
-    def convex(self) -> bool:
-        return self.plain.convex
-
-    @property
-    def cost(self) -> int:
-        return self.plain.cost
-
-    @property
-    def direct(self) -> int:
-        return self.plain.direct
 
     def at(self, x: Tensor) -> Point:
         return PenalizedPoint(self, x)

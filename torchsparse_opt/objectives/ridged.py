@@ -7,31 +7,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .base import Objective, Point, inherit, pick
+from .base import Modified, Objective, Point, inherit, pick
 
 
-class Ridged(Objective):
+class Ridged(Modified):
     """f(x) + ½Σⱼ ridgeⱼ·xⱼ², in the search coordinates of f."""
 
     def __init__(self, plain: Objective, ridge: Tensor) -> None:
         self.plain, self.ridge = plain, ridge
         inherit(self, plain, plain.size)
-
-    @property
-    def eps(self) -> float:
-        return self.plain.eps
-
-    @property
-    def convex(self) -> bool:
-        return self.plain.convex
-
-    @property
-    def cost(self) -> int:
-        return self.plain.cost
-
-    @property
-    def direct(self) -> int:
-        return self.plain.direct
 
     def at(self, x: Tensor) -> Point:
         return RidgedPoint(self, x)

@@ -202,7 +202,8 @@ def failure(seed):
         fit = tso.solve(objective, case.constraint)
         best, empty = min(map(case.minimum, case.supports)), case.minimum(())
         rivals = {"enumeration": best}
-        name = list(SOLVERS)[1 + seed % (len(SOLVERS) - 1)]
+        named = [name for name in SOLVERS if name not in ("auto", "exact")]
+        name = named[seed % len(named)]
         if name != "arht" and not SOLVERS[name]().objection(
             tso.Problem(objective, case.constraint)
         ):

@@ -24,6 +24,10 @@ LOOSE = 1e-3  # the tolerance of a trial refit; the error left, its square, is e
 ALLOWANCE = 1.2e9  # the work that a typical risk earns at effort=1, besides a few passes
 TYPICAL = 0.02  # that risk. It is also assumed where the quadratic model cannot judge
 MOST_RISK = 0.035  # beyond it more work gains little, unless the quadratic model is far off
+NONLINEAR = 0.7  # of that, where the loss is not quadratic: its descent has taken longer
+FAR_OFF = 0.42  # the most risk that a model which is far off adds, as on nearly separable classes
+NEIGHBOURHOODS = 50  # times the work of refitting every swap once: by then few are left untried
+SMALL = 48  # coordinates up to which one short round is so cheap that any risk earns it
 AGREED = 1.5  # rounds' worth of walkers that must come back to the best support to end it early
 
 # The search.

@@ -1,4 +1,4 @@
-"""The search beyond a local optimum: whether it is worth it, and one round of it."""
+"""The search beyond a local optimum: enumeration, or rounds of tabu search."""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,13 +11,12 @@ from torchsparse_opt.objectives.batch import ENTRY, OPERATION, QuadraticBatch
 from torchsparse_opt.solvers.base import State
 from torchsparse_opt.solvers.status import Status
 
+from .allowance import least_work, work_for
 from .constants import (
     ACCURATE,
     AGREED,
-    ALLOWANCE,
     FINALISTS,
     LOOSE,
-    MOST_RISK,
     RESUMED,
     ROUND,
     SPARE,
@@ -47,61 +46,16 @@ class SearchState(State):
     exhaustive: bool = False  # every support has been tried
 
 
-def risk(local: Local, start: Walkers) -> float:
-    """Roughly the share of the loss that a search could gain from this local optimum.
-
-    Were all columns orthogonal, a support that no swap improves would be the best. So what is at
-    stake is an outsider's gain times its R² on the support: more as that nears 1, and less the
-    further the best swap falls short of a gain. A loss that is not quadratic adds the model's own
-    error: its next term, and any gain that it still predicts, which the true loss has refused.
-    """
-    space, k = start.space, start.units.shape[1]
-    if k == space.null or not start.gains.max() > start.resolution:
-        return 0.0
-    if not k or space.limit is None or local.curvature[1] or local.problem.region is not None:
-        return TYPICAL
-    shared = 1 - start.complement[1] / start.expansion.diagonal
-    shared = space.total(shared) / space.total(torch.ones_like(shared)).clamp_(min=1)
-    shared = shared / (1 - shared).clamp(min=1e-4) ** 0.25
-    gains = start.gains / local.height
-    stake = float((gains * (shared if local.exact else shared + gains.clamp(max=1))).max())
-    best = start.swaps.max() / 2 if space.swappable else start.gains.max() - start.costs.min()
-    swap = float(best) / local.height
-    if not local.exact:
-        stake *= 2
-    doubt = stake * math.exp(min(0, swap) / stake) if stake > 0 else 0.0
-    if (
-        local.exact and local.objective.size <= 2 * SPARE
-    ):  # one short round settles so small a problem
-        doubt = max(doubt, min(stake, TYPICAL / 6))
-    return doubt + max(0, swap)
-
-
 def begin(local: Local, risk: float, working_set: WorkingSet | None, effort: float) -> SearchState:
     """Enumerate the supports if they are few, and else set the work that the search may take."""
-    rate = effort * (ALLOWANCE + 5 * ENTRY * local.objective.cost) / TYPICAL
-    most = MOST_RISK if local.exact else 0.7 * MOST_RISK  # its descent has taken longer
-    allowance, reserve = rate * min(risk, most), rate * max(0, most - risk)
-    if not local.exact:  # a model that is far off leaves far more to gain
-        allowance += rate * min(1.5 * max(0, risk - 2 * MOST_RISK), 12 * MOST_RISK)
-    if not local.exact and local.objective.rows is not None:  # few swaps are soon all tried
-        k, size = local.problem.capacity, local.objective.size
-        swaps = (unit_limit(local.problem) or k) ** 2 * (size - k) / max(1, k)
-        allowance = min(
-            allowance, effort * max(2 * ROUND, 50 * swaps * local.block_work(k + 10, k + 10))
-        )
+    allowance, reserve = work_for(local, risk, effort)
     affordable = min(max(allowance, effort * ROUND / 3), effort * ROUND * 3)
     if (point := _enumerate(local, working_set, affordable)) is not None:
         return SearchState(point, exhaustive=True, status=Status.CONVERGED)
-    batched = (
-        not (local.exact or local.radius) and local.point.smoothed is not None and risk >= TYPICAL
-    )
-    # The walkers' first scores alone cost k² for each coordinate of the working set.
-    least = max(
-        ROUND / 2, WALKERS * ENTRY * local.problem.capacity**2 * min(WIDEST, local.objective.size)
-    )
-    status = Status.CONVERGED if allowance < least else None
-    return SearchState(local.point, allowance, reserve, on_model=not batched, status=status)
+    batched = not (local.exact or local.radius) and local.point.smoothed is not None
+    on_model = not batched or risk < TYPICAL
+    status = Status.CONVERGED if allowance < least_work(local) else None
+    return SearchState(local.point, allowance, reserve, on_model=on_model, status=status)
 
 
 def search(

@@ -21,11 +21,12 @@ from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.separable.solver import Separable
 from torchsparse_opt.solvers.status import Status
 
+from .allowance import risk
 from .constants import LOOSE
 from .descent import descend, prune, splice
 from .local import Curvature, Local, WorkingSet
 from .proof import is_optimal
-from .search import SearchState, begin, risk, search
+from .search import SearchState, begin, search
 
 
 @dataclass(frozen=True)

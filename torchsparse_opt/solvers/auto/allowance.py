@@ -1,0 +1,69 @@
+"""How much work a search from a local optimum deserves."""
+
+import math
+
+from torchsparse_opt.objectives.batch import ENTRY
+
+from .constants import (
+    ALLOWANCE,
+    FAR_OFF,
+    MOST_RISK,
+    NEIGHBOURHOODS,
+    NONLINEAR,
+    ROUND,
+    SMALL,
+    TYPICAL,
+    WALKERS,
+    WIDEST,
+)
+from .local import Local
+from .space import unit_limit
+from .walkers import Walkers
+
+
+def risk(local: Local, start: Walkers) -> float:
+    """Roughly the share of the loss that a search could gain from this local optimum.
+
+    Were all columns orthogonal, a support that no swap improves would be the best. So what is at
+    stake is an outsider's gain times its R² on the support: more as that nears 1, and less the
+    further the best swap falls short of a gain. A loss that is not quadratic adds the model's own
+    error: its next term, and any gain that it still predicts, which the true loss has refused.
+    """
+    space, k = start.space, start.units.shape[1]
+    if k == space.null or not start.gains.max() > start.resolution:
+        return 0.0
+    if not k or space.limit is None or local.curvature[1] or local.problem.region is not None:
+        return TYPICAL
+    overlap = 1 - start.complement[1] / start.expansion.diagonal
+    overlap = space.total(overlap) / space.total(overlap.new_ones(overlap.shape)).clamp_(min=1)
+    overlap = overlap / (1 - overlap).clamp(min=1e-4) ** 0.25
+    gains = start.gains / local.height
+    stake = float((gains * (overlap if local.exact else 2 * (overlap + gains.clamp(max=1)))).max())
+    best = start.swaps.max() / 2 if space.swappable else start.gains.max() - start.costs.min()
+    swap = float(best) / local.height
+    discounted = stake * math.exp(min(0, swap) / stake) if stake > 0 else 0.0
+    if local.exact and local.objective.size <= SMALL:
+        discounted = max(discounted, min(stake, TYPICAL / 6))
+    return discounted + max(0, swap)
+
+
+def work_for(local: Local, risk: float, effort: float) -> tuple[float, float]:
+    """The work that this risk earns at once, and the reserve that improvements may draw on."""
+    objective, k = local.objective, local.problem.capacity
+    rate = effort * (ALLOWANCE + 5 * ENTRY * objective.cost) / TYPICAL
+    most = MOST_RISK if local.exact else NONLINEAR * MOST_RISK
+    allowance, reserve = rate * min(risk, most), rate * max(0, most - risk)
+    if local.exact:
+        return allowance, reserve
+    allowance += rate * min(1.5 * max(0, risk - 2 * MOST_RISK), FAR_OFF)
+    if objective.rows is not None:
+        swaps = (unit_limit(local.problem) or k) ** 2 * (objective.size - k) / max(1, k)
+        all_swaps = swaps * local.block_work(k + 10, k + 10)
+        allowance = min(allowance, effort * max(2 * ROUND, NEIGHBOURHOODS * all_swaps))
+    return allowance, reserve
+
+
+def least_work(local: Local) -> float:
+    """Of a round worth making. Its first scores cost k² for each walker and coordinate."""
+    width = min(WIDEST, local.objective.size)
+    return max(ROUND / 2, WALKERS * ENTRY * local.problem.capacity**2 * width)
