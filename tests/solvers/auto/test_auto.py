@@ -217,3 +217,10 @@ def test_creates_no_tensor_without_a_device(dtype):
 def test_refuses_a_bad_effort(effort):
     with pytest.raises((TypeError, ValueError), match="effort"):
         tso.Auto(effort=effort)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_of_duplicated_columns_the_first_is_used(seed):
+    data = tso.datasets.regression(100, 40, 3, snr=100, seed=seed)
+    X = torch.cat([data.X, 3 * data.X, -data.X / 7], 1)
+    assert torch.equal(tso.solve(tso.LeastSquares(X, data.y), 3).support, data.support)

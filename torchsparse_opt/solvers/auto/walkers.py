@@ -87,7 +87,10 @@ class Walkers:
         """By how much the loss would rise without each insider: (batch, k). −1 for `null`."""
         space, x = self.space, self.fits.x
         if space.members is None:
-            costs = (x * x / self.schur.inverse_diagonal)[:, space.fixed :]
+            inverse, factor = self.schur.inverse_diagonal, self.schur.factor
+            # Duplicates cost nothing but rounding, which must not decide which of them stays.
+            dependent = inverse * (factor * factor).sum(2) > 0.4 / self.batch.damping
+            costs = (x * x / inverse).masked_fill_(dependent, 1e-30)[:, space.fixed :]
         else:
             roots = space.grouped(self.units, self.schur.root.mT)
             factors = torch.linalg.cholesky_ex(damped(roots @ roots.mT, self.batch.damping))[0]
