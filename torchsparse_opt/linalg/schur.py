@@ -18,6 +18,17 @@ def dependence(eps: float) -> float:
     return eps**0.8
 
 
+def after_removal(
+    gradient: Tensor, complement: Tensor, step: Tensor, freed: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The gradient and the diagonal of D once insider i has left, in the terms of `Schur`.
+
+    `step` is xᵢ/√Cᵢᵢ, and `freed`, which is overwritten, is C[i, :]·H[S, :]/√Cᵢᵢ.
+    """
+    slopes = torch.addcmul(gradient, step, freed, value=-1)
+    return slopes, torch.addcmul(complement, freed, freed, out=freed)
+
+
 class Schur:
     """A quadratic with a support of s coordinates eliminated.
 
@@ -50,9 +61,9 @@ class Schur:
     ) -> tuple[Tensor, Tensor]:
         """The gradient and the diagonal of D once any one insider from `first` on has left.
 
-        Each is (..., s − first, m): a removal adds a term of rank one.
+        Each is (..., s − first, m).
         """
         unit = self.inverse_diagonal[..., first:, None].rsqrt()
         freed = (self.root.mT[..., first:, :] * unit) @ whitened
-        slopes = torch.addcmul(gradient[..., None, :], x[..., first:, None] * unit, freed, value=-1)
-        return slopes, torch.addcmul(complement[..., None, :], freed, freed, out=freed)
+        steps = x[..., first:, None] * unit
+        return after_removal(gradient[..., None, :], complement[..., None, :], steps, freed)

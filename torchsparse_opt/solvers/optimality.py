@@ -12,7 +12,7 @@ from torchsparse_opt.objectives.minimize.bfgs import DENSE
 
 from .classic.steps.curvature import curvatures
 from .problem import Problem
-from .stopping import resolution
+from .stopping import resolution, rounding
 
 NUDGE = 1e-3  # relative: far beyond rounding, and within the basin of any minimum that matters
 RESTART = 1e-5  # a restart among kinks that gains less than this share of the loss has confirmed it
@@ -38,10 +38,9 @@ def check(problem: Problem, point: Point, stream: int = 0, scales: Tensor | None
     if not (objective.convex and _slope(problem, point, indices, scales) <= objective.eps**1.4):
         # From a nudged start, a saddle or a kink that holds the minimiser back is left behind.
         start = point.x if objective.convex else nudged(problem, point, support, scales, stream)
-        point = _lower(problem.refit(support, start), point)
-        if not _slope(
-            problem, point, indices, scales
-        ) <= objective.eps**0.8 and not objective.vanishes(point.value):
+        point = _lower(problem, problem.refit(support, start), point)
+        stationary = _slope(problem, point, indices, scales) <= objective.eps**0.8
+        if not stationary and not objective.vanishes(point.value):
             restarted = _restarted(problem, point, support, scales, stream + 1)
             height = objective.height(point.value, problem.start.value)
             gain = point.value - restarted.value
@@ -70,12 +69,11 @@ def confirmed(problems: Sequence[Problem], x: Tensor, losses: Sequence[float]) -
     from closed forms has lost its digits.
     """
     problem, objective = problems[0], problems[0].objective
-    indices = problem.support(x).any(0).nonzero()[:, 0]
-    gradients = (
-        objective.restrict(indices).gradients(x[:, indices]) * problem.support(x)[:, indices]
-    )
+    supports = problem.support(x)
+    indices = supports.any(0).nonzero()[:, 0]
+    gradients = objective.restrict(indices).gradients(x[:, indices]) * supports[:, indices]
     slopes = gradients.square() @ curvatures(problem, problem.start)[indices].reciprocal()
-    sizes, first = problem.support(x)[:, : problem.n_coef].sum(1), problem.start.value
+    sizes, first = supports[:, : problem.n_coef].sum(1), problem.start.value
     heights = [objective.height(loss, first) for loss in losses]
     return [
         size == each.capacity
@@ -137,15 +135,10 @@ def _room(problem: Problem, point: Point, scales: Tensor) -> Tensor | None:
     own, objective = problem.support(point.x), problem.objective
     gains = problem.gains(point, scales).masked_fill_(own, 0)
     gains *= gains > (16 * objective.eps) ** 2 * abs(problem.start.value)
-    # Each member outweighs all the outsiders together, so the selection only fills what is left.
-    entering = problem.select((gains / gains.sum()).nan_to_num_(0).masked_fill_(own, 2)) & (
-        gains > 0
-    )
+    entering = problem.entering(own, gains)
     return entering if entering.any() else None
 
 
-def _lower(trial: Point, point: Point) -> Point:
+def _lower(problem: Problem, trial: Point, point: Point) -> Point:
     """Near a minimum the loss is flat to rounding, and a refit is the more accurate."""
-    return (
-        trial if trial.value <= point.value + 8 * point.objective.eps * abs(point.value) else point
-    )
+    return trial if trial.value <= point.value + rounding(problem, point.value) else point

@@ -113,6 +113,15 @@ class Problem:
         chosen = (constraint or self.constraint).support(scores[: self.n_coef].view(self.shape))
         return torch.cat([chosen.flatten(), self.free[self.n_coef :]])
 
+    def entering(self, own: Tensor, gains: Tensor, constraint: Constraint | None = None) -> Tensor:
+        """The outsiders of greatest positive gain that fit in the budget beside the mask `own`.
+
+        `gains` is 0 on `own`.
+        """
+        # A member outweighs all the outsiders together, so the selection only fills what is left.
+        scores = (gains / gains.sum()).nan_to_num_(0).masked_fill_(own, 2)
+        return self.select(scores, constraint) & (gains > 0)
+
     def allows(self, mask: Tensor) -> bool:
         return self.constraint.allows(mask[: self.n_coef].view(self.shape))
 

@@ -81,12 +81,14 @@ def proposals(local: Local, start: Walkers) -> Iterator[Walkers]:
         if not local.exact:
             filled = moves.fill(start, 1)
             nearer = filled if filled.beats(start) else settle(start, 1)
-            yield from [nearer] * nearer.beats(start)
+            if nearer.beats(start):
+                yield nearer
     elif start.space.null <= start.units.shape[1] + min(headroom(local, start), 2 * SPARE):
         # Outsiders that help only together show when all of them enter.
         with fast(start):
             found = moves.overshoot(start, start.space.null)
-        yield from [found] * found.beats(start)
+        if found.beats(start):
+            yield found
 
 
 def settle(walkers: Walkers, steps: int | None = None) -> Walkers:
@@ -143,9 +145,9 @@ def _stages(local: Local) -> list[int | None]:
     return [stage, None] if stage < limit else [None]
 
 
-def screen(local: Local, old: WorkingSet | None, reach: int | None = None) -> WorkingSet:
+def screen(local: Local, old: WorkingSet | None) -> WorkingSet:
     """The working set after a pass: a few new candidates for each place that is contested."""
-    k, scores, spare = reach or local.problem.capacity, local.gains, SPARE
+    k, scores, spare = local.problem.capacity, local.gains, SPARE
     used = local.point.x[: local.problem.n_coef].nonzero()[:, 0]
     fresh = 2 * k
     if local.exact and old is not None:
@@ -196,12 +198,11 @@ def _without_redundant(local: Local, start: Walkers) -> Point | None:
     order = (start.costs <= least).argsort(stable=True)
     units = start.units.gather(1, order)
     needed = start.sequential_costs(units) > least.gather(1, order)
-    smaller = local.problem.refit(
-        batch.lift(start.moved(units[needed][None]).fits)[0] != 0, local.point.x
-    )
-    return (
-        smaller if not needed.all() and smaller.value <= local.point.value + local.noise else None
-    )
+    if needed.all():
+        return None
+    kept = batch.lift(start.moved(units[needed][None]).fits)[0] != 0
+    smaller = local.problem.refit(kept, local.point.x)
+    return smaller if smaller.value <= local.point.value + local.noise else None
 
 
 def prune(local: Local) -> Point:

@@ -68,9 +68,9 @@ class Local:
             else:
                 scales = equilibrate(point, scales, self.generator)
             kinked = has_kinks(point, scales, self.height, self.generator)
-        return (
-            equilibrate(point, scales, self.generator, self.height) if kinked else scales
-        ), kinked
+        if kinked:
+            scales = equilibrate(point, scales, self.generator, self.height)
+        return scales, kinked
 
     @cached_property
     def curved(self) -> Point:

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchsparse_opt.linalg.schur import after_removal
 from torchsparse_opt.objectives.batch import ENTRY, OPERATION, QuadraticBatch
 
 from .walkers import Walkers
@@ -25,10 +26,8 @@ class Tableau:
         assert isinstance(start.batch, QuadraticBatch)
         self.batch, self.space, self.resolution = start.batch, start.space, start.resolution
         fits, root = start.fits, start.schur.root
-        real = fits.inside < start.batch.padding
-        self.inverse = F.pad(
-            root.mT @ root * real[:, None], (0, spare, 0, spare)
-        )  # 0 for empty slots
+        real = fits.inside < start.batch.padding  # the inverse is 0 for empty slots
+        self.inverse = F.pad(root.mT @ root * real[:, None], (0, spare, 0, spare))
         self.inside = F.pad(fits.inside, (0, spare), value=start.batch.padding)
         self.x, self.losses = F.pad(fits.x, (0, spare)), fits.losses
         self.gradient, self.complement = start.expansion.gradient, start.complement[1]
@@ -85,11 +84,10 @@ class Tableau:
             rows = self.inverse[0].index_select(0, slots + fixed)
             unit = rows.gather(1, slots[:, None] + fixed).rsqrt_()
             freed = (rows * unit) @ self.batch.H.index_select(0, self.inside[0])
-            slopes = torch.addcmul(
-                self.gradient, self.x[0, slots + fixed, None] * unit, freed, value=-1
-            )
             left = self.complement.maximum(self._least).scatter_(1, self.inside, math.inf)
-            table = slopes.square_().div_(torch.addcmul(left, freed, freed)).nan_to_num_(0)
+            steps = self.x[0, slots + fixed, None] * unit
+            slopes, left = after_removal(self.gradient, left, steps, freed)
+            table = slopes.square_().div_(left).nan_to_num_(0)
             gain, row = table.amax(1).sub_(least, alpha=2).max(0, keepdim=True)
             if not gain > 2 * self.resolution:
                 break

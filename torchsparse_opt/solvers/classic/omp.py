@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from torchsparse_opt.constraints import Constraint
@@ -72,9 +71,7 @@ def next_unit(problem: Problem, point: Point, constraint: Constraint | None = No
     """The mask of the outsider of largest gradient for which the budget has room, if any."""
     own = problem.support(point.x)
     gains = problem.gains(point, ranking_metric(problem, point)).masked_fill(own, 0)
-    # Each member outweighs all the outsiders together, so the selection only fills what is left.
-    room = problem.select(torch.where(own, 2.0, (gains / gains.sum()).nan_to_num(0)), constraint)
-    return best_unit(problem, gains, room & (gains > 0))
+    return best_unit(problem, gains, problem.entering(own, gains, constraint))
 
 
 def _before_adding(problem: Problem, point: Point) -> OMPState:
