@@ -72,9 +72,8 @@ class SimulatedDevice(TorchFunctionMode):
             (torch.mps, "recommended_max_memory", lambda: self.memory),
             (torch.mps, "current_allocated_memory", lambda: self.allocated),
             (torch.accelerator, "synchronize", lambda device=None: None),
-            (torch.accelerator, "memory_allocated", lambda device=None: self.allocated),
-            (torch.accelerator, "max_memory_allocated", lambda device=None: self.peak),
-            (torch.accelerator, "reset_peak_memory_stats", lambda device=None: self.reset_peak()),
+            (torch.cuda, "max_memory_allocated", lambda device=None: self.peak),
+            (torch.cuda, "reset_peak_memory_stats", lambda device=None: self.reset_peak()),
         ]:
             stack.enter_context(mock.patch.object(owner, name, stand_in))
         SIMULATED.append(self)

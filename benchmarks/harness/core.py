@@ -138,10 +138,11 @@ def peak_memory(call: Callable[[], T], device: torch.device | None = None) -> tu
     """
     gc.collect()
     if device is not None and device.type != "cpu":
-        torch.accelerator.reset_peak_memory_stats(device)
-        before = torch.accelerator.memory_allocated(device)
+        backend = torch.get_device_module(device)
+        backend.reset_peak_memory_stats(device)
+        before = backend.memory_allocated(device)
         value = call()
-        return torch.accelerator.max_memory_allocated(device) - before, value
+        return backend.max_memory_allocated(device) - before, value
     # Memory that malloc has kept from earlier calls would otherwise be reused unseen.
     with contextlib.suppress(OSError, AttributeError):
         ctypes.CDLL("libc.so.6").malloc_trim(0)

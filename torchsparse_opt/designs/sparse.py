@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsparse_opt.runtime.inputs import as_tensor, float_dtype
 from torchsparse_opt.runtime.memory import HARMLESS, available
 from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.torch_internals import coo_entries
 
 from .base import Design
 from .compressed import Compressed
@@ -46,10 +47,10 @@ class Sparse(Design):
     def from_torch(cls, X: Tensor) -> Sparse:
         _check_device(X.device)
         n, p = X.shape
-        listed = X.to_sparse_coo()
+        indices, values = coo_entries(X.to_sparse_coo())
         by_columns = torch.sparse_coo_tensor(
-            listed._indices().flip(0),
-            listed._values().to(wide(X.device)),
+            indices.flip(0),
+            values.to(wide(X.device)),
             (p, n),
             device=X.device,
             check_invariants=True,

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsparse_opt.runtime.torch_internals import own_parameters, recurrent_parameter_names
+
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 _TRANSPOSED_CONVOLUTIONS = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 
@@ -45,7 +47,7 @@ class Layer:
     @property
     def bias(self) -> Tensor | None:
         """The bias, if it is a plain parameter."""
-        return None if self.bias_name is None else self.module._parameters.get(self.bias_name)
+        return None if self.bias_name is None else own_parameters(self.module).get(self.bias_name)
 
     @property
     def key(self) -> str:
@@ -163,7 +165,8 @@ def _layers_of(name: str, module: nn.Module) -> Iterator[Layer]:
         for label in ["in_proj"] if packed else ["q_proj", "k_proj", "v_proj"]:
             yield part(label, f"{label}_weight", "in_proj_bias" if packed else None)
     elif isinstance(module, nn.RNNBase | nn.RNNCellBase):
-        for weight in getattr(module, "_flat_weights_names", ["weight_ih", "weight_hh"]):
+        cell = ["weight_ih", "weight_hh"]
+        for weight in recurrent_parameter_names(module) if isinstance(module, nn.RNNBase) else cell:
             if weight.startswith("weight"):
                 yield part(weight, weight, weight.replace("weight", "bias"), Kind.RECURRENT)
     elif "expert" in f"{type(module).__name__} {name.rpartition('.')[2]}".lower():
@@ -192,7 +195,7 @@ def _output_layers(model: nn.Module) -> set[nn.Module]:
     }
     found: set[nn.Module] = set()
     for name, module in model.named_modules():
-        tied = isinstance(module, nn.Linear) and id(module._parameters.get("weight")) in tables
+        tied = isinstance(module, nn.Linear) and id(own_parameters(module).get("weight")) in tables
         if tied or name.rpartition(".")[2] == "lm_head":
             found.add(module)
         try:

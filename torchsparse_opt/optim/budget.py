@@ -13,6 +13,7 @@ from torch.nn.parameter import is_lazy
 from torchsparse_opt.constraints import NM, Constraint, Groups, PerGroup, TopK, as_constraint
 from torchsparse_opt.constraints.arguments import HOST
 from torchsparse_opt.models import Layout
+from torchsparse_opt.runtime.torch_internals import is_flattened_by_fsdp
 
 from .coverage import UNKNOWN, Coverage, Weight
 from .pooled_groups import PooledGroups
@@ -275,7 +276,7 @@ def _check_tensor(name: str, param: Tensor) -> None:
             f"{name} is {param.dtype}, {param.layout}, but only dense real tensors can be "
             'constrained; put it in a param group with "constraint": None'
         )
-    if getattr(param, "_fsdp_flattened", False):
+    if is_flattened_by_fsdp(param):
         raise TypeError(
             f"{name} was flattened by FullyShardedDataParallel; shard the model with "
             "torch.distributed.fsdp.fully_shard instead"

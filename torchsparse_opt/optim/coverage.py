@@ -12,6 +12,7 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
 from torchsparse_opt.models import Layer, Layout, chosen, find_layers
+from torchsparse_opt.runtime.torch_internals import forward_pre_hooks, own_parameters, uncompiled
 
 from .shards import local
 
@@ -132,8 +133,8 @@ def unwrapped(model: Any) -> Any:
     while True:
         if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
             model = model.module
-        elif isinstance(model, nn.Module) and "_orig_mod" in model._modules:
-            model = model._orig_mod
+        elif isinstance(model, nn.Module) and uncompiled(model) is not model:
+            model = uncompiled(model)
         else:
             return model
 
@@ -153,14 +154,14 @@ def _source(layer: Layer) -> tuple[Tensor | None, Normalization | None]:
     module, name = layer.module, layer.weight_name
     if parametrize.is_parametrized(module, name):
         return _parametrized_source(module.parametrizations[name])  # type: ignore[index]
-    for hook in module._forward_pre_hooks.values():
+    for hook in forward_pre_hooks(module):
         if isinstance(hook, WeightNorm) and hook.name == name:
             gain = getattr(module, f"{name}_g")
             return getattr(module, f"{name}_v"), Normalization(_norm_dim(hook), gain)
         if isinstance(hook, SpectralNorm) and hook.name == name:
             vectors = PowerIteration(module, name, hook.dim)
             return getattr(module, f"{name}_orig"), Normalization(None, None, vectors)
-    return module._parameters.get(f"{name}_orig" if layer.masked else name), None
+    return own_parameters(module).get(f"{name}_orig" if layer.masked else name), None
 
 
 def _parametrized_source(chain: Any) -> tuple[Tensor | None, Normalization | None]:

@@ -5,6 +5,8 @@ from typing import Any
 from torch import nn
 from torch.optim import Optimizer
 
+from torchsparse_opt.runtime.torch_internals import ForwardsScaling, state_dict_hooks
+
 _SCALER_ATTRIBUTES = ("grad_scale", "found_inf")
 
 
@@ -17,7 +19,7 @@ def check_params(params: Any) -> None:
         raise TypeError(f"{got}: pass model.parameters(), or wrap it in optim.Constrained")
 
 
-class Wrapper(Optimizer):
+class Wrapper(ForwardsScaling, Optimizer):
     """Shares the groups, state and defaults of `optimizer`, and has hooks of its own.
 
     They are forwarded rather than assigned, because loading a checkpoint rebinds them.
@@ -54,28 +56,23 @@ class Wrapper(Optimizer):
     def defaults(self, defaults: dict[str, Any]) -> None:
         self.optimizer.defaults = defaults
 
-    @property
-    def _step_supports_amp_scaling(self) -> bool:
-        """Tells GradScaler that a fused optimizer unscales, and skips a step, by itself."""
-        return getattr(self.optimizer, "_step_supports_amp_scaling", False)
-
     def zero_grad(self, set_to_none: bool = True) -> None:
         self.optimizer.zero_grad(set_to_none)
 
     def state_dict(self) -> dict[str, Any]:
-        for before in self._optimizer_state_dict_pre_hooks.values():
+        for before in state_dict_hooks(self).before_saving:
             before(self)
         state_dict = self._save()
-        for after in self._optimizer_state_dict_post_hooks.values():
+        for after in state_dict_hooks(self).after_saving:
             state_dict = after(self, state_dict) or state_dict
         return state_dict
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         state_dict = dict(state_dict)
-        for before in self._optimizer_load_state_dict_pre_hooks.values():
+        for before in state_dict_hooks(self).before_loading:
             state_dict = before(self, state_dict) or state_dict
         self._load(state_dict)
-        for after in self._optimizer_load_state_dict_post_hooks.values():
+        for after in state_dict_hooks(self).after_loading:
             after(self)
 
     def __getstate__(self) -> dict[str, Any]:

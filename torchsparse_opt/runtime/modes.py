@@ -1,6 +1,5 @@
 """The precision and the autograd mode in which the solvers work."""
 
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -9,6 +8,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+
+from .torch_internals import compiler_is_loaded, matmul_precision
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -52,8 +53,7 @@ def _moved(value: Any, device: torch.device) -> Any:
 
 def rounds_products(device: torch.device) -> bool:
     """Whether the caller lets products of float32 matrices round their operands, as to TF32."""
-    backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-    return backend.matmul.fp32_precision in ("tf32", "bf16")
+    return matmul_precision(device) in ("tf32", "bf16")
 
 
 class _Eager:
@@ -65,8 +65,7 @@ class _Eager:
 
     def __enter__(self) -> None:
         with self._lock:
-            # Without the module nothing is compiled, and its import is slow.
-            if not self._forced and "torch._dynamo" in sys.modules:
+            if not self._forced and compiler_is_loaded():
                 self._stance.enter_context(torch.compiler.set_stance("force_eager"))
                 self._forced = True
             self._inside += 1

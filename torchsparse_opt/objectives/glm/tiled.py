@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsparse_opt.designs.dense import Dense
 from torchsparse_opt.designs.standardized import Standardized
 from torchsparse_opt.objectives.base import Objective
+from torchsparse_opt.runtime.torch_internals import embedding_bag_weight_gradient
 
 from .base import GLM
 from .families import Categorical
@@ -149,10 +150,9 @@ class Tiled:
         outputs, width = self.shape
         starts = torch.searchsorted(slots, torch.arange(outputs, device=slots.device) * width)
         indices, bags = slots % width, slots // width
-        backward = torch.ops.aten._embedding_bag_per_sample_weights_backward
         return lambda columns: (
             F.embedding_bag(indices, columns, starts, mode="sum", per_sample_weights=values),
-            lambda slope: backward(slope, columns, indices, starts, bags, 0),
+            lambda slope: embedding_bag_weight_gradient(slope, columns, indices, starts, bags),
         )
 
     def _value_and_slope(self, eta: Tensor, rows: slice) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torchsparse_opt.runtime.ranks import Ranks, as_ranks
+from torchsparse_opt.runtime.torch_internals import active_ddp_module
 
 
 class DataParallel:
@@ -37,7 +38,7 @@ class DataParallel:
 
             def notice(module: nn.Module, _: Any) -> None:
                 # A direct call of DDP's `forward` fires hooks only on the modules inside it.
-                model = DistributedDataParallel._get_active_ddp_module() or module
+                model = active_ddp_module() or module
                 if isinstance(model, DistributedDataParallel):
                     self._join(model)
                     if model.require_backward_grad_sync:

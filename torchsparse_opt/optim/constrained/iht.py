@@ -13,6 +13,7 @@ from torchsparse_opt.constraints import Constraint, as_constraint
 from torchsparse_opt.optim.budget import Budget, Scope
 from torchsparse_opt.optim.shards import count_nonzero, is_sharded, local, summed
 from torchsparse_opt.optim.wrapper import check_params
+from torchsparse_opt.runtime.torch_internals import foreach_norm
 
 from .masks.update import emptied_tensors
 from .optimizer import Constrained
@@ -103,5 +104,5 @@ def _all_finite(parts: Sequence[torch.Tensor], likes: Sequence[torch.Tensor]) ->
     """One check for all the tensors, with the same answer on every rank."""
     if not parts:
         return True
-    largest = torch._foreach_norm([x if x.numel() else x.new_zeros(1) for x in parts], torch.inf)
+    largest = foreach_norm([x if x.numel() else x.new_zeros(1) for x in parts], torch.inf)
     return bool(summed(largest, likes).isfinite().all())

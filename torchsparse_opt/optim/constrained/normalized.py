@@ -5,6 +5,7 @@ from torch.nn.functional import normalize
 
 from torchsparse_opt.optim.budget import Budget
 from torchsparse_opt.optim.shards import is_sharded, local
+from torchsparse_opt.runtime.torch_internals import singular_vectors
 
 _PLACEHOLDER = 1e-8  # negligible beside any update, yet its cube, in the gradient, is not zero
 
@@ -31,7 +32,7 @@ def refresh_singular_vectors(budget: Budget) -> None:
     for param, weight in zip(budget.params, budget.weights, strict=True):
         kept = weight.normalization and weight.normalization.power_iteration
         if kept and not is_sharded(param):
-            u, v = (getattr(kept.module, kept.prefix + name) for name in ("_u", "_v"))
+            u, v = singular_vectors(kept.module, kept.prefix)
             matrix = local(param).movedim(kept.dim, 0).flatten(1).to(u)
             v.copy_(normalize(u.masked_fill(u == 0, len(u) ** -0.5) @ matrix, dim=0))
             u.copy_(normalize(matrix @ v, dim=0))

@@ -7,6 +7,7 @@ from typing import Any
 from torch.optim import ASGD, Optimizer
 
 from torchsparse_opt.optim.wrapper import Wrapper
+from torchsparse_opt.runtime.torch_internals import is_stepped_in_backward
 
 # The keys of state from which an optimizer writes the weights back, and of which kinds.
 _SCHEDULE_FREE = ("z", "x", "y")
@@ -69,7 +70,7 @@ def _obstacle(optimizer: Optimizer) -> str | None:
         if kind.__name__ in _REFUSED:
             return _REFUSED[kind.__name__]
     params = [param for group in optimizer.param_groups for param in group["params"]]
-    hooked = any(hasattr(param, "_in_backward_optimizers") for param in params)
+    hooked = any(map(is_stepped_in_backward, params))
     if hooked or hasattr(optimizer, "fused_backward"):
         return _IN_BACKWARD
     if isinstance(getattr(optimizer, "defaults", {}).get("constraint"), bool | str):

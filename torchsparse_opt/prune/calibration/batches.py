@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchsparse_opt.runtime.inputs import as_tensor
+from torchsparse_opt.runtime.torch_internals import tree_leaves, tree_map_only, uncompiled
 
 from .offload import offloaded
 
@@ -35,7 +35,7 @@ class Caller:
         elsewhere = offloaded(model).get(id(self.like)) if self.like.is_meta else None
         self.device = device or (elsewhere or self.like).device  #: of the inputs
         self.time_first = any(getattr(m, "batch_first", True) is False for m in model.modules())
-        forward = getattr(model, "_orig_mod", model).forward
+        forward = uncompiled(model).forward
         every = inspect.signature(forward).parameters.values()
         self.positional = [p for p in every if p.kind <= p.POSITIONAL_OR_KEYWORD]
         self.names = {p.name for p in every if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}

@@ -11,10 +11,11 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode, redispatch_function
+from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchsparse_opt.runtime.modes import EAGER
+from torchsparse_opt.runtime.torch_internals import redispatch
 
 from .products import Call, View, as_call, as_view, function_name
 
@@ -71,7 +72,7 @@ class LayerCallMode(TorchFunctionMode):
         self.in_attention = True
         try:
             with self:
-                return redispatch_function(func, types, args, kwargs)
+                return redispatch(func, types, args, kwargs)
         finally:
             self.in_attention = False
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import TreeSpec, tree_flatten
+
+from torchsparse_opt.runtime.torch_internals import TreeSpec, tree_flatten
 
 IN_MEMORY = 2**27  # bytes that a list keeps on the host, before it turns to a file
 

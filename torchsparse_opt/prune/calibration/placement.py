@@ -9,6 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from torchsparse_opt.runtime.torch_internals import own_buffers, own_parameters
+
 from .calls import intercepted
 from .offload import hooked, offloaded
 from .products import function_name
@@ -136,7 +138,7 @@ def _unhooked(module: Any, forward: Any, /, *args: Any, **kwargs: Any) -> Any:
 
 def _namespaces(model: nn.Module) -> Iterator[dict[str, Any]]:
     for module in model.modules():
-        yield from (module._parameters, module._buffers, vars(module))
+        yield from (own_parameters(module), own_buffers(module), vars(module))
 
 
 def _tensors_of(model: nn.Module) -> Iterator[Tensor]:

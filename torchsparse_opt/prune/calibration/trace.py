@@ -8,10 +8,15 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchsparse_opt.models import Kind, find_layers
+from torchsparse_opt.runtime.torch_internals import (
+    DisableTorchFunction,
+    own_parameters,
+    tree_leaves,
+    tree_map_only,
+)
 
 from .batches import Batch, Caller
 from .calls import LayerCallMode, intercepted
@@ -52,7 +57,7 @@ class Trace(LayerCallMode):
         self._uses = WeakIdKeyDictionary()
         self._previous: tuple[Call, Tensor] | None = None
         self._layouts = {
-            id(layer.module._parameters.get(layer.weight_name)): (
+            id(own_parameters(layer.module).get(layer.weight_name)): (
                 layer.transposed,
                 layer.kind is Kind.EXPERTS,
             )
@@ -112,7 +117,7 @@ class Trace(LayerCallMode):
         self.time += 1
         leaves = tree_leaves(output)
         uses = [self._uses.setdefault(x, []) for x in leaves if isinstance(x, Tensor)]
-        with torch._C.DisableTorchFunction():  # looking at the output is not a use of it
+        with DisableTorchFunction():  # looking at the output is not a use of it
             storable = all(is_plain(x) or isinstance(x, int | float | None) for x in leaves)
             placeholder = tree_map_only(Tensor, _hollow, output) if storable else None
         self.spans[module].append(Span(module, start, self.time, uses, placeholder, storable))

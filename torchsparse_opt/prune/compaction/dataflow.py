@@ -18,6 +18,7 @@ from torch import Tensor, fx, nn
 from torchsparse_opt.models import Layer
 from torchsparse_opt.prune.units.groups import HOST, Axis, UnitGroup, input_axis
 from torchsparse_opt.prune.units.surgery import is_plain, is_transposed, shallow_copy
+from torchsparse_opt.runtime.torch_internals import convolution_padding
 
 from .operations import Kind, Operation, classify
 
@@ -104,7 +105,7 @@ def traced_subgraphs(model: nn.Module) -> tuple[list[Subgraph], set[str]]:
 
 
 def pads_with_zeros(layer: Any) -> bool:
-    padded = any(getattr(layer, "_reversed_padding_repeated_twice", ()))
+    padded = any(convolution_padding(layer))
     return padded and layer.padding_mode == "zeros"
 
 

@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchsparse_opt.prune.units.surgery import is_transposed
+from torchsparse_opt.runtime.torch_internals import own_buffers, traceable_assert
 
 
 class SelectedInputs(nn.Module):
@@ -25,7 +26,7 @@ class SelectedInputs(nn.Module):
         self.register_buffer("size", index.new_tensor(width))  # for `load_compact`
 
     def forward(self, input: Tensor) -> Tensor:
-        torch._assert(input.shape[self.dim] == self.width, "the input has the wrong width")
+        traceable_assert(input.shape[self.dim] == self.width, "the input has the wrong width")
         return self.layer(input.index_select(self.dim, self.index))
 
     @property
@@ -89,7 +90,7 @@ class SparseLinear(nn.Module):
         return sparse
 
     def forward(self, input: Tensor) -> Tensor:
-        torch._assert(input.shape[-1] == self.in_features, "the input has the wrong width")
+        traceable_assert(input.shape[-1] == self.in_features, "the input has the wrong width")
         table = input.reshape(-1, self.in_features).to(self.values.dtype).T
         # `contiguous` would leave a single row's odd strides, which miss the fast kernel.
         table = table.clone(memory_format=torch.contiguous_format)
@@ -125,4 +126,4 @@ def refuse_dense_loading(model: nn.Module) -> None:
     loadable = (part for part in model.modules() if hasattr(type(part), "from_pretrained"))
     for module in {module for part in loadable for module in part.modules()}:
         if isinstance(module, SelectedInputs | SparseLinear):
-            module._buffers["weight"] = next(module.parameters()).new_zeros(1)
+            own_buffers(module)["weight"] = next(module.parameters()).new_zeros(1)

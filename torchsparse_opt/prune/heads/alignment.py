@@ -6,10 +6,14 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_leaves_with_path, tree_map_only
 
 from torchsparse_opt.models import Layer
 from torchsparse_opt.prune.calibration.batches import TARGET_KEYS, Batch
+from torchsparse_opt.runtime.torch_internals import (
+    tree_leaves,
+    tree_leaves_with_path,
+    tree_map_only,
+)
 
 
 def pooled(seen: Tensor, real: Tensor, layer: Layer, output: Any) -> Tensor | None:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
 from torchsparse_opt.models import Layer
 from torchsparse_opt.prune.calibration.batches import Batch, Caller
@@ -18,6 +17,7 @@ from torchsparse_opt.prune.calibration.products import Call
 from torchsparse_opt.prune.fitting import working_dtype
 from torchsparse_opt.runtime.inputs import as_tensor, check_finite
 from torchsparse_opt.runtime.progress import progress_bar
+from torchsparse_opt.runtime.torch_internals import tree_leaves
 
 from .alignment import copied_tokens, is_causal, pooled
 from .custom import Custom

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
 from torchsparse_opt.constraints import Constraint, Groups, TopK
 from torchsparse_opt.linalg.sampling import evenly_spread
 from torchsparse_opt.prune.calibration.capture import Capture
 from torchsparse_opt.prune.calibration.placement import HOST
+from torchsparse_opt.runtime.torch_internals import tree_leaves
 
 SAMPLE = 2**14  # scores that stand for a layer
 POWER = 1.5  # the error outgrows the sum of the removed scores, as fewer weights can make up for it

@@ -7,9 +7,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.weak import WeakIdKeyDictionary
+
+from torchsparse_opt.runtime.torch_internals import (
+    TorchDispatchMode,
+    argument_names,
+    is_mutating,
+    tree_leaves,
+    tree_map_only,
+)
 
 from .groups import HOST, Axis
 from .labels import FIXED, Labels, compressed
@@ -57,7 +63,7 @@ class Propagation(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         if not self.paused:
-            names = (argument.name for argument in func._schema.arguments)
+            names = argument_names(func)
             self._follow(func, dict(zip(names, args, strict=False)) | (kwargs or {}), result)
         return result
 
@@ -151,7 +157,7 @@ class Propagation(TorchDispatchMode):
 
     def _pointwise(self, func: Any, given: Arguments, output: Tensor) -> Tensor | None:
         operands = _tensors(given)
-        if func._schema.is_mutable and operands[0] not in self.carried:
+        if is_mutating(func) and operands[0] not in self.carried:
             return None
         first, *others = sorted(operands, key=lambda x: x not in self.carried)
         labels = self._take(first, output.ndim)

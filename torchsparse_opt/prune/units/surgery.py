@@ -13,6 +13,13 @@ from torch.nn.utils import prune as torch_prune
 
 from torchsparse_opt.models import CONVOLUTIONS, Layer, find_layers
 from torchsparse_opt.prune.lookup import obstacle
+from torchsparse_opt.runtime.torch_internals import (
+    CONVOLUTION_METHOD,
+    forward_hooks,
+    forward_pre_hooks,
+    own_parameters,
+    pruned_name,
+)
 
 from .groups import Selection, input_axis, kept_positions
 
@@ -29,7 +36,7 @@ def is_plain(module: nn.Module) -> bool:
     base = next((base for base in (nn.Linear, *CONVOLUTIONS) if isinstance(module, base)), None)
     if base is None or kind is base:
         return kind is base or is_transposed(module)
-    methods = ("__call__", "forward", "_conv_forward")
+    methods = ("__call__", "forward", CONVOLUTION_METHOD)
     inherits = all(getattr(kind, name, None) is getattr(base, name, None) for name in methods)
     return inherits and not kind.__module__.startswith("torch.")
 
@@ -40,7 +47,7 @@ def is_transposed(module: nn.Module) -> bool:
 
 def is_hooked(module: nn.Module) -> bool:
     """Whether calling this module may do more than its class's `forward`."""
-    return bool(module._forward_hooks or module._forward_pre_hooks) or "forward" in vars(module)
+    return bool(forward_hooks(module) or forward_pre_hooks(module)) or "forward" in vars(module)
 
 
 def frozen_modules(model: nn.Module) -> dict[str, str]:
@@ -78,9 +85,9 @@ def shallow_copy(model: nn.Module) -> nn.Module:
                 memo[id(p)] = nn.Parameter(p.detach(), p.requires_grad)
         small = copy.deepcopy(model, memo)
         for module in small.modules():
-            for hook in list(module._forward_pre_hooks.values()):
+            for hook in forward_pre_hooks(module):
                 if isinstance(hook, torch_prune.BasePruningMethod):
-                    torch_prune.remove(module, hook._tensor_name)
+                    torch_prune.remove(module, pruned_name(hook))
         small.zero_grad()
     return small
 
@@ -144,7 +151,7 @@ def add_to_bias(layer: Layer, shift: Tensor) -> None:
 def put(module: Any, name: str, value: Tensor) -> None:
     """Replace a parameter or buffer with one of any shape, and restate the module's sizes."""
     old = getattr(module, name)
-    if name in module._parameters:
+    if name in own_parameters(module):
         value = nn.Parameter(value, (module.weight if old is None else old).requires_grad)
     setattr(module, name, value)
     if name in ("weight", "running_mean") and old is not None and old.shape != value.shape:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives.glm.family import Family
+from torchsparse_opt.runtime.torch_internals import version
 
 MAX_STEPS = 100
 
@@ -62,8 +63,8 @@ class Profiled(Family):
     def _minimum(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         """The parameters and the loss. A value and its derivatives share one search."""
         latest = self._latest
-        if latest is None or latest[0] is not eta or latest[1] != eta._version:
-            self._latest = latest = (eta, eta._version, *self._search(eta))
+        if latest is None or latest[0] is not eta or latest[1] != version(eta):
+            self._latest = latest = (eta, version(eta), *self._search(eta))
         return latest[2:]
 
     def _search(self, eta: Tensor) -> tuple[Tensor, Tensor]:

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.optim.budget import unflatten
+from torchsparse_opt.runtime.torch_internals import foreach_copy_, foreach_mul_, foreach_norm
 
 _HOST_BLOCK = 1 << 18  # entries
 _DEVICE_BLOCKS = 1 << 22, 1 << 25  # the least and the most; in between, a third of all entries
@@ -57,7 +58,7 @@ class Block:
 
     def write(self, tensors: Sequence[Tensor], entries: Tensor) -> None:
         parts = unflatten(entries, self.shapes) if self.joined else [entries]
-        torch._foreach_copy_(self.pieces(tensors), parts)
+        foreach_copy_(self.pieces(tensors), parts)
 
     @contextmanager
     def editing(self, tensors: Sequence[Tensor]) -> Iterator[Tensor]:
@@ -76,13 +77,13 @@ class Block:
     def times(self, entries: Tensor, numbers: Sequence[float]) -> Tensor:
         """What `read` gave, times a number for each tensor. The result is no view."""
         if self.joined:
-            return self.apply(torch._foreach_mul_, entries, numbers)
+            return self.apply(foreach_mul_, entries, numbers)
         return entries * numbers[self.indices[0]]
 
     def sums(self, entries: Tensor) -> Sequence[Tensor]:
         """For each tensor, the sum of non-negative entries. For others it only shows NaN or inf."""
         if self.joined:
-            return torch._foreach_norm(self._parts(entries.float()), 1)
+            return foreach_norm(self._parts(entries.float()), 1)
         return [entries.sum(dtype=torch.float32)]
 
     def sums_of_squares(self, entries: Tensor) -> Sequence[Tensor]:
@@ -99,8 +100,8 @@ class Block:
         pieces = list(map(bits, self.pieces(tensors)))
         if self.joined:  # `_foreach_mul_` is one kernel only if both lists have one dtype
             factors = list(map(torch.empty_like, pieces))
-            torch._foreach_copy_(factors, self.pieces(masks))
-            torch._foreach_mul_(pieces, factors)
+            foreach_copy_(factors, self.pieces(masks))
+            foreach_mul_(pieces, factors)
         else:
             pieces[0].mul_(self.factors(masks))
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsparse_opt.optim.budget import Budget, ParamGroups, unflatten
 from torchsparse_opt.optim.shards import local, summed
+from torchsparse_opt.runtime.torch_internals import foreach_add_
 
 from . import blocks
 from .blocks import Block, checksums, occupancies, totals
@@ -110,9 +111,7 @@ class Saliency:
         if self.moments is not None:
             squares, corrections, dampings = self.moments
             curvature = block.times(block.read(squares).to(scores), corrections)
-            scores /= block.apply(
-                torch._foreach_add_, curvature, dampings
-            ).rsqrt_()  # the quicker root
+            scores /= block.apply(foreach_add_, curvature, dampings).rsqrt_()  # the quicker root
         if not self.finite:
             held = ~scores.isfinite() & block.read(self.states.supports)
             scores.nan_to_num_(0, 0).masked_fill_(held, TOP_SCORE)

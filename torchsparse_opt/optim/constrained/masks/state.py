@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.optim.shards import local
+from torchsparse_opt.runtime.torch_internals import foreach_add_, foreach_div_, foreach_mul_
 
 from .blocks import Block, bits, blocks, restrict, totals
 
@@ -134,7 +135,7 @@ class MaskStates:
             with block.editing(self.values) as value:
                 torch.mul(bits(candidates), support.view(torch.uint8), out=bits(value))
             if self.dense_copies is not None:
-                block.apply(torch._foreach_div_, candidates, self._regrowth_scales)
+                block.apply(foreach_div_, candidates, self._regrowth_scales)
                 block.write(self.dense_copies, candidates)
         self.restrict_copies(refill=True)
 
@@ -177,7 +178,7 @@ class MaskStates:
             return
         values, copies = block.pieces(self.values), block.pieces(self.dense_copies)
         if block.joined:
-            torch._foreach_mul_(copies, 1 - 1 / HORIZON)
-            torch._foreach_add_(copies, values)
+            foreach_mul_(copies, 1 - 1 / HORIZON)
+            foreach_add_(copies, values)
         else:
             torch.add(values[0], copies[0], alpha=1 - 1 / HORIZON, out=copies[0])
