@@ -16,7 +16,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.harness import DOCS, Benchmark, Settings, Skip, Table
+from benchmarks.harness import DOCS, Benchmark, Settings, Skip, Table, without_targets
 
 
 def discover(package: str = "benchmarks") -> tuple[dict[str, Benchmark], dict[str, Exception]]:
@@ -82,10 +82,11 @@ def run(item: Benchmark, settings: Settings) -> bool:
     start = time.perf_counter()
     print(f"## {item.name}\n", flush=True)
     try:
-        text = render(item.name, item(settings), settings)
+        tables = item(settings)
+        text = render(item.name, tables, settings)
         print(f"{text}\n\n({time.perf_counter() - start:.0f} s)\n", flush=True)
         if settings.record:
-            record(item.name, text)
+            record(item.name, render(item.name, list(map(without_targets, tables)), settings))
     except Skip as reason:
         print(f"skipped: {reason}\n", flush=True)
     except ModuleNotFoundError as error:
@@ -116,7 +117,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--device", default="cpu", help="where this library runs; peers run on the CPU")
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--quick", action="store_true", help="a smoke run on small problems")
-    mode.add_argument("--record", action="store_true", help="write the tables into docs/")
+    mode.add_argument("--record", action="store_true", help="write the measurements into docs/")
     return parser
 
 

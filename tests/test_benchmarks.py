@@ -19,12 +19,16 @@ from torchsparse_opt import datasets
 
 MODULES = {
     "good": """
-from benchmarks.harness import Table, benchmark
+from benchmarks.harness import Table, benchmark, verdict
 
 @benchmark("one")
 def one(settings):
     "The first."
     return Table("T", ["a", "b"], [[0.123456, settings.quick]], "How.", ["pytest"])
+
+@benchmark("judged")
+def judged(settings):
+    return Table("Targets", ["", "figure", "target", ""], [["speed", 2.5, "≥ 3", verdict(False)]])
 
 @benchmark("absent")
 def absent(settings):
@@ -55,7 +59,7 @@ def main(tmp_path, monkeypatch):
 def test_listing_survives_a_missing_peer(main, capsys):
     assert main("--list") == 0
     out, err = capsys.readouterr()
-    assert out.split() == ["absent", "broken", "one", "The", "first."]
+    assert out.split() == ["absent", "broken", "judged", "one", "The", "first."]
     assert "a_peer_that_is_not_installed" in err
 
 
@@ -86,6 +90,26 @@ def test_recording_replaces_only_its_own_block(tmp_path):
     with pytest.raises(LookupError, match="open"):
         command.record("open", "text", tmp_path)
     assert file.read_text() == page(r"new \1")
+
+
+def test_targets_are_printed_and_not_recorded(main, monkeypatch, capsys):
+    recorded = {}
+    monkeypatch.setattr(command, "record", recorded.__setitem__)
+    assert main("judged", "--record") == 0
+    assert "| 2.5 | ≥ 3 | **missed** |" in capsys.readouterr().out
+    assert recorded["judged"].startswith(
+        "**Summary**\n\n|  | figure |\n| --- | --- |\n| speed | 2.5 |\n\n<sub>"
+    )
+
+
+def test_a_table_without_its_targets_keeps_every_measurement():
+    rows = [["peer", 1.0, None], ["ours", 0.5, "≤ 1: met"], ["target", "less: met", None]]
+    method = "Of 0.5 s. It is chosen; its target is 1; or 2. Target: no lower. `k` is 3."
+    plain = harness.without_targets(Table("T", ["method", "s", "note"], rows, method, ["abess"]))
+    kept = [["peer", 1.0], ["ours", 0.5]]
+    assert plain == Table(
+        "T", ["method", "s"], kept, "Of 0.5 s. It is chosen. `k` is 3.", ["abess"]
+    )
 
 
 def test_every_benchmark_has_a_place_in_the_docs():

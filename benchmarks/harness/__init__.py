@@ -11,8 +11,8 @@ from .core import (
     peak_memory,
     synchronize,
     timed,
-    verdict,
 )
+from .targets import verdict, without_targets
 from .worker import Crash, TimeLimit, Worker
 
 __all__ = [
@@ -30,4 +30,5 @@ __all__ = [
     "synchronize",
     "timed",
     "verdict",
+    "without_targets",
 ]

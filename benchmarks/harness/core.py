@@ -33,7 +33,9 @@ class Settings:
         """The path of a file in the data directory; skips the benchmark if it is absent."""
         path = self.data / name
         if not path.exists():
-            raise Skip(f"{path} is absent; pass --data DIR (docs/benchmarks.md lists the files)")
+            raise Skip(
+                f"{path} is absent; pass --data DIR (docs/benchmarks/index.md lists the files)"
+            )
         return path
 
     def save_figure(self, figure: Any, name: str) -> None:
@@ -66,11 +68,6 @@ def _cell(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
     return "" if value is None else str(value).replace("|", r"\|")
-
-
-def verdict(met: bool) -> str:
-    """The cell that stands beside a target."""
-    return "met" if met else "**missed**"
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The public data sets, read from the `--data` directory (docs/benchmarks.md lists them)."""
+"""The public data sets, read from the `--data` directory (see docs/benchmarks/index.md)."""
 
 import numpy as np
 import scipy.sparse

@@ -17,7 +17,7 @@ PROBLEMS = {
 
 def speed_up(page: str, name: str) -> tuple[str, float]:
     """The fastest peer with the best peer's loss, and its time over Auto's."""
-    table = page.split(f"<!-- benchmark: {name} -->")[1].split("**Targets**")[0]
+    table = page.split(f"<!-- benchmark: {name} -->")[1].split("<!-- /benchmark -->")[0]
     rows = re.findall(r"^\| (.+?) \| ([\d.]+) \| [\d.]+ \| ([\d.]+) \|$", table, re.MULTILINE)
     peers = [row for row in rows if row[0] not in ("Auto", "SDAR")]
     peer, _, ratio = min(peers, key=lambda row: (float(row[1]), float(row[2])))
@@ -27,7 +27,7 @@ def speed_up(page: str, name: str) -> tuple[str, float]:
 def main() -> None:
     from matplotlib.figure import Figure
 
-    page = (DOCS / "benchmarks.md").read_text("utf-8")
+    page = (DOCS / "benchmarks" / "solving.md").read_text("utf-8")
     peers, ratios = zip(*(speed_up(page, name) for name in PROBLEMS), strict=True)
     figure = Figure(figsize=(7.5, 3), layout="constrained")
     axes = figure.subplots()
