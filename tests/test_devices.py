@@ -102,7 +102,8 @@ class TF32(TorchDispatchMode):
 
 @pytest.mark.parametrize("rows", [1, 3])
 def test_passes_keep_float32_under_tf32(rows, monkeypatch):
-    monkeypatch.setattr(torch.backends.mkldnn, "matmul", mock.Mock(fp32_precision="tf32"))
+    allowed = mock.Mock(fp32_precision="tf32")
+    monkeypatch.setattr(torch.backends.mkldnn, "matmul", allowed, raising=False)
     X, r = DATA.X + 3000, DATA.X.T[:rows].double()
     with TF32():
         torch.testing.assert_close(Dense(X).rmatvec(r), r @ X.double(), rtol=0, atol=0.1)
