@@ -110,6 +110,8 @@ NAMES = {
     "linalg.selected.Selected": "designs.subset.ColumnSubset",
     "optim.budget.Claim": "optim.budget.ConstrainedParameter",
     "optim.roster.Roster": "optim.constrained.active.ActiveBudgets",
+    "prune.batches.Batch": "prune.calibration.batches.CalibrationBatch",
+    "prune.operations.Kind": "prune.compaction.operations.NodeKind",
     "selection.model.Model": "selection.packed.PackedResult",
 }
 

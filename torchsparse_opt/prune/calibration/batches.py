@@ -18,7 +18,7 @@ from .offload import offloaded
 TARGET_KEYS = ("labels", "label", "targets", "target")
 
 
-class Batch(NamedTuple):
+class CalibrationBatch(NamedTuple):
     """The arguments of one call of a model, and the targets if there are any."""
 
     args: tuple[Any, ...]
@@ -40,7 +40,7 @@ class Caller:
         self.positional = [p for p in every if p.kind <= p.POSITIONAL_OR_KEYWORD]
         self.names = {p.name for p in every if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
 
-    def read(self, batches: Any, argument: str = "batches") -> Iterator[Batch]:
+    def read(self, batches: Any, argument: str = "batches") -> Iterator[CalibrationBatch]:
         """One pass over `batches`, without those that have no rows."""
         if _is_one_batch(batches):
             batches = [batches]
@@ -64,13 +64,13 @@ class Caller:
                 "been used up is empty too)"
             )
 
-    def for_one_pass(self, batch: Batch) -> Batch:
+    def for_one_pass(self, batch: CalibrationBatch) -> CalibrationBatch:
         """The batch without targets, and with no key-value cache unless it asks for one."""
         given = {p.name for p in self.positional[: len(batch.args)]} | set(batch.kwargs)
         extra = {"use_cache": False} if "use_cache" in self.names - given else {}
-        return Batch(batch.args, batch.kwargs | extra, None)
+        return CalibrationBatch(batch.args, batch.kwargs | extra, None)
 
-    def __call__(self, batch: Batch) -> Any:
+    def __call__(self, batch: CalibrationBatch) -> Any:
         args, kwargs = self.arguments(batch)
         try:
             return self.model(*args, **kwargs)
@@ -82,7 +82,7 @@ class Caller:
             )
             raise
 
-    def arguments(self, batch: Batch) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    def arguments(self, batch: CalibrationBatch) -> tuple[tuple[Any, ...], dict[str, Any]]:
         """Copies on the model's device, since a model may write to its inputs.
 
         The first input and those in float64 take the model's dtype. Others, such as time steps,
@@ -98,7 +98,9 @@ class Caller:
 
         return tree_map_only(Tensor, placed, batch[:2])
 
-    def real(self, batch: Batch, positions: torch.Size, time_first: bool = False) -> Tensor | None:
+    def real(
+        self, batch: CalibrationBatch, positions: torch.Size, time_first: bool = False
+    ) -> Tensor | None:
         """Which of an activation's `positions` are not padding, flat; None if that is unknown.
 
         A mask is (batch, time). It applies to activations that have this shape, its transpose,
@@ -114,7 +116,7 @@ class Caller:
                 found = real if found is None else found | real
         return found
 
-    def _masks(self, batch: Batch) -> Iterator[Tensor]:
+    def _masks(self, batch: CalibrationBatch) -> Iterator[Tensor]:
         named = dict(zip((p.name for p in self.positional), batch.args, strict=False))
         if batch.args and isinstance(batch.args[0], dict):
             named |= batch.args[0]
@@ -125,11 +127,11 @@ class Caller:
                 elif str(name).endswith("key_padding_mask"):
                     yield mask == 0
 
-    def _split(self, item: Any) -> Batch:
+    def _split(self, item: Any) -> CalibrationBatch:
         if isinstance(item, dict):
             return self._keywords(item)
         if not _is_sequence(item):
-            return Batch((item,), {}, None)
+            return CalibrationBatch((item,), {}, None)
         if not item:
             raise ValueError("a batch is an empty sequence: each must hold the model's inputs")
         *inputs, targets = item
@@ -140,7 +142,7 @@ class Caller:
             return batch if targets is None else batch._replace(targets=targets)
         if len(inputs) == 1 and _is_sequence(inputs[0]) and len(self.positional) != 1:
             inputs = list(inputs[0])
-        return Batch(tuple(inputs), {}, targets)
+        return CalibrationBatch(tuple(inputs), {}, targets)
 
     def _is_input(self, item: Any) -> bool:
         """Whether a tuple's last element is an argument of the model, and not the targets."""
@@ -154,13 +156,13 @@ class Caller:
         by_position = tensors and last.ndim == 2 and last.shape == first.shape[:2]
         return by_position and "mask" in parameter.name and bool(((last == 0) | (last == 1)).all())
 
-    def _keywords(self, item: dict[str, Any]) -> Batch:
+    def _keywords(self, item: dict[str, Any]) -> CalibrationBatch:
         key = next((key for key in TARGET_KEYS if key in item), None)
         targets = None if key is None else item[key]
         if self.positional and self.names.isdisjoint(item):
-            return Batch((item,), {}, targets)  # the model takes the dict itself
+            return CalibrationBatch((item,), {}, targets)  # the model takes the dict itself
         inputs = {name: x for name, x in item.items() if name != key or name in self.names}
-        return Batch((), inputs, targets)
+        return CalibrationBatch((), inputs, targets)
 
 
 def _form(value: Any) -> str:

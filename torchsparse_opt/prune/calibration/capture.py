@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsparse_opt.models import Kind, Layer
 
-from .batches import Batch, Caller
+from .batches import CalibrationBatch, Caller
 from .calls import LayerCallMode, Stop, intercepted
 from .disk_list import DiskList
 from .moments import Moments, positions, rows, windows
@@ -31,7 +31,7 @@ class Pair(NamedTuple):
     dense: list[Call] | None
 
 
-Pairs = Iterator[tuple[Batch, Pair]]
+Pairs = Iterator[tuple[CalibrationBatch, Pair]]
 
 
 class Capture:
@@ -62,10 +62,10 @@ class Capture:
         return self.trace
 
     @property
-    def first_batch(self) -> Batch:
+    def first_batch(self) -> CalibrationBatch:
         return self._batches[0]
 
-    def run(self, index: int, values: Mapping[int, Tensor]) -> tuple[Batch, Any]:
+    def run(self, index: int, values: Mapping[int, Tensor]) -> tuple[CalibrationBatch, Any]:
         """A batch, and the whole model's output on it with `values` standing in for parameters."""
         batch = self._batch(index)
         with self.placement.running(), LayerCallMode(lambda call: None, values):
@@ -127,7 +127,7 @@ class Capture:
             raise not_finite(layer.name)
         return found
 
-    def _batch(self, index: int) -> Batch:
+    def _batch(self, index: int) -> CalibrationBatch:
         return self.caller.for_one_pass(self._batches[index])
 
     def _replayed(self, layer: Layer, pruned: Mapping[int, Tensor]) -> Pairs:
@@ -165,12 +165,12 @@ class Capture:
                 moments.unpair()
                 dense = None
             for call, other in zip_longest(calls, dense or ()):
-                twins = () if other is None else self._rows(batch, other)
-                for x, twin in zip_longest(self._rows(batch, call), twins):
-                    moments.add(x, twin)
+                dense_rows = () if other is None else self._rows(batch, other)
+                for x, dense_x in zip_longest(self._rows(batch, call), dense_rows):
+                    moments.add(x, dense_x)
         return [moments]
 
-    def _rows(self, batch: Batch, call: Call) -> Iterator[Tensor]:
+    def _rows(self, batch: CalibrationBatch, call: Call) -> Iterator[Tensor]:
         seen = windows(call)
         return rows(seen, call, self.caller.real(batch, positions(seen, call), call.in_attention))
 
@@ -194,7 +194,12 @@ def _then_stop(forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Non
 
 
 def calls_of(
-    caller: Caller, batch: Batch, weight: Tensor, pruned: Mapping[int, Tensor], *, stop: bool
+    caller: Caller,
+    batch: CalibrationBatch,
+    weight: Tensor,
+    pruned: Mapping[int, Tensor],
+    *,
+    stop: bool,
 ) -> list[Call]:
     """Run the model and collect its applications of `weight`; with `stop`, only up to the first."""
     calls: list[Call] = []

@@ -18,7 +18,7 @@ from torchsparse_opt.runtime.torch_internals import (
     tree_map_only,
 )
 
-from .batches import Batch, Caller
+from .batches import CalibrationBatch, Caller
 from .calls import LayerCallMode, intercepted
 from .disk_list import is_plain
 from .products import Call
@@ -48,7 +48,7 @@ class Span:
 class Trace(LayerCallMode):
     """What a model did on one batch."""
 
-    def __init__(self, caller: Caller, batch: Batch) -> None:
+    def __init__(self, caller: Caller, batch: CalibrationBatch) -> None:
         super().__init__(self._applied)
         self.time = 0
         self.applications: dict[int, list[Application]] = defaultdict(list)  #: by id of weight

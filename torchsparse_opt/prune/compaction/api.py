@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse_opt.models import CONVOLUTIONS, Layer, find_layers, require_module
-from torchsparse_opt.prune.calibration.batches import Batch, Caller
+from torchsparse_opt.prune.calibration.batches import CalibrationBatch, Caller
 from torchsparse_opt.prune.calibration.calls import Call, LayerCallMode, evaluating
 from torchsparse_opt.prune.report import label
 from torchsparse_opt.prune.units.checks import same_outputs
@@ -111,7 +111,7 @@ def _remove_by_graph(
 
 
 def _remove_by_example(
-    model: nn.Module, batch: Batch, flow: Dataflow, unsafe: set[str]
+    model: nn.Module, batch: CalibrationBatch, flow: Dataflow, unsafe: set[str]
 ) -> tuple[nn.Module, dict[str, str], list[str]]:
     """A copy without the dead units that a forward pass shows.
 
@@ -128,7 +128,7 @@ def _remove_by_example(
     return resizing.applied_to(model), reasons, lines
 
 
-def _rows(model: nn.Module, batch: Batch | None) -> dict[str, int]:
+def _rows(model: nn.Module, batch: CalibrationBatch | None) -> dict[str, int]:
     """How many rows each layer gets from the example."""
     if batch is None:
         return {}
@@ -178,7 +178,7 @@ def _lay_out(
     return model
 
 
-def _require_equal(reference: nn.Module, small: nn.Module, batch: Batch) -> None:
+def _require_equal(reference: nn.Module, small: nn.Module, batch: CalibrationBatch) -> None:
     if not same_outputs(reference, batch, outputs_of(small, batch)):
         raise RuntimeError(
             "the compacted model's output differs on example: the model is random in "

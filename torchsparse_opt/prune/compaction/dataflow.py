@@ -20,7 +20,7 @@ from torchsparse_opt.prune.units.groups import HOST, Axis, UnitGroup, input_axis
 from torchsparse_opt.prune.units.surgery import is_plain, is_transposed, shallow_copy
 from torchsparse_opt.runtime.torch_internals import convolution_padding
 
-from .operations import Kind, Operation, classify
+from .operations import NodeKind, Operation, classify
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Subgraph:
         received = {}
         for node, step in self.steps:
             module = model.get_submodule(step.module)
-            if step.kind is not Kind.LAYER:
+            if step.kind is not NodeKind.LAYER:
                 values[node] = _evaluate(node, step, module, values)
             elif step.module in self.readers:
                 units = values[step.inputs[0]][0]
@@ -129,7 +129,7 @@ def _subgraphs(graph: fx.Graph, model: nn.Module) -> Iterator[Subgraph]:
     read_elsewhere = {name.rpartition(".")[0] for name in touched}
     seen: set[fx.Node] = set()
     for node, step in operations.items():
-        if step.kind is Kind.LAYER and node not in seen:
+        if step.kind is NodeKind.LAYER and node not in seen:
             carriers = _component(node, operations)
             seen |= carriers
             found = _closed(carriers, operations, model)
@@ -140,7 +140,7 @@ def _subgraphs(graph: fx.Graph, model: nn.Module) -> Iterator[Subgraph]:
 
 def _component(start: fx.Node, operations: Mapping[fx.Node, Operation]) -> set[fx.Node]:
     """The nodes whose outputs carry the same units as that of `start`."""
-    ends = (Kind.LAYER, Kind.ROWS, Kind.OPAQUE)
+    ends = (NodeKind.LAYER, NodeKind.ROWS, NodeKind.OPAQUE)
     found, pending = set(), [start]
     while pending:
         if (node := pending.pop()) not in found:
@@ -155,19 +155,23 @@ def _closed(
 ) -> Subgraph | None:
     """The subgraph of these nodes, if their units come from layers alone and go to layers alone."""
     users = {user for node in carriers for user in node.users} - carriers
-    readers = {user for user in users if operations[user].kind is Kind.LAYER}
+    readers = {user for user in users if operations[user].kind is NodeKind.LAYER}
     steps = tuple(item for item in operations.items() if item[0] in carriers | readers)
-    leaks = any(operations[user].kind is Kind.OPAQUE for user in users)
-    foreign = any(step.kind in (Kind.OPAQUE, Kind.ROWS) for _, step in steps)
-    loops = any(s.kind is Kind.LAYER and s.inputs[0] in carriers for n, s in steps if n in carriers)
+    leaks = any(operations[user].kind is NodeKind.OPAQUE for user in users)
+    foreign = any(step.kind in (NodeKind.OPAQUE, NodeKind.ROWS) for _, step in steps)
+    loops = any(
+        s.kind is NodeKind.LAYER and s.inputs[0] in carriers for n, s in steps if n in carriers
+    )
     if leaks or foreign or loops or not readers or not _aligned(steps, readers, model):
         return None
 
-    def names(among: set[fx.Node], *kinds: Kind) -> tuple[str, ...]:
+    def names(among: set[fx.Node], *kinds: NodeKind) -> tuple[str, ...]:
         return tuple(step.module for node, step in steps if step.kind in kinds and node in among)
 
-    per_unit = names(carriers, Kind.NORM, Kind.DEPTHWISE)
-    return Subgraph(names(carriers, Kind.LAYER), per_unit, names(readers, Kind.LAYER), steps)
+    per_unit = names(carriers, NodeKind.NORM, NodeKind.DEPTHWISE)
+    return Subgraph(
+        names(carriers, NodeKind.LAYER), per_unit, names(readers, NodeKind.LAYER), steps
+    )
 
 
 def _aligned(steps: Any, readers: set[fx.Node], model: Any) -> bool:
@@ -176,25 +180,29 @@ def _aligned(steps: Any, readers: set[fx.Node], model: Any) -> bool:
     widths = set()
     for node, step in steps:
         module = model.get_submodule(step.module)
-        own = module.weight.ndim - 2 if step.kind in (Kind.LAYER, Kind.DEPTHWISE) else step.dims
-        if step.kind is Kind.LAYER and node not in readers:
+        own = (
+            module.weight.ndim - 2
+            if step.kind in (NodeKind.LAYER, NodeKind.DEPTHWISE)
+            else step.dims
+        )
+        if step.kind is NodeKind.LAYER and node not in readers:
             dims[node] = own
             widths.add(_sizes(module)[0])
             continue
         given, *others = {dims[source] for source in step.inputs}
         width = min(widths)
-        if step.kind is Kind.LAYER:
+        if step.kind is NodeKind.LAYER:
             inputs = _sizes(module)[1]
             fits = (own, inputs % width) == (0, 0) if given < 0 else (own, inputs) == (given, width)
-        elif step.kind is Kind.DEPTHWISE:
+        elif step.kind is NodeKind.DEPTHWISE:
             fits = (own, module.groups) == (given, width)
-        elif step.kind is Kind.NORM:
+        elif step.kind is NodeKind.NORM:
             fits = module.num_features == width and type(module).__name__[-2] == str(given or 1)
         else:
-            fits = {Kind.POOL: own == given, Kind.FLATTEN: given > 0}.get(step.kind, True)
+            fits = {NodeKind.POOL: own == given, NodeKind.FLATTEN: given > 0}.get(step.kind, True)
         if others or not fits:
             return False
-        dims[node] = -1 if step.kind is Kind.FLATTEN else given
+        dims[node] = -1 if step.kind is NodeKind.FLATTEN else given
     return len(widths) == 1
 
 
@@ -204,18 +212,18 @@ def _evaluate(node: fx.Node, step: Operation, module: Any, values: dict[fx.Node,
     Views stay views, so that in-place steps act as they really do.
     """
     x = values[step.inputs[0]]
-    if step.kind is Kind.DEPTHWISE:
+    if step.kind is NodeKind.DEPTHWISE:
         filters = module.weight.flatten(1)
         x = x.where(x == 0, torch.nan) if pads_with_zeros(module) else x
         return _plus_bias((x * filters.sum(1)).where(filters.any(1), 0), module)
-    if step.kind is Kind.NORM:
+    if step.kind is NodeKind.NORM:
         if module.running_mean is None:
             return torch.full_like(x, torch.nan)
         x = x if module.weight is None else x.where(module.weight != 0, 0)
         statistics = module.running_mean, module.running_var
         return F.batch_norm(x, *statistics, module.weight, module.bias, eps=module.eps)
-    if step.kind is not Kind.POINTWISE:
-        return x.clone() if step.kind is Kind.POOL else x
+    if step.kind is not NodeKind.POINTWISE:
+        return x.clone() if step.kind is NodeKind.POOL else x
     args, kwargs = fx.map_arg((node.args, node.kwargs), values.__getitem__)
     if node.op == "call_method":
         return getattr(args[0], str(node.target))(*args[1:], **kwargs)

@@ -22,7 +22,7 @@ _POOLS = {"maxpool", "avgpool", "adaptivemaxpool", "adaptiveavgpool"}
 _HOMES = (torch, F, operator)
 
 
-class Kind(Enum):
+class NodeKind(Enum):
     LAYER = auto()  # a Linear or Conv: reads one set of units and writes another
     NORM = auto()  # has parameters for each unit
     DEPTHWISE = auto()  # a convolution with one filter for each channel
@@ -35,7 +35,7 @@ class Kind(Enum):
 
 
 class Operation(NamedTuple):
-    kind: Kind
+    kind: NodeKind
     inputs: list[fx.Node]  #: those that carry units
     module: str = ""  #: the name of the module that does it, if any
     dims: int = 0  #: of a pool
@@ -48,25 +48,27 @@ def classify(node: fx.Node, model: nn.Module) -> Operation:
     if module and len(inputs) == 1 and (kind := _weighted(model.get_submodule(module))):
         return Operation(kind, inputs, module)
     if name in _ACTIVATIONS | _ARITHMETIC and "out" not in node.kwargs:
-        return Operation(Kind.POINTWISE, inputs, module)
+        return Operation(NodeKind.POINTWISE, inputs, module)
     if name in _PASSIVE and inputs == first:
-        return Operation(Kind.PASSIVE, first, module)
+        return Operation(NodeKind.PASSIVE, first, module)
     if name[:-2] in _POOLS and inputs == first and _keeps_constants(node, name, model):
-        return Operation(Kind.POOL, first, module, int(name[-2]))
+        return Operation(NodeKind.POOL, first, module, int(name[-2]))
     if first and _flattens(node, name, model):
-        return Operation(Kind.FLATTEN, first, module)
-    return Operation(Kind.ROWS if _reads_rows(node) else Kind.OPAQUE, inputs)
+        return Operation(NodeKind.FLATTEN, first, module)
+    return Operation(NodeKind.ROWS if _reads_rows(node) else NodeKind.OPAQUE, inputs)
 
 
-def _weighted(module: Any) -> Kind | None:
+def _weighted(module: Any) -> NodeKind | None:
     """The kind of a module that has parameters for each unit."""
     if is_hooked(module):
         return None
     if not is_plain(module):
-        return Kind.NORM if type(module) in NORMS else None
+        return NodeKind.NORM if type(module) in NORMS else None
     if getattr(module, "groups", 1) == 1:
-        return Kind.LAYER
-    return Kind.DEPTHWISE if module.groups == module.in_channels == module.out_channels else None
+        return NodeKind.LAYER
+    return (
+        NodeKind.DEPTHWISE if module.groups == module.in_channels == module.out_channels else None
+    )
 
 
 def _name(node: fx.Node, model: nn.Module) -> str:

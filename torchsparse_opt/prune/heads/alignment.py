@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsparse_opt.models import Layer
-from torchsparse_opt.prune.calibration.batches import TARGET_KEYS, Batch
+from torchsparse_opt.prune.calibration.batches import TARGET_KEYS, CalibrationBatch
 from torchsparse_opt.runtime.torch_internals import (
     tree_leaves,
     tree_leaves_with_path,
@@ -44,7 +44,7 @@ def pooled(seen: Tensor, real: Tensor, layer: Layer, output: Any) -> Tensor | No
     return None
 
 
-def copied_tokens(batch: Batch, targets: Tensor, counted: Tensor) -> Tensor | None:
+def copied_tokens(batch: CalibrationBatch, targets: Tensor, counted: Tensor) -> Tensor | None:
     """The input of token ids that equals the targets (batch, time) wherever they are `counted`."""
     for path, x in tree_leaves_with_path(batch[:2]):
         ids = isinstance(x, Tensor) and not x.is_floating_point() and x.shape == targets.shape
@@ -55,7 +55,11 @@ def copied_tokens(batch: Batch, targets: Tensor, counted: Tensor) -> Tensor | No
 
 
 def is_causal(
-    features: Callable[[Batch], Tensor], batch: Batch, ids: Tensor, seen: Tensor, real: Tensor
+    features: Callable[[CalibrationBatch], Tensor],
+    batch: CalibrationBatch,
+    ids: Tensor,
+    seen: Tensor,
+    real: Tensor,
 ) -> bool:
     """Whether changing a token changes the head's inputs after it, and none before it."""
     row = int(real.sum(1).argmax())
@@ -65,7 +69,7 @@ def is_causal(
     middle, changed = places[len(places) // 2], ids.clone()
     changed[row, middle] = (ids[row, middle] + 1) % (ids.max() + 1)
     args, kwargs = tree_map_only(Tensor, lambda x: changed if x is ids else x, batch[:2])
-    gaps = (features(Batch(args, kwargs, None))[row] - seen[row]).norm(dim=1) * real[row]
+    gaps = (features(CalibrationBatch(args, kwargs, None))[row] - seen[row]).norm(dim=1) * real[row]
     before, after = gaps[:middle].max(), gaps[middle + 1 :].max()
     return bool(after > 0 and before <= 0.1 * after)
 

@@ -34,7 +34,7 @@ from torchsparse_opt.solvers.registry import as_solver
 
 from .choice import as_loss
 from .curve import Curve
-from .custom import Custom
+from .custom import FunctionLoss
 from .features import Features, gather, outputs
 
 SEARCH = Auto()
@@ -236,7 +236,9 @@ class _Task:
         l2 = self.l2
         if l2 is None:
             ridge = self.loss.ridge(wanted, self.like)
-            ridge = ridge if not soft else SOFT * (ridge if isinstance(self.loss, Custom) else 1)
+            ridge = (
+                ridge if not soft else SOFT * (ridge if isinstance(self.loss, FunctionLoss) else 1)
+            )
             l2 = ridge * float(typical(X.var(0, correction=0))) / len(X)
         options = {"intercept": self.layer.bias is not None, "l2": l2}
         objective, other_note = self.loss.objective(X, wanted, self.like, **options)

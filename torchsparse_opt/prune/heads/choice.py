@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .custom import Custom
+from .custom import FunctionLoss
 from .losses import Binary, Loss, Softmax, Squared
 
 NAMED: dict[str, type[Loss]] = {"cross_entropy": Softmax, "bce": Binary, "mse": Squared}
@@ -33,7 +33,7 @@ def as_loss(loss: Any, like: Tensor) -> Loss:
         found = _of_module(copy.deepcopy(loss).to(like.device, like.dtype), len(like))
     elif callable(loss):
         known = next((kind for function, kind in _MODULES.items() if function is loss), None)
-        found = Custom(loss) if known is None else _of_module(known(), len(like))
+        found = FunctionLoss(loss) if known is None else _of_module(known(), len(like))
     else:
         raise ValueError(
             f"loss must be one of {', '.join(map(repr, NAMED))}, a loss module, or a function of "
@@ -59,10 +59,10 @@ def _of_module(module: Any, outputs: int) -> Loss:
     if kind in (nn.BCEWithLogitsLoss, nn.BCELoss):
         weights = module.weight, getattr(module, "pos_weight", None)
         return Binary() if all(x is None for x in weights) else _WeightedBinary(*weights)
-    return Squared() if kind is nn.MSELoss else Custom(module)
+    return Squared() if kind is nn.MSELoss else FunctionLoss(module)
 
 
-class _WeightedBinary(Custom):
+class _WeightedBinary(FunctionLoss):
     """Binary cross-entropy with weights by output, which the logistic family does not have."""
 
     def __init__(self, weight: Tensor | None, pos_weight: Tensor | None) -> None:

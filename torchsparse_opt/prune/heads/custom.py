@@ -15,7 +15,7 @@ PROBES = 8  # Hessian-vector products that estimate the diagonal of the Hessian
 TRIED = 512  # rows on which the function is tried before the fit
 
 
-class Custom(Loss):
+class FunctionLoss(Loss):
     """Any differentiable function of outputs (rows, outputs) and targets (rows, ...).
 
     It is called on all the rows at once, and may weigh and normalise them as it likes.

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsparse_opt.models import Layer
-from torchsparse_opt.prune.calibration.batches import Batch, Caller
+from torchsparse_opt.prune.calibration.batches import CalibrationBatch, Caller
 from torchsparse_opt.prune.calibration.calls import LayerCallMode
 from torchsparse_opt.prune.calibration.capture import not_finite
 from torchsparse_opt.prune.calibration.moments import windows
@@ -20,7 +20,7 @@ from torchsparse_opt.runtime.progress import progress_bar
 from torchsparse_opt.runtime.torch_internals import tree_leaves
 
 from .alignment import copied_tokens, is_causal, pooled
-from .custom import Custom
+from .custom import FunctionLoss
 from .losses import Loss, Squared
 
 
@@ -89,9 +89,9 @@ class _Reader:
         self.causal = False  #: whether some batch has shown that the model is a causal one
         self.first = True
 
-    def rows(self, batch: Batch) -> Features:
+    def rows(self, batch: CalibrationBatch) -> Features:
         inputs, output = self._run(batch)
-        if self.first and isinstance(self.loss, Custom):
+        if self.first and isinstance(self.loss, FunctionLoss):
             self._check_raw_outputs(inputs[0], output)
         self.first = False
         if len(inputs) > 1:
@@ -113,7 +113,7 @@ class _Reader:
                 real = real & counted
         return Features(X[real], targets[real], note)
 
-    def _run(self, batch: Batch) -> tuple[list[Tensor], Any]:
+    def _run(self, batch: CalibrationBatch) -> tuple[list[Tensor], Any]:
         """The head's inputs (*positions, features) at each call, and the model's output."""
         layer, follower = self.layer, _Follower(self.layer.weight)
         with follower:
@@ -135,30 +135,32 @@ class _Reader:
             )
         return [windows(call).to(working_dtype(layer)) for call in calls], output
 
-    def _real(self, batch: Batch, X: Tensor) -> Tensor:
+    def _real(self, batch: CalibrationBatch, X: Tensor) -> Tensor:
         real = self.caller.real(batch, X.shape[:-1])
         if real is None:
             return torch.ones_like(X[..., 0], dtype=torch.bool)
         return real.to(X.device).reshape(X.shape[:-1])
 
-    def _fits(self, batch: Batch, X: Tensor) -> bool:
+    def _fits(self, batch: CalibrationBatch, X: Tensor) -> bool:
         """Whether the targets can only be meant for every position, and not for each sequence."""
         shape = as_tensor(batch.targets, "targets", X.device).shape
         return (
             len(shape) > 1 and shape[:2] == X.shape[:2] and shape[1:] != self.layer.weight.shape[:1]
         )
 
-    def _targets(self, batch: Batch, X: Tensor) -> Tensor:
+    def _targets(self, batch: CalibrationBatch, X: Tensor) -> Tensor:
         """With the positions of X as their leading dimensions."""
         targets = as_tensor(batch.targets, "targets", X.device)
         check_finite(targets, "targets")
         targets = self.loss.read(targets, X.shape[:-1], len(self.layer.weight))
-        if targets.is_floating_point() or not (targets.ndim == 1 or isinstance(self.loss, Custom)):
+        if targets.is_floating_point() or not (
+            targets.ndim == 1 or isinstance(self.loss, FunctionLoss)
+        ):
             targets = targets.to(X.dtype)
         return targets.unflatten(0, X.shape[:-1])
 
     def _predicts_next(
-        self, batch: Batch, X: Tensor, targets: Tensor, real: Tensor, counted: Tensor
+        self, batch: CalibrationBatch, X: Tensor, targets: Tensor, real: Tensor, counted: Tensor
     ) -> bool:
         """Whether this is a causal language model's usual batch, whose labels it shifts itself."""
         ids = copied_tokens(batch, targets, counted)

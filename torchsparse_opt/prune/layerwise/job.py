@@ -184,8 +184,8 @@ class Job:
         return weight.reshape(groups, len(weight) // groups, -1).contiguous()
 
     def _note(self, layer: Layer, rows: list[int], paired: bool) -> str:
-        twins = self.selection.twins[id(layer.weight)][1:]
-        notes = [f"shares its weight with {twin.name}" for twin in twins]
+        tied = self.selection.by_weight[id(layer.weight)][1:]
+        notes = [f"shares its weight with {other.name}" for other in tied]
         width = matrix_shape(layer)[1:].numel()
         if unreached := rows.count(0):
             notes.append(f"no row reaches {unreached} experts, which keep their largest weights")

@@ -11,7 +11,7 @@ from torchsparse_opt.prune.calibration.moments import Moments
 from torchsparse_opt.prune.fitting import typical
 
 
-class Standardized(NamedTuple):
+class ScaledRegression(NamedTuple):
     """The arguments of `sparse_regression`, for the weight times `scale`."""
 
     scale: Tensor  #: (groups, 1, features)
@@ -43,7 +43,7 @@ class Reconstruction:
         b = self.weight @ H
         return BlockQuadratic(H, b if pull is None else b.add_(pull, alpha=correction), shape)
 
-    def standardized(self, damping: float, correction: float = 1) -> Standardized:
+    def standardized(self, damping: float, correction: float = 1) -> ScaledRegression:
         """Like `objective`, without holding a Hessian, and in the weight's dtype throughout."""
         scale, pull = self.diagonal(damping).sqrt(), self._pull()
 
@@ -53,7 +53,7 @@ class Reconstruction:
             return H
 
         pull = None if pull is None else pull * (correction / scale)
-        return Standardized(scale, hessian, self.weight * scale, pull)
+        return ScaledRegression(scale, hessian, self.weight * scale, pull)
 
     def diagonal(self, damping: float) -> Tensor:
         """Of the damped Hessian: (groups, 1, features)."""

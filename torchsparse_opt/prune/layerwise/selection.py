@@ -24,7 +24,7 @@ class Selection:
     Attributes:
         budgets: The constraint of each chosen layer.
         pools: For each of these, the key of `constraint` that gave it, or None.
-        twins: The layers of each weight that is to be pruned, by its id.
+        by_weight: The layers of each weight that is to be pruned, by its id.
     """
 
     def __init__(self, placement: Placement, constraint: Any, patterns: Any) -> None:
@@ -32,7 +32,7 @@ class Selection:
         self.every = models.find_layers(self.model)
         self.owners = models.owners(self.model)
         self.skipped: dict[str, str] = {}
-        self.twins: dict[int, list[Layer]] = defaultdict(list)
+        self.by_weight: dict[int, list[Layer]] = defaultdict(list)
         self.budgets: dict[Layer, Constraint] = {}
         self.pools: dict[Layer, Any] = {}
         self._assign(constraint, patterns)
@@ -42,19 +42,19 @@ class Selection:
                 self.skipped[layer.name] = reason
             else:
                 self._check(layer)
-                self.twins[id(layer.weight)].append(layer)
-        self.require_some(self.twins)
+                self.by_weight[id(layer.weight)].append(layer)
+        self.require_some(self.by_weight)
         if patterns is None and not isinstance(constraint, Mapping):
             self._name_the_rest()
 
     def layers(self, trace: Trace) -> list[Layer]:
         """One layer for each weight that the trace shows can be pruned."""
-        for weight in [weight for weight in self.twins if weight in trace.other_uses]:
+        for weight in [weight for weight in self.by_weight if weight in trace.other_uses]:
             self.skip(weight, "the model computes with its weight other than by calling it")
-        return [twins[0] for twins in self.twins.values()]
+        return [tied[0] for tied in self.by_weight.values()]
 
     def skip(self, weight: int, reason: str) -> None:
-        self.skipped.update({layer.name: reason for layer in self.twins.pop(weight)})
+        self.skipped.update({layer.name: reason for layer in self.by_weight.pop(weight)})
 
     def require_some(self, found: Any) -> None:
         if not found:
@@ -115,10 +115,10 @@ class Selection:
         for tensor in (layer.weight, layer.bias):
             if tensor is not None and not self.placement.stored(tensor).isfinite().all():
                 raise ValueError(f"the parameters of layer {layer.name!r} hold NaN or inf")
-        for twin in self.twins.get(id(layer.weight), ()):
-            if self.budgets[twin] != self.budgets[layer]:
+        for tied in self.by_weight.get(id(layer.weight), ()):
+            if self.budgets[tied] != self.budgets[layer]:
                 raise ValueError(
-                    f"layers {twin.name!r} and {layer.name!r} share a weight, but constraint "
+                    f"layers {tied.name!r} and {layer.name!r} share a weight, but constraint "
                     "gives them different budgets"
                 )
         if (width := shape[1:].numel()) > WIDEST:

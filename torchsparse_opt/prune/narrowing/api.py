@@ -22,7 +22,7 @@ from torchsparse_opt.runtime.inputs import as_number
 from torchsparse_opt.runtime.progress import progress_bar
 
 from . import summary
-from .planning import Plan, Sizes, free_plan, reloadable_plan, size_at
+from .planning import CutPlan, Sizes, free_plan, reloadable_plan, size_at
 from .refitting import Refit
 
 SPARSE = 0.1  # share of zeros from which a weight is taken to have been pruned
@@ -162,7 +162,7 @@ def _nothing_to_remove(flow: Dataflow, notes: list[str]) -> str:
 
 
 def _layers_to_refit(
-    flow: Dataflow, plan: Plan, names: set[str], used_otherwise: Collection[int]
+    flow: Dataflow, plan: CutPlan, names: set[str], used_otherwise: Collection[int]
 ) -> list[Layer]:
     """The readers, and the chosen layers after the first, which can make up for some error."""
     readers = {reader for group in plan.sizes for reader in group.readers}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsparse_opt.prune.calibration.batches import Batch
+from torchsparse_opt.prune.calibration.batches import CalibrationBatch
 from torchsparse_opt.prune.units.configs import (
     ConfigSearch,
     Lengths,
@@ -26,7 +26,7 @@ NO_CONFIG = (
 Sizes = Mapping[UnitGroup, Size]
 
 
-class Plan(NamedTuple):
+class CutPlan(NamedTuple):
     """A cut that works, with arbitrary units, and why it leaves each other group that was asked."""
 
     resizing: Resizing
@@ -49,14 +49,14 @@ def size_at(group: UnitGroup, sparsity: float) -> Size:
     return min(sizes, key=lambda size: (abs(size.units - goal), -size.units, size.parents))
 
 
-def free_plan(model: nn.Module, batch: Batch, wanted: Sizes) -> Plan:
+def free_plan(model: nn.Module, batch: CalibrationBatch, wanted: Sizes) -> CutPlan:
     """The sizes wanted, wherever the model's code can follow them."""
-    return Plan(*workable(model, batch, _arbitrary(wanted)))
+    return CutPlan(*workable(model, batch, _arbitrary(wanted)))
 
 
 def reloadable_plan(
-    model: nn.Module, batch: Batch, wanted: Sizes, optional: Collection[UnitGroup]
-) -> Plan:
+    model: nn.Module, batch: CalibrationBatch, wanted: Sizes, optional: Collection[UnitGroup]
+) -> CutPlan:
     """The nearest sizes that the config of each Hugging Face model in `model` can express.
 
     Args:
@@ -77,7 +77,7 @@ def reloadable_plan(
         holders = {x.prefix for group in resizing.selection for x in _holders(group, searches)}
         if holders <= resizing.configs.keys():
             break
-    return Plan(
+    return CutPlan(
         resizing, {g: left.get(g, NO_CONFIG) for g in wanted if g not in resizing.selection}
     )
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsparse_opt.prune.calibration.batches import Batch
+from torchsparse_opt.prune.calibration.batches import CalibrationBatch
 from torchsparse_opt.prune.calibration.calls import intercepted
 
 from .groups import Selection, kept_positions
@@ -17,7 +17,7 @@ MARGIN = 4.0  # by which a difference may exceed the model's own rounding error
 LOOSEST = 0.1  # the most that rounding may excuse; a random model differs from itself by more
 
 
-def same_outputs(reference: nn.Module, batch: Batch, found: Sequence[Tensor]) -> bool:
+def same_outputs(reference: nn.Module, batch: CalibrationBatch, found: Sequence[Tensor]) -> bool:
     """Whether `found` is the reference's output but for rounding.
 
     A dtype does not tell the precision: a GPU may round the operands of float32 products to TF32.

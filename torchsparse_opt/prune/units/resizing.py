@@ -8,7 +8,7 @@ from itertools import islice
 import torch
 from torch import nn
 
-from torchsparse_opt.prune.calibration.batches import Batch
+from torchsparse_opt.prune.calibration.batches import CalibrationBatch
 
 from . import attributes
 from .checks import same_outputs, same_units
@@ -42,7 +42,7 @@ class Resizing:
             attributes.record(small, self.counts)
         return small
 
-    def fault(self, model: nn.Module, batch: Batch) -> str | None:
+    def fault(self, model: nn.Module, batch: CalibrationBatch) -> str | None:
         """How the cut model differs from one in which the same units are only disconnected."""
         try:
             flow = Dataflow(self.applied_to(model), batch)
@@ -75,7 +75,7 @@ def exact_configs(model: nn.Module, lengths: Lengths) -> dict[str, Restatement]:
 
 def workable(
     model: nn.Module,
-    batch: Batch,
+    batch: CalibrationBatch,
     selection: Selection,
     configs: Mapping[str, Restatement] | None = None,
 ) -> tuple[Resizing, dict[UnitGroup, str]]:
@@ -128,7 +128,7 @@ def _configured(
 
 
 def _by_family(
-    model: nn.Module, batch: Batch, selection: Selection
+    model: nn.Module, batch: CalibrationBatch, selection: Selection
 ) -> tuple[Resizing, dict[UnitGroup, str]]:
     """Add one family of groups after another, with the first guess at its attributes that works."""
     found = Resizing({})

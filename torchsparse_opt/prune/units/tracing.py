@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse_opt.models import Kind, Layer, find_layers
-from torchsparse_opt.prune.calibration.batches import Batch, Caller
+from torchsparse_opt.prune.calibration.batches import CalibrationBatch, Caller
 from torchsparse_opt.prune.calibration.calls import LayerCallMode, evaluating, intercepted
 
 from .groups import HOST, Axis, UnitGroup, bias_axis, input_axis, output_axis
@@ -38,7 +38,7 @@ class Dataflow:
         called: The plain ones, in the order in which they first ran.
     """
 
-    def __init__(self, model: nn.Module, batch: Batch) -> None:
+    def __init__(self, model: nn.Module, batch: CalibrationBatch) -> None:
         self.frozen = frozen_modules(model)
         self.called: dict[Layer, None] = {}
         self.layers = find_layers(model)
@@ -189,7 +189,7 @@ class Dataflow:
         return True
 
 
-def outputs_of(model: nn.Module, batch: Batch, mode: Any = None) -> list[Tensor]:
+def outputs_of(model: nn.Module, batch: CalibrationBatch, mode: Any = None) -> list[Tensor]:
     """The tensors that the model returns in eval mode, under a dispatch mode if one is given."""
     # A function mode keeps torch's transformer layers off their fused path, which hides the layers.
     with evaluating(model), LayerCallMode(lambda call: None), mode or nullcontext():
