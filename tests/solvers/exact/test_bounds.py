@@ -57,3 +57,7 @@ def test_the_proximal_shares_fill_the_room():
         _, shares = proximal(v, steps)
     assert shares[:, :4].eq(torch.tensor([1, 1, 0, 0])).all()
     torch.testing.assert_close(shares.sum(1), v.new_full((200,), 7))
+
+
+def test_a_leaf_is_fitted_though_its_parents_coefficients_cancel(monkeypatch):
+    assert draw(1406).family == "Poisson" and check(1406, monkeypatch).converged

@@ -30,6 +30,7 @@ class PredictorPerspective(Perspective):
         loss = origin.objective
         assert loss.ridge is not None
         self.loss, self.response, self.units, self.ridge = loss, loss.response, units, loss.ridge
+        self.origin = origin
         self.root = loss.ridge[units.fixed :].sqrt()
         self.intercepts = (loss.ridge == 0).nonzero()[:, 0]
         basis = origin.x.new_zeros(len(self.intercepts), loss.size)
@@ -89,6 +90,8 @@ class PredictorPerspective(Perspective):
         x = warm[:, : self.loss.size] * masks
         truncated = self._value(self._predict(x)) + x.square() @ self.ridge / 2
         losses = torch.full_like(truncated, math.inf)
+        # Without one of two coefficients that cancel, an exponential loss is astronomical.
+        x = x.where((truncated <= self.origin.value)[:, None], self.origin.x)
         for row in needed.index_fill(0, truncated.argmin(), True).nonzero()[:, 0].tolist():
             inside = masks[row].nonzero()[:, 0]
             fit = minimize(self.loss.restrict(inside), x[row, inside], tol=1e-13)

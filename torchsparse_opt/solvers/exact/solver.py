@@ -19,7 +19,7 @@ from torchsparse_opt.solvers.stopping import gap_scale, noise
 
 from . import scope
 from .relaxation import Bounds, Relaxation
-from .tree import Nodes, Tree, branched, narrowed, settled
+from .tree import Nodes, OpenNodes, branched, narrowed, settled
 from .units import OUT, Units
 
 BATCH = 128  # nodes in a step, at the most
@@ -35,7 +35,7 @@ class ExactState(State):
 
     heuristic: State | None = None  # while that is running
     relaxation: Relaxation | None = None
-    tree: Tree | None = None
+    tree: OpenNodes | None = None
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class Exact(Solver[ExactState]):
         nodes, priority, discarded = narrowed(units, nodes, bounds, cutoff)
         tree = tree.pruned(cutoff, discarded)
         if len(nodes.lower):
-            if not tree.blocks:
+            if not tree.buckets:
                 relaxation, nodes, priority = _screened(problem, point, relaxation, nodes, priority)
             # Few nodes are split many ways, so that the next batch is full.
             depth = max(1, count // (len(nodes.lower) + len(tree)))
@@ -125,17 +125,17 @@ class Exact(Solver[ExactState]):
             return ExactState(point, status=Status.CONVERGED)
         units = scope.units_of(problem)
         if not len(units.indices):  # nothing can change the loss
-            return ExactState(point, tree=Tree((), point.value), status=Status.CONVERGED)
+            return ExactState(point, tree=OpenNodes((), point.value), status=Status.CONVERGED)
         relaxation = scope.relax(problem.objective, units)
         choices = settled(units, point.x.new_zeros(1, units.count, dtype=torch.int8))
         root = Nodes(
             choices, point.x.new_full((1,), floor), relaxation.start(point.x[units.indices])
         )
-        return ExactState(point, None, relaxation, Tree().pushed(root, 1, False))
+        return ExactState(point, None, relaxation, OpenNodes().pushed(root, 1, False))
 
     def _judged(self, problem: Problem, state: ExactState) -> ExactState:
         """With a status, if no node is open."""
-        if state.tree is None or state.tree.blocks:
+        if state.tree is None or state.tree.buckets:
             return state
         value = state.point.value
         proved = value - self.proved_bound(problem, state) <= self._allowed(problem, value)
@@ -154,8 +154,8 @@ def _batch(relaxation: Relaxation) -> int:
     return max(8, min(BATCH, int(WORK / relaxation.work)))
 
 
-def _affordable(tree: Tree) -> int:
-    return MEMORY // sum(part[0].nbytes for part in tree.blocks[0].nodes)
+def _affordable(tree: OpenNodes) -> int:
+    return MEMORY // sum(part[0].nbytes for part in tree.buckets[0].nodes)
 
 
 def _improved(

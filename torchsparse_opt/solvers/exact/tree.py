@@ -13,7 +13,7 @@ from torch import Tensor
 from .relaxation import Bounds
 from .units import IN, OPEN, OUT, Units, is_leaf
 
-BLOCK = 32  # nodes that are queued together
+BUCKET = 32  # nodes that are queued together
 
 
 class Nodes(NamedTuple):
@@ -27,56 +27,56 @@ class Nodes(NamedTuple):
         return Nodes(*(part[rows] for part in self))
 
 
-class Block(NamedTuple):
+class Bucket(NamedTuple):
     lower: float
     nodes: Nodes
 
 
 @dataclass(frozen=True)
-class Tree:
+class OpenNodes:
     """The open nodes, the newest last, and the least bound of all that has been discarded.
 
     Every support is in one or the other. Nothing is changed in place, so a step that is
-    interrupted loses none, and nodes are held in blocks, so a step copies few.
+    interrupted loses none, and nodes are held in buckets, so a step copies few.
     """
 
-    blocks: tuple[Block, ...] = ()
+    buckets: tuple[Bucket, ...] = ()
     discarded: float = math.inf
 
     def __len__(self) -> int:
-        return sum(len(block.nodes.lower) for block in self.blocks)
+        return sum(len(bucket.nodes.lower) for bucket in self.buckets)
 
     @property
     def lower(self) -> float:
-        return min([self.discarded, *(block.lower for block in self.blocks)])
+        return min([self.discarded, *(bucket.lower for bucket in self.buckets)])
 
-    def pop(self, count: int, depth_first: bool) -> tuple[Nodes, Tree]:
+    def pop(self, count: int, depth_first: bool) -> tuple[Nodes, OpenNodes]:
         """About `count` nodes, the newest or those of the lowest bounds, and the rest."""
-        order = list(range(len(self.blocks)))
+        order = list(range(len(self.buckets)))
         if not depth_first:
-            order.sort(key=lambda place: -self.blocks[place].lower)
+            order.sort(key=lambda place: -self.buckets[place].lower)
         taken: list[Nodes] = []
         while order and count > 0:
-            taken.insert(0, self.blocks[order.pop()].nodes)
+            taken.insert(0, self.buckets[order.pop()].nodes)
             count -= len(taken[0].lower)
-        rest = tuple(self.blocks[place] for place in sorted(order))
-        return Nodes(*map(torch.cat, zip(*taken, strict=True))), Tree(rest, self.discarded)
+        rest = tuple(self.buckets[place] for place in sorted(order))
+        return Nodes(*map(torch.cat, zip(*taken, strict=True))), OpenNodes(rest, self.discarded)
 
-    def pushed(self, nodes: Nodes, count: int, depth_first: bool) -> Tree:
+    def pushed(self, nodes: Nodes, count: int, depth_first: bool) -> OpenNodes:
         """With these nodes added, to be popped `count` at a time."""
         if not len(nodes.lower):
             return self
         order = torch.arange(len(nodes.lower), device=nodes.lower.device)
         order = order if depth_first else nodes.lower.argsort(descending=True, stable=True)
-        parts = [nodes.take(rows) for rows in order.split(min(BLOCK, count))]
+        parts = [nodes.take(rows) for rows in order.split(min(BUCKET, count))]
         lowers = torch.stack([part.lower.min() for part in parts]).tolist()
-        return Tree((*self.blocks, *map(Block, lowers, parts)), self.discarded)
+        return OpenNodes((*self.buckets, *map(Bucket, lowers, parts)), self.discarded)
 
-    def pruned(self, cutoff: float, discarded: float = math.inf) -> Tree:
-        """Without the blocks that cannot get below the cutoff, and with another discarded bound."""
-        gone = [block.lower for block in self.blocks if block.lower >= cutoff]
-        blocks = tuple(block for block in self.blocks if block.lower < cutoff)
-        return Tree(blocks, min(self.discarded, discarded, *gone))
+    def pruned(self, cutoff: float, discarded: float = math.inf) -> OpenNodes:
+        """Without the buckets that cannot get below the cutoff, and with another discarded bound."""
+        gone = [bucket.lower for bucket in self.buckets if bucket.lower >= cutoff]
+        buckets = tuple(bucket for bucket in self.buckets if bucket.lower < cutoff)
+        return OpenNodes(buckets, min(self.discarded, discarded, *gone))
 
 
 def settled(units: Units, choices: Tensor) -> Tensor:
