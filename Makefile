@@ -26,7 +26,7 @@ format: $(READY)
 	$(BIN)/ruff format .
 
 docs: $(READY)
-	$(BIN)/python docs/reference.py
+	$(BIN)/mkdocs build --strict
 
 # For instance: make bench ARGS="wide real --data data"
 bench: $(READY)

@@ -1,6 +1,7 @@
 """The manual runs: every code block, every example, and every link."""
 
 import os
+import random
 import re
 import runpy
 import subprocess
@@ -11,11 +12,23 @@ import matplotlib
 import pytest
 import torch
 
-from docs import reference
-
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 EXAMPLES = sorted(ROOT.glob("examples/*.py"))
+MINILM = "sentence-transformers/all-MiniLM-L6-v2"
+
+
+def stand_in_for_downloads():
+    """A tiny random BERT in a folder of MiniLM's name, and a few rows in Banking77's format."""
+    from transformers import BertConfig, BertModel, BertTokenizer
+
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *"abcdefgh"]
+    BertTokenizer(vocab={word: i for i, word in enumerate(words)}).save_pretrained(MINILM)
+    sizes = {"hidden_size": 16, "intermediate_size": 32, "num_attention_heads": 4}
+    BertModel(BertConfig(vocab_size=13, num_hidden_layers=1, **sizes)).save_pretrained(MINILM)
+    for name, count in [("train.csv", 500), ("test.csv", 40)]:
+        texts = [" ".join(random.choices(words[5:], k=2 + row % 7)) for row in range(count)]
+        Path(name).write_text("text,category\n" + "".join(f"{text},{text[0]}\n" for text in texts))
 
 
 @pytest.fixture(autouse=True)
@@ -24,12 +37,15 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with torch.random.fork_rng():
         torch.manual_seed(0)
+        random.seed(0)
         yield
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_code_blocks_run_and_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
+    if MINILM in text:
+        stand_in_for_downloads()
     namespace = {"__name__": "__main__"}
     for block in re.finditer(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         above = "\n" * text.count("\n", 0, block.start(1))
@@ -62,5 +78,12 @@ def test_examples_run(script, monkeypatch, capsys):
         assert capsys.readouterr().out
 
 
-def test_the_reference_is_current():
-    assert reference.PAGE.read_text(encoding="utf-8") == reference.page(), "run `make docs`"
+def test_every_example_is_linked():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert [script.name for script in EXAMPLES if f"examples/{script.name})" not in text] == []
+
+
+def test_the_benchmark_pages_show_no_targets():
+    pages = [page for page in PAGES if page.parent.name == "benchmarks"]
+    verdict = re.compile(r"\b[Tt]argets?\b(?!\.py)|\bmet \||\*\*missed")
+    assert pages and [page.name for page in pages if verdict.search(page.read_text("utf-8"))] == []

@@ -1,7 +1,9 @@
 """Released signatures never break. To pin new ones: python -m tests.test_public_api"""
 
+import enum
 import inspect
 import json
+import pkgutil
 import re
 import subprocess
 import sys
@@ -9,15 +11,44 @@ from pathlib import Path
 
 import pytest
 
-from docs.reference import MODULES, members, parameters, public
+import torchsparse_opt as tso
+from torchsparse_opt.integrations import lightning, transformers
 
+MODULES = [tso, tso.optim, tso.prune, tso.sklearn, tso.diagnostics, tso.datasets]
+MODULES += [lightning, transformers]
+DOCS = Path(__file__).parents[1] / "docs"
 PINNED = Path(__file__).with_name("public_api.json")
 COINCIDENCES = {"forward", "zeros", "block", "columns"}  # the manual uses them in other senses
 
 
+def public(module):
+    """The exported functions and classes, by the names that users type."""
+    prefix = module.__name__.replace("torchsparse_opt", "tso")
+    for name in sorted(module.__all__):
+        if not inspect.ismodule(item := getattr(module, name)):
+            yield f"{prefix}.{name}", item
+
+
+def members(kind):
+    """The public methods and properties that this package gives the class."""
+    for name, member in inspect.getmembers(kind):
+        function = getattr(member, "fget", None) or getattr(member, "func", member)
+        ours = inspect.isfunction(function) and function.__module__.startswith("torchsparse_opt")
+        if ours and not name.startswith("_"):
+            yield name, inspect.unwrap(member)  # torch wraps an optimizer's `step` on first use
+
+
+def parameters(item):
+    """The parameters without `self` and annotations; None for what users do not call."""
+    if not callable(item) or (inspect.isclass(item) and issubclass(item, Warning | enum.Enum)):
+        return None
+    found = inspect.signature(item).parameters.values()
+    return [p.replace(annotation=p.empty) for p in found if p.name != "self" and p.name[0] != "_"]
+
+
 def signatures():
     """Each public name with its parameters; None for a property."""
-    pages = (page for page in PINNED.parent.parent.glob("docs/*.md") if page.stem != "reference")
+    pages = [*DOCS.glob("*.md"), *DOCS.glob("walkthroughs/*.md")]
     found, manual = {}, "".join(page.read_text(encoding="utf-8") for page in pages)
     for name, item in (pair for module in MODULES for pair in public(module)):
         found[name] = described(item)
@@ -45,7 +76,13 @@ def breaks(old, new):
 def test_released_signatures_still_hold():
     now, pinned = signatures(), json.loads(PINNED.read_text())
     assert [name for name in pinned if name not in now or breaks(pinned[name], now[name])] == []
-    assert [name for name in now if name not in pinned and name.count(".") == 1] == []
+    assert [name for module in MODULES for name, _ in public(module) if name not in pinned] == []
+
+
+def test_the_reference_lists_every_public_name():
+    text = "".join(page.read_text(encoding="utf-8") for page in DOCS.glob("reference/*.md"))
+    listed = [pkgutil.resolve_name(name) for name in re.findall(r"^::: (.*)", text, re.MULTILINE)]
+    assert [name for m in MODULES for name, item in public(m) if item not in listed] == []
 
 
 @pytest.mark.parametrize(

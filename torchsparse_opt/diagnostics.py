@@ -107,7 +107,7 @@ def stationarity(
 
 
 def coherence(X: Any, *, center: bool = False) -> float:
-    """The greatest absolute cosine between two columns of X: 0 if orthogonal, 1 for twins.
+    """The greatest absolute cosine between two columns of X: 0 if orthogonal, 1 if collinear.
 
     With `center`, as suits a model with an intercept, it is the greatest absolute correlation.
     Columns of no length are ignored. It takes n·p²/2 multiplications, a block at a time.

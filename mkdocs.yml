@@ -1,0 +1,121 @@
+site_name: torchsparse_opt
+site_description: Optimisation under a sparsity budget, in PyTorch
+site_dir: build/site
+use_directory_urls: false  # so that the files open without a server
+exclude_docs: |
+  hooks.py
+  __pycache__/
+not_in_nav: examples/*
+hooks: [docs/hooks.py]
+extra_css: [style.css]
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.indexes
+    - navigation.sections
+    - navigation.tabs
+    - search.highlight
+    - toc.follow
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+      toggle: {icon: material/weather-night, name: Dark}
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+      toggle: {icon: material/weather-sunny, name: Light}
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - tables
+  - toc: {permalink: true, toc_depth: 3}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_section_style: list
+            # Some entries of `Args:` describe several parameters, as in "lower, upper: ...".
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            extensions: [griffe_sphinx]  # reads the `#:` comments of attributes
+            filters: ["!^_"]
+            line_length: 88
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_attribute_values: false
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            show_symbol_type_heading: true
+
+nav:
+  - Start:
+      - Overview: index.md
+      - Walk-throughs:
+          - walkthroughs/choose-features.md
+          - walkthroughs/fine-tune.md
+          - walkthroughs/serve-faster.md
+      - More:
+          - examples.md
+          - migrating.md
+          - contributing.md
+  - Fit models:
+      - solving.md
+      - objectives.md
+      - constraints.md
+      - choosing-k.md
+      - sklearn.md
+      - pca.md
+      - Solvers:
+          - auto.md
+          - Published algorithms: solvers.md
+          - proofs.md
+          - diagnostics.md
+      - At scale:
+          - large-designs.md
+          - many-problems.md
+          - gpu.md
+      - Your own:
+          - extending.md
+          - gallery.md
+  - Train:
+      - training.md
+      - trainers.md
+      - closures.md
+  - Prune:
+      - pruning.md
+      - smaller-models.md
+  - Benchmarks:
+      - benchmarks/index.md
+      - benchmarks/solving.md
+      - benchmarks/statistics.md
+      - benchmarks/proofs.md
+      - benchmarks/scale.md
+      - benchmarks/training.md
+      - benchmarks/pruning.md
+      - benchmarks/papers.md
+  - API reference:
+      - reference/solving.md
+      - reference/objectives.md
+      - reference/constraints.md
+      - reference/solvers.md
+      - reference/sklearn.md
+      - reference/optim.md
+      - reference/prune.md
+      - reference/diagnostics.md
+      - reference/datasets.md
