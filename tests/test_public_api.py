@@ -18,7 +18,8 @@ MODULES = [tso, tso.optim, tso.prune, tso.sklearn, tso.diagnostics, tso.datasets
 MODULES += [lightning, transformers]
 DOCS = Path(__file__).parents[1] / "docs"
 PINNED = Path(__file__).with_name("public_api.json")
-COINCIDENCES = {"forward", "zeros", "block", "columns"}  # the manual uses them in other senses
+# The manual uses these in other senses.
+COINCIDENCES = {"forward", "zeros", "block", "columns", "by_rows"}
 
 
 def public(module):
