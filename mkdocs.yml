@@ -35,6 +35,7 @@ theme:
       toggle: {icon: material/weather-sunny, name: Light}
 
 markdown_extensions:
+  - pymdownx.betterem: {smart_enable: all}  # the star of β* is no emphasis
   - pymdownx.highlight
   - pymdownx.superfences
   - tables
