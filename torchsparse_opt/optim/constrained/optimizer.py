@@ -21,6 +21,7 @@ from torchsparse_opt.runtime.inputs import as_count, as_number
 from . import saving
 from .active import ActiveBudgets, Start
 from .finishing import cut_copy, cut_model
+from .last_check import LastCheck
 from .masks.bounds import clip_to_bounds
 from .masks.select import Allowance, allows
 from .masks.state import create_state, recast_state, remove_state
@@ -38,7 +39,8 @@ class Constrained(Wrapper):
 
     Every few steps the support is selected anew, by w²·√v where the optimizer keeps a second
     moment v, as Adam does, and else by magnitude. Dropped weights go on receiving updates out of
-    the model's sight, and return when they outrank a kept one.
+    the model's sight, and return when they outrank a kept one. If the model is over the budget
+    when the optimizer is dropped or the program ends, a warning is logged.
 
     Args:
         optimizer: Any torch optimizer. A param group's "constraint" key gives all its tensors a
@@ -113,6 +115,7 @@ class Constrained(Wrapper):
         if "_roster" in state:  # its name in release 0.1
             state["_active"] = state.pop("_roster")
         super().__setstate__(state)
+        self._last_check = LastCheck(self._active)
 
     @property
     def constraint(self) -> Constraint | None:
@@ -188,6 +191,7 @@ class Constrained(Wrapper):
         """
         notes = cut_model(self._active)
         self.schedule, self._frozen_at = None, self.steps
+        self._last_check.record(self.steps, 0)
         for note in notes:
             warnings.warn(note, stacklevel=2)
 
@@ -264,6 +268,7 @@ class Constrained(Wrapper):
         for budget in budgets:
             zero_empty_slices(budget)
         self.steps, self._active.changed = step, False
+        self._last_check.record(step, self.schedule.end if self.schedule and self.ramping else 0)
         return notes
 
     def _recover(self) -> None:

@@ -1,0 +1,75 @@
+"""Saying, when an optimizer is dropped or the program ends, that its model is over the budget.
+
+An optimizer is not told when training stops, nor when other weights are loaded, so this is the
+first moment at which it can know. The message is logged: a finalizer must not raise, and a warning
+may.
+"""
+
+import atexit
+import logging
+from contextlib import suppress
+from weakref import WeakSet
+
+from torch import Tensor
+
+from torchsparse_opt.optim.shards import is_sharded
+from torchsparse_opt.runtime.torch_internals import version
+
+from .active import ActiveBudgets
+from .masks.select import allows
+
+_log = logging.getLogger(__name__)
+_ADVICE = (
+    "If these weights are the result of the run, call optimizer.finish() before saving them; with "
+    "a Trainer, use the SparsityCallback of torchsparse_opt.integrations"
+)
+
+
+class LastCheck:
+    """How an optimizer left the weights at its latest step. Only that optimizer refers to it."""
+
+    def __init__(self, active: ActiveBudgets) -> None:
+        self._active = active
+        self._versions: dict[Tensor, int] = {}
+        self._steps, self._ramp_end = 0, 0
+        _alive.add(self)
+
+    def record(self, steps: int, ramp_end: int) -> None:
+        """`ramp_end` is the step from which the budget holds, or 0 if it does now."""
+        self._steps, self._ramp_end = steps, ramp_end
+        self._versions = {p: version(p) for budget in self._active.budgets for p in budget.params}
+
+    def run(self) -> None:
+        with suppress(Exception):  # the device, or the interpreter, may be shutting down
+            if finding := self._finding():
+                _log.warning("%s. %s", finding, _ADVICE)
+        self._versions = {}
+
+    __del__ = run
+
+    def _finding(self) -> str | None:
+        """Reads the weights only if something else has written them, and waits for no rank."""
+        versions = self._versions
+        if all(version(param) == seen for param, seen in versions.items()):
+            if versions and self._ramp_end:
+                return (
+                    f"Constrained stopped at step {self._steps}, but its sparsity budget holds "
+                    f"only from step {self._ramp_end} on"
+                )
+        elif not any(map(is_sharded, versions)) and not all(
+            allows(budget, budget.nonzero()) for budget in self._active.current()
+        ):
+            return (
+                "the model is over its sparsity budget: its weights were changed after the last "
+                "step of Constrained, perhaps by loading an earlier checkpoint"
+            )
+        return None
+
+
+_alive: WeakSet[LastCheck] = WeakSet()
+
+
+@atexit.register
+def _run_all() -> None:
+    for check in list(_alive):
+        check.run()
