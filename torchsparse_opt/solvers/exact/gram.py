@@ -82,7 +82,7 @@ class GramPerspective(Perspective):
         priority = self.units.reduce((w * self.lengths).square_() + w.square())
         return torch.cat([x, w, multiplier], 1), smooth + proximal.penalty(w, shares), priority
 
-    def tangent(self, warm: Tensor) -> tuple[Tensor, Tensor]:
+    def tangent(self, choices: Tensor, warm: Tensor) -> tuple[Tensor, Tensor]:
         x = warm[:, : len(self.c)]
         product, size = x @ self.Q, x.abs() @ self.lengths
         error = rounding(len(self.c), x.dtype) * size

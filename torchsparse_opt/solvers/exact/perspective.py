@@ -29,7 +29,7 @@ class Perspective(Relaxation):
         """After a round: the iterates, their relaxed losses, and the units' priorities."""
 
     @abstractmethod
-    def tangent(self, warm: Tensor) -> tuple[Tensor, Tensor]:
+    def tangent(self, choices: Tensor, warm: Tensor) -> tuple[Tensor, Tensor]:
         """At most the a (nodes,), and at least the gains (nodes, units), of a plane at each."""
 
     @abstractmethod
@@ -61,7 +61,7 @@ class Perspective(Relaxation):
 
     def _dual(self, choices: Tensor, warm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The bounds; forcing a unit in or out exchanges it for the one at the margin."""
-        (level, gains), limit = self.tangent(warm), self.units.limit
+        (level, gains), limit = self.tangent(choices, warm), self.units.limit
         room = self.units.room(choices)
         top = F.pad(gains.where(choices == OPEN, 0), (0, 1)).topk(limit + 1).values
         taken = top.where(torch.arange(limit + 1, device=top.device) < room, 0)

@@ -1,6 +1,7 @@
 """The perspective relaxation of a convex linear model with a ridge, by products with X alone."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -10,10 +11,11 @@ from torchsparse_opt.objectives.minimize.newton import minimize
 from torchsparse_opt.runtime.evaluations import count_evaluations
 
 from .perspective import Perspective, Proximal
+from .rank_one import RankOne
 from .relaxation import rounding
-from .units import Units
+from .units import OPEN, Units
 
-ITERATIONS = 12  # in a round
+ITERATIONS = 8  # in a round
 NEWTON_STEPS = 8  # on the intercepts, at the most
 LOSS = 100  # multiplications that take as long as one row's loss
 
@@ -24,71 +26,95 @@ class PredictorPerspective(Perspective):
     The w of the relaxation is √ridge·x. An iterate is x, the x before it, the inverse of the step,
     and the iterations since the last restart. The dual needs no conjugate of the family, since a
     tangent plane is given by a value and a gradient.
+
+    `origin` is zero on the counted coordinates, and `best` is the incumbent. `spare` is a diagonal
+    without which the loss is still convex. `ridge` is its sum with the loss's own, `penalty`.
     """
 
-    def __init__(self, origin: LinearPoint, units: Units) -> None:
-        loss = origin.objective
-        assert loss.ridge is not None
-        self.loss, self.response, self.units, self.ridge = loss, loss.response, units, loss.ridge
-        self.origin = origin
-        self.root = loss.ridge[units.fixed :].sqrt()
-        self.intercepts = (loss.ridge == 0).nonzero()[:, 0]
+    def __init__(
+        self, origin: LinearPoint, units: Units, best: Tensor, spare: Tensor | None = None
+    ) -> None:
+        loss, zeros = origin.objective, torch.zeros_like(best)
+        self.loss, self.response, self.units = loss, loss.response, units
+        self.origin, self.best = origin, best
+        self.penalty = zeros if loss.ridge is None else loss.ridge
+        self.spare = zeros if spare is None else spare
+        self.ridge = self.penalty + self.spare
+        self.intercepts = (self.ridge == 0).nonzero()[:, 0]
         basis = origin.x.new_zeros(len(self.intercepts), loss.size)
         self.ones = loss.forward(basis.scatter_(1, self.intercepts[:, None], 1.0))
         # Steps follow the curvature, which within a unit must be one multiple of the ridge.
         curvature = origin.smoothed.rough_diagonal.clamp(min=torch.finfo(basis.dtype).tiny ** 0.5)
-        self.stiffness = units.reduce(curvature[units.fixed :] / self.root**2, "mean")
-        counted = units.spread(self.stiffness) * self.root**2
+        counted = self.ridge[units.fixed :]
+        counted = units.spread(units.reduce(curvature[units.fixed :] / counted, "mean")) * counted
         self.metric = torch.cat([curvature[: units.fixed], counted])
         self.rounding = rounding(origin.eta.numel() + loss.size, basis.dtype)
         self.work = 4 * ITERATIONS * (loss.cost + LOSS * (origin.eta.numel() + loss.size))
+        self.rank_one: RankOne | None = None
+        # It is set up once the nodes have cost as much, so that a short search does not pay for it.
+        self.rounds_to_wait = loss.size / ITERATIONS if RankOne.suits(loss, units) else math.inf
 
     def start(self, x: Tensor) -> Tensor:
         return torch.cat([x, x, x.new_full((1,), 2.0), x.new_zeros(1)])[None]
 
     def iterate(self, choices: Tensor, warm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        self.rounds_to_wait -= len(choices)
+        if self.rounds_to_wait < 0 and self.rank_one is None:
+            self.rank_one = RankOne(self.loss.at(self.best), self.units)
         proximal, fixed, size = Proximal(self.units, choices), self.units.fixed, self.loss.size
         x, before, lipschitz, age = warm.split([size, size, 1, 1], 1)
-        eta, eta_before = self._predict(x), self._predict(before)
+        moved = self._moved(choices, x)
+        ridge = self.penalty + moved
+        root = ridge[:, fixed:].sqrt()
+        steps = self.units.reduce((ridge / self.metric)[:, fixed:], "mean")
+        image, image_before = self._image(x), self._image(before)
         for _ in range(ITERATIONS):
             momentum = 1 + age / (age + 3)
-            ahead, eta_ahead = before.lerp(x, momentum), eta_before.lerp(eta, momentum[..., None])
-            gradient = self.loss.adjoint(self._slope(eta_ahead))
+            ahead, image_ahead = before.lerp(x, momentum), image_before.lerp(image, momentum)
+            gradient, rise = self._linearized(image_ahead)
             metric = lipschitz * self.metric
-            v = ahead - gradient / metric
-            w, shares = proximal(v[:, fixed:] * self.root, 1 / (lipschitz * self.stiffness))
-            kept = v[:, :fixed] / (1 + self.ridge[:fixed] / metric[:, :fixed])
-            trial = torch.cat([kept, w / self.root], 1)
-            eta_trial, step = self._predict(trial), trial - ahead
-            model, value = self._value(eta_ahead), self._value(eta_trial)
-            model += self.rounding * model.abs() + (step * (gradient + metric * step / 2)).sum(1)
-            accepted = ((value <= model) & value.isfinite())[:, None]
+            v = ahead - gradient.addcmul(moved, ahead, value=-1) / metric
+            w, shares = proximal(v[:, fixed:] * root, steps / lipschitz)
+            kept = v[:, :fixed] / (1 + ridge[:, :fixed] / metric[:, :fixed])
+            trial = torch.cat([kept, w / root], 1)
+            image_trial, step = self._image(trial), trial - ahead
+            allowed = (metric * (step.square() + (self.rounding * trial).square())).sum(1)
+            accepted = (rise(image_trial, step) <= allowed)[:, None] & allowed.isfinite()[:, None]
             downhill = (metric * step * (trial - x)).sum(1, keepdim=True) > 0
             x, before = trial.where(accepted, x), x
-            eta, eta_before = eta_trial.where(accepted[..., None], eta), eta
+            image, image_before = image_trial.where(accepted, image), image
             lipschitz = torch.where(accepted, 0.9 * lipschitz, 2.5 * lipschitz).clamp_(min=1e-3)
             age = (age + 1) * (accepted & downhill)
-        relaxed = value + proximal.penalty(w, shares) + kept.square() @ self.ridge[:fixed] / 2
+        relaxed = self._height(trial, image_trial) + proximal.penalty(w, shares)
+        relaxed += ((kept.square() * ridge[:, :fixed]).sum(1) - (trial.square() * moved).sum(1)) / 2
         priority = self.units.reduce((x.square() * self.metric)[:, fixed:])
         return torch.cat([x, before, lipschitz, age], 1), relaxed, priority
 
-    def tangent(self, warm: Tensor) -> tuple[Tensor, Tensor]:
-        x, fixed = warm[:, : self.loss.size], self.units.fixed
+    def tangent(self, choices: Tensor, warm: Tensor) -> tuple[Tensor, Tensor]:
+        x, fixed, response = warm[:, : self.loss.size], self.units.fixed, self.response
         eta, slope, noise, level = self._level(self._predict(x))
-        value, gradient = self._value(eta), self.loss.adjoint(slope)
+        spared = x.square() @ self.spare / 2
+        value, gradient = self._value(eta), self.loss.adjoint(slope) - self.spare * x
+        if self.rank_one:
+            h = response.family.hessian(eta, response.y, response.weights).weights[:, 0]
+            noise = noise + self.rank_one.noise(h, response.weights)
         error = torch.outer(noise, self.loss.spread.sqrt())
         gains = (gradient.abs() + error).square_().div_(2 * self.ridge)
         gains, x = (part.index_fill(1, self.intercepts, 0) for part in (gains, x))
-        height = value - (gradient * x + error * x.abs()).sum(1) - gains[:, :fixed].sum(1)
-        height -= self.rounding * (value.abs() + (slope * eta).abs().sum((1, 2)))
+        height = value - spared - (gradient * x + error * x.abs()).sum(1) - gains[:, :fixed].sum(1)
+        height -= self.rounding * (value.abs() + spared + (slope * eta).abs().sum((1, 2)))
         height = height.where(level & height.isfinite(), -math.inf)
-        return height, self.units.reduce(gains[:, fixed:])
+        x, gradient, error, gains = (part[:, fixed:] for part in (x, gradient, error, gains))
+        if self.rank_one:
+            less = self.rank_one.gains(x, gradient, error, h, self.units.room(choices))
+            gains = less.where((choices == OPEN) & (less < gains), gains)
+        return height, self.units.reduce(gains)
 
     def refit(self, supports: Tensor, warm: Tensor, needed: Tensor) -> tuple[Tensor, Tensor]:
         """One at a time: those that are needed, and the most promising of all."""
         masks = self.units.padded(supports, True)
         x = warm[:, : self.loss.size] * masks
-        truncated = self._value(self._predict(x)) + x.square() @ self.ridge / 2
+        truncated = self._value(self._predict(x)) + x.square() @ self.penalty / 2
         losses = torch.full_like(truncated, math.inf)
         # Without one of two coefficients that cancel, an exponential loss is astronomical.
         x = x.where((truncated <= self.origin.value)[:, None], self.origin.x)
@@ -97,6 +123,33 @@ class PredictorPerspective(Perspective):
             fit = minimize(self.loss.restrict(inside), x[row, inside], tol=1e-13)
             x[row, inside], losses[row] = fit.x, fit.value
         return x, losses
+
+    def _moved(self, choices: Tensor, x: Tensor) -> Tensor:
+        """The diagonal that each node's iterations take from the loss and add to the ridge."""
+        if self.rank_one is None:
+            return self.spare[None]
+        units, undecided = self.units, choices == OPEN
+        length = (x[:, units.fixed :].abs() * undecided).sum(1, keepdim=True)
+        return units.padded(self.rank_one.curvature(length, units.room(choices)) * undecided, 0)
+
+    def _image(self, x: Tensor) -> Tensor:
+        """An affine function of the iterates, (nodes, any), from which their gradients follow."""
+        return self._predict(x).flatten(1)
+
+    def _linearized(self, image: Tensor) -> tuple[Tensor, Callable[[Tensor, Tensor], Tensor]]:
+        """The gradient, and the rise of the slope along a step that leads to another image."""
+        shape = self.origin.eta.shape
+        slope = self._slope(image.unflatten(1, shape))
+
+        def rise(other: Tensor, step: Tensor) -> Tensor:
+            change = self._slope(other.unflatten(1, shape)) - slope
+            return torch.linalg.vecdot(change.flatten(1), other - image)
+
+        return self.loss.adjoint(slope), rise
+
+    def _height(self, x: Tensor, image: Tensor) -> Tensor:
+        """The loss without its ridge."""
+        return self._value(image.unflatten(1, self.origin.eta.shape))
 
     def _level(self, eta: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Move the intercepts until the planes are level along them, as no ridge bounds those.

@@ -28,10 +28,12 @@ class Relaxation(ABC):
 
     Attributes:
         work: roughly the multiplications that one node takes.
+        provisional: it is quick to set up, but another is better for a long search.
     """
 
     units: Units
     work: int
+    provisional = False
 
     @abstractmethod
     def start(self, x: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from .gram import GramPerspective
 from .leaps import Leaps, square_root
 from .predictor import PredictorPerspective
 from .relaxation import Both, Relaxation, rounding
+from .single import SinglePerspective
 from .units import Units
 
 SMALL = 512  # coordinates up to which their matrix is the cheaper form, however few the rows
@@ -53,18 +54,22 @@ def units_of(problem: Problem) -> Units:
     return Units.of(problem, curvature > 0)
 
 
-def relax(objective: Objective, units: Units) -> Relaxation:
-    """The best relaxation that can be afforded on these units."""
-    loss = _in_full_precision(objective, units.indices)
+def relax(incumbent: Point, units: Units, first: bool = False) -> Relaxation:
+    """The best relaxation that can be afforded on these units; the `first` may be provisional."""
+    objective, best = incumbent.objective, incumbent.x[units.indices]
     # Measured from the fit of the fixed coordinates, gains are not drowned by a large intercept.
     x, fixed = objective.zeros()[units.indices], units.fixed
-    x[:fixed] = minimize(loss.restrict(torch.arange(fixed, device=x.device)), x[:fixed]).x
+    x[:fixed] = minimize(_in_full_precision(objective, units.indices[:fixed]), x[:fixed]).x
+    affordable = first and _has_room(objective, len(x))
+    if affordable and (single := SinglePerspective.at(objective, units, x, best)):
+        return single
+    loss = _in_full_precision(objective, units.indices)
     origin = loss.at(x)
     ridge = loss.ridge if isinstance(loss, LinearLoss) else None
     if isinstance(origin, LinearPoint) and ridge is not None:
         narrow = loss.size <= max(SMALL, 2 * origin.eta.shape[1]) and _has_room(loss, loss.size)
         if not (loss.quadratic and narrow):
-            return PredictorPerspective(origin, units)
+            return PredictorPerspective(origin, units, best)
     given = origin, units, torch.zeros_like(x) if ridge is None else ridge, _least_value(origin)
     perspective = GramPerspective.at(*given) if units.count else None
     if perspective is None:
@@ -72,6 +77,12 @@ def relax(objective: Objective, units: Units) -> Relaxation:
     if perspective.strength < WEAK and loss.size <= CLASSICAL:
         return Both(perspective, Leaps.at(*given))
     return perspective
+
+
+def setup_work(objective: Objective, size: int) -> float:
+    """Roughly the multiplications that `relax` takes on so many coordinates."""
+    rows = objective.rows or size
+    return size**2 * (rows / 2 + size) if objective.quadratic and size <= 2 * rows else size * rows
 
 
 def _model_objection(problem: Problem, model: GLM) -> str | None:

@@ -23,6 +23,7 @@ from .tree import Nodes, OpenNodes, branched, narrowed, settled
 from .units import OUT, Units
 
 BATCH = 128  # nodes in a step, at the most
+FEWEST = 8  # below so many, reading a matrix takes longer than multiplying by it
 WORK = 4e9  # multiplications in a step, beyond which it takes fewer nodes
 MEMORY = 2**28  # bytes of open nodes, by default
 CANDIDATES = 3  # supports in a step that the true loss may be asked about
@@ -36,6 +37,7 @@ class ExactState(State):
     heuristic: State | None = None  # while that is running
     relaxation: Relaxation | None = None
     tree: OpenNodes | None = None
+    work: float = 0.0  # spent on nodes so far
 
 
 @dataclass(frozen=True)
@@ -95,19 +97,20 @@ class Exact(Solver[ExactState]):
         count = _batch(relaxation)
         depth_first = len(state.tree) >= (self.max_open or _affordable(state.tree))
         nodes, tree = state.tree.pop(count, depth_first)
+        work = state.work + _work(relaxation, len(nodes.lower))
         bounds = relaxation.bound(nodes.choices, nodes.warm, self._cutoff(problem, point))
         point = _improved(problem, point, units, nodes.choices, bounds)
         cutoff = self._cutoff(problem, point)
         nodes, priority, discarded = narrowed(units, nodes, bounds, cutoff)
         tree = tree.pruned(cutoff, discarded)
         if len(nodes.lower):
-            if not tree.buckets:
-                relaxation, nodes, priority = _screened(problem, point, relaxation, nodes, priority)
             # Few nodes are split many ways, so that the next batch is full.
             depth = max(1, count // (len(nodes.lower) + len(tree)))
+            if not tree.buckets and _is_outgrown(problem, relaxation, nodes, depth, work):
+                relaxation, nodes, priority = _screened(point, nodes, relaxation.units, priority)
             children = branched(relaxation.units, nodes, priority, depth)
             tree = tree.pushed(children, count, depth_first)
-        return self._judged(problem, ExactState(point, None, relaxation, tree))
+        return self._judged(problem, ExactState(point, None, relaxation, tree, work))
 
     def _searched(self, problem: Problem, best: Point, state: State) -> ExactState:
         """One iteration of the heuristic."""
@@ -126,7 +129,7 @@ class Exact(Solver[ExactState]):
         units = scope.units_of(problem)
         if not len(units.indices):  # nothing can change the loss
             return ExactState(point, tree=OpenNodes((), point.value), status=Status.CONVERGED)
-        relaxation = scope.relax(problem.objective, units)
+        relaxation = scope.relax(point, units, first=True)
         choices = settled(units, point.x.new_zeros(1, units.count, dtype=torch.int8))
         root = Nodes(
             choices, point.x.new_full((1,), floor), relaxation.start(point.x[units.indices])
@@ -150,8 +153,12 @@ class Exact(Solver[ExactState]):
 
 
 def _batch(relaxation: Relaxation) -> int:
-    """Below a few nodes, reading a matrix takes longer than multiplying by it."""
-    return max(8, min(BATCH, int(WORK / relaxation.work)))
+    return max(FEWEST, min(BATCH, int(WORK / relaxation.work)))
+
+
+def _work(relaxation: Relaxation, nodes: int) -> float:
+    """Of a step, whose nodes take about two rounds each."""
+    return 2 * max(FEWEST, nodes) * relaxation.work
 
 
 def _affordable(tree: OpenNodes) -> int:
@@ -174,14 +181,29 @@ def _improved(
     return point
 
 
+def _is_outgrown(
+    problem: Problem, relaxation: Relaxation, nodes: Nodes, depth: int, work: float
+) -> bool:
+    """Whether to relax anew, as is cheaper and tighter once half of the units are out everywhere.
+
+    A provisional relaxation is replaced too. Both wait until the nodes have cost as much as that
+    does, since the search may end first, but no longer than one step can take all the nodes.
+    """
+    units = relaxation.units
+    left = units.only((nodes.choices != OUT).any(0))
+    if not left.count or not (relaxation.provisional or left.count <= units.count // 2):
+        return False
+    children = len(nodes.lower) * (1 + min(depth, units.limit))
+    setup = scope.setup_work(problem.objective, len(left.indices))
+    return children > _batch(relaxation) or work + _work(relaxation, children) > setup
+
+
 def _screened(
-    problem: Problem, point: Point, relaxation: Relaxation, nodes: Nodes, priority: Tensor
+    point: Point, nodes: Nodes, units: Units, priority: Tensor
 ) -> tuple[Relaxation, Nodes, Tensor]:
-    """Relax anew if half of the units are out in all the nodes: that is cheaper, and tighter."""
+    """A new relaxation, without the units that are out in all the nodes."""
     possible = (nodes.choices != OUT).any(0)
-    if not 0 < int(possible.sum()) <= len(possible) // 2:
-        return relaxation, nodes, priority
-    units = relaxation.units.only(possible)
-    relaxation = scope.relax(problem.objective, units)
+    units = units.only(possible)
+    relaxation = scope.relax(point, units)
     warm = relaxation.start(point.x[units.indices]).expand(len(priority), -1)
     return relaxation, Nodes(nodes.choices[:, possible], nodes.lower, warm), priority[:, possible]

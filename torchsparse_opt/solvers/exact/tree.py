@@ -73,7 +73,7 @@ class OpenNodes:
         return OpenNodes((*self.buckets, *map(Bucket, lowers, parts)), self.discarded)
 
     def pruned(self, cutoff: float, discarded: float = math.inf) -> OpenNodes:
-        """Without the buckets that cannot get below the cutoff, and with another discarded bound."""
+        """Without the buckets that cannot get below the cutoff, with another discarded bound."""
         gone = [bucket.lower for bucket in self.buckets if bucket.lower >= cutoff]
         buckets = tuple(bucket for bucket in self.buckets if bucket.lower < cutoff)
         return OpenNodes(buckets, min(self.discarded, discarded, *gone))

@@ -1,0 +1,185 @@
+"""Large least squares, with a Gram matrix in single precision that no bound relies on.
+
+The matrix steers the iterations, and suggests a diagonal that the loss can spare. That is confirmed
+on X itself, in double precision, and the tangent planes come from X too. So the set-up is half of
+a Gram matrix's work and one Cholesky factorisation, both at twice the speed. Nodes cost more
+than in `gram.py`, so this serves only the top of the tree, which is often all of it.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.designs.base import Design
+from torchsparse_opt.designs.dense import TILE, Dense
+from torchsparse_opt.designs.standardized import Standardized
+from torchsparse_opt.designs.subset import ColumnSubset
+from torchsparse_opt.objectives import GLM, Objective
+from torchsparse_opt.objectives.glm.families import Gaussian
+from torchsparse_opt.objectives.glm.linear import LinearLoss, LinearPoint
+from torchsparse_opt.runtime.modes import seeded
+
+from .predictor import ITERATIONS, PredictorPerspective
+from .relaxation import rounding
+from .units import Units
+
+LEAST = 1024  # coordinates below which the matrix in double precision costs little
+FARTHEST = 1e3  # a column's mean in deviations, up to which centring on the fly keeps its digits
+SLAB, STRIP = 1024, 256  # the rows of X and of the Gram matrix in one product
+LANCZOS = 48  # steps towards the least eigenvalue
+PROBES, SAFETY = 16, 4  # ‖E‖ > 4‖EΩ‖ for a Gaussian Ω needs χ²₁₆ < 1/16, a chance of 2e-17
+
+
+class SinglePerspective(PredictorPerspective):
+    """The image of an iterate is its gradient, by the rounded matrix from that at `best`."""
+
+    provisional = True
+
+    def __init__(
+        self,
+        origin: LinearPoint,
+        units: Units,
+        best: Tensor,
+        gram: Tensor,
+        spare: Tensor,
+        growth: float,
+    ) -> None:
+        super().__init__(origin, units, best, spare)
+        anchor = self.loss.at(best)
+        self.gram, self.lengths = gram, self.loss.spread.sqrt()
+        self.rounding *= growth
+        self.work = ITERATIONS * gram.numel() + 2 * self.loss.cost
+        self.slope = anchor.gradient - self.penalty * anchor.x
+        self.height = anchor.value - float(self.penalty @ anchor.x.square()) / 2
+
+    @classmethod
+    def at(
+        cls, model: Objective, units: Units, x: Tensor, best: Tensor
+    ) -> SinglePerspective | None:
+        """None if the problem is of another kind, or single precision finds nothing to spare."""
+        indices = units.indices
+        if not (isinstance(model, GLM) and type(model.family) is Gaussian and model.scalar):
+            return None
+        design, size = model.design, len(indices)
+        if not (isinstance(design, Standardized) and isinstance(design.raw, Dense)):
+            return None
+        if not LEAST <= size < (model.rows or 0) or not design.holds(size):
+            return None
+        features = indices[indices < len(design.center)]
+        means = (design.center * design.factor)[features] / model.spread[features].sqrt()
+        growth = 1 + float(means.abs().max())
+        if not growth <= FARTHEST or model.spread.dtype != torch.float64:
+            return None
+        loss = _in_place(model, design, indices)
+        origin = loss.at(x)
+        gram = _correlations(design, indices, origin.eta_hessian.weights[0], loss.spread.rsqrt())
+        share = _spare_share(origin, gram, growth)
+        if share is None:
+            return None
+        spare = share * loss.spread * (indices < len(design.center))
+        return cls(origin, units, best, gram, spare, growth)
+
+    def _image(self, x: Tensor) -> Tensor:
+        moved = ((x - self.best) * self.lengths).float()
+        return self.slope.addcmul((moved @ self.gram).to(x.dtype), self.lengths)
+
+    def _linearized(self, image: Tensor) -> tuple[Tensor, Callable[[Tensor, Tensor], Tensor]]:
+        return image, lambda other, step: torch.linalg.vecdot(other - image, step)
+
+    def _height(self, x: Tensor, image: Tensor) -> Tensor:
+        return self.height + torch.linalg.vecdot(self.slope + image, x - self.best) / 2
+
+
+class InPlace(Standardized):
+    """A design that is read where it lies: gathering many of its columns costs many passes."""
+
+    def matvec(self, v: Tensor) -> Tensor:
+        p = len(self.center)
+        scaled = v[:, :p] * self.factor
+        return self.raw.matvec(scaled) + (v[:, p:].sum(1) - scaled @ self.center)[:, None]
+
+    def subset(self, indices: Tensor) -> Design:
+        large = 2 * len(indices) > self.shape[1]
+        return ColumnSubset(self, indices) if large else super().subset(indices)
+
+
+def _in_place(model: GLM, design: Standardized, indices: Tensor) -> LinearLoss:
+    assert isinstance(design.raw, Dense)
+    whole = copy.copy(model)
+    whole.design = InPlace(Dense(design.raw.X.double()), design.center, design.factor, design.ones)
+    whole.dtype = torch.float64
+    return whole.restrict(indices)
+
+
+def _correlations(design: Standardized, indices: Tensor, weights: Tensor, scale: Tensor) -> Tensor:
+    """The Gram matrix of these columns times `scale`, in float32: strips up to the diagonal."""
+    assert isinstance(design.raw, Dense)
+    X, size, real = design.raw.X, len(indices), indices.clamp(max=len(design.center) - 1)
+    ones = (indices != real).nonzero()[:, 0]
+    center, factor = design.center[real], design.factor[real] * scale
+    gram = X.new_zeros(size, size, dtype=torch.float32)
+    slab = gram.new_empty(SLAB, size)
+    roots = weights.sqrt().expand(len(X))[:, None]
+    height = max(1, TILE // size) if X.is_cpu else SLAB
+    for rows, row_roots in zip(X.split(SLAB), roots.split(SLAB), strict=True):
+        A = slab[: len(rows)]
+        for tile, root, out in zip(*(M.split(height) for M in (rows, row_roots, A)), strict=True):
+            centred = tile.gather(1, real.expand(len(tile), -1)) - center
+            out.copy_(centred.mul_(factor).index_fill_(1, ones, 1).mul_(root))
+        for start in range(0, size, STRIP):
+            stop = start + STRIP
+            gram[start:stop, :stop].addmm_(A[:, start:stop].T, A[:, :stop])
+    for start in range(STRIP, size, STRIP):
+        gram[:start, start : start + STRIP] = gram[start : start + STRIP, :start].T
+    return gram
+
+
+def _spare_share(point: LinearPoint, gram: Tensor, growth: float) -> float | None:
+    """A share of its diagonal without which the Hessian, less the ridge, is still semi-definite.
+
+    If L is any matrix and E = H − λI − LLᵀ, then H − (λ − ‖E‖)·I is semi-definite. L is the rounded
+    Cholesky factor, and products with random vectors bound ‖E‖ (Dixon, 1983).
+    """
+    loss, diagonal, estimate = point.objective, gram.diagonal().clone(), _least_eigenvalue(gram)
+    if not estimate > loss.size * torch.finfo(gram.dtype).eps:
+        return None
+    for share in (0.9 * estimate, 0.3 * estimate):
+        gram.diagonal().sub_(share)
+        factor, failed = torch.linalg.cholesky_ex(gram.T)
+        gram.diagonal().copy_(diagonal)
+        if not failed:
+            break
+    else:
+        return None
+    probes = point.x.new_empty(PROBES, loss.size).normal_(generator=seeded(0, 1, gram.device))
+    scale = loss.spread.rsqrt()
+    errors = loss.adjoint(point.eta_hessian.apply(loss.forward(probes * scale))) * scale
+    errors -= share * probes
+    for start in range(0, loss.size, STRIP):
+        panel = factor[start:, start : start + STRIP].to(probes.dtype)
+        errors[:, start:] -= probes[:, start:] @ panel @ panel.T
+    if not errors.isfinite().all():
+        return None
+    margin = SAFETY * float(torch.linalg.eigvalsh(errors @ errors.T)[-1]) ** 0.5
+    margin += SAFETY * PROBES * growth * loss.size * rounding(sum(loss.design.shape), probes.dtype)
+    return share - margin if margin < share / 2 else None
+
+
+def _least_eigenvalue(H: Tensor) -> float:
+    """An estimate by Lanczos's method, which only multiplies by H.
+
+    At the edge of a dense spectrum, the j-th Ritz value is too high by a multiple of j².
+    """
+    basis = H.new_empty(min(LANCZOS, len(H)), len(H))
+    images, v = torch.empty_like(basis), basis[0].normal_(generator=seeded(0, 0, H.device))
+    for step in range(len(basis)):
+        for _ in range(2):
+            v = v - basis[:step] @ v @ basis[:step]
+        basis[step] = v / v.norm()
+        images[step] = v = H @ basis[step]
+    first, second = torch.linalg.eigvalsh((basis @ images.T).nan_to_num(0, 0, 0))[:2].tolist()
+    return max(first - (second - first) / 3, first / 2, 0.0)
