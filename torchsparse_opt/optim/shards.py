@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.linalg.topk import top_mask
+from torchsparse_opt.runtime.torch_internals import local_shard
 
 _DIGIT = 11  # bits of the threshold that one exchange of histograms settles
 
@@ -29,12 +30,7 @@ def local(tensor: Any) -> Tensor:
 
 def own_part(whole: Tensor, like: Any) -> Tensor:
     """The part of `whole` that corresponds to this rank's part of `like`."""
-    if not is_sharded(like):
-        return whole.to(like.device)
-    from torch.distributed.tensor import distribute_tensor
-
-    mesh, placements = like.device_mesh, like.placements
-    return distribute_tensor(whole, mesh, placements, src_data_rank=None).to_local()
+    return local_shard(whole, like) if is_sharded(like) else whole.to(like.device)
 
 
 def gathered(part: Tensor, like: Any) -> Tensor:

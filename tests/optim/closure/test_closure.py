@@ -296,7 +296,7 @@ def test_a_large_support_is_solved_without_its_hessian(name, backward, monkeypat
         return hessian(point, rows, cols)
 
     monkeypatch.setattr(ClosurePoint, "hessian", small_block)
-    closure = styled(lambda: (x - goal).square().sum() + (x - goal)[k:].sum() ** 2, backward)
+    closure = styled(lambda: (x - goal).square().sum() + (x - goal)[k:].sum() ** 2 / k, backward)
     finish(make(name, [x], k), closure)
     assert_close(x.detach(), tso.TopK(k).project(goal))
 

@@ -16,7 +16,7 @@ from tests.guards import device_guard
 from tests.optim.constrained.training import adam, push, support
 from tests.simulated_device import SimulatedDevice
 from torchsparse_opt.optim import Constrained
-from torchsparse_opt.optim.constrained.masks import blocks
+from torchsparse_opt.optim.constrained.masks import blocks, update
 
 SHAPES = [(600, 500), (7, 9), (20, 30, 3, 3), (1, 40), (200, 200)]
 VALUES = {
@@ -104,12 +104,12 @@ def test_a_large_selection_makes_nothing_larger_than_a_byte_for_each_weight():
                 self.bytes = max([self.bytes, *sizes])
             return result
 
-    model = nn.ParameterList([torch.randn(1200, 1000)])
+    model = nn.ParameterList([torch.randn(2400, 1000)])
     optimizer = Constrained(torch.optim.AdamW(model.parameters(), fused=True), 10**5, interval=1)
     push(model, optimizer)
     with Largest() as largest:
         optimizer.step()
-    assert largest.bytes == 1200 * 1000
+    assert largest.bytes == 2400 * 1000
 
 
 def test_an_interrupt_between_two_blocks_leaves_the_model_within_the_budget(monkeypatch):
@@ -118,11 +118,25 @@ def test_an_interrupt_between_two_blocks_leaves_the_model_within_the_budget(monk
     push(model, optimizer)
     model[0].grad *= 100  # the first tensor is about to gain what the second loses
 
-    def interrupt(*args):  # once the first block has its new support
-        monkeypatch.undo()
-        raise KeyboardInterrupt
+    write_quotient = blocks.Block.write_quotient
 
-    monkeypatch.setattr(blocks.Block, "write", interrupt)
+    def interrupt(block, *args):  # once the first block has its new support
+        if block.indices == [1]:
+            raise KeyboardInterrupt
+        write_quotient(block, *args)
+
+    monkeypatch.setattr(blocks.Block, "write_quotient", interrupt)
     with pytest.raises(KeyboardInterrupt):
         optimizer.step()
     assert optimizer.budget_met
+
+
+def test_an_interrupted_selection_takes_the_restored_weights_out_again(monkeypatch):
+    model = nn.ParameterList([torch.randn(30, 30)])
+    optimizer = Constrained(torch.optim.SGD(model.parameters(), 0.1), 100, interval=1)
+    push(model, optimizer)
+    before = support(model)
+    monkeypatch.setattr(update, "select_by", mock.Mock(side_effect=KeyboardInterrupt))
+    with pytest.raises(KeyboardInterrupt):
+        optimizer.step()
+    assert torch.equal(support(model), before)

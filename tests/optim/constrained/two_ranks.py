@@ -230,6 +230,12 @@ def run(rank, folder):
     """Write each check's traceback, or None if it passed."""
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     torch.set_num_threads(1)
+    for method in (
+        "record_event",
+        "wait_event",
+    ):  # FSDP2 needs them, and torch 2.6's CPU lacks them
+        if not hasattr(torch.cpu.Stream, method):
+            setattr(torch.cpu.Stream, method, lambda *args: None)
     store, patience = f"file://{folder / 'store'}", datetime.timedelta(seconds=120)
     dist.init_process_group("gloo", store, patience, world_size=2, rank=rank)
     outcomes = dict.fromkeys(CHECKS)

@@ -43,7 +43,10 @@ class ActiveBudgets:
         joining: The tensors that this step is the first to count, each with its first support, or
             None for all of it.
         pruned: For the tensors that joined a ramp sparse, how many entries or groups were gone.
+        dense: Whether every support is known to be full, as before a ramp's first selection.
     """
+
+    dense = False
 
     def __init__(
         self, optimizer: Optimizer, constraint: Any, scope: Scope, coverage: Coverage, floor: float
@@ -52,7 +55,7 @@ class ActiveBudgets:
         self.constraint = None if constraint is None else as_constraint(constraint)
         self.coverage, self.floor = coverage, floor
         self.budgets: list[Budget] = []
-        self.changed = False
+        self.changed, self.dense = False, True
         self.joining: dict[Tensor, Tensor | None] = {}
         self.pruned: dict[Tensor, int] = {}
         self._notes: list[Warning] = []
@@ -121,7 +124,7 @@ class ActiveBudgets:
         for param, support in self.joining.items():
             state = self.optimizer.state[param]
             if support is not None:
-                local(state["support"]).copy_(support)
+                self.dense &= bool(local(state["support"]).copy_(support).all())
             state["counted"] = True
         notes, self._notes, self.joining = self._notes, [], {}
         return notes
@@ -130,10 +133,11 @@ class ActiveBudgets:
         """Take up the state of a checkpoint."""
         self._counted = [x for x in self.constrained_parameters() if self.is_counted(x.param)]
         self.budgets, self.changed, self.joining = pooled(self._counted, self.floor), False, {}
+        self.dense = all(support.all() for support in self.mask_states(self.budgets).supports)
 
     def set_supports_to_nonzeros(self, spare_zero_tensors: bool) -> None:
         """Make each counted tensor's support its present non-zeros."""
-        states = self.mask_states(self.budgets)
+        states, self.dense = self.mask_states(self.budgets), False
         masks = [self.coverage.weight(param).nonzero(param) for param in states.params]
         counts = count_nonzero(masks, states.params)
         for support, mask, count in zip(states.supports, masks, counts, strict=True):

@@ -253,6 +253,7 @@ class Constrained(Wrapper):
         notes, budgets = self._active.after_update(), self._active.budgets
         step, returns = self.steps + 1, not self.frozen
         if budgets and self._selects(step):
+            self._active.dense = False
             if returns:
                 self._active.mask_states(budgets).accumulate()
             finite, emptied = self._update_masks(budgets, step, returns)
@@ -262,7 +263,8 @@ class Constrained(Wrapper):
             if isinstance(self.optimizer, LBFGS):
                 _restart(self.optimizer)
         else:
-            self._active.mask_states(budgets).restrict(accumulate=returns)
+            if not self._active.dense:
+                self._active.mask_states(budgets).restrict(accumulate=returns)
             for budget in budgets:
                 clip_to_bounds(budget)
         for budget in budgets:

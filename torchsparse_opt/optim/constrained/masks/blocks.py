@@ -16,9 +16,15 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.optim.budget import unflatten
-from torchsparse_opt.runtime.torch_internals import foreach_copy_, foreach_mul_, foreach_norm
+from torchsparse_opt.runtime.torch_internals import (
+    foreach_add_,
+    foreach_copy_,
+    foreach_div_,
+    foreach_mul_,
+    foreach_norm,
+)
 
-_HOST_BLOCK = 1 << 18  # entries
+_HOST_BLOCK = 1 << 19  # entries; in smaller blocks the calls cost more than the cache saves
 _DEVICE_BLOCKS = 1 << 22, 1 << 25  # the least and the most; in between, a third of all entries
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
@@ -80,6 +86,23 @@ class Block:
             return self.apply(foreach_mul_, entries, numbers)
         return entries * numbers[self.indices[0]]
 
+    def affine(self, entries: Tensor, factors: Sequence[float], terms: Sequence[float]) -> Tensor:
+        """`times`, plus a term for each tensor."""
+        if self.joined:
+            return self.apply(foreach_add_, self.times(entries, factors), terms)
+        (index,) = self.indices
+        return torch.add(entries.new_full((), terms[index]), entries, alpha=factors[index])
+
+    def write_quotient(
+        self, tensors: Sequence[Tensor], entries: Tensor, numbers: Sequence[float]
+    ) -> None:
+        """`write` the entries divided by a number for each tensor."""
+        if self.joined:
+            self.write(tensors, entries)
+            foreach_div_(self.pieces(tensors), [numbers[index] for index in self.indices])
+        else:
+            torch.div(entries, numbers[self.indices[0]], out=self.read(tensors))
+
     def sums(self, entries: Tensor) -> Sequence[Tensor]:
         """For each tensor, the sum of non-negative entries. For others it only shows NaN or inf."""
         if self.joined:
@@ -90,6 +113,10 @@ class Block:
         """`sums` of the squared entries."""
         flat = entries.float().reshape(-1)
         return self.sums(flat.square()) if self.joined else [flat.dot(flat)]
+
+    def masked_norms(self, entries: Tensor, mask: Tensor) -> Sequence[Tensor]:
+        """For each tensor, the L1 norm of its entries in the mask."""
+        return self.sums(mask.view(torch.uint8).to(entries.dtype).mul_(entries).abs_())
 
     def factors(self, masks: Sequence[Tensor]) -> Tensor:
         """`read` for masks, as bytes: a CPU multiplies by these several times faster."""
@@ -115,7 +142,7 @@ def blocks(tensors: Sequence[Tensor], *, light: bool = False) -> Iterator[Block]
     """Blocks that cover the tensors in order. `light` work, of one temporary, gets larger ones."""
     for run in _runs(tensors):
         if on_host(tensors[run[0]]):
-            room, joinable = _HOST_BLOCK, _HOST_BLOCK // 4
+            room, joinable = _HOST_BLOCK, _HOST_BLOCK // 8
         else:
             joinable, most = _DEVICE_BLOCKS
             third = sum(tensors[index].numel() for index in run) // 3
@@ -147,10 +174,10 @@ def sample_blocks(tensors: Sequence[Tensor], stride: int) -> Iterator[Block]:
 
 
 def totals(tensors: Sequence[Tensor], sums: Callable[[Block], Sequence[Tensor]]) -> list[Tensor]:
-    """For each tensor, the total of what `sums` gives for it in each of its blocks."""
+    """For each tensor, the total of what `sums` gives in each of its blocks, if anything."""
     found: dict[int, Tensor] = {}
     for block in blocks(tensors):
-        for index, total in zip(block.indices, sums(block), strict=True):
+        for index, total in zip(block.indices, sums(block), strict=False):
             found[index] = found[index].add_(total) if index in found else total
     return list(found.values())
 

@@ -9,10 +9,9 @@ from torch import Tensor
 
 from torchsparse_opt.optim.budget import Budget, ParamGroups, unflatten
 from torchsparse_opt.optim.shards import local, summed
-from torchsparse_opt.runtime.torch_internals import foreach_add_
 
 from . import blocks
-from .blocks import Block, checksums, occupancies, totals
+from .blocks import Block, bits, checksums, occupancies, totals
 from .bounds import tensor_bounds
 from .state import MaskStates, State
 
@@ -82,8 +81,8 @@ class Saliency:
     """The scores of a budget's weights, computed a block at a time.
 
     A score is w²·√v for the second moment v of the gradient, or w² unless every tensor has one.
-    Without `returns`, the scores are positive exactly on the present support. A weight that is not
-    finite may keep its place, but not take one.
+    With `returns`, the dropped weights must have been restored. Without, the scores are positive
+    exactly on the present support. A weight that is not finite may keep its place, not take one.
     """
 
     def __init__(
@@ -101,22 +100,22 @@ class Saliency:
         ]
 
     def __call__(self, block: Block) -> Tensor:
-        w = self.states.candidates(block, self.returns, self.finite).to(self.dtype)
+        w = block.read(self.states.values).to(self.dtype)
         if any(side is not None for side in self.bounds):
             lower, upper = (None if x is None else block.read(x).to(w) for x in self.bounds)
             inside = w.clamp(lower, upper)
             scores = (inside * (2 * w - inside)).abs_()  # the gain w² − (w − inside)²
         else:
-            scores = w.mul_(w)
+            scores = w * w
         if self.moments is not None:
             squares, corrections, dampings = self.moments
-            curvature = block.times(block.read(squares).to(scores), corrections)
-            scores /= block.apply(foreach_add_, curvature, dampings).rsqrt_()  # the quicker root
+            curvature = block.affine(block.read(squares).to(scores), corrections, dampings)
+            scores /= curvature.rsqrt_()  # the quicker root
         if not self.finite:
             held = ~scores.isfinite() & block.read(self.states.supports)
             scores.nan_to_num_(0, 0).masked_fill_(held, TOP_SCORE)
         if not self.returns:
-            scores.clamp_(min=LEAST_SCORE).mul_(block.factors(self.states.supports))
+            bits(scores.clamp_(min=LEAST_SCORE)).mul_(block.factors(self.states.supports))
         return scores
 
     def flat(self) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.optim.shards import local
-from torchsparse_opt.runtime.torch_internals import foreach_add_, foreach_div_, foreach_mul_
+from torchsparse_opt.runtime.torch_internals import foreach_add_, foreach_mul_
 
 from .blocks import Block, bits, blocks, restrict, totals
 
@@ -110,50 +110,52 @@ class MaskStates:
         for block in blocks(self.values, light=True):
             self._accumulate(block)
 
-    def candidates(self, block: Block, returns: bool, finite: bool) -> Tensor:
-        """A block's weights, the dropped ones at the values at which they would return, or zero."""
-        value = block.read(self.values)
-        if not returns:
-            return (bits(value) * block.factors(self.supports)).view(value.dtype)
+    def restore_dropped(self, finite: bool) -> None:
+        """Give the dropped weights the values at which they would return. `adopt` must follow."""
         sources = self.values if self.dense_copies is None else self.dense_copies
-        hidden = block.times(block.read(sources), self._return_factors)
-        if not finite:
-            return value.where(block.read(self.supports), hidden.nan_to_num_(0, 0, 0))
-        # The same for finite numbers, in a quarter of the time on a CPU.
-        return hidden.lerp_(value, block.factors(self.supports).to(value.dtype))
-
-    def adopt(self, masks: Sequence[Tensor], returns: bool, finite: bool) -> None:
-        """Move to new supports. Without `returns`, they can only lose entries."""
-        self.restrict_copies()
         for block in blocks(self.values):
-            candidates, mask = self.candidates(block, returns, finite), block.read(masks)
-            with block.editing(self.supports) as support:
+            hidden = block.times(block.read(sources), self._return_factors)
+            with block.editing(self.values) as value:
+                if finite:  # as the other branch, in a quarter of the time on a CPU
+                    kept = block.factors(self.supports).to(value.dtype)
+                    torch.lerp(hidden, value, kept, out=value)
+                else:
+                    value.copy_(value.where(block.read(self.supports), hidden.nan_to_num_(0, 0, 0)))
+
+    def adopt(self, masks: Sequence[Tensor], returns: bool) -> list[Tensor]:
+        """Move to new supports, and give the `returned_sizes` there.
+
+        Without `returns`, the supports can only lose entries.
+        """
+
+        def move(block: Block) -> Sequence[Tensor]:
+            mask = block.read(masks)
+            with block.editing(self.supports) as support, block.editing(self.values) as value:
+                if self.dense_copies is not None:
+                    block.write_quotient(self.dense_copies, value, self._regrowth_scales)
                 if self.returned is not None:
                     with block.editing(self.returned) as returned:
                         returned.bitwise_or_(~support).bitwise_and_(mask)
                 support.copy_(mask if returns else mask & support)
-            with block.editing(self.values) as value:
-                torch.mul(bits(candidates), support.view(torch.uint8), out=bits(value))
-            if self.dense_copies is not None:
-                block.apply(foreach_div_, candidates, self._regrowth_scales)
-                block.write(self.dense_copies, candidates)
+                bits(value).mul_(support.view(torch.uint8))
+            return () if self.returned is None else block.masked_norms(value, returned)
+
+        self.restrict_copies()
+        sizes = totals(self.values, move)
         self.restrict_copies(refill=True)
+        return sizes
 
     def returned_sizes(self) -> list[Tensor]:
         """This rank's part of the L1 norm of each tensor's weights that have returned."""
-        returned = self.returned
+        values, returned = self.values, self.returned
         if returned is None:
             return []
-
-        def sums(block: Block) -> Sequence[Tensor]:
-            return block.sums((block.read(self.values) * block.factors(returned)).abs_())
-
-        return totals(self.values, sums)
+        return totals(values, lambda x: x.masked_norms(x.read(values), x.read(returned)))
 
     def update_regrowth_scales(self, sizes: Sequence[float]) -> None:
         """Compare the size of the weights that have returned with that at the last selection.
 
-        Call it before `candidates` and `adopt`, which read the scales once.
+        Call it before `restore_dropped` and `adopt`, which read the scales once.
         """
         for state, size in zip(self.states, sizes, strict=False):
             if 0 < state["returned_size"] < torch.inf and size < torch.inf:

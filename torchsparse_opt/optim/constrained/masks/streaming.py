@@ -65,7 +65,8 @@ class _HostBuffer:
             self.scores = torch.cat([self.scores, self.scores.new_empty(last)])
             self.places = torch.cat([self.places, self.places.new_empty(last)])
         if last <= len(self.scores):
-            self.scores[first:last], self.places[first:last] = scores[places], places + start
+            torch.index_select(scores, 0, places, out=self.scores[first:last])
+            torch.add(places, start, out=self.places[first:last])
         self.count += len(places)
 
     def best(self, k: int) -> Tensor:

@@ -27,12 +27,15 @@ def update_masks(
     statistics = measure(states, groups)
     if returns:
         states.update_regrowth_scales(statistics.returned_sizes)
+        states.restore_dropped(statistics.finite)
+    else:
+        states.restrict()
     masks: list[Tensor] = []
     for budget, allowance in budgets.items():
         saliency = Saliency(budget, states.of(budget.params), statistics, returns)
         masks += select_by(budget, saliency, allowance)
     try:
-        states.adopt(masks, returns, statistics.finite)
+        returned_sizes = states.adopt(masks, returns)
     except BaseException:  # a mix of old and new supports could exceed the budget
         for support, mask in zip(states.supports, masks, strict=True):
             support &= mask
@@ -40,7 +43,7 @@ def update_masks(
     for budget in budgets:
         clip_to_bounds(budget)
     sizes, after = transferred(
-        (states.returned_sizes() if returns else [], states.params),
+        (returned_sizes if returns else [], states.params),
         (occupancies(states.supports), states.params),
     )
     for state, size in zip(states.states, sizes, strict=False):
