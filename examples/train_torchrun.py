@@ -3,6 +3,7 @@
     torchrun --standalone --local-addr 127.0.0.1 --nproc-per-node 2 examples/train_torchrun.py
 
 For DDP, replace the calls of `fully_shard` with `model = DistributedDataParallel(model)`.
+On torch 2.6, FSDP2 needs GPUs.
 """
 
 import torch

@@ -61,6 +61,8 @@ def test_code_blocks_run_and_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.name)
 def test_examples_run(script, monkeypatch, capsys):
+    if "fully_shard" in script.read_text("utf-8") and not hasattr(torch.cpu.Stream, "record_event"):
+        pytest.skip("this release of torch cannot run FSDP2 on a CPU")
     if script.stem.endswith("torchrun"):
         launch = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
         done = subprocess.run(

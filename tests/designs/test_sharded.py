@@ -57,6 +57,7 @@ def join(rank, size, file):
     os.environ["GLOO_SOCKET_IFNAME"] = next(n for _, n in socket.if_nameindex() if n[:2] == "lo")
     torch.set_num_threads(1)
     warnings.simplefilter("error")
+    warnings.filterwarnings("ignore", "TypedStorage is deprecated")  # raised within torch 2.6
     patience = timedelta(seconds=200)
     dist.init_process_group("gloo", f"file://{file}", patience, size, rank)
     GROUPS.update({count: dist.new_group(range(count), patience) for count in range(2, size + 1)})
@@ -259,7 +260,10 @@ def test_process_group_must_be_one():
 def stall(rows, group):
     hasty = dist.new_group()
     objective = MODELS["squares"](rows, process_group=hasty)
-    hasty.set_timeout(timedelta(seconds=0.5))
+    if hasattr(hasty, "set_timeout"):
+        hasty.set_timeout(timedelta(seconds=0.5))
+    else:  # older releases of torch
+        dist.distributed_c10d._set_pg_timeout(timedelta(seconds=0.5), hasty)
     if not rows.start:
         tso.solve(objective, 4)
 

@@ -48,7 +48,10 @@ def fit(chosen, module=None, ckpt_path=None, **options):
 
 
 def saved_nonzeros(path):
-    weights = torch.load(path, weights_only=True)["state_dict"].values()
+    # Older releases of torch pickle a method into the state of their own SWALR.
+    swalr = torch.optim.swa_utils.SWALR
+    with torch.serialization.safe_globals([] if "state_dict" in vars(swalr) else [getattr, swalr]):
+        weights = torch.load(path, weights_only=True)["state_dict"].values()
     return sum(int(weight.count_nonzero()) for weight in weights if weight.ndim > 1)
 
 

@@ -230,6 +230,15 @@ def test_the_running_ddp_module_is_known(process_group):
     assert seen == [model, None]
 
 
+def test_the_only_rank_gets_a_plain_tensor_as_its_shard(process_group):
+    """Two ranks are compared with one in `tests/optim/constrained/two_ranks.py`."""
+    from torch.distributed.tensor import Shard, distribute_tensor
+
+    like = distribute_tensor(torch.zeros(3, 2), dist.init_device_mesh("cpu", (1,)), [Shard(0)])
+    part = internals.local_shard(whole := torch.eye(3, 2, dtype=torch.bool), like)
+    assert type(part) is torch.Tensor and part.equal(whole)
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_the_older_fsdp_marks_its_parameters(process_group):
     from torch.distributed.fsdp import FullyShardedDataParallel

@@ -22,6 +22,8 @@ CACHED = 2**18  # entries of a converted block that stay in a CPU's cache
 BLOCK = 2**23  # entries of a block that is sent to another device, or read from a file
 RESIDENT_SHARE = 0.05  # of the bytes of X
 EVERY = slice(None)
+# Older releases of torch cannot index these unsigned types.
+_SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
 
 
 class Streamed(Design):
@@ -110,8 +112,9 @@ class Streamed(Design):
         for start in range(first, last, height) if len(indices) else ():
             block = self._read(slice(start, min(start + height, last)), EVERY)
             indices = indices.to(block.device)
-            picked = block.T[indices] if self._by_columns else block[:, indices].T
-            gathered[:, start - first :][:, : len(block)] = self._sent(picked)
+            bits = block.view(_SIGNED.get(block.dtype, block.dtype))
+            picked = bits.T[indices] if self._by_columns else bits[:, indices].T
+            gathered[:, start - first :][:, : len(block)] = self._sent(picked.view(block.dtype))
         return gathered
 
     def subset(self, indices: Tensor) -> Design:

@@ -5,6 +5,7 @@ Torch may change any of it without notice, so each name has a test of its behavi
 of `prune/units/propagation.py`, which leaves the units alone where it knows no rule.
 """
 
+import inspect
 import sys
 from collections.abc import Callable, Iterable
 from types import FunctionType
@@ -140,6 +141,17 @@ def uncompiled(model: nn.Module) -> nn.Module:
 def active_ddp_module() -> nn.Module | None:
     """The `DistributedDataParallel` whose `forward` is running."""
     return nn.parallel.DistributedDataParallel._get_active_ddp_module()
+
+
+def local_shard(whole: Tensor, like: Any) -> Tensor:
+    """This rank's part of a tensor that all have, split like a DTensor. Nothing is sent."""
+    from torch.distributed.tensor import DTensor, Replicate, distribute_tensor  # slow to import
+
+    mesh, placements = like.device_mesh, like.placements
+    if "src_data_rank" in inspect.signature(distribute_tensor).parameters:
+        return distribute_tensor(whole, mesh, placements, src_data_rank=None).to_local()
+    replicated = DTensor.from_local(whole, mesh, [Replicate()] * mesh.ndim)  # in older releases
+    return replicated.redistribute(mesh, placements).to_local()
 
 
 def is_flattened_by_fsdp(param: Tensor) -> bool:
