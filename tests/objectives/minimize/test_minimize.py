@@ -84,3 +84,11 @@ class Once(torch.autograd.Function):
 def test_a_function_without_second_derivatives():
     objective = tso.Function(lambda b: Once.apply(b - X[0]).sum(), X[0])
     assert_close(minimize(objective, objective.zeros()).x, X[0], atol=1e-5, rtol=0)
+
+
+def test_a_loose_fit_that_the_radius_holds_back_counts_as_on_it():
+    for seed in range(60):
+        data = tso.datasets.regression(30, 4, 4, rho=0.7, seed=seed)
+        problem = tso.Problem(tso.LeastSquares(data.X, data.y), tso.TopK(4, radius=0.8))
+        fit = problem.refit(torch.ones_like(problem.free), problem.start.x, tol=1e-3)
+        assert problem.region.ridge(fit.x, fit.gradient).any()

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsparse_opt.objectives.base import Objective, Point
 from torchsparse_opt.objectives.ridged import Ridged
 
-from .region import Region
+from .region import BOUNDARY, Region
 
 STEPS = 500
 
@@ -27,7 +27,8 @@ def by_multiplier(
 
     pull = float((start.gradient.square() / region.metric).nan_to_num(0, 0, 0).sum()) ** 0.5
     guess = pull / region.radius if pull and region.radius else 1.0
-    point = start.objective.at(region.project(region.onto_ball(solve, guess, max(tol**2, 1e-11))))
+    found = region.onto_ball(solve, guess, min(max(tol**2, 1e-11), BOUNDARY))
+    point = start.objective.at(region.project(found))
     if point.value <= start.value:
         yield point
 

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+BOUNDARY = 1e-6  # the share of the radius by which a fit that it holds back may fall short of it
+
 
 @dataclass(frozen=True)
 class Region:
@@ -39,7 +41,7 @@ class Region:
         assert self.radius is not None
         loose = x.masked_fill(self.pinned(x, gradient) | (self.metric == 0), 0.0)
         multiplier = -(gradient @ loose) / ((self.metric * loose) @ loose)
-        reached = (self.metric * x) @ x * (1 + 1e-6) >= self.radius**2
+        reached = (self.metric * x) @ x * (1 + BOUNDARY) ** 2 >= self.radius**2
         return multiplier.nan_to_num(0, 0, 0).clamp(min=0) * reached * self.metric
 
     def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
