@@ -77,9 +77,9 @@ class Forest:
         taken = self._solve(weights, k)
         if len(weights.unique()) < self.n or weights.equal(weights.round()):
             # Ties are likely. Integers add exactly, and have low digits to spare for the index.
-            rival = self._solve(self._as_integers(weights, k), k)
-            lost, rival_lost = (weights.index_fill(0, some, 0).sum() for some in (taken, rival))
-            taken = torch.where(rival_lost <= lost * (1 + 1e-13), rival, taken)
+            rounded = self._solve(self._as_integers(weights, k), k)
+            lost, rounded_lost = (weights.index_fill(0, some, 0).sum() for some in (taken, rounded))
+            taken = torch.where(rounded_lost <= lost * (1 + 1e-13), rounded, taken)
         return self.nodes[taken]
 
     def _solve(self, weights: Tensor, k: int) -> Tensor:
@@ -105,10 +105,8 @@ class Forest:
             reached = (positions >= start) & (self.parent < start)
             taken.append((reached & takes[j]).view(torch.uint8).argmax())
             start = (taken[-1] + 1).clamp_(max=self.n)
-        found = torch.stack(taken)
-        return (
-            found % self.n
-        )  # if rounding ends the walk early, the first root takes the spare place
+        # If rounding ends the walk early, the first root takes the spare place.
+        return torch.stack(taken) % self.n
 
     def _subtree_sums(self, weights: Tensor) -> Tensor:
         sums = _padded(weights)
