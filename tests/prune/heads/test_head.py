@@ -131,6 +131,20 @@ def test_absent_classes_keep_their_rows_and_are_named():
     assert (model(X)[:, 3:] < -5).all() and "2 outputs have one class only" in str(report)
 
 
+@pytest.mark.parametrize("weight", [None, torch.linspace(1, 2, 9)])
+@pytest.mark.parametrize("once, rows_each", [(1, 0.25), (2, 0.5)])
+def test_absent_classes_are_together_as_likely_as_those_seen_once(once, rows_each, weight):
+    labels = LABELS.clone()
+    labels[:2] = torch.tensor([3, 4])
+    labels[2] = 4 if once == 1 else labels[2]
+    loss = nn.CrossEntropyLoss(weight)
+    model, _ = pruned(mlp(8, 9), "0", [(X, labels)], 4, loss=loss)
+    # At the best bias, each class is predicted as often as it occurs, both counted by weight.
+    by_row = torch.ones(len(X)) if weight is None else weight[labels]
+    predicted = (by_row / by_row.mean()) @ model(X).softmax(1)
+    torch.testing.assert_close(predicted[5:], torch.full((4,), rows_each), rtol=0.1, atol=0)
+
+
 def test_the_default_ridge_follows_the_units_of_the_features():
     dense = mlp(8, 3).double()
     scaled = copy.deepcopy(dense)

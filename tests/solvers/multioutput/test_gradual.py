@@ -45,8 +45,10 @@ def test_tiles_agree_with_the_objective(kind, y, intercept, held, monkeypatch):
     torch.testing.assert_close(loss.entries(rows)[:, columns], expected)
 
 
+@pytest.mark.parametrize("chunk", [1, hessian.CHUNK])
 @pytest.mark.parametrize("kind, y", OBJECTIVES)
-def test_the_blocks_give_the_costs_and_gains_of_the_exact_hessian(kind, y, monkeypatch):
+def test_the_blocks_give_the_costs_and_gains_of_the_exact_hessian(kind, y, chunk, monkeypatch):
+    monkeypatch.setattr(hessian, "CHUNK", chunk)
     monkeypatch.setattr(hessian, "DAMPING", 1e-9)
     objective = kind(X, y, l2=0.1)
     loss, slots = tiled.Tiled(objective), torch.tensor([0, 5, 12, 14, 18, 25, 38, 39, 51])

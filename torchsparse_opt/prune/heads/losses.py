@@ -141,11 +141,12 @@ class Softmax(Loss):
     def objective(
         self, X: Tensor, targets: Tensor, like: Tensor, **options: Any
     ) -> tuple[GLM, str]:
-        if targets.ndim == 1:
-            check_fits(len(targets), len(like), like.device, "the targets as probabilities")
-            targets = like.new_zeros(len(targets), len(like)).scatter_(1, targets[:, None], 1.0)
-        uniform, weights = like.new_full((), 1 / len(like)), None
-        absent = int((targets.amax(0) == 0).sum())
+        labels = targets if targets.ndim == 1 else None
+        if labels is not None:
+            check_fits(len(labels), len(like), like.device, "the targets as probabilities")
+            targets = like.new_zeros(len(labels), len(like)).scatter_(1, labels[:, None], 1.0)
+        uniform, weights, counts = like.new_full((), 1 / len(like)), None, targets.sum(0)
+        absent = int((counts == 0).sum())
         if absent == len(like) - 1:
             raise ValueError("the targets hold one class only: calibrate on rows of every class")
         if self.smoothing:
@@ -156,6 +157,9 @@ class Softmax(Loss):
             targets = (targets * self.weight / weights[:, None]).where(
                 weights[:, None] > 0, uniform
             )
+        if absent and labels is not None and not self.smoothing:
+            unseen = _unseen_counts(counts) / len(labels)
+            targets = targets.add_(unseen).div_(1 + unseen.sum())
         if not targets.any(0).all():
             targets = targets.lerp(uniform, _margin(targets))
         note = f"{absent} classes are not among the targets, and will hardly be predicted"
@@ -165,6 +169,16 @@ class Softmax(Loss):
 def _margin(targets: Tensor) -> float:
     """A tenth of a row's worth of smoothing keeps the bias of an absent class finite."""
     return 0.1 / len(targets)
+
+
+def _unseen_counts(counts: Tensor) -> Tensor:
+    """How many rows each class without any is taken to have, at most half of one.
+
+    Together they are as likely as the classes that occur once (Good, 1953). With nothing, the fit
+    would rule them out, and each such label in new data would cost a very large loss.
+    """
+    unseen = counts == 0
+    return unseen * ((counts == 1).sum() / unseen.sum()).clamp(max=0.5).to(counts.dtype)
 
 
 def _forms(positions: torch.Size, outputs: int) -> list[tuple[int, ...]]:

@@ -143,6 +143,7 @@ class _Search:
             return best
         middle = round(math.sqrt(start * size))
         if start >= SHORTEST * size and size < middle < start:
+            del hessian  # the halves make their own
             other = self.shrunk(self.shrunk(fit, start, middle), middle, size)
         else:
             other = self._refit(hessian, fit.values, self.settings.steps)

@@ -12,7 +12,7 @@ STORED = 2**20  # entries of all the blocks; it sets their side, within the next
 NARROWEST, WIDEST = 32, 256
 COUPLED = 2048  # support × outputs up to which one block couples the outputs, as a softmax does
 SAMPLED = 2**14  # rows drawn for all the outputs together, at least
-CHUNK = 2**20  # entries of the design that are gathered at a time
+CHUNK = 2**20  # entries of the design, or of the blocks, that are worked on at a time
 DAMPING = 1e-3  # of an output's mean curvature, added on every row
 
 
@@ -45,14 +45,19 @@ class BlockHessian:
         else:
             self.members, self.blocks, self.means = self._by_output(counts)
         _regularize(self.blocks, self._gather(loss.ridge.flatten()[slots]))
+        self._root = torch.empty_like(self.blocks)
         self.keep(torch.ones_like(slots, dtype=torch.bool))
 
     def keep(self, kept: Tensor) -> None:
         """From now on, hold the slots outside this mask at zero."""
         inside = self._gather(kept.to(self.blocks.dtype))
-        blocks = self.blocks * inside[:, None] * inside[..., None]
-        blocks.diagonal(dim1=1, dim2=2).add_(1 - inside)
-        self.kept, self._root = kept, _whitened(blocks, torch.diag_embed(inside))
+        step = max(1, CHUNK // inside.shape[1] ** 2)
+        for start in range(0, len(inside), step):
+            part = slice(start, start + step)
+            blocks = self.blocks[part] * inside[part, None] * inside[part, :, None]
+            blocks.diagonal(dim1=1, dim2=2).add_(1 - inside[part])
+            self._root[part] = _whitened(blocks, torch.diag_embed(inside[part]))
+        self.kept = kept
 
     def solve(self, v: Tensor) -> Tensor:
         """The inverse Hessian times v."""
@@ -67,7 +72,7 @@ class BlockHessian:
     def removal_costs(self, values: Tensor) -> Tensor:
         """By how much the loss rises if one kept slot is zeroed and the others make up for it:
         w²/2[H⁻¹]ᵢᵢ, as in optimal brain surgery (Hassibi and Stork, 1993)."""
-        inverse_diagonal = self._scatter(self._root.square().sum(1))
+        inverse_diagonal = self._scatter(torch.linalg.vector_norm(self._root, dim=1).square_())
         return (values.square() / (2 * inverse_diagonal)).where(self.kept, 0.0)
 
     def entry_gains(self) -> Tensor:
