@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import scipy.sparse
-import torch
 from scipy.optimize import linprog, minimize
 
 import torchsparse_opt as tso
