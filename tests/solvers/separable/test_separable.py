@@ -12,6 +12,7 @@ from sklearn.linear_model import orthogonal_mp
 import torchsparse_opt as tso
 from torchsparse_opt.constraints.convert import from_dict
 from torchsparse_opt.solvers.separable import solver as separable
+from torchsparse_opt.solvers.separable import stepwise
 
 
 def signals(n=30, p=10, outputs=20, k=3, noise=0.5, seed=0):
@@ -77,6 +78,31 @@ def test_nearly_dependent_columns_are_fitted_as_by_qr():
     Y = np.random.default_rng(0).normal(size=(50, 12))
     fit = tso.solve(tso.LeastSquares(X, Y), tso.PerGroup(7, dim=0))
     assert fit.loss == pytest.approx(np.linalg.lstsq(np.c_[X, np.ones(50)], Y)[1].sum() / 100)
+
+
+def forward_selection(X, y, k):
+    support = []
+    for _ in range(k):
+        others = [j for j in range(X.shape[1]) if j not in support]
+        support.append(min(others, key=lambda j: np.linalg.lstsq(X[:, [*support, j]], y)[1][0]))
+    return sorted(support)
+
+
+@pytest.mark.parametrize("vectorized", [0, 2**30])
+@pytest.mark.parametrize("case", ["plain", "near twins", "tiny terms", "vast units"])
+def test_float32_scores_decide_no_support(case, vectorized, monkeypatch):
+    monkeypatch.setattr(stepwise, "VECTORIZED", vectorized)
+    X, Y, W = signals(p=12, outputs=12, k=2, noise=0.01)
+    if case == "near twins":  # half of the outputs need their difference
+        X[:, 1] = X[:, 0] + 1e-4 * X[:, 1]
+        Y[:, ::2] += 30 * X[:, :1] + 1e4 * (X[:, :1] - X[:, 1:2])
+    elif case == "tiny terms":
+        Y[:, ::2] = (X @ W.T + 1e-6 * (Y - X @ W.T))[:, ::2]
+    elif case == "vast units":
+        Y *= np.logspace(-60, 60, 12)
+    fit = tso.solve(tso.LeastSquares(X, Y, intercept=False), tso.PerGroup(4, dim=0), tso.Auto(0))
+    supports = [row.nonzero()[:, 0].tolist() for row in fit.coef]
+    assert supports == [forward_selection(X, y, 4) for y in Y.T]
 
 
 @pytest.mark.parametrize("solver", [tso.Auto(0), tso.Auto(), tso.OMP()], ids=repr)

@@ -10,7 +10,7 @@ from torchsparse_opt.constraints import PerGroup
 from torchsparse_opt.constraints.arguments import HOST
 from torchsparse_opt.designs.dense import Dense
 from torchsparse_opt.linalg.cholesky import damped, jitter
-from torchsparse_opt.objectives import GLM, Quadratic
+from torchsparse_opt.objectives import GLM, Point, Quadratic
 from torchsparse_opt.objectives.glm.linear import LinearPoint
 from torchsparse_opt.runtime.memory import HARMLESS
 from torchsparse_opt.solvers.problem import Problem
@@ -44,45 +44,50 @@ class Outputs:
     The columns that all outputs use for free, the intercept and `keep`, are eliminated.
 
     Attributes:
-        limits: each output's budget, (outputs, 1), of which `most` is the largest.
+        limits: each output's budget, (outputs,), of which `most` is the largest.
     """
 
     def __init__(self, problem: Problem) -> None:
         objective, constraint = problem.objective, problem.constraint
         assert isinstance(constraint, PerGroup)
         self.count, self.p = problem.shape
-        self.origin = objective.zeros()
-        H, b = _expansion(problem, self.origin)
+        origin = problem.start if problem.init is None else objective.at(objective.zeros())
+        self.origin, (H, g) = origin.x, _expansion(problem, origin)
         free = torch.cat([problem.free[: self.p], problem.free[problem.n_coef :][:1]])
         self.fixed, unit = free.nonzero()[:, 0], H.diagonal()
         if len(self.fixed):
             block = damped(H[self.fixed][:, self.fixed], 4 * len(self.fixed) * objective.eps)
             factor = torch.linalg.cholesky_ex(block)[0]
             self.coupling = torch.cholesky_solve(H[self.fixed], factor)[:, : self.p]
-            self.base = torch.cholesky_solve(b[:, self.fixed].T, factor).T
-            b = b[:, : self.p].addmm(b[:, self.fixed], self.coupling, alpha=-1)
+            self.base = -torch.cholesky_solve(g[:, self.fixed].T, factor).T
+            g = g[:, : self.p].addmm(g[:, self.fixed], self.coupling, alpha=-1)
             H = H[: self.p, : self.p].addmm(H[: self.p, self.fixed], self.coupling, alpha=-1)
         live = (H.diagonal() > jitter(H.dtype) * unit[: self.p]) & ~free[: self.p]
         self.scale = H.diagonal().rsqrt().where(live, 0.0)
         self.G = F.pad(H * self.scale * self.scale[:, None], (0, 1, 0, 1))
-        self._b = b
+        self._gradients = g
 
         limits = constraint.counts(problem.shape).clamp(max=self.p)
-        self.most, self.limits = int(limits.max()), limits.to(problem.device)[:, None]
+        self.most, self.limits = int(limits.max()), limits.to(problem.device)
 
-    def b(self, rows: slice) -> Tensor:
-        """The linear terms of these outputs."""
-        return F.pad(self._b[rows] * self.scale, (0, 1))
+    def b(self, rows: slice) -> tuple[Tensor, Tensor]:
+        """The linear terms of these outputs, in units (batch, 1) of each one's largest."""
+        gradients = self._gradients[rows]
+        b = gradients.new_empty(len(gradients), self.p + 1)
+        torch.mul(gradients, -self.scale, out=b[:, :-1])
+        b[:, -1] = 0
+        unit = b.amax(1, keepdim=True).maximum(b.amin(1, keepdim=True).neg_())
+        return b.div_(unit.clamp_(min=torch.finfo(b.dtype).tiny)), unit
 
     def start(self, x: Tensor | None, rows: slice) -> Start:
         """The counted non-zeros of these outputs in the search coordinates x; none without x."""
         if x is None:
-            return Start(self.limits[rows, :0], self.most)
+            return Start(self.limits[rows].expand(0, -1), self.most)
         used = (self._coef(x)[rows] != 0) & (self.scale != 0)
         columns = torch.arange(self.p, device=x.device).where(used, self.p)
         sizes = used.sum(1, keepdim=True)
-        width, missing = torch.cat([sizes, self.limits[rows] - sizes], 1).amax(0).tolist()
-        return Start(columns.topk(width, largest=False).values, missing)
+        width, missing = torch.cat([sizes, self.limits[rows, None] - sizes], 1).amax(0).tolist()
+        return Start(columns.topk(width, largest=False).values.T, missing)
 
     def write(self, x: Tensor, rows: slice, inside: Tensor, values: Tensor) -> None:
         """Set these outputs in x to the fits with `values` at `inside`."""
@@ -101,20 +106,21 @@ class Outputs:
         return x[: self.count * self.p].view(self.count, self.p)
 
 
-def _expansion(problem: Problem, origin: Tensor) -> tuple[Tensor, Tensor]:
-    """One output's Hessian, and each one's negative gradient at the origin. Intercepts are last."""
+def _expansion(problem: Problem, point: Point) -> tuple[Tensor, Tensor]:
+    """One output's Hessian, and each one's gradient at the point. Intercepts are last."""
     objective = problem.objective
     if isinstance(objective, Quadratic):
-        return objective.H, objective.b
+        return objective.H, -objective.b
     assert isinstance(objective, GLM)
-    point = problem.start if problem.init is None else objective.at(origin)
     assert isinstance(point, LinearPoint)
     design, response, p = objective.design, objective.response, problem.shape[1]
     H = objective.total(design.gram(point.eta_hessian.weights[0], None, None))
     if objective.ridge is not None:
         H.diagonal()[:p] += objective.ridge[:p]
+    if isinstance(design, Dense) and design.shape[1] == p:  # the loop has this gradient already
+        return H, point.gradient.view(-1, p)
     # Gathered columns are as precise as H. A pass over X may be less so.
     if not isinstance(design, Dense):
-        design = design.subset(torch.arange(design.shape[1], device=origin.device))
+        design = design.subset(torch.arange(design.shape[1], device=problem.device))
     slopes = response.family.gradient(point.eta, response.y, response.weights)
-    return H, objective.total(design.rmatvec(slopes.neg()))
+    return H, objective.total(design.rmatvec(slopes))

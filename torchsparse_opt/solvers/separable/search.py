@@ -1,103 +1,148 @@
 """The search for a chunk of outputs: select forwards, overshoot and eliminate, and try again."""
 
+from __future__ import annotations
+
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .stepwise import Fits, Stepwise
+from .stepwise import Stepwise, Supports
 
 OVERSHOOT = 0.5  # of the budget, added beyond it: columns that help only together then stay
-ROUNDS = 4  # of restarts, at effort=1
-SHARE = 1 / 8  # of the outputs, which restart in a round
-PATIENCE = 0.6  # what is left of an output's claim on a round after each restart that failed
+ROUNDS = 3  # of restarts, at effort=1
+SHARE = 1 / 16  # of the outputs, which restart in a round
+DECAY = 0.6  # what is left of an output's priority after each restart that failed
 # The least walkers in a round: on a CPU fewer would save only overhead, and a GPU affords far more.
 WALKERS_ON_HOST, WALKERS_ON_DEVICE = 32, 1024
+# Scores in float32 keep three digits while these stay above their limits:
+LEAST_COMPLEMENT = 1e-3  # the share of a column that the support does not span
+LEAST_COST = 1e-8  # an insider's cost, as a share of what the support explains
 
 
 class Start(NamedTuple):
     """Supports to go on from."""
 
-    inside: Tensor  # (batch, s), padded
+    inside: Tensor  # (s, batch), padded
     missing: int  # the most that any lacks
     barred: Tensor | None = None  # (batch, ...): columns that may enter only beyond the budget
 
 
-@dataclass(frozen=True)
+class Descent(NamedTuple):
+    """Where a batch of starts has led. The tensors are (batch,)."""
+
+    supports: Supports
+    priority: Tensor  # for restarts: the gain of the last addition, as a share of what is explained
+    complement: Tensor  # see `Stepwise.least_complement`
+
+
+@dataclass
 class Chunk:
-    """The quadratics of `stepwise`, with budgets `limits` (batch, 1) of at most `most`."""
+    """The quadratics of `stepwise`, with budgets `limits` (batch,) of at most `most`.
+
+    `scoring` gives way to G once it has proved too coarse for most of the outputs.
+    """
 
     G: Tensor
+    scoring: Tensor
     b: Tensor
     limits: Tensor
     most: int
 
-    def pursue(self, start: Start, greedy: bool) -> Fits:
+    def pursue(self, start: Start, greedy: bool) -> Supports:
         """Fill the budgets."""
-        return self._filled(start, 0, greedy).within(self.most, self.limits)
+        return self._resolved(partial(Chunk._pursue, greedy=greedy), start).supports
 
-    def search(self, start: Start, effort: float, generator: torch.Generator) -> Fits:
-        """The best fits that are found. No loss is above `pursue`'s.
+    def search(self, start: Start, effort: float, generator: torch.Generator) -> Supports:
+        """The best supports that are found. No loss is above `pursue`'s.
 
-        An output's claim on restarts is the gain of its best outsider, as a share of what it has
-        gained. That is large where the support is wrong, and does not depend on the output's units.
+        An output's priority is large where its support is wrong, and does not depend on its units.
         """
-        best, stakes = self._descend(start)
+        best, priority, _ = self._resolved(Chunk._descend, start)
         count, least = len(self.b), WALKERS_ON_HOST if self.b.is_cpu else WALKERS_ON_DEVICE
         walkers = max(least, math.ceil(SHARE * count))
         outputs = min(count, walkers)
         copies = walkers // outputs
         first = torch.arange(outputs, device=self.b.device) * copies
-        for turn in range(math.ceil(ROUNDS * effort)):
-            chosen = stakes[:, 0].topk(outputs).indices
+        for _ in range(math.ceil(ROUNDS * effort)):
+            chosen = priority.topk(outputs).indices
             rows = chosen[:, None].expand(-1, copies).flatten()
-            part = Chunk(self.G, self.b[rows], self.limits[rows], self.most)
-            found, claims = part._descend(part._perturbed(best.take(rows), turn, generator))
-            winners = first + found.falls.view(outputs, copies).argmax(1)
+            part = self._part(rows)
+            found, renewed, _ = part._descend(part._perturbed(best.take(rows), generator))
+            winners = first + found.explained.view(outputs, copies).argmax(1)
             found, old = found.take(winners), best.take(chosen)
             better = _beats(found, old)
-            for whole, some in zip(best, found.where(better, old), strict=True):
-                whole.index_copy_(0, chosen, some)
-            stakes[chosen] = claims[winners].where(better, stakes[chosen] * PATIENCE)
+            best.put(chosen, found.where(better, old))
+            priority[chosen] = renewed[winners].where(better, priority[chosen] * DECAY)
         return best
 
-    def _descend(self, start: Start) -> tuple[Fits, Tensor]:
-        """The better of the filled supports and of those after an overshoot, and their stakes."""
+    def _part(self, rows: Tensor) -> Chunk:
+        return replace(self, b=self.b.index_select(0, rows), limits=self.limits[rows])
+
+    def _resolved(self, descend: Callable[[Chunk, Start], Descent], start: Start) -> Descent:
+        """Descend, and again with scores from G where rounding may have decided the support."""
+        found = descend(self, start)
+        if self.scoring is self.G or not self.most:
+            return found
+        supports = found.supports
+        counted = (supports.inside < len(self.G) - 1) & (
+            supports.costs > LEAST_COST * supports.explained
+        )
+        sure = (counted.sum(0) == self.limits) & (found.complement > LEAST_COMPLEMENT)
+        rows = (~sure).nonzero()[:, 0]
+        if len(rows):
+            part = replace(self._part(rows), scoring=self.G)
+            again = descend(part, start._replace(inside=start.inside[:, rows]))
+            supports.put(rows, again.supports)
+            found.priority[rows] = again.priority
+        if 2 * len(rows) > len(sure):
+            self.scoring = self.G
+        return found
+
+    def _pursue(self, start: Start, greedy: bool) -> Descent:
+        stepwise = self._filled(start, 0, greedy)
+        supports = stepwise.within(self.most, self.limits)
+        return Descent(supports, self.b.new_zeros(len(self.b)), stepwise.least_complement())
+
+    def _descend(self, start: Start) -> Descent:
+        """The better of the filled supports and of those after an overshoot."""
         extra = min(max(2, math.ceil(OVERSHOOT * self.most)), len(self.G) - self.most)
-        supports = self._filled(start, extra)
-        filled, anywhere = supports.within(self.most, self.limits), self.limits > 0
+        stepwise = self._filled(start, extra)
+        filled, anywhere = stepwise.within(self.most, self.limits), self.limits > 0
         for _ in range(extra):
-            gain = supports.add(anywhere)
-        shrunk = supports.within(self.most, self.limits)
+            step = stepwise.add(anywhere)
+        shrunk = stepwise.within(self.most, self.limits)
         best = shrunk.where(_beats(shrunk, filled), filled)
-        return best, (gain / best.falls).nan_to_num_(0, 0)
+        priority = step.square().div_(best.explained[0]).nan_to_num_(0, 0)
+        return Descent(best, priority, stepwise.least_complement())
 
     def _filled(self, start: Start, spare: int, greedy: bool = True) -> Stepwise:
         """Supports that are as full as the budgets allow, with places for `spare` more."""
         inside, missing, barred = start
-        missing = max(missing, self.most - inside.shape[1])
-        rounding = torch.finfo(self.b.dtype).eps ** 1.5
-        least = self.b.abs().amax(1, keepdim=True).square_().mul_(rounding)
-        supports = Stepwise(self.G, self.b, inside, inside.shape[1] + missing + spare, least)
-        room = self.limits - (supports.inside < supports.null).sum(1, keepdim=True)
-        for turn in range(missing):
-            supports.add(room > turn, barred=barred, greedy=greedy)
-        return supports
+        missing = max(missing, self.most - len(inside))
+        stepwise = Stepwise(self.G, self.scoring, self.b, inside, len(inside) + missing + spare)
+        room = self.limits - (stepwise.inside < stepwise.null).sum(0)
+        for wanted in room > torch.arange(missing, device=room.device)[:, None]:
+            stepwise.add(wanted, barred=barred, greedy=greedy)
+        return stepwise
 
-    def _perturbed(self, fits: Fits, turn: int, generator: torch.Generator) -> Start:
-        """The supports without some insiders, drawn at random, the cheap ones sooner."""
-        chance = torch.empty_like(fits.x).uniform_(generator=generator)
-        order = (fits.costs * chance**4).argsort(1)
-        inside, null = fits.inside.gather(1, order), len(self.G) - 1
-        leaving = math.ceil(self.most * (0.5, 0.25, 0.75)[turn % 3])
+    def _perturbed(self, supports: Supports, generator: torch.Generator) -> Start:
+        """The supports without half of their insiders, drawn at random, the cheap ones sooner."""
+        chance = torch.empty_like(supports.x).uniform_(generator=generator)
+        order = (supports.costs * chance**4).argsort(0)
+        inside, null = supports.inside.gather(0, order), len(self.G) - 1
+        leaving = math.ceil(self.most / 2)
         # A smaller budget gives up the same share. The padding has been sorted to the end.
         counts = (self.limits * (leaving / self.most)).floor().clamp_(min=1)
-        leaves = torch.arange(self.most, device=inside.device) < counts
-        staying = inside.masked_fill(leaves, null).sort(1).values[:, : self.most - leaving]
-        return Start(staying, leaving, inside.where(leaves, null))
+        leaves = torch.arange(self.most, device=inside.device)[:, None] < counts
+        staying = inside.masked_fill(leaves, null).sort(0).values[: self.most - leaving]
+        return Start(staying, leaving, inside.where(leaves, null).T)
 
 
-def _beats(fits: Fits, others: Fits) -> Tensor:
-    return fits.falls > others.falls * (1 + 64 * torch.finfo(fits.falls.dtype).eps)
+def _beats(supports: Supports, others: Supports) -> Tensor:
+    margin = 1 + 64 * torch.finfo(supports.explained.dtype).eps
+    return (supports.explained > others.explained * margin)[0]

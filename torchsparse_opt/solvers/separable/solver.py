@@ -12,11 +12,11 @@ from torchsparse_opt.solvers.status import Status
 
 from .outputs import Outputs, separates
 from .search import Chunk
-from .stepwise import Fits
+from .stepwise import Supports
 
 LARGEST = 128  # non-zeros of an output: beyond, ADMM's cost is lower, which does not grow with them
-CHUNK_ON_HOST, CHUNK_ON_DEVICE = 2**18, 2**24  # entries that the outputs of a chunk work on
-CHUNKS = 16  # in an iteration, after which limits and callbacks have their turn
+CHUNK_ON_HOST, CHUNK_ON_DEVICE = 2**20, 2**24  # entries that the outputs of a chunk work on
+CHUNKS = 4  # in an iteration, after which limits and callbacks have their turn
 
 
 @dataclass(frozen=True)
@@ -51,18 +51,21 @@ class Separable(Solver[SeparableState]):
         outputs, x, done = Outputs(problem), state.point.x.clone(), state.done
         entries = CHUNK_ON_HOST if x.is_cpu else CHUNK_ON_DEVICE
         length = max(16, entries // (outputs.p + outputs.most**2))
-        inflation = state.inflation
+        # A CPU ranks the outsiders three times as fast in float32. A GPU would wait for the check.
+        inflation, scoring = state.inflation, outputs.G.float() if x.is_cpu else outputs.G
         for first in range(done, min(done + CHUNKS * length, outputs.count), length):
             rows, done = slice(first, first + length), min(first + length, outputs.count)
             with torch.inference_mode():
-                chunk = Chunk(outputs.G, outputs.b(rows), outputs.limits[rows], outputs.most)
+                b, unit = outputs.b(rows)
+                chunk = Chunk(outputs.G, scoring, b, outputs.limits[rows], outputs.most)
                 start = outputs.start(None if problem.init is None else x, rows)
                 if self.effort and chunk.most:
-                    fits = chunk.search(start, self.effort, problem.generator(first))
+                    found = chunk.search(start, self.effort, problem.generator(first))
                 else:
-                    fits = chunk.pursue(start, self.greedy)
-                outputs.write(x, rows, fits.inside, _significant(fits))
-                inflation = max(inflation, float(fits.pivots.max()) if chunk.most else 0.0)
+                    found = chunk.pursue(start, self.greedy)
+                outputs.write(x, rows, found.inside.T, _significant(found).T * unit)
+                scoring = chunk.scoring
+                inflation = max(inflation, float(found.inflation.max()) if chunk.most else 0.0)
         if done < outputs.count:
             return SeparableState(problem.objective.at(x), done, inflation)
         point = problem.objective.at(x)
@@ -71,6 +74,7 @@ class Separable(Solver[SeparableState]):
         return SeparableState(point, done, status=Status.CONVERGED)
 
 
-def _significant(fits: Fits) -> Tensor:
+def _significant(supports: Supports) -> Tensor:
     """The coefficients, without those that are only the rounding of an exact fit."""
-    return fits.x.masked_fill(fits.costs <= torch.finfo(fits.x.dtype).eps ** 1.5 * fits.falls, 0)
+    rounding = torch.finfo(supports.x.dtype).eps ** 1.5 * supports.explained
+    return supports.x.masked_fill(supports.costs <= rounding, 0)

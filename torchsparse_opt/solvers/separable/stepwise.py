@@ -1,7 +1,9 @@
 """Forward selection and backward elimination for a batch of quadratics ½xᵀGx − bᵀx with one G.
 
 G has a unit diagonal, and a last row and column of zeros. That position, `null`, pads supports.
-Every shape is known beforehand, so nothing here waits for the device.
+The largest entry of each b is 1 in size, or 0. Every shape is known beforehand, so nothing here
+waits for the device. What belongs to a support has the batch as its last axis, along which a CPU
+vectorises; what covers all the columns has it first.
 """
 
 from __future__ import annotations
@@ -16,122 +18,173 @@ from torch import Tensor
 from torchsparse_opt.linalg.cholesky import jitter
 from torchsparse_opt.linalg.schur import Schur
 
+VECTORIZED = 2**14  # scores from which four vectorised passes beat the CPU's scalar argmax
 
-class Fits(NamedTuple):
+
+class Supports(NamedTuple):
     """A support for each quadratic, and the minimum on it."""
 
-    inside: Tensor  # (batch, s)
-    x: Tensor  # (batch, s)
-    pivots: Tensor  # (batch, s): the diagonal of the inverse of the support's block of G
-    falls: Tensor  # (batch, 1): twice the fall in the loss from zero
+    inside: Tensor  # (s, batch)
+    x: Tensor  # (s, batch)
+    inflation: Tensor  # (s, batch): the diagonal of the inverse of the support's block of G
+    explained: Tensor  # (1, batch): twice the fall in the loss from zero
 
     @property
     def costs(self) -> Tensor:
         """Twice the rise in the loss without each insider. Infinite for the padding."""
-        return self.x.square().div_(self.pivots).nan_to_num_(math.inf, math.inf)
+        return self.x.square().div_(self.inflation).nan_to_num_(math.inf, math.inf)
 
-    def take(self, chosen: Tensor) -> Fits:
-        return Fits(*(part.index_select(0, chosen) for part in self))
+    def take(self, chosen: Tensor) -> Supports:
+        return Supports(*(part[:, chosen] for part in self))
 
-    def where(self, condition: Tensor, other: Fits) -> Fits:
-        return Fits(*(own.where(condition, its) for own, its in zip(self, other, strict=True)))
+    def put(self, chosen: Tensor, others: Supports) -> None:
+        for own, its in zip(self, others, strict=True):
+            own.index_copy_(1, chosen, its)
+
+    def where(self, condition: Tensor, other: Supports) -> Supports:
+        return Supports(*(own.where(condition, its) for own, its in zip(self, other, strict=True)))
 
 
 class Stepwise:
-    """Supports that grow from `inside` (batch, s) to at most `width` places (Miller, 2002).
+    """Supports that grow from `inside` (s, batch) to at most `width` places (Miller, 2002).
 
-    Each keeps the inverse of its Cholesky factor, to which an addition appends a row. Gains of up
-    to `least` (batch, 1) do not count.
+    Each keeps the inverse of its Cholesky factor, to which an addition appends a row. Outsiders
+    are ranked with `scoring`, which is G or a copy of it in a narrower dtype. The factors,
+    coefficients and losses always come from G.
     """
 
-    def __init__(self, G: Tensor, b: Tensor, inside: Tensor, width: int, least: Tensor) -> None:
-        self.G, self.least, self.null = G, least, len(G) - 1
-        self.size = size = inside.shape[1]
-        self.inside = F.pad(inside, (0, width - size), value=self.null)
-        self.root, self.steps = b.new_zeros(len(b), width, width), b.new_zeros(len(b), width)
-        self.residual, self.complement = b.clone(), G.diagonal().repeat(len(b), 1)
+    def __init__(self, G: Tensor, scoring: Tensor, b: Tensor, inside: Tensor, width: int) -> None:
+        self.G, self.scoring, self.b, self.null = G, scoring, b, len(G) - 1
+        (size, count), diagonal = inside.shape, scoring.diagonal()
+        self.size = size
+        self.inside = F.pad(inside, (0, 0, 0, width - size), value=self.null)
+        self.root, self.steps = b.new_zeros(width, width, count), b.new_zeros(width, count)
+        self.residual = b.to(scoring.dtype, copy=True)
+        self.complement = diagonal.where(diagonal > 0, math.inf).repeat(count, 1)
+        self._scores = torch.empty_like(self.residual)
+        self._countdown = torch.arange(self.null, -1, -1, dtype=scoring.dtype, device=b.device)
+        self._least_pivot, self._least_step = jitter(G.dtype), torch.finfo(G.dtype).eps ** 0.75
         if size:
             self._eliminate(inside)
-        self._exclude(self.inside)
-
-    def gains(self) -> Tensor:
-        """Twice the fall in the loss with each outsider, after a refit."""
-        return self.residual.square().div_(self.complement)
+            self._exclude(self.inside[:size].T)
 
     def add(self, room: Tensor, *, barred: Tensor | None = None, greedy: bool = True) -> Tensor:
-        """Take in the best outsider where there is `room` (batch, 1), and return its gain.
+        """Take in the best outsider where there is `room` (batch,).
 
-        The best has the greatest gain if `greedy`, and otherwise the steepest gradient.
+        The best has the greatest gain if `greedy`, and otherwise the steepest gradient. Returns
+        the steps (batch,), whose squares are twice the falls in the loss.
         """
-        scores = self.gains() if greedy else self.residual.abs().mul_(self.complement < math.inf)
-        if barred is not None:
-            scores.scatter_(1, barred, 0.0)
-        best, entering = scores.max(1, keepdim=True)
-        scale = self.complement.gather(1, entering).rsqrt_()
-        step = self.residual.gather(1, entering).mul_(scale)
-        gain = step.square()
-        moves = (gain > self.least) & (best > 0) & room
-        entering, last = entering.where(moves, self.null), self.size
-        self.inside[:, last : last + 1], self.steps[:, last : last + 1] = entering, step.mul_(moves)
+        entering, last = self._best(barred, greedy), self.size
+        cross = self.G.take(self.inside[:last].add(entering, alpha=self.null + 1))
+        root = self.root[:last, :last]
+        whitened = (root * cross).sum(1)
+        pivot = torch.rsub(whitened.square().sum(0), 1)
+        scale = torch.threshold_(pivot, self._least_pivot, math.inf).rsqrt_()
+        slope = self.b.gather(1, entering[:, None])[:, 0]
+        step = slope.sub_((whitened * self.steps[:last]).sum(0)).mul_(scale)
+        moves = (step.abs() > self._least_step) & room
+        self.inside[last] = entering = entering.where(moves, self.null)
+        self.steps[last] = step.mul_(moves)
         self.size += 1
 
-        inside, root = self.inside[:, : self.size], self.root[:, :last, :last]
-        cross = self.G.take(inside[:, :last].add(entering, alpha=len(self.G)))
-        whitened = (root * cross[:, None]).sum(2, keepdim=True)
-        row = F.pad((root * whitened).sum(1).neg_(), (0, 1), value=1.0).mul_(scale.mul_(moves))
-        self.root[:, last, : self.size] = row
-        image = F.embedding_bag(inside, self.G, mode="sum", per_sample_weights=row)
-        self.residual.addcmul_(image, step, value=-1)
+        row = self.root[last, : self.size]
+        row[last] = scale.mul_(moves)
+        torch.mul((root * whitened[:, None]).sum(0), scale.neg_(), out=row[:last])
+        image = self._combine(self.inside[: self.size], row)
+        self.residual.addcmul_(image, step.to(image.dtype)[:, None], value=-1)
         self.complement.addcmul_(image, image, value=-1)
-        self._exclude(entering)
-        return gain
+        self._exclude(entering[:, None])
+        return step
 
-    def _fits(self) -> Fits:
-        """The supports as they stand."""
-        size = self.size
-        root, steps = self.root[:, :size, :size], self.steps[:, :size]
-        x, falls = (root * steps[..., None]).sum(1), steps.square().sum(1, keepdim=True)
-        return Fits(self.inside[:, :size].clone(), x, root.square().sum(1), falls)
-
-    def within(self, width: int, limits: Tensor) -> Fits:
-        """The supports in `width` places, and at most `limits` (batch, 1) insiders.
+    def within(self, width: int, limits: Tensor) -> Supports:
+        """The supports in `width` places, and at most `limits` (batch,) insiders.
 
         The cheapest insider leaves each time. The gradients are not needed for that, nor kept.
         """
-        inside, x, pivots, falls = fits = self._fits()
-        if self.size == width:
-            return fits
-        root = self.root[:, : self.size, : self.size]
-        inverse, excess = root.mT @ root, (inside < self.null).sum(1, keepdim=True) - limits
-        for turn in range(self.size - width):
-            costs = Fits(inside, x, pivots, falls).costs.masked_fill_(inside == self.null, math.inf)
-            slot, moves = costs.argmin(1, keepdim=True), excess > turn
-            column = inverse.gather(1, slot[..., None].expand(-1, 1, self.size))[:, 0]
-            scale = column.gather(1, slot).rsqrt_().where(moves, 0.0)
-            step = x.gather(1, slot).mul_(scale)
-            x.addcmul_(column.mul_(scale), step, value=-1)
-            inverse.addcmul_(column[..., None], column[:, None], value=-1)
-            pivots.addcmul_(column, column, value=-1)
-            falls.addcmul_(step, step, value=-1)
-            inside.scatter_(1, slot, inside.gather(1, slot).masked_fill_(moves, self.null))
-        inside, order = (part[:, :width] for part in inside.sort(1))
+        size = self.size
+        root, steps = self.root[:size, :size], self.steps[:size]
+        inside, x = self.inside[:size].clone(), (root * steps[:, None]).sum(0)
+        inflation, explained = root.square().sum(0), steps.square().sum(0, keepdim=True)
+        if size == width:
+            return Supports(inside, x, inflation, explained)
+        excess = (inside < self.null).sum(0) - limits
+        removed = x.new_empty(size - width, *x.shape)  # rank-one terms, taken from the inverse
+        for turn in range(size - width):
+            costs = Supports(inside, x, inflation, explained).costs
+            slot = costs.masked_fill_(inside == self.null, math.inf).min(0, keepdim=True).indices
+            column, moves = _gram_column(root, slot), excess > turn
+            if turn:
+                column -= _gram_column(removed[:turn], slot)
+            scale = column.gather(0, slot).rsqrt_().where(moves, 0.0)
+            step = x.gather(0, slot).mul_(scale)
+            removed[turn] = column.mul_(scale)
+            x.addcmul_(column, step, value=-1)
+            inflation.addcmul_(column, column, value=-1)
+            explained.addcmul_(step, step, value=-1)
+            inside.scatter_(0, slot, inside.gather(0, slot).masked_fill_(moves, self.null))
+        # The insiders move to the front, and the padding to a place that is then cut off.
         real = inside < self.null
-        return Fits(inside, x.gather(1, order) * real, pivots.gather(1, order) * real, falls)
+        places = real.cumsum(0).sub_(1).where(real, width)
+        packed = (
+            part.new_full((width + 1, part.shape[1]), padding).scatter_(0, places, part)[:width]
+            for part, padding in ((inside, self.null), (x, 0), (inflation, 0))
+        )
+        return Supports(next(packed), next(packed), next(packed), explained)
+
+    def least_complement(self) -> Tensor:
+        """The least share of a column that the support has left unspanned, now or as it entered."""
+        entered = self.root.diagonal().amax(1).pow_(-2) if self.size else math.inf
+        return self.complement.amin(1).to(self.G.dtype).clamp_(max=entered)
+
+    def _best(self, barred: Tensor | None, greedy: bool) -> Tensor:
+        """The first outsider of the highest score, or `null` if no score is positive."""
+        scores = torch.mul(self.residual, self.residual, out=self._scores)
+        if greedy:
+            scores.div_(self.complement)
+        else:
+            scores.mul_(self.complement.clone().lt_(math.inf))
+        if barred is not None:
+            scores.scatter_(1, barred, 0.0)
+        if not scores.is_cpu or scores.numel() < VECTORIZED:
+            best, entering = scores.max(1)
+            return entering.where(best > 0, self.null)
+        best = torch.threshold_(scores.amax(1, keepdim=True), 0, math.inf)
+        return torch.rsub(scores.eq_(best).mul_(self._countdown).amax(1), self.null).long()
+
+    def _combine(self, rows: Tensor, weights: Tensor) -> Tensor:
+        """Weighted sums of these `rows` (s, batch) of the Gram matrix: (batch, columns)."""
+        size, count = rows.shape
+        starts = torch.arange(0, size * count, size, device=rows.device)
+        weights = weights.T.to(self.scoring.dtype, memory_format=torch.contiguous_format)
+        return F.embedding_bag(
+            rows.T.flatten(), self.scoring, starts, mode="sum", per_sample_weights=weights.flatten()
+        )
 
     def _eliminate(self, inside: Tensor) -> None:
-        G, size, real = self.G, self.size, inside < self.null
+        G, size, inside = self.G, self.size, inside.T.contiguous()
         block = G.take(inside[:, None].add(inside[..., None], alpha=len(G)))
         block.diagonal(dim1=1, dim2=2).fill_(1 + size * torch.finfo(G.dtype).eps)
         factor, failed = torch.linalg.cholesky_ex(block)
-        real &= failed[:, None] == 0  # a support that cannot be factored starts empty
+        # A support that cannot be factored starts empty.
+        real = (inside < self.null) & (failed[:, None] == 0)
         root = Schur(factor).root.where(real[..., None], 0.0)
-        steps = (root * self.residual.gather(1, inside)[:, None]).sum(2)
-        self.inside[:, :size].masked_fill_(~real, self.null)
-        self.root[:, :size, :size], self.steps[:, :size] = root, steps
-        whitened = root @ F.embedding(inside, G)
-        self.residual -= (steps[:, None] @ whitened)[:, 0]
+        steps = (root * self.b.gather(1, inside)[:, None]).sum(2)
+        self.inside[:size].masked_fill_(~real.T, self.null)
+        self.root[:size, :size], self.steps[:size] = root.permute(1, 2, 0), steps.T
+        whitened = root.to(self.scoring.dtype) @ F.embedding(inside, self.scoring)
+        self.residual -= (steps.to(whitened.dtype)[:, None] @ whitened)[:, 0]
         self.complement -= whitened.square_().sum(1)
 
     def _exclude(self, insiders: Tensor) -> None:
-        """Leave no gain to insiders, nor to columns that lie in their span up to rounding."""
-        torch.threshold_(self.complement.scatter_(1, insiders, 0.0), jitter(self.G.dtype), math.inf)
+        """Leave no gain to insiders, nor to columns that lie in their span up to rounding.
+
+        A narrower dtype cannot tell the latter, so it leaves them for the caller to see.
+        """
+        self.complement.scatter_(1, insiders, math.inf)
+        if self.scoring is self.G:
+            torch.threshold_(self.complement, self._least_pivot, math.inf)
+
+
+def _gram_column(rows: Tensor, slot: Tensor) -> Tensor:
+    """Column `slot` (1, batch) of RᵀR, for matrices R (m, s, batch)."""
+    return (rows * rows.gather(1, slot.expand(len(rows), 1, -1))).sum(0)
