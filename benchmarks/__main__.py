@@ -10,13 +10,13 @@ import sys
 import time
 import traceback
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from importlib import metadata
 from pathlib import Path
 
 import torch
 
 from benchmarks.harness import DOCS, Benchmark, Settings, Skip, Table, without_targets
+from benchmarks.harness.simulation import is_simulated, simulation
 
 
 def discover(package: str = "benchmarks") -> tuple[dict[str, Benchmark], dict[str, Exception]]:
@@ -97,17 +97,6 @@ def run(item: Benchmark, settings: Settings) -> bool:
     return True
 
 
-def simulation(device: torch.device) -> AbstractContextManager[object]:
-    """A simulated device in place of a CUDA that is absent."""
-    if device.type != "cuda" or torch.cuda.is_available():
-        return nullcontext()
-    from tests.simulated_device import SimulatedDevice
-
-    importlib.import_module("torch._dynamo")  # its annotations must meet the real classes
-    print("CUDA is absent, and is simulated: the times below mean nothing.\n", flush=True)
-    return SimulatedDevice()
-
-
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m benchmarks", description="Run named benchmarks.")
     add = parser.add_argument
@@ -135,8 +124,10 @@ def main(argv: Sequence[str] | None = None, package: str = "benchmarks") -> int:
         parser.error(f"no benchmark named {', '.join(unknown)}; see --list")
     settings = Settings(args.data, torch.device(args.device), args.quick, args.record)
     names = sorted(found) if "all" in args.names else args.names
-    if settings.device.type == "cuda" and not (torch.cuda.is_available() or args.quick):
-        parser.error("there is no CUDA device; with --quick the run takes a simulated one")
+    if is_simulated(settings.device):
+        if not args.quick:
+            parser.error("there is no CUDA device; with --quick the run takes a simulated one")
+        print("CUDA is absent, and is simulated: the times below mean nothing.\n", flush=True)
     with simulation(settings.device):
         failed = [name for name in names if not run(found[name], settings)]
     if "all" in args.names:

@@ -15,6 +15,7 @@ import torch.distributed as dist
 
 import torchsparse_opt as tso
 from benchmarks.harness import Settings, Table, benchmark, timed
+from benchmarks.harness.simulation import call_in_child
 
 K = 20
 MACHINES = 64
@@ -89,7 +90,7 @@ def sharded(settings: Settings) -> Iterator[Table]:
     context = multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as directory, ProcessPoolExecutor(2, context) as pool:
         shared = (f"{directory}/store", n, p, settings.device)
-        futures = [pool.submit(_on_rank, rank, *shared) for rank in range(2)]
+        futures = [pool.submit(call_in_child, _on_rank, rank, *shared) for rank in range(2)]
         results, _ = (future.result() for future in futures)
     yield Table(
         f"Measured: {n:,} × {p:,} ({8 * n * p / 1e6:.0f} MB), k = {K}",

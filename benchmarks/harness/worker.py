@@ -10,6 +10,8 @@ from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any, TypeVar
 
+from .simulation import call_in_child
+
 T = TypeVar("T")
 
 
@@ -67,6 +69,6 @@ def _call_or_exit(job: Path, limit: float) -> Any:
     with job.with_suffix(".log").open("w") as log:
         faulthandler.dump_traceback_later(limit, exit=True, file=log)
         try:
-            return function(*args)
+            return call_in_child(function, *args)
         finally:
             faulthandler.cancel_dump_traceback_later()

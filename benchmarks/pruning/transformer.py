@@ -33,7 +33,9 @@ def load_minilm(settings: Settings) -> tuple[Any, Any]:
     except ImportError as error:
         raise Skip(f"{error.name} is not installed; it is in the `bench` extra") from error
     try:
-        model, tokenizer = AutoModel.from_pretrained(MINILM), AutoTokenizer.from_pretrained(MINILM)
+        # On a GPU, transformers would otherwise download kernels and put them in place of layers.
+        model = AutoModel.from_pretrained(MINILM, use_kernels=False)
+        tokenizer = AutoTokenizer.from_pretrained(MINILM)
     except OSError as error:
         raise Skip(f"{MINILM} is not in Hugging Face's cache, and its download failed") from error
     return model.to(settings.device).eval(), tokenizer
