@@ -16,6 +16,7 @@ from torchsparse_opt.objectives.minimize.region import Region
 from torchsparse_opt.runtime.evaluations import count_evaluations
 
 from .family import Columns, Curvature, rows_of
+from .work import STEP, LinearWork
 
 if TYPE_CHECKING:
     from .linear import LinearPoint
@@ -24,10 +25,8 @@ if TYPE_CHECKING:
 # first also tries a smaller model: after a removal, a nearly separating fit is far too confident.
 FIRST_TRIALS = ((1.0, 0.0), (0.0, 1.0), (0.75, 0.25), (0.0, 0.5))
 LATER_TRIALS = ((-1.0, 2.0), (0.0, 1.0), (0.75, 0.25))
-NEWTON_STEPS = 3
-OPTIONS = 80
-REWEIGHTED_STEPS = 16  # where the loss has kinks, and convergence is only linear
-LOSS = 12 * ENTRY  # the work of one row's loss
+OPTIONS = 80  # units in all the candidates for one move, of which there are two to six
+CHOICE = 2e8  # the work of their first steps, at the most: with so many rows the scores are good
 
 
 class LinearBatch(Batch):
@@ -36,15 +35,14 @@ class LinearBatch(Batch):
     overhead = 500 * OPERATION
 
     def options(self, size: int) -> int:
-        return max(2, min(6, OPTIONS * self.response.outputs // max(1, size)))
+        wanted = max(2, min(6, OPTIONS * self.response.outputs // max(1, size)))
+        return max(1, min(wanted, int(CHOICE / self.costs.step(size))))
 
     def __init__(self, point: LinearPoint, indices: Tensor, region: Region | None) -> None:
         super().__init__(point, indices, region)
         objective = point.objective
         self.response, self.total, self.eta = objective.response, objective.total, point.eta
         self.kinked = point.kinked
-        self.steps = REWEIGHTED_STEPS if self.kinked else NEWTON_STEPS
-        self.rows = (objective.rows or 1) * (1 if self.response.family.elementwise else 2)
         outputs, features = objective.locate(indices)
         features, column = features.unique(return_inverse=True)
         self.X = F.pad(objective.design.columns(features), (0, 0, 0, 1))  # a blank for the padding
@@ -53,72 +51,105 @@ class LinearBatch(Batch):
         ridge = objective.ridge
         self.ridge = torch.zeros_like(self.x) if ridge is None else padded(ridge[indices])
         self.trials = self.x.new_tensor(FIRST_TRIALS), self.x.new_tensor(LATER_TRIALS)
-        self.work += 20 * OPERATION + 3 * ENTRY * len(features) * self.rows
+        self.costs = LinearWork.of(objective, len(features), self.kinked)
+        self.work += self.costs.setup
 
     def start(self, inside: Tensor) -> Fits:
         return Fits(inside, self.x[inside], self.x.new_full((1,), self.point.value), self.eta[None])
 
     def refit(self, inside: Tensor, near: Fits) -> tuple[Fits, Tensor]:
         batch, options, size = inside.shape
-        count_evaluations(batch * options)
         x = self.spread(near).gather(1, inside.flatten(1)).view(batch * options, size)
-        losses = x.new_full((len(x),), math.inf)
-        fits = Fits(inside.flatten(0, 1), x, losses, near.cache.repeat_interleave(options, 0))
-        places = torch.arange(len(x), device=x.device)
-        reach = torch.ones_like(losses)
-        steps = self.steps if options == 1 or self.kinked else 1 + math.ceil(math.log2(options))
-        for step in range(steps):
-            fits, reach = self._step(fits, reach, first=not step)
-            if (left := len(places) // batch) > 1 and steps - step <= 4:
-                keep = 1 if step == steps - 1 else -(-left // 2)
-                best = fits.losses.view(batch, left).argsort(dim=1, stable=True)[:, :keep]
-                best = (
-                    best + torch.arange(0, len(places), left, device=x.device)[:, None]
-                ).flatten()
-                fits, places, reach = fits.take(best), places[best], reach[best]
+        eta = near.cache.repeat_interleave(options, 0)
+        steps = self.costs.steps
+        if options > 1 and not self.kinked:
+            steps = 1 + math.ceil(math.log2(options))
+        last = inside.new_zeros(batch, options, dtype=torch.bool)
+        fits, places = self._halving(inside.flatten(0, 1), x, eta, steps, last, 1)
         return fits, places % options
+
+    def best(self, inside: Tensor, near: Fits, keep: int, last: Tensor) -> tuple[Fits, Tensor]:
+        """The `keep` best of the supports (count, s) in order, and their places.
+
+        Each starts from its own fit in `near`, and is fitted roughly. Those of the mask `last`
+        are kept only for want of others.
+        """
+        x = times((inside[..., None] == near.inside[:, None]).to(near.x), near.x)
+        return self._halving(inside, x, near.cache, self.costs.rough_steps, last[None], keep)
+
+    def slopes(self, fits: Fits) -> tuple[Tensor, Tensor]:
+        """The gradient and each position's curvature after a refit, without the rows of `expand`.
+
+        A fit that nearly separates the rows has too little curvature to rank additions by, so it
+        is taken at half of the predictor.
+        """
+        response, eta = self.response, fits.cache
+        curvature = self._curvature(eta / 2 if response.family.separable else eta)
+        slope = response.family.gradient(eta, response.y, response.weights)
+        columns = self._columns(fits.inside)
+        factor = self._factored(self._hessian(curvature, columns, fits.inside))
+        images = curvature.apply(self._directions(columns)).transpose(0, 1)
+        whitened = torch.linalg.solve_triangular(factor, images.flatten(2), upper=False)
+        products = self.total(torch.cat([slope[:, None], whitened.view_as(images)], 1) @ self.X.T)
+        diagonal = curvature.diagonal.expand_as(slope)[: 1 if response.family.quadratic else None]
+        diagonal = self.total(diagonal @ self._squares.T)
+        left = (diagonal - products[:, 1:].square_().sum(1)).clamp_(min=self.damping * diagonal)
+        self.work += STEP + len(eta) * self.costs.scores(fits.x.shape[1])
+        return self._at_slots(products[:, 0]), self._at_slots(left).add_(self.ridge)
 
     def expand(self, fits: Fits) -> Expansion:
         response, (batch, size) = self.response, fits.x.shape
-        curvature, (columns, outputs) = self._curvature(fits.cache), self._columns(fits.inside)
+        curvature, columns = self._curvature(fits.cache), self._columns(fits.inside)
         slope = response.family.gradient(fits.cache, response.y, response.weights)
         gradient = self._by_position(slope, self.X).addcmul_(self.ridge, self.spread(fits))
         if self._shares_columns(size):
-            every = torch.arange(self.padding + 1, device=outputs.device).expand(batch, -1)
+            every = torch.arange(self.padding + 1, device=slope.device).expand(batch, -1)
             rows = self._block_by_grams(curvature, fits.inside, every)
         else:
-            directions = columns.transpose(0, 1)[:, :, None]
-            if response.outputs > 1:
-                directions = directions * self._indicators(outputs).transpose(0, 1)[..., None]
-            rows = (
-                self._by_position(curvature.apply(directions), self.X).transpose(0, 1).contiguous()
-            )
+            images = curvature.apply(self._directions(columns))
+            rows = self._by_position(images, self.X).transpose(0, 1).contiguous()
         rows.scatter_add_(2, fits.inside[..., None], self.ridge[fits.inside, None])
         diagonal = self._by_position(curvature.diagonal.expand_as(slope), self._squares)
         block = rows.gather(2, fits.inside[:, None].expand(-1, size, -1))
-        self.work += (
-            90 * OPERATION + ENTRY * self.rows * len(self.X) + batch * self.expand_work(size)
-        )
+        self.work += STEP + ENTRY * self.X.numel() + batch * self.expand_work(size)
         return Expansion(self._factored(block), rows, gradient, self._damped(diagonal + self.ridge))
 
     def factor(self, inside: Tensor, near: Fits) -> Tensor:
-        self.work += 20 * OPERATION + len(inside) * self.refit_work(inside.shape[1]) / self.steps
+        self.work += 20 * OPERATION + len(inside) * self.costs.step(inside.shape[1])
         columns, curvature = self._columns(inside), self._curvature(near.cache)
         return self._factored(self._hessian(curvature, columns, inside))
 
     def refit_work(self, size: int) -> float:
-        per_row = size * (size + 4 * ENTRY) + 5 * LOSS * self.response.outputs
-        return self.steps * (OPERATION / 2 + self.rows * per_row)
+        return self.costs.steps * self.costs.step(size)
 
     def expand_work(self, size: int) -> float:
-        products = (size + 2) * self.response.outputs * self.rows * (len(self.X) + 4 * ENTRY)
-        return products + size * self.padding * (2 * size + 8 * ENTRY)
+        return self.costs.scores(size) + size * self.padding * (2 * size + 5 * ENTRY)
+
+    def _halving(
+        self, inside: Tensor, x: Tensor, eta: Tensor, steps: int, last: Tensor, keep: int
+    ) -> tuple[Fits, Tensor]:
+        """The `keep` best fits in each run of supports, and their places. `last` is (runs, c)."""
+        runs = len(last)
+        count_evaluations(len(x))
+        fits = Fits(inside, x, x.new_full((len(x),), math.inf), eta)
+        places, reach = torch.arange(len(x), device=x.device), torch.ones_like(fits.losses)
+        for step in range(steps):
+            fits, reach = self._step(fits, reach, first=not step)
+            if (left := len(places) // runs) > 1 and steps - step <= 4:
+                count = keep if step == steps - 1 else max(keep, -(-left // 2))
+                losses = fits.losses.masked_fill(last.take(places), math.inf)
+                best = losses.view(runs, left).argsort(dim=1, stable=True)[:, :count]
+                best = (
+                    best + torch.arange(0, len(places), left, device=x.device)[:, None]
+                ).flatten()
+                fits, places, reach = fits.take(best), places[best], reach[best]
+        return fits, places
 
     def _step(self, fits: Fits, reach: Tensor, first: bool) -> tuple[Fits, Tensor]:
         """One Newton step. The first uses the expansion at the fit from which the support came."""
         family, y, w = self.response.family, self.response.y, self.response.weights
         inside, x, losses, eta = fits
-        self.work += 100 * OPERATION + len(x) * self.refit_work(x.shape[1]) / self.steps
+        self.work += STEP + len(x) * self.costs.step(x.shape[1])
         columns, ridge = self._columns(inside), self.ridge[inside]
         curvature, slope = self._curvature(eta, reweighted=True), family.gradient(eta, y, w)
         if first:
@@ -156,13 +187,23 @@ class LinearBatch(Batch):
             x = (x[:, :, None] * self._indicators(columns[1]).mT[:, None]).flatten(1, 2)
         return self.response.complete((x @ columns[0]).view(shape))
 
+    def _directions(self, columns: Columns) -> Tensor:
+        """How each coefficient of each support moves the predictor: (s, batch, outputs, n)."""
+        directions = columns[0].transpose(0, 1)[:, :, None]
+        if self.response.outputs == 1:
+            return directions
+        return directions * self._indicators(columns[1]).transpose(0, 1)[..., None]
+
     def _indicators(self, outputs: Tensor) -> Tensor:
         return outputs[..., None] == torch.arange(self.response.outputs, device=outputs.device)
 
     def _by_position(self, values: Tensor, X: Tensor) -> Tensor:
         """The products of `values` (..., outputs, n) with each coordinate's row of X: (..., m)."""
-        products = self.total(values @ X.T).flatten(-2)
-        return products.gather(-1, self.slot.expand(*products.shape[:-1], -1))
+        return self._at_slots(self.total(values @ X.T))
+
+    def _at_slots(self, table: Tensor) -> Tensor:
+        """From (..., outputs, rows of X) to (..., m)."""
+        return table.flatten(-2).gather(-1, self.slot.expand(*table.shape[:-2], -1))
 
     def _curvature(self, eta: Tensor, reweighted: bool = False) -> Curvature:
         response = self.response

@@ -207,6 +207,9 @@ class LinearPoint(Point):
         objective = self.objective
         if objective.scalar and (rows is None or cols is not None):
             block = objective.design.gram(self.eta_hessian.weights[0], rows, cols)
+        elif objective.scalar and rows is not None and objective.design.holds(len(rows)):
+            design = objective.design
+            block = design.rmatvec(design.columns(rows) * self.eta_hessian.weights)
         elif rows is not None and cols is None:
             return super().hessian(rows)
         else:

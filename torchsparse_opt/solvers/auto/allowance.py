@@ -2,15 +2,21 @@
 
 import math
 
+import torch
+
 from torchsparse_opt.objectives.batch import ENTRY
 
 from .constants import (
     ALLOWANCE,
+    CLIMB,
+    COLUMNS,
     FAR_OFF,
+    FEW,
     MOST_RISK,
     NEIGHBOURHOODS,
     NONLINEAR,
     ROUND,
+    SLIGHT,
     SMALL,
     TYPICAL,
     WALKERS,
@@ -24,8 +30,8 @@ from .walkers import Walkers
 def risk(local: Local, start: Walkers) -> float:
     """Roughly the share of the loss that a search could gain from this local optimum.
 
-    Were all columns orthogonal, a support that no swap improves would be the best. So what is at
-    stake is an outsider's gain times its R² on the support: more as that nears 1, and less the
+    Were all columns orthogonal, a support that no swap improves would be the best. So what may be
+    hidden is an outsider's gain times its R² on the support: more as that nears 1, and less the
     further the best swap falls short of a gain. A loss that is not quadratic adds the model's own
     error: its next term, and any gain that it still predicts, which the true loss has refused.
     """
@@ -38,13 +44,12 @@ def risk(local: Local, start: Walkers) -> float:
     overlap = space.total(overlap) / space.total(overlap.new_ones(overlap.shape)).clamp_(min=1)
     overlap = overlap / (1 - overlap).clamp(min=1e-4) ** 0.25
     gains = start.gains / local.height
-    stake = float((gains * (overlap if local.exact else 2 * (overlap + gains.clamp(max=1)))).max())
+    hidden = gains * (overlap if local.exact else 2 * (overlap + gains.clamp(max=1)))
     best = start.swaps.max() / 2 if space.swappable else start.gains.max() - start.costs.min()
-    swap = float(best) / local.height
-    discounted = stake * math.exp(min(0, swap) / stake) if stake > 0 else 0.0
-    if local.exact and local.objective.size <= SMALL:
-        discounted = max(discounted, min(stake, TYPICAL / 6))
-    return discounted + max(0, swap)
+    most, swap = torch.stack([hidden.max(), best / local.height]).tolist()
+    likely = most * math.exp(min(0, swap) / most) if most > 0 else 0.0
+    small = local.objective.size <= SMALL if local.exact else k <= FEW and local.objective.rows
+    return max(likely, min(most, SLIGHT) if small else 0.0) + max(0, swap)
 
 
 def work_for(local: Local, risk: float, effort: float) -> tuple[float, float]:
@@ -55,7 +60,9 @@ def work_for(local: Local, risk: float, effort: float) -> tuple[float, float]:
     allowance, reserve = rate * min(risk, most), rate * max(0, most - risk)
     if local.exact:
         return allowance, reserve
-    allowance += rate * min(1.5 * max(0, risk - 2 * MOST_RISK), FAR_OFF)
+    far_off = min(1, max(0, risk - 2 * MOST_RISK) / FAR_OFF)
+    wide = min(1, objective.size / (objective.rows or 1))  # many rows leave few local optima
+    allowance += effort * far_off * wide * (ALLOWANCE + CLIMB * min(objective.cost, COLUMNS / 4))
     if objective.rows is not None:
         swaps = (unit_limit(local.problem) or k) ** 2 * (objective.size - k) / max(1, k)
         all_swaps = swaps * local.block_work(k + 10, k + 10)

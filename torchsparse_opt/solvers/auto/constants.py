@@ -12,12 +12,12 @@ WIDEST = 400  # coordinates in a search: a wider set is better renewed than sear
 PASSES = 3  # further ones in a stage of a path, where correlated columns hide each other
 
 # The descent.
-CONTENDER = 0.1  # of the weakest insider's cost: an outsider that gains less hardly ever stays
+PROMISING = 0.1  # of the weakest insider's cost: an outsider that gains less hardly ever stays
 PACE = 0.3  # of the missing units, added at once: more would ignore how they overlap
 SHRINK = 0.7  # of the excess, removed at once, for the same reason
 STAGE = 0.25  # of the budget, filled on one model: a quadratic model holds only nearby
 PRUNED = 0.15  # of a dense start, removed between two refits, for the same reason
-LEAP = 0.2  # after gaining this share of the loss, the next pass changes too much for swaps to pay
+LARGE_GAIN = 0.2  # of the loss: after it, the next pass changes too much for swaps to pay
 LOOSE = 1e-3  # the tolerance of a trial refit; the error left, its square, is enough to compare
 
 # How long to search. The risk is an estimate of the share of the loss that a search could gain.
@@ -26,12 +26,18 @@ TYPICAL = 0.02  # that risk. It is also assumed where the quadratic model cannot
 MOST_RISK = 0.035  # beyond it more work gains little, unless the quadratic model is far off
 NONLINEAR = 0.7  # of that, where the loss is not quadratic: its descent has taken longer
 FAR_OFF = 0.42  # the most risk that a model which is far off adds, as on nearly separable classes
+CLIMB = 1e4  # products with X that such a risk earns: enough for a beam to climb a few times
 NEIGHBOURHOODS = 50  # times the work of refitting every swap once: by then few are left untried
-SMALL = 48  # coordinates up to which one short round is so cheap that any risk earns it
+SLIGHT = TYPICAL / 6  # the risk that earns one short round. Any risk does where that is cheap:
+SMALL = 48  # on up to so many coordinates of a quadratic,
+FEW = 4  # or for up to so many units of another linear model
 AGREED = 1.5  # rounds' worth of walkers that must come back to the best support to end it early
 
-# The search.
+# The walkers.
 ROUND = 3e8  # the work after which the walkers start again from the best, on a new working set
+SERIAL = 4 * ROUND  # the same where refits come one at a time, and a round would hold too few
+EARNED = 3 * ROUND  # further work for each improvement, since one find makes another likely
+ENUMERATION = ROUND / 3, 3 * ROUND  # for trying all supports: at any risk, and at the greatest
 WALKERS = 24  # at the most. Fewer go where each adds much to the overhead of a batch
 WIDER = 8  # times as many on an accelerator, which spends the same work in fewer kernels
 RESUMED = 4  # walkers that go on from where others ended, so that distant minima are explored
@@ -39,3 +45,13 @@ TENURE = 8  # moves for which a unit that has left may not return
 HOLD = 3  # moves for which a unit that has entered may not leave
 FINALISTS = 3  # supports that the true loss decides among, where each refit is dear
 ACCURATE = 0.005  # of the loss: a model that errs by more on those gives way to the loss itself
+
+# The beam.
+BEAM = 32  # supports, at the most: more cycles gain more than a wider one
+NARROWEST = 3  # at the least: walkers do better than a narrower one
+CHILDREN = 3  # refits for each place in it, where the model's ranking is rough
+COLUMNS = 2**22  # entries of X that it holds densely, and chooses its columns from
+RESTART = 3  # cycles between two climbs from nothing, which alone reach distant supports
+NEARBY = 2  # units by which it leaves the budget, if it cannot afford a climb
+LEVELS = 10  # additions and removals that such a beam must afford: three cycles
+IDLE = 0.15  # the agreement that a cycle without a gain counts for

@@ -14,10 +14,10 @@ from torchsparse_opt.objectives.batch import QuadraticBatch
 from . import moves
 from .constants import (
     CHEAP,
-    CONTENDER,
     CONTESTED,
-    LEAP,
+    LARGE_GAIN,
     LOOSE,
+    PROMISING,
     PRUNED,
     SPARE,
     STAGE,
@@ -45,9 +45,6 @@ def descend(local: Local, working_set: WorkingSet | None, screened: bool = False
         for found in proposals(local, start):
             if local.improved_by(better := adopt(local, found)):
                 return Round(better, working_set)
-    large = not local.exact and local.objective.rows is not None and start.units.shape[1] > TENURE
-    if large and local.improved_by(better := _from_above(local, start)):
-        return Round(better, working_set)
     if (smaller := _without_redundant(local, start)) is not None:
         return Round(smaller, working_set)
     return Round(local.point, working_set, start)
@@ -74,8 +71,8 @@ def proposals(local: Local, start: Walkers) -> Iterator[Walkers]:
     """Supports that are better on the model: a bold one, and then ones nearer to the start."""
     with fast(start):
         found = _regrown(local, start)
-        leap = start.loss - found.loss > LEAP * local.height
-        found = found if leap else settle(found, None if local.exact else TENURE)
+        large = start.loss - found.loss > LARGE_GAIN * local.height
+        found = found if large else settle(found, None if local.exact else TENURE)
     if found.beats(start):
         yield found
         if not local.exact:
@@ -115,7 +112,7 @@ def headroom(local: Local, walkers: Walkers) -> int:
 
 
 def _regrown(local: Local, start: Walkers) -> Walkers:
-    """Add the contenders, shrink back by true cost, and fill what is left of the budget."""
+    """Add the promising outsiders, shrink back by true cost, and fill the rest of the budget."""
     space, used = start.space, start.units.shape[1]
     missing = (local.problem.capacity if space.limit is None else space.limit) - used
     count = 2 * missing
@@ -129,7 +126,7 @@ def _regrown(local: Local, start: Walkers) -> Walkers:
     ):
         return start
     if used and (missing <= 0 or space.limit is None):
-        count = max(count, int((start.gains > CONTENDER * start.costs.min()).sum()))
+        count = max(count, int((start.gains > PROMISING * start.costs.min()).sum()))
     found = moves.overshoot(start, min(count, missing + headroom(local, start)))
     found = moves.fill(found if found.beats(start) else start)
     return found if found.beats(start) else start
@@ -176,14 +173,6 @@ def _sketched(local: Local, sketch: Tensor) -> tuple[Tensor, int]:
     gains = (found.expansion.gradient.square() / found.complement[1])[0, :-1]
     scores = torch.zeros_like(gains).index_copy_(0, indices, gains).masked_fill_(local.support, 0)
     return scores.masked_fill_(chosen, 2 * scores.max() + local.height), int(chosen.sum())
-
-
-def _from_above(local: Local, start: Walkers) -> Point:
-    """Grow by half and refit the true loss, then shrink on the model that holds there."""
-    entering = local.best(local.gains, min(start.units.shape[1] // 2, headroom(local, start)))
-    point = local.problem.refit(local.support | entering, local.point.x, tol=LOOSE)
-    wide = Local(local.problem, point, local.curvature)
-    return adopt(wide, moves.shrink(wide.model(wide.on(wide.support))))
 
 
 def _without_redundant(local: Local, start: Walkers) -> Point | None:

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.linalg.cholesky import is_semidefinite, positive_definite
-from torchsparse_opt.linalg.schur import dependence
+from torchsparse_opt.linalg.schur import dependence, principal
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.objectives import Point
-from torchsparse_opt.objectives.batch import OPERATION, Fits, QuadraticBatch
+from torchsparse_opt.objectives.batch import ENTRY, OPERATION, Fits, QuadraticBatch
 from torchsparse_opt.objectives.ridged import Ridged, RidgedPoint
 from torchsparse_opt.objectives.secant import SecantPoint, equilibrate, has_kinks
 from torchsparse_opt.solvers.classic.steps.units import moves_groups, unit_totals
@@ -98,6 +98,12 @@ class Local:
             return rows * (self.objective.cost + OPERATION * (not self.objective.quadratic))
         return self.objective.rows * rows * columns
 
+    @property
+    def whole_work(self) -> float:
+        """The work of a model on all the coordinates."""
+        size = self.objective.size
+        return self.block_work(size, size) + 5 * ENTRY * size**2
+
     def best(self, scores: Tensor, count: float) -> Tensor:
         """The mask of about `count` coordinates of high score, in whole units."""
         if unit_limit(self.problem) is None:  # those that the constraint allows together come first
@@ -111,8 +117,7 @@ class Local:
 
         A constant Hessian is extended rather than computed again.
         """
-        free, size = self.problem.free, self.objective.size
-        whole = self.block_work(size, size) + 100 * size**2 <= CHEAP
+        free, whole = self.problem.free, self.whole_work <= CHEAP
         if old is None or not self.exact:
             chosen = ~free if whole else (self.support | self.best(scores, fresh)) & ~free
             return self.on(chosen)
@@ -122,7 +127,7 @@ class Local:
         if len(indices) + len(added) > most and not whole:
             stay = self.best(scores * held, most - len(added) - int(self.support.sum()))
             places = (stay | self.support)[indices].nonzero()[:, 0]
-            indices, H = indices[places], H.index_select(0, places).index_select(1, places)
+            indices, H = indices[places], principal(H, places)
         if not len(added):
             return indices, H
         corner, cross = self.point.hessian(added, added), self.point.hessian(added, indices)

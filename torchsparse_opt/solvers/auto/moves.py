@@ -8,7 +8,10 @@ import math
 import torch
 from torch import Tensor
 
-from .constants import CONTENDER, PACE, SHRINK
+from torchsparse_opt.linalg.schur import backward_elimination
+
+from .constants import PACE, SHRINK
+from .tableau import Tableau
 from .walkers import Walkers
 
 
@@ -84,9 +87,29 @@ def _with_steepest(walkers: Walkers, entering: Tensor, gains: Tensor) -> Tensor:
 
 def shrink(walkers: Walkers) -> Walkers:
     """Return within the budget."""
+    if (smaller := _eliminated(walkers)) is not None:
+        return smaller
     while (smaller := trim(walkers)) is not walkers:
         walkers = smaller
     return walkers
+
+
+def _eliminated(walker: Walkers) -> Walkers | None:
+    """The same for one walker by updates of its inverse Hessian, if that is well conditioned."""
+    space, fits, size = walker.space, walker.fits, walker.units.shape[1]
+    if len(fits.x) > 1 or not Tableau.serves(walker) or size <= (space.limit or 0):
+        return None
+    inverse = torch.cholesky_inverse(fits.cache[0])
+    inflation = inverse.diagonal() * walker.batch.diagonal[fits.inside[0]]
+    if not float(inflation.max()) < walker.batch.damping**-0.5:
+        return None
+    counts, excess = [], size - space.limit
+    while excess:
+        counts.append(min(excess, max(math.ceil(SHRINK * excess), size // 50)))
+        excess -= counts[-1]
+    fixed = space.fixed
+    staying = backward_elimination(inverse[fixed:, fixed:], fits.x[0, fixed:], counts)
+    return walker.moved(walker.units[:, staying])
 
 
 def trim(walkers: Walkers, most: int | None = None) -> Walkers:
@@ -103,8 +126,6 @@ def trim(walkers: Walkers, most: int | None = None) -> Walkers:
     if excess <= 0:
         return walkers
     count = max(math.ceil(SHRINK * excess), units.shape[1] // 50)
-    if len(units) == 1 and space.limit and count < excess:  # those far below the rest go at once
-        count = max(count, int((costs < CONTENDER * 2 * costs.kthvalue(excess + 1).values).sum()))
     return drop(walkers, costs, min(count, most or excess, excess))
 
 

@@ -1,4 +1,4 @@
-"""The search beyond a local optimum: enumeration, or rounds of tabu search."""
+"""The search beyond a local optimum: enumeration, or rounds of beam or tabu search."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,31 +6,33 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsparse_opt.objectives import Point
-from torchsparse_opt.objectives.batch import ENTRY, OPERATION, QuadraticBatch
+from torchsparse_opt.objectives.batch import ENTRY, OPERATION
 from torchsparse_opt.solvers.base import State
 from torchsparse_opt.solvers.status import Status
 
 from .allowance import least_work, work_for
+from .beam import Beam
 from .constants import (
     ACCURATE,
     AGREED,
+    EARNED,
+    ENUMERATION,
     FINALISTS,
-    LOOSE,
+    IDLE,
     RESUMED,
     ROUND,
+    SERIAL,
     SPARE,
-    TYPICAL,
     WALKERS,
     WIDER,
     WIDEST,
 )
 from .descent import adopt, exact, fast
+from .enumeration import best_of_all
 from .local import Local, WorkingSet
 from .serial import SerialBatch
-from .space import Space, unit_limit
 from .tableau import Tableau
-from .tabu import enumerated, walk
+from .tabu import walk
 from .walkers import Walkers
 
 
@@ -43,33 +45,61 @@ class SearchState(State):
     agreement: float = 0.0  # shares of the walkers that came back, since the last improvement
     on_model: bool = True  # whether the walkers move on the quadratic model, or on the loss
     others: Tensor | None = None  # the best places where walkers ended: (count, size)
+    beam: Beam | None = None  # if that searches, in place of the walkers
     exhaustive: bool = False  # every support has been tried
 
 
 def begin(local: Local, risk: float, working_set: WorkingSet | None, effort: float) -> SearchState:
     """Enumerate the supports if they are few, and else set the work that the search may take."""
     allowance, reserve = work_for(local, risk, effort)
-    affordable = min(max(allowance, effort * ROUND / 3), effort * ROUND * 3)
-    if (point := _enumerate(local, working_set, affordable)) is not None:
+    affordable = min(max(allowance, effort * ENUMERATION[0]), effort * ENUMERATION[1])
+    if (point := best_of_all(local, working_set, affordable)) is not None:
         return SearchState(point, exhaustive=True, status=Status.CONVERGED)
-    batched = not (local.exact or local.radius) and local.point.smoothed is not None
-    on_model = not batched or risk < TYPICAL
+    if beam := Beam.within(local, allowance):
+        return SearchState(local.point, allowance, reserve, beam=beam)
     status = Status.CONVERGED if allowance < least_work(local) else None
-    return SearchState(local.point, allowance, reserve, on_model=on_model, status=status)
+    return SearchState(local.point, allowance, reserve, status=status)
 
 
 def search(
     local: Local, state: SearchState, working_set: WorkingSet | None, effort: float
 ) -> tuple[SearchState, WorkingSet | None]:
-    """One round: a new working set, a walk on it, and the true loss's verdict."""
-    budget = min(state.allowance, ROUND if state.on_model else 4 * ROUND)
+    """One round, and the true loss's verdict on what it found."""
+    if state.beam is not None:
+        found, state = _cycled(local, state, state.beam)
+    else:
+        found, state, working_set = _walked(local, state, working_set)
+    better = found.loss < local.point.value - local.resolution
+    if better and local.improved_by(point := adopt(local, found.copies(1))):
+        earned = min(state.reserve, EARNED * effort)
+        allowance, reserve = state.allowance + earned, state.reserve - earned
+        state = replace(state, point=point, agreement=0.0, allowance=allowance, reserve=reserve)
+    if state.agreement >= AGREED * effort or state.allowance < ROUND / 2:
+        state = replace(state, status=Status.CONVERGED)
+    return state, working_set
+
+
+def _cycled(local: Local, state: SearchState, old: Beam) -> tuple[Walkers, SearchState]:
+    """The best support after one more cycle of the beam."""
+    before = old.walkers.batch.work if old.cycles else 0.0
+    beam = old.cycled()
+    found = beam.walkers.first(FINALISTS)
+    found = found if local.exact else _distinct(found.moved(found.units), 1)
+    allowance, agreement = state.allowance - (found.batch.work - before), state.agreement + IDLE
+    if beam.climbs and not old.cycles and local.objective.size < (local.objective.rows or 0):
+        agreement = AGREED  # if it found nothing new, two searches from nothing have agreed
+    return found, replace(state, beam=beam, allowance=allowance, agreement=agreement)
+
+
+def _walked(
+    local: Local, state: SearchState, working_set: WorkingSet | None
+) -> tuple[Walkers, SearchState, WorkingSet]:
+    """The best supports of a walk on a new working set."""
+    budget = min(state.allowance, ROUND if state.on_model else SERIAL)
     start, working_set, work = _start(local, state, working_set, budget)
     overhead, each = _exchange_work(start)
-    serial = isinstance(start.batch, SerialBatch)
-    if not (state.on_model or serial) and 4 * each > budget:
-        return search(local, replace(state, on_model=True), working_set, effort)
     if each > state.allowance:
-        return replace(state, status=Status.CONVERGED), working_set
+        return start, replace(state, allowance=0.0), working_set
     count = max(2, min(WALKERS, round(3 * overhead / each)))
     steps = max(2, min(start.units.shape[1] + 2, int(budget / (count * each + overhead))))
     wider = WIDER if local.exact and Tableau.serves(start) and not start.units.is_cpu else 1
@@ -77,8 +107,6 @@ def search(
         found, agreement = walk(start, wider * count, steps, local.generator, state.others)
     found, misled = _on_loss(local, found)
     found = _distinct(found, RESUMED)
-    better = found.losses[0] < local.point.value - local.resolution
-    point = adopt(local, found.copies(1)) if better else local.point
     state = replace(
         state,
         allowance=state.allowance - work - sum(batch.work for batch in {start.batch, found.batch}),
@@ -86,13 +114,7 @@ def search(
         on_model=state.on_model and not misled,
         others=found.batch.lift(found.fits).clone(),
     )
-    if local.improved_by(point):
-        earned = min(state.reserve, 3 * ROUND * effort)
-        allowance, reserve = state.allowance + earned, state.reserve - earned
-        state = replace(state, point=point, agreement=0.0, allowance=allowance, reserve=reserve)
-    if state.agreement >= AGREED * effort or state.allowance < ROUND / 2:
-        state = replace(state, status=Status.CONVERGED)
-    return state, working_set
+    return found, state, working_set
 
 
 def _exchange_work(start: Walkers) -> tuple[float, float]:
@@ -106,7 +128,7 @@ def _exchange_work(start: Walkers) -> tuple[float, float]:
 
 def _start(
     local: Local, state: SearchState, old: WorkingSet | None, budget: float
-) -> tuple[Walkers, WorkingSet | None, float]:
+) -> tuple[Walkers, WorkingSet, float]:
     """A walker at the point, on as wide a working set as the round can afford, and that work."""
     objective, k = local.objective, local.problem.capacity
     if local.exact and old is not None and len(old[0]) == objective.size:
@@ -114,14 +136,6 @@ def _start(
     scores, work = ranked(local, state.others, budget)
     width = math.isqrt(int(max(0, budget) / local.block_work(1, 1))) if objective.rows else 0
     most = local.fixed + max(min(width, WIDEST), 2 * k + SPARE)
-    if not (state.on_model or local.radius):
-        indices = local.listed(
-            local.support
-            | local.best(scores, most * objective.shape[:-1].numel() ** 0.5 * 2 / 3 - k)
-        )
-        if batch := local.point.batch(indices, local.problem.region):
-            space = Space(local.problem, indices, local.fixed, unit_limit(local.problem))
-            return Walkers.at_point(batch, space, local.resolution), None, work
     fresh = max(most // 2, most - len(old[0])) if local.exact and old is not None else most - k
     working_set = local.renew(old, scores, fresh, most)
     start = local.model(working_set)
@@ -165,8 +179,6 @@ def _on_loss(local: Local, found: Walkers) -> tuple[Walkers, bool]:
     """
     if local.exact or isinstance(found.batch, SerialBatch):
         return found, False
-    if not isinstance(found.batch, QuadraticBatch):
-        return found.moved(found.units), False
     start = exact(local, found)
     serial = isinstance(start.batch, SerialBatch)
     affordable = ROUND // start.batch.refit_work(found.fits.x.shape[1])
@@ -182,32 +194,3 @@ def _distinct(walkers: Walkers, most: int) -> Walkers:
     units = walkers.units[order].sort().values
     repeated = (units[:, None] == units).all(2).triu(1).any(0)
     return walkers.take(order[~repeated][:most])
-
-
-def _enumerate(local: Local, old: WorkingSet | None, allowance: float) -> Point | None:
-    """The best of all supports, if that much work tries them all."""
-    problem, limit, size = local.problem, unit_limit(local.problem), local.objective.size
-    if (
-        limit is None
-        or problem.partition is None
-        or local.block_work(size, size) + 100 * size**2 > allowance
-    ):
-        return None
-    units = size - local.fixed if problem.partition.labels is None else problem.partition.n_groups
-    if (count := math.comb(units, min(limit, units))) > allowance / (OPERATION / 4):
-        return None
-    start = local.model(
-        old if local.exact and old and len(old[0]) == size else local.on(~problem.free)
-    )
-    start = start if local.exact else exact(local, start)
-    if count * start.batch.refit_work(problem.capacity + local.fixed) > allowance:
-        return None
-    with fast(start):
-        found = enumerated(start, WALKERS)
-    found = found if local.exact else found.moved(found.units)
-    close = found.losses < min(local.point.value, float(found.losses.min())) + LOOSE * local.height
-    fits = [
-        adopt(local, found.take(place))
-        for place in found.losses.argsort()[: min(FINALISTS, int(close.sum())), None]
-    ]
-    return min(filter(local.improved_by, fits), key=lambda point: point.value, default=local.point)

@@ -1,4 +1,4 @@
-"""Tabu search (Glover and Laguna, 1997) by a batch of walkers, and enumeration."""
+"""Tabu search (Glover and Laguna, 1997) by a batch of walkers."""
 
 import math
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsparse_opt.objectives.batch import padded
 
 from . import moves
-from .constants import CHEAP, HOLD, TENURE
+from .constants import HOLD, TENURE
 from .tableau import Tableau
 from .walkers import Walkers
 
@@ -38,8 +38,7 @@ def walk(
         masks, resumed = home.clone(), padded(others[: count // 2, space.indices])
         masks[1::2][: len(resumed)] = space.total(resumed.abs()) > 0
         first = copies.moved(space.listed(masks, space.limit))
-    first = _perturbed(first, steps, generator)
-    walkers = Tableau(first) if Tableau.serves(first) else first
+    walkers = _perturbed(first, steps, generator)
     out, stay = min(TENURE, space.null - k), min(HOLD, k)
     moved_at = torch.full_like(home, -TENURE, dtype=torch.long)
     least, best = torch.full_like(copies.losses, math.inf), home
@@ -71,7 +70,7 @@ def walk(
     return Walk(found, float(returned.float().mean()))
 
 
-def _perturbed(walkers: Walkers, steps: int, generator: torch.Generator) -> Walkers:
+def _perturbed(walkers: Walkers, steps: int, generator: torch.Generator) -> Walkers | Tableau:
     """Each walker loses some units at random, the cheap ones sooner, and takes in others."""
     units, null, k = walkers.units, walkers.space.null, walkers.units.shape[1]
     most = k if walkers.space.limit is None else min(k, max(3, k // 2), max(3, steps))
@@ -79,7 +78,13 @@ def _perturbed(walkers: Walkers, steps: int, generator: torch.Generator) -> Walk
     ranks = (walkers.costs * chance.gather(1, units) ** 4).argsort().argsort()
     leaving = ranks < (most * _ladder(walkers)).ceil()
     weights = _uniform(walkers, generator).sqrt_().scatter_(1, units, 0)
-    return moves.fill(walkers.moved(units.masked_fill(leaving, null)), most, weights)
+    walkers = walkers.moved(units.masked_fill(leaving, null))
+    if not Tableau.serves(walkers):
+        return moves.fill(walkers, most, weights)
+    tableau, missing = Tableau(walkers), (walkers.units == null).sum(1, keepdim=True)
+    for added in range(most):
+        tableau.add(tableau.gains.mul_(weights).mul_(missing > added))
+    return tableau
 
 
 def _add(walkers: Walkers | Tableau, weights: Tensor) -> Walkers | Tableau:
@@ -88,23 +93,6 @@ def _add(walkers: Walkers | Tableau, weights: Tensor) -> Walkers | Tableau:
     if walkers.space.limit is None:
         return moves.fill(walkers, weights=weights)
     return moves.grow(walkers, walkers.gains * weights, 1)
-
-
-def enumerated(start: Walkers, keep: int) -> Walkers:
-    """The `keep` best of all the supports of full size."""
-    space = start.space
-    assert space.limit is not None
-    k, device = min(space.limit, space.null), start.units.device
-    supports, every = start.units[:, :0], torch.arange(space.null, device=device)
-    for place in range(k):
-        last = supports[:, -1:] if place else supports.new_full((1, 1), -1)
-        parents, units = ((every > last) & (every <= space.null - k + place)).nonzero().T
-        supports = torch.cat([supports[parents], units[:, None]], 1)
-    size = space.positions(supports[:1]).shape[1]
-    chunks = supports.split(math.ceil(10 * CHEAP / start.batch.refit_work(size)))
-    losses = torch.cat([start.copies(len(some)).moved(some).losses for some in chunks])
-    best = supports[losses.argsort(stable=True)[:keep]]
-    return start.copies(len(best)).moved(best)
 
 
 def _mask(walkers: Walkers | Tableau) -> Tensor:

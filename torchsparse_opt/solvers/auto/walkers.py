@@ -45,6 +45,9 @@ class Walkers:
     def take(self, chosen: Tensor) -> Walkers:
         return replace(self, units=self.units[chosen], fits=self.fits.take(chosen))
 
+    def first(self, count: int) -> Walkers:
+        return self.take(torch.arange(min(count, len(self.units)), device=self.units.device))
+
     def copies(self, count: int) -> Walkers:
         """Of the first walker."""
         return self.take(self.units.new_zeros(count))
@@ -103,11 +106,12 @@ class Walkers:
 
     @cached_property
     def gains(self) -> Tensor:
-        """By how much the loss would fall with each outsider; 0 for insiders.
+        """By how much the loss would fall with each outsider; 0 for insiders."""
+        return self.gains_by(self.expansion.gradient, self.complement[1])
 
-        A group's gain is the sum of its members', which ignores their correlation.
-        """
-        gains = self.space.total(self._twice_the_gain(self.expansion.gradient, self.complement[1]))
+    def gains_by(self, gradient: Tensor, curvature: Tensor) -> Tensor:
+        """A group's gain is the sum of its members', which ignores their correlation."""
+        gains = self.space.total(self._twice_the_gain(gradient, curvature))
         return (gains * (self.space.preference / 2)).nan_to_num_(0).scatter_(1, self.units, 0)
 
     @cached_property

@@ -1,0 +1,84 @@
+"""The beam, against enumeration and fits made one at a time."""
+
+from itertools import combinations
+
+import pytest
+import torch
+
+import torchsparse_opt as tso
+from tests.guards import device_guard
+from torchsparse_opt.solvers.auto.beam import Beam
+from torchsparse_opt.solvers.auto.local import Local
+
+DATA = tso.datasets.regression(40, 9, 4, rho=0.9, snr=2, seed=1)
+X, y = DATA.X, DATA.y
+LOGISTIC = tso.Logistic(X, y > 0, l2=0.01)
+
+
+def at_optimum(objective, constraint):
+    problem = tso.Problem(objective, constraint)
+    fit = tso.solve(objective, constraint, tso.Auto(effort=0))
+    return Local(problem, objective.at(objective.encode(fit.coef, fit.intercept)))
+
+
+@pytest.mark.parametrize(
+    "objective, constraint",
+    [
+        (LOGISTIC, tso.TopK(3)),
+        (LOGISTIC, tso.TopK(3, lower=0)),
+        (tso.Poisson(X, y.abs().round()), tso.TopK(3)),
+        (tso.Cox(X, (-y / 3).exp(), X[:, 0] < 1), tso.TopK(3)),
+        (tso.Multinomial(X, (y > -1).long() + (y > 1), l2=0.01), tso.Groups(3, dim=1)),
+    ],
+    ids=repr,
+)
+def test_one_climb_holds_the_best_support(objective, constraint):
+    local = at_optimum(objective, constraint)
+    problem, found = local.problem, Beam.within(local, 1e10).cycled().walkers
+
+    def loss(columns):
+        mask = torch.zeros(objective.shape, dtype=torch.bool)
+        mask[..., list(columns)] = True
+        support = torch.cat([mask.flatten(), problem.free[problem.n_coef :]])
+        return problem.refit(support, problem.start.x).value
+
+    best = min(map(loss, combinations(range(9), 3)))
+    assert float(found.moved(found.units).losses.min()) == pytest.approx(best, rel=1e-6)
+
+
+def test_no_support_is_held_twice():
+    wide = tso.datasets.regression(40, 200, 4, rho=0.5, seed=0)
+    beam = Beam.within(at_optimum(tso.Logistic(wide.X, wide.y > 0, l2=0.01), tso.TopK(4)), 1e10)
+    supports = []
+    for _ in range(4):
+        beam = beam.cycled()
+        supports += map(frozenset, beam.walkers.units.tolist())
+    assert len(set(supports)) == len(supports) == 4 * beam.width
+
+
+def test_a_cycle_never_waits_for_the_device():
+    beam = Beam.within(at_optimum(LOGISTIC, tso.TopK(3)), 1e10)
+    with device_guard() as counts:
+        beam.cycled().cycled().cycled()
+    assert counts.kernels and not counts.syncs
+
+
+def test_less_work_buys_a_narrower_beam_then_one_that_stays_near_and_then_none():
+    wide = tso.datasets.regression(100, 500, 30, seed=0)
+    local = at_optimum(tso.Logistic(wide.X, wide.y > 0, l2=0.01), tso.TopK(30))
+    ample, some, little, none = (Beam.within(local, work) for work in (1e11, 3e9, 8e8, 1e8))
+    assert ample.climbs and some.climbs and ample.width > some.width
+    assert not little.climbs and none is None
+    assert little.cycled().walkers.units.shape == (little.width, 30)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_pair_that_helps_only_together_is_found_among_many_columns(seed):
+    """Each of the two is a weak predictor, and their difference separates the classes."""
+    generator = torch.Generator().manual_seed(seed)
+    X = torch.randn(60, 500, generator=generator, dtype=torch.float64)
+    signal = X[:, 7].clone()
+    X[:, 7] = signal + 1.5 * X[:, 300]
+    X[:, 400:420] += 0.8 * signal[:, None]
+    fit = tso.solve(tso.Logistic(X, signal > 0, l2=1e-4), 2)
+    assert fit.support.tolist() == [7, 300]

@@ -1,0 +1,52 @@
+"""What the batched refits of a linear model cost, which a search must know beforehand."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+from torchsparse_opt.objectives.batch import ENTRY, OPERATION
+
+if TYPE_CHECKING:
+    from .linear import LinearLoss
+
+NEWTON_STEPS = 3
+REWEIGHTED_STEPS = 16  # where the loss has kinks, and convergence is only linear
+LOSS = 12 * ENTRY  # the work of one row's loss
+STEP = 100 * OPERATION  # the overhead of a Newton step, or of scoring all the columns
+
+
+class LinearWork(NamedTuple):
+    """The sizes that set the work. The methods take the size of a support."""
+
+    rows: int  # counted twice where their losses are coupled
+    columns: int
+    outputs: int
+    steps: int  # of a refit
+
+    @classmethod
+    def of(cls, loss: LinearLoss, columns: int, kinked: bool) -> LinearWork:
+        steps = REWEIGHTED_STEPS if kinked else 1 if loss.quadratic else NEWTON_STEPS
+        rows = (loss.rows or 1) * (1 if loss.response.family.elementwise else 2)
+        return cls(rows, columns, loss.response.outputs, steps)
+
+    @property
+    def setup(self) -> float:
+        return 20 * OPERATION + 3 * ENTRY * self.columns * self.rows
+
+    @property
+    def rough_steps(self) -> int:
+        """Of a fit that a search goes on from, and so refines further."""
+        return max(1, self.steps - 1)
+
+    def step(self, size: int) -> float:
+        """Of one support's Newton step."""
+        return OPERATION / 2 + self.rows * (size * (size + 4 * ENTRY) + 5 * LOSS * self.outputs)
+
+    def scores(self, size: int) -> float:
+        """Of the products with all the columns that score additions to one support."""
+        return (size + 2) * self.outputs * (self.rows + 3 * ENTRY) * (self.columns + 4 * ENTRY)
+
+    def level(self, size: int, children: int) -> tuple[float, float]:
+        """Of scoring supports and refitting so many children of each: overhead, and each one's."""
+        steps = self.rough_steps
+        return (1 + steps) * STEP, self.scores(size) + steps * children * self.step(size)
