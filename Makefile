@@ -31,6 +31,7 @@ docs: $(READY)
 # For instance: make bench ARGS="wide real --data data"
 bench: $(READY)
 	$(BIN)/pip install -q -e ".[dev,bench]"
+	$(BIN)/pip install -q --no-deps okridge
 	$(BIN)/python -m benchmarks $(ARGS)
 
 $(READY): pyproject.toml
