@@ -202,3 +202,13 @@ def test_auto_reports_a_gap_only_where_it_has_a_proof():
         tso.solve(hard(), 10, tso.Auto(effort=0.1)),
     ):
         assert other.gap is None and other.lower_bound is None
+
+
+@pytest.mark.parametrize(("rows", "l2"), [(60, 1e-3), (20, 0.0)], ids=["perspective", "classical"])
+def test_the_nodes_of_least_squares_count_against_max_evaluations(rows, l2):
+    data = tso.datasets.regression(rows, 28, 8, rho=0.9, snr=0.5)
+    objective, exact = tso.LeastSquares(data.X, data.y, l2=l2), tso.Exact(heuristic=None)
+    with pytest.warns(tso.ConvergenceWarning, match="gap"):
+        fit = tso.solve(objective, 8, exact, max_evaluations=150)
+    assert fit.status is tso.Status.MAX_EVALUATIONS and fit.n_evaluations <= 150
+    assert fit.lower_bound <= tso.solve(objective, 8).loss

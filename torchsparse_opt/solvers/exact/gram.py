@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives import Point
+from torchsparse_opt.runtime.evaluations import count_evaluations
 from torchsparse_opt.runtime.modes import seeded
 
 from .perspective import Perspective, Proximal
@@ -72,6 +73,7 @@ class GramPerspective(Perspective):
         return torch.stack([w, w, torch.zeros_like(w)]).flatten()[None]
 
     def iterate(self, choices: Tensor, warm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        count_evaluations(len(choices))
         proximal, (x, w, multiplier) = Proximal(self.units, choices), warm.chunk(3, 1)
         for _ in range(ITERATIONS):
             x = self.solve(self.c.addcmul(self.rho, w - multiplier))

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.glm.linear import LinearPoint
+from torchsparse_opt.runtime.evaluations import count_evaluations
 
 from .relaxation import Bounds, Relaxation, rounding, tighten, unknown
 from .units import IN, OPEN, OUT, Units
@@ -49,6 +50,7 @@ class Leaps(Relaxation):
         return x.new_zeros(1, 0)
 
     def bound(self, choices: Tensor, warm: Tensor, cutoff: float) -> Bounds:
+        count_evaluations(len(choices))
         units, bounds = self.units, unknown(choices, warm)
         R, order, states = self._factor(choices)
         identity = torch.eye(order.shape[1], dtype=R.dtype, device=R.device)
