@@ -98,6 +98,28 @@ def test_a_global_budget_is_met_and_goes_where_the_output_needs_it(constraint, n
     assert distance(model(x), dense(x)) < distance(even(x), dense(x)) * (1 if nonzeros > 210 else 2)
 
 
+def test_a_global_budget_is_not_misled_by_a_layer_that_overfits():
+    def wiring(m, x):
+        return torch.cat([m.wide(x), m.narrow(x[:, :8]) / 20], 1)
+
+    # With fewer rows than inputs, half of the wide layer's weights reproduce the calibration rows.
+    dense = Wired(wiring, wide=mlp(200, 8)[0], narrow=mlp(8, 200)[0])
+    x, fresh = noise(248, 200).split([48, 200])
+    model, report = pruned(dense, x.split(16), scope="global")
+    even, _ = pruned(dense, x.split(16))
+    assert report["wide"].sparsity < 0.4
+    assert distance(model(fresh), dense(fresh)) < distance(even(fresh), dense(fresh))
+
+
+def test_a_layer_that_only_held_out_batches_reach_shares_the_global_budget():
+    def wiring(m, x):
+        return m.always(x) + (m.seldom(x) if len(x) > 20 else 0)
+
+    dense = Wired(wiring, always=mlp(8, 8)[0], seldom=mlp(8, 8, seed=1)[0])
+    _, report = pruned(dense, noise(80, 8).split([40, 20, 20]), 50, scope="global")
+    assert report.nonzeros == 50 and report["seldom"].nonzeros
+
+
 def test_each_entry_of_a_dict_is_a_global_budget_of_its_own():
     dense, x = nn.Sequential(mlp(8, 8, 8), mlp(8, 8, 4)), correlated(100, 8)
     _, report = pruned(dense, [x], {"0": 50, "1": 999}, scope="global")
@@ -118,3 +140,10 @@ def test_each_entry_of_a_dict_is_a_global_budget_of_its_own():
 def test_errors(constraint, options, message):
     with unchanged(model := mlp(8, 4)), pytest.raises(ValueError, match=message):
         prune.layers(model, [noise(9, 8)], constraint, **options)
+
+
+def test_a_layer_that_its_budget_cannot_thin_is_named():
+    model = nn.Sequential(nn.Conv1d(4, 8, 1), nn.Conv1d(8, 8, 3, groups=8))
+    model, report = pruned(model, [noise(16, 4, 9)], tso.NM(2, 4))
+    assert model[1].weight.all() and report.unpruned == {"1.weight": 24}
+    assert "only refitted" in report["1"].note and not report["0"].note

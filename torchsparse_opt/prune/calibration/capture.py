@@ -1,6 +1,6 @@
 """The inputs of layers, in the dense model and in the model as pruned so far."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import zip_longest
@@ -97,30 +97,50 @@ class Capture:
         return [*stages, *([layer] for layer in by_weight.values())]
 
     def moments(
-        self, stage: Stage, weight: Tensor, pruned: Mapping[int, Tensor], *, hold_out: bool = False
+        self,
+        stage: Stage,
+        weight: Tensor,
+        pruned: Mapping[int, Tensor],
+        *,
+        hold_out: bool = False,
+        without: Container[int] = (),
     ) -> Moments:
-        """The moments of a stage's input, with the `pruned` values standing in for parameters."""
-        return self._pass(stage[0], pruned, partial(self._sum, weight, hold_out))[0]
+        """The moments of a stage's input, with the `pruned` values standing in for parameters.
+
+        `without` has the indices of batches to leave out.
+        """
+        return self._pass(stage[0], pruned, partial(self._sum, weight, hold_out), without)[0]
 
     def expert_moments(
-        self, layer: Layer, weight: Tensor, pruned: Mapping[int, Tensor]
+        self,
+        layer: Layer,
+        weight: Tensor,
+        pruned: Mapping[int, Tensor],
+        without: Container[int] = (),
     ) -> list[Moments]:
         """Likewise for each of a stack of experts, (experts, outputs, features), without drift."""
-        return self._pass(layer, pruned, partial(_sum_by_expert, weight))
+        return self._pass(layer, pruned, partial(_sum_by_expert, weight), without)
 
     def _pass(
-        self, layer: Layer, pruned: Mapping[int, Tensor], total: Callable[[Pairs], list[Moments]]
+        self,
+        layer: Layer,
+        pruned: Mapping[int, Tensor],
+        total: Callable[[Pairs], list[Moments]],
+        without: Container[int],
     ) -> list[Moments]:
+        def kept(pairs: Pairs) -> Pairs:  # every batch runs, since the replay records them all
+            return (pair for index, pair in enumerate(pairs) if index not in without)
+
         try:
             if self._replaying and self.trace.applications.get(id(layer.weight)):
                 # Whatever goes wrong here is either the replay's doing, or happens again below.
                 with suppress(Exception):
-                    found = total(self._replayed(layer, pruned))
+                    found = total(kept(self._replayed(layer, pruned)))
                     if all(moments.finite() for moments in found):
                         return found
             self._replaying = False
             self.rewind()
-            found = total(self._pairs(layer, pruned))
+            found = total(kept(self._pairs(layer, pruned)))
         finally:
             self.placement.release()
         if not all(moments.finite() for moments in found):

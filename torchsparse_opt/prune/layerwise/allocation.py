@@ -14,6 +14,7 @@ from torchsparse_opt.runtime.torch_internals import tree_leaves
 SAMPLE = 2**14  # scores that stand for a layer
 POWER = 1.5  # the error outgrows the sum of the removed scores, as fewer weights can make up for it
 FLOOR = 0.1  # of its even share, which every layer keeps
+FEWEST_BATCHES = 3  # of which one can be held out; the last may be a small remainder
 
 
 class Profile(NamedTuple):
@@ -59,12 +60,19 @@ def sampled(scores: Tensor) -> Tensor:
 
 
 class Probe:
-    """Measures how far other values of some parameters move the model's outputs."""
+    """Measures how far other values of some parameters move the model's outputs.
+
+    Attributes:
+        indices: Of the batches that it runs.
+        held_out: Those that a trial should not be fitted on. On its own rows a fit looks better
+            than it is, several times so in some layers and hardly in others.
+    """
 
     def __init__(self, capture: Capture, layers: int) -> None:
         self.capture = capture
         # All the layers' trials together cost about one pass, or else one batch each.
-        self.indices = range(0, len(capture), layers)
+        self.indices = range(0, len(capture), max(layers, FEWEST_BATCHES))
+        self.held_out = self.indices if len(capture) >= FEWEST_BATCHES else range(0)
         self.dense = [[x.to(HOST) for x in self._outputs(index, {})] for index in self.indices]
         if not self.dense[0]:
             raise ValueError(

@@ -114,7 +114,7 @@ def _whole_model(job: Job) -> tuple[dict[str, int], int, int]:
         if nn.parameter.is_lazy(parameter):
             continue
         value = job.values.get(id(parameter))
-        if value is None and is_matrix(parameter):
+        if id(parameter) not in job.thinned and is_matrix(parameter):
             unpruned[name] = parameter.numel()
         readable = type(parameter) is nn.Parameter and job.placement.has_values(parameter)
         if value is None and readable:

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -50,6 +50,7 @@ class Job:
         self.placement, self.budgets = capture.placement, dict(selection.budgets)
         self.stages = capture.stages(selection.layers(capture.trace))
         self.values: dict[int, Tensor] = {}
+        self.thinned: set[int] = set()  #: the weights among these that their budgets limit
         self.reports: list[LayerReport] = []
         sizes = (layer.weight.nbytes for stage in self.stages for layer in stage)
         self.placement.capacity = CACHED * max(sizes, default=0)
@@ -71,12 +72,15 @@ class Job:
             densities[pool] = allocation.total_budget(self.budgets[layers[0]], units) / units
         profiles: dict[Layer, allocation.Profile] = {}
         for stage in self.stages:
-            for layer, parts in self._parts(stage, hold_out=False).items():
-                if any(part.moments.count for part in parts):
+            found = self._parts(stage, hold_out=False, without=probe.held_out)
+            if probe.held_out and not _reached(found[stage[0]]):
+                found = self._parts(stage, hold_out=False)
+            for layer, parts in found.items():
+                if _reached(parts):
                     density = densities[self.selection.pools[layer]]
                     profiles[layer] = self._trial(layer, parts, density, probe)
                 yield
-            del parts
+            del found, parts
         for layers in pools.values():
             if reached := [layer for layer in layers if layer in profiles]:
                 units = sum(profiles[layer].units for layer in reached)
@@ -93,22 +97,26 @@ class Job:
         for layer, parts in found.items():
             for part in parts:
                 part.moments.merge()
-            if any(part.moments.count for part in parts):
+            if _reached(parts):
                 self._fit(layer, parts, settings[layer], began)
             else:
                 self.selection.skip(id(layer.weight), UNREACHED)
             began = time.perf_counter()
             yield
 
-    def _parts(self, stage: Stage, hold_out: bool) -> dict[Layer, list[Part]]:
+    def _parts(
+        self, stage: Stage, hold_out: bool, without: Container[int] = ()
+    ) -> dict[Layer, list[Part]]:
         """Run the batches up to a stage."""
         weights = [self._grouped(layer) for layer in stage]
         if stage[0].kind is Kind.EXPERTS:
-            every = self.capture.expert_moments(stage[0], weights[0], self.values)
+            every = self.capture.expert_moments(stage[0], weights[0], self.values, without)
             return {stage[0]: [Part(each, slice(0, weights[0].shape[1])) for each in every]}
         heights = [weight.shape[1] for weight in weights]
         weights = [torch.cat(weights, 1)] if len(weights) > 1 else weights
-        moments = self.capture.moments(stage, weights[0], self.values, hold_out=hold_out)
+        moments = self.capture.moments(
+            stage, weights[0], self.values, hold_out=hold_out, without=without
+        )
         starts = [sum(heights[:index]) for index in range(len(stage) + 1)]
         return {x: [Part(moments, slice(*starts[i : i + 2]))] for i, x in enumerate(stage)}
 
@@ -116,15 +124,15 @@ class Job:
         damping, correction = self.options.damping, self.options.correction
         if damping is not None:
             return Regularization(damping, 1.0 if correction is None else correction)
-        shape = matrix_shape(layer)
-        density = self.budgets[layer].capacity(shape) / shape.numel()
-        return choose(*part, self._has_free_bias(layer), density, correction)
+        return choose(*part, self._has_free_bias(layer), self._density(layer), correction)
 
     def _fit(
         self, layer: Layer, parts: list[Part], settings: list[Regularization], began: float
     ) -> None:
         values, sums = self._solve(layer, parts, self.budgets[layer], settings)
         self.values |= values
+        if self._density(layer) < 1:
+            self.thinned.add(id(layer.weight))
         weight, rows = values[id(layer.weight)], [part.moments.count for part in parts]
         counts = weight.numel(), int(weight.count_nonzero())
         note = self._note(layer, rows, parts[0].moments.paired)
@@ -171,6 +179,10 @@ class Job:
             self.placement.unpark(value)
         return allocation.Profile(scores, units * len(parts), kept * len(parts), harm)
 
+    def _density(self, layer: Layer) -> float:
+        shape = matrix_shape(layer)
+        return self.budgets[layer].capacity(shape) / shape.numel()
+
     def _units(self, layer: Layer) -> int:
         return allocation.count_units(self.budgets[layer], matrix_shape(layer))
 
@@ -186,6 +198,8 @@ class Job:
     def _note(self, layer: Layer, rows: list[int], paired: bool) -> str:
         tied = self.selection.by_weight[id(layer.weight)][1:]
         notes = [f"shares its weight with {other.name}" for other in tied]
+        if id(layer.weight) not in self.thinned:
+            notes.append("its budget has room for every weight, so it was only refitted")
         width = matrix_shape(layer)[1:].numel()
         if unreached := rows.count(0):
             notes.append(f"no row reaches {unreached} experts, which keep their largest weights")
@@ -195,6 +209,10 @@ class Job:
         if not paired:
             notes.append("its rows depend on the data, so it was fitted to its own dense weight")
         return "; ".join(notes)
+
+
+def _reached(parts: list[Part]) -> bool:
+    return any(part.moments.count for part in parts)
 
 
 def _matrices(layer: Layer) -> int:
