@@ -11,6 +11,7 @@ from sklearn.linear_model import orthogonal_mp
 
 import torchsparse_opt as tso
 from torchsparse_opt.constraints.convert import from_dict
+from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.separable import solver as separable
 from torchsparse_opt.solvers.separable import stepwise
 
@@ -78,6 +79,22 @@ def test_nearly_dependent_columns_are_fitted_as_by_qr():
     Y = np.random.default_rng(0).normal(size=(50, 12))
     fit = tso.solve(tso.LeastSquares(X, Y), tso.PerGroup(7, dim=0))
     assert fit.loss == pytest.approx(np.linalg.lstsq(np.c_[X, np.ones(50)], Y)[1].sum() / 100)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_only_the_outputs_on_nearly_dependent_columns_are_refitted(intercept, monkeypatch):
+    X = np.vander(np.linspace(0, 1, 50), 9)[:, :-1]
+    Y = np.random.default_rng(0).normal(size=(50, 12))
+    supports, refit = [], Problem.refit
+    monkeypatch.setattr(Problem, "refit", lambda *args: supports.append(args[1]) or refit(*args))
+    budget = tso.PerGroup([8, 1, 1] * 4, dim=0)
+    fit = tso.solve(tso.LeastSquares(X, Y, intercept=intercept), budget, tso.Auto(0))
+    assert supports[0][:96].view(12, 8).any(1).tolist() == [True, False, False] * 4
+    for y, coef, prediction in zip(
+        Y.T, fit.coef.numpy(), np.asarray(fit.predict(X)).T, strict=True
+    ):
+        A = np.c_[X[:, coef != 0], np.ones((50, int(intercept)))]
+        np.testing.assert_allclose(prediction, A @ np.linalg.lstsq(A, y)[0], atol=1e-7)
 
 
 def forward_selection(X, y, k):

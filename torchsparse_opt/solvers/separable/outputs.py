@@ -102,6 +102,11 @@ class Outputs:
             if len(intercepts):
                 intercepts[rows] = self.origin[self.count * self.p :][rows] + fixed[:, -1]
 
+    def coordinates(self, chosen: Tensor) -> Tensor:
+        """The mask of the search coordinates of the outputs in the mask `chosen`."""
+        intercepts = len(self.origin) - self.count * self.p
+        return torch.cat([chosen[:, None].expand(-1, self.p).flatten(), chosen[:intercepts]])
+
     def _coef(self, x: Tensor) -> Tensor:
         return x[: self.count * self.p].view(self.count, self.p)
 

@@ -14,11 +14,12 @@ from torch import Tensor
 from .stepwise import Stepwise, Supports
 
 OVERSHOOT = 0.5  # of the budget, added beyond it: columns that help only together then stay
-ROUNDS = 3  # of restarts, at effort=1
-SHARE = 1 / 16  # of the outputs, which restart in a round
+ROUNDS = 2  # of restarts, at effort=1
+SHARE = 1 / 16  # restarts in a round, for each output
 DECAY = 0.6  # what is left of an output's priority after each restart that failed
-# The least walkers in a round: on a CPU fewer would save only overhead, and a GPU affords far more.
+# The least walkers in a round. A GPU affords far more.
 WALKERS_ON_HOST, WALKERS_ON_DEVICE = 32, 1024
+OVERHEAD = 2**15  # entries that the walkers work on, below which fewer would save little time
 # Scores in float32 keep three digits while these stay above their limits:
 LEAST_COMPLEMENT = 1e-3  # the share of a column that the support does not span
 LEAST_COST = 1e-8  # an insider's cost, as a share of what the support explains
@@ -60,24 +61,22 @@ class Chunk:
     def search(self, start: Start, effort: float, generator: torch.Generator) -> Supports:
         """The best supports that are found. No loss is above `pursue`'s.
 
-        An output's priority is large where its support is wrong, and does not depend on its units.
+        Restarts go to the outputs in proportion to their priority, which is large where a support
+        is wrong, and does not depend on an output's units.
         """
         best, priority, _ = self._resolved(Chunk._descend, start)
-        count, least = len(self.b), WALKERS_ON_HOST if self.b.is_cpu else WALKERS_ON_DEVICE
-        walkers = max(least, math.ceil(SHARE * count))
-        outputs = min(count, walkers)
-        copies = walkers // outputs
-        first = torch.arange(outputs, device=self.b.device) * copies
+        least = WALKERS_ON_HOST if self.b.is_cpu else WALKERS_ON_DEVICE
+        cheap = min(OVERHEAD // (len(self.G) + self.most**2), 16 * len(self.b))
+        walkers = max(least, cheap, math.ceil(SHARE * len(self.b)))
         for _ in range(math.ceil(ROUNDS * effort)):
-            chosen = priority.topk(outputs).indices
-            rows = chosen[:, None].expand(-1, copies).flatten()
-            part = self._part(rows)
-            found, renewed, _ = part._descend(part._perturbed(best.take(rows), generator))
-            winners = first + found.explained.view(outputs, copies).argmax(1)
-            found, old = found.take(winners), best.take(chosen)
+            rows = _systematic_sample(priority, walkers, generator)
+            part, old = self._part(rows), best.take(rows)
+            found, renewed, _ = part._descend(part._perturbed(old, generator))
+            winners = _best_in_runs(found.explained[0], rows)
+            found = found.take(winners)
             better = _beats(found, old)
-            best.put(chosen, found.where(better, old))
-            priority[chosen] = renewed[winners].where(better, priority[chosen] * DECAY)
+            best.put(rows, found.where(better, old))
+            priority[rows] = renewed[winners].where(better, priority[rows] * DECAY)
         return best
 
     def _part(self, rows: Tensor) -> Chunk:
@@ -146,3 +145,17 @@ class Chunk:
 def _beats(supports: Supports, others: Supports) -> Tensor:
     margin = 1 + 64 * torch.finfo(supports.explained.dtype).eps
     return (supports.explained > others.explained * margin)[0]
+
+
+def _systematic_sample(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Rising indices, each about as often as its weight deserves. Zeros alone count alike."""
+    totals = (weights + torch.finfo(weights.dtype).eps ** 2).cumsum(0)
+    points = torch.arange(count, dtype=weights.dtype, device=weights.device)
+    points += weights.new_empty(1).uniform_(generator=generator)
+    return torch.searchsorted(totals, points * (totals[-1] / count)).clamp_(max=len(weights) - 1)
+
+
+def _best_in_runs(values: Tensor, keys: Tensor) -> Tensor:
+    """For each place, that of the greatest value with the same key. The keys are sorted."""
+    order = values.argsort(descending=True)
+    return order[keys[order].argsort(stable=True)][torch.searchsorted(keys, keys)]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchsparse_opt.solvers.base import Solver, State
@@ -22,7 +23,7 @@ CHUNKS = 4  # in an iteration, after which limits and callbacks have their turn
 @dataclass(frozen=True)
 class SeparableState(State):
     done: int = 0  # the outputs that have been solved
-    inflation: float = 0.0  # the largest variance inflation factor in their supports
+    inflation: tuple[Tensor, ...] = ()  # by chunks, each one's largest variance inflation factor
 
 
 @dataclass(frozen=True)
@@ -65,12 +66,15 @@ class Separable(Solver[SeparableState]):
                     found = chunk.pursue(start, self.greedy)
                 outputs.write(x, rows, found.inside.T, _significant(found).T * unit)
                 scoring = chunk.scoring
-                inflation = max(inflation, float(found.inflation.max()) if chunk.most else 0.0)
+                inflation += (F.pad(found.inflation, (0, 0, 0, 1)).amax(0),)
         if done < outputs.count:
             return SeparableState(problem.objective.at(x), done, inflation)
         point = problem.objective.at(x)
-        if inflation > problem.objective.eps**-0.4:  # the normal equations have lost many digits
-            point = min(point, problem.refit(x != 0, x), key=lambda fit: fit.value)
+        inexact = torch.cat(inflation) > problem.objective.eps**-0.4
+        if inexact.any():  # their normal equations have lost many digits
+            own = outputs.coordinates(inexact)
+            refitted = problem.refit(own & (x != 0), x).x.where(own, x)
+            point = min(point, problem.objective.at(refitted), key=lambda fit: fit.value)
         return SeparableState(point, done, status=Status.CONVERGED)
 
 
