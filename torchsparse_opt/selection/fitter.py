@@ -30,8 +30,8 @@ class Fitter:
     def divided(self) -> tuple["Fitter", "Fitter | None"]:
         """Settings for all sizes, and for a second run at the chosen one if there is to be one.
 
-        Every size above the right one is in doubt, and effort spent there is wasted. So Auto's
-        effort goes to the chosen size, and only what exceeds 1 is shared among the others.
+        Sizes above the true one fit noise and have many local optima, on which a search is wasted.
+        So Auto's effort goes to the chosen size, and only what exceeds 1 is shared among the rest.
         """
         if type(self.solver) is not Auto:
             return self, None

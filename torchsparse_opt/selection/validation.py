@@ -1,4 +1,4 @@
-"""Cross-validation. A fold is a set of row weights, so X is shared and never sliced."""
+"""Cross-validation. A fold is a set of row weights, or their moments, so X is never copied."""
 
 import copy
 import math
@@ -13,6 +13,7 @@ from torchsparse_opt.objectives import GLM
 from torchsparse_opt.objectives.glm.linear import Response
 from torchsparse_opt.objectives.glm.profiled.base import Profiled
 
+from .compression import compressed_folds
 from .fitter import Fitter
 from .folds import Fold, classes_of
 from .packed import PackedResult, predictors
@@ -34,6 +35,7 @@ class Validation:
         self.folds = [fold for fold, mass in zip(folds, masses, strict=True) if mass]
         self.shares = self.weights.new_tensor([mass for mass in masses if mass])
         self.shares /= self.shares.sum()
+        self.compressed = compressed_folds(objective, self.weights, [f.train for f in self.folds])
         self.paths: list[dict[int, PackedResult]] = [{} for _ in self.folds]
         self.settled: frozenset[int] = frozenset()  # sizes that are not to be fitted again
 
@@ -50,8 +52,9 @@ class Validation:
         return other
 
     def parts(self) -> Iterator[GLM]:
-        """The objective on each fold's training rows."""
-        return (self.objective.reweighted(self._weights(fold)[0]) for fold in self.folds)
+        """The objective on each fold's training rows, or on a few that stand for them."""
+        for fold, compressed in zip(self.folds, self.compressed, strict=True):
+            yield compressed or self.objective.reweighted(self._weights(fold)[0])
 
     def extend(self, sizes: Sequence[int], tick: Callable[[float | None], None]) -> None:
         """Fit those of these sizes that are not `settled`, in every fold."""
