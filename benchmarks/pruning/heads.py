@@ -4,7 +4,7 @@ import copy
 import csv
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from benchmarks.pruning.networks import NET, Data, accuracy, seeds, trained_mlp
 from benchmarks.pruning.transformer import PACKAGES, load_minilm
 
 STAGES, STEPS, LAST_STEPS = 12, 15, 60
+DIGIT_SEEDS = 10
 ITERATIVE = (
     f"Iterative magnitude pruning has {STAGES} geometric stages, with {STEPS} steps of L-BFGS "
     f"after each and {LAST_STEPS} after the last, and the same ridge as `prune.head`."
@@ -157,7 +158,7 @@ def next_word_head(settings: Settings) -> Head:
     return head_of(model, (X[:6000], y[:6000]), (X[-10000:], y[-10000:]))
 
 
-def mnist_head(settings: Settings, seed: int = 0) -> Head:
+def mnist_head(settings: Settings, seed: int) -> Head:
     return head_of(*trained_mlp(settings, seed))
 
 
@@ -188,31 +189,41 @@ def real_head(settings: Settings) -> Table:
     )
 
 
+def held_out_scores(head: Head, constraint: tso.Constraint) -> list[float]:
+    """The accuracy of the dense head, the baseline's and ours; and the loss of the last two."""
+    dense, data, test = head
+    fits = [dense, iterative(dense, data, constraint), ours(dense, data, constraint)]
+    losses = [float(F.cross_entropy(fit(test[0]), test[1])) for fit in fits[1:]]
+    return [*(accuracy(fit, test) for fit in fits), *losses]
+
+
 @benchmark("prune-heads")
 def other_heads(settings: Settings) -> Table:
     """Heads of 10 to 1000 classes under three kinds of budget, against iterative pruning."""
-    heads: dict[str, tuple[Callable[[Settings], Head], list[tso.Constraint]]] = {
-        "letters, 26×128": (letter_head, [tso.TopK(100), tso.Groups(10, dim=1), tso.NM(1, 32)]),
-        "digits, 10×100": (mnist_head, [tso.Groups(6, dim=1), tso.NM(1, 50)]),
+    digits = [partial(mnist_head, seed=seed) for seed in range(DIGIT_SEEDS)]
+    heads: dict[str, tuple[Sequence[Callable[[Settings], Head]], list[tso.Constraint]]] = {
+        "letters, 26×128": ([letter_head], [tso.TopK(100), tso.Groups(10, dim=1), tso.NM(1, 32)]),
+        "digits, 10×100": (digits, [tso.Groups(6, dim=1), tso.NM(1, 50)]),
         "next word, 1000×64": (
-            next_word_head,
+            [next_word_head],
             [tso.TopK(2000), tso.Groups(8, dim=1), tso.NM(1, 16)],
         ),
     }
     rows = []
-    for name, (build, budgets) in list(heads.items())[: 1 if settings.quick else None]:
-        dense, data, test = build(settings)
+    for name, (builders, budgets) in list(heads.items())[: 1 if settings.quick else None]:
+        built = [build(settings) for build in builders]
         for constraint in budgets[: 1 if settings.quick else None]:
-            fits = [dense, iterative(dense, data, constraint), ours(dense, data, constraint)]
-            losses = [float(F.cross_entropy(fit(test[0]), test[1])) for fit in fits[1:]]
-            rows.append([name, f"`{constraint}`", *(accuracy(x, test) for x in fits), *losses])
+            scores = np.mean([held_out_scores(head, constraint) for head in built], 0)
+            rows.append([name, f"`{constraint}`", *scores.tolist()])
     columns = ["dense, %", "iterative, %", "prune.head, %", "iterative, loss", "prune.head, loss"]
     return Table(
         "Other heads: test accuracy and test loss",
         ["head", "budget", *columns],
         rows,
         "The last layers of small MLPs trained on letter, on mnist_5k and on word triples of "
-        f"tinyshakespeare, pruned on 8000, 4000 and 6000 rows; one seed. {ITERATIVE}",
+        "tinyshakespeare, pruned on 8000, 4000 and 6000 rows. The digits have only 1000 test "
+        "rows, on which either method can lead by a point, so theirs is the mean of "
+        f"{DIGIT_SEEDS} seeds; the others have one. {ITERATIVE}",
     )
 
 
