@@ -322,7 +322,9 @@ class Constraint(ABC):
 
 def _require_zero(lower: float | Tensor | None, upper: float | Tensor | None) -> None:
     for name, bound, sign in (("lower", lower, 1), ("upper", upper, -1)):
-        values = as_array(0 if bound is None else bound, name).flatten()
+        if bound is None:
+            continue
+        values = as_array(bound, name).flatten()
         excluding = (sign * values > 0).nonzero()
         if len(excluding):
             place = int(excluding[0])

@@ -5,14 +5,18 @@
 
 import sys
 import warnings
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from itertools import combinations, product
+from unittest import mock
 
 import numpy as np
 import torch
 from scipy import optimize, special
 
 import torchsparse_opt as tso
+from torchsparse_opt.solvers.auto import search, solver
+from torchsparse_opt.solvers.auto.constants import TYPICAL
 from torchsparse_opt.solvers.registry import SOLVERS
 
 
@@ -193,6 +197,16 @@ def _constraint(rng, kind, p, k, size, by_feature):
     return tso.Supports(sets), sets
 
 
+@contextmanager
+def searching():
+    """These problems are small enough to enumerate. Make the solver search them instead."""
+    with (
+        mock.patch.object(search, "best_of_all", return_value=None),
+        mock.patch.object(solver, "risk", return_value=TYPICAL),
+    ):
+        yield
+
+
 def failure(seed):
     """What is wrong with the default solver's answer to this problem, if anything."""
     case = draw(seed)
@@ -227,7 +241,8 @@ def failure(seed):
 if __name__ == "__main__":
     for seed in range(int(sys.argv[1]), int(sys.argv[2])):
         try:
-            message = failure(seed)
+            with searching() if "--search" in sys.argv else nullcontext():
+                message = failure(seed)
         except Exception as error:
             message = f"seed {seed}: {draw(seed).label}: {error!r}"
         if message:

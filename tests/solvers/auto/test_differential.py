@@ -2,9 +2,15 @@
 
 import pytest
 
-from tests.solvers.auto.differential import failure
+from tests.solvers.auto.differential import failure, searching
 
 
 @pytest.mark.parametrize("seed", range(66))
 def test_auto_matches_enumeration_and_loses_to_no_named_solver(seed):
     assert failure(seed) is None
+
+
+@pytest.mark.parametrize("seed", range(66, 88))
+def test_the_search_matches_enumeration_without_enumerating(seed):
+    with searching():
+        assert failure(seed) is None

@@ -55,6 +55,8 @@ class Local:
     @cached_property
     def curvature(self) -> Curvature:
         point, smoothed = self.point, self.point.smoothed
+        if self.known is not None and self.objective.quadratic and smoothed is point:
+            return self.known
         if smoothed is not None:
             cheap = self.objective.cost <= CHEAP / 2
             diagonal = smoothed.diagonal if cheap else smoothed.rough_diagonal

@@ -111,9 +111,9 @@ class Auto(Solver[AutoState]):
             )
         else:
             state = _checked(problem, state)
-        # Only an estimate is worth keeping: an exact diagonal is computed again.
-        estimated = "curvature" in vars(local) and local.point.smoothed is None
-        curvature = local.curvature if estimated else state.curvature
+        # An estimate or a constant is worth keeping: any other diagonal is computed again.
+        lasting = problem.objective.quadratic or local.point.smoothed is None
+        curvature = local.curvature if lasting and "curvature" in vars(local) else state.curvature
         return replace(state, curvature=curvature, rounds=state.rounds + 1)
 
     def _descended(self, local: Local, state: AutoState) -> AutoState:
