@@ -336,3 +336,37 @@ def test_global_state_is_left_alone():
     tso.solve(tso.LeastSquares(X, y), 3, tso.Auto(0.1)).to_linear()
     assert torch.equal(torch.get_rng_state(), before[0])
     assert (np.random.get_state()[1] == before[1]).all()
+
+
+def test_a_solver_that_exceeds_the_budget_is_refused():
+    class Careless(tso.Solver):
+        def init(self, problem):
+            return tso.State(problem.start)
+
+        def step(self, problem, state):
+            x = state.point.x - state.point.gradient / 4
+            return tso.State(problem.objective.at(x), status=tso.Status.CONVERGED)
+
+    data = tso.datasets.regression(30, 8, 2)
+    with pytest.raises(ValueError, match=r"Careless returned a point that exceeds TopK"):
+        tso.solve(tso.LeastSquares(data.X, data.y), 2, Careless())
+
+
+def test_an_exposure_given_as_the_offset_is_named():
+    data = tso.datasets.regression(30, 8, 2)
+    with pytest.raises(ValueError, match="give an exposure's logarithm"):
+        tso.solve(tso.Poisson(data.X, data.y.abs(), offset=torch.arange(30) * 1e3), 2)
+
+
+def test_a_function_may_return_a_plain_infinity_outside_its_domain():
+    def loss(w):
+        return (3 * w - (w + 1).log()).sum() if w.min() > -1 else float("inf")
+
+    fit = tso.solve(tso.Function(loss, torch.zeros(3, dtype=torch.float64)), 1)
+    assert float(fit.coef.min()) == pytest.approx(-2 / 3)
+
+
+def test_a_gradient_that_is_not_finite_at_the_start_asks_for_init():
+    function = tso.Function(lambda w: (w - 1).square().sum() + (w @ w).sqrt(), torch.zeros(3))
+    with pytest.warns(tso.ConvergenceWarning, match="where the search starts.*init="):
+        assert tso.solve(function, 1).status is tso.Status.NON_FINITE

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import cached_property
@@ -57,6 +58,9 @@ class Function(Objective):
                 raise
             self._mode = _CopyInferenceTensors
             return self.evaluate(leaf)
+        if isinstance(loss, float) and not math.isfinite(loss):  # outside its domain
+            with torch.enable_grad():
+                return leaf.sum() * 0 + loss
         if not isinstance(loss, Tensor):
             raise TypeError(
                 f"the loss must be a torch tensor, got {type(loss).__name__}: compute it with "

@@ -175,3 +175,8 @@ class _Unlocked:
     def __init__(self, array: np.ndarray) -> None:
         self.owner = array
         self.__array_interface__ = {**array.__array_interface__, "data": (array.ctypes.data, False)}
+
+
+def is_builtin(value: object) -> bool:
+    """Whether its class is one of this package's, and so needs none of the checks of a user's."""
+    return type(value).__module__.partition(".")[0] == __name__.partition(".")[0]

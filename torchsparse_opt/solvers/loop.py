@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.runtime.evaluations import EvaluationLimit, Evaluations
+from torchsparse_opt.runtime.inputs import is_builtin
 from torchsparse_opt.runtime.modes import plain_mode
 from torchsparse_opt.runtime.progress import progress_bar
 
@@ -167,6 +168,11 @@ class Run:
         if not (math.isfinite(point.value) and point.x.isfinite().all()):
             self.status = Status.NON_FINITE
             return
+        if not is_builtin(self.solver) and not self.problem.allows(point.x != 0):
+            raise ValueError(
+                f"{type(self.solver).__name__} returned a point that exceeds "
+                f"{self.problem.constraint}: pass each iterate through problem.project"
+            )
         self.point = point
         # Near a minimum the loss is flat to rounding, and a later iterate is the more accurate.
         slack = noise(self.problem, self.best.value)

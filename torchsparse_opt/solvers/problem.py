@@ -69,9 +69,13 @@ class Problem:
         point = self.objective.at(x if feasible else self.project(x))
         if not math.isfinite(point.value):
             where = "zero" if self.init is None else "the feasible point nearest to init"
+            hint = "pass an init= at which it is finite"
+            if isinstance(self.objective, GLM) and self.objective.response.offset is not None:
+                hint = (
+                    f"offset is added to the predictor, so give an exposure's logarithm; or {hint}"
+                )
             raise ValueError(
-                f"the loss is {point.value} at {where}, where the search starts: "
-                "pass an init= at which it is finite"
+                f"the loss is {point.value} at {where}, where the search starts: {hint}"
             )
         return point
 

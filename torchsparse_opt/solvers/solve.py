@@ -126,7 +126,12 @@ def check_objective(objective: Any) -> None:
 def convergence_message(run: Run) -> str | None:
     """What the caller should be warned of after a run, if anything."""
     problem, reasons = run.problem, []
-    if run.status is not None and not run.status.converged:
+    if run.status is Status.NON_FINITE and run.state is None:
+        reasons.append(
+            "the gradient is non-finite where the search starts, as that of a square root is at "
+            "zero: pass an init= at which it is finite, or use torch's own norms"
+        )
+    elif run.status is not None and not run.status.converged:
         name = type(run.solver).__name__
         gap = "" if run.gap is None else f" with a gap of {run.gap:.2g}"
         reasons.append(f"{name} ended after {run.n_iter} iterations{gap}: {run.status.message}")

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import scipy.sparse
+import torch
 from scipy.optimize import linprog, minimize
 
 import torchsparse_opt as tso
 from tests.guards import device_guard
-from torchsparse_opt.objectives.minimize.interior import interior_point, pinball_of
+from tests.solvers.auto.differential import failure
 
 
 def draw(seed):
@@ -26,7 +27,7 @@ def draw(seed):
 
 def refit(objective, constraint):
     problem = tso.Problem(objective, constraint)
-    point = interior_point(problem.start, pinball_of(problem.start), problem.region, 1e-10)
+    point = problem.refit(torch.ones_like(problem.free), problem.start.x)
     return point.value, problem.decode(point.x)[0].numpy(), problem.start.value
 
 
@@ -62,8 +63,8 @@ def test_a_bound_that_holds_is_met_exactly():
 
 
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize(("l2", "radius"), [(0.1, None), (1e-3, None)])
-def test_a_ridge_agrees_with_scipy(seed, l2, radius):
+@pytest.mark.parametrize(("l2", "radius"), [(0.1, None), (1e-3, None), (0, 0.5), (1e-3, 0.5)])
+def test_a_ridge_and_a_radius_agree_with_scipy(seed, l2, radius):
     rng = np.random.default_rng(seed)
     X = (rng.normal(size=(25, 4)) + 3 * rng.normal(size=(25, 1))) * [0.1, 1, 1, 10]
     y, lower = X @ rng.normal(size=4) / 5 + rng.normal(size=25), [None, -0.05][seed % 2]
@@ -89,3 +90,17 @@ def test_outputs_an_offset_and_a_sparse_design():
     best = sum(linprog(costs, A_eq=rows, b_eq=y - offset, bounds=bounds).fun for y in Y.T)
     objective = tso.Quantile(scipy.sparse.csr_array(X), Y, quantile=0.2, offset=offset)
     assert refit(objective, tso.TopK(8))[0] == pytest.approx(best, rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize(("l2", "radius"), [(0.5, None), (1e-3, 0.5)])
+def test_a_loose_refit_does_not_stop_at_a_kink(seed, l2, radius):
+    data = tso.datasets.regression(34, 2, 2, rho=0.9, seed=seed)
+    problem = tso.Problem(tso.Quantile(data.X, data.y, l2=l2), tso.TopK(2, radius=radius))
+    every = torch.ones_like(problem.free)
+    best = problem.refit(every, problem.start.x)
+    assert problem.refit(every, 0.9 * best.x, tol=1e-3).value <= best.value * (1 + 1e-5)
+
+
+def test_the_search_finds_the_best_support_within_a_radius():
+    assert failure(148) is None

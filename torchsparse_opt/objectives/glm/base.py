@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from dataclasses import replace
 from functools import reduce
 from typing import Any, Self
@@ -15,10 +16,11 @@ from torchsparse_opt.designs.sharded import Sharded
 from torchsparse_opt.designs.standardized import standardized
 from torchsparse_opt.objectives.base import Point
 from torchsparse_opt.runtime.frames import check_row_order, feature_names
-from torchsparse_opt.runtime.inputs import as_finite, as_number, check_all
+from torchsparse_opt.runtime.inputs import as_finite, as_number, check_all, is_builtin
 from torchsparse_opt.runtime.modes import plain_mode, wide
 from torchsparse_opt.runtime.ranks import as_ranks, plain_settings
 
+from . import probing
 from .families import Bernoulli, Categorical
 from .family import Family
 from .labels import with_all_classes
@@ -85,6 +87,9 @@ class GLM(LinearLoss):
             with ranks.agreed():
                 self._y, classes = self._targets(y)
                 (n, p), outputs = self.raw.shape, self._outputs()
+                if custom := not is_builtin(self.family):
+                    probing.check_methods(self.family)
+                    probing.check_shape(self.family, self._y)
                 self._offset = (
                     None if offset is None else as_offset(offset, outputs, n, self.device)
                 )
@@ -94,6 +99,8 @@ class GLM(LinearLoss):
             self.shape = torch.Size([p] if outputs == 1 else [outputs, p])
             self.size = outputs * (p + self.intercept)
             self._weigh(weights)
+            if custom:
+                probing.check_slope(self.family, self._y, self._baseline)
 
     def __repr__(self) -> str:
         n, p = self.raw.shape
@@ -251,10 +258,18 @@ class GLM(LinearLoss):
         least = self.family.least(y)
         if least is not None:
             self.floor = float(self.raw.total((least * shares).expand_as(y).sum()))
-        self._baseline = self.family.link(self.raw.total((y * shares).sum(1)))
-        if self._offset is not None:
-            self._baseline = self._baseline - self.raw.total((self._offset * shares).sum(1))
+        self._baseline = self._first_intercept()
         self._standardize(shares)
+
+    def _first_intercept(self) -> Tensor:
+        family, shares, total = self.family, self.response.weights, self.raw.total
+        mean = total((self._y * shares).sum(1))
+        shift = 0.0 if self._offset is None else total((self._offset * shares).sum(1))
+        if probing.overrides(family, "link") or is_builtin(family):
+            return family.link(mean) - shift
+        starts = probing.starts_without_link(mean) - shift
+        losses = total(probing.losses_at(starts, self.response))
+        return starts[losses.nan_to_num(math.inf, math.inf, math.inf).argmin()]
 
     def _shares(self, weights: Any) -> tuple[Tensor, Tensor | None]:
         """The weights scaled to sum to 1, and the indicator of the rows that have any."""

@@ -15,6 +15,7 @@ from torchsparse_opt.objectives.base import Objective, Point
 from torchsparse_opt.runtime.evaluations import EvaluationLimit
 
 from .bfgs import bfgs
+from .interior import interior_point, pinball_of
 from .radius import by_multiplier, projected_gradient
 from .region import Region
 
@@ -38,7 +39,8 @@ def minimize(
     Newton's method, damped by a line search and projected onto the bounds. It stops after a step
     whose predicted gain was less than `tol` times the loss, so the error that is left is about
     tol². Where its model fails, or if a guess at the `inverse` Hessian is given, BFGS does the
-    work. At the run's limit on evaluations it returns the point that it has reached.
+    work. The pinball loss, whose kinks can pass for a minimum, gets an interior point method. At
+    the run's limit on evaluations it returns the point that it has reached.
     """
     point = objective.at(x if region is None else region.project(x))
     if objective.size and math.isfinite(point.value):
@@ -54,6 +56,8 @@ def _iterates(
     objective = point.objective
     if region is not None and region.radius is not None:
         yield from _within_radius(point, region, tol, max_iter)
+    elif (pinball := pinball_of(point)) is not None:
+        yield interior_point(point, pinball, region, tol)
     elif inverse is not None:
         yield from bfgs(point, region, tol, inverse)
     elif objective.quadratic and region is None and _by_cholesky(objective):

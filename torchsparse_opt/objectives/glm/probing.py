@@ -1,0 +1,63 @@
+"""Trials of a family that the user wrote, before any solver relies on it."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from .family import Family
+from .linear import Response
+
+STEP = 1e-2  # of a central difference, which is long enough for float32
+MISMATCH = 0.1  # relative, between such a difference and the slope
+
+
+def overrides(family: Family, name: str) -> bool:
+    return getattr(type(family), name) is not getattr(Family, name)
+
+
+def check_methods(family: Family) -> None:
+    for name in ("slope", "curvature", "mean", "link", "least", "targets"):
+        if not callable(value := getattr(family, name)):
+            raise TypeError(f"{type(family).__name__}.{name} must be a method, got {value!r}")
+
+
+def check_shape(family: Family, y: Tensor) -> None:
+    """Per-row data of the wrong shape would broadcast into another loss."""
+    if overrides(family, "value"):
+        return
+    eta = torch.zeros_like(y).expand(2, -1, -1)
+    loss = family.loss(eta, y)
+    if (shape := tuple(getattr(loss, "shape", ()))) != eta.shape:
+        raise ValueError(
+            f"{type(family).__name__}.loss must return one value for each entry of eta, but for "
+            f"eta of shape {tuple(eta.shape)} it gave {shape}: do not sum or average, and give "
+            "data of your own the shape (n,), since eta is (..., outputs, n)"
+        )
+
+
+def check_slope(family: Family, y: Tensor, intercept: Tensor) -> None:
+    """Warn if a `slope` that is written out is not the derivative of `loss` on most rows."""
+    if overrides(family, "value") or not overrides(family, "slope"):
+        return
+    eta = intercept[:, None] + torch.ones_like(y).cumsum(1).sin() / 2
+    expected = (family.loss(eta + STEP, y) - family.loss(eta - STEP, y)) / (2 * STEP)
+    rounding = 8 * torch.finfo(y.dtype).eps * family.loss(eta, y).abs() / STEP
+    wrong = (family.slope(eta, y) - expected).abs() > MISMATCH * expected.abs() + rounding
+    if 4 * int(wrong.sum()) > wrong.numel() + 4:
+        warnings.warn(
+            f"{type(family).__name__}.slope is not the derivative of its loss in eta, so fits will "
+            "be wrong: correct it, or leave it to autograd",
+            stacklevel=3,
+        )
+
+
+def starts_without_link(mean: Tensor) -> Tensor:
+    """Intercepts to try if the family has no `link`: zero, and the identity's and logarithm's."""
+    return torch.stack([torch.zeros_like(mean), mean, mean.log().nan_to_num(0, 0, 0)])
+
+
+def losses_at(intercepts: Tensor, response: Response) -> Tensor:
+    """Of the rows held here, for each of the intercepts (count, outputs) alone."""
+    eta = response.complete(intercepts[..., None].expand(-1, -1, response.y.shape[1]))
+    return response.family.value(eta, response.y, response.weights)
