@@ -107,8 +107,8 @@ def _eliminated(walker: Walkers) -> Walkers | None:
     while excess:
         counts.append(min(excess, max(math.ceil(SHRINK * excess), size // 50)))
         excess -= counts[-1]
-    fixed = space.fixed
-    staying = backward_elimination(inverse[fixed:, fixed:], fits.x[0, fixed:], counts)
+    x = fits.x[0, space.fixed :] * space.preference[walker.units[0]]
+    staying = backward_elimination(inverse[space.fixed :, space.fixed :], x, counts)
     return walker.moved(walker.units[:, staying])
 
 
