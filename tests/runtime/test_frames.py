@@ -200,3 +200,62 @@ def test_proportions_of_few_values_are_no_classes(values):
     fit = tso.solve(tso.Logistic(dummy, y), 1)
     assert fit.classes is None
     np.testing.assert_allclose(fit.predict(dummy), y, atol=1e-8)
+
+
+def categorical(kind, codes, levels, ordered=False):
+    """A frame whose one column, "site", is categorical."""
+    if kind == "pandas":
+        return pd.DataFrame({"site": pd.Categorical.from_codes(codes, levels, ordered=ordered)})
+    if kind == "polars":
+        words = [str(level) for level in levels]
+        dtype = pl.Enum(words) if ordered else pl.Categorical
+        return pl.DataFrame({"site": pl.Series([words[code] for code in codes], dtype=dtype)})
+    table = pa.table({"site": pa.DictionaryArray.from_arrays(codes, levels, ordered=ordered)})
+    return table if kind == "arrow" else table.to_pandas(types_mapper=pd.ArrowDtype)
+
+
+each_categorical = pytest.mark.parametrize("kind", ["pandas", "polars", "arrow", "pandas on arrow"])
+
+
+@each_categorical
+@pytest.mark.parametrize("ordered", [False, True])
+def test_a_categorical_column_of_numbers_warns_that_it_gets_one_slope(kind, ordered):
+    frame = categorical(kind, COLUMNS["site"], [0, 1, 2, 3], ordered)
+    with pytest.warns(UserWarning, match=r"categorical columns \['site'\] of X"):
+        fit = solve(1, frame)
+    torch.testing.assert_close(fit.coef.double(), solve(1, X[:, 3:]).coef)
+    with pytest.warns(UserWarning, match=r"categorical columns \['site'\] of X"):
+        SparseRegressor(1).fit(frame, Y)
+    solve(1, categorical(kind, COLUMNS["site"] % 2, [0, 1], ordered))  # as good as an indicator
+
+
+@each_categorical
+@pytest.mark.parametrize("as_frame", [False, True])
+def test_logistic_warns_when_it_models_the_lower_category(kind, as_frame):
+    def labels(codes, levels, ordered=True):
+        frame = categorical(kind, codes, levels, ordered)
+        return frame if as_frame else frame["site"]
+
+    case = (Y > 1).astype(int)
+    y = labels(case, ["control", "case", "unknown"])
+    with pytest.warns(UserWarning, match=r"P\(y = 'control'\): pass y == 'case'"):
+        fit = tso.solve(tso.Logistic(X, y, l2=0.1), 1, "omp")
+    assert fit.predict(X).mean() == pytest.approx(1 - case.mean(), abs=1e-4)
+    assert "P(y = 'control')" in fit.summary()
+    assert tso.solve(tso.Ordinal(X, y, l2=0.1), 1, "omp").classes == ["control", "case"]
+    tso.Logistic(X, labels(case, ["no", "yes"]))
+    tso.Logistic(X, labels(case, ["control", "case"], ordered=False))
+
+
+@pytest.mark.parametrize("levels", [[5, 7], ["5", "7"]])
+@pytest.mark.parametrize("through_pandas", [False, True])
+def test_a_gap_in_an_arrow_dictionary_is_not_read_as_a_level(levels, through_pandas):
+    table = pa.table({"site": pa.array([*levels * 99, None, levels[0]]).dictionary_encode()})
+    table = table.to_pandas(types_mapper=pd.ArrowDtype) if through_pandas else table
+    with pytest.raises(ValueError, match=r"X\[198, 0\]"):
+        solve(1, table)
+    with pytest.raises(ValueError, match=r"y\[198\]|missing labels"):
+        tso.Logistic(X, table["site"])
+    if not through_pandas:
+        with pytest.raises(ValueError, match=r"NaN|missing labels"):
+            SparseClassifier(1).fit(X, table["site"])

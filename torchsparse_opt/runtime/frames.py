@@ -35,22 +35,35 @@ def frame_values(frame: Any, name: str) -> np.ndarray:
     if is_instance(frame, "pandas", "DataFrame"):
         kinds = set(frame.dtypes)
         plain = len(kinds) == 1 and all(_is_numeric(kind) for kind in kinds)
-        columns = (column for _, column in frame.items())
     elif is_instance(frame, "polars", "DataFrame"):
-        plain, columns = all(kind.is_float() for kind in frame.dtypes), frame.get_columns()
-    elif is_instance(frame, "pyarrow", "Table", "RecordBatch"):
-        plain, columns = False, frame.columns
+        plain = all(kind.is_float() for kind in frame.dtypes)
     else:
-        plain = True
+        plain = not is_instance(frame, "pyarrow", "Table", "RecordBatch")
     if plain or not names:  # often without a copy
         return np.asarray(frame)
+    columns = _columns(frame)
     arrays = [_numbers(c, label, name) for c, label in zip(columns, names, strict=True)]
+    coded = [  # for two levels, one slope is the whole effect
+        label
+        for label, column, array in zip(names, columns, arrays, strict=True)
+        if _is_categorical(column) and len(np.unique(array[~np.isnan(array)])) > 2
+    ]
+    if coded:
+        warn(
+            f"the categorical columns {_brief(coded)} of {name} are read as quantities, not as "
+            "levels: one-hot encode them for an effect of each level, or cast them to a numeric "
+            "type if they are quantities"
+        )
     return np.stack(arrays).T
 
 
 def category_order(y: Any) -> list[Any] | None:
-    """The categories of an ordered categorical series, from the lowest to the highest."""
+    """The categories of an ordered categorical series, or lone column, from the lowest up."""
+    if len(columns := _columns(y)) == 1:
+        y = columns[0]
     kind = getattr(y, "dtype", None)
+    if is_instance(kind, "pandas", "ArrowDtype"):
+        y = sys.modules["pyarrow"].array(y)
     if is_instance(kind, "pandas", "CategoricalDtype"):
         return y.dtype.categories.tolist() if y.dtype.ordered else None
     if is_instance(kind, "polars", "Enum"):
@@ -59,6 +72,13 @@ def category_order(y: Any) -> list[Any] | None:
         whole = y.combine_chunks() if is_instance(y, "pyarrow", "ChunkedArray") else y
         return whole.dictionary.to_pylist()
     return None
+
+
+def decoded(column: Any) -> Any:
+    """A column that numpy can read: it would fill the gaps of a chunked Arrow dictionary."""
+    if is_instance(column, "pyarrow", "ChunkedArray") and _is_categorical(column):
+        return column.cast(column.type.value_type)
+    return column
 
 
 def check_columns(X: Any, fitted: Sequence[Any] | None) -> None:
@@ -94,12 +114,30 @@ def check_row_order(**given: Any) -> None:
             )
 
 
+def _columns(frame: Any) -> list[Any]:
+    """The columns of a data frame; none for anything else."""
+    if is_instance(frame, "pandas", "DataFrame"):
+        return [column for _, column in frame.items()]
+    if is_instance(frame, "polars", "DataFrame"):
+        return list(frame.get_columns())
+    return list(frame.columns) if is_instance(frame, "pyarrow", "Table", "RecordBatch") else []
+
+
+def _is_categorical(column: Any) -> bool:
+    kind = column.dtype if hasattr(column, "dtype") else column.type
+    return (
+        is_instance(kind, "pandas", "CategoricalDtype")
+        or is_instance(kind, "polars", "Categorical", "Enum")
+        or is_instance(getattr(kind, "pyarrow_dtype", kind), "pyarrow", "DictionaryType")
+    )
+
+
 def _is_numeric(kind: Any) -> bool:
     return isinstance(kind, np.dtype) and kind.kind in "biufc"
 
 
 def _numbers(column: Any, label: Any, name: str) -> np.ndarray:
-    array = np.asarray(column)
+    array = np.asarray(decoded(column))
     if _is_numeric(array.dtype):
         return array
     fault = f"has the dtype {array.dtype}"

@@ -1,5 +1,6 @@
 """What the estimators share: input, the budget, fitting, and feature selection."""
 
+import numbers
 from abc import abstractmethod
 from dataclasses import replace
 from typing import Any, Self
@@ -23,6 +24,7 @@ from torchsparse_opt.runtime.frames import (
 from torchsparse_opt.runtime.inputs import as_count, as_tensor, check_finite, check_unmasked
 from torchsparse_opt.runtime.modes import wide
 from torchsparse_opt.runtime.named import ByName
+from torchsparse_opt.runtime.warn import warn
 from torchsparse_opt.selection import Path, path
 from torchsparse_opt.selection.observations import Observations
 from torchsparse_opt.selection.packed import PackedResult
@@ -53,6 +55,7 @@ class SparseEstimator(SelectorMixin, Estimator):
     tol: float | None
     device: torch.device | str | None
     _result: PackedResult | None = None
+    _fitted_with: tuple[str, ...] = ()  # the arguments of `fit` that had a value for each row
     _default_ridge = 0.0  # on standardised columns, for l2=None
 
     def fit(
@@ -109,6 +112,8 @@ class SparseEstimator(SelectorMixin, Estimator):
             self._adopt(
                 objective, *self._search(objective, n if self.n is None else self.n, cv_groups)
             )
+            self._fitted_with = tuple(rows)
+            self._check_choice_settings(cv_groups)
         return self
 
     @abstractmethod
@@ -143,6 +148,28 @@ class SparseEstimator(SelectorMixin, Estimator):
         options |= {"cv": self.cv, "cv_groups": groups, "one_se": self.one_se, "thorough": False}
         found = path(objective, sizes, self.solver, constraint=constraint, n=n, **options)
         return found.best, found
+
+    def _check_choice_settings(self, groups: Any) -> None:
+        """Warn of the settings for choosing k that played no part."""
+        if self.k is not None:
+            reason = f"k={self.k} is given: leave k out to have it chosen"
+            self._warn_ignored(["sizes"], reason)
+            if not self._chooses_ridge():
+                self._warn_ignored(["criterion", "cv", "one_se", "n"], reason)
+                if groups is not None:
+                    warn(f"cv_groups is ignored, because {reason}")
+                return
+        if self.cv is not None:
+            self._warn_ignored(["criterion"], "cv is given, and chooses in its place")
+
+    def _check_repeated(self, name: str, value: Any, remedy: str) -> None:
+        """Warn if an argument that `fit` had for each row is now left out."""
+        if value is None and name in self._fitted_with:
+            warn(
+                f"this model was fitted with {name}=, but is used without: {remedy}. A search or "
+                f"cross-validation passes {name} on only to the estimator's own score "
+                "(scoring=None), and only after sklearn.set_config(enable_metadata_routing=True)"
+            )
 
     def _chooses_ridge(self) -> bool:
         return np.iterable(self.l2)  # a list, or "auto"
@@ -187,6 +214,9 @@ class SparseEstimator(SelectorMixin, Estimator):
         check_is_fitted(self)
         check_row_order(X=X, offset=offset)
         design = as_design(self._checked(X, reset=False))
+        self._check_repeated("offset", offset, "pass that of these rows, or offset=0 for none")
+        if isinstance(offset, numbers.Real):
+            offset = np.full(design.shape[0], offset)
         weight = as_tensor(np.atleast_2d(self.coef_), "coef_", design.device)
         used = weight.any(0).nonzero()[:, 0]
         eta = design.subset(used).matvec(weight[:, used].to(wide(design.device))).cpu()

@@ -13,8 +13,8 @@ from sklearn.utils.multiclass import check_classification_targets, type_of_targe
 
 from torchsparse_opt.designs.base import Design
 from torchsparse_opt.objectives import GLM, Logistic, Multinomial, Ordinal
-from torchsparse_opt.objectives.glm.labels import check_present
-from torchsparse_opt.runtime.frames import category_order, check_row_order
+from torchsparse_opt.objectives.glm.labels import check_positive_class, check_present
+from torchsparse_opt.runtime.frames import category_order, check_row_order, decoded
 from torchsparse_opt.runtime.inputs import as_tensor
 from torchsparse_opt.selection import Path
 from torchsparse_opt.selection.observations import Observations, observations
@@ -49,6 +49,12 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
     _default_ridge = 1e-4
     loss = "log_loss"  # for estimators that were saved without these
     classes: Any = None
+
+    # An offset is part of the model, so metadata routing passes it on without being asked.
+    __metadata_request__fit = __metadata_request__score = dict.fromkeys(["offset"], True)
+    __metadata_request__predict = __metadata_request__decision_function = __metadata_request__fit
+    __metadata_request__predict_proba = __metadata_request__fit
+    __metadata_request__predict_log_proba = __metadata_request__fit
 
     def __init__(
         self,
@@ -131,6 +137,7 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
             raise ValueError("loss='ordinal' always fits its thresholds: leave fit_intercept on")
         check_present(y)
         order = category_order(y) if self.classes is None else self.classes
+        y = decoded(y)
         y = check_array(y, accept_sparse=True, ensure_2d=False, dtype=None, input_name="y")
         check_classification_targets(y)
         if type_of_target(y) == "multilabel-indicator" and not ordinal:
@@ -141,6 +148,10 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
             return Logistic(X, y, **options), None
         y = column_or_1d(y, warn=True)
         self.classes_, self._indicator = np.unique(y), None
+        if ordinal:
+            self._check_not_recoded()
+        elif len(self.classes_) == 2:
+            check_positive_class(order, self.classes_.tolist())
         model = Multinomial if len(self.classes_) > 2 else Logistic
         objective = Ordinal(X, y, classes=order, **rows) if ordinal else model(X, y, **options)
         weights = None if objective.weights is None else as_array(objective.weights)
@@ -152,6 +163,20 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
         weighted = objective.reweighted(importance if weights is None else importance * weights)
         importance_tensor = as_tensor(importance, "class_weight").to(objective.response.weights)
         return weighted, observations(objective, importance_tensor)
+
+    def _check_not_recoded(self) -> None:
+        """Refuse a y that holds positions in place of the labels that `classes` lists."""
+        if self.classes_.dtype.kind not in "iu" or np.ndim(self.classes) != 1:
+            return
+        listed, found = np.asarray(self.classes, dtype=object).tolist(), self.classes_.tolist()
+        unknown = [label for label in found if label not in listed]
+        if unknown and found[0] >= 0 and found[-1] < len(listed):
+            raise ValueError(
+                f"y holds {unknown[0]}, which classes does not list. If this is cross_val_predict: "
+                "for probabilities and decision_function it replaces the labels by their "
+                "alphabetical positions before fit, which loses their order. Give it each row's "
+                "rank as y (0 for the lowest class, as in y.cat.codes), and leave classes out"
+            )
 
     def _class_weights(self, y: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         """The weight of each row's class."""

@@ -1,7 +1,8 @@
 """What all the estimators share: the checks of X, the seed, and a fit that is all or nothing."""
 
+import inspect
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from torchsparse_opt.runtime.frames import check_columns, feature_names, frame_values
 from torchsparse_opt.runtime.inputs import as_count, check_unmasked
+from torchsparse_opt.runtime.warn import warn
 
 FLOATS = (np.float64, np.float32)
 
@@ -34,6 +36,16 @@ class Estimator(TransformerMixin, BaseEstimator):
         if isinstance(self.random_state, numbers.Integral):
             return as_count(self.random_state, "random_state")
         return int(check_random_state(self.random_state).randint(2**31 - 1))
+
+    def _warn_ignored(self, names: Iterable[str], reason: str) -> None:
+        """Warn of each of these settings that is not at its default."""
+        parameters = inspect.signature(type(self).__init__).parameters
+        for name in names:
+            if name not in parameters:  # a subclass has fixed it
+                continue
+            value, default = getattr(self, name), parameters[name].default
+            if value is not default and not (np.isscalar(value) and value == default):
+                warn(f"{name}={value!r:.60} is ignored, because {reason}")
 
     def _checked(self, X: Any, *, reset: bool) -> Any:
         """X, with its feature names recorded or compared. A tensor stays where it is."""

@@ -40,6 +40,8 @@ MODELS: dict[str, tuple[type[GLM], tuple[str, ...]]] = {
     "tweedie": (Tweedie, ("power",)),
     "gamma": (Gamma, ()),
 }
+# The loss that reads each setting.
+OWNERS = {name: loss for loss, (_, names) in MODELS.items() for name in names} | {"ties": "cox"}
 
 
 class SparseRegressor(RegressorMixin, SparseEstimator):
@@ -76,6 +78,11 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
 
     quantile, power, ties = 0.5, 1.5, "breslow"  # for estimators that were saved without them
     dispersion: float | None = None
+
+    # These are part of the model, so metadata routing passes them on without being asked.
+    __metadata_request__fit = dict.fromkeys(["offset", "strata", "entry"], True)
+    __metadata_request__score = dict.fromkeys(["offset", "strata", "entry"], True)
+    __metadata_request__predict = dict.fromkeys(["offset"], True)
 
     def __init__(
         self,
@@ -167,6 +174,8 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         y = as_array(y) if isinstance(y, torch.Tensor) else y
         if self.loss == "cox":
             risk = self._predictor(X, offset)[0]
+            self._check_repeated("strata", strata, "pass them, or rows are compared across strata")
+            self._check_repeated("entry", entry, "pass it, or all rows are at risk from the start")
             return concordance(risk, *times_and_events(y), sample_weight, strata, entry)
         self._check_no_follow_up(strata, entry)
         metric = (
@@ -206,5 +215,8 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
 
     def _adopt(self, objective: GLM, fit: Result, found: Path | None) -> None:
         super()._adopt(objective, fit, found)
+        for name, loss in OWNERS.items():
+            if self.loss != loss:
+                self._warn_ignored([name], f"it belongs to loss={loss!r}, not to {self.loss!r}")
         self._family = objective.link.family
         self.dispersion_ = None if fit.dispersion is None else as_array(fit.dispersion)[()]

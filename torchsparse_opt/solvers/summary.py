@@ -37,7 +37,10 @@ def summary(fit: Result) -> Text:
         rows.append(["(dispersion)", *_cells(fit.dispersion.reshape(-1).tolist())])
     count = f"{len(fit.support)} of {fit.coef.numel()} coefficients"
     gap = "" if fit.gap is None else f", gap {fit.gap:.2g}"
-    return Text(f"{count}, loss {fit.loss:.6g}{gap}, {fit.status.name}\n{table(rows)}")
+    title = f"{count}, loss {fit.loss:.6g}{gap}, {fit.status.name}"
+    if fit.classes is not None and len(fit.classes) == 2 and len(weights) == 1:
+        title += f", for P(y = {fit.classes[1]!r})"
+    return Text(f"{title}\n{table(rows)}")
 
 
 def _cells(values: list[float]) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse_opt.runtime.frames import category_order
+from torchsparse_opt.runtime.frames import category_order, decoded
 from torchsparse_opt.runtime.inputs import (
     as_finite,
     as_tensor,
@@ -52,11 +52,23 @@ def binary_targets(y: Any, device: torch.device) -> tuple[Tensor, list[Any] | No
         return _probabilities(y, device), None
     _check_several(classes)
     if len(classes) == 2:
+        check_positive_class(category_order(y.labels if isinstance(y, Shard) else y), classes)
         return codes.to(wide(device)), classes
     raise ValueError(
         f"y has {len(classes)} distinct values, but Logistic needs two classes (or "
         "probabilities): use Multinomial for more classes, or LeastSquares for a quantity"
     )
+
+
+def check_positive_class(order: list[Any] | None, classes: list[Any]) -> None:
+    """Warn if the second of two sorted classes, which is modelled, is the lower one in `order`."""
+    low, high = classes
+    if [label for label in order or () if label in classes] == [high, low]:
+        warn(
+            f"the categories of y are ordered {high!r} < {low!r}, but labels are sorted by value, "
+            f"so the model is of P(y = {high!r}): pass y == {low!r} to model that class, or "
+            f"y == {high!r} to keep this one"
+        )
 
 
 def class_targets(y: Any, device: torch.device) -> tuple[Tensor, list[Any] | None]:
@@ -99,6 +111,7 @@ def ordered_targets(y: Any, order: Any, device: torch.device) -> tuple[Tensor, l
 def check_present(y: Any, name: str = "y") -> None:
     """Refuse None and NaN among labels. In a list of strings, numpy would make a class of NaN."""
     check_unmasked(y, name)
+    y = decoded(y)
     kind = np.asarray(y).dtype.kind
     if kind == "O" or (kind in "US" and not isinstance(y, np.ndarray)):
         for place, label in enumerate(np.asarray(y, dtype=object).flat):
@@ -147,7 +160,7 @@ def distinct(y: Any, device: torch.device, name: str = "y") -> tuple[Tensor, lis
         labels, codes = y.unique(return_inverse=True)
     else:
         check_present(y, name)
-        y = np.asarray(y).ravel()
+        y = np.asarray(decoded(y)).ravel()
         if y.dtype.kind == "f":
             check_finite(as_tensor(y, name), name)
         try:
