@@ -153,9 +153,9 @@ def cost(objective, constraint, solver):
 @pytest.mark.parametrize(
     ("model", "solver", "most"),
     [
-        (tso.LeastSquares, tso.Auto(), (850, 52)),
+        (tso.LeastSquares, tso.Auto(), (330, 28)),
         (tso.LeastSquares, tso.HTP(), (450, 28)),
-        (partial(tso.Logistic, l2=1e-2), tso.Auto(0), (3000, 180)),
+        (partial(tso.Logistic, l2=1e-2), tso.Auto(0), (1800, 140)),
     ],
 )
 def test_typical_solves_take_few_kernels_and_syncs(model, solver, most):

@@ -106,7 +106,7 @@ class Batch(ABC):
 
     def lift_spread(self, x: Tensor) -> Tensor:
         """The same for coefficients by position."""
-        values = (x + self.origin)[:, :-1]
+        values = (x + self.origin)[:, :-1].to(self.indices.device)
         return values.new_zeros(len(values), len(self.point.x)).index_copy_(1, self.indices, values)
 
     def _solve(self, H: Tensor, factor: Tensor, b: Tensor, inside: Tensor) -> Tensor:
@@ -122,12 +122,27 @@ class QuadraticBatch(Batch):
 
     The first `fixed` coordinates are in every support. They are measured from where they stand,
     or a huge intercept would drown all gains. A radius is not its concern.
+
+    With `host`, a model without bounds is copied to the host in one transfer, and its fits lie
+    there. So does `places`, which is `indices` where the model is. `lift` returns to the device.
     """
 
     def __init__(
-        self, point: Point, indices: Tensor, region: Region | None, H: Tensor, fixed: int
+        self,
+        point: Point,
+        indices: Tensor,
+        region: Region | None,
+        H: Tensor,
+        fixed: int,
+        host: bool = False,
     ) -> None:
         super().__init__(point, indices, region)
+        gradient, self.places = point.partial(indices), indices
+        if host:
+            table = torch.cat([H, torch.stack([gradient, self.x[:-1], indices.to(H)])]).cpu()
+            H, (gradient, x, places) = table[:-3], table[-3:]
+            self.x, self.places = padded(x), places.long()
+            self.origin = torch.zeros_like(self.x)
         self.origin[:fixed] = self.x[:fixed]
         self.x = self.x - self.origin
         if self.bounds is not None:
@@ -135,7 +150,7 @@ class QuadraticBatch(Batch):
         self.H = F.pad(H, (0, 1, 0, 1))
         self.diagonal = self.H.diagonal() * (1 + self.damping) + (self.H.diagonal() == 0)
         self.H.diagonal()[:-1] = self.diagonal[:-1]
-        gradient = padded(point.partial(indices))
+        gradient = padded(gradient)
         self.b = self.H @ self.x - gradient
         self.constant = point.value + self.x @ (self.b - gradient) / 2
 

@@ -97,6 +97,12 @@ class Problem:
         return self.objective.size - self.n_coef + (0 if kept is None else int(kept.sum()))
 
     @cached_property
+    def free_indices(self) -> Tensor:
+        if self.constraint.keep is None:
+            return torch.arange(self.n_coef, self.objective.size, device=self.device)
+        return self.free.nonzero()[:, 0]
+
+    @cached_property
     def partition(self) -> Partition | None:
         """The budget as limits on groups of the first `n_coef` coordinates, if it has that form."""
         return self.constraint.partition(self.shape, self.device)

@@ -41,7 +41,7 @@ def descend(local: Local, working_set: WorkingSet | None, screened: bool = False
     """If `screened`, the working set has been renewed at this point already."""
     working_set = working_set if screened and working_set else screen(local, working_set)
     for limit in _stages(local):
-        start = local.model(working_set, limit)
+        start = local.model(working_set, limit, serial=True)
         for found in proposals(local, start):
             if local.improved_by(better := adopt(local, found)):
                 return Round(better, working_set)
@@ -145,12 +145,13 @@ def _stages(local: Local) -> list[int | None]:
 def screen(local: Local, old: WorkingSet | None) -> WorkingSet:
     """The working set after a pass: a few new candidates for each place that is contested."""
     k, scores, spare = local.problem.capacity, local.gains, SPARE
-    used = local.point.x[: local.problem.n_coef].nonzero()[:, 0]
     fresh = 2 * k
     if local.exact and old is not None:
-        costs = (local.point.x[used].square() * local.curvature[0][used] / 2).sort().values
-        contested = int((scores.topk(len(used)).values > CONTESTED * costs).sum())
-        fresh = 2 * (k - len(used)) + min(k, 4 * contested)
+        x = local.point.x[: local.problem.n_coef]
+        costs = (x.square() * local.curvature[0][: len(x)]).masked_fill_(x == 0, math.inf)
+        beaten = scores.topk(k).values > CONTESTED / 2 * costs.topk(k, largest=False).values
+        used, contested = torch.stack([x.count_nonzero(), beaten.sum()]).tolist()
+        fresh = 2 * (k - used) + min(k, 4 * contested)
     if local.exact and (sketch := local.point.sketch) is not None:
         scores, fresh = _sketched(local, sketch)
         fresh, spare = fresh + spare // 3, spare // 3

@@ -19,7 +19,7 @@ from torchsparse_opt.solvers.classic.steps.units import moves_groups, unit_total
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.stopping import noise, resolution
 
-from .constants import CHEAP, LOOSE
+from .constants import CHEAP, HOSTED, LOOSE
 from .space import Space, unit_limit
 from .walkers import Walkers
 
@@ -127,7 +127,7 @@ class Local:
         held = torch.zeros_like(free).index_fill_(0, indices, True)
         added = ((self.best(scores * ~held, fresh) | self.support) & ~held).nonzero()[:, 0]
         if len(indices) + len(added) > most and not whole:
-            stay = self.best(scores * held, most - len(added) - int(self.support.sum()))
+            stay = self.best(scores * held, most - len(added) - self.problem.capacity - self.fixed)
             places = (stay | self.support)[indices].nonzero()[:, 0]
             indices, H = indices[places], principal(H, places)
         if not len(added):
@@ -138,8 +138,8 @@ class Local:
 
     def listed(self, chosen: Tensor) -> Tensor:
         """The free coordinates, and then the others of this mask."""
-        free = self.problem.free
-        return torch.cat([free.nonzero()[:, 0], (chosen & ~free).nonzero()[:, 0]])
+        problem = self.problem
+        return torch.cat([problem.free_indices, (chosen & ~problem.free).nonzero()[:, 0]])
 
     def on(self, chosen: Tensor) -> WorkingSet:
         """The working set of this mask, with a Hessian that is made convex if need be."""
@@ -152,11 +152,17 @@ class Local:
             H = H + ((H.diagonal() == 0) * self.curvature[0][indices]).diag()
         return indices, H
 
-    def model(self, working_set: WorkingSet, limit: int | None = None) -> Walkers:
-        """One walker at the point, on the quadratic model. `limit` may tighten the budget."""
-        indices, H = working_set
-        batch = QuadraticBatch(self.curved, indices, self.problem.region, H, self.fixed)
-        space = Space(self.problem, indices, self.fixed, limit or unit_limit(self.problem))
+    def model(
+        self, working_set: WorkingSet, limit: int | None = None, serial: bool = False
+    ) -> Walkers:
+        """One walker at the point, on the quadratic model. `limit` may tighten the budget.
+
+        If its moves will be `serial`, a small model leaves the accelerator for the host.
+        """
+        problem, (indices, H) = self.problem, working_set
+        host = serial and len(H) <= HOSTED and self._portable
+        batch = QuadraticBatch(self.curved, indices, problem.region, H, self.fixed, host)
+        space = Space(problem, batch.places, self.fixed, limit or unit_limit(problem))
         explained = float(batch.constant) - self.point.value
         rounding = 64 * torch.finfo(H.dtype).eps * abs(explained)
         return Walkers.at_point(batch, space, max(self.resolution, rounding))
@@ -164,11 +170,11 @@ class Local:
     def refit(self, batch: QuadraticBatch, fit: Fits, x: Tensor) -> Point:
         """The true minimum on one fit's support, sought from that fit or, if it is lower, x."""
         problem, guess = self.problem, batch.lift(fit)[0]
-        inside = fit.inside[0][fit.inside[0] < batch.padding].sort().values
-        indices = batch.indices[inside]
-        support = torch.zeros_like(problem.free).index_fill_(0, indices, True)
         if self.exact and (problem.region is None or problem.region.contains(guess)):
             return self.objective.at(guess)
+        inside = fit.inside[0][fit.inside[0] < batch.padding].sort().values.to(problem.device)
+        indices = batch.indices[inside]
+        support = torch.zeros_like(problem.free).index_fill_(0, indices, True)
         starts = (guess, x * support, problem.start.x * support)
         part = self.objective.restrict(indices)
         values = [part.at(start[indices]).value for start in starts[:2]]
@@ -181,9 +187,20 @@ class Local:
         return problem.refit(support, start, tol=LOOSE, inverse=inverse)
 
     def improved_by(self, trial: Point) -> bool:
-        """Trials are fitted loosely, so a lower loss on the same support is no progress."""
-        lower = trial.value < self.point.value - self.resolution
-        return lower and not torch.equal(trial.x != 0, self.point.x != 0)
+        """Trials are fitted loosely, so a slightly lower loss on the same support is no gain."""
+        gain = self.point.value - trial.value
+        if not gain > self.resolution:
+            return False
+        return gain > LOOSE * self.height or not torch.equal(trial.x != 0, self.point.x != 0)
+
+    @cached_property
+    def _portable(self) -> bool:
+        """Whether the model is on an accelerator, and its moves need nothing else from there."""
+        problem, x = self.problem, self.point.x
+        if x.is_cpu or x.dtype != torch.float64 or problem.region is not None:
+            return False
+        entries = problem.partition is not None and problem.partition.labels is None
+        return entries and self.point.smoothed is self.point
 
     def _whole_units(self, mask: Tensor) -> Tensor:
         if not moves_groups(self.problem) or unit_limit(self.problem) is None:

@@ -97,7 +97,7 @@ def shrink(walkers: Walkers) -> Walkers:
 def _eliminated(walker: Walkers) -> Walkers | None:
     """The same for one walker by updates of its inverse Hessian, if that is well conditioned."""
     space, fits, size = walker.space, walker.fits, walker.units.shape[1]
-    if len(fits.x) > 1 or not Tableau.serves(walker) or size <= (space.limit or 0):
+    if len(fits.x) > 1 or space.limit is None or size <= space.limit or not Tableau.serves(walker):
         return None
     inverse = torch.cholesky_inverse(fits.cache[0])
     inflation = inverse.diagonal() * walker.batch.diagonal[fits.inside[0]]

@@ -44,8 +44,8 @@ class Space:
                 ranks = torch.arange(len(self.members) - 1, device=ranks.device)
         self.null = len(ranks)
         # Scores that tie but for rounding, as those of duplicated columns, go to the lowest index.
-        like = problem.start.x
-        self.preference = 1 - torch.finfo(like.dtype).eps ** 0.75 * F.pad(ranks, (0, 1)).to(like)
+        dtype = problem.start.x.dtype
+        self.preference = 1 - torch.finfo(dtype).eps ** 0.75 * F.pad(ranks, (0, 1)).to(dtype)
         self._leading = torch.arange(fixed, device=indices.device)
 
     @property
