@@ -11,6 +11,7 @@ from torchsparse_opt.linalg.cholesky import jitter
 from torchsparse_opt.linalg.sampling import evenly_spread
 from torchsparse_opt.linalg.spectrum import eigh, eigvalsh
 from torchsparse_opt.objectives import GLM, Point
+from torchsparse_opt.objectives.glm.linear import LinearPoint
 from torchsparse_opt.objectives.minimize.newton import factorable, minimize
 
 from .problem import Problem
@@ -68,7 +69,7 @@ def excess_over_rank(problem: Problem, point: Point) -> str | None:
         return None
     p, outputs = problem.shape[-1], objective.response.outputs
     count = min(math.ceil(problem.capacity / outputs), p)
-    if count < 2 or not factorable(objective, count) or _could_gain(objective, point):
+    if count < 2 or not factorable(objective, count) or _could_gain(problem, point):
         return None
     live, used = objective.spread[:p] > 0, point.x[: problem.n_coef].view(outputs, p).any(0)
     if (count := min(count, int(live.sum()))) < 2:
@@ -101,13 +102,18 @@ def _flat_part(x: Tensor, H: Tensor, H0: Tensor) -> Tensor:
     return flat @ (x @ H0 @ flat)
 
 
-def _could_gain(objective: GLM, point: Point) -> bool:
+def _could_gain(problem: Problem, point: Point) -> bool:
     """Whether the loss slopes along a few columns, which shows that the support does not span X."""
+    objective = problem.objective
+    assert isinstance(objective, GLM)
     response, p = objective.response, objective.shape[-1]
     columns = evenly_spread(min(SAMPLE, p), p, objective.device)
     if not response.family.smooth:
         return False
-    eta = objective.at(objective.zeros()).eta
+    at_zero = problem.init is None and problem.region is None
+    empty = problem.start if at_zero else objective.at(objective.zeros())
+    assert isinstance(empty, LinearPoint)
+    eta = empty.eta
     scale = objective.total(response.family.gradient(eta, response.y, response.weights).abs().sum())
     return bool(
         (point.partial(columns).abs() > 1e-4 * scale * objective.spread[columns].sqrt()).any()

@@ -123,7 +123,7 @@ class Run:
 
     def _step(self) -> None:
         if self.state is None:
-            if not self.problem.start.gradient.isfinite().all():
+            if not _finite(self.problem.start.gradient):
                 self.status = Status.NON_FINITE
                 return
             self.state = self.solver.init(self.problem)
@@ -165,7 +165,7 @@ class Run:
         if point is self.point:
             return
         objective = self.problem.objective
-        if not (math.isfinite(point.value) and point.x.isfinite().all()):
+        if not (math.isfinite(point.value) and _finite(point.x)):
             self.status = Status.NON_FINITE
             return
         if not is_builtin(self.solver) and not self.problem.allows(point.x != 0):
@@ -190,3 +190,8 @@ class Run:
     def _iterate(self, began: float) -> Iterate:
         coef, intercept = self.problem.decode(self.point.x)
         return Iterate(self.n_iter, self.point.value, coef, intercept, time.perf_counter() - began)
+
+
+def _finite(values: Tensor) -> bool:
+    """The sum settles it in one pass, unless it overflows."""
+    return math.isfinite(values.sum()) or bool(values.isfinite().all())

@@ -150,7 +150,10 @@ class GLM(LinearLoss):
         return high
 
     def zeros(self) -> Tensor:
-        return self.encode(self._center.new_zeros(self.shape))
+        x = self._center.new_zeros(self.size)
+        if self.intercept:
+            x[self.shape.numel() :] = self._baseline
+        return x
 
     def encode(self, coef: Tensor, intercept: Tensor | None = None) -> Tensor:
         x = super().encode(coef)
@@ -308,7 +311,7 @@ class GLM(LinearLoss):
         outputs, p = self.response.outputs, len(scale)
         self.scale = scale.repeat(outputs) if self.standardize else None
         self._set_ridge()
-        self.slots = None
+        self.slots, self.in_order = None, not self.intercept
         if outputs > 1:
             grid = torch.arange(self.size, device=self.device).view(outputs, -1)
             self.slots = torch.cat([grid[:, :p].flatten(), grid[:, p:].flatten()])

@@ -64,6 +64,7 @@ class LinearLoss(Objective):
     design: Design
     response: Response
     slots: Tensor | None
+    in_order = False  # `slots` counts from 0 through the whole of W
     ridge: Tensor | None  # (size,)
     spread: Tensor  # (size,): the mean square of each coordinate's column
 
@@ -132,14 +133,16 @@ class LinearLoss(Objective):
         if self.slots is None:
             return self.design.matvec(v)[:, None]
         (n, width), outputs = self.design.shape, self.response.outputs
-        W = v.new_zeros(len(v), outputs * width).index_copy_(1, self.slots, v)
-        return self.design.matvec(W.view(len(v) * outputs, width)).view(len(v), outputs, n)
+        if not self.in_order:
+            v = v.new_zeros(len(v), outputs * width).index_copy_(1, self.slots, v)
+        return self.design.matvec(v.reshape(len(v) * outputs, width)).view(len(v), outputs, n)
 
     def adjoint(self, r: Tensor) -> Tensor:
         """The transpose of `forward`."""
         product = self.design.rmatvec(r.flatten(0, 1))
         if self.slots is not None:
-            product = product.reshape(len(r), r.shape[1] * product.shape[1])[:, self.slots]
+            product = product.reshape(len(r), r.shape[1] * product.shape[1])
+            product = product if self.in_order else product[:, self.slots]
         return self.total(product)
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchsparse_opt.objectives import Objective
 from torchsparse_opt.objectives.glm.batch import LinearBatch
-from torchsparse_opt.objectives.glm.linear import LinearLoss
+from torchsparse_opt.objectives.glm.linear import LinearLoss, LinearPoint
 from torchsparse_opt.objectives.glm.work import LinearWork
 
 from .constants import BEAM, CHILDREN, COLUMNS, LEVELS, NARROWEST, NEARBY, RESTART, WIDEST
@@ -43,7 +43,8 @@ class Beam:
         width, count, climbs = plan
         indices = _candidates(local, count)
         space = Space(problem, indices, local.fixed, limit)
-        batch = LinearBatch(local.point, indices, problem.region)
+        assert isinstance(local.point, LinearPoint)
+        batch = local.point.batch(indices, problem.region)
         start = Walkers.at_point(batch, space, local.resolution)
         keys = start.units.new_zeros(space.null + 1)
         keys[:-1].random_(2**52, generator=local.generator)

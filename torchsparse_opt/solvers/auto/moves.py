@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.linalg.schur import backward_elimination
+from torchsparse_opt.objectives.batch import QuadraticBatch
 
 from .constants import PACE, SHRINK
 from .tableau import Tableau
@@ -99,6 +100,7 @@ def _eliminated(walker: Walkers) -> Walkers | None:
     space, fits, size = walker.space, walker.fits, walker.units.shape[1]
     if len(fits.x) > 1 or space.limit is None or size <= space.limit or not Tableau.serves(walker):
         return None
+    assert isinstance(walker.batch, QuadraticBatch)
     inverse = torch.cholesky_inverse(fits.cache[0])
     inflation = inverse.diagonal() * walker.batch.diagonal[fits.inside[0]]
     if not float(inflation.max()) < walker.batch.damping**-0.5:
