@@ -54,7 +54,7 @@ from .solvers import (
 
 moved.install()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ARHT",
