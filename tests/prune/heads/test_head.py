@@ -123,12 +123,26 @@ def test_padding_and_ignored_labels_play_no_part():
 
 
 def test_absent_classes_keep_their_rows_and_are_named():
-    model, report = pruned(mlp(8, 5), "0", [(X, LABELS * 2)], 4)
+    with pytest.warns(UserWarning, match="lack a class for 2 of the 5"):
+        model, report = pruned(mlp(8, 5), "0", [(X, LABELS * 2)], 4)
     assert model(X).argmax(1).unique().tolist() == [0, 2, 4] and model[0].bias.abs().max() < 30
     assert "2 classes are not among the targets" in str(report)
     y = F.pad(SCORES > 0, (0, 2))
-    model, report = pruned(mlp(8, 5), "0", [(X, y)], 3, loss="bce")
+    with pytest.warns(UserWarning, match="lack a class for 2 of the 5"):
+        model, report = pruned(mlp(8, 5), "0", [(X, y)], 3, loss="bce")
     assert (model(X)[:, 3:] < -5).all() and "2 outputs have one class only" in str(report)
+
+
+def test_only_many_absent_classes_warn_and_only_if_the_labels_are_fitted():
+    model = mlp(8, 6)
+    for loss in ("cross_entropy", nn.MultiMarginLoss()):
+        with unchanged(model), pytest.raises(UserWarning, match="3 of the 6 outputs of layer '0'"):
+            prune.head(model, "0", [(X, LABELS)], 48, loss=loss)
+    with pytest.warns(UserWarning, match="distill=True"):
+        prune.head_curve(model, "0", [(X, LABELS)], [48])
+    pruned(model, "0", [(X, LABELS)], 48, distill=True)
+    _, report = pruned(model, "0", [(X, torch.arange(150) % 5)], 48)
+    assert "1 classes are not among the targets" in str(report)
 
 
 @pytest.mark.parametrize("weight", [None, torch.linspace(1, 2, 9)])
@@ -138,7 +152,8 @@ def test_absent_classes_are_together_as_likely_as_those_seen_once(once, rows_eac
     labels[:2] = torch.tensor([3, 4])
     labels[2] = 4 if once == 1 else labels[2]
     loss = nn.CrossEntropyLoss(weight)
-    model, _ = pruned(mlp(8, 9), "0", [(X, labels)], 4, loss=loss)
+    with pytest.warns(UserWarning, match="lack a class for 4 of the 9"):
+        model, _ = pruned(mlp(8, 9), "0", [(X, labels)], 4, loss=loss)
     # At the best bias, each class is predicted as often as it occurs, both counted by weight.
     by_row = torch.ones(len(X)) if weight is None else weight[labels]
     predicted = (by_row / by_row.mean()) @ model(X).softmax(1)

@@ -39,7 +39,7 @@ def pooled(seen: Tensor, real: Tensor, layer: Layer, output: Any) -> Tensor | No
         candidates = torch.cat([X, mean, X.mean(1, keepdim=True)], 1)
         logits = F.linear(candidates, layer.weight.to(X.dtype), bias)
         gaps, places = (logits - returned[:, None].to(X)).abs().amax(2).min(1)
-        if gaps.max() <= _rounding(layer.weight.dtype) * logits.abs().max():
+        if gaps.max() <= rounding(layer.weight.dtype) * logits.abs().max():
             return candidates.take_along_dim(places[:, None, None], 1)[:, 0]
     return None
 
@@ -74,6 +74,6 @@ def is_causal(
     return bool(after > 0 and before <= 0.1 * after)
 
 
-def _rounding(dtype: torch.dtype) -> float:
+def rounding(dtype: torch.dtype) -> float:
     """The relative difference between two computations of one product."""
     return max(2e-3, 4 * torch.finfo(dtype).eps)  # as in TensorFloat-32, at least

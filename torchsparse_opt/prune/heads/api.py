@@ -39,6 +39,7 @@ from .features import Features, gather, outputs
 
 SEARCH = Auto()
 SOFT = 0.01  # the default ridge for the dense head's outputs, which are never separable
+MANY_UNSEEN = 0.2  # the share of classes without a row from which that is warned of
 
 
 def head(
@@ -67,7 +68,8 @@ def head(
         constraint: On the weight, (outputs, features). An integer k means `TopK(k)`.
         loss: "cross_entropy", "bce" (one output, or several labels) or "mse"; a module such as
             `nn.CrossEntropyLoss(weight=w)`; or any function of the layer's outputs (rows, outputs)
-            and the targets.
+            and the targets. If the model changes those outputs, other than by the softmax or
+            sigmoid that the loss implies, only a function that does the same is accepted.
         l2: The ridge, as in `Multinomial`. By default the features' median variance over the
             number of rows, times 4 for class labels, 1 for "mse" and 0.01 for dense outputs.
         distill: Fit the dense head's outputs even if there are targets.
@@ -192,6 +194,15 @@ class _Task:
                     caller, self.layer, self.loss, given, argument, self.progress
                 )
         self.objective = self._objective(self.data[""])
+        given = self.data[""].targets
+        unseen = 0 if given is None or self.distill else self.loss.unseen(given, self.like)
+        if unseen >= MANY_UNSEEN * len(self.like):
+            warnings.warn(
+                f"the batches lack a class for {unseen} of the {len(self.like)} outputs of layer "
+                f"{self.layer.name!r}, and the pruned head will hardly predict those: calibrate on "
+                "rows of every class, or pass distill=True",
+                stacklevel=3,
+            )
 
     def fit(self, constraint: Constraint, init: Any) -> Result:
         for solver in [self.solver] if self.solver else self._solvers(constraint):

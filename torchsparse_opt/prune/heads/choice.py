@@ -65,6 +65,8 @@ def _of_module(module: Any, outputs: int) -> Loss:
 class _WeightedBinary(FunctionLoss):
     """Binary cross-entropy with weights by output, which the logistic family does not have."""
 
+    links = Binary.links
+
     def __init__(self, weight: Tensor | None, pos_weight: Tensor | None) -> None:
         super().__init__(nn.BCEWithLogitsLoss(weight, pos_weight=pos_weight))
         self.pos_weight = pos_weight

@@ -26,6 +26,7 @@ class FunctionLoss(Loss):
     def __init__(self, function: Callable[[Tensor, Tensor], Tensor]) -> None:
         self.function = function
         self.ignored = getattr(function, "ignore_index", self.ignored)
+        self.by_user = not str(getattr(function, "__module__", "")).startswith("torch.nn.")
 
     def read(self, targets: Tensor, positions: torch.Size, outputs: int) -> Tensor:
         for leading in (positions, (positions.numel(),), squeezed(positions)):
@@ -77,6 +78,14 @@ class FunctionLoss(Loss):
         if _are_binary(targets, logits):
             return Binary().accuracy(logits, targets.reshape(logits.shape))
         return None
+
+    def unseen(self, targets: Tensor, like: Tensor) -> int:
+        logits = like.new_zeros(()).expand(len(targets), len(like))
+        if _are_classes(targets, logits):
+            return Softmax(ignored=self.ignored).unseen(targets, like)
+        if _are_binary(targets, logits):
+            return Binary().unseen(targets.reshape(logits.shape), like)
+        return 0
 
     def ridge(self, targets: Tensor, like: Tensor) -> float:
         """That of the named loss for such targets, times this loss's size relative to that one's.

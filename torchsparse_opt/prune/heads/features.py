@@ -10,18 +10,16 @@ from torch import Tensor
 
 from torchsparse_opt.models import Layer
 from torchsparse_opt.prune.calibration.batches import CalibrationBatch, Caller
-from torchsparse_opt.prune.calibration.calls import LayerCallMode
 from torchsparse_opt.prune.calibration.capture import not_finite
 from torchsparse_opt.prune.calibration.moments import windows
-from torchsparse_opt.prune.calibration.products import Call
 from torchsparse_opt.prune.fitting import working_dtype
 from torchsparse_opt.runtime.inputs import as_tensor, check_finite
 from torchsparse_opt.runtime.progress import progress_bar
-from torchsparse_opt.runtime.torch_internals import tree_leaves
 
 from .alignment import copied_tokens, is_causal, pooled
 from .custom import FunctionLoss
-from .losses import Loss, Squared
+from .following import Follower, only_moved, same_values
+from .losses import Loss, Softmax, Squared
 
 
 class Features(NamedTuple):
@@ -56,46 +54,19 @@ def gather(
     return Features(X, targets, note)
 
 
-class _Follower(LayerCallMode):
-    """Collects the applications of a weight, and follows their results through the model."""
-
-    def __init__(self, weight: Tensor) -> None:
-        super().__init__(self._listen)
-        self.weight = weight
-        self.calls: list[Call] = []
-        self.hidden = False  #: whether a result has reached another layer
-        self._derived: dict[int, Tensor] = {}  # held, so that their ids are not used again
-
-    def _listen(self, call: Call) -> None:
-        if call.weight is self.weight and not call.transposed:
-            # The rest of the model may overwrite the input.
-            self.calls.append(call._replace(input=call.input.clone()))
-        elif id(call.input) in self._derived:
-            self.hidden = True
-
-    def after(self, call: Call | None, arguments: Any, result: Any) -> None:
-        if self.hidden or not self.calls:
-            return
-        own = call is not None and call.weight is self.weight
-        if own or any(id(x) in self._derived for x in tree_leaves(arguments)):
-            self._derived |= {id(x): x for x in tree_leaves(result) if isinstance(x, Tensor)}
-
-
 class _Reader:
     """Turns each batch into rows of features, each with its target."""
 
     def __init__(self, caller: Caller, layer: Layer, loss: Loss) -> None:
         self.caller, self.layer, self.loss = caller, layer, loss
         self.causal = False  #: whether some batch has shown that the model is a causal one
-        self.first = True
+        self.warned = False  #: of a last step that the user's function may lack
 
     def rows(self, batch: CalibrationBatch) -> Features:
-        inputs, output = self._run(batch)
-        if self.first and isinstance(self.loss, FunctionLoss):
-            self._check_raw_outputs(inputs[0], output)
-        self.first = False
+        inputs, output, follower = self._run(batch)
         if len(inputs) > 1:
             return Features(torch.cat([X[self._real(batch, X)] for X in inputs]), None)
+        self._check_last_step(batch, inputs[0], output, follower)
         X, real, note = inputs[0], self._real(batch, inputs[0]), ""
         by_position = batch.targets is not None and self._fits(batch, X)
         if not by_position and (one_each := pooled(X, real, self.layer, output)) is not None:
@@ -113,9 +84,9 @@ class _Reader:
                 real = real & counted
         return Features(X[real], targets[real], note)
 
-    def _run(self, batch: CalibrationBatch) -> tuple[list[Tensor], Any]:
-        """The head's inputs (*positions, features) at each call, and the model's output."""
-        layer, follower = self.layer, _Follower(self.layer.weight)
+    def _run(self, batch: CalibrationBatch) -> tuple[list[Tensor], Any, Follower]:
+        """The head's inputs (*positions, features) at each call, the output, and the way there."""
+        layer, follower = self.layer, Follower(self.layer.weight)
         with follower:
             output = self.caller(batch)
         calls = follower.calls
@@ -133,7 +104,7 @@ class _Reader:
                 "name the last Linear, or use prune.layers. If they are, pass the part of the "
                 "model that ends with it"
             )
-        return [windows(call).to(working_dtype(layer)) for call in calls], output
+        return [windows(call).to(working_dtype(layer)) for call in calls], output, follower
 
     def _real(self, batch: CalibrationBatch, X: Tensor) -> Tensor:
         real = self.caller.real(batch, X.shape[:-1])
@@ -177,16 +148,38 @@ class _Reader:
             )
         return self.causal
 
-    def _check_raw_outputs(self, X: Tensor, output: Any) -> None:
-        raw = outputs(X, self.layer.weight, self.layer.bias)
-        if isinstance(output, Tensor) and output.numel() == raw.numel():
-            returned, raw = (x.flatten().to(raw).sort().values for x in (output, raw))
-            if (returned - raw).norm() > 0.05 * raw.norm():
-                warnings.warn(
-                    f"the model changes the outputs of layer {self.layer.name!r} before it returns "
-                    "them, but the loss gets the layer's own: let it apply that last step too",
-                    stacklevel=2,
-                )
+    def _check_last_step(
+        self, batch: CalibrationBatch, X: Tensor, output: Any, follower: Follower
+    ) -> None:
+        """Refuse to fit the head's outputs where the loss is meant for something made of them."""
+        layer, links, labelled = self.layer, self.loss.links, batch.targets is not None
+        # The dense outputs can be fitted whatever follows, but a softmax leaves their mean free.
+        if self.warned or not (labelled or isinstance(self.loss, Softmax)):
+            return
+        returned = follower.returned(output)
+        if only_moved(returned, X[..., 0].numel() * len(layer.weight), links):
+            return
+        raw, real = outputs(X, layer.weight, layer.bias), self._real(batch, X)
+        values = [x for x, _ in returned]
+        if not labelled:  # nor does a temperature matter then
+            values += [x.to(raw) * (raw.norm() / x.to(raw).norm()) for x in values]
+        if any(same_values(x, raw, real, links, layer.weight.dtype) for x in values):
+            return
+        if pooled(X, real, layer, output) is not None:
+            return
+        steps = ", ".join(sorted(frozenset().union(*(steps for _, steps in returned))))
+        fact = (
+            f"the model changes the outputs of layer {layer.name!r} before it returns them (by "
+            f"{steps}), but the loss gets the layer's own"
+        )
+        if not self.loss.by_user:
+            raise ValueError(
+                f"{fact}. Pass as loss= a function that applies that last step too; or pass "
+                "loss='mse' and batches without targets, to fit the dense layer's outputs. If the "
+                "loss is meant for the layer's own, pass the part of the model that ends with it"
+            )
+        self.warned = True
+        warnings.warn(f"{fact}: make sure that it applies that last step too", stacklevel=2)
 
 
 def outputs(X: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:

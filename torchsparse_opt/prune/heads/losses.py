@@ -16,6 +16,8 @@ class Loss(ABC):
     """Targets are (rows, outputs), or class indices (rows,). `like` is the head's weight."""
 
     ignored = -100  #: the class index that is skipped, as in torch's cross-entropy
+    links: tuple[str, ...] = ()  #: what the model may apply after the head, as the loss implies it
+    by_user = False  #: whether it is the user's code, which may apply any such step itself
 
     def read(self, targets: Tensor, positions: torch.Size, outputs: int) -> Tensor:
         """One batch's targets, with a row for each of the head's `positions`."""
@@ -37,6 +39,10 @@ class Loss(ABC):
 
     def accuracy(self, logits: Tensor, targets: Tensor) -> Tensor | None:
         return None
+
+    def unseen(self, targets: Tensor, like: Tensor) -> int:
+        """How many of the head's outputs are for a class that the targets lack."""
+        return 0
 
     def ridge(self, targets: Tensor, like: Tensor) -> float:
         """The default `l2`, in units of a feature's variance over the number of rows."""
@@ -76,6 +82,8 @@ class Squared(Loss):
 
 
 class Binary(Loss):
+    links = ("sigmoid", "log_sigmoid")
+
     def check(self, targets: Tensor, outputs: int) -> None:
         check_all((targets >= 0) & (targets <= 1), targets, "targets", "lie in [0, 1] for 'bce'")
 
@@ -87,6 +95,9 @@ class Binary(Loss):
 
     def accuracy(self, logits: Tensor, targets: Tensor) -> Tensor:
         return ((logits > 0) == (targets > 0.5)).float().mean()
+
+    def unseen(self, targets: Tensor, like: Tensor) -> int:
+        return int(((targets == 0).all(0) | (targets == 1).all(0)).sum())
 
     def objective(
         self, X: Tensor, targets: Tensor, like: Tensor, **options: Any
@@ -104,6 +115,8 @@ class Binary(Loss):
 
 class Softmax(Loss):
     """Cross-entropy, with the arguments of `nn.CrossEntropyLoss`."""
+
+    links = ("softmax", "log_softmax")
 
     def __init__(
         self, weight: Tensor | None = None, smoothing: float = 0.0, ignored: int = Loss.ignored
@@ -137,6 +150,14 @@ class Softmax(Loss):
     def accuracy(self, logits: Tensor, targets: Tensor) -> Tensor:
         labels = targets if targets.ndim == 1 else targets.argmax(1)
         return (logits.argmax(1) == labels).float().mean()
+
+    def unseen(self, targets: Tensor, like: Tensor) -> int:
+        classes = torch.arange(len(like), device=targets.device)
+        seen = torch.isin(classes, targets) if targets.ndim == 1 else targets.any(0)
+        wanted = classes != self.ignored
+        if self.weight is not None:
+            wanted &= self.weight > 0
+        return int((wanted & ~seen).sum())
 
     def objective(
         self, X: Tensor, targets: Tensor, like: Tensor, **options: Any
