@@ -85,6 +85,35 @@ def test_a_run_that_stops_early_is_cut_to_the_budget_and_has_no_best_checkpoint(
     assert nonzeros(module) == 30 and saver.best_model_path == ""
 
 
+@pytest.mark.parametrize("monitor", ["score", None])
+@pytest.mark.parametrize("every", [{"every_n_epochs": 4}, {"every_n_train_steps": 9}])
+def test_a_checkpoint_from_the_ramp_is_never_left_as_the_best(every, monitor, tmp_path):
+    saver = callbacks.ModelCheckpoint(tmp_path, monitor=monitor, **every)
+    with pytest.warns(UserWarning, match="no best model within the sparsity budget"):
+        fit([SparsityCallback(30, total_steps=20), saver], max_epochs=7)
+    (saved,) = tmp_path.iterdir()
+    assert saved_nonzeros(saved) > 30
+    assert (saver.best_model_path, saver.best_model_score) == ("", None)
+
+
+@pytest.mark.parametrize("monitor", ["score", None])
+def test_a_later_checkpoint_of_the_same_name_is_the_best(monitor, tmp_path):
+    saver = callbacks.ModelCheckpoint(tmp_path, "best", monitor=monitor, every_n_epochs=4)
+    fit([SparsityCallback(30), saver])
+    assert saved_nonzeros(saver.best_model_path) == 30
+
+
+def test_a_plateau_is_sought_only_within_the_budget():
+    class Plateau(Module):
+        def configure_optimizers(self):
+            optimizer = torch.optim.AdamW(self.parameters(), 0.03)
+            halving = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, factor=0.5, patience=0)
+            return {"optimizer": optimizer, "lr_scheduler": halving, "monitor": "score"}
+
+    trainer, _ = fit([SparsityCallback(30)], Plateau())
+    assert trainer.optimizers[0].param_groups[0]["lr"] == 0.03 / 8  # after epochs 7, 8 and 9
+
+
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize(
     "averaging",

@@ -79,6 +79,23 @@ def test_early_stopping_and_the_best_checkpoint_wait_for_the_budget(order, tmp_p
     assert nonzeros(run.model) == 30
 
 
+@pytest.mark.parametrize("kind", ["reduce_lr_on_plateau", "greedy"])
+def test_a_plateau_is_sought_only_within_the_budget(kind, tmp_path):
+    rates = {}
+
+    def note(args, state, control, optimizer, **_):
+        rates[state.global_step] = optimizer.param_groups[0]["lr"]
+
+    def worsen(args, state, control, metrics, **_):
+        metrics["eval_loss"] = float(state.global_step)
+
+    callbacks = [SparsityCallback(30), Calling(on_step_end=note, on_evaluate=worsen)]
+    schedule = {"lr_scheduler_type": kind, "lr_scheduler_kwargs": {"patience": 1}}
+    trainer(tmp_path, callbacks, **BEST, **schedule).train()
+    # The score of step 14 is the first that counts, and those of 16 and 18 are worse.
+    assert [step for step, rate in rates.items() if rate != 0.02] == [19, 20]
+
+
 def test_a_run_that_stops_early_is_cut_to_the_budget_and_says_so(tmp_path):
     def stop(args, state, control, **_):
         control.should_training_stop = state.global_step == 4

@@ -91,6 +91,16 @@ def is_over_budget(optimizer: Constrained) -> bool:
     return optimizer.ramping or not (optimizer.steps or optimizer.frozen)
 
 
+def forget_plateau(scheduler: Any) -> None:
+    """Make `ReduceLROnPlateau`, or one built like it, take the next score for its first."""
+    scheduler = getattr(scheduler, "scheduler", scheduler)  # inside Accelerate's wrapper
+    if all(hasattr(scheduler, name) for name in ("mode", "best", "num_bad_epochs")):
+        scheduler.best = math.inf if scheduler.mode == "min" else -math.inf
+        scheduler.num_bad_epochs = 0
+        if hasattr(scheduler, "num_good_epochs"):  # Hugging Face's GreedyLR also raises the rate
+            scheduler.num_good_epochs = 0
+
+
 def finish(optimizer: Constrained) -> None:
     """End a run within the budget, and say so if that takes a cut."""
     if not is_over_budget(optimizer) and optimizer.budget_met:

@@ -1,6 +1,7 @@
 """Training under a budget with Lightning's `Trainer`."""
 
 import math
+import warnings
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.optim import Constrained, checkpoint
 from torchsparse_opt.optim.coverage import find_coverage
 
-from .common import Setup, finish, is_over_budget
+from .common import Setup, finish, forget_plateau, is_over_budget
 
 __all__ = ["SparsityCallback"]
 
@@ -21,10 +22,11 @@ class SparsityCallback(Callback):
     """Make a `Trainer` end within a budget: `Trainer(callbacks=[SparsityCallback(NM(2, 4))])`.
 
     It wraps the module's optimizer in `Constrained`, with the module and the trainer's number of
-    steps, and logs "sparsity". `EarlyStopping` and `ModelCheckpoint` compare scores only from the
-    end of the ramp on. A run that stops before that is cut to the budget, with a warning. The
-    averages of `WeightAveraging`, of `StochasticWeightAveraging` and of any `AveragedModel` in the
-    module are projected before they are validated, saved or copied into the module.
+    steps, and logs "sparsity". `EarlyStopping`, `ModelCheckpoint` and `ReduceLROnPlateau` compare
+    scores only from the end of the ramp on. A run that stops before that is cut to the budget, with
+    a warning. The averages of `WeightAveraging`, of `StochasticWeightAveraging` and of any
+    `AveragedModel` in the module are projected before they are validated, saved or copied into the
+    module.
 
     Args:
         constraint: As for `Constrained`. Leave it out if `configure_optimizers` returns one.
@@ -44,6 +46,7 @@ class SparsityCallback(Callback):
         self._resumes_dense_run = False
         self._over_budget = False  # whether the model was when it could last be scored
         self._thresholds: dict[EarlyStopping, tuple[float | None, float | None]] = {}
+        self._paths_on_ramp: dict[ModelCheckpoint, str] = {}  # each one's last best_model_path
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit":
@@ -90,8 +93,8 @@ class SparsityCallback(Callback):
         assert self.optimizer is not None
         self._forget_scores(trainer)
         self._suspend_thresholds(trainer, False)
-        for saver in _of_type(trainer, ModelCheckpoint) if self._over_budget else ():
-            saver.best_model_path, saver.best_model_score = "", None
+        for saver in _of_type(trainer, ModelCheckpoint):
+            self._drop_best_from_ramp(saver)
         if _averages(trainer) and not self._over_budget:  # one may have replaced the weights by now
             self.optimizer.project(self._setup.options.get("model", pl_module))
         finish(self.optimizer)
@@ -143,11 +146,32 @@ class SparsityCallback(Callback):
             return
         for stopper in _of_type(trainer, EarlyStopping):
             stopper.best_score, stopper.wait_count = _worst(stopper.mode), 0
+        for config in trainer.lr_scheduler_configs:
+            forget_plateau(config.scheduler)
         for saver in _of_type(trainer, ModelCheckpoint):
+            self._paths_on_ramp[saver] = saver.best_model_path
             if saver.best_k_models:
                 worst = _worst(saver.mode).to(next(iter(saver.best_k_models.values())).device)
                 saver.best_k_models = dict.fromkeys(saver.best_k_models, worst)
                 saver.kth_value = saver.best_model_score = worst
+
+    def _drop_best_from_ramp(self, saver: ModelCheckpoint) -> None:
+        """Leave no best checkpoint, if none from within the budget has replaced the ramp's."""
+        path, score = saver.best_model_path, saver.best_model_score
+        if saver.monitor is None:  # by identity, since a later save may have the same name
+            from_ramp = path is self._paths_on_ramp.get(saver)
+        else:
+            from_ramp = score is not None and float(score) == float(_worst(saver.mode))
+        if not (path and from_ramp):
+            return
+        saver.best_model_path, saver.best_model_score = "", None
+        if not self._over_budget:  # else `finish` speaks of the checkpoints
+            warnings.warn(
+                f"ModelCheckpoint has no best model within the sparsity budget: {path} is from "
+                "before the end of the ramp, or has no finite score, so best_model_path is now "
+                "empty. Save the final model with trainer.save_checkpoint(), or save more often",
+                stacklevel=2,
+            )
 
     def _suspend_thresholds(self, trainer: Trainer, suspend: bool) -> None:
         """A score that is good or bad enough to stop at says nothing of the final model."""

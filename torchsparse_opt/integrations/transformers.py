@@ -8,7 +8,7 @@ from transformers import TrainerCallback
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.optim import Constrained
 
-from .common import Setup, finish, is_over_budget
+from .common import Setup, finish, forget_plateau, is_over_budget
 
 __all__ = ["SparsityCallback"]
 
@@ -17,8 +17,9 @@ class SparsityCallback(TrainerCallback):
     """Make a `Trainer` end within a budget: `Trainer(..., callbacks=[SparsityCallback(NM(2, 4))])`.
 
     It wraps the trainer's optimizer in `Constrained`, with the trainer's model and number of steps,
-    and logs "sparsity". Early stopping and the choice of the best checkpoint begin only when the
-    ramp has ended. A run that stops before that is cut to the budget, with a warning.
+    and logs "sparsity". Early stopping, the search for a plateau and the choice of the best
+    checkpoint begin only when the ramp has ended. A run that stops before that is cut to the
+    budget, with a warning.
 
     Args:
         constraint: As for `Constrained`. Leave it out if the trainer's optimizer is one already.
@@ -70,6 +71,8 @@ class SparsityCallback(TrainerCallback):
     def on_step_end(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
         assert self.optimizer is not None
         self._forget_best(state)
+        if self._over_budget:
+            forget_plateau(objects["lr_scheduler"])
         self._over_budget = is_over_budget(self.optimizer)
         if control.should_evaluate or control.should_save:
             self._setup.project(self.optimizer, objects["model"])
