@@ -4,6 +4,7 @@ What belongs to no one parameter is a record of plain data in the first param gr
 `torch.distributed.checkpoint` drops any other top-level key.
 """
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -61,12 +62,47 @@ def restored_constraint(saved: Mapping[str, Any] | None, live: Any) -> Constrain
     return as_constraint(live) if plain_constraint(live) == saved else from_dict(saved)
 
 
+def budget_settings(groups: ParamGroups, constraint: Any, scope: Any) -> dict[str, Any]:
+    """The constraint and the scope in force, for `warn_if_replaced`."""
+    settings = {}
+    for index, group in enumerate(groups):
+        own = group.get("constraint", constraint)
+        settings[f"the constraint of group {index}"] = None if own is None else as_constraint(own)
+        settings[f"the scope of group {index}"] = group.get("scope", scope)
+    return settings
+
+
+def warn_if_replaced(live: Mapping[str, Any], loaded: Mapping[str, Any]) -> None:
+    """Say so if loading a checkpoint has changed a setting that both have."""
+
+    def plain(value: Any) -> Any:
+        return value.to_dict() if isinstance(value, Constraint) else value
+
+    changes = [
+        f"{name} is now {loaded[name]!s:.200}, not {value!s:.200}"
+        for name, value in live.items()
+        if name in loaded and plain(value) != plain(loaded[name])
+    ]
+    if changes:
+        warnings.warn(
+            f"the checkpoint's budget has replaced this optimizer's: {'; '.join(changes[:4])}. "
+            "To go on under another budget, load only the model's weights",
+            stacklevel=4,
+        )
+
+
 def first_group(groups: ParamGroups) -> Any:
     """The group that holds the record. Checkpoints keyed by parameter lose empty groups."""
     return next((group for group in groups if group["params"]), groups[0])
 
 
 def _check_format(record: Any, newest: int) -> None:
+    if isinstance(record, int):  # the mark that a wrapper leaves on the live groups
+        raise ValueError(
+            "the checkpoint is the state_dict() of the optimizer inside Constrained, which lacks "
+            "the budget and the schedule: save the wrapper's. To go on from this one, load it "
+            "into the torch optimizer, and then wrap that"
+        )
     if not isinstance(record, Mapping) or "shapes" not in record:
         raise ValueError(
             "the checkpoint has no record of a budget, so another kind of optimizer saved it. To "

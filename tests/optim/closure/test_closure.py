@@ -321,7 +321,8 @@ def through_a_checkpoint(model, opt):
     model = linear(model.weight.dtype)
     opt = type(opt)(model.parameters(), 1)
     model.load_state_dict(weights)
-    opt.load_state_dict(state)
+    with pytest.warns(UserWarning, match="budget has replaced"):
+        opt.load_state_dict(state)
     return model, opt
 
 

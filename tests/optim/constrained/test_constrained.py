@@ -4,6 +4,7 @@ import copy
 import pickle
 import warnings
 import weakref
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -330,7 +331,8 @@ def test_a_tensor_joins_at_its_first_gradient_and_stays():
     optimizer = adam(params, 20, total_steps=4)
     for step, used in enumerate([params[:1]] * 4 + [params, params[1:], params]):
         optimizer.zero_grad()
-        pull(used, optimizer, step)
+        with pytest.warns(UserWarning, match="cut at once") if step == 4 else nullcontext():
+            pull(used, optimizer, step)
         assert sum(int(p.count_nonzero()) for p in params) == (32 if step < 4 else 20)
 
 

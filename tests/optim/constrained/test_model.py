@@ -244,7 +244,8 @@ def test_the_checkpoint_of_format_2_loads_and_resumes():
     model = transposed_and_normalized()
     optimizer = adam(model.parameters(), 1)
     model.load_state_dict(saved["model"])
-    optimizer.load_state_dict(saved["optimizer"])
+    with pytest.warns(UserWarning, match="budget has replaced"):
+        optimizer.load_state_dict(saved["optimizer"])
     assert saved["optimizer"]["param_groups"][0]["budget"]["format"] == 2
     train(model, optimizer, 14, start=6)
     assert optimizer.frozen and optimizer.report().nonzeros == 25
@@ -260,7 +261,8 @@ def test_a_checkpoint_and_a_copy_carry_what_the_model_said(constraint):
     )
     train(model, optimizer, 4)
     twin.load_state_dict(model.state_dict())
-    resumed.load_state_dict(reloaded(optimizer.state_dict()))
+    with pytest.warns(UserWarning, match="budget has replaced"):
+        resumed.load_state_dict(reloaded(optimizer.state_dict()))
     copies = copy.deepcopy((model, optimizer))
     for pair in ((model, optimizer), (twin, resumed), copies):
         train(*pair, 12, start=4)
@@ -272,8 +274,8 @@ def test_a_checkpoint_without_the_model_goes_on_as_it_began_and_says_so():
     optimizer = adam(model.parameters())
     train(model, optimizer, 1)
     assert optimizer.state_dict()["param_groups"][0]["budget"]["format"] == 1
-    knowing(model).load_state_dict(optimizer.state_dict())  # which covers the same: no warning
-    resumed = knowing(model, layers="0")
+    knowing(model, 30).load_state_dict(optimizer.state_dict())  # which covers the same: no warning
+    resumed = knowing(model, 30, layers="0")
     with pytest.warns(UserWarning, match="saved without model="):
         resumed.load_state_dict(optimizer.state_dict())
     train(model, resumed, 2)

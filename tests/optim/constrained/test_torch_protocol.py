@@ -65,7 +65,8 @@ def test_a_checkpoint_carries_the_settings_and_the_freeze():
     optimizer.freeze()
     twin = copy.deepcopy(model)
     resumed = adam(groups(twin, None), 5, dense_copy=False)
-    resumed.load_state_dict(reloaded(optimizer.state_dict()))
+    with pytest.warns(UserWarning, match="budget has replaced"):
+        resumed.load_state_dict(reloaded(optimizer.state_dict()))
     assert (resumed.constraint, resumed.schedule) == (tso.TopK(20), Ramp(0, 9))
     assert resumed.frozen and resumed.param_groups[1]["constraint"] == tso.NM(1, 3)
     train(model, optimizer, 6, start=4)
@@ -95,7 +96,8 @@ def test_the_checkpoint_of_format_1_loads_and_resumes():
     groups = [{"params": model[0].parameters()}, {"params": [model[2].weight], "constraint": 1}]
     optimizer = adam(groups, 1)
     model.load_state_dict(saved["model"])
-    optimizer.load_state_dict(saved["optimizer"])
+    with pytest.warns(UserWarning, match="budget has replaced"):
+        optimizer.load_state_dict(saved["optimizer"])
     assert (optimizer.steps, optimizer.constraint) == (6, tso.TopK(sparsity=0.75))
     assert optimizer.param_groups[1]["constraint"] == tso.NM(1, 3)
     train(model, optimizer, 14, start=6)
@@ -210,7 +212,8 @@ def test_add_param_group():
     with pytest.raises(TypeError, match="sparsity="):
         optimizer.add_param_group({"params": model[2].parameters(), "constraint": 0.5})
     optimizer.add_param_group({"params": model[2].parameters(), "lr": 0.01})
-    train(model, optimizer, 1)
+    with pytest.warns(UserWarning, match="cut at once"):
+        train(model, optimizer, 1)
     assert len(optimizer.param_groups) == 2 and nonzeros(model) == 40
     assert not model[0].weight[~before].any()
 

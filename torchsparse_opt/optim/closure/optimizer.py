@@ -21,10 +21,12 @@ from torchsparse_opt.optim.budget import (
     sole_tensor,
 )
 from torchsparse_opt.optim.checkpoint import (
+    budget_settings,
     plain_constraint,
     restored_constraint,
     stamped,
     unstamped,
+    warn_if_replaced,
 )
 from torchsparse_opt.optim.report import Report, report
 from torchsparse_opt.optim.wrapper import Wrapper, check_params
@@ -240,9 +242,14 @@ class ClosureOptimizer(Wrapper):
         contents = unpacked(record["search"])
         solver = self._make_solver(contents["settings"])
         constraint = restored_constraint(contents["constraint"], self.constraint)
+        live = self._budget_settings()
         super()._load(state_dict)
         self.solver, self.constraint, self._search = solver, constraint, contents["search"]
         vars(self).update(contents["options"])
+        warn_if_replaced(live, self._budget_settings())
+
+    def _budget_settings(self) -> dict[str, Any]:
+        return budget_settings(self.param_groups, self.constraint, self.scope)
 
 
 class Auto(ClosureOptimizer):

@@ -22,6 +22,7 @@ from torchsparse_opt.optim.budget import (
 from torchsparse_opt.optim.coverage import Coverage
 from torchsparse_opt.optim.shards import count_nonzero, local
 
+from . import membership
 from .masks.blocks import restrict
 from .masks.floors import check_floors
 from .masks.select import check_sharding
@@ -44,9 +45,12 @@ class ActiveBudgets:
             None for all of it.
         pruned: For the tensors that joined a ramp sparse, how many entries or groups were gone.
         dense: Whether every support is known to be full, as before a ramp's first selection.
+        arrived: The tensors that are in `budgets` at this step, and were not at the one before.
     """
 
     dense = False
+    arrived: Sequence[ConstrainedParameter] = ()
+    _told_frozen: frozenset[str] = frozenset()
 
     def __init__(
         self, optimizer: Optimizer, constraint: Any, scope: Scope, coverage: Coverage, floor: float
@@ -105,7 +109,7 @@ class ActiveBudgets:
         """How many of the budget's entries or groups were in use when its tensors joined."""
         return budget.units - sum(self.pruned.get(param, 0) for param in budget.params)
 
-    def before_update(self, start: Start) -> None:
+    def before_update(self, start: Start, ramping: bool) -> None:
         """Before an update: note the tensors that it reaches, and the supports of new ones."""
         covered = self.constrained_parameters()
         if not covered:
@@ -113,6 +117,7 @@ class ActiveBudgets:
         found = [x for x in covered if x.param.grad is not None or self.is_counted(x.param)]
         if len(found) != len(self._counted) or not all(map(_same, found, self._counted)):
             check_numbering(self.planned(), found)
+            self._note_changes(found, ramping)
             self.budgets, self._counted, self.changed = pooled(found, self.floor), found, True
         for budget in self.budgets:
             new = {p for p in budget.params if not self.is_counted(p) and p not in self.joining}
@@ -153,6 +158,13 @@ class ActiveBudgets:
             tensor = param.grad if gradients else param
             if support is not None and tensor is not None:
                 restrict([local(tensor)], [local(support)])
+
+    def _note_changes(self, found: list[ConstrainedParameter], ramping: bool) -> None:
+        known = {entry.param for entry in self._counted}
+        self.arrived = [entry for entry in found if entry.param not in known]
+        frozen = membership.frozen_tensors(self.budgets, ramping)
+        self._notes += membership.left([name for name in frozen if name not in self._told_frozen])
+        self._told_frozen |= frozenset(frozen)
 
     def _first_supports(self, budget: Budget, new: set[Tensor], start: Start) -> dict[Tensor, Any]:
         if start == "frozen":

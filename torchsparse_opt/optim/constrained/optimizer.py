@@ -11,15 +11,16 @@ from torch.optim import LBFGS, Optimizer
 
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.optim import checkpoint
-from torchsparse_opt.optim.budget import Budget, Scope, named_tensors
+from torchsparse_opt.optim.budget import Budget, ConstrainedParameter, Scope, named_tensors
 from torchsparse_opt.optim.coverage import find_coverage, listed
 from torchsparse_opt.optim.report import Report, report
-from torchsparse_opt.optim.shards import count_nonzero, is_sharded
+from torchsparse_opt.optim.shards import count_nonzero, is_sharded, local
 from torchsparse_opt.optim.wrapper import Wrapper
 from torchsparse_opt.runtime.inputs import as_count, as_number
 
-from . import saving
+from . import membership, saving
 from .active import ActiveBudgets, Start
+from .bypass import guard
 from .finishing import cut_copy, cut_model
 from .last_check import LastCheck
 from .masks.bounds import clip_to_bounds
@@ -116,6 +117,7 @@ class Constrained(Wrapper):
             state["_active"] = state.pop("_roster")
         super().__setstate__(state)
         self._last_check = LastCheck(self._active)
+        self._guard = guard(self.optimizer, self)
 
     @property
     def constraint(self) -> Constraint | None:
@@ -151,12 +153,13 @@ class Constrained(Wrapper):
         if self._overflowed(closure):
             return None
         if closure is None and self._is_state_initialization():
-            self.optimizer.step()
+            with self._guard:
+                self.optimizer.step()
             return self._create_state(x.param for x in self._active.constrained_parameters())
         try:
             if closure is None:
-                self._active.before_update(self._start())
-            with watching(self.optimizer) as updated:
+                self._active.before_update(self._start(), self.ramping)
+            with self._guard, watching(self.optimizer) as updated:
                 loss = self._descend(None if closure is None else partial(self._evaluate, closure))
             with torch.no_grad():
                 notes = self._constrain() if updated() else []
@@ -237,7 +240,7 @@ class Constrained(Wrapper):
     def _evaluate(self, closure: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """The closure, followed by what must happen between the gradients and the update."""
         loss = closure(*args, **kwargs)
-        self._active.before_update(self._start())
+        self._active.before_update(self._start(), self.ramping)
         if isinstance(self.optimizer, LBFGS) and (self.frozen or not self._selects(self.steps + 1)):
             self._active.restrict(gradients=True)
         return loss
@@ -252,12 +255,18 @@ class Constrained(Wrapper):
         self._create_state(self._active.joining)
         notes, budgets = self._active.after_update(), self._active.budgets
         step, returns = self.steps + 1, not self.frozen
+        arrived, self._active.arrived = self._active.arrived, ()
         if budgets and self._selects(step):
+            late = arrived if self.steps and self._start() != "dense" else ()
+            sizes = self._support_sizes(late)
             self._active.dense = False
             if returns:
                 self._active.mask_states(budgets).accumulate()
             finite, emptied = self._update_masks(budgets, step, returns)
             notes += emptied if finite else [*emptied, _not_finite(step)]
+            if late:
+                names = [entry.name for entry in late]
+                notes += membership.cut_on_joining(names, sizes, self._support_sizes(late), step)
             for budget in budgets:
                 refresh_singular_vectors(budget)
             if isinstance(self.optimizer, LBFGS):
@@ -272,6 +281,11 @@ class Constrained(Wrapper):
         self.steps, self._active.changed = step, False
         self._last_check.record(step, self.schedule.end if self.schedule and self.ramping else 0)
         return notes
+
+    def _support_sizes(self, entries: Sequence[ConstrainedParameter]) -> Sequence[float]:
+        params = [entry.param for entry in entries]
+        supports = [local(self.state[param]["support"]) for param in params]
+        return count_nonzero(supports, params) if params else ()
 
     def _recover(self) -> None:
         """After a failure or an interrupt, return within the budget, waiting for no rank."""
@@ -352,13 +366,16 @@ class Constrained(Wrapper):
                 f"cannot be loaded into {self._kind()}"
             )
         constraint = checkpoint.restored_constraint(record["constraint"], self.constraint)
-        self.optimizer.load_state_dict(state_dict)
+        live = saving.budget_settings(self._active)
+        with self._guard:
+            self.optimizer.load_state_dict(state_dict)
         for state in self._states().values():
             recast_state(state)
         self.interval, self.dense_copy = record["interval"], record["dense_copy"]
         self.steps, self._frozen_at = record["steps"], record["frozen_at"]
         self._mark_groups()
         self.schedule = saving.restore(self._active, record, constraint)
+        checkpoint.warn_if_replaced(live, saving.budget_settings(self._active))
 
     def _kind(self) -> str:
         return "Constrained"

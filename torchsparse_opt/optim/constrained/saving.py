@@ -11,6 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from torchsparse_opt.optim import checkpoint
+from torchsparse_opt.optim.coverage import listed
 
 from .active import ActiveBudgets
 from .schedule import Ramp
@@ -55,6 +56,17 @@ def restore(active: ActiveBudgets, record: dict[str, Any], constraint: Any) -> R
             warnings.warn(message, stacklevel=4)
     active.resume()
     return None if schedule is None else Ramp(*schedule[:4])
+
+
+def budget_settings(active: ActiveBudgets) -> dict[str, Any]:
+    """What decides the final budget, by the names that the user knows."""
+    settings = checkpoint.budget_settings(
+        active.optimizer.param_groups, active.constraint, active.scope
+    )
+    if active.coverage.weights is not None and active.coverage.names:
+        names = [entry.name for entry in active.constrained_parameters()]
+        settings["the set of layers"] = f"{len(names)} tensors ({listed(names, len(names))})"
+    return settings | {"floor": active.floor}
 
 
 def _params(active: ActiveBudgets) -> list[Tensor]:

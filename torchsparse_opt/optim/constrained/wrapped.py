@@ -35,14 +35,14 @@ def check_wrappable(optimizer: Any) -> None:
             "optimizer must be a torch optimizer, such as torch.optim.AdamW(model.parameters()); "
             f"got {optimizer!r:.80}"
         )
-    inner = _without_accelerate(optimizer)
+    inner = without_accelerate(optimizer)
     if reason := _obstacle(inner):
         raise TypeError(f"Constrained cannot wrap {type(inner).__name__}: {reason}")
 
 
 def weight_copy_keys(optimizer: Optimizer) -> tuple[str, ...]:
     """The keys under which the optimizer's state holds a copy of the weights."""
-    inner = _without_accelerate(optimizer)
+    inner = without_accelerate(optimizer)
     own = _SCHEDULE_FREE if _is_schedule_free(inner) else ("ax",) * isinstance(inner, ASGD)
     present = {key for state in inner.state.values() if isinstance(state, dict) for key in state}
     return tuple(key for key in (*own, *_LOOKAHEAD, *_MASTER) if key in present)
@@ -54,7 +54,7 @@ def watching(optimizer: Optimizer) -> Iterator[Callable[[], bool]]:
 
     Accelerate's wrapper does not while it accumulates gradients, or when they have overflowed.
     """
-    inner = _without_accelerate(optimizer)
+    inner = without_accelerate(optimizer)
     if inner is optimizer:
         yield lambda: True
         return
@@ -106,7 +106,7 @@ def _is_schedule_free(optimizer: Optimizer) -> bool:
     return any("ScheduleFree" in kind.__name__ for kind in type(optimizer).__mro__)
 
 
-def _without_accelerate(optimizer: Any) -> Optimizer:
+def without_accelerate(optimizer: Any) -> Optimizer:
     while type(optimizer).__name__ == "AcceleratedOptimizer":
         optimizer = optimizer.optimizer
     return optimizer

@@ -1,0 +1,70 @@
+"""Noticing that the wrapped optimizer is stepped, or loaded, in place of its wrapper."""
+
+import warnings
+from typing import Any
+from weakref import WeakKeyDictionary, WeakSet
+
+from torch.optim import Optimizer
+
+from .wrapped import without_accelerate
+
+
+class Guard:
+    """Hooks on a wrapped optimizer, shared by all its wrappers. These call it inside `with guard`.
+
+    Once the wrappers have been used and dropped, the optimizer is the user's again.
+    """
+
+    def __init__(self) -> None:
+        self.wrappers: WeakSet[Optimizer] = WeakSet()
+        self.used = self.told = False
+        self._depth = 0
+
+    def __enter__(self) -> None:
+        self._depth += 1
+        self.used = True
+
+    def __exit__(self, *error: Any) -> None:
+        self._depth -= 1
+
+    def before_step(self, optimizer: Optimizer, args: Any, kwargs: Any) -> None:
+        if self._depth or self.told or (self.used and not self.wrappers):
+            return
+        self.told = True
+        warnings.warn(
+            f"step() was called on the {type(optimizer).__name__} that Constrained wraps, which "
+            "ignores the sparsity budget: call step() on the optimizer that Constrained(...) "
+            "returned, and pass that one to any trainer or GradScaler",
+            stacklevel=3,
+        )
+
+    def before_loading(self, optimizer: Optimizer, state_dict: dict[str, Any]) -> None:
+        if self._depth or not self.wrappers:
+            return
+        states = state_dict.get("state", {}).values()
+        if any(isinstance(state, dict) and "counted" in state for state in states):
+            raise ValueError(
+                f"the checkpoint is of a run under a budget, which the {type(optimizer).__name__} "
+                "inside Constrained cannot resume: call state_dict() and load_state_dict() on the "
+                "wrapper. If the wrapper did not save this one, load it before wrapping, which "
+                "starts a new schedule from the model's present sparsity"
+            )
+
+
+_guards: WeakKeyDictionary[Optimizer, Guard] = WeakKeyDictionary()
+
+
+def guard(optimizer: Optimizer, wrapper: Optimizer) -> Guard:
+    """The guard of `optimizer`, which `wrapper` now wraps."""
+    inner = without_accelerate(optimizer)
+    if inner not in _guards:
+        _guards[inner] = Guard()
+        try:
+            inner.register_step_pre_hook(_guards[inner].before_step)
+            inner.register_load_state_dict_pre_hook(_guards[inner].before_loading)
+        except AttributeError:
+            pass  # one that skips Optimizer.__init__, as Lookahead does, has no hooks
+    found = _guards[inner]
+    found.wrappers.add(wrapper)
+    found.used = found.told = False
+    return found
