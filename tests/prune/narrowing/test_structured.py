@@ -104,6 +104,7 @@ def test_layers_chooses_the_writers_or_the_readers(layers):
     "wiring, reason",
     [
         (lambda m, h: m.b(h.view(-1, 8)), "fails at another width"),
+        (lambda m, h: m.b(h.view(len(h), 2, 4).flatten(1)), "infer that width with -1"),
         (lambda m, h: m.b(h) / h.shape[1], "computes with these widths"),
         (lambda m, h: m.b(h.view(len(h), 2, -1).mT.flatten(1)), "at fixed positions"),
     ],

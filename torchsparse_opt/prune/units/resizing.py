@@ -19,6 +19,11 @@ from .tracing import Dataflow
 
 GUESSES = 24  # at the attributes of one kind of module, each of which costs a forward pass
 
+_RESHAPE_HINT = (
+    ". Let view and reshape infer that width with -1; in attention, store the head size instead "
+    "of dividing the input's width by the number of heads"
+)
+
 
 @dataclass(frozen=True)
 class Resizing:
@@ -49,7 +54,8 @@ class Resizing:
         except (MemoryError, torch.OutOfMemoryError):
             raise
         except Exception as error:  # a model's code may raise anything at a width it does not know
-            return f"the model's code fails at another width ({brief(error)})"
+            hint = _RESHAPE_HINT if "is invalid for input of size" in str(error) else ""
+            return f"the model's code fails at another width ({brief(error)}){hint}"
         if not same_units(flow, self.selection):
             return "the model's code divides its tensors at fixed positions"
         reference = shallow_copy(model)
