@@ -1,11 +1,15 @@
 """Choices of k that would be wrong without a word: weights, dispersion, units and edges."""
 
+import math
+
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 import torchsparse_opt as tso
 from tests.selection.quick import QUICK, quick_path
+from torchsparse_opt.selection.chance import LEVEL, beats_chance
 from torchsparse_opt.selection.observations import observations
 from torchsparse_opt.sklearn import SparseClassifier, SparseRegressor
 
@@ -96,3 +100,42 @@ def test_a_choice_that_cannot_go_on_warns():
     _, X = draw(20, 40)
     with pytest.warns(tso.ConvergenceWarning, match="k=10 is the largest size"):
         quick_path(tso.LeastSquares(X, X @ 0.1 ** (np.arange(40) / 2)))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_many_equal_features_beyond_the_default_sizes_are_found(seed):
+    rng, X = draw(300, 160, seed)  # n/log n is 52
+    objective = tso.LeastSquares(X, X[:, :80].sum(1) + rng.normal(size=300) / 2)
+    assert quick_path(objective, range(0, 53, 4)).k < 52
+    assert set(range(80)) <= set(quick_path(objective).best.support.tolist())
+
+
+def test_a_signal_that_no_size_pays_for_warns():
+    rng, X = draw(300, 160)
+    with pytest.warns(tso.ConvergenceWarning, match="fits far better than chance"):
+        SparseRegressor(solver=QUICK).fit(X, X[:, :80].sum(1) + 3 * rng.normal(size=300))
+
+
+@pytest.mark.parametrize("k", [0, 4])
+@pytest.mark.parametrize("p", [60, 1000])
+def test_noise_and_sparse_signals_get_no_further_sizes(p, k):
+    rng, X = draw(100, p)
+    assert quick_path(tso.LeastSquares(X, X[:, :k].sum(1) + rng.normal(size=100))).sizes[-1] == 21
+
+
+@pytest.mark.parametrize(("rows", "added", "p"), [(299, 52, 160), (99, 21, 1000), (40, 8, 8)])
+def test_the_bound_on_chance_is_safe_and_nearly_that_of_the_beta_law(rows, added, p):
+    def needed(level):
+        left = stats.beta.ppf(level / math.comb(p, added), (rows - added) / 2, added / 2)
+        return -math.log(left)
+
+    assert not beats_chance(needed(LEVEL), rows, added, added, p)
+    assert beats_chance(needed(LEVEL / 100), rows, added, added, p)
+
+
+def test_small_whole_weights_are_counts_unless_n_is_given():
+    rng, X = draw(200, 100)
+    y, w = X[:, :3] @ [1.0, 2.0, 3.0] + rng.normal(size=200), rng.integers(1, 6, 200)
+    model = SparseRegressor(sizes=range(9), solver=QUICK)
+    assert model.fit(X.repeat(w, 0), y.repeat(w)).k_ == model.fit(X, y, w).k_ > 3
+    assert model.set_params(n=w.sum() ** 2 / (w**2).sum()).fit(X, y, w).k_ == 3

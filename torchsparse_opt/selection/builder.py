@@ -34,6 +34,7 @@ class PathBuilder:
         self.models: dict[int, PackedResult] = {}
         self.paths = [self.models, *(scorer.paths if isinstance(scorer, Validation) else ())]
         self.chosen: int | None = None
+        self.witnesses: list[int] = []  # sizes that have shown a choice to leave out much signal
 
     def run(
         self, sizes: Sequence[int], coarse: bool, open_ended: bool, progress: bool | None
@@ -50,8 +51,18 @@ class PathBuilder:
                 self._score()
 
     def extend(self, rows: int, coarse: bool, progress: bool | None) -> None:
-        """Add larger sizes for as long as the choice is among the largest, and they have scores."""
-        while self.chosen is not None and self.chosen > EDGE * (last := max(self.models)):
+        """Add larger sizes, while they have scores and the best one may lie beyond those tried.
+
+        It may if the choice is among the largest, or if the largest fits far better than chance
+        allows: among many equally strong features, none pays its price until most of them are in.
+        """
+        while self.chosen is not None:
+            last, scores = max(self.models), self.found.scores.tolist()
+            pairs = zip(self.found.sizes, scores, strict=True)
+            if self._overlooks(top := max(size for size, score in pairs if math.isfinite(score))):
+                self.witnesses.append(top)
+            elif self.chosen <= EDGE * last:
+                return
             sizes = further_sizes(self.fitter.budget, self.objective.shape, rows, last)
             if not sizes or self.found.scores[-1].isnan():
                 return
@@ -67,6 +78,16 @@ class PathBuilder:
         return (
             f"k={chosen} is the largest size that these rows can judge, so a larger model may be "
             "better, or this one may fit noise: choose by cv= with l2 > 0, or pass sizes="
+        )
+
+    def shortfall(self) -> str | None:
+        """Say so if larger sizes have not mended a choice that leaves out much of the signal."""
+        if (size := next(filter(self._overlooks, self.witnesses), None)) is None:
+            return None
+        return (
+            f"{self.found.criterion} chooses k={self.chosen}, but size {size} fits far better than "
+            "chance allows, so the signal is spread over many features: choose by cv=5, perhaps "
+            "with l2='auto'"
         )
 
     def solve_each(self, fitter: Fitter) -> None:
@@ -88,6 +109,11 @@ class PathBuilder:
                 self.fitter.spread(self.objective, self.models, size)
                 self.fitter.level(self.models)
                 self._score()
+
+    def _overlooks(self, size: int) -> bool:
+        if not isinstance(self.scorer, Information) or self.chosen is None or size <= self.chosen:
+            return False
+        return self.scorer.overlooks(self.models[self.chosen], self.models[size])
 
     def _score(self) -> None:
         scorer, device = self.scorer, self.objective.device

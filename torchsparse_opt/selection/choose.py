@@ -57,7 +57,7 @@ def path(
     Args:
         objective: such as `LeastSquares(X, y)`.
         sizes: the values of k. By default from 0 to about n/log n, or to p if p ≤ n/2, and
-            further if the choice is among the largest.
+            further if the choice is among the largest, or plainly leaves out much of the signal.
         solver: an instance or its lower-case name. The default is `Auto()`.
         constraint: what k counts: a constraint whose own k is replaced by each size, such as
             `Groups(1, labels=g)`, or a function from k to a constraint. The default is `TopK`.
@@ -135,7 +135,8 @@ def path(
             builder.polish(polisher)
         watched = [size for size in (builder.chosen, given and given[-1]) if size]
         weights = ambiguity(scorer, counted, builder.models, builder.chosen)
-        fitter.warn(objective, builder.paths, watched, weights, None if given else builder.edge())
+        edge = None if given else builder.edge()
+        fitter.warn(objective, builder.paths, watched, weights, edge, builder.shortfall())
     l2 = objective.l2 if ridges and isinstance(objective, GLM) else None
     return replace(builder.found, l2=l2, ridges=best_by_ridge)
 

@@ -13,6 +13,7 @@ from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.objectives.glm.families import Categorical
 from torchsparse_opt.solvers import Result
 
+from .chance import beats_chance
 from .dispersion import dispersion_estimator, has_free_scale, profile_weight, rounding
 from .observations import Observations
 from .packed import PackedResult
@@ -121,6 +122,24 @@ class Information:
         if self.glm is not None and self.profiled:
             return self._profiled_scores(self.glm, models, excesses)
         return self._scores(models, [self.n * excess for excess in excesses])
+
+    def overlooks(self, chosen: PackedResult, larger: PackedResult) -> bool:
+        """Whether `larger` shows that `chosen` leaves out much of the signal.
+
+        Outputs may be correlated, so together they count as one.
+        """
+        if (glm := self.glm) is None:
+            return False
+        before, after = (2 * (data_loss(glm, m) - (glm.floor or 0.0)) for m in (chosen, larger))
+        gain = max(0.0, before - after) / self.outputs
+        if estimate := dispersion_estimator(glm, self.n):
+            gain = math.log1p(gain / estimate(larger))
+        elif self.profiled:
+            gain = math.log1p(gain / max(after / self.outputs, rounding(glm)))
+        new = larger.support[~torch.isin(larger.support, chosen.support)]
+        used, added = (len((part % glm.shape[-1]).unique()) for part in (chosen.support, new))
+        rows = self.n - glm.intercept - used
+        return beats_chance(gain, rows, added, self._selected(new), self.candidates)
 
     def _scores(self, models: Sequence[PackedResult], deviances: Sequence[float]) -> list[float]:
         terms = [

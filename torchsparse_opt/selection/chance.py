@@ -1,0 +1,23 @@
+"""Whether a larger model fits better than any search among useless features could make it."""
+
+import math
+
+LEVEL = 1e-6  # the most that the probability of a false alarm may be, for normal errors
+SHARE = 0.5  # of what the smaller model leaves, the least that the larger one must explain
+
+
+def beats_chance(gain: float, rows: float, added: int, selected: int, candidates: int) -> bool:
+    """Whether `added` columns, `selected` units out of `candidates`, explain much, and surely.
+
+    `gain` is log(RSS before/RSS after), and `rows` the degrees of freedom before. The share that
+    fixed useless columns explain has a beta law. Chernoff's bound on its tail, times the number of
+    subsets, holds for the best subset, however the columns are correlated.
+    """
+    share, expected = -math.expm1(-max(gain, 0.0)), added / max(rows, 1.0)
+    if not added or share <= max(SHARE, expected):
+        return False
+    divergence = expected * math.log(expected / share)
+    divergence += (1 - expected) * (math.log1p(-expected) + gain)
+    subsets = math.lgamma(candidates + 1) - math.lgamma(selected + 1)
+    subsets -= math.lgamma(candidates - selected + 1)
+    return subsets - rows * divergence / 2 < math.log(LEVEL)
