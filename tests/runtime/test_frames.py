@@ -10,6 +10,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import torch
+from sklearn.model_selection import GroupKFold
 
 import torchsparse_opt as tso
 from torchsparse_opt.constraints import from_dict
@@ -167,6 +168,7 @@ def test_a_start_and_a_quadratic_are_aligned():
 
 
 SHUFFLED = SERIES.sort_values()
+GROUPS, BY_GROUP = SHUFFLED.round(), {"sizes": [0, 1], "cv": GroupKFold(2)}
 
 
 @pytest.mark.parametrize(
@@ -178,6 +180,8 @@ SHUFFLED = SERIES.sort_values()
         (lambda: tso.Cox(FRAME, SHUFFLED, Y > 0), "time"),
         (lambda: solve(1).predict(FRAME, SHUFFLED), "offset"),
         (lambda: SparseClassifier(1).fit(FRAME, SHUFFLED > 0), "y"),
+        (lambda: SparseRegressor(**BY_GROUP).fit(FRAME, SERIES, cv_groups=GROUPS), "cv_groups"),
+        (lambda: SparseClassifier(**BY_GROUP).fit(FRAME, Y > 0, cv_groups=GROUPS), "cv_groups"),
         (lambda: SparseRegressor(1).fit(FRAME, SERIES, SHUFFLED.abs()), "sample_weight"),
         (lambda: SparseRegressor(1).fit(FRAME, SERIES).score(FRAME, SHUFFLED), "y"),
     ],
@@ -259,3 +263,26 @@ def test_a_gap_in_an_arrow_dictionary_is_not_read_as_a_level(levels, through_pan
     if not through_pandas:
         with pytest.raises(ValueError, match=r"NaN|missing labels"):
             SparseClassifier(1).fit(X, table["site"])
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda column: tso.LeastSquares(X, column),
+        lambda column: tso.LeastSquares(X, Y, weights=column),
+        lambda column: tso.LeastSquares(X, Y, offset=column),
+        lambda column: tso.Cox(X, column, Y > 0),
+        lambda column: SparseRegressor(1).fit(X, column),
+        lambda column: SparseRegressor(1).fit(X, Y, column),
+        lambda column: SparseRegressor(1).fit(X, Y).score(X, column),
+        lambda column: SparseRegressor(1).fit(X, Y).score(X, Y, column),
+        lambda column: SparseClassifier(1).fit(X, Y > 0).score(X, column),
+        lambda column: SparseClassifier(1).fit(X, Y > 0).score(X, Y > 0, column),
+        lambda column: SparseRegressor(1, loss="cox").fit(X, pa.table({"t": column, "e": Y > 0})),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:invalid value encountered in cast")  # scikit-learn's
+def test_a_gap_in_an_arrow_dictionary_is_not_read_as_a_number(use):
+    use(pa.chunked_array([[5, 7] * 100]).dictionary_encode())
+    with pytest.raises(ValueError, match=r"(?i)\bnan\b"):
+        use(pa.chunked_array([[5, 7] * 99, [None, 5]]).dictionary_encode())

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .frames import feature_names, frame_values
+from .frames import decoded, feature_names, frame_values
 from .modes import held
 
 
@@ -137,7 +137,7 @@ def _numeric_array(values: Any, name: str) -> np.ndarray:
     if feature_names(values) is not None:
         values = frame_values(values, name)
     try:
-        array = np.asarray(on_host(values))
+        array = np.asarray(on_host(decoded(values)))
     except ValueError as error:
         raise ValueError(f"{name} must be rectangular, but its rows differ in length") from error
     if array.dtype.kind in "biufc":

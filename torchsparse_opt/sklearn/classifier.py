@@ -117,7 +117,8 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The share of the rows that `predict` gets right."""
         check_row_order(X=X, y=y, sample_weight=sample_weight)
-        y = as_array(y) if isinstance(y, torch.Tensor) else y
+        y = as_array(y) if isinstance(y, torch.Tensor) else decoded(y)
+        sample_weight = decoded(sample_weight)
         return float(accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight))
 
     def __sklearn_tags__(self) -> Tags:

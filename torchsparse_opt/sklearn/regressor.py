@@ -22,7 +22,7 @@ from torchsparse_opt.objectives import (
     Tweedie,
 )
 from torchsparse_opt.objectives.glm.cox import Cox
-from torchsparse_opt.runtime.frames import check_row_order
+from torchsparse_opt.runtime.frames import check_row_order, decoded
 from torchsparse_opt.selection import Path
 from torchsparse_opt.solvers import Result
 
@@ -171,7 +171,8 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
     ) -> float:
         """R²; for "quantile" the share of the pinball loss explained; for "cox" Harrell's C."""
         check_row_order(X=X, y=y, sample_weight=sample_weight, strata=strata, entry=entry)
-        y = as_array(y) if isinstance(y, torch.Tensor) else y
+        y = as_array(y) if isinstance(y, torch.Tensor) else decoded(y)
+        sample_weight = decoded(sample_weight)
         if self.loss == "cox":
             risk = self._predictor(X, offset)[0]
             self._check_repeated("strata", strata, "pass them, or rows are compared across strata")
@@ -198,7 +199,7 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         if self.loss == "cox":
             return Cox(X, *times_and_events(y), ties=self.ties, **rows), None
         self._check_no_follow_up(rows.get("strata"), rows.get("entry"))
-        y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
+        y = check_array(decoded(y), ensure_2d=False, dtype=np.float64, input_name="y")
         options = {"intercept": self.fit_intercept, **rows}
         if isinstance(self.loss, Family):
             return GLM(X, y, family=self.loss, **options), None

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives.glm.survival.baseline import as_strata
+from torchsparse_opt.runtime.frames import feature_names, frame_values
 from torchsparse_opt.runtime.inputs import as_finite
 
 PAIRS = 2**22  # compared at a time
@@ -14,7 +15,7 @@ PAIRS = 2**22  # compared at a time
 
 def times_and_events(y: Any) -> tuple[np.ndarray, np.ndarray]:
     """From two columns (time, event), or from a structured array whose event field is boolean."""
-    y = np.asarray(y)
+    y = np.asarray(y if feature_names(y) is None else frame_values(y, "y"))
     fields = [y[name] for name in y.dtype.names or ()]
     if sorted(field.dtype == bool for field in fields) == [False, True]:
         time, event = sorted(fields, key=lambda field: field.dtype == bool)
