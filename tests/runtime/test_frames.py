@@ -179,6 +179,8 @@ GROUPS, BY_GROUP = SHUFFLED.round(), {"sizes": [0, 1], "cv": GroupKFold(2)}
         (lambda: tso.LeastSquares(X, SERIES, offset=SHUFFLED), "offset"),
         (lambda: tso.Cox(FRAME, SHUFFLED, Y > 0), "time"),
         (lambda: solve(1).predict(FRAME, SHUFFLED), "offset"),
+        (lambda: tso.path(tso.LeastSquares(FRAME, Y), cv_groups=GROUPS, **BY_GROUP), "cv_groups"),
+        (lambda: tso.path(tso.Huber(X, SERIES), cv_groups=GROUPS, l2=[1], **BY_GROUP), "cv_groups"),
         (lambda: SparseClassifier(1).fit(FRAME, SHUFFLED > 0), "y"),
         (lambda: SparseRegressor(**BY_GROUP).fit(FRAME, SERIES, cv_groups=GROUPS), "cv_groups"),
         (lambda: SparseClassifier(**BY_GROUP).fit(FRAME, Y > 0, cv_groups=GROUPS), "cv_groups"),
@@ -193,6 +195,7 @@ def test_an_index_in_another_order_warns_once_at_the_callers_line(call, name):
 
 
 def test_an_index_in_the_same_order_or_of_other_labels_does_not_warn():
+    tso.path(tso.LeastSquares(FRAME, Y), cv_groups=GROUPS.sort_index(), **BY_GROUP)
     expected = solve(2).coef
     torch.testing.assert_close(solve(2, FRAME.loc[SHUFFLED.index], SHUFFLED).coef, expected)
     torch.testing.assert_close(solve(2, FRAME, SERIES.set_axis(SERIES.index + 7)).coef, expected)

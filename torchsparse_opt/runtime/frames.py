@@ -114,6 +114,14 @@ def check_row_order(**given: Any) -> None:
             )
 
 
+def row_labels(**given: Any) -> dict[str, Any]:
+    """The first pandas object, without its data, for a later `check_row_order`."""
+    for name, value in given.items():
+        if is_instance(value, "pandas", "Series", "DataFrame"):
+            return {name: sys.modules["pandas"].DataFrame(index=value.index)}
+    return {}
+
+
 def _columns(frame: Any) -> list[Any]:
     """The columns of a data frame; none for anything else."""
     if is_instance(frame, "pandas", "DataFrame"):

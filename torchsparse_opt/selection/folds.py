@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsparse_opt.objectives import GLM
 from torchsparse_opt.objectives.glm.cox import Cox
+from torchsparse_opt.runtime.frames import check_row_order
 from torchsparse_opt.runtime.inputs import as_count, as_tensor
 from torchsparse_opt.runtime.modes import seeded
 
@@ -25,6 +26,7 @@ def as_folds(cv: Any, objective: GLM, groups: Any, seed: int) -> list[Fold]:
     n, device = objective.raw.shape[0], objective.device
     pairs: Iterable[Any]
     if hasattr(cv, "split") and hasattr(cv, "get_n_splits"):
+        check_row_order(**(objective.row_labels or {}), cv_groups=groups)
         pairs = _split(cv, objective, groups)
     elif groups is not None:
         raise ValueError("cv_groups needs a splitter that uses them, such as cv=GroupKFold(5)")

@@ -15,7 +15,7 @@ from torchsparse_opt.designs.convert import as_design
 from torchsparse_opt.designs.sharded import Sharded
 from torchsparse_opt.designs.standardized import standardized
 from torchsparse_opt.objectives.base import Point
-from torchsparse_opt.runtime.frames import check_row_order, feature_names
+from torchsparse_opt.runtime.frames import check_row_order, feature_names, row_labels
 from torchsparse_opt.runtime.inputs import as_finite, as_number, check_all, is_builtin
 from torchsparse_opt.runtime.modes import plain_mode, wide
 from torchsparse_opt.runtime.ranks import as_ranks, plain_settings
@@ -52,6 +52,7 @@ class GLM(LinearLoss):
     family: Family
     link: Link
     weights: Tensor | None  # (n,), as the caller gave them
+    row_labels: dict[str, Any] | None = None  # the pandas index of the rows, by its argument
     ridge_standardized = False  # `l2` weighs the coefficients of standardised columns
     shift_invariant = False  # the loss ignores a constant added to the predictor
 
@@ -78,6 +79,7 @@ class GLM(LinearLoss):
             self.l2 = as_number(l2, "l2")
             self.raw = as_design(X, device)
             check_row_order(X=X, y=y, weights=weights, offset=offset)
+        self.row_labels = row_labels(X=X, y=y, weights=weights, offset=offset)
         self.quadratic = self.family.quadratic
         self.dtype, self.device = self.raw.dtype, self.raw.device
         with plain_mode(self.device):
