@@ -42,7 +42,7 @@ def changes_a_view(out):
     [
         F.softplus,
         torch.relu_,
-        lambda out: out * 2,
+        lambda out: out * -2,
         lambda out: out + X[:, :3],
         lambda out: out[:, [2, 0, 1]],
         lambda out: out.softmax(0),
@@ -58,6 +58,28 @@ def test_changed_outputs_are_refused(step, loss):
     model = ending_in(step)
     with unchanged(model), pytest.raises(ValueError, match="changes the outputs of layer 'fc'"):
         prune.head(model, "fc", [(X, TARGETS[loss])], 6, loss=loss)
+
+
+@pytest.mark.parametrize("loss", ["bce", "cross_entropy"])
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda out: out / 3,
+        lambda out: 2 * (out / 2).tanh(),
+        lambda out: out.masked_fill(torch.tensor([False, True, False]), -torch.inf),
+    ],
+)
+def test_a_step_that_keeps_the_classes_is_fitted_without_and_warned_of(step, loss):
+    model, bare = ending_in(step), copy.deepcopy(HEAD)
+    with pytest.warns(UserWarning, match="its classes stay right"):
+        prune.head(model, "fc", [(X, TARGETS[loss])], 24, loss=loss)
+    prune.head(bare, "", [(X, TARGETS[loss])], 24, loss=loss)
+    same_state(model.fc, bare)
+
+
+def test_a_regressor_that_scales_its_outputs_is_refused():
+    with pytest.raises(ValueError, match="changes the outputs"):
+        prune.head(ending_in(lambda out: out * 2), "fc", [(X, SCORES)], 6, loss="mse")
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 from tests.solvers.auto.differential import failure, searching
 
 
-@pytest.mark.parametrize("seed", range(66))
+@pytest.mark.parametrize("seed", [*range(66), 786])
 def test_auto_matches_enumeration_and_loses_to_no_named_solver(seed):
     assert failure(seed) is None
 

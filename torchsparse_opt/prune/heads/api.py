@@ -69,7 +69,7 @@ def head(
         loss: "cross_entropy", "bce" (one output, or several labels) or "mse"; a module such as
             `nn.CrossEntropyLoss(weight=w)`; or any function of the layer's outputs (rows, outputs)
             and the targets. If the model changes those outputs, other than by the softmax or
-            sigmoid that the loss implies, only a function that does the same is accepted.
+            sigmoid that the loss implies, pass a function that does the same.
         l2: The ridge, as in `Multinomial`. By default the features' median variance over the
             number of rows, times 4 for class labels, 1 for "mse" and 0.01 for dense outputs.
         distill: Fit the dense head's outputs even if there are targets.

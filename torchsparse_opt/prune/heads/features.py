@@ -18,7 +18,7 @@ from torchsparse_opt.runtime.progress import progress_bar
 
 from .alignment import copied_tokens, is_causal, pooled
 from .custom import FunctionLoss
-from .following import Follower, only_moved, same_values
+from .following import Follower, only_moved, same_classes, same_values
 from .losses import Loss, Softmax, Squared
 
 
@@ -172,14 +172,18 @@ class _Reader:
             f"the model changes the outputs of layer {layer.name!r} before it returns them (by "
             f"{steps}), but the loss gets the layer's own"
         )
-        if not self.loss.by_user:
+        if links and any(same_classes(x, raw, real) for x in values):
+            advice = "its classes stay right, but to keep its confidence pass a loss= function that"
+        elif self.loss.by_user:
+            advice = "make sure that it"
+        else:
             raise ValueError(
                 f"{fact}. Pass as loss= a function that applies that last step too; or pass "
                 "loss='mse' and batches without targets, to fit the dense layer's outputs. If the "
                 "loss is meant for the layer's own, pass the part of the model that ends with it"
             )
         self.warned = True
-        warnings.warn(f"{fact}: make sure that it applies that last step too", stacklevel=2)
+        warnings.warn(f"{fact}: {advice} applies that last step too", stacklevel=2)
 
 
 def outputs(X: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:

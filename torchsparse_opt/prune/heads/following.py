@@ -29,6 +29,7 @@ _MOVES = frozenset(
     | {"cat", "concat", "stack", "split", "chunk", "unbind", "contiguous", "clone", "detach"}
     | {"to", "type_as", "float", "double", "half", "bfloat16", "cpu", "cuda", "data"}
 )
+MASKED = -1e4  # a logit this low has been set so, to rule its class out
 
 
 class Follower(LayerCallMode):
@@ -119,6 +120,16 @@ def same_values(
             if gap.norm() <= tolerance * expected.norm():
                 return True
     return False
+
+
+def same_classes(returned: Tensor, raw: Tensor, real: Tensor) -> bool:
+    """Whether `returned` is `raw` under a temperature, a soft cap or a mask of classes."""
+    if returned.shape != raw.shape:
+        return False
+    returned, raw = returned.to(raw)[real], raw[real]
+    masked = returned <= MASKED
+    ordered = returned.argmax(1) == raw.masked_fill(masked, -torch.inf).argmax(1)
+    return bool(ordered.all() and (masked | (returned.sign() == raw.sign())).all())
 
 
 def _may_reorder(name: str, args: Any, result: Any) -> bool:

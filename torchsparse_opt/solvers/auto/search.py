@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsparse_opt.objectives.batch import ENTRY, OPERATION
+from torchsparse_opt.objectives.batch import ENTRY, OPERATION, QuadraticBatch
 from torchsparse_opt.solvers.base import State
 from torchsparse_opt.solvers.status import Status
 
@@ -31,6 +31,7 @@ from .descent import adopt, exact, fast
 from .enumeration import best_of_all
 from .local import Local, WorkingSet
 from .serial import SerialBatch
+from .space import unit_limit
 from .tableau import Tableau
 from .tabu import walk
 from .walkers import Walkers
@@ -58,7 +59,10 @@ def begin(local: Local, risk: float, working_set: WorkingSet | None, effort: flo
     if beam := Beam.within(local, allowance):
         return SearchState(local.point, allowance, reserve, beam=beam)
     status = Status.CONVERGED if allowance < least_work(local) else None
-    return SearchState(local.point, allowance, reserve, status=status)
+    # The model misjudges distant supports. No beam takes this constraint, so walkers use the loss.
+    batched = not (local.exact or local.radius) and local.point.smoothed is not None
+    on_model = not batched or unit_limit(local.problem) is not None
+    return SearchState(local.point, allowance, reserve, on_model=on_model, status=status)
 
 
 def search(
@@ -98,6 +102,8 @@ def _walked(
     budget = min(state.allowance, ROUND if state.on_model else SERIAL)
     start, working_set, work = _start(local, state, working_set, budget)
     overhead, each = _exchange_work(start)
+    if not (state.on_model or isinstance(start.batch, SerialBatch)) and 4 * each > budget:
+        return _walked(local, replace(state, on_model=True), working_set)
     if each > state.allowance:
         return start, replace(state, allowance=0.0), working_set
     count = max(2, min(WALKERS, round(3 * overhead / each)))
@@ -179,6 +185,8 @@ def _on_loss(local: Local, found: Walkers) -> tuple[Walkers, bool]:
     """
     if local.exact or isinstance(found.batch, SerialBatch):
         return found, False
+    if not isinstance(found.batch, QuadraticBatch):
+        return found.moved(found.units), False
     start = exact(local, found)
     serial = isinstance(start.batch, SerialBatch)
     affordable = ROUND // start.batch.refit_work(found.fits.x.shape[1])
