@@ -258,12 +258,11 @@ def test_process_group_must_be_one():
 
 
 def stall(rows, group):
-    hasty = dist.new_group()
+    adjustable = hasattr(group or dist.group.WORLD, "set_timeout")  # not in torch 2.6
+    hasty = dist.new_group(timeout=None if adjustable else timedelta(seconds=10))
     objective = MODELS["squares"](rows, process_group=hasty)
-    if hasattr(hasty, "set_timeout"):
+    if adjustable:
         hasty.set_timeout(timedelta(seconds=0.5))
-    else:  # older releases of torch
-        dist.distributed_c10d._set_pg_timeout(timedelta(seconds=0.5), hasty)
     if not rows.start:
         tso.solve(objective, 4)
 

@@ -230,6 +230,7 @@ def test_the_running_ddp_module_is_known(process_group):
     assert seen == [model, None]
 
 
+@pytest.mark.filterwarnings("ignore:DTensor random operators")  # of torch 2.6, on a CPU
 def test_the_only_rank_gets_a_plain_tensor_as_its_shard(process_group):
     """Two ranks are compared with one in `tests/optim/constrained/two_ranks.py`."""
     from torch.distributed.tensor import Shard, distribute_tensor

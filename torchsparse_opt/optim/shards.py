@@ -28,6 +28,13 @@ def local(tensor: Any) -> Tensor:
     return tensor.detach() if tensor.requires_grad or type(tensor) is not Tensor else tensor
 
 
+def filled_like(like: Tensor, value: float, dtype: torch.dtype) -> Tensor:
+    """As `full_like`. For a DTensor, torch 2.6 would give its dtype to later calls of any other."""
+    if is_sharded(like):
+        return torch.full_like(like, value).to(dtype)
+    return torch.full_like(like, value, dtype=dtype)
+
+
 def own_part(whole: Tensor, like: Any) -> Tensor:
     """The part of `whole` that corresponds to this rank's part of `like`."""
     return local_shard(whole, like) if is_sharded(like) else whole.to(like.device)
@@ -37,7 +44,7 @@ def gathered(part: Tensor, like: Any) -> Tensor:
     """The inverse of `own_part`. Every rank must call it."""
     if not is_sharded(like):
         return part
-    whole = torch.empty_like(like, dtype=part.dtype)
+    whole = filled_like(like, 0, part.dtype)
     local(whole).copy_(part)
     return whole.full_tensor()  # type: ignore[attr-defined]
 

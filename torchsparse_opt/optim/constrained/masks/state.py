@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsparse_opt.optim.shards import local
+from torchsparse_opt.optim.shards import filled_like, local
 from torchsparse_opt.runtime.torch_internals import foreach_add_, foreach_mul_
 
 from .blocks import Block, bits, blocks, restrict, totals
@@ -25,9 +25,9 @@ State = dict[str, Any]
 def create_state(param: Tensor, state: State, dense_copy: bool, regrows: bool) -> None:
     """Add the entries that `state` lacks. It then has the same form for the rest of the run."""
     if "support" not in state:
-        state.update(support=torch.ones_like(param, dtype=torch.bool), counted=False)
+        state.update(support=filled_like(param, True, torch.bool), counted=False)
     if regrows and _SCALE not in state:
-        state.update(returned=torch.zeros_like(param, dtype=torch.bool), returned_size=0.0)
+        state.update(returned=filled_like(param, False, torch.bool), returned_size=0.0)
         state[_SCALE] = 1.0
     if dense_copy and "dense_copy" not in state:
         state["dense_copy"] = torch.zeros_like(param)
