@@ -21,4 +21,5 @@ y = X[:, [7, 42, 199]].sum(1) + 0.5 * torch.randn(len(X), generator=generator) >
 fit = tso.solve(tso.Logistic(X, y, l2=1e-3, process_group=dist.group.WORLD), 3)
 
 print(f"rank {rank}, with {len(X)} rows: {fit}")
+dist.barrier()  # or a rank may exit while its last exchange is still being cleared away
 dist.destroy_process_group()

@@ -37,4 +37,5 @@ for _ in range(steps):
 report = optimizer.report()  # counts over all the ranks, so each must call it
 if dist.get_rank() == 0:
     print(report, f"last loss: {loss:.3f}", sep="\n")
+dist.barrier()  # or a rank may exit while its last exchange is still being cleared away
 dist.destroy_process_group()
