@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 NEWTON_STEPS = 3
 REWEIGHTED_STEPS = 16  # where the loss has kinks, and convergence is only linear
-LOSS = 12 * ENTRY  # the work of one row's loss
+LOSS = 20 * ENTRY  # the work of one row's loss
 STEP = 100 * OPERATION  # the overhead of a Newton step, or of scoring all the columns
 
 

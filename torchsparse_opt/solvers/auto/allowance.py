@@ -13,6 +13,7 @@ from .constants import (
     FAR_OFF,
     FEW,
     MOST_RISK,
+    NEGLIGIBLE,
     NEIGHBOURHOODS,
     NONLINEAR,
     ROUND,
@@ -49,7 +50,7 @@ def risk(local: Local, start: Walkers) -> float:
     most, swap = torch.stack([hidden.max(), best / local.height]).tolist()
     likely = most * math.exp(min(0, swap) / most) if most > 0 else 0.0
     small = local.objective.size <= SMALL if local.exact else k <= FEW and local.objective.rows
-    return max(likely, min(most, SLIGHT) if small else 0.0) + max(0, swap)
+    return max(likely, SLIGHT if small and most > NEGLIGIBLE else 0.0) + max(0, swap)
 
 
 def work_for(local: Local, risk: float, effort: float) -> tuple[float, float]:

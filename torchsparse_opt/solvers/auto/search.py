@@ -19,6 +19,7 @@ from .constants import (
     ENUMERATION,
     FINALISTS,
     IDLE,
+    MOST_RISK,
     RESUMED,
     ROUND,
     SERIAL,
@@ -77,6 +78,8 @@ def search(
     if better and local.improved_by(point := adopt(local, found.copies(1))):
         earned = min(state.reserve, EARNED * effort)
         allowance, reserve = state.allowance + earned, state.reserve - earned
+        if local.point.value - point.value > MOST_RISK * local.height:  # far from done
+            allowance = max(allowance, EARNED * effort)
         state = replace(state, point=point, agreement=0.0, allowance=allowance, reserve=reserve)
     if state.agreement >= AGREED * effort or state.allowance < ROUND / 2:
         state = replace(state, status=Status.CONVERGED)
