@@ -9,7 +9,7 @@ SPARE = 24  # new coordinates in a round, at the least: fewer would save nothing
 CHEAP = 2e7  # work that is not worth saving, next to the overhead of a round
 CONTESTED = 0.5  # of an insider's cost: an outsider that gains this much alone may replace it
 WIDEST = 400  # coordinates in a search: a wider set is better renewed than searched
-HOSTED = 500  # coordinates up to which a host moves one support sooner than kernels are launched
+HOSTED = 500  # coordinates up to which the moves of one support are mostly overhead on a GPU
 PASSES = 3  # further ones in a stage of a path, where correlated columns hide each other
 
 # The descent.
