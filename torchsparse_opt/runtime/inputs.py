@@ -81,9 +81,14 @@ def check_arity(function: Any, count: int, rule: str) -> None:
         raise TypeError(f"{rule}; got one of ({', '.join(signature.parameters)})") from None
 
 
+def all_finite(values: Tensor) -> bool:
+    """The sum settles it in one pass, unless it overflows."""
+    return math.isfinite(values.sum()) or bool(values.isfinite().all())
+
+
 def check_finite(values: Tensor, name: str) -> None:
     """Raise if there is a NaN or an infinity, and say where."""
-    if not math.isfinite(values.sum()):
+    if not all_finite(values):
         check_all(values.isfinite(), values, name, "be finite: remove or impute such values")
 
 

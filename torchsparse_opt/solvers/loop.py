@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.runtime.evaluations import EvaluationLimit, Evaluations
-from torchsparse_opt.runtime.inputs import is_builtin
+from torchsparse_opt.runtime.inputs import all_finite, is_builtin
 from torchsparse_opt.runtime.modes import plain_mode
 from torchsparse_opt.runtime.progress import progress_bar
 
@@ -123,7 +123,7 @@ class Run:
 
     def _step(self) -> None:
         if self.state is None:
-            if not _finite(self.problem.start.gradient):
+            if not all_finite(self.problem.start.gradient):
                 self.status = Status.NON_FINITE
                 return
             self.state = self.solver.init(self.problem)
@@ -165,7 +165,7 @@ class Run:
         if point is self.point:
             return
         objective = self.problem.objective
-        if not (math.isfinite(point.value) and _finite(point.x)):
+        if not (math.isfinite(point.value) and all_finite(point.x)):
             self.status = Status.NON_FINITE
             return
         if not is_builtin(self.solver) and not self.problem.allows(point.x != 0):
@@ -190,8 +190,3 @@ class Run:
     def _iterate(self, began: float) -> Iterate:
         coef, intercept = self.problem.decode(self.point.x)
         return Iterate(self.n_iter, self.point.value, coef, intercept, time.perf_counter() - began)
-
-
-def _finite(values: Tensor) -> bool:
-    """The sum settles it in one pass, unless it overflows."""
-    return math.isfinite(values.sum()) or bool(values.isfinite().all())

@@ -107,7 +107,7 @@ def _eliminated(walker: Walkers) -> Walkers | None:
         return None
     counts, excess = [], size - space.limit
     while excess:
-        counts.append(min(excess, max(math.ceil(SHRINK * excess), size // 50)))
+        counts.append(_leaving(excess, size))
         excess -= counts[-1]
     x = fits.x[0, space.fixed :] * space.preference[walker.units[0]]
     staying = backward_elimination(inverse[space.fixed :, space.fixed :], x, counts)
@@ -115,7 +115,7 @@ def _eliminated(walker: Walkers) -> Walkers | None:
 
 
 def trim(walkers: Walkers, most: int | None = None) -> Walkers:
-    """Remove the cheaper half of what exceeds the budget, but no more than `most` units."""
+    """Remove the cheaper part of what exceeds the budget, but no more than `most` units."""
     space, units = walkers.space, walkers.units
     if space.limit is not None:
         excess = units.shape[1] - space.limit
@@ -127,8 +127,12 @@ def trim(walkers: Walkers, most: int | None = None) -> Walkers:
         excess, costs = int((~stays).sum(1).max()), walkers.costs.masked_fill(stays, math.inf)
     if excess <= 0:
         return walkers
-    count = max(math.ceil(SHRINK * excess), units.shape[1] // 50)
-    return drop(walkers, costs, min(count, most or excess, excess))
+    return drop(walkers, costs, min(_leaving(excess, units.shape[1]), most or excess))
+
+
+def _leaving(excess: int, size: int) -> int:
+    """How many units go at once from a support of this size, which has `excess` too many."""
+    return min(excess, max(math.ceil(SHRINK * excess), size // 50))
 
 
 def drop(walkers: Walkers, costs: Tensor, count: int) -> Walkers:
