@@ -93,7 +93,8 @@ def test_a_feature_of_three_classes_has_two_free_coefficients():
 
 def test_whole_weights_are_repeated_rows():
     weights = np.arange(N) % 4
-    weighted = quick_path(tso.LeastSquares(X, Y, weights=weights), range(5))
+    with pytest.warns(tso.ConvergenceWarning, match="read as counts"):
+        weighted = quick_path(tso.LeastSquares(X, Y, weights=weights), range(5))
     repeated = quick_path(tso.LeastSquares(X.repeat(weights, 0), Y.repeat(weights)), range(5))
     torch.testing.assert_close(weighted.scores, repeated.scores)
 

@@ -50,6 +50,23 @@ def test_survey_weights_and_repeats_are_told_apart_or_warned_of():
     assert model.set_params(n=weights.sum()).fit(X, y, weights).k_ == 6
 
 
+@pytest.mark.parametrize("most", [2, 3, 5, 9])
+@pytest.mark.parametrize("seed", range(3))
+def test_small_whole_weights_warn_just_when_their_two_readings_disagree(most, seed, recwarn):
+    rng, X = draw(200, 30, seed)
+    y, weights = X[:, :3] @ [1.0, 2.0, 3.0] + rng.normal(size=200), rng.integers(1, most + 1, 200)
+    objective = tso.LeastSquares(X, y, weights=weights)
+    counted, sampled = (
+        quick_path(objective, range(16), n=n).k
+        for n in (weights.sum(), weights.sum() ** 2 / (weights**2).sum())
+    )
+    recwarn.clear()
+    assert quick_path(objective, range(16)).k == counted
+    said = [str(caught.message) for caught in recwarn if "whole numbers" in str(caught.message)]
+    assert len(said) == (counted != sampled)
+    assert all(f"gives k={counted};" in text and f"give k={sampled}:" in text for text in said)
+
+
 @pytest.mark.parametrize("p", [30, 600])
 @pytest.mark.parametrize("kind", ["counts", "rates", "trials", "proportions"])
 def test_overdispersion_is_estimated(kind, p):
@@ -137,5 +154,7 @@ def test_small_whole_weights_are_counts_unless_n_is_given():
     rng, X = draw(200, 100)
     y, w = X[:, :3] @ [1.0, 2.0, 3.0] + rng.normal(size=200), rng.integers(1, 6, 200)
     model = SparseRegressor(sizes=range(9), solver=QUICK)
-    assert model.fit(X.repeat(w, 0), y.repeat(w)).k_ == model.fit(X, y, w).k_ > 3
+    repeated = model.fit(X.repeat(w, 0), y.repeat(w)).k_
+    with pytest.warns(tso.ConvergenceWarning, match="read as counts .* they give k=3"):
+        assert model.fit(X, y, w).k_ == repeated > 3
     assert model.set_params(n=w.sum() ** 2 / (w**2).sum()).fit(X, y, w).k_ == 3

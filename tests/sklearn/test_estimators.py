@@ -35,15 +35,15 @@ def support(model):
     return model.get_support(indices=True).tolist()
 
 
-# Many of the checks fit pure noise, where the right model is empty.
-@pytest.mark.filterwarnings("ignore:No features were selected")
+# Many of the checks fit pure noise, where the right model is empty, and weigh it by whole numbers.
+@pytest.mark.filterwarnings("ignore:No features were selected", "ignore:the weights are whole")
 @estimator_checks.parametrize_with_checks([regressor(sizes=(0, 1, 2)), classifier(sizes=(0, 2))])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
 
 @pytest.mark.optional  # for its time alone
-@pytest.mark.filterwarnings("ignore:No features were selected")
+@pytest.mark.filterwarnings("ignore:No features were selected", "ignore:the weights are whole")
 @estimator_checks.parametrize_with_checks([SparseRegressor(), SparseClassifier()])
 def test_scikit_learns_checks_with_default_settings(estimator, check):
     check(estimator)

@@ -9,7 +9,6 @@ from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.objectives.glm.families import Bernoulli, Categorical
 from torchsparse_opt.runtime.inputs import as_number
 
-FEW = 4  # whole weights with a smaller mean are taken for repeats without question
 RARE = 10  # a tally of repeated rows has some that occur at most this often; a survey has none
 
 
@@ -46,8 +45,6 @@ def observations(objective: Objective, importance: Tensor | None = None) -> Obse
     repeated = _effective(objective, weights, given.clamp(min=1))
     if isinstance(objective.family, Bernoulli) and not is_whole(objective, objective.response.y):
         return Observations(repeated)  # proportions, with their numbers of trials
-    if objective.total(given.sum()) < FEW * (objective.rows or 0):
-        return Observations(repeated)
     if objective.total(((given > 0) & (given <= RARE)).sum()):
         return Observations(repeated, sampled)
     return Observations(sampled, repeated)

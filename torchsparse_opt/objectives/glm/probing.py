@@ -1,9 +1,9 @@
 """Trials of a family that the user wrote, before any solver relies on it."""
 
-import warnings
-
 import torch
 from torch import Tensor
+
+from torchsparse_opt.runtime.warn import warn
 
 from .family import Family
 from .linear import Response
@@ -45,10 +45,9 @@ def check_slope(family: Family, y: Tensor, intercept: Tensor) -> None:
     rounding = 8 * torch.finfo(y.dtype).eps * family.loss(eta, y).abs() / STEP
     wrong = (family.slope(eta, y) - expected).abs() > MISMATCH * expected.abs() + rounding
     if 4 * int(wrong.sum()) > wrong.numel() + 4:
-        warnings.warn(
+        warn(
             f"{type(family).__name__}.slope is not the derivative of its loss in eta, so fits will "
-            "be wrong: correct it, or leave it to autograd",
-            stacklevel=3,
+            "be wrong: correct it, or leave it to autograd"
         )
 
 
