@@ -53,6 +53,12 @@ class Objective(ABC):
         """The same loss as a function of x[indices], with all other coordinates at zero."""
         return Restricted(self, indices)
 
+    def extended(self, part: Point, indices: Tensor) -> Point:
+        """A point of `restrict(indices)` as one of this objective, with what is known of it."""
+        if isinstance(part, RestrictedPoint) and part.objective.whole is self:
+            return part.whole
+        return self.at(part.x.new_zeros(self.size).index_copy_(0, indices, part.x))
+
     @property
     def convex(self) -> bool:
         """Whether the loss is known to be convex."""

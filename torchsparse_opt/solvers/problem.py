@@ -11,7 +11,6 @@ from torch import Tensor
 from torchsparse_opt.constraints import Constraint, Partition, TopK
 from torchsparse_opt.constraints.topk import total_of
 from torchsparse_opt.objectives import GLM, Objective, Point
-from torchsparse_opt.objectives.base import RestrictedPoint
 from torchsparse_opt.objectives.glm.prediction import Link
 from torchsparse_opt.objectives.minimize.newton import minimize
 from torchsparse_opt.objectives.minimize.region import Region
@@ -172,7 +171,7 @@ class Problem:
         indices = (support | self.free).nonzero()[:, 0]
         region = self.region and self.region.restrict(indices)
         fitted = minimize(self.objective.restrict(indices), x[indices], region, **options)
-        return fitted.whole if isinstance(fitted, RestrictedPoint) else self.lift(indices, fitted.x)
+        return self.objective.extended(fitted, indices)
 
     def lift(self, indices: Tensor, values: Tensor) -> Point:
         """The point with these values at `indices`, and zeros elsewhere."""

@@ -92,6 +92,13 @@ class LinearLoss(Objective):
             part.slots = outputs * len(features) + positions
         return part
 
+    def extended(self, part: Point, indices: Tensor) -> LinearPoint:
+        assert isinstance(part, LinearPoint)
+        x = part.x.new_zeros(self.size).index_copy_(0, indices, part.x)
+        point = LinearPoint(self, x, part.eta)
+        point.value = part.value
+        return point
+
     @property
     def cost(self) -> int:
         return self.design.cost * self.response.outputs
@@ -149,11 +156,13 @@ class LinearLoss(Objective):
 class LinearPoint(Point):
     objective: LinearLoss
 
-    def __init__(self, objective: LinearLoss, x: Tensor) -> None:
+    def __init__(self, objective: LinearLoss, x: Tensor, eta: Tensor | None = None) -> None:
         super().__init__(objective, x)
-        count_evaluations()
         self.response = objective.response
-        self.eta = self.response.complete(objective.forward(x[None])[0])
+        if eta is None:
+            count_evaluations()
+            eta = self.response.complete(objective.forward(x[None])[0])
+        self.eta = eta
 
     @cached_property
     def value(self) -> float:

@@ -27,7 +27,7 @@ SHORT_STEP = 2.0**-12  # a Newton step that must be cut further than this says t
 
 def minimize(
     objective: Objective,
-    x: Tensor,
+    x: Tensor | Point,
     region: Region | None = None,
     *,
     tol: float = 1e-10,
@@ -36,13 +36,15 @@ def minimize(
 ) -> Point:
     """Minimise over all coordinates from x, within `region`. Restrict the objective first.
 
+    x may be a point that has been evaluated already, if that lies within the region.
+
     Newton's method, damped by a line search and projected onto the bounds. It stops after a step
     whose predicted gain was less than `tol` times the loss, so the error that is left is about
     tol². Where its model fails, or if a guess at the `inverse` Hessian is given, BFGS does the
     work. The pinball loss, whose kinks can pass for a minimum, gets an interior point method. At
     the run's limit on evaluations it returns the point that it has reached.
     """
-    point = objective.at(x if region is None else region.project(x))
+    point = x if isinstance(x, Point) else objective.at(x if region is None else region.project(x))
     if objective.size and math.isfinite(point.value):
         with suppress(EvaluationLimit):
             for point in _iterates(point, region, tol, max_iter, inverse):  # noqa: B007, B020

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchsparse_opt.objectives import Objective
@@ -19,6 +20,7 @@ from torchsparse_opt.objectives.glm.work import LinearWork
 
 from .constants import BEAM, CHILDREN, COLUMNS, LEVELS, NARROWEST, NEARBY, RESTART, WIDEST
 from .local import Local
+from .moves import without_each
 from .space import Space, unit_limit
 from .walkers import Walkers
 
@@ -31,7 +33,7 @@ class Beam:
     width: int
     climbs: bool  # whether it can afford to grow from the empty support
     keys: Tensor  # a random integer for each unit; their sum stands for a support
-    held: Tensor  # the sums of all the supports so far
+    held: Tensor  # the sums of all the supports so far, sorted, after a −1
     cycles: int = 0
 
     @classmethod
@@ -48,7 +50,7 @@ class Beam:
         start = Walkers.at_point(batch, space, local.resolution)
         keys = start.units.new_zeros(space.null + 1)
         keys[:-1].random_(2**52, generator=local.generator)
-        held = keys[:0] if climbs else keys[start.units].sum(1)
+        held = F.pad(keys[:0] if climbs else keys[start.units].sum(1), (1, 0), value=-1)
         return cls(start, width, climbs, keys, held)
 
     def cycled(self) -> Beam:
@@ -91,9 +93,7 @@ class Beam:
     def _removals(self) -> tuple[Tensor, Tensor]:
         """Each support without each of its units (batch, k, k − 1), and the predicted losses."""
         walkers = self.walkers
-        places = torch.arange(walkers.units.shape[1], device=walkers.units.device)
-        others = places[:-1] + (places[:-1] >= places[:, None])
-        return walkers.units[:, others], walkers.losses[:, None] + walkers.costs
+        return without_each(walkers.units), walkers.losses[:, None] + walkers.costs
 
     def _best(self, options: Tensor, order: Tensor) -> Beam:
         """Refit the first options that are new, and keep the best."""
@@ -101,7 +101,8 @@ class Beam:
         assert isinstance(walkers.batch, LinearBatch)
         ranked = order.flatten().argsort(stable=True)
         keys, places = self.keys[units].sum(1)[ranked].sort(stable=True)
-        known = torch.isin(keys, self.held)
+        # On CUDA, `torch.isin` may wait for the device.
+        known = self.held[torch.searchsorted(self.held[1:], keys, right=True)] == keys
         known[1:] |= keys[1:] == keys[:-1]
         first = places.add(known, alpha=len(keys)).argsort()[: self._refits]
         chosen = ranked[places[first]]
@@ -109,7 +110,7 @@ class Beam:
         parents = walkers.fits.take(chosen // options.shape[1])
         fits, best = walkers.batch.best(inside, parents, self.width, known[first])
         units = units[chosen[best]]
-        held = torch.cat([self.held, self.keys[units].sum(1)])
+        held = torch.cat([self.held, self.keys[units].sum(1)]).sort().values
         return replace(self, walkers=replace(walkers, units=units, fits=fits), held=held)
 
 

@@ -26,6 +26,7 @@ from .constants import (
 from .local import Local, WorkingSet
 from .serial import SerialBatch
 from .space import unit_limit
+from .tableau import Tableau
 from .walkers import Walkers
 
 
@@ -90,10 +91,13 @@ def proposals(local: Local, start: Walkers) -> Iterator[Walkers]:
 
 def settle(walkers: Walkers, steps: int | None = None) -> Walkers:
     """Exchange units for as long as that lowers the first walker's loss."""
-    for _ in range(steps or walkers.space.null) if walkers.units.shape[1] else ():
-        if not (trial := moves.exchange(walkers)).beats(walkers):
-            break
-        walkers = trial
+    steps, k = steps or walkers.space.null, walkers.units.shape[1]
+    while k and steps and (trial := moves.exchange(walkers)).beats(walkers):
+        walkers, steps = trial, steps - 1
+        if steps and Tableau.serves(walkers):  # it goes on without a new factor for each swap
+            (tableau := Tableau(walkers, 0)).settle(k, steps)
+            trial = walkers.moved(tableau.units)
+            return trial if trial.beats(walkers) else walkers
     return walkers
 
 

@@ -13,6 +13,7 @@ from torchsparse_opt.linalg.schur import dependence, principal
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.batch import ENTRY, OPERATION, Fits, QuadraticBatch
+from torchsparse_opt.objectives.minimize.newton import minimize
 from torchsparse_opt.objectives.ridged import Ridged, RidgedPoint
 from torchsparse_opt.objectives.secant import SecantPoint, equilibrate, has_kinks
 from torchsparse_opt.solvers.classic.steps.units import moves_groups, unit_totals
@@ -172,19 +173,22 @@ class Local:
         problem, guess = self.problem, batch.lift(fit)[0]
         if self.exact and (problem.region is None or problem.region.contains(guess)):
             return self.objective.at(guess)
-        inside = fit.inside[0][fit.inside[0] < batch.padding].sort().values.to(problem.device)
-        indices = batch.indices[inside]
-        support = torch.zeros_like(problem.free).index_fill_(0, indices, True)
-        starts = (guess, x * support, problem.start.x * support)
-        part = self.objective.restrict(indices)
-        values = [part.at(start[indices]).value for start in starts[:2]]
-        values = [value if math.isfinite(value) else math.inf for value in values]
-        start = starts[2] if min(values) == math.inf else starts[values[1] < values[0]]
+        inside = fit.inside[0][fit.inside[0] < batch.padding]
+        indices, order = batch.places[inside].sort()
+        indices = indices.to(problem.device)
+        part, region = self.objective.restrict(indices), problem.region
+        region, tried = region and region.restrict(indices), []
+        # A guess that beats the point itself is better than what is left of any other fit.
+        for source, enough in (guess, self.point.value), (x, math.inf), (problem.start.x, math.inf):
+            values = source[indices]
+            tried.append(part.at(values if region is None else region.project(values)))
+            if _finite_loss(start := min(tried, key=_finite_loss)) < enough:
+                break
         inverse = None
         if self.point.smoothed is not self.point:  # Hessians are dear, or of no use
-            order = inside[indices.argsort()]
-            inverse = torch.cholesky_inverse(batch.factor(order[None], fit)[0])
-        return problem.refit(support, start, tol=LOOSE, inverse=inverse)
+            inverse = torch.cholesky_inverse(batch.factor(inside[order][None], fit)[0])
+        fitted = minimize(part, start, region, tol=LOOSE, inverse=inverse)
+        return self.objective.extended(fitted, indices)
 
     def improved_by(self, trial: Point) -> bool:
         """Trials are fitted loosely, so a slightly lower loss on the same support is no gain."""
@@ -213,3 +217,7 @@ def _positive(diagonal: Tensor) -> Tensor:
     diagonal = diagonal.abs().nan_to_num_(0, 0)
     mean = diagonal.mean()
     return diagonal.where(diagonal > 0, mean.where(mean > 0, 1.0))
+
+
+def _finite_loss(point: Point) -> float:
+    return point.value if math.isfinite(point.value) else math.inf

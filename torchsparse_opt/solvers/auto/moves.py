@@ -155,10 +155,14 @@ def drop(walkers: Walkers, costs: Tensor, count: int) -> Walkers:
     options = walkers.batch.options(walkers.fits.x.shape[1])
     if count > 1 or options == 1:
         return walkers.moved(units[:, :-count])
-    places = torch.arange(k, device=units.device)
-    leaving = places[-options:].flip(0)[:, None]
-    smaller = units[:, places[:-1] + (places[:-1] >= leaving)]
-    return walkers.moved(smaller.where(costs[:, leaving] < 1e30, smaller[:, :1]))
+    smaller, costs = without_each(units, options).flip(1), costs[:, -options:, None].flip(1)
+    return walkers.moved(smaller.where(costs < 1e30, smaller[:, :1]))
+
+
+def without_each(units: Tensor, last: int = 0) -> Tensor:
+    """Supports (batch, k) without each of their units, or of the `last`: (batch, c, k − 1)."""
+    places = torch.arange(units.shape[1], device=units.device)
+    return units[:, places[:-1] + (places[:-1] >= places[-last:, None])]
 
 
 def overshoot(walkers: Walkers, count: int, weights: Tensor | None = None) -> Walkers:
