@@ -12,6 +12,7 @@ from .constants import (
     COLUMNS,
     FAR_OFF,
     FEW,
+    MOST_EXACT,
     MOST_RISK,
     NEGLIGIBLE,
     NEIGHBOURHOODS,
@@ -60,7 +61,7 @@ def work_for(local: Local, risk: float, effort: float) -> tuple[float, float]:
     most = MOST_RISK if local.exact else NONLINEAR * MOST_RISK
     allowance, reserve = rate * min(risk, most), rate * max(0, most - risk)
     if local.exact:
-        return allowance, reserve
+        return rate * min(risk, MOST_EXACT), reserve
     far_off = min(1, max(0, risk - 2 * MOST_RISK) / FAR_OFF)
     wide = min(1, objective.size / (objective.rows or 1))  # many rows leave few local optima
     allowance += effort * far_off * wide * (ALLOWANCE + CLIMB * min(objective.cost, COLUMNS / 4))

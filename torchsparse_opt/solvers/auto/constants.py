@@ -24,8 +24,9 @@ LOOSE = 1e-3  # the tolerance of a trial refit; the error left, its square, is e
 # How long to search. The risk is an estimate of the share of the loss that a search could gain.
 ALLOWANCE = 1.2e9  # the work that a typical risk earns at effort=1, besides a few passes
 TYPICAL = 0.02  # that risk. It is also assumed where the quadratic model cannot judge
-MOST_RISK = 0.035  # beyond it more work gains little, unless the quadratic model is far off
+MOST_RISK = 0.035  # beyond it more work gains little, but in the two cases below
 NONLINEAR = 0.7  # of that, where the loss is not quadratic: its descent has taken longer
+MOST_EXACT = 0.09  # on a quadratic, so high a risk comes of too few rows, and more work does pay
 FAR_OFF = 0.42  # the most risk that a model which is far off adds, as on nearly separable classes
 CLIMB = 1e4  # products with X that such a risk earns: enough for a beam to climb a few times
 NEIGHBOURHOODS = 50  # times the work of refitting every swap once: by then few are left untried
