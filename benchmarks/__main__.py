@@ -6,6 +6,7 @@ import os
 import pkgutil
 import platform
 import re
+import subprocess
 import sys
 import time
 import traceback
@@ -52,12 +53,27 @@ def versions(tables: Sequence[Table]) -> str:
     return ", ".join(dict.fromkeys([f"Python {platform.python_version()}", *found]))
 
 
+def revision() -> str | None:
+    """The commit that is measured, marked if the library or the benchmarks differ from it."""
+
+    def git(*args: str) -> str:
+        command = ["git", "-C", str(DOCS.parent), *args]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+    try:
+        changed = git("status", "--porcelain", "torchsparse_opt", "benchmarks")
+        return git("rev-parse", "--short", "HEAD").strip() + " with changes" * bool(changed)
+    except (OSError, subprocess.CalledProcessError):
+        return None
+
+
 def render(name: str, tables: Sequence[Table], settings: Settings) -> str:
-    """The tables in Markdown, followed by the command, the hardware and the versions."""
+    """The tables in Markdown, followed by the command, the commit, the hardware and the versions."""
     command = f"python -m benchmarks {name}" + " --quick" * settings.quick
     if settings.device.type != "cpu":
         command += f" --device {settings.device}"
-    footer = f"<sub>`{command}` · {hardware(settings.device)} · {versions(tables)}</sub>"
+    facts = f"`{command}`", revision(), hardware(settings.device), versions(tables)
+    footer = f"<sub>{' · '.join(filter(None, facts))}</sub>"
     return "\n\n".join([*(table.markdown() for table in tables), footer])
 
 

@@ -40,7 +40,8 @@ class GradualMagnitude:
             exempt = two_of_four(size) if self.blocks else torch.zeros_like(size, dtype=torch.bool)
             scores[layer, "weight"] = size.masked_fill(exempt, math.inf)
         amount = self.sparsity * (1 - (1 - min(progress, 1)) ** 3)
-        prune.global_unstructured(list(scores), prune.L1Unstructured, scores, amount=amount)
+        count = math.ceil(amount * sum(score.numel() for score in scores.values()))
+        prune.global_unstructured(list(scores), prune.L1Unstructured, scores, amount=count)
 
 
 class RigL:

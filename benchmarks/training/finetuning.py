@@ -16,6 +16,7 @@ from benchmarks.training.baselines import GradualMagnitude
 
 STEPS, BATCH = 600, 32
 LEAD = 6.7  # the target: points above gradual pruning at 90% zeros
+BY_LAYER = f"{GRADUAL}, layer by layer"
 
 Sentences = tuple[list[Tensor], Tensor]  # token ids, and intents
 
@@ -100,7 +101,8 @@ def fine_tune(
     layers = [m for m in model.backbone.encoder.modules() if isinstance(m, nn.Linear)]
     constraint = tso.NM(2, 4) if sparsity == "2:4" else tso.TopK(sparsity=sparsity)
     optimizer: torch.optim.Optimizer = torch.optim.AdamW(model.parameters(), 2e-4, fused=True)
-    prune = GradualMagnitude(layers, sparsity, steps) if method == GRADUAL else None
+    pools = {GRADUAL: [layers], BY_LAYER: [[layer] for layer in layers]}.get(method, [])
+    pruners = [GradualMagnitude(pool, sparsity, steps) for pool in pools]
     if method == OURS:
         optimizer = tso.optim.Constrained(
             optimizer, constraint, total_steps=steps, model=model, layers="backbone"
@@ -113,7 +115,7 @@ def fine_tune(
         F.cross_entropy(logits, data[1][rows]).backward()
         optimizer.step()
         decay.step()
-        if prune is not None:
+        for prune in pruners:
             prune(step)
     weights = [layer.weight for layer in layers]
     if sparsity != "2:4":
@@ -136,13 +138,13 @@ def fine_tuning(settings: Settings) -> Table:
     print(scores, flush=True)
     torch.set_flush_denormal(True)  # the moments of dead units decay into slow subnormal numbers
     try:
-        for sparsity, method in [(0.9, OURS), (0.9, GRADUAL), ("2:4", OURS)]:
+        for sparsity, method in [(0.9, OURS), (0.9, GRADUAL), (0.9, BY_LAYER), ("2:4", OURS)]:
             fine_tune(model := copy.deepcopy(start), train, method, sparsity, steps)
             scores[sparsity, method] = evaluate(model, test)
             print(sparsity, method, scores[sparsity, method], flush=True)
     finally:
         torch.set_flush_denormal(False)
-    lead = scores[0.9, OURS][0] - scores[0.9, GRADUAL][0]
+    lead = scores[0.9, OURS][0] - max(scores[0.9, method][0] for method in (GRADUAL, BY_LAYER))
     notes = {(0.9, OURS): f"{lead:+.2f}, target ≥ {LEAD}: {verdict(lead >= LEAD)}"}
     rows = []
     for case in scores:
