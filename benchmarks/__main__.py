@@ -68,7 +68,7 @@ def revision() -> str | None:
 
 
 def render(name: str, tables: Sequence[Table], settings: Settings) -> str:
-    """The tables in Markdown, followed by the command, the commit, the hardware and the versions."""
+    """The tables in Markdown, and then the command, commit, hardware and versions."""
     command = f"python -m benchmarks {name}" + " --quick" * settings.quick
     if settings.device.type != "cpu":
         command += f" --device {settings.device}"

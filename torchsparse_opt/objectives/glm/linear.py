@@ -96,7 +96,8 @@ class LinearLoss(Objective):
         assert isinstance(part, LinearPoint)
         x = part.x.new_zeros(self.size).index_copy_(0, indices, part.x)
         point = LinearPoint(self, x, part.eta)
-        point.value = part.value
+        if "value" in vars(part):
+            point.value = part.value
         return point
 
     @property

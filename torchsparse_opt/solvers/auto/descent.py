@@ -91,11 +91,13 @@ def proposals(local: Local, start: Walkers) -> Iterator[Walkers]:
 
 def settle(walkers: Walkers, steps: int | None = None) -> Walkers:
     """Exchange units for as long as that lowers the first walker's loss."""
-    steps, k = steps or walkers.space.null, walkers.units.shape[1]
-    while k and steps and (trial := moves.exchange(walkers)).beats(walkers):
-        walkers, steps = trial, steps - 1
-        if steps and Tableau.serves(walkers):  # it goes on without a new factor for each swap
-            (tableau := Tableau(walkers, 0)).settle(k, steps)
+    k = walkers.units.shape[1]
+    for left in reversed(range(steps or walkers.space.null)) if k else ():
+        if not (trial := moves.exchange(walkers)).beats(walkers):
+            break
+        walkers = trial
+        if left and Tableau.serves(walkers):  # it goes on without a new factor for each swap
+            (tableau := Tableau(walkers, 0)).settle(k, left)
             trial = walkers.moved(tableau.units)
             return trial if trial.beats(walkers) else walkers
     return walkers

@@ -72,13 +72,13 @@ class Tableau:
         for _ in range(size - used):
             self.add(self.gains)
 
-    def settle(self, breadth: int, steps: int | None = None) -> float:
+    def settle(self, breadth: int, most: int | None = None) -> float:
         """Make one walker's best swap of its `breadth` cheapest insiders until none gains.
 
-        It makes no more than `steps`. Returns its loss.
+        It makes no more than `most` swaps. Returns its loss.
         """
         fixed = self.space.fixed
-        for _ in range(steps or self.space.null):
+        for _ in range(most or self.space.null):
             costs = self.costs
             least, slots = costs[0].topk(min(breadth, costs.shape[1]), largest=False)
             rows = self.inverse[0].index_select(0, slots + fixed)
