@@ -1,5 +1,6 @@
 import itertools
 import os
+import subprocess
 import sys
 import time
 from dataclasses import replace
@@ -100,6 +101,23 @@ def test_targets_are_printed_and_not_recorded(main, monkeypatch, capsys):
     assert recorded["judged"].startswith(
         "**Summary**\n\n|  | figure |\n| --- | --- |\n| speed | 2.5 |\n\n<sub>"
     )
+
+
+def test_the_commit_is_named_and_changed_code_is_marked(tmp_path, monkeypatch):
+    def git(*args):
+        identity = ["-c", "user.name=test", "-c", "user.email=test@example.com"]
+        return subprocess.check_output(["git", "-C", tmp_path, *identity, *args], text=True)
+
+    monkeypatch.setattr(command, "DOCS", tmp_path / "docs")
+    monkeypatch.setenv("GIT_CEILING_DIRECTORIES", str(tmp_path.parent))
+    assert command.revision() is None
+    git("init", "-q")
+    git("commit", "-qm", "Start", "--allow-empty")
+    head = git("rev-parse", "--short", "HEAD").strip()
+    for folder, expected in ("docs", head), ("torchsparse_opt", f"{head} with changes"):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "new").touch()
+        assert command.revision() == expected
 
 
 def test_a_table_without_its_targets_keeps_every_measurement():

@@ -155,7 +155,7 @@ def cost(objective, constraint, solver):
     [
         (tso.LeastSquares, tso.Auto(), (330, 28)),
         (tso.LeastSquares, tso.HTP(), (450, 28)),
-        (partial(tso.Logistic, l2=1e-2), tso.Auto(0), (1800, 140)),
+        (partial(tso.Logistic, l2=1e-2), tso.Auto(0), (1100, 90)),
     ],
 )
 def test_typical_solves_take_few_kernels_and_syncs(model, solver, most):

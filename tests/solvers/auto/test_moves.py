@@ -4,6 +4,7 @@ from functools import partial
 from itertools import combinations
 
 import pytest
+import scipy.sparse
 import torch
 
 import torchsparse_opt as tso
@@ -11,7 +12,7 @@ from tests.enumeration import least_squares_loss
 from tests.guards import device_guard
 from torchsparse_opt.linalg.schur import backward_elimination
 from torchsparse_opt.solvers.auto import moves
-from torchsparse_opt.solvers.auto.descent import exact
+from torchsparse_opt.solvers.auto.descent import exact, settle
 from torchsparse_opt.solvers.auto.local import Local
 from torchsparse_opt.solvers.auto.tableau import Tableau
 from torchsparse_opt.solvers.auto.tabu import walk
@@ -75,6 +76,40 @@ def test_a_tableau_follows_its_moves():
         tableau.remove(torch.rand(4, 4, generator=generator))
     supports = tableau.units.sort().values[:, :3].tolist()
     assert tableau.losses.tolist() == pytest.approx([loss(support) for support in supports])
+
+
+@pytest.mark.parametrize("steps", [1, 2, 3, None])
+def test_settling_makes_the_best_swap_each_time(steps):
+    support = [0, 2, 4, 7, 11]
+    _, walker = on(tso.LeastSquares(X, y), tso.TopK(5), support)
+    for _ in range(steps or 12):
+        swapped = [sorted({*support} ^ {i, j}) for i in support for j in {*range(12)} - {*support}]
+        support = min([support, *swapped], key=loss)
+    found = settle(walker, steps)
+    assert sorted(found.units[0].tolist()) == support
+    assert found.loss == pytest.approx(loss(support))
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [
+        tso.Logistic(X, y > 0, l2=0.01, weights=torch.arange(60) % 3),
+        tso.Multinomial(X, CLASSES, l2=0.01),
+        tso.Poisson(scipy.sparse.csr_array(X.numpy()), y.abs().round(), offset=X[:, 0] / 9),
+        tso.Cox(X, (-y / 3).exp().round(decimals=1), X[:, 0] < 1, ties="efron"),
+        tso.Ordinal(X, CLASSES, l2=0.01),
+        tso.Quadratic(X.T @ X, X.T @ y),
+        tso.Function(lambda w: (X @ w - y).cosh().log().mean(), X[0]),
+    ],
+    ids=lambda objective: type(objective).__name__,
+)
+def test_a_refit_is_a_point_of_the_whole_objective(objective):
+    point = on(objective, tso.TopK(3), [1, 5, 8])[0].point
+    anew = objective.at(point.x)
+    assert point.objective is objective
+    assert point.value == pytest.approx(anew.value, rel=1e-12)
+    torch.testing.assert_close(point.gradient, anew.gradient)
+    torch.testing.assert_close(point.hessian(), anew.hessian())
 
 
 @pytest.mark.parametrize("limits", [{}, {"lower": -0.2, "upper": 0.3}])
