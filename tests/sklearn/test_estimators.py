@@ -42,7 +42,13 @@ def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.filterwarnings("ignore:the weights are whole")
+def test_whole_weights_give_the_scores_of_repeated_rows_on_nearly_separable_classes():
+    estimator_checks.check_sample_weight_equivalence_on_dense_data("sparse", SparseClassifier())
+
+
 @pytest.mark.optional  # for its time alone
+@pytest.mark.filterwarnings("ignore:k=5 is the largest size that these rows can judge")
 @pytest.mark.filterwarnings("ignore:No features were selected", "ignore:the weights are whole")
 @estimator_checks.parametrize_with_checks([SparseRegressor(), SparseClassifier()])
 def test_scikit_learns_checks_with_default_settings(estimator, check):

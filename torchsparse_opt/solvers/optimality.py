@@ -1,21 +1,23 @@
 """The last word on a solver's answer, from the true loss and its gradient alone."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsparse_opt.linalg.cholesky import solve_symmetric
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.minimize.bfgs import DENSE
 
 from .classic.steps.curvature import curvatures
 from .problem import Problem
-from .stopping import resolution, rounding
+from .stopping import noise, resolution
 
 NUDGE = 1e-3  # relative: far beyond rounding, and within the basin of any minimum that matters
 RESTART = 1e-5  # a restart among kinks that gains less than this share of the loss has confirmed it
+SAMPLES = 32  # pairs of gradients around a kink, at the most
 CHECKS = 10  # failed checks in a row on one support, after which a run ends and says so
 
 
@@ -34,7 +36,7 @@ def check(problem: Problem, point: Point, stream: int = 0, scales: Tensor | None
     """
     objective, support = problem.objective, problem.support(point.x)
     indices = support.nonzero()[:, 0]
-    scales = curvatures(problem, point) if scales is None else scales
+    scales, stationary = curvatures(problem, point) if scales is None else scales, True
     if not (objective.convex and _slope(problem, point, indices, scales) <= objective.eps**1.4):
         # From a nudged start, a saddle or a kink that holds the minimiser back is left behind.
         start = point.x if objective.convex else nudged(problem, point, support, scales, stream)
@@ -55,7 +57,7 @@ def check(problem: Problem, point: Point, stream: int = 0, scales: Tensor | None
         problem.region is None
         and len(indices) - (objective.size - problem.n_coef) >= problem.capacity
     )
-    if not full and (entering := _room(problem, point, scales)) is not None:
+    for entering in () if full else _room(problem, point, scales, stationary, stream + 2):
         larger = problem.refit(support | entering, point.x)
         if larger.value < point.value - resolution(problem, point.value):
             return Check(larger, False)
@@ -130,15 +132,40 @@ def _restarted(
     )
 
 
-def _room(problem: Problem, point: Point, scales: Tensor) -> Tensor | None:
-    """The steepest outsiders that the budget still has room for, if any has a gradient."""
-    own, objective = problem.support(point.x), problem.objective
-    gains = problem.gains(point, scales).masked_fill_(own, 0)
-    gains *= gains > (16 * objective.eps) ** 2 * abs(problem.start.value)
-    entering = problem.entering(own, gains)
-    return entering if entering.any() else None
+def _room(
+    problem: Problem, point: Point, scales: Tensor, stationary: bool, stream: int
+) -> Iterator[Tensor]:
+    """The steepest outsiders that the budget still has room for, if any has a gradient.
+
+    A fit that is not `stationary` lies at a kink, where one subgradient does not settle that.
+    """
+    own, least = problem.support(point.x), (16 * problem.objective.eps) ** 2
+    for sampled in (False,) if stationary else (False, True):
+        gradient = _balanced_subgradient(problem, point, scales, stream) if sampled else None
+        gains = problem.gains(point, scales, gradient).masked_fill_(own, 0)
+        gains *= gains > least * abs(problem.start.value)
+        if (entering := problem.entering(own, gains)).any():
+            yield entering
+
+
+def _balanced_subgradient(problem: Problem, point: Point, scales: Tensor, stream: int) -> Tensor:
+    """The subgradient that vanishes on the support, whose other entries hold after a refit.
+
+    It is an affine combination of the gradients at points on all sides of the kinks.
+    """
+    x, region, moving = point.x, problem.region, problem.support(point.x)
+    if region is not None:
+        moving &= (region.lower < x) & (x < region.upper)
+    streams = range(stream, stream + min(SAMPLES, 2 * int(moving.sum()) + 2))
+    steps = torch.stack([nudged(problem, point, moving, scales, s) - x for s in streams])
+    gradients = problem.objective.gradients(x + torch.cat([steps, -steps]))
+    mean = gradients.mean(0)
+    excess = mean if region is None else region.tangent(x, mean)
+    deviations, unit = gradients - mean, scales[moving].rsqrt()
+    own = deviations[:, moving] * unit
+    return mean - own @ solve_symmetric(own.T @ own, excess[moving] * unit) @ deviations
 
 
 def _lower(problem: Problem, trial: Point, point: Point) -> Point:
     """Near a minimum the loss is flat to rounding, and a refit is the more accurate."""
-    return trial if trial.value <= point.value + rounding(problem, point.value) else point
+    return trial if trial.value <= point.value + noise(problem, point.value) else point

@@ -154,9 +154,14 @@ class Problem:
         coef = self._onto_total(x[: self.n_coef] / scale)
         return torch.cat([coef * scale, x[self.n_coef :]])
 
-    def gains(self, point: Point, curvature: Tensor | None = None) -> Tensor:
-        """What moving each coordinate alone would gain, within its bounds, at this curvature."""
-        gradient = point.gradient
+    def gains(
+        self, point: Point, curvature: Tensor | None = None, gradient: Tensor | None = None
+    ) -> Tensor:
+        """What moving each coordinate alone would gain, within its bounds, at this curvature.
+
+        Another subgradient may stand in for the point's own `gradient`.
+        """
+        gradient = point.gradient if gradient is None else gradient
         curvature = gradient.new_ones(()) if curvature is None else curvature
         if self.region is None:
             return gradient.square().div_(curvature).mul_(0.5).nan_to_num_(0.0)

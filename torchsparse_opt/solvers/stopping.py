@@ -19,9 +19,8 @@ def margin(problem: Problem, value: float) -> float:
 
 def noise(problem: Problem, value: float) -> float:
     """`rounding`, with room for that of an ill-conditioned fit, or of an exact one."""
-    eps, first = problem.objective.eps, problem.start.value
-    conditioning = min(eps**0.7, 1e-10) * problem.objective.height(value, first)
-    return max(rounding(problem, value), conditioning, eps**1.5 * abs(first))
+    objective, first = problem.objective, problem.start.value
+    return max(objective.noise(value, first), objective.eps**1.5 * abs(first))
 
 
 def resolution(problem: Problem, value: float) -> float:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsparse_opt.linalg.box import times
+from torchsparse_opt.linalg.box import scaled_into_ball, solve_in_ball, times
 from torchsparse_opt.objectives.batch import ENTRY, OPERATION, Batch, Expansion, Fits, padded
 from torchsparse_opt.objectives.minimize.region import Region
 from torchsparse_opt.runtime.evaluations import count_evaluations
@@ -30,7 +30,11 @@ CHOICE = 2e8  # the work of their first steps, at the most: with so many rows th
 
 
 class LinearBatch(Batch):
-    """A fixed number of steps, with no host sync. After each, half of the options drop out."""
+    """A fixed number of steps, after each of which half of the options drop out.
+
+    Only bounds and a radius make it wait for the device. Refits keep to a radius, and scores take
+    it for the ridge to which it amounts at the batch's own point.
+    """
 
     overhead = 500 * OPERATION
 
@@ -50,6 +54,13 @@ class LinearBatch(Batch):
         self.slot = self.output * len(self.X) + self.column
         ridge = objective.ridge
         self.ridge = torch.zeros_like(self.x) if ridge is None else padded(ridge[indices])
+        self.radius, self.scoring_ridge = None if region is None else region.radius, self.ridge
+        if region is not None and region.radius is not None:
+            part = region.restrict(indices)
+            self.metric = padded(part.metric)
+            self.scoring_ridge = self.ridge + padded(
+                part.ridge(self.x[:-1], point.partial(indices))
+            )
         self.trials = self.x.new_tensor(FIRST_TRIALS), self.x.new_tensor(LATER_TRIALS)
         self.costs = LinearWork.of(objective, len(features), self.kinked)
         self.work += self.costs.setup
@@ -87,7 +98,7 @@ class LinearBatch(Batch):
         curvature = self._curvature(eta / 2 if response.family.separable else eta)
         slope = response.family.gradient(eta, response.y, response.weights)
         columns = self._columns(fits.inside)
-        factor = self._factored(self._hessian(curvature, columns, fits.inside))
+        factor = self._factored(self._hessian(curvature, columns, fits.inside, self.scoring_ridge))
         images = curvature.apply(self._directions(columns)).transpose(0, 1)
         whitened = torch.linalg.solve_triangular(factor, images.flatten(2), upper=False)
         products = self.total(torch.cat([slope[:, None], whitened.view_as(images)], 1) @ self.X.T)
@@ -95,7 +106,7 @@ class LinearBatch(Batch):
         diagonal = self.total(diagonal @ self._squares.T)
         left = (diagonal - products[:, 1:].square_().sum(1)).clamp_(min=self.damping * diagonal)
         self.work += STEP + len(eta) * self.costs.scores(fits.x.shape[1])
-        return self._at_slots(products[:, 0]), self._at_slots(left).add_(self.ridge)
+        return self._at_slots(products[:, 0]), self._at_slots(left).add_(self.scoring_ridge)
 
     def expand(self, fits: Fits) -> Expansion:
         response, (batch, size) = self.response, fits.x.shape
@@ -108,16 +119,17 @@ class LinearBatch(Batch):
         else:
             images = curvature.apply(self._directions(columns))
             rows = self._by_position(images, self.X).transpose(0, 1).contiguous()
-        rows.scatter_add_(2, fits.inside[..., None], self.ridge[fits.inside, None])
+        rows.scatter_add_(2, fits.inside[..., None], self.scoring_ridge[fits.inside, None])
         diagonal = self._by_position(curvature.diagonal.expand_as(slope), self._squares)
         block = rows.gather(2, fits.inside[:, None].expand(-1, size, -1))
         self.work += STEP + ENTRY * self.X.numel() + batch * self.expand_work(size)
-        return Expansion(self._factored(block), rows, gradient, self._damped(diagonal + self.ridge))
+        diagonal = self._damped(diagonal + self.scoring_ridge)
+        return Expansion(self._factored(block), rows, gradient, diagonal)
 
     def factor(self, inside: Tensor, near: Fits) -> Tensor:
         self.work += 20 * OPERATION + len(inside) * self.costs.step(inside.shape[1])
         columns, curvature = self._columns(inside), self._curvature(near.cache)
-        return self._factored(self._hessian(curvature, columns, inside))
+        return self._factored(self._hessian(curvature, columns, inside, self.scoring_ridge))
 
     def refit_work(self, size: int) -> float:
         return self.costs.steps * self.costs.step(size)
@@ -159,13 +171,14 @@ class LinearBatch(Batch):
             gradient = torch.linalg.vecdot(slope, columns[0])
         else:
             gradient = (slope @ columns[0].mT)[:, 0]
-        H = self._hessian(curvature, columns, inside)
-        factor = self._factored(H)
+        H = self._hessian(curvature, columns, inside, self.ridge)
         b = times(H, x) - self.total(gradient).addcmul_(ridge, x)
-        target = x.lerp(self._solve(H, factor, b, inside), reach[:, None])
+        target = x.lerp(self._target(H, b, inside), reach[:, None])
         trials = self.trials[not first] @ torch.stack([x, target.nan_to_num_(0, 0, 0)], 1)
         if self.bounds is not None:
             trials = trials.clamp(*(side[inside][:, None] for side in self.bounds))
+        if self.radius is not None:
+            trials = scaled_into_ball(trials, self.metric[inside][:, None], self.radius)
         etas = self._predict(columns, trials)
         values = self.total(family.value(etas, y, w))
         values = values.add(torch.linalg.vecdot(trials * ridge[:, None], trials), alpha=0.5)
@@ -175,6 +188,15 @@ class LinearBatch(Batch):
         eta = etas[each, best].where(lower[:, None, None], eta)
         reach = torch.where(lower, 4 * reach, reach / 16).clamp_(max=1)
         return Fits(inside, x, least.minimum(losses), eta), reach
+
+    def _target(self, H: Tensor, b: Tensor, inside: Tensor) -> Tensor:
+        """The minimisers of ½xᵀHx − bᵀx within the bounds and the radius."""
+        factor = self._factored(H)
+        if self.radius is None:
+            return self._solve(H, factor, b, inside)
+        self.work += STEP
+        solve = partial(self._solve, b=b, inside=inside)
+        return solve_in_ball(H, self.metric[inside], self.radius, solve)
 
     def _columns(self, inside: Tensor) -> Columns:
         columns = self.X.index_select(0, self.column[inside.flatten()])
@@ -214,12 +236,14 @@ class LinearBatch(Batch):
             return Curvature(curvature.weights.abs())
         return curvature
 
-    def _hessian(self, curvature: Curvature, columns: Columns, inside: Tensor) -> Tensor:
+    def _hessian(
+        self, curvature: Curvature, columns: Columns, inside: Tensor, ridge: Tensor
+    ) -> Tensor:
         if self._shares_columns(inside.shape[1]):
             H = self._block_by_grams(curvature, inside, inside)
         else:
             H = self.total(curvature.block(columns, columns))
-        H.diagonal(dim1=1, dim2=2).add_(self.ridge[inside])
+        H.diagonal(dim1=1, dim2=2).add_(ridge[inside])
         return H
 
     def _shares_columns(self, size: int) -> bool:

@@ -78,7 +78,7 @@ def _newton(
     for _ in range(max_iter):
         direction = _descent(point, region)
         predicted = -float(point.gradient @ direction) / 2
-        noise = 8 * objective.eps * abs(point.value)
+        noise = objective.noise(point.value, first)
         small = 0 <= predicted <= max(noise, tol * objective.height(point.value, first))
         if small and (region is None or _stays(point, direction, region)):
             last = objective.at(point.x + direction)

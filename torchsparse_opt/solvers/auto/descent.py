@@ -64,7 +64,7 @@ def adopt(local: Local, found: Walkers) -> Point:
 def exact(local: Local, model: Walkers) -> Walkers:
     """One walker at the point, on the true loss and the model's working set."""
     assert isinstance(model.batch, QuadraticBatch)
-    batch = None if local.radius else local.point.batch(model.space.indices, local.problem.region)
+    batch = local.point.batch(model.space.indices, local.problem.region)
     return Walkers.at_point(batch or SerialBatch(local, model.batch), model.space, local.resolution)
 
 

@@ -36,7 +36,10 @@ def best_of_all(local: Local, old: WorkingSet | None, allowance: float) -> Point
         adopt(local, found.take(place))
         for place in found.losses.argsort()[: min(FINALISTS, int(close.sum())), None]
     ]
-    return min(filter(local.improved_by, fits), key=lambda point: point.value, default=local.point)
+    if len(fits) > 1 and not local.exact:  # loose fits cannot tell near ties apart
+        fits = [problem.refit(fit.x != 0, fit.x) for fit in fits]
+    best = min(fits, key=lambda point: point.value, default=local.point)
+    return best if best.value < local.point.value - local.resolution else local.point
 
 
 def _ranked(start: Walkers, keep: int) -> Walkers:

@@ -191,11 +191,20 @@ class Local:
         return self.objective.extended(fitted, indices)
 
     def improved_by(self, trial: Point) -> bool:
-        """Trials are fitted loosely, so a slightly lower loss on the same support is no gain."""
+        """Fits are loose, so a slightly lower loss on the same support is no gain.
+
+        Among kinks a fit's error is of the order of its tolerance, and not of the square.
+        """
         gain = self.point.value - trial.value
-        if not gain > self.resolution:
+        if not gain > self.resolution or gain > LOOSE * self.height:
+            return gain > self.resolution
+        if torch.equal(trial.x != 0, self.point.x != 0):
             return False
-        return gain > LOOSE * self.height or not torch.equal(trial.x != 0, self.point.x != 0)
+        return not self.curvature[1] or trial.value < self._least_on_support
+
+    @cached_property
+    def _least_on_support(self) -> float:
+        return self.problem.refit(self.support, self.point.x).value
 
     @cached_property
     def _portable(self) -> bool:

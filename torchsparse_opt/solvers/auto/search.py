@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives.batch import ENTRY, OPERATION, QuadraticBatch
+from torchsparse_opt.objectives.glm.linear import LinearLoss
 from torchsparse_opt.solvers.base import State
 from torchsparse_opt.solvers.status import Status
 
@@ -61,8 +62,8 @@ def begin(local: Local, risk: float, working_set: WorkingSet | None, effort: flo
         return SearchState(local.point, allowance, reserve, beam=beam)
     status = Status.CONVERGED if allowance < least_work(local) else None
     # The model misjudges distant supports. No beam takes this constraint, so walkers use the loss.
-    batched = not (local.exact or local.radius) and local.point.smoothed is not None
-    on_model = not batched or unit_limit(local.problem) is not None
+    batched = not local.exact and isinstance(local.objective, LinearLoss)
+    on_model = not batched or (unit_limit(local.problem) is not None and not local.radius)
     return SearchState(local.point, allowance, reserve, on_model=on_model, status=status)
 
 
