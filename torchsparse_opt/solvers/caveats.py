@@ -113,8 +113,8 @@ def _could_gain(problem: Problem, point: Point) -> bool:
     at_zero = problem.init is None and problem.region is None
     empty = problem.start if at_zero else objective.at(objective.zeros())
     assert isinstance(empty, LinearPoint)
-    eta = empty.eta
-    scale = objective.total(response.family.gradient(eta, response.y, response.weights).abs().sum())
+    slopes = response.family.gradient(empty.eta, response.y, response.weights)
+    scale = objective.total(slopes[0].abs().sum())  # these columns are the first output's
     return bool(
         (point.partial(columns).abs() > 1e-4 * scale * objective.spread[columns].sqrt()).any()
     )

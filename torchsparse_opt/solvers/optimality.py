@@ -105,10 +105,10 @@ def is_blind(problem: Problem, point: Point) -> bool:
 
     That is so at zero for a loss of products, squares or absolute values of the parameters.
     """
-    outside = ~problem.support(point.x)
-    if problem.objective.convex or not problem.capacity or not outside.any():
+    if problem.objective.convex or not problem.capacity:
         return False
-    return not point.gradient[outside].any()
+    outside = ~problem.support(point.x)
+    return bool(outside.any()) and not point.gradient[outside].any()
 
 
 def _slope(problem: Problem, point: Point, indices: Tensor, scales: Tensor) -> float:

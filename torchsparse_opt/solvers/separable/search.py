@@ -22,7 +22,7 @@ WALKERS_ON_HOST, WALKERS_ON_DEVICE = 32, 1024
 OVERHEAD = 2**15  # entries that the walkers work on, below which fewer would save little time
 # Scores in float32 keep three digits while these stay above their limits:
 LEAST_COMPLEMENT = 1e-3  # the share of a column that the support does not span
-LEAST_COST = 1e-8  # an insider's cost, as a share of what the support explains
+LEAST_COST = 1e-8  # an insider's cost or its gain as it entered, as a share of what the support explains
 
 
 class Start(NamedTuple):
@@ -34,11 +34,11 @@ class Start(NamedTuple):
 
 
 class Descent(NamedTuple):
-    """Where a batch of starts has led. The tensors are (batch,)."""
+    """Where a batch of starts has led."""
 
     supports: Supports
-    priority: Tensor  # for restarts: the gain of the last addition, as a share of what is explained
-    complement: Tensor  # see `Stepwise.least_complement`
+    priority: Tensor  # (batch,), for restarts: the last addition's share of what is explained
+    stepwise: Stepwise  # as it was after the last addition
 
 
 @dataclass
@@ -64,14 +64,14 @@ class Chunk:
         Restarts go to the outputs in proportion to their priority, which is large where a support
         is wrong, and does not depend on an output's units.
         """
-        best, priority, _ = self._resolved(Chunk._descend, start)
+        best, priority = self._resolved(Chunk._descend, start)[:2]
         least = WALKERS_ON_HOST if self.b.is_cpu else WALKERS_ON_DEVICE
         cheap = min(OVERHEAD // (len(self.G) + self.most**2), 16 * len(self.b))
         walkers = max(least, cheap, math.ceil(SHARE * len(self.b)))
         for _ in range(math.ceil(ROUNDS * effort)):
             rows = _systematic_sample(priority, walkers, generator)
             part, old = self._part(rows), best.take(rows)
-            found, renewed, _ = part._descend(part._perturbed(old, generator))
+            found, renewed = part._descend(part._perturbed(old, generator))[:2]
             winners = _best_in_runs(found.explained[0], rows)
             found = found.take(winners)
             better = _beats(found, old)
@@ -87,11 +87,10 @@ class Chunk:
         found = descend(self, start)
         if self.scoring is self.G or not self.most:
             return found
-        supports = found.supports
-        counted = (supports.inside < len(self.G) - 1) & (
-            supports.costs > LEAST_COST * supports.explained
-        )
-        sure = (counted.sum(0) == self.limits) & (found.complement > LEAST_COMPLEMENT)
+        supports, _, stepwise = found
+        worth = supports.costs.maximum(stepwise.least_gain())
+        counted = (supports.inside < stepwise.null) & (worth > LEAST_COST * supports.explained)
+        sure = (counted.sum(0) == self.limits) & (stepwise.least_complement() > LEAST_COMPLEMENT)
         rows = (~sure).nonzero()[:, 0]
         if len(rows):
             part = replace(self._part(rows), scoring=self.G)
@@ -105,7 +104,7 @@ class Chunk:
     def _pursue(self, start: Start, greedy: bool) -> Descent:
         stepwise = self._filled(start, 0, greedy)
         supports = stepwise.within(self.most, self.limits)
-        return Descent(supports, self.b.new_zeros(len(self.b)), stepwise.least_complement())
+        return Descent(supports, self.b.new_zeros(len(self.b)), stepwise)
 
     def _descend(self, start: Start) -> Descent:
         """The better of the filled supports and of those after an overshoot."""
@@ -117,7 +116,7 @@ class Chunk:
         shrunk = stepwise.within(self.most, self.limits)
         best = shrunk.where(_beats(shrunk, filled), filled)
         priority = step.square().div_(best.explained[0]).nan_to_num_(0, 0)
-        return Descent(best, priority, stepwise.least_complement())
+        return Descent(best, priority, stepwise)
 
     def _filled(self, start: Start, spare: int, greedy: bool = True) -> Stepwise:
         """Supports that are as full as the budgets allow, with places for `spare` more."""

@@ -136,6 +136,10 @@ class Stepwise:
         entered = self.root.diagonal().amax(1).pow_(-2) if self.size else math.inf
         return self.complement.amin(1).to(self.G.dtype).clamp_(max=entered)
 
+    def least_gain(self) -> Tensor:
+        """Twice the least fall in the loss with which any column has entered."""
+        return self.steps.square().masked_fill_(self.inside == self.null, math.inf).amin(0)
+
     def _best(self, barred: Tensor | None, greedy: bool) -> Tensor:
         """The first outsider of the highest score, or `null` if no score is positive."""
         scores = torch.mul(self.residual, self.residual, out=self._scores)
