@@ -1,5 +1,6 @@
 """The beam, against enumeration and fits made one at a time."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import pytest
@@ -82,3 +83,22 @@ def test_a_pair_that_helps_only_together_is_found_among_many_columns(seed):
     X[:, 400:420] += 0.8 * signal[:, None]
     fit = tso.solve(tso.Logistic(X, signal > 0, l2=1e-4), 2)
     assert fit.support.tolist() == [7, 300]
+
+
+def test_a_line_search_finds_the_column_whose_large_counts_hide_its_worth():
+    generator = torch.Generator().manual_seed(0)
+    labels = torch.arange(200) % 2
+    counts = (torch.rand(200, 30, generator=generator) < 0.04).double()
+    counts[:, 0] = labels * (torch.arange(200) < 40)
+    counts[1, 0] = 25  # one row sets the curvature, and saturates at once
+    counts[:, 1] = labels * (torch.arange(200) > 184)
+    objective = tso.Logistic(counts, labels, l2=1e-4)
+    beam = Beam.within(at_optimum(objective, tso.TopK(1)), 1e10)
+    assert beam.heavy_tails
+    assert not Beam.within(at_optimum(LOGISTIC, tso.TopK(1)), 1e10).heavy_tails
+    empty = beam.walkers.moved(beam.walkers.units[:, :0])
+    empty = empty.moved(empty.units)
+    for heavy_tails, first in [(False, 1), (True, 0)]:
+        options, _ = replace(beam, walkers=empty, heavy_tails=heavy_tails)._additions()
+        assert options[0, 0].tolist() == [first]
+    assert tso.solve(objective, 1).support.tolist() == [0]

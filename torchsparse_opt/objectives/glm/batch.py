@@ -16,7 +16,7 @@ from torchsparse_opt.objectives.minimize.region import Region
 from torchsparse_opt.runtime.evaluations import count_evaluations
 
 from .family import Columns, Curvature, rows_of
-from .work import STEP, LinearWork
+from .work import LOSS, STEP, LinearWork
 
 if TYPE_CHECKING:
     from .linear import LinearPoint
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 # first also tries a smaller model: after a removal, a nearly separating fit is far too confident.
 FIRST_TRIALS = ((1.0, 0.0), (0.0, 1.0), (0.75, 0.25), (0.0, 0.5))
 LATER_TRIALS = ((-1.0, 2.0), (0.0, 1.0), (0.75, 0.25))
+LINE_TRIALS = (2.0, 8.0)  # multiples of the Newton step along one column
 OPTIONS = 80  # units in all the candidates for one move, of which there are two to six
 CHOICE = 2e8  # the work of their first steps, at the most: with so many rows the scores are good
 
@@ -89,13 +90,9 @@ class LinearBatch(Batch):
         return self._halving(inside, x, near.cache, self.costs.rough_steps, last[None], keep)
 
     def slopes(self, fits: Fits) -> tuple[Tensor, Tensor]:
-        """The gradient and each position's curvature after a refit, without the rows of `expand`.
-
-        A fit that nearly separates the rows has too little curvature to rank additions by, so it
-        is taken at half of the predictor.
-        """
+        """The gradient and each position's curvature after a refit, without `expand`'s rows."""
         response, eta = self.response, fits.cache
-        curvature = self._curvature(eta / 2 if response.family.separable else eta)
+        curvature = self._scoring_curvature(eta)
         slope = response.family.gradient(eta, response.y, response.weights)
         columns = self._columns(fits.inside)
         factor = self._factored(self._hessian(curvature, columns, fits.inside, self.scoring_ridge))
@@ -107,6 +104,27 @@ class LinearBatch(Batch):
         left = (diagonal - products[:, 1:].square_().sum(1)).clamp_(min=self.damping * diagonal)
         self.work += STEP + len(eta) * self.costs.scores(fits.x.shape[1])
         return self._at_slots(products[:, 0]), self._at_slots(left).add_(self.scoring_ridge)
+
+    def line_ratios(self, fits: Fits, places: Tensor, slopes: Tensor) -> Tensor:
+        """For one output, the true gain of moving each of `places` (batch, c) alone, as a multiple
+        of the gain that `slopes` predicts. It is large if the rows that set the curvature saturate.
+        """
+        family, y, w = self.response.family, self.response.y, self.response.weights
+        eta, columns, ridge = fits.cache, self._columns(places)[0], self.ridge[places]
+        weights = self._scoring_curvature(eta).diagonal.expand_as(eta)
+        newton = -slopes / (self.total(columns.square() @ weights.mT)[..., 0] + ridge)
+        steps = torch.stack([multiple * newton for multiple in LINE_TRIALS])
+        etas = eta[:, None].addcmul(steps[..., None, None], columns[:, :, None])
+        changes = self.total(family.value(etas, y, w) - family.value(eta, y, w)[:, None])
+        changes = changes.addcmul_(steps.square(), ridge, value=0.5).nan_to_num_(0, 0).amin(0)
+        self.work += STEP + LOSS * etas.numel()
+        return (2 * changes / (slopes * newton)).nan_to_num_(1, 1).clamp_(min=1)
+
+    def kurtosis(self) -> float:
+        """The median of the columns'."""
+        weights, squares = self.response.weights.expand(self.X.shape[1]), self._squares
+        second, fourth = self.total(torch.stack([squares @ weights, squares.square() @ weights]))
+        return float((fourth / second.square()).nanmedian())
 
     def expand(self, fits: Fits) -> Expansion:
         response, (batch, size) = self.response, fits.x.shape
@@ -235,6 +253,10 @@ class LinearBatch(Batch):
         if response.family.elementwise and not response.family.convex:
             return Curvature(curvature.weights.abs())
         return curvature
+
+    def _scoring_curvature(self, eta: Tensor) -> Curvature:
+        """A fit that nearly separates the rows has too little curvature to rank additions by."""
+        return self._curvature(eta / 2 if self.response.family.separable else eta)
 
     def _hessian(
         self, curvature: Curvature, columns: Columns, inside: Tensor, ridge: Tensor

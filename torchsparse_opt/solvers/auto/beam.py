@@ -18,7 +18,18 @@ from torchsparse_opt.objectives.glm.batch import LinearBatch
 from torchsparse_opt.objectives.glm.linear import LinearLoss, LinearPoint
 from torchsparse_opt.objectives.glm.work import LinearWork
 
-from .constants import BEAM, CHILDREN, COLUMNS, LEVELS, NARROWEST, NEARBY, RESTART, WIDEST
+from .constants import (
+    BEAM,
+    CHILDREN,
+    COLUMNS,
+    KURTOSIS,
+    LEVELS,
+    LINES,
+    NARROWEST,
+    NEARBY,
+    RESTART,
+    WIDEST,
+)
 from .local import Local
 from .moves import without_each
 from .space import Space, unit_limit
@@ -32,6 +43,7 @@ class Beam:
     walkers: Walkers
     width: int
     climbs: bool  # whether it can afford to grow from the empty support
+    heavy_tails: bool  # whether a line search along each of the shortlisted columns ranks them
     keys: Tensor  # a random integer for each unit; their sum stands for a support
     held: Tensor  # the sums of all the supports so far, sorted, after a −1
     cycles: int = 0
@@ -51,7 +63,8 @@ class Beam:
         keys = start.units.new_zeros(space.null + 1)
         keys[:-1].random_(2**52, generator=local.generator)
         held = F.pad(keys[:0] if climbs else keys[start.units].sum(1), (1, 0), value=-1)
-        return cls(start, width, climbs, keys, held)
+        plain = space.members is None and batch.response.outputs == 1 and not local.exact
+        return cls(start, width, climbs, plain and batch.kurtosis() > KURTOSIS, keys, held)
 
     def cycled(self) -> Beam:
         """Back at the budget: from nothing now and then, and else from below or above in turn."""
@@ -83,7 +96,13 @@ class Beam:
         assert isinstance(walkers.batch, LinearBatch)
         count = min(null, 2 * self._refits // len(walkers.units) + 2)
         gradient, curvature = walkers.batch.slopes(walkers.fits)
-        gains, entering = walkers.gains_by(gradient, curvature).topk(count)
+        gains = walkers.gains_by(gradient, curvature)
+        if self.heavy_tails:
+            best, listed = gains.topk(min(null, max(LINES, 2 * count)))
+            places = listed + walkers.space.fixed
+            best *= walkers.batch.line_ratios(walkers.fits, places, gradient.gather(1, places))
+            gains = torch.zeros_like(gains).scatter_(1, listed, best)
+        gains, entering = gains.topk(count)
         entering.masked_fill_(gains <= 0, null)
         larger = torch.cat([walkers.units[:, None].expand(-1, count, -1), entering[..., None]], 2)
         if walkers.batch.point.objective.quadratic:
