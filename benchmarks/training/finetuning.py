@@ -107,14 +107,12 @@ def fine_tune(
         optimizer = tso.optim.Constrained(
             optimizer, constraint, total_steps=steps, model=model, layers="backbone"
         )
-    decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     model.train()
     for step, rows in enumerate(batches, 1):
         optimizer.zero_grad()
         logits = model.head(model.embed([data[0][row] for row in rows]))
         F.cross_entropy(logits, data[1][rows]).backward()
         optimizer.step()
-        decay.step()
         for prune in pruners:
             prune(step)
     weights = [layer.weight for layer in layers]
@@ -155,7 +153,7 @@ def fine_tuning(settings: Settings) -> Table:
         ["zeros", "method", "accuracy, %", "loss", "points above gradual pruning"],
         rows,
         "The zeros are in the encoder's Linear layers. Every run starts from a dense head fitted "
-        f"on the frozen backbone; AdamW at 2e-4 with a cosine schedule; {steps} steps of {BATCH}. "
+        f"on the frozen backbone; AdamW at a constant 2e-4; {steps} steps of {BATCH}. "
         f"One seed, scored on the {len(test[1])} test sentences (Casanueva et al., 2020), where an "
         "accuracy has a standard error of about 0.5 points.",
         PACKAGES,

@@ -33,15 +33,20 @@ class Task:
         )
 
     def train(
-        self, optimizer: torch.optim.Optimizer, after_step: Callable[[int], None] | None = None
+        self,
+        optimizer: torch.optim.Optimizer,
+        rate: str,
+        after_step: Callable[[int], None] | None = None,
     ) -> None:
-        cosine = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.steps)
+        """`rate` is "constant" or "cosine"."""
+        least = {"constant": self.lr, "cosine": 0.0}[rate]
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.steps, least)
         for step in range(1, self.steps + 1):
             x, y = self.batch()
             optimizer.zero_grad()
             F.cross_entropy(self.model(x), y).backward()
             optimizer.step()
-            cosine.step()
+            schedule.step()
             if after_step is not None:
                 after_step(step)
 

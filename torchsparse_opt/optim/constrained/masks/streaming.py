@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchsparse_opt.linalg.topk import top_mask
@@ -59,7 +60,7 @@ class _HostBuffer:
         self.count, self.size = self.places.new_zeros(()), size
 
     def append(self, scores: Tensor, flags: Tensor, start: int) -> None:
-        places, first = flags.nonzero().squeeze(1), int(self.count)
+        places, first = _rare_places(flags), int(self.count)
         last = first + len(places)
         if len(self.scores) < last <= _MOST_INSIDE * self.size:  # many scores are equal
             self.scores = torch.cat([self.scores, self.scores.new_empty(last)])
@@ -89,6 +90,14 @@ class _DeviceBuffer(_HostBuffer):
 
     def best(self, k: int) -> Tensor:
         return self.places[self.scores.argsort(descending=True, stable=True)[:k]]
+
+
+def _rare_places(flags: Tensor) -> Tensor:
+    """`nonzero` of mostly false flags, which a CPU scans in half the time as words of eight."""
+    words = F.pad(flags, (0, -len(flags) % 8)).view(torch.int64)
+    used = words.nonzero().squeeze(1)
+    within = words.index_select(0, used).view(torch.bool).nonzero().squeeze(1)
+    return used.index_select(0, within >> 3).mul_(8).add_(within & 7)
 
 
 def _bracket(
