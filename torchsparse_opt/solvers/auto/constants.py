@@ -7,9 +7,11 @@ is counted in multiplications (objectives/batch.py); a CPU core does about 1e7 i
 # The working set.
 SPARE = 24  # new coordinates in a round, at the least: fewer would save nothing but overhead
 CHEAP = 2e7  # work that is not worth saving, next to the overhead of a round
+RETAINED = 50 * CHEAP  # work of new Hessian blocks, up to which old candidates are kept
 CONTESTED = 0.5  # of an insider's cost: an outsider that gains this much alone may replace it
 WIDEST = 400  # coordinates in a search: a wider set is better renewed than searched
 HOSTED = 500  # coordinates up to which the moves of one support are mostly overhead on a GPU
+CORRELATED = 0.4  # of a column: if the support leaves less unspanned, its gradient hides its worth
 PASSES = 3  # further ones in a stage of a path, where correlated columns hide each other
 
 # The descent.
@@ -18,6 +20,8 @@ PACE = 0.3  # of the missing units, added at once: more would ignore how they ov
 SHRINK = 0.7  # of the excess, removed at once, for the same reason
 STAGE = 0.25  # of the budget, filled on one model: a quadratic model holds only nearby
 PRUNED = 0.15  # of a dense start, removed between two refits, for the same reason
+DENSE_STEPS = 20  # Newton steps on a dense start, which need only rank its units
+SPLICES = 0.5, 0.05  # of the budget, exchanged at once without a Hessian: boldly, then timidly
 LARGE_GAIN = 0.2  # of the loss: after it, the next pass changes too much for swaps to pay
 LOOSE = 1e-3  # the tolerance of a trial refit; the error left, its square, is enough to compare
 
@@ -46,6 +50,7 @@ WIDER = 8  # times as many on an accelerator, which spends the same work in fewe
 RESUMED = 4  # walkers that go on from where others ended, so that distant minima are explored
 TENURE = 8  # moves for which a unit that has left may not return
 HOLD = 3  # moves for which a unit that has entered may not leave
+BARRED = 1e30  # a cost beyond any real one, which still ranks before the infinite
 FINALISTS = 3  # supports that the true loss decides among, where each refit is dear
 ACCURATE = 0.005  # of the loss: a model that errs by more on those gives way to the loss itself
 

@@ -13,13 +13,14 @@ from torchsparse_opt.objectives.batch import QuadraticBatch
 
 from . import moves
 from .constants import (
-    CHEAP,
     CONTESTED,
     LARGE_GAIN,
     LOOSE,
     PROMISING,
     PRUNED,
+    RETAINED,
     SPARE,
+    SPLICES,
     STAGE,
     TENURE,
 )
@@ -163,7 +164,7 @@ def screen(local: Local, old: WorkingSet | None) -> WorkingSet:
         fresh, spare = fresh + spare // 3, spare // 3
     fresh = max(fresh, spare)
     # Old candidates stay while that is cheap: those close to an insider have no gradient to show.
-    cheap = local.block_work(fresh, 4 * k) < 50 * CHEAP
+    cheap = local.block_work(fresh, 4 * k) < RETAINED
     most = 4 * (k + spare) if cheap else k + fresh + max(k // 4, spare)
     return local.renew(old, scores, fresh, most + local.fixed)
 
@@ -212,7 +213,7 @@ def splice(local: Local) -> Point | None:
     """Without a Hessian: add outsiders, refit, and keep the largest (Zhu et al., 2020)."""
     problem, point = local.problem, local.point
     missing = max(0, problem.capacity - int(point.x[: problem.n_coef].count_nonzero()))
-    for share in (0.5, 0.05):
+    for share in SPLICES:
         entering = local.best(local.gains, missing + math.ceil(share * problem.capacity))
         x = problem.refit(local.support | entering, point.x, tol=LOOSE).x
         trial = problem.refit(problem.select(x.square() * local.curvature[0]), x, tol=LOOSE)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsparse_opt.linalg.schur import backward_elimination
 from torchsparse_opt.objectives.batch import QuadraticBatch
 
-from .constants import PACE, SHRINK
+from .constants import BARRED, PACE, SHRINK
 from .tableau import Tableau
 from .walkers import Walkers
 
@@ -156,7 +156,7 @@ def drop(walkers: Walkers, costs: Tensor, count: int) -> Walkers:
     if count > 1 or options == 1:
         return walkers.moved(units[:, :-count])
     smaller, costs = without_each(units, options).flip(1), costs[:, -options:, None].flip(1)
-    return walkers.moved(smaller.where(costs < 1e30, smaller[:, :1]))
+    return walkers.moved(smaller.where(costs < BARRED, smaller[:, :1]))
 
 
 def without_each(units: Tensor, last: int = 0) -> Tensor:

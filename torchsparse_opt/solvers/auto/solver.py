@@ -22,7 +22,7 @@ from torchsparse_opt.solvers.separable.solver import Separable
 from torchsparse_opt.solvers.status import Status
 
 from .allowance import risk
-from .constants import LOOSE
+from .constants import DENSE_STEPS, LOOSE
 from .descent import descend, prune, splice
 from .local import Curvature, Local, WorkingSet
 from .proof import is_optimal
@@ -169,7 +169,7 @@ def _dense_start(problem: Problem, point: Point) -> Point | None:
     if not factorable(objective, 2 * problem.capacity):
         return None
     largest = top_mask(x.abs(), max(most, 2 * problem.capacity)) & (x != 0)
-    dense = problem.refit(largest | (problem.start.x != 0), x, max_iter=20, tol=LOOSE)
+    dense = problem.refit(largest | (problem.start.x != 0), x, max_iter=DENSE_STEPS, tol=LOOSE)
     return dense if dense.gradient.isfinite().all() else None
 
 

@@ -19,7 +19,7 @@ from torchsparse_opt.solvers.result import Result
 from torchsparse_opt.solvers.solve import prepare
 
 from . import moves
-from .constants import PASSES, ROUND, SPARE
+from .constants import CORRELATED, PASSES, ROUND, SPARE
 from .descent import descend, exact, fast, screen
 from .local import Local, WorkingSet
 from .search import ranked
@@ -147,7 +147,7 @@ def _working_set(below: Local, old: WorkingSet | None) -> tuple[Local, WorkingSe
 def _is_correlated(walker: Walkers) -> bool:
     """Whether the support spans most of some outsider, whose gradient then hides its worth."""
     left = walker.complement[1] / walker.expansion.diagonal
-    return bool(left.scatter_(1, walker.fits.inside, 1).min() < 0.4)
+    return bool(left.scatter_(1, walker.fits.inside, 1).min() < CORRELATED)
 
 
 def _growing(walker: Walkers, limits: Sequence[int]) -> list[tuple[float, Tensor]]:

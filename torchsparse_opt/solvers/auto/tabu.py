@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsparse_opt.objectives.batch import padded
 
 from . import moves
-from .constants import HOLD, TENURE
+from .constants import BARRED, HOLD, TENURE
 from .tableau import Tableau
 from .walkers import Walkers
 
@@ -60,7 +60,7 @@ def walk(
             walkers = _add(walkers, noise * (moved_at <= time - out))
         else:
             held = (moved_at > time - stay).gather(1, walkers.units)
-            costs = walkers.costs.clamp(min=0) + 1e30 * (held | (walkers.units == space.null))
+            costs = walkers.costs.clamp(min=0) + BARRED * (held | (walkers.units == space.null))
             walkers = (
                 walkers.remove(costs)
                 if isinstance(walkers, Tableau)
