@@ -48,6 +48,13 @@ def test_mps_refuses_a_sparse_x_by_name():
         tso.LeastSquares(sp.csr_array(DATA.X.numpy()), DATA.y, device="mps")
 
 
+def test_an_order_of_classes_may_lie_on_the_device():
+    with SimulatedDevice():
+        y = (torch.arange(len(DATA.y)) % 3).cuda()
+        objective = tso.Ordinal(DATA.X.cuda(), y, classes=y.unique().flip(0))
+        assert objective.link.classes == [2, 1, 0]
+
+
 def test_arguments_may_lie_on_the_device():
     def fit(to):
         y, labels = to(DATA.y), to(torch.arange(30) // 2)

@@ -1,5 +1,7 @@
 """`SparsityCallback` in real runs of Lightning's `Trainer`."""
 
+import warnings
+
 import lightning
 import pytest
 import torch
@@ -177,3 +179,47 @@ def test_of_several_optimizers_that_of_the_chosen_layers_is_wrapped():
 def test_a_run_of_unknown_length_needs_total_steps():
     with pytest.raises(ValueError, match="pass total_steps"):
         fit([SparsityCallback(30)], max_epochs=-1)
+
+
+def test_an_average_that_may_be_a_teachers_is_projected_only_if_it_is_named():
+    def distil(named):
+        module = Module()
+        module.teacher = network(1).requires_grad_(False)
+        module.average = AveragedModel(module.net if named else module.teacher)
+        averaged = module.average if named else None
+        return fit([SparsityCallback(30, layers="net", averaged=averaged)], module)[1].average
+
+    with pytest.warns(UserWarning, match="average is left dense: it may be of net or teacher"):
+        assert same(distil(named=False), network(1))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "the average")
+        assert nonzeros(distil(named=True)) == 30
+
+
+class TwoOptimizers(Module):
+    def __init__(self):
+        super().__init__()
+        self.automatic_optimization = False
+
+    def training_step(self, pair, index):
+        self.zero_grad()
+        self.manual_backward(super().training_step(pair, index))
+        for optimizer in self.optimizers():
+            optimizer.step()
+
+    def configure_optimizers(self):
+        return [torch.optim.Adam(layer.parameters()) for layer in self.net[::2]]
+
+
+@pytest.mark.parametrize("limit", [{"max_epochs": 15}, {"max_epochs": -1, "max_steps": 60}])
+def test_a_ramp_after_a_dense_run_counts_the_steps_of_its_own_optimizer(limit, tmp_path):
+    fit([], TwoOptimizers(), max_epochs=5)[0].save_checkpoint(path := tmp_path / "dense.ckpt")
+    fit([callback := SparsityCallback(20, layers="net.0")], TwoOptimizers(), path, **limit)
+    assert callback.optimizer.steps == 20 and callback.optimizer.schedule.end == 13
+
+
+def test_a_dense_checkpoint_with_no_epochs_left_is_cut_to_the_budget(tmp_path):
+    fit([], max_epochs=2)[0].save_checkpoint(path := tmp_path / "dense.ckpt")
+    with pytest.warns(UserWarning, match="ended over the budget"):
+        _, module = fit([SparsityCallback(30)], ckpt_path=path, max_epochs=2)
+    assert nonzeros(module) == 30

@@ -76,14 +76,42 @@ class Setup:
         if callable(given) and not isinstance(given, nn.Module):
             given = given()
         several = isinstance(given, Sequence) and all(isinstance(x, nn.Module) for x in given)
-        for average in [*([] if given is None else given if several else [given]), *found]:
+        named = [*([] if given is None else given if several else [given]), *found]
+        for average in named:
             optimizer.project(average)
         for name, module in model.named_modules():
-            if isinstance(module, AveragedModel):
+            if isinstance(module, AveragedModel) and {id(module), id(module.module)}.isdisjoint(
+                map(id, named)
+            ):
                 try:
+                    _require_one_source(module, model)
                     optimizer.project(module)
                 except ValueError as error:  # it may be of another part, such as a teacher
                     warnings.warn(f"the average {name} is left dense: {error}", stacklevel=2)
+
+
+def _require_one_source(average: AveragedModel, model: nn.Module) -> None:
+    """An average does not record what it is of, so that must be the only part of its form."""
+
+    def form(module: nn.Module) -> list[Any]:
+        return [(name, param.shape) for name, param in module.named_parameters()]
+
+    copies = {
+        x for part in model.modules() if isinstance(part, AveragedModel) for x in part.modules()
+    }
+    own = average.module
+    sources = [
+        name
+        for name, part in model.named_modules()
+        if type(part).__name__ == type(own).__name__
+        and part not in copies
+        and form(part) == form(own)
+    ]
+    if len(sources) > 1:
+        raise ValueError(
+            f"it may be of {' or '.join(sources)}. If it is of the constrained one, pass it as "
+            "averaged="
+        )
 
 
 def is_over_budget(optimizer: Constrained) -> bool:

@@ -43,14 +43,14 @@ class SparsityCallback(Callback):
     ) -> None:
         self._setup = Setup(constraint, averaged, options)
         self.optimizer: Constrained | None = None
-        self._resumes_dense_run = False
+        self._resumes_dense_run = self._trained = False
         self._over_budget = False  # whether the model was when it could last be scored
         self._thresholds: dict[EarlyStopping, tuple[float | None, float | None]] = {}
         self._paths_on_ramp: dict[ModelCheckpoint, str] = {}  # each one's last best_model_path
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit":
-            self.optimizer, self._resumes_dense_run = None, False
+            self.optimizer, self._resumes_dense_run, self._trained = None, False, False
             if isinstance(trainer.strategy, DeepSpeedStrategy):
                 raise ValueError(
                     "SparsityCallback does not work under DeepSpeed, which trains flattened "
@@ -69,7 +69,7 @@ class SparsityCallback(Callback):
         if self.optimizer is None:
             self._wrap(trainer, pl_module)
         assert self.optimizer is not None
-        self._over_budget = is_over_budget(self.optimizer)
+        self._trained, self._over_budget = True, is_over_budget(self.optimizer)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *batch: Any) -> None:
         assert self.optimizer is not None
@@ -100,13 +100,18 @@ class SparsityCallback(Callback):
         finish(self.optimizer)
         self._project(trainer, pl_module)
 
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not self._trained:  # as when a checkpoint has no epochs left
+            self.on_train_start(trainer, pl_module)
+            self.on_train_end(trainer, pl_module)
+
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, error: Any) -> None:
         self._suspend_thresholds(trainer, False)
 
     def _wrap(self, trainer: Trainer, module: LightningModule) -> None:
         optimizers = list(trainer.optimizers)
         place = self._place(optimizers, module)
-        done, total = trainer.global_step, trainer.estimated_stepping_batches
+        done, total = _progress(trainer)
         self.optimizer = self._setup.constrained(optimizers[place], module, done, total)
         optimizers[place] = self.optimizer
         trainer.optimizers = optimizers
@@ -183,6 +188,17 @@ class SparsityCallback(Callback):
                 stopper.stopping_threshold, stopper.divergence_threshold = self._thresholds.pop(
                     stopper
                 )
+
+
+def _progress(trainer: Trainer) -> tuple[int, float]:
+    """One optimizer's steps so far, and by the end. `global_step` adds up those of them all."""
+    total, count = trainer.estimated_stepping_batches, len(trainer.optimizers)
+    if count == 1:
+        return trainer.global_step, total
+    done = trainer.fit_loop.epoch_loop.batch_progress.total.completed  # they accumulate by hand
+    if trainer.max_steps >= 0:
+        total = min(total, done + max(0, trainer.max_steps - trainer.global_step) // count)
+    return done, total
 
 
 def _of_type(trainer: Any, kind: type) -> list[Any]:

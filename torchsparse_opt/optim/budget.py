@@ -15,12 +15,13 @@ from torchsparse_opt.constraints.arguments import HOST
 from torchsparse_opt.models import Layout
 from torchsparse_opt.runtime.torch_internals import is_flattened_by_fsdp
 
-from .coverage import UNKNOWN, Coverage, Weight
+from .coverage import UNKNOWN, Coverage, Weight, listed
 from .pooled_groups import PooledGroups
 
 Scope = Literal["global", "tensor"]
 ParamGroups = Sequence[Mapping[str, Any]]
 NO_MODEL = Coverage()
+NOTABLE = 0.1  # of the covered weights: as many in bare matrices are unlikely to be tables alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +121,27 @@ def find_budgets(
     return pooled(found)
 
 
+def unknown_matrices(groups: ParamGroups, coverage: Coverage) -> list[str]:
+    """What to tell the user if much of the model lies in matrices of no known kind of layer."""
+    sizes = {
+        name: param.numel()
+        for index, name, param in named_tensors(groups, coverage.names)
+        if param in coverage.unknown and param.requires_grad and "constraint" not in groups[index]
+    }
+    covered = (
+        sum(p.numel() for p, weight in (coverage.weights or {}).items() if weight.covered)
+        if sizes
+        else 0
+    )
+    if (unknown := sum(sizes.values())) <= NOTABLE * covered:
+        return []
+    return [
+        f"the budget leaves out {listed(list(sizes))}, {unknown / (unknown + covered):.0%} of the "
+        "weights, which are in no known kind of layer. Give their param group a "
+        '"constraint" to cover them as they are stored, or None to leave them dense'
+    ]
+
+
 def nothing_constrained(coverage: Coverage) -> ValueError:
     covered = (
         "the only tensor if there is one, else the trainable tensors with two or more dimensions"
@@ -138,8 +160,9 @@ def constrained_parameters(
     scope: Scope,
     also: Tensor | None = None,
     coverage: Coverage = NO_MODEL,
+    frozen: bool = False,
 ) -> Iterator[ConstrainedParameter]:
-    """The trainable tensors that `constraint`, or their group's own, applies to.
+    """The trainable tensors, or the `frozen` too, that `constraint` or their group's applies to.
 
     With no model, `constraint` covers matrices and larger, the only tensor if there is one, and
     `also`.
@@ -152,7 +175,7 @@ def constrained_parameters(
         else:
             covered = weight.covered
         own = group.get("constraint", constraint if covered else None)
-        if own is not None and param.requires_grad and param not in gains:
+        if own is not None and (frozen or param.requires_grad) and param not in gains:
             shared = as_scope(group.get("scope", scope)) == "global"
             owner = index if "constraint" in group else -1
             pool = (owner,) if shared else (owner, position)
@@ -189,16 +212,21 @@ def check_numbering(planned: Sequence[Budget], present: Sequence[ConstrainedPara
 def emptied(
     budget: Budget, before: Sequence[float], after: Sequence[float], remedy: str = ""
 ) -> list[Warning]:
-    """A warning if the counts of non-zeros show that a shared budget has just emptied a tensor."""
+    """A warning if the counts of non-zeros show that a budget has just emptied a tensor."""
     names = [name for name, a, b in zip(budget.names, before, after, strict=True) if a and not b]
-    if not names or not any(after):
+    share = getattr(budget.constraint, "sparsity", None)
+    rounded_away = share is not None and share < 1
+    if not names or not (any(after) or rounded_away):  # else nothing is what was asked for
         return []
-    message = (
-        f"the budget has left no weights in {'; '.join(names)}, which may cut the network in two. "
-        f'Raise the budget, pass {remedy}scope="tensor", or give that tensor a param group of its '
-        "own"
+    advice = (
+        f'Raise the budget, pass {remedy}scope="tensor", or give that tensor its own param group'
     )
-    return [UserWarning(message)]
+    if not any(after):
+        advice = f"Of so few, sparsity={share:g} leaves none: pass a count, or leave that layer out"
+    message = (
+        f"the budget has left no weights in {'; '.join(names)}, which may cut the network in two"
+    )
+    return [UserWarning(f"{message}. {advice}")]
 
 
 def named_tensors(

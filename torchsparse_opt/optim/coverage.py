@@ -1,12 +1,14 @@
 """What `model=` and `layers=` say of an optimizer's tensors."""
 
 import copy
+import re
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, field
+from dataclasses import astuple, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 from torch.nn.utils import parametrizations, parametrize
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
@@ -14,7 +16,9 @@ from torch.nn.utils.weight_norm import WeightNorm
 from torchsparse_opt.models import Layer, Layout, chosen, find_layers
 from torchsparse_opt.runtime.torch_internals import forward_pre_hooks, own_parameters, uncompiled
 
-from .shards import local
+from .shards import local, own_part
+
+_TABLES = re.compile("pos|embed|token|table|bias|norm", re.IGNORECASE)
 
 
 class PowerIteration(NamedTuple):
@@ -40,13 +44,26 @@ class Weight:
     covered: bool = False
     layout: Layout = field(default_factory=Layout)
     normalization: Normalization | None = None
+    masked: Layer | None = None  #: its layer, if `torch.nn.utils.prune` masks it
+
+    def apply_mask(self, param: Tensor) -> None:
+        """Zero what the layer's own mask hides, so that no budget is spent there."""
+        if (shown := self._shown(param)) is not None:
+            local(param.detach()).masked_fill_(~shown, 0)
 
     def nonzero(self, param: Tensor) -> Tensor:
         """This rank's part of the mask of the non-zeros that the model computes with."""
         mask = local(param).bool()
         if self.normalization is not None and self.normalization.gain is not None:
             mask &= local(self.normalization.gain) != 0
-        return mask
+        shown = self._shown(param)
+        return mask if shown is None else mask & shown
+
+    def _shown(self, param: Tensor) -> Tensor | None:
+        layer = self.masked
+        if layer is None or not layer.masked:
+            return None
+        return own_part(getattr(layer.module, f"{layer.weight_name}_mask"), param) != 0
 
 
 UNKNOWN = Weight()
@@ -61,6 +78,7 @@ class Coverage:
 
     names: dict[Tensor, str] = field(default_factory=dict)
     weights: dict[Tensor, Weight] | None = None
+    unknown: frozenset[Tensor] = frozenset()  #: matrices that may be weights of unknown layers
 
     def weight(self, param: Tensor) -> Weight:
         return UNKNOWN if self.weights is None else self.weights.get(param, UNKNOWN)
@@ -89,7 +107,7 @@ class Coverage:
                 norm = live._replace(
                     dim=norm[0], gain=live.gain if norm[1] is None else params[norm[1]]
                 )
-            weights[param] = Weight(covered, Layout(*layout), norm)
+            weights[param] = Weight(covered, Layout(*layout), norm, self.weight(param).masked)
         return Coverage(self.names, weights)
 
 
@@ -113,7 +131,8 @@ def find_coverage(model: Any, layers: Any, trained: set[Tensor]) -> tuple[Covera
     for layer in sorted(every, key=wanted.__contains__):  # a shared weight follows a chosen layer
         param, normalization = _source(layer)
         if param is not None:
-            weights[param] = Weight(layer in wanted, layer.layout, normalization)
+            masked = replace(layer, parents=()) if layer.masked else None
+            weights[param] = Weight(layer in wanted, layer.layout, normalization, masked)
         if layer not in wanted:
             continue
         if param is None and not trained.isdisjoint(layer.module.parameters()):
@@ -125,7 +144,8 @@ def find_coverage(model: Any, layers: Any, trained: set[Tensor]) -> tuple[Covera
         (untrained, "layers= chooses them, but they are frozen or not in the optimizer"),
     ]
     notes = [f"the budget leaves out {listed(some)}: {why}" for some, why in reasons if some]
-    return Coverage(names, weights), notes
+    unknown = _bare_matrices(model, every) if layers is None else frozenset()
+    return Coverage(names, weights, unknown), notes
 
 
 def unwrapped(model: Any) -> Any:
@@ -147,6 +167,17 @@ def listed(names: Sequence[str], most: int = 8) -> str:
 def _by_default(layers: list[Layer]) -> list[Layer]:
     """All but embeddings and the output layer, unless the model has nothing else."""
     return [layer for layer in layers if layer.by_default] or layers
+
+
+def _bare_matrices(model: nn.Module, layers: list[Layer]) -> frozenset[Tensor]:
+    """The parameters of no layer that have two long axes, but for those named as tables."""
+    known = {param for layer in layers for param in layer.module.parameters()}
+    return frozenset(
+        param
+        for name, param in model.named_parameters()
+        if not (param in known or is_lazy(param) or _TABLES.search(name))
+        and sum(length > 1 for length in param.shape) > 1
+    )
 
 
 def _source(layer: Layer) -> tuple[Tensor | None, Normalization | None]:

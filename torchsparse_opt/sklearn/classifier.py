@@ -15,7 +15,7 @@ from torchsparse_opt.designs.base import Design
 from torchsparse_opt.objectives import GLM, Logistic, Multinomial, Ordinal
 from torchsparse_opt.objectives.glm.labels import check_positive_class, check_present
 from torchsparse_opt.runtime.frames import category_order, check_row_order, decoded
-from torchsparse_opt.runtime.inputs import as_tensor
+from torchsparse_opt.runtime.inputs import as_tensor, on_host
 from torchsparse_opt.selection import Path
 from torchsparse_opt.selection.observations import Observations, observations
 from torchsparse_opt.solvers import Result
@@ -169,7 +169,7 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
         """Refuse a y that holds positions in place of the labels that `classes` lists."""
         if self.classes_.dtype.kind not in "iu" or np.ndim(self.classes) != 1:
             return
-        listed, found = np.asarray(self.classes, dtype=object).tolist(), self.classes_.tolist()
+        listed, found = np.asarray(on_host(self.classes), object).tolist(), self.classes_.tolist()
         unknown = [label for label in found if label not in listed]
         if unknown and found[0] >= 0 and found[-1] < len(listed):
             raise ValueError(

@@ -280,3 +280,61 @@ def test_a_checkpoint_without_the_model_goes_on_as_it_began_and_says_so():
         resumed.load_state_dict(optimizer.state_dict())
     train(model, resumed, 2)
     assert nonzeros(model) == 30
+
+
+@pytest.mark.parametrize(
+    ("layer", "constraint"),
+    [
+        (nn.Conv2d(4, 4, 3, groups=4), tso.Groups(sparsity=0.6, dim=1)),
+        (nn.Linear(4, 8), tso.PerGroup(sparsity=0.9, dim=0)),
+        (nn.Linear(8, 1), tso.Groups(sparsity=0.6, dim=0)),
+    ],
+)
+def test_a_share_that_rounds_to_nothing_is_not_silent(layer, constraint):
+    with pytest.raises(ValueError, match="but the budget allows only 0"):
+        knowing(layer, constraint, floor=0.01)
+    with pytest.warns(UserWarning, match="no weights in weight.*leaves none"):
+        push(layer, knowing(layer, constraint))
+
+
+def test_matrices_of_unknown_layers_are_named_and_tables_are_not():
+    model = network()
+    model.position_table, model.mixing = (nn.Parameter(torch.ones(8, 8)) for _ in range(2))
+    with pytest.warns(UserWarning, match="leaves out mixing, 39% of the weights"):
+        knowing(model)
+    rest = [param for param in model.parameters() if param is not model.mixing]
+    adam([{"params": rest}, {"params": [model.mixing], "constraint": None}], model=model)
+
+
+def test_no_budget_is_spent_under_a_mask_of_torchs_pruning():
+    model = network()
+    prune.ln_structured(model[0], "weight", 5, 2, 0)
+    assert knowing(model, 59).budget_met and not knowing(model, 58).budget_met
+    optimizer = knowing(model, 50, total_steps=20)
+    train(model, optimizer, 20)
+    prune.remove(model[0], "weight")
+    assert nonzeros(model) == optimizer.report().nonzeros == 50
+
+
+@pytest.mark.parametrize("norm", [parametrizations.spectral_norm, nn.utils.spectral_norm])
+@pytest.mark.parametrize("form", [lambda module: module, nn.Module.state_dict])
+def test_projecting_a_copy_refreshes_its_spectral_norm(norm, form):
+    model, twin = network(), network()
+    for layer in model[0], twin[0]:
+        norm(layer)
+    optimizer = knowing(model, 6, layers="0", total_steps=100)
+    train(model, optimizer, 3)
+    twin.load_state_dict(model.state_dict())
+    optimizer.project(form(twin))
+    optimizer.finish()
+    assert loss_at(twin.eval(), 0).item() == pytest.approx(loss_at(model.eval(), 0).item())
+
+
+def test_a_tensor_that_is_frozen_on_resuming_a_ramp_is_named():
+    model = network()
+    train(model, optimizer := knowing(model, total_steps=20), 3)
+    model[0].requires_grad_(False)
+    resumed = knowing(model, total_steps=20)
+    resumed.load_state_dict(reloaded(optimizer.state_dict()))
+    with pytest.warns(UserWarning, match=r"no longer covers 0\.weight"):
+        train(model, resumed, 1)

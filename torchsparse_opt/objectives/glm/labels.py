@@ -14,6 +14,7 @@ from torchsparse_opt.runtime.inputs import (
     check_all,
     check_finite,
     check_unmasked,
+    on_host,
 )
 from torchsparse_opt.runtime.modes import wide
 from torchsparse_opt.runtime.ranks import Ranks
@@ -92,7 +93,7 @@ def ordered_targets(y: Any, order: Any, device: torch.device) -> tuple[Tensor, l
         raise ValueError(f"y must hold one label for each row, got shape {tuple(np.shape(y))}")
     codes, classes = _encode(y, device)
     _check_several(classes)
-    order = category_order(y) if order is None else np.asarray(order, dtype=object).tolist()
+    order = category_order(y) if order is None else np.asarray(on_host(order), object).tolist()
     if order is None:
         if isinstance(classes[0], str | bytes):
             warn(

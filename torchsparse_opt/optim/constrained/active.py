@@ -72,10 +72,10 @@ class ActiveBudgets:
         vars(self).update(coverage=NO_MODEL, floor=0.0, pruned={}, _notes=[])  # not in release 0.1
         vars(self).update(state)
 
-    def constrained_parameters(self) -> list[ConstrainedParameter]:
+    def constrained_parameters(self, frozen: bool = False) -> list[ConstrainedParameter]:
         groups, also = self.optimizer.param_groups, self._sole
         return list(
-            constrained_parameters(groups, self.constraint, self.scope, also, self.coverage)
+            constrained_parameters(groups, self.constraint, self.scope, also, self.coverage, frozen)
         )
 
     def planned(self) -> list[Budget]:
@@ -121,6 +121,8 @@ class ActiveBudgets:
             self.budgets, self._counted, self.changed = pooled(found, self.floor), found, True
         for budget in self.budgets:
             new = {p for p in budget.params if not self.is_counted(p) and p not in self.joining}
+            for param in new:
+                self.coverage.weight(param).apply_mask(param)
             if new:
                 self.joining |= dict.fromkeys(new) | self._first_supports(budget, new, start)
 
@@ -134,9 +136,12 @@ class ActiveBudgets:
         notes, self._notes, self.joining = self._notes, [], {}
         return notes
 
-    def resume(self) -> None:
-        """Take up the state of a checkpoint."""
-        self._counted = [x for x in self.constrained_parameters() if self.is_counted(x.param)]
+    def resume(self, ramping: bool) -> None:
+        """Take up the state of a checkpoint, which may count tensors that are now frozen."""
+        saved = [x for x in self.constrained_parameters(frozen=True) if self.is_counted(x.param)]
+        self._counted = [x for x in saved if x.param.requires_grad]
+        if len(saved) > len(self._counted):
+            self._note_frozen(pooled(saved, self.floor), ramping)
         self.budgets, self.changed, self.joining = pooled(self._counted, self.floor), False, {}
         self.dense = all(support.all() for support in self.mask_states(self.budgets).supports)
 
@@ -162,7 +167,10 @@ class ActiveBudgets:
     def _note_changes(self, found: list[ConstrainedParameter], ramping: bool) -> None:
         known = {entry.param for entry in self._counted}
         self.arrived = [entry for entry in found if entry.param not in known]
-        frozen = membership.frozen_tensors(self.budgets, ramping)
+        self._note_frozen(self.budgets, ramping)
+
+    def _note_frozen(self, budgets: Sequence[Budget], ramping: bool) -> None:
+        frozen = membership.frozen_tensors(budgets, ramping)
         self._notes += membership.left([name for name in frozen if name not in self._told_frozen])
         self._told_frozen |= frozenset(frozen)
 

@@ -1,5 +1,6 @@
 """Finding, in a copy of the model, the tensor that corresponds to each of the optimizer's."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -25,6 +26,17 @@ def counterparts(
     # A model lists its tensors in the order of its copy; an optimizer's groups may not.
     orders = [list(names)] if names else [group["params"] for group in groups]
     return _by_order(list(dict.fromkeys(tensors.values())), params, orders)
+
+
+def singular_vectors_in(copy: Any, tensor: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Spectral norm's u and v for one of the copy's tensors. A list of parameters has none."""
+    named = _named_tensors(copy) if isinstance(copy, nn.Module | Mapping) else {}
+    stems = [re.sub("orig(inal)?$", "", name) for name, x in named.items() if x is tensor]
+    buffers = dict(copy.named_buffers()) if isinstance(copy, nn.Module) else named
+    for name in buffers:
+        if any(re.fullmatch(rf"{re.escape(stem)}(\d+\._)?u", name) for stem in stems):
+            return buffers[name], buffers[f"{name[:-1]}v"]
+    return None
 
 
 def _named_tensors(copy: Any) -> dict[str, Tensor]:

@@ -2,17 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsparse_opt.optim.budget import Budget
-from torchsparse_opt.optim.coverage import Normalization, Weight
+from torchsparse_opt.optim.coverage import Weight
 from torchsparse_opt.optim.shards import count_nonzero, gathered, is_sharded, local, own_part
 
 from .active import ActiveBudgets
-from .counterparts import counterparts
+from .counterparts import counterparts, singular_vectors_in
 from .masks.blocks import restrict
 from .masks.bounds import clip_to_bounds
 from .masks.saliency import Saliency, measure
@@ -50,7 +51,10 @@ def cut_copy(active: ActiveBudgets, copy: Any) -> None:
         )
         moved = [_moved(mask, p, theirs[p]) for mask, p in zip(masks, budget.params, strict=True)]
         known = tuple(_with_gain_from(weight, theirs) for weight in budget.weights)
-        _cut(replace(budget, params=tuple(theirs[p] for p in budget.params), known=known), moved)
+        own = replace(budget, params=tuple(theirs[p] for p in budget.params), known=known)
+        _cut(own, moved)
+        with _writing(own):
+            refresh_singular_vectors(own, partial(singular_vectors_in, copy))
 
 
 def _final_masks(
@@ -72,11 +76,15 @@ def _final_masks(
 
 def _cut(budget: Budget, masks: Sequence[Tensor]) -> None:
     """Zero the budget's tensors off the masks, and bring them within its bounds."""
-    # A copy that was made in inference mode can be written only there.
-    with torch.inference_mode(any(param.is_inference() for param in budget.params)):
+    with _writing(budget):
         restrict(list(map(local, budget.params)), masks)
         clip_to_bounds(budget)
         zero_empty_slices(budget)
+
+
+def _writing(budget: Budget) -> torch.inference_mode:
+    """A copy that was made in inference mode can be written only there."""
+    return torch.inference_mode(any(param.is_inference() for param in budget.params))
 
 
 def _moved(mask: Tensor, param: Tensor, copy: Tensor) -> Tensor:
@@ -96,4 +104,4 @@ def _with_gain_from(weight: Weight, theirs: Mapping[Tensor, Tensor]) -> Weight:
     if norm is None:
         return weight
     gain = None if norm.gain is None else theirs[norm.gain]
-    return replace(weight, normalization=Normalization(norm.dim, gain))
+    return replace(weight, normalization=norm._replace(gain=gain))

@@ -1,6 +1,9 @@
 """Keeping weights finite under weight norm, w = g·v/‖v‖, and spectral norm, w = v/σ(v)."""
 
+from collections.abc import Callable
+
 import torch
+from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchsparse_opt.optim.budget import Budget
@@ -24,16 +27,21 @@ def zero_empty_slices(budget: Budget) -> None:
         first.masked_fill_(empty, max(_PLACEHOLDER, torch.finfo(value.dtype).tiny))
 
 
-def refresh_singular_vectors(budget: Budget) -> None:
+def refresh_singular_vectors(
+    budget: Budget, vectors_of: Callable[[Tensor], tuple[Tensor, Tensor] | None] | None = None
+) -> None:
     """Take a step of power iteration on a new support, from a vector that has no zeros.
 
     Spectral norm's own vectors are zero off the old support, so on a new one its σ can be zero.
+    For a copy of the model, `vectors_of` finds those of a tensor, if the copy has them.
     """
     for param, weight in zip(budget.params, budget.weights, strict=True):
         kept = weight.normalization and weight.normalization.power_iteration
-        if kept and not is_sharded(param):
-            u, v = singular_vectors(kept.module, kept.prefix)
-            matrix = local(param).movedim(kept.dim, 0).flatten(1).to(u)
+        if not kept or is_sharded(param):
+            continue
+        if found := vectors_of(param) if vectors_of else singular_vectors(kept.module, kept.prefix):
+            u, v = found
+            matrix = local(param).detach().movedim(kept.dim, 0).flatten(1).to(u)
             v.copy_(normalize(u.masked_fill(u == 0, len(u) ** -0.5) @ matrix, dim=0))
             u.copy_(normalize(matrix @ v, dim=0))
 

@@ -11,7 +11,13 @@ from torch.optim import LBFGS, Optimizer
 
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.optim import checkpoint
-from torchsparse_opt.optim.budget import Budget, ConstrainedParameter, Scope, named_tensors
+from torchsparse_opt.optim.budget import (
+    Budget,
+    ConstrainedParameter,
+    Scope,
+    named_tensors,
+    unknown_matrices,
+)
 from torchsparse_opt.optim.coverage import find_coverage, listed
 from torchsparse_opt.optim.report import Report, report
 from torchsparse_opt.optim.shards import count_nonzero, is_sharded, local
@@ -98,7 +104,7 @@ class Constrained(Wrapper):
         dense = [name for budget in budgets if budget.leaves_dense for name in budget.names]
         if dense and model is not None:
             notes.append(f"the budget's pattern cannot thin {listed(dense)}: left dense")
-        for note in notes:
+        for note in notes + unknown_matrices(optimizer.param_groups, coverage):
             warnings.warn(note, stacklevel=2)
         # One step of LBFGS is a whole search, so a dropped weight needs no help to return.
         self._extrapolates = not isinstance(optimizer, LBFGS)
@@ -375,6 +381,7 @@ class Constrained(Wrapper):
         self.steps, self._frozen_at = record["steps"], record["frozen_at"]
         self._mark_groups()
         self.schedule = saving.restore(self._active, record, constraint)
+        self._active.resume(self.ramping)
         checkpoint.warn_if_replaced(live, saving.budget_settings(self._active))
 
     def _kind(self) -> str:

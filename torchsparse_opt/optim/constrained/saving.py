@@ -54,7 +54,6 @@ def restore(active: ActiveBudgets, record: dict[str, Any], constraint: Any) -> R
                 "budget covers every tensor with two or more dimensions, as it is stored"
             )
             warnings.warn(message, stacklevel=4)
-    active.resume()
     return None if schedule is None else Ramp(*schedule[:4])
 
 

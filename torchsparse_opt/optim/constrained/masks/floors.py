@@ -32,7 +32,8 @@ def check_floors(budget: Budget) -> None:
     counted = isinstance(constraint, Groups | PooledGroups)
     room = constraint.count(budget.shape) if counted else budget.capacity
     if len(budget.params) == 1:
-        least = max(int(budget.floor * budget.units), budget.weights[0].normalization is not None)
+        one = budget.floor > 0 or budget.weights[0].normalization is not None
+        least = max(int(budget.floor * budget.units), int(one))
     elif budget.floor and type(constraint) not in (TopK, PooledGroups):
         raise ValueError(
             f"floor= works with TopK, and with Groups by dim or block, but {constraint!r} spans "
