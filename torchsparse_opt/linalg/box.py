@@ -1,12 +1,11 @@
 """Batches of small quadratic programs with bounds or a radius."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-MULTIPLIERS = 30  # tried at the most. Without bounds a handful do
+MULTIPLIERS = 30  # tried at the most: a handful is usual
 NEAR = 1e-5  # the share by which a radius may be exceeded: scaling back then costs its square
 
 
@@ -20,10 +19,8 @@ def solve_in_box(H: Tensor, b: Tensor, x: Tensor, lower: Tensor, upper: Tensor) 
     for _ in range(3 * x.shape[1]):
         if not busy.any():
             break
-        free = ~pinned
-        reduced = H * (free[..., None] & free[:, None]) + torch.diag_embed(pinned)
-        rhs = ((b - times(H, x)) * free)[..., None]
-        direction = torch.cholesky_solve(rhs, torch.linalg.cholesky_ex(reduced)[0])[..., 0]
+        rhs = ((b - times(H, x)) * ~pinned)[..., None]
+        direction = torch.cholesky_solve(rhs, _factor_of_free(H, pinned))[..., 0]
         edge = upper.where(direction > 0, lower)
         room = ((edge - x) / direction).masked_fill_(direction == 0, math.inf)
         step = room.amin(1, keepdim=True).clamp_(max=1)
@@ -37,24 +34,38 @@ def solve_in_box(H: Tensor, b: Tensor, x: Tensor, lower: Tensor, upper: Tensor) 
 
 
 def solve_in_ball(
-    H: Tensor, metric: Tensor, radius: float, solve: Callable[[Tensor, Tensor], Tensor]
+    H: Tensor, b: Tensor, metric: Tensor, radius: float, bounds: tuple[Tensor, Tensor] | None
 ) -> Tensor:
-    """The minimisers (batch, s) of quadratics subject to Σⱼ metricⱼ·xⱼ² ≤ radius².
+    """The same minimisers (batch, s) subject to Σⱼ metricⱼ·xⱼ² ≤ radius², and any bounds.
 
-    `solve` minimises without the radius, given a Hessian and its Cholesky factor. The multiplier
-    comes from Newton's method on 1/norm (Moré and Sorensen, 1983), which approaches from below.
+    The multiplier comes from Newton's method on 1/norm (Moré and Sorensen, 1983). Bounds put kinks
+    in that, so a step that leaves the bracket gives way to bisection.
     """
-    multiplier = torch.zeros_like(metric[:, :1])
+    multiplier = low = torch.zeros_like(metric[:, :1])
+    high = torch.full_like(low, math.inf)
     for _ in range(MULTIPLIERS):
         ridged = H + (multiplier * metric).diag_embed()
         factor = torch.linalg.cholesky_ex(ridged)[0]
-        x = solve(ridged, factor)
+        x = torch.cholesky_solve(b[..., None], factor)[..., 0]
+        pull = metric * x
+        if bounds is not None:
+            x = solve_in_box(ridged, b, x, *bounds)
+            pinned = (x <= bounds[0]) | (x >= bounds[1])
+            factor, pull = _factor_of_free(ridged, pinned), metric * x * ~pinned
         square = (metric * x * x).sum(1, keepdim=True)
         excess = square.sqrt() / radius - 1
-        if not (excess > NEAR).any():
+        busy = (excess > NEAR) | (excess < -(NEAR**2)) & (multiplier > 0)
+        if not busy.any():
             break
-        rate = torch.linalg.solve_triangular(factor, (metric * x)[..., None], upper=False)
-        multiplier += (excess * square / rate.square().sum(1)).where(excess > 0, 0.0)
+        low, high = multiplier.where(excess > 0, low), multiplier.where(excess < 0, high)
+        rate = torch.linalg.solve_triangular(factor, pull[..., None], upper=False).square().sum(1)
+        newton = multiplier + excess * square / rate
+        # Where bounds hold all that the radius counts, there is no slope to follow.
+        beyond = 4 * low + (b.abs() * x.abs()).sum(1, keepdim=True) / square
+        fallback = ((low + high) / 2).where(high < math.inf, beyond)
+        multiplier = newton.where((low < newton) & (newton < high), fallback).where(
+            busy, multiplier
+        )
     return scaled_into_ball(x, metric, radius)
 
 
@@ -67,3 +78,9 @@ def scaled_into_ball(x: Tensor, metric: Tensor, radius: float) -> Tensor:
 def times(H: Tensor, x: Tensor) -> Tensor:
     """The product of each matrix with its vector."""
     return (H @ x[..., None])[..., 0]
+
+
+def _factor_of_free(H: Tensor, pinned: Tensor) -> Tensor:
+    """The Cholesky factor of H with the rows and columns that are pinned set to the identity's."""
+    reduced = H * ~(pinned[..., None] | pinned[:, None]) + torch.diag_embed(pinned)
+    return torch.linalg.cholesky_ex(reduced)[0]

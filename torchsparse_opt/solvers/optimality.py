@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.linalg.cholesky import solve_symmetric
-from torchsparse_opt.objectives import Point
+from torchsparse_opt.objectives import GLM, Objective, Point
 from torchsparse_opt.objectives.minimize.bfgs import DENSE
 
 from .classic.steps.curvature import curvatures
@@ -17,7 +17,7 @@ from .stopping import noise, resolution
 
 NUDGE = 1e-3  # relative: far beyond rounding, and within the basin of any minimum that matters
 RESTART = 1e-5  # a restart among kinks that gains less than this share of the loss has confirmed it
-SAMPLES = 32  # pairs of gradients around a kink, at the most
+SAMPLES = 32  # pairs of gradients around a kink
 CHECKS = 10  # failed checks in a row on one support, after which a run ends and says so
 
 
@@ -57,8 +57,8 @@ def check(problem: Problem, point: Point, stream: int = 0, scales: Tensor | None
         problem.region is None
         and len(indices) - (objective.size - problem.n_coef) >= problem.capacity
     )
-    for entering in () if full else _room(problem, point, scales, stationary, stream + 2):
-        larger = problem.refit(support | entering, point.x)
+    smooth = stationary and _is_smooth(objective)
+    for larger in () if full else _enlarged(problem, point, scales, smooth, stream + 2):
         if larger.value < point.value - resolution(problem, point.value):
             return Check(larger, False)
     return Check(point, True)
@@ -132,20 +132,30 @@ def _restarted(
     )
 
 
-def _room(
-    problem: Problem, point: Point, scales: Tensor, stationary: bool, stream: int
-) -> Iterator[Tensor]:
-    """The steepest outsiders that the budget still has room for, if any has a gradient.
+def _is_smooth(objective: Objective) -> bool:
+    """Whether the loss is known to have no kinks and no saddles."""
+    return objective.quadratic or (
+        isinstance(objective, GLM) and objective.convex and objective.family.smooth
+    )
 
-    A fit that is not `stationary` lies at a kink, where one subgradient does not settle that.
+
+def _enlarged(
+    problem: Problem, point: Point, scales: Tensor, smooth: bool, stream: int
+) -> Iterator[Point]:
+    """Fits with the steepest outsiders that the budget still has room for.
+
+    Unless the loss is `smooth`, the point may be a kink. One subgradient then ranks them badly, and
+    a minimiser that starts there may not get away.
     """
     own, least = problem.support(point.x), (16 * problem.objective.eps) ** 2
-    for sampled in (False,) if stationary else (False, True):
+    for sampled in (False,) if smooth else (False, True):
         gradient = _balanced_subgradient(problem, point, scales, stream) if sampled else None
         gains = problem.gains(point, scales, gradient).masked_fill_(own, 0)
         gains *= gains > least * abs(problem.start.value)
         if (entering := problem.entering(own, gains)).any():
-            yield entering
+            yield problem.refit(own | entering, point.x)
+            if not smooth:
+                yield _restarted(problem, point, own | entering, scales, stream)
 
 
 def _balanced_subgradient(problem: Problem, point: Point, scales: Tensor, stream: int) -> Tensor:
@@ -156,9 +166,11 @@ def _balanced_subgradient(problem: Problem, point: Point, scales: Tensor, stream
     x, region, moving = point.x, problem.region, problem.support(point.x)
     if region is not None:
         moving &= (region.lower < x) & (x < region.upper)
-    streams = range(stream, stream + min(SAMPLES, 2 * int(moving.sum()) + 2))
-    steps = torch.stack([nudged(problem, point, moving, scales, s) - x for s in streams])
-    gradients = problem.objective.gradients(x + torch.cat([steps, -steps]))
+    every, streams = torch.ones_like(moving), range(stream, stream + SAMPLES)
+    steps = torch.stack([nudged(problem, point, every, scales, s) - x for s in streams])
+    nearby = x + torch.cat([steps, -steps]) / len(x) ** 0.5
+    gradients = problem.objective.gradients(nearby if region is None else region.clamp(nearby))
+    gradients = gradients.nan_to_num(0, 0, 0)
     mean = gradients.mean(0)
     excess = mean if region is None else region.tangent(x, mean)
     deviations, unit = gradients - mean, scales[moving].rsqrt()

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from itertools import combinations
 
+import numpy as np
 import pytest
 import torch
 
@@ -102,3 +103,12 @@ def test_a_line_search_finds_the_column_whose_large_counts_hide_its_worth():
         options, _ = replace(beam, walkers=empty, heavy_tails=heavy_tails)._additions()
         assert options[0, 0].tolist() == [first]
     assert tso.solve(objective, 1).support.tolist() == [0]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_cox_on_heavy_tailed_counts_is_no_worse_than_omp(seed):
+    rng = np.random.default_rng(seed)
+    counts = np.floor(rng.pareto(1.1, (200, 60))) * (rng.random((200, 60)) < 0.4)
+    signal = (counts[:, :5] / counts[:, :5].std(0) @ rng.normal(size=5)).clip(-4, 4)
+    objective = tso.Cox(counts, rng.exponential(np.exp(signal / 2)), rng.random(200) < 0.7, l2=1e-3)
+    assert tso.solve(objective, 3).loss <= tso.solve(objective, 3, "omp").loss + 1e-9

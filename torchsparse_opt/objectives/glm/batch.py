@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import torch
@@ -60,7 +60,7 @@ class LinearBatch(Batch):
             part = region.restrict(indices)
             self.metric = padded(part.metric)
             self.scoring_ridge = self.ridge + padded(
-                part.ridge(self.x[:-1], point.partial(indices))
+                part.ridge(self.x[:-1], point.partial(indices), loose=True)
             )
         self.trials = self.x.new_tensor(FIRST_TRIALS), self.x.new_tensor(LATER_TRIALS)
         self.costs = LinearWork.of(objective, len(features), self.kinked)
@@ -119,12 +119,6 @@ class LinearBatch(Batch):
         changes = changes.addcmul_(steps.square(), ridge, value=0.5).nan_to_num_(0, 0).amin(0)
         self.work += STEP + LOSS * etas.numel()
         return (2 * changes / (slopes * newton)).nan_to_num_(1, 1).clamp_(min=1)
-
-    def kurtosis(self) -> float:
-        """The median of the columns'."""
-        weights, squares = self.response.weights.expand(self.X.shape[1]), self._squares
-        second, fourth = self.total(torch.stack([squares @ weights, squares.square() @ weights]))
-        return float((fourth / second.square()).nanmedian())
 
     def expand(self, fits: Fits) -> Expansion:
         response, (batch, size) = self.response, fits.x.shape
@@ -212,9 +206,9 @@ class LinearBatch(Batch):
         factor = self._factored(H)
         if self.radius is None:
             return self._solve(H, factor, b, inside)
-        self.work += STEP
-        solve = partial(self._solve, b=b, inside=inside)
-        return solve_in_ball(H, self.metric[inside], self.radius, solve)
+        self.work += STEP if self.bounds is None else 4 * STEP
+        bounds = self.bounds and (self.bounds[0][inside], self.bounds[1][inside])
+        return solve_in_ball(H, b, self.metric[inside], self.radius, bounds)
 
     def _columns(self, inside: Tensor) -> Columns:
         columns = self.X.index_select(0, self.column[inside.flatten()])

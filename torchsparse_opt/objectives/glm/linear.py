@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.designs.base import Design
+from torchsparse_opt.linalg.sampling import evenly_spread
 from torchsparse_opt.objectives.base import Objective, Point, inherit, pick
 from torchsparse_opt.objectives.minimize.region import Region
 from torchsparse_opt.runtime.evaluations import count_evaluations
@@ -19,6 +20,7 @@ from torchsparse_opt.runtime.memory import check_fits
 from .batch import LinearBatch
 from .family import Curvature, Family
 
+SAMPLE = 32  # columns that stand for all
 KINKED = 0.1  # the share of rows without curvature beyond which the Hessian is not to be trusted
 
 
@@ -127,6 +129,15 @@ class LinearLoss(Objective):
     def vanishes(self, value: float) -> bool:
         floor = 0.0 if self.response.family.by_rows else self.floor or 0.0  # tied events keep some
         return self.response.unbounded and value - floor < 1e-8
+
+    def kurtosis(self) -> float:
+        """The median of that of a few columns. It is 3 for normal ones."""
+        n, p = self.design.shape
+        squares = self.design.columns(evenly_spread(min(SAMPLE, p), p, self.device)).square()
+        moments = self.total(
+            torch.stack([squares, squares.square()]) @ self.response.weights.expand(n)
+        )
+        return float((moments[1] / moments[0].square()).nanmedian())
 
     def locate(self, indices: Tensor | None) -> tuple[Tensor, Tensor]:
         """The output and the column of each of these coordinates."""

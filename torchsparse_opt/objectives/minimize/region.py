@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 BOUNDARY = 1e-6  # the share of the radius by which a fit that it holds back may fall short of it
+LOOSE_BOUNDARY = 1e-2  # the same for a loose fit, above all among kinks
 
 
 @dataclass(frozen=True)
@@ -36,12 +37,13 @@ class Region:
         """The coordinates at a bound that the gradient presses them against."""
         return ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
 
-    def ridge(self, x: Tensor, gradient: Tensor) -> Tensor:
+    def ridge(self, x: Tensor, gradient: Tensor, loose: bool = False) -> Tensor:
         """The ridge that has the effect of the radius at this point; 0 inside the ball."""
         assert self.radius is not None
-        loose = x.masked_fill(self.pinned(x, gradient) | (self.metric == 0), 0.0)
-        multiplier = -(gradient @ loose) / ((self.metric * loose) @ loose)
-        reached = (self.metric * x) @ x * (1 + BOUNDARY) ** 2 >= self.radius**2
+        moving = x.masked_fill(self.pinned(x, gradient) | (self.metric == 0), 0.0)
+        multiplier = -(gradient @ moving) / ((self.metric * moving) @ moving)
+        slack = LOOSE_BOUNDARY if loose else BOUNDARY
+        reached = (self.metric * x) @ x * (1 + slack) ** 2 >= self.radius * self.radius
         return multiplier.nan_to_num(0, 0, 0).clamp(min=0) * reached * self.metric
 
     def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:

@@ -38,9 +38,10 @@ def risk(local: Local, start: Walkers) -> float:
     error: its next term, and any gain that it still predicts, which the true loss has refused.
     """
     space, k = start.space, start.units.shape[1]
-    if k == space.null or not start.gains.max() > start.resolution:
+    kinked = local.curvature[1]  # one subgradient may then show no gain where there is some
+    if k == space.null or not (kinked or start.gains.max() > start.resolution):
         return 0.0
-    if not k or space.limit is None or local.curvature[1] or local.problem.region is not None:
+    if not k or space.limit is None or kinked or local.problem.region is not None:
         return TYPICAL
     overlap = 1 - start.complement[1] / start.expansion.diagonal
     overlap = space.total(overlap) / space.total(overlap.new_ones(overlap.shape)).clamp_(min=1)
@@ -51,7 +52,8 @@ def risk(local: Local, start: Walkers) -> float:
     most, swap = torch.stack([hidden.max(), best / local.height]).tolist()
     likely = most * math.exp(min(0, swap) / most) if most > 0 else 0.0
     small = local.objective.size <= SMALL if local.exact else k <= FEW and local.objective.rows
-    return max(likely, SLIGHT if small and most > NEGLIGIBLE else 0.0) + max(0, swap)
+    least = TYPICAL if local.heavy_tails else SLIGHT if small and most > NEGLIGIBLE else 0.0
+    return max(likely, least) + max(0, swap)
 
 
 def work_for(local: Local, risk: float, effort: float) -> tuple[float, float]:

@@ -22,7 +22,6 @@ from .constants import (
     BEAM,
     CHILDREN,
     COLUMNS,
-    KURTOSIS,
     LEVELS,
     LINES,
     NARROWEST,
@@ -63,8 +62,8 @@ class Beam:
         keys = start.units.new_zeros(space.null + 1)
         keys[:-1].random_(2**52, generator=local.generator)
         held = F.pad(keys[:0] if climbs else keys[start.units].sum(1), (1, 0), value=-1)
-        plain = space.members is None and batch.response.outputs == 1 and not local.exact
-        return cls(start, width, climbs, plain and batch.kurtosis() > KURTOSIS, keys, held)
+        plain = space.members is None and batch.response.outputs == 1
+        return cls(start, width, climbs, plain and local.heavy_tails, keys, held)
 
     def cycled(self) -> Beam:
         """Back at the budget: from nothing now and then, and else from below or above in turn."""

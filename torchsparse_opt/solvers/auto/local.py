@@ -13,6 +13,7 @@ from torchsparse_opt.linalg.schur import dependence, principal
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.batch import ENTRY, OPERATION, Fits, QuadraticBatch
+from torchsparse_opt.objectives.glm.linear import LinearLoss
 from torchsparse_opt.objectives.minimize.newton import minimize
 from torchsparse_opt.objectives.ridged import Ridged, RidgedPoint
 from torchsparse_opt.objectives.secant import SecantPoint, equilibrate, has_kinks
@@ -20,7 +21,7 @@ from torchsparse_opt.solvers.classic.steps.units import moves_groups, unit_total
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.stopping import noise, resolution
 
-from .constants import CHEAP, HOSTED, LOOSE
+from .constants import CHEAP, HOSTED, KURTOSIS, LOOSE
 from .space import Space, unit_limit
 from .walkers import Walkers
 
@@ -84,8 +85,16 @@ class Local:
             point = SecantPoint(self.point, scales, self.height) if kinked else self.point
         if region is None or region.radius is None:
             return point
-        ridge = region.ridge(point.x, point.gradient)
+        ridge = region.ridge(point.x, point.gradient, loose=True)
         return RidgedPoint(Ridged(self.objective, ridge), point.x, point)
+
+    @cached_property
+    def heavy_tails(self) -> bool:
+        """Whether a few rows set a typical column's curvature, so that the model underrates it."""
+        objective = self.objective
+        if objective.quadratic or not isinstance(objective, LinearLoss):
+            return False
+        return objective.design.stored and objective.kurtosis() > KURTOSIS
 
     @cached_property
     def gains(self) -> Tensor:
@@ -188,6 +197,10 @@ class Local:
         if self.point.smoothed is not self.point:  # Hessians are dear, or of no use
             inverse = torch.cholesky_inverse(batch.factor(inside[order][None], fit)[0])
         fitted = minimize(part, start, region, tol=LOOSE, inverse=inverse)
+        stalled = not start.value - fitted.value > LOOSE * self.height
+        if stalled and start is not tried[0] and self.curvature[1]:  # as where many kinks meet
+            again = minimize(part, tried[0], region, tol=LOOSE, inverse=inverse)
+            fitted = min(fitted, again, key=_finite_loss)
         return self.objective.extended(fitted, indices)
 
     def improved_by(self, trial: Point) -> bool:

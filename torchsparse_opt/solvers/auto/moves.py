@@ -142,6 +142,8 @@ def drop(walkers: Walkers, costs: Tensor, count: int) -> Walkers:
     which stand in for each other do not leave together.
     """
     space, k = walkers.space, costs.shape[1]
+    if not k:
+        return walkers
     costs, order = costs.sort(descending=True)
     units = walkers.units.gather(1, order)
     if count > 1:

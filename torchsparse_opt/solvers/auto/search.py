@@ -20,6 +20,7 @@ from .constants import (
     ENUMERATION,
     FINALISTS,
     IDLE,
+    KINKED,
     MOST_RISK,
     RESUMED,
     ROUND,
@@ -56,6 +57,8 @@ def begin(local: Local, risk: float, working_set: WorkingSet | None, effort: flo
     """Enumerate the supports if they are few, and else set the work that the search may take."""
     allowance, reserve = work_for(local, risk, effort)
     affordable = min(max(allowance, effort * ENUMERATION[0]), effort * ENUMERATION[1])
+    if local.curvature[1]:
+        affordable = effort * KINKED
     if (point := best_of_all(local, working_set, affordable)) is not None:
         return SearchState(point, exhaustive=True, status=Status.CONVERGED)
     if beam := Beam.within(local, allowance):

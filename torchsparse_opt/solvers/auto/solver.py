@@ -22,7 +22,7 @@ from torchsparse_opt.solvers.separable.solver import Separable
 from torchsparse_opt.solvers.status import Status
 
 from .allowance import risk
-from .constants import DENSE_STEPS, LOOSE
+from .constants import DENSE_STEPS, LOOSE, MOST_RISK
 from .descent import descend, prune, splice
 from .local import Curvature, Local, WorkingSet
 from .proof import is_optimal
@@ -136,9 +136,10 @@ def _checked(problem: Problem, state: AutoState) -> AutoState:
         return replace(state, point=point, status=Status.CONVERGED)
     failures = state.failed_checks + 1 if torch.equal(point.x != 0, state.point.x != 0) else 0
     status = Status.NOT_STATIONARY if failures >= CHECKS else None
-    return replace(
-        state, point=point, descending=not failures, failed_checks=failures, status=status
-    )
+    # A search from a point that was so far from a minimum has told little.
+    far = state.point.value - point.value > MOST_RISK * Local(problem, state.point).height
+    state = replace(state, point=point, search=None if far and not failures else state.search)
+    return replace(state, descending=not failures, failed_checks=failures, status=status)
 
 
 def _pruned(local: Local, state: AutoState) -> AutoState:
