@@ -223,3 +223,18 @@ def test_a_dense_checkpoint_with_no_epochs_left_is_cut_to_the_budget(tmp_path):
     with pytest.warns(UserWarning, match="ended over the budget"):
         _, module = fit([SparsityCallback(30)], ckpt_path=path, max_epochs=2)
     assert nonzeros(module) == 30
+
+
+@pytest.mark.parametrize("epochs", [10, 12])
+def test_a_second_fit_keeps_the_best_checkpoint_of_the_first(epochs, tmp_path):
+    saver = callbacks.ModelCheckpoint(tmp_path, monitor="score")
+    trainer, module = fit([SparsityCallback(30), saver])
+    best, trainer.fit_loop.max_epochs = saver.best_model_path, epochs
+    loader = torch.utils.data.DataLoader([batch(0), batch(1)], batch_size=None)
+    trainer.fit(module, loader, torch.utils.data.DataLoader([0]))
+    assert saver.best_model_path == best and saved_nonzeros(best) == nonzeros(module) == 30
+
+
+def test_a_fit_without_training_batches_ends_within_the_budget():
+    with pytest.warns(UserWarning, match="ended over the budget"):
+        assert nonzeros(fit([SparsityCallback(30)], limit_train_batches=0)[1]) == 30

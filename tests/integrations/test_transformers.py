@@ -151,3 +151,11 @@ def test_mistakes_are_explained(tmp_path):
         SparsityCallback(0.9)
     with pytest.raises(TypeError, match="needs a constraint"):
         trainer(tmp_path, [SparsityCallback()]).train()
+
+
+def test_going_back_to_a_checkpoint_without_an_optimizer_ramps_anew(tmp_path):
+    run = trainer(tmp_path, [callback := SparsityCallback(30)], save_steps=4, save_only_model=True)
+    run.train()
+    run.train(str(tmp_path / "checkpoint-4"))
+    assert callback.optimizer.steps == 16
+    assert callback.optimizer.schedule == tso.optim.Ramp.spanning(16)

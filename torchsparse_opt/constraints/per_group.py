@@ -11,9 +11,10 @@ from torch import Tensor
 from torchsparse_opt.runtime.inputs import as_count
 
 from .arguments import HOST, Device, Shape
-from .base import Partition, memoized
+from .base import Constraint, Partition, memoized
 from .counted import Counted
 from .grouping import Grouping, as_dim, as_labels, flattened_labels, require_one
+from .topk import TopK
 
 
 class PerGroup(Counted):
@@ -80,6 +81,18 @@ class PerGroup(Counted):
     def by_rows(self, shape: Shape) -> bool:
         """Whether the groups are the slices along the first dimension."""
         return self._grouping(tuple(shape), HOST).dim == 0
+
+    def of_one_row(self, shape: Shape) -> Constraint:
+        """The constraint on the lone row, of this shape, of a matrix whose rows are its groups."""
+        if self.dim != 0 or (isinstance(self.k, Tensor) and len(self.k) != 1):
+            return self
+        self.check((1, *shape))
+        arrays = {"keep": self.keep, "lower": self.lower, "upper": self.upper}
+        options: dict[str, Any] = {
+            name: x[0] if isinstance(x, Tensor) and x.ndim > len(shape) else x
+            for name, x in arrays.items()
+        }
+        return TopK(self.count((1, *shape)), radius=self.radius, **options)
 
     def count(self, shape: Shape) -> int | None:
         counts = self._counts(tuple(shape), HOST)

@@ -28,6 +28,7 @@ class Setup:
         self.constraint = None if constraint is None else as_constraint(constraint)
         self.averaged, self.options = averaged, options
         self._made: Constrained | None = None
+        self._began_within = False
 
     @property
     def wraps(self) -> bool:
@@ -47,9 +48,9 @@ class Setup:
                     "the trainer's optimizer is constrained already: pass SparsityCallback() no "
                     "constraint or options, or give the trainer a plain optimizer"
                 )
-            if optimizer is not self._made or done:
+            if optimizer is not self._made or 0 < done >= optimizer.steps:
                 return optimizer
-            optimizer = optimizer.optimizer  # the trainer has started over, perhaps at a new length
+            optimizer = optimizer.optimizer  # the trainer has gone back, perhaps to a new length
         saved = _take_checkpoint(optimizer)
         if not self.wraps and not any("constraint" in group for group in optimizer.param_groups):
             raise TypeError(
@@ -68,9 +69,22 @@ class Setup:
             self._made.load_state_dict(saved)
         return self._made
 
+    def begin(self, optimizer: Constrained) -> None:
+        """Note whether the model is within the budget already, for then a ramp never leaves it.
+
+        A tensor that is all zero would, since it starts dense.
+        """
+        report = optimizer.report()
+        blank = any(row.role == "constrained" and not row.nonzeros for row in report)
+        self._began_within = report.budget_met and not blank
+
+    def over_budget(self, optimizer: Constrained) -> bool:
+        """Whether scores of the model, as it is now, must not count."""
+        return is_over_budget(optimizer) and not self._began_within
+
     def project(self, optimizer: Constrained, model: nn.Module, found: Iterable[Any] = ()) -> None:
         """After the ramp, project `averaged`, `found` and any `AveragedModel` inside the model."""
-        if is_over_budget(optimizer):
+        if self.over_budget(optimizer):
             return
         given = self.averaged
         if callable(given) and not isinstance(given, nn.Module):

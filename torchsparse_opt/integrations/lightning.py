@@ -13,7 +13,7 @@ from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.optim import Constrained, checkpoint
 from torchsparse_opt.optim.coverage import find_coverage
 
-from .common import Setup, finish, forget_plateau, is_over_budget
+from .common import Setup, finish, forget_plateau
 
 __all__ = ["SparsityCallback"]
 
@@ -69,12 +69,13 @@ class SparsityCallback(Callback):
         if self.optimizer is None:
             self._wrap(trainer, pl_module)
         assert self.optimizer is not None
-        self._trained, self._over_budget = True, is_over_budget(self.optimizer)
+        self._setup.begin(self.optimizer)
+        self._trained, self._over_budget = True, self._setup.over_budget(self.optimizer)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *batch: Any) -> None:
         assert self.optimizer is not None
         self._forget_scores(trainer)
-        self._over_budget = is_over_budget(self.optimizer)
+        self._over_budget = self._setup.over_budget(self.optimizer)
         self._suspend_thresholds(trainer, self._over_budget)
         every = trainer.log_every_n_steps  # type: ignore[attr-defined]
         if (every and trainer.global_step % every == 0) or trainer.is_last_batch:
@@ -193,6 +194,8 @@ class SparsityCallback(Callback):
 def _progress(trainer: Trainer) -> tuple[int, float]:
     """One optimizer's steps so far, and by the end. `global_step` adds up those of them all."""
     total, count = trainer.estimated_stepping_batches, len(trainer.optimizers)
+    if trainer.limit_train_batches == 0:
+        return 0, 0
     if count == 1:
         return trainer.global_step, total
     done = trainer.fit_loop.epoch_loop.batch_progress.total.completed  # they accumulate by hand

@@ -8,7 +8,7 @@ from transformers import TrainerCallback
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.optim import Constrained
 
-from .common import Setup, finish, forget_plateau, is_over_budget
+from .common import Setup, finish, forget_plateau
 
 __all__ = ["SparsityCallback"]
 
@@ -59,7 +59,8 @@ class SparsityCallback(TrainerCallback):
             holder.optimizer, objects["model"], state.global_step, state.max_steps
         )
         holder.__setstate__({"optimizer": self.optimizer})  # which rebinds GradScaler's step too
-        self._over_budget = is_over_budget(self.optimizer)
+        self._setup.begin(self.optimizer)
+        self._over_budget = self._setup.over_budget(self.optimizer)
         self._forget_best(state)
         if args.report_to and not self._first and state.is_world_process_zero:
             warnings.warn(
@@ -73,7 +74,7 @@ class SparsityCallback(TrainerCallback):
         self._forget_best(state)
         if self._over_budget:
             forget_plateau(objects["lr_scheduler"])
-        self._over_budget = is_over_budget(self.optimizer)
+        self._over_budget = self._setup.over_budget(self.optimizer)
         if control.should_evaluate or control.should_save:
             self._setup.project(self.optimizer, objects["model"])
 

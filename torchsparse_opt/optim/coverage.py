@@ -14,11 +14,16 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
 from torchsparse_opt.models import Layer, Layout, chosen, find_layers
-from torchsparse_opt.runtime.torch_internals import forward_pre_hooks, own_parameters, uncompiled
+from torchsparse_opt.runtime.torch_internals import (
+    forward_pre_hooks,
+    own_buffers,
+    own_parameters,
+    uncompiled,
+)
 
 from .shards import local, own_part
 
-_TABLES = re.compile("pos|embed|token|table|bias|norm", re.IGNORECASE)
+_TABLES = re.compile(r"\bpe\b|pos|embed|token|table|bias|norm", re.IGNORECASE)
 
 
 class PowerIteration(NamedTuple):
@@ -44,7 +49,8 @@ class Weight:
     covered: bool = False
     layout: Layout = field(default_factory=Layout)
     normalization: Normalization | None = None
-    masked: Layer | None = None  #: its layer, if `torch.nn.utils.prune` masks it
+    #: If `torch.nn.utils.prune` masks it: its module's buffers, and the mask's key there.
+    mask: tuple[dict[str, Tensor], str] | None = None
 
     def apply_mask(self, param: Tensor) -> None:
         """Zero what the layer's own mask hides, so that no budget is spent there."""
@@ -60,10 +66,8 @@ class Weight:
         return mask if shown is None else mask & shown
 
     def _shown(self, param: Tensor) -> Tensor | None:
-        layer = self.masked
-        if layer is None or not layer.masked:
-            return None
-        return own_part(getattr(layer.module, f"{layer.weight_name}_mask"), param) != 0
+        mask = None if self.mask is None else self.mask[0].get(self.mask[1])
+        return None if mask is None else own_part(mask, param) != 0
 
 
 UNKNOWN = Weight()
@@ -79,6 +83,7 @@ class Coverage:
     names: dict[Tensor, str] = field(default_factory=dict)
     weights: dict[Tensor, Weight] | None = None
     unknown: frozenset[Tensor] = frozenset()  #: matrices that may be weights of unknown layers
+    aliases: tuple[tuple[Tensor, str], ...] = ()  #: the other names of tied tensors
 
     def weight(self, param: Tensor) -> Weight:
         return UNKNOWN if self.weights is None else self.weights.get(param, UNKNOWN)
@@ -107,8 +112,8 @@ class Coverage:
                 norm = live._replace(
                     dim=norm[0], gain=live.gain if norm[1] is None else params[norm[1]]
                 )
-            weights[param] = Weight(covered, Layout(*layout), norm, self.weight(param).masked)
-        return Coverage(self.names, weights)
+            weights[param] = Weight(covered, Layout(*layout), norm, self.weight(param).mask)
+        return replace(self, weights=weights)
 
 
 def find_coverage(model: Any, layers: Any, trained: set[Tensor]) -> tuple[Coverage, list[str]]:
@@ -131,8 +136,10 @@ def find_coverage(model: Any, layers: Any, trained: set[Tensor]) -> tuple[Covera
     for layer in sorted(every, key=wanted.__contains__):  # a shared weight follows a chosen layer
         param, normalization = _source(layer)
         if param is not None:
-            masked = replace(layer, parents=()) if layer.masked else None
-            weights[param] = Weight(layer in wanted, layer.layout, normalization, masked)
+            mask = (
+                (own_buffers(layer.module), f"{layer.weight_name}_mask") if layer.masked else None
+            )
+            weights[param] = Weight(layer in wanted, layer.layout, normalization, mask)
         if layer not in wanted:
             continue
         if param is None and not trained.isdisjoint(layer.module.parameters()):
@@ -145,7 +152,9 @@ def find_coverage(model: Any, layers: Any, trained: set[Tensor]) -> tuple[Covera
     ]
     notes = [f"the budget leaves out {listed(some)}: {why}" for some, why in reasons if some]
     unknown = _bare_matrices(model, every) if layers is None else frozenset()
-    return Coverage(names, weights, unknown), notes
+    tied = model.named_parameters(remove_duplicate=False)
+    aliases = tuple((param, name) for name, param in tied if name != names[param])
+    return Coverage(names, weights, unknown, aliases), notes
 
 
 def unwrapped(model: Any) -> Any:
@@ -171,7 +180,9 @@ def _by_default(layers: list[Layer]) -> list[Layer]:
 
 def _bare_matrices(model: nn.Module, layers: list[Layer]) -> frozenset[Tensor]:
     """The parameters of no layer that have two long axes, but for those named as tables."""
+    norms = [module for module in model.modules() if type(module).__name__.endswith("Norm")]
     known = {param for layer in layers for param in layer.module.parameters()}
+    known |= {param for module in norms for param in module.parameters(recurse=False)}
     return frozenset(
         param
         for name, param in model.named_parameters()

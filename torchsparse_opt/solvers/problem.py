@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsparse_opt.constraints import Constraint, Partition, TopK
+from torchsparse_opt.constraints import Constraint, Partition, PerGroup, TopK
 from torchsparse_opt.constraints.topk import total_of
 from torchsparse_opt.objectives import GLM, Objective, Point
 from torchsparse_opt.objectives.glm.prediction import Link
@@ -49,6 +49,12 @@ class Problem:
     ) -> None:
         self.feature_names = names_of(objective)
         constraint = constraint.aligned(self.feature_names)
+        if (
+            isinstance(objective, GLM)
+            and len(objective.shape) == 1
+            and type(constraint) is PerGroup
+        ):
+            constraint = constraint.of_one_row(objective.shape)  # there is one output
         self.objective, self.constraint = objective, constraint
         self.tol, self.seed = tol, seed
         self.shape, self.device = objective.shape, objective.device

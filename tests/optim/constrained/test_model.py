@@ -299,6 +299,7 @@ def test_a_share_that_rounds_to_nothing_is_not_silent(layer, constraint):
 
 def test_matrices_of_unknown_layers_are_named_and_tables_are_not():
     model = network()
+    model.append(nn.LayerNorm([8, 8]))
     model.position_table, model.mixing = (nn.Parameter(torch.ones(8, 8)) for _ in range(2))
     with pytest.warns(UserWarning, match="leaves out mixing, 39% of the weights"):
         knowing(model)
@@ -312,6 +313,7 @@ def test_no_budget_is_spent_under_a_mask_of_torchs_pruning():
     assert knowing(model, 59).budget_met and not knowing(model, 58).budget_met
     optimizer = knowing(model, 50, total_steps=20)
     train(model, optimizer, 20)
+    assert copy.deepcopy(optimizer).report().nonzeros == 50
     prune.remove(model[0], "weight")
     assert nonzeros(model) == optimizer.report().nonzeros == 50
 
@@ -338,3 +340,20 @@ def test_a_tensor_that_is_frozen_on_resuming_a_ramp_is_named():
     resumed.load_state_dict(reloaded(optimizer.state_dict()))
     with pytest.warns(UserWarning, match=r"no longer covers 0\.weight"):
         train(model, resumed, 1)
+
+
+def test_both_names_of_a_tied_weight_are_projected_in_a_copied_state_dict():
+    shared = nn.Linear(8, 8)
+    model = nn.Sequential(shared, nn.Tanh(), shared)
+    average = {name: tensor.clone() for name, tensor in model.state_dict().items()}
+    push(model, optimizer := knowing(model, 10))
+    optimizer.project(average)
+    model.load_state_dict(average)
+    assert shared.weight.count_nonzero() == 10
+
+
+def test_a_layer_that_the_model_gains_in_mid_run_is_not_left_dense_in_silence():
+    model = network()
+    optimizer = knowing(model)
+    with pytest.warns(UserWarning, match="1 of the added matrices were not in model="):
+        optimizer.add_param_group({"params": model.append(nn.Linear(3, 3))[-1].parameters()})

@@ -165,3 +165,20 @@ def test_a_count_for_each_group():
 def test_bad_counts(k, error, message):
     with pytest.raises(error, match=message):
         tso.PerGroup(k, dim=0).project(torch.ones(2, 4))
+
+
+@pytest.mark.parametrize(
+    "options", [{"k": 3}, {"k": [3]}, {"sparsity": 0.7}, {"k": 2, "keep": torch.eye(10)[:1] > 0}]
+)
+def test_a_lone_output_has_its_budget_too(options):
+    data = tso.datasets.regression(40, 10, 6)
+    fit = tso.solve(tso.LeastSquares(data.X, data.y[:, None]), tso.PerGroup(dim=0, **options))
+    assert len(fit.support) == 3
+
+
+def test_a_start_on_a_blank_column_wastes_no_place():
+    data = tso.datasets.regression(40, 10, 6)
+    X, init = data.X * (torch.arange(10) > 0), torch.eye(10)[[0, 0]]
+    objective = tso.LeastSquares(X, torch.stack([data.y, -data.y], 1), l2=0.1)
+    fit = tso.solve(objective, tso.PerGroup(2, dim=0), tso.Auto(effort=0), init=init)
+    assert fit.coef.count_nonzero(1).tolist() == [2, 2]

@@ -1,6 +1,7 @@
 """Cutting a model, or a copy of it, to the final budget outside of a step."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -44,17 +45,25 @@ def cut_copy(active: ActiveBudgets, copy: Any) -> None:
     params = [param for budget in budgets for param in (*budget.params, *_gains(budget))]
     if not params:
         return
-    theirs = counterparts(copy, params, active.optimizer.param_groups, active.coverage.names)
+    groups, names = active.optimizer.param_groups, active.coverage.names
+    found = [counterparts(copy, params, groups, names)]
+    for param, name in active.coverage.aliases:  # a copied state_dict holds a tied tensor twice
+        if param in found[0]:
+            with suppress(ValueError):
+                found.append(counterparts(copy, params, groups, names | {param: name}))
     for budget in budgets:
         masks = _final_masks(
             active, budget, active.mask_states([budget]).supports or budget.nonzero()
         )
-        moved = [_moved(mask, p, theirs[p]) for mask, p in zip(masks, budget.params, strict=True)]
-        known = tuple(_with_gain_from(weight, theirs) for weight in budget.weights)
-        own = replace(budget, params=tuple(theirs[p] for p in budget.params), known=known)
-        _cut(own, moved)
-        with _writing(own):
-            refresh_singular_vectors(own, partial(singular_vectors_in, copy))
+        for theirs in {tuple(id(some[p]) for p in budget.params): some for some in found}.values():
+            moved = [
+                _moved(mask, p, theirs[p]) for mask, p in zip(masks, budget.params, strict=True)
+            ]
+            known = tuple(_with_gain_from(weight, theirs) for weight in budget.weights)
+            own = replace(budget, params=tuple(theirs[p] for p in budget.params), known=known)
+            _cut(own, moved)
+            with _writing(own):
+                refresh_singular_vectors(own, partial(singular_vectors_in, copy))
 
 
 def _final_masks(

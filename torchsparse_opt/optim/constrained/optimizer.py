@@ -238,6 +238,19 @@ class Constrained(Wrapper):
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
+        coverage, group = self._active.coverage, self.param_groups[-1]
+        foreign = sum(param.ndim > 1 and param not in coverage.names for param in group["params"])
+        if (
+            foreign
+            and coverage.names
+            and coverage.weights is not None
+            and "constraint" not in group
+        ):
+            message = (
+                f"{foreign} of the added matrices were not in model= when Constrained was built, "
+                'and stay dense. Give their param group a "constraint", or None to leave them so'
+            )
+            warnings.warn(message, stacklevel=2)
 
     def __repr__(self) -> str:
         settings = f"{self.constraint!r}, scope={self._active.scope!r}, schedule={self.schedule}"

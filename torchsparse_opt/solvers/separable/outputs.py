@@ -63,6 +63,8 @@ class Outputs:
             g = g[:, : self.p].addmm(g[:, self.fixed], self.coupling, alpha=-1)
             H = H[: self.p, : self.p].addmm(H[: self.p, self.fixed], self.coupling, alpha=-1)
         live = (H.diagonal() > jitter(H.dtype) * unit[: self.p]) & ~free[: self.p]
+        if isinstance(objective, GLM):  # a ridge gives even a constant column some curvature
+            live &= objective.spread[: self.p] > 0
         self.scale = H.diagonal().rsqrt().where(live, 0.0)
         self.G = F.pad(H * self.scale * self.scale[:, None], (0, 1, 0, 1))
         self._gradients = g
