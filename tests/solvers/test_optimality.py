@@ -154,3 +154,26 @@ def test_threads_may_share_an_objective(monkeypatch):
     with ThreadPoolExecutor(4) as pool:
         together = losses(pool.map, lambda: shared)
     assert together == pytest.approx(losses(map, lambda: tso.LeastSquares(data.X, data.y)))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_outsiders_that_would_leave_the_domain_do_not_hold_back_the_others(seed):
+    X = normal(100, 16, seed=seed) + 0.7 * normal(100, 1, seed=9)
+    y = X[:, :4] @ X.new_tensor([2, -1.5, 1, -1]) + 0.1 * normal(100, seed=8)
+
+    def loss(w):
+        return torch.where((w >= 0).all(), (X @ w - y).square().mean() / 2, torch.inf)
+
+    bounded = tso.solve(tso.LeastSquares(X, y, intercept=False), tso.TopK(4, lower=0))
+    assert tso.solve(tso.Function(loss, X[0]), 4).loss == pytest.approx(bounded.loss, rel=5e-3)
+
+
+def test_a_function_finds_two_columns_that_help_only_together():
+    rng = np.random.default_rng(3)
+    X = rng.normal(size=(30, 12))
+    X[:, 1::2] = X[:, ::2] + 1e-3 * X[:, 1::2]
+    y = torch.tensor(1e3 * (X[:, 0] - X[:, 1]) + 0.5 * X[:, 4] + 0.1 * rng.normal(size=30))
+    X = torch.tensor(X * 10 ** rng.uniform(-3, 3, 12))
+    fit = tso.solve(tso.Function(lambda w: (X @ w - y).square().mean(), X[0]), 3)
+    best = tso.solve(tso.LeastSquares(X, y, intercept=False), 3, "exact")
+    assert fit.loss == pytest.approx(2 * best.loss) and {0, 1} < set(fit.support.tolist())

@@ -1,6 +1,7 @@
 """Solving under `total=`, against every support solved by scipy."""
 
 from itertools import combinations
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy.optimize import linprog, minimize
 import torchsparse_opt as tso
 from tests.guards import device_guard
 from torchsparse_opt.sklearn import SparseRegressor
+from torchsparse_opt.solvers import loop
 from torchsparse_opt.solvers.registry import SOLVERS
 
 P = 8
@@ -125,3 +127,19 @@ def test_what_cannot_meet_a_total_refuses_it():
     ):
         with pytest.raises(ValueError, match="only solve, path and the estimators"):
             call()
+
+
+def test_the_time_limit_reaches_the_run_inside(monkeypatch):
+    data, calls = tso.datasets.regression(40, 20, 3), []
+
+    def loss(w):
+        calls.append(None)
+        return (data.X @ w - data.y).abs().mean()
+
+    objective, constraint = tso.Function(loss, data.X[0]), tso.TopK(3, total=1)
+    with pytest.warns(tso.ConvergenceWarning):
+        whole_step = tso.solve(objective, constraint, max_iter=1).n_evaluations
+    monkeypatch.setattr(loop, "time", SimpleNamespace(perf_counter=lambda: len(calls)))
+    with pytest.warns(tso.ConvergenceWarning):
+        fit = tso.solve(objective, constraint, max_time=1)
+    assert fit.status is tso.Status.MAX_TIME and fit.n_evaluations < whole_step / 2

@@ -17,6 +17,7 @@ class Evaluations:
 
     count: int = 0
     limit: float = math.inf
+    deadline: float = math.inf  # on `time.perf_counter`, for the runs inside this one too
 
     @contextmanager
     def counting(self) -> Iterator[None]:

@@ -84,15 +84,14 @@ class Run:
         progress: bool | None = False,
     ) -> None:
         """Advance until the solver, a limit, the callback or Ctrl-C ends the run."""
-        began = time.perf_counter()
+        began, evaluations, outer = time.perf_counter(), self.evaluations, self.evaluations.deadline
+        evaluations.deadline = outer if max_time is None else min(outer, began + max_time)
         try:
             with progress_bar(type(self.solver).__name__, progress) as show:
                 while self.status is None:
                     if self.n_iter >= max_iter:
                         self.status = Status.MAX_ITER
-                    elif self._any(
-                        max_time is not None and time.perf_counter() >= began + max_time
-                    ):
+                    elif self._any(time.perf_counter() >= evaluations.deadline):
                         self.status = Status.MAX_TIME
                     else:
                         self.advance()
@@ -101,6 +100,8 @@ class Run:
                             self.status = self.status or Status.STOPPED
         except KeyboardInterrupt:
             self.status = Status.INTERRUPTED
+        finally:
+            evaluations.deadline = outer
 
     def result(self) -> Result:
         """The best iterate so far."""

@@ -156,6 +156,21 @@ def _enlarged(
             yield problem.refit(own | entering, point.x)
             if not smooth:
                 yield _restarted(problem, point, own | entering, scales, stream)
+    if not smooth and (alone := _gainful_alone(problem, point, scales)) is not None:
+        yield problem.refit(problem.support(alone), alone)
+
+
+def _gainful_alone(problem: Problem, point: Point, scales: Tensor) -> Tensor | None:
+    """x after a short step that one steep outsider can take, though others leave the domain."""
+    own = problem.support(point.x)
+    gains, places = problem.gains(point, scales).masked_fill_(own, 0).topk(min(SAMPLES, len(own)))
+    for place in places[gains > resolution(problem, point.value) / NUDGE].tolist():
+        x = point.x.clone()
+        x[place] = -NUDGE * point.gradient[place] / scales[place]
+        x = x if problem.region is None else problem.region.project(x)
+        if problem.allows(x != 0) and problem.objective.at(x).value < point.value:
+            return x
+    return None
 
 
 def _balanced_subgradient(problem: Problem, point: Point, scales: Tensor, stream: int) -> Tensor:

@@ -68,6 +68,8 @@ class AugmentedLagrangian(Solver[MultiplierState]):
             trial, multiplier = _refit(problem, point.x, REFIT_PENALTY * curvature)
         if first or improves(problem, trial, point):
             return MultiplierState(trial, curvature, multiplier, stage)
+        if run.status is Status.MAX_TIME:
+            return state
         last = stage + 1 == len(PENALTIES)
         status = final_status(point) if last or not run.best.x[point.x == 0].any() else None
         return MultiplierState(point, curvature, state.multiplier, stage + 1, status=status)

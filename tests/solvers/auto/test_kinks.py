@@ -69,3 +69,18 @@ def test_within_a_radius_a_copy_of_a_column_is_worth_having(seed):
     objective = tso.Quantile(X.repeat(2, 1), y + 2 * X[:, 0], quantile=0.8)
     fit = tso.solve(objective, tso.TopK(4, radius=0.8), tso.Auto(effort=0))
     assert {0, 1} <= set(fit.support.tolist())
+
+
+def normal(generator, *shape):
+    return torch.randn(shape, dtype=torch.float64, generator=generator)
+
+
+@pytest.mark.parametrize("constraint", [tso.Groups(3, dim=1), tso.PerGroup(3, dim=0)], ids=repr)
+@pytest.mark.parametrize("seed", [2, 6])
+def test_the_largest_residual_of_several_outputs_is_no_higher_than_planted(seed, constraint):
+    generator = torch.Generator().manual_seed(seed)
+    X = normal(generator, 60, 12) + 0.5 * normal(generator, 60, 1)
+    planted = X.new_zeros(3, 12).index_copy(1, torch.tensor([0, 1, 4]), normal(generator, 3, 3))
+    noise = 0.1 * normal(generator, 60, 3)
+    objective = tso.Function(lambda W: (X @ (W - planted).T - noise).abs().max(), planted)
+    assert tso.solve(objective, constraint).loss <= noise.abs().max()

@@ -52,6 +52,7 @@ RESUMED = 4  # walkers that go on from where others ended, so that distant minim
 TENURE = 8  # moves for which a unit that has left may not return
 HOLD = 3  # moves for which a unit that has entered may not leave
 BARRED = 1e30  # a cost beyond any real one, which still ranks before the infinite
+BROAD = 4  # times the budget: the outsiders in a splice, so many that a poor ranking serves
 FINALISTS = 3  # supports that the true loss decides among, where each refit is dear
 ACCURATE = 0.005  # of the loss: a model that errs by more on those gives way to the loss itself
 

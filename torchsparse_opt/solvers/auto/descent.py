@@ -1,7 +1,7 @@
 """One round of the descent: a pass over the data, and downhill moves on the working set."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -209,11 +209,14 @@ def prune(local: Local) -> Point:
     return local.problem.start if smaller is start else adopt(local, smaller)
 
 
-def splice(local: Local) -> Point | None:
-    """Without a Hessian: add outsiders, refit, and keep the largest (Zhu et al., 2020)."""
+def splice(local: Local, shares: Sequence[float] = SPLICES) -> Point | None:
+    """Without a model: add outsiders, refit, and keep the largest (Zhu et al., 2020).
+
+    Each of the `shares` of the budget is tried in turn.
+    """
     problem, point = local.problem, local.point
     missing = max(0, problem.capacity - int(point.x[: problem.n_coef].count_nonzero()))
-    for share in SPLICES:
+    for share in shares:
         entering = local.best(local.gains, missing + math.ceil(share * problem.capacity))
         x = problem.refit(local.support | entering, point.x, tol=LOOSE).x
         trial = problem.refit(problem.select(x.square() * local.curvature[0]), x, tol=LOOSE)

@@ -16,6 +16,16 @@ from .walkers import Walkers
 
 def best_of_all(local: Local, old: WorkingSet | None, allowance: float) -> Point | None:
     """The best of all supports, if that much work tries them all."""
+    return _best(local, old, allowance, on_loss=not local.exact)
+
+
+def best_on_model(local: Local, old: WorkingSet | None, allowance: float) -> Point | None:
+    """The same on the quadratic model, if the true loss agrees that it is an improvement."""
+    best = None if local.curvature[1] else _best(local, old, allowance, on_loss=False)
+    return best if best is not None and local.improved_by(best) else None
+
+
+def _best(local: Local, old: WorkingSet | None, allowance: float, on_loss: bool) -> Point | None:
     problem, limit, size = local.problem, unit_limit(local.problem), local.objective.size
     if limit is None or problem.partition is None or local.whole_work > allowance:
         return None
@@ -25,12 +35,12 @@ def best_of_all(local: Local, old: WorkingSet | None, allowance: float) -> Point
     start = local.model(
         old if local.exact and old and len(old[0]) == size else local.on(~problem.free)
     )
-    start = start if local.exact else exact(local, start)
+    start = exact(local, start) if on_loss else start
     if count * start.batch.refit_work(problem.capacity + local.fixed) > allowance:
         return None
     with fast(start):
         found = _ranked(start, WALKERS)
-    found = found if local.exact else found.moved(found.units)
+    found = found.moved(found.units) if on_loss else found
     close = found.losses < min(local.point.value, float(found.losses.min())) + LOOSE * local.height
     fits = [
         adopt(local, found.take(place))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsparse_opt.objectives.batch import ENTRY, OPERATION, QuadraticBatch
 from torchsparse_opt.objectives.glm.linear import LinearLoss
+from torchsparse_opt.runtime.evaluations import evaluations_so_far
 from torchsparse_opt.solvers.base import State
 from torchsparse_opt.solvers.status import Status
 
@@ -16,6 +17,7 @@ from .beam import Beam
 from .constants import (
     ACCURATE,
     AGREED,
+    BROAD,
     EARNED,
     ENUMERATION,
     FINALISTS,
@@ -30,10 +32,10 @@ from .constants import (
     WIDER,
     WIDEST,
 )
-from .descent import adopt, exact, fast
-from .enumeration import best_of_all
+from .descent import adopt, exact, fast, splice
+from .enumeration import best_of_all, best_on_model
 from .local import Local, WorkingSet
-from .serial import SerialBatch
+from .serial import SerialBatch, evaluation_work
 from .space import unit_limit
 from .tableau import Tableau
 from .tabu import walk
@@ -50,6 +52,7 @@ class SearchState(State):
     on_model: bool = True  # whether the walkers move on the quadratic model, or on the loss
     others: Tensor | None = None  # the best places where walkers ended: (count, size)
     beam: Beam | None = None  # if that searches, in place of the walkers
+    splicing: bool = False  # whether a broad splice on the true loss is next
     exhaustive: bool = False  # every support has been tried
 
 
@@ -67,13 +70,18 @@ def begin(local: Local, risk: float, working_set: WorkingSet | None, effort: flo
     # The model misjudges distant supports. No beam takes this constraint, so walkers use the loss.
     batched = not local.exact and isinstance(local.objective, LinearLoss)
     on_model = not batched or (unit_limit(local.problem) is not None and not local.radius)
-    return SearchState(local.point, allowance, reserve, on_model=on_model, status=status)
+    serial = not (local.exact or batched)
+    return SearchState(
+        local.point, allowance, reserve, on_model=on_model, splicing=serial, status=status
+    )
 
 
 def search(
     local: Local, state: SearchState, working_set: WorkingSet | None, effort: float
 ) -> tuple[SearchState, WorkingSet | None]:
     """One round, and the true loss's verdict on what it found."""
+    if state.splicing:
+        return _spliced(local, state, working_set), working_set
     if state.beam is not None:
         found, state = _cycled(local, state, state.beam)
     else:
@@ -88,6 +96,19 @@ def search(
     if state.agreement >= AGREED * effort or state.allowance < ROUND / 2:
         state = replace(state, status=Status.CONVERGED)
     return state, working_set
+
+
+def _spliced(local: Local, state: SearchState, working_set: WorkingSet | None) -> SearchState:
+    """Two bold moves, where refits are too dear to make many. They go on for as long as they gain.
+
+    The model's best support of all serves where it is accurate, and a splice where it is poor.
+    """
+    before = evaluations_so_far()
+    better = best_on_model(local, working_set, ENUMERATION[1]) or splice(local, [BROAD])
+    allowance = state.allowance - (evaluations_so_far() - before) * evaluation_work(local.objective)
+    return replace(
+        state, point=better or local.point, allowance=allowance, splicing=better is not None
+    )
 
 
 def _cycled(local: Local, state: SearchState, old: Beam) -> tuple[Walkers, SearchState]:

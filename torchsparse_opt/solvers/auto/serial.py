@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchsparse_opt.objectives import Objective
 from torchsparse_opt.objectives.batch import (
     OPERATION,
     Batch,
@@ -18,7 +19,10 @@ from torchsparse_opt.runtime.evaluations import evaluations_so_far
 
 from .local import Local
 
-EVALUATION = 60 * OPERATION  # the overhead of a gradient, and of the step that follows it
+
+def evaluation_work(objective: Objective) -> float:
+    """Of a gradient and of the step that follows it, with their overhead."""
+    return 60 * OPERATION + 10 * objective.cost
 
 
 class SerialBatch(Batch):
@@ -30,7 +34,7 @@ class SerialBatch(Batch):
     def __init__(self, local: Local, model: QuadraticBatch) -> None:
         super().__init__(local.point, model.indices, local.problem.region)
         self.local, self.model = local, model
-        self.evaluation = EVALUATION + 10 * local.objective.restrict(model.indices).cost
+        self.evaluation = evaluation_work(local.objective.restrict(model.indices))
 
     def start(self, inside: Tensor) -> Fits:
         loss, gradient = self.x.new_full((1,), self.point.value), self.point.partial(self.indices)

@@ -107,7 +107,7 @@ class Auto(Solver[AutoState]):
                 point=found.point,
                 search=found,
                 working_set=working_set,
-                descending=improved and found.status is not None,
+                descending=improved and (found.splicing or found.status is not None),
             )
         else:
             state = _checked(problem, state)
