@@ -155,25 +155,26 @@ def test_a_dense_run_is_continued_over_the_steps_that_remain(tmp_path):
     assert trainer.optimizers[0].schedule == tso.optim.Ramp.spanning(16) and nonzeros(module) == 30
 
 
+class TwoOptimizers(Module):
+    def __init__(self):
+        super().__init__()
+        self.automatic_optimization = False
+
+    def training_step(self, pair, index):
+        self.zero_grad()
+        self.manual_backward(super().training_step(pair, index))
+        for optimizer in self.optimizers():
+            optimizer.step()
+
+    def configure_optimizers(self):
+        return [torch.optim.Adam(layer.parameters()) for layer in self.net[::2]]
+
+
 def test_of_several_optimizers_that_of_the_chosen_layers_is_wrapped():
-    class Manual(Module):
-        def __init__(self):
-            super().__init__()
-            self.automatic_optimization = False
-
-        def training_step(self, pair, index):
-            self.zero_grad()
-            self.manual_backward(super().training_step(pair, index))
-            for optimizer in self.optimizers():
-                optimizer.step()
-
-        def configure_optimizers(self):
-            return [torch.optim.AdamW(self.net[i].parameters()) for i in (0, 2)]
-
-    _, module = fit([SparsityCallback(10, layers="net.2")], Manual())
+    _, module = fit([SparsityCallback(10, layers="net.2")], TwoOptimizers())
     assert nonzeros(module) == 72 + 10
     with pytest.raises(ValueError, match="pass layers="):
-        fit([SparsityCallback(10)], Manual())
+        fit([SparsityCallback(10)], TwoOptimizers())
 
 
 def test_a_run_of_unknown_length_needs_total_steps():
@@ -194,21 +195,6 @@ def test_an_average_that_may_be_a_teachers_is_projected_only_if_it_is_named():
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "the average")
         assert nonzeros(distil(named=True)) == 30
-
-
-class TwoOptimizers(Module):
-    def __init__(self):
-        super().__init__()
-        self.automatic_optimization = False
-
-    def training_step(self, pair, index):
-        self.zero_grad()
-        self.manual_backward(super().training_step(pair, index))
-        for optimizer in self.optimizers():
-            optimizer.step()
-
-    def configure_optimizers(self):
-        return [torch.optim.Adam(layer.parameters()) for layer in self.net[::2]]
 
 
 @pytest.mark.parametrize("limit", [{"max_epochs": 15}, {"max_epochs": -1, "max_steps": 60}])
