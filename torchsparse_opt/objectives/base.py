@@ -110,10 +110,14 @@ class Objective(ABC):
             return max(min(abs(value), abs(first - value)), self.eps * abs(first))
         return max(value - self.floor, self.eps * (first - self.floor))
 
+    def rounding(self, value: float) -> float:
+        """The change in a loss that rounding alone can make."""
+        return 8 * self.eps * abs(value)
+
     def noise(self, value: float, first: float) -> float:
-        """The change that rounding can make, with room for that of an ill-conditioned loss."""
+        """`rounding`, with room for that of an ill-conditioned loss."""
         conditioning = min(self.eps**0.7, 1e-10) * self.height(value, first)
-        return max(8 * self.eps * abs(value), conditioning)
+        return max(self.rounding(value), conditioning)
 
     def vanishes(self, value: float) -> bool:
         """Whether a loss this low shows that it tends to its infimum without a minimiser."""

@@ -128,11 +128,9 @@ def unknown_matrices(groups: ParamGroups, coverage: Coverage) -> list[str]:
         for index, name, param in named_tensors(groups, coverage.names)
         if param in coverage.unknown and param.requires_grad and "constraint" not in groups[index]
     }
-    covered = (
-        sum(p.numel() for p, weight in (coverage.weights or {}).items() if weight.covered)
-        if sizes
-        else 0
-    )
+    if not sizes:
+        return []
+    covered = sum(p.numel() for p, weight in (coverage.weights or {}).items() if weight.covered)
     if (unknown := sum(sizes.values())) <= NOTABLE * covered:
         return []
     return [

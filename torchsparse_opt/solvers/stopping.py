@@ -8,7 +8,7 @@ from .status import Status
 
 def rounding(problem: Problem, value: float) -> float:
     """The change in a loss that rounding alone can make."""
-    return 8 * problem.objective.eps * abs(value)
+    return problem.objective.rounding(value)
 
 
 def margin(problem: Problem, value: float) -> float:

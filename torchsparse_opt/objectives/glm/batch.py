@@ -203,12 +203,11 @@ class LinearBatch(Batch):
 
     def _target(self, H: Tensor, b: Tensor, inside: Tensor) -> Tensor:
         """The minimisers of ½xᵀHx − bᵀx within the bounds and the radius."""
-        factor = self._factored(H)
         if self.radius is None:
-            return self._solve(H, factor, b, inside)
+            return self._solve(H, self._factored(H), b, inside)
         self.work += STEP if self.bounds is None else 4 * STEP
         bounds = self.bounds and (self.bounds[0][inside], self.bounds[1][inside])
-        return solve_in_ball(H, b, self.metric[inside], self.radius, bounds)
+        return solve_in_ball(self._damp_(H), b, self.metric[inside], self.radius, bounds)
 
     def _columns(self, inside: Tensor) -> Columns:
         columns = self.X.index_select(0, self.column[inside.flatten()])
@@ -277,9 +276,12 @@ class LinearBatch(Batch):
 
     def _factored(self, H: Tensor) -> Tensor:
         """H is damped in place."""
+        return torch.linalg.cholesky_ex(self._damp_(H))[0]
+
+    def _damp_(self, H: Tensor) -> Tensor:
         diagonal = H.diagonal(dim1=1, dim2=2)
         diagonal.copy_(self._damped(diagonal))
-        return torch.linalg.cholesky_ex(H)[0]
+        return H
 
     def _damped(self, diagonal: Tensor) -> Tensor:
         return torch.where(diagonal > 0, diagonal * (1 + self.damping), 1.0)

@@ -209,8 +209,10 @@ class Local:
         Among kinks a fit's error is of the order of its tolerance, and not of the square.
         """
         gain = self.point.value - trial.value
-        if not gain > self.resolution or gain > LOOSE * self.height:
-            return gain > self.resolution
+        if not gain > self.resolution:
+            return False
+        if gain > LOOSE * self.height:
+            return True
         if torch.equal(trial.x != 0, self.point.x != 0):
             return False
         return not self.curvature[1] or trial.value < self._least_on_support

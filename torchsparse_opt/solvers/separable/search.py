@@ -22,9 +22,7 @@ WALKERS_ON_HOST, WALKERS_ON_DEVICE = 32, 1024
 OVERHEAD = 2**15  # entries that the walkers work on, below which fewer would save little time
 # Scores in float32 keep three digits while these stay above their limits:
 LEAST_COMPLEMENT = 1e-3  # the share of a column that the support does not span
-LEAST_COST = (
-    1e-8  # an insider's cost or its gain as it entered, as a share of what the support explains
-)
+LEAST_COST = 1e-8  # an insider's cost or its gain as it entered, as a share of what is explained
 
 
 class Start(NamedTuple):
