@@ -40,11 +40,11 @@ def inverse_of(
     share = jitter(H.dtype)
     H = damped(H, share)
     factor, failed = torch.linalg.cholesky_ex(H)
-    weak = (factor.diagonal().square() < share**0.5 * H.diagonal()).any() & (products is not None)
-    outcome = int(2 * (failed > 0) + weak)  # one wait for the device
-    if outcome == 0:
+    # The shares of the columns that those before them leave unspanned, read in one wait.
+    *pivots, failed = torch.cat([factor.diagonal().square() / H.diagonal(), failed[None]]).tolist()
+    if not failed and (products is None or not min(pivots, default=1) < share**0.5):
         return lambda b: torch.cholesky_solve(b[:, None], factor)[:, 0]
-    if outcome == 1 and products is not None:
+    if not failed and products is not None:
         return _reorthogonalized(factor, products, (30 * torch.finfo(data).eps) ** 2 / share)
     values, vectors, unit = _reflected_spectrum(H)
     return lambda b: vectors @ ((b / unit) @ vectors / values) / unit

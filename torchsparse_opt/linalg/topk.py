@@ -28,7 +28,7 @@ def top_mask(scores: Tensor, k: int) -> Tensor:
         if mask is not None:
             return mask.view(scores.shape)
     scores = _without_nan(scores)
-    if scores.numel() <= _SORT_UP_TO:
+    if scores.numel() <= (_SORT_UP_TO if scores.is_cpu else _SAMPLE_FROM):
         return _by_sorting(scores, k)
     return _by_pairs(scores, k) if width <= _NARROW else _by_threshold(scores, k)
 

@@ -182,6 +182,16 @@ class QuadraticBatch(Batch):
     def own_factor(self, fits: Fits) -> Tensor:
         return fits.cache
 
+    def entries(self, fit: Fits) -> tuple[Tensor, Tensor, Tensor]:
+        """One fit's positions; and on the device, its coordinates in order and their values."""
+        inside = fit.inside[0][fit.inside[0] < self.padding]
+        indices, order = self.places[inside].sort()
+        inside = inside[order]
+        values = (self.spread(fit)[0] + self.origin)[inside]
+        if indices.device != self.indices.device:
+            indices, values = torch.stack([indices.to(values), values]).to(self.indices.device)
+        return inside, indices.long(), values
+
     def _block(self, inside: Tensor) -> Tensor:
         self.work += 20 * OPERATION + len(inside) * self.refit_work(inside.shape[1])
         H = self.H.take(inside[:, None].add(inside[..., None], alpha=len(self.H)))

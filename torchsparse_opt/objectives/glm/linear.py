@@ -276,7 +276,7 @@ class LinearPoint(Point):
     def kinked(self) -> bool:
         """Whether many rows lie where their loss is linear, as under a Huber or a pinball loss."""
         objective, response = self.objective, self.response
-        if objective.quadratic or not response.family.elementwise:
+        if objective.quadratic or response.family.saturates or not response.family.elementwise:
             return False
         flat = (self.eta_hessian.weights == 0) * response.weights
         return float(objective.total(flat.expand_as(self.eta).sum())) > KINKED * response.outputs

@@ -23,6 +23,7 @@ PRUNED = 0.15  # of a dense start, removed between two refits, for the same reas
 DENSE_STEPS = 20  # Newton steps on a dense start, which need only rank its units
 SPLICES = 0.5, 0.05  # of the budget, exchanged at once without a Hessian: boldly, then timidly
 LARGE_GAIN = 0.2  # of the loss: after it, the next pass changes too much for swaps to pay
+NEAR = 0.05  # of the loss: a guess that is no further above the point is a good start for a refit
 LOOSE = 1e-3  # the tolerance of a trial refit; the error left, its square, is enough to compare
 
 # How long to search. The risk is an estimate of the share of the loss that a search could gain.
@@ -48,6 +49,7 @@ ENUMERATION = ROUND / 3, 3 * ROUND  # for trying all supports: at any risk, and 
 KINKED = 4 * SERIAL  # the same among kinks, where the model that guides a search is poor
 WALKERS = 24  # at the most. Fewer go where each adds much to the overhead of a batch
 WIDER = 8  # times as many on an accelerator, which spends the same work in fewer kernels
+SHORT_WALK = 2  # exchanges by so many, on a model: the refits of their finds gain more than steps
 RESUMED = 4  # walkers that go on from where others ended, so that distant minima are explored
 TENURE = 8  # moves for which a unit that has left may not return
 HOLD = 3  # moves for which a unit that has entered may not leave

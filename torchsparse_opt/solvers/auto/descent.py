@@ -26,7 +26,6 @@ from .constants import (
 )
 from .local import Local, WorkingSet
 from .serial import SerialBatch
-from .space import unit_limit
 from .tableau import Tableau
 from .walkers import Walkers
 
@@ -42,9 +41,9 @@ class Round(NamedTuple):
 def descend(local: Local, working_set: WorkingSet | None, screened: bool = False) -> Round:
     """If `screened`, the working set has been renewed at this point already."""
     working_set = working_set if screened and working_set else screen(local, working_set)
-    for limit in _stages(local):
-        start = local.model(working_set, limit, serial=True)
-        for found in proposals(local, start):
+    start = local.model(working_set, serial=True)
+    for stage in _stages(local, start):
+        for found in proposals(local, stage):
             if local.improved_by(better := adopt(local, found)):
                 return Round(better, working_set)
     if (smaller := _without_redundant(local, start)) is not None:
@@ -80,7 +79,7 @@ def proposals(local: Local, start: Walkers) -> Iterator[Walkers]:
         if not local.exact:
             filled = moves.fill(start, 1)
             nearer = filled if filled.beats(start) else settle(start, 1)
-            if nearer.beats(start):
+            if nearer.beats(start) and not nearer.shares_support(found):
                 yield nearer
     elif start.space.null <= start.units.shape[1] + min(headroom(local, start), 2 * SPARE):
         # Outsiders that help only together show when all of them enter.
@@ -139,14 +138,14 @@ def _regrown(local: Local, start: Walkers) -> Walkers:
     return found if found.beats(start) else start
 
 
-def _stages(local: Local) -> list[int | None]:
-    """A tighter budget to try first, for a linear model that is far from filling its own."""
-    limit, problem = unit_limit(local.problem), local.problem
-    if local.exact or local.objective.rows is None or not limit:
-        return [None]
-    used = limit * (int(local.support.sum()) - local.fixed) // max(1, problem.capacity)
-    stage = used + max(SPARE // 3, math.ceil(STAGE * limit))
-    return [stage, None] if stage < limit else [None]
+def _stages(local: Local, start: Walkers) -> Iterator[Walkers]:
+    """The start; first under a tighter budget, if a linear model is far from filling its own."""
+    limit = start.space.limit
+    if limit and not local.exact and local.objective.rows is not None:
+        stage = start.units.shape[1] + max(SPARE // 3, math.ceil(STAGE * limit))
+        if stage < limit:
+            yield start.limited(stage)
+    yield start
 
 
 def screen(local: Local, old: WorkingSet | None) -> WorkingSet:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -21,7 +22,7 @@ from torchsparse_opt.solvers.classic.steps.units import moves_groups, unit_total
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.stopping import noise, resolution
 
-from .constants import CHEAP, HOSTED, KURTOSIS, LOOSE
+from .constants import CHEAP, HOSTED, KURTOSIS, LOOSE, NEAR
 from .space import Space, unit_limit
 from .walkers import Walkers
 
@@ -162,40 +163,39 @@ class Local:
             H = H + ((H.diagonal() == 0) * self.curvature[0][indices]).diag()
         return indices, H
 
-    def model(
-        self, working_set: WorkingSet, limit: int | None = None, serial: bool = False
-    ) -> Walkers:
-        """One walker at the point, on the quadratic model. `limit` may tighten the budget.
+    def model(self, working_set: WorkingSet, serial: bool = False) -> Walkers:
+        """One walker at the point, on the quadratic model.
 
         If its moves will be `serial`, a small model leaves the accelerator for the host.
         """
         problem, (indices, H) = self.problem, working_set
         host = serial and len(H) <= HOSTED and self._portable
         batch = QuadraticBatch(self.curved, indices, problem.region, H, self.fixed, host)
-        space = Space(problem, batch.places, self.fixed, limit or unit_limit(problem))
+        space = Space(problem, batch.places, self.fixed, unit_limit(problem))
         explained = float(batch.constant) - self.point.value
         rounding = 64 * torch.finfo(H.dtype).eps * abs(explained)
         return Walkers.at_point(batch, space, max(self.resolution, rounding))
 
     def refit(self, batch: QuadraticBatch, fit: Fits, x: Tensor) -> Point:
         """The true minimum on one fit's support, sought from that fit or, if it is lower, x."""
-        problem, guess = self.problem, batch.lift(fit)[0]
-        if self.exact and (problem.region is None or problem.region.contains(guess)):
-            return self.objective.at(guess)
-        inside = fit.inside[0][fit.inside[0] < batch.padding]
-        indices, order = batch.places[inside].sort()
-        indices = indices.to(problem.device)
+        problem = self.problem
+        if self.exact:
+            guess = batch.lift(fit)[0]
+            if problem.region is None or problem.region.contains(guess):
+                return self.objective.at(guess)
+        inside, indices, guess = batch.entries(fit)
         part, region = self.objective.restrict(indices), problem.region
         region, tried = region and region.restrict(indices), []
-        # A guess that beats the point itself is better than what is left of any other fit.
-        for source, enough in (guess, self.point.value), (x, math.inf), (problem.start.x, math.inf):
-            values = source[indices]
+        # A guess that comes near the point itself is better than what is left of any other fit.
+        enough = self.point.value + NEAR * self.height
+        for values in chain([guess], (other[indices] for other in (x, problem.start.x))):
             tried.append(part.at(values if region is None else region.project(values)))
             if _finite_loss(start := min(tried, key=_finite_loss)) < enough:
                 break
+            enough = math.inf
         inverse = None
         if self.point.smoothed is not self.point:  # Hessians are dear, or of no use
-            inverse = torch.cholesky_inverse(batch.factor(inside[order][None], fit)[0])
+            inverse = torch.cholesky_inverse(batch.factor(inside[None], fit)[0])
         fitted = minimize(part, start, region, tol=LOOSE, inverse=inverse)
         stalled = not start.value - fitted.value > LOOSE * self.height
         if stalled and start is not tried[0] and self.curvature[1]:  # as where many kinks meet

@@ -27,6 +27,7 @@ from .constants import (
     RESUMED,
     ROUND,
     SERIAL,
+    SHORT_WALK,
     SPARE,
     WALKERS,
     WIDER,
@@ -136,10 +137,12 @@ def _walked(
         return start, replace(state, allowance=0.0), working_set
     count = max(2, min(WALKERS, round(3 * overhead / each)))
     steps = max(2, min(start.units.shape[1] + 2, int(budget / (count * each + overhead))))
-    wider = WIDER if local.exact and Tableau.serves(start) and not start.units.is_cpu else 1
+    wider = WIDER if Tableau.serves(start) and not start.units.is_cpu else 1
+    if wider > 1 and not local.exact:
+        steps = min(steps, SHORT_WALK)
     with fast(start):
         found, agreement = walk(start, wider * count, steps, local.generator, state.others)
-    found, misled = _on_loss(local, found)
+    found, misled = _on_loss(local, found, wider * ROUND)
     found = _distinct(found, RESUMED)
     state = replace(
         state,
@@ -206,7 +209,7 @@ def ranked(local: Local, others: Tensor | None, budget: float) -> tuple[Tensor, 
     return scores, work
 
 
-def _on_loss(local: Local, found: Walkers) -> tuple[Walkers, bool]:
+def _on_loss(local: Local, found: Walkers, budget: float) -> tuple[Walkers, bool]:
     """The supports refitted on the true loss, and whether the model is too poor to go on with.
 
     Where refits come in batches the model serves however it errs, since all its finds are tried.
@@ -217,7 +220,7 @@ def _on_loss(local: Local, found: Walkers) -> tuple[Walkers, bool]:
         return found.moved(found.units), False
     start = exact(local, found)
     serial = isinstance(start.batch, SerialBatch)
-    affordable = ROUND // start.batch.refit_work(found.fits.x.shape[1])
+    affordable = budget // start.batch.refit_work(found.fits.x.shape[1])
     found = _distinct(found, max(FINALISTS, int(affordable) * (not serial)))
     refitted = start.copies(len(found.units)).moved(found.units.clone())
     error = (refitted.losses - found.losses).abs().mean()

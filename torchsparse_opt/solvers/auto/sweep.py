@@ -1,6 +1,5 @@
 """Auto along a rising sequence of budgets."""
 
-import copy
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
@@ -154,9 +153,7 @@ def _growing(walker: Walkers, limits: Sequence[int]) -> list[tuple[float, Tensor
     """Forward selection: each size's loss, and its coefficients by position."""
     steps = []
     for limit in limits:
-        space = copy.copy(walker.space)
-        space.limit = limit
-        walker = moves.fill(replace(walker, space=space))
+        walker = moves.fill(walker.limited(limit))
         steps.append((float(walker.losses), walker.batch.spread(walker.fits)))
     return steps
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -52,6 +53,12 @@ class Walkers:
         """Of the first walker."""
         return self.take(self.units.new_zeros(count))
 
+    def limited(self, limit: int) -> Walkers:
+        """The same walkers under another count of units."""
+        space = copy.copy(self.space)
+        space.limit = limit
+        return replace(self, space=space)
+
     def moved(self, units: Tensor) -> Walkers:
         """Each walker on its new support (batch, k), or on the best of several (batch, c, k)."""
         options = units if units.ndim == 3 else units[:, None]
@@ -63,6 +70,9 @@ class Walkers:
     def beats(self, other: Walkers) -> bool:
         """Whether the first walker is better than the other's first."""
         return self.loss < other.loss - self.resolution
+
+    def shares_support(self, other: Walkers) -> bool:
+        return torch.equal(self.units[0].sort().values, other.units[0].sort().values)
 
     @cached_property
     def loss(self) -> float:
