@@ -1,5 +1,6 @@
 """A model's weights, each with the kind of layer that it belongs to and its input axis."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -13,6 +14,15 @@ from torchsparse_opt.runtime.torch_internals import own_parameters, recurrent_pa
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 _TRANSPOSED_CONVOLUTIONS = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
+# As peft names them. It moves a layer that it adapts or copies one level down.
+_LORA = re.compile(r"(^|\.)lora_[ab](\.|$)", re.IGNORECASE)
+_MOVED = re.compile(r"(\.(base_layer|original_module|modules_to_save\.[^.]+))+$")
+
+#: Why a budget leaves out a low-rank adapter.
+ADAPTER = (
+    "merging a LoRA adapter fills in the zeros of its layer, however sparse the adapter is. Merge "
+    "first, or mask the adapter's product; to thin the adapter itself, name it in layers="
+)
 
 
 class Kind(Enum):
@@ -63,9 +73,18 @@ class Layer:
         )
 
     @property
+    def is_adapter(self) -> bool:
+        return bool(_LORA.search(self.name))
+
+    @property
+    def merged_name(self) -> str:
+        """The name of the layer that this one is a part of once adapters are merged."""
+        return _MOVED.sub("", _LORA.split(self.name)[0])
+
+    @property
     def by_default(self) -> bool:
-        """False for what stays dense unless it is asked for: embeddings and the output layer."""
-        return not self.is_output and self.kind is not Kind.EMBEDDING
+        """False for what stays dense unless asked for: embeddings, adapters, the output layer."""
+        return not (self.is_output or self.is_adapter or self.kind is Kind.EMBEDDING)
 
     @property
     def layout(self) -> "Layout":
@@ -204,4 +223,7 @@ def _output_layers(model: nn.Module) -> set[nn.Module]:
             continue
         if isinstance(declared, nn.Module):
             found.add(declared)
-    return found
+    named = dict(model.named_modules(remove_duplicate=False))
+    return found | {
+        module for name, module in named.items() if named[_MOVED.sub("", name)] in found
+    }

@@ -23,7 +23,7 @@ def chosen(layers: list[Layer], patterns: Any, argument: str = "layers") -> list
 def matching(layers: list[Layer], pattern: Any, argument: str) -> list[Layer]:
     """The layers that a name, glob pattern, module or type stands for, or that lie inside it.
 
-    Embeddings and a language model's output layer match only a pattern that matches nothing else.
+    Those that stay dense by default match only a pattern that matches nothing else.
     """
     if isinstance(pattern, nn.Module):
         inside = set(pattern.modules())

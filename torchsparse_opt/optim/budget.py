@@ -12,7 +12,7 @@ from torch.nn.parameter import is_lazy
 
 from torchsparse_opt.constraints import NM, Constraint, Groups, PerGroup, TopK, as_constraint
 from torchsparse_opt.constraints.arguments import HOST
-from torchsparse_opt.models import Layout
+from torchsparse_opt.models import ADAPTER, Layout
 from torchsparse_opt.runtime.torch_internals import is_flattened_by_fsdp
 
 from .coverage import UNKNOWN, Coverage, Weight, listed
@@ -141,6 +141,10 @@ def unknown_matrices(groups: ParamGroups, coverage: Coverage) -> list[str]:
 
 
 def nothing_constrained(coverage: Coverage) -> ValueError:
+    if adapters := coverage.adapters:
+        return ValueError(
+            f"the budget constrains nothing. It leaves out {listed(adapters, 2)}: {ADAPTER}"
+        )
     covered = (
         "the only tensor if there is one, else the trainable tensors with two or more dimensions"
         if coverage.weights is None

@@ -13,7 +13,7 @@ from torch.nn.utils import parametrizations, parametrize
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
-from torchsparse_opt.models import Layer, Layout, chosen, find_layers
+from torchsparse_opt.models import ADAPTER, Layer, Layout, chosen, find_layers
 from torchsparse_opt.runtime.torch_internals import (
     forward_pre_hooks,
     own_buffers,
@@ -84,6 +84,7 @@ class Coverage:
     weights: dict[Tensor, Weight] | None = None
     unknown: frozenset[Tensor] = frozenset()  #: matrices that may be weights of unknown layers
     aliases: tuple[tuple[Tensor, str], ...] = ()  #: the other names of tied tensors
+    adapters: Sequence[str] = ()  #: those of covered layers, unless some adapter is covered too
 
     def weight(self, param: Tensor) -> Weight:
         return UNKNOWN if self.weights is None else self.weights.get(param, UNKNOWN)
@@ -125,6 +126,11 @@ def find_coverage(model: Any, layers: Any, trained: set[Tensor]) -> tuple[Covera
     model = unwrapped(model)
     every = find_layers(model, embeddings=True)
     names = {param: name for name, param in model.named_parameters()}
+    if not trained:
+        raise ValueError(
+            "none of the optimizer's tensors requires a gradient, as after merging an adapter: "
+            "call requires_grad_() on those to be trained"
+        )
     if not any(param in names for param in trained):
         raise ValueError(
             "model holds none of the optimizer's trainable tensors: pass the model whose "
@@ -146,7 +152,11 @@ def find_coverage(model: Any, layers: Any, trained: set[Tensor]) -> tuple[Covera
             opaque.append(layer.name)
         elif param not in trained and layers is not None:
             untrained.append(layer.name)
+    thinned = {layer.merged_name for layer in wanted}
+    adapters = [x.name for x in every if x.is_adapter and x.merged_name in thinned]
+    adapters = [] if any(layer.is_adapter for layer in wanted) else adapters
     reasons = [
+        (adapters, ADAPTER),
         (opaque, "their weights are computed in a way that does not keep zeros"),
         (untrained, "layers= chooses them, but they are frozen or not in the optimizer"),
     ]
@@ -154,7 +164,7 @@ def find_coverage(model: Any, layers: Any, trained: set[Tensor]) -> tuple[Covera
     unknown = _bare_matrices(model, every) if layers is None else frozenset()
     tied = model.named_parameters(remove_duplicate=False)
     aliases = tuple((param, name) for name, param in tied if name != names[param])
-    return Coverage(names, weights, unknown, aliases), notes
+    return Coverage(names, weights, unknown, aliases, adapters), notes
 
 
 def unwrapped(model: Any) -> Any:
@@ -174,7 +184,7 @@ def listed(names: Sequence[str], most: int = 8) -> str:
 
 
 def _by_default(layers: list[Layer]) -> list[Layer]:
-    """All but embeddings and the output layer, unless the model has nothing else."""
+    """All but embeddings, adapters and the output layer, unless the model has nothing else."""
     return [layer for layer in layers if layer.by_default] or layers
 
 

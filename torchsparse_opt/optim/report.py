@@ -11,7 +11,7 @@ from torchsparse_opt.runtime.tables import table
 from .budget import NO_MODEL, Budget, ParamGroups, named_tensors
 from .coverage import Coverage, listed
 from .pooled_groups import PooledGroups
-from .shards import count_nonzero
+from .shards import count_nonzero, reshard, sharded_modules
 
 
 class Row(NamedTuple):
@@ -117,6 +117,7 @@ def report(
     """Count the non-zeros of every tensor in the groups. `budgets` says of each if it is met."""
     if not isinstance(model, nn.Module | None):
         raise TypeError(f"model must be a torch.nn.Module, or left out; got {type(model).__name__}")
+    reshard(sharded_modules(model))
     named = [] if model is None else model.named_parameters()
     given: dict[Tensor, str] = {param: name for name, param in named}
     names = {param: name for _, name, param in named_tensors(groups, {**coverage.names, **given})}

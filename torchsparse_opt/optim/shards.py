@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.runtime.torch_internals import local_shard
@@ -19,6 +19,19 @@ _DIGIT = 11  # bits of the threshold that one exchange of histograms settles
 def is_sharded(tensor: Tensor) -> bool:
     module = sys.modules.get("torch.distributed.tensor")  # slow to import, and else not in use
     return module is not None and isinstance(tensor, module.DTensor)
+
+
+def sharded_modules(model: Any) -> tuple[Any, ...]:
+    """The parts of a model to which `fully_shard` was applied."""
+    kind = getattr(sys.modules.get("torch.distributed.fsdp"), "FSDPModule", ())
+    modules = model.modules() if isinstance(model, nn.Module) else ()
+    return tuple(module for module in modules if isinstance(module, kind))
+
+
+def reshard(modules: Iterable[Any]) -> None:
+    """After a forward pass alone, such a part may hold gathered copies in place of its shards."""
+    for module in modules:
+        module.reshard()
 
 
 def local(tensor: Any) -> Tensor:

@@ -533,3 +533,23 @@ def test_bad_arguments():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             build()
+
+
+@pytest.mark.parametrize("in_group", [False, True])
+def test_a_changed_budget_is_no_longer_converged(in_group):
+    model = linear()
+    optimizer = tso.optim.NHTP([model.weight], 8)
+    for k in 8, 4, 2:
+        settings = optimizer.param_groups[0] if in_group else vars(optimizer)
+        settings["constraint"] = tso.TopK(k)
+        while not optimizer.converged:
+            optimizer.step(lambda: squares(model))
+        assert model.weight.count_nonzero() == k
+
+
+def test_batch_norm_in_training_mode_is_warned_of():
+    model = nn.Sequential(nn.BatchNorm1d(12, affine=False), linear()).double()
+    with pytest.warns(UserWarning, match="BatchNorm1d in training mode.*update_bn") as caught:
+        tso.optim.NHTP(model.parameters(), 3).step(lambda: squares(model))
+    assert caught[0].filename == __file__
+    tso.optim.NHTP(model.eval().parameters(), 3).step(lambda: squares(model))

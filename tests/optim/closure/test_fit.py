@@ -54,7 +54,8 @@ def test_selects_the_inputs_of_a_network():
 def test_buffers_mode_and_hooks_are_as_before():
     model = seeded(nn.Sequential(nn.BatchNorm1d(12, affine=False), nn.Linear(12, 1)).double())
     mean, before = model[0].running_mean, copy.deepcopy(model[0].state_dict())
-    tso.fit(model, squares, 3, "sdar")
+    with pytest.warns(UserWarning, match="update_bn"):
+        tso.fit(model, squares, 3, "sdar")
     assert torch.equal(model[1].weight[0] != 0, DATA.coef != 0)
     assert_close(model[0].state_dict(), before, atol=0, rtol=0)
     assert model[0].running_mean is mean

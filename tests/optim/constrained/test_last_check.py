@@ -30,6 +30,16 @@ def test_a_run_that_stops_on_the_ramp_is_told(log, steps, told):
     )
 
 
+def test_a_ramp_that_freeze_has_stopped_is_told_as_such(log):
+    model = network()
+    optimizer = adam(model.parameters(), total_steps=20)
+    train(model, optimizer, 8)
+    optimizer.freeze()
+    train(model, optimizer, 12, 8)
+    del optimizer
+    assert "freeze() stopped the ramp at step 8, but" in log.text
+
+
 @pytest.mark.parametrize(("saved_at", "finished"), [(3, False), (3, True), (15, False)])
 def test_loading_an_earlier_checkpoint_is_told_if_it_is_over_the_budget(log, saved_at, finished):
     model = network()

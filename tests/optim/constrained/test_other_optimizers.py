@@ -1,7 +1,9 @@
 """Optimizers that skip steps, or keep weights or state in unusual places."""
 
 import copy
+import pickle
 import sys
+from functools import partial
 
 import accelerate
 import pytest
@@ -81,19 +83,39 @@ def test_the_average_of_asgd_is_within_the_budget():
     assert sum(int(optimizer.state[p]["ax"].count_nonzero()) for p in weights(model)) == 30
 
 
-def test_steps_in_which_accelerate_only_accumulates_do_not_count():
-    accelerator = accelerate.Accelerator(cpu=True, gradient_accumulation_steps=3)
-    model = network()
+@pytest.fixture
+def accelerator():
+    """Makes accelerators, whose state is global."""
+    yield partial(accelerate.Accelerator, cpu=True)
+    accelerate.state.AcceleratorState._reset_state(True)
+    accelerate.state.GradientState._reset_state()
+
+
+def test_steps_in_which_accelerate_only_accumulates_do_not_count(accelerator):
+    accelerator, model = accelerator(gradient_accumulation_steps=3), network()
     optimizer = Constrained(accelerator.prepare(torch.optim.AdamW(model.parameters())), 30)
-    try:
-        for step in range(6):
-            with accelerator.accumulate(model):
-                train(model, optimizer, 1, step)
-            assert nonzeros(model) == (99 if step < 2 else 30)
-    finally:
-        accelerate.state.AcceleratorState._reset_state(True)
-        accelerate.state.GradientState._reset_state()
+    for step in range(6):
+        with accelerator.accumulate(model):
+            train(model, optimizer, 1, step)
+        assert nonzeros(model) == (99 if step < 2 else 30)
     assert optimizer.steps == 2
+
+
+def test_accelerate_saves_and_resumes_a_wrapper_that_it_has_not_seen(accelerator, tmp_path):
+    def build(seed):
+        own, model = accelerator(), network(seed)
+        model, prepared = own.prepare(model, torch.optim.AdamW(model.parameters(), 0.03))
+        return own, model, Constrained(prepared, 30, total_steps=20, model=model)
+
+    first, model, optimizer = build(0)
+    train(model, optimizer, 8)
+    first.save_state(tmp_path)
+    second, other, resumed = build(1)
+    second.load_state(tmp_path)
+    copied = pickle.loads(pickle.dumps((other, resumed)))
+    for pair in (model, optimizer), (other, resumed), copied:
+        train(*pair, 12, 8)
+        assert pair[1].steps == 20 and nonzeros(pair[0]) == 30 and same(model, pair[0])
 
 
 def test_state_that_belongs_to_no_parameter_is_left_alone():

@@ -15,6 +15,7 @@ from tests.optim.constrained.training import (
     network,
     nonzeros,
     push,
+    reloaded,
     same,
     support,
     train,
@@ -220,3 +221,19 @@ def test_a_copy_that_cannot_be_matched_is_refused_and_unchanged():
     with pytest.raises(TypeError, match="must be a module"):
         apart.project(3)
     assert same(model, twin)
+
+
+@pytest.mark.parametrize("options", [{"total_steps": 8}, {"interval": 7}])
+def test_a_budget_tightened_just_before_a_checkpoint_holds_after_the_resume(options):
+    def build():
+        model = network()
+        return model, adam([{"params": weights(model), "constraint": 60}], None, **options)
+
+    (model, optimizer), (other, resumed) = build(), build()
+    train(model, optimizer, 10)
+    optimizer.param_groups[0]["constraint"] = resumed.param_groups[0]["constraint"] = 20
+    other.load_state_dict(model.state_dict())
+    resumed.load_state_dict(reloaded(optimizer.state_dict()))
+    train(model, optimizer, 1, 10)
+    train(other, resumed, 1, 10)
+    assert nonzeros(other) == 20 and same(model, other)

@@ -153,6 +153,26 @@ def knows_its_model(constraint, folder):
     assert ours[2] == theirs[2]
 
 
+def evaluations_leave_no_stale_copy(folder):
+    """After a forward pass alone, the root of an FSDP model keeps its gathered weights."""
+
+    def run(model, steps):
+        x, inner = batch(99)[0].double(), torch.optim.AdamW(model.parameters(), 0.03)
+        evaluate = torch.no_grad()(partial(model, x))
+        evaluate()
+        optimizer = Constrained(inner, 30, model=model, total_steps=20)
+        steps(model, optimizer, 3)
+        evaluate()
+        optimizer.finish()
+        return evaluate(), optimizer.report(model)
+
+    model = plain()
+    fully_shard(model[0], mesh=line())
+    ours, theirs = run(fully_shard(model, mesh=line()), train_on_half), run(plain(), train)
+    torch.testing.assert_close(ours[0], theirs[0], rtol=1e-5, atol=1e-6)
+    assert ours[1] == theirs[1] and ours[1].nonzeros == 30
+
+
 def what_needs_the_whole_model_is_refused(folder):
     with pytest.raises(ValueError, match="cannot span several sharded tensors"):
         adam(sharded().parameters(), tso.Supports([[0, 98]]))
@@ -219,6 +239,7 @@ CHECKS = {
             no_tensor_is_gathered_for_a_count,
             nan_on_one_rank_stops_iht_on_both,
             freeze,
+            evaluations_leave_no_stale_copy,
             what_needs_the_whole_model_is_refused,
             checkpointing_a_fresh_optimizer_prunes_nothing,
         )

@@ -5,7 +5,6 @@ their own numbers would part ways and hang. Its reduction is therefore switched 
 number that the solver sees is averaged here.
 """
 
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -16,6 +15,8 @@ from torch.nn.parallel import DistributedDataParallel
 
 from torchsparse_opt.runtime.ranks import Ranks, as_ranks
 from torchsparse_opt.runtime.torch_internals import active_ddp_module
+
+from .watching import before_each_module
 
 
 class DataParallel:
@@ -36,7 +37,7 @@ class DataParallel:
             return
         with ExitStack() as stack:
 
-            def notice(module: nn.Module, _: Any) -> None:
+            def notice(module: nn.Module) -> None:
                 # A direct call of DDP's `forward` fires hooks only on the modules inside it.
                 model = active_ddp_module() or module
                 if isinstance(model, DistributedDataParallel):
@@ -44,9 +45,7 @@ class DataParallel:
                     if model.require_backward_grad_sync:
                         stack.enter_context(model.no_sync())
 
-            stack.enter_context(warnings.catch_warnings())
-            warnings.filterwarnings("ignore", ".*when there are global hooks on modules")
-            stack.enter_context(nn.modules.module.register_module_forward_pre_hook(notice))
+            stack.enter_context(before_each_module(notice))
             yield
 
     def mean(self, values: Tensor) -> Tensor:

@@ -12,8 +12,10 @@ from torch import Tensor
 
 from torchsparse_opt.optim.budget import unflatten
 from torchsparse_opt.runtime.modes import plain_mode, wide
+from torchsparse_opt.runtime.warn import warn
 
 from .ddp import DataParallel
+from .watching import tracking_statistics
 
 
 class Evaluation(NamedTuple):
@@ -161,8 +163,10 @@ class ClosureLoss:
         return not math.isclose(one, other, rel_tol=self.eps**0.75)
 
     def check(self, here: Evaluation) -> None:
-        """Refuse a closure that no line search could work with."""
-        if self.differ(here.value, again := self.evaluate().value):
+        """Refuse a closure that no line search could work with, and warn of a doubtful one."""
+        with tracking_statistics() as norms:
+            again = self.evaluate().value
+        if self.differ(here.value, again):
             raise ValueError(
                 f"two calls with the same parameters gave the losses {here.value:.9g} and "
                 f"{again:.9g}: compute the loss on a fixed batch, with dropout off "
@@ -173,6 +177,12 @@ class ClosureLoss:
                 "the gradient that the closure leaves is not that of the loss it returns: call "
                 "backward() on the very loss that is returned (or return the sum of its parts), "
                 "without clipping and without a GradScaler"
+            )
+        if norms:
+            warn(
+                f"the loss runs a {type(norms[0]).__name__} in training mode, whose running "
+                "statistics will not be those of the fitted model. Afterwards call "
+                "torch.optim.swa_utils.update_bn([batch], model), or fit in eval() mode"
             )
 
     def _contradicts(self, here: Evaluation, reach: float) -> bool:

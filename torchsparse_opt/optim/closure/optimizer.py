@@ -99,9 +99,9 @@ class ClosureOptimizer(Wrapper):
 
     @property
     def status(self) -> Status | None:
-        """Why the search has ended, or None while it has not."""
-        name = self._search.get("status")
-        return None if name is None else Status[name]
+        """Why the search has ended. None while it has not, or once a budget has been changed."""
+        name, asked = self._search.get("status"), self._search.get("budgets")
+        return None if name is None or asked not in (None, self._budgets()) else Status[name]
 
     @property
     def converged(self) -> bool:
@@ -127,6 +127,7 @@ class ClosureOptimizer(Wrapper):
                 self._advance(run, problem)
             self._search = {
                 "layout": layout,
+                "budgets": self._budgets(),
                 "parameters": problem.loss.read(),
                 "loss": run.best.value,
                 "status": run.status and run.status.name,
@@ -250,6 +251,11 @@ class ClosureOptimizer(Wrapper):
 
     def _budget_settings(self) -> dict[str, Any]:
         return budget_settings(self.param_groups, self.constraint, self.scope)
+
+    def _budgets(self) -> list[Any]:
+        """The same as plain data."""
+        settings = self._budget_settings().values()
+        return [plain_constraint(x) if isinstance(x, Constraint) else x for x in settings]
 
 
 class Auto(ClosureOptimizer):

@@ -25,7 +25,7 @@ from torchsparse_opt.optim.shards import count_nonzero, local
 from . import membership
 from .masks.blocks import restrict
 from .masks.floors import check_floors
-from .masks.select import check_sharding
+from .masks.select import allows, check_sharding
 from .masks.state import MaskStates
 from .normalized import check_weight_norm
 from .starts import frozen_starts, ramp_starts
@@ -142,7 +142,11 @@ class ActiveBudgets:
         self._counted = [x for x in saved if x.param.requires_grad]
         if len(saved) > len(self._counted):
             self._note_frozen(pooled(saved, self.floor), ramping)
-        self.budgets, self.changed, self.joining = pooled(self._counted, self.floor), False, {}
+        self.budgets, self.joining = pooled(self._counted, self.floor), {}
+        # A constraint may have been tightened between the last step and the checkpoint.
+        self.changed = not ramping and not all(
+            allows(budget, self.mask_states([budget]).supports) for budget in self.budgets
+        )
         self.dense = all(support.all() for support in self.mask_states(self.budgets).supports)
 
     def set_supports_to_nonzeros(self, spare_zero_tensors: bool) -> None:

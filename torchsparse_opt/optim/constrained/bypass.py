@@ -1,8 +1,10 @@
 """Noticing that the wrapped optimizer is stepped, or loaded, in place of its wrapper."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary, WeakSet
+from weakref import WeakKeyDictionary, WeakSet, ref
 
 from torch.optim import Optimizer
 
@@ -18,7 +20,11 @@ class Guard:
     def __init__(self) -> None:
         self.wrappers: WeakSet[Optimizer] = WeakSet()
         self.used = self.told = False
+        self.latest: Callable[[], Optimizer | None] = lambda: None
         self._depth = 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Guard, ()  # a copy of a prepared optimizer has none of these wrappers
 
     def __enter__(self) -> None:
         self._depth += 1
@@ -26,6 +32,13 @@ class Guard:
 
     def __exit__(self, *error: Any) -> None:
         self._depth -= 1
+
+    def forward(self, prepared: Optimizer, method: str, *args: Any) -> Any:
+        """Accelerate saves and loads the optimizer that it has prepared, and knows no wrapper."""
+        wrapper = self.latest()
+        if self._depth or wrapper is None:
+            return getattr(type(prepared), method)(prepared, *args)
+        return getattr(wrapper, method)(*args)
 
     def before_step(self, optimizer: Optimizer, args: Any, kwargs: Any) -> None:
         if self._depth or self.told or (self.used and not self.wrappers):
@@ -66,5 +79,8 @@ def guard(optimizer: Optimizer, wrapper: Optimizer) -> Guard:
             pass  # one that skips Optimizer.__init__, as Lookahead does, has no hooks
     found = _guards[inner]
     found.wrappers.add(wrapper)
-    found.used = found.told = False
+    found.used, found.told, found.latest = False, False, ref(wrapper)
+    if optimizer is not inner:
+        for method in "state_dict", "load_state_dict":
+            setattr(optimizer, method, partial(found.forward, optimizer, method))
     return found

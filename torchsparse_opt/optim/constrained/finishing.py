@@ -11,7 +11,15 @@ from torch import Tensor
 
 from torchsparse_opt.optim.budget import Budget
 from torchsparse_opt.optim.coverage import Weight
-from torchsparse_opt.optim.shards import count_nonzero, gathered, is_sharded, local, own_part
+from torchsparse_opt.optim.shards import (
+    count_nonzero,
+    gathered,
+    is_sharded,
+    local,
+    own_part,
+    reshard,
+    sharded_modules,
+)
 
 from .active import ActiveBudgets
 from .counterparts import counterparts, singular_vectors_in
@@ -41,6 +49,7 @@ def cut_model(active: ActiveBudgets) -> list[Warning]:
 
 def cut_copy(active: ActiveBudgets, copy: Any) -> None:
     """Keep of a copy, on any device, the best part of the supports that the budgets allow."""
+    reshard(sharded_modules(copy))
     budgets = active.current()
     params = [param for budget in budgets for param in (*budget.params, *_gains(budget))]
     if not params:

@@ -31,12 +31,12 @@ class LastCheck:
     def __init__(self, active: ActiveBudgets) -> None:
         self._active = active
         self._versions: dict[Tensor, int] = {}
-        self._steps, self._ramp_end = 0, 0
+        self._shortfall: str | None = None
         _alive.add(self)
 
-    def record(self, steps: int, ramp_end: int) -> None:
-        """`ramp_end` is the step from which the budget holds, or 0 if it does now."""
-        self._steps, self._ramp_end = steps, ramp_end
+    def record(self, shortfall: str | None) -> None:
+        """`shortfall` says why the budget does not hold yet, or is None if it does."""
+        self._shortfall = shortfall
         self._versions = {p: version(p) for budget in self._active.budgets for p in budget.params}
 
     def run(self) -> None:
@@ -51,12 +51,8 @@ class LastCheck:
         """Reads the weights only if something else has written them, and waits for no rank."""
         versions = self._versions
         if all(version(param) == seen for param, seen in versions.items()):
-            if versions and self._ramp_end:
-                return (
-                    f"Constrained stopped at step {self._steps}, but its sparsity budget holds "
-                    f"only from step {self._ramp_end} on"
-                )
-        elif not any(map(is_sharded, versions)) and not all(
+            return self._shortfall if versions else None
+        if not any(map(is_sharded, versions)) and not all(
             allows(budget, budget.nonzero()) for budget in self._active.current()
         ):
             return (

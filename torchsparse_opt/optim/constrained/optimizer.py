@@ -20,7 +20,7 @@ from torchsparse_opt.optim.budget import (
 )
 from torchsparse_opt.optim.coverage import find_coverage, listed
 from torchsparse_opt.optim.report import Report, report
-from torchsparse_opt.optim.shards import count_nonzero, is_sharded, local
+from torchsparse_opt.optim.shards import count_nonzero, is_sharded, local, reshard, sharded_modules
 from torchsparse_opt.optim.wrapper import Wrapper
 from torchsparse_opt.runtime.inputs import as_count, as_number
 
@@ -74,6 +74,7 @@ class Constrained(Wrapper):
         *("optimizer", "schedule", "interval", "dense_copy", "steps"),
         *("_active", "_frozen_at", "_extrapolates"),
     )
+    _sharded_modules: tuple[Any, ...] = ()
 
     def __init__(
         self,
@@ -98,6 +99,8 @@ class Constrained(Wrapper):
         self.schedule = _as_schedule(total_steps, schedule)
         self.interval = _as_interval(interval, self.schedule)
         trained = {p for _, _, p in named_tensors(optimizer.param_groups) if p.requires_grad}
+        self._sharded_modules = sharded_modules(model)
+        reshard(self._sharded_modules)
         coverage, notes = find_coverage(model, layers, trained)
         self._active = ActiveBudgets(optimizer, constraint, scope, coverage, _as_floor(floor))
         budgets = self._active.planned()
@@ -198,9 +201,10 @@ class Constrained(Wrapper):
         model that is within the budget, and else drops the weights with the lowest scores; a few
         more steps then win back much of what that costs. If sharded, call it on all ranks.
         """
+        reshard(self._sharded_modules)
         notes = cut_model(self._active)
         self.schedule, self._frozen_at = None, self.steps
-        self._last_check.record(self.steps, 0)
+        self._last_check.record(None)
         for note in notes:
             warnings.warn(note, stacklevel=2)
 
@@ -298,8 +302,18 @@ class Constrained(Wrapper):
         for budget in budgets:
             zero_empty_slices(budget)
         self.steps, self._active.changed = step, False
-        self._last_check.record(step, self.schedule.end if self.schedule and self.ramping else 0)
+        self._last_check.record(self._shortfall())
         return notes
+
+    def _shortfall(self) -> str | None:
+        """Why the schedule would leave the model over the budget, were the run to end now."""
+        if self.schedule is None or not self.ramping:
+            return None
+        cause = "Constrained stopped" if self._frozen_at is None else "freeze() stopped the ramp"
+        return (
+            f"{cause} at step {self._clock(self.steps)}, but its sparsity budget holds only from "
+            f"step {self.schedule.end} on"
+        )
 
     def _support_sizes(self, entries: Sequence[ConstrainedParameter]) -> Sequence[float]:
         params = [entry.param for entry in entries]
@@ -366,8 +380,10 @@ class Constrained(Wrapper):
         self._create_state(
             c.param for c in self._active.constrained_parameters() if self.state.get(c.param)
         )
+        with self._guard:
+            state_dict = self.optimizer.state_dict()
         return checkpoint.stamped(
-            self.optimizer.state_dict(),
+            state_dict,
             self.param_groups,
             optimizer=self._kind(),
             interval=self.interval,

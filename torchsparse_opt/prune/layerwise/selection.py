@@ -99,9 +99,9 @@ class Selection:
         """Of a call for the whole model: give the reason for every matrix but the embeddings."""
         for layer in self.every:
             if layer not in self.budgets:
-                self.skipped[layer.name] = self._tie(layer) or (
-                    "a language model's output layer stays dense unless layers= names it"
-                )
+                output = "a language model's output layer stays dense unless layers= names it"
+                reason = models.ADAPTER if layer.is_adapter else output
+                self.skipped[layer.name] = self._tie(layer) or reason
         known = {layer.module for layer in models.find_layers(self.model, embeddings=True)}
         for name, parameter in self.model.named_parameters():
             holder = name.partition(".parametrizations.")[0]
