@@ -48,6 +48,26 @@ def test_mps_refuses_a_sparse_x_by_name():
         tso.LeastSquares(sp.csr_array(DATA.X.numpy()), DATA.y, device="mps")
 
 
+def test_mps_refuses_a_proof_by_name():
+    with SimulatedDevice("mps"), pytest.raises(ValueError, match=r"Exact.*MPS.*float64"):
+        tso.solve(tso.LeastSquares(DATA.X, DATA.y, device="mps"), 3, "exact")
+
+
+@pytest.mark.parametrize("model", [tso.Poisson, tso.NegativeBinomial])
+def test_a_path_on_large_counts_on_mps_is_the_hosts(model):
+    rng = np.random.default_rng(0)
+    y = rng.poisson(5e4 * (DATA.y / DATA.y.std() / 3).exp().numpy() * rng.gamma(20, 1 / 20, 80))
+
+    def choose(device):
+        return tso.path(model(DATA.X[:, DATA.support], y, device=device)).best
+
+    expected = choose("cpu")
+    with SimulatedDevice("mps"):
+        fit = choose("mps")
+        assert fit.support.tolist() == expected.support.tolist()
+        assert fit.loss == pytest.approx(expected.loss, rel=1e-4)
+
+
 def test_an_order_of_classes_may_lie_on_the_device():
     with SimulatedDevice():
         y = (torch.arange(len(DATA.y)) % 3).cuda()

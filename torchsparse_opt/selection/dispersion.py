@@ -8,6 +8,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from torchsparse_opt.linalg.spectrum import pinv
 from torchsparse_opt.objectives import GLM
 from torchsparse_opt.objectives.glm.families import (
     Bernoulli,
@@ -142,9 +143,7 @@ def _leverages(objective: GLM, model: PackedResult, curvature: Tensor) -> Tensor
     ones, leverages = support.new_full((int(objective.intercept),), p), []
     for output, weights in enumerate(curvature.abs()):
         columns = objective.design.columns(torch.cat([support[support // p == output] % p, ones]))
-        inverse = torch.linalg.pinv(
-            objective.total((columns * weights) @ columns.T), hermitian=True
-        )
+        inverse = pinv(objective.total((columns * weights) @ columns.T), hermitian=True)
         leverages.append((inverse @ columns).mul_(columns).sum(0) * weights)
     return torch.stack(leverages)
 

@@ -106,9 +106,8 @@ def test_a_grade_without_weight_gets_no_probability(absent):
 
 def test_negative_binomial_matches_statsmodels():
     design = sm.add_constant(X)
-    peer = sm.NegativeBinomial(COUNTS, design, offset=OFFSET).fit(
-        disp=False, gtol=1e-9, maxiter=300
-    )
+    model = sm.NegativeBinomial(COUNTS, design, offset=OFFSET)
+    peer = model.fit(model.fit(disp=False, maxiter=300).params, method="newton", disp=False)
     fit = tso.solve(tso.NegativeBinomial(X, COUNTS, offset=OFFSET), 4)
     np.testing.assert_allclose(
         np.r_[fit.intercept, fit.coef, fit.dispersion], peer.params, atol=1e-5

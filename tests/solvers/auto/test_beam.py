@@ -112,3 +112,10 @@ def test_cox_on_heavy_tailed_counts_is_no_worse_than_omp(seed):
     signal = (counts[:, :5] / counts[:, :5].std(0) @ rng.normal(size=5)).clip(-4, 4)
     objective = tso.Cox(counts, rng.exponential(np.exp(signal / 2)), rng.random(200) < 0.7, l2=1e-3)
     assert tso.solve(objective, 3).loss <= tso.solve(objective, 3, "omp").loss + 1e-9
+
+
+def test_groups_narrower_than_the_widest_are_offered_too():
+    labels = [0, 1, 2, 3, 4, 5, 6, 6, 6]
+    beam = Beam.within(at_optimum(LOGISTIC, tso.Groups(2, labels=labels)), 1e10)
+    walkers = beam.walkers.moved(beam.walkers.units[:, :0])
+    assert (walkers.gains_by(*walkers.batch.slopes(walkers.fits))[0, :7] > 0).all()

@@ -182,3 +182,24 @@ def test_a_start_on_a_blank_column_wastes_no_place():
     objective = tso.LeastSquares(X, torch.stack([data.y, -data.y], 1), l2=0.1)
     fit = tso.solve(objective, tso.PerGroup(2, dim=0), tso.Auto(effort=0), init=init)
     assert fit.coef.count_nonzero(1).tolist() == [2, 2]
+
+
+def test_omp_with_kept_columns_is_that_of_each_output_alone():
+    X, Y, _ = signals(k=6)
+    X, keep = X.cumsum(1), np.isin(np.arange(10), [3, 8])
+    fit = tso.solve(tso.LeastSquares(X, Y), tso.PerGroup(2, dim=0, keep=keep), "omp")
+    for y, coef in zip(Y.T, fit.coef, strict=True):
+        alone = tso.solve(tso.LeastSquares(X, y), tso.TopK(2, keep=keep), "omp")
+        torch.testing.assert_close(coef, alone.coef)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_on_overlapping_bumps_each_output_gets_its_best_subset(seed, device):
+    rng = np.random.default_rng(seed)
+    X = np.exp(-40 * (np.linspace(0, 1, 60)[:, None] - np.linspace(0, 1, 16)) ** 2)
+    W = rng.normal(size=(12, 16)) * (rng.random((12, 16)).argsort(1) < 4)
+    Y, counts = X @ W.T + 0.01 * rng.normal(size=(60, 12)), [4, 4, 3, 0] * 3
+    fit = tso.solve(tso.LeastSquares(X, Y, device=device), tso.PerGroup(counts, dim=0))
+    best = sum(best_loss(X, y, k) for y, k in zip(Y.T, counts, strict=True))
+    assert fit.loss == pytest.approx(best, rel=1e-6)
+    assert (fit.coef != 0).sum(1).tolist() == counts

@@ -121,7 +121,7 @@ class Walkers:
 
     def gains_by(self, gradient: Tensor, curvature: Tensor) -> Tensor:
         """A group's gain is the sum of its members', which ignores their correlation."""
-        gains = self.space.total(self._twice_the_gain(gradient, curvature))
+        gains = self.space.total(self._twice_the_gain(gradient, curvature).nan_to_num_(0))
         return (gains * (self.space.preference / 2)).nan_to_num_(0).scatter_(1, self.units, 0)
 
     @cached_property

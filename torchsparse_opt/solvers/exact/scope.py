@@ -31,6 +31,8 @@ CLASSICAL = 128  # up to so many coordinates: it costs a factorisation at each n
 def objection(problem: Problem) -> str | None:
     """What cannot be proved, and in brackets what would help."""
     objective, partition = problem.objective, problem.partition
+    if wide(problem.device) != torch.float64:
+        return 'a problem on MPS, which has no float64 for its bounds (pass device="cpu")'
     if partition is None or (partition.labels is not None and partition.each is not None):
         return "a constraint other than TopK or whole Groups"
     if problem.region is not None or problem.total is not None:

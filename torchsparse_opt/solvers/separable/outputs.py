@@ -45,6 +45,7 @@ class Outputs:
 
     Attributes:
         limits: each output's budget, (outputs,), of which `most` is the largest.
+        unspanned: the share of each column that `keep` leaves, which G is scaled by; or None.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -67,6 +68,9 @@ class Outputs:
             live &= objective.spread[: self.p] > 0
         self.scale = H.diagonal().rsqrt().where(live, 0.0)
         self.G = F.pad(H * self.scale * self.scale[:, None], (0, 1, 0, 1))
+        self.unspanned = None
+        if problem.n_free > len(self.origin) - problem.n_coef:
+            self.unspanned = F.pad((H.diagonal() / unit[: self.p]).where(live, 0.0), (0, 1))
         self._gradients = g
 
         limits = constraint.counts(problem.shape).clamp(max=self.p)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .stepwise import Stepwise, Supports
+from .swaps import settle
 
 OVERSHOOT = 0.5  # of the budget, added beyond it: columns that help only together then stay
 ROUNDS = 2  # of restarts, at effort=1
@@ -20,6 +21,11 @@ DECAY = 0.6  # what is left of an output's priority after each restart that fail
 # The least walkers in a round. A GPU affords far more.
 WALKERS_ON_HOST, WALKERS_ON_DEVICE = 32, 1024
 OVERHEAD = 2**15  # entries that the walkers work on, below which fewer would save little time
+# Where two columns are closely correlated, greedy choices mislead, and so does the priority.
+COHERENT = 0.7  # that correlation. Random columns stay below it, unless they are very short
+COHERENT_ROUNDS = 8  # of restarts, at effort=1
+SCORED = 2**19  # swaps open to all the walkers, below which fewer would save little time
+NOISE = 8  # the highest power of the uniform draws that scale the gains in a restart
 # Scores in float32 keep three digits while these stay above their limits:
 LEAST_COMPLEMENT = 1e-3  # the share of a column that the support does not span
 LEAST_COST = 1e-8  # an insider's cost or its gain as it entered, as a share of what is explained
@@ -30,7 +36,7 @@ class Start(NamedTuple):
 
     inside: Tensor  # (s, batch), padded
     missing: int  # the most that any lacks
-    barred: Tensor | None = None  # (batch, ...): columns that may enter only beyond the budget
+    weights: Tensor | None = None  # of the columns' scores, until the budget is full
 
 
 class Descent(NamedTuple):
@@ -65,19 +71,42 @@ class Chunk:
         is wrong, and does not depend on an output's units.
         """
         best, priority = self._resolved(Chunk._descend, start)[:2]
+        if self.G.triu(1).abs_().max() > COHERENT:
+            return replace(self, scoring=self.G)._search_with_swaps(best, effort, generator)
         least = WALKERS_ON_HOST if self.b.is_cpu else WALKERS_ON_DEVICE
         cheap = min(OVERHEAD // (len(self.G) + self.most**2), 16 * len(self.b))
         walkers = max(least, cheap, math.ceil(SHARE * len(self.b)))
         for _ in range(math.ceil(ROUNDS * effort)):
             rows = _systematic_sample(priority, walkers, generator)
-            part, old = self._part(rows), best.take(rows)
-            found, renewed = part._descend(part._perturbed(old, generator))[:2]
-            winners = _best_in_runs(found.explained[0], rows)
-            found = found.take(winners)
-            better = _beats(found, old)
-            best.put(rows, found.where(better, old))
+            part = self._part(rows)
+            found, renewed = part._descend(part._perturbed(best.take(rows), generator))[:2]
+            winners, better = _keep_better(best, rows, found)
             priority[rows] = renewed[winners].where(better, priority[rows] * DECAY)
         return best
+
+    def _search_with_swaps(
+        self, best: Supports, effort: float, generator: torch.Generator
+    ) -> Supports:
+        """Restarts choose partly at random and end with swaps. All outputs begin as equals."""
+        best, priority = self._settled(best), torch.ones_like(best.explained[0])
+        cheap = min(SCORED // (len(self.G) * self.most), 2 * len(self.b) + 2 * WALKERS_ON_HOST)
+        walkers = max(cheap if self.b.is_cpu else WALKERS_ON_DEVICE, math.ceil(SHARE * len(self.b)))
+        for _ in range(math.ceil(COHERENT_ROUNDS * effort)):
+            rows = _systematic_sample(priority, walkers, generator)
+            part = self._part(rows)
+            inside, missing, weights = part._perturbed(best.take(rows), generator)
+            assert weights is not None
+            draws = torch.empty_like(weights).uniform_(generator=generator)
+            weights *= draws ** (NOISE * draws[:, -1:])  # the padding's draw sets a walker's noise
+            found = part._settled(part._descend(Start(inside, missing, weights)).supports)
+            _, better = _keep_better(best, rows, found)
+            priority[rows] = (priority[rows] * DECAY).masked_fill_(better, 1)
+        return best
+
+    def _settled(self, supports: Supports) -> Supports:
+        inside = settle(self.G, self.b, supports.inside.T.contiguous()).T
+        found = Stepwise(self.G, self.G, self.b, inside, self.most).within(self.most, self.limits)
+        return found.where(_beats(found, supports), supports)
 
     def _part(self, rows: Tensor) -> Chunk:
         return replace(self, b=self.b.index_select(0, rows), limits=self.limits[rows])
@@ -120,16 +149,19 @@ class Chunk:
 
     def _filled(self, start: Start, spare: int, greedy: bool = True) -> Stepwise:
         """Supports that are as full as the budgets allow, with places for `spare` more."""
-        inside, missing, barred = start
+        inside, missing, weights = start
         missing = max(missing, self.most - len(inside))
         stepwise = Stepwise(self.G, self.scoring, self.b, inside, len(inside) + missing + spare)
         room = self.limits - (stepwise.inside < stepwise.null).sum(0)
         for wanted in room > torch.arange(missing, device=room.device)[:, None]:
-            stepwise.add(wanted, barred=barred, greedy=greedy)
+            stepwise.add(wanted, weights=weights, greedy=greedy)
         return stepwise
 
     def _perturbed(self, supports: Supports, generator: torch.Generator) -> Start:
-        """The supports without half of their insiders, drawn at random, the cheap ones sooner."""
+        """The supports without half of their insiders, drawn at random, the cheap ones sooner.
+
+        These may return only beyond the budget.
+        """
         chance = torch.empty_like(supports.x).uniform_(generator=generator)
         order = (supports.costs * chance**4).argsort(0)
         inside, null = supports.inside.gather(0, order), len(self.G) - 1
@@ -138,12 +170,22 @@ class Chunk:
         counts = (self.limits * (leaving / self.most)).floor().clamp_(min=1)
         leaves = torch.arange(self.most, device=inside.device)[:, None] < counts
         staying = inside.masked_fill(leaves, null).sort(0).values[: self.most - leaving]
-        return Start(staying, leaving, inside.where(leaves, null).T)
+        weights = self.scoring.new_ones(self.b.shape).scatter_(1, inside.where(leaves, null).T, 0)
+        return Start(staying, leaving, weights)
 
 
 def _beats(supports: Supports, others: Supports) -> Tensor:
     margin = 1 + 64 * torch.finfo(supports.explained.dtype).eps
     return (supports.explained > others.explained * margin)[0]
+
+
+def _keep_better(best: Supports, rows: Tensor, found: Supports) -> tuple[Tensor, Tensor]:
+    """Put each output's best find into `best`, if it is better. Returns which, and whether."""
+    winners, old = _best_in_runs(found.explained[0], rows), best.take(rows)
+    found = found.take(winners)
+    better = _beats(found, old)
+    best.put(rows, found.where(better, old))
+    return winners, better
 
 
 def _systematic_sample(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:

@@ -63,7 +63,8 @@ class Separable(Solver[SeparableState]):
                 if self.effort and chunk.most:
                     found = chunk.search(start, self.effort, problem.generator(first))
                 else:
-                    found = chunk.pursue(start, self.greedy)
+                    weights = None if self.greedy else outputs.unspanned
+                    found = chunk.pursue(start._replace(weights=weights), self.greedy)
                 outputs.write(x, rows, found.inside.T, _significant(found).T * unit)
                 scoring = chunk.scoring
                 inflation += (F.pad(found.inflation, (0, 0, 0, 1)).amax(0),)

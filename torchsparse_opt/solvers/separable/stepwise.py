@@ -68,13 +68,13 @@ class Stepwise:
             self._eliminate(inside)
             self._exclude(self.inside[:size].T)
 
-    def add(self, room: Tensor, *, barred: Tensor | None = None, greedy: bool = True) -> Tensor:
+    def add(self, room: Tensor, *, weights: Tensor | None = None, greedy: bool = True) -> Tensor:
         """Take in the best outsider where there is `room` (batch,).
 
-        The best has the greatest gain if `greedy`, and otherwise the steepest gradient. Returns
-        the steps (batch,), whose squares are twice the falls in the loss.
+        The best has the greatest gain if `greedy`, and otherwise the steepest gradient, times
+        its entry in `weights`. Returns the steps (batch,), whose squares are twice the gains.
         """
-        entering, last = self._best(barred, greedy), self.size
+        entering, last = self._best(weights, greedy), self.size
         cross = self.G.take(self.inside[:last].add(entering, alpha=self.null + 1))
         root = self.root[:last, :last]
         whitened = (root * cross).sum(1)
@@ -140,15 +140,15 @@ class Stepwise:
         """Twice the least fall in the loss with which any column has entered."""
         return self.steps.square().masked_fill_(self.inside == self.null, math.inf).amin(0)
 
-    def _best(self, barred: Tensor | None, greedy: bool) -> Tensor:
+    def _best(self, weights: Tensor | None, greedy: bool) -> Tensor:
         """The first outsider of the highest score, or `null` if no score is positive."""
         scores = torch.mul(self.residual, self.residual, out=self._scores)
         if greedy:
             scores.div_(self.complement)
         else:
             scores.mul_(self.complement.clone().lt_(math.inf))
-        if barred is not None:
-            scores.scatter_(1, barred, 0.0)
+        if weights is not None:
+            scores.mul_(weights)
         if not scores.is_cpu or scores.numel() < VECTORIZED:
             best, entering = scores.max(1)
             return entering.where(best > 0, self.null)
@@ -165,13 +165,9 @@ class Stepwise:
         )
 
     def _eliminate(self, inside: Tensor) -> None:
-        G, size, inside = self.G, self.size, inside.T.contiguous()
-        block = G.take(inside[:, None].add(inside[..., None], alpha=len(G)))
-        block.diagonal(dim1=1, dim2=2).fill_(1 + size * torch.finfo(G.dtype).eps)
-        factor, failed = torch.linalg.cholesky_ex(block)
-        # A support that cannot be factored starts empty.
-        real = (inside < self.null) & (failed[:, None] == 0)
-        root = Schur(factor).root.where(real[..., None], 0.0)
+        size, inside = self.size, inside.T.contiguous()
+        schur, real = factored(self.G, inside)
+        root = schur.root
         steps = (root * self.b.gather(1, inside)[:, None]).sum(2)
         self.inside[:size].masked_fill_(~real.T, self.null)
         self.root[:size, :size], self.steps[:size] = root.permute(1, 2, 0), steps.T
@@ -187,6 +183,19 @@ class Stepwise:
         self.complement.scatter_(1, insiders, math.inf)
         if self.scoring is self.G:
             torch.threshold_(self.complement, self._least_pivot, math.inf)
+
+
+def factored(G: Tensor, inside: Tensor) -> tuple[Schur, Tensor]:
+    """The supports (batch, s) eliminated, and the mask of the places that hold a column.
+
+    A support that cannot be factored counts as empty. The root has zeros for the other places.
+    """
+    block = G.take(inside[:, None].add(inside[..., None], alpha=len(G)))
+    block.diagonal(dim1=1, dim2=2).fill_(1 + inside.shape[1] * torch.finfo(G.dtype).eps)
+    factor, failed = torch.linalg.cholesky_ex(block)
+    schur, real = Schur(factor), (inside < len(G) - 1) & (failed[:, None] == 0)
+    schur.root = schur.root.where(real[..., None], 0.0)
+    return schur, real
 
 
 def _gram_column(rows: Tensor, slot: Tensor) -> Tensor:

@@ -57,7 +57,7 @@ class Counts(LogLink):
 
     def least(self, y: Tensor) -> Tensor:
         """That of Poisson's law, of which this one is a mixture."""
-        return y - y.xlogy(y) + (y + 1).lgamma()
+        return _stirling_excess(y)
 
     def targets(self, y: Any, device: torch.device) -> tuple[Tensor, None]:
         y, _ = super().targets(y, device)
@@ -74,11 +74,11 @@ class NegativeBinomialFamily(Counts):
 
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:
         size, logit = self._size_and_logit(eta)
-        return _normalizer(y, size) - y * eta - (y + size) * F.logsigmoid(-logit)
+        return _normalizer(y, size) - y * F.logsigmoid(logit) - size * F.logsigmoid(-logit)
 
     def slope(self, eta: Tensor, y: Tensor) -> Tensor:
         size, logit = self._size_and_logit(eta)
-        return (y + size) * logit.sigmoid() - y
+        return size * logit.sigmoid() - y * (-logit).sigmoid()
 
     def curvature(self, eta: Tensor, y: Tensor) -> Tensor:
         size, logit = self._size_and_logit(eta)
@@ -118,12 +118,12 @@ class EstimatedDispersion(Profiled, Counts):
 
     def newton(self, eta: Tensor, parameters: Tensor) -> NewtonStep:
         y, size, logit = self.y, (-parameters).exp(), eta + parameters
-        share, soft = logit.sigmoid(), -F.logsigmoid(-logit)
+        share, rest, soft = logit.sigmoid(), (-logit).sigmoid(), -F.logsigmoid(-logit)
         first = size * ((self.counts + size).digamma() - size.digamma())
         second = size.square() * ((self.counts + size).polygamma(1) - size.polygamma(1))
-        value = self._sum((y + size) * soft - y * eta, _normalizer(self.counts, size))
-        slope = self._sum((y + size) * share - size * soft, first - self.counts)
-        rows = (y + size) * share * (1 - share) + size * (soft - 2 * share)
+        value = self._sum(size * soft - y * F.logsigmoid(logit), _normalizer(self.counts, size))
+        slope = self._sum(size * (share - soft) - y * rest, first)
+        rows = (y + size) * share * rest + size * (soft - 2 * share)
         curvature = self._sum(rows, -first - second)
         step = (slope / curvature.clamp(min=0)).nan_to_num(0).clamp(-REACH, REACH)
         step = parameters - (parameters - step).clamp(-LOG_RANGE, LOG_RANGE)
@@ -134,9 +134,13 @@ class EstimatedDispersion(Profiled, Counts):
 
 
 def _normalizer(y: Tensor, size: Tensor) -> Tensor:
-    """log(y!·Γ(size)·size^y/Γ(y + size)). For a large size, Stirling's series keeps the digits."""
-    total = y + size
-    direct = total.lgamma() - size.lgamma() - y * size.log()
-    series = (total - 0.5) * (y / size).log1p() - y + (1 / total - 1 / size) / 12
-    series -= (total**-3 - size**-3) / 360
-    return (y + 1).lgamma() - torch.where(size > 200, series, direct)
+    """log(y!·Γ(size)/Γ(y + size)), without the large terms that would cancel."""
+    excess = _stirling_excess(y) + _stirling_excess(size) - _stirling_excess(y + size)
+    return excess - (size - 1) * (y / size).log1p() - torch.special.xlog1py(y, size / y)
+
+
+def _stirling_excess(x: Tensor) -> Tensor:
+    """log x! − (x·log x − x). For a large x, Stirling's series keeps the digits."""
+    r = x.reciprocal()
+    series = (2 * math.pi * x).log() / 2 + r * (1 / 12 - r**2 * (1 / 360 - r**2 / 1260))
+    return series.where(x > 50, (x + 1).lgamma() - x.xlogy(x) + x)
