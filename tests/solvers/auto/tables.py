@@ -11,7 +11,7 @@ import numpy as np
 import torchsparse_opt as tso
 
 FAMILIES = ["Logistic", "Multinomial", "Poisson", "LeastSquares", "Gamma", "Cox", "Huber"]
-KINDS = ["Groups", "TopK", "keep", "within", "sign", "PerGroup"]
+KINDS = ["Groups", "TopK", "keep", "within", "sign", "PerGroup", "Tree", "radius", "box"]
 RIVALS = "omp", "htp", "foba"
 SLACK = 1e-3  # of what the rival explains
 
@@ -46,6 +46,7 @@ def draw(seed):
     }.get(family, [eta + rng.standard_t(4, n)])
     objective = getattr(tso, family)(X, *targets, l2=1e-3)
     labels = np.broadcast_to(labels, objective.shape).copy()
+    parents = [-1] + [int(rng.integers(-1, node)) for node in range(1, labels.size)]
     constraint = {
         "Groups": tso.Groups(k, labels=labels),
         "TopK": tso.TopK(2 * k),
@@ -53,6 +54,9 @@ def draw(seed):
         "within": tso.Groups(k, labels=labels, within=2),
         "sign": tso.Groups(k, labels=labels, lower=0),
         "PerGroup": tso.PerGroup(1, labels=labels % k),
+        "Tree": tso.Tree(2 * k, parents),
+        "radius": tso.TopK(2 * k, radius=1.0),
+        "box": tso.TopK(2 * k, lower=-0.3, upper=0.5),
     }[kind]
     return objective, constraint, f"seed {seed}: {family}, {kind}, {X.shape}, k={k}"
 

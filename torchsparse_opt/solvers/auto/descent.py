@@ -128,6 +128,7 @@ def _regrown(local: Local, start: Walkers) -> Walkers:
         and missing <= 0
         and settled
         and space.swappable
+        and not space.nested
         and not start.swaps.max() > 2 * start.resolution
     ):
         return start

@@ -37,9 +37,9 @@ class Space:
         partition, ranks = problem.partition, indices[fixed:].argsort().argsort()
         if partition is not None and partition.labels is not None:
             labels = partition.labels[indices[fixed:]]
-            if partition.groups is None:
+            if partition.groups is None or partition.each is not None:
                 self.labels = F.pad(labels, (0, 1), value=-1)
-            elif partition.each is None and len(labels):
+            elif len(labels):
                 self.members = _members(labels, fixed)
                 ranks = torch.arange(len(self.members) - 1, device=ranks.device)
         self.null = len(ranks)
@@ -52,6 +52,22 @@ class Space:
     def swappable(self) -> bool:
         """Whether one table holds all the allowed swaps."""
         return self.members is None and (self.limit is not None or self.labels is not None)
+
+    @property
+    def nested(self) -> bool:
+        """Whether the constraint caps both the groups and the entries in each."""
+        partition = self.problem.partition
+        return self.labels is not None and partition is not None and partition.groups is not None
+
+    def allowed_swaps(self, units: Tensor) -> Tensor:
+        """Under `labels`, the outsiders that may replace each insider: (batch, k, units)."""
+        assert self.labels is not None
+        same = self.labels[units, None] == self.labels
+        if not self.nested:
+            return same
+        members = same.sum(1)  # of each unit's group, in the support
+        alone = (members.gather(1, units) == 1) & (units < self.null)
+        return same | (alone[..., None] & (members == 0)[:, None])
 
     def positions(self, units: Tensor) -> Tensor:
         """From supports (..., k) to their positions in the working set, in order: (..., s)."""

@@ -133,7 +133,7 @@ class Walkers:
         after = self.schur.without_each(self.fits.x, whitened, gradient, left, space.fixed)
         table = self._twice_the_gain(*after)[..., space.fixed :]
         if space.labels is not None:
-            table.mul_(space.labels[self.units, None] == space.labels)
+            table.mul_(space.allowed_swaps(self.units))
         return table.sub_(2 * self.costs.clamp(min=0)[..., None])
 
     def sequential_gains(self, entering: Tensor) -> Tensor:
