@@ -75,7 +75,9 @@ class Forest:
             )
         weights = weights[self.nodes]
         taken = self._solve(weights, k)
-        if len(weights.unique()) < self.n or weights.equal(weights.round()):
+        positive = weights[weights > 0]
+        repeats = len(positive.unique()) < len(positive) or not weights[taken].all()
+        if repeats or weights.equal(weights.round()):
             # Ties are likely. Integers add exactly, and have low digits to spare for the index.
             rounded = self._solve(self._as_integers(weights, k), k)
             lost, rounded_lost = (weights.index_fill(0, some, 0).sum() for some in (taken, rounded))

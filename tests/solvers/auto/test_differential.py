@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.solvers.auto import tables
 from tests.solvers.auto.differential import failure, searching
 
 
@@ -14,3 +15,8 @@ def test_auto_matches_enumeration_and_loses_to_no_named_solver(seed):
 def test_the_search_matches_enumeration_without_enumerating(seed):
     with searching():
         assert failure(seed) is None
+
+
+@pytest.mark.parametrize("seed", [*range(9), 15, 74, 132, 141, 246, 300, 320, 371, 1181])
+def test_auto_loses_to_no_named_solver_on_tables_too_wide_to_enumerate(seed):
+    assert tables.failure(seed) is None

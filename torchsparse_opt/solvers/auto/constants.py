@@ -46,6 +46,7 @@ ROUND = 3e8  # the work after which the walkers start again from the best, on a 
 SERIAL = 4 * ROUND  # the same where refits come one at a time, and a round would hold too few
 EARNED = 3 * ROUND  # further work for each improvement, since one find makes another likely
 ENUMERATION = ROUND / 3, 3 * ROUND  # for trying all supports: at any risk, and at the greatest
+SWAPS = ROUND  # for refitting every swap on the true loss, whatever the model says of them
 KINKED = 4 * SERIAL  # the same among kinks, where the model that guides a search is poor
 WALKERS = 24  # at the most. Fewer go where each adds much to the overhead of a batch
 WIDER = 8  # times as many on an accelerator, which spends the same work in fewer kernels

@@ -1,4 +1,4 @@
-"""Trying every support, where they are few."""
+"""Trying every support, or every swap, where they are few."""
 
 import math
 
@@ -6,10 +6,13 @@ import torch
 
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.batch import OPERATION
+from torchsparse_opt.objectives.glm.linear import LinearLoss
+from torchsparse_opt.objectives.glm.work import LinearWork
 
 from .constants import CHEAP, FINALISTS, LOOSE, WALKERS
 from .descent import adopt, exact, fast
 from .local import Local, WorkingSet
+from .moves import without_each
 from .space import unit_limit
 from .walkers import Walkers
 
@@ -25,12 +28,46 @@ def best_on_model(local: Local, old: WorkingSet | None, allowance: float) -> Poi
     return best if best is not None and local.improved_by(best) else None
 
 
-def _best(local: Local, old: WorkingSet | None, allowance: float, on_loss: bool) -> Point | None:
-    problem, limit, size = local.problem, unit_limit(local.problem), local.objective.size
-    if limit is None or problem.partition is None or local.whole_work > allowance:
+def best_swap(local: Local, allowance: float) -> Point | None:
+    """The best of all swaps by the true loss, if it gains and that much work refits them all.
+
+    A linear model's quadratic model may underrate one severalfold, as for a rare category.
+    """
+    objective, (units, limit) = local.objective, _counts(local)
+    if local.exact or not isinstance(objective, LinearLoss) or not 0 < limit < units:
         return None
-    units = size - local.fixed if problem.partition.labels is None else problem.partition.n_groups
-    if (count := math.comb(units, min(limit, units))) > allowance / (OPERATION / 4):
+    each = LinearWork.of(objective, objective.size, local.curvature[1])
+    size = int(local.support.sum())
+    if limit * (units - limit) * each.steps * each.step(size) + local.whole_work > allowance:
+        return None
+    start = exact(local, local.model(local.on(~local.problem.free)))
+    inside, every = start.units[0], torch.arange(start.space.null, device=start.units.device)
+    outside = every[(every[:, None] != inside).all(1)]
+    if len(inside) < limit or not len(outside):
+        return None
+    others = without_each(start.units)[0].repeat_interleave(len(outside), 0)
+    swaps = torch.cat([others, outside.repeat(len(inside))[:, None]], 1)
+    found = start.copies(len(swaps)).moved(swaps)
+    found = found.take(found.losses.argmin(0, keepdim=True))
+    if not found.beats(start):
+        return None
+    return better if local.improved_by(better := adopt(local, found)) else None
+
+
+def _counts(local: Local) -> tuple[int, int]:
+    """How many units there are, and how many may be used; 0 if the constraint asks more."""
+    partition, limit = local.problem.partition, unit_limit(local.problem)
+    if limit is None or partition is None:
+        return 0, 0
+    units = local.objective.size - local.fixed if partition.labels is None else partition.n_groups
+    return units, min(limit, units)
+
+
+def _best(local: Local, old: WorkingSet | None, allowance: float, on_loss: bool) -> Point | None:
+    problem, size = local.problem, local.objective.size
+    if unit_limit(problem) is None or local.whole_work > allowance:
+        return None
+    if (count := math.comb(*_counts(local))) > allowance / (OPERATION / 4):
         return None
     start = local.model(
         old if local.exact and old and len(old[0]) == size else local.on(~problem.free)

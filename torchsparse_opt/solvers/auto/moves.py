@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsparse_opt.linalg.schur import backward_elimination
 from torchsparse_opt.objectives.batch import QuadraticBatch
 
-from .constants import BARRED, PACE, SHRINK
+from .constants import BARRED, PACE, SHRINK, SPARE
 from .tableau import Tableau
 from .walkers import Walkers
 
@@ -33,14 +33,19 @@ def fill(walkers: Walkers, missing: int | None = None, weights: Tensor | None = 
 
 
 def _fill_by_selection(walkers: Walkers, weights: Tensor | None) -> Walkers:
-    for _ in range(walkers.space.null):
+    """A search fills a small budget one unit at a time, since an early choice bars later ones."""
+    space = walkers.space
+    singly = weights is not None and space.problem.capacity <= SPARE
+    for _ in range(space.null):
+        if (walkers.units < space.null).sum(1).min() >= space.problem.capacity:
+            break
         gains = walkers.gains if weights is None else walkers.gains * weights
         # Any one insider outweighs all the outsiders together.
-        insiders = (2 * gains.sum(1, keepdim=True)).expand_as(walkers.units)
-        gains = gains * walkers.space.select(gains.scatter(1, walkers.units, insiders))
+        insiders = 2 * gains.sum(1, keepdim=True) * space.preference[walkers.units]
+        gains = gains * space.select(gains.scatter(1, walkers.units, insiders))
         if not (missing := int((gains > walkers.resolution).sum(1).max())):
             break
-        larger = _compact(grow(walkers, gains, math.ceil(PACE * missing)))
+        larger = _compact(grow(walkers, gains, 1 if singly else math.ceil(PACE * missing)))
         if not (larger.losses < walkers.losses).any():
             break
         walkers = larger

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.batch import ENTRY, OPERATION, QuadraticBatch
 from torchsparse_opt.objectives.glm.linear import LinearLoss
 from torchsparse_opt.runtime.evaluations import evaluations_so_far
@@ -29,12 +30,13 @@ from .constants import (
     SERIAL,
     SHORT_WALK,
     SPARE,
+    SWAPS,
     WALKERS,
     WIDER,
     WIDEST,
 )
 from .descent import adopt, exact, fast, splice
-from .enumeration import best_of_all, best_on_model
+from .enumeration import best_of_all, best_on_model, best_swap
 from .local import Local, WorkingSet
 from .serial import SerialBatch, evaluation_work
 from .space import unit_limit
@@ -57,14 +59,21 @@ class SearchState(State):
     exhaustive: bool = False  # every support has been tried
 
 
-def begin(local: Local, risk: float, working_set: WorkingSet | None, effort: float) -> SearchState:
-    """Enumerate the supports if they are few, and else set the work that the search may take."""
+def begin(
+    local: Local, risk: float, working_set: WorkingSet | None, effort: float
+) -> SearchState | Point:
+    """Enumerate the supports if they are few, and else set the work that the search may take.
+
+    If a swap still gains on the true loss, this returns its fit, from which to descend first.
+    """
     allowance, reserve = work_for(local, risk, effort)
     affordable = min(max(allowance, effort * ENUMERATION[0]), effort * ENUMERATION[1])
     if local.curvature[1]:
         affordable = effort * KINKED
     if (point := best_of_all(local, working_set, affordable)) is not None:
         return SearchState(point, exhaustive=True, status=Status.CONVERGED)
+    if (point := best_swap(local, effort * SWAPS)) is not None:
+        return point
     if beam := Beam.within(local, allowance):
         return SearchState(local.point, allowance, reserve, beam=beam)
     status = Status.CONVERGED if allowance < least_work(local) else None

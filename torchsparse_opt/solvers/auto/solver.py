@@ -125,6 +125,8 @@ class Auto(Solver[AutoState]):
         if optimum is None or state.search is not None or not self.effort:
             return state
         found = begin(local, risk(local, optimum), working_set, self.effort)
+        if isinstance(found, Point):
+            return replace(state, point=found, descending=True)
         return replace(state, point=found.point, search=found)
 
 

@@ -71,13 +71,18 @@ def walk(
 
 
 def _perturbed(walkers: Walkers, steps: int, generator: torch.Generator) -> Walkers | Tableau:
-    """Each walker loses some units at random, the cheap ones sooner, and takes in others."""
+    """Each walker loses some units at random, the cheap ones sooner, and takes in others.
+
+    Where units compete for parts of the budget, the boldest loses all and selects forwards afresh.
+    """
     units, null, k = walkers.units, walkers.space.null, walkers.units.shape[1]
     most = k if walkers.space.limit is None else min(k, max(3, k // 2), max(3, steps))
     chance = _uniform(walkers, generator)
     ranks = (walkers.costs * chance.gather(1, units) ** 4).argsort().argsort()
     leaving = ranks < (most * _ladder(walkers)).ceil()
     weights = _uniform(walkers, generator).sqrt_().scatter_(1, units, 0)
+    if walkers.space.limit is None:
+        weights[-1] = 1
     walkers = walkers.moved(units.masked_fill(leaving, null))
     if not Tableau.serves(walkers):
         return moves.fill(walkers, most, weights)
