@@ -26,11 +26,11 @@ def _ours(solver: tso.Solver, device: torch.device, D: Tensor, Y: Tensor, k: int
     return tso.solve(objective, tso.PerGroup(k, dim=0), solver).coef
 
 
-def _spams(D: Tensor, Y: Tensor, k: int) -> object:
+def _spams(threads: int, D: Tensor, Y: Tensor, k: int) -> object:
     import spams
 
     Y, D = np.asfortranarray(Y.numpy()), np.asfortranarray(D.numpy())
-    return spams.omp(Y, D, L=k, numThreads=torch.get_num_threads()).T
+    return spams.omp(Y, D, L=k, numThreads=threads).T
 
 
 def _batched_omp(D: Tensor, Y: Tensor, k: int) -> Tensor:
@@ -43,7 +43,6 @@ def _batched_omp(D: Tensor, Y: Tensor, k: int) -> Tensor:
 def many_signals(settings: Settings) -> Table:
     """`PerGroup(dim=0)` on 100 and 5000 signals, beside SPAMS and a batched OMP."""
     methods: dict[str, Callable] = {
-        "SPAMS": _spams,
         "batched OMP": _batched_omp,
         "`OMP`": partial(_ours, tso.OMP(), settings.device),
         "`effort=0`": partial(_ours, tso.Auto(0), settings.device),
@@ -52,8 +51,11 @@ def many_signals(settings: Settings) -> Table:
     rows = []
     for count, k in [(20, 4)] if settings.quick else [(100, 8), (100, 16), (5000, 8), (5000, 16)]:
         (D, Y), figures = signals(count, k), []
-        for method in methods.values():
-            timing = timed(partial(method, D, Y, k), budget=0.7, device=settings.device)
+        # Thread pools take many short calls to settle, and may cost SPAMS more than they save.
+        time = partial(timed, repeats=1 if settings.quick else 500, budget=1.5)
+        spams = [time(partial(_spams, n, D, Y, k)) for n in {1, torch.get_num_threads()}]
+        others = [time(partial(fit, D, Y, k), device=settings.device) for fit in methods.values()]
+        for timing in min(spams, key=lambda timing: timing.seconds), *others:
             codes = timing.value
             codes = codes.cpu().numpy() if isinstance(codes, Tensor) else codes.toarray()
             figures.append((timing.seconds, np.square(Y.numpy() - D.numpy() @ codes.T).sum()))
@@ -61,14 +63,15 @@ def many_signals(settings: Settings) -> Table:
         peer, _, plain, default = ratios
         quick = plain[0] <= min(2.5, peer[0]) and plain[1] <= 1.001
         good = verdict(default[0] <= 6 and default[1] <= 0.5) if k == 16 else None
-        cells = [f"{time:.1f}×, {loss:.2f}" for time, loss in ratios]
+        cells = [f"{slower:.1f}×, {loss:.2f}" for slower, loss in ratios]
         rows.append([count, k, f"{1e3 * figures[0][0]:.1f} ms", *cells, verdict(quick), good])
     return Table(
         "Time and loss, as multiples of SPAMS's",
-        ["signals", "k", *methods, "target, `effort=0`", "target, default"],
+        ["signals", "k", "SPAMS", *methods, "target, `effort=0`", "target, default"],
         rows,
         "A Gaussian dictionary of 64×256 in float64; each signal is k columns with Gaussian "
-        "weights, plus noise of 0.01. Times include building the objective. The batched OMP is "
+        "weights, plus noise of 0.01. Times are medians over 1.5 s, and include building the "
+        "objective. SPAMS runs on one thread or on all, whichever is faster. The batched OMP is "
         "`orthogonal-matching-pursuit-gpu`, on the CPU. Targets: `effort=0` reaches SPAMS's loss "
         "in 2.5 times its time, and sooner than the batched OMP; at k=16 the default reaches half "
         "of that loss in 6 times.",
