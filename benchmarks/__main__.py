@@ -95,7 +95,7 @@ def record(name: str, text: str, docs: Path = DOCS) -> list[Path]:
 
 def run(item: Benchmark, settings: Settings) -> bool:
     """Run, print and record one benchmark. False if it failed; the others still run."""
-    start = time.perf_counter()
+    start, threads = time.perf_counter(), torch.get_num_threads()
     print(f"## {item.name}\n", flush=True)
     try:
         tables = item(settings)
@@ -110,6 +110,8 @@ def run(item: Benchmark, settings: Settings) -> bool:
     except Exception:
         traceback.print_exc()
         return False
+    finally:
+        torch.set_num_threads(threads)  # a peer may set OpenMP's count for the whole process
     return True
 
 

@@ -70,7 +70,7 @@ def many_signals(settings: Settings) -> Table:
         ["signals", "k", "SPAMS", *methods, "target, `effort=0`", "target, default"],
         rows,
         "A Gaussian dictionary of 64×256 in float64; each signal is k columns with Gaussian "
-        "weights, plus noise of 0.01. Times are medians over 1.5 s, and include building the "
+        "weights, plus noise of 0.01. Times are medians within 1.5 s, and include building the "
         "objective. SPAMS runs on one thread or on all, whichever is faster. The batched OMP is "
         "`orthogonal-matching-pursuit-gpu`, on the CPU. Targets: `effort=0` reaches SPAMS's loss "
         "in 2.5 times its time, and sooner than the batched OMP; at k=16 the default reaches half "
