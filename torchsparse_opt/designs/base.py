@@ -41,6 +41,10 @@ class Design(ABC):
     def columns(self, indices: Tensor) -> Tensor:
         """The listed columns, dense: (m, n). The caller must not write to them."""
 
+    def columns_into(self, indices: Tensor, out: Tensor) -> Tensor:
+        """`columns`, which may use `out` to hold them: fresh memory is slow to fill."""
+        return self.columns(indices)
+
     @abstractmethod
     def sums(self, weights: Tensor, center: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Σᵢ wᵢ(xᵢⱼ − cⱼ) and Σᵢ wᵢ(xᵢⱼ − cⱼ)² for each column j."""

@@ -5,9 +5,10 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.runtime.memory import check_fits
-from torchsparse_opt.runtime.modes import rounds_products, wide
+from torchsparse_opt.runtime.modes import wide
 
 from .base import Design
+from .products import product
 
 TILE = 2**17  # entries that stay in a CPU's cache
 LONG = 2048
@@ -24,25 +25,25 @@ class Dense(Design):
         self._wide = wide(X.device)
 
     def matvec(self, v: Tensor) -> Tensor:
-        if self.X.dtype == self._wide:
-            return v @ self.X.T
-        return _product(v.to(self.X.dtype), self.X.T).to(self._wide)
+        return product(v.to(self.X.dtype), self.X.T).to(self._wide)
 
     def rmatvec(self, r: Tensor) -> Tensor:
-        if self.X.dtype == self._wide:
-            return r @ self.X
-        return _product(r.to(self.X.dtype), self.X).to(self._wide)
+        return product(r.to(self.X.dtype), self.X).to(self._wide)
 
     def columns(self, indices: Tensor) -> Tensor:
+        return self.columns_into(indices, None)
+
+    def columns_into(self, indices: Tensor, out: Tensor | None) -> Tensor:
         n, m = self.shape[0], len(indices)
         if self.X.stride(0) == 1 or n * m <= TILE or self.device.type != "cpu":
-            return self.X.T.index_select(0, indices).to(self._wide)
+            out = out if self.X.dtype == self._wide else None
+            return torch.index_select(self.X.T, 0, indices, out=out).to(self._wide)
         # Reading along the rows and transposing tile by tile is kinder to the cache.
-        gathered = allocate(m, n, self._wide, self.device)
+        out = allocate(m, n, self._wide, self.device) if out is None else out
         height = self._tile(m)
-        for rows, out in zip(self.X.split(height), gathered.split(height, 1), strict=True):
-            out.copy_(rows.gather(1, indices.expand(len(rows), m)).T)
-        return gathered
+        for rows, tile in zip(self.X.split(height), out.split(height, 1), strict=True):
+            tile.copy_(rows.gather(1, indices.expand(len(rows), m)).T)
+        return out
 
     def subset(self, indices: Tensor) -> Design:
         return Dense(self.columns(indices).T, self.dtype)
@@ -102,18 +103,6 @@ class Dense(Design):
     def _tile(self, length: int) -> int:
         """How many lines of this length to work on at a time."""
         return max(1, (TILE if self.device.type == "cpu" else 64 * TILE) // max(1, length))
-
-
-def _product(rows: Tensor, matrix: Tensor) -> Tensor:
-    """rows @ matrix in full float32. TF32 would round away the spread of a column of large mean.
-
-    Only products of two matrices are ever rounded so.
-    """
-    if len(rows) == 1:
-        return matrix.T.mv(rows[0])[None]
-    if len(rows) and rounds_products(matrix.device):
-        return torch.stack([matrix.T.mv(row) for row in rows])
-    return rows @ matrix
 
 
 def allocate(rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -12,6 +12,7 @@ from torchsparse_opt.runtime.modes import wide
 from .base import CHUNK, Design
 from .cache import ColumnCache
 from .dense import TILE, Dense, allocate
+from .products import product
 from .sharded import Sharded
 from .sparse import Sparse
 from .streamed import Streamed
@@ -82,8 +83,8 @@ class Standardized(Design):
 
     def rmatvec(self, r: Tensor) -> Tensor:
         sums = r.sum(1, keepdim=True)
-        product = self.raw.rmatvec(r).addcmul_(sums, self.center, value=-1).mul_(self.factor)
-        return torch.cat([product, sums], 1) if self.ones else product
+        inner = self.raw.rmatvec(r).addcmul_(sums, self.center, value=-1).mul_(self.factor)
+        return torch.cat([inner, sums], 1) if self.ones else inner
 
     def sums(self, weights: Tensor, center: Tensor | None = None) -> tuple[Tensor, Tensor]:
         assert center is None, "a standardized design is centred already"
@@ -167,11 +168,11 @@ class Standardized(Design):
         if len(cached) > 3 * len(indices):
             return coefficients @ cached.index_select(0, slots)
         spread = self._zeros(len(coefficients), len(cached)).index_copy_(1, slots, coefficients)
-        return spread @ cached
+        return product(spread, cached)
 
     def _read(self, indices: Tensor, out: Tensor) -> Tensor:
         real = indices.clamp(max=self.raw.shape[1] - 1)
-        return self._standardize(self.raw.columns(real), indices, out)
+        return self._standardize(self.raw.columns_into(real, out), indices, out)
 
     def _standardize(self, columns: Tensor, indices: Tensor, out: Tensor) -> Tensor:
         p = self.raw.shape[1]
