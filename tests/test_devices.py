@@ -192,6 +192,13 @@ def test_typical_solves_take_few_kernels_and_syncs(model, solver, most):
     assert kernels <= most[0] and syncs <= most[1]
 
 
+def test_a_large_logistic_fit_takes_few_kernels_and_syncs():
+    data = tso.datasets.logistic(2000, 5000, 50, rho=0.5, dtype=torch.float32)
+    objective = partial(tso.Logistic, data.X, data.y, l2=1e-3, device="cuda")
+    kernels, syncs = cost(objective, 50, tso.Auto())
+    assert kernels <= 2500 and syncs <= 150
+
+
 @pytest.mark.parametrize("copies", [1, 30])
 def test_the_kernels_and_syncs_do_not_grow_with_the_signals(copies):
     Y = (DATA.X + DATA.y[:, None]).repeat(1, copies)

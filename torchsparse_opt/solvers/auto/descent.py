@@ -26,6 +26,7 @@ from .constants import (
 )
 from .local import Local, WorkingSet
 from .serial import SerialBatch
+from .space import unit_limit
 from .tableau import Tableau
 from .walkers import Walkers
 
@@ -122,7 +123,7 @@ def _regrown(local: Local, start: Walkers) -> Walkers:
     space, used = start.space, start.units.shape[1]
     missing = (local.problem.capacity if space.limit is None else space.limit) - used
     count = 2 * missing
-    settled = local.exact or local.objective.rows is None or used <= SPARE
+    settled = not _is_staged(local) or used <= SPARE
     if (
         used
         and missing <= 0
@@ -139,10 +140,15 @@ def _regrown(local: Local, start: Walkers) -> Walkers:
     return found if found.beats(start) else start
 
 
+def _is_staged(local: Local) -> bool:
+    """Whether the loss is a linear model's, and its quadratic model holds only nearby."""
+    return not local.exact and local.objective.rows is not None
+
+
 def _stages(local: Local, start: Walkers) -> Iterator[Walkers]:
     """The start; first under a tighter budget, if a linear model is far from filling its own."""
     limit = start.space.limit
-    if limit and not local.exact and local.objective.rows is not None:
+    if limit and _is_staged(local):
         stage = start.units.shape[1] + max(SPARE // 3, math.ceil(STAGE * limit))
         if stage < limit:
             yield start.limited(stage)
@@ -159,6 +165,9 @@ def screen(local: Local, old: WorkingSet | None) -> WorkingSet:
         beaten = scores.topk(k).values > CONTESTED / 2 * costs.topk(k, largest=False).values
         used, contested = torch.stack([x.count_nonzero(), beaten.sum()]).tolist()
         fresh = 2 * (k - used) + min(k, 4 * contested)
+    elif _is_staged(local) and (limit := unit_limit(local.problem)):
+        # Given more candidates than a stage needs, the model leaves the region where it holds.
+        fresh = 2 * min(k, math.ceil(k * max(STAGE, SPARE / limit)))
     if local.exact and (sketch := local.point.sketch) is not None:
         scores, fresh = _sketched(local, sketch)
         fresh, spare = fresh + spare // 3, spare // 3
