@@ -73,10 +73,12 @@ def walk(
 def _perturbed(walkers: Walkers, steps: int, generator: torch.Generator) -> Walkers | Tableau:
     """Each walker loses some units at random, the cheap ones sooner, and takes in others.
 
-    Where units compete for parts of the budget, the boldest loses all and selects forwards afresh.
+    The boldest may lose all on a quadratic, and half where a model holds only nearby. Where units
+    compete for parts of the budget, it always loses all and selects forwards afresh.
     """
     units, null, k = walkers.units, walkers.space.null, walkers.units.shape[1]
-    most = k if walkers.space.limit is None else min(k, max(3, k // 2), max(3, steps))
+    reach = k if walkers.batch.point.objective.quadratic else k // 2
+    most = k if walkers.space.limit is None else min(k, max(3, min(reach, steps)))
     chance = _uniform(walkers, generator)
     ranks = (walkers.costs * chance.gather(1, units) ** 4).argsort().argsort()
     leaving = ranks < (most * _ladder(walkers)).ceil()
