@@ -25,6 +25,7 @@ SPLICES = 0.5, 0.05  # of the budget, exchanged at once without a Hessian: boldl
 LARGE_GAIN = 0.2  # of the loss: after it, the next pass changes too much for swaps to pay
 NEAR = 0.05  # of the loss: a guess that is no further above the point is a good start for a refit
 LOOSE = 1e-3  # the tolerance of a trial refit; the error left, its square, is enough to compare
+RANKING = 1e-2  # that of a fit among kinks whose coefficients are only ranked: each digit is dear
 
 # How long to search. The risk is an estimate of the share of the loss that a search could gain.
 ALLOWANCE = 1.2e9  # the work that a typical risk earns at effort=1, besides a few passes

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.batch import QuadraticBatch
+from torchsparse_opt.objectives.minimize.newton import factorable
 
 from . import moves
 from .constants import (
@@ -18,6 +19,7 @@ from .constants import (
     LOOSE,
     PROMISING,
     PRUNED,
+    RANKING,
     RETAINED,
     SPARE,
     SPLICES,
@@ -227,8 +229,16 @@ def splice(local: Local, shares: Sequence[float] = SPLICES) -> Point | None:
     missing = max(0, problem.capacity - int(point.x[: problem.n_coef].count_nonzero()))
     for share in shares:
         entering = local.best(local.gains, missing + math.ceil(share * problem.capacity))
-        x = problem.refit(local.support | entering, point.x, tol=LOOSE).x
+        x = _rough_fit(local, local.support | entering)
         trial = problem.refit(problem.select(x.square() * local.curvature[0]), x, tol=LOOSE)
         if trial.value < point.value - max(local.resolution, LOOSE * local.height):
             return trial
     return None
+
+
+def _rough_fit(local: Local, support: Tensor) -> Tensor:
+    """Coefficients that are only ranked. Among kinks, BFGS starts at once and ends early."""
+    problem, x, (scales, kinked) = local.problem, local.point.x, local.curvature
+    if not (kinked and factorable(local.objective, int(support.sum()))):
+        return problem.refit(support, x, tol=LOOSE).x
+    return problem.refit(support, x, tol=RANKING, inverse=scales[support].reciprocal().diag()).x
