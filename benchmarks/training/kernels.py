@@ -106,16 +106,17 @@ def ramping(constraint: tso.Constraint, width: int, **options: Any) -> tso.optim
     return optimizer
 
 
-def host_milliseconds(constraint: tso.Constraint) -> list[float]:
-    """Of a plain and a selecting step on tensors so small that only Python and dispatch count."""
+def host_times(constraint: tso.Constraint, scope: str) -> list[float]:
+    """Milliseconds of a plain and a selecting step, on tensors so small that only calls count."""
     runs = []
     for _ in range(5):
-        optimizer = ramping(constraint, 40)
+        optimizer = ramping(constraint, 40, scope=scope)
         with as_on_an_accelerator(), mock.patch.object(optimizer.optimizer, "step", lambda: None):
             times = [time.perf_counter()]
             for _ in range(2):
                 optimizer.step()
                 times.append(time.perf_counter())
+        optimizer.finish()
         runs.append([1e3 * (times[1] - times[0]), 1e3 * (times[2] - times[1])])
     return [min(column) for column in zip(*runs, strict=True)]
 
@@ -124,20 +125,21 @@ def host_milliseconds(constraint: tso.Constraint) -> list[float]:
 def training_kernels(settings: Settings) -> Table:
     """Kernels and host syncs of `Constrained` on 48 tensors, on its accelerator code path."""
     width, rows = 64 if settings.quick else 512, []
-    cases = [(tso.TopK(sparsity=0.9), [Cost(8, 0), Cost(400, 5)]), (tso.NM(2, 4), [None, None])]
-    for constraint, targets in cases:
-        optimizer = ramping(constraint, width)
-        steps = zip(("plain", "selects"), targets, host_milliseconds(constraint), strict=True)
-        for step, target, milliseconds in steps:
+    tenth, targets = tso.TopK(sparsity=0.9), {"plain": Cost(8, 0), "selects": Cost(400, 5)}
+    for constraint, scope in (tenth, "global"), (tenth, "tensor"), (tso.NM(2, 4), "tensor"):
+        optimizer, times = ramping(constraint, width, scope=scope), host_times(constraint, scope)
+        for (step, target), milliseconds in zip(targets.items(), times, strict=True):
             cost = step_cost(optimizer)
-            met = target and cost.kernels <= target.kernels and cost.syncs <= target.syncs
-            note = target and f"≤ {target.kernels}, {target.syncs}: {verdict(bool(met))}"
-            rows.append([f"`{constraint}`", step, *cost, f"{milliseconds:.1f}", note])
+            met = cost.kernels <= target.kernels and cost.syncs <= target.syncs
+            note = f"≤ {target.kernels}, {target.syncs}: {verdict(met)}"
+            rows.append([f"`{constraint}`", scope, step, *cost, f"{milliseconds:.1f}", note])
+        optimizer.finish()
     return Table(
         f"What a step on the ramp adds to fused AdamW's, for 48 tensors of {width}×{width}",
-        ["budget", "step", "kernels", "syncs", "host time, ms", "target"],
+        ["budget", "scope", "step", "kernels", "syncs", "host time, ms", "target"],
         rows,
         "Operations are counted on a CPU that takes the code path of an accelerator. A `_foreach` "
         "operation counts once where CUDA fuses it, and else once for each tensor. Host time is "
-        "that of the same step on tensors of 40×40.",
+        "that of the same step on tensors of 40×40. Tensors with a budget each are selected "
+        "together only if they have one shape, up to 4 million entries at a time.",
     )

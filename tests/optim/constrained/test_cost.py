@@ -16,9 +16,11 @@ from tests.guards import device_guard
 from tests.optim.constrained.training import adam, push, support
 from tests.simulated_device import SimulatedDevice
 from torchsparse_opt.optim import Constrained
-from torchsparse_opt.optim.constrained.masks import blocks, update
+from torchsparse_opt.optim.constrained.masks import blocks, stacks, update
 
 SHAPES = [(600, 500), (7, 9), (20, 30, 3, 3), (1, 40), (200, 200)]
+TENTH = tso.TopK(sparsity=0.9)
+OWN_BUDGETS = [(TENTH, "tensor"), (tso.NM(2, 4), "global")]
 VALUES = {
     "normal": torch.randn,
     "few values": lambda shape: torch.randint(1, 200, shape).float(),
@@ -39,9 +41,10 @@ PATHS = {"host": contextlib.nullcontext, "accelerator": in_several_device_blocks
 
 
 @pytest.mark.parametrize("limits", [blocks._DEVICE_BLOCKS, (1 << 12, 1 << 24)])
-def test_kernels_and_syncs_on_48_tensors(limits, monkeypatch):
+@pytest.mark.parametrize(("constraint", "scope"), [(TENTH, "global"), *OWN_BUDGETS], ids=str)
+def test_kernels_and_syncs_on_48_tensors(limits, constraint, scope, monkeypatch):
     monkeypatch.setattr(blocks, "_DEVICE_BLOCKS", limits)  # the second as for a larger model
-    optimizer = ramping(tso.TopK(sparsity=0.9), 64)
+    optimizer = ramping(constraint, 64, scope=scope)
     plain, selecting = step_cost(optimizer), step_cost(optimizer)
     assert 0 < plain.kernels <= 8 and plain.syncs == 0
     assert plain.kernels < selecting.kernels <= 400 and 0 < selecting.syncs <= 5
@@ -62,6 +65,35 @@ def test_a_large_selection_is_that_of_a_stable_sort(path, draw, k):
         Constrained(torch.optim.SGD(model.parameters(), 0), k).step()
     expected = torch.zeros_like(flat).index_copy_(0, best, flat[best])
     assert torch.equal(torch.cat([param.flatten() for param in model]), expected)
+
+
+@pytest.mark.parametrize(("constraint", "scope"), OWN_BUDGETS, ids=str)
+@pytest.mark.parametrize("room", [stacks.ROOM, 1500])
+@pytest.mark.parametrize("tied", [False, True], ids=["distinct", "tied scores"])
+def test_stacked_tensors_get_the_supports_that_they_get_alone(constraint, scope, room, tied):
+    def supports(path):
+        torch.manual_seed(0)
+        layers = [nn.Linear(30, 20) for _ in range(5)]
+        layers += [kind(6, 6, 3) for kind in (nn.Conv2d, nn.ConvTranspose2d) * 2]
+        model, history = nn.ModuleList(layers).double(), []
+        for layer in model if tied else ():
+            layer.weight.data.sign_()
+        layers[1].weight.data[:, 4:] = 0  # its ramp starts lower
+        inner = (
+            torch.optim.SGD(model.parameters(), 0) if tied else torch.optim.Adam(model.parameters())
+        )
+        optimizer = Constrained(inner, constraint, total_steps=8, scope=scope, model=model)
+        for _ in range(8):
+            with path():
+                push(model, optimizer)
+            history.append(torch.cat([layer.weight.flatten() != 0 for layer in model]))
+        assert optimizer.budget_met
+        return torch.stack(history)
+
+    spy = mock.patch.object(update, "select_stack", wraps=stacks.select_stack)
+    with mock.patch.object(stacks, "ROOM", room), spy as stacked:
+        assert torch.equal(*map(supports, PATHS.values()))
+    assert stacked.called
 
 
 @pytest.mark.parametrize("constraint", [tso.TopK(sparsity=0.8, lower=-1), tso.NM(2, 4)], ids=repr)

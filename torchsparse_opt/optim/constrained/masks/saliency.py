@@ -78,7 +78,7 @@ def transferred(*lists: tuple[Sequence[Tensor], Sequence[Tensor | None]]) -> lis
 
 
 class Saliency:
-    """The scores of a budget's weights, computed a block at a time.
+    """The scores of the weights of a budget, or of a stack of them, computed a block at a time.
 
     A score is w²·√v for the second moment v of the gradient, or w² unless every tensor has one.
     With `returns`, the dropped weights must have been restored. Without, the scores are positive
@@ -91,8 +91,8 @@ class Saliency:
         self.states, self.returns, self.finite = states, returns, statistics.finite
         wide = any(value.dtype == torch.float64 for value in states.values)
         self.dtype = torch.float64 if wide else torch.float32
-        found = [statistics.moments[p] for p in budget.params if p in statistics.moments]
-        complete = len(found) == len(budget.params)
+        found = [statistics.moments[p] for p in states.params if p in statistics.moments]
+        complete = len(found) == len(states.params)
         self.moments = list(zip(*found, strict=True)) if complete else None
         self.bounds = [
             None if side[0] is None else list(map(Tensor.expand_as, side, states.values))

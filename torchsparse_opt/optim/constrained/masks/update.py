@@ -9,8 +9,9 @@ from torchsparse_opt.optim.budget import Budget, ParamGroups, emptied
 
 from .blocks import occupancies
 from .bounds import clip_to_bounds
-from .saliency import Saliency, measure, transferred
+from .saliency import Saliency, Statistics, measure, transferred
 from .select import Allowance, select_by
+from .stacks import select_stack, stacks
 from .state import MaskStates
 
 
@@ -30,10 +31,7 @@ def update_masks(
         states.restore_dropped(statistics.finite)
     else:
         states.restrict()
-    masks: list[Tensor] = []
-    for budget, allowance in budgets.items():
-        saliency = Saliency(budget, states.of(budget.params), statistics, returns)
-        masks += select_by(budget, saliency, allowance)
+    masks = _selected(budgets, states, statistics, returns)
     try:
         returned_sizes = states.adopt(masks, returns)
     except BaseException:  # a mix of old and new supports could exceed the budget
@@ -49,6 +47,25 @@ def update_masks(
     for state, size in zip(states.states, sizes, strict=False):
         state["returned_size"] = size
     return statistics.finite, list(emptied_tensors(list(budgets), statistics.occupancies, after))
+
+
+def _selected(
+    budgets: Mapping[Budget, Allowance | None],
+    states: MaskStates,
+    statistics: Statistics,
+    returns: bool,
+) -> list[Tensor]:
+    """The new mask of each of the states' parameters."""
+    masks: dict[Tensor, Tensor] = {}
+    for stack in stacks(budgets, statistics.moments):
+        first, params = stack[0], [param for budget in stack for param in budget.params]
+        saliency = Saliency(first, states.of(params), statistics, returns)
+        if len(stack) > 1:
+            found = select_stack(stack, saliency.flat(), budgets[first])
+        else:
+            found = select_by(first, saliency, budgets[first])
+        masks.update(zip(params, found, strict=True))
+    return [masks[param] for param in states.params]
 
 
 def emptied_tensors(
