@@ -221,6 +221,15 @@ def test_compiling_is_noticed_and_seen_through():
     assert internals.uncompiled(compiled) is internals.uncompiled(model) is model
 
 
+def test_a_function_can_be_kept_from_the_compiler():
+    def step(x):
+        return x + torch.compiler.is_compiling()
+
+    kept = internals.never_compiled(step)
+    both = torch.compile(lambda x: (step(x), kept(x)), backend="eager")
+    assert both(torch.zeros(())) == (1, 0)
+
+
 def test_the_running_ddp_module_is_known(process_group):
     layer, seen = nn.Linear(1, 1), []
     layer.register_forward_pre_hook(lambda *args: seen.append(internals.active_ddp_module()))

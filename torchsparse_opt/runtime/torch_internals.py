@@ -126,6 +126,9 @@ def recurrent_parameter_names(module: nn.RNNBase) -> list[str]:
 #: The method to which a convolution's `forward` hands its work, and which a subclass may override.
 CONVOLUTION_METHOD = "_conv_forward"
 
+#: `torch.compiler.disable`, but it imports the compiler only at the first call.
+never_compiled = torch._disable_dynamo
+
 
 def compiler_is_loaded() -> bool:
     """False only if nothing has been compiled. Asking the compiler would import it, slowly."""

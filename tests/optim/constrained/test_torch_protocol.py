@@ -288,6 +288,22 @@ def test_a_closure_through_grad_scaler_is_refused_where_it_can_be_seen():
         scaler.step(optimizer, lambda: None)
 
 
+@pytest.mark.parametrize("kind", ["ramp", "iht"])
+@pytest.mark.filterwarnings("ignore:`torch.jit.script_method` is deprecated")  # within torch
+def test_a_compiled_step_trains_the_same_and_is_not_compiled_again_for_each_selection(kind):
+    graphs, model = [], network()
+    optimizer = KINDS[kind](model.parameters())
+    torch.compiler.reset()
+    optimizer.step = torch.compile(
+        optimizer.step, backend=lambda graph, _: graphs.append(graph) or graph
+    )
+    train(model, optimizer, 3)
+    early = len(graphs)
+    train(model, optimizer, 7, start=3)
+    assert len(graphs) == early
+    assert torch.equal(support(model), support(trained(KINDS[kind], 10)[0]))
+
+
 def test_a_compiled_model_trains_the_same_with_no_recompilation():
     graphs = []
     model = network()

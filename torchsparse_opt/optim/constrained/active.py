@@ -21,6 +21,7 @@ from torchsparse_opt.optim.budget import (
 )
 from torchsparse_opt.optim.coverage import Coverage
 from torchsparse_opt.optim.shards import count_nonzero, local
+from torchsparse_opt.runtime.torch_internals import never_compiled
 
 from . import membership
 from .masks.blocks import restrict
@@ -109,6 +110,7 @@ class ActiveBudgets:
         """How many of the budget's entries or groups were in use when its tensors joined."""
         return budget.units - sum(self.pruned.get(param, 0) for param in budget.params)
 
+    @never_compiled
     def before_update(self, start: Start, ramping: bool) -> None:
         """Before an update: note the tensors that it reaches, and the supports of new ones."""
         covered = self.constrained_parameters()

@@ -23,6 +23,7 @@ from torchsparse_opt.optim.report import Report, report
 from torchsparse_opt.optim.shards import count_nonzero, is_sharded, local, reshard, sharded_modules
 from torchsparse_opt.optim.wrapper import Wrapper
 from torchsparse_opt.runtime.inputs import as_count, as_number
+from torchsparse_opt.runtime.torch_internals import never_compiled
 
 from . import membership, saving
 from .active import ActiveBudgets, Start
@@ -273,6 +274,7 @@ class Constrained(Wrapper):
             return "frozen"
         return "dense" if self.schedule is None else "ramp"
 
+    @never_compiled  # its shapes and numbers change at every selection
     def _constrain(self) -> list[Warning]:
         """Follow an update of the parameters. Returns what the user should be told."""
         self._create_state(self._active.joining)
