@@ -17,6 +17,8 @@ def test_the_search_matches_enumeration_without_enumerating(seed):
         assert failure(seed) is None
 
 
-@pytest.mark.parametrize("seed", [*range(9), 15, 74, 132, 141, 246, 300, 320, 348, 371, 1181])
+@pytest.mark.parametrize(
+    "seed", [*range(9), 15, 74, 132, 141, 246, 300, 320, 348, 371, 449, 566, 1181]
+)
 def test_auto_loses_to_no_named_solver_on_tables_too_wide_to_enumerate(seed):
     assert tables.failure(seed) is None

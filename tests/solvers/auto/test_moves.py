@@ -30,6 +30,17 @@ def on(objective, constraint, support):
     return local, local.model(local.on(~problem.free))
 
 
+@pytest.mark.parametrize("labels", [None, [0, 0, 1, 1, 2, 2]], ids=["entries", "groups"])
+def test_an_insider_at_a_bound_costs_what_the_loss_would_rise_without_it(labels):
+    b, box = torch.tensor([5.0, -3.0, 0.5, -9.0, 0.0, 0.0]).double(), {"lower": -2, "upper": 1}
+    constraint = tso.Groups(2, labels=labels, **box) if labels else tso.TopK(4, **box)
+    _, walker = on(tso.Quadratic(torch.eye(6).double(), b), constraint, [0, 1, 2, 3])
+    x = b.clamp(-2, 1)[:4]
+    rises = (b[:4] * x - x * x / 2).view(walker.units.shape[1], -1).sum(1).tolist()
+    assert walker.costs[0].tolist() == pytest.approx(rises)
+    assert walker.sequential_costs(walker.units)[0].tolist() == pytest.approx(rises)
+
+
 def test_scores_are_the_true_changes_of_the_loss():
     support = [1, 5, 8]
     _, walker = on(tso.LeastSquares(X, y), tso.TopK(3), support)

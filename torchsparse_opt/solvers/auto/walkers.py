@@ -111,8 +111,8 @@ class Walkers:
             costs = (
                 torch.linalg.solve_triangular(factors, values, upper=False).square_().sum((2, 3))
             )
-        costs = costs.nan_to_num(0).mul_(space.preference[self.units] / 2)
-        return costs.masked_fill_(self.units == space.null, -1)
+        costs = self._with_slopes(self.units, costs.nan_to_num(0).div_(2))
+        return costs.mul_(space.preference[self.units]).masked_fill_(self.units == space.null, -1)
 
     @cached_property
     def gains(self) -> Tensor:
@@ -150,7 +150,15 @@ class Walkers:
         inside = self.space.positions(units)
         x = self.batch.spread(self.fits).gather(1, inside)
         terms = (x[:, None] @ self.batch.factor(inside, self.fits))[:, 0]
-        return self._halved_squares(units, terms).masked_fill_(units == self.space.null, -1)
+        costs = self._with_slopes(units, self._halved_squares(units, terms))
+        return costs.masked_fill_(units == self.space.null, -1)
+
+    def _with_slopes(self, units: Tensor, costs: Tensor) -> Tensor:
+        """An insider that a bound holds back has a slope, which adds to its cost of leaving."""
+        if self.batch.bounds is None:
+            return costs
+        rises = (self.batch.spread(self.fits) * self.expansion.gradient).neg_().clamp_(min=0)
+        return costs + self.space.total(rises.nan_to_num_(0, 0)).gather(1, units)
 
     def _halved_squares(self, units: Tensor, terms: Tensor) -> Tensor:
         return self.space.grouped(units, terms.square().nan_to_num_(0)).sum(2) / 2
