@@ -22,6 +22,7 @@ STAGE = 0.25  # of the budget, filled on one model: a quadratic model holds only
 PRUNED = 0.15  # of a dense start, removed between two refits, for the same reason
 DENSE_STEPS = 20  # Newton steps on a dense start, which need only rank its units
 SPLICES = 0.5, 0.05  # of the budget, exchanged at once without a Hessian: boldly, then timidly
+STEPS = 1, 4  # weights of the gains in hard thresholding: a branch gains more than its nodes alone
 LARGE_GAIN = 0.2  # of the loss: after it, the next pass changes too much for swaps to pay
 NEAR = 0.05  # of the loss: a guess that is no further above the point is a good start for a refit
 LOOSE = 1e-3  # the tolerance of a trial refit; the error left, its square, is enough to compare

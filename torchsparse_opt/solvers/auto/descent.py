@@ -24,6 +24,7 @@ from .constants import (
     SPARE,
     SPLICES,
     STAGE,
+    STEPS,
     TENURE,
 )
 from .local import Local, WorkingSet
@@ -135,6 +136,9 @@ def _regrown(local: Local, start: Walkers) -> Walkers:
         and not start.swaps.max() > 2 * start.resolution
     ):
         return start
+    for step in STEPS if space.limit is None else ():
+        if (found := moves.fill(moves.threshold(start, step))).beats(start):
+            return found
     if used and (missing <= 0 or space.limit is None):
         count = max(count, int((start.gains > PROMISING * start.costs.min()).sum()))
     found = moves.overshoot(start, min(count, missing + headroom(local, start)))

@@ -22,7 +22,7 @@ from torchsparse_opt.solvers.classic.steps.units import moves_groups, unit_total
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.stopping import noise, resolution
 
-from .constants import CHEAP, HOSTED, KURTOSIS, LOOSE, NEAR
+from .constants import CHEAP, HOSTED, KURTOSIS, LOOSE, NEAR, STEPS
 from .space import Space, unit_limit
 from .walkers import Walkers
 
@@ -119,11 +119,14 @@ class Local:
 
     def best(self, scores: Tensor, count: float) -> Tensor:
         """The mask of about `count` coordinates of high score, in whole units."""
-        if unit_limit(self.problem) is None:  # those that the constraint allows together come first
-            scores = scores + scores.max() * (self.problem.select(scores) & (scores > 0))
-        return self._whole_units(
-            top_mask(unit_totals(self.problem, scores), int(count)) & (scores > 0)
-        )
+        problem = self.problem
+        if unit_limit(problem) is not None:
+            best = top_mask(unit_totals(problem, scores), int(count))
+            return self._whole_units(best & (scores > 0))
+        # Those that the constraint allows together, or beside the larger insiders, come first.
+        first = self._thresholded | (problem.select(scores) & (scores > 0))
+        scores = unit_totals(problem, scores + scores.max() * first)
+        return first | (top_mask(scores, int(count)) & (scores > 0))
 
     def renew(self, old: WorkingSet | None, scores: Tensor, fresh: int, most: int) -> WorkingSet:
         """The support, the `fresh` best outsiders that `old` lacks, and its best, up to `most`.
@@ -216,6 +219,13 @@ class Local:
         if torch.equal(trial.x != 0, self.point.x != 0):
             return False
         return not self.curvature[1] or trial.value < self._least_on_support
+
+    @cached_property
+    def _thresholded(self) -> Tensor:
+        """The mask of the outsiders that steps of hard thresholding would select."""
+        sizes = self.point.x.square() * self.curvature[0] / 2
+        chosen = [self.problem.select(step * self.gains + sizes) for step in STEPS]
+        return torch.stack(chosen).any(0) & ~self.support
 
     @cached_property
     def _least_on_support(self) -> float:

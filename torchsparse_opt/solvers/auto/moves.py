@@ -186,6 +186,19 @@ def overshoot(walkers: Walkers, count: int, weights: Tensor | None = None) -> Wa
     return shrink(walkers.moved(torch.cat([walkers.units, entering], 1)))
 
 
+def threshold(walkers: Walkers, step: float) -> Walkers:
+    """Add what a step of hard thresholding of this length selects, and shrink back by true cost.
+
+    Where the constraint ties units together, as a tree does, this moves whole branches.
+    """
+    space, gains = walkers.space, walkers.gains
+    sizes = walkers.batch.spread(walkers.fits).square() * walkers.expansion.diagonal
+    entering = space.listed(space.select(step * gains + space.total(sizes) / 2) & (gains > 0))
+    if not entering.numel():
+        return walkers
+    return shrink(walkers.moved(torch.cat([walkers.units, entering], 1)))
+
+
 def exchange(walker: Walkers) -> Walkers:
     """One walker's most promising change of one unit for another, even if that raises the loss."""
     space, units = walker.space, walker.units
