@@ -61,7 +61,7 @@ def draw(seed):
     return objective, constraint, f"seed {seed}: {family}, {kind}, {X.shape}, k={k}"
 
 
-def failure(seed):
+def failure(seed, draw=draw):
     """The rivals that the default solver loses to, if any."""
     objective, constraint, label = draw(seed)
     problem, faults = tso.Problem(objective, constraint), []
@@ -74,10 +74,16 @@ def failure(seed):
                 if fit.loss > loss + SLACK * (empty - loss):
                     faults.append(f"{(fit.loss - loss) / (empty - loss):.1%} short of {name}")
     faults += [fit.status.name] * (not fit.converged)
+    faults += ["over its budget"] * (not constraint.allows(fit.coef != 0))
     return f"{label}: {'; '.join(faults)}" if faults else None
 
 
-if __name__ == "__main__":
+def report(draw):
+    """Print the failures among the seeds of the command line."""
     for seed in range(int(sys.argv[1]), int(sys.argv[2])):
-        if message := failure(seed):
+        if message := failure(seed, draw):
             print(message, flush=True)
+
+
+if __name__ == "__main__":
+    report(draw)

@@ -1,7 +1,8 @@
 """The beam, against enumeration and fits made one at a time."""
 
+import math
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import pytest
@@ -46,6 +47,28 @@ def test_one_climb_holds_the_best_support(objective, constraint):
 
     best = min(map(loss, combinations(range(9), 3)))
     assert float(found.moved(found.units).losses.min()) == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        tso.NM(1, 4),
+        tso.PerGroup(2, labels=[0, 1, 1, 1, 1, 2, 2, 2, 2]),
+        tso.PerGroup(1, labels=[0, 1, 2] * 3, keep=[4]),
+        tso.Groups(2, labels=[0, 0, 0, 1, 1, 1, 2, 2, 3], within=2),
+    ],
+    ids=repr,
+)
+def test_a_beam_keeps_to_the_caps_on_groups_and_finds_their_best_support(constraint):
+    local = at_optimum(LOGISTIC, constraint)
+    problem, beam, least = local.problem, Beam.within(local, 1e10), math.inf
+    for _ in range(4):
+        found = (beam := beam.cycled()).walkers
+        assert all(problem.allows(x != 0) for x in found.batch.lift(found.fits))
+        least = min(least, float(found.moved(found.units).losses.min()))
+    masks = (torch.tensor([*used, True]) for used in product([False, True], repeat=9))
+    best = min(problem.refit(mask, problem.start.x).value for mask in filter(problem.allows, masks))
+    assert least == pytest.approx(best, rel=1e-6)
 
 
 def test_no_support_is_held_twice():

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.solvers.auto import tables
+from tests.solvers.auto import tables, wide
 from tests.solvers.auto.differential import failure, searching
 
 
@@ -22,3 +22,8 @@ def test_the_search_matches_enumeration_without_enumerating(seed):
 )
 def test_auto_loses_to_no_named_solver_on_tables_too_wide_to_enumerate(seed):
     assert tables.failure(seed) is None
+
+
+@pytest.mark.parametrize("seed", [97, 107, 109, 121, 135, 147, 187, 342, 466])
+def test_auto_loses_to_no_named_solver_under_structured_budgets_on_many_columns(seed):
+    assert tables.failure(seed, wide.draw) is None

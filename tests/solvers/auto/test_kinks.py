@@ -8,6 +8,7 @@ import torch
 from scipy.optimize import linprog
 
 import torchsparse_opt as tso
+from tests.solvers.auto import wide
 
 
 class Hinge(tso.Family):
@@ -88,3 +89,8 @@ def test_the_residuals_of_several_outputs_are_no_larger_than_planted(seed, total
     noise = 0.1 * normal(generator, 60, 3)
     objective = tso.Function(lambda W: total((X @ (W - planted).T - noise).abs()), planted)
     assert tso.solve(objective, constraint).loss <= total(noise.abs())
+
+
+def test_an_insider_gives_way_to_a_neighbour_whose_gradient_is_small():
+    objective, constraint, _ = wide.draw(29)
+    assert 34 in tso.solve(objective, constraint).support

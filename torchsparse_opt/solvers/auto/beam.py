@@ -41,6 +41,7 @@ class Beam:
 
     walkers: Walkers
     width: int
+    size: int  # the units of a full support
     climbs: bool  # whether it can afford to grow from the empty support
     heavy_tails: bool  # whether a line search along each of the shortlisted columns ranks them
     keys: Tensor  # a random integer for each unit; their sum stands for a support
@@ -51,7 +52,11 @@ class Beam:
     def within(cls, local: Local, allowance: float) -> Beam | None:
         """A beam at the point, as wide as this work allows. None if walkers would do better."""
         problem, limit = local.problem, unit_limit(local.problem)
-        if not limit or (plan := next(_plans(local, limit, allowance), None)) is None:
+        kept = local.fixed - (local.objective.size - problem.n_coef)
+        size = problem.capacity - kept if limit is None else limit
+        if not (size and problem.partition):
+            return None
+        if (plan := next(_plans(local, size, allowance), None)) is None:
             return None
         width, count, climbs = plan
         indices = _candidates(local, count)
@@ -63,19 +68,20 @@ class Beam:
         keys[:-1].random_(2**52, generator=local.generator)
         held = F.pad(keys[:0] if climbs else keys[start.units].sum(1), (1, 0), value=-1)
         plain = space.members is None and batch.response.outputs == 1
-        return cls(start, width, climbs, plain and local.heavy_tails, keys, held)
+        size = min(size, space.null)
+        return cls(start, width, size, climbs, plain and local.heavy_tails, keys, held)
 
     def cycled(self) -> Beam:
         """Back at the budget: from nothing now and then, and else from below or above in turn."""
-        space, turn = self.walkers.space, self.cycles + (not self.climbs)
-        k = min(space.limit or 0, space.null)
+        space, k, turn = self.walkers.space, self.size, self.cycles + (not self.climbs)
         if self.climbs and turn % RESTART == 0:
             first = self.walkers.copies(1)
             beam = replace(self, walkers=first.moved(first.units[:, :0]))
         else:
             depth = 1 + turn * 5 // 3 % max(2, k // 2)  # shallow and deep ones, well mixed
             depth = depth if self.climbs else min(depth, NEARBY)
-            beam = self.resized(max(1, k - depth) if turn % 2 else min(k + depth, space.null))
+            above = turn % 2 == 0 and space.limit is not None
+            beam = self.resized(min(k + depth, space.null) if above else max(1, k - depth))
         return replace(beam.resized(k), cycles=self.cycles + 1)
 
     def resized(self, size: int) -> Beam:
@@ -96,6 +102,8 @@ class Beam:
         count = min(null, 2 * self._refits // len(walkers.units) + 2)
         gradient, curvature = walkers.batch.slopes(walkers.fits)
         gains = walkers.gains_by(gradient, curvature)
+        if walkers.space.limit is None:
+            gains *= walkers.space.allowed_additions(walkers.units)
         if self.heavy_tails:
             best, listed = gains.topk(min(null, max(LINES, 2 * count)))
             places = listed + walkers.space.fixed

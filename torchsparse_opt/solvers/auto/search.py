@@ -31,11 +31,12 @@ from .constants import (
     SHORT_WALK,
     SPARE,
     SWAPS,
+    TENURE,
     WALKERS,
     WIDER,
     WIDEST,
 )
-from .descent import adopt, exact, fast, splice
+from .descent import adopt, exact, fast, settle, splice
 from .enumeration import best_of_all, best_on_model, best_swap
 from .local import Local, WorkingSet
 from .serial import SerialBatch, evaluation_work
@@ -77,7 +78,7 @@ def begin(
     if beam := Beam.within(local, allowance):
         return SearchState(local.point, allowance, reserve, beam=beam)
     status = Status.CONVERGED if allowance < least_work(local) else None
-    # The model misjudges distant supports. No beam takes this constraint, so walkers use the loss.
+    # The model misjudges distant supports. It serves only under a plain count, where it is cheap.
     batched = not local.exact and isinstance(local.objective, LinearLoss)
     on_model = not batched or (unit_limit(local.problem) is not None and not local.radius)
     serial = not (local.exact or batched)
@@ -139,6 +140,11 @@ def _walked(
     """The best supports of a walk on a new working set."""
     budget = min(state.allowance, ROUND if state.on_model else SERIAL)
     start, working_set, work = _start(local, state, working_set, budget)
+    # The wider set has the neighbours of insiders, which a short walk among groups may not try.
+    first = state.others is None and start.space.labels is not None
+    if first and (near := settle(start, TENURE)).beats(start):
+        spent = replace(state, allowance=state.allowance - work - start.batch.work)
+        return near, replace(spent, others=near.batch.lift(near.fits)), working_set
     overhead, each = _exchange_work(start)
     if not (state.on_model or isinstance(start.batch, SerialBatch)) and 4 * each > budget:
         return _walked(local, replace(state, on_model=True), working_set)

@@ -69,6 +69,21 @@ class Space:
         alone = (members.gather(1, units) == 1) & (units < self.null)
         return same | (alone[..., None] & (members == 0)[:, None])
 
+    def allowed_additions(self, units: Tensor) -> Tensor:
+        """Under `labels`, the units for which each support has room: (batch, units)."""
+        partition = self.problem.partition
+        assert self.labels is not None
+        assert partition is not None
+        labels = self.labels % (partition.n_groups + 1)  # the last is that of `null`
+        counts = units.new_zeros(len(units), partition.n_groups + 1)
+        members = counts.scatter_add_(1, labels[units], torch.ones_like(units))[:, labels]
+        allowed = members < (partition.each or 0)
+        if partition.groups is not None:
+            allowed &= (members > 0) | (
+                (counts[:, :-1] > 0).sum(1, keepdim=True) < partition.groups
+            )
+        return allowed
+
     def positions(self, units: Tensor) -> Tensor:
         """From supports (..., k) to their positions in the working set, in order: (..., s)."""
         if self.members is None:
