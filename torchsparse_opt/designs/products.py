@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsparse_opt.runtime.modes import rounds_products
+from torchsparse_opt.runtime.modes import rounds_products, wide
 
 SHARED = 2**18  # entries from which a second thread gains more than its bookkeeping costs
 LINES = 32  # rows or columns for each thread, at the least: partial sums must stay small
@@ -14,14 +14,14 @@ def product(rows: Tensor, matrix: Tensor) -> Tensor:
 
     Only products of two matrices are ever rounded so.
     """
-    single = matrix.dtype == torch.float32
-    if single and len(rows) and rounds_products(matrix.device):
+    narrow = matrix.dtype != wide(matrix.device)
+    if narrow and len(rows) and rounds_products(matrix.device):
         return torch.stack([matrix.T.mv(row) for row in rows])
     if len(rows) == 1 and matrix.is_cpu and matrix.numel() >= SHARED:
         threads, by_columns = torch.get_num_threads(), matrix.stride(0) == 1
         if 1 < threads <= matrix.shape[by_columns] // LINES:
             return (_by_columns if by_columns else _by_rows)(rows, matrix, threads)
-    return matrix.T.mv(rows[0])[None] if single and len(rows) == 1 else rows @ matrix
+    return matrix.T.mv(rows[0])[None] if narrow and len(rows) == 1 else rows @ matrix
 
 
 def _by_rows(row: Tensor, matrix: Tensor, parts: int) -> Tensor:
