@@ -14,6 +14,7 @@ from sklearn.linear_model import QuantileRegressor
 import torchsparse_opt as tso
 from tests.enumeration import least_squares_loss
 from torchsparse_opt.designs import standardized
+from torchsparse_opt.solvers.optimality import check
 
 
 def normal(*shape, seed=0):
@@ -154,6 +155,18 @@ def test_threads_may_share_an_objective(monkeypatch):
     with ThreadPoolExecutor(4) as pool:
         together = losses(pool.map, lambda: shared)
     assert together == pytest.approx(losses(map, lambda: tso.LeastSquares(data.X, data.y)))
+
+
+def test_an_insider_at_the_edge_of_the_domain_does_not_hold_back_the_others():
+    target = torch.tensor([2.0, -1.0, 1.0], dtype=torch.float64)
+    objective = tso.Function(
+        lambda w: torch.where((w >= 0).all(), (w - target).square().sum(), torch.inf), target
+    )
+    point, passed = check(
+        tso.Problem(objective, tso.TopK(3)), objective.at(target.new_tensor([1, 1e-17, 0.1]))
+    )
+    assert not passed
+    assert point.x.tolist() == pytest.approx([2, 0, 1])
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -93,6 +93,16 @@ class Batch(ABC):
     def expand_work(self, size: int) -> float:
         """The work of one support's expansion, and of the scores that follow from it."""
 
+    def best(self, inside: Tensor, near: Fits, keep: int, last: Tensor) -> tuple[Fits, Tensor]:
+        """The `keep` best of the supports (count, s) in order, and their places.
+
+        Each starts from its own fit in `near`, and may be fitted roughly. Those of the mask `last`
+        are kept only for want of others.
+        """
+        fits, _ = self.refit(inside[:, None], near)
+        places = fits.losses.masked_fill(last, math.inf).argsort(stable=True)[:keep]
+        return fits.take(places), places
+
     def own_factor(self, fits: Fits) -> Tensor:
         return self.factor(fits.inside, fits)
 
@@ -181,6 +191,17 @@ class QuadraticBatch(Batch):
 
     def own_factor(self, fits: Fits) -> Tensor:
         return fits.cache
+
+    def coupling(self, inside: Tensor, other: Tensor) -> Tensor:
+        """The Hessian's entries between each support (batch, s) and one outsider (batch, 1)."""
+        return self.H.take(inside.add(other, alpha=len(self.H)))
+
+    def hvp(self, inside: Tensor, v: Tensor) -> Tensor:
+        """The Hessian times each vector v (batch, s) on its support: (batch, m)."""
+        return F.embedding_bag(inside, self.H, mode="sum", per_sample_weights=v)
+
+    def hvp_work(self, size: int) -> float:
+        return size * self.padding * ENTRY / 3
 
     def entries(self, fit: Fits) -> tuple[Tensor, Tensor, Tensor]:
         """One fit's positions; and on the device, its coordinates in order and their values."""

@@ -44,6 +44,9 @@ def check(problem: Problem, point: Point, stream: int = 0, scales: Tensor | None
         stationary = _slope(problem, point, indices, scales) <= objective.eps**0.8
         if not stationary and not objective.vanishes(point.value):
             restarted = _restarted(problem, point, support, scales, stream + 1)
+            if (blocked := _blocked(problem, point, scales)).any():
+                smaller = problem.refit(support & ~blocked, point.x)
+                restarted = smaller if smaller.value < restarted.value else restarted
             height = objective.height(point.value, problem.start.value)
             gain = point.value - restarted.value
             if gain > max(RESTART * height, resolution(problem, point.value)):
@@ -130,6 +133,12 @@ def _restarted(
     return problem.refit(
         support, nudged(problem, point, support, scales, stream), tol=10 * RESTART, inverse=inverse
     )
+
+
+def _blocked(problem: Problem, point: Point, scales: Tensor) -> Tensor:
+    """Insiders that the shortest step would take across zero, where a domain may end."""
+    x, gradient = point.x, point.gradient
+    return (x.square() * scales < NUDGE * x * gradient) & ~problem.free
 
 
 def _is_smooth(objective: Objective) -> bool:

@@ -9,9 +9,10 @@ import pytest
 import torch
 
 import torchsparse_opt as tso
+from tests.enumeration import least_squares_loss
 from tests.guards import device_guard
-from torchsparse_opt.solvers.auto.beam import Beam
 from torchsparse_opt.solvers.auto.local import Local
+from torchsparse_opt.solvers.auto.planning import on_columns
 
 DATA = tso.datasets.regression(40, 9, 4, rho=0.9, snr=2, seed=1)
 X, y = DATA.X, DATA.y
@@ -37,7 +38,7 @@ def at_optimum(objective, constraint):
 )
 def test_one_climb_holds_the_best_support(objective, constraint):
     local = at_optimum(objective, constraint)
-    problem, found = local.problem, Beam.within(local, 1e10).cycled().walkers
+    problem, found = local.problem, on_columns(local, 1e10).cycled().walkers
 
     def loss(columns):
         mask = torch.zeros(objective.shape, dtype=torch.bool)
@@ -61,7 +62,7 @@ def test_one_climb_holds_the_best_support(objective, constraint):
 )
 def test_a_beam_keeps_to_the_caps_on_groups_and_finds_their_best_support(constraint):
     local = at_optimum(LOGISTIC, constraint)
-    problem, beam, least = local.problem, Beam.within(local, 1e10), math.inf
+    problem, beam, least = local.problem, on_columns(local, 1e10), math.inf
     for _ in range(4):
         found = (beam := beam.cycled()).walkers
         assert all(problem.allows(x != 0) for x in found.batch.lift(found.fits))
@@ -73,28 +74,51 @@ def test_a_beam_keeps_to_the_caps_on_groups_and_finds_their_best_support(constra
 
 def test_no_support_is_held_twice():
     wide = tso.datasets.regression(40, 200, 4, rho=0.5, seed=0)
-    beam = Beam.within(at_optimum(tso.Logistic(wide.X, wide.y > 0, l2=0.01), tso.TopK(4)), 1e10)
+    beam = on_columns(at_optimum(tso.Logistic(wide.X, wide.y > 0, l2=0.01), tso.TopK(4)), 1e10)
     supports = []
     for _ in range(4):
         beam = beam.cycled()
         supports += map(frozenset, beam.walkers.units.tolist())
-    assert len(set(supports)) == len(supports) == 4 * beam.width
+    assert len(set(supports)) == len(supports) == 4 * beam.plan.width
 
 
-def test_a_cycle_never_waits_for_the_device():
-    beam = Beam.within(at_optimum(LOGISTIC, tso.TopK(3)), 1e10)
+@pytest.mark.parametrize("objective", [LOGISTIC, tso.LeastSquares(X, y)], ids=repr)
+@pytest.mark.parametrize("on_model", [False, True])
+def test_a_cycle_never_waits_for_the_device(objective, on_model):
+    beam, _ = on_working_set(at_optimum(objective, tso.TopK(3)), None, 1e10, on_model, None)
     with device_guard() as counts:
         beam.cycled().cycled().cycled()
     assert counts.kernels and not counts.syncs
 
 
+def test_a_beam_on_a_new_working_set_avoids_what_the_old_one_held():
+    wide = tso.datasets.regression(60, 900, 6, rho=0.5, seed=0)
+    local = at_optimum(tso.LeastSquares(wide.X, wide.y), tso.TopK(6))
+    beam, working_set, supports, sets = None, None, [], set()
+    for _ in range(5):
+        beam, working_set = on_working_set(local, working_set, 1e9, True, beam)
+        found = (beam := beam.cycled()).walkers
+        supports += (frozenset(x.nonzero()[:, 0].tolist()) for x in found.batch.lift(found.fits))
+        sets.add(tuple(working_set[0].tolist()))
+    assert len(sets) > 1
+    assert len(set(supports)) == len(supports) == 5 * beam.plan.width
+
+
+def test_least_squares_on_few_rows_is_searched_among_all_columns_without_a_gram_matrix():
+    wide = tso.datasets.regression(60, 900, 6, rho=0.5, seed=0)
+    beam = on_columns(at_optimum(tso.LeastSquares(wide.X, wide.y), tso.TopK(6)), 1e9).cycled()
+    assert beam.walkers.space.null == 900 and Tableau.serves(beam.walkers)
+    losses = [least_squares_loss(wide.X, wide.y, units) for units in beam.walkers.units.tolist()]
+    assert beam.walkers.losses.tolist() == pytest.approx(sorted(losses))
+
+
 def test_less_work_buys_a_narrower_beam_then_one_that_stays_near_and_then_none():
     wide = tso.datasets.regression(100, 500, 30, seed=0)
     local = at_optimum(tso.Logistic(wide.X, wide.y > 0, l2=0.01), tso.TopK(30))
-    ample, some, little, none = (Beam.within(local, work) for work in (1e11, 3e9, 8e8, 1e8))
-    assert ample.climbs and some.climbs and ample.width > some.width
-    assert not little.climbs and none is None
-    assert little.cycled().walkers.units.shape == (little.width, 30)
+    ample, some, little, none = (on_columns(local, work) for work in (1e11, 4e9, 1.5e9, 1e8))
+    assert ample.plan.climbs and some.plan.climbs and ample.plan.width > some.plan.width
+    assert not little.plan.climbs and none is None
+    assert little.cycled().walkers.units.shape == (little.plan.width, 30)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -117,14 +141,14 @@ def test_a_line_search_finds_the_column_whose_large_counts_hide_its_worth():
     counts[1, 0] = 25  # one row sets the curvature, and saturates at once
     counts[:, 1] = labels * (torch.arange(200) > 184)
     objective = tso.Logistic(counts, labels, l2=1e-4)
-    beam = Beam.within(at_optimum(objective, tso.TopK(1)), 1e10)
+    beam = on_columns(at_optimum(objective, tso.TopK(1)), 1e10)
     assert beam.heavy_tails
-    assert not Beam.within(at_optimum(LOGISTIC, tso.TopK(1)), 1e10).heavy_tails
+    assert not on_columns(at_optimum(LOGISTIC, tso.TopK(1)), 1e10).heavy_tails
     empty = beam.walkers.moved(beam.walkers.units[:, :0])
     empty = empty.moved(empty.units)
     for heavy_tails, first in [(False, 1), (True, 0)]:
-        options, _ = replace(beam, walkers=empty, heavy_tails=heavy_tails)._additions()
-        assert options[0, 0].tolist() == [first]
+        options, _ = replace(beam, heavy_tails=heavy_tails)._additions(empty, 2)
+        assert options[0, 0] == first
     assert tso.solve(objective, 1).support.tolist() == [0]
 
 
@@ -139,6 +163,6 @@ def test_cox_on_heavy_tailed_counts_is_no_worse_than_omp(seed):
 
 def test_groups_narrower_than_the_widest_are_offered_too():
     labels = [0, 1, 2, 3, 4, 5, 6, 6, 6]
-    beam = Beam.within(at_optimum(LOGISTIC, tso.Groups(2, labels=labels)), 1e10)
+    beam = on_columns(at_optimum(LOGISTIC, tso.Groups(2, labels=labels)), 1e10)
     walkers = beam.walkers.moved(beam.walkers.units[:, :0])
     assert (walkers.gains_by(*walkers.batch.slopes(walkers.fits))[0, :7] > 0).all()

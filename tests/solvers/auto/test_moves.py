@@ -9,13 +9,11 @@ import torch
 
 import torchsparse_opt as tso
 from tests.enumeration import least_squares_loss
-from tests.guards import device_guard
 from torchsparse_opt.linalg.schur import backward_elimination
 from torchsparse_opt.solvers.auto import moves
 from torchsparse_opt.solvers.auto.descent import exact, settle
 from torchsparse_opt.solvers.auto.local import Local
 from torchsparse_opt.solvers.auto.tableau import Tableau
-from torchsparse_opt.solvers.auto.tabu import walk
 
 DATA = tso.datasets.regression(60, 12, 4, rho=0.9, snr=2, seed=0)
 X, y = DATA.X, DATA.y
@@ -79,14 +77,19 @@ def test_uneven_groups_cost_what_their_removal_does():
     assert walker.costs[0].tolist() == pytest.approx(expected)
 
 
-def test_a_tableau_follows_its_moves():
-    _, walker = on(tso.LeastSquares(X, y), tso.TopK(3), [1, 5, 8])
-    tableau, generator = Tableau(walker.copies(4)), torch.Generator().manual_seed(0)
+@pytest.mark.parametrize("on_columns", [False, True])
+@pytest.mark.parametrize("options", [{}, {"l2": 0.1, "weights": torch.arange(60) % 3}])
+def test_a_tableau_follows_its_moves(on_columns, options):
+    local, walker = on(tso.LeastSquares(X, y, **options), tso.TopK(3), [1, 5, 8])
+    tableau = Tableau(exact(local, walker) if on_columns else walker)
+    tableau, generator = tableau.take(torch.zeros(4).long()), torch.Generator().manual_seed(0)
     for _ in range(10):
-        tableau.add(tableau.gains * torch.rand(4, 13, generator=generator))
-        tableau.remove(torch.rand(4, 4, generator=generator))
-    supports = tableau.units.sort().values[:, :3].tolist()
-    assert tableau.losses.tolist() == pytest.approx([loss(support) for support in supports])
+        chance = torch.rand(4, 13, generator=generator)
+        tableau.add((tableau.gains * chance).argmax(1, keepdim=True))
+        tableau.remove(torch.randint(4, (4, 1), generator=generator))
+    refitted = walker.copies(4).moved(tableau.units.sort().values[:, :3])
+    torch.testing.assert_close(tableau.losses, refitted.losses)
+    torch.testing.assert_close(tableau.gains, refitted.gains)
 
 
 @pytest.mark.parametrize("steps", [1, 2, 3, None])
@@ -144,17 +147,6 @@ def test_a_batch_refits_as_single_fits_do(objective, limits):
     masks = (local.problem.free.index_fill(0, support, True) for support in supports)
     expected = [local.problem.refit(mask, local.problem.start.x).value for mask in masks]
     assert walkers.losses.tolist() == pytest.approx(expected, rel=1e-4)
-
-
-@pytest.mark.parametrize("objective", [tso.LeastSquares(X, y), tso.Logistic(X, y > 0, l2=0.01)])
-def test_a_longer_walk_waits_for_the_device_no_more_often(objective):
-    local, model = on(objective, tso.TopK(3), [1, 5, 8])
-    start, syncs = model if local.exact else exact(local, model), []
-    for steps in (3, 9):
-        with device_guard() as guard:
-            walk(start, 4, steps, local.generator, None)
-        syncs.append(guard.syncs)
-    assert syncs[0] == syncs[1] <= 2
 
 
 def test_duplicated_columns_do_not_leave_together():

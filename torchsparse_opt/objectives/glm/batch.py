@@ -49,7 +49,9 @@ class LinearBatch(Batch):
         self.response, self.total, self.eta = objective.response, objective.total, point.eta
         self.kinked = point.kinked
         outputs, features = objective.locate(indices)
-        features, column = features.unique(return_inverse=True)
+        column = torch.arange(len(indices), device=indices.device)
+        if self.response.outputs > 1:
+            features, column = features.unique(return_inverse=True)
         self.X = F.pad(objective.design.columns(features), (0, 0, 0, 1))  # a blank for the padding
         self.column, self.output = F.pad(column, (0, 1), value=len(features)), padded(outputs)
         self.slot = self.output * len(self.X) + self.column
@@ -81,11 +83,6 @@ class LinearBatch(Batch):
         return fits, places % options
 
     def best(self, inside: Tensor, near: Fits, keep: int, last: Tensor) -> tuple[Fits, Tensor]:
-        """The `keep` best of the supports (count, s) in order, and their places.
-
-        Each starts from its own fit in `near`, and is fitted roughly. Those of the mask `last`
-        are kept only for want of others.
-        """
         x = times((inside[..., None] == near.inside[:, None]).to(near.x), near.x)
         return self._halving(inside, x, near.cache, self.costs.rough_steps, last[None], keep)
 
@@ -142,6 +139,20 @@ class LinearBatch(Batch):
         self.work += 20 * OPERATION + len(inside) * self.costs.step(inside.shape[1])
         columns, curvature = self._columns(inside), self._curvature(near.cache)
         return self._factored(self._hessian(curvature, columns, inside, self.scoring_ridge))
+
+    def coupling(self, inside: Tensor, other: Tensor) -> Tensor:
+        """As for a `QuadraticBatch`, if the loss is least squares with one output."""
+        right = self._columns(other)[0] * self._row_weights
+        return self.total(right @ self._columns(inside)[0].mT)[:, 0]
+
+    def hvp(self, inside: Tensor, v: Tensor) -> Tensor:
+        """Likewise. On few rows this costs less than reading a Gram matrix."""
+        eta = F.embedding_bag(self.column[inside], self.X, mode="sum", per_sample_weights=v)
+        image = self._by_position(eta.mul_(self._row_weights)[:, None], self.X)
+        return image.scatter_add_(1, inside, self.ridge[inside] * v)
+
+    def hvp_work(self, size: int) -> float:
+        return self.costs.rows * (0.75 * self.padding + size * ENTRY)
 
     def refit_work(self, size: int) -> float:
         return self.costs.steps * self.costs.step(size)
@@ -236,7 +247,10 @@ class LinearBatch(Batch):
 
     def _at_slots(self, table: Tensor) -> Tensor:
         """From (..., outputs, rows of X) to (..., m)."""
-        return table.flatten(-2).gather(-1, self.slot.expand(*table.shape[:-2], -1))
+        table = table.flatten(-2)
+        if self.response.outputs == 1:
+            return table
+        return table.gather(-1, self.slot.expand(*table.shape[:-1], -1))
 
     def _curvature(self, eta: Tensor, reweighted: bool = False) -> Curvature:
         response = self.response
@@ -285,6 +299,10 @@ class LinearBatch(Batch):
 
     def _damped(self, diagonal: Tensor) -> Tensor:
         return torch.where(diagonal > 0, diagonal * (1 + self.damping), 1.0)
+
+    @cached_property
+    def _row_weights(self) -> Tensor:
+        return self._curvature(self.eta).weights[0]
 
     @cached_property
     def _squares(self) -> Tensor:

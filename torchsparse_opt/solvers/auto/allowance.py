@@ -21,7 +21,6 @@ from .constants import (
     SLIGHT,
     SMALL,
     TYPICAL,
-    WALKERS,
     WIDEST,
 )
 from .local import Local
@@ -75,6 +74,6 @@ def work_for(local: Local, risk: float, effort: float) -> tuple[float, float]:
 
 
 def least_work(local: Local) -> float:
-    """Of a round worth making. Its first scores cost k² for each walker and coordinate."""
+    """Of a search worth making. Its first scores cost k² for each coordinate."""
     width = min(WIDEST, local.objective.size)
-    return max(ROUND / 2, WALKERS * ENTRY * local.problem.capacity**2 * width)
+    return max(ROUND / 2, 5 * ENTRY * local.problem.capacity**2 * width)

@@ -1,175 +1,145 @@
-"""Beam search on the true loss, for small supports among many columns.
+"""Beam search: the best supports of one size, which grow or shrink by a unit at a time.
 
-There the best support may share nothing with a good one, and a quadratic model ranks supports
-badly. So the model only draws up shortlists, and refits decide. Nothing waits for the device.
+No support is held twice, so a beam that leaves the budget comes back by another way. Scores draw up
+shortlists and, unless they are exact, refits decide. Nothing waits for the device.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsparse_opt.objectives import Objective
+from torchsparse_opt.objectives.batch import padded
 from torchsparse_opt.objectives.glm.batch import LinearBatch
-from torchsparse_opt.objectives.glm.linear import LinearLoss, LinearPoint
-from torchsparse_opt.objectives.glm.work import LinearWork
 
-from .constants import (
-    BEAM,
-    CHILDREN,
-    COLUMNS,
-    LEVELS,
-    LINES,
-    NARROWEST,
-    NEARBY,
-    RESTART,
-    WIDEST,
-)
+from .constants import DEPTHS, LINES, RESTART, SELECTION, SIBLINGS
 from .local import Local
-from .moves import without_each
-from .space import Space, unit_limit
+from .moves import without
+from .tableau import Tableau
 from .walkers import Walkers
+
+Front = Walkers | Tableau
+
+
+class Plan(NamedTuple):
+    """What a beam can afford."""
+
+    width: int  # supports that are kept at each level
+    children: int  # refits for each of those; one, if the scores are exact
+    reach: int  # by how many units it may leave the budget
+    climbs: bool = False  # whether it also grows from the empty support
 
 
 @dataclass(frozen=True)
 class Beam:
-    """The best `width` supports of one size that have not been held before, the best first."""
+    """The supports of full `size` at which the last cycle ended, the best first."""
 
     walkers: Walkers
-    width: int
-    size: int  # the units of a full support
-    climbs: bool  # whether it can afford to grow from the empty support
+    plan: Plan
+    size: int
     heavy_tails: bool  # whether a line search along each of the shortlisted columns ranks them
     keys: Tensor  # a random integer for each unit; their sum stands for a support
     held: Tensor  # the sums of all the supports so far, sorted, after a −1
     cycles: int = 0
 
     @classmethod
-    def within(cls, local: Local, allowance: float) -> Beam | None:
-        """A beam at the point, as wide as this work allows. None if walkers would do better."""
-        problem, limit = local.problem, unit_limit(local.problem)
-        kept = local.fixed - (local.objective.size - problem.n_coef)
-        size = problem.capacity - kept if limit is None else limit
-        if not (size and problem.partition):
-            return None
-        if (plan := next(_plans(local, size, allowance), None)) is None:
-            return None
-        width, count, climbs = plan
-        indices = _candidates(local, count)
-        space = Space(problem, indices, local.fixed, limit)
-        assert isinstance(local.point, LinearPoint)
-        batch = local.point.batch(indices, problem.region)
-        start = Walkers.at_point(batch, space, local.resolution)
-        keys = start.units.new_zeros(space.null + 1)
-        keys[:-1].random_(2**52, generator=local.generator)
-        held = F.pad(keys[:0] if climbs else keys[start.units].sum(1), (1, 0), value=-1)
-        plain = space.members is None and batch.response.outputs == 1
-        size = min(size, space.null)
-        return cls(start, width, size, climbs, plain and local.heavy_tails, keys, held)
+    def at(cls, local: Local, start: Walkers, plan: Plan, old: Beam | None = None) -> Beam:
+        """A beam at one walker. It remembers an `old` one, which may have had other coordinates."""
+        space, batch = start.space, start.batch
+        keys = space.indices.new_empty(local.objective.size)
+        keys.random_(2**40, generator=local.problem.generator(0))
+        keys = space.total(padded(keys[space.indices])[None])[0]
+        held = F.pad(keys[:0] if plan.climbs else keys[start.units].sum(1), (1, 0), value=-1)
+        plain = isinstance(batch, LinearBatch) and batch.response.outputs == 1
+        heavy_tails = plain and space.members is None and local.heavy_tails
+        beam = cls(start, plan, min(local.full_size, space.null), heavy_tails, keys, held)
+        return replace(beam, held=old.held, cycles=old.cycles) if old else beam
 
     def cycled(self) -> Beam:
-        """Back at the budget: from nothing now and then, and else from below or above in turn."""
-        space, k, turn = self.walkers.space, self.size, self.cycles + (not self.climbs)
-        if self.climbs and turn % RESTART == 0:
-            first = self.walkers.copies(1)
-            beam = replace(self, walkers=first.moved(first.units[:, :0]))
+        """Back at the budget: from below or above, and now and then from nothing."""
+        walkers, held, turning = self.walkers, self.held, self._turning_size()
+        if not turning:
+            walkers = (first := walkers.copies(1)).moved(first.units[:, :0])
+        front: Front = walkers
+        now = walkers.units.shape[1]
+        if Tableau.serves(walkers):
+            front = Tableau(walkers.copies(1), max(turning, self.size) - now)
+        for size in (turning, self.size):
+            for _ in range(abs(size - now)):
+                front, held = self._level(front, held, size > now)
+            now = size
+        if isinstance(front, Tableau):
+            walkers = walkers.copies(len(front.x)).moved(front.units.sort().values[:, :now])
+            front = walkers.take(walkers.losses.argsort(stable=True))
+        return replace(self, walkers=front, held=held, cycles=self.cycles + 1)
+
+    def _turning_size(self) -> int:
+        space, (_, _, reach, climbs) = self.walkers.space, self.plan
+        if climbs and self.cycles % RESTART == 0:
+            return 0
+        turn = self.cycles - climbs * (1 + self.cycles // RESTART)
+        turn += self.walkers.batch.point.objective.quadratic  # its scores hold at any depth
+        share = DEPTHS[turn % len(DEPTHS)]
+        depth = min(reach, math.ceil(abs(share) * self.size))
+        if share > 0 and space.limit is not None:
+            return min(self.size + depth, space.null)
+        return self.size - depth
+
+    def _level(self, front: Front, held: Tensor, grows: bool) -> tuple[Front, Tensor]:
+        """The best new supports with one unit more, or one fewer; and `held` with those."""
+        refits = self.plan.width * self.plan.children
+        count = 2 * refits // len(front.units) + SIBLINGS
+        if grows:
+            moving, order = self._additions(front, min(count, front.space.null))
         else:
-            depth = 1 + turn * 5 // 3 % max(2, k // 2)  # shallow and deep ones, well mixed
-            depth = depth if self.climbs else min(depth, NEARBY)
-            above = turn % 2 == 0 and space.limit is not None
-            beam = self.resized(min(k + depth, space.null) if above else max(1, k - depth))
-        return replace(beam.resized(k), cycles=self.cycles + 1)
-
-    def resized(self, size: int) -> Beam:
-        """After adding or removing one unit at a time."""
-        beam = self
-        while (now := beam.walkers.units.shape[1]) != size:
-            beam = beam._best(*(beam._additions() if now < size else beam._removals()))
-        return beam
-
-    @property
-    def _refits(self) -> int:
-        return self.width * _children(self.walkers.batch.point.objective)
-
-    def _additions(self) -> tuple[Tensor, Tensor]:
-        """Each support with each outsider of its shortlist (batch, c, k + 1), and their order."""
-        walkers, null = self.walkers, self.walkers.space.null
-        assert isinstance(walkers.batch, LinearBatch)
-        count = min(null, 2 * self._refits // len(walkers.units) + 2)
-        gradient, curvature = walkers.batch.slopes(walkers.fits)
-        gains = walkers.gains_by(gradient, curvature)
-        if walkers.space.limit is None:
-            gains *= walkers.space.allowed_additions(walkers.units)
-        if self.heavy_tails:
-            best, listed = gains.topk(min(null, max(LINES, 2 * count)))
-            places = listed + walkers.space.fixed
-            best *= walkers.batch.line_ratios(walkers.fits, places, gradient.gather(1, places))
-            gains = torch.zeros_like(gains).scatter_(1, listed, best)
-        gains, entering = gains.topk(count)
-        entering.masked_fill_(gains <= 0, null)
-        larger = torch.cat([walkers.units[:, None].expand(-1, count, -1), entering[..., None]], 2)
-        if walkers.batch.point.objective.quadratic:
-            return larger, walkers.losses[:, None] - gains
-        return larger, torch.ones_like(gains).cumsum(1)  # gains at different fits do not compare
-
-    def _removals(self) -> tuple[Tensor, Tensor]:
-        """Each support without each of its units (batch, k, k − 1), and the predicted losses."""
-        walkers = self.walkers
-        return without_each(walkers.units), walkers.losses[:, None] + walkers.costs
-
-    def _best(self, options: Tensor, order: Tensor) -> Beam:
-        """Refit the first options that are new, and keep the best."""
-        walkers, units = self.walkers, options.flatten(0, 1)
-        assert isinstance(walkers.batch, LinearBatch)
+            costs, leaving = front.costs.topk(min(count, front.units.shape[1]), largest=False)
+            moving, order = front.units.gather(1, leaving), front.losses[:, None] + costs
+        keys = self.keys.take(front.units).sum(1, keepdim=True)
+        keys = keys.add(self.keys.take(moving), alpha=1 if grows else -1)
         ranked = order.flatten().argsort(stable=True)
-        keys, places = self.keys[units].sum(1)[ranked].sort(stable=True)
+        keys, places = keys.take(ranked).sort(stable=True)
         # On CUDA, `torch.isin` may wait for the device.
-        known = self.held[torch.searchsorted(self.held[1:], keys, right=True)] == keys
-        known[1:] |= keys[1:] == keys[:-1]
-        first = places.add(known, alpha=len(keys)).argsort()[: self._refits]
-        chosen = ranked[places[first]]
-        inside = walkers.space.positions(units[chosen])
-        parents = walkers.fits.take(chosen // options.shape[1])
-        fits, best = walkers.batch.best(inside, parents, self.width, known[first])
-        units = units[chosen[best]]
-        held = torch.cat([self.held, self.keys[units].sum(1)]).sort().values
-        return replace(self, walkers=replace(walkers, units=units, fits=fits), held=held)
+        known = held.take(torch.searchsorted(held[1:], keys, right=True)) == keys
+        known[1:].logical_or_(keys[1:] == keys[:-1])
+        first = places.add(known, alpha=len(keys)).argsort()[:refits]
+        chosen = ranked.take(places.take(first))[:, None]
+        front = front.take(chosen[:, 0] // moving.shape[1])
+        change = (moving if grows else leaving).take(chosen)
+        if isinstance(front, Tableau):
+            front, keys = front.add(change) if grows else front.remove(change), keys.take(first)
+        else:
+            units = torch.cat([front.units, change], 1) if grows else without(front.units, change)
+            front = front.best(units, self.plan.width, known.take(first))
+            keys = self.keys.take(front.units).sum(1)
+        return front, torch.cat([held, keys]).sort().values
 
+    def _additions(self, front: Front, count: int) -> tuple[Tensor, Tensor]:
+        """Each support's shortlist of outsiders (batch, c), and the order in which to try them."""
+        space, batch = front.space, front.batch
+        if isinstance(front, Walkers) and isinstance(batch, LinearBatch):
+            gradient, curvature = batch.slopes(front.fits)
+            gains = self._allowed(front, front.gains_by(gradient, curvature))
+            if self.heavy_tails:
+                best, listed = gains.topk(min(space.null, max(LINES, 2 * count)))
+                places = listed + space.fixed
+                best *= batch.line_ratios(front.fits, places, gradient.gather(1, places))
+                gains = torch.zeros_like(gains).scatter_(1, listed, best)
+        else:
+            gains = self._allowed(front, front.gains)
+        gains, entering = gains.topk(count)
+        entering.masked_fill_(gains <= front.resolution, space.null)
+        if self.plan.children == 1:
+            return entering, front.losses[:, None] - gains
+        return entering, torch.ones_like(gains).cumsum(1)  # gains at different fits do not compare
 
-def _plans(local: Local, limit: int, allowance: float) -> Iterator[tuple[int, int, bool]]:
-    """The beams that this work affords, the best first: width, coordinates, and whether it climbs.
-
-    On a quadratic loss, walkers search a few hundred coordinates or a neighbourhood for less.
-    """
-    objective = local.objective
-    if not (isinstance(objective, LinearLoss) and objective.rows) or local.radius:
-        return
-    outputs, size = objective.response.outputs, local.fixed + local.problem.capacity // 2
-    most = COLUMNS * outputs // objective.rows if objective.design.stored else WIDEST
-    most = min(most, objective.size)
-    few = min(most, WIDEST * outputs)
-    plans = [(most, True), (few, True), (few, False)]
-    for count, climbs in plans[: most > few] if local.exact else plans:
-        work = LinearWork.of(objective, count // outputs, local.curvature[1])
-        overhead, each = work.level(size if climbs else 2 * size, _children(objective))
-        width = ((allowance - work.setup) / (limit if climbs else LEVELS) - overhead) // each
-        if width >= NARROWEST:
-            yield min(BEAM, int(width)), count, climbs
-
-
-def _children(objective: Objective) -> int:
-    """Refits for each place in the beam. One, if the scores are exact."""
-    return 1 if objective.quadratic else CHILDREN
-
-
-def _candidates(local: Local, count: int) -> Tensor:
-    """All coordinates, or about `count` of them: the steepest at the start and at the point."""
-    problem = local.problem
-    if count == local.objective.size:
-        return local.listed(~problem.free)
-    chosen = local.support | local.best(problem.gains(problem.start, local.curvature[0]), count / 2)
-    return local.listed(chosen | local.best(local.gains * ~chosen, count / 2))
+    @staticmethod
+    def _allowed(front: Front, gains: Tensor) -> Tensor:
+        if front.space.limit is not None:
+            return gains
+        front.batch.work += SELECTION * len(gains) * (front.space.labels is None)
+        return gains * front.space.allowed_additions(front.units, gains)

@@ -23,6 +23,7 @@ PRUNED = 0.15  # of a dense start, removed between two refits, for the same reas
 DENSE_STEPS = 20  # Newton steps on a dense start, which need only rank its units
 SPLICES = 0.5, 0.05  # of the budget, exchanged at once without a Hessian: boldly, then timidly
 STEPS = 1, 4  # weights of the gains in hard thresholding: a branch gains more than its nodes alone
+EXCHANGES = 8  # in a row, where the model is not the loss or the support is one of many
 LARGE_GAIN = 0.2  # of the loss: after it, the next pass changes too much for swaps to pay
 NEAR = 0.05  # of the loss: a guess that is no further above the point is a good start for a refit
 LOOSE = 1e-3  # the tolerance of a trial refit; the error left, its square, is enough to compare
@@ -41,34 +42,30 @@ SLIGHT = TYPICAL / 6  # the risk that earns one short round
 NEGLIGIBLE = 1e-3  # a hidden gain beyond this counts as that risk, where such a round is cheap:
 SMALL = 48  # on up to so many coordinates of a quadratic,
 FEW = 4  # or for up to so many units of another linear model
-AGREED = 1.5  # rounds' worth of walkers that must come back to the best support to end it early
+IDLE = 8  # cycles without a gain, after which a search ends early
 
-# The walkers.
-ROUND = 3e8  # the work after which the walkers start again from the best, on a new working set
-SERIAL = 4 * ROUND  # the same where refits come one at a time, and a round would hold too few
+# The search.
+ROUND = 3e8  # the work of a new working set, and about that of a cycle on it
+SERIAL = 4 * ROUND  # the same where refits come one at a time
 EARNED = 3 * ROUND  # further work for each improvement, since one find makes another likely
 ENUMERATION = ROUND / 3, 3 * ROUND  # for trying all supports: at any risk, and at the greatest
 KINKED = 4 * SERIAL  # the same among kinks, where the model that guides a search is poor
 SWAPS = ROUND  # for refitting every swap on the true loss, whatever the model says of them
-WALKERS = 24  # at the most. Fewer go where each adds much to the overhead of a batch
-WIDER = 8  # times as many on an accelerator, which spends the same work in fewer kernels
-SHORT_WALK = 2  # exchanges by so many, on a model: the refits of their finds gain more than steps
-RESUMED = 4  # walkers that go on from where others ended, so that distant minima are explored
-TENURE = 8  # moves for which a unit that has left may not return
-HOLD = 3  # moves for which a unit that has entered may not leave
-BARRED = 1e30  # a cost beyond any real one, which still ranks before the infinite
+SELECTION = 1e7  # the work of a constraint's own choice of a support, such as a tree's
 BROAD = 4  # times the budget: the outsiders in a splice, so many that a poor ranking serves
 FINALISTS = 3  # supports that the true loss decides among, where each refit is dear
 ACCURATE = 0.005  # of the loss: a model that errs by more on those gives way to the loss itself
 
 # The beam.
 BEAM = 32  # supports, at the most: more cycles gain more than a wider one
-NARROWEST = 3  # at the least: walkers do better than a narrower one
+WIDER = 8  # times as many on an accelerator, which spends the same work in fewer kernels
+NARROWEST = 6  # on the true loss, at the least: a wider one on less ground does better
 CHILDREN = 3  # refits for each place in it, where the model's ranking is rough
+SIBLINGS = 4  # further candidates from each support, so that a good one can have many children
+DEPTHS = -0.25, -0.5, 0.3, -0.75  # of the budget: by how much the cycles leave it, in turn
+RESTART = 3  # cycles between two climbs from nothing, which alone reach distant supports
+NEARBY = 3  # units by which it leaves the budget, if it cannot afford a climb on the true loss
+LEVELS = 12  # additions and removals that such a beam must afford: two cycles
 KURTOSIS = 10  # of a typical column: beyond it, as in word counts, a few rows set the curvature,
 LINES = 16  # and a line search ranks so many additions to each support
 COLUMNS = 2**22  # entries of X that it holds densely, and chooses its columns from
-RESTART = 3  # cycles between two climbs from nothing, which alone reach distant supports
-NEARBY = 2  # units by which it leaves the budget, if it cannot afford a climb
-LEVELS = 10  # additions and removals that such a beam must afford: three cycles
-IDLE = 0.15  # the agreement that a cycle without a gain counts for

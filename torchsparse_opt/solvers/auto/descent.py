@@ -15,6 +15,7 @@ from torchsparse_opt.objectives.minimize.newton import factorable
 from . import moves
 from .constants import (
     CONTESTED,
+    EXCHANGES,
     LARGE_GAIN,
     LOOSE,
     PROMISING,
@@ -25,7 +26,6 @@ from .constants import (
     SPLICES,
     STAGE,
     STEPS,
-    TENURE,
 )
 from .local import Local, WorkingSet
 from .serial import SerialBatch
@@ -77,7 +77,7 @@ def proposals(local: Local, start: Walkers) -> Iterator[Walkers]:
     with fast(start):
         found = _regrown(local, start)
         large = start.loss - found.loss > LARGE_GAIN * local.height
-        found = found if large else settle(found, None if local.exact else TENURE)
+        found = found if large else settle(found, None if local.exact else EXCHANGES)
     if found.beats(start):
         yield found
         if not local.exact:
@@ -100,7 +100,8 @@ def settle(walkers: Walkers, steps: int | None = None) -> Walkers:
         if not (trial := moves.exchange(walkers)).beats(walkers):
             break
         walkers = trial
-        if left and Tableau.serves(walkers):  # it goes on without a new factor for each swap
+        plain = walkers.space.limit and isinstance(walkers.batch, QuadraticBatch)
+        if left and plain and Tableau.serves(walkers):  # it needs no new factor for each swap
             (tableau := Tableau(walkers, 0)).settle(k, left)
             trial = walkers.moved(tableau.units)
             return trial if trial.beats(walkers) else walkers
@@ -191,7 +192,7 @@ def _sketched(local: Local, sketch: Tensor) -> tuple[Tensor, int]:
     """
     indices = local.listed(torch.ones_like(local.support))
     start = local.model((indices, sketch[indices[:, None], indices]))
-    found = settle(_regrown(local, start), TENURE)
+    found = settle(_regrown(local, start), EXCHANGES)
     chosen = (found.batch.lift(found.fits)[0] != 0) & ~local.support
     gains = (found.expansion.gradient.square() / found.complement[1])[0, :-1]
     scores = torch.zeros_like(gains).index_copy_(0, indices, gains).masked_fill_(local.support, 0)

@@ -9,10 +9,10 @@ from torchsparse_opt.objectives.batch import OPERATION
 from torchsparse_opt.objectives.glm.linear import LinearLoss
 from torchsparse_opt.objectives.glm.work import LinearWork
 
-from .constants import CHEAP, FINALISTS, LOOSE, WALKERS
+from .constants import BEAM, CHEAP, FINALISTS, LOOSE
 from .descent import adopt, exact, fast
 from .local import Local, WorkingSet
-from .moves import without_each
+from .moves import without
 from .space import unit_limit
 from .walkers import Walkers
 
@@ -45,7 +45,9 @@ def best_swap(local: Local, allowance: float) -> Point | None:
     outside = every[(every[:, None] != inside).all(1)]
     if len(inside) < limit or not len(outside):
         return None
-    others = without_each(start.units)[0].repeat_interleave(len(outside), 0)
+    others = without(inside.expand(limit, -1), every[:limit, None]).repeat_interleave(
+        len(outside), 0
+    )
     swaps = torch.cat([others, outside.repeat(len(inside))[:, None]], 1)
     found = start.copies(len(swaps)).moved(swaps)
     found = found.take(found.losses.argmin(0, keepdim=True))
@@ -76,7 +78,7 @@ def _best(local: Local, old: WorkingSet | None, allowance: float, on_loss: bool)
     if count * start.batch.refit_work(problem.capacity + local.fixed) > allowance:
         return None
     with fast(start):
-        found = _ranked(start, WALKERS)
+        found = _ranked(start, BEAM)
     found = found.moved(found.units) if on_loss else found
     close = found.losses < min(local.point.value, float(found.losses.min())) + LOOSE * local.height
     fits = [

@@ -50,6 +50,13 @@ class Local:
         value, first = self.point.value, self.problem.start.value
         return (self.objective.height(value, first) if value < first else abs(value)) or 1.0
 
+    @property
+    def full_size(self) -> int:
+        """The units of a support that uses up the budget."""
+        problem, limit = self.problem, unit_limit(self.problem)
+        kept = self.fixed - (self.objective.size - problem.n_coef)
+        return problem.capacity - kept if limit is None else limit
+
     @cached_property
     def support(self) -> Tensor:
         """The mask of the units in use, and of the free coordinates."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsparse_opt.linalg.schur import backward_elimination
 from torchsparse_opt.objectives.batch import QuadraticBatch
 
-from .constants import BARRED, PACE, SHRINK, SPARE
+from .constants import PACE, SHRINK, SPARE
 from .tableau import Tableau
 from .walkers import Walkers
 
@@ -33,16 +33,14 @@ def fill(walkers: Walkers, missing: int | None = None, weights: Tensor | None = 
 
 
 def _fill_by_selection(walkers: Walkers, weights: Tensor | None) -> Walkers:
-    """A search fills a small budget one unit at a time, since an early choice bars later ones."""
+    """An exchange fills a small budget a unit at a time, since an early choice bars later ones."""
     space = walkers.space
     singly = weights is not None and space.problem.capacity <= SPARE
     for _ in range(space.null):
         if (walkers.units < space.null).sum(1).min() >= space.problem.capacity:
             break
         gains = walkers.gains if weights is None else walkers.gains * weights
-        # Any one insider outweighs all the outsiders together.
-        insiders = 2 * gains.sum(1, keepdim=True) * space.preference[walkers.units]
-        gains = gains * space.select(gains.scatter(1, walkers.units, insiders))
+        gains = gains * space.selected_beside(walkers.units, gains)
         if not (missing := int((gains > walkers.resolution).sum(1).max())):
             break
         larger = _compact(grow(walkers, gains, 1 if singly else math.ceil(PACE * missing)))
@@ -103,7 +101,7 @@ def shrink(walkers: Walkers) -> Walkers:
 def _eliminated(walker: Walkers) -> Walkers | None:
     """The same for one walker by updates of its inverse Hessian, if that is well conditioned."""
     space, fits, size = walker.space, walker.fits, walker.units.shape[1]
-    if len(fits.x) > 1 or space.limit is None or size <= space.limit or not Tableau.serves(walker):
+    if space.limit is None or size <= space.limit or not Tableau.serves(walker):
         return None
     assert isinstance(walker.batch, QuadraticBatch)
     inverse = torch.cholesky_inverse(fits.cache[0])
@@ -159,23 +157,18 @@ def drop(walkers: Walkers, costs: Tensor, count: int) -> Walkers:
     if space.limit is None:
         units[:, -count:].masked_fill_(costs[:, -count:] < math.inf, space.null)
         return _compact(walkers.moved(units))
-    options = walkers.batch.options(walkers.fits.x.shape[1])
-    if count > 1 or options == 1:
-        return walkers.moved(units[:, :-count])
-    smaller, costs = without_each(units, options).flip(1), costs[:, -options:, None].flip(1)
-    return walkers.moved(smaller.where(costs < BARRED, smaller[:, :1]))
+    return walkers.moved(units[:, :-count])
 
 
-def without_each(units: Tensor, last: int = 0) -> Tensor:
-    """Supports (batch, k) without each of their units, or of the `last`: (batch, c, k − 1)."""
-    places = torch.arange(units.shape[1], device=units.device)
-    return units[:, places[:-1] + (places[:-1] >= places[-last:, None])]
+def without(units: Tensor, places: Tensor) -> Tensor:
+    """Supports (batch, k) without the units at these places (batch, 1)."""
+    others = torch.arange(units.shape[1] - 1, device=units.device)
+    return units.gather(1, others + (others >= places))
 
 
-def overshoot(walkers: Walkers, count: int, weights: Tensor | None = None) -> Walkers:
+def overshoot(walkers: Walkers, count: int) -> Walkers:
     """Add `count` outsiders beyond the budget and shrink back: those that help together stay."""
-    space = walkers.space
-    gains = walkers.gains if weights is None else walkers.gains * weights
+    space, gains = walkers.space, walkers.gains
     if space.limit is None:  # outsiders that the constraint allows together come first
         gains = gains + gains.amax(1, keepdim=True) * (space.select(gains) & (gains > 0))
     count = min(count, space.null - walkers.units.shape[1])

@@ -69,11 +69,11 @@ class Space:
         alone = (members.gather(1, units) == 1) & (units < self.null)
         return same | (alone[..., None] & (members == 0)[:, None])
 
-    def allowed_additions(self, units: Tensor) -> Tensor:
-        """Under `labels`, the units for which each support has room: (batch, units)."""
+    def allowed_additions(self, units: Tensor, gains: Tensor) -> Tensor:
+        """Without a `limit`, the outsiders that each support has room for: (batch, units)."""
         partition = self.problem.partition
-        assert self.labels is not None
-        assert partition is not None
+        if self.labels is None or partition is None:
+            return self.selected_beside(units, gains)
         labels = self.labels % (partition.n_groups + 1)  # the last is that of `null`
         counts = units.new_zeros(len(units), partition.n_groups + 1)
         members = counts.scatter_add_(1, labels[units], torch.ones_like(units))[:, labels]
@@ -125,6 +125,11 @@ class Space:
         whole = scores.new_zeros(len(scores), len(self.problem.free))
         whole.index_copy_(1, movable, scores[:, :-1])
         return F.pad(torch.stack([self.problem.select(row)[movable] for row in whole]), (0, 1))
+
+    def selected_beside(self, units: Tensor, gains: Tensor) -> Tensor:
+        """The same, where any one insider outweighs all the outsiders together."""
+        insiders = 2 * gains.sum(1, keepdim=True) * self.preference[units]
+        return self.select(gains.scatter(1, units, insiders))
 
     @cached_property
     def _sizes(self) -> list[int]:

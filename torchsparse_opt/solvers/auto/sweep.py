@@ -21,7 +21,7 @@ from . import moves
 from .constants import CORRELATED, PASSES, ROUND, SPARE
 from .descent import descend, exact, fast, screen
 from .local import Local, WorkingSet
-from .search import ranked
+from .planning import ranked
 from .solver import Auto, AutoState
 from .space import unit_limit
 from .tableau import Tableau
@@ -112,7 +112,7 @@ def _walk_through(
     start = start if local.exact else exact(local, start)
     with fast(start):
         bottom = start.moved(start.space.used(padded(below.point.x[None, start.space.indices])))
-        if Tableau.serves(start):
+        if local.exact and Tableau.serves(start):
             steps = _floating(bottom, limits, _is_correlated(start))
         else:
             steps = _growing(bottom, limits)

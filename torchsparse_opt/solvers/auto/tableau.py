@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import torch
@@ -10,6 +11,8 @@ from torch import Tensor
 
 from torchsparse_opt.linalg.schur import after_removal
 from torchsparse_opt.objectives.batch import ENTRY, OPERATION, QuadraticBatch
+from torchsparse_opt.objectives.glm.batch import LinearBatch
+from torchsparse_opt.objectives.glm.linear import LinearLoss
 
 from .walkers import Walkers
 
@@ -23,28 +26,34 @@ class Tableau:
     OVERHEAD = 60 * OPERATION  # of a move
 
     def __init__(self, start: Walkers, spare: int = 1) -> None:
-        assert isinstance(start.batch, QuadraticBatch)
+        assert isinstance(start.batch, QuadraticBatch | LinearBatch)
         self.batch, self.space, self.resolution = start.batch, start.space, start.resolution
+        self.gradient, self.complement = start.expansion.gradient, start.complement[1]
         fits, root = start.fits, start.schur.root
         real = fits.inside < start.batch.padding  # the inverse is 0 for empty slots
         self.inverse = F.pad(root.mT @ root * real[:, None], (0, spare, 0, spare))
         self.inside = F.pad(fits.inside, (0, spare), value=start.batch.padding)
         self.x, self.losses = F.pad(fits.x, (0, spare)), fits.losses
-        self.gradient, self.complement = start.expansion.gradient, start.complement[1]
-        self._least = start.batch.diagonal * start.batch.damping**0.75
-        self._pivots = self.inverse.diagonal(dim1=1, dim2=2)
-        self._work = self.OVERHEAD + len(self.x) * self.move_work(start)
+        self._least = start.expansion.diagonal.flatten() * start.batch.damping**0.75
+        self._work = self.move_work(start)
 
     @staticmethod
     def serves(walkers: Walkers) -> bool:
-        plain = walkers.space.limit is not None and walkers.options == 1
-        return plain and isinstance(walkers.batch, QuadraticBatch)
+        """Whether the units are single coordinates of a quadratic without bounds."""
+        batch, objective = walkers.batch, walkers.batch.point.objective
+        squares = isinstance(objective, LinearLoss) and objective.quadratic and objective.scalar
+        if isinstance(batch, QuadraticBatch) or (
+            isinstance(batch, LinearBatch) and squares and batch.radius is None
+        ):
+            return walkers.space.members is None and batch.bounds is None
+        return False
 
     @staticmethod
     def move_work(walkers: Walkers) -> float:
         """The work of one walker's move."""
-        size = walkers.fits.x.shape[1]
-        return ENTRY * (size**2 + walkers.batch.padding * (size / 3 + 10))
+        batch, size = walkers.batch, walkers.fits.x.shape[1]
+        assert isinstance(batch, QuadraticBatch | LinearBatch)
+        return ENTRY * (size**2 + 6 * batch.padding) + batch.hvp_work(size)
 
     @property
     def units(self) -> Tensor:
@@ -57,8 +66,14 @@ class Tableau:
 
     @property
     def costs(self) -> Tensor:
-        costs = self.x.square().div_(self._pivots)[:, self.space.fixed :]
+        costs = self.x.square().div_(self.inverse.diagonal(dim1=1, dim2=2))[:, self.space.fixed :]
         return costs.nan_to_num_(math.inf, math.inf).mul_(0.5)
+
+    def take(self, chosen: Tensor) -> Tableau:
+        other = copy.copy(self)
+        for name in ("inverse", "inside", "x", "losses", "gradient", "complement"):
+            setattr(other, name, getattr(self, name).index_select(0, chosen))
+        return other
 
     def spread(self) -> Tensor:
         """The coefficients by position."""
@@ -68,15 +83,17 @@ class Tableau:
         """Bring one walker to this size, by the best additions or the cheapest removals."""
         used = int((self.units < self.space.null).sum())
         for _ in range(used - size):
-            self.remove(self.costs)
+            self.remove(self.costs.argmin(1, keepdim=True))
         for _ in range(size - used):
-            self.add(self.gains)
+            gain, unit = self.gains.max(1, keepdim=True)
+            self.add(unit.where(gain > self.resolution, self.space.null))
 
     def settle(self, breadth: int, most: int | None = None) -> float:
         """Make one walker's best swap of its `breadth` cheapest insiders until none gains.
 
         It makes no more than `most` swaps. Returns its loss.
         """
+        assert isinstance(self.batch, QuadraticBatch)
         fixed = self.space.fixed
         for _ in range(most or self.space.null):
             costs = self.costs
@@ -91,26 +108,22 @@ class Tableau:
             gain, row = table.amax(1).sub_(least, alpha=2).max(0, keepdim=True)
             if not gain > 2 * self.resolution:
                 break
-            self.remove(torch.ones_like(costs).index_fill_(1, slots[row], 0))
-            self.add(table[row, fixed:])
+            self.remove(slots[row, None]).add(table[row, fixed:].argmax(1, keepdim=True))
         return float(self.losses)
 
-    def add(self, gains: Tensor) -> Tableau:
-        """Each walker takes in its unit of greatest gain, if that is more than rounding."""
-        H, inside = self.batch.H, self.inside
-        best, entering = gains.max(1, keepdim=True)
-        moves = best > self.resolution
-        entering = (entering + self.space.fixed).where(moves, self.batch.padding)
-        direction = (H.take(inside.add(entering, alpha=len(H)))[:, None] @ self.inverse)[:, 0]
+    def add(self, units: Tensor) -> Tableau:
+        """Each walker takes in one of `units` (batch, 1), which may be `null`."""
+        inside, entering = self.inside, units + self.space.fixed
+        direction = (self.batch.coupling(inside, entering)[:, None] @ self.inverse)[:, 0]
         slot = inside.argmax(1, keepdim=True)
         inside.scatter_(1, slot, entering)
-        scale = self.complement.gather(1, entering).abs_().rsqrt_().mul_(moves)
+        scale = self.complement.gather(1, entering).abs_().rsqrt_().mul_(units < self.space.null)
         direction.scatter_(1, slot, -1.0).mul_(scale)
         return self._update(direction, self.gradient.gather(1, entering).mul_(scale), 1.0)
 
-    def remove(self, costs: Tensor) -> Tableau:
-        """Each walker gives up its insider of least cost."""
-        slot = costs.argmin(1, keepdim=True).add_(self.space.fixed)
+    def remove(self, places: Tensor) -> Tableau:
+        """Each walker gives up the unit at one of these places (batch, 1) of its support."""
+        slot = places + self.space.fixed
         rows = slot[..., None].expand(-1, 1, self.x.shape[1])
         direction = self.inverse.gather(1, rows)[:, 0]
         scale = direction.gather(1, slot).rsqrt_().nan_to_num_(0, 0)
@@ -122,11 +135,11 @@ class Tableau:
 
     def _update(self, direction: Tensor, step: Tensor, sign: float) -> Tableau:
         """Move along a direction of unit curvature, which enters the span or (−1) leaves it."""
-        image = F.embedding_bag(self.inside, self.batch.H, mode="sum", per_sample_weights=direction)
+        image = self.batch.hvp(self.inside, direction)
         self.inverse.addcmul_(direction[..., None], direction[:, None], value=sign)
         self.x.addcmul_(direction, step, value=sign)
         self.gradient.addcmul_(image, step, value=sign)
         self.complement.addcmul_(image, image, value=-sign)
         self.losses = self.losses.addcmul(step[:, 0], step[:, 0], value=-sign / 2)
-        self.batch.work += self._work
+        self.batch.work += self.OVERHEAD + len(step) * self._work
         return self

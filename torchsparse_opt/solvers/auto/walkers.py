@@ -67,6 +67,11 @@ class Walkers:
             options = options.take_along_dim(chosen[:, None, None], 1)
         return Walkers(self.batch, self.space, self.resolution, options[:, 0], fits)
 
+    def best(self, units: Tensor, keep: int, last: Tensor) -> Walkers:
+        """The `keep` best after each has moved to its `units`. Those of the mask `last` go last."""
+        fits, places = self.batch.best(self.space.positions(units), self.fits, keep, last)
+        return replace(self, units=units[places], fits=fits)
+
     def beats(self, other: Walkers) -> bool:
         """Whether the first walker is better than the other's first."""
         return self.loss < other.loss - self.resolution

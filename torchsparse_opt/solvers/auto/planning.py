@@ -1,0 +1,140 @@
+"""Among which coordinates a beam searches, and how widely, for a given amount of work."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.objectives.batch import ENTRY, OPERATION
+from torchsparse_opt.objectives.glm.linear import LinearLoss
+from torchsparse_opt.objectives.glm.work import LinearWork
+from torchsparse_opt.solvers.classic.steps.units import moves_groups
+
+from .beam import Beam, Plan
+from .constants import (
+    BEAM,
+    CHILDREN,
+    COLUMNS,
+    LEVELS,
+    NARROWEST,
+    NEARBY,
+    ROUND,
+    SELECTION,
+    SERIAL,
+    SPARE,
+    WIDER,
+    WIDEST,
+)
+from .descent import exact
+from .local import Local, WorkingSet
+from .space import Space, unit_limit
+from .tableau import Tableau
+from .walkers import Walkers
+
+
+def on_columns(local: Local, allowance: float) -> Beam | None:
+    """A beam on the true loss of a linear model, unless a model of it would search better."""
+    problem, objective, k = local.problem, local.objective, local.full_size
+    if not (isinstance(objective, LinearLoss) and objective.rows and k and problem.partition):
+        return None
+    outputs = objective.response.outputs
+    most = COLUMNS * outputs // objective.rows if objective.design.stored else WIDEST
+    most = min(most, objective.size)
+    few = min(most, WIDEST * outputs)
+    groups = moves_groups(problem) and unit_limit(problem) is not None
+    if local.exact and objective.scalar and problem.region is None and not groups:
+        count = min(most, int(max(allowance, 3 * ROUND) / (2 * k * BEAM * objective.rows)))
+        if count <= few or allowance < ROUND / 2:
+            return None
+        start = _among(local, count, allowance)
+        return Beam.at(local, start, _plan(local, start, allowance))
+    children, size = 1 if local.exact else CHILDREN, local.fixed + problem.capacity // 2
+    choices = [(most, True), (few, True), (few, False)]
+    for count, climbs in choices[: most > few] if local.exact else choices:
+        work = LinearWork.of(objective, count // outputs, local.curvature[1])
+        overhead, each = work.level(size if climbs else 2 * size, children)
+        width = int(((allowance - work.setup) / (k if climbs else LEVELS) - overhead) / each)
+        if width >= NARROWEST:
+            plan = Plan(min(BEAM, width), children, k if climbs else NEARBY, climbs)
+            return Beam.at(local, _among(local, count, allowance), plan)
+    return None
+
+
+def on_working_set(
+    local: Local, known: WorkingSet | None, allowance: float, on_model: bool, old: Beam | None
+) -> tuple[Beam, WorkingSet]:
+    """A beam at the point, on as wide a working set as a round can afford."""
+    objective, k, work = local.objective, local.problem.capacity, 0.0
+    budget, held = min(allowance, ROUND if on_model else SERIAL), 0
+    if local.exact and known is not None:
+        held = len(known[0])
+    if known is None or held < objective.size:
+        others = old.walkers.batch.lift(old.walkers.copies(1).fits) if old else None
+        scores, work = ranked(local, others, budget)
+        width = math.isqrt(int(max(0, budget) / local.block_work(1, 1))) if objective.rows else 0
+        most = local.fixed + max(min(width, WIDEST), 2 * k + SPARE)
+        fresh = max(most // 2, most - max(held, k))
+        known = local.renew(known, scores, fresh, most)
+        work += local.block_work(min(fresh, objective.size), len(known[0]))
+    start = local.model(known) if on_model else exact(local, local.model(known))
+    start.batch.work += work
+    return Beam.at(local, start, _plan(local, start, allowance), old), known
+
+
+def ranked(
+    local: Local, others: Tensor | None, budget: float, count: int = WIDEST
+) -> tuple[Tensor, float]:
+    """A score from each outsider's best rank up to `count` in several orders, and their work.
+
+    One that is close to an insider has a tiny gradient however good it is. It shows in its gain
+    after a refit, or in the length of its step. The gradients at `others` lead to distant supports.
+    """
+    objective, orders = local.objective, [local.gains[None]]
+    work = 400 * OPERATION + ENTRY * objective.cost
+    size = int(local.support.sum())
+    if (rows_work := size * (objective.cost + size * objective.size)) < 2 * budget:
+        working_set, diagonal = local.on(local.support), local.curvature[0]
+        rows = local.curved.hessian(working_set[0])
+        _, left = local.model(working_set).schur.complement(rows, diagonal)
+        steps = local.point.gradient.abs() / left.abs() * (local.gains > 0)
+        orders, work = [steps * local.point.gradient.abs(), steps], work + rows_work
+    if others is not None:
+        orders.append(objective.gradients(others).square_().div_(local.curvature[0]))
+        work += (ENTRY + len(others)) * objective.cost
+    table = torch.cat(orders).nan_to_num_(0).masked_fill_(local.support, 0)
+    best, places = table.topk(min(objective.size, max(count, 4 * size)))
+    ranks = (best > 0) / torch.ones_like(best).cumsum(1)
+    scores = torch.zeros_like(local.gains)
+    scores.scatter_reduce_(0, places.flatten(), ranks.flatten(), "amax")
+    if others is not None:
+        scores.masked_fill_(others.any(0) & ~local.support, 2)
+    return scores, work
+
+
+def _among(local: Local, count: int, budget: float) -> Walkers:
+    """One walker at the point, on the true loss and about `count` coordinates."""
+    problem, chosen, work = local.problem, ~local.problem.free, 0.0
+    if count < local.objective.size:
+        scores, work = ranked(local, problem.start.x[None], min(budget, ROUND) / 2, count)
+        chosen = local.support | local.best(scores, count)
+    indices = local.listed(chosen)
+    batch = local.point.batch(indices, problem.region)
+    assert batch is not None
+    batch.work += work
+    space = Space(problem, indices, local.fixed, unit_limit(problem))
+    return Walkers.at_point(batch, space, local.resolution)
+
+
+def _plan(local: Local, start: Walkers, allowance: float) -> Plan:
+    """As wide as leaves work for one deep cycle, or as the overhead of a level makes cheap."""
+    batch, size, tableau = start.batch, start.fits.x.shape[1], Tableau.serves(start)
+    if tableau:
+        children, overhead, each = 1, Tableau.OVERHEAD, Tableau.move_work(start)
+    else:
+        children, overhead = min(2, start.options), batch.overhead
+        each = batch.expand_work(size) + children * batch.refit_work(size)
+    each += SELECTION * (local.problem.partition is None)
+    level = max(allowance, ROUND) / max(1, local.full_size)
+    width = max(1, min(BEAM, int(max(overhead, level - overhead) / each)))
+    width *= WIDER if tableau and not start.units.is_cpu else 1
+    return Plan(width, children, max(1, int(allowance / (2 * (overhead + width * each)))))
