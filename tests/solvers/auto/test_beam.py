@@ -12,7 +12,8 @@ import torchsparse_opt as tso
 from tests.enumeration import least_squares_loss
 from tests.guards import device_guard
 from torchsparse_opt.solvers.auto.local import Local
-from torchsparse_opt.solvers.auto.planning import on_columns
+from torchsparse_opt.solvers.auto.planning import on_columns, on_working_set
+from torchsparse_opt.solvers.auto.tableau import Tableau
 
 DATA = tso.datasets.regression(40, 9, 4, rho=0.9, snr=2, seed=1)
 X, y = DATA.X, DATA.y
@@ -94,14 +95,19 @@ def test_a_cycle_never_waits_for_the_device(objective, on_model):
 def test_a_beam_on_a_new_working_set_avoids_what_the_old_one_held():
     wide = tso.datasets.regression(60, 900, 6, rho=0.5, seed=0)
     local = at_optimum(tso.LeastSquares(wide.X, wide.y), tso.TopK(6))
-    beam, working_set, supports, sets = None, None, [], set()
-    for _ in range(5):
-        beam, working_set = on_working_set(local, working_set, 1e9, True, beam)
-        found = (beam := beam.cycled()).walkers
-        supports += (frozenset(x.nonzero()[:, 0].tolist()) for x in found.batch.lift(found.fits))
-        sets.add(tuple(working_set[0].tolist()))
-    assert len(sets) > 1
-    assert len(set(supports)) == len(supports) == 5 * beam.plan.width
+
+    def supports(beam):
+        found = beam.walkers
+        return {frozenset(x.nonzero()[:, 0].tolist()) for x in found.batch.lift(found.fits)}
+
+    old, first = on_working_set(local, None, 1e9, True, None)
+    old = old.cycled()
+    new, second = on_working_set(local, first, 1e9, True, old)
+    assert not torch.equal(first[0], second[0])
+    again = replace(new, cycles=0)  # the same depth as before
+    forgetful = replace(again, held=again.held[:1])
+    repeats = [len(supports(beam.cycled()) & supports(old)) for beam in (again, forgetful)]
+    assert 3 * repeats[0] < repeats[1]
 
 
 def test_least_squares_on_few_rows_is_searched_among_all_columns_without_a_gram_matrix():

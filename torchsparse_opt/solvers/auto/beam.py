@@ -1,7 +1,7 @@
 """Beam search: the best supports of one size, which grow or shrink by a unit at a time.
 
-No support is held twice, so a beam that leaves the budget comes back by another way. Scores draw up
-shortlists and, unless they are exact, refits decide. Nothing waits for the device.
+A support is held again only for want of others, so a beam that leaves the budget comes back by
+another way. Scores draw up shortlists and, unless they are exact, refits decide.
 """
 
 from __future__ import annotations

@@ -50,7 +50,7 @@ class Auto(Solver[AutoState]):
     Each pass adds the most promising outsiders to a working set. There the support is grown,
     shrunk by the true cost of each removal, and improved by swaps, on a quadratic model. If a
     better support may lie further off, all supports are tried where they are few, and otherwise a
-    batch of them goes on by beam or tabu search. Before it reports convergence, the true loss
+    beam of them goes on as one batch. Before it reports convergence, the true loss
     confirms that the fit is stationary and that no spare budget is of use.
 
     It takes every objective and constraint, and hands many outputs with thousands of non-zeros to
