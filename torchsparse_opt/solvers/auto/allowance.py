@@ -33,8 +33,10 @@ def risk(local: Local, start: Walkers) -> float:
 
     Were all columns orthogonal, a support that no swap improves would be the best. So what may be
     hidden is an outsider's gain times its R² on the support: more as that nears 1, and less the
-    further the best swap falls short of a gain. A loss that is not quadratic adds the model's own
-    error: its next term, and any gain that it still predicts, which the true loss has refused.
+    further the best swap falls short of a gain. Insiders that are worth little more than the best
+    outsider may have been chosen by chance, by which the best of p columns gains about log(p)/n.
+    A loss that is not quadratic adds the model's own error: its next term, and any gain that it
+    still predicts, which the true loss has refused.
     """
     space, k = start.space, start.units.shape[1]
     kinked = local.curvature[1]  # one subgradient may then show no gain where there is some
@@ -48,8 +50,12 @@ def risk(local: Local, start: Walkers) -> float:
     gains = start.gains / local.height
     hidden = gains * (overlap if local.exact else 2 * (overlap + gains.clamp(max=1)))
     best = start.swaps.max() / 2 if space.swappable else start.gains.max() - start.costs.min()
-    most, swap = torch.stack([hidden.max(), best / local.height]).tolist()
+    contested = (start.gains.max() / start.costs).clamp_(0, 1).square_().sum()
+    figures = [hidden.max(), best / local.height, contested * hidden.max() / gains.max()]
+    most, swap, overlaps = torch.stack(figures).tolist()
     likely = most * math.exp(min(0, swap) / most) if most > 0 else 0.0
+    chance = math.log(space.problem.n_coef) / (2 * (local.objective.rows or math.inf))
+    likely = max(likely, min(chance * overlaps, SLIGHT))
     small = local.objective.size <= SMALL if local.exact else k <= FEW and local.objective.rows
     least = TYPICAL if local.heavy_tails else SLIGHT if small and most > NEGLIGIBLE else 0.0
     return max(likely, least) + max(0, swap)
