@@ -101,6 +101,14 @@ def test_the_search_reaches_what_swaps_alone_miss():
     assert (losses[:, 1] < 0.99 * losses[:, 0]).any()
 
 
+@pytest.mark.parametrize("seed, loss", [(35, 2.65715), (42, 5.05378), (45, 2.89540)])
+def test_a_support_filled_by_chance_is_searched_though_no_swap_comes_close(seed, loss):
+    data = tso.datasets.regression(200, 1200, 14, rho=0.3, snr=3, seed=seed)
+    objective = tso.LeastSquares(data.X, data.y)
+    assert tso.solve(objective, 20, tso.Auto(effort=0)).loss > 1.02 * loss
+    assert tso.solve(objective, 20).loss < 1.001 * loss
+
+
 def test_a_clear_cut_problem_takes_a_few_passes(monkeypatch):
     data = tso.datasets.regression(600, 4000, 20, rho=0.5, snr=50, seed=0)
     objective, passes, product = tso.LeastSquares(data.X, data.y), [], Dense.rmatvec

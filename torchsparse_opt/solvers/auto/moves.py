@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsparse_opt.linalg.schur import backward_elimination
 from torchsparse_opt.objectives.batch import QuadraticBatch
 
-from .constants import PACE, SHRINK, SPARE
+from .constants import PACE, SHRINK
 from .tableau import Tableau
 from .walkers import Walkers
 
@@ -33,9 +33,7 @@ def fill(walkers: Walkers, missing: int | None = None, weights: Tensor | None = 
 
 
 def _fill_by_selection(walkers: Walkers, weights: Tensor | None) -> Walkers:
-    """An exchange fills a small budget a unit at a time, since an early choice bars later ones."""
     space = walkers.space
-    singly = weights is not None and space.problem.capacity <= SPARE
     for _ in range(space.null):
         if (walkers.units < space.null).sum(1).min() >= space.problem.capacity:
             break
@@ -43,7 +41,7 @@ def _fill_by_selection(walkers: Walkers, weights: Tensor | None) -> Walkers:
         gains = gains * space.selected_beside(walkers.units, gains)
         if not (missing := int((gains > walkers.resolution).sum(1).max())):
             break
-        larger = _compact(grow(walkers, gains, 1 if singly else math.ceil(PACE * missing)))
+        larger = _compact(grow(walkers, gains, math.ceil(PACE * missing)))
         if not (larger.losses < walkers.losses).any():
             break
         walkers = larger
@@ -168,13 +166,11 @@ def without(units: Tensor, places: Tensor) -> Tensor:
 
 def overshoot(walkers: Walkers, count: int) -> Walkers:
     """Add `count` outsiders beyond the budget and shrink back: those that help together stay."""
-    space, gains = walkers.space, walkers.gains
-    if space.limit is None:  # outsiders that the constraint allows together come first
-        gains = gains + gains.amax(1, keepdim=True) * (space.select(gains) & (gains > 0))
+    space = walkers.space
     count = min(count, space.null - walkers.units.shape[1])
     if count <= 0:
         return walkers
-    best, entering = gains.topk(count)
+    best, entering = walkers.gains.topk(count)
     entering.masked_fill_(best <= 0, space.null)
     return shrink(walkers.moved(torch.cat([walkers.units, entering], 1)))
 
