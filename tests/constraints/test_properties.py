@@ -171,6 +171,35 @@ def test_projection_is_feasible_nearest_and_idempotent(case, options, device):
         assert np.array_equal(x.flatten().cpu().numpy(), values)
 
 
+@each_case
+@pytest.mark.parametrize("keep", [[], [0, 5], [0, 4]], ids=str)
+def test_the_listed_supports_hold_just_the_allowed_ones(case, keep):
+    constraint = case.make(keep=keep or None)
+    listed = constraint.maximal_supports(case.shape, 256)
+    if isinstance(constraint, Window):
+        assert listed is None
+        return
+    within = [any(set(np.flatnonzero(row)) <= {*keep, *s} for s in listed) for row in SUBSETS]
+    assert within == is_allowed(case, {"keep": keep}).tolist()
+    assert constraint.maximal_supports(case.shape, len(listed)) == listed
+    assert constraint.maximal_supports(case.shape, len(listed) - 1) is None
+
+
+def test_uneven_counts_are_listed_and_vast_budgets_are_not():
+    uneven = PerGroup([1, 0, 2], labels=list("aabccc")).maximal_supports((6,), 6)
+    assert uneven == [(a, *c) for a in (0, 1) for c in itertools.combinations((3, 4, 5), 2)]
+    for constraint in NM(2, 4), Groups(9, block=40, within=20), Tree(500, [-1] * 4000):
+        assert constraint.maximal_supports((4000,), 1000) is None
+
+
+def test_a_subclass_that_selects_otherwise_does_not_inherit_the_list():
+    class First(Supports):
+        def select(self, scores):
+            return Supports(self.index_sets[:1]).select(scores)
+
+    assert First(SETS).maximal_supports((8,), 99) is None
+
+
 def test_bounds_and_radius_together_where_no_multiplier_separates():
     """Capped large entries compete with free small ones; often the Lagrangian has a gap."""
     rng = np.random.default_rng(0)

@@ -16,6 +16,7 @@ from torchsparse_opt.runtime.named import ByName
 
 from .arguments import HOST, Device, Shape, as_array, as_bound, as_keep, fitted
 from .ball import SupportSearch, into_ball, shrinkage
+from .listing import Listing, of_groups
 from .naming import by_name, positional
 from .scores import gains, norm
 
@@ -85,6 +86,11 @@ class Constraint(ABC):
         self.radius = None if radius is None or radius == math.inf else as_number(radius, "radius")
         if self.keep is None and "keep" not in self._by_name:
             _require_zero(self.lower, self.upper)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "select" in vars(cls) and "maximal_supports" not in vars(cls):  # not its parent's, then
+            cls.maximal_supports = Constraint.maximal_supports  # type: ignore[method-assign]
 
     @abstractmethod
     def select(self, scores: Tensor) -> Tensor:
@@ -196,6 +202,19 @@ class Constraint(ABC):
     def partition(self, shape: Shape, device: Device) -> Partition | None:
         """The budget as limits on disjoint groups; None if it has no such form."""
         return None
+
+    def maximal_supports(self, shape: Shape, most: int) -> Listing | None:
+        """Tuples of flat indices, such that every allowed support lies within one and `keep`.
+
+        None if that takes more than `most`, or if the constraint cannot list them.
+        """
+        if (partition := self.partition(shape, HOST)) is None:
+            return None
+        size, labels = math.prod(shape), partition.labels
+        labels = torch.zeros(size, dtype=torch.long, device=HOST) if labels is None else labels
+        each = size if partition.each is None else min(size, partition.each)
+        counts = labels.new_full((partition.n_groups,), each)
+        return of_groups(labels, self.kept(shape, HOST), counts, partition.groups, most)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, safe for `torch.load(weights_only=True)`, that `from_dict` turns back."""

@@ -14,6 +14,7 @@ from .arguments import HOST, Device, Shape
 from .base import Constraint, Partition, memoized
 from .counted import Counted
 from .grouping import Grouping, as_dim, as_labels, flattened_labels, require_one
+from .listing import Listing, of_groups
 from .topk import TopK
 
 
@@ -110,6 +111,10 @@ class PerGroup(Counted):
         if each is None:
             return None
         return Partition(grouping.flat_labels(), grouping.n_groups, None, each)
+
+    def maximal_supports(self, shape: Shape, most: int) -> Listing | None:
+        labels = self._grouping(tuple(shape), HOST).flat_labels()
+        return of_groups(labels, self.kept(shape, HOST), self.counts(shape), None, most)
 
     @memoized
     def _grouping(self, shape: Shape, device: Device) -> Grouping:

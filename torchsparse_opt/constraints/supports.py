@@ -11,6 +11,7 @@ from torchsparse_opt.runtime.modes import through_host
 
 from .arguments import Device, Shape, as_indices
 from .base import Constraint, memoized
+from .listing import Listing
 from .scores import summable
 
 _ROUNDING = 1e-12  # totals this close may differ by rounding alone
@@ -65,6 +66,9 @@ class Supports(Constraint):
                     f"index_sets[{i}] holds {indices[-1]}, but there are only "
                     f"{math.prod(shape)} entries"
                 )
+
+    def maximal_supports(self, shape: Shape, most: int) -> Listing | None:
+        return list(self.index_sets) if len(self.index_sets) <= most else None
 
     def _leading(self, worth: Tensor, owners: Tensor, among: Tensor) -> Tensor:
         """Mark those of the sets `among` whose totals are the greatest, up to rounding."""

@@ -90,6 +90,37 @@ def test_finds_the_best_features_for_several_outputs():
     assert fit.loss == pytest.approx(loss)
 
 
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        tso.NM(1, 3),
+        tso.NM(1, 3, keep=[0, 1, 2, 7]),
+        tso.PerGroup([1, 0, 3], labels=[0, 1, 2] * 4),
+        tso.Groups(2, block=4, within=2),
+        tso.Tree(5, [-1, 0, 0, 1, 1, 2, 2, 3, 4, 5, 6, -1], keep=[4]),
+        tso.Supports([[0, 5, 9], [], [1, 2], [3, 4, 7, 11], [6, 8, 10]]),
+    ],
+    ids=repr,
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_the_few_supports_of_a_structured_budget_are_all_tried(constraint, seed, device):
+    X, y = hard(seed, 30, 12, 6)
+    kept = [] if constraint.keep is None else constraint.keep.tolist()
+    listed = constraint.maximal_supports((12,), 1000)
+    best = min(least_squares_loss(X, y, sorted({*kept, *support})) for support in listed)
+    fit = tso.solve(tso.LeastSquares(X.to(device), y.to(device)), constraint)
+    assert fit.loss == pytest.approx(best)
+    assert fit.gap == 0
+
+
+def test_a_few_listed_sets_among_many_columns_are_all_tried():
+    X, y = hard(0, 300, 5000, 10)
+    X[:, 4999] = X[:, 4998] + (y - y.mean()) / 1000  # neither shows in the gradient
+    sets = [range(start, start + 8) for start in range(0, 400, 8)]
+    fit = tso.solve(tso.LeastSquares(X, y), tso.Supports([*sets, [4998, 4999]]))
+    assert fit.support.tolist() == [4998, 4999]
+
+
 def test_the_search_reaches_what_swaps_alone_miss():
     losses = np.array(
         [

@@ -6,7 +6,7 @@ from tests.solvers.auto import tables, wide
 from tests.solvers.auto.differential import failure, searching
 
 
-@pytest.mark.parametrize("seed", [*range(66), 136, 786, 1316, 1358, 1480])
+@pytest.mark.parametrize("seed", [*range(66), 136, 786, 1316, 1358, 1480, 9453, 10354])
 def test_auto_matches_enumeration_and_loses_to_no_named_solver(seed):
     assert failure(seed) is None
 

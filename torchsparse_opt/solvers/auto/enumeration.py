@@ -3,11 +3,13 @@
 import math
 
 import torch
+from torch import Tensor
 
 from torchsparse_opt.objectives import Point
-from torchsparse_opt.objectives.batch import OPERATION
+from torchsparse_opt.objectives.batch import ENTRY, OPERATION, padded
 from torchsparse_opt.objectives.glm.linear import LinearLoss
 from torchsparse_opt.objectives.glm.work import LinearWork
+from torchsparse_opt.solvers.problem import Problem
 
 from .constants import BEAM, CHEAP, FINALISTS, LOOSE
 from .descent import adopt, exact, fast
@@ -38,7 +40,8 @@ def best_swap(local: Local, allowance: float) -> Point | None:
         return None
     each = LinearWork.of(objective, objective.size, local.curvature[1])
     size = int(local.support.sum())
-    if limit * (units - limit) * each.steps * each.step(size) + local.whole_work > allowance:
+    work = limit * (units - limit) * each.steps * each.step(size)
+    if work + local.model_work(objective.size) > allowance:
         return None
     start = exact(local, local.model(local.on(~local.problem.free)))
     inside, every = start.units[0], torch.arange(start.space.null, device=start.units.device)
@@ -66,19 +69,24 @@ def _counts(local: Local) -> tuple[int, int]:
 
 
 def _best(local: Local, old: WorkingSet | None, allowance: float, on_loss: bool) -> Point | None:
-    problem, size = local.problem, local.objective.size
-    if unit_limit(problem) is None or local.whole_work > allowance:
+    problem, listed, used = local.problem, None, ~local.problem.free
+    most = int(allowance / (OPERATION / 4 + ENTRY * problem.capacity**2))  # at the cheapest refits
+    if unit_limit(problem) is not None:
+        count, size = math.comb(*_counts(local)), local.objective.size
+    elif (listed := _listed(problem, most)) is not None:
+        used = padded(local.support).index_fill_(0, listed.flatten(), True)[:-1]
+        count, size = len(listed), int(used.sum())
+    else:
         return None
-    if (count := math.comb(*_counts(local))) > allowance / (OPERATION / 4):
+    if count > most or local.model_work(size) > allowance:
         return None
-    start = local.model(
-        old if local.exact and old and len(old[0]) == size else local.on(~problem.free)
-    )
+    whole = local.exact and old and len(old[0]) == local.objective.size
+    start = local.model(old if old and whole else local.on(used))
     start = exact(local, start) if on_loss else start
     if count * start.batch.refit_work(problem.capacity + local.fixed) > allowance:
         return None
     with fast(start):
-        found = _ranked(start, BEAM)
+        found = _ranked(start, _all(start) if listed is None else start.space.units_of(listed))
     found = found.moved(found.units) if on_loss else found
     close = found.losses < min(local.point.value, float(found.losses.min())) + LOOSE * local.height
     fits = [
@@ -91,8 +99,17 @@ def _best(local: Local, old: WorkingSet | None, allowance: float, on_loss: bool)
     return best if best.value < local.point.value - local.resolution else local.point
 
 
-def _ranked(start: Walkers, keep: int) -> Walkers:
-    """The `keep` best of all the supports of full size."""
+def _listed(problem: Problem, most: int) -> Tensor | None:
+    """The constraint's list of supports, as rows of coordinates padded with one past the last."""
+    if not (supports := problem.constraint.maximal_supports(problem.shape, most)):
+        return None
+    width, padding = max(map(len, supports)), len(problem.free)
+    rows = [[*support, *[padding] * (width - len(support))] for support in supports]
+    return torch.tensor(rows, dtype=torch.long, device=problem.device)
+
+
+def _all(start: Walkers) -> Tensor:
+    """All the supports that use up a count of units."""
     space = start.space
     assert space.limit is not None
     k, device = min(space.limit, space.null), start.units.device
@@ -101,8 +118,13 @@ def _ranked(start: Walkers, keep: int) -> Walkers:
         last = supports[:, -1:] if place else supports.new_full((1, 1), -1)
         parents, units = ((every > last) & (every <= space.null - k + place)).nonzero().T
         supports = torch.cat([supports[parents], units[:, None]], 1)
-    size = space.positions(supports[:1]).shape[1]
+    return supports
+
+
+def _ranked(start: Walkers, supports: Tensor) -> Walkers:
+    """The best of these supports, in order."""
+    size = start.space.positions(supports[:1]).shape[1]
     chunks = supports.split(math.ceil(10 * CHEAP / start.batch.refit_work(size)))
     losses = torch.cat([start.copies(len(some)).moved(some).losses for some in chunks])
-    best = supports[losses.argsort(stable=True)[:keep]]
+    best = supports[losses.argsort(stable=True)[:BEAM]]
     return start.copies(len(best)).moved(best)

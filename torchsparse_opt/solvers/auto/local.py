@@ -118,10 +118,8 @@ class Local:
             return rows * (self.objective.cost + OPERATION * (not self.objective.quadratic))
         return self.objective.rows * rows * columns
 
-    @property
-    def whole_work(self) -> float:
-        """The work of a model on all the coordinates."""
-        size = self.objective.size
+    def model_work(self, size: int) -> float:
+        """The work of a model on so many coordinates."""
         return self.block_work(size, size) + 5 * ENTRY * size**2
 
     def best(self, scores: Tensor, count: float) -> Tensor:
@@ -140,7 +138,7 @@ class Local:
 
         A constant Hessian is extended rather than computed again.
         """
-        free, whole = self.problem.free, self.whole_work <= CHEAP
+        free, whole = self.problem.free, self.model_work(self.objective.size) <= CHEAP
         if old is None or not self.exact:
             chosen = ~free if whole else (self.support | self.best(scores, fresh)) & ~free
             return self.on(chosen)

@@ -111,6 +111,12 @@ class Space:
         """The supports (batch, k) of coefficients by position (batch, m)."""
         return self.listed(self.total(x.abs()) > 0)
 
+    def units_of(self, coordinates: Tensor) -> Tensor:
+        """Without `members`, the supports of these rows of coordinates, less the free ones."""
+        units = self.indices.new_full((len(self.problem.free) + 1,), self.null)
+        units[self.indices[self.fixed :]] = torch.arange(self.null, device=units.device)
+        return units[coordinates].sort().values
+
     def listed(self, masks: Tensor, width: int | None = None) -> Tensor:
         """From masks of units to supports, by default as wide as the largest."""
         units = torch.arange(self.null + 1, device=masks.device).where(masks, self.null)
