@@ -5,6 +5,8 @@ import math
 import torch
 
 from torchsparse_opt.objectives.batch import ENTRY
+from torchsparse_opt.objectives.glm.linear import LinearLoss
+from torchsparse_opt.objectives.glm.work import LinearWork
 
 from .constants import (
     ALLOWANCE,
@@ -12,6 +14,7 @@ from .constants import (
     COLUMNS,
     FAR_OFF,
     FEW,
+    FINALISTS,
     MOST_EXACT,
     MOST_RISK,
     NEGLIGIBLE,
@@ -33,8 +36,9 @@ def risk(local: Local, start: Walkers) -> float:
 
     Were all columns orthogonal, a support that no swap improves would be the best. So what may be
     hidden is an outsider's gain times its R² on the support: more as that nears 1, and less the
-    further the best swap falls short of a gain. Insiders that are worth little more than the best
-    outsider may have been chosen by chance, by which the best of p columns gains about log(p)/n.
+    further the best swap falls short of a gain. In least squares, insiders that are worth little
+    more than the best outsider may have been chosen by chance, by which the best of p columns gains
+    about log(p)/n.
     A loss that is not quadratic adds the model's own error: its next term, and any gain that it
     still predicts, which the true loss has refused.
     """
@@ -54,8 +58,8 @@ def risk(local: Local, start: Walkers) -> float:
     figures = [hidden.max(), best / local.height, contested * hidden.max() / gains.max()]
     most, swap, overlaps = torch.stack(figures).tolist()
     likely = most * math.exp(min(0, swap) / most) if most > 0 else 0.0
-    chance = math.log(space.problem.n_coef) / (2 * (local.objective.rows or math.inf))
-    likely = max(likely, min(chance * overlaps, SLIGHT))
+    if local.exact and (rows := local.objective.rows):
+        likely = max(likely, min(overlaps * math.log(space.problem.n_coef) / (2 * rows), SLIGHT))
     small = local.objective.size <= SMALL if local.exact else k <= FEW and local.objective.rows
     least = TYPICAL if local.heavy_tails else SLIGHT if small and most > NEGLIGIBLE else 0.0
     return max(likely, least) + max(0, swap)
@@ -80,6 +84,14 @@ def work_for(local: Local, risk: float, effort: float) -> tuple[float, float]:
 
 
 def least_work(local: Local) -> float:
-    """Of a search worth making. Its first scores cost k² for each coordinate."""
-    width = min(WIDEST, local.objective.size)
-    return max(ROUND / 2, 5 * ENTRY * local.problem.capacity**2 * width)
+    """Of a search worth making. Its first scores cost k² for each coordinate.
+
+    Where a linear model's Hessian changes, it also needs a new one, and refits of what it finds.
+    """
+    objective, k = local.objective, local.problem.capacity
+    width = min(WIDEST, objective.size)
+    work = 5.0 * ENTRY * k**2 * width
+    if isinstance(objective, LinearLoss) and not objective.quadratic:
+        refit = LinearWork.of(objective, width, local.curvature[1])
+        work += min(ROUND, local.block_work(width, width)) + FINALISTS * refit.steps * refit.step(k)
+    return max(ROUND / 2, work)
