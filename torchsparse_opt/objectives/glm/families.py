@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchsparse_opt.linalg.schur import dependence
 from torchsparse_opt.runtime.inputs import check_all
 
 from .family import Curvature, Family, rows_of
@@ -98,7 +99,8 @@ class SoftmaxCurvature(Curvature):
     """w·(diag(p) − ppᵀ) for each row."""
 
     def __init__(self, probabilities: Tensor, w: Tensor) -> None:
-        super().__init__(probabilities * w)
+        # Where p nears 1 the two terms cancel, and their rounding must not leave a negative rest.
+        super().__init__(probabilities * (w * (1 + dependence(torch.finfo(w.dtype).eps))))
         self.probabilities, self.w = probabilities, w
 
     @property
