@@ -14,6 +14,7 @@ from benchmarks.harness import Settings, Table, benchmark, verdict
 from tests.simulated_device import SimulatedDevice
 from torchsparse_opt import datasets
 from torchsparse_opt.solvers.auto import descent, solver
+from torchsparse_opt.solvers.auto.local import Local
 
 KERNEL, SYNC = 8e-3, 20e-3  # milliseconds, as assumed for an A100
 
@@ -30,9 +31,9 @@ def host_seconds(solve: Callable[[], Any]) -> float:
         return result
 
     with ExitStack() as stack:
-        for module, name in (solver, "descend"), (descent, "screen"), (descent, "adopt"):
-            wrapped = partial(timed, getattr(module, name), 1 if module is solver else -1)
-            stack.enter_context(mock.patch.object(module, name, wrapped))
+        for owner, name in (solver, "descend"), (descent, "screen"), (Local, "adopt"):
+            wrapped = partial(timed, getattr(owner, name), 1 if owner is solver else -1)
+            stack.enter_context(mock.patch.object(owner, name, autospec=True, side_effect=wrapped))
         solve()
     return total
 

@@ -14,7 +14,7 @@ from torchsparse_opt.linalg.box import solve_in_box, times
 from torchsparse_opt.linalg.schur import dependence
 
 if TYPE_CHECKING:
-    from .base import Point
+    from .base import Objective, Point
     from .minimize.region import Region
 
 # Work is counted in multiplications inside a matrix product, and never timed, so that runs repeat.
@@ -226,6 +226,11 @@ class QuadraticBatch(Batch):
         slope = b if self.bounds is None else 2 * b - times(H, x)
         losses = self.constant.sub((slope * x).sum(1), alpha=0.5)
         return Fits(inside, x, losses.masked_fill_(failed > 0, math.inf), factor)
+
+
+def evaluation_work(objective: Objective) -> float:
+    """Of a gradient and of the step that follows it, with their overhead."""
+    return 60 * OPERATION + 10 * objective.cost
 
 
 def best_of(fits: Fits, groups: int) -> tuple[Fits, Tensor]:

@@ -18,6 +18,8 @@ from torchsparse_opt.solvers.auto.tableau import Tableau
 DATA = tso.datasets.regression(40, 9, 4, rho=0.9, snr=2, seed=1)
 X, y = DATA.X, DATA.y
 LOGISTIC = tso.Logistic(X, y > 0, l2=0.01)
+WIDE = tso.datasets.regression(60, 900, 6, rho=0.5, seed=0)
+WIDE_SQUARES = tso.LeastSquares(WIDE.X, WIDE.y)
 
 
 def at_optimum(objective, constraint):
@@ -83,26 +85,26 @@ def test_no_support_is_held_twice():
     assert len(set(supports)) == len(supports) == 4 * beam.plan.width
 
 
-@pytest.mark.parametrize("objective", [LOGISTIC, tso.LeastSquares(X, y)], ids=repr)
+@pytest.mark.parametrize("objective", [LOGISTIC, WIDE_SQUARES], ids=repr)
 @pytest.mark.parametrize("on_model", [False, True])
 def test_a_cycle_never_waits_for_the_device(objective, on_model):
-    beam, _ = on_working_set(at_optimum(objective, tso.TopK(3)), None, 1e10, on_model, None)
+    local = at_optimum(objective, tso.TopK(3))
+    beam = on_working_set(local, None, 1e10, None)[0] if on_model else on_columns(local, 1e10)
     with device_guard() as counts:
         beam.cycled().cycled().cycled()
     assert counts.kernels and not counts.syncs
 
 
 def test_a_beam_on_a_new_working_set_avoids_what_the_old_one_held():
-    wide = tso.datasets.regression(60, 900, 6, rho=0.5, seed=0)
-    local = at_optimum(tso.LeastSquares(wide.X, wide.y), tso.TopK(6))
+    local = at_optimum(WIDE_SQUARES, tso.TopK(6))
 
     def supports(beam):
         found = beam.walkers
         return {frozenset(x.nonzero()[:, 0].tolist()) for x in found.batch.lift(found.fits)}
 
-    old, first = on_working_set(local, None, 1e9, True, None)
+    old, first = on_working_set(local, None, 1e9, None)
     old = old.cycled()
-    new, second = on_working_set(local, first, 1e9, True, old)
+    new, second = on_working_set(local, first, 1e9, old)
     assert not torch.equal(first[0], second[0])
     again = replace(new, cycles=0)  # the same depth as before
     forgetful = replace(again, held=again.held[:1])
@@ -111,10 +113,9 @@ def test_a_beam_on_a_new_working_set_avoids_what_the_old_one_held():
 
 
 def test_least_squares_on_few_rows_is_searched_among_all_columns_without_a_gram_matrix():
-    wide = tso.datasets.regression(60, 900, 6, rho=0.5, seed=0)
-    beam = on_columns(at_optimum(tso.LeastSquares(wide.X, wide.y), tso.TopK(6)), 1e9).cycled()
+    beam = on_columns(at_optimum(WIDE_SQUARES, tso.TopK(6)), 1e9).cycled()
     assert beam.walkers.space.null == 900 and Tableau.serves(beam.walkers)
-    losses = [least_squares_loss(wide.X, wide.y, units) for units in beam.walkers.units.tolist()]
+    losses = [least_squares_loss(WIDE.X, WIDE.y, units) for units in beam.walkers.units.tolist()]
     assert beam.walkers.losses.tolist() == pytest.approx(sorted(losses))
 
 

@@ -11,7 +11,6 @@ import torchsparse_opt as tso
 from tests.enumeration import least_squares_loss
 from torchsparse_opt.linalg.schur import backward_elimination
 from torchsparse_opt.solvers.auto import moves
-from torchsparse_opt.solvers.auto.descent import exact, settle
 from torchsparse_opt.solvers.auto.local import Local
 from torchsparse_opt.solvers.auto.tableau import Tableau
 
@@ -81,7 +80,7 @@ def test_uneven_groups_cost_what_their_removal_does():
 @pytest.mark.parametrize("options", [{}, {"l2": 0.1, "weights": torch.arange(60) % 3}])
 def test_a_tableau_follows_its_moves(on_columns, options):
     local, walker = on(tso.LeastSquares(X, y, **options), tso.TopK(3), [1, 5, 8])
-    tableau = Tableau(exact(local, walker) if on_columns else walker)
+    tableau = Tableau(local.on_loss(walker) if on_columns else walker)
     tableau, generator = tableau.take(torch.zeros(4).long()), torch.Generator().manual_seed(0)
     for _ in range(10):
         chance = torch.rand(4, 13, generator=generator)
@@ -99,7 +98,7 @@ def test_settling_makes_the_best_swap_each_time(steps):
     for _ in range(steps or 12):
         swapped = [sorted({*support} ^ {i, j}) for i in support for j in {*range(12)} - {*support}]
         support = min([support, *swapped], key=loss)
-    found = settle(walker, steps)
+    found = moves.settle(walker, steps)
     assert sorted(found.units[0].tolist()) == support
     assert found.loss == pytest.approx(loss(support))
 
@@ -143,7 +142,7 @@ def test_a_refit_is_a_point_of_the_whole_objective(objective):
 def test_a_batch_refits_as_single_fits_do(objective, limits):
     local, model = on(objective, tso.TopK(3, **limits), [1, 5, 8])
     supports = torch.tensor([[0, 3, 5], [1, 4, 9], [7, 8, 11]])
-    walkers = exact(local, model).copies(3).moved(supports).moved(supports)
+    walkers = local.on_loss(model).copies(3).moved(supports).moved(supports)
     masks = (local.problem.free.index_fill(0, support, True) for support in supports)
     expected = [local.problem.refit(mask, local.problem.start.x).value for mask in masks]
     assert walkers.losses.tolist() == pytest.approx(expected, rel=1e-4)
@@ -160,6 +159,6 @@ def test_a_batch_of_many_outputs_has_the_objectives_own_hessian(features):
     support = [12 * output + feature for output in range(3) for feature in features]
     objective = tso.Multinomial(X, CLASSES, l2=0.01)
     local, model = on(objective, tso.Groups(len(features), dim=1), support)
-    walker = exact(local, model)
+    walker = local.on_loss(model)
     H = local.point.hessian(walker.space.indices, walker.space.indices)
     torch.testing.assert_close(walker.expansion.rows[0, :, :-1], H[walker.fits.inside[0]])

@@ -1,7 +1,7 @@
-"""Beam search: the best supports of one size, which grow or shrink by a unit at a time.
+"""Beam search: the best supports of one size, which gain, lose or swap a unit at each level.
 
-A support is held again only for want of others, so a beam that leaves the budget comes back by
-another way. Scores draw up shortlists and, unless they are exact, refits decide.
+A support is held again only for want of others, so the beam climbs out of a local optimum and
+comes back by another way. Scores draw up shortlists and, unless they are exact, refits decide.
 """
 
 from __future__ import annotations
@@ -14,12 +14,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsparse_opt.objectives.batch import padded
+from torchsparse_opt.objectives.batch import Fits, padded
 from torchsparse_opt.objectives.glm.batch import LinearBatch
 
-from .constants import DEPTHS, LINES, RESTART, SELECTION, SIBLINGS
+from .constants import BEAM, DEPTHS, LINES, RESTART, ROUND, SELECTION, SIBLINGS, SWAPS
 from .local import Local
-from .moves import without
 from .tableau import Tableau
 from .walkers import Walkers
 
@@ -31,6 +30,7 @@ class Plan(NamedTuple):
 
     width: int  # supports that are kept at each level
     children: int  # refits for each of those; one, if the scores are exact
+    level: float  # the work of a level
     reach: int  # by how many units it may leave the budget
     climbs: bool = False  # whether it also grows from the empty support
 
@@ -60,9 +60,40 @@ class Beam:
         beam = cls(start, plan, min(local.full_size, space.null), heavy_tails, keys, held)
         return replace(beam, held=old.held, cycles=old.cycles) if old else beam
 
-    def cycled(self) -> Beam:
-        """Back at the budget: from below or above, and now and then from nothing."""
-        walkers, held, turning = self.walkers, self.held, self._turning_size()
+    def cycled(self, allowance: float = math.inf) -> Beam:
+        """Leave the budget and come back, which moves the cheap units; then swap the dear ones."""
+        walkers, held, found = self.walkers, self.held, []
+        batch, swappable = walkers.batch, walkers.space.swappable and self.size
+        limit = batch.work + allowance
+        if self.cycles or self.plan.climbs or not (swappable and walkers.units.numel()):
+            walkers, held = self._through(self._turning_size(allowance))
+            found.append(walkers)
+        size = walkers.fits.x.shape[1]
+        each = batch.expand_work(size) + self.plan.children * batch.refit_work(size)
+        width = max(2 * batch.overhead, min(allowance, ROUND) / SWAPS) / each
+        walkers = walkers.first(width := max(1, min(int(width), BEAM // 4)))
+        for _ in range(SWAPS if swappable else 0):
+            walkers, held = self._swapped(walkers, held, width)
+            found.append(walkers)
+            if batch.work > limit:
+                break
+        best = self._best_among(found)
+        return replace(self, walkers=best, held=held, cycles=self.cycles + 1)
+
+    def _turning_size(self, allowance: float) -> int:
+        space, (_, _, level, reach, climbs) = self.walkers.space, self.plan
+        affordable = max(1, allowance / (3 * level))
+        if climbs and self.cycles % RESTART == 0 and (not self.cycles or 4 * affordable > reach):
+            return 0
+        share = DEPTHS[(self.cycles - climbs * (1 + self.cycles // RESTART)) % len(DEPTHS)]
+        depth = math.ceil(min(reach, affordable, abs(share) * self.size))
+        if share > 0 and space.limit is not None:
+            return min(self.size + depth, space.null)
+        return self.size - depth
+
+    def _through(self, turning: int) -> tuple[Walkers, Tensor]:
+        """The supports that come back from this size, the best first; and all that were held."""
+        walkers, held = self.walkers, self.held
         if not turning:
             walkers = (first := walkers.copies(1)).moved(first.units[:, :0])
         front: Front = walkers
@@ -71,26 +102,14 @@ class Beam:
             front = Tableau(walkers.copies(1), max(turning, self.size) - now)
         for size in (turning, self.size):
             for _ in range(abs(size - now)):
-                front, held = self._level(front, held, size > now)
+                front, held = self._resized(front, held, size > now)
             now = size
         if isinstance(front, Tableau):
             walkers = walkers.copies(len(front.x)).moved(front.units.sort().values[:, :now])
-            front = walkers.take(walkers.losses.argsort(stable=True))
-        return replace(self, walkers=front, held=held, cycles=self.cycles + 1)
+            front = self._best_among([walkers])
+        return front, held
 
-    def _turning_size(self) -> int:
-        space, (_, _, reach, climbs) = self.walkers.space, self.plan
-        if climbs and self.cycles % RESTART == 0:
-            return 0
-        turn = self.cycles - climbs * (1 + self.cycles // RESTART)
-        turn += self.walkers.batch.point.objective.quadratic  # its scores hold at any depth
-        share = DEPTHS[turn % len(DEPTHS)]
-        depth = min(reach, math.ceil(abs(share) * self.size))
-        if share > 0 and space.limit is not None:
-            return min(self.size + depth, space.null)
-        return self.size - depth
-
-    def _level(self, front: Front, held: Tensor, grows: bool) -> tuple[Front, Tensor]:
+    def _resized(self, front: Front, held: Tensor, grows: bool) -> tuple[Front, Tensor]:
         """The best new supports with one unit more, or one fewer; and `held` with those."""
         refits = self.plan.width * self.plan.children
         count = 2 * refits // len(front.units) + SIBLINGS
@@ -101,22 +120,41 @@ class Beam:
             moving, order = front.units.gather(1, leaving), front.losses[:, None] + costs
         keys = self.keys.take(front.units).sum(1, keepdim=True)
         keys = keys.add(self.keys.take(moving), alpha=1 if grows else -1)
-        ranked = order.flatten().argsort(stable=True)
-        keys, places = keys.take(ranked).sort(stable=True)
-        # On CUDA, `torch.isin` may wait for the device.
-        known = held.take(torch.searchsorted(held[1:], keys, right=True)) == keys
-        known[1:].logical_or_(keys[1:] == keys[:-1])
-        first = places.add(known, alpha=len(keys)).argsort()[:refits]
-        chosen = ranked.take(places.take(first))[:, None]
-        front = front.take(chosen[:, 0] // moving.shape[1])
-        change = (moving if grows else leaving).take(chosen)
+        chosen, known = _shortlist(order, keys, held, refits)
+        front = front.take(chosen // moving.shape[1])
+        change = (moving if grows else leaving).take(chosen[:, None])
         if isinstance(front, Tableau):
-            front, keys = front.add(change) if grows else front.remove(change), keys.take(first)
-        else:
-            units = torch.cat([front.units, change], 1) if grows else without(front.units, change)
-            front = front.best(units, self.plan.width, known.take(first))
-            keys = self.keys.take(front.units).sum(1)
-        return front, torch.cat([held, keys]).sort().values
+            front = front.add(change) if grows else front.remove(change)
+            return front, torch.cat([held, keys.take(chosen)]).sort().values
+        units = torch.cat([front.units, change], 1) if grows else _without(front.units, change)
+        return self._holding(front.best(units, self.plan.width, known), held)
+
+    def _swapped(self, front: Walkers, held: Tensor, width: int) -> tuple[Walkers, Tensor]:
+        """The same for the best swap of each insider, even if it raises the loss."""
+        units, k = front.units, front.units.shape[1]
+        refits = width * self.plan.children
+        count = min(2 * refits // units.numel() + 1, front.space.null)
+        gains, entering = front.swaps.nan_to_num_(-math.inf).topk(count)
+        allowed = gains > -2 * front.costs.clamp(min=0)[..., None]
+        entering, keys = entering.where(allowed, units[..., None]), self.keys.take(units)
+        keys = self.keys.take(entering) + (keys.sum(1, keepdim=True) - keys)[..., None]
+        order = front.losses[:, None, None].sub(gains, alpha=0.5)
+        chosen, known = _shortlist(order, keys, held, refits)
+        front, chosen = front.take(chosen // (k * count)), chosen[:, None]
+        units = front.units.scatter(1, chosen // count % k, entering.take(chosen))
+        return self._holding(front.best(units, width, known), held)
+
+    def _holding(self, front: Walkers, held: Tensor) -> tuple[Walkers, Tensor]:
+        return front, torch.cat([held, self.keys.take(front.units).sum(1)]).sort().values
+
+    def _best_among(self, found: list[Walkers]) -> Walkers:
+        """The best distinct supports, in order."""
+        units = torch.cat([each.units for each in found])
+        fits = Fits(*map(torch.cat, zip(*(each.fits for each in found), strict=True)))
+        best, _ = _shortlist(
+            fits.losses, self.keys.take(units).sum(1), self.held[:1], self.plan.width
+        )
+        return replace(found[0], units=units, fits=fits).take(best)
 
     def _additions(self, front: Front, count: int) -> tuple[Tensor, Tensor]:
         """Each support's shortlist of outsiders (batch, c), and the order in which to try them."""
@@ -143,3 +181,20 @@ class Beam:
             return gains
         front.batch.work += SELECTION * len(gains) * (front.space.labels is None)
         return gains * front.space.allowed_additions(front.units, gains)
+
+
+def _without(units: Tensor, places: Tensor) -> Tensor:
+    """Supports (batch, k) without the units at these places (batch, 1)."""
+    others = torch.arange(units.shape[1] - 1, device=units.device)
+    return units.gather(1, others + (others >= places))
+
+
+def _shortlist(order: Tensor, keys: Tensor, held: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The flat places of the first new supports in `order`, and the mask of any that are not."""
+    ranked = order.flatten().argsort(stable=True)
+    keys, places = keys.take(ranked).sort(stable=True)
+    # On CUDA, `torch.isin` may wait for the device.
+    known = held.take(torch.searchsorted(held[1:], keys, right=True)) == keys
+    known[1:].logical_or_(keys[1:] == keys[:-1])
+    first = places.add(known, alpha=len(keys)).argsort()[:count]
+    return ranked.take(places.take(first)), known.take(first)

@@ -12,7 +12,7 @@ CONTESTED = 0.5  # of an insider's cost: an outsider that gains this much alone 
 WIDEST = 400  # coordinates in a search: a wider set is better renewed than searched
 HOSTED = 500  # coordinates up to which the moves of one support are mostly overhead on a GPU
 CORRELATED = 0.4  # of a column: if the support leaves less unspanned, its gradient hides its worth
-PASSES = 3  # further ones in a stage of a path, where correlated columns hide each other
+RENEWALS = 3  # further ones in a stage of a path, where correlated columns hide each other
 
 # The descent.
 PROMISING = 0.1  # of the weakest insider's cost: an outsider that gains less hardly ever stays
@@ -27,41 +27,30 @@ EXCHANGES = 8  # in a row, where the model is not the loss or the support is one
 LARGE_GAIN = 0.2  # of the loss: after it, the next pass changes too much for swaps to pay
 NEAR = 0.05  # of the loss: a guess that is no further above the point is a good start for a refit
 LOOSE = 1e-3  # the tolerance of a trial refit; the error left, its square, is enough to compare
-RANKING = 1e-2  # that of a fit among kinks whose coefficients are only ranked: each digit is dear
 
 # How long to search. The risk is an estimate of the share of the loss that a search could gain.
-ALLOWANCE = 1.2e9  # the work that a typical risk earns at effort=1, besides a few passes
-TYPICAL = 0.02  # that risk. It is also assumed where the quadratic model cannot judge
-MOST_RISK = 0.035  # beyond it more work gains little, but in the two cases below
-NONLINEAR = 0.7  # of that, where the loss is not quadratic: its descent has taken longer
-MOST_EXACT = 0.09  # on a quadratic, so high a risk comes of too few rows, and more work does pay
-FAR_OFF = 0.42  # the most risk that a model which is far off adds, as on nearly separable classes
-CLIMB = 1e4  # products with X that such a risk earns: enough for a beam to climb a few times
-NEIGHBOURHOODS = 50  # times the work of refitting every swap once: by then few are left untried
-SLIGHT = TYPICAL / 6  # the risk that earns one short round
-NEGLIGIBLE = 1e-3  # a hidden gain beyond this counts as that risk, where such a round is cheap:
-SMALL = 48  # on up to so many coordinates of a quadratic,
-FEW = 4  # or for up to so many units of another linear model
+ALLOWANCE = 1.5e10  # the work that a risk of 1 earns at effort=1,
+PASSES = 60  # and the passes over the data besides
+NEGLIGIBLE = 1e-3  # a smaller risk earns none
+TYPICAL = 0.07  # the risk that is assumed where the quadratic model cannot judge
 IDLE = 8  # cycles without a gain, after which a search ends early
 
 # The search.
 ROUND = 3e8  # the work of a new working set, and about that of a cycle on it
-SERIAL = 4 * ROUND  # the same where refits come one at a time
-EARNED = 3 * ROUND  # further work for each improvement, since one find makes another likely
+EARNED = 2 * ROUND  # the least work that is left after a gain: one find makes another likely
 ENUMERATION = ROUND / 3, 3 * ROUND  # for trying all supports: at any risk, and at the greatest
-KINKED = 4 * SERIAL  # the same among kinks, where the model that guides a search is poor
-SWAPS = ROUND  # for refitting every swap on the true loss, whatever the model says of them
+KINKED = 16 * ROUND  # the same among kinks, where the model that guides a search is poor
 SELECTION = 3e6  # the work of a constraint's own choice of a support, such as a tree's
 BROAD = 4  # times the budget: the outsiders in a splice, so many that a poor ranking serves
 FINALISTS = 3  # supports that the true loss decides among, where each refit is dear
-ACCURATE = 0.005  # of the loss: a model that errs by more on those gives way to the loss itself
 
 # The beam.
 BEAM = 32  # supports, at the most: more cycles gain more than a wider one
 WIDER = 8  # times as many on an accelerator, which spends the same work in fewer kernels
-NARROWEST = 6  # on the true loss, at the least: a wider one on less ground does better
+NARROWEST = 4  # on the true loss, at the least: a wider one on less ground does better
 CHILDREN = 3  # refits for each place in it, where the model's ranking is rough
 SIBLINGS = 4  # further candidates from each support, so that a good one can have many children
+SWAPS = 6  # levels of swaps that end a cycle
 DEPTHS = -0.25, -0.5, 0.3, -0.75  # of the budget: by how much the cycles leave it, in turn
 RESTART = 3  # cycles between two climbs from nothing, which alone reach distant supports
 NEARBY = 3  # units by which it leaves the budget, if it cannot afford a climb on the true loss

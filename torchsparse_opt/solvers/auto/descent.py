@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.batch import QuadraticBatch
-from torchsparse_opt.objectives.minimize.newton import factorable
 
 from . import moves
 from .constants import (
@@ -20,7 +19,6 @@ from .constants import (
     LOOSE,
     PROMISING,
     PRUNED,
-    RANKING,
     RETAINED,
     SPARE,
     SPLICES,
@@ -28,9 +26,7 @@ from .constants import (
     STEPS,
 )
 from .local import Local, WorkingSet
-from .serial import SerialBatch
 from .space import unit_limit
-from .tableau import Tableau
 from .walkers import Walkers
 
 
@@ -48,28 +44,11 @@ def descend(local: Local, working_set: WorkingSet | None, screened: bool = False
     start = local.model(working_set, serial=True)
     for stage in _stages(local, start):
         for found in proposals(local, stage):
-            if local.improved_by(better := adopt(local, found)):
+            if local.improved_by(better := local.adopt(found)):
                 return Round(better, working_set)
     if (smaller := _without_redundant(local, start)) is not None:
         return Round(smaller, working_set)
     return Round(local.point, working_set, start)
-
-
-def adopt(local: Local, found: Walkers) -> Point:
-    """The true fit on the first walker's support."""
-    if isinstance(found.batch, QuadraticBatch):
-        return local.refit(found.batch, found.fits, local.point.x)
-    x = found.batch.lift(found.fits)[0]
-    if isinstance(found.batch, SerialBatch):
-        return local.objective.at(x)
-    return local.problem.refit(x != 0, x, tol=LOOSE)
-
-
-def exact(local: Local, model: Walkers) -> Walkers:
-    """One walker at the point, on the true loss and the model's working set."""
-    assert isinstance(model.batch, QuadraticBatch)
-    batch = local.point.batch(model.space.indices, local.problem.region)
-    return Walkers.at_point(batch or SerialBatch(local, model.batch), model.space, local.resolution)
 
 
 def proposals(local: Local, start: Walkers) -> Iterator[Walkers]:
@@ -77,12 +56,12 @@ def proposals(local: Local, start: Walkers) -> Iterator[Walkers]:
     with fast(start):
         found = _regrown(local, start)
         large = start.loss - found.loss > LARGE_GAIN * local.height
-        found = found if large else settle(found, None if local.exact else EXCHANGES)
+        found = found if large else moves.settle(found, None if local.exact else EXCHANGES)
     if found.beats(start):
         yield found
         if not local.exact:
-            filled = moves.fill(start, 1)
-            nearer = filled if filled.beats(start) else settle(start, 1)
+            filled = moves.grow(start, 0)
+            nearer = filled if filled.beats(start) else moves.settle(start, 1)
             if nearer.beats(start) and not nearer.shares_support(found):
                 yield nearer
     elif start.space.null <= start.units.shape[1] + min(headroom(local, start), 2 * SPARE):
@@ -91,21 +70,6 @@ def proposals(local: Local, start: Walkers) -> Iterator[Walkers]:
             found = moves.overshoot(start, start.space.null)
         if found.beats(start):
             yield found
-
-
-def settle(walkers: Walkers, steps: int | None = None) -> Walkers:
-    """Exchange units for as long as that lowers the first walker's loss."""
-    k = walkers.units.shape[1]
-    for left in reversed(range(steps or walkers.space.null)) if k else ():
-        if not (trial := moves.exchange(walkers)).beats(walkers):
-            break
-        walkers = trial
-        plain = walkers.space.limit and isinstance(walkers.batch, QuadraticBatch)
-        if left and plain and Tableau.serves(walkers):  # it needs no new factor for each swap
-            (tableau := Tableau(walkers, 0)).settle(k, left)
-            trial = walkers.moved(tableau.units)
-            return trial if trial.beats(walkers) else walkers
-    return walkers
 
 
 def fast(walkers: Walkers) -> AbstractContextManager[Any]:
@@ -192,7 +156,7 @@ def _sketched(local: Local, sketch: Tensor) -> tuple[Tensor, int]:
     """
     indices = local.listed(torch.ones_like(local.support))
     start = local.model((indices, sketch[indices[:, None], indices]))
-    found = settle(_regrown(local, start), EXCHANGES)
+    found = moves.settle(_regrown(local, start), EXCHANGES)
     chosen = (found.batch.lift(found.fits)[0] != 0) & ~local.support
     gains = (found.expansion.gradient.square() / found.complement[1])[0, :-1]
     scores = torch.zeros_like(gains).index_copy_(0, indices, gains).masked_fill_(local.support, 0)
@@ -222,7 +186,7 @@ def prune(local: Local) -> Point:
     """One step towards the budget, from a point that exceeds it."""
     start = local.model(local.on(local.support))
     smaller = moves.trim(start, math.ceil(PRUNED * start.units.shape[1]))
-    return local.problem.start if smaller is start else adopt(local, smaller)
+    return local.problem.start if smaller is start else local.adopt(smaller)
 
 
 def splice(local: Local, shares: Sequence[float] = SPLICES) -> Point | None:
@@ -234,16 +198,8 @@ def splice(local: Local, shares: Sequence[float] = SPLICES) -> Point | None:
     missing = max(0, problem.capacity - int(point.x[: problem.n_coef].count_nonzero()))
     for share in shares:
         entering = local.best(local.gains, missing + math.ceil(share * problem.capacity))
-        x = _rough_fit(local, local.support | entering)
+        x = problem.refit(local.support | entering, point.x, tol=LOOSE).x
         trial = problem.refit(problem.select(x.square() * local.curvature[0]), x, tol=LOOSE)
         if trial.value < point.value - max(local.resolution, LOOSE * local.height):
             return trial
     return None
-
-
-def _rough_fit(local: Local, support: Tensor) -> Tensor:
-    """Coefficients that are only ranked. Among kinks, BFGS starts at once and ends early."""
-    problem, x, (scales, kinked) = local.problem, local.point.x, local.curvature
-    if not (kinked and factorable(local.objective, int(support.sum()))):
-        return problem.refit(support, x, tol=LOOSE).x
-    return problem.refit(support, x, tol=RANKING, inverse=scales[support].reciprocal().diag()).x

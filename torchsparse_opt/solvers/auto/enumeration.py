@@ -1,4 +1,4 @@
-"""Trying every support, or every swap, where they are few."""
+"""Trying every support, where they are few."""
 
 import math
 
@@ -6,73 +6,24 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives import Point
-from torchsparse_opt.objectives.batch import ENTRY, OPERATION, padded
-from torchsparse_opt.objectives.glm.linear import LinearLoss
-from torchsparse_opt.objectives.glm.work import LinearWork
+from torchsparse_opt.objectives.batch import ENTRY, OPERATION, evaluation_work, padded
 from torchsparse_opt.solvers.problem import Problem
 
 from .constants import BEAM, CHEAP, FINALISTS, LOOSE
-from .descent import adopt, exact, fast
+from .descent import fast
 from .local import Local, WorkingSet
-from .moves import without
 from .space import unit_limit
 from .walkers import Walkers
 
 
 def best_of_all(local: Local, old: WorkingSet | None, allowance: float) -> Point | None:
     """The best of all supports, if that much work tries them all."""
-    return _best(local, old, allowance, on_loss=not local.exact)
-
-
-def best_on_model(local: Local, old: WorkingSet | None, allowance: float) -> Point | None:
-    """The same on the quadratic model, if the true loss agrees that it is an improvement."""
-    best = None if local.curvature[1] else _best(local, old, allowance, on_loss=False)
-    return best if best is not None and local.improved_by(best) else None
-
-
-def best_swap(local: Local, allowance: float) -> Point | None:
-    """The best of all swaps by the true loss, if it gains and that much work refits them all.
-
-    A linear model's quadratic model may underrate one severalfold, as for a rare category.
-    """
-    objective, (units, limit) = local.objective, _counts(local)
-    if local.exact or not isinstance(objective, LinearLoss) or not 0 < limit < units:
-        return None
-    each = LinearWork.of(objective, objective.size, local.curvature[1])
-    size = int(local.support.sum())
-    work = limit * (units - limit) * each.steps * each.step(size)
-    if work + local.model_work(objective.size) > allowance:
-        return None
-    start = exact(local, local.model(local.on(~local.problem.free)))
-    inside, every = start.units[0], torch.arange(start.space.null, device=start.units.device)
-    outside = every[(every[:, None] != inside).all(1)]
-    if len(inside) < limit or not len(outside):
-        return None
-    others = without(inside.expand(limit, -1), every[:limit, None]).repeat_interleave(
-        len(outside), 0
-    )
-    swaps = torch.cat([others, outside.repeat(len(inside))[:, None]], 1)
-    found = start.copies(len(swaps)).moved(swaps)
-    found = found.take(found.losses.argmin(0, keepdim=True))
-    if not found.beats(start):
-        return None
-    return better if local.improved_by(better := adopt(local, found)) else None
-
-
-def _counts(local: Local) -> tuple[int, int]:
-    """How many units there are, and how many may be used; 0 if the constraint asks more."""
-    partition, limit = local.problem.partition, unit_limit(local.problem)
-    if limit is None or partition is None:
-        return 0, 0
-    units = local.objective.size - local.fixed if partition.labels is None else partition.n_groups
-    return units, min(limit, units)
-
-
-def _best(local: Local, old: WorkingSet | None, allowance: float, on_loss: bool) -> Point | None:
     problem, listed, used = local.problem, None, ~local.problem.free
     most = int(allowance / (OPERATION / 4 + ENTRY * problem.capacity**2))  # at the cheapest refits
-    if unit_limit(problem) is not None:
-        count, size = math.comb(*_counts(local)), local.objective.size
+    size, partition = local.objective.size, problem.partition
+    if (limit := unit_limit(problem)) is not None and partition is not None:
+        units = size - local.fixed if partition.labels is None else partition.n_groups
+        count = math.comb(units, min(limit, units))
     elif (listed := _listed(problem, most)) is not None:
         used = padded(local.support).index_fill_(0, listed.flatten(), True)[:-1]
         count, size = len(listed), int(used.sum())
@@ -82,17 +33,22 @@ def _best(local: Local, old: WorkingSet | None, allowance: float, on_loss: bool)
         return None
     whole = local.exact and old and len(old[0]) == local.objective.size
     start = local.model(old if old and whole else local.on(used))
-    start = exact(local, start) if on_loss else start
-    if count * start.batch.refit_work(problem.capacity + local.fixed) > allowance:
+    truth = start if local.exact else local.on_loss(start)
+    size = problem.capacity + local.fixed
+    serial = (10 + 2 * size) * evaluation_work(local.objective.restrict(start.space.indices))
+    if count * (truth.batch.refit_work(size) if truth else serial) > allowance:
         return None
-    with fast(start):
-        found = _ranked(start, _all(start) if listed is None else start.space.units_of(listed))
-    found = found.moved(found.units) if on_loss else found
-    close = found.losses < min(local.point.value, float(found.losses.min())) + LOOSE * local.height
-    fits = [
-        adopt(local, found.take(place))
-        for place in found.losses.argsort()[: min(FINALISTS, int(close.sum())), None]
-    ]
+    supports = _all(start) if listed is None else start.space.units_of(listed)
+    if truth is None:
+        fits = [local.adopt(walker) for walker in start.copies(count).moved(supports).each()]
+    else:
+        with fast(truth):
+            found = _ranked(truth, supports)
+        found = found if local.exact else found.moved(found.units)
+        close = found.losses < min(local.point.value, found.losses.min()) + LOOSE * local.height
+        places = found.losses.argsort()[: min(FINALISTS, int(close.sum()))]
+        fits = [local.adopt(walker) for walker in found.take(places).each()]
+    fits = sorted(fits, key=lambda point: point.value)[:FINALISTS]
     if len(fits) > 1 and not local.exact:  # loose fits cannot tell near ties apart
         fits = [problem.refit(fit.x != 0, fit.x) for fit in fits]
     best = min(fits, key=lambda point: point.value, default=local.point)

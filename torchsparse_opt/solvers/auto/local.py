@@ -13,7 +13,7 @@ from torchsparse_opt.linalg.cholesky import is_semidefinite, positive_definite
 from torchsparse_opt.linalg.schur import dependence, principal
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.objectives import Point
-from torchsparse_opt.objectives.batch import ENTRY, OPERATION, Fits, QuadraticBatch
+from torchsparse_opt.objectives.batch import ENTRY, OPERATION, QuadraticBatch, evaluation_work
 from torchsparse_opt.objectives.glm.linear import LinearLoss
 from torchsparse_opt.objectives.minimize.newton import minimize
 from torchsparse_opt.objectives.ridged import Ridged, RidgedPoint
@@ -114,9 +114,12 @@ class Local:
 
     def block_work(self, rows: int, columns: int) -> float:
         """The work of a block of the Hessian."""
-        if self.objective.rows is None:
-            return rows * (self.objective.cost + OPERATION * (not self.objective.quadratic))
-        return self.objective.rows * rows * columns
+        objective = self.objective
+        if objective.rows is not None:
+            return objective.rows * rows * columns
+        if self.curvature[1]:  # each row takes a gradient of its own
+            return rows * evaluation_work(objective)
+        return rows * (objective.cost + OPERATION * (not objective.quadratic))
 
     def model_work(self, size: int) -> float:
         """The work of a model on so many coordinates."""
@@ -184,9 +187,17 @@ class Local:
         rounding = 64 * torch.finfo(H.dtype).eps * abs(explained)
         return Walkers.at_point(batch, space, max(self.resolution, rounding))
 
-    def refit(self, batch: QuadraticBatch, fit: Fits, x: Tensor) -> Point:
-        """The true minimum on one fit's support, sought from that fit or, if it is lower, x."""
-        problem = self.problem
+    def on_loss(self, model: Walkers) -> Walkers | None:
+        """The same on the true loss and the model's working set, if refits come in batches."""
+        batch = self.point.batch(model.space.indices, self.problem.region)
+        return batch and Walkers.at_point(batch, model.space, self.resolution)
+
+    def adopt(self, walker: Walkers) -> Point:
+        """The true minimum on one walker's support, from its fit or, if lower, from the point."""
+        problem, batch, fit, x = self.problem, walker.batch, walker.fits, self.point.x
+        if not isinstance(batch, QuadraticBatch):
+            x = batch.lift(fit)[0]
+            return problem.refit(x != 0, x, tol=LOOSE)
         if self.exact:
             guess = batch.lift(fit)[0]
             if problem.region is None or problem.region.contains(guess):

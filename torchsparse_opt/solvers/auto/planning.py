@@ -15,17 +15,16 @@ from .constants import (
     BEAM,
     CHILDREN,
     COLUMNS,
+    IDLE,
     LEVELS,
     NARROWEST,
     NEARBY,
     ROUND,
     SELECTION,
-    SERIAL,
     SPARE,
     WIDER,
     WIDEST,
 )
-from .descent import exact
 from .local import Local, WorkingSet
 from .space import Space, unit_limit
 from .tableau import Tableau
@@ -37,46 +36,46 @@ def on_columns(local: Local, allowance: float) -> Beam | None:
     problem, objective, k = local.problem, local.objective, local.full_size
     if not (isinstance(objective, LinearLoss) and objective.rows and k and problem.partition):
         return None
-    outputs = objective.response.outputs
-    most = COLUMNS * outputs // objective.rows if objective.design.stored else WIDEST
-    most = min(most, objective.size)
+    outputs, rows = objective.response.outputs, objective.rows
+    most = min(objective.size, COLUMNS * outputs // rows if objective.design.stored else WIDEST)
     few = min(most, WIDEST * outputs)
+    if local.exact and most == few:
+        return None
     groups = moves_groups(problem) and unit_limit(problem) is not None
     if local.exact and objective.scalar and problem.region is None and not groups:
-        count = min(most, int(max(allowance, 3 * ROUND) / (2 * k * BEAM * objective.rows)))
-        if count <= few or allowance < ROUND / 2:
+        if IDLE * k * BEAM * rows * most > allowance:
             return None
-        start = _among(local, count, allowance)
+        start = _among(local, most, allowance)
         return Beam.at(local, start, _plan(local, start, allowance))
     children, size = 1 if local.exact else CHILDREN, local.fixed + problem.capacity // 2
-    choices = [(most, True), (few, True), (few, False)]
-    for count, climbs in choices[: most > few] if local.exact else choices:
+    for count, climbs in [(most, True), (few, False)][: 1 if local.exact else 2]:
         work = LinearWork.of(objective, count // outputs, local.curvature[1])
         overhead, each = work.level(size if climbs else 2 * size, children)
-        width = int(((allowance - work.setup) / (k if climbs else LEVELS) - overhead) / each)
-        if width >= NARROWEST:
-            plan = Plan(min(BEAM, width), children, k if climbs else NEARBY, climbs)
+        width = int(((allowance - work.setup) / (2 * k if climbs else LEVELS) - overhead) / each)
+        if (width := min(BEAM, width)) >= NARROWEST:
+            plan = Plan(width, children, overhead + width * each, k if climbs else NEARBY, climbs)
             return Beam.at(local, _among(local, count, allowance), plan)
     return None
 
 
 def on_working_set(
-    local: Local, known: WorkingSet | None, allowance: float, on_model: bool, old: Beam | None
+    local: Local, known: WorkingSet | None, allowance: float, old: Beam | None
 ) -> tuple[Beam, WorkingSet]:
     """A beam at the point, on as wide a working set as a round can afford."""
     objective, k, work = local.objective, local.problem.capacity, 0.0
-    budget, held = min(allowance, ROUND if on_model else SERIAL), 0
+    budget, held = min(allowance, ROUND), 0
     if local.exact and known is not None:
         held = len(known[0])
     if known is None or held < objective.size:
         others = old.walkers.batch.lift(old.walkers.copies(1).fits) if old else None
         scores, work = ranked(local, others, budget)
-        width = math.isqrt(int(max(0, budget) / local.block_work(1, 1))) if objective.rows else 0
+        blocks = int(max(0, budget) / local.block_work(1, 1))
+        width = math.isqrt(blocks) if objective.rows else blocks // 2
         most = local.fixed + max(min(width, WIDEST), 2 * k + SPARE)
         fresh = max(most // 2, most - max(held, k))
         known = local.renew(known, scores, fresh, most)
         work += local.block_work(min(fresh, objective.size), len(known[0]))
-    start = local.model(known) if on_model else exact(local, local.model(known))
+    start = local.model(known)
     start.batch.work += work
     return Beam.at(local, start, _plan(local, start, allowance), old), known
 
@@ -137,4 +136,4 @@ def _plan(local: Local, start: Walkers, allowance: float) -> Plan:
     level = max(allowance, ROUND) / max(1, local.full_size)
     width = max(1, min(BEAM, int(max(overhead, level - overhead) / each)))
     width *= WIDER if tableau and not start.units.is_cpu else 1
-    return Plan(width, children, max(1, int(allowance / (2 * (overhead + width * each)))))
+    return Plan(width, children, overhead + width * each, local.full_size)

@@ -3,8 +3,7 @@
 from dataclasses import dataclass, replace
 
 from torchsparse_opt.objectives import Point
-from torchsparse_opt.objectives.batch import QuadraticBatch
-from torchsparse_opt.objectives.glm.batch import LinearBatch
+from torchsparse_opt.objectives.batch import QuadraticBatch, evaluation_work
 from torchsparse_opt.objectives.glm.linear import LinearLoss
 from torchsparse_opt.runtime.evaluations import evaluations_so_far
 from torchsparse_opt.solvers.base import State
@@ -12,25 +11,11 @@ from torchsparse_opt.solvers.status import Status
 
 from .allowance import least_work, work_for
 from .beam import Beam
-from .constants import (
-    ACCURATE,
-    BROAD,
-    EARNED,
-    ENUMERATION,
-    EXCHANGES,
-    FINALISTS,
-    IDLE,
-    KINKED,
-    MOST_RISK,
-    ROUND,
-    SWAPS,
-)
-from .descent import adopt, exact, fast, settle, splice
-from .enumeration import best_of_all, best_on_model, best_swap
+from .constants import BROAD, EARNED, ENUMERATION, FINALISTS, IDLE, KINKED, ROUND
+from .descent import fast, splice
+from .enumeration import best_of_all
 from .local import Local, WorkingSet
 from .planning import on_columns, on_working_set
-from .serial import SerialBatch, evaluation_work
-from .tableau import Tableau
 from .walkers import Walkers
 
 
@@ -39,11 +24,8 @@ class SearchState(State):
     """`point` is the best so far, and `status` is set once the search has ended."""
 
     allowance: float = 0.0  # the work that is left
-    reserve: float = 0.0  # further work, which improvements earn
     idle: int = 0  # cycles since the last improvement
     beam: Beam | None = None
-    on_model: bool = True  # whether a beam on a working set moves on the model, or on the loss
-    splicing: bool = False  # whether a broad splice on the true loss is next
     exhaustive: bool = False  # every support has been tried
 
 
@@ -52,106 +34,71 @@ def begin(
 ) -> SearchState | Point:
     """Enumerate the supports if they are few, and else set the work that the search may take.
 
-    If a swap still gains on the true loss, this returns its fit, from which to descend first.
+    Where refits come one at a time, a broad splice is tried first. A gain is returned as a point.
     """
-    allowance, reserve = work_for(local, risk, effort)
+    allowance = effort * work_for(local, risk)
     affordable = min(max(allowance, effort * ENUMERATION[0]), effort * ENUMERATION[1])
     if local.curvature[1]:
         affordable = effort * KINKED
     if (point := best_of_all(local, working_set, affordable)) is not None:
         return SearchState(point, exhaustive=True, status=Status.CONVERGED)
-    if (point := best_swap(local, effort * SWAPS)) is not None:
-        return point
+    if allowance < least_work(local):
+        return SearchState(local.point, status=Status.CONVERGED)
     if beam := on_columns(local, allowance):
-        return SearchState(local.point, allowance - beam.walkers.batch.work, reserve, beam=beam)
-    status = Status.CONVERGED if allowance < least_work(local) else None
+        return SearchState(local.point, allowance - beam.walkers.batch.work, beam=beam)
     serial = not (local.exact or isinstance(local.objective, LinearLoss))
-    return SearchState(local.point, allowance, reserve, splicing=serial, status=status)
+    return (splice(local, [BROAD]) if serial else None) or SearchState(local.point, allowance)
 
 
 def search(
     local: Local, state: SearchState, working_set: WorkingSet | None, effort: float
 ) -> tuple[SearchState, WorkingSet | None]:
     """One cycle, and the true loss's verdict on what it found."""
-    if state.splicing:
-        return _spliced(local, state, working_set), working_set
-    beam, before = state.beam, 0.0
-    if beam is None or _is_stale(local, beam, state.on_model):
-        beam, working_set = on_working_set(
-            local, working_set, state.allowance, state.on_model, beam
-        )
+    beam, allowance = state.beam, state.allowance
+    if beam is None or _is_stale(local, beam.walkers):
+        beam, working_set = on_working_set(local, working_set, allowance, beam)
     else:
-        before = beam.walkers.batch.work
+        allowance += beam.walkers.batch.work
     with fast(beam.walkers):
-        beam = _advanced(local, beam, first=beam is not state.beam or not beam.cycles)
-    found, misled = _on_loss(local, beam.walkers)
-    spent = sum(batch.work for batch in {beam.walkers.batch, found.batch}) - before
-    state = replace(state, beam=beam, allowance=state.allowance - spent, idle=state.idle + 1)
-    state = replace(state, on_model=state.on_model and not misled)
-    if beam.plan.climbs and beam.cycles == 1 and local.objective.size < (local.objective.rows or 0):
-        state = replace(state, idle=IDLE)  # if it finds nothing new, two searches have agreed
-    better = found.loss < local.point.value - local.resolution
-    if better and local.improved_by(point := adopt(local, found)):
-        earned = min(state.reserve, EARNED * effort)
-        allowance, reserve = state.allowance + earned, state.reserve - earned
-        if local.point.value - point.value > MOST_RISK * local.height:  # far from done
-            allowance = max(allowance, EARNED * effort)
-        state = replace(state, point=point, idle=0, allowance=allowance, reserve=reserve)
-    if state.idle >= IDLE * effort or state.allowance < ROUND / 2:
+        beam = beam.cycled(allowance - beam.walkers.batch.work)
+    point, work = _verdict(local, beam.walkers)
+    allowance -= beam.walkers.batch.work + work
+    if local.improved_by(point):
+        state = SearchState(point, max(allowance, EARNED * effort), beam=beam)
+    else:
+        state = SearchState(local.point, allowance, state.idle + 1, beam)
+    # With more rows than columns optima are few, and a climb that ends at the same one confirms it.
+    tall = local.objective.size < (local.objective.rows or 0)
+    confirmed = tall and beam.plan.climbs and beam.cycles == state.idle == 1
+    spent = state.allowance < max(ROUND / 3, 4 * beam.plan.level)
+    if confirmed or spent or state.idle >= IDLE * effort:
         state = replace(state, status=Status.CONVERGED)
     return state, working_set
 
 
-def _spliced(local: Local, state: SearchState, working_set: WorkingSet | None) -> SearchState:
-    """Two bold moves, where refits are too dear to make many. They go on for as long as they gain.
-
-    The model's best support of all serves where it is accurate, and a splice where it is poor.
-    """
-    before = evaluations_so_far()
-    better = best_on_model(local, working_set, ENUMERATION[1]) or splice(local, [BROAD])
-    allowance = state.allowance - (evaluations_so_far() - before) * evaluation_work(local.objective)
-    return replace(
-        state, point=better or local.point, allowance=allowance, splicing=better is not None
-    )
-
-
-def _is_stale(local: Local, beam: Beam, on_model: bool) -> bool:
-    """Whether the beam's model is that of another point, or its working set has been searched."""
-    batch = beam.walkers.batch
-    if isinstance(batch, LinearBatch):
+def _is_stale(local: Local, walkers: Walkers) -> bool:
+    """Whether they are on the model of another point, or its working set has been searched."""
+    if not isinstance(batch := walkers.batch, QuadraticBatch):
         return False
-    if not local.exact and (
-        batch.point.x is not local.point.x or isinstance(batch, QuadraticBatch) != on_model
-    ):
-        return True
-    return batch.work > 2 * ROUND and batch.padding < local.objective.size
+    searched = batch.work > 2 * ROUND and batch.padding < local.objective.size
+    return searched or not (local.exact or batch.point.x is local.point.x)
 
 
-def _advanced(local: Local, beam: Beam, first: bool) -> Beam:
-    """A cycle moves the cheap units. Where scores are exact, swaps then move the dear ones."""
-    if isinstance(beam.walkers.batch, QuadraticBatch) or Tableau.serves(beam.walkers):
-        if first and (near := settle(beam.walkers, EXCHANGES)).beats(beam.walkers):
-            return replace(beam, walkers=near)
-        if local.exact:
-            beam = beam.cycled()
-            return replace(beam, walkers=settle(beam.walkers.copies(1), EXCHANGES))
-    return beam.cycled()
-
-
-def _on_loss(local: Local, found: Walkers) -> tuple[Walkers, bool]:
-    """The best support after refits on the true loss, and whether the model is too poor to use.
-
-    Where refits come in batches the model serves however it errs, since many finds are tried.
-    """
-    if local.exact or isinstance(found.batch, SerialBatch):
-        return found.copies(1), False
-    start, count = found, FINALISTS
-    if isinstance(found.batch, QuadraticBatch):
-        start = exact(local, found)
-        count = max(count, int(ROUND / 2 / start.batch.refit_work(found.fits.x.shape[1])))
-    serial = isinstance(start.batch, SerialBatch)
-    units = found.units[: FINALISTS if serial else count].clone()
-    refitted = (found.first(count) if start is found else start.copies(len(units))).moved(units)
-    error = (refitted.losses - found.losses[: len(units)]).abs().mean()
-    best = refitted.take(refitted.losses.argmin(0, keepdim=True))
-    return best, serial and not error < ACCURATE * local.height
+def _verdict(local: Local, found: Walkers) -> tuple[Point, float]:
+    """The best of the finds by the true loss, and any work that their own batch has not counted."""
+    count, work = FINALISTS, 0.0
+    if not local.exact:
+        start = local.on_loss(found) if isinstance(found.batch, QuadraticBatch) else found
+        if start is None:
+            before = evaluations_so_far()
+            fits = [local.adopt(walker) for walker in found.first(count).each()]
+            work = (evaluations_so_far() - before) * evaluation_work(local.objective)
+            return min(fits, key=lambda point: point.value), work
+        if start is not found:  # a model errs, so many of its finds are tried
+            count = max(count, int(ROUND / 2 / start.batch.refit_work(found.fits.x.shape[1])))
+        units, modelled = found.units[:count].clone(), start is not found
+        found = (start.copies(len(units)) if modelled else found.first(count)).moved(units)
+        found = found.take(found.losses.argmin(0, keepdim=True))
+        work = found.batch.work * modelled
+    better = found.loss < local.point.value - local.resolution
+    return local.adopt(found.first(1)) if better else local.point, work

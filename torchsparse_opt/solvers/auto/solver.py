@@ -22,7 +22,7 @@ from torchsparse_opt.solvers.separable.solver import Separable
 from torchsparse_opt.solvers.status import Status
 
 from .allowance import risk
-from .constants import DENSE_STEPS, LOOSE, MOST_RISK
+from .constants import DENSE_STEPS, LOOSE, TYPICAL
 from .descent import descend, prune, splice
 from .local import Curvature, Local, WorkingSet
 from .proof import is_optimal
@@ -107,7 +107,7 @@ class Auto(Solver[AutoState]):
                 point=found.point,
                 search=found,
                 working_set=working_set,
-                descending=improved and (found.splicing or found.status is not None),
+                descending=improved and found.status is not None,
             )
         else:
             state = _checked(problem, state)
@@ -139,7 +139,7 @@ def _checked(problem: Problem, state: AutoState) -> AutoState:
     failures = state.failed_checks + 1 if torch.equal(point.x != 0, state.point.x != 0) else 0
     status = Status.NOT_STATIONARY if failures >= CHECKS else None
     # A search from a point that was so far from a minimum has told little.
-    far = state.point.value - point.value > MOST_RISK * Local(problem, state.point).height
+    far = state.point.value - point.value > TYPICAL * Local(problem, state.point).height
     state = replace(state, point=point, search=None if far and not failures else state.search)
     return replace(state, descending=not failures, failed_checks=failures, status=status)
 

@@ -18,8 +18,8 @@ from torchsparse_opt.solvers.result import Result
 from torchsparse_opt.solvers.solve import prepare
 
 from . import moves
-from .constants import CORRELATED, PASSES, ROUND, SPARE
-from .descent import descend, exact, fast, screen
+from .constants import CORRELATED, RENEWALS, ROUND, SPARE
+from .descent import descend, fast, screen
 from .local import Local, WorkingSet
 from .planning import ranked
 from .solver import Auto, AutoState
@@ -109,7 +109,7 @@ def _walk_through(
     largest, limits = problems[-1], [unit_limit(problem) or 0 for problem in problems]
     local, working_set = _working_set(Local(largest, below.point), below.working_set)
     start = local.model(working_set)
-    start = start if local.exact else exact(local, start)
+    start = start if local.exact else local.on_loss(start) or start
     with fast(start):
         bottom = start.moved(start.space.used(padded(below.point.x[None, start.space.indices])))
         if local.exact and Tableau.serves(start):
@@ -131,7 +131,7 @@ def _working_set(below: Local, old: WorkingSet | None) -> tuple[Local, WorkingSe
     local = Local(below.problem, point)
     if local.exact and _is_correlated(local.model(working_set)):
         fresh = local.problem.capacity + 2 * SPARE
-        for _ in range(PASSES):
+        for _ in range(RENEWALS):
             scores = ranked(local, below.point.x[None], ROUND)[0]
             working_set = local.renew(working_set, scores, fresh, 4 * fresh)
             point, working_set, optimum = descend(local, working_set, screened=True)

@@ -49,6 +49,10 @@ class Walkers:
     def first(self, count: int) -> Walkers:
         return self.take(torch.arange(min(count, len(self.units)), device=self.units.device))
 
+    def each(self) -> list[Walkers]:
+        places = torch.arange(len(self.units), device=self.units.device)
+        return [self.take(place) for place in places[:, None]]
+
     def copies(self, count: int) -> Walkers:
         """Of the first walker."""
         return self.take(self.units.new_zeros(count))
@@ -141,22 +145,13 @@ class Walkers:
             table.mul_(space.allowed_swaps(self.units))
         return table.sub_(2 * self.costs.clamp(min=0)[..., None])
 
-    def sequential_gains(self, entering: Tensor) -> Tensor:
-        """What each of `entering` (batch, c) gains once those before it have entered."""
-        units = torch.cat([self.units, entering], 1)
-        inside = self.space.positions(units)
-        gradient = self.expansion.gradient.scatter(1, self.fits.inside, 0).gather(1, inside)
-        factor = self.batch.factor(inside, self.fits)
-        terms = torch.linalg.solve_triangular(factor, gradient[..., None], upper=False)[..., 0]
-        return self._halved_squares(units, terms)[:, self.units.shape[1] :]
-
     def sequential_costs(self, units: Tensor) -> Tensor:
         """What each of the reordered insiders costs once those after it have left."""
         inside = self.space.positions(units)
         x = self.batch.spread(self.fits).gather(1, inside)
         terms = (x[:, None] @ self.batch.factor(inside, self.fits))[:, 0]
-        costs = self._with_slopes(units, self._halved_squares(units, terms))
-        return costs.masked_fill_(units == self.space.null, -1)
+        costs = self.space.grouped(units, terms.square().nan_to_num_(0)).sum(2) / 2
+        return self._with_slopes(units, costs).masked_fill_(units == self.space.null, -1)
 
     def _with_slopes(self, units: Tensor, costs: Tensor) -> Tensor:
         """An insider that a bound holds back has a slope, which adds to its cost of leaving."""
@@ -164,9 +159,6 @@ class Walkers:
             return costs
         rises = (self.batch.spread(self.fits) * self.expansion.gradient).neg_().clamp_(min=0)
         return costs + self.space.total(rises.nan_to_num_(0, 0)).gather(1, units)
-
-    def _halved_squares(self, units: Tensor, terms: Tensor) -> Tensor:
-        return self.space.grouped(units, terms.square().nan_to_num_(0)).sum(2) / 2
 
     def _twice_the_gain(self, slope: Tensor, curvature: Tensor) -> Tensor:
         """Of the best step from zero along a parabola, within the bounds."""
