@@ -28,11 +28,12 @@ def risk(local: Local, start: Walkers) -> float:
     overlap = 1 - start.complement[1] / start.expansion.diagonal
     overlap = space.total(overlap) / space.total(torch.ones_like(overlap)).clamp_(min=1)
     overlap = overlap / (1 - overlap).clamp(min=1e-4) ** 0.25
-    gains, best = start.gains / local.height, start.gains.max()
+    scale = min(local.height, local.problem.start.value - local.point.value) or local.height
+    gains, best = start.gains / scale, start.gains.max()
     hidden = gains * (overlap if local.exact else overlap / 2 + gains)
     swaps = start.swaps.amax(2) / 2 if space.swappable else best - start.costs
     contested = (best / (best - swaps.clamp(max=0))).square().sum()
-    estimate = float(hidden.max() * contested + swaps.max().clamp(min=0) / local.height)
+    estimate = float(hidden.max() * contested + swaps.max().clamp(min=0) / scale)
     return max(estimate, TYPICAL) if local.heavy_tails or not space.swappable else estimate
 
 

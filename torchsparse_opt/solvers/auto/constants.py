@@ -31,13 +31,13 @@ LOOSE = 1e-3  # the tolerance of a trial refit; the error left, its square, is e
 # How long to search. The risk is an estimate of the share of the loss that a search could gain.
 ALLOWANCE = 1.5e10  # the work that a risk of 1 earns at effort=1,
 PASSES = 60  # and the passes over the data besides
-NEGLIGIBLE = 1e-3  # a smaller risk earns none
+NEGLIGIBLE = 2.5e-3  # a smaller risk earns none
 TYPICAL = 0.07  # the risk that is assumed where the quadratic model cannot judge
 IDLE = 8  # cycles without a gain, after which a search ends early
 
 # The search.
 ROUND = 3e8  # the work of a new working set, and about that of a cycle on it
-EARNED = 2 * ROUND  # the least work that is left after a gain: one find makes another likely
+EARNED = 3 * ROUND  # the least work that is left after a gain: one find makes another likely
 ENUMERATION = ROUND / 3, 3 * ROUND  # for trying all supports: at any risk, and at the greatest
 KINKED = 16 * ROUND  # the same among kinks, where the model that guides a search is poor
 SELECTION = 3e6  # the work of a constraint's own choice of a support, such as a tree's

@@ -43,7 +43,7 @@ def on_columns(local: Local, allowance: float) -> Beam | None:
         return None
     groups = moves_groups(problem) and unit_limit(problem) is not None
     if local.exact and objective.scalar and problem.region is None and not groups:
-        if IDLE * k * BEAM * rows * most > allowance:
+        if rows > WIDEST or IDLE * k * BEAM * rows * most > allowance:
             return None
         start = _among(local, most, allowance)
         return Beam.at(local, start, _plan(local, start, allowance))

@@ -64,16 +64,18 @@ def search(
     point, work = _verdict(local, beam.walkers)
     allowance -= beam.walkers.batch.work + work
     if local.improved_by(point):
-        state = SearchState(point, max(allowance, EARNED * effort), beam=beam)
+        idle, allowance = 0, max(allowance, effort * EARNED)
     else:
-        state = SearchState(local.point, allowance, state.idle + 1, beam)
-    # With more rows than columns optima are few, and a climb that ends at the same one confirms it.
-    tall = local.objective.size < (local.objective.rows or 0)
-    confirmed = tall and beam.plan.climbs and beam.cycles == state.idle == 1
-    spent = state.allowance < max(ROUND / 3, 4 * beam.plan.level)
-    if confirmed or spent or state.idle >= IDLE * effort:
-        state = replace(state, status=Status.CONVERGED)
-    return state, working_set
+        idle, point = state.idle + 1, local.point
+    # A climb finds most of what there is to find, and with more rows than columns optima are few.
+    climbs, tall = beam.plan.climbs, local.objective.size < (local.objective.rows or 0)
+    allowance = min(allowance, effort * EARNED) if climbs or tall else allowance
+    patience = 1 if climbs and tall and beam.walkers.space.swappable else IDLE
+    floor = local.objective.floor
+    perfect = floor is not None and point.value <= floor + local.resolution
+    ended = perfect or idle >= effort * patience or allowance < max(ROUND / 3, 3 * beam.plan.level)
+    status = Status.CONVERGED if ended else None
+    return SearchState(point, allowance, idle, beam, status=status), working_set
 
 
 def _is_stale(local: Local, walkers: Walkers) -> bool:
