@@ -6,7 +6,7 @@ from torchsparse_opt.objectives.batch import ENTRY
 from torchsparse_opt.objectives.glm.linear import LinearLoss
 from torchsparse_opt.objectives.glm.work import LinearWork
 
-from .constants import ALLOWANCE, FINALISTS, NEGLIGIBLE, PASSES, ROUND, TYPICAL, WIDEST
+from .constants import ALLOWANCE, FINALISTS, PASSES, ROUND, TWINS, TYPICAL, WIDEST
 from .local import Local
 from .walkers import Walkers
 
@@ -34,13 +34,13 @@ def risk(local: Local, start: Walkers) -> float:
     swaps = start.swaps.amax(2) / 2 if space.swappable else best - start.costs
     contested = (best / (best - swaps.clamp(max=0))).square().sum()
     estimate = float(hidden.max() * contested + swaps.max().clamp(min=0) / scale)
-    return max(estimate, TYPICAL) if local.heavy_tails or not space.swappable else estimate
+    doubtful = local.heavy_tails or not space.swappable or start.unspanned < TWINS
+    return max(estimate, TYPICAL) if doubtful else estimate
 
 
 def work_for(local: Local, risk: float) -> float:
     """The work that this risk earns."""
-    rate = ALLOWANCE + PASSES * ENTRY * local.objective.cost
-    return 0.0 if risk < NEGLIGIBLE else ROUND / 4 + rate * min(1, risk)
+    return (ALLOWANCE + PASSES * ENTRY * local.objective.cost) * min(1, risk)
 
 
 def least_work(local: Local) -> float:

@@ -31,8 +31,8 @@ LOOSE = 1e-3  # the tolerance of a trial refit; the error left, its square, is e
 # How long to search. The risk is an estimate of the share of the loss that a search could gain.
 ALLOWANCE = 1.5e10  # the work that a risk of 1 earns at effort=1,
 PASSES = 60  # and the passes over the data besides
-NEGLIGIBLE = 2.5e-3  # a smaller risk earns none
 TYPICAL = 0.07  # the risk that is assumed where the quadratic model cannot judge
+TWINS = 0.02  # of a column: if the support leaves less unspanned, better ones may have no gradient
 IDLE = 8  # cycles without a gain, after which a search ends early
 
 # The search.

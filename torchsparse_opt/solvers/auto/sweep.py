@@ -113,7 +113,7 @@ def _walk_through(
     with fast(start):
         bottom = start.moved(start.space.used(padded(below.point.x[None, start.space.indices])))
         if local.exact and Tableau.serves(start):
-            steps = _floating(bottom, limits, _is_correlated(start))
+            steps = _floating(bottom, limits, start.unspanned < CORRELATED)
         else:
             steps = _growing(bottom, limits)
     x = start.batch.lift_spread(torch.cat([x for _, x in steps])).clone()
@@ -129,7 +129,7 @@ def _working_set(below: Local, old: WorkingSet | None) -> tuple[Local, WorkingSe
         return below, working_set
     point, working_set, _ = descend(below, working_set, screened=True)
     local = Local(below.problem, point)
-    if local.exact and _is_correlated(local.model(working_set)):
+    if local.exact and local.model(working_set).unspanned < CORRELATED:
         fresh = local.problem.capacity + 2 * SPARE
         for _ in range(RENEWALS):
             scores = ranked(local, below.point.x[None], ROUND)[0]
@@ -141,12 +141,6 @@ def _working_set(below: Local, old: WorkingSet | None) -> tuple[Local, WorkingSe
         return local, working_set
     local.gains = local.gains.masked_fill((below.point.x != 0) & ~local.support, local.height)
     return local, screen(local, working_set)
-
-
-def _is_correlated(walker: Walkers) -> bool:
-    """Whether the support spans most of some outsider, whose gradient then hides its worth."""
-    left = walker.complement[1] / walker.expansion.diagonal
-    return bool(left.scatter_(1, walker.fits.inside, 1).min() < CORRELATED)
 
 
 def _growing(walker: Walkers, limits: Sequence[int]) -> list[tuple[float, Tensor]]:

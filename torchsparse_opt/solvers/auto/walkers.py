@@ -104,6 +104,12 @@ class Walkers:
         whitened, left = self.schur.complement(rows, diagonal)
         return whitened, left.clamp_(min=self.batch.damping * diagonal)
 
+    @property
+    def unspanned(self) -> float:
+        """The least share of an outsider's curvature that a refit of the support leaves."""
+        left = self.complement[1] / self.expansion.diagonal
+        return float(left.scatter_(1, self.fits.inside, 1).min())
+
     @cached_property
     def costs(self) -> Tensor:
         """By how much the loss would rise without each insider: (batch, k). −1 for `null`."""
