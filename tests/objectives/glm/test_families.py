@@ -203,3 +203,13 @@ def test_an_empty_poisson_model_predicts_the_mean():
 def test_values_outside_the_domain_are_named(make, y, message):
     with pytest.raises(ValueError, match=message):
         make(np.eye(3), y)
+
+
+@pytest.mark.parametrize("dtype, margin", [(torch.float64, 4), (torch.float32, 2)])
+def test_the_multinomial_hessian_can_be_factored_where_classes_are_nearly_separated(dtype, margin):
+    labels, generator = torch.arange(40) % 4, torch.Generator().manual_seed(0)
+    X = torch.randn(40, 12, generator=generator, dtype=dtype)
+    X[:, :4] += 8 * torch.eye(4)[labels]
+    objective = tso.Multinomial(X, labels)
+    x = objective.encode(margin * torch.eye(4, 12, dtype=dtype), X.new_zeros(4))
+    assert not torch.linalg.cholesky_ex(objective.at(x).hessian()).info

@@ -173,3 +173,20 @@ def test_groups_narrower_than_the_widest_are_offered_too():
     beam = on_columns(at_optimum(LOGISTIC, tso.Groups(2, labels=labels)), 1e10)
     walkers = beam.walkers.moved(beam.walkers.units[:, :0])
     assert (walkers.gains_by(*walkers.batch.slopes(walkers.fits))[0, :7] > 0).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_first_cycle_makes_swaps_that_pay_only_together(seed):
+    """Columns 0 and 1 each follow y. The difference of 2 and 3 is y, and neither helps alone."""
+    generator = torch.Generator().manual_seed(seed)
+    X = torch.randn(200, 8, generator=generator, dtype=torch.float64)
+    y = X[:, 2] - X[:, 3]
+    X[:, :2] += y[:, None]
+    X[:, 2:4] += 2 * torch.randn(200, 1, generator=generator, dtype=torch.float64)
+    pairs = [[inside, outside] for inside in range(2) for outside in range(2, 8)]
+    assert min(least_squares_loss(X, y, pair) for pair in pairs) > least_squares_loss(X, y, [0, 1])
+    problem = tso.Problem(tso.LeastSquares(X, y), tso.TopK(2))
+    stuck = problem.refit(problem.free | (torch.arange(len(problem.free)) < 2), problem.start.x)
+    beam, _ = on_working_set(Local(problem, stuck), None, 1e9, None)
+    found = beam.cycled().walkers
+    assert found.batch.lift(found.fits)[0, :8].nonzero()[:, 0].tolist() == [2, 3]

@@ -1,6 +1,6 @@
 """The search beyond a local optimum: enumeration, or the cycles of a beam."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.batch import QuadraticBatch, evaluation_work
