@@ -14,7 +14,7 @@ from torchsparse_opt.solvers.problem import Problem
 from .steps.curvature import curvatures, ranking_metric
 from .steps.swaps import Exchanges, members, weakest
 from .steps.thresholding import refit
-from .steps.units import best_unit, moves_groups
+from .steps.units import best_unit, moves_groups, unit_totals
 
 BLOCK = 2**27  # entries of the Hessian that may be held to rank the outsiders
 
@@ -46,17 +46,17 @@ class LocalSearch(Exchanges):
     def exchange(self, problem: Problem, point: Point, group: Tensor) -> Point:
         inside = members(problem, point)
         outside = group & ~inside & ~problem.free
-        if not ((inside & group).any() & outside.any()):
+        shares = outside / unit_totals(problem, outside.to(point.x.dtype)).clamp(min=1)
+        if not (units := round(float(shares.sum() * (inside & group).any()))):
             return point
         rest = inside & ~weakest(problem, point, ranking_metric(problem, point), inside & group)
         best, without = point, refit(problem, rest, point.x)
         gains, exact = _gains_after_refit(problem, without, rest | problem.free)
-        for _ in range(1 if exact else self.candidates or problem.n_coef):  # line 8
+        for _ in range(1 if exact else min(units, self.candidates or units)):  # line 8
             entering = best_unit(problem, gains, outside)
             trial = problem.refit(rest | entering, without.x)
             best = trial if trial.value < best.value else best
-            if not (outside := outside & ~entering).any():
-                break
+            outside = outside & ~entering
         return best
 
 
