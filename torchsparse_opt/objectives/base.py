@@ -193,6 +193,11 @@ class Point(ABC):
         """This point with a Hessian that holds across any kinks; None if that is not known."""
         return self if self.objective.quadratic else None
 
+    @cached_property
+    def heavy_tails(self) -> bool:
+        """Whether a few rows set a typical column's curvature, so that Newton steps fall short."""
+        return False
+
     def _hvp(self, v: Tensor) -> Tensor:
         """Forward differences of the gradient, for losses that know nothing better."""
         reach = self.objective.eps**0.5 * (1 + self.x.norm())

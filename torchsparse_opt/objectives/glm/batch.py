@@ -65,7 +65,7 @@ class LinearBatch(Batch):
                 part.ridge(self.x[:-1], point.partial(indices), loose=True)
             )
         self.trials = self.x.new_tensor(FIRST_TRIALS), self.x.new_tensor(LATER_TRIALS)
-        self.costs = LinearWork.of(objective, len(features), self.kinked)
+        self.costs = LinearWork.of(point, len(features))
         self.work += self.costs.setup
 
     def start(self, inside: Tensor) -> Fits:

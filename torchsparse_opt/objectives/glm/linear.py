@@ -21,6 +21,7 @@ from .batch import LinearBatch
 from .family import Curvature, Family
 
 SAMPLE = 32  # columns that stand for all
+KURTOSIS = 10  # of a typical column, beyond which its tails are heavy, as those of word counts
 KINKED = 0.1  # the share of rows without curvature beyond which the Hessian is not to be trusted
 
 
@@ -195,6 +196,13 @@ class LinearPoint(Point):
         slope = response.family.gradient(self.eta, response.y, response.weights)
         gradient = part.adjoint(slope[None])[0]
         return gradient if part.ridge is None else gradient.addcmul(part.ridge, self.x[indices])
+
+    @cached_property
+    def heavy_tails(self) -> bool:
+        objective = self.objective
+        if objective.quadratic or not objective.design.stored:
+            return False
+        return objective.kurtosis() > KURTOSIS
 
     @cached_property
     def eta_hessian(self) -> Curvature:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 from torchsparse_opt.objectives.batch import ENTRY, OPERATION
 
 if TYPE_CHECKING:
-    from .linear import LinearLoss
+    from .linear import LinearPoint
 
-NEWTON_STEPS = 3
+NEWTON_STEPS = 3  # twice as many among heavy tails, where they fall short
 REWEIGHTED_STEPS = 16  # where the loss has kinks, and convergence is only linear
 LOSS = 20 * ENTRY  # the work of one row's loss
 STEP = 100 * OPERATION  # the overhead of a Newton step, or of scoring all the columns
@@ -24,8 +24,10 @@ class LinearWork(NamedTuple):
     steps: int  # of a refit
 
     @classmethod
-    def of(cls, loss: LinearLoss, columns: int, kinked: bool) -> LinearWork:
-        steps = REWEIGHTED_STEPS if kinked else 1 if loss.quadratic else NEWTON_STEPS
+    def of(cls, point: LinearPoint, columns: int) -> LinearWork:
+        loss = point.objective
+        steps = 1 if loss.quadratic else NEWTON_STEPS * (1 + point.heavy_tails)
+        steps = REWEIGHTED_STEPS if point.kinked else steps
         rows = (loss.rows or 1) * (1 if loss.response.family.elementwise else 2)
         return cls(rows, columns, loss.response.outputs, steps)
 

@@ -3,7 +3,7 @@
 import torch
 
 from torchsparse_opt.objectives.batch import ENTRY
-from torchsparse_opt.objectives.glm.linear import LinearLoss
+from torchsparse_opt.objectives.glm.linear import LinearPoint
 from torchsparse_opt.objectives.glm.work import LinearWork
 
 from .constants import ALLOWANCE, FINALISTS, PASSES, ROUND, TWINS, TYPICAL, WIDEST
@@ -34,7 +34,7 @@ def risk(local: Local, start: Walkers) -> float:
     swaps = start.swaps.amax(2) / 2 if space.swappable else best - start.costs
     contested = (best / (best - swaps.clamp(max=0))).square().sum()
     estimate = float(hidden.max() * contested + swaps.max().clamp(min=0) / scale)
-    doubtful = local.heavy_tails or not space.swappable or start.unspanned < TWINS
+    doubtful = local.point.heavy_tails or not space.swappable or start.unspanned < TWINS
     return max(estimate, TYPICAL) if doubtful else estimate
 
 
@@ -51,7 +51,7 @@ def least_work(local: Local) -> float:
     objective, k = local.objective, local.problem.capacity
     width = min(WIDEST, objective.size)
     work = ENTRY * (2.0 * objective.cost + 5 * k**2 * width)
-    if isinstance(objective, LinearLoss) and not objective.quadratic:
-        refit = LinearWork.of(objective, width, local.curvature[1])
+    if isinstance(local.point, LinearPoint) and not objective.quadratic:
+        refit = LinearWork.of(local.point, width)
         work += min(ROUND, local.block_work(width, width)) + FINALISTS * refit.steps * refit.step(k)
     return max(ROUND / 6, work)

@@ -56,7 +56,7 @@ class Beam:
         keys = space.total(padded(keys[space.indices])[None])[0]
         held = F.pad(keys[:0] if plan.climbs else keys[start.units].sum(1), (1, 0), value=-1)
         plain = isinstance(batch, LinearBatch) and batch.response.outputs == 1
-        heavy_tails = plain and space.members is None and local.heavy_tails
+        heavy_tails = plain and space.members is None and local.point.heavy_tails
         beam = cls(start, plan, min(local.full_size, space.null), heavy_tails, keys, held)
         return replace(beam, held=old.held, cycles=old.cycles) if old else beam
 

@@ -55,6 +55,5 @@ DEPTHS = -0.25, -0.5, 0.3, -0.75  # of the budget: by how much the cycles leave 
 RESTART = 3  # cycles between two climbs from nothing, which alone reach distant supports
 NEARBY = 3  # units by which it leaves the budget, if it cannot afford a climb on the true loss
 LEVELS = 12  # additions and removals that such a beam must afford: two cycles
-KURTOSIS = 10  # of a typical column: beyond it, as in word counts, a few rows set the curvature,
-LINES = 16  # and a line search ranks so many additions to each support
+LINES = 64  # additions to each support that a line search ranks, among heavy-tailed columns
 COLUMNS = 2**22  # entries of X that it holds densely, and chooses its columns from

@@ -14,7 +14,6 @@ from torchsparse_opt.linalg.schur import dependence, principal
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.batch import ENTRY, OPERATION, QuadraticBatch, evaluation_work
-from torchsparse_opt.objectives.glm.linear import LinearLoss
 from torchsparse_opt.objectives.minimize.newton import minimize
 from torchsparse_opt.objectives.ridged import Ridged, RidgedPoint
 from torchsparse_opt.objectives.secant import SecantPoint, equilibrate, has_kinks
@@ -22,7 +21,7 @@ from torchsparse_opt.solvers.classic.steps.units import moves_groups, unit_total
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.stopping import noise, resolution
 
-from .constants import CHEAP, HOSTED, KURTOSIS, LOOSE, NEAR, STEPS
+from .constants import CHEAP, HOSTED, LOOSE, NEAR, STEPS
 from .space import Space, unit_limit
 from .walkers import Walkers
 
@@ -95,14 +94,6 @@ class Local:
             return point
         ridge = region.ridge(point.x, point.gradient, loose=True)
         return RidgedPoint(Ridged(self.objective, ridge), point.x, point)
-
-    @cached_property
-    def heavy_tails(self) -> bool:
-        """Whether a few rows set a typical column's curvature, so that the model underrates it."""
-        objective = self.objective
-        if objective.quadratic or not isinstance(objective, LinearLoss):
-            return False
-        return objective.design.stored and objective.kurtosis() > KURTOSIS
 
     @cached_property
     def gains(self) -> Tensor:
@@ -190,7 +181,7 @@ class Local:
     def on_loss(self, model: Walkers) -> Walkers | None:
         """The same on the true loss and the model's working set, if refits come in batches."""
         batch = self.point.batch(model.space.indices, self.problem.region)
-        return batch and Walkers.at_point(batch, model.space, self.resolution)
+        return None if batch is None else Walkers.at_point(batch, model.space, self.resolution)
 
     def adopt(self, walker: Walkers) -> Point:
         """The true minimum on one walker's support, from its fit or, if lower, from the point."""

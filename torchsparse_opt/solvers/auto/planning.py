@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives.batch import ENTRY, OPERATION
-from torchsparse_opt.objectives.glm.linear import LinearLoss
+from torchsparse_opt.objectives.glm.linear import LinearPoint
 from torchsparse_opt.objectives.glm.work import LinearWork
 from torchsparse_opt.solvers.classic.steps.units import moves_groups
 
@@ -33,10 +33,10 @@ from .walkers import Walkers
 
 def on_columns(local: Local, allowance: float) -> Beam | None:
     """A beam on the true loss of a linear model, unless a model of it would search better."""
-    problem, objective, k = local.problem, local.objective, local.full_size
-    if not (isinstance(objective, LinearLoss) and objective.rows and k and problem.partition):
+    problem, point, k, rows = local.problem, local.point, local.full_size, local.objective.rows
+    if not (isinstance(point, LinearPoint) and rows and k and problem.partition):
         return None
-    outputs, rows = objective.response.outputs, objective.rows
+    objective, outputs = point.objective, point.response.outputs
     most = min(objective.size, COLUMNS * outputs // rows if objective.design.stored else WIDEST)
     few = min(most, WIDEST * outputs)
     if local.exact and most == few:
@@ -49,7 +49,7 @@ def on_columns(local: Local, allowance: float) -> Beam | None:
         return Beam.at(local, start, _plan(local, start, allowance))
     children, size = 1 if local.exact else CHILDREN, local.fixed + problem.capacity // 2
     for count, climbs in [(most, True), (few, False)][: 1 if local.exact else 2]:
-        work = LinearWork.of(objective, count // outputs, local.curvature[1])
+        work = LinearWork.of(point, count // outputs)
         overhead, each = work.level(size if climbs else 2 * size, children)
         width = int(((allowance - work.setup) / (2 * k if climbs else LEVELS) - overhead) / each)
         if (width := min(BEAM, width)) >= NARROWEST:
