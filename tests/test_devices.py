@@ -192,6 +192,12 @@ def test_typical_solves_take_few_kernels_and_syncs(model, solver, most):
     assert kernels <= most[0] and syncs <= most[1]
 
 
+def test_a_search_among_correlated_columns_takes_few_kernels_and_syncs():
+    data = tso.datasets.regression(500, 2000, 40, rho=0.9, snr=10, dtype=torch.float32)
+    kernels, syncs = cost(partial(tso.LeastSquares, data.X, data.y, device="cuda"), 40, tso.Auto())
+    assert kernels <= 3000 and syncs <= 100
+
+
 def test_a_large_logistic_fit_takes_few_kernels_and_syncs():
     data = tso.datasets.logistic(2000, 5000, 50, rho=0.5, dtype=torch.float32)
     objective = partial(tso.Logistic, data.X, data.y, l2=1e-3, device="cuda")

@@ -33,6 +33,7 @@ class Plan(NamedTuple):
     level: float  # the work of a level
     reach: int  # by how many units it may leave the budget
     climbs: bool = False  # whether it also grows from the empty support
+    wider: int = 1  # by how many times it has been widened for an accelerator
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Beam:
         size = walkers.fits.x.shape[1]
         each = batch.expand_work(size) + self.plan.children * batch.refit_work(size)
         width = max(2 * batch.overhead, min(allowance, ROUND) / SWAPS) / each
-        walkers = walkers.first(width := max(1, min(int(width), BEAM // 4)))
+        walkers = walkers.first(width := max(1, min(int(width), BEAM // 4)) * self.plan.wider)
         for _ in range(SWAPS if swappable else 0):
             walkers, held = self._swapped(walkers, held, width)
             found.append(walkers)
@@ -81,7 +82,7 @@ class Beam:
         return replace(self, walkers=best, held=held, cycles=self.cycles + 1)
 
     def _turning_size(self, allowance: float) -> int:
-        space, (_, _, level, reach, climbs) = self.walkers.space, self.plan
+        space, (_, _, level, reach, climbs, _) = self.walkers.space, self.plan
         affordable = max(1, allowance / (3 * level))
         if climbs and self.cycles % RESTART == 0 and (not self.cycles or 4 * affordable > reach):
             return 0

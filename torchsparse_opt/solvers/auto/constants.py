@@ -46,7 +46,7 @@ FINALISTS = 3  # supports that the true loss decides among, where each refit is 
 
 # The beam.
 BEAM = 32  # supports, at the most: more cycles gain more than a wider one
-WIDER = 8  # times as many on an accelerator, which spends the same work in fewer kernels
+WIDER = 16  # times as many on an accelerator, which spends the same work in fewer kernels
 NARROWEST = 4  # on the true loss, at the least: a wider one on less ground does better
 CHILDREN = 3  # refits for each place in it, where the model's ranking is rough
 SIBLINGS = 4  # further candidates from each support, so that a good one can have many children

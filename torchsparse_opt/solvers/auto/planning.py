@@ -135,5 +135,5 @@ def _plan(local: Local, start: Walkers, allowance: float) -> Plan:
     each += SELECTION * (local.problem.partition is None)
     level = max(allowance, ROUND) / max(1, local.full_size)
     width = max(1, min(BEAM, int(max(overhead, level - overhead) / each)))
-    width *= WIDER if tableau and not start.units.is_cpu else 1
-    return Plan(width, children, overhead + width * each, local.full_size)
+    width *= (wider := WIDER if tableau and not start.units.is_cpu else 1)
+    return Plan(width, children, overhead + width * each, local.full_size, wider=wider)
