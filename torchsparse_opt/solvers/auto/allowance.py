@@ -17,7 +17,7 @@ def risk(local: Local, start: Walkers) -> float:
     Were all columns orthogonal, a support that no swap improves would be the best. So what may be
     hidden is an outsider's gain times its R² on the support, once for each insider whose best swap
     falls short by little, next to that gain. A gain that the model still predicts, and that the
-    true loss has refused, adds to it.
+    true loss has refused, adds to it. All are shares of the loss, or of its fall if that is less.
     """
     space, k = start.space, start.units.shape[1]
     kinked = local.curvature[1]  # one subgradient may then show no gain where there is some

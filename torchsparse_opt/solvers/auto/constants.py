@@ -27,6 +27,7 @@ EXCHANGES = 8  # in a row, where the model is not the loss or the support is one
 LARGE_GAIN = 0.2  # of the loss: after it, the next pass changes too much for swaps to pay
 NEAR = 0.05  # of the loss: a guess that is no further above the point is a good start for a refit
 LOOSE = 1e-3  # the tolerance of a trial refit; the error left, its square, is enough to compare
+RANKING = 1e-2  # that of a fit whose coefficients are only ranked: among kinks each digit is dear
 
 # How long to search. The risk is an estimate of the share of the loss that a search could gain.
 ALLOWANCE = 1.5e10  # the work that a risk of 1 earns at effort=1,
@@ -37,7 +38,7 @@ IDLE = 8  # cycles without a gain, after which a search ends early
 
 # The search.
 ROUND = 3e8  # the work of a new working set, and about that of a cycle on it
-EARNED = 3 * ROUND  # the least work that is left after a gain: one find makes another likely
+EARNED = 3 * ROUND  # the least work left after a gain (one foretells more); the most after a climb
 ENUMERATION = ROUND / 3, 3 * ROUND  # for trying all supports: at any risk, and at the greatest
 KINKED = 16 * ROUND  # the same among kinks, where the model that guides a search is poor
 SELECTION = 3e6  # the work of a constraint's own choice of a support, such as a tree's

@@ -19,6 +19,7 @@ from .constants import (
     LOOSE,
     PROMISING,
     PRUNED,
+    RANKING,
     RETAINED,
     SPARE,
     SPLICES,
@@ -198,7 +199,7 @@ def splice(local: Local, shares: Sequence[float] = SPLICES) -> Point | None:
     missing = max(0, problem.capacity - int(point.x[: problem.n_coef].count_nonzero()))
     for share in shares:
         entering = local.best(local.gains, missing + math.ceil(share * problem.capacity))
-        x = problem.refit(local.support | entering, point.x, tol=LOOSE).x
+        x = problem.refit(local.support | entering, point.x, tol=RANKING).x
         trial = problem.refit(problem.select(x.square() * local.curvature[0]), x, tol=LOOSE)
         if trial.value < point.value - max(local.resolution, LOOSE * local.height):
             return trial
