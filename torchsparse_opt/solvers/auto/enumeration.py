@@ -45,7 +45,8 @@ def best_of_all(local: Local, old: WorkingSet | None, allowance: float) -> Point
         with fast(truth):
             found = _ranked(truth, supports)
         found = found if local.exact else found.moved(found.units)
-        close = found.losses < found.losses.min().clamp(max=local.point.value) + LOOSE * local.height
+        least = found.losses.min().clamp(max=local.point.value)
+        close = found.losses < least + LOOSE * local.height
         places = found.losses.argsort()[: min(FINALISTS, int(close.sum()))]
         fits = [local.adopt(walker) for walker in found.take(places).each()]
     fits = sorted(fits, key=lambda point: point.value)[:FINALISTS]
