@@ -6,7 +6,7 @@ from torchsparse_opt.objectives.batch import ENTRY
 from torchsparse_opt.objectives.glm.linear import LinearPoint
 from torchsparse_opt.objectives.glm.work import LinearWork
 
-from .constants import ALLOWANCE, FINALISTS, PASSES, ROUND, TWINS, TYPICAL, WIDEST
+from .constants import ALLOWANCE, FINALISTS, PASSES, ROUND, SWAPS, TWINS, TYPICAL, WIDEST
 from .local import Local
 from .walkers import Walkers
 
@@ -15,9 +15,10 @@ def risk(local: Local, start: Walkers) -> float:
     """Roughly the share of the loss that a search could gain from this local optimum.
 
     Were all columns orthogonal, a support that no swap improves would be the best. So what may be
-    hidden is an outsider's gain times its R² on the support, once for each insider whose best swap
-    falls short by little, next to that gain. A gain that the model still predicts, and that the
-    true loss has refused, adds to it. All are shares of the loss, or of its fall if that is less.
+    hidden is an outsider's gain times its R² on the support. That counts once for each insider
+    whose best swap falls short by little, up to as many as two cycles can swap. A gain that the
+    model still predicts, and that the true loss has refused, adds to it. All are shares of the
+    loss, or of its fall if that is less.
     """
     space, k = start.space, start.units.shape[1]
     kinked = local.curvature[1]  # one subgradient may then show no gain where there is some
@@ -30,9 +31,9 @@ def risk(local: Local, start: Walkers) -> float:
     overlap = overlap / (1 - overlap).clamp(min=1e-4) ** 0.25
     scale = min(local.height, local.problem.start.value - local.point.value) or local.height
     gains, best = start.gains / scale, start.gains.max()
-    hidden = gains * (overlap if local.exact else overlap / 2 + gains)
+    hidden = gains * (overlap if local.exact else overlap + gains)
     swaps = start.swaps.amax(2) / 2 if space.swappable else best - start.costs
-    contested = (best / (best - swaps.clamp(max=0))).square().sum()
+    contested = (best / (best - swaps.clamp(max=0))).square().sum().clamp(max=2 * SWAPS)
     estimate = float(hidden.max() * contested + swaps.max().clamp(min=0) / scale)
     doubtful = local.point.heavy_tails or not space.swappable or start.unspanned < TWINS
     return max(estimate, TYPICAL) if doubtful else estimate
