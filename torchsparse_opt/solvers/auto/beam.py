@@ -17,7 +17,7 @@ from torch import Tensor
 from torchsparse_opt.objectives.batch import Fits, QuadraticBatch, padded
 from torchsparse_opt.objectives.glm.batch import LinearBatch
 
-from .constants import BEAM, DEPTHS, LINES, RESTART, ROUND, SELECTION, SIBLINGS, SWAPS
+from .constants import BEAM, DEPTHS, LINES, ROUND, SELECTION, SIBLINGS, SWAPS
 from .local import Local
 from .tableau import Tableau
 from .walkers import Walkers
@@ -32,7 +32,7 @@ class Plan(NamedTuple):
     children: int  # refits for each of those; one, if the scores are exact
     level: float  # the work of a level
     reach: int  # by how many units it may leave the budget
-    climbs: bool = False  # whether it also grows from the empty support
+    climbs: bool = False  # whether its first cycle grows from the empty support
     wider: int = 1  # by how many times it has been widened for an accelerator
 
 
@@ -82,12 +82,12 @@ class Beam:
         return replace(self, walkers=best, held=held, cycles=self.cycles + 1)
 
     def _turning_size(self, allowance: float) -> int:
-        space, (_, _, level, reach, climbs, _) = self.walkers.space, self.plan
-        affordable = max(1, allowance / (3 * level))
-        if climbs and self.cycles % RESTART == 0 and (not self.cycles or 4 * affordable > reach):
+        space, plan = self.walkers.space, self.plan
+        if plan.climbs and not self.cycles:
             return 0
-        share = DEPTHS[(self.cycles - climbs * (1 + self.cycles // RESTART)) % len(DEPTHS)]
-        depth = math.ceil(min(reach, affordable, abs(share) * self.size))
+        share = DEPTHS[(self.cycles - plan.climbs) % len(DEPTHS)]
+        affordable = max(1, allowance / (3 * plan.level))
+        depth = math.ceil(min(plan.reach, affordable, abs(share) * self.size))
         if share > 0 and space.limit is not None:
             return min(self.size + depth, space.null)
         return self.size - depth

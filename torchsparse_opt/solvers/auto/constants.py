@@ -53,7 +53,6 @@ CHILDREN = 3  # refits for each place in it, where the model's ranking is rough
 SIBLINGS = 4  # further candidates from each support, so that a good one can have many children
 SWAPS = 6  # levels of swaps that end a cycle
 DEPTHS = -0.25, -0.5, 0.3, -0.75  # of the budget: by how much the cycles leave it, in turn
-RESTART = 3  # cycles between two climbs from nothing, which alone reach distant supports
 NEARBY = 3  # units by which it leaves the budget, if it cannot afford a climb on the true loss
 LEVELS = 12  # additions and removals that such a beam must afford: two cycles
 LINES = 64  # additions to each support that a line search ranks, among heavy-tailed columns

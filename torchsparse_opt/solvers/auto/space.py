@@ -117,10 +117,10 @@ class Space:
         units[self.indices[self.fixed :]] = torch.arange(self.null, device=units.device)
         return units[coordinates].sort().values
 
-    def listed(self, masks: Tensor, width: int | None = None) -> Tensor:
-        """From masks of units to supports, by default as wide as the largest."""
+    def listed(self, masks: Tensor) -> Tensor:
+        """From masks of units to supports, as wide as the largest."""
         units = torch.arange(self.null + 1, device=masks.device).where(masks, self.null)
-        return units.sort().values[:, : int(masks.sum(1).max()) if width is None else width]
+        return units.sort().values[:, : int(masks.sum(1).max())]
 
     def select(self, scores: Tensor) -> Tensor:
         """For each row of non-negative scores, the mask of the best allowed units.
