@@ -65,12 +65,6 @@ def proposals(local: Local, start: Walkers) -> Iterator[Walkers]:
             nearer = filled if filled.beats(start) else moves.settle(start, 1)
             if nearer.beats(start) and not nearer.shares_support(found):
                 yield nearer
-    elif start.space.null <= start.units.shape[1] + min(headroom(local, start), 2 * SPARE):
-        # Outsiders that help only together show when all of them enter.
-        with fast(start):
-            found = moves.overshoot(start, start.space.null)
-        if found.beats(start):
-            yield found
 
 
 def fast(walkers: Walkers) -> AbstractContextManager[Any]:
