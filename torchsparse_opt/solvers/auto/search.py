@@ -70,8 +70,9 @@ def search(
     # A climb finds most of what there is to find, and with more rows than columns optima are few.
     climbs, tall = beam.plan.climbs, local.objective.size < (local.objective.rows or 0)
     allowance = min(allowance, effort * EARNED) if climbs or tall else allowance
-    # There, swaps and one deep cycle without a gain confirm the point. A climb has both.
-    patience = (1 if climbs else 2) if tall and beam.walkers.space.swappable else IDLE
+    # Under a count of entries, swaps and one deep cycle then confirm the point. A climb has both.
+    plain = beam.walkers.space.swappable and beam.walkers.space.limit is not None
+    patience = (1 if climbs else 2) if tall and plain else IDLE
     floor = local.objective.floor
     perfect = floor is not None and point.value <= floor + local.resolution
     ended = perfect or idle >= effort * patience or allowance < max(ROUND / 3, 3 * beam.plan.level)
