@@ -263,3 +263,13 @@ def test_of_duplicated_columns_the_first_is_used(seed):
     data = tso.datasets.regression(100, 40, 3, snr=100, seed=seed)
     X = torch.cat([data.X, 3 * data.X, -data.X / 7], 1)
     assert torch.equal(tso.solve(tso.LeastSquares(X, data.y), 3).support, data.support)
+
+
+def test_a_concave_function_within_a_radius_reaches_the_best_principal_submatrix():
+    """Its model is flat along the point itself, and ranks the supports poorly."""
+    generator = torch.Generator().manual_seed(0)
+    normal = partial(torch.randn, generator=generator, dtype=torch.float64)
+    S = torch.corrcoef(normal(13, 5) @ normal(5, 60) + normal(13, 60, dtype=torch.float32))
+    best = max(torch.linalg.eigvalsh(S[c][:, c])[-1] for c in map(list, combinations(range(13), 4)))
+    function, first = tso.Function(lambda w: -w @ S @ w, S[0]), torch.linalg.eigh(S)[1][:, -1]
+    assert -tso.solve(function, tso.TopK(4, radius=1), init=first).loss == pytest.approx(best)

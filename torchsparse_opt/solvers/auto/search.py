@@ -94,10 +94,7 @@ def _verdict(local: Local, found: Walkers) -> tuple[Point, float]:
     if not local.exact:
         start = local.on_loss(found) if isinstance(found.batch, QuadraticBatch) else found
         if start is None:
-            before = evaluations_so_far()
-            fits = [local.adopt(walker) for walker in found.first(count).each()]
-            work = (evaluations_so_far() - before) * evaluation_work(local.objective)
-            return min(fits, key=lambda point: point.value), work
+            return _best_refit(local, found)
         if start is not found:  # a model errs, so many of its finds are tried
             count = max(count, int(ROUND / 2 / start.batch.refit_work(found.fits.x.shape[1])))
         units, modelled = found.units[:count].clone(), start is not found
@@ -106,3 +103,14 @@ def _verdict(local: Local, found: Walkers) -> tuple[Point, float]:
         work = found.batch.work * modelled
     better = found.loss < local.point.value - local.resolution
     return local.adopt(found.first(1)) if better else local.point, work
+
+
+def _best_refit(local: Local, found: Walkers) -> tuple[Point, float]:
+    """The same by refits one at a time: of the finalists, and of more while that is cheap."""
+    before, fits, work = evaluations_so_far(), [], 0.0
+    for walker in found.each():
+        fits.append(local.adopt(walker))
+        work = (evaluations_so_far() - before) * evaluation_work(local.objective)
+        if len(fits) >= FINALISTS and work > ROUND:
+            break
+    return min(fits, key=lambda point: point.value), work
