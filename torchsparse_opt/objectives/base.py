@@ -75,6 +75,11 @@ class Objective(ABC):
         return torch.finfo(wide(self.device)).eps
 
     @property
+    def heavy_tails(self) -> bool:
+        """Whether a few rows set a typical column's curvature, so that Newton steps fall short."""
+        return False
+
+    @property
     def cost(self) -> int:
         """Roughly the multiplications in a gradient: it sets how much search is affordable."""
         return 1000 * self.size
@@ -192,11 +197,6 @@ class Point(ABC):
     def smoothed(self) -> Point | None:
         """This point with a Hessian that holds across any kinks; None if that is not known."""
         return self if self.objective.quadratic else None
-
-    @cached_property
-    def heavy_tails(self) -> bool:
-        """Whether a few rows set a typical column's curvature, so that Newton steps fall short."""
-        return False
 
     def _hvp(self, v: Tensor) -> Tensor:
         """Forward differences of the gradient, for losses that know nothing better."""

@@ -40,3 +40,15 @@ def test_noise_that_no_column_explains_does_not_change_the_search():
             tso.solve(tso.LeastSquares(data.X, data.y + noise * span[:, -1]), 6)
         risks.append(begin.call_args.args[1])
     assert risks[0] > 0.01 and risks[1] == pytest.approx(risks[0], rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_warm_start_earns_the_same_search_as_a_cold_one(seed):
+    data = tso.datasets.regression(200, 100, 8, rho=0.7, snr=1, seed=seed)
+    objective = tso.LeastSquares(data.X, data.y)
+    first, risks = tso.solve(objective, 10, tso.Auto(effort=0)), []
+    for init in None, 1.01 * first.coef:
+        with mock.patch.object(solver, "begin", wraps=solver.begin) as begin:
+            tso.solve(objective, 10, init=init)
+        risks.append(begin.call_args.args[1])
+    assert risks[1] == pytest.approx(risks[0], rel=1e-3)

@@ -157,7 +157,7 @@ def test_a_tall_problem_is_screened_on_a_sample_of_rows(weighted, monkeypatch):
     objective = tso.LeastSquares(data.X, data.y, weights=weights)
     point = objective.at(objective.zeros())
     torch.testing.assert_close(point.sketch, point.hessian(), atol=0.15, rtol=0)
-    monkeypatch.setattr(local, "CHEAP", 0)
+    monkeypatch.setattr(local, "ROUND", 0)
     assert torch.equal(tso.solve(objective, 6).support, data.support)
 
 

@@ -265,6 +265,7 @@ class GLM(LinearLoss):
             self.floor = float(self.raw.total((least * shares).expand_as(y).sum()))
         self._baseline = self._first_intercept()
         self._standardize(shares)
+        vars(self).pop("heavy_tails", None)
 
     def _first_intercept(self) -> Tensor:
         family, shares, total = self.family, self.response.weights, self.raw.total

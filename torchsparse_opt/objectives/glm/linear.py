@@ -131,14 +131,17 @@ class LinearLoss(Objective):
         floor = 0.0 if self.response.family.by_rows else self.floor or 0.0  # tied events keep some
         return self.response.unbounded and value - floor < 1e-8
 
-    def kurtosis(self) -> float:
-        """The median of that of a few columns. It is 3 for normal ones."""
+    @cached_property
+    def heavy_tails(self) -> bool:
+        """By the median kurtosis of a few columns, which is 3 for normal ones."""
+        if self.quadratic or not self.design.stored:
+            return False
         n, p = self.design.shape
         squares = self.design.columns(evenly_spread(min(SAMPLE, p), p, self.device)).square()
         moments = self.total(
             torch.stack([squares, squares.square()]) @ self.response.weights.expand(n)
         )
-        return float((moments[1] / moments[0].square()).nanmedian())
+        return float((moments[1] / moments[0].square()).nanmedian()) > KURTOSIS
 
     def locate(self, indices: Tensor | None) -> tuple[Tensor, Tensor]:
         """The output and the column of each of these coordinates."""
@@ -196,13 +199,6 @@ class LinearPoint(Point):
         slope = response.family.gradient(self.eta, response.y, response.weights)
         gradient = part.adjoint(slope[None])[0]
         return gradient if part.ridge is None else gradient.addcmul(part.ridge, self.x[indices])
-
-    @cached_property
-    def heavy_tails(self) -> bool:
-        objective = self.objective
-        if objective.quadratic or not objective.design.stored:
-            return False
-        return objective.kurtosis() > KURTOSIS
 
     @cached_property
     def eta_hessian(self) -> Curvature:

@@ -26,7 +26,7 @@ class LinearWork(NamedTuple):
     @classmethod
     def of(cls, point: LinearPoint, columns: int) -> LinearWork:
         loss = point.objective
-        steps = 1 if loss.quadratic else NEWTON_STEPS * (1 + point.heavy_tails)
+        steps = 1 if loss.quadratic else NEWTON_STEPS * (1 + loss.heavy_tails)
         steps = REWEIGHTED_STEPS if point.kinked else steps
         rows = (loss.rows or 1) * (1 if loss.response.family.elementwise else 2)
         return cls(rows, columns, loss.response.outputs, steps)

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchsparse_opt.objectives.batch import Fits, QuadraticBatch, padded
 from torchsparse_opt.objectives.glm.batch import LinearBatch
 
-from .constants import BEAM, DEPTHS, LINES, ROUND, SELECTION, SIBLINGS, SWAPS
+from .constants import BEAM, DEPTHS, LINES, NEARBY, ROUND, SELECTION, SIBLINGS, SWAPS
 from .local import Local
 from .tableau import Tableau
 from .walkers import Walkers
@@ -57,27 +57,24 @@ class Beam:
         keys = space.total(padded(keys[space.indices])[None])[0]
         held = F.pad(keys[:0] if plan.climbs else keys[start.units].sum(1), (1, 0), value=-1)
         plain = isinstance(batch, LinearBatch) and batch.response.outputs == 1
-        heavy_tails = plain and space.members is None and local.point.heavy_tails
+        heavy_tails = plain and space.members is None and local.objective.heavy_tails
         beam = cls(start, plan, min(local.full_size, space.null), heavy_tails, keys, held)
         return replace(beam, held=old.held, cycles=old.cycles) if old else beam
 
     def cycled(self, allowance: float = math.inf) -> Beam:
         """Leave the budget and come back, which moves the cheap units; then swap the dear ones."""
-        walkers, held, found = self.walkers, self.held, []
-        batch, swappable = walkers.batch, walkers.space.swappable and self.size
+        batch = self.walkers.batch
         limit = batch.work + allowance
-        if self.cycles or self.plan.climbs or not (swappable and walkers.units.numel()):
-            walkers, held = self._through(self._turning_size(allowance))
-            found.append(walkers)
-        size = walkers.fits.x.shape[1]
+        walkers, held = self._through(self._turning_size(allowance))
+        found, size = [walkers], walkers.fits.x.shape[1]
         each = batch.expand_work(size) + self.plan.children * batch.refit_work(size)
         width = max(2 * batch.overhead, min(allowance, ROUND) / SWAPS) / each
         walkers = walkers.first(width := max(1, min(int(width), BEAM // 4)) * self.plan.wider)
-        for _ in range(SWAPS if swappable else 0):
-            walkers, held = self._swapped(walkers, held, width)
-            found.append(walkers)
+        for _ in range(SWAPS if walkers.space.swappable and self.size else 0):
             if batch.work > limit:
                 break
+            walkers, held = self._swapped(walkers, held, width)
+            found.append(walkers)
         best = self._best_among(found)
         return replace(self, walkers=best, held=held, cycles=self.cycles + 1)
 
@@ -85,8 +82,8 @@ class Beam:
         space, plan = self.walkers.space, self.plan
         if plan.climbs and not self.cycles:
             return 0
-        share = DEPTHS[(self.cycles - plan.climbs) % len(DEPTHS)]
-        affordable = max(1, allowance / (3 * plan.level))
+        share = DEPTHS[(self.cycles - 1) % len(DEPTHS)] if self.cycles else 1
+        affordable = max(NEARBY, allowance / (3 * plan.level)) if self.cycles else NEARBY
         depth = math.ceil(min(plan.reach, affordable, abs(share) * self.size))
         if share > 0 and space.limit is not None:
             return min(self.size + depth, space.null)
@@ -173,6 +170,9 @@ class Beam:
                 places = listed + space.fixed
                 best *= batch.line_ratios(front.fits, places, gradient.gather(1, places))
                 gains = torch.zeros_like(gains).scatter_(1, listed, best)
+        elif isinstance(front, Tableau) and isinstance(batch, QuadraticBatch):
+            alone = len(front.x) == 1 < self.plan.width  # so it can afford to look two steps ahead
+            gains = self._allowed(front, front.pair_gains() if alone else front.gains)
         else:
             gains = self._allowed(front, front.gains)
         gains, entering = gains.topk(count)

@@ -35,10 +35,12 @@ PASSES = 60  # and the passes over the data besides
 TYPICAL = 0.07  # the risk that is assumed where the quadratic model cannot judge
 TWINS = 0.02  # of a column: if the support leaves less unspanned, better ones may have no gradient
 IDLE = 8  # cycles without a gain, after which a search ends early
+CLIMBED = 2  # the same at a risk of 1, if the search began with a climb: little is found later
+AMPLE = 30  # rows for each coefficient, from which a problem has as few optima as a tall one
 
 # The search.
 ROUND = 3e8  # the work of a new working set, and about that of a cycle on it
-EARNED = 3 * ROUND  # the least work left after a gain (one foretells more); the most after a climb
+EARNED = 3 * ROUND  # the least work left after a gain (one foretells more); all, with ample rows
 ENUMERATION = ROUND / 3, 3 * ROUND  # for trying all supports: at any risk, and at the greatest
 KINKED = 16 * ROUND  # the same among kinks, where the model that guides a search is poor
 SELECTION = 3e6  # the work of a constraint's own choice of a support, such as a tree's
@@ -53,7 +55,7 @@ CHILDREN = 3  # refits for each place in it, where the model's ranking is rough
 SIBLINGS = 4  # further candidates from each support, so that a good one can have many children
 SWAPS = 6  # levels of swaps that end a cycle
 DEPTHS = -0.25, -0.5, 0.3, -0.75  # of the budget: by how much the cycles leave it, in turn
-NEARBY = 3  # units by which it leaves the budget, if it cannot afford a climb on the true loss
+NEARBY = 3  # units by which it leaves the budget, at first; always, if a climb is too dear
 LEVELS = 12  # additions and removals that such a beam must afford: two cycles
 LINES = 64  # additions to each support that a line search ranks, among heavy-tailed columns
 COLUMNS = 2**22  # entries of X that it holds densely, and chooses its columns from

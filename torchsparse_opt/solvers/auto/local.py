@@ -21,7 +21,7 @@ from torchsparse_opt.solvers.classic.steps.units import moves_groups, unit_total
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.stopping import noise, resolution
 
-from .constants import CHEAP, HOSTED, LOOSE, NEAR, STEPS
+from .constants import CHEAP, HOSTED, LOOSE, NEAR, ROUND, STEPS, WIDEST
 from .space import Space, unit_limit
 from .walkers import Walkers
 
@@ -67,9 +67,10 @@ class Local:
         if self.known is not None and self.objective.quadratic and smoothed is point:
             return self.known
         if smoothed is not None:
-            cheap = self.objective.cost <= CHEAP / 2
-            diagonal = smoothed.diagonal if cheap else smoothed.rough_diagonal
-            if diagonal is not None:
+            # A rough one serves to screen, unless the constraint selects by it or rows are uneven.
+            needed = self.objective.heavy_tails or unit_limit(self.problem) is None
+            exact = needed and self.objective.cost <= CHEAP / 2
+            if (diagonal := smoothed.diagonal if exact else smoothed.rough_diagonal) is not None:
                 return _positive(diagonal), smoothed is not point
         scales, kinked = self.known or (torch.ones_like(point.x), False)
         if not kinked:
@@ -130,9 +131,12 @@ class Local:
     def renew(self, old: WorkingSet | None, scores: Tensor, fresh: int, most: int) -> WorkingSet:
         """The support, the `fresh` best outsiders that `old` lacks, and its best, up to `most`.
 
-        A constant Hessian is extended rather than computed again.
+        A constant Hessian is extended rather than computed again. It is taken whole if a round
+        affords that, since no gradient shows the columns that help only together.
         """
-        free, whole = self.problem.free, self.model_work(self.objective.size) <= CHEAP
+        free, size = self.problem.free, self.objective.size
+        narrow = self.exact and size <= WIDEST + self.fixed
+        whole = self.model_work(size) <= (ROUND if narrow else CHEAP)
         if old is None or not self.exact:
             chosen = ~free if whole else (self.support | self.best(scores, fresh)) & ~free
             return self.on(chosen)

@@ -66,7 +66,8 @@ def on_working_set(
     budget, held = min(allowance, ROUND), 0
     if local.exact and known is not None:
         held = len(known[0])
-    if known is None or held < objective.size:
+    afforded = allowance > ROUND / 4 + 2 * ENTRY * objective.cost
+    if known is None or not local.exact or (held < objective.size and afforded):
         others = old.walkers.batch.lift(old.walkers.copies(1).fits) if old else None
         scores, work = ranked(local, others, budget)
         blocks = int(max(0, budget) / local.block_work(1, 1))

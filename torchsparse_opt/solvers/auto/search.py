@@ -9,9 +9,9 @@ from torchsparse_opt.runtime.evaluations import evaluations_so_far
 from torchsparse_opt.solvers.base import State
 from torchsparse_opt.solvers.status import Status
 
-from .allowance import least_work, work_for
+from .allowance import patience_for, work_for
 from .beam import Beam
-from .constants import BROAD, EARNED, ENUMERATION, FINALISTS, IDLE, KINKED, ROUND
+from .constants import BROAD, EARNED, ENUMERATION, FINALISTS, KINKED, ROUND
 from .descent import fast, splice
 from .enumeration import best_of_all
 from .local import Local, WorkingSet
@@ -24,6 +24,7 @@ class SearchState(State):
     """`point` is the best so far, and `status` is set once the search has ended."""
 
     allowance: float = 0.0  # the work that is left
+    patience: float = 0.0  # cycles without a gain that end the search
     idle: int = 0  # cycles since the last improvement
     beam: Beam | None = None
     exhaustive: bool = False  # every support has been tried
@@ -36,48 +37,44 @@ def begin(
 
     Where refits come one at a time, a broad splice is tried first. A gain is returned as a point.
     """
-    allowance = effort * work_for(local, risk)
+    allowance = work_for(local, risk, effort)
     affordable = min(max(allowance, effort * ENUMERATION[0]), effort * ENUMERATION[1])
     if local.curvature[1]:
         affordable = effort * KINKED
     if (point := best_of_all(local, working_set, affordable)) is not None:
         return SearchState(point, exhaustive=True, status=Status.CONVERGED)
-    if allowance < least_work(local):
+    if not allowance:
         return SearchState(local.point, status=Status.CONVERGED)
-    if beam := on_columns(local, allowance):
-        return SearchState(local.point, allowance - beam.walkers.batch.work, beam=beam)
     serial = not (local.exact or isinstance(local.objective, LinearLoss))
-    return (splice(local, [BROAD]) if serial else None) or SearchState(local.point, allowance)
+    if serial and (point := splice(local, [BROAD])) is not None:
+        return point
+    beam = on_columns(local, allowance)
+    patience = effort * patience_for(local, risk, beam is not None and beam.plan.climbs)
+    return SearchState(local.point, allowance, patience, beam=beam)
 
 
 def search(
     local: Local, state: SearchState, working_set: WorkingSet | None, effort: float
 ) -> tuple[SearchState, WorkingSet | None]:
     """One cycle, and the true loss's verdict on what it found."""
-    beam, allowance = state.beam, state.allowance
+    beam, left = state.beam, state.allowance
     if beam is None or _is_stale(local, beam.walkers):
-        beam, working_set = on_working_set(local, working_set, allowance, beam)
-    else:
-        allowance += beam.walkers.batch.work
+        beam, working_set = on_working_set(local, working_set, left, beam)
+    elif beam.cycles:
+        left += beam.walkers.batch.work  # a batch counts all its work since it was made
     with fast(beam.walkers):
-        beam = beam.cycled(allowance - beam.walkers.batch.work)
+        beam = beam.cycled(left - beam.walkers.batch.work)
     point, work = _verdict(local, beam.walkers)
-    allowance -= beam.walkers.batch.work + work
+    left -= beam.walkers.batch.work + work
     if local.improved_by(point):
-        idle, allowance = 0, max(allowance, effort * EARNED)
+        idle, left = 0, max(left, effort * EARNED)
     else:
         idle, point = state.idle + 1, local.point
-    # A climb finds most of what there is to find, and with more rows than columns optima are few.
-    climbs, tall = beam.plan.climbs, local.objective.size < (local.objective.rows or 0)
-    allowance = min(allowance, effort * EARNED) if climbs or tall else allowance
-    # Under a count of entries, swaps and one deep cycle then confirm the point. A climb has both.
-    plain = beam.walkers.space.swappable and beam.walkers.space.limit is not None
-    patience = (1 if climbs else 2) if tall and plain else IDLE
     floor = local.objective.floor
     perfect = floor is not None and point.value <= floor + local.resolution
-    ended = perfect or idle >= effort * patience or allowance < max(ROUND / 3, 3 * beam.plan.level)
+    ended = perfect or idle >= state.patience or left < max(ROUND / 3, 3 * beam.plan.level)
     status = Status.CONVERGED if ended else None
-    return SearchState(point, allowance, idle, beam, status=status), working_set
+    return SearchState(point, left, state.patience, idle, beam, status=status), working_set
 
 
 def _is_stale(local: Local, walkers: Walkers) -> bool:
@@ -90,19 +87,19 @@ def _is_stale(local: Local, walkers: Walkers) -> bool:
 
 def _verdict(local: Local, found: Walkers) -> tuple[Point, float]:
     """The best of the finds by the true loss, and any work that their own batch has not counted."""
-    count, work = FINALISTS, 0.0
-    if not local.exact:
-        start = local.on_loss(found) if isinstance(found.batch, QuadraticBatch) else found
-        if start is None:
+    work = 0.0
+    if isinstance(found.batch, QuadraticBatch) and not local.exact:
+        if (start := local.on_loss(found)) is None:
             return _best_refit(local, found)
-        if start is not found:  # a model errs, so many of its finds are tried
-            count = max(count, int(ROUND / 2 / start.batch.refit_work(found.fits.x.shape[1])))
-        units, modelled = found.units[:count].clone(), start is not found
-        found = (start.copies(len(units)) if modelled else found.first(count)).moved(units)
-        found = found.take(found.losses.argmin(0, keepdim=True))
-        work = found.batch.work * modelled
-    better = found.loss < local.point.value - local.resolution
-    return local.adopt(found.first(1)) if better else local.point, work
+        count = int(ROUND / 2 / start.batch.refit_work(found.fits.x.shape[1]))  # a model errs
+        units = found.units[: max(FINALISTS, count)].clone()
+        found, work = start.copies(len(units)).moved(units), start.batch.work
+    elif not local.exact:  # the beam's own fits are rough
+        found = found.first(FINALISTS).moved(found.units[:FINALISTS].clone())
+    best = found.take(found.losses.argmin(0, keepdim=True))
+    return local.adopt(
+        best
+    ) if best.loss < local.point.value - local.resolution else local.point, work
 
 
 def _best_refit(local: Local, found: Walkers) -> tuple[Point, float]:
