@@ -82,6 +82,7 @@ MODULES = {
     "selection.search": "selection.builder",
     "solvers.admm": "solvers.multioutput.admm",
     "solvers.arht": "solvers.classic.arht",
+    "solvers.auto.sweep": "selection.sweep",
     "solvers.descent": "solvers.classic.steps.gradient",
     "solvers.exchange": "solvers.classic.steps.swaps",
     "solvers.gradual": "solvers.multioutput.gradual",

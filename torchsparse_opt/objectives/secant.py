@@ -13,6 +13,8 @@ RISE = 0.05  # of the loss's height: what a finite difference should span, to cr
 PROBES = 16  # products in a round of equilibration, which leave each scale within about a fifth
 ROUNDS = 12  # each halves the logarithm of the error
 
+Curvature = tuple[Tensor, bool]  # a positive estimate of the diagonal; whether there are kinks
+
 
 class SecantPoint(Point):
     """A point whose Hessian is that of a smoothed loss: differences of gradients over long steps.
@@ -36,6 +38,25 @@ class SecantPoint(Point):
         steps = (2 * RISE * self.height / (v.square() @ self.scales)).sqrt()[:, None]
         moved = [self.objective.at(x).gradient for x in self.x + steps * v]
         return ((torch.stack(moved) - self.gradient) / steps).nan_to_num(0, 0, 0)
+
+
+def estimate_curvature(
+    point: Point, known: Curvature | None, height: float, generator: torch.Generator
+) -> Curvature:
+    """At this point, from what is `known` at an earlier one. Kinks, once met, are assumed."""
+    scales, kinked = known or (torch.ones_like(point.x), False)
+    if not kinked:
+        diagonal = point.rough_diagonal
+        scales = equilibrate(point, scales, generator) if diagonal is None else positive(diagonal)
+        kinked = has_kinks(point, scales, height, generator)
+    return equilibrate(point, scales, generator, height) if kinked else scales, kinked
+
+
+def positive(diagonal: Tensor) -> Tensor:
+    """Its sizes, with their mean in place of any that is zero or not finite."""
+    diagonal = diagonal.abs().nan_to_num_(0, 0)
+    mean = diagonal.mean()
+    return diagonal.where(diagonal > 0, mean.where(mean > 0, 1.0))
 
 
 def has_kinks(point: Point, scales: Tensor, height: float, generator: torch.Generator) -> bool:

@@ -9,10 +9,10 @@ from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import Objective
 from torchsparse_opt.runtime.warn import warn
 from torchsparse_opt.solvers import Auto, ConvergenceWarning, Result, Solver, Status
-from torchsparse_opt.solvers.auto.sweep import sweep
 from torchsparse_opt.solvers.solve import convergence_message, prepare
 
 from .packed import PackedResult
+from .sweep import sweep
 
 NEIGHBOURS = 1  # on each side of the chosen size. One that takes its place is searched in turn
 

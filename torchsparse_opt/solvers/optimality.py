@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsparse_opt.linalg.cholesky import solve_symmetric
 from torchsparse_opt.objectives import GLM, Objective, Point
 from torchsparse_opt.objectives.minimize.bfgs import DENSE
+from torchsparse_opt.objectives.minimize.newton import factorable
 
 from .classic.steps.curvature import curvatures
 from .problem import Problem
@@ -88,6 +89,26 @@ def confirmed(problems: Sequence[Problem], x: Tensor, losses: Sequence[float]) -
             problems, sizes.tolist(), heights, slopes.tolist(), strict=True
         )
     ]
+
+
+def is_optimal(problem: Problem, point: Point, enumerated: bool) -> bool:
+    """Whether a point that has passed the final check is the global minimum.
+
+    Either the budget holds everything, or all supports were tried with refits in closed form. The
+    loss must be smooth and strictly convex: rounding hides what nearly dependent columns can gain.
+    """
+    objective = problem.objective
+    if problem.constraint.radius is not None or not objective.convex:
+        return False
+    if not (objective.quadratic and enumerated) and problem.capacity < problem.n_coef:
+        return False
+    if not objective.quadratic:
+        return isinstance(objective, GLM) and objective.l2 > 0 and objective.family.smooth
+    if not factorable(objective, objective.size):
+        return False
+    H = point.hessian()
+    diagonal = H.diagonal() * (1 - objective.eps**0.5) + (H.diagonal() == 0)
+    return not torch.linalg.cholesky_ex(H.diagonal_scatter(diagonal))[1]
 
 
 def nudged(problem: Problem, point: Point, support: Tensor, scales: Tensor, stream: int) -> Tensor:

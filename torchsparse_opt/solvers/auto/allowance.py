@@ -5,7 +5,7 @@ import torch
 from torchsparse_opt.objectives.batch import ENTRY
 from torchsparse_opt.objectives.glm.linear import LinearPoint
 from torchsparse_opt.objectives.glm.work import LinearWork
-from torchsparse_opt.solvers.classic.steps.units import moves_groups
+from torchsparse_opt.solvers.classic.steps.units import moves_groups, unit_limit
 
 from .constants import (
     ALLOWANCE,
@@ -22,7 +22,6 @@ from .constants import (
     WIDEST,
 )
 from .local import Local
-from .space import unit_limit
 from .tableau import Tableau
 from .walkers import Walkers
 

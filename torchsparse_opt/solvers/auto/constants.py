@@ -11,8 +11,6 @@ RETAINED = 50 * CHEAP  # work of new Hessian blocks, up to which old candidates 
 CONTESTED = 0.5  # of an insider's cost: an outsider that gains this much alone may replace it
 WIDEST = 400  # coordinates in a search: a wider set is better renewed than searched
 HOSTED = 500  # coordinates up to which the moves of one support are mostly overhead on a GPU
-CORRELATED = 0.4  # of a column: if the support leaves less unspanned, its gradient hides its worth
-RENEWALS = 3  # further ones in a stage of a path, where correlated columns hide each other
 
 # The descent.
 PROMISING = 0.1  # of the weakest insider's cost: an outsider that gains less hardly ever stays

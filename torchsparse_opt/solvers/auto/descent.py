@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.batch import QuadraticBatch
+from torchsparse_opt.solvers.classic.steps.units import unit_limit
 
 from . import moves
 from .constants import (
@@ -27,7 +28,6 @@ from .constants import (
     STEPS,
 )
 from .local import Local, WorkingSet
-from .space import unit_limit
 from .walkers import Walkers
 
 

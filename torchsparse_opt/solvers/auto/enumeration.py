@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.batch import ENTRY, OPERATION, evaluation_work, padded
+from torchsparse_opt.solvers.classic.steps.units import unit_limit
 from torchsparse_opt.solvers.problem import Problem
 
 from .constants import BEAM, CHEAP, FINALISTS, LOOSE
 from .descent import fast
 from .local import Local, WorkingSet
-from .space import unit_limit
 from .walkers import Walkers
 
 

@@ -16,17 +16,16 @@ from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.batch import ENTRY, OPERATION, QuadraticBatch, evaluation_work
 from torchsparse_opt.objectives.minimize.newton import minimize
 from torchsparse_opt.objectives.ridged import Ridged, RidgedPoint
-from torchsparse_opt.objectives.secant import SecantPoint, equilibrate, has_kinks
-from torchsparse_opt.solvers.classic.steps.units import moves_groups, unit_totals
+from torchsparse_opt.objectives.secant import Curvature, SecantPoint, estimate_curvature, positive
+from torchsparse_opt.solvers.classic.steps.units import unit_limit, unit_totals, whole_units
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.stopping import noise, resolution
 
 from .constants import CHEAP, HOSTED, LOOSE, NEAR, ROUND, STEPS, WIDEST
-from .space import Space, unit_limit
+from .space import Space
 from .walkers import Walkers
 
 WorkingSet = tuple[Tensor, Tensor]  # coordinates, with the free ones first, and their Hessian
-Curvature = tuple[Tensor, bool]  # a positive estimate of the diagonal; whether there are kinks
 
 
 class Local:
@@ -36,7 +35,7 @@ class Local:
         self, problem: Problem, point: Point, known: Curvature | None = None, stream: int = 0
     ) -> None:
         self.problem, self.objective, self.point = problem, problem.objective, point
-        self.known, self.generator = known, problem.generator(stream)
+        self.known, self.stream = known, stream
         self.resolution = resolution(problem, point.value)
         self.noise = noise(problem, point.value)
         self.fixed = problem.n_free
@@ -59,7 +58,7 @@ class Local:
     @cached_property
     def support(self) -> Tensor:
         """The mask of the units in use, and of the free coordinates."""
-        return self._whole_units(self.point.x != 0) | self.problem.free
+        return whole_units(self.problem, self.point.x != 0) | self.problem.free
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -71,18 +70,10 @@ class Local:
             needed = self.objective.heavy_tails or unit_limit(self.problem) is None
             exact = needed and self.objective.cost <= CHEAP / 2
             if (diagonal := smoothed.diagonal if exact else smoothed.rough_diagonal) is not None:
-                return _positive(diagonal), smoothed is not point
-        scales, kinked = self.known or (torch.ones_like(point.x), False)
-        if not kinked:
-            diagonal = point.rough_diagonal
-            if diagonal is not None:
-                scales = _positive(diagonal)
-            else:
-                scales = equilibrate(point, scales, self.generator)
-            kinked = has_kinks(point, scales, self.height, self.generator)
-        if kinked:
-            scales = equilibrate(point, scales, self.generator, self.height)
-        return scales, kinked
+                return positive(diagonal), smoothed is not point
+        return estimate_curvature(
+            point, self.known, self.height, self.problem.generator(self.stream)
+        )
 
     @cached_property
     def curved(self) -> Point:
@@ -122,7 +113,7 @@ class Local:
         problem = self.problem
         if unit_limit(problem) is not None:
             best = top_mask(unit_totals(problem, scores), int(count))
-            return self._whole_units(best & (scores > 0))
+            return whole_units(problem, best & (scores > 0))
         # Those that the constraint allows together, or beside the larger insiders, come first.
         first = self._thresholded | (problem.select(scores) & (scores > 0))
         scores = unit_totals(problem, scores + scores.max() * first)
@@ -177,10 +168,9 @@ class Local:
         problem, (indices, H) = self.problem, working_set
         host = serial and len(H) <= HOSTED and self._portable
         batch = QuadraticBatch(self.curved, indices, problem.region, H, self.fixed, host)
-        space = Space(problem, batch.places, self.fixed, unit_limit(problem))
         explained = float(batch.constant) - self.point.value
         rounding = 64 * torch.finfo(H.dtype).eps * abs(explained)
-        return Walkers.at_point(batch, space, max(self.resolution, rounding))
+        return Walkers.at_point(batch, Space(problem, batch.places), max(self.resolution, rounding))
 
     def on_loss(self, model: Walkers) -> Walkers | None:
         """The same on the true loss and the model's working set, if refits come in batches."""
@@ -250,18 +240,6 @@ class Local:
             return False
         entries = problem.partition is not None and problem.partition.labels is None
         return entries and self.point.smoothed is self.point
-
-    def _whole_units(self, mask: Tensor) -> Tensor:
-        if not moves_groups(self.problem) or unit_limit(self.problem) is None:
-            return mask
-        mask = mask & ~self.problem.free
-        return (unit_totals(self.problem, mask.float()) > 0) & ~self.problem.free
-
-
-def _positive(diagonal: Tensor) -> Tensor:
-    diagonal = diagonal.abs().nan_to_num_(0, 0)
-    mean = diagonal.mean()
-    return diagonal.where(diagonal > 0, mean.where(mean > 0, 1.0))
 
 
 def _finite_loss(point: Point) -> float:

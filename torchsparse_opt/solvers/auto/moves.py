@@ -126,8 +126,6 @@ def _through(walker: Walkers, entering: Tensor) -> Walkers:
 def exchange(walker: Walkers) -> Walkers:
     """The most promising change of one coordinate for another."""
     space, units = walker.space, walker.units
-    if not (space.swappable and units.numel()):
-        return walker
     table = walker.swaps.nan_to_num(-math.inf).flatten()
     gains, pairs = table.topk(min(walker.options, len(table)))
     if not gains[0] > 2 * walker.resolution:
@@ -140,6 +138,8 @@ def exchange(walker: Walkers) -> Walkers:
 
 def settle(walker: Walkers, steps: int | None = None) -> Walkers:
     """Exchange for as long as that lowers the loss."""
+    if not (walker.space.swappable and walker.units.numel()):
+        return walker
     for left in reversed(range(steps or walker.space.null)):
         if not (trial := exchange(walker)).beats(walker):
             break

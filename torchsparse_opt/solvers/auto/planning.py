@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsparse_opt.objectives.batch import ENTRY, OPERATION
 from torchsparse_opt.objectives.glm.linear import LinearPoint
 from torchsparse_opt.objectives.glm.work import LinearWork
-from torchsparse_opt.solvers.classic.steps.units import moves_groups
+from torchsparse_opt.solvers.classic.steps.units import counts_groups
 
 from .beam import Beam, Plan
 from .constants import (
@@ -26,7 +26,7 @@ from .constants import (
     WIDEST,
 )
 from .local import Local, WorkingSet
-from .space import Space, unit_limit
+from .space import Space
 from .tableau import Tableau
 from .walkers import Walkers
 
@@ -39,23 +39,30 @@ def on_columns(local: Local, allowance: float) -> Beam | None:
     objective, outputs = point.objective, point.response.outputs
     most = min(objective.size, COLUMNS * outputs // rows if objective.design.stored else WIDEST)
     few = min(most, WIDEST * outputs)
-    if local.exact and most == few:
+    if not local.exact:
+        return _by_refits(local, most, allowance, True) or _by_refits(local, few, allowance, False)
+    if most == few:  # a working set holds as many
         return None
-    groups = moves_groups(problem) and unit_limit(problem) is not None
-    if local.exact and objective.scalar and problem.region is None and not groups:
-        if rows > WIDEST or IDLE * k * BEAM * rows * most > allowance:
-            return None
-        start = _among(local, most, allowance)
-        return Beam.at(local, start, _plan(local, start, allowance))
-    children, size = 1 if local.exact else CHILDREN, local.fixed + problem.capacity // 2
-    for count, climbs in [(most, True), (few, False)][: 1 if local.exact else 2]:
-        work = LinearWork.of(point, count // outputs)
-        overhead, each = work.level(size if climbs else 2 * size, children)
-        width = int(((allowance - work.setup) / (2 * k if climbs else LEVELS) - overhead) / each)
-        if (width := min(BEAM, width)) >= NARROWEST:
-            plan = Plan(width, children, overhead + width * each, k if climbs else NEARBY, climbs)
-            return Beam.at(local, _among(local, count, allowance), plan)
-    return None
+    if not objective.scalar or problem.region is not None or counts_groups(problem):
+        return _by_refits(local, most, allowance, True)
+    if rows > WIDEST or IDLE * k * BEAM * rows * most > allowance:
+        return None
+    start = _among(local, most, allowance)
+    return Beam.at(local, start, _plan(local, start, allowance))
+
+
+def _by_refits(local: Local, count: int, allowance: float, climbs: bool) -> Beam | None:
+    """A beam among `count` coordinates, if the work affords a climb, or else a few levels."""
+    assert isinstance(local.point, LinearPoint)
+    k, children = local.full_size, 1 if local.exact else CHILDREN
+    work = LinearWork.of(local.point, count // local.point.response.outputs)
+    size = (local.fixed + local.problem.capacity // 2) * (1 if climbs else 2)
+    overhead, each = work.level(size, children)
+    width = int(((allowance - work.setup) / (2 * k if climbs else LEVELS) - overhead) / each)
+    if (width := min(BEAM, width)) < NARROWEST:
+        return None
+    plan = Plan(width, children, overhead + width * each, k if climbs else NEARBY, climbs)
+    return Beam.at(local, _among(local, count, allowance), plan)
 
 
 def on_working_set(
@@ -121,8 +128,7 @@ def _among(local: Local, count: int, budget: float) -> Walkers:
     batch = local.point.batch(indices, problem.region)
     assert batch is not None
     batch.work += work
-    space = Space(problem, indices, local.fixed, unit_limit(problem))
-    return Walkers.at_point(batch, space, local.resolution)
+    return Walkers.at_point(batch, Space(problem, indices), local.resolution)
 
 
 def _plan(local: Local, start: Walkers, allowance: float) -> Plan:

@@ -97,9 +97,8 @@ def _verdict(local: Local, found: Walkers) -> tuple[Point, float]:
     elif not local.exact:  # the beam's own fits are rough
         found = found.first(FINALISTS).moved(found.units[:FINALISTS].clone())
     best = found.take(found.losses.argmin(0, keepdim=True))
-    return local.adopt(
-        best
-    ) if best.loss < local.point.value - local.resolution else local.point, work
+    better = best.loss < local.point.value - local.resolution
+    return local.adopt(best) if better else local.point, work
 
 
 def _best_refit(local: Local, found: Walkers) -> tuple[Point, float]:

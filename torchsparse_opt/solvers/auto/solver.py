@@ -11,12 +11,13 @@ import torch
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.minimize.newton import DIRECT, factorable
+from torchsparse_opt.objectives.secant import Curvature
 from torchsparse_opt.runtime.inputs import as_number
 from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.classic.steps.curvature import curvatures
 from torchsparse_opt.solvers.multioutput.admm import ADMM
 from torchsparse_opt.solvers.multioutput.gradual import Gradual
-from torchsparse_opt.solvers.optimality import CHECKS, check, is_blind, nudged
+from torchsparse_opt.solvers.optimality import CHECKS, check, is_blind, is_optimal, nudged
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.separable.solver import Separable
 from torchsparse_opt.solvers.status import Status
@@ -24,8 +25,7 @@ from torchsparse_opt.solvers.status import Status
 from .allowance import risk
 from .constants import DENSE_STEPS, LOOSE, TYPICAL
 from .descent import descend, prune, splice
-from .local import Curvature, Local, WorkingSet
-from .proof import is_optimal
+from .local import Local, WorkingSet
 from .search import SearchState, begin, search
 
 

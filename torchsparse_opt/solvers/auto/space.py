@@ -6,15 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchsparse_opt.solvers.classic.steps.units import unit_limit
 from torchsparse_opt.solvers.problem import Problem
-
-
-def unit_limit(problem: Problem) -> int | None:
-    """The most units in a support, if that is all that the constraint asks."""
-    partition = problem.partition
-    if partition is None or (partition.labels is not None and partition.each is not None):
-        return None
-    return partition.each if partition.labels is None else partition.groups
 
 
 class Space:
@@ -30,8 +23,9 @@ class Space:
         labels: each unit's group, if the constraint caps the entries in each group.
     """
 
-    def __init__(self, problem: Problem, indices: Tensor, fixed: int, limit: int | None) -> None:
-        self.problem, self.indices, self.fixed, self.limit = problem, indices, fixed, limit
+    def __init__(self, problem: Problem, indices: Tensor) -> None:
+        self.problem, self.indices, self.limit = problem, indices, unit_limit(problem)
+        self.fixed = fixed = problem.n_free
         self.members: Tensor | None = None
         self.labels: Tensor | None = None
         partition, ranks = problem.partition, indices[fixed:].argsort().argsort()

@@ -10,6 +10,26 @@ def moves_groups(problem: Problem) -> bool:
     return problem.partition is not None and problem.partition.groups is not None
 
 
+def unit_limit(problem: Problem) -> int | None:
+    """The most units in a support, if that is all that the constraint asks."""
+    partition = problem.partition
+    if partition is None or (partition.labels is not None and partition.each is not None):
+        return None
+    return partition.each if partition.labels is None else partition.groups
+
+
+def counts_groups(problem: Problem) -> bool:
+    """Whether the constraint asks for nothing but a count of whole groups."""
+    return moves_groups(problem) and unit_limit(problem) is not None
+
+
+def whole_units(problem: Problem, mask: Tensor) -> Tensor:
+    """Under a count of whole groups, the counted coordinates of those that the mask touches."""
+    if not counts_groups(problem):
+        return mask
+    return (unit_totals(problem, (mask & ~problem.free).float()) > 0) & ~problem.free
+
+
 def group_labels(problem: Problem) -> Tensor:
     """The group of each coordinate. The intercepts, which never move, are put with the first."""
     labels = torch.zeros_like(problem.free, dtype=torch.long)

@@ -11,21 +11,23 @@ from torchsparse_opt.objectives import Objective
 from torchsparse_opt.objectives.batch import padded
 from torchsparse_opt.objectives.minimize.newton import factorable
 from torchsparse_opt.runtime.modes import plain_mode
+from torchsparse_opt.solvers.auto import moves
+from torchsparse_opt.solvers.auto.constants import ROUND, SPARE
+from torchsparse_opt.solvers.auto.descent import descend, fast, screen
+from torchsparse_opt.solvers.auto.local import Local, WorkingSet
+from torchsparse_opt.solvers.auto.planning import ranked
+from torchsparse_opt.solvers.auto.solver import Auto, AutoState
+from torchsparse_opt.solvers.auto.tableau import Tableau
+from torchsparse_opt.solvers.auto.walkers import Walkers
+from torchsparse_opt.solvers.classic.steps.units import unit_limit
 from torchsparse_opt.solvers.loop import Run
 from torchsparse_opt.solvers.optimality import confirmed
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.result import Result
 from torchsparse_opt.solvers.solve import prepare
 
-from . import moves
-from .constants import CORRELATED, RENEWALS, ROUND, SPARE
-from .descent import descend, fast, screen
-from .local import Local, WorkingSet
-from .planning import ranked
-from .solver import Auto, AutoState
-from .space import unit_limit
-from .tableau import Tableau
-from .walkers import Walkers
+CORRELATED = 0.4  # of a column: if the support leaves less unspanned, its gradient hides its worth
+RENEWALS = 3  # further working sets in a stage, where correlated columns hide each other
 
 
 def sweep(
