@@ -11,6 +11,7 @@ from .constants import (
     ALLOWANCE,
     AMPLE,
     CLIMBED,
+    CONTESTED,
     EARNED,
     FINALISTS,
     IDLE,
@@ -31,9 +32,10 @@ def risk(local: Local, start: Walkers) -> float:
 
     Were all columns orthogonal, a support that no swap improves would be the best. So what may be
     hidden is an outsider's gain times its R² on the support. That counts once for each insider
-    whose best swap falls short by little, up to as many as two cycles can swap. A gain that the
-    model still predicts adds to it: of a swap that the true loss has refused, or of two outsiders
-    in place of the two cheapest insiders. All are shares of the loss, or of its fall if less.
+    whose best swap falls short by little, up to as many as two cycles can swap, and less if none
+    is contested. A gain that the model still predicts adds to it: of a swap that the true loss has
+    refused, or of two outsiders in place of the two cheapest insiders. All are shares of the loss,
+    or of its fall if less.
     """
     space, k = start.space, start.units.shape[1]
     kinked = local.curvature[1]  # one subgradient may then show no gain where there is some
@@ -49,7 +51,8 @@ def risk(local: Local, start: Walkers) -> float:
     gains, best = start.gains / scale, start.gains.max()
     hidden = gains * (overlap if local.exact else overlap + gains)
     swaps = start.swaps.amax(2) / 2 if space.swappable else best - start.costs
-    contested = (best / (best - swaps.clamp(max=0))).square().sum().clamp(max=2 * SWAPS)
+    close = (best / (best - swaps.clamp(max=0))).square()
+    contested = close.sum().clamp(max=2 * SWAPS) * (close.max() / CONTESTED**2).clamp(max=1)
     predicted = swaps.max().clamp(min=0)
     if space.swappable and k > 1 and space.null <= WIDEST:
         pair = Tableau(start).pair_gains().max() - start.costs.topk(2, largest=False).values.sum()
