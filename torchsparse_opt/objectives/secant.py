@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from .base import Point
 
-RISE = 0.05  # of the loss's height: what a finite difference should span, to cross many kinks
+RISE = 0.1  # of the loss's height: what a finite difference should span, to cross many kinks
 PROBES = 16  # products in a round of equilibration, which leave each scale within about a fifth
 ROUNDS = 12  # each halves the logarithm of the error
 
@@ -35,9 +36,13 @@ class SecantPoint(Point):
         return self.point.gradient
 
     def _hvp(self, v: Tensor) -> Tensor:
+        """From both sides, since a fit lies on kinks; from one, if the other leaves the domain."""
         steps = (2 * RISE * self.height / (v.square() @ self.scales)).sqrt()[:, None]
-        moved = [self.objective.at(x).gradient for x in self.x + steps * v]
-        return ((torch.stack(moved) - self.gradient) / steps).nan_to_num(0, 0, 0)
+        sides = []
+        for step in (steps, -steps):
+            moved = torch.stack([self.objective.at(x).gradient for x in self.x + step * v])
+            sides.append(((moved - self.gradient) / step).nan_to_num(math.nan, math.nan, math.nan))
+        return torch.stack(sides).nanmean(0).nan_to_num(0)
 
 
 def estimate_curvature(
