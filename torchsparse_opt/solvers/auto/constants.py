@@ -8,7 +8,6 @@ is counted in multiplications (objectives/batch.py); a CPU core does about 1e7 i
 SPARE = 24  # new coordinates in a round, at the least: fewer would save nothing but overhead
 CHEAP = 2e7  # work that is not worth saving, next to the overhead of a round
 RETAINED = 50 * CHEAP  # work of new Hessian blocks, up to which old candidates are kept
-CONTESTED = 0.5  # of an insider's cost: an outsider that gains this much alone may replace it
 WIDEST = 400  # coordinates in a search: a wider set is better renewed than searched
 HOSTED = 500  # coordinates up to which the moves of one support are mostly overhead on a GPU
 
@@ -31,6 +30,7 @@ RANKING = 1e-2  # that of a fit whose coefficients are only ranked: among kinks 
 ALLOWANCE = 1.5e10  # the work that a risk of 1 earns at effort=1,
 PASSES = 60  # and the passes over the data besides
 TYPICAL = 0.07  # the risk that is assumed where the quadratic model cannot judge
+CONTESTED = 0.5  # of an insider's cost: an outsider that gains this much alone may replace it
 TWINS = 0.02  # of a column: if the support leaves less unspanned, better ones may have no gradient
 IDLE = 8  # cycles without a gain, after which a search ends early
 CLIMBED = 2  # the same at a risk of 1, if the search began with a climb: little is found later

@@ -14,7 +14,6 @@ from torchsparse_opt.solvers.classic.steps.units import unit_limit
 
 from . import moves
 from .constants import (
-    CONTESTED,
     EXCHANGES,
     LARGE_GAIN,
     LOOSE,
@@ -122,15 +121,15 @@ def _stages(local: Local, start: Walkers) -> Iterator[Walkers]:
 
 
 def screen(local: Local, old: WorkingSet | None) -> WorkingSet:
-    """The working set after a pass: a few new candidates for each place that is contested."""
+    """The working set after a pass: a few new candidates for each promising outsider."""
     k, scores, spare = local.problem.capacity, local.gains, SPARE
     fresh = 2 * k
     if local.exact and old is not None:
         x = local.point.x[: local.problem.n_coef]
         costs = (x.square() * local.curvature[0][: len(x)]).masked_fill_(x == 0, math.inf)
-        beaten = scores.topk(k).values > CONTESTED / 2 * costs.topk(k, largest=False).values
-        used, contested = torch.stack([x.count_nonzero(), beaten.sum()]).tolist()
-        fresh = 2 * (k - used) + min(k, 4 * contested)
+        beaten = scores.topk(k).values > PROMISING / 2 * costs.topk(k, largest=False).values
+        used, promising = torch.stack([x.count_nonzero(), beaten.sum()]).tolist()
+        fresh = 2 * (k - used) + min(k, 3 * promising)
     elif _is_staged(local) and (limit := unit_limit(local.problem)):
         # Given more candidates than a stage needs, the model leaves the region where it holds.
         fresh = 2 * min(k, math.ceil(k * max(STAGE, SPARE / limit)))
