@@ -52,3 +52,8 @@ def test_a_warm_start_earns_the_same_search_as_a_cold_one(seed):
             tso.solve(objective, 10, init=init)
         risks.append(begin.call_args.args[1])
     assert risks[1] == pytest.approx(risks[0], rel=1e-3)
+
+
+def test_many_insiders_of_which_none_is_contested_get_no_search():
+    data = tso.datasets.regression(1000, 10000, 50, rho=0.5, snr=10, seed=1)
+    assert len(losses_by_cycle(tso.LeastSquares(data.X, data.y), 50)) == 1

@@ -2,6 +2,7 @@
 
 from functools import partial
 from itertools import combinations
+from unittest import mock
 
 import pytest
 import scipy.sparse
@@ -11,6 +12,7 @@ import torchsparse_opt as tso
 from tests.enumeration import least_squares_loss
 from torchsparse_opt.linalg.schur import backward_elimination
 from torchsparse_opt.solvers.auto import moves
+from torchsparse_opt.solvers.auto.constants import SPARE
 from torchsparse_opt.solvers.auto.local import Local
 from torchsparse_opt.solvers.auto.tableau import Tableau
 
@@ -162,3 +164,12 @@ def test_a_batch_of_many_outputs_has_the_objectives_own_hessian(features):
     walker = local.on_loss(model)
     H = local.point.hessian(walker.space.indices, walker.space.indices)
     torch.testing.assert_close(walker.expansion.rows[0, :, :-1], H[walker.fits.inside[0]])
+
+
+@pytest.mark.parametrize(("rho", "snr", "promising"), [(0.9, 5, True), (0, 100, False)])
+def test_a_pass_brings_in_more_columns_while_many_are_promising(rho, snr, promising):
+    data = tso.datasets.regression(1500, 1500, 200, rho=rho, snr=snr, seed=1)
+    with mock.patch.object(Local, "renew", autospec=True, side_effect=Local.renew) as renew:
+        tso.solve(tso.LeastSquares(data.X, data.y), 200, tso.Auto(effort=0))
+    *_, fresh, _ = renew.call_args.args
+    assert (fresh > SPARE) == promising
