@@ -146,11 +146,17 @@ class Beam:
         return front, torch.cat([held, self.keys.take(front.units).sum(1)]).sort().values
 
     def _best_among(self, found: list[Walkers]) -> Walkers:
-        """The best distinct supports, in order."""
+        """The best distinct supports, in order.
+
+        A model's error grows with each level, so there the best of every level comes first.
+        """
         units = torch.cat([each.units for each in found])
         fits = Fits(*map(torch.cat, zip(*(each.fits for each in found), strict=True)))
-        keys = self.keys.take(units).sum(1)
-        best, _ = _shortlist(fits.losses, keys, self.held[:1], self.plan.width)
+        order, batch = fits.losses, found[0].batch
+        if isinstance(batch, QuadraticBatch) and not batch.point.objective.quadratic:
+            ranks = torch.cat([each.losses.argsort().argsort() for each in found])
+            order = order.argsort().argsort().add_(ranks, alpha=len(ranks))
+        best, _ = _shortlist(order, self.keys.take(units).sum(1), self.held[:1], self.plan.width)
         return replace(found[0], units=units, fits=fits).take(best)
 
     def _additions(self, front: Front, count: int) -> tuple[Tensor, Tensor]:
