@@ -73,7 +73,10 @@ def _iterates(
 def _newton(
     point: Point, region: Region | None, tol: float, max_iter: int
 ) -> Generator[Point, None, Point | None]:
-    """The iterates of Newton's method. If it gives up on its model, it returns where."""
+    """The iterates of Newton's method. If it gives up on its model, it returns where.
+
+    It does so after a few poor steps, or after one along which the loss has no curvature.
+    """
     objective, first, poor_steps = point.objective, point.value, 0
     for _ in range(max_iter):
         direction = _descent(point, region)
@@ -95,7 +98,7 @@ def _newton(
         yield point
         if objective.vanishes(point.value):
             break
-        if poor_steps == POOR_STEPS:
+        if poor_steps == POOR_STEPS or (poor_steps and not point.curvature(direction)):
             return point
     return None
 
