@@ -17,6 +17,7 @@ from .constants import (
     IDLE,
     PASSES,
     ROUND,
+    SCARCE,
     SWAPS,
     TWINS,
     TYPICAL,
@@ -73,10 +74,12 @@ def work_for(local: Local, risk: float, effort: float) -> float:
 def patience_for(local: Local, risk: float, climbs: bool) -> float:
     """The cycles in a row without a gain that end a search.
 
-    Little is found after a climb, or after the first cycle on a plain problem with ample rows.
+    Little is found after a climb. On a plain problem, late gains need a high risk or scarce rows.
     """
     share = min(1, risk) if _is_plain(local) else 1
-    return CLIMBED * share if climbs else IDLE * (share if _has_ample_rows(local) else 1)
+    if not (climbs or _has_ample_rows(local)):
+        share = max(share, min(1, SCARCE * local.problem.capacity / (local.objective.rows or 1)))
+    return share * (CLIMBED if climbs else IDLE)
 
 
 def _is_plain(local: Local) -> bool:

@@ -32,8 +32,9 @@ PASSES = 60  # and the passes over the data besides
 TYPICAL = 0.07  # the risk that is assumed where the quadratic model cannot judge
 CONTESTED = 0.5  # of an insider's cost: an outsider that gains this much alone may replace it
 TWINS = 0.02  # of a column: if the support leaves less unspanned, better ones may have no gradient
-IDLE = 8  # cycles without a gain, after which a search ends early
-CLIMBED = 2  # the same at a risk of 1, if the search began with a climb: little is found later
+IDLE = 8  # cycles without a gain, after which a search ends early at a risk of 1
+CLIMBED = 2  # the same if the search began with a climb: little is found later
+SCARCE = 3  # rows for each coefficient, up to which all those cycles are made at any risk
 AMPLE = 30  # rows for each coefficient, from which a problem has as few optima as a tall one
 
 # The search.
