@@ -49,12 +49,14 @@ class Batch(ABC):
     Attributes:
         padding: the position that stands for no coordinate.
         bounds: the lower and upper bound of each position, or None.
+        radius: that to which refits keep, or None.
         origin: what `Fits.x` is measured from.
         work: what has been spent so far.
         overhead: the work of an expansion and a refit, whatever the size of the batch.
     """
 
     overhead = 150 * OPERATION
+    radius: float | None = None
 
     def options(self, size: int) -> int:
         """How many candidates for one move are worth a refit, since scores may misjudge."""

@@ -15,7 +15,10 @@ from torchsparse_opt.runtime.inputs import as_finite, as_tensor, check_all, floa
 from torchsparse_opt.runtime.modes import held, plain_mode, wide
 from torchsparse_opt.runtime.named import in_feature_order
 
+from .ball import BallBatch
 from .base import Objective, Point, inherit, pick
+from .batch import QuadraticBatch
+from .minimize.region import Region
 
 CHECKED = 1024  # coordinates up to which H is factored, to see that it is semi-definite
 EXPLICIT = 2048  # coordinates of several outputs up to which a restriction forms its Hessian
@@ -99,6 +102,12 @@ class QuadraticPoint(Point):
 
     def hessian(self, rows: Tensor | None = None, cols: Tensor | None = None) -> Tensor:
         return self.objective.block(rows, cols)
+
+    def batch(self, indices: Tensor, region: Region | None) -> QuadraticBatch:
+        H = self.hessian(indices, indices)
+        if region is not None and region.radius is not None:
+            return BallBatch(self, indices, region, H)
+        return QuadraticBatch(self, indices, region, H, fixed=0)
 
 
 def _check(H: Tensor, b: Tensor) -> None:

@@ -13,6 +13,7 @@ from torchsparse_opt.linalg.cholesky import is_semidefinite, positive_definite
 from torchsparse_opt.linalg.schur import dependence, principal
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.objectives import Point
+from torchsparse_opt.objectives.ball import BallBatch
 from torchsparse_opt.objectives.batch import ENTRY, OPERATION, QuadraticBatch, evaluation_work
 from torchsparse_opt.objectives.minimize.newton import minimize
 from torchsparse_opt.objectives.ridged import Ridged, RidgedPoint
@@ -166,8 +167,12 @@ class Local:
         If its moves will be `serial`, a small model leaves the accelerator for the host.
         """
         problem, (indices, H) = self.problem, working_set
-        host = serial and len(H) <= HOSTED and self._portable
-        batch = QuadraticBatch(self.curved, indices, problem.region, H, self.fixed, host)
+        point, region = self.curved, problem.region
+        if region and isinstance(point, RidgedPoint) and BallBatch.serves(point, indices, H):
+            batch: QuadraticBatch = BallBatch(point, indices, region, H)
+        else:
+            host = serial and len(H) <= HOSTED and self._portable
+            batch = QuadraticBatch(point, indices, region, H, self.fixed, host)
         explained = float(batch.constant) - self.point.value
         rounding = 64 * torch.finfo(H.dtype).eps * abs(explained)
         return Walkers.at_point(batch, Space(problem, batch.places), max(self.resolution, rounding))

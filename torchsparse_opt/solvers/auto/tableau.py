@@ -42,11 +42,8 @@ class Tableau:
         """Whether the units are single coordinates of a quadratic without bounds."""
         batch, objective = walkers.batch, walkers.batch.point.objective
         squares = isinstance(objective, LinearLoss) and objective.quadratic and objective.scalar
-        if isinstance(batch, QuadraticBatch) or (
-            isinstance(batch, LinearBatch) and squares and batch.radius is None
-        ):
-            return walkers.space.members is None and batch.bounds is None
-        return False
+        free = batch.bounds is None and batch.radius is None and walkers.space.members is None
+        return free and (squares or isinstance(batch, QuadraticBatch))
 
     @staticmethod
     def move_work(walkers: Walkers) -> float:

@@ -1,0 +1,59 @@
+"""The quadratic model of a loss within a radius."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.linalg.box import solve_in_ball, times
+from torchsparse_opt.linalg.cholesky import damped
+from torchsparse_opt.linalg.schur import dependence
+
+from .base import Point
+from .batch import OPERATION, Fits, QuadraticBatch, padded
+from .minimize.region import Region
+from .ridged import RidgedPoint
+
+SOLVES = 4  # that a multiplier usually takes
+
+
+class BallBatch(QuadraticBatch):
+    """Refits keep to the radius. Scores take it for the ridge of a `RidgedPoint`.
+
+    Refits under that ridge would flatter every support whose own multiplier is another. H includes
+    the ridge, and must be semidefinite without it.
+    """
+
+    radius: float
+
+    def __init__(self, point: Point, indices: Tensor, region: Region, H: Tensor) -> None:
+        super().__init__(point, indices, region, H, fixed=0)
+        assert region.radius is not None
+        self.radius, self.metric = region.radius, padded(region.metric[indices])
+        self.ridge = torch.zeros_like(self.metric)
+        if isinstance(point, RidgedPoint):
+            self.ridge[:-1] = point.ridge[indices]
+
+    @staticmethod
+    def serves(point: RidgedPoint, indices: Tensor, H: Tensor) -> bool:
+        """Whether the model is convex without the ridge."""
+        if point.objective.convex:
+            return True
+        plain = damped(H, dependence(point.objective.eps)) - point.ridge[indices].diag()
+        return not torch.linalg.cholesky_ex(plain).info
+
+    def options(self, size: int) -> int:
+        return 3
+
+    def refit_work(self, size: int) -> float:
+        return SOLVES * super().refit_work(size)
+
+    def _fit(self, inside: Tensor) -> Fits:
+        H, b = self._block(inside), self.b.take(inside)
+        factor = torch.linalg.cholesky_ex(H)[0]
+        H.diagonal(dim1=1, dim2=2).sub_(self.ridge[inside])
+        bounds = self.bounds and (self.bounds[0][inside], self.bounds[1][inside])
+        x = solve_in_ball(H, b, self.metric[inside], self.radius, bounds)
+        self.work += 40 * SOLVES * OPERATION
+        losses = self.constant + ((times(H, x) / 2 - b) * x).sum(1)
+        return Fits(inside, x, losses.nan_to_num_(math.inf), factor)
