@@ -28,6 +28,7 @@ LATER_TRIALS = ((-1.0, 2.0), (0.0, 1.0), (0.75, 0.25))
 LINE_TRIALS = (2.0, 8.0)  # multiples of the Newton step along one column
 OPTIONS = 80  # units in all the candidates for one move, of which there are two to six
 CHOICE = 2e8  # the work of their first steps, at the most: with so many rows the scores are good
+PRODUCTS = 2**19  # formed at a time on a CPU, where more would need fresh pages of memory
 
 
 class LinearBatch(Batch):
@@ -95,12 +96,15 @@ class LinearBatch(Batch):
         factor = self._factored(self._hessian(curvature, columns, fits.inside, self.scoring_ridge))
         images = curvature.apply(self._directions(columns)).transpose(0, 1)
         whitened = torch.linalg.solve_triangular(factor, images.flatten(2), upper=False)
-        products = self.total(torch.cat([slope[:, None], whitened.view_as(images)], 1) @ self.X.T)
+        vectors = torch.cat([slope[:, None], whitened.view_as(images)], 1)
+        width = PRODUCTS // vectors.shape[:-1].numel() + 1 if eta.is_cpu else len(self.X)
+        parts = [self._spanned(vectors, X) for X in self.X.split(width)]
+        gradient, spanned = (torch.cat(part, -1) for part in zip(*parts, strict=True))
         diagonal = curvature.diagonal.expand_as(slope)[: 1 if response.family.quadratic else None]
         diagonal = self.total(diagonal @ self._squares.T)
-        left = (diagonal - products[:, 1:].square_().sum(1)).clamp_(min=self.damping * diagonal)
+        left = (diagonal - spanned).clamp_(min=self.damping * diagonal)
         self.work += STEP + len(eta) * self.costs.scores(fits.x.shape[1])
-        return self._at_slots(products[:, 0]), self._at_slots(left).add_(self.scoring_ridge)
+        return self._at_slots(gradient), self._at_slots(left).add_(self.scoring_ridge)
 
     def line_ratios(self, fits: Fits, places: Tensor, slopes: Tensor) -> Tensor:
         """For one output, the true gain of moving each of `places` (batch, c) alone, as a multiple
@@ -126,8 +130,8 @@ class LinearBatch(Batch):
             every = torch.arange(self.padding + 1, device=slope.device).expand(batch, -1)
             rows = self._block_by_grams(curvature, fits.inside, every)
         else:
-            images = curvature.apply(self._directions(columns))
-            rows = self._by_position(images, self.X).transpose(0, 1).contiguous()
+            images = curvature.apply(self._directions(columns)).transpose(0, 1)
+            rows = self._by_position(images, self.X)
         rows.scatter_add_(2, fits.inside[..., None], self.scoring_ridge[fits.inside, None])
         diagonal = self._by_position(curvature.diagonal.expand_as(slope), self._squares)
         block = rows.gather(2, fits.inside[:, None].expand(-1, size, -1))
@@ -159,6 +163,11 @@ class LinearBatch(Batch):
 
     def expand_work(self, size: int) -> float:
         return self.costs.scores(size) + size * self.padding * (2 * size + 5 * ENTRY)
+
+    def _spanned(self, vectors: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The products of some columns with the first vector; the sum of squares with the rest."""
+        products = self.total(vectors @ X.T)
+        return products[:, 0].clone(), products.square_()[:, 1:].sum(1)
 
     def _halving(
         self, inside: Tensor, x: Tensor, eta: Tensor, steps: int, last: Tensor, keep: int
@@ -243,7 +252,8 @@ class LinearBatch(Batch):
 
     def _by_position(self, values: Tensor, X: Tensor) -> Tensor:
         """The products of `values` (..., outputs, n) with each coordinate's row of X: (..., m)."""
-        return self._at_slots(self.total(values @ X.T))
+        # With other strides, matmul takes a slow product for each vector.
+        return self._at_slots(self.total(values.contiguous() @ X.T))
 
     def _at_slots(self, table: Tensor) -> Tensor:
         """From (..., outputs, rows of X) to (..., m)."""
