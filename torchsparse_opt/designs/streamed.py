@@ -66,6 +66,12 @@ class Streamed(Design):
         )
         self._size = CACHED if converted and self.device.type == "cpu" else BLOCK
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_working" in state:  # as release 0.1 saved it
+            self.working = vars(self).pop("_working")
+            self.storage = self._read(slice(0, 2), slice(0, 2)).dtype
+
     def __repr__(self) -> str:
         return f"Streamed({self.shape[0]}×{self.shape[1]}, device={str(self.device)!r})"
 
