@@ -107,6 +107,7 @@ nav:
       - benchmarks/statistics.md
       - benchmarks/proofs.md
       - benchmarks/scale.md
+      - benchmarks/gpu.md
       - benchmarks/training.md
       - benchmarks/pruning.md
       - benchmarks/papers.md

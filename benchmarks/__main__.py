@@ -10,13 +10,13 @@ import subprocess
 import sys
 import time
 import traceback
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from importlib import metadata
 from pathlib import Path
 
 import torch
 
-from benchmarks.harness import DOCS, Benchmark, Settings, Skip, Table, without_targets
+from benchmarks.harness import DOCS, FAILED, Benchmark, Settings, Skip, Table, without_targets
 from benchmarks.harness.simulation import is_simulated, simulation
 
 
@@ -97,10 +97,15 @@ def run(item: Benchmark, settings: Settings) -> bool:
     """Run, print and record one benchmark. False if it failed; the others still run."""
     start, threads = time.perf_counter(), torch.get_num_threads()
     print(f"## {item.name}\n", flush=True)
+    if is_simulated(settings.device):
+        print("CUDA is absent, and is simulated: the times below mean nothing.\n", flush=True)
     try:
-        tables = item(settings)
-        text = render(item.name, tables, settings)
+        with simulation(settings.device):
+            tables = item(settings)
+            text = render(item.name, tables, settings)
         print(f"{text}\n\n({time.perf_counter() - start:.0f} s)\n", flush=True)
+        if any(FAILED in row for table in tables for row in table.rows):
+            return False
         if settings.record:
             record(item.name, render(item.name, list(map(without_targets, tables)), settings))
     except Skip as reason:
@@ -113,6 +118,13 @@ def run(item: Benchmark, settings: Settings) -> bool:
     finally:
         torch.set_num_threads(threads)  # a peer may set OpenMP's count for the whole process
     return True
+
+
+def matching(given: str, names: Collection[str]) -> list[str]:
+    """The benchmark of this name, or else those whose names begin with it, as `gpu-solve` does."""
+    if given in names:
+        return [given]
+    return sorted(name for name in names if given == "all" or name.startswith(f"{given}-"))
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -138,16 +150,13 @@ def main(argv: Sequence[str] | None = None, package: str = "benchmarks") -> int:
         for name, item in sorted(found.items()):
             print(f"{name:<22} {item.summary}")
         return 0
-    if unknown := sorted(set(args.names) - {*found, "all"}):
+    if unknown := [name for name in args.names if not matching(name, found)]:
         parser.error(f"no benchmark named {', '.join(unknown)}; see --list")
     settings = Settings(args.data, torch.device(args.device), args.quick, args.record)
-    names = sorted(found) if "all" in args.names else args.names
-    if is_simulated(settings.device):
-        if not args.quick:
-            parser.error("there is no CUDA device; with --quick the run takes a simulated one")
-        print("CUDA is absent, and is simulated: the times below mean nothing.\n", flush=True)
-    with simulation(settings.device):
-        failed = [name for name in names if not run(found[name], settings)]
+    if is_simulated(settings.device) and not args.quick:
+        parser.error("there is no CUDA device; with --quick the run takes a simulated one")
+    names = dict.fromkeys(name for given in args.names for name in matching(given, found))
+    failed = [name for name in names if not run(found[name], found[name].adapted(settings))]
     if "all" in args.names:
         failed += [
             name for name, e in unavailable.items() if not isinstance(e, ModuleNotFoundError)

@@ -2,6 +2,7 @@
 
 from .core import (
     DOCS,
+    FAILED,
     Benchmark,
     Settings,
     Skip,
@@ -17,6 +18,7 @@ from .worker import Crash, TimeLimit, Worker
 
 __all__ = [
     "DOCS",
+    "FAILED",
     "Benchmark",
     "Crash",
     "Settings",

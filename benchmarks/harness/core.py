@@ -14,6 +14,7 @@ import torch
 
 T = TypeVar("T")
 DOCS = Path(__file__).resolve().parents[2] / "docs"
+FAILED = "**failed**"  #: a cell that makes its benchmark fail, once the table has been printed
 
 
 class Skip(Exception):
@@ -80,6 +81,10 @@ class Benchmark:
     @property
     def summary(self) -> str:
         return (self.function.__doc__ or "").strip().partition("\n")[0]
+
+    def adapted(self, settings: Settings) -> Settings:
+        """The settings under which it runs, given those of the command line."""
+        return settings
 
     def __call__(self, settings: Settings) -> list[Table]:
         tables = self.function(settings)
