@@ -2,6 +2,7 @@ import importlib
 import os
 import traceback
 from collections import defaultdict
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,34 @@ from tests.simulated_device import NoFloat64, SimulatedDevice
 
 LIBRARY = Path(__file__).parents[1] / "torchsparse_opt"
 PRESENT = {"cpu": True, "cuda": torch.cuda.is_available()}
+# A test, or a whole module, that imports one of these is skipped where it is not installed.
+OPTIONAL = {
+    *("accelerate", "lightning", "matplotlib", "pandas", "peft", "polars", "pyarrow"),
+    *("safetensors", "schedulefree", "sklearn", "statsmodels", "transformers"),
+}
+
+
+@contextmanager
+def skipping_without_optional_packages():
+    try:
+        yield
+    except Exception as error:
+        cause = error
+        while cause is not None and not isinstance(cause, ModuleNotFoundError):
+            cause = cause.__cause__
+        if cause is None or cause.name not in OPTIONAL:
+            raise
+        pytest.skip(f"{cause.name} is not installed", allow_module_level=True)
+
+
+class Module(pytest.Module):
+    def collect(self):
+        with skipping_without_optional_packages():
+            return super().collect()
+
+
+def pytest_pycollect_makemodule(module_path, parent):
+    return Module.from_parent(parent, path=module_path)
 
 
 @pytest.fixture(params=["cpu", "cuda", "mps"])
@@ -45,7 +74,8 @@ def pytest_collection_modifyitems(items):
 def pytest_runtest_call():
     """Skip a test that itself puts float64 on MPS. If the library does so, the test fails."""
     try:
-        return (yield)
+        with skipping_without_optional_packages():
+            return (yield)
     except NoFloat64 as error:
         files = [Path(frame.filename) for frame in traceback.extract_tb(error.__traceback__)]
         if any(f.is_relative_to(LIBRARY) and f.name != "datasets.py" for f in files):

@@ -1,3 +1,7 @@
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -102,3 +106,13 @@ def test_text_fits_as_it_does_dense(dataset, name, k):
     brief = tso.Auto(effort=0.1)
     fits = [tso.solve(tso.Logistic(x, data["y"], l2=1e-4), k, brief) for x in (X, X.toarray())]
     assert_close(fits[0].coef, fits[1].coef)
+
+
+def test_a_sparse_x_gives_none_of_the_warnings_that_torch_gives_once():
+    script = (
+        "import torch, torchsparse_opt as tso, scipy.sparse as sp\n"
+        "for X in torch.eye(5).to_sparse(), sp.eye(5).tocsr():\n"
+        "    tso.solve(tso.LeastSquares(X, torch.arange(5.0)), 2)"
+    )
+    command = [sys.executable, "-W", "error::UserWarning", "-c", script]
+    subprocess.run(command, check=True, cwd=Path(tso.__file__).parents[1])

@@ -104,7 +104,7 @@ class Compressed:
         return block.addmm_(left, right) if block.is_cpu else (left @ right).to_dense()
 
     def _tensor(self) -> Tensor:
-        _spend_beta_warning()
+        spend_sparse_warnings()
         parts, shape = (self.starts, self.places, self.values), (len(self), self.width)
         return torch.sparse_csr_tensor(
             *parts, shape, device=self.values.device, check_invariants=False
@@ -112,8 +112,12 @@ class Compressed:
 
 
 @cache
-def _spend_beta_warning() -> None:
-    """Torch calls its first CSR tensor a beta feature, which a user of scipy never asked for."""
+def spend_sparse_warnings() -> None:
+    """Trigger, unseen, the warnings that torch gives once, and that no user of scipy asked for.
+
+    Torch 2.11 and 2.12 warn of unchecked invariants even if `check_invariants` is passed.
+    """
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        torch.zeros(1, 1, device="cpu").to_sparse_csr()
+        warnings.filterwarnings("ignore", "Sparse invariant checks are implicitly disabled")
+        torch.sparse_csr_tensor([0, 1], [0], [1.0], (1, 1), device="cpu", check_invariants=False)

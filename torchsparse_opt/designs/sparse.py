@@ -14,7 +14,7 @@ from torchsparse_opt.runtime.modes import wide
 from torchsparse_opt.runtime.torch_internals import coo_entries
 
 from .base import Design
-from .compressed import Compressed
+from .compressed import Compressed, spend_sparse_warnings
 from .dense import Dense, allocate
 
 ENTRY = 4  # a stored entry takes as long in a pass as this many dense ones
@@ -48,6 +48,7 @@ class Sparse(Design):
         _check_device(X.device)
         n, p = X.shape
         indices, values = coo_entries(X.to_sparse_coo())
+        spend_sparse_warnings()
         by_columns = torch.sparse_coo_tensor(
             indices.flip(0),
             values.to(wide(X.device)),
