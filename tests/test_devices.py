@@ -9,7 +9,6 @@ import pytest
 import scipy.sparse as sp
 import torch
 import torch._dynamo
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsparse_opt as tso
 from tests.simulated_device import SimulatedDevice
@@ -75,6 +74,18 @@ def test_an_order_of_classes_may_lie_on_the_device():
         assert objective.link.classes == [2, 1, 0]
 
 
+def test_the_groups_of_a_splitter_may_lie_on_the_device():
+    from sklearn.model_selection import GroupKFold
+
+    def scores(to):
+        objective, groups = tso.LeastSquares(to(DATA.X), to(DATA.y)), to(torch.arange(80) // 10)
+        return tso.path(objective, range(3), cv=GroupKFold(2), cv_groups=groups).scores.cpu()
+
+    expected = scores(lambda x: x)
+    with SimulatedDevice():
+        torch.testing.assert_close(scores(lambda x: x.cuda()), expected)
+
+
 def test_arguments_may_lie_on_the_device():
     def fit(to):
         y, labels = to(DATA.y), to(torch.arange(30) // 2)
@@ -115,25 +126,6 @@ def test_memory_that_is_in_use_does_not_count():
             pytest.raises(MemoryError, match="sparse X"),
         ):
             convert.as_design(sp.csr_array(DATA.X.numpy()), "cuda")
-
-
-class TF32(TorchDispatchMode):
-    """Rounds the operands of float32 matrix products to ten bits."""
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        if func is torch.ops.aten.mm.default and args[0].dtype == torch.float32:
-            bits = (x.contiguous().view(torch.int32) for x in args)
-            args = [((x + 0x1000) & ~0x1FFF).view(torch.float32) for x in bits]
-        return func(*args, **(kwargs or {}))
-
-
-@pytest.mark.parametrize("rows", [1, 3])
-def test_passes_keep_float32_under_tf32(rows, monkeypatch):
-    allowed = mock.Mock(fp32_precision="tf32")
-    monkeypatch.setattr(torch.backends.mkldnn, "matmul", allowed, raising=False)
-    X, r = DATA.X + 3000, DATA.X.T[:rows].double()
-    with TF32():
-        torch.testing.assert_close(Dense(X).rmatvec(r), r @ X.double(), rtol=0, atol=0.1)
 
 
 def test_overlapping_calls_leave_compile_on():

@@ -1,12 +1,16 @@
 """Products of a few rows with a large dense matrix, at full precision and on all threads."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from torchsparse_opt.linalg.precision import unrounded_matmul
 from torchsparse_opt.runtime.modes import rounds_products, wide
 
 SHARED = 2**18  # entries from which a second thread gains more than its bookkeeping costs
 LINES = 32  # rows or columns for each thread, at the least: partial sums must stay small
+COPIED = 2**24  # entries of the matrix that are copied at a time, to keep them from TF32
 
 
 def product(rows: Tensor, matrix: Tensor) -> Tensor:
@@ -15,13 +19,25 @@ def product(rows: Tensor, matrix: Tensor) -> Tensor:
     Only products of two matrices are ever rounded so.
     """
     narrow = matrix.dtype != wide(matrix.device)
-    if narrow and len(rows) and rounds_products(matrix.device):
-        return torch.stack([matrix.T.mv(row) for row in rows])
+    if narrow and rounds_products(matrix.device):
+        return _unrounded(rows, matrix)
     if len(rows) == 1 and matrix.is_cpu and matrix.numel() >= SHARED:
         threads, by_columns = torch.get_num_threads(), matrix.stride(0) == 1
         if 1 < threads <= matrix.shape[by_columns] // LINES:
             return (_by_columns if by_columns else _by_rows)(rows, matrix, threads)
     return matrix.T.mv(rows[0])[None] if narrow and len(rows) == 1 else rows @ matrix
+
+
+def _unrounded(rows: Tensor, matrix: Tensor) -> Tensor:
+    """One pass over the matrix, in parts whose copies are small."""
+    if len(rows) == 1:
+        return matrix.T.mv(rows[0])[None]
+    total, height = rows.new_zeros(len(rows), matrix.shape[1]), math.isqrt(COPIED)
+    for some, strip in zip(rows.split(height, 1), matrix.split(height), strict=True):
+        width = COPIED // max(1, len(strip))
+        for out, part in zip(total.split(width, 1), strip.split(width, 1), strict=True):
+            out += unrounded_matmul(some, part)
+    return total
 
 
 def _by_rows(row: Tensor, matrix: Tensor, parts: int) -> Tensor:

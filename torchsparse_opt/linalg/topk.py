@@ -33,6 +33,13 @@ def top_mask(scores: Tensor, k: int) -> Tensor:
     return _by_pairs(scores, k) if width <= _NARROW else _by_threshold(scores, k)
 
 
+def kth_smallest(values: Tensor, k: int) -> Tensor:
+    """As `kthvalue`, which on CUDA uses one block of threads and may refuse to be deterministic."""
+    if 2 * k <= len(values):
+        return values.topk(k, largest=False, sorted=False).values.amax()
+    return values.topk(len(values) + 1 - k, sorted=False).values.amin()
+
+
 def _without_nan(scores: Tensor) -> Tensor:
     if scores.dtype == torch.bool:
         return scores.to(torch.uint8)
@@ -96,6 +103,6 @@ def _bracket(scores: Tensor, k: int) -> tuple[Tensor | float, Tensor | float]:
     rank = draws * (1 - k / size)
     margin = 4 * math.sqrt(rank * k / size) + 4
     below, above = int(rank - margin), int(rank + margin) + 1
-    low = sample.kthvalue(below).values if below >= 1 else -math.inf
-    high = sample.kthvalue(above).values if above <= draws else largest
+    low = kth_smallest(sample, below) if below >= 1 else -math.inf
+    high = kth_smallest(sample, above) if above <= draws else largest
     return low, high

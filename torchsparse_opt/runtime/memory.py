@@ -11,6 +11,8 @@ from .modes import wide
 UNKNOWN = 2**36  # bytes assumed where the system does not say
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 HARMLESS = 2**24  # entries that fit anywhere
+#: Never a sign that a model or a method is unsuitable, so no fallback may swallow these.
+OUT_OF_MEMORY = (MemoryError, torch.OutOfMemoryError)
 
 
 def installed(device: torch.device) -> int:

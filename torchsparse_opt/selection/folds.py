@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsparse_opt.objectives import GLM
 from torchsparse_opt.objectives.glm.cox import Cox
 from torchsparse_opt.runtime.frames import check_row_order
-from torchsparse_opt.runtime.inputs import as_count, as_tensor
+from torchsparse_opt.runtime.inputs import as_count, as_tensor, on_host
 from torchsparse_opt.runtime.modes import seeded
 
 
@@ -53,7 +53,7 @@ def _split(splitter: Any, objective: GLM, groups: Any) -> list[Any]:
         raise TypeError(f"cv must be an instance, not a class: pass {splitter.__name__}()")
     try:
         rows = np.zeros((objective.raw.shape[0], 1))
-        return list(splitter.split(rows, _targets(objective), groups))
+        return list(splitter.split(rows, _targets(objective), on_host(groups)))
     except ValueError as error:
         if groups is None and "groups" in str(error):
             name = type(splitter).__name__

@@ -60,6 +60,32 @@ def test_the_peak_on_the_device_does_not_grow_with_depth(resident):
     assert deep < shallow + 2  # the trace keeps 2 kB of each layer's input
 
 
+@pytest.mark.parametrize("call", [prune.layers, prune.structured])
+def test_activations_stay_on_the_device_while_it_has_room(call):
+    def run(memory):
+        with SimulatedDevice(memory=memory) as device:
+            model, x = mlp(*[16] * 5).cuda(), correlated(20_000, 16).cuda()
+            device.transferred = 0
+            made = call(model, x.split(2000), HALF if call is prune.layers else 0.5)
+            traffic = device.transferred / x.nbytes
+            return traffic, device.peak, (made if isinstance(made, nn.Module) else model)(x).cpu()
+
+    (ample, _, expected), (tight, peak, outputs) = run(10**9), run(4 * 10**6)
+    assert ample < 0.2 < 2 < tight and peak < 4 * 10**6 and outputs.equal(expected)
+
+
+def test_running_out_of_memory_is_not_taken_for_a_fault_of_the_replay():
+    def once(module, args):
+        calls.append(module)
+        if len(calls) == 3:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+
+    calls, model = [], mlp(8, 8, 4)
+    model[0].register_forward_pre_hook(once)
+    with unchanged(model), pytest.raises(torch.OutOfMemoryError):
+        prune.layers(model, X.split(30), HALF)
+
+
 def test_what_a_forward_pass_caches_on_the_device_is_taken_off_again():
     def wiring(self, x):
         if self.table is None:

@@ -12,6 +12,7 @@ from torchsparse_opt.objectives import Objective, Point
 from torchsparse_opt.objectives.base import BATCH
 from torchsparse_opt.objectives.function import EXACT_DIAGONAL
 from torchsparse_opt.runtime.evaluations import count_evaluations
+from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 
 from .loss import ClosureLoss
 
@@ -76,7 +77,7 @@ class ClosureObjective(Objective):
             self._graph = x, self.loss.writes, slope
             rows = max(1, BATCH // max(1, self.loss.activations))
             return torch.cat([self._products(slope, chunk) for chunk in v.split(rows)])
-        except torch.OutOfMemoryError:
+        except OUT_OF_MEMORY:
             raise
         except RuntimeError:  # compiled models and many fused kernels have no second derivative
             return None

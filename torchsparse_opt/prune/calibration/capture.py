@@ -1,6 +1,6 @@
 """The inputs of layers, in the dense model and in the model as pruned so far."""
 
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import zip_longest
@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.models import Kind, Layer
+from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 
 from .batches import CalibrationBatch, Caller
 from .calls import LayerCallMode, Stop, intercepted
-from .disk_list import DiskList
+from .disk_list import DeviceRoom, DiskList
 from .moments import Moments, positions, rows, windows
 from .placement import Placement
 from .products import Call
@@ -35,12 +36,18 @@ Pairs = Iterator[tuple[CalibrationBatch, Pair]]
 
 
 class Capture:
-    """Passes over the batches, one for each stage. `batches` itself is read only once."""
+    """Passes over the batches, one for each stage. `batches` itself is read only once.
 
-    def __init__(self, caller: Caller, placement: Placement | None = None) -> None:
+    What later passes read stays on the device, as long as that leaves room to fit the `layers`.
+    """
+
+    def __init__(
+        self, caller: Caller, layers: Iterable[Layer], placement: Placement | None = None
+    ) -> None:
         self.caller, self.placement = caller, placement or Placement(caller.model)
-        self._batches = DiskList()
-        self._dense, self._pruned = Replay(), Replay()
+        room = DeviceRoom(max(map(_bytes_to_fit, layers), default=0))
+        self._batches = DiskList(room)
+        self._dense, self._pruned = Replay(room), Replay(room)
         self._replaying = True
 
     def __enter__(self) -> Self:
@@ -133,11 +140,14 @@ class Capture:
 
         try:
             if self._replaying and self.trace.applications.get(id(layer.weight)):
-                # Whatever goes wrong here is either the replay's doing, or happens again below.
-                with suppress(Exception):
+                try:
                     found = total(kept(self._replayed(layer, pruned)))
                     if all(moments.finite() for moments in found):
                         return found
+                except OUT_OF_MEMORY:
+                    raise
+                except Exception:  # either the replay's doing, or it happens again below
+                    pass
             self._replaying = False
             self.rewind()
             found = total(kept(self._pairs(layer, pruned)))
@@ -193,6 +203,13 @@ class Capture:
     def _rows(self, batch: CalibrationBatch, call: Call) -> Iterator[Tensor]:
         seen = windows(call)
         return rows(seen, call, self.caller.real(batch, positions(seen, call), call.in_attention))
+
+
+def _bytes_to_fit(layer: Layer) -> int:
+    """A generous bound on what a layer's moments and its solver hold, in float64."""
+    shape = layer.layout.shape(layer.weight.shape)
+    grams = len(layer.weight) if layer.kind is Kind.EXPERTS else 1
+    return 8 * (6 * shape.numel() + (grams + 3) * shape[1:].numel() ** 2)
 
 
 def _sum_by_expert(weight: Tensor, pairs: Pairs) -> list[Moments]:

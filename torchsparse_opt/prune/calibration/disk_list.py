@@ -1,4 +1,4 @@
-"""Nested tensors that overflow to a temporary file, so that their memory stays bounded."""
+"""Nested tensors that overflow from their device to the host, and then to a temporary file."""
 
 import tempfile
 from typing import Any, NamedTuple
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsparse_opt.runtime.memory import available
 from torchsparse_opt.runtime.torch_internals import TreeSpec, tree_flatten
 
 IN_MEMORY = 2**27  # bytes that a list keeps on the host, before it turns to a file
@@ -19,14 +20,34 @@ class _Stored(NamedTuple):
 
 
 class _Held(NamedTuple):
-    tensor: Tensor  #: on the host
+    tensor: Tensor  #: on its device, or on the host
     device: torch.device
+
+
+class DeviceRoom:
+    """The memory that lists may take on an accelerator.
+
+    That is half of what was free at first, beyond the `reserved` bytes. The other half is left to
+    the model's forward pass.
+    """
+
+    def __init__(self, reserved: int) -> None:
+        self._reserved = reserved
+        self._at_first: dict[torch.device, int] = {}
+
+    def fits(self, tensor: Tensor) -> bool:
+        if tensor.is_cpu:
+            return False
+        free = available(tensor.device)
+        at_first = self._at_first.setdefault(tensor.device, free)
+        return free - tensor.nbytes >= (at_first + self._reserved) / 2
 
 
 class DiskList:
     """A list of nested tuples, lists and dicts of tensors. Each read returns fresh tensors."""
 
-    def __init__(self) -> None:
+    def __init__(self, on_device: DeviceRoom) -> None:
+        self._on_device = on_device
         self._file = tempfile.SpooledTemporaryFile(1)  # noqa: SIM115
         self._room = IN_MEMORY
         self._items: list[tuple[list[Any], TreeSpec]] = []
@@ -51,6 +72,8 @@ class DiskList:
     def _write(self, leaf: Any) -> Any:
         if not is_plain(leaf) or not leaf.numel():
             return leaf
+        if self._on_device.fits(leaf):
+            return _Held(leaf.detach().clone(), leaf.device)
         if leaf.nbytes <= self._room:
             self._room -= leaf.nbytes
             return _Held(leaf.detach().to("cpu", copy=True), leaf.device)

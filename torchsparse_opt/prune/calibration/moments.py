@@ -8,6 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchsparse_opt.linalg.precision import full_precision
+
 from .products import Call
 
 CHUNK = 2**23  # entries of a convolution's design matrix that are held at a time
@@ -91,12 +93,13 @@ class Moments:
         if self._origin is None:
             self._origin = x.mean(1, keepdim=True)
         gap = dense.to(x.dtype) - x if dense is not None and self.paired else None
-        if self.held is None:
-            return self._add(x - self._origin, gap)
-        self.held._origin = self._origin
-        for rows, held in _runs(self.count + self.held.count, x.shape[1]):
-            part = self.held if held else self
-            part._add(x[:, rows] - self._origin, None if gap is None else gap[:, rows])
+        with full_precision(x.device):
+            if self.held is None:
+                return self._add(x - self._origin, gap)
+            self.held._origin = self._origin
+            for rows, held in _runs(self.count + self.held.count, x.shape[1]):
+                part = self.held if held else self
+                part._add(x[:, rows] - self._origin, None if gap is None else gap[:, rows])
 
     def merge(self) -> None:
         """Take the held-out rows back in."""

@@ -8,7 +8,7 @@ from typing import Any
 from torch import nn
 
 from .calls import intercepted
-from .disk_list import DiskList
+from .disk_list import DeviceRoom, DiskList
 from .trace import Span
 
 
@@ -20,7 +20,8 @@ class Replay:
     wrong for a module with side effects: callers compare the result with the trace.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, room: DeviceRoom) -> None:
+        self._room = room
         self._known: dict[Span, DiskList | None] = {}
         self._next: dict[Span, DiskList | None] = {}
 
@@ -29,9 +30,11 @@ class Replay:
         self._known, stale = self._next, self._known
         _close(stale, but=self._known)
         self._next = {
-            span: (self._known[span] if span in self._known else DiskList()) if needed else None
-            for span, needed in finished.items()
+            span: self._store(span) if needed else None for span, needed in finished.items()
         }
+
+    def _store(self, span: Span) -> DiskList | None:
+        return self._known[span] if span in self._known else DiskList(self._room)
 
     @contextmanager
     def batch(self, index: int) -> Iterator[None]:

@@ -24,6 +24,7 @@ from torchsparse_opt.prune.units.surgery import (
     unshare,
 )
 from torchsparse_opt.prune.units.tracing import Dataflow, outputs_of
+from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 from torchsparse_opt.runtime.tables import table
 
 from . import dataflow
@@ -70,6 +71,8 @@ def compact(model: nn.Module, example: Any = None, *, sparse: bool | None = None
             _require_equal(reference, small, batch)
             try:
                 flow, failure = Dataflow(small, batch), None
+            except OUT_OF_MEMORY:
+                raise
             except Exception as error:  # such as on a kind of tensor that has no plain shape
                 failure = f"the forward pass cannot be followed ({brief(error)})"
             else:

@@ -91,7 +91,11 @@ class SparseLinear(nn.Module):
 
     def forward(self, input: Tensor) -> Tensor:
         traceable_assert(input.shape[-1] == self.in_features, "the input has the wrong width")
-        table = input.reshape(-1, self.in_features).to(self.values.dtype).T
+        values = self.values
+        trains = isinstance(values, Tensor) and values.requires_grad and torch.is_grad_enabled()
+        if trains and values.dtype == torch.bfloat16:
+            values = values.float()  # CUDA has no bfloat16 kernel for their gradient
+        table = input.reshape(-1, self.in_features).to(values.dtype).T
         # `contiguous` would leave a single row's odd strides, which miss the fast kernel.
         table = table.clone(memory_format=torch.contiguous_format)
         output = F.embedding_bag(
@@ -99,9 +103,10 @@ class SparseLinear(nn.Module):
             table,
             self.offsets,
             mode="sum",
-            per_sample_weights=self.values,
+            per_sample_weights=values,
             include_last_offset=True,
-        ).T.contiguous()
+        )
+        output = output.to(self.values.dtype).T.contiguous()
         output = output if self.bias is None else output + self.bias
         return output.view(*input.shape[:-1], self.out_features)
 

@@ -81,7 +81,8 @@ def layers(
     selection = Selection(placement, constraint, layers)
     for budget in selection.budgets.values() if scope == "global" else ():
         check_shareable(budget)
-    with evaluating(model), Capture(Caller(model, placement.device), placement) as capture:
+    fitted = [tied[0] for tied in selection.by_weight.values()]
+    with evaluating(model), Capture(Caller(model, placement.device), fitted, placement) as capture:
         capture.load(batches)
         job = Job(capture, selection, options)
         selection.require_some(job.stages)

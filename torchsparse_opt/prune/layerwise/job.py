@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.constraints import Constraint
+from torchsparse_opt.linalg.precision import full_precision
 from torchsparse_opt.models import CONVOLUTIONS, Kind, Layer
 from torchsparse_opt.prune.calibration.capture import Capture, Stage
 from torchsparse_opt.prune.calibration.moments import Moments
@@ -124,7 +125,8 @@ class Job:
         damping, correction = self.options.damping, self.options.correction
         if damping is not None:
             return Regularization(damping, 1.0 if correction is None else correction)
-        return choose(*part, self._has_free_bias(layer), self._density(layer), correction)
+        with full_precision(part.moments.weight.device):
+            return choose(*part, self._has_free_bias(layer), self._density(layer), correction)
 
     def _fit(
         self, layer: Layer, parts: list[Part], settings: list[Regularization], began: float
@@ -149,13 +151,14 @@ class Job:
         biases = [bias] * len(parts) if bias is None or len(parts) == 1 else list(bias)
         values, weights, sums = {}, [], []
         for part, chosen, bias in zip(parts, settings, biases, strict=True):
-            error = Reconstruction(*part, free_bias)
-            weight = sparse_weight(error, shape, budget, chosen, options.solver, options.regrow)
-            weights.append(weight := rounded(layer, weight, budget))
-            weight = weight.to(error.weight.dtype).view(error.weight.shape)
-            sums.append(error.error_sums(weight, bias) * part.moments.count)
-            if free_bias and bias is not None:
-                values[id(layer.bias)] = rounded(layer, bias + error.shift(weight).flatten())
+            with full_precision(part.moments.weight.device):
+                error = Reconstruction(*part, free_bias)
+                weight = sparse_weight(error, shape, budget, chosen, options.solver, options.regrow)
+                weights.append(weight := rounded(layer, weight, budget))
+                weight = weight.to(error.weight.dtype).view(error.weight.shape)
+                sums.append(error.error_sums(weight, bias) * part.moments.count)
+                if free_bias and bias is not None:
+                    values[id(layer.bias)] = rounded(layer, bias + error.shift(weight).flatten())
         whole = torch.cat(weights) if len(weights) > 1 else weights[0]
         values[id(layer.weight)] = layer.layout.stored(whole, layer.weight.shape).contiguous()
         return {key: self.placement.park(x) for key, x in values.items()}, torch.stack(sums).sum(0)

@@ -13,7 +13,7 @@ from torchsparse_opt.prune.calibration.batches import Caller
 from torchsparse_opt.prune.calibration.calls import evaluating
 from torchsparse_opt.prune.calibration.capture import Capture
 from torchsparse_opt.prune.layerwise.selection import WIDEST
-from torchsparse_opt.prune.lookup import require_finite_weights
+from torchsparse_opt.prune.lookup import obstacle, require_finite_weights
 from torchsparse_opt.prune.units.groups import KINDS, UnitGroup
 from torchsparse_opt.prune.units.resizing import reloading_notes
 from torchsparse_opt.prune.units.surgery import shallow_copy, unshare
@@ -66,7 +66,8 @@ def structured(
         raise ValueError("model has no Linear or Conv layer, so there is nothing to prune")
     names = {layer.name for layer in chosen(every, layers)}
     work = shallow_copy(model)
-    with torch.inference_mode(False), torch.no_grad(), Capture(Caller(work)) as capture:
+    fitted = [layer for layer in every if not (layer.is_output or obstacle(layer))]
+    with torch.inference_mode(False), torch.no_grad(), Capture(Caller(work), fitted) as capture:
         with evaluating(work):
             capture.load(batches)
         batch = capture.first_batch

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsparse_opt.linalg.precision import full_precision
 from torchsparse_opt.models import Layer
 from torchsparse_opt.prune.calibration.capture import Capture
 from torchsparse_opt.prune.fitting import rounded, working_dtype
@@ -42,7 +43,8 @@ class Refit:
         for layer, error, rows in self._errors(layers):
             for group in self._undecided(layer):
                 self._select(group, {layer: error})
-            self._fit(layer, error, rows)
+            with full_precision(error.weight.device):
+                self._fit(layer, error, rows)
             yield
 
     def _select_shared(self) -> None:
@@ -74,7 +76,9 @@ class Refit:
                 free = (
                     layer.bias is not None and id(layer.bias) not in self.capture.trace.other_uses
                 )
-                yield layer, Reconstruction(moments, outputs, free), moments.count
+                with full_precision(weight.device):
+                    error = Reconstruction(moments, outputs, free)
+                yield layer, error, moments.count
 
     def _select(self, group: UnitGroup, errors: Mapping[Layer, Reconstruction]) -> None:
         readers = []
@@ -105,7 +109,8 @@ class Refit:
         self, layer: Layer, error: Reconstruction, live: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The Cholesky factor of H and b, on standardised `live` columns, and their scales."""
-        objective = error.objective(error.weight.shape, self.damping)
+        with full_precision(error.weight.device):
+            objective = error.objective(error.weight.shape, self.damping)
         assert objective.scale is not None
         index = live.nonzero()[:, 0].to(objective.device)
         H = objective.H[0][index[:, None], index].to(wide(objective.device))

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from torchsparse_opt.prune.calibration.batches import CalibrationBatch
+from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 
 from . import attributes
 from .checks import same_outputs, same_units
@@ -51,7 +52,7 @@ class Resizing:
         """How the cut model differs from one in which the same units are only disconnected."""
         try:
             flow = Dataflow(self.applied_to(model), batch)
-        except (MemoryError, torch.OutOfMemoryError):
+        except OUT_OF_MEMORY:
             raise
         except Exception as error:  # a model's code may raise anything at a width it does not know
             hint = _RESHAPE_HINT if "is invalid for input of size" in str(error) else ""

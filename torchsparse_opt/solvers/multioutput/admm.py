@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.linalg.cg import conjugate_gradient
+from torchsparse_opt.linalg.precision import full_precision
 from torchsparse_opt.objectives import GLM, Point, Quadratic
 from torchsparse_opt.objectives.minimize.newton import DIRECT
 from torchsparse_opt.runtime.inputs import as_count, as_number
@@ -81,6 +82,10 @@ class ADMM(Solver[ADMMState]):
         return ADMMState(point, (H / unit).to(dtype), (b / unit).to(dtype), z, torch.zeros_like(z))
 
     def step(self, problem: Problem, state: ADMMState) -> ADMMState:
+        with full_precision(problem.device):
+            return self._step(problem, state)
+
+    def _step(self, problem: Problem, state: ADMMState) -> ADMMState:
         if state.stage == self.stages:
             return replace(state, point=_refit(problem, state), status=Status.CONVERGED)
         rho = self.first * (self.last / self.first) ** (state.stage / max(1, self.stages - 1))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.constraints import TopK
+from torchsparse_opt.linalg.precision import full_precision
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.objectives import GLM, Point
 from torchsparse_opt.objectives.glm.tiled import Tiled
@@ -95,12 +96,18 @@ class Gradual(Solver[GradualState]):
         support = loss.live & loss.matrix(problem.support(x)) if given else loss.live
         slots = support.flatten().nonzero()[:, 0]
         values = loss.matrix(x).flatten()[slots].to(loss.dtype)
-        fit = _Search(problem, loss, self).refit(slots, values, self.steps * (1 if given else 3))
+        with full_precision(problem.device):
+            steps = self.steps * (1 if given else 3)
+            fit = _Search(problem, loss, self).refit(slots, values, steps)
         size = int(loss.flat(support)[: problem.n_coef].sum())
         # One stage is needed even for few coefficients, which may lie in the wrong places.
         return GradualState(problem.start, loss, fit, max(size, problem.capacity + 1))
 
     def step(self, problem: Problem, state: GradualState) -> GradualState:
+        with full_precision(problem.device):
+            return self._step(problem, state)
+
+    def _step(self, problem: Problem, state: GradualState) -> GradualState:
         search, fit, budget = _Search(problem, state.loss, self), state.fit, problem.capacity
         if state.size > budget:
             far = state.size > FAR * budget
