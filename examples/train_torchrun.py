@@ -24,18 +24,17 @@ for module in (model[0], model[2], model):
 
 steps = 60
 adamw = torch.optim.AdamW(model.parameters(), lr=0.02)
-optimizer = tso.optim.Constrained(adamw, tso.TopK(sparsity=0.9), total_steps=steps, model=model)
 
 torch.manual_seed(1 + dist.get_rank())  # and different data
-for _ in range(steps):
-    x = torch.randn(32, 16, device=device)
-    optimizer.zero_grad()
-    loss = nn.functional.mse_loss(model(x), x[:, :4])
-    loss.backward()
-    optimizer.step()
+with tso.optim.Constrained(adamw, tso.TopK(sparsity=0.9), total_steps=steps) as optimizer:
+    for _ in range(steps):
+        x = torch.randn(32, 16, device=device)
+        optimizer.zero_grad()
+        loss = nn.functional.mse_loss(model(x), x[:, :4])
+        loss.backward()
+        optimizer.step()
 
 report = optimizer.report()  # counts over all the ranks, so each must call it
 if dist.get_rank() == 0:
     print(report, f"last loss: {loss:.3f}", sep="\n")
-dist.barrier()  # or a rank may exit while its last exchange is still being cleared away
 dist.destroy_process_group()

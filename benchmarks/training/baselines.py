@@ -1,4 +1,4 @@
-"""Our own implementations of two sparse-training methods, as baselines.
+"""Our own implementations of three sparse-training methods, as baselines.
 
 Each takes a `sparsity`, the fraction removed, or "2:4", and is called after every optimizer step.
 """
@@ -42,6 +42,39 @@ class GradualMagnitude:
         amount = self.sparsity * (1 - (1 - min(progress, 1)) ** 3)
         count = math.ceil(amount * sum(score.numel() for score in scores.values()))
         prune.global_unstructured(list(scores), prune.L1Unstructured, scores, amount=count)
+
+
+class LAMP:
+    """Gradual pruning by the layer-adaptive magnitude score of Lee et al. (2021).
+
+    The count falls geometrically from 5% to 65% of the `steps`, as under `Constrained`. With no
+    steps it falls at once. `by_rows` prunes whole neurons.
+    """
+
+    def __init__(self, weights: list[Tensor], sparsity: float, steps: int, by_rows: bool) -> None:
+        self.weights, self.sparsity, self.steps = [w.detach() for w in weights], sparsity, steps
+        self.by_rows, self.masks = by_rows, [torch.ones_like(weight) for weight in weights]
+
+    def __call__(self, step: int) -> None:
+        self._apply()
+        left = min(1, max(0, (0.65 - step / self.steps) / 0.6)) if self.steps else 0
+        if step == 1 or (step % 10 == 0 and step < 0.65 * self.steps + 10):
+            scores = [self._scores(weight) for weight in self.weights]
+            flat = torch.cat(scores)
+            count = round(len(flat) * (1 - self.sparsity) ** (1 - left**2))
+            kept = _largest(flat, count).split([len(some) for some in scores])
+            for mask, some in zip(self.masks, kept, strict=True):
+                mask.view(len(some), -1).copy_(some[:, None])
+            self._apply()
+
+    def _scores(self, weight: Tensor) -> Tensor:
+        squares = weight.square().view(len(weight) if self.by_rows else weight.numel(), -1).sum(1)
+        ranked, order = squares.sort(descending=True)
+        return torch.empty_like(ranked).scatter_(0, order, ranked / ranked.cumsum(0))
+
+    def _apply(self) -> None:
+        for weight, mask in zip(self.weights, self.masks, strict=True):
+            weight.mul_(mask)
 
 
 class RigL:

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+from torch.utils.weak import WeakTensorKeyDictionary
 
 import torchsparse_opt as tso
 from benchmarks.harness import Settings, Table, benchmark, verdict
@@ -25,15 +27,23 @@ class Cost(NamedTuple):
 
 
 class Counter(TorchDispatchMode):
-    """Counts each operation that is no view as a kernel, and `_foreach` ones as CUDA runs them."""
+    """Counts each operation that is no view as a kernel, and `_foreach` ones as CUDA runs them.
+
+    Work on what `cpu()` has given, and on its results, is the host's and does not count.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.kernels = self.syncs = 0
         self.paused = False
+        self.on_host = WeakTensorKeyDictionary()
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = func.overloadpacket.__name__
+        if any(x in self.on_host for x in tree_leaves(args) if isinstance(x, Tensor)):
+            result = func(*args, **(kwargs or {}))
+            self.on_host.update((x, True) for x in tree_leaves(result) if isinstance(x, Tensor))
+            return result
         if not self.paused and func.namespace == "aten":
             masked = name == "index" and any(
                 i is not None and i.dtype == torch.bool for i in args[1]
@@ -47,15 +57,19 @@ class Counter(TorchDispatchMode):
 
 
 class _Lists(TorchFunctionMode):
-    """Counts `tolist`, which reads the device without an operation."""
+    """Counts `tolist` and `cpu`, which read the device without an operation."""
 
     def __init__(self, counter: Counter) -> None:
         super().__init__()
         self.counter = counter
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.counter.syncs += func is Tensor.tolist and not self.counter.paused
-        return func(*args, **(kwargs or {}))
+        counter, result = self.counter, func(*args, **(kwargs or {}))
+        if func in (Tensor.tolist, Tensor.cpu) and args[0] not in counter.on_host:
+            counter.syncs += not counter.paused
+        if func is Tensor.cpu:
+            counter.on_host[result := result.clone()] = True
+        return result
 
 
 def _fuses(name: str, args: Any) -> bool:

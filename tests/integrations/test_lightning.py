@@ -1,7 +1,5 @@
 """`SparsityCallback` in real runs of Lightning's `Trainer`."""
 
-import warnings
-
 import lightning
 import pytest
 import torch
@@ -9,10 +7,11 @@ from lightning.pytorch import callbacks
 from torch.optim.swa_utils import AveragedModel
 
 import torchsparse_opt as tso
+from tests.integrations.marks import small_run_on_a_cpu
 from tests.optim.constrained.training import batch, network, nonzeros, same, support
 from torchsparse_opt.integrations.lightning import SparsityCallback
 
-pytestmark = pytest.mark.filterwarnings("ignore")  # the library warns about small runs on a CPU
+pytestmark = small_run_on_a_cpu
 
 
 class Module(lightning.LightningModule):
@@ -80,22 +79,22 @@ def test_early_stopping_and_the_best_checkpoint_wait_for_the_budget(order, top, 
     assert len(list(tmp_path.glob("epoch*"))) == top
 
 
-def test_a_run_that_stops_early_is_cut_to_the_budget_and_has_no_best_checkpoint(tmp_path):
-    saver = callbacks.ModelCheckpoint(tmp_path, monitor="score")
+@pytest.mark.parametrize("monitor", ["score", None])
+def test_a_run_that_stops_early_leaves_checkpoints_within_the_budget_that_resume(monitor, tmp_path):
+    saver = callbacks.ModelCheckpoint(tmp_path, monitor=monitor, save_last=True)
     with pytest.warns(UserWarning, match="ended over the budget"):
-        _, module = fit([SparsityCallback(30, total_steps=100), saver], max_epochs=2)
-    assert nonzeros(module) == 30 and saver.best_model_path == ""
+        _, module = fit([SparsityCallback(30, total_steps=20), saver], max_epochs=2)
+    paths = saver.best_model_path, saver.last_model_path
+    assert nonzeros(module) == 30 and list(map(saved_nonzeros, paths)) == [30, 30]
+    assert same(fit([SparsityCallback(30)], ckpt_path=paths[1])[1], fit([SparsityCallback(30)])[1])
 
 
 @pytest.mark.parametrize("monitor", ["score", None])
 @pytest.mark.parametrize("every", [{"every_n_epochs": 4}, {"every_n_train_steps": 9}])
 def test_a_checkpoint_from_the_ramp_is_never_left_as_the_best(every, monitor, tmp_path):
     saver = callbacks.ModelCheckpoint(tmp_path, monitor=monitor, **every)
-    with pytest.warns(UserWarning, match="no best model within the sparsity budget"):
-        fit([SparsityCallback(30, total_steps=20), saver], max_epochs=7)
-    (saved,) = tmp_path.iterdir()
-    assert saved_nonzeros(saved) > 30
-    assert (saver.best_model_path, saver.best_model_score) == ("", None)
+    fit([SparsityCallback(30, total_steps=20), saver], max_epochs=7)
+    assert saved_nonzeros(saver.best_model_path) == 30 and saver.best_model_score is None
 
 
 @pytest.mark.parametrize("monitor", ["score", None])
@@ -144,8 +143,9 @@ def test_an_average_inside_the_module_is_projected():
         def on_train_batch_end(self, *_):
             self.average.update_parameters(self.net)
 
-    with pytest.warns(UserWarning, match="the average other is left dense"):
-        _, module = fit([SparsityCallback(30)], Averaging())
+    with pytest.raises(ValueError, match=r"the average other cannot be kept.*averaged=\[\]"):
+        fit([SparsityCallback(30)], Averaging())
+    _, module = fit([SparsityCallback(30, averaged=[])], Averaging())
     assert nonzeros(module.net) == 30 and torch.equal(support(module.average), support(module.net))
 
 
@@ -190,11 +190,9 @@ def test_an_average_that_may_be_a_teachers_is_projected_only_if_it_is_named():
         averaged = module.average if named else None
         return fit([SparsityCallback(30, layers="net", averaged=averaged)], module)[1].average
 
-    with pytest.warns(UserWarning, match="average is left dense: it may be of net or teacher"):
-        assert same(distil(named=False), network(1))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "the average")
-        assert nonzeros(distil(named=True)) == 30
+    with pytest.raises(ValueError, match="it may be of net or teacher"):
+        distil(named=False)
+    assert 0 < nonzeros(distil(named=True)) <= 30  # never updated, it keeps what all supports had
 
 
 @pytest.mark.parametrize("limit", [{"max_epochs": 15}, {"max_epochs": -1, "max_steps": 60}])
@@ -224,3 +222,13 @@ def test_a_second_fit_keeps_the_best_checkpoint_of_the_first(epochs, tmp_path):
 def test_a_fit_without_training_batches_ends_within_the_budget():
     with pytest.warns(UserWarning, match="ended over the budget"):
         assert nonzeros(fit([SparsityCallback(30)], limit_train_batches=0)[1]) == 30
+
+
+def test_a_wrapper_without_the_callback_is_refused_if_scores_choose_the_model(tmp_path):
+    class Own(Module):
+        def configure_optimizers(self):
+            return tso.optim.Constrained(torch.optim.AdamW(self.parameters()), 30, total_steps=20)
+
+    with pytest.raises(RuntimeError, match="add SparsityCallback"):
+        fit([callbacks.ModelCheckpoint(tmp_path, monitor="score")], module := Own())
+    assert same(module.net, network())

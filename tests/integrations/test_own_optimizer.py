@@ -6,11 +6,11 @@ import torch
 import transformers
 
 import torchsparse_opt as tso
+from tests.integrations.marks import small_run_on_a_cpu
 from tests.optim.constrained.training import batch, network, nonzeros, same
 from torchsparse_opt.optim import IHT, Constrained
 
-# Both libraries warn about small runs on a CPU.
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = small_run_on_a_cpu
 
 
 @pytest.mark.parametrize("kind", ["Constrained", "IHT"])

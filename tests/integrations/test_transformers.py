@@ -1,16 +1,22 @@
 """`SparsityCallback` in real runs of Hugging Face's `Trainer`."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 import transformers
+from accelerate.utils import load_fsdp_optimizer, save_fsdp_optimizer
+from safetensors.torch import load_file
 from torch import nn
+from torch.distributed.fsdp import StateDictType
 from torch.optim.swa_utils import AveragedModel
 
 import torchsparse_opt as tso
+from tests.integrations.marks import small_run_on_a_cpu
 from tests.optim.constrained.training import network, nonzeros, same, support
 from torchsparse_opt.integrations.transformers import SparsityCallback
 
-pytestmark = pytest.mark.filterwarnings("ignore")  # the library warns about small runs on a CPU
+pytestmark = small_run_on_a_cpu
 
 X = torch.randn(64, 8, generator=torch.Generator().manual_seed(0))
 ROWS = [{"x": x, "labels": x[:3] - x[5:]} for x in X]
@@ -96,14 +102,59 @@ def test_a_plateau_is_sought_only_within_the_budget(kind, tmp_path):
     assert [step for step, rate in rates.items() if rate != 0.02] == [19, 20]
 
 
-def test_a_run_that_stops_early_is_cut_to_the_budget_and_says_so(tmp_path):
+@pytest.mark.parametrize("last", [4, 5])
+def test_a_run_that_stops_early_leaves_a_checkpoint_within_the_budget_that_resumes(last, tmp_path):
     def stop(args, state, control, **_):
-        control.should_training_stop = state.global_step == 4
+        control.should_training_stop = state.global_step == last
 
-    run = trainer(tmp_path, [SparsityCallback(30), Calling(on_step_end=stop)], **BEST)
+    run = trainer(tmp_path / "a", [SparsityCallback(30), Calling(on_step_end=stop)], **BEST)
     with pytest.warns(UserWarning, match="ended over the budget"):
         run.train()
     assert nonzeros(run.model) == 30 and run.state.best_model_checkpoint is None
+    saved = Net()
+    saved.load_state_dict(load_file(tmp_path / f"a/checkpoint-{last}/model.safetensors"))
+    assert same(saved, run.model)
+    resumed, whole = (trainer(tmp_path / name, [SparsityCallback(30)]) for name in "ab")
+    resumed.train(resume_from_checkpoint=True)
+    whole.train()
+    assert same(resumed.model, whole.model)
+
+
+def test_a_wrapper_without_the_callback_is_refused_if_scores_choose_the_model(tmp_path):
+    model = Net()
+    own = tso.optim.Constrained(torch.optim.AdamW(model.parameters()), 30, total_steps=20)
+    with pytest.raises(RuntimeError, match="add SparsityCallback"):
+        trainer(tmp_path, [], model, own, **BEST).train()
+    assert same(model, Net())
+
+
+@pytest.mark.parametrize("kind", ["SHARDED_STATE_DICT", "FULL_STATE_DICT"])
+@pytest.mark.parametrize("attached", [False, True])
+def test_a_run_resumes_from_a_checkpoint_of_fsdp2(kind, attached, tmp_path):
+    config = SimpleNamespace(rank0_only=False, offload_to_cpu=False)
+    plugin = SimpleNamespace(fsdp_version=2, state_dict_type=StateDictType[kind])
+    plugin.state_dict_config = plugin.optim_state_dict_config = config
+
+    def fit(folder, budget, resume=None, **options):
+        run = trainer(tmp_path / folder, [], save_steps=8, lr_scheduler_type="constant", **options)
+
+        def through(function):  # what the trainer calls under FSDP, which needs a GPU
+            return lambda path: function(plugin, run.accelerator, run.optimizer, run.model, path)
+
+        run._save_optimizer_and_scheduler = through(save_fsdp_optimizer)
+        run._load_optimizer_and_scheduler = through(load_fsdp_optimizer)
+        if budget:
+            callback = SparsityCallback(budget)
+            if attached:
+                callback.attach(run)
+            else:
+                run.__init__(run.model, run.args, train_dataset=ROWS, callbacks=[callback])
+        run.train(resume and str(tmp_path / resume / "checkpoint-8"))
+        return run.model
+
+    assert same(fit("whole", 30), fit("resumed", 30, "whole"))
+    fit("dense", None, max_steps=8)
+    assert nonzeros(fit("continued", 30, "dense")) == 30
 
 
 def test_an_own_optimizer_is_watched_and_an_average_is_projected(tmp_path):

@@ -143,6 +143,7 @@ def answers(kind, pickled, X):
     return [ANSWERS[kind](item, X) for item in Unpickler(io.BytesIO(pickled)).load()]
 
 
+@pytest.mark.filterwarnings("ignore:the budget's pattern cannot thin")  # 12 of 8 hidden neurons
 @pytest.mark.parametrize("kind", ANSWERS)
 @pytest.mark.parametrize("release", ["0.1", "0.2"])
 def test_saved_objects_answer_as_they_did(release, kind):

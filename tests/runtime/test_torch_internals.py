@@ -84,6 +84,9 @@ def test_operations_on_lists():
     assert [x.tolist() for x in xs] == [[6, 3], [-3]]
     assert list(internals.foreach_norm(xs, 1)) == [9, 3]
     assert list(internals.foreach_norm(xs, torch.inf)) == [6, 3]
+    ends = [torch.tensor([0.1, 0.7]), torch.tensor([0.3])]
+    internals.foreach_lerp_(xs, ends, [torch.tensor([0.0, 1]), torch.ones(1)])
+    assert (xs[0][0], xs[0][1], xs[1]) == (6, ends[0][1], ends[1])  # exact at both ends
 
 
 def test_a_dispatch_mode_sees_operators_with_their_schemas():
@@ -170,6 +173,11 @@ def test_a_modules_own_tensors_can_be_replaced():
     assert list(internals.own_parameters(module)) == ["weight", "bias"]
     internals.own_parameters(module)["bias"] = internals.own_buffers(module)["running_var"] = other
     assert module.bias is module.running_var is other
+
+
+def test_children_are_listed_once_a_module_is_built():
+    assert internals.own_modules(nn.Sequential(child := nn.ReLU())) == {"0": child}
+    assert internals.own_modules(nn.Module.__new__(nn.Module)) is None
 
 
 def test_hooks_are_listed():

@@ -27,9 +27,9 @@ class Counted(Constraint):
         return self._replaced(k=_as_k(k, type(self).__name__), sparsity=None)
 
     def _count_of(self, size: int) -> int:
-        """How many of `size` may stay. A fraction is rounded as in torch.nn.utils.prune."""
+        """How many of `size` may stay. A fraction below 1 keeps at least one."""
         if self.sparsity is not None:
-            return size - round(self.sparsity * size)
+            return max(size - round(self.sparsity * size), min(size, int(self.sparsity < 1)))
         assert self.k is not None
         return self.k
 

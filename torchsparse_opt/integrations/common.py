@@ -3,7 +3,6 @@
 import copy
 import inspect
 import math
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -13,6 +12,8 @@ from torch.optim.swa_utils import AveragedModel
 
 from torchsparse_opt.constraints import as_constraint, from_dict
 from torchsparse_opt.optim import Constrained, checkpoint
+from torchsparse_opt.optim.constrained.counterparts import counterparts
+from torchsparse_opt.runtime.warn import warn
 
 
 class Setup:
@@ -69,11 +70,13 @@ class Setup:
             self._made.load_state_dict(saved)
         return self._made
 
-    def begin(self, optimizer: Constrained) -> None:
+    def begin(self, optimizer: Constrained, model: nn.Module) -> None:
         """Note whether the model is within the budget already, for then a ramp never leaves it.
 
         A tensor that is all zero would, since it starts dense.
         """
+        optimizer._supervise()
+        self._averages(optimizer, model, ())  # so that a doubtful one is refused before any work
         report = optimizer.report()
         blank = any(row.role == "constrained" and not row.nonzeros for row in report)
         self._began_within = report.budget_met and not blank
@@ -84,27 +87,36 @@ class Setup:
 
     def project(self, optimizer: Constrained, model: nn.Module, found: Iterable[Any] = ()) -> None:
         """After the ramp, project `averaged`, `found` and any `AveragedModel` inside the model."""
-        if self.over_budget(optimizer):
-            return
+        if not self.over_budget(optimizer):
+            for average in self._averages(optimizer, model, found):
+                optimizer.project(average)
+
+    def _averages(
+        self, optimizer: Constrained, model: nn.Module, found: Iterable[Any]
+    ) -> list[Any]:
         given = self.averaged
         if callable(given) and not isinstance(given, nn.Module):
             given = given()
         several = isinstance(given, Sequence) and all(isinstance(x, nn.Module) for x in given)
-        named = [*([] if given is None else given if several else [given]), *found]
-        for average in named:
-            optimizer.project(average)
+        averages = [*([] if given is None else given if several else [given]), *found]
         for name, module in model.named_modules():
             if isinstance(module, AveragedModel) and {id(module), id(module.module)}.isdisjoint(
-                map(id, named)
+                map(id, averages)
             ):
                 try:
-                    _require_one_source(module, model)
-                    optimizer.project(module)
-                except ValueError as error:  # it may be of another part, such as a teacher
-                    warnings.warn(f"the average {name} is left dense: {error}", stacklevel=2)
+                    averages += [module] * _is_of_constrained_part(module, model, optimizer)
+                except ValueError as error:
+                    if self.averaged is None:
+                        raise ValueError(
+                            f"the average {name} cannot be kept within the budget: {error}. Pass "
+                            "it as averaged=, or averaged=[] to leave it dense"
+                        ) from None
+        return averages
 
 
-def _require_one_source(average: AveragedModel, model: nn.Module) -> None:
+def _is_of_constrained_part(
+    average: AveragedModel, model: nn.Module, optimizer: Constrained
+) -> bool:
     """An average does not record what it is of, so that must be the only part of its form."""
 
     def form(module: nn.Module) -> list[Any]:
@@ -113,49 +125,49 @@ def _require_one_source(average: AveragedModel, model: nn.Module) -> None:
     copies = {
         x for part in model.modules() if isinstance(part, AveragedModel) for x in part.modules()
     }
-    own = average.module
-    sources = [
-        name
+    own, active = average.module, optimizer._active
+    sources = {
+        name: part
         for name, part in model.named_modules()
         if type(part).__name__ == type(own).__name__
         and part not in copies
         and form(part) == form(own)
-    ]
+    }
+    params = [param for budget in active.current() for param in budget.params]
+    if sources and all(set(part.parameters()).isdisjoint(params) for part in sources.values()):
+        return False
     if len(sources) > 1:
-        raise ValueError(
-            f"it may be of {' or '.join(sources)}. If it is of the constrained one, pass it as "
-            "averaged="
-        )
+        raise ValueError(f"it may be of {' or '.join(sources)}")
+    return bool(counterparts(average, params, optimizer.param_groups, active.coverage.names))
 
 
 def is_over_budget(optimizer: Constrained) -> bool:
     """Whether the schedule may still leave the model over its budget. It costs no sync."""
-    return optimizer.ramping or not (optimizer.steps or optimizer.frozen)
+    unfinished = optimizer.ramping or not (optimizer.steps or optimizer.frozen)
+    return unfinished and not optimizer._active.withheld
 
 
-def forget_plateau(scheduler: Any) -> None:
-    """Make `ReduceLROnPlateau`, or one built like it, take the next score for its first."""
-    scheduler = getattr(scheduler, "scheduler", scheduler)  # inside Accelerate's wrapper
-    if all(hasattr(scheduler, name) for name in ("mode", "best", "num_bad_epochs")):
-        scheduler.best = math.inf if scheduler.mode == "min" else -math.inf
-        scheduler.num_bad_epochs = 0
-        if hasattr(scheduler, "num_good_epochs"):  # Hugging Face's GreedyLR also raises the rate
-            scheduler.num_good_epochs = 0
+def cut_for_checkpoint(optimizer: Constrained) -> bool:
+    """If a run is ending over the budget, cut the model and say so. Returns whether it was.
+
+    A run that resumes from a checkpoint of this model gets the weights back, and goes on as before.
+    """
+    if optimizer.budget_met:
+        return False
+    before = optimizer.sparsity
+    optimizer._withhold()
+    warn(
+        f"training ended over the budget, at {before:.1%} zeros after {optimizer.steps} steps. The "
+        f"model has been cut to {optimizer.sparsity:.1%} at once, which costs accuracy. Train for "
+        "longer, or pass a smaller total_steps"
+    )
+    return True
 
 
 def finish(optimizer: Constrained) -> None:
-    """End a run within the budget, and say so if that takes a cut."""
-    if not is_over_budget(optimizer) and optimizer.budget_met:
-        return
-    before, met = optimizer.sparsity, optimizer.budget_met
-    optimizer.finish()
-    if not met:
-        message = (
-            f"training ended over the budget, at {before:.1%} zeros after {optimizer.steps} steps. "
-            f"The model has been cut to {optimizer.sparsity:.1%} at once, which costs accuracy; "
-            "saved checkpoints have not. Train for longer, or pass a smaller total_steps"
-        )
-        warnings.warn(message, stacklevel=2)
+    """End a run within the budget."""
+    if cut_for_checkpoint(optimizer) or optimizer.ramping or is_over_budget(optimizer):
+        optimizer.finish()
 
 
 def _take_checkpoint(optimizer: Optimizer) -> dict[str, Any] | None:

@@ -1,7 +1,7 @@
 """Training under a budget with Lightning's `Trainer`."""
 
 import math
-import warnings
+import os
 from typing import Any
 
 import torch
@@ -11,9 +11,10 @@ from lightning.pytorch.strategies import DeepSpeedStrategy
 
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.optim import Constrained, checkpoint
+from torchsparse_opt.optim.constrained.onlookers import forget_plateau
 from torchsparse_opt.optim.coverage import find_coverage
 
-from .common import Setup, finish, forget_plateau
+from .common import Setup, cut_for_checkpoint, finish
 
 __all__ = ["SparsityCallback"]
 
@@ -24,7 +25,8 @@ class SparsityCallback(Callback):
     It wraps the module's optimizer in `Constrained`, with the module and the trainer's number of
     steps, and logs "sparsity". `EarlyStopping`, `ModelCheckpoint` and `ReduceLROnPlateau` compare
     scores only from the end of the ramp on. A run that stops before that is cut to the budget, with
-    a warning. The averages of `WeightAveraging`, of `StochasticWeightAveraging` and of any
+    a warning. If no checkpoint is within the budget, one of the final model is saved as the best.
+    The averages of `WeightAveraging`, of `StochasticWeightAveraging` and of any
     `AveragedModel` in the module are projected before they are validated, saved or copied into the
     module.
 
@@ -69,7 +71,7 @@ class SparsityCallback(Callback):
         if self.optimizer is None:
             self._wrap(trainer, pl_module)
         assert self.optimizer is not None
-        self._setup.begin(self.optimizer)
+        self._setup.begin(self.optimizer, pl_module)
         self._trained, self._over_budget = True, self._setup.over_budget(self.optimizer)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *batch: Any) -> None:
@@ -94,10 +96,15 @@ class SparsityCallback(Callback):
         assert self.optimizer is not None
         self._forget_scores(trainer)
         self._suspend_thresholds(trainer, False)
-        for saver in _of_type(trainer, ModelCheckpoint):
-            self._drop_best_from_ramp(saver)
         if _averages(trainer) and not self._over_budget:  # one may have replaced the weights by now
             self.optimizer.project(self._setup.options.get("model", pl_module))
+        cut = cut_for_checkpoint(self.optimizer)
+        saves = not trainer.fast_dev_run  # type: ignore[attr-defined]
+        for saver in _of_type(trainer, ModelCheckpoint):
+            if cut and saver.last_model_path:
+                trainer.save_checkpoint(saver.last_model_path, saver.save_weights_only)
+            if saves and saver.save_top_k and (cut or self._is_from_ramp(saver)):
+                _save_as_best(trainer, saver)
         finish(self.optimizer)
         self._project(trainer, pl_module)
 
@@ -127,7 +134,7 @@ class SparsityCallback(Callback):
                 self._setup.options.get("model", module),
                 self._setup.options.get("layers"),
             )
-            coverage, _ = find_coverage(model, layers, set(module.parameters()))
+            coverage = find_coverage([{"params": list(module.parameters())}], model, layers, False)
             places = [
                 place
                 for place, optimizer in enumerate(optimizers)
@@ -161,23 +168,12 @@ class SparsityCallback(Callback):
                 saver.best_k_models = dict.fromkeys(saver.best_k_models, worst)
                 saver.kth_value = saver.best_model_score = worst
 
-    def _drop_best_from_ramp(self, saver: ModelCheckpoint) -> None:
-        """Leave no best checkpoint, if none from within the budget has replaced the ramp's."""
+    def _is_from_ramp(self, saver: ModelCheckpoint) -> bool:
+        """Whether no checkpoint from within the budget has replaced the ramp's best one."""
         path, score = saver.best_model_path, saver.best_model_score
         if saver.monitor is None:  # by identity, since a later save may have the same name
-            from_ramp = path is self._paths_on_ramp.get(saver)
-        else:
-            from_ramp = score is not None and float(score) == float(_worst(saver.mode))
-        if not (path and from_ramp):
-            return
-        saver.best_model_path, saver.best_model_score = "", None
-        if not self._over_budget:  # else `finish` speaks of the checkpoints
-            warnings.warn(
-                f"ModelCheckpoint has no best model within the sparsity budget: {path} is from "
-                "before the end of the ramp, or has no finite score, so best_model_path is now "
-                "empty. Save the final model with trainer.save_checkpoint(), or save more often",
-                stacklevel=2,
-            )
+            return bool(path) and path is self._paths_on_ramp.get(saver)
+        return score is not None and float(score) == float(_worst(saver.mode))
 
     def _suspend_thresholds(self, trainer: Trainer, suspend: bool) -> None:
         """A score that is good or bad enough to stop at says nothing of the final model."""
@@ -189,6 +185,14 @@ class SparsityCallback(Callback):
                 stopper.stopping_threshold, stopper.divergence_threshold = self._thresholds.pop(
                     stopper
                 )
+
+
+def _save_as_best(trainer: Trainer, saver: ModelCheckpoint) -> None:
+    """Save the final model, which has no score, beside the saver's other checkpoints."""
+    name = f"final-step={trainer.global_step}{saver.FILE_EXTENSION}"
+    saver.best_model_path = os.path.join(saver.dirpath or trainer.default_root_dir, name)
+    saver.best_model_score = None
+    trainer.save_checkpoint(saver.best_model_path, saver.save_weights_only)
 
 
 def _progress(trainer: Trainer) -> tuple[int, float]:

@@ -1,14 +1,21 @@
 """Training under a budget with Hugging Face's `Trainer`."""
 
-import warnings
+import inspect
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import Any, Self
 
-from transformers import TrainerCallback
+import torch
+from torch.distributed.checkpoint import FileSystemReader
+from transformers import Trainer, TrainerCallback
 
 from torchsparse_opt.constraints import Constraint
-from torchsparse_opt.optim import Constrained
+from torchsparse_opt.optim import Constrained, checkpoint
+from torchsparse_opt.optim.constrained.onlookers import forget_plateau
+from torchsparse_opt.runtime.warn import warn
 
-from .common import Setup, finish, forget_plateau
+from .common import Setup, cut_for_checkpoint, finish
 
 __all__ = ["SparsityCallback"]
 
@@ -19,7 +26,7 @@ class SparsityCallback(TrainerCallback):
     It wraps the trainer's optimizer in `Constrained`, with the trainer's model and number of steps,
     and logs "sparsity". Early stopping, the search for a plateau and the choice of the best
     checkpoint begin only when the ramp has ended. A run that stops before that is cut to the
-    budget, with a warning.
+    budget, with a warning, and saved once more.
 
     Args:
         constraint: As for `Constrained`. Leave it out if the trainer's optimizer is one already.
@@ -44,7 +51,11 @@ class SparsityCallback(TrainerCallback):
         trainer.pop_callback(self)
         trainer.callback_handler.callbacks.insert(0, self)
         self._first = True
+        self._join(trainer)
         return self
+
+    def on_init_end(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
+        self._join(_calling_frame()["self"])
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
         if args.deepspeed:
@@ -52,21 +63,18 @@ class SparsityCallback(TrainerCallback):
                 "SparsityCallback does not work under DeepSpeed, which trains flattened copies of "
                 "the weights; use DDP or FSDP2"
             )
-        holder = objects["optimizer"]  # Accelerate's wrapper, whose step() the trainer calls
-        while type(holder.optimizer) is type(holder):
-            holder = holder.optimizer
-        self.optimizer = self._setup.constrained(
-            holder.optimizer, objects["model"], state.global_step, state.max_steps
-        )
-        holder.__setstate__({"optimizer": self.optimizer})  # which rebinds GradScaler's step too
-        self._setup.begin(self.optimizer)
+        frame = _calling_frame()
+        trainer, folder = frame["self"], frame.get("resume_from_checkpoint")
+        if self._join(trainer) and _is_distributed_run(folder):  # it came by `add_callback`
+            trainer._load_optimizer_and_scheduler(folder)
+        self.optimizer = self._wrap(trainer)
+        self._setup.begin(self.optimizer, objects["model"])
         self._over_budget = self._setup.over_budget(self.optimizer)
         self._forget_best(state)
         if args.report_to and not self._first and state.is_world_process_zero:
-            warnings.warn(
+            warn(
                 f"{', '.join(args.report_to)} will not be sent the sparsity, since the trainer "
-                "calls its trackers first; to send it, use SparsityCallback(...).attach(trainer)",
-                stacklevel=2,
+                "calls its trackers first; to send it, use SparsityCallback(...).attach(trainer)"
             )
 
     def on_step_end(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
@@ -93,10 +101,59 @@ class SparsityCallback(TrainerCallback):
     def on_train_end(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
         assert self.optimizer is not None
         self._forget_best(state)
+        if cut_for_checkpoint(self.optimizer) and args.save_strategy != "no":
+            trainer = _calling_frame()["self"]
+            self._setup.project(self.optimizer, objects["model"])
+            trainer._save_checkpoint(trainer.model_wrapped, trainer._trial)
         finish(self.optimizer)
         self._setup.project(self.optimizer, objects["model"])
+
+    def _wrap(self, trainer: Any) -> Constrained:
+        holder, state = trainer.optimizer, trainer.state  # Accelerate's wrapper, which is stepped
+        while type(holder.optimizer) is type(holder):
+            holder = holder.optimizer
+        optimizer = self._setup.constrained(
+            holder.optimizer, trainer.model, state.global_step, state.max_steps
+        )
+        holder.__setstate__({"optimizer": optimizer})  # which rebinds GradScaler's step too
+        return optimizer
+
+    def _join(self, trainer: Any) -> bool:
+        """Have the trainer call `_load`, before any callback. Returns False if it does already."""
+        load = trainer._load_optimizer_and_scheduler
+        if getattr(load, "func", None) == self._load:
+            return False
+        trainer._load_optimizer_and_scheduler = partial(self._load, trainer, load)
+        return True
+
+    def _load(self, trainer: Any, load: Callable[[Any], None], folder: Any) -> None:
+        """A distributed checkpoint restores only what the optimizer has, so wrap that first."""
+        if self in trainer.callback_handler.callbacks and _is_distributed_run(folder):
+            self._wrap(trainer)
+        load(folder)
 
     def _forget_best(self, state: Any) -> None:
         """With no best metric, the next one is the best, and early stopping counts from zero."""
         if self._over_budget:
             state.best_metric = state.best_global_step = state.best_model_checkpoint = None
+
+
+def _calling_frame() -> dict[str, Any]:
+    """The variables of the trainer's method that is calling back: it does not pass itself."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if isinstance(frame.f_locals.get("self"), Trainer):
+            return dict(frame.f_locals)
+        frame = frame.f_back
+    raise RuntimeError("SparsityCallback's methods are to be called by a Trainer")
+
+
+def _is_distributed_run(folder: Any) -> bool:
+    """Whether the folder holds FSDP2's checkpoint, full or sharded, of a run under a budget."""
+    if not folder:
+        return False
+    if (full := Path(folder, "optimizer.bin")).exists():
+        return checkpoint.is_stamped(torch.load(full, "cpu", weights_only=True, mmap=True))
+    indexes = Path(folder).glob("optimizer*/.metadata")
+    keys = (FileSystemReader(index.parent).read_metadata().state_dict_metadata for index in indexes)
+    return any(key.endswith(f".{checkpoint.KEY}.format") for some in keys for key in some)

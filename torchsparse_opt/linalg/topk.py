@@ -33,7 +33,13 @@ def top_mask(scores: Tensor, k: int) -> Tensor:
     return _by_pairs(scores, k) if width <= _NARROW else _by_threshold(scores, k)
 
 
-def kth_smallest(values: Tensor, k: int) -> Tensor:
+def masked_median(values: Tensor, mask: Tensor) -> Tensor:
+    """The lower median of the values in the mask, of shape (1,), without waiting for the device."""
+    ranked = values.masked_fill(~mask, math.inf).flatten().sort().values
+    return ranked.gather(0, ((mask.sum() - 1) // 2).clamp_(min=0)[None])
+
+
+def _kth_smallest(values: Tensor, k: int) -> Tensor:
     """As `kthvalue`, which on CUDA uses one block of threads and may refuse to be deterministic."""
     if 2 * k <= len(values):
         return values.topk(k, largest=False, sorted=False).values.amax()
@@ -103,6 +109,6 @@ def _bracket(scores: Tensor, k: int) -> tuple[Tensor | float, Tensor | float]:
     rank = draws * (1 - k / size)
     margin = 4 * math.sqrt(rank * k / size) + 4
     below, above = int(rank - margin), int(rank + margin) + 1
-    low = kth_smallest(sample, below) if below >= 1 else -math.inf
-    high = kth_smallest(sample, above) if above <= draws else largest
+    low = _kth_smallest(sample, below) if below >= 1 else -math.inf
+    high = _kth_smallest(sample, above) if above <= draws else largest
     return low, high

@@ -1,7 +1,9 @@
 """What a module's tensors are: its layers, their input axes, and finding them by pattern."""
 
 from .layers import ADAPTER, CONVOLUTIONS, Kind, Layer, Layout, find_layers, owners, require_module
-from .patterns import chosen, matching
+from .ownership import owning_model
+from .patterns import chosen, matching, singled_out
+from .roles import batch_normed_layers, output_layers
 
 __all__ = [
     "ADAPTER",
@@ -9,9 +11,13 @@ __all__ = [
     "Kind",
     "Layer",
     "Layout",
+    "batch_normed_layers",
     "chosen",
     "find_layers",
     "matching",
+    "output_layers",
     "owners",
+    "owning_model",
     "require_module",
+    "singled_out",
 ]

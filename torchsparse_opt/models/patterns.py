@@ -14,10 +14,14 @@ def chosen(layers: list[Layer], patterns: Any, argument: str = "layers") -> list
     """The layers that match any of one or several patterns; all of them for None."""
     if patterns is None:
         return layers
-    if isinstance(patterns, str | nn.Module) or not isinstance(patterns, Iterable):
-        patterns = [patterns]
-    found = {layer for pattern in patterns for layer in matching(layers, pattern, argument)}
+    found = {layer for each in _each(patterns) for layer in matching(layers, each, argument)}
     return [layer for layer in layers if layer in found]
+
+
+def singled_out(layers: list[Layer], patterns: Any) -> set[Layer]:
+    """The layers that some pattern matches alone."""
+    matches = (matching(layers, pattern, "layers") for pattern in _each(patterns))
+    return {found[0] for found in matches if len(found) == 1}
 
 
 def matching(layers: list[Layer], pattern: Any, argument: str) -> list[Layer]:
@@ -48,6 +52,11 @@ def matching(layers: list[Layer], pattern: Any, argument: str) -> list[Layer]:
     if not found:
         raise _no_match(layers, pattern, argument)
     return [layer for layer in found if layer.by_default] or found
+
+
+def _each(patterns: Any) -> Iterable[Any]:
+    several = isinstance(patterns, Iterable) and not isinstance(patterns, str | nn.Module)
+    return patterns if several else [patterns]
 
 
 def _no_match(layers: list[Layer], name: Any, argument: str) -> ValueError:

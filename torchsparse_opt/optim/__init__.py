@@ -1,7 +1,7 @@
 """Optimizers that train under a sparsity budget."""
 
 from .closure.fit_module import fit
-from .closure.optimizer import ARHT, HTP, NHTP, OMP, OMPR, SDAR, Auto, FoBa, GraSP, LocalSearch
+from .closure.optimizer import ARHT, HTP, NHTP, OMP, OMPR, PGD, SDAR, Auto, FoBa, GraSP, LocalSearch
 from .constrained.iht import IHT
 from .constrained.optimizer import Constrained
 from .constrained.schedule import Ramp
@@ -14,6 +14,7 @@ __all__ = [
     "NHTP",
     "OMP",
     "OMPR",
+    "PGD",
     "SDAR",
     "Auto",
     "Constrained",

@@ -1,7 +1,8 @@
 """Which of an optimizer's tensors are constrained, and which of them share a budget."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import operator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -12,16 +13,14 @@ from torch.nn.parameter import is_lazy
 
 from torchsparse_opt.constraints import NM, Constraint, Groups, PerGroup, TopK, as_constraint
 from torchsparse_opt.constraints.arguments import HOST
-from torchsparse_opt.models import ADAPTER, Layout
+from torchsparse_opt.models import Layout
 from torchsparse_opt.runtime.torch_internals import is_flattened_by_fsdp
 
-from .coverage import UNKNOWN, Coverage, Weight, listed
+from .coverage import Coverage, ParamGroups
 from .pooled_groups import PooledGroups
+from .weights import UNKNOWN, Weight
 
 Scope = Literal["global", "tensor"]
-ParamGroups = Sequence[Mapping[str, Any]]
-NO_MODEL = Coverage()
-NOTABLE = 0.1  # of the covered weights: as many in bare matrices are unlikely to be tables alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +36,7 @@ class Budget:
     names: tuple[str, ...]
     known: tuple[Weight, ...] = ()  #: for each parameter; empty in pickles of release 0.1
     floor: float = 0.0  #: the least share of its units that each tensor keeps
+    fair: bool = False  #: as in `Coverage`
 
     @property
     def weights(self) -> tuple[Weight, ...]:
@@ -109,79 +109,31 @@ class ConstrainedParameter(NamedTuple):
     constraint: Any
     pool: tuple[int, ...]
     weight: Weight = UNKNOWN
+    fair: bool = False
 
 
-def find_budgets(
-    groups: ParamGroups, constraint: Any, scope: Scope, also: Tensor | None = None
-) -> list[Budget]:
-    """The checked budgets of these param groups. Trainable tensors in none of them are free."""
-    found = list(constrained_parameters(groups, constraint, scope, also))
-    if not found:
-        raise nothing_constrained(NO_MODEL)
-    return pooled(found)
-
-
-def unknown_matrices(groups: ParamGroups, coverage: Coverage) -> list[str]:
-    """What to tell the user if much of the model lies in matrices of no known kind of layer."""
-    sizes = {
-        name: param.numel()
-        for index, name, param in named_tensors(groups, coverage.names)
-        if param in coverage.unknown and param.requires_grad and "constraint" not in groups[index]
-    }
-    if not sizes:
-        return []
-    covered = sum(p.numel() for p, weight in (coverage.weights or {}).items() if weight.covered)
-    if (unknown := sum(sizes.values())) <= NOTABLE * covered:
-        return []
-    return [
-        f"the budget leaves out {listed(list(sizes))}, {unknown / (unknown + covered):.0%} of the "
-        "weights, which are in no known kind of layer. Give their param group a "
-        '"constraint" to cover them as they are stored, or None to leave them dense'
-    ]
-
-
-def nothing_constrained(coverage: Coverage) -> ValueError:
-    if adapters := coverage.adapters:
-        return ValueError(
-            f"the budget constrains nothing. It leaves out {listed(adapters, 2)}: {ADAPTER}"
-        )
-    covered = (
-        "the only tensor if there is one, else the trainable tensors with two or more dimensions"
-        if coverage.weights is None
-        else "the weights of the model's chosen layers, if they are trainable and in the optimizer"
-    )
+def nothing_constrained() -> ValueError:
     return ValueError(
-        f"the budget constrains nothing: it covers {covered}. To cover others, give their param "
-        'group a constraint: {"params": [...], "constraint": ...}'
+        "the budget constrains nothing: it covers the weights of the chosen layers, and bare "
+        "tensors with two or more dimensions, if they are trainable and in the optimizer. To cover "
+        'others, give their param group a constraint: {"params": [...], "constraint": ...}'
     )
 
 
 def constrained_parameters(
-    groups: ParamGroups,
-    constraint: Any,
-    scope: Scope,
-    also: Tensor | None = None,
-    coverage: Coverage = NO_MODEL,
-    frozen: bool = False,
+    groups: ParamGroups, constraint: Any, scope: Scope, coverage: Coverage, frozen: bool = False
 ) -> Iterator[ConstrainedParameter]:
-    """The trainable tensors, or the `frozen` too, that `constraint` or their group's applies to.
-
-    With no model, `constraint` covers matrices and larger, the only tensor if there is one, and
-    `also`.
-    """
-    sole, gains = sole_tensor(groups), coverage.gains()
-    for position, (index, name, param) in enumerate(named_tensors(groups, coverage.names)):
+    """The trainable tensors, or the `frozen` too, that `constraint` or their group's applies to."""
+    gains, of_neurons = coverage.gains(), isinstance(constraint, Groups)
+    for position, (index, name, param) in enumerate(named_tensors(groups, coverage)):
         group, weight = groups[index], coverage.weight(param)
-        if coverage.weights is None:
-            covered = is_lazy(param) or param.ndim > 1 or param is sole or param is also
-        else:
-            covered = weight.covered
-        own = group.get("constraint", constraint if covered else None)
+        spared = of_neurons and weight.is_output and _removes_outputs(constraint, param, weight)
+        own = group.get("constraint", constraint if weight.covered and not spared else None)
         if own is not None and (frozen or param.requires_grad) and param not in gains:
             shared = as_scope(group.get("scope", scope)) == "global"
             owner = index if "constraint" in group else -1
             pool = (owner,) if shared else (owner, position)
-            yield ConstrainedParameter(name, param, own, pool, weight)
+            yield ConstrainedParameter(name, param, own, pool, weight, coverage.fair)
 
 
 def pooled(found: Iterable[ConstrainedParameter], floor: float = 0.0) -> list[Budget]:
@@ -211,44 +163,33 @@ def check_numbering(planned: Sequence[Budget], present: Sequence[ConstrainedPara
             )
 
 
-def emptied(
-    budget: Budget, before: Sequence[float], after: Sequence[float], remedy: str = ""
-) -> list[Warning]:
-    """A warning if the counts of non-zeros show that a budget has just emptied a tensor."""
-    names = [name for name, a, b in zip(budget.names, before, after, strict=True) if a and not b]
-    share = getattr(budget.constraint, "sparsity", None)
-    rounded_away = share is not None and share < 1
-    if not names or not (any(after) or rounded_away):  # else nothing is what was asked for
+def emptied(budget: Budget, before: Sequence[float], after: Sequence[float]) -> list[Warning]:
+    """A warning if the counts of non-zeros show that a budget has just emptied a layer."""
+    tensors = zip(budget.names, budget.params, before, after, strict=True)
+    names = [name for name, param, old, new in tensors if param.ndim > 1 and old and not new]
+    if not names or not any(after):  # nothing is what was asked for
         return []
-    advice = (
-        f'Raise the budget, pass {remedy}scope="tensor", or give that tensor its own param group'
-    )
-    if not any(after):
-        advice = f"Of so few, sparsity={share:g} leaves none: pass a count, or leave that layer out"
     message = (
-        f"the budget has left no weights in {'; '.join(names)}, which may cut the network in two"
+        f"the budget has left no weights in {'; '.join(names)}, which may cut the network in two. "
+        'Raise the budget, pass scope="tensor", or give that tensor its own param group'
     )
-    return [UserWarning(f"{message}. {advice}")]
+    return [UserWarning(message)]
 
 
 def named_tensors(
-    groups: ParamGroups, names: Mapping[Tensor, str] = NO_MODEL.names
+    groups: ParamGroups, coverage: Coverage | None = None
 ) -> Iterator[tuple[int, str, Tensor]]:
     """The group's index, a name for messages, and the tensor. Tied tensors come once."""
     seen: set[int] = set()
+    coverage = coverage or Coverage()
     for index, group in enumerate(groups):
         given = group.get("param_names")
         for place, param in enumerate(group["params"]):
             if id(param) not in seen:
                 seen.add(id(param))
-                name = names.get(param) or (given and given[place])
+                names = coverage.names.get(param), given and given[place]
+                name = next(filter(None, names if coverage.explicit else names[::-1]), None)
                 yield index, name or f"group {index}, tensor {place}", param
-
-
-def sole_tensor(groups: ParamGroups) -> Tensor | None:
-    """The only tensor in the groups, if there is just one."""
-    tensors = {id(param): param for group in groups for param in group["params"]}
-    return next(iter(tensors.values())) if len(tensors) == 1 else None
 
 
 def as_scope(scope: Any) -> Scope:
@@ -264,6 +205,17 @@ def unflatten(flat: Tensor, shapes: Sequence[Sequence[int]]) -> list[Tensor]:
     """Views of consecutive parts of a vector."""
     parts = flat.split([math.prod(shape) for shape in shapes])
     return [part.view(tuple(shape)) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def _removes_outputs(groups: Groups, param: Tensor, weight: Weight) -> bool:
+    """Whether each group holds all the weights of some outputs."""
+    if is_lazy(param):
+        return False
+    shape = weight.layout.shape(param.shape)
+    if groups.dim is not None:
+        return groups.dim in (0, -len(shape))
+    sides = (1, groups.block) if isinstance(groups.block, int) else groups.block
+    return sides is not None and all(map(operator.ge, sides[1:], shape[1:]))
 
 
 def _is_local(constraint: Constraint) -> bool:
@@ -285,8 +237,9 @@ def _budget(constraint: Constraint, pool: list[ConstrainedParameter], floor: flo
     names, params = tuple(entry.name for entry in pool), tuple(entry.param for entry in pool)
     if len(pool) > 1 and isinstance(constraint, Groups) and constraint.labels is None:
         shapes = [entry.weight.layout.shape(entry.param.shape) for entry in pool]
-        constraint = PooledGroups(constraint, shapes)
-    budget = Budget(constraint, params, names, tuple(entry.weight for entry in pool), floor)
+        constraint = PooledGroups(constraint, shapes, by_weights=pool[0].fair)
+    weights = tuple(entry.weight for entry in pool)
+    budget = Budget(constraint, params, names, weights, floor, pool[0].fair)
     try:
         constraint.check(budget.shape)
     except ValueError as error:

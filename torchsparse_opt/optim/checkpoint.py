@@ -4,13 +4,12 @@ What belongs to no one parameter is a record of plain data in the first param gr
 `torch.distributed.checkpoint` drops any other top-level key.
 """
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from torchsparse_opt.constraints import Constraint, as_constraint, from_dict
+from torchsparse_opt.constraints import as_constraint
 
-from .budget import ParamGroups
+from .coverage import ParamGroups
 
 FORMAT = 1  # of a record, unless its optimizer says that it holds something newer
 KEY = "budget"
@@ -28,7 +27,7 @@ def stamped(state_dict: dict[str, Any], groups: ParamGroups, **record: Any) -> d
 
 
 def unstamped(
-    state_dict: Mapping[str, Any], groups: ParamGroups, newest: int = FORMAT
+    state_dict: Mapping[str, Any], groups: ParamGroups, kind: str, newest: int = FORMAT
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The inverse of `stamped`: torch's part and the record. Refuses what does not fit `groups`."""
     if "param_groups" not in state_dict:
@@ -38,12 +37,20 @@ def unstamped(
         )
     saved = [dict(group) for group in state_dict["param_groups"]]
     record = first_group(saved).pop(KEY, None)
-    _check_format(record, newest)
+    _check_format(record, kind, newest)
     _check_shapes(record["shapes"], saved, groups)
-    for group, live in zip(saved, groups, strict=True):
-        if "constraint" in group:
-            group["constraint"] = restored_constraint(group["constraint"], live.get("constraint"))
     return {**state_dict, "param_groups": saved}, dict(record)
+
+
+def with_live_budgets(state_dict: Mapping[str, Any], groups: ParamGroups) -> dict[str, Any]:
+    """What `unstamped` gave, with the live groups' own constraints and scopes in it."""
+    own = "constraint", "scope"
+    saved = [
+        {key: value for key, value in group.items() if key not in own}
+        | {key: live[key] for key in own if key in live}
+        for group, live in zip(state_dict["param_groups"], groups, strict=True)
+    ]
+    return {**state_dict, "param_groups": saved}
 
 
 def is_stamped(state_dict: Mapping[str, Any]) -> bool:
@@ -51,44 +58,41 @@ def is_stamped(state_dict: Mapping[str, Any]) -> bool:
     return isinstance(first_group(state_dict["param_groups"]).get(KEY), Mapping)
 
 
-def plain_constraint(constraint: Any) -> dict[str, Any] | None:
-    return None if constraint is None else as_constraint(constraint).to_dict()
-
-
-def restored_constraint(saved: Mapping[str, Any] | None, live: Any) -> Constraint | None:
-    """The saved constraint. The live one serves if it is equal: a user's may not be rebuildable."""
-    if saved is None:
-        return None
-    return as_constraint(live) if plain_constraint(live) == saved else from_dict(saved)
+def plain_constraint(constraint: Any) -> Mapping[str, Any] | None:
+    if constraint is None or isinstance(constraint, Mapping):
+        return constraint
+    return as_constraint(constraint).to_dict()
 
 
 def budget_settings(groups: ParamGroups, constraint: Any, scope: Any) -> dict[str, Any]:
-    """The constraint and the scope in force, for `warn_if_replaced`."""
-    settings = {}
+    """The constraint and the scope in force in each group, live or saved, as plain data."""
+    settings: dict[str, Any] = {}
     for index, group in enumerate(groups):
         own = group.get("constraint", constraint)
-        settings[f"the constraint of group {index}"] = None if own is None else as_constraint(own)
+        settings[f"the constraint of group {index}"] = plain_constraint(own)
         settings[f"the scope of group {index}"] = group.get("scope", scope)
     return settings
 
 
-def warn_if_replaced(live: Mapping[str, Any], loaded: Mapping[str, Any]) -> None:
-    """Say so if loading a checkpoint has changed a setting that both have."""
+def require_same(live: Mapping[str, Any], saved: Mapping[str, Any]) -> None:
+    """Refuse a checkpoint whose `budget_settings` are not the live ones."""
+    for name, value in live.items():
+        if value != saved[name]:
+            raise other_budget(f"{name} is {_shown(saved[name])} there, and {_shown(value)} here")
 
-    def plain(value: Any) -> Any:
-        return value.to_dict() if isinstance(value, Constraint) else value
 
-    changes = [
-        f"{name} is now {loaded[name]!s:.200}, not {value!s:.200}"
-        for name, value in live.items()
-        if name in loaded and plain(value) != plain(loaded[name])
-    ]
-    if changes:
-        warnings.warn(
-            f"the checkpoint's budget has replaced this optimizer's: {'; '.join(changes[:4])}. "
-            "To go on under another budget, load only the model's weights",
-            stacklevel=4,
-        )
+def other_budget(difference: str) -> ValueError:
+    return ValueError(
+        f"the checkpoint is of another budget than this optimizer: {difference}. To resume that "
+        "run, give the optimizer its budget; to go on under this one, load only the model's weights"
+    )
+
+
+def _shown(setting: Any) -> str:
+    if not isinstance(setting, Mapping):
+        return repr(setting)
+    arguments = ", ".join(f"{name}={value!r:.60}" for name, value in setting["settings"].items())
+    return f"{setting['type']}({arguments})"
 
 
 def first_group(groups: ParamGroups) -> Any:
@@ -96,7 +100,7 @@ def first_group(groups: ParamGroups) -> Any:
     return next((group for group in groups if group["params"]), groups[0])
 
 
-def _check_format(record: Any, newest: int) -> None:
+def _check_format(record: Any, kind: str, newest: int) -> None:
     if isinstance(record, int):  # the mark that a wrapper leaves on the live groups
         raise ValueError(
             "the checkpoint is the state_dict() of the optimizer inside Constrained, which lacks "
@@ -107,6 +111,11 @@ def _check_format(record: Any, newest: int) -> None:
         raise ValueError(
             "the checkpoint has no record of a budget, so another kind of optimizer saved it. To "
             "go on from a dense run, load it into the torch optimizer, and then wrap that"
+        )
+    if (theirs := record.get("kind", record.get("optimizer"))) != kind:
+        raise ValueError(
+            f"the checkpoint is of {theirs}, not of {kind}; to go on from that run, load only the "
+            "model's weights"
         )
     if record["format"] > newest:
         raise ValueError(

@@ -1,96 +1,53 @@
-"""What `model=` and `layers=` say of an optimizer's tensors."""
+"""Which of an optimizer's tensors its constraint covers, from the layers that own them."""
 
-import copy
 import re
-from collections.abc import Sequence
+import weakref
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import astuple, dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
-from torch.nn.utils import parametrizations, parametrize
-from torch.nn.utils.spectral_norm import SpectralNorm
-from torch.nn.utils.weight_norm import WeightNorm
+from torch.optim.swa_utils import AveragedModel
 
-from torchsparse_opt.models import ADAPTER, Layer, Layout, chosen, find_layers
-from torchsparse_opt.runtime.torch_internals import (
-    forward_pre_hooks,
-    own_buffers,
-    own_parameters,
-    uncompiled,
-)
+from torchsparse_opt import models
+from torchsparse_opt.models import ADAPTER, Layer, Layout
+from torchsparse_opt.runtime.instances import are_hidden
+from torchsparse_opt.runtime.torch_internals import own_buffers, uncompiled
 
-from .shards import local, own_part
+from .weights import UNKNOWN, Normalization, Weight, source
 
+ParamGroups = Sequence[Mapping[str, Any]]
+
+LEAST_REACH = 0.05  # of the trainable matrices: a default that covers less has missed the model
+NOTABLE = 0.1  # of the covered weights: as many in bare matrices are unlikely to be tables alone
 _TABLES = re.compile(r"\bpe\b|pos|embed|token|table|bias|norm", re.IGNORECASE)
-
-
-class PowerIteration(NamedTuple):
-    """Where spectral norm keeps its estimates of the leading singular vectors."""
-
-    module: nn.Module
-    prefix: str  #: of the buffers "_u" and "_v"
-    dim: int  #: of the weight, which gives the rows of its matrix
-
-
-class Normalization(NamedTuple):
-    """The model divides the tensor by a norm, so it must not be zero (weight or spectral norm)."""
-
-    dim: int | None  #: each slice along it has its own norm; None for one norm of the whole
-    gain: Tensor | None  #: the factor of each slice
-    power_iteration: PowerIteration | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Weight:
-    """What is known of the trainable tensor behind a layer's weight."""
-
-    covered: bool = False
-    layout: Layout = field(default_factory=Layout)
-    normalization: Normalization | None = None
-    #: If `torch.nn.utils.prune` masks it: its module's buffers, and the mask's key there.
-    mask: tuple[dict[str, Tensor], str] | None = None
-
-    def apply_mask(self, param: Tensor) -> None:
-        """Zero what the layer's own mask hides, so that no budget is spent there."""
-        if (shown := self._shown(param)) is not None:
-            local(param.detach()).masked_fill_(~shown, 0)
-
-    def nonzero(self, param: Tensor) -> Tensor:
-        """This rank's part of the mask of the non-zeros that the model computes with."""
-        mask = local(param).bool()
-        if self.normalization is not None and self.normalization.gain is not None:
-            mask &= local(self.normalization.gain) != 0
-        shown = self._shown(param)
-        return mask if shown is None else mask & shown
-
-    def _shown(self, param: Tensor) -> Tensor | None:
-        mask = None if self.mask is None else self.mask[0].get(self.mask[1])
-        return None if mask is None else own_part(mask, param) != 0
-
-
-UNKNOWN = Weight()
 
 
 @dataclass(frozen=True, eq=False)
 class Coverage:
-    """Names for a model's tensors, and which of them the optimizer's constraint covers.
-
-    Without `weights`, it covers those with two or more dimensions.
-    """
+    """Names for a model's tensors, and what is known of each tensor."""
 
     names: dict[Tensor, str] = field(default_factory=dict)
-    weights: dict[Tensor, Weight] | None = None
-    unknown: frozenset[Tensor] = frozenset()  #: matrices that may be weights of unknown layers
+    weights: dict[Tensor, Weight] = field(default_factory=dict)
     aliases: tuple[tuple[Tensor, str], ...] = ()  #: the other names of tied tensors
-    adapters: Sequence[str] = ()  #: those of covered layers, unless some adapter is covered too
+    explicit: bool = True  #: whether `model=` or `layers=` was passed
+    chosen: bool = False  #: whether `layers=` was
+    #: False for a run that release 0.1 or 0.2 began, which goes on splitting its budget as it did.
+    fair: bool = False
+
+    def migrated(self, groups: ParamGroups, sole: Tensor | None) -> "Coverage":
+        """From a pickle of release 0.1 or 0.2, where no `weights` meant a coverage by shape."""
+        params = tensors_of(groups)
+        if not self.weights:
+            return self.by_shape(params, sole)
+        return replace(self, weights=dict.fromkeys(params, UNKNOWN) | self.weights)
 
     def weight(self, param: Tensor) -> Weight:
-        return UNKNOWN if self.weights is None else self.weights.get(param, UNKNOWN)
+        return self.weights.get(param, UNKNOWN)
 
     def gains(self) -> set[Tensor | None]:
-        norms = (weight.normalization for weight in (self.weights or {}).values())
+        norms = (weight.normalization for weight in self.weights.values())
         return {norm.gain for norm in norms if norm is not None}
 
     def to_list(self, params: Sequence[Tensor]) -> list[list[Any]]:
@@ -103,9 +60,9 @@ class Coverage:
             entries.append([weight.covered, list(astuple(weight.layout)), plain])
         return entries
 
-    def restored(self, entries: Sequence[Sequence[Any]], params: Sequence[Tensor]) -> "Coverage":
-        """This coverage, overwritten by what `to_list` gave."""
-        weights = dict(self.weights or {})
+    def as_listed(self, entries: Sequence[Sequence[Any]], params: Sequence[Tensor]) -> "Coverage":
+        """The coverage of an older release's run, from what its `to_list` gave."""
+        weights = {}
         for param, (covered, layout, norm) in zip(params, entries, strict=True):
             if norm is not None:
                 # Only the model knows its buffers, and a gain that is not being trained.
@@ -114,57 +71,98 @@ class Coverage:
                     dim=norm[0], gain=live.gain if norm[1] is None else params[norm[1]]
                 )
             weights[param] = Weight(covered, Layout(*layout), norm, self.weight(param).mask)
-        return replace(self, weights=weights)
+        return replace(self, weights=weights, explicit=True, chosen=False, fair=False)
+
+    def by_shape(self, params: Sequence[Tensor], sole: Tensor | None) -> "Coverage":
+        """The coverage of an older release's run without `model=`."""
+        weights = {param: Weight(param.ndim > 1 or param is sole) for param in params}
+        return replace(self, weights=weights, explicit=False, chosen=False, fair=False)
 
 
-def find_coverage(model: Any, layers: Any, trained: set[Tensor]) -> tuple[Coverage, list[str]]:
-    """The coverage, and what to tell the user of the chosen layers that it has to leave out."""
-    if model is None:
-        if layers is not None:
-            raise TypeError("layers= chooses among the layers of a model: pass model= too")
-        return Coverage(), []
-    model = unwrapped(model)
-    every = find_layers(model, embeddings=True)
-    names = {param: name for name, param in model.named_parameters()}
-    if not trained:
-        raise ValueError(
-            "none of the optimizer's tensors requires a gradient, as after merging an adapter: "
-            "call requires_grad_() on those to be trained"
-        )
-    if not any(param in names for param in trained):
-        raise ValueError(
-            "model holds none of the optimizer's trainable tensors: pass the model whose "
-            "parameters() the optimizer was built from"
-        )
-    wanted = set(_by_default(every) if layers is None else chosen(every, layers))
-    weights: dict[Tensor, Weight] = {}
-    opaque, untrained = [], []
-    for layer in sorted(every, key=wanted.__contains__):  # a shared weight follows a chosen layer
-        param, normalization = _source(layer)
-        if param is not None:
-            mask = (
-                (own_buffers(layer.module), f"{layer.weight_name}_mask") if layer.masked else None
-            )
-            weights[param] = Weight(layer in wanted, layer.layout, normalization, mask)
-        if layer not in wanted:
-            continue
-        if param is None and not trained.isdisjoint(layer.module.parameters()):
-            opaque.append(layer.name)
-        elif param not in trained and layers is not None:
-            untrained.append(layer.name)
-    thinned = {layer.merged_name for layer in wanted}
-    adapters = [x.name for x in every if x.is_adapter and x.merged_name in thinned]
-    adapters = [] if any(layer.is_adapter for layer in wanted) else adapters
-    reasons = [
-        (adapters, ADAPTER),
-        (opaque, "their weights are computed in a way that does not keep zeros"),
-        (untrained, "layers= chooses them, but they are frozen or not in the optimizer"),
-    ]
-    notes = [f"the budget leaves out {listed(some)}: {why}" for some, why in reasons if some]
-    unknown = _bare_matrices(model, every) if layers is None else frozenset()
-    tied = model.named_parameters(remove_duplicate=False)
+def tensors_of(groups: ParamGroups) -> list[Tensor]:
+    return [param for group in groups for param in group["params"]]
+
+
+def find_coverage(groups: ParamGroups, model: Any, layers: Any, applies: bool = True) -> Coverage:
+    """What a constraint covers of these groups. Raises if it could not do what is asked.
+
+    Args:
+        model: None to take the model that holds the groups' tensors.
+        layers: The user's choice among its layers, or None for the default.
+        applies: False if there is no constraint but the groups' own.
+    """
+    params = list(dict.fromkeys(tensors_of(groups)))
+    trained = {param for param in params if param.requires_grad}
+    owner = unwrapped(models.owning_model(params) if model is None else model)
+    every = [x for x in models.find_layers(owner, embeddings=True) if not _is_average(x)]
+    names = {param: name for name, param in owner.named_parameters()}
+    averaged = {p for x in owner.modules() if isinstance(x, AveragedModel) for p in x.parameters()}
+    trained -= averaged
+    if model is not None and params:
+        _check_model(names, trained)
+    sources = {layer: source(layer) for layer in every}
+    in_use = [x for x in every if not trained.isdisjoint(x.module.parameters())]
+    wanted = _by_default(every, in_use) if layers is None else models.chosen(every, layers)
+    named = set() if layers is None else models.singled_out(every, layers)
+    weights = _layer_weights(owner, sources, set(wanted), named, trained)
+    if layers is None:
+        bare = [param for param in params if param not in weights]
+        covered = [
+            p for p in _bare_matrices(owner, every, weights, names, trained) if p not in averaged
+        ]
+        covered += [p for p in bare if model is None and p not in names and _is_matrix(p)]
+        only = len(params) == len(bare) == 1 and (model is None or len(names) == 1)
+        weights |= dict.fromkeys(params if only else covered, Weight(covered=True))
+    tied = owner.named_parameters(remove_duplicate=False)
     aliases = tuple((param, name) for name, param in tied if name != names[param])
-    return Coverage(names, weights, unknown, aliases, adapters), notes
+    weights = dict.fromkeys(params, UNKNOWN) | weights
+    chosen = layers is not None
+    coverage = Coverage(names, weights, aliases, chosen or model is not None, chosen, fair=True)
+    under = trained.intersection(tensors_of([g for g in groups if "constraint" not in g]))
+    if applies and under:
+        _check_layers(wanted, sources, trained, under, chosen)
+        if not chosen:
+            _check_reach(coverage, under, model is None)
+    return coverage
+
+
+class Choice:
+    """The user's `model=` and `layers=`, kept to cover the tensors that are added later.
+
+    It does not keep the model alive, and a copy or a pickle leaves both behind.
+    """
+
+    def __init__(self, model: Any = None, layers: Any = None) -> None:
+        if model is not None:
+            models.require_module(model)
+        self._model = None if model is None else weakref.ref(model)
+        self._layers = list(layers) if isinstance(layers, Iterator) else layers
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Choice, ()
+
+    @property
+    def model(self) -> nn.Module | None:
+        return None if self._model is None else self._model()
+
+    def coverage(self, groups: ParamGroups, applies: bool) -> Coverage:
+        return find_coverage(groups, self.model, self._layers, applies)
+
+    def extended(self, coverage: Coverage, groups: ParamGroups) -> Coverage:
+        """The coverage with the tensors that the groups have gained, in the model or outside it."""
+        new = [param for param in tensors_of(groups) if param not in coverage.weights]
+        if not new:
+            return coverage
+        model = self.model
+        if not coverage.chosen and model is not None and set(model.parameters()).isdisjoint(new):
+            model = None
+        found = find_coverage(groups, model, self._layers, applies=False)
+        lost = coverage.chosen and self._layers is None
+        weights = {
+            p: replace(found.weight(p), covered=False) if lost else found.weight(p) for p in new
+        }
+        names = {param: found.names[param] for param in new if param in found.names}
+        return replace(coverage, names=coverage.names | names, weights=coverage.weights | weights)
 
 
 def unwrapped(model: Any) -> Any:
@@ -183,67 +181,143 @@ def listed(names: Sequence[str], most: int = 8) -> str:
     return ", ".join(name or "the model itself" for name in names[:most]) + rest
 
 
-def _by_default(layers: list[Layer]) -> list[Layer]:
-    """All but embeddings, adapters and the output layer, unless the model has nothing else."""
-    return [layer for layer in layers if layer.by_default] or layers
+def _by_default(layers: list[Layer], in_use: list[Layer]) -> list[Layer]:
+    """All but embeddings, adapters and the output layer, unless nothing else is trained."""
+    usual = [layer for layer in layers if layer.by_default]
+    if usual and any(layer.by_default or layer.is_adapter for layer in in_use):
+        return usual
+    return in_use or usual
 
 
-def _bare_matrices(model: nn.Module, layers: list[Layer]) -> frozenset[Tensor]:
-    """The parameters of no layer that have two long axes, but for those named as tables."""
-    norms = [module for module in model.modules() if type(module).__name__.endswith("Norm")]
+def _layer_weights(
+    model: nn.Module,
+    sources: Mapping[Layer, tuple[Tensor | None, Normalization | None]],
+    wanted: set[Layer],
+    named: Collection[Layer],
+    trained: set[Tensor],
+) -> dict[Tensor, Weight]:
+    outputs = models.output_layers(model, list(sources))
+    normed = models.batch_normed_layers(model, list(sources), outputs)
+    has_hidden = any(sources[layer][0] in trained for layer in wanted - outputs)
+    weights = {}
+    for layer in sorted(sources, key=wanted.__contains__):  # a shared weight follows a chosen layer
+        param, normalization = sources[layer]
+        if param is None:
+            continue
+        mask = (own_buffers(layer.module), f"{layer.weight_name}_mask") if layer.masked else None
+        weights[param] = Weight(
+            *(layer in wanted, layer.layout, normalization, mask),
+            is_layer=True,
+            is_named=layer in named,
+            is_output=has_hidden and layer in outputs and layer not in named,
+            is_normed=layer in normed,
+            bias=layer.bias if layer in normed and layer.bias in trained else None,
+        )
+    return weights
+
+
+def _bare_matrices(
+    model: nn.Module,
+    layers: list[Layer],
+    weights: Mapping[Tensor, Weight],
+    names: Mapping[Tensor, str],
+    trained: set[Tensor],
+) -> list[Tensor]:
+    """The model's parameters of no known layer that are to be covered as they are stored.
+
+    Beside covered layers, that is only if they are a notable part of the model, and no tables.
+    """
     known = {param for layer in layers for param in layer.module.parameters()}
-    known |= {param for module in norms for param in module.parameters(recurse=False)}
-    return frozenset(
+    bare = [param for param in names if param not in known and _is_matrix(param)]
+    covered = [param for param, weight in weights.items() if weight.covered and param in trained]
+    if not covered:
+        return bare
+    norms = [module for module in model.modules() if type(module).__name__.endswith("Norm")]
+    known = {param for module in norms for param in module.parameters(recurse=False)}
+    bare = [
         param
-        for name, param in model.named_parameters()
-        if not (param in known or is_lazy(param) or _TABLES.search(name))
+        for param in bare
+        if not (param in known or is_lazy(param) or _TABLES.search(names[param]))
         and sum(length > 1 for length in param.shape) > 1
-    )
+    ]
+    return bare if _size(trained.intersection(bare)) > NOTABLE * _size(covered) else []
 
 
-def _source(layer: Layer) -> tuple[Tensor | None, Normalization | None]:
-    """The parameter whose zeros are those of the layer's weight, if there is one."""
-    module, name = layer.module, layer.weight_name
-    if parametrize.is_parametrized(module, name):
-        return _parametrized_source(module.parametrizations[name])  # type: ignore[index]
-    for hook in forward_pre_hooks(module):
-        if isinstance(hook, WeightNorm) and hook.name == name:
-            gain = getattr(module, f"{name}_g")
-            return getattr(module, f"{name}_v"), Normalization(_norm_dim(hook), gain)
-        if isinstance(hook, SpectralNorm) and hook.name == name:
-            vectors = PowerIteration(module, name, hook.dim)
-            return getattr(module, f"{name}_orig"), Normalization(None, None, vectors)
-    return own_parameters(module).get(f"{name}_orig" if layer.masked else name), None
+def _is_average(layer: Layer) -> bool:
+    """Whether it is in an EMA or SWA copy, which follows the model and is not trained."""
+    return any(isinstance(parent, AveragedModel) for parent in layer.parents)
 
 
-def _parametrized_source(chain: Any) -> tuple[Tensor | None, Normalization | None]:
-    normalization, param = None, chain.original if chain.is_tensor else None
-    for step in chain:
-        if isinstance(step, parametrizations._WeightNorm) and step is chain[0]:
-            normalization, param = Normalization(_norm_dim(step), chain.original0), chain.original1
-        elif isinstance(step, parametrizations._SpectralNorm):
-            normalization = normalization or Normalization(
-                None, None, PowerIteration(step, "", step.dim)
-            )
-        elif param is None or not _keeps_zeros(step, param):
-            return None, None
-    return param, normalization
+def _is_matrix(param: Tensor) -> bool:
+    return is_lazy(param) or param.ndim > 1
 
 
-def _norm_dim(norm: Any) -> int | None:
-    return None if norm.dim == -1 else norm.dim  # torch's spelling of "the whole tensor"
+def _size(params: Collection[Tensor]) -> int:
+    return sum(param.numel() for param in params if not is_lazy(param))
 
 
-def _keeps_zeros(step: nn.Module, param: Tensor) -> bool:
-    """Try a parametrization on a tensor with scattered zeros, and on one with nothing else."""
-    if any(own.requires_grad and not own.any() for own in step.parameters()):
-        return False  # an adapter that starts at zero would pass, and fill the zeros in later
-    generator = torch.Generator().manual_seed(0)
-    scattered = torch.rand(param.shape, generator=generator, device="cpu").sub_(0.5).relu_()
-    step = copy.deepcopy(step).eval()
-    for probe in (scattered.to(local(param)), local(param).new_zeros(param.shape)):
-        with torch.no_grad():
-            weight = step(probe)
-        if weight.shape != probe.shape or weight[probe == 0].any():
-            return False
-    return True
+def _check_model(names: Mapping[Tensor, str], trained: set[Tensor]) -> None:
+    if not trained:
+        raise ValueError(
+            "none of the optimizer's tensors requires a gradient, as after merging an adapter: "
+            "call requires_grad_() on those to be trained"
+        )
+    if trained.isdisjoint(names):
+        raise ValueError(
+            "model holds none of the optimizer's trainable tensors: pass the model whose "
+            "parameters() the optimizer was built from"
+        )
+
+
+def _check_layers(
+    wanted: list[Layer],
+    sources: Mapping[Layer, tuple[Tensor | None, Normalization | None]],
+    trained: set[Tensor],
+    under: set[Tensor],
+    chosen: bool,
+) -> None:
+    """Refuse a budget that some of its layers would escape. It may reach `under` only."""
+    thinned = {layer.merged_name for layer in wanted}
+    adapters = [x for x in sources if x.is_adapter and x.merged_name in thinned]
+    if adapters and not any(layer.is_adapter for layer in wanted):
+        names = listed([layer.name for layer in adapters], 2)
+        raise ValueError(
+            f"the budget cannot hold on layers that have adapters ({names}): {ADAPTER}"
+        )
+    opaque = [
+        layer.name
+        for layer in wanted
+        if sources[layer][0] is None and not under.isdisjoint(layer.module.parameters())
+    ]
+    if opaque:
+        raise ValueError(
+            f"the budget cannot cover {listed(opaque)}, whose weights are computed in a way that "
+            "does not keep zeros: remove that parametrization, or name the others in layers="
+        )
+    untrained = [layer.name for layer in wanted if sources[layer][0] not in trained]
+    if chosen and untrained:
+        raise ValueError(
+            f"layers= chooses {listed(untrained)}, but their weights are frozen, computed or not "
+            "in the optimizer: train them, leave them out of layers=, or use prune.layers on them"
+        )
+
+
+def _check_reach(coverage: Coverage, under: set[Tensor], searched: bool) -> None:
+    """Refuse a default that leaves nearly all dense, or that may have missed some layers."""
+    matrices = [param for param in coverage.weights if param in under and _is_matrix(param)]
+    unowned = any(isinstance(p, nn.Parameter) and p not in coverage.names for p in matrices)
+    if searched and unowned and are_hidden():
+        raise ValueError(
+            "after gc.freeze(), the layers that own the parameters cannot be found: pass model=, "
+            'or give the param groups of bare tensors a "constraint"'
+        )
+    free = [param for param in matrices if not coverage.weight(param).covered]
+    reach = 1 - _size(free) / max(1, _size(matrices))
+    if len(free) < len(matrices) and reach < LEAST_REACH:
+        largest = sorted(free, key=lambda param: -_size([param]))
+        names = [coverage.names.get(param, "a tensor outside the model") for param in largest]
+        raise ValueError(
+            f"by default the budget would cover only {reach:.2%} of the weights, and leave "
+            f"{listed(names, 3)} dense. Say what to cover: layers=[nn.Embedding, nn.Linear] takes "
+            'embeddings too, and layers="*" only the usual layers'
+        )

@@ -1,6 +1,7 @@
 """One budget of groups for several tensors."""
 
 import math
+import operator
 from collections.abc import Sequence
 
 import torch
@@ -20,13 +21,25 @@ class PooledGroups(Counted):
 
     It acts on the tensors flattened and concatenated. `totals` and `spread` see one tensor at a
     time, so that a sharded model need not be gathered.
+
+    Args:
+        by_weights: Take `sparsity` over blocks of unequal size as a share of the weights.
+
+    Attributes:
+        costs: If so, the weights in a block of each tensor. The count is then one of weights.
     """
 
-    def __init__(self, groups: Groups, shapes: Sequence[Shape]) -> None:
+    costs: tuple[int, ...] | None = None
+
+    def __init__(self, groups: Groups, shapes: Sequence[Shape], by_weights: bool) -> None:
         options = {name: getattr(groups, name) for name in ("keep", "lower", "upper", "radius")}
         super().__init__(groups.k, groups.sparsity, **options)
         self.groups = groups
         self.shapes = tuple(tuple(shape) for shape in shapes)
+        if by_weights and groups.sparsity is not None and groups.block is not None:
+            sizes = tuple(_block_size(groups.block, shape) for shape in self.shapes)
+            if len(set(sizes)) > 1:
+                self.costs = sizes
 
     def select(self, scores: Tensor) -> Tensor:
         parts = self._parts(scores)
@@ -43,8 +56,18 @@ class PooledGroups(Counted):
 
     def choose(self, totals: Sequence[Tensor]) -> Sequence[Tensor]:
         """For each tensor, which of its groups are among the best of all."""
-        chosen = top_mask(torch.cat(list(totals)), self.count(()))
-        return chosen.split([len(some) for some in totals])
+        worth, sizes = torch.cat(list(totals)), [len(some) for some in totals]
+        if self.costs is None:
+            return top_mask(worth, self.count(())).split(sizes)
+        pairs = zip(totals, self.costs, strict=True)
+        costs = torch.cat([torch.full_like(some, cost, dtype=torch.long) for some, cost in pairs])
+        order = (worth / costs).argsort(descending=True, stable=True)
+        fitting = costs[order].cumsum(0) <= self.count(())
+        return torch.empty_like(fitting).scatter_(0, order, fitting).split(sizes)
+
+    def unit_costs(self) -> Sequence[int]:
+        """What a group of each tensor takes of the count."""
+        return self.costs or [1] * len(self.shapes)
 
     def n_groups(self) -> list[int]:
         """How many groups each tensor has."""
@@ -64,9 +87,14 @@ class PooledGroups(Counted):
             self._grouping(own, HOST)
 
     def count(self, shape: Shape) -> int:
-        return self.k if self.k is not None else self._count_of(self.n_counted())
+        if self.k is not None:
+            return self.k
+        count = self._count_of(self.n_counted())
+        return count and max(count, *self.unit_costs())
 
-    def partition(self, shape: Shape, device: Device) -> Partition:
+    def partition(self, shape: Shape, device: Device) -> Partition | None:
+        if self.costs is not None:
+            return None
         labels, n_groups = [], 0
         for own in self.shapes:
             grouping = self._grouping(own, device)
@@ -76,12 +104,12 @@ class PooledGroups(Counted):
 
     @memoized
     def n_counted(self) -> int:
-        """The number of groups that are not wholly kept."""
-        kept = self.kept((sum(map(math.prod, self.shapes)),), HOST)
-        if kept is None:
-            return sum(self.n_groups())
-        sizes = (self._grouping(part.shape, HOST).sizes(part) for part in self._parts(kept))
-        return sum(int(size.count_nonzero()) for size in sizes)
+        """The count that all the groups would take, but those that are wholly kept."""
+        kept, counts = self.kept((sum(map(math.prod, self.shapes)),), HOST), self.n_groups()
+        if kept is not None:
+            sizes = (self._grouping(part.shape, HOST).sizes(part) for part in self._parts(kept))
+            counts = [int(size.count_nonzero()) for size in sizes]
+        return sum(map(operator.mul, counts, self.unit_costs()))
 
     def _grouping(self, shape: Shape, device: Device) -> Grouping:
         if self.groups.block is not None:
@@ -91,3 +119,9 @@ class PooledGroups(Counted):
     def _parts(self, flat: Tensor) -> list[Tensor]:
         parts = flat.split([math.prod(shape) for shape in self.shapes])
         return [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+
+
+def _block_size(block: int | tuple[int, ...], shape: Shape) -> int:
+    """The entries of a whole tile."""
+    sides = (1, block)[len(shape) < 2 :] if isinstance(block, int) else block
+    return math.prod(map(min, sides, shape)) * math.prod(shape[len(sides) :])

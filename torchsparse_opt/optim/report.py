@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchsparse_opt.runtime.tables import table
 
-from .budget import NO_MODEL, Budget, ParamGroups, named_tensors
+from .budget import Budget, ParamGroups, named_tensors
 from .coverage import Coverage, listed
 from .pooled_groups import PooledGroups
 from .shards import count_nonzero, reshard, sharded_modules
@@ -52,7 +52,7 @@ class Report:
     Attributes:
         targets: What each constraint allows in the end, and whether the weights are within that.
         left_dense: The constrained tensors from which their pattern can remove nothing.
-        untrained: What `model=` would cover, if it were not frozen or left out of the optimizer.
+        untrained: What the budget would cover, if it were not frozen or left out of the optimizer.
     """
 
     rows: tuple[Row, ...]
@@ -111,8 +111,8 @@ def report(
     groups: ParamGroups,
     budgets: Mapping[Budget, bool],
     unused: Collection[Tensor],
-    model: nn.Module | None = None,
-    coverage: Coverage = NO_MODEL,
+    model: nn.Module | None,
+    coverage: Coverage,
 ) -> Report:
     """Count the non-zeros of every tensor in the groups. `budgets` says of each if it is met."""
     if not isinstance(model, nn.Module | None):
@@ -120,17 +120,18 @@ def report(
     reshard(sharded_modules(model))
     named = [] if model is None else model.named_parameters()
     given: dict[Tensor, str] = {param: name for name, param in named}
-    names = {param: name for _, name, param in named_tensors(groups, {**coverage.names, **given})}
+    names = {param: given.get(param, name) for _, name, param in named_tensors(groups, coverage)}
     roles = {param: "constrained" for budget in budgets for param in budget.params}
     roles |= dict.fromkeys(unused, "unused")
     counts = count_nonzero((coverage.weight(p).nonzero(p) for p in names), list(names))
     rows = []
     for (param, name), count in zip(names.items(), counts, strict=True):
-        role = roles.get(param, "free") if param.requires_grad else "frozen"
+        role = roles.get(param, "free" if param.requires_grad else "frozen")
         rows.append(Row(name, tuple(param.shape), count, param.numel(), role))
     left_dense = (names[p] for budget in budgets if budget.leaves_dense for p in budget.params)
     covered = {p: name for p, name in coverage.names.items() if coverage.weight(p).covered}
-    untrained = (name for p, name in covered.items() if p not in names or not p.requires_grad)
+    reached = {param for param in names if param.requires_grad or param in roles}
+    untrained = (name for param, name in covered.items() if param not in reached)
     return Report(tuple(rows), tuple(_targets(budgets)), tuple(left_dense), tuple(untrained))
 
 

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse_opt.linalg.topk import top_mask
+from torchsparse_opt.runtime.instances import instances
+from torchsparse_opt.runtime.ranks import complete
 from torchsparse_opt.runtime.torch_internals import local_shard
 
 _DIGIT = 11  # bits of the threshold that one exchange of histograms settles
@@ -23,9 +25,18 @@ def is_sharded(tensor: Tensor) -> bool:
 
 def sharded_modules(model: Any) -> tuple[Any, ...]:
     """The parts of a model to which `fully_shard` was applied."""
-    kind = getattr(sys.modules.get("torch.distributed.fsdp"), "FSDPModule", ())
     modules = model.modules() if isinstance(model, nn.Module) else ()
-    return tuple(module for module in modules if isinstance(module, kind))
+    return tuple(module for module in modules if isinstance(module, _sharded_kinds()))
+
+
+def all_sharded_modules() -> list[Any]:
+    """The `sharded_modules` of every model in this process."""
+    return instances(*_sharded_kinds())
+
+
+def _sharded_kinds() -> tuple[type, ...]:
+    module = sys.modules.get("torch.distributed.fsdp")
+    return () if module is None else (module.FSDPModule,)
 
 
 def reshard(modules: Iterable[Any]) -> None:
@@ -53,13 +64,23 @@ def own_part(whole: Tensor, like: Any) -> Tensor:
     return local_shard(whole, like) if is_sharded(like) else whole.to(like.device)
 
 
-def gathered(part: Tensor, like: Any) -> Tensor:
-    """The inverse of `own_part`. Every rank must call it."""
+def sharded_like(part: Tensor, like: Any) -> Tensor:
+    """The inverse of `local`: a tensor that is sharded as `like` is, of which this is a part."""
     if not is_sharded(like):
         return part
-    whole = filled_like(like, 0, part.dtype)
-    local(whole).copy_(part)
-    return whole.full_tensor()  # type: ignore[attr-defined]
+    sharded = filled_like(like, 0, part.dtype)
+    local(sharded).copy_(part)
+    return sharded
+
+
+def whole(tensor: Any) -> Tensor:
+    """All of a tensor that may be sharded. Every rank must call it."""
+    return tensor.full_tensor() if is_sharded(tensor) else tensor
+
+
+def gathered(part: Tensor, like: Any) -> Tensor:
+    """The inverse of `own_part`. Every rank must call it."""
+    return whole(sharded_like(part, like))
 
 
 def summed(values: Sequence[Tensor], likes: Sequence[Any]) -> Tensor:
@@ -73,7 +94,7 @@ def summed(values: Sequence[Tensor], likes: Sequence[Any]) -> Tensor:
     for (mesh, dims), rows in layouts.items():
         some = torch.stack([values[row] for row in rows])
         for dim in dims:
-            torch.distributed.all_reduce(some, group=mesh.get_group(dim))
+            complete(torch.distributed.all_reduce(some, group=mesh.get_group(dim), async_op=True))
         for row, total in zip(rows, some, strict=True):
             totals[row] = total
     return totals
@@ -101,8 +122,8 @@ def top_masks(scores: Sequence[Tensor], likes: Sequence[Tensor], k: int) -> list
     for part, like, tied in zip(bits, likes, ties, strict=True):
         mask = part >= threshold if tied <= room else part > threshold
         if 0 < room < tied:
-            whole = gathered((part == threshold).to(torch.uint8), like)
-            mask |= own_part(top_mask(whole.reshape(-1), room).view(whole.shape), like)
+            equal = gathered((part == threshold).to(torch.uint8), like)
+            mask |= own_part(top_mask(equal.reshape(-1), room).view(equal.shape), like)
         masks.append(mask)
         room = max(room - tied, 0)
     return masks

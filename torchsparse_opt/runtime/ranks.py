@@ -1,6 +1,7 @@
 """The processes that share the rows of a problem, and how they talk."""
 
 import re
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, TypeVar
@@ -12,6 +13,17 @@ from torch import Tensor
 T = TypeVar("T")
 RELAYED = (TypeError, ValueError, MemoryError)  # errors that keep their type on the other ranks
 LOST = re.compile(r"timed? ?out|connection|peer|socket|broken pipe|abort|remote", re.IGNORECASE)
+_latest: deque[Any] = deque(maxlen=4)
+
+
+def complete(work: Any) -> None:
+    """Wait for a collective that was started with `async_op=True`, and hold on to it for a while.
+
+    Else gloo's own thread may be the last to let go of its tensors. That takes the interpreter's
+    lock, and if the program is ending by then, Python stops the thread and the process aborts.
+    """
+    work.wait()
+    _latest.append(work)
 
 
 class Ranks:
@@ -63,7 +75,7 @@ class Group(Ranks):
         summed = partial.clone(memory_format=torch.contiguous_format)
         if summed.numel():
             with _talking():
-                dist.all_reduce(summed, group=self.group)
+                complete(dist.all_reduce(summed, group=self.group, async_op=True))
         return summed
 
     def any(self, flag: Any, device: torch.device) -> bool:

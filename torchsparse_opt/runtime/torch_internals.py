@@ -28,6 +28,7 @@ tree_map_only = _pytree.tree_map_only
 foreach_add_ = torch._foreach_add_
 foreach_copy_ = torch._foreach_copy_
 foreach_div_ = torch._foreach_div_
+foreach_lerp_ = torch._foreach_lerp_
 foreach_mul_ = torch._foreach_mul_
 foreach_norm = torch._foreach_norm
 
@@ -93,6 +94,12 @@ def own_parameters(module: nn.Module) -> dict[str, Any]:
 def own_buffers(module: nn.Module) -> dict[str, Any]:
     """The same for its buffers."""
     return module._buffers
+
+
+def own_modules(module: nn.Module) -> dict[str, Any] | None:
+    """Its children; None while it is being built, or if it is TorchScript."""
+    children = vars(module).get("_modules")
+    return children if isinstance(children, dict) else None
 
 
 def forward_pre_hooks(module: nn.Module) -> list[Callable[..., Any]]:

@@ -1,5 +1,3 @@
-import copy
-
 import pytest
 import torch
 from torch import nn
@@ -51,13 +49,14 @@ def test_selects_the_inputs_of_a_network():
     assert (model[2].weight == 10).all()
 
 
-def test_buffers_mode_and_hooks_are_as_before():
+def test_other_buffers_mode_and_hooks_are_as_before():
     model = seeded(nn.Sequential(nn.BatchNorm1d(12, affine=False), nn.Linear(12, 1)).double())
-    mean, before = model[0].running_mean, copy.deepcopy(model[0].state_dict())
-    with pytest.warns(UserWarning, match="update_bn"):
-        tso.fit(model, squares, 3, "sdar")
+    mean = model[0].running_mean
+    model.register_buffer("calls", torch.zeros(()))
+    model.register_forward_hook(lambda module, *_: module.calls.add_(1) and None)
+    tso.fit(model, squares, 3, "sdar")
     assert torch.equal(model[1].weight[0] != 0, DATA.coef != 0)
-    assert_close(model[0].state_dict(), before, atol=0, rtol=0)
+    assert model.calls == 0 and model[0].momentum == 0.1
     assert model[0].running_mean is mean
     assert model.training
     assert not any(module._forward_pre_hooks for module in model.modules())

@@ -1,12 +1,12 @@
 import lightning
-import pytest
 import torch
 
+from tests.integrations.marks import small_run_on_a_cpu
 from tests.optim.closure.test_closure import DATA, assert_oracle, linear
 from torchsparse_opt import optim
 
 
-@pytest.mark.filterwarnings("ignore")
+@small_run_on_a_cpu
 def test_lightning_trains_and_resumes(tmp_path):
     class Regression(lightning.LightningModule):
         def __init__(self):

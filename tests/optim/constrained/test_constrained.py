@@ -82,7 +82,8 @@ CONSTRAINTS = [
 def test_every_constraint_holds_on_every_layer(constraint, total_steps, device):
     layers = [nn.Linear(8, 4), nn.Conv2d(4, 4, (1, 2)), nn.Embedding(4, 8)]
     params = [layer.to(device).weight for layer in layers]
-    optimizer = adam(params, constraint, scope="tensor", total_steps=total_steps, interval=2)
+    options = {"layers": [nn.Linear, nn.Conv2d, nn.Embedding], "total_steps": total_steps}
+    optimizer = adam(params, constraint, scope="tensor", interval=2, **options)
     for step in range(1, 9):
         pull(params, optimizer, step)
         if total_steps is None or step >= 5:
@@ -156,9 +157,9 @@ def test_scopes_and_overrides():
 @pytest.mark.parametrize("make", [adam, lambda params, c: IHT(params, c, lr=0.01)])
 def test_groups_and_a_radius_span_tensors(make):
     model = network()
-    optimizer = make(model.parameters(), tso.Groups(sparsity=1 / 12, dim=0, radius=1))
+    optimizer = make(model.parameters(), tso.Groups(sparsity=1 / 17, dim=1, radius=1))
     train(model, optimizer, 3)
-    assert sum(int(p.any(1).sum()) for p in weights(model)) == 11
+    assert sum(int(p.any(0).sum()) for p in weights(model)) == 16
     assert torch.cat([p.flatten() for p in weights(model)]).norm().item() == pytest.approx(1)
 
 
@@ -179,7 +180,9 @@ def test_a_global_budget_holds_for_every_k_and_an_emptied_layer_warns(make, recw
         for step in range(2):
             pull([large, small], optimizer, step)
             assert large.count_nonzero() + small.count_nonzero() == k
-        assert ["no weights in small" in str(w.message) for w in recwarn] == [True] * (k <= 16)
+        emptied = k <= (16 if make is IHT else 1)  # on bare tensors, IHT is a plain projection
+        assert bool(small.any()) != emptied
+        assert ["no weights in small" in str(w.message) for w in recwarn] == [True] * emptied
 
 
 @pytest.mark.parametrize(("k", "end"), [(0, [0, 0, 0]), (np.int64(2), [3, 2, 0]), (4, [3, 2, 1])])
@@ -488,7 +491,7 @@ def test_rounds_of_wrapping_hold_no_more_memory():
 
 @pytest.mark.parametrize("where", ["update", "selection"])
 def test_an_interrupt_leaves_the_last_support(where, monkeypatch):
-    def interrupt(*args):
+    def interrupt(*args, **kwargs):
         raise KeyboardInterrupt
 
     model = network()
@@ -498,7 +501,7 @@ def test_an_interrupt_leaves_the_last_support(where, monkeypatch):
     if where == "update":
         optimizer.optimizer.register_step_post_hook(interrupt)
     else:
-        monkeypatch.setattr(tso.TopK, "select", interrupt)
+        monkeypatch.setattr(torch.Tensor, "bincount", interrupt)
     with pytest.raises(KeyboardInterrupt):
         train(model, optimizer, 1)
     assert torch.equal(support(model), before)
@@ -506,7 +509,7 @@ def test_an_interrupt_leaves_the_last_support(where, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "constraint", [tso.TopK(30, lower=-1, radius=2), tso.NM(2, 4), tso.Groups(11, dim=0)]
+    "constraint", [tso.TopK(30, lower=-1, radius=2), tso.NM(2, 4), tso.Groups(11, dim=1)]
 )
 @pytest.mark.parametrize("dense_copy", [True, False])
 def test_only_a_step_that_selects_waits_for_the_device(constraint, dense_copy, device):
@@ -543,7 +546,7 @@ def test_the_state_has_the_documented_size(dense_copy, cost):
 def test_report():
     model = network()
     optimizer = adam(model.parameters(), 9, scope="tensor")
-    assert optimizer.report().sparsity == 0 and optimizer.report()[2].name == "group 0, tensor 2"
+    assert optimizer.report().sparsity == 0 and optimizer.report()[2].name == "2.weight"
     train(model, optimizer, 1)
     report = optimizer.report(model)
     assert (report.nonzeros, report.size, report["0.weight"].sparsity) == (18, 99, 0.875)

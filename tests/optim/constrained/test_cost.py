@@ -53,18 +53,21 @@ def test_kernels_and_syncs_on_48_tensors(limits, constraint, scope, monkeypatch)
 @pytest.mark.parametrize("path", PATHS.values(), ids=PATHS)
 @pytest.mark.parametrize("draw", VALUES.values(), ids=VALUES)
 @pytest.mark.parametrize("k", [20_000, 345_000])
-@pytest.mark.filterwarnings("ignore:the budget has left no weights")
-def test_a_large_selection_is_that_of_a_stable_sort(path, draw, k):
+@pytest.mark.filterwarnings("ignore:the budget has left no weights")  # in a tensor of zeros
+def test_a_large_selection_is_that_of_a_stable_sort_in_each_tensor(path, draw, k):
     model = nn.ParameterList(draw(shape) for shape in SHAPES)
     model[2].data = model[2].data.to(memory_format=torch.channels_last)
-    flat = torch.cat([param.detach().flatten() for param in model])
-    best = flat.abs().argsort(descending=True, stable=True)[:k]
+    before = [param.detach().flatten().clone() for param in model]
     for param in model:
         param.grad = torch.ones_like(param)
     with path(), device_guard():
         Constrained(torch.optim.SGD(model.parameters(), 0), k).step()
-    expected = torch.zeros_like(flat).index_copy_(0, best, flat[best])
-    assert torch.equal(torch.cat([param.flatten() for param in model]), expected)
+    counts = [int(param.count_nonzero()) for param in model]
+    assert sum(counts) == min(k, sum(int(flat.count_nonzero()) for flat in before))
+    for param, flat, count in zip(model, before, counts, strict=True):
+        best = flat.abs().argsort(descending=True, stable=True)[:count]
+        assert torch.equal(param.flatten(), torch.zeros_like(flat).index_copy_(0, best, flat[best]))
+        assert count or not flat.any()
 
 
 @pytest.mark.parametrize(("constraint", "scope"), OWN_BUDGETS, ids=str)

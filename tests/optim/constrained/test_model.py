@@ -134,7 +134,7 @@ NORMS = {
 def test_normalized_weights_stay_finite_and_within_the_budget(norm, constraint):
     model = network()
     layers = norm(model[0]), norm(model[2])
-    optimizer = knowing(model, constraint, total_steps=12)
+    optimizer = knowing(model, constraint, total_steps=12, layers=["0", "2"])
     train(model, optimizer, 12)
     assert loss_at(model, 0).isfinite() and optimizer.budget_met
     used = [layer.weight != 0 for layer in layers]
@@ -152,14 +152,15 @@ def test_under_weight_norm_a_roomy_budget_leaves_every_neuron_its_gain_and_a_wei
     assert layer.weight.any(1).all() and layer.weight.count_nonzero() == 12
 
 
-def test_a_parametrization_that_fills_zeros_is_left_out_and_named():
+def test_a_parametrization_that_fills_zeros_is_refused():
     model = nn.Sequential(*(nn.Linear(6, 6) for _ in range(4)))
     parametrizations.orthogonal(model[0])
     parametrize.register_parametrization(model[1], "weight", nn.Softplus())
     parametrize.register_parametrization(model[2], "weight", nn.Tanh())
     prune.identity(model[3], "weight")
-    with pytest.warns(UserWarning, match="leaves out 0, 1: .* does not keep zeros"):
-        optimizer = knowing(model)
+    with pytest.raises(ValueError, match=r"cannot cover 0, 1, .* does not keep zeros"):
+        knowing(model)
+    optimizer = knowing(model, layers=["2", "3"])
     covered = [row.name for row in optimizer.report() if row.role == "constrained"]
     assert covered == ["2.parametrizations.weight.original", "3.weight_orig"]
 
@@ -170,8 +171,10 @@ def test_layers_that_a_pattern_cannot_thin_or_reach_are_named():
         optimizer = knowing(model, tso.NM(2, 4))
     assert optimizer.report().left_dense == ("depthwise.weight",)
     assert str(optimizer.report()).endswith("cannot thin depthwise.weight")
+    with pytest.raises(ValueError, match=r"names a layer .* cannot thin \(depthwise"):
+        knowing(model, tso.NM(2, 4), layers=["depthwise", "fc"])
     model["depthwise"].requires_grad_(False)
-    with pytest.warns(UserWarning, match="leaves out depthwise: .* frozen"):
+    with pytest.raises(ValueError, match=r"chooses depthwise, .* frozen"):
         knowing(model, layers="*")
     assert str(knowing(model).report()).endswith("left as they are: depthwise.weight")
 
@@ -189,15 +192,15 @@ def still(model, constraint, **options):
 
 def test_an_emptied_layer_is_named():
     model = lopsided(10)
-    with pytest.warns(UserWarning, match=r"no weights in 1\.weight.*floor="):
-        push(model, still(model, 60))
+    with pytest.warns(UserWarning, match=r"no weights in 1\.weight.*Raise the budget"):
+        push(model, still(model, 2))
 
 
 @pytest.mark.parametrize("width", [10, 160])
 def test_the_floor_gives_the_best_support_that_has_it(width):
     model, size = lopsided(width), width * width
     a, b, c = (layer.weight.detach().clone() for layer in model)
-    push(model, still(model, size // 2, floor=0.05))
+    push(model, IHT(model.parameters(), size // 2, lr=0, floor=0.05))
     rest = tso.TopK(size // 2 - size // 20).project(torch.stack([a, c]))
     assert torch.equal(model[1].weight, tso.TopK(size // 20).project(b))
     assert torch.equal(torch.stack([model[0].weight, model[2].weight]), rest)
@@ -205,15 +208,15 @@ def test_the_floor_gives_the_best_support_that_has_it(width):
 
 def test_the_floor_counts_groups():
     model = lopsided(10)
-    push(model, still(model, tso.Groups(12, dim=0), floor=0.2))
-    neurons = [int(layer.weight.any(1).sum()) for layer in model]
-    assert neurons[1] == 2 and sum(neurons) == 12
+    model[1].weight.data[:, 0] = 1  # LAMP alone would keep this input and no other
+    push(model, still(model, tso.Groups(12, dim=1), floor=0.2))
+    inputs = [int(layer.weight.any(0).sum()) for layer in model]
+    assert inputs[1] == 2 and sum(inputs) == 12
 
 
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda m: adam(m.parameters(), layers="0"), "pass model="),
         (lambda m: adam(m.parameters(), model=copy.deepcopy(m)), "holds none"),
         (lambda m: adam(m.parameters(), model="m"), "must be a torch.nn.Module"),
         (lambda m: knowing(m, layers="fc"), "no Linear or Conv layer"),
@@ -242,10 +245,9 @@ def test_the_checkpoint_of_format_2_loads_and_resumes():
     """The file is of a run with model=, floor=0.2 and total_steps=20. Never write it again."""
     saved = torch.load(Path(__file__).with_name("checkpoint_format_2.pt"), weights_only=True)
     model = transposed_and_normalized()
-    optimizer = adam(model.parameters(), 1)
+    optimizer = knowing(model, 25, floor=0.2)
     model.load_state_dict(saved["model"])
-    with pytest.warns(UserWarning, match="budget has replaced"):
-        optimizer.load_state_dict(saved["optimizer"])
+    optimizer.load_state_dict(saved["optimizer"])
     assert saved["optimizer"]["param_groups"][0]["budget"]["format"] == 2
     train(model, optimizer, 14, start=6)
     assert optimizer.frozen and optimizer.report().nonzeros == 25
@@ -257,54 +259,41 @@ def test_a_checkpoint_and_a_copy_carry_what_the_model_said(constraint):
     model, twin = transposed_and_normalized(), transposed_and_normalized()
     optimizer, resumed = (
         knowing(model, constraint, floor=0.2, total_steps=20),
-        adam(twin.parameters()),
+        adam(twin.parameters(), constraint, floor=0.2),
     )
     train(model, optimizer, 4)
     twin.load_state_dict(model.state_dict())
-    with pytest.warns(UserWarning, match="budget has replaced"):
-        resumed.load_state_dict(reloaded(optimizer.state_dict()))
+    resumed.load_state_dict(reloaded(optimizer.state_dict()))
     copies = copy.deepcopy((model, optimizer))
     for pair in ((model, optimizer), (twin, resumed), copies):
         train(*pair, 12, start=4)
     assert same(model, twin) and same(model, copies[0])
 
 
-def test_a_checkpoint_without_the_model_goes_on_as_it_began_and_says_so():
-    model = network()
-    optimizer = adam(model.parameters())
-    train(model, optimizer, 1)
-    assert optimizer.state_dict()["param_groups"][0]["budget"]["format"] == 1
-    knowing(model, 30).load_state_dict(optimizer.state_dict())  # which covers the same: no warning
-    resumed = knowing(model, 30, layers="0")
-    with pytest.warns(UserWarning, match="saved without model="):
-        resumed.load_state_dict(optimizer.state_dict())
-    train(model, resumed, 2)
-    assert nonzeros(model) == 30
-
-
 @pytest.mark.parametrize(
-    ("layer", "constraint"),
+    ("layer", "constraint", "kept"),
     [
-        (nn.Conv2d(4, 4, 3, groups=4), tso.Groups(sparsity=0.6, dim=1)),
-        (nn.Linear(4, 8), tso.PerGroup(sparsity=0.9, dim=0)),
-        (nn.Linear(8, 1), tso.Groups(sparsity=0.6, dim=0)),
+        (nn.Conv2d(2, 4, 3), tso.Groups(sparsity=0.8, dim=1), 36),
+        (nn.Linear(4, 8), tso.PerGroup(sparsity=0.9, dim=0), 8),
+        (nn.Linear(8, 2), tso.Groups(sparsity=0.9, dim=0), 8),
+        (nn.Linear(8, 2), tso.TopK(sparsity=0.999), 1),
+        (nn.Linear(8, 2), tso.TopK(sparsity=1), 0),
     ],
 )
-def test_a_share_that_rounds_to_nothing_is_not_silent(layer, constraint):
-    with pytest.raises(ValueError, match="but the budget allows only 0"):
-        knowing(layer, constraint, floor=0.01)
-    with pytest.warns(UserWarning, match="no weights in weight.*leaves none"):
-        push(layer, knowing(layer, constraint))
+def test_a_share_below_one_keeps_a_unit(layer, constraint, kept):
+    push(layer, knowing(layer, constraint))
+    assert layer.weight.count_nonzero() == kept
 
 
-def test_matrices_of_unknown_layers_are_named_and_tables_are_not():
+def test_matrices_of_unknown_layers_are_covered_and_tables_are_not():
     model = network()
     model.append(nn.LayerNorm([8, 8]))
     model.position_table, model.mixing = (nn.Parameter(torch.ones(8, 8)) for _ in range(2))
-    with pytest.warns(UserWarning, match="leaves out mixing, 39% of the weights"):
-        knowing(model)
+    covered = [row.name for row in knowing(model).report() if row.role == "constrained"]
+    assert covered == ["mixing", "0.weight", "2.weight"]
     rest = [param for param in model.parameters() if param is not model.mixing]
-    adam([{"params": rest}, {"params": [model.mixing], "constraint": None}], model=model)
+    groups = [{"params": rest}, {"params": [model.mixing], "constraint": None}]
+    assert adam(groups, model=model).report().size == 99
 
 
 def test_no_budget_is_spent_under_a_mask_of_torchs_pruning():
@@ -332,16 +321,6 @@ def test_projecting_a_copy_refreshes_its_spectral_norm(norm, form):
     assert loss_at(twin.eval(), 0).item() == pytest.approx(loss_at(model.eval(), 0).item())
 
 
-def test_a_tensor_that_is_frozen_on_resuming_a_ramp_is_named():
-    model = network()
-    train(model, optimizer := knowing(model, total_steps=20), 3)
-    model[0].requires_grad_(False)
-    resumed = knowing(model, total_steps=20)
-    resumed.load_state_dict(reloaded(optimizer.state_dict()))
-    with pytest.warns(UserWarning, match=r"no longer covers 0\.weight"):
-        train(model, resumed, 1)
-
-
 def test_both_names_of_a_tied_weight_are_projected_in_a_copied_state_dict():
     shared = nn.Linear(8, 8)
     model = nn.Sequential(shared, nn.Tanh(), shared)
@@ -350,10 +329,3 @@ def test_both_names_of_a_tied_weight_are_projected_in_a_copied_state_dict():
     optimizer.project(average)
     model.load_state_dict(average)
     assert shared.weight.count_nonzero() == 10
-
-
-def test_a_layer_that_the_model_gains_in_mid_run_is_not_left_dense_in_silence():
-    model = network()
-    optimizer = knowing(model)
-    with pytest.warns(UserWarning, match="1 of the added matrices were not in model="):
-        optimizer.add_param_group({"params": model.append(nn.Linear(3, 3))[-1].parameters()})

@@ -24,14 +24,15 @@ def attention(model):
 @pytest.mark.parametrize("layers", [None, "*.q_proj"])
 def test_a_budget_that_could_reach_only_adapters_is_refused(layers):
     model = adapted()
-    with pytest.raises(ValueError, match=r"constrains nothing.*lora_A.*fills in the zeros"):
+    with pytest.raises(ValueError, match=r"have adapters.*lora_A.*fills in the zeros"):
         adam(model.parameters(), TWO_OF_FOUR, model=model, layers=layers)
 
 
-def test_the_adapters_of_a_covered_layer_are_warned_of_and_no_others():
+def test_the_adapters_of_a_covered_layer_are_refused_and_no_others():
     model = adapted().requires_grad_()
-    with pytest.warns(UserWarning, match=r"leaves out .*q_proj.lora_A.*fills in the zeros"):
-        adam(model.parameters(), TWO_OF_FOUR, model=model)
+    for given in model, None:
+        with pytest.raises(ValueError, match=r"adapters .*q_proj.lora_A.*fills in the zeros"):
+            adam(model.parameters(), TWO_OF_FOUR, model=given)
     adam(model.parameters(), TWO_OF_FOUR, model=model, layers="*.mlp")
 
 

@@ -23,7 +23,7 @@ from tests.optim.constrained.training import (
 )
 from torchsparse_opt.optim import Constrained, Ramp
 
-CONSTRAINTS = [tso.TopK(30), tso.NM(1, 3), tso.Groups(11, dim=0), tso.TopK(30, radius=1, lower=0)]
+CONSTRAINTS = [tso.TopK(30), tso.NM(1, 3), tso.Groups(11, dim=1), tso.TopK(30, radius=1, lower=0)]
 every_constraint = pytest.mark.parametrize("constraint", CONSTRAINTS, ids=repr)
 
 
@@ -111,10 +111,12 @@ def test_finish_meets_the_budget_and_fixes_the_support(constraint, steps):
 
 def test_finish_keeps_the_best_weights_and_changes_no_model_that_is_within_the_budget():
     model = network()
-    expected = tso.TopK(30).project(torch.cat([p.detach().flatten() for p in weights(model)]))
+    dense = [p.detach().clone() for p in weights(model)]
     optimizer = adam(model.parameters(), total_steps=10)
     optimizer.finish()
-    assert torch.equal(torch.cat([p.flatten() for p in weights(model)]), expected)
+    for weight, before in zip(weights(model), dense, strict=True):
+        assert torch.equal(weight, tso.TopK(int(weight.count_nonzero())).project(before))
+    assert nonzeros(model) == 30
     train(model, optimizer, 2)
     before = copy.deepcopy(model)
     optimizer.finish()
@@ -124,12 +126,12 @@ def test_finish_keeps_the_best_weights_and_changes_no_model_that_is_within_the_b
 def test_a_layer_that_finish_empties_stays_empty():
     model = network()
     model[2].weight.data *= 1e-3
-    optimizer = Constrained(torch.optim.SGD(model.parameters(), 1e-4), 30, total_steps=100)
+    optimizer = Constrained(torch.optim.SGD(model.parameters(), 1e-4), 1, total_steps=100)
     train(model, optimizer, 1)
     with pytest.warns(UserWarning, match="no weights in"):
         optimizer.finish()
     train(model, optimizer, 1)
-    assert nonzeros(model) == 30 and not model[2].weight.any()
+    assert nonzeros(model) == 1 and not model[2].weight.any()
 
 
 def test_the_state_of_the_budget_follows_weights_that_are_loaded_later():
@@ -212,8 +214,8 @@ def test_project_finds_a_copy_of_part_of_the_model_beside_the_live_one():
 
 def test_a_copy_that_cannot_be_matched_is_refused_and_unchanged():
     model = nn.Sequential(nn.Linear(8, 8), nn.Linear(8, 8))
-    twin = copy.deepcopy(model)
-    apart = Constrained(torch.optim.SGD([{"params": m.parameters()} for m in model[::-1]]), 10)
+    twin, bare = copy.deepcopy(model), [nn.Parameter(torch.ones(8, 8)) for _ in range(2)]
+    apart = Constrained(torch.optim.SGD([{"params": [param]} for param in bare]), 10)
     with pytest.raises(ValueError, match="unclear which is which"):
         apart.project(twin)
     with pytest.raises(ValueError, match="not of this model"):

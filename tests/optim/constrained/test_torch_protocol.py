@@ -64,9 +64,8 @@ def test_a_checkpoint_carries_the_settings_and_the_freeze():
     train(model, optimizer, 4)
     optimizer.freeze()
     twin = copy.deepcopy(model)
-    resumed = adam(groups(twin, None), 5, dense_copy=False)
-    with pytest.warns(UserWarning, match="budget has replaced"):
-        resumed.load_state_dict(reloaded(optimizer.state_dict()))
+    resumed = adam(groups(twin, tso.NM(1, 3)), 20, dense_copy=False)
+    resumed.load_state_dict(reloaded(optimizer.state_dict()))
     assert (resumed.constraint, resumed.schedule) == (tso.TopK(20), Ramp(0, 9))
     assert resumed.frozen and resumed.param_groups[1]["constraint"] == tso.NM(1, 3)
     train(model, optimizer, 6, start=4)
@@ -93,11 +92,10 @@ def test_the_checkpoint_of_format_1_loads_and_resumes():
     """The file is the run below, stopped after 6 steps by release 0.1. Never write it again."""
     saved = torch.load(Path(__file__).with_name("checkpoint_format_1.pt"), weights_only=True)
     model = network(1)
-    groups = [{"params": model[0].parameters()}, {"params": [model[2].weight], "constraint": 1}]
-    optimizer = adam(groups, 1)
+    head = {"params": [model[2].weight], "constraint": tso.NM(1, 3)}
+    optimizer = adam([{"params": model[0].parameters()}, head], tso.TopK(sparsity=0.75))
     model.load_state_dict(saved["model"])
-    with pytest.warns(UserWarning, match="budget has replaced"):
-        optimizer.load_state_dict(saved["optimizer"])
+    optimizer.load_state_dict(saved["optimizer"])
     assert (optimizer.steps, optimizer.constraint) == (6, tso.TopK(sparsity=0.75))
     assert optimizer.param_groups[1]["constraint"] == tso.NM(1, 3)
     train(model, optimizer, 14, start=6)
@@ -108,14 +106,14 @@ def test_the_checkpoint_of_format_1_loads_and_resumes():
 def test_a_checkpoint_that_does_not_fit_is_refused_and_changes_nothing():
     model, optimizer = trained(adam, 2)
     newer = copy.deepcopy(optimizer.state_dict())
-    newer["param_groups"][0]["budget"]["format"] = 3
+    newer["param_groups"][0]["budget"]["format"] = 4
     wider = nn.Sequential(nn.Linear(8, 10), nn.Linear(10, 3))
     for state_dict, message in [
-        (newer, "format 3.*upgrade"),
+        (newer, "format 4.*upgrade"),
         (adam(wider.parameters()).state_dict(), r"\(10, 8\) there, and \(9, 8\) here"),
         (adam(weights(model)).state_dict(), r"hold \[2\] tensors"),
         (torch.optim.AdamW(model.parameters()).state_dict(), "another kind of optimizer"),
-        (KINDS["iht"](model.parameters()).state_dict(), "saved by IHT"),
+        (KINDS["iht"](model.parameters()).state_dict(), "of IHT, not of Constrained"),
     ]:
         with pytest.raises(ValueError, match=message):
             optimizer.load_state_dict(state_dict)

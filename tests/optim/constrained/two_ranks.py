@@ -16,6 +16,7 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor, Replicate, Shard, distribute_tensor
+from torch.multiprocessing.reductions import StorageWeakRef
 
 import torchsparse_opt as tso
 from tests.optim.constrained.training import (
@@ -24,6 +25,7 @@ from tests.optim.constrained.training import (
     batch,
     network,
     same,
+    sgd,
     train,
     transposed_and_normalized,
 )
@@ -100,6 +102,48 @@ def ties_and_placements(folder):
         IHT(model.parameters(), k, lr=0).step()
         found = torch.cat([part.flatten() for part in whole(model)])
         assert torch.equal(found, tso.TopK(k).project(flat))
+
+
+def a_batch_norm_and_sgd(folder):
+    """Each rank has the whole batch, so that the statistics are those of one process."""
+
+    def trained(norm, constraint, shard):
+        torch.manual_seed(0)
+        hidden = nn.Linear(8, 11), norm(11), nn.Tanh(), nn.Linear(11, 9), nn.Tanh()
+        model = nn.Sequential(*hidden, nn.Linear(9, 3)).double()
+        model = fully_shard(model, mesh=line()) if shard else model
+        train(model, sgd(model.parameters(), constraint, total_steps=12), 12)
+        return model
+
+    neurons = tso.Groups(sparsity=0.5, dim=0)
+    for case in (nn.Identity, tso.TopK(25)), (nn.BatchNorm1d, neurons):
+        assert_matches(trained(*case, True), trained(*case, False))
+    matrices = [x for x in whole(trained(nn.BatchNorm1d, 25, True)) if x.ndim > 1]
+    assert sum(int(x.count_nonzero()) for x in matrices) == 25 and all(x.any() for x in matrices)
+
+
+def gloo_is_never_the_last_to_hold_a_tensor(folder):
+    """If it is, a process that ends just after the call may abort."""
+    optimizer, reduced, all_reduce = adam(sharded().parameters()), [], dist.all_reduce
+
+    def noting(tensor, **options):
+        reduced.append(StorageWeakRef(tensor.untyped_storage()))
+        return all_reduce(tensor, **options)
+
+    with mock.patch.object(dist, "all_reduce", noting):
+        optimizer.report()
+    dist.barrier()
+    assert not reduced[-1].expired()
+
+
+def loaded_weights_are_adopted(folder):
+    model, other = sharded(), sharded(1)
+    optimizer = adam(model.parameters(), total_steps=4)
+    train_on_half(model, optimizer, 4)
+    train_on_half(other, adam(other.parameters()), 1)
+    model.load_state_dict(other.state_dict())
+    train_on_half(model, optimizer, 1)
+    assert all(map(torch.equal, *([part != 0 for part in whole(x)] for x in (model, other))))
 
 
 def no_tensor_is_gathered_for_a_count(folder):
@@ -236,6 +280,9 @@ CHECKS = {
         check.__name__: check
         for check in (
             ties_and_placements,
+            a_batch_norm_and_sgd,
+            gloo_is_never_the_last_to_hold_a_tensor,
+            loaded_weights_are_adopted,
             no_tensor_is_gathered_for_a_count,
             nan_on_one_rank_stops_iht_on_both,
             freeze,

@@ -13,7 +13,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from torchsparse_opt.runtime.ranks import Ranks, as_ranks
+from torchsparse_opt.runtime.ranks import Ranks, as_ranks, complete
 from torchsparse_opt.runtime.torch_internals import active_ddp_module
 
 from .watching import before_each_module
@@ -55,7 +55,7 @@ class DataParallel:
         """The values of the first rank."""
         if self.group is not None:
             values = values.clone()
-            dist.broadcast(values, group=self.group, group_src=0)
+            complete(dist.broadcast(values, group=self.group, group_src=0, async_op=True))
         return values
 
     def _join(self, model: DistributedDataParallel) -> None:

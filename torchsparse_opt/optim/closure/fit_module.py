@@ -9,6 +9,7 @@ from torch import nn
 
 from torchsparse_opt.constraints import Constraint, as_constraint
 from torchsparse_opt.optim.budget import Scope
+from torchsparse_opt.optim.coverage import Choice
 from torchsparse_opt.runtime.inputs import check_arity
 from torchsparse_opt.solvers import Iterate, Result, Solver, solve
 from torchsparse_opt.solvers.registry import as_solver
@@ -23,6 +24,7 @@ def fit(
     solver: Solver[Any] | str | None = None,
     *,
     scope: Scope = "global",
+    layers: Any = None,
     max_iter: int | None = None,
     tol: float | None = None,
     max_time: float | None = None,
@@ -33,15 +35,17 @@ def fit(
 ) -> Result:
     """Minimise `loss_fn(module)` under a budget, in place, from the present parameters.
 
-    The constraint covers the only tensor if there is one, else those with two or more dimensions;
-    the others are free. Buffers, gradients and the train or eval mode end as they began, and after
-    a failure the parameters do too. Ctrl-C leaves the best feasible model so far.
+    The constraint covers what it does under `optim.Constrained`, and the other parameters are
+    free. A batch norm in training mode gets the statistics of the fitted model. Other buffers,
+    gradients and the train or eval mode end as they began, and after a failure everything does.
+    Ctrl-C leaves the best feasible model so far.
 
     Args:
         module: Its frozen and unused parameters are left alone.
         loss_fn: From the module to a scalar, on a fixed batch.
         constraint: An integer k means `TopK(k)`.
         scope: "global" for one budget over all the constrained tensors, "tensor" for one each.
+        layers: Names, glob patterns, modules or types: the layers to cover instead of the usual.
         max_evaluations: The most calls of `loss_fn`, besides a few beforehand that check it.
         solver, max_iter, tol, max_time, seed, callback, progress: As for `solve`. While the
             callback runs, the module holds the iterate.
@@ -61,8 +65,9 @@ def fit(
     check_arity(loss_fn, 1, rule)
     named = dict(module.named_parameters())
     group = {"params": list(named.values()), "param_names": list(named)}
-    plan, solver = Plan([group], as_constraint(constraint), scope), as_solver(solver)
-    with _buffers_kept(module), closure_problem(plan, lambda: loss_fn(module)) as problem:
+    constraint, solver = as_constraint(constraint), as_solver(solver)
+    plan = Plan([group], constraint, scope, Choice(module, layers).coverage([group], applies=True))
+    with _buffers_kept(module), closure_problem(plan, lambda: loss_fn(module), module) as problem:
 
         def show(iterate: Iterate) -> Any:
             problem.objective.install(iterate.coef, iterate.intercept)
@@ -81,17 +86,18 @@ def fit(
             callback=show if callable(callback) else callback,
             progress=progress,
         )
-        problem.objective.install(result.coef, result.intercept)
-        problem.warn_if_emptied(stacklevel=2)
+        problem.install(result.coef, result.intercept)
+        problem.warn_if_emptied()
     return result
 
 
 @contextmanager
 def _buffers_kept(module: nn.Module) -> Iterator[None]:
-    """Batch-norm statistics must not remember the trial points of a search."""
+    """Buffers must not remember the trial points of a search. Running statistics are seen to."""
     held = [
         (owner, name, buffer)
         for owner in module.modules()
+        if not getattr(owner, "track_running_stats", False)
         for name, buffer in owner.named_buffers(recurse=False, remove_duplicate=False)
     ]
     try:

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsparse_opt.optim.budget import unflatten
+from torchsparse_opt.models import Layout
+from torchsparse_opt.optim.budget import Budget, unflatten
+from torchsparse_opt.optim.normalized import zero_empty_slices
 from torchsparse_opt.runtime.modes import plain_mode, wide
-from torchsparse_opt.runtime.warn import warn
 
 from .ddp import DataParallel
-from .watching import tracking_statistics
+from .statistics import RunningStatistics
 
 
 class Evaluation(NamedTuple):
@@ -39,6 +40,9 @@ class ClosureLoss:
     def __init__(self, closure: Callable[[], Any], params: Sequence[Tensor]) -> None:
         self.closure, self.params = closure, list(params)
         self.device = self.params[0].device
+        self.statistics = RunningStatistics()
+        self._layouts = [Layout()] * len(self.params)  # in which the vector holds them
+        self._budgets: Sequence[Budget] = ()
         self.parallel = DataParallel()
         self.calls_backward = False
         self.eps = max(torch.finfo(param.dtype).eps for param in params)
@@ -49,7 +53,7 @@ class ClosureLoss:
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:
-        """Put back the gradients afterwards, and after a failure the values too."""
+        """Put back the gradients afterwards, and after a failure the values and statistics too."""
         with plain_mode(self.device):
             held = [(param, param.detach().clone(), param.grad) for param in self.params]
             try:
@@ -57,16 +61,19 @@ class ClosureLoss:
             except BaseException:
                 for param, value, _ in held:
                     param.copy_(value)
+                self.statistics.restore()
                 raise
             finally:
                 for param, _, grad in held:
                     param.grad = grad
                 torch.clear_autocast_cache()
 
-    def of(self, params: Sequence[Tensor]) -> "ClosureLoss":
-        """The same loss as a function of some of its parameters, in this order."""
+    def of(self, params: Sequence[Tensor], budgets: Sequence[Budget]) -> "ClosureLoss":
+        """The same loss in some of its parameters, laid out as the budgets see them."""
+        layouts = {p: way for x in budgets for p, way in zip(x.params, x.layouts, strict=True)}
         other = copy.copy(self)
-        other.params = list(params)
+        other.params, other._budgets = list(params), budgets
+        other._layouts = [layouts.get(param, Layout()) for param in params]
         return other
 
     def read(self) -> Tensor:
@@ -76,17 +83,21 @@ class ClosureLoss:
         self.writes += 1
         for param, value in zip(self.params, self.split(x), strict=True):
             param.detach().copy_(value)
+        for budget in self._budgets:
+            zero_empty_slices(budget)
 
     def joined(self, parts: Sequence[Tensor | None]) -> Tensor:
         """A wide vector from a tensor for each parameter, where None stands for zeros."""
         flat = []
-        for param, part in zip(self.params, parts, strict=True):
+        for param, way, part in zip(self.params, self._layouts, parts, strict=True):
             part = param.new_zeros(param.shape) if part is None else part.to_dense()
-            flat.append(part.reshape(-1).to(self.device, wide(self.device)))
+            flat.append(way.oriented(part).reshape(-1).to(self.device, wide(self.device)))
         return torch.cat(flat)
 
     def split(self, x: Tensor) -> list[Tensor]:
-        return unflatten(x, [param.shape for param in self.params])
+        pairs = list(zip(self._layouts, self.params, strict=True))
+        parts = unflatten(x, [way.shape(param.shape) for way, param in pairs])
+        return [way.stored(part, p.shape) for (way, p), part in zip(pairs, parts, strict=True)]
 
     def probe(self) -> Evaluation:
         """`evaluate`, and learn how precise and how large the computation is."""
@@ -98,12 +109,13 @@ class ClosureLoss:
             self.activations += 0 if saved.is_leaf else saved.numel()
             return saved.detach()
 
-        try:
-            return self.evaluate(torch.autograd.graph.saved_tensors_hooks(pack, lambda t: t))
-        except RuntimeError as error:
-            if "saved tensor hooks" not in str(error):  # torch.func's transforms refuse them
-                raise
-        return self.evaluate()
+        with self.statistics.watching():
+            try:
+                return self.evaluate(torch.autograd.graph.saved_tensors_hooks(pack, lambda t: t))
+            except RuntimeError as error:
+                if "saved tensor hooks" not in str(error):  # torch.func's transforms refuse them
+                    raise
+            return self.evaluate()
 
     def evaluate(self, context: AbstractContextManager[Any] | None = None) -> Evaluation:
         """The loss and its gradient at the present values."""
@@ -163,9 +175,8 @@ class ClosureLoss:
         return not math.isclose(one, other, rel_tol=self.eps**0.75)
 
     def check(self, here: Evaluation) -> None:
-        """Refuse a closure that no line search could work with, and warn of a doubtful one."""
-        with tracking_statistics() as norms:
-            again = self.evaluate().value
+        """Refuse a closure that no line search could work with."""
+        again = self.evaluate().value
         if self.differ(here.value, again):
             raise ValueError(
                 f"two calls with the same parameters gave the losses {here.value:.9g} and "
@@ -177,12 +188,6 @@ class ClosureLoss:
                 "the gradient that the closure leaves is not that of the loss it returns: call "
                 "backward() on the very loss that is returned (or return the sum of its parts), "
                 "without clipping and without a GradScaler"
-            )
-        if norms:
-            warn(
-                f"the loss runs a {type(norms[0]).__name__} in training mode, whose running "
-                "statistics will not be those of the fitted model. Afterwards call "
-                "torch.optim.swa_utils.update_bn([batch], model), or fit in eval() mode"
             )
 
     def _contradicts(self, here: Evaluation, reach: float) -> bool:

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -18,23 +17,25 @@ from torchsparse_opt.optim.budget import (
     as_scope,
     constrained_parameters,
     pooled,
-    sole_tensor,
 )
 from torchsparse_opt.optim.checkpoint import (
     budget_settings,
     plain_constraint,
-    restored_constraint,
+    require_same,
     stamped,
     unstamped,
-    warn_if_replaced,
+    with_live_budgets,
 )
+from torchsparse_opt.optim.coverage import Choice, Coverage
 from torchsparse_opt.optim.report import Report, report
 from torchsparse_opt.optim.wrapper import Wrapper, check_params
 from torchsparse_opt.runtime.inputs import as_count, as_number, check_arity
+from torchsparse_opt.runtime.warn import warn
 from torchsparse_opt.solvers import ConvergenceWarning, Problem, Solver, Status
 from torchsparse_opt.solvers.loop import Run
 from torchsparse_opt.solvers.solve import convergence_message, prepare
 
+from .minibatches import harmful_steps
 from .problem import ClosureProblem, Plan, closure_problem
 from .serialization import Outdated, packed, resume, suspend, unpacked
 
@@ -57,20 +58,25 @@ class ClosureOptimizer(Wrapper):
     The closure returns the loss. If it leaves `backward()` to the optimizer, Hessians are exact;
     if it calls it, they come from differences of gradients. After every step the parameters hold
     the best model so far, which is within the budget. If the loss, the parameters or the budgets
-    were changed between two steps, the search begins anew from the present parameters.
+    were changed between two steps, the search begins anew from the present parameters. A loop
+    over mini-batches, on which it would diverge, raises an error.
 
     Args:
         params: Tensors or param groups. A group may have its own "constraint" and "scope".
-        constraint: It covers the only tensor if there is one, else those with two or more
-            dimensions. The others are free. An integer k means `TopK(k)`.
+        constraint: It covers what it does under `Constrained`, and the other tensors are free. An
+            integer k means `TopK(k)`.
         scope: "global" for one budget over all the constrained tensors, "tensor" for one each.
+        model, layers: As for `Constrained`.
         max_iter, tol, seed: As for `solve`.
         **settings: Those of the solver of the same name.
     """
 
     _solver: ClassVar[type[Solver[Any]]]
     _OPTIONS = ("scope", "max_iter", "tol", "seed")
-    _copied = (*Wrapper._copied, *_OPTIONS, "constraint", "solver", "_sole", "_search")
+    _copied = (
+        *(*Wrapper._copied, *_OPTIONS, "constraint", "solver"),
+        *("_choice", "_coverage", "_search"),
+    )
     # Makes GradScaler leave its marks on the optimizer, by which `step` knows to refuse.
     _step_supports_amp_scaling = True
 
@@ -80,6 +86,8 @@ class ClosureOptimizer(Wrapper):
         constraint: Constraint | int | None,
         *,
         scope: Scope = "global",
+        model: nn.Module | None = None,
+        layers: Any = None,
         max_iter: int | None = None,
         tol: float | None = None,
         seed: int = 0,
@@ -94,8 +102,15 @@ class ClosureOptimizer(Wrapper):
         self.seed = as_count(seed, "seed")
         self._search: dict[str, Any] = {}
         super().__init__(_Groups(params, {"lr": _INERT["lr"]}))
-        self._sole = sole_tensor(self.param_groups)  # stays covered when others are added
+        self._choice = Choice(model, layers)
+        self._coverage = self._choice.coverage(self.param_groups, self.constraint is not None)
         self._plan()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_sole" in state:  # as releases 0.1 and 0.2 saved it
+            coverage = Coverage().migrated(state["optimizer"].param_groups, state.pop("_sole"))
+            state |= {"_choice": Choice(), "_coverage": coverage}
+        super().__setstate__(state)
 
     @property
     def status(self) -> Status | None:
@@ -120,11 +135,13 @@ class ClosureOptimizer(Wrapper):
         """Take one iteration, and return the loss from before it. A failure changes nothing."""
         self._check_call(closure)
         assert closure is not None
-        with closure_problem(self._plan(), closure) as problem:
-            layout = self._layout(problem)
-            run = self._run(problem, layout)
+        with closure_problem(self._plan(), closure, self._choice.model) as problem:
+            layout, origin = self._layout(problem), problem.loss.read()
+            run, harmful = self._run(problem, layout)
             if run.status is None:
                 self._advance(run, problem)
+            else:
+                problem.install(*run.problem.decode(run.best.x))
             self._search = {
                 "layout": layout,
                 "budgets": self._budgets(),
@@ -132,6 +149,8 @@ class ClosureOptimizer(Wrapper):
                 "loss": run.best.value,
                 "status": run.status and run.status.name,
                 "run": suspend(run),
+                "origin": None if harmful is None else origin,  # of a search's first step
+                "harmful": harmful,
             }
         searched = set(map(id, problem.loss.params))
         for param, state in self.state.items():
@@ -152,10 +171,11 @@ class ClosureOptimizer(Wrapper):
     def report(self, model: nn.Module | None = None) -> Report:
         """The non-zeros of each tensor, named as in `model`."""
         unused = {param for param, state in self.state.items() if state["unused"]}
-        entries = constrained_parameters(self.param_groups, self.constraint, self.scope, self._sole)
+        groups, coverage = self.param_groups, self._coverage
+        entries = constrained_parameters(groups, self.constraint, self.scope, coverage)
         budgets = pooled(entry for entry in entries if entry.param not in unused)
         met = [budget.constraint.allows(budget.join(budget.nonzero())) for budget in budgets]
-        return report(self.param_groups, dict(zip(budgets, met, strict=True)), unused, model)
+        return report(groups, dict(zip(budgets, met, strict=True)), unused, model, coverage)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.constraint!r}, scope={self.scope!r})"
@@ -165,12 +185,13 @@ class ClosureOptimizer(Wrapper):
         if unknown := [name for name in settings if name not in known]:
             raise TypeError(
                 f"{type(self).__name__} has no option {unknown[0]!r}; "
-                f"it takes {', '.join([*self._OPTIONS, *known])}"
+                f"it takes {', '.join([*self._OPTIONS, 'model', 'layers', *known])}"
             )
         return self._solver(**settings)
 
     def _plan(self) -> Plan:
-        return Plan(self.param_groups, self.constraint, self.scope, self._sole)
+        self._coverage = self._choice.extended(self._coverage, self.param_groups)
+        return Plan(self.param_groups, self.constraint, self.scope, self._coverage)
 
     def _check_call(self, closure: Any) -> None:
         name = type(self).__name__
@@ -187,30 +208,33 @@ class ClosureOptimizer(Wrapper):
         check_arity(closure, 0, f"{name}.step needs a closure of no arguments: lambda: loss(model)")
         for key, inert in _INERT.items():
             if any(group.get(key, inert) != inert for group in self.param_groups):
-                message = f"{key} has no effect on {name}, which minimises the closure's loss as is"
-                warnings.warn(message, UserWarning, stacklevel=4)
+                warn(f"{key} has no effect on {name}, which minimises the closure's loss as is")
 
     def _layout(self, problem: ClosureProblem) -> list[Any]:
         """What must stay the same for a search to go on."""
         budgets = [[len(b.params), b.constraint.to_dict()] for b in problem.budgets]
         return [problem.places, budgets, dataclasses.asdict(self.solver)]
 
-    def _run(self, problem: ClosureProblem, layout: list[Any]) -> Run:
+    def _run(self, problem: ClosureProblem, layout: list[Any]) -> tuple[Run, list[float] | None]:
+        """The search that goes on, and None; or a new one, and its `harmful_steps`."""
         objective, constraint, search = problem.objective, problem.constraint, self._search
-        changed = (
+        moved = problem.loss.any(
             search.get("layout") != layout
             or self.status is Status.NON_FINITE
-            or problem.loss.differ(search["loss"], problem.here.value)
             or not torch.equal(search["parameters"].to(objective.device), objective.initial)
         )
-        if not problem.loss.any(changed):
+        harmful = [0.0, abs(problem.here.value)]
+        if not moved and not problem.loss.differ(search["loss"], problem.here.value):
             tol = self.solver.tol if self.tol is None else self.tol
             again = Problem(objective, constraint, tol=tol, seed=self.seed)
             # The parameters hold the best point, so a search that cannot go on starts from there.
             with contextlib.suppress(Outdated):
-                return resume(search["run"], again, self.solver)
+                return resume(search["run"], again, self.solver), None
+        elif not moved and search.get("origin") is not None:
+            harmful = harmful_steps(problem, search, type(self).__name__)
         init = problem.start(self.solver)
-        return prepare(objective, constraint, self.solver, init=init, tol=self.tol, seed=self.seed)
+        run = prepare(objective, constraint, self.solver, init=init, tol=self.tol, seed=self.seed)
+        return run, harmful
 
     def _advance(self, run: Run, problem: ClosureProblem) -> None:
         run.advance()
@@ -218,10 +242,10 @@ class ClosureOptimizer(Wrapper):
         if run.status is None and run.n_iter >= limit:
             run.status = Status.MAX_ITER
         if run.status is not None and (message := convergence_message(run)):
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
-        problem.objective.install(*run.problem.decode(run.best.x))
+            warn(message, ConvergenceWarning)
+        problem.install(*run.problem.decode(run.best.x))
         if run.status is not None:
-            problem.warn_if_emptied(stacklevel=4)
+            problem.warn_if_emptied()
 
     def _save(self) -> dict[str, Any]:
         contents = {
@@ -234,28 +258,22 @@ class ClosureOptimizer(Wrapper):
         return stamped(super()._save(), self.param_groups, kind=kind, search=packed(contents))
 
     def _load(self, state_dict: dict[str, Any]) -> None:
-        state_dict, record = unstamped(state_dict, self.param_groups)
-        if record.get("kind") != self._solver.__name__:
-            raise ValueError(
-                f"the checkpoint is of {record.get('kind')}, not of {self._solver.__name__}; load "
-                "only the model's weights, and the search will go on from them"
-            )
+        state_dict, record = unstamped(state_dict, self.param_groups, self._solver.__name__)
         contents = unpacked(record["search"])
         solver = self._make_solver(contents["settings"])
-        constraint = restored_constraint(contents["constraint"], self.constraint)
-        live = self._budget_settings()
-        super()._load(state_dict)
-        self.solver, self.constraint, self._search = solver, constraint, contents["search"]
+        groups, scope = state_dict["param_groups"], contents["options"]["scope"]
+        require_same(
+            self._budget_settings(), budget_settings(groups, contents["constraint"], scope)
+        )
+        super()._load(with_live_budgets(state_dict, self.param_groups))
+        self.solver, self._search = solver, contents["search"]
         vars(self).update(contents["options"])
-        warn_if_replaced(live, self._budget_settings())
 
     def _budget_settings(self) -> dict[str, Any]:
         return budget_settings(self.param_groups, self.constraint, self.scope)
 
     def _budgets(self) -> list[Any]:
-        """The same as plain data."""
-        settings = self._budget_settings().values()
-        return [plain_constraint(x) if isinstance(x, Constraint) else x for x in settings]
+        return list(self._budget_settings().values())
 
 
 class Auto(ClosureOptimizer):
@@ -286,6 +304,12 @@ class HTP(ClosureOptimizer):
     """`tso.HTP`, hard-thresholding pursuit, as an optimizer. See `ClosureOptimizer`."""
 
     _solver = solvers.HTP
+
+
+class PGD(ClosureOptimizer):
+    """`tso.PGD`, model-based projected gradient, as an optimizer. See `ClosureOptimizer`."""
+
+    _solver = solvers.PGD
 
 
 class OMP(ClosureOptimizer):

@@ -1,27 +1,28 @@
 """From param groups and a closure to the arguments of `solve`."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.functional import normalize
 
 from torchsparse_opt import solvers
 from torchsparse_opt.optim.budget import (
     Budget,
-    ParamGroups,
     Scope,
     check_numbering,
     constrained_parameters,
     emptied,
-    find_budgets,
     named_tensors,
+    nothing_constrained,
     pooled,
 )
+from torchsparse_opt.optim.coverage import Coverage, ParamGroups
 from torchsparse_opt.optim.shards import count_nonzero, is_sharded
+from torchsparse_opt.runtime.warn import warn
 
 from .loss import ClosureLoss
 from .objective import ClosureObjective
@@ -31,17 +32,19 @@ GROWERS = (solvers.OMP, solvers.OMPR, solvers.LocalSearch, solvers.ARHT, solvers
 
 
 class Plan:
-    """The param groups with their budgets, checked. `also` is as for `find_budgets`."""
+    """The param groups with their budgets, checked."""
 
     def __init__(
-        self, groups: ParamGroups, constraint: Any, scope: Scope, also: Tensor | None = None
+        self, groups: ParamGroups, constraint: Any, scope: Scope, coverage: Coverage
     ) -> None:
         self.trainable = [param for _, _, param in named_tensors(groups) if param.requires_grad]
-        for _, name, param in named_tensors(groups):
+        for _, name, param in named_tensors(groups, coverage):
             if param.requires_grad:
                 _check_tensor(name, param)
-        self.budgets = find_budgets(groups, constraint, scope, also)
-        self.constrained_parameters = list(constrained_parameters(groups, constraint, scope, also))
+        found = list(constrained_parameters(groups, constraint, scope, coverage))
+        if not found:
+            raise nothing_constrained()
+        self.constrained_parameters, self.budgets = found, pooled(found)
         combined(self.budgets)
 
     def budgets_of(self, used: list[Tensor]) -> list[Budget]:
@@ -80,7 +83,7 @@ class ClosureProblem:
         place = {id(param): index for index, param in enumerate(loss.params)}
         self.places = [place[key] for key in searched]
         slopes = loss.split(here.gradient)
-        self.loss = loss.of(list(searched.values()))
+        self.loss = loss.of(list(searched.values()), self.budgets)
         self.here = here._replace(gradient=self.loss.joined([slopes[i] for i in self.places]))
         self.objective = ClosureObjective(self.loss, shape)
 
@@ -92,26 +95,51 @@ class ClosureProblem:
         """
         self.loss.check(self.here)
         coef, _ = self.objective.decode(self.objective.initial)
-        if not isinstance(solver, GROWERS) or self.constraint.allows(coef != 0):
+        if self.constraint.allows(coef != 0):
             return coef
-        zero = self.objective.at(self.objective.encode(torch.zeros_like(coef)))
-        slopes = self.loss.split(zero.gradient)[: len(self._constrained)]
-        alive = math.isfinite(zero.value) and all(g.any() and g.isfinite().all() for g in slopes)
-        return torch.zeros_like(coef) if alive else coef
+        if isinstance(solver, GROWERS):
+            zero = self.objective.at(self.objective.encode(torch.zeros_like(coef)))
+            slopes = self.loss.split(zero.gradient)[: len(self._constrained)]
+            if math.isfinite(zero.value) and all(g.any() and g.isfinite().all() for g in slopes):
+                return torch.zeros_like(coef)
+        return self._connected(coef)
 
-    def warn_if_emptied(self, stacklevel: int) -> None:
+    def install(self, coef: Tensor, free: Tensor | None) -> None:
+        """Leave this model in the parameters, with the running statistics that describe it."""
+        self.objective.install(coef, free)
+        self.loss.statistics.recompute(self.loss.evaluate)
+
+    def warn_if_emptied(self) -> None:
         """Call it once the final model is installed."""
         for budget in self.budgets:
             sizes = [param.numel() for param in budget.params]
-            for warning in emptied(budget, sizes, count_nonzero(budget.params)):
-                warnings.warn(warning, stacklevel=stacklevel + 1)
+            for warning in emptied(budget, sizes, count_nonzero(budget.nonzero(), budget.params)):
+                warn(str(warning))
+
+    def _connected(self, coef: Tensor) -> Tensor:
+        """`coef`; or, if its projection would empty a layer, one that weighs the layers alike.
+
+        No gradient passes an empty layer, so no search could start from there.
+        """
+        sizes = [param.numel() for param in self._constrained]
+        layers = [weight.is_layer for budget in self.budgets for weight in budget.weights]
+        masks = self.constraint.mask(coef).flatten().split(sizes)
+        if all(mask.any() for mask, is_layer in zip(masks, layers, strict=True) if is_layer):
+            return coef
+        shares = [normalize(part, dim=0).square() for part in coef.flatten().split(sizes)]
+        scores = torch.cat([share + (share == share.max()) for share in shares])
+        return coef * self.constraint.support(scores.view(coef.shape))
 
 
 @contextmanager
-def closure_problem(plan: Plan, closure: Callable[[], Any]) -> Iterator[ClosureProblem]:
+def closure_problem(
+    plan: Plan, closure: Callable[[], Any], model: nn.Module | None
+) -> Iterator[ClosureProblem]:
     """The closure's problem. If the block fails, the parameters get their old values back."""
     loss = ClosureLoss(closure, plan.trainable)
     with loss.borrowed():
+        for module in () if model is None else model.modules():
+            loss.statistics.notice(module)
         yield ClosureProblem(plan, loss)
 
 

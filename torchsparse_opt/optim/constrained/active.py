@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
 from torchsparse_opt.constraints import as_constraint
 from torchsparse_opt.optim.budget import (
-    NO_MODEL,
     Budget,
     ConstrainedParameter,
     Scope,
@@ -17,19 +17,18 @@ from torchsparse_opt.optim.budget import (
     constrained_parameters,
     nothing_constrained,
     pooled,
-    sole_tensor,
 )
-from torchsparse_opt.optim.coverage import Coverage
+from torchsparse_opt.optim.coverage import Choice, Coverage
+from torchsparse_opt.optim.normalized import check_weight_norm
 from torchsparse_opt.optim.shards import count_nonzero, local
 from torchsparse_opt.runtime.torch_internals import never_compiled
 
-from . import membership
+from .batch_norm import NormedNeurons
 from .masks.blocks import restrict
 from .masks.floors import check_floors
 from .masks.select import allows, check_sharding
 from .masks.state import MaskStates
-from .normalized import check_weight_norm
-from .starts import frozen_starts, ramp_starts
+from .starts import frozen_starts, missing_units, ramp_starts
 from .wrapped import weight_copy_keys
 
 #: What a tensor's zeros mean when it joins: nothing, the start of a ramp, or a fixed support.
@@ -37,47 +36,65 @@ Start = Literal["dense", "ramp", "frozen"]
 
 
 class ActiveBudgets:
-    """A tensor is counted from its first gradient on, so that an unused one stays as it is.
+    """A tensor is counted from its first gradient on, and stays so if it is then frozen.
+
+    So an unused one stays as it is, unless `layers=` has chosen it.
 
     Attributes:
         budgets: Of the tensors that are counted.
         changed: Whether they have changed since the last step.
         joining: The tensors that this step is the first to count, each with its first support, or
             None for all of it.
-        pruned: For the tensors that joined a ramp sparse, how many entries or groups were gone.
+        pruned: For the tensors that began the ramp sparse, how many entries or groups were gone.
         dense: Whether every support is known to be full, as before a ramp's first selection.
         arrived: The tensors that are in `budgets` at this step, and were not at the one before.
+        by_magnitude: Whether a selection is a Euclidean projection.
+        withheld: Whether `finishing.withhold` has cut the weights for a checkpoint.
     """
 
-    dense = False
+    dense = by_magnitude = withheld = False
+    coverage: Coverage
     arrived: Sequence[ConstrainedParameter] = ()
-    _told_frozen: frozenset[str] = frozenset()
+    _normed: NormedNeurons | None = None  # None whenever the supports have changed
+    _unreached: Sequence[Tensor] = ()
 
     def __init__(
-        self, optimizer: Optimizer, constraint: Any, scope: Scope, coverage: Coverage, floor: float
+        self, optimizer: Optimizer, constraint: Any, scope: Scope, choice: Choice, floor: float
     ) -> None:
         self.optimizer, self.scope = optimizer, as_scope(scope)
         self.constraint = None if constraint is None else as_constraint(constraint)
-        self.coverage, self.floor = coverage, floor
+        self.choice, self.floor = choice, floor
+        self.find_coverage()
         self.budgets: list[Budget] = []
         self.changed, self.dense = False, True
         self.joining: dict[Tensor, Tensor | None] = {}
         self.pruned: dict[Tensor, int] = {}
         self._notes: list[Warning] = []
         self._counted: list[ConstrainedParameter] = []
-        self._sole = sole_tensor(optimizer.param_groups)  # stays covered when others are added
         if not self.constrained_parameters():
-            raise nothing_constrained(coverage)
+            raise nothing_constrained()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_normed"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(coverage=NO_MODEL, floor=0.0, pruned={}, _notes=[])  # not in release 0.1
+        vars(self).update(coverage=Coverage(), floor=0.0, pruned={}, _notes=[])  # not in 0.1
         vars(self).update(state)
+        if "choice" not in state:  # nor that in 0.2
+            self.choice, groups = Choice(), self.optimizer.param_groups
+            self.coverage = self.coverage.migrated(groups, vars(self).pop("_sole"))
+
+    def find_coverage(self) -> None:
+        groups = self.optimizer.param_groups
+        self.coverage = self.choice.coverage(groups, applies=self.constraint is not None)
 
     def constrained_parameters(self, frozen: bool = False) -> list[ConstrainedParameter]:
-        groups, also = self.optimizer.param_groups, self._sole
-        return list(
-            constrained_parameters(groups, self.constraint, self.scope, also, self.coverage, frozen)
-        )
+        """Those that are trainable or counted, or the other `frozen` ones too."""
+        groups = self.optimizer.param_groups
+        self._require_same_tensors()
+        self.coverage = self.choice.extended(self.coverage, groups)
+        found = constrained_parameters(groups, self.constraint, self.scope, self.coverage, True)
+        return [x for x in found if frozen or x.param.requires_grad or self.is_counted(x.param)]
 
     def planned(self) -> list[Budget]:
         """The checked budgets as they are once every tensor has had a gradient."""
@@ -104,22 +121,29 @@ class ActiveBudgets:
     def mask_states(self, budgets: Sequence[Budget]) -> MaskStates:
         params = [p for budget in budgets for p in budget.params if self.is_counted(p)]
         states = [self.optimizer.state[param] for param in params]
-        return MaskStates(params, states, weight_copy_keys(self.optimizer))
+        return MaskStates(params, states, weight_copy_keys(self.optimizer), self.by_magnitude)
 
     def start_of_ramp(self, budget: Budget) -> int:
-        """How many of the budget's entries or groups were in use when its tensors joined."""
+        """How many of the budget's entries or groups were in use when its ramp began."""
         return budget.units - sum(self.pruned.get(param, 0) for param in budget.params)
 
+    def restart_ramp(self) -> None:
+        """Take the present supports for the start of the ramp."""
+        self.pruned = {}
+        for budget in self.budgets:
+            self.pruned |= missing_units(budget, self.mask_states([budget]).supports)
+
     @never_compiled
-    def before_update(self, start: Start, ramping: bool) -> None:
+    def before_update(self, start: Start) -> None:
         """Before an update: note the tensors that it reaches, and the supports of new ones."""
         covered = self.constrained_parameters()
-        if not covered:
-            self._require_same_tensors()
+        if self.coverage.chosen:
+            self._reach([x.param for x in covered if not self.is_counted(x.param)])
         found = [x for x in covered if x.param.grad is not None or self.is_counted(x.param)]
         if len(found) != len(self._counted) or not all(map(_same, found, self._counted)):
             check_numbering(self.planned(), found)
-            self._note_changes(found, ramping)
+            known = {entry.param for entry in self._counted}
+            self.arrived = [entry for entry in found if entry.param not in known]
             self.budgets, self._counted, self.changed = pooled(found, self.floor), found, True
         for budget in self.budgets:
             new = {p for p in budget.params if not self.is_counted(p) and p not in self.joining}
@@ -128,38 +152,66 @@ class ActiveBudgets:
             if new:
                 self.joining |= dict.fromkeys(new) | self._first_supports(budget, new, start)
 
+    def normed_neurons(self) -> NormedNeurons:
+        """Those under the present supports, whose hooks are in place from this call on."""
+        if self._normed is None:
+            budgets = [] if self.dense else self.budgets
+            self._normed = NormedNeurons(budgets, self.mask_states(budgets))
+        return self._normed
+
+    def supports_changed(self) -> None:
+        self.dense, self._normed = False, None
+
     def after_update(self) -> list[Warning]:
         """Count the joining tensors, which now have state. Returns what to tell the user."""
+        self.normed_neurons().after_update()
+        for param in self._unreached:
+            param.grad = None
+        self._unreached, self._normed = (), None if self.joining else self._normed
         for param, support in self.joining.items():
             state = self.optimizer.state[param]
             if support is not None:
-                self.dense &= bool(local(state["support"]).copy_(support).all())
+                local(state["support"]).copy_(support)
+                self.dense = self.dense and count_nonzero([support], [param]) == [param.numel()]
             state["counted"] = True
         notes, self._notes, self.joining = self._notes, [], {}
         return notes
 
     def resume(self, ramping: bool) -> None:
-        """Take up the state of a checkpoint, which may count tensors that are now frozen."""
-        saved = [x for x in self.constrained_parameters(frozen=True) if self.is_counted(x.param)]
-        self._counted = [x for x in saved if x.param.requires_grad]
-        if len(saved) > len(self._counted):
-            self._note_frozen(pooled(saved, self.floor), ramping)
-        self.budgets, self.joining = pooled(self._counted, self.floor), {}
+        """Take up the state of a checkpoint."""
+        self._counted = [x for x in self.constrained_parameters() if self.is_counted(x.param)]
+        self.budgets, self.joining, self._normed = pooled(self._counted, self.floor), {}, None
         # A constraint may have been tightened between the last step and the checkpoint.
         self.changed = not ramping and not all(
             allows(budget, self.mask_states([budget]).supports) for budget in self.budgets
         )
-        self.dense = all(support.all() for support in self.mask_states(self.budgets).supports)
+        states = self.mask_states(self.budgets)
+        sizes = [param.numel() for param in states.params]
+        self.dense = count_nonzero(states.supports, states.params) == sizes
+        self.normed_neurons()
 
     def set_supports_to_nonzeros(self, spare_zero_tensors: bool) -> None:
         """Make each counted tensor's support its present non-zeros."""
-        states, self.dense = self.mask_states(self.budgets), False
+        states = self.mask_states(self.budgets)
+        self.supports_changed()
         masks = [self.coverage.weight(param).nonzero(param) for param in states.params]
         counts = count_nonzero(masks, states.params)
         for support, mask, count in zip(states.supports, masks, counts, strict=True):
             if count or not spare_zero_tensors:
                 support.copy_(mask)
         states.restrict_copies()
+
+    def adopt_weights(self, written: Sequence[Tensor]) -> bool:
+        """If some of these tensors have non-zeros off their supports, make the supports follow."""
+        states = self.mask_states(self.budgets).of([p for p in written if self.is_counted(p)])
+        masks = (self.coverage.weight(param).nonzero(param) for param in states.params)
+        strays = (mask & ~support for mask, support in zip(masks, states.supports, strict=True))
+        if not any(count_nonzero(strays, states.params)):
+            return False
+        masks = (self.coverage.weight(param).nonzero(param) for param in states.params)
+        states.start_from(list(masks))
+        self.supports_changed()
+        return True
 
     def restrict(self, gradients: bool = False) -> None:
         """Zero the tensors, or their gradients, off the supports that they have so far."""
@@ -170,15 +222,12 @@ class ActiveBudgets:
             if support is not None and tensor is not None:
                 restrict([local(tensor)], [local(support)])
 
-    def _note_changes(self, found: list[ConstrainedParameter], ramping: bool) -> None:
-        known = {entry.param for entry in self._counted}
-        self.arrived = [entry for entry in found if entry.param not in known]
-        self._note_frozen(self.budgets, ramping)
-
-    def _note_frozen(self, budgets: Sequence[Budget], ramping: bool) -> None:
-        frozen = membership.frozen_tensors(budgets, ramping)
-        self._notes += membership.left([name for name in frozen if name not in self._told_frozen])
-        self._told_frozen |= frozenset(frozen)
+    def _reach(self, params: Sequence[Tensor]) -> None:
+        """Lend a zero gradient to those without one, so that the optimizer creates their state."""
+        unreached = [param for param in params if param.grad is None]
+        for param in unreached:
+            param.grad = torch.zeros_like(param)
+        self._unreached = [*self._unreached, *unreached]
 
     def _first_supports(self, budget: Budget, new: set[Tensor], start: Start) -> dict[Tensor, Any]:
         if start == "frozen":
@@ -190,12 +239,15 @@ class ActiveBudgets:
         return {param: support for param, (support, _) in starts.items()}
 
     def _require_same_tensors(self) -> None:
-        names, groups = self.coverage.names, self.optimizer.param_groups
-        if names and not any(param in names for group in groups for param in group["params"]):
+        known, groups = self.coverage.weights, self.optimizer.param_groups
+        if any(param in known for group in groups for param in group["params"]):
+            return
+        if self.coverage.explicit:
             raise RuntimeError(
                 "the optimizer's tensors are no longer those of model=, so the budget would cover "
                 "nothing: build Constrained after the model has been sharded or converted"
             )
+        self.find_coverage()
 
 
 def _same(one: ConstrainedParameter, other: ConstrainedParameter) -> bool:

@@ -1,6 +1,5 @@
 """Noticing that the wrapped optimizer is stepped, or loaded, in place of its wrapper."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,7 +18,7 @@ class Guard:
 
     def __init__(self) -> None:
         self.wrappers: WeakSet[Optimizer] = WeakSet()
-        self.used = self.told = False
+        self.used = False
         self.latest: Callable[[], Optimizer | None] = lambda: None
         self._depth = 0
 
@@ -41,14 +40,12 @@ class Guard:
         return getattr(wrapper, method)(*args)
 
     def before_step(self, optimizer: Optimizer, args: Any, kwargs: Any) -> None:
-        if self._depth or self.told or (self.used and not self.wrappers):
+        if self._depth or (self.used and not self.wrappers):
             return
-        self.told = True
-        warnings.warn(
+        raise RuntimeError(
             f"step() was called on the {type(optimizer).__name__} that Constrained wraps, which "
-            "ignores the sparsity budget: call step() on the optimizer that Constrained(...) "
-            "returned, and pass that one to any trainer or GradScaler",
-            stacklevel=3,
+            "would ignore the sparsity budget: call step() on the optimizer that Constrained(...) "
+            "returned, and pass that one to any trainer or GradScaler"
         )
 
     def before_loading(self, optimizer: Optimizer, state_dict: dict[str, Any]) -> None:
@@ -79,7 +76,7 @@ def guard(optimizer: Optimizer, wrapper: Optimizer) -> Guard:
             pass  # one that skips Optimizer.__init__, as Lookahead does, has no hooks
     found = _guards[inner]
     found.wrappers.add(wrapper)
-    found.used, found.told, found.latest = False, False, ref(wrapper)
+    found.used, found.latest = False, ref(wrapper)
     if optimizer is not inner:
         for method in "state_dict", "load_state_dict":
             setattr(optimizer, method, partial(found.forward, optimizer, method))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.optim.budget import Budget
-from torchsparse_opt.optim.coverage import Weight
+from torchsparse_opt.optim.normalized import refresh_singular_vectors, zero_empty_slices
 from torchsparse_opt.optim.shards import (
     count_nonzero,
     gathered,
@@ -18,8 +18,10 @@ from torchsparse_opt.optim.shards import (
     local,
     own_part,
     reshard,
+    sharded_like,
     sharded_modules,
 )
+from torchsparse_opt.optim.weights import Weight
 
 from .active import ActiveBudgets
 from .counterparts import counterparts, singular_vectors_in
@@ -29,7 +31,6 @@ from .masks.saliency import Saliency, measure
 from .masks.select import allows, select_by
 from .masks.state import MaskStates
 from .masks.update import emptied_tensors
-from .normalized import refresh_singular_vectors, zero_empty_slices
 
 
 def cut_model(active: ActiveBudgets) -> list[Warning]:
@@ -44,7 +45,35 @@ def cut_model(active: ActiveBudgets) -> list[Warning]:
         if before != after:
             refresh_singular_vectors(budget)
     active.set_supports_to_nonzeros(spare_zero_tensors=False)
+    active.withheld = False
     return list(emptied_tensors(budgets, before, after))
+
+
+def withhold(active: ActiveBudgets) -> None:
+    """Cut the model to the final budget for a checkpoint, from which the ramp can still go on.
+
+    The supports stay, and the weights on them go to the dense copies, which are unused there.
+    """
+    for budget in active.budgets:
+        states = active.mask_states([budget])
+        assert states.dense_copies is not None
+        masks = _final_masks(active, budget, budget.nonzero())
+        for copy, value, support in zip(
+            states.dense_copies, states.values, states.supports, strict=True
+        ):
+            copy.copy_(value.where(support, copy))
+        _cut(budget, masks)
+        refresh_singular_vectors(budget)
+    active.withheld = True
+
+
+def release(active: ActiveBudgets) -> None:
+    """Undo `withhold`, if that has been called."""
+    if active.withheld:
+        states, active.withheld = active.mask_states(active.budgets), False
+        triples = zip(states.dense_copies or (), states.values, states.supports, strict=True)
+        for copy, value, support in triples:
+            value.copy_(copy.where(support & (value == 0), value))
 
 
 def cut_copy(active: ActiveBudgets, copy: Any) -> None:
@@ -82,10 +111,14 @@ def _final_masks(
     if allows(budget, masks):
         return masks
     states = [
-        {**active.optimizer.state.get(param, {}), "support": mask, "dense_copy": None}
+        {
+            **active.optimizer.state.get(param, {}),
+            "support": sharded_like(mask, param),
+            "dense_copy": None,
+        }
         for param, mask in zip(budget.params, masks, strict=True)
     ]
-    own = MaskStates(budget.params, states)
+    own = MaskStates(budget.params, states, by_magnitude=active.by_magnitude)
     saliency = Saliency(budget, own, measure(own, active.optimizer.param_groups), returns=False)
     return [
         mask & best for mask, best in zip(masks, select_by(budget, saliency, None), strict=True)

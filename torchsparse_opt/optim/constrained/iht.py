@@ -10,12 +10,12 @@ from torch.optim import SGD
 from torch.optim.optimizer import ParamsT
 
 from torchsparse_opt.constraints import Constraint, as_constraint
-from torchsparse_opt.optim.budget import Budget, Scope
+from torchsparse_opt.optim.budget import Budget, Scope, emptied
 from torchsparse_opt.optim.shards import count_nonzero, is_sharded, local, summed
 from torchsparse_opt.optim.wrapper import check_params
 from torchsparse_opt.runtime.torch_internals import foreach_norm
 
-from .masks.update import emptied_tensors
+from .masks.floors import floors
 from .optimizer import Constrained
 
 
@@ -24,6 +24,7 @@ class IHT(Constrained):
 
     Choose it for linear and other well-conditioned models. In a deep network one step never lifts
     a dropped weight over a kept one, so the first support stays: use `Constrained` there.
+    Each layer keeps its largest weight or group, if the budget has room.
     A step whose gradient is not finite is skipped, with a warning.
 
     Args:
@@ -52,7 +53,7 @@ class IHT(Constrained):
         descent = SGD(params, lr, momentum, dampening, weight_decay, nesterov, maximize=maximize)
         covered: dict[str, Any] = {"scope": scope, "model": model, "layers": layers, "floor": floor}
         super().__init__(descent, constraint, interval=1, dense_copy=False, **covered)
-        self._extrapolates = False
+        self._extrapolates, self._active.by_magnitude = False, True
 
     def __repr__(self) -> str:
         return f"IHT({self.constraint!r}, lr={self.defaults['lr']}, scope={self._active.scope!r})"
@@ -71,18 +72,24 @@ class IHT(Constrained):
     def _update_masks(
         self, budgets: Sequence[Budget], step: int, returns: bool
     ) -> tuple[bool, list[Warning]]:
-        exact = [budget for budget in budgets if returns and _projects(budget)]
-        rest = [budget for budget in budgets if budget not in exact]
+        said = {x: self._project(x) if returns and _projects(x) else None for x in budgets}
+        rest = [budget for budget in budgets if said[budget] is None]
         finite, notes = super()._update_masks(rest, step, returns) if rest else (True, [])
-        states = self._active.mask_states(exact)
-        before = count_nonzero(states.supports)
-        for budget in exact:
-            own = states.of(budget.params)
-            nearest = budget.split(budget.constraint.project(budget.join(own.values)))
-            for value, support, new in zip(own.values, own.supports, nearest, strict=True):
-                torch.ne(value.copy_(new), 0, out=support)
-        notes += emptied_tensors(exact, before, count_nonzero(states.supports))
+        notes += [note for some in said.values() for note in some or ()]
+        states = self._active.mask_states([budget for budget in budgets if budget not in rest])
         return finite and _all_finite(states.values, states.params), notes
+
+    def _project(self, budget: Budget) -> list[Warning] | None:
+        """Take the constraint's own projection, and give any warning; None if floors forbid it."""
+        states = self._active.mask_states([budget])
+        nearest = budget.split(budget.constraint.project(budget.join(states.values)))
+        counts = count_nonzero([*states.supports, *nearest])
+        before, after = counts[: len(nearest)], counts[len(nearest) :]
+        if any(map(int.__lt__, after, floors(budget))):
+            return None
+        for value, support, new in zip(states.values, states.supports, nearest, strict=True):
+            torch.ne(value.copy_(new), 0, out=support)
+        return emptied(budget, before, after)
 
     def _gradients_are_finite(self) -> bool:
         params = [param for group in self.param_groups for param in group["params"]]

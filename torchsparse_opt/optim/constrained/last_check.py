@@ -1,7 +1,7 @@
 """Saying, when an optimizer is dropped or the program ends, that its model is over the budget.
 
-An optimizer is not told when training stops, nor when other weights are loaded, so this is the
-first moment at which it can know. The message is logged: a finalizer must not raise, and a warning
+Outside a `with` block, an optimizer is not told when training stops, so this is the first moment
+at which it can know. The message is logged: a finalizer must not raise, and a warning
 may.
 """
 
@@ -20,8 +20,9 @@ from .masks.select import allows
 
 _log = logging.getLogger(__name__)
 _ADVICE = (
-    "If these weights are the result of the run, call optimizer.finish() before saving them; with "
-    "a Trainer, use the SparsityCallback of torchsparse_opt.integrations"
+    "If these weights are the result of the run, train inside `with optimizer:`, or call "
+    "optimizer.finish() before saving them; with a Trainer, use the SparsityCallback of "
+    "torchsparse_opt.integrations"
 )
 
 
@@ -30,27 +31,35 @@ class LastCheck:
 
     def __init__(self, active: ActiveBudgets) -> None:
         self._active = active
-        self._versions: dict[Tensor, int] = {}
+        self._versions: dict[Tensor, tuple[int, int]] = {}
         self._shortfall: str | None = None
         _alive.add(self)
 
     def record(self, shortfall: str | None) -> None:
         """`shortfall` says why the budget does not hold yet, or is None if it does."""
         self._shortfall = shortfall
-        self._versions = {p: version(p) for budget in self._active.budgets for p in budget.params}
+        self._versions = {p: _stamp(p) for budget in self._active.budgets for p in budget.params}
+
+    def forget(self) -> None:
+        self._versions = {}
+
+    def written(self) -> list[Tensor]:
+        """The budgets' tensors that something else may have written since `record`."""
+        params = (param for budget in self._active.budgets for param in budget.params)
+        return [param for param in params if self._versions.get(param) != _stamp(param)]
 
     def run(self) -> None:
         with suppress(Exception):  # the device, or the interpreter, may be shutting down
             if finding := self._finding():
                 _log.warning("%s. %s", finding, _ADVICE)
-        self._versions = {}
+        self.forget()
 
     __del__ = run
 
     def _finding(self) -> str | None:
         """Reads the weights only if something else has written them, and waits for no rank."""
         versions = self._versions
-        if all(version(param) == seen for param, seen in versions.items()):
+        if not versions or not self.written():
             return self._shortfall if versions else None
         if not any(map(is_sharded, versions)) and not all(
             allows(budget, budget.nonzero()) for budget in self._active.current()
@@ -60,6 +69,11 @@ class LastCheck:
                 "step of Constrained, perhaps by loading an earlier checkpoint"
             )
         return None
+
+
+def _stamp(param: Tensor) -> tuple[int, int]:
+    """It changes with any write in place, and with an assignment to `.data`."""
+    return version(param), 0 if is_sharded(param) else param.data_ptr()
 
 
 _alive: WeakSet[LastCheck] = WeakSet()

@@ -1,40 +1,44 @@
 """Any torch optimizer, under a sparsity budget."""
 
-import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.optim import LBFGS, Optimizer
 
 from torchsparse_opt.constraints import Constraint
+from torchsparse_opt.models import owning_model
 from torchsparse_opt.optim import checkpoint
-from torchsparse_opt.optim.budget import (
-    Budget,
-    ConstrainedParameter,
-    Scope,
-    named_tensors,
-    unknown_matrices,
-)
-from torchsparse_opt.optim.coverage import find_coverage, listed
+from torchsparse_opt.optim.budget import Budget, ConstrainedParameter, Scope
+from torchsparse_opt.optim.coverage import Choice, listed, tensors_of
+from torchsparse_opt.optim.normalized import refresh_singular_vectors, zero_empty_slices
 from torchsparse_opt.optim.report import Report, report
-from torchsparse_opt.optim.shards import count_nonzero, is_sharded, local, reshard, sharded_modules
+from torchsparse_opt.optim.shards import (
+    all_sharded_modules,
+    count_nonzero,
+    is_sharded,
+    local,
+    reshard,
+    sharded_modules,
+)
 from torchsparse_opt.optim.wrapper import Wrapper
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.runtime.torch_internals import never_compiled
+from torchsparse_opt.runtime.warn import warn
 
 from . import membership, saving
 from .active import ActiveBudgets, Start
 from .bypass import guard
-from .finishing import cut_copy, cut_model
+from .finishing import cut_copy, cut_model, release, withhold
 from .last_check import LastCheck
 from .masks.bounds import clip_to_bounds
 from .masks.select import Allowance, allows
 from .masks.state import create_state, recast_state, remove_state
 from .masks.update import update_masks
-from .normalized import refresh_singular_vectors, zero_empty_slices
+from .onlookers import forget_plateau, plateau_schedulers
 from .schedule import Ramp
 from .wrapped import check_wrappable, watching
 
@@ -45,10 +49,10 @@ _FEWEST_STAGES = 20  # of a ramp; a short one gets a shorter interval
 class Constrained(Wrapper):
     """Wrap an optimizer, so that after every `step()` the parameters are within a budget.
 
-    Every few steps the support is selected anew, by w²·√v where the optimizer keeps a second
-    moment v, as Adam does, and else by magnitude. Dropped weights go on receiving updates out of
-    the model's sight, and return when they outrank a kept one. If the model is over the budget
-    when the optimizer is dropped or the program ends, a warning is logged.
+    Every few steps the support is selected anew. Weights are scored by w²·√v where the optimizer
+    keeps a second moment v, as Adam does, and layers split a shared budget by LAMP (Lee et al.,
+    2021). Dropped weights go on receiving updates out of the model's sight, and return when they
+    outrank a kept one. Used in a `with` block, it calls `finish()` at the block's normal end.
 
     Args:
         optimizer: Any torch optimizer. A param group's "constraint" key gives all its tensors a
@@ -63,11 +67,12 @@ class Constrained(Wrapper):
         interval: Steps from one selection to the next: by default 10, or fewer on a short ramp.
         dense_copy: Whether to hold the dropped weights' values, in a copy of each constrained
             tensor. Without it, they return by an extrapolation of their latest update.
-        model: The module that is trained. The constraint then covers the weights of its linear,
-            convolution, attention, recurrent and fused-expert layers, along their true input axes,
-            but no embedding and not a language model's output layer. Without it, the constraint
-            covers the tensors with two or more dimensions, or the only tensor.
-        layers: Names, glob patterns, modules or types: the layers of `model` to cover instead.
+        model: The module that is trained; by default, the one that owns the optimizer's tensors.
+            The constraint covers the weights of its linear, convolution, attention, recurrent and
+            fused-expert layers, along their true input axes, but no embedding and not a language
+            model's output layer. A budget of neurons leaves all output layers alone. Of tensors
+            outside any module, it covers those with two or more dimensions, or the only one.
+        layers: Names, glob patterns, modules or types: the layers of the model to cover instead.
         floor: The least share of its weights, or groups, that each layer keeps of a shared budget.
     """
 
@@ -76,6 +81,7 @@ class Constrained(Wrapper):
         *("_active", "_frozen_at", "_extrapolates"),
     )
     _sharded_modules: tuple[Any, ...] = ()
+    _plateaus: Sequence[Any] | None = None  # the schedulers to keep from the ramp, once looked for
 
     def __init__(
         self,
@@ -99,17 +105,10 @@ class Constrained(Wrapper):
         check_wrappable(optimizer)
         self.schedule = _as_schedule(total_steps, schedule)
         self.interval = _as_interval(interval, self.schedule)
-        trained = {p for _, _, p in named_tensors(optimizer.param_groups) if p.requires_grad}
-        self._sharded_modules = sharded_modules(model)
-        reshard(self._sharded_modules)
-        coverage, notes = find_coverage(model, layers, trained)
-        self._active = ActiveBudgets(optimizer, constraint, scope, coverage, _as_floor(floor))
-        budgets = self._active.planned()
-        dense = [name for budget in budgets if budget.leaves_dense for name in budget.names]
-        if dense and model is not None:
-            notes.append(f"the budget's pattern cannot thin {listed(dense)}: left dense")
-        for note in notes + unknown_matrices(optimizer.param_groups, coverage):
-            warnings.warn(note, stacklevel=2)
+        choice = Choice(model, layers)
+        self._sharded_modules = _sharded_parts(model, tensors_of(optimizer.param_groups))
+        self._active = ActiveBudgets(optimizer, constraint, scope, choice, _as_floor(floor))
+        _check_thinning(self._active.planned())
         # One step of LBFGS is a whole search, so a dropped weight needs no help to return.
         self._extrapolates = not isinstance(optimizer, LBFGS)
         self.dense_copy = bool(dense_copy) and self._extrapolates
@@ -128,6 +127,14 @@ class Constrained(Wrapper):
         super().__setstate__(state)
         self._last_check = LastCheck(self._active)
         self._guard = guard(self.optimizer, self)
+        self._active.normed_neurons()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *exception: object) -> None:
+        if kind is None:
+            self.finish()
 
     @property
     def constraint(self) -> Constraint | None:
@@ -166,9 +173,10 @@ class Constrained(Wrapper):
             with self._guard:
                 self.optimizer.step()
             return self._create_state(x.param for x in self._active.constrained_parameters())
+        self._catch_up()
         try:
             if closure is None:
-                self._active.before_update(self._start(), self.ramping)
+                self._active.before_update(self._start())
             with self._guard, watching(self.optimizer) as updated:
                 loss = self._descend(None if closure is None else partial(self._evaluate, closure))
             with torch.no_grad():
@@ -177,7 +185,7 @@ class Constrained(Wrapper):
             self._recover()
             raise
         for note in notes:
-            warnings.warn(note, stacklevel=3)
+            warn(str(note), type(note))
         return loss
 
     def freeze(self) -> None:
@@ -198,16 +206,16 @@ class Constrained(Wrapper):
     def finish(self) -> None:
         """Bring the model within the final budget now, and fix its support.
 
-        Call it when a run may have ended early, or after loading other weights. It changes no
-        model that is within the budget, and else drops the weights with the lowest scores; a few
-        more steps then win back much of what that costs. If sharded, call it on all ranks.
+        A `with` block calls it at its end. It changes no model that is within the budget, and else
+        drops the weights with the lowest scores; a few more steps then win back much of what that
+        costs. If sharded, call it on all ranks.
         """
         reshard(self._sharded_modules)
         notes = cut_model(self._active)
         self.schedule, self._frozen_at = None, self.steps
         self._last_check.record(None)
         for note in notes:
-            warnings.warn(note, stacklevel=2)
+            warn(str(note), type(note))
 
     def project(self, copy: Any) -> None:
         """Bring a copy of the model, such as an EMA or SWA average, within the final budget.
@@ -243,28 +251,53 @@ class Constrained(Wrapper):
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
-        coverage, group = self._active.coverage, self.param_groups[-1]
-        foreign = sum(param.ndim > 1 and param not in coverage.names for param in group["params"])
-        if (
-            foreign
-            and coverage.names
-            and coverage.weights is not None
-            and "constraint" not in group
-        ):
-            message = (
-                f"{foreign} of the added matrices were not in model= when Constrained was built, "
-                'and stay dense. Give their param group a "constraint", or None to leave them so'
-            )
-            warnings.warn(message, stacklevel=2)
 
     def __repr__(self) -> str:
         settings = f"{self.constraint!r}, scope={self._active.scope!r}, schedule={self.schedule}"
         return f"{type(self).__name__}({type(self.optimizer).__name__}, {settings})"
 
+    @never_compiled
+    def _catch_up(self) -> None:
+        """Before a step: follow what the training loop has done since the last one."""
+        if self.ramping and not self.frozen:
+            if self._plateaus is None:
+                self._plateaus = [] if self.budget_met else plateau_schedulers(self)
+            for scheduler in self._plateaus:
+                forget_plateau(scheduler)
+        with torch.no_grad():
+            release(self._active)
+            written = self._last_check.written()
+            if written and self._active.adopt_weights(written) and not self._restart_ramp():
+                self._active.changed |= not self.budget_met
+            self._active.normed_neurons().before_update(set(written))
+
+    def _restart_ramp(self) -> bool:
+        """If the ramp has some way to go, let it go on from the present supports."""
+        if self.schedule is None or not self.ramping:
+            return False
+        if self._frozen_at is None:
+            self.schedule = replace(self.schedule, start=max(self.schedule.start, self.steps))
+        self._active.restart_ramp()
+        return True
+
+    def _supervise(self) -> None:
+        """A callback keeps the trainer and its schedulers from the ramp's scores from now on."""
+        self._plateaus = []
+        with torch.no_grad():
+            release(self._active)
+
+    def _withhold(self) -> None:
+        """Bring the model within the final budget; if possible, so that a resumed run undoes it."""
+        if not self.dense_copy or not self.ramping or not self.steps:
+            return self.finish()
+        reshard(self._sharded_modules)
+        with torch.no_grad():
+            withhold(self._active)
+
     def _evaluate(self, closure: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """The closure, followed by what must happen between the gradients and the update."""
         loss = closure(*args, **kwargs)
-        self._active.before_update(self._start(), self.ramping)
+        self._active.before_update(self._start())
         if isinstance(self.optimizer, LBFGS) and (self.frozen or not self._selects(self.steps + 1)):
             self._active.restrict(gradients=True)
         return loss
@@ -283,8 +316,11 @@ class Constrained(Wrapper):
         arrived, self._active.arrived = self._active.arrived, ()
         if budgets and self._selects(step):
             late = arrived if self.steps and self._start() != "dense" else ()
+            if late and not self.frozen and self._restart_ramp():
+                assert self.schedule is not None
+                late = () if self.schedule.end - step > self.interval else late
             sizes = self._support_sizes(late)
-            self._active.dense = False
+            self._active.supports_changed()
             if returns:
                 self._active.mask_states(budgets).accumulate()
             finite, emptied = self._update_masks(budgets, step, returns)
@@ -305,6 +341,7 @@ class Constrained(Wrapper):
             zero_empty_slices(budget)
         self.steps, self._active.changed = step, False
         self._last_check.record(self._shortfall())
+        self._active.normed_neurons().after_step()
         return notes
 
     def _shortfall(self) -> str | None:
@@ -396,24 +433,22 @@ class Constrained(Wrapper):
         )
 
     def _load(self, state_dict: dict[str, Any]) -> None:
-        state_dict, record = checkpoint.unstamped(state_dict, self.param_groups, saving.FORMAT)
-        if record.get("optimizer") != self._kind():
-            raise ValueError(
-                f"the checkpoint was saved by {record.get('optimizer', 'another optimizer')}, and "
-                f"cannot be loaded into {self._kind()}"
-            )
-        constraint = checkpoint.restored_constraint(record["constraint"], self.constraint)
-        live = saving.budget_settings(self._active)
+        state_dict, record = checkpoint.unstamped(
+            state_dict, self.param_groups, self._kind(), saving.FORMAT
+        )
+        saving.check_same_budget(self._active, state_dict, record)
         with self._guard:
-            self.optimizer.load_state_dict(state_dict)
+            self.optimizer.load_state_dict(
+                checkpoint.with_live_budgets(state_dict, self.param_groups)
+            )
         for state in self._states().values():
             recast_state(state)
         self.interval, self.dense_copy = record["interval"], record["dense_copy"]
         self.steps, self._frozen_at = record["steps"], record["frozen_at"]
         self._mark_groups()
-        self.schedule = saving.restore(self._active, record, constraint)
+        self.schedule = saving.restore(self._active, record)
         self._active.resume(self.ramping)
-        checkpoint.warn_if_replaced(live, saving.budget_settings(self._active))
+        self._last_check.forget()
 
     def _kind(self) -> str:
         return "Constrained"
@@ -431,8 +466,7 @@ def _as_floor(floor: Any) -> float:
 def _not_finite(step: int) -> Warning:
     return RuntimeWarning(
         f"at step {step}, some weights or their gradient moments are NaN or infinite, and were "
-        "not allowed to change the support; lower lr or clip gradients. If the model uses weight "
-        "norm, pass model="
+        "not allowed to change the support; lower lr or clip gradients"
     )
 
 
@@ -450,6 +484,29 @@ def _as_interval(interval: int | None, ramp: Ramp | None) -> int:
     if ramp is None or ramp.start == ramp.end:
         return _INTERVAL
     return min(max((ramp.end - ramp.start) // _FEWEST_STAGES, 1), _INTERVAL)
+
+
+def _sharded_parts(model: nn.Module | None, params: list[Tensor]) -> tuple[Any, ...]:
+    """The `sharded_modules` of the model, resharded: only then do they hold these tensors."""
+    if model is None and any(map(is_sharded, params)):
+        reshard(all_sharded_modules())
+        model = owning_model(params)
+    reshard(parts := sharded_modules(model))
+    return parts
+
+
+def _check_thinning(budgets: Sequence[Budget]) -> None:
+    """A pattern can be too coarse for a layer, as 2:4 is for a depthwise convolution."""
+    dense = [b for b in budgets if b.leaves_dense and any(w.is_layer for w in b.weights)]
+    if not dense:
+        return
+    names = listed([name for budget in dense for name in budget.names])
+    if any(weight.is_named for budget in dense for weight in budget.weights):
+        raise ValueError(
+            f"layers= names a layer that the budget's pattern cannot thin ({names}): leave it out, "
+            'or give its param group another "constraint"'
+        )
+    warn(f"the budget's pattern cannot thin {names}: left dense")
 
 
 def _require_pruned(budget: Budget) -> None:

@@ -1,76 +1,85 @@
-"""What format 2 adds to the record of a checkpoint: the model's layers, floors and sparse starts.
+"""The part of a checkpoint's record that says what is constrained, and how.
 
 A key is written only where it is needed, and nothing that a run learns gets a key of its own:
 `torch.distributed.checkpoint` loads into a fresh optimizer's `state_dict`, and wants the same keys.
 """
 
-import warnings
-from dataclasses import astuple, replace
+from collections.abc import Mapping
+from dataclasses import astuple
 from typing import Any
 
-from torch import Tensor
-
 from torchsparse_opt.optim import checkpoint
-from torchsparse_opt.optim.coverage import listed
+from torchsparse_opt.optim.coverage import Coverage, listed, tensors_of
 
 from .active import ActiveBudgets
 from .schedule import Ramp
 
-FORMAT = 2
+FORMAT = 3  # a run that began under format 1 or 2 is not `fair`, and goes on saving format 2
 
 
 def recorded(active: ActiveBudgets, schedule: Ramp | None) -> dict[str, Any]:
-    """The part of the record that says what is constrained, and how."""
-    params = _params(active)
+    params, coverage = tensors_of(active.optimizer.param_groups), active.coverage
     record: dict[str, Any] = {
+        "format": FORMAT if coverage.fair else 2,
         "constraint": checkpoint.plain_constraint(active.constraint),
         "scope": active.scope,
         "schedule": None if schedule is None else list(astuple(schedule)),
     }
-    if active.coverage.weights is not None:
-        record |= {"format": FORMAT, "layers": active.coverage.to_list(params)}
+    if coverage.explicit:
+        record["layers"] = coverage.to_list(params)
     if active.floor:
-        record |= {"format": FORMAT, "floor": active.floor}
-    if active.pruned and schedule is not None:
+        record["floor"] = active.floor
+    if schedule is not None and (active.pruned or active.withheld):
         record["schedule"].append([active.pruned.get(param, 0) for param in params])
-        record["format"] = FORMAT
+        record["schedule"] += [True] * active.withheld
     return record
 
 
-def restore(active: ActiveBudgets, record: dict[str, Any], constraint: Any) -> Ramp | None:
-    """The inverse of `recorded`, once the wrapped optimizer has been loaded. Returns the ramp."""
-    params, schedule, live = _params(active), record["schedule"], active.coverage
-    active.constraint, active.scope = constraint, record["scope"]
-    active.floor = record.get("floor", 0.0)
-    pruned = schedule[4] if schedule and len(schedule) > 4 else ()
-    active.pruned = {param: gone for param, gone in zip(params, pruned, strict=False) if gone}
-    if "layers" in record:
-        active.coverage = live.restored(record["layers"], params)
-    elif live.weights is not None:
-        wanted, active.coverage = _covered(active), replace(live, weights=None)
-        if wanted != _covered(active):
-            message = (
-                "the checkpoint was saved without model=, so this run goes on as it began: the "
-                "budget covers every tensor with two or more dimensions, as it is stored"
-            )
-            warnings.warn(message, stacklevel=4)
-    return None if schedule is None else Ramp(*schedule[:4])
-
-
-def budget_settings(active: ActiveBudgets) -> dict[str, Any]:
-    """What decides the final budget, by the names that the user knows."""
-    settings = checkpoint.budget_settings(
-        active.optimizer.param_groups, active.constraint, active.scope
+def check_same_budget(
+    active: ActiveBudgets, state_dict: Mapping[str, Any], record: Mapping[str, Any]
+) -> None:
+    """Refuse a checkpoint whose run would end under another budget than this optimizer's."""
+    groups, live = active.optimizer.param_groups, active.coverage
+    ours = checkpoint.budget_settings(groups, active.constraint, active.scope)
+    theirs = checkpoint.budget_settings(
+        state_dict["param_groups"], record["constraint"], record["scope"]
     )
-    if active.coverage.weights is not None and active.coverage.names:
-        names = [entry.name for entry in active.constrained_parameters()]
-        settings["the set of layers"] = f"{len(names)} tensors ({listed(names, len(names))})"
-    return settings | {"floor": active.floor}
+    checkpoint.require_same(
+        ours | {"floor": active.floor}, theirs | {"floor": record.get("floor", 0.0)}
+    )
+    params, old = tensors_of(groups), record["format"] < FORMAT
+    if old and not (live.explicit and "layers" in record):
+        return  # those releases went by shape without `model=`, and the run goes on as it began
+    if "layers" in record:
+        saved = [covered for covered, *_ in record["layers"]]
+        pairs = zip(params, map(live.weight, params), saved, strict=True)
+        others = [p for p, own, was in pairs if own.covered != was and (own.is_layer or not old)]
+    else:
+        covered = {entry.param for entry in active.constrained_parameters(frozen=True)}
+        states = (state_dict["state"].get(key) for key in tensors_of(state_dict["param_groups"]))
+        used = ((param, state) for param, state in zip(params, states, strict=True) if state)
+        others = [param for param, state in used if ("counted" in state) != (param in covered)]
+    if others:
+        names = listed([live.names.get(param, f"{tuple(param.shape)}") for param in others])
+        raise checkpoint.other_budget(f"only one of the two covers {names}")
 
 
-def _params(active: ActiveBudgets) -> list[Tensor]:
-    return [param for group in active.optimizer.param_groups for param in group["params"]]
+def restore(active: ActiveBudgets, record: Mapping[str, Any]) -> Ramp | None:
+    """The inverse of `recorded`, once the wrapped optimizer has been loaded. Returns the ramp."""
+    params, schedule = tensors_of(active.optimizer.param_groups), record["schedule"] or []
+    pruned = schedule[4] if len(schedule) > 4 else ()
+    active.pruned = {param: gone for param, gone in zip(params, pruned, strict=False) if gone}
+    active.withheld = len(schedule) > 5
+    if record["format"] < FORMAT:
+        active.coverage = _as_released(active, record)
+    elif not active.coverage.fair:
+        active.find_coverage()
+    return Ramp(*schedule[:4]) if schedule else None
 
 
-def _covered(active: ActiveBudgets) -> list[tuple[int, Any]]:
-    return [(id(entry.param), entry.weight.layout) for entry in active.constrained_parameters()]
+def _as_released(active: ActiveBudgets, record: Mapping[str, Any]) -> Coverage:
+    params = tensors_of(active.optimizer.param_groups)
+    if "layers" in record:
+        return active.coverage.as_listed(record["layers"], params)
+    vectors = (p for p in params if p.ndim < 2 and active.coverage.weight(p).covered)
+    return active.coverage.by_shape(params, next(vectors, None))

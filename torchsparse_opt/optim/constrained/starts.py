@@ -1,6 +1,7 @@
 """The first support of a tensor that already has zeros, under a ramp or after `freeze()`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -27,13 +28,11 @@ def ramp_starts(budget: Budget, joining: set[Tensor]) -> dict[Tensor, tuple[Tens
     if not any(sparse):
         return {}
     pairs = zip(masks, sparse, strict=True)
-    gone = _missing_units(budget, [mask if yes else torch.ones_like(mask) for mask, yes in pairs])
-    starts = {
-        p: (mask, n) for (p, mask, _), n, yes in zip(triples, gone, sparse, strict=True) if yes
-    }
-    if len(gone) > 1 and isinstance(budget.constraint, Groups):  # its groups span the tensors
+    gone = missing_units(budget, [mask if yes else torch.ones_like(mask) for mask, yes in pairs])
+    starts = {p: (mask, gone[p]) for (p, mask, _), yes in zip(triples, sparse, strict=True) if yes}
+    if isinstance(budget.constraint, Groups):  # its groups span the tensors
         first = next(iter(starts))
-        starts = {p: (mask, gone[0] if p is first else 0) for p, (mask, _) in starts.items()}
+        starts[first] = starts[first][0], sum(gone.values())
     return starts
 
 
@@ -53,7 +52,8 @@ def frozen_starts(
         for index, param in enumerate(masks):
             if any(param is other for other in blank):
                 scores[index] = _gradient_sizes(param)
-        chosen = dict(zip(masks, select(budget, laid_end_to_end(scores), None), strict=True))
+        unshared = replace(budget, fair=False)  # a blank tensor takes nothing from the others
+        chosen = dict(zip(masks, select(unshared, laid_end_to_end(scores), None), strict=True))
         masks |= {param: chosen[param] for param in blank}
     names = dict(zip(budget.params, budget.names, strict=True))
     given = zip(blank, count_nonzero([masks[p] for p in blank], blank), strict=True)
@@ -73,16 +73,24 @@ def _gradient_sizes(param: Tensor) -> Tensor:
     return sizes.clamp_(LEAST_SCORE, TOP_SCORE**0.5)  # no sum of these outweighs a frozen weight
 
 
+def missing_units(budget: Budget, masks: Sequence[Tensor]) -> dict[Tensor, int]:
+    """For each tensor, its entries or groups that lie wholly off the mask.
+
+    Groups that span the tensors are all counted with the first.
+    """
+    return dict(zip(budget.params, _missing_units(budget, masks), strict=True))
+
+
 def _missing_units(budget: Budget, masks: Sequence[Tensor]) -> Sequence[int]:
-    """For each tensor, its entries or groups that lie wholly off the mask."""
     constraint, params = budget.constraint, budget.params
     wholes = (gathered(mask, param) for mask, param in zip(masks, params, strict=True))
     if isinstance(constraint, PooledGroups):
         oriented = (way.oriented(x) for way, x in zip(budget.layouts, wholes, strict=True))
-        return [int((constraint.totals(mask.float()) == 0).sum()) for mask in oriented]
+        pairs = zip(oriented, constraint.unit_costs(), strict=True)
+        return [cost * int((constraint.totals(mask.float()) == 0).sum()) for mask, cost in pairs]
     if isinstance(constraint, Groups):
         joined = budget.join(list(wholes))
         labels = constraint.partition(budget.shape, joined.device).labels
         assert labels is not None
-        return [budget.units - len(labels[joined.reshape(-1)].unique())] * len(params)
+        return [budget.units - len(labels[joined.reshape(-1)].unique()), *[0] * (len(params) - 1)]
     return [p.numel() - n for p, n in zip(params, count_nonzero(masks, params), strict=True)]

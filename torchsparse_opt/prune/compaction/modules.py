@@ -91,7 +91,7 @@ class SparseLinear(nn.Module):
 
     def forward(self, input: Tensor) -> Tensor:
         traceable_assert(input.shape[-1] == self.in_features, "the input has the wrong width")
-        values = self.values
+        values: Tensor = self.values
         trains = isinstance(values, Tensor) and values.requires_grad and torch.is_grad_enabled()
         if trains and values.dtype == torch.bfloat16:
             values = values.float()  # CUDA has no bfloat16 kernel for their gradient

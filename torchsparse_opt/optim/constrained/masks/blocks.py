@@ -5,7 +5,6 @@ almost nothing. An accelerator wants few kernels, so its blocks hold many tensor
 temporaries have a bound that does not depend on the model.
 """
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -77,7 +76,7 @@ class Block:
         self, foreach: Callable[..., object], entries: Tensor, numbers: Sequence[float]
     ) -> Tensor:
         """Change the entries by an in-place `_foreach` operation, with a number for each tensor."""
-        foreach(self._parts(entries), [numbers[index] for index in self.indices])
+        foreach(self.parts(entries), [numbers[index] for index in self.indices])
         return entries
 
     def times(self, entries: Tensor, numbers: Sequence[float]) -> Tensor:
@@ -106,7 +105,7 @@ class Block:
     def sums(self, entries: Tensor) -> Sequence[Tensor]:
         """For each tensor, the sum of non-negative entries. For others it only shows NaN or inf."""
         if self.joined:
-            return foreach_norm(self._parts(entries.float()), 1)
+            return foreach_norm(self.parts(entries.float()), 1)
         return [entries.sum(dtype=torch.float32)]
 
     def sums_of_squares(self, entries: Tensor) -> Sequence[Tensor]:
@@ -132,7 +131,8 @@ class Block:
         else:
             pieces[0].mul_(self.factors(masks))
 
-    def _parts(self, entries: Tensor) -> tuple[Tensor, ...]:
+    def parts(self, entries: Tensor) -> tuple[Tensor, ...]:
+        """What `read` gave, in a piece for each tensor."""
         return (
             entries.split([shape.numel() for shape in self.shapes]) if self.joined else (entries,)
         )
@@ -162,15 +162,6 @@ def blocks(tensors: Sequence[Tensor], *, light: bool = False) -> Iterator[Block]
                 total += size
         if group:
             yield Block(group, [tensors[i].shape for i in group])
-
-
-def sample_blocks(tensors: Sequence[Tensor], stride: int) -> Iterator[Block]:
-    """Blocks of one entry in `stride` or so, which visit every column. They cannot be written."""
-    while any(math.gcd(stride, tensor.numel()) > 1 for tensor in tensors if tensor.numel()):
-        stride += 1
-    for run in _runs(tensors):
-        shapes = [torch.Size([math.ceil(tensors[index].numel() / stride)]) for index in run]
-        yield Block(run, shapes, lambda tensor: tensor.reshape(-1)[::stride])
 
 
 def totals(tensors: Sequence[Tensor], sums: Callable[[Block], Sequence[Tensor]]) -> list[Tensor]:

@@ -1,6 +1,7 @@
 """What each tensor keeps of a shared budget, whatever its scores."""
 
 import math
+import operator
 from collections.abc import Sequence
 
 import torch
@@ -13,17 +14,43 @@ from torchsparse_opt.optim.pooled_groups import PooledGroups
 from torchsparse_opt.optim.shards import gathered, own_part
 
 
-def floors(budget: Budget) -> list[int]:
-    """The fewest entries, or groups, of each tensor: its `floor`, and one if it is normalized."""
+def floors(budget: Budget, balanced: bool = False) -> list[int]:
+    """The fewest entries, or groups, of each tensor. That is one for a layer, if there is room."""
+    least = _required(budget)
+    if not budget.fair or not _is_shared(budget):
+        return least
+    layers = (weight.is_layer or balanced for weight in budget.weights)
+    wanted = list(map(max, least, map(int, layers)))
+    return (
+        wanted if _cost(budget, wanted) <= (budget.constraint.count(budget.shape) or 0) else least
+    )
+
+
+def is_balanced(budget: Budget) -> bool:
+    """Whether its tensors' scores are made comparable. Vectors and scalars are alike already."""
+    return budget.fair and sum(param.ndim > 1 for param in budget.params) > 1
+
+
+def _required(budget: Budget) -> list[int]:
+    """What each tensor must keep: its `floor`, and one unit if it is normalized."""
     constraint = budget.constraint
     normalized = [weight.normalization is not None for weight in budget.weights]
-    shared = len(budget.params) > 1 and type(constraint) in (TopK, PooledGroups)
-    if not shared or not (budget.floor or any(normalized)):
+    if not _is_shared(budget) or not (budget.floor or any(normalized)):
         return [0] * len(budget.params)
     pooled = isinstance(constraint, PooledGroups)
     sizes = constraint.n_groups() if pooled else [param.numel() for param in budget.params]  # type: ignore[attr-defined]
     pairs = zip(sizes, normalized, strict=True)
     return [max(math.ceil(round(budget.floor * size, 6)), int(one)) for size, one in pairs]
+
+
+def _is_shared(budget: Budget) -> bool:
+    return len(budget.params) > 1 and type(budget.constraint) in (TopK, PooledGroups)
+
+
+def _cost(budget: Budget, counts: Sequence[int]) -> int:
+    if isinstance(budget.constraint, PooledGroups):
+        return sum(map(operator.mul, counts, budget.constraint.unit_costs()))
+    return sum(counts)
 
 
 def check_floors(budget: Budget) -> None:
@@ -40,12 +67,13 @@ def check_floors(budget: Budget) -> None:
             f'{len(budget.params)} tensors; leave floor out, or pass scope="tensor"'
         )
     else:
-        least = sum(floors(budget))
+        least = _cost(budget, _required(budget))
     if room is not None and least > room:
         cause = f"floor={budget.floor:g}" if budget.floor else "weight or spectral norm"
         subject = first if len(budget.params) == 1 else f"the tensors from {first} on"
+        units = "groups" if counted and not getattr(constraint, "costs", None) else "weights"
         raise ValueError(
-            f"{cause} needs {least:,} {'groups' if counted else 'weights'} in {subject}, but the "
+            f"{cause} needs {least:,} {units} in {subject}, but the "
             f"budget allows only {room:,}; raise the budget{' or lower floor' * bool(budget.floor)}"
         )
 
@@ -71,9 +99,12 @@ def protected_slices(budget: Budget) -> list[int | None]:
     return [None] * len(dims)
 
 
-def protect_entries(budget: Budget, parts: Sequence[Tensor]) -> None:
-    """Raise the scores that `TopK` must choose. `parts` are this rank's, of each tensor."""
-    wanted = zip(budget.params, parts, floors(budget), protected_slices(budget), strict=True)
+def protect_entries(budget: Budget, parts: Sequence[Tensor], counts: Sequence[int]) -> None:
+    """Raise the scores that `TopK` must choose: so many in each tensor, and its slices' best.
+
+    `parts` are this rank's, of each tensor.
+    """
+    wanted = zip(budget.params, parts, counts, protected_slices(budget), strict=True)
     for param, part, least, dim in wanted:
         if not least and dim is None:
             continue

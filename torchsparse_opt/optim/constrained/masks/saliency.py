@@ -7,10 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsparse_opt.constraints import TopK
 from torchsparse_opt.optim.budget import Budget, ParamGroups, unflatten
 from torchsparse_opt.optim.shards import local, summed
 
 from . import blocks
+from .activity import activities
 from .blocks import Block, bits, checksums, occupancies, totals
 from .bounds import tensor_bounds
 from .state import MaskStates, State
@@ -40,6 +42,7 @@ class Statistics(NamedTuple):
     moments: Mapping[Tensor, Moment]  #: for the parameters whose optimizer keeps one
     returned_sizes: Sequence[float]
     occupancies: Sequence[float]  #: zero for the supports that are empty
+    is_network: bool  #: whether the optimizer has several matrices
 
 
 def measure(states: MaskStates, groups: ParamGroups) -> Statistics:
@@ -66,7 +69,8 @@ def measure(states: MaskStates, groups: ParamGroups) -> Statistics:
         step, damping = float(steps[param]), drift.get(param, 0) / max(param.numel(), 1)
         decay = float(betas[param][1]) ** step if betas[param] and step else 0.0
         moments[param] = Moment(some, 1 / (1 - decay), damping + _LEAST_MOMENT)
-    return Statistics(math.isfinite(sum(values + seconds + sizes)), moments, sizes, occupied)
+    finite, matrices = math.isfinite(sum(values + seconds + sizes)), sum(p.ndim > 1 for p in betas)
+    return Statistics(finite, moments, sizes, occupied, is_network=matrices > 1)
 
 
 def transferred(*lists: tuple[Sequence[Tensor], Sequence[Tensor | None]]) -> list[list[float]]:
@@ -81,6 +85,7 @@ class Saliency:
     """The scores of the weights of a budget, or of a stack of them, computed a block at a time.
 
     A score is w²·√v for the second moment v of the gradient, or w² unless every tensor has one.
+    Under `TopK` in a network, that w² is multiplied by the `activities` of the weight's neurons.
     With `returns`, the dropped weights must have been restored. Without, the scores are positive
     exactly on the present support. A weight that is not finite may keep its place, not take one.
     """
@@ -88,12 +93,20 @@ class Saliency:
     def __init__(
         self, budget: Budget, states: MaskStates, statistics: Statistics, returns: bool
     ) -> None:
+        self.balances = not states.by_magnitude  #: whether tensors are to be made comparable
         self.states, self.returns, self.finite = states, returns, statistics.finite
         wide = any(value.dtype == torch.float64 for value in states.values)
         self.dtype = torch.float64 if wide else torch.float32
         found = [statistics.moments[p] for p in states.params if p in statistics.moments]
         complete = len(found) == len(states.params)
         self.moments = list(zip(*found, strict=True)) if complete else None
+        self.activities: list[tuple[Tensor, ...]] = []
+        descends = states.returned is not None  # unlike IHT and LBFGS, which minimise on a batch
+        by_entries = budget.fair and type(budget.constraint) is TopK
+        if descends and by_entries and statistics.is_network and not complete:
+            pairs = zip(states.params, states.states, strict=True)
+            factors = (activities(p, _momentum(p, state), state["support"]) for p, state in pairs)
+            self.activities = list(zip(*factors, strict=True))
         self.bounds = [
             None if side[0] is None else list(map(Tensor.expand_as, side, states.values))
             for side in zip(*tensor_bounds(budget), strict=True)
@@ -111,6 +124,8 @@ class Saliency:
             squares, corrections, dampings = self.moments
             curvature = block.affine(block.read(squares).to(scores), corrections, dampings)
             scores /= curvature.rsqrt_()  # the quicker root
+        for factors in self.activities:
+            scores *= block.read(factors)
         if not self.finite:
             held = ~scores.isfinite() & block.read(self.states.supports)
             scores.nan_to_num_(0, 0).masked_fill_(held, TOP_SCORE)
@@ -131,6 +146,12 @@ class Saliency:
 def _second_moment(param: Tensor, state: State) -> Tensor | None:
     moment = next((state[key] for key in _SECOND_MOMENTS if key in state), None)
     return moment if _is_elementwise(moment, param) else None
+
+
+def _momentum(param: Tensor, state: State) -> Tensor | None:
+    """A running mean of the gradient, or else the latest one, if either is at hand."""
+    found = state.get("momentum_buffer"), state.get("exp_avg"), param.grad
+    return next((x for x in found if _is_elementwise(x, param) and not x.is_sparse), None)  # type: ignore[union-attr]
 
 
 def _has_momentum(param: Tensor, state: State, squares: Mapping[Tensor, Tensor]) -> bool:

@@ -19,47 +19,51 @@ from torchsparse_opt.optim.shards import (
     top_masks,
 )
 
-from .floors import floors, protect, protect_entries, protected_slices
-from .saliency import Saliency
-from .streaming import streamed_top_masks
+from .floors import floors, is_balanced, protect, protect_entries, protected_slices
+from .histograms import Score, best_of_each, histograms
+from .saliency import TOP_SCORE, Saliency
+from .split import fair_counts
 
 #: How many entries or groups may stay for now, given how many do at the end.
 Allowance = Callable[[int], int]
 
+_WORTH_A_HISTOGRAM = 1 << 20  # entries of a tensor with a budget of its own; fewer scores are held
+
 
 def select_by(budget: Budget, saliency: Saliency, allowance: Allowance | None) -> list[Tensor]:
-    """`select`, without holding all the scores where that is possible."""
-    constraint = budget.constraint
-    unsharded = not any(map(is_sharded, budget.params))
-    if _is_count(constraint) and unsharded and set(protected_slices(budget)) == {None}:
+    """`select`, with a fair split, and without holding all the scores where that is possible."""
+    constraint, balanced = budget.constraint, saliency.balances and is_balanced(budget)
+    large = len(budget.params) == 1 and budget.shape.numel() >= _WORTH_A_HISTOGRAM
+    if _is_count(constraint) and (balanced or large) and set(protected_slices(budget)) == {None}:
         k = constraint.count(budget.shape) or 0
-        k = k if allowance is None else allowance(k)
-        masks, least = streamed_top_masks(saliency, saliency.states.values, k), floors(budget)
-        if masks and not (any(least) and any(map(int.__lt__, count_nonzero(masks), least))):
-            return masks
-    return select(budget, saliency.flat(), allowance)
+        return _select_entries(budget, saliency, k if allowance is None else allowance(k))
+    return select(budget, saliency.flat(), allowance, balanced)
 
 
-def select(budget: Budget, scores: Tensor, allowance: Allowance | None) -> list[Tensor]:
+def select(
+    budget: Budget, scores: Tensor, allowance: Allowance | None, balanced: bool = False
+) -> list[Tensor]:
     """This rank's part of each tensor's mask, given its parts of the scores laid end to end.
 
-    The scores are used up.
+    The scores are used up. If `balanced`, those of different tensors are first made comparable.
     """
     constraint, params = budget.constraint, budget.params
     if allowance is not None and isinstance(constraint, TopK | Groups | PooledGroups):
         constraint, allowance = constraint.resized(allowance(constraint.count(budget.shape))), None
     parts = unflatten(scores, [local(param).shape for param in params])
-    sharded = any(map(is_sharded, params))
-    if type(constraint) is TopK:
-        protect_entries(budget, parts)
-    if isinstance(constraint, PooledGroups) or (sharded and type(constraint) is TopK):
-        masks = _select_by_tensor(budget, constraint, parts)
+    sharded, shared = any(map(is_sharded, params)), len(params) > 1
+    if type(constraint) is PooledGroups or (type(constraint) is TopK and (sharded or shared)):
+        masks = _select_by_tensor(budget, constraint, parts, balanced)
     elif sharded:
         whole = _support(
             budget, constraint, budget.join([gathered(parts[0], params[0])]), allowance
         )
         masks = [own_part(budget.split(whole)[0], params[0])]
     else:
+        if type(constraint) is TopK:
+            protect_entries(budget, parts, [0])
+        for part in parts if balanced else ():  # its units may span tensors, so LAMP cannot serve
+            part /= part.where(part < TOP_SCORE, 0).sum().clamp_(min=torch.finfo(part.dtype).tiny)
         plain = not any(layout.transposed for layout in budget.layouts)
         joined = scores.view(budget.shape) if plain else budget.join(parts)
         masks = budget.split(_support(budget, constraint, joined, allowance))
@@ -104,30 +108,51 @@ def _support(
     return top_mask(scores.masked_fill(mask, torch.inf).reshape(-1), count).view(mask.shape)
 
 
-def _select_by_tensor(budget: Budget, constraint: Constraint, parts: list[Tensor]) -> list[Tensor]:
-    params, whole = budget.params, budget.constraint.kept(budget.shape, HOST)
+def _select_by_tensor(
+    budget: Budget, constraint: Constraint, parts: list[Tensor], balanced: bool
+) -> list[Tensor]:
+    whole = budget.constraint.kept(budget.shape, HOST)
     kept = (
         [] if whole is None else list(map(own_part, budget.split(whole), _holders(budget, parts)))
     )
     for part, free in zip(parts, kept, strict=False):
         part.masked_fill_(free, 0)
+    count = constraint.count(budget.shape) or 0
     if isinstance(constraint, PooledGroups):
-        masks = _select_groups(budget, constraint, parts)
+        masks = _select_groups(budget, constraint, parts, balanced)
+    elif balanced:
+        protect_entries(budget, parts, [0] * len(parts))
+        masks = _select_entries(budget, lambda block: block.read(parts), count)
     else:
-        masks = top_masks(parts, params, constraint.count(budget.shape) or 0)
+        protect_entries(budget, parts, floors(budget))
+        masks = top_masks(parts, _holders(budget, parts), count)
     for mask, free in zip(masks, kept, strict=False):
-        mask |= free
+        mask |= free.to(mask.device)
     return masks
 
 
-def _select_groups(budget: Budget, groups: PooledGroups, parts: list[Tensor]) -> list[Tensor]:
+def _select_entries(budget: Budget, score: Score, count: int) -> list[Tensor]:
+    counted = histograms(score, budget.params)
+    counts = fair_counts(counted, count, floors(budget, balanced=True))
+    return best_of_each(score, budget.params, counted, counts)
+
+
+def _select_groups(
+    budget: Budget, groups: PooledGroups, parts: list[Tensor], balanced: bool
+) -> list[Tensor]:
     """Only one tensor is whole at any time."""
     tensors = list(zip(budget.layouts, parts, _holders(budget, parts), strict=True))
     totals = [groups.totals(way.oriented(gathered(part, like))) for way, part, like in tensors]
-    for some, least in zip(totals, floors(budget), strict=True):
-        protect(some, least)
+    if balanced:
+        counted, room = histograms(lambda block: block.read(totals), totals), groups.count(())
+        counts = fair_counts(counted, room, floors(budget, balanced), groups.costs)
+        choices: Sequence[Tensor] = list(map(top_mask, totals, counts))
+    else:
+        for some, least in zip(totals, floors(budget), strict=True):
+            protect(some, least)
+        choices = groups.choose(totals)
     masks = []
-    for chosen, (way, part, like) in zip(groups.choose(totals), tensors, strict=True):
+    for chosen, (way, part, like) in zip(choices, tensors, strict=True):
         mask = groups.spread(chosen, way.oriented(gathered(part, like)))
         masks.append(own_part(way.stored(mask, like.shape), like))
     return masks

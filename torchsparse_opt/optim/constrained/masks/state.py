@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsparse_opt.optim.shards import filled_like, local
+from torchsparse_opt.optim.shards import count_nonzero, filled_like, local
 from torchsparse_opt.runtime.torch_internals import foreach_add_, foreach_mul_
 
 from .blocks import Block, bits, blocks, restrict, totals
@@ -57,19 +57,25 @@ class MaskStates:
       last selection.
 
     `copy_keys` name the entries in which the wrapped optimizer keeps a copy of the weights. These
-    are held on the support too.
+    are held on the support too. With `by_magnitude`, a selection is a Euclidean projection.
     """
 
     def __init__(
-        self, params: Sequence[Tensor], states: Sequence[State], copy_keys: Sequence[str] = ()
+        self,
+        params: Sequence[Tensor],
+        states: Sequence[State],
+        copy_keys: Sequence[str] = (),
+        by_magnitude: bool = False,
     ) -> None:
         self.params, self.states, self.copy_keys = params, states, copy_keys
+        self.by_magnitude = by_magnitude
         self.values = list(map(local, params))
         self.supports = [local(state["support"]) for state in states]
 
     def of(self, params: Sequence[Tensor]) -> "MaskStates":
         """The same, for some of the parameters."""
-        return MaskStates(params, [self._by_param[param] for param in params], self.copy_keys)
+        states = [self._by_param[param] for param in params]
+        return MaskStates(params, states, self.copy_keys, self.by_magnitude)
 
     def entries(self, key: str) -> list[Tensor] | None:
         """The tensor that every state holds under this key, if every one does."""
@@ -145,6 +151,18 @@ class MaskStates:
         self.restrict_copies(refill=True)
         return sizes
 
+    def start_from(self, masks: Sequence[Tensor]) -> None:
+        """Take the supports of other weights, if not empty, and forget what was hidden."""
+        counts = count_nonzero(masks, self.params)
+        for support, mask, count in zip(self.supports, masks, counts, strict=True):
+            if count:
+                support.copy_(mask)
+        for tensor in (*(self.dense_copies or ()), *(self.returned or ())):
+            tensor.zero_()
+        for state in self.states if self.returned is not None else ():
+            state["returned_size"] = 0.0
+        self.restrict_copies(refill=True)
+
     def returned_sizes(self) -> list[Tensor]:
         """This rank's part of the L1 norm of each tensor's weights that have returned."""
         values, returned = self.values, self.returned
@@ -173,7 +191,9 @@ class MaskStates:
     @cached_property
     def _return_factors(self) -> list[float]:
         extrapolates = self.dense_copies is None and self.returned is not None
-        return [scale * (_EXTRAPOLATION if extrapolates else 1) for scale in self._regrowth_scales]
+        factor = _EXTRAPOLATION if extrapolates else 1
+        pairs = zip(self._regrowth_scales, self.params, strict=True)
+        return [scale * factor * param.requires_grad for scale, param in pairs]  # 0 if frozen
 
     def _accumulate(self, block: Block) -> None:
         if self.dense_copies is None:

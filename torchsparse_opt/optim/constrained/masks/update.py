@@ -75,4 +75,4 @@ def emptied_tensors(
     old, new = iter(before), iter(after)
     for budget in budgets:
         size = len(budget.params)
-        yield from emptied(budget, list(islice(old, size)), list(islice(new, size)), "floor= or ")
+        yield from emptied(budget, list(islice(old, size)), list(islice(new, size)))

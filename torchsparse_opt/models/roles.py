@@ -1,0 +1,79 @@
+"""What follows a layer, as far as the order and the widths of a model's modules show it."""
+
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+from torch import nn
+
+from .layers import Kind, Layer
+
+_CONVOLUTIONS = (Kind.CONVOLUTION, Kind.TRANSPOSED_CONVOLUTION)
+_FUSED = (1, 2, 3)  # projections that one layer may hold, as for a gate or for attention
+
+
+class _Widths(NamedTuple):
+    outputs: int
+    inputs: int
+
+
+def output_layers(model: nn.Module, layers: list[Layer]) -> set[Layer]:
+    """The layers whose outputs may be the model's own, since no later layer can be reading them.
+
+    One that is not the last counts as read if a later layer takes its width, or if a norm of that
+    width comes next.
+    """
+    layers = [x for x in layers if not x.is_adapter and x.kind is not Kind.EMBEDDING]
+    weighted = {layer.module for layer in layers}
+    following = dict(pairwise(x for x in model.modules() if x in weighted or _norm_width(x)))
+    found, read, flattened = set(), set[int](), set[int]()
+    for layer in reversed(layers):
+        outputs, inputs = _widths(layer)
+        hidden = (
+            layer.weight_name != "weight"  # a part of attention, of a recurrence or of experts
+            or outputs in read
+            or (layer.kind in _CONVOLUTIONS and any(x % max(outputs, 1) == 0 for x in flattened))
+            or (bool(read) and _norm_width(following.get(layer.module)) == outputs)
+        )
+        if not hidden:
+            found.add(layer)
+        read |= {count * inputs for count in _FUSED}
+        flattened |= set() if layer.kind in _CONVOLUTIONS else {inputs}
+    return found
+
+
+def batch_normed_layers(model: nn.Module, layers: list[Layer], outputs: set[Layer]) -> set[Layer]:
+    """The layers whose outputs may be divided by a deviation each, as in batch norm."""
+    places = {module: place for place, module in enumerate(model.modules())}
+    last = {_norm_width(x): places[x] for x in places if _norms_each_channel(x)}
+    return {
+        layer
+        for layer in layers
+        if layer.weight_name == "weight"
+        and (width := _widths(layer).outputs) in last
+        and (layer not in outputs or last[width] > places[layer.module])
+    }
+
+
+def _widths(layer: Layer) -> _Widths:
+    """From the module's settings where it has them, since computing a weight may change it."""
+    module: Any = layer.module
+    if layer.kind in _CONVOLUTIONS:
+        return _Widths(module.out_channels, module.in_channels)
+    if isinstance(module, nn.Linear):
+        return _Widths(module.out_features, module.in_features)
+    return _Widths(*layer.layout.shape(layer.weight.shape)[:2])
+
+
+def _norms_each_channel(module: nn.Module) -> bool:
+    if isinstance(module, nn.GroupNorm):
+        return module.num_groups == module.num_channels
+    return hasattr(module, "track_running_stats")
+
+
+def _norm_width(module: Any) -> int | None:
+    """The features of a batch, instance, group or layer norm; None for any other module."""
+    if shape := getattr(module, "normalized_shape", None):
+        return shape if isinstance(shape, int) else shape[0]
+    if "Norm" in type(module).__name__ or hasattr(module, "track_running_stats"):
+        return getattr(module, "num_features", getattr(module, "num_channels", None))
+    return None

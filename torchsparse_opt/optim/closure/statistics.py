@@ -1,0 +1,52 @@
+"""Batch-norm statistics that describe the fitted model, and not the trial points of a search."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .watching import before_each_module
+
+
+class RunningStatistics:
+    """The modules that normalise by the batch now, and by running averages after `eval()`."""
+
+    def __init__(self) -> None:
+        self._before: dict[Any, list[Tensor]] = {}
+
+    def notice(self, module: nn.Module) -> None:
+        """Call it before the module first runs."""
+        if torch.compiler.is_compiling() or module in self._before:
+            return
+        if module.training and getattr(module, "track_running_stats", False):
+            self._before[module] = [buffer.clone() for buffer in module.buffers(recurse=False)]
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        """Notice the modules that run in this context, unless they are compiled."""
+        with before_each_module(self.notice):
+            yield
+
+    def restore(self) -> None:
+        for module, values in self._before.items():
+            for buffer, value in zip(module.buffers(recurse=False), values, strict=True):
+                buffer.copy_(value)
+
+    def recompute(self, run: Callable[[], object]) -> None:
+        """Set the statistics to their mean over the calls in `run`, as `update_bn` does."""
+        if not self._before:
+            return
+        self.restore()
+        settings = {x: (x.momentum, x.num_batches_tracked.clone()) for x in self._before}
+        try:
+            for module in settings:
+                # With None, batch norm takes a plain mean, but instance norm takes nothing.
+                module.momentum = 1.0 if "Instance" in type(module).__name__ else None
+                module.num_batches_tracked.zero_()
+            run()
+        finally:
+            for module, (momentum, count) in settings.items():
+                module.momentum = momentum
+                module.num_batches_tracked += count

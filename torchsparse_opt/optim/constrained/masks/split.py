@@ -1,0 +1,52 @@
+"""How the tensors of one budget split it, although their scores are in different units.
+
+A norm layer makes the loss blind to the scale of the weights before it, so raw scores can give one
+layer everything. LAMP (Lee et al., 2021) divides each score by the sum of those in its tensor that
+are no smaller. That keeps their order within a tensor, so it only decides each tensor's count.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .histograms import bin_centres
+from .saliency import TOP_SCORE
+
+PIECES = 20  # a tensor's count is that of LAMP to within one in so many
+
+
+def fair_counts(
+    histograms: Tensor, room: int, floors: Sequence[int], costs: Sequence[int] | None = None
+) -> list[int]:
+    """How many units each tensor keeps, by LAMP, if those of `histograms` share this room.
+
+    Args:
+        floors: What each keeps first, as far as it has positive scores.
+        costs: The room that a unit of each tensor takes; by default 1.
+    """
+    bins = histograms.any(0).nonzero()[:, 0].flip(0)  # the best first
+    counts, scores = histograms[:, bins], bin_centres()[bins].masked_fill_(bins == 0, 0)
+    cost, forced = counts.new_tensor(costs or [1] * len(counts)), scores > TOP_SCORE / 2
+    first = torch.minimum(counts.new_tensor(floors), counts[:, bins > 0].sum(1))
+    sizes = scores.masked_fill(forced, 0)
+    ends, masses = counts.cumsum(1), (counts * sizes).cumsum(1)
+    counts = (ends - first[:, None]).clamp_(min=0).minimum(counts)
+
+    # Units are taken in runs: a bin, or a part of one if it holds much of what its tensor keeps.
+    pieces = torch.minimum(counts, -(-counts * PIECES // ends.clamp(min=1)))
+    places, owners = pieces.T.nonzero(as_tuple=True)  # so that ties go to the larger raw score
+    repeats = pieces[owners, places]
+    places, owners, lasts, repeats = (
+        x.repeat_interleave(repeats) for x in (places, owners, repeats.cumsum(0), repeats)
+    )
+    later, held = lasts - lasts.new_ones(len(lasts)).cumsum(0), counts[owners, places]
+    after = held * later // repeats  # the units of its bin that follow a run
+    lengths, size = held * (later + 1) // repeats - after, sizes[places]
+    mass = masses[owners, places] - (after + (lengths - 1) / 2) * size  # up to a run's middle
+    lamp = (size / mass / cost[owners]).nan_to_num_(0).masked_fill_(forced[places], torch.inf)
+
+    order = lamp.argsort(descending=True, stable=True)
+    owners, spent = owners[order], (lengths * cost[owners])[order]
+    left = room - (first * cost).sum() - (spent.cumsum(0) - spent)
+    return first.index_add_(0, owners, left.clamp_(min=0).minimum(spent) // cost[owners]).tolist()

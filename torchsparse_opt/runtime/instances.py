@@ -1,0 +1,28 @@
+"""Finding the live objects of a class.
+
+A parameter does not refer to its module, nor an optimizer to its scheduler, so only the garbage
+collector can lead from the one to the other. A search takes some ten milliseconds.
+"""
+
+import gc
+from collections.abc import Iterator
+from itertools import compress
+from typing import Any
+
+
+def instances(*kinds: type) -> list[Any]:
+    """All objects of these classes or their subclasses, but those that `gc.freeze` has hidden."""
+    wanted, objects = {id(x) for kind in kinds for x in _descendants(kind)}, gc.get_objects()
+    return list(compress(objects, map(wanted.__contains__, map(id, map(type, objects)))))
+
+
+def are_hidden() -> bool:
+    """Whether `gc.freeze` has been called since this package was imported."""
+    return not any(x is _descendants for x in gc.get_objects())
+
+
+def _descendants(kind: type) -> Iterator[type]:
+    yield kind
+    children: list[type] = type.__subclasses__(kind)
+    for child in children:
+        yield from _descendants(child)
