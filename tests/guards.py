@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_leaves
 SYNCING = {
     *("_local_scalar_dense", "equal", "nonzero", "masked_select", "bincount", "_coalesce"),
     *("_unique2", "unique_consecutive", "unique_dim", "_linalg_check_errors", "_linalg_eigh"),
+    *("cholesky_inverse", "linalg_pinv", "_linalg_svd"),
 }
 NO_KERNEL = {
     *("empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided", "resize_", "set_"),
@@ -100,6 +101,8 @@ def _is_composite(func):
 def _waits(name, args, kwargs):
     if name == "repeat_interleave":
         return kwargs.get("output_size") is None
+    if name == "cholesky_solve":  # a batch goes to MAGMA, or has its status read
+        return args[1].shape[:-2].numel() > 1
     if name in ("index", "index_put", "index_put_"):
         masked = any(index is not None and index.dtype == torch.bool for index in args[1])
         return masked and (name == "index" or args[2].numel() > 1)  # one value is a masked fill

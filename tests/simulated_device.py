@@ -5,8 +5,8 @@ whose storage is marked. The mark shows as `.device`, passes on to results, and 
 device would check it: mixing devices raises, and so do `.numpy()` and a generator of the host.
 
 `allocated` and `peak` count the bytes of marked storages. They see the results of torch functions,
-and so neither a kernel's own workspace nor what a caching allocator would hold back. Within
-`counting()` the kernels and host syncs are counted too.
+and the copy that CUDA makes to sum in another dtype, but no other workspace of a kernel, nor what a
+caching allocator would hold back. Within `counting()` the kernels and host syncs are counted too.
 
 `SimulatedDevice("mps")` also refuses float64, and the decompositions that MPS lacks.
 """
@@ -33,6 +33,7 @@ _FIRST_DECIDES = {
     *("copy_", "new_tensor", "expand_as", "view_as", "reshape_as", "is_same_size"),
     *("result_type", "_has_compatible_shallow_copy_type"),
 }
+_SUMS = {"sum", "cumsum", "count_nonzero", "mean"}
 _NOT_ON_MPS = {f"linalg_{name}" for name in ("eigh", "eigvalsh", "pinv", "svd", "qr", "lstsq")}
 
 
@@ -135,6 +136,8 @@ class SimulatedDevice(TorchFunctionMode):
             self._running = before
         for tensor in _tensors(result):
             self.mark(tensor)
+        if getattr(func, "__name__", "") in _SUMS and isinstance(result, Tensor):
+            self.peak = max(self.peak, self.allocated + _converted_bytes(args[0], result.dtype))
         return result
 
     def mark(self, tensor):
@@ -242,6 +245,12 @@ class _Generator(_HostGenerator):
 
     def __init__(self, device="cpu"):
         self.simulated = torch.device(device).type != "cpu"
+
+
+def _converted_bytes(summed, dtype):
+    """CUDA converts all of a tensor before it sums it, unless from half precision to float32."""
+    direct = summed.dtype == dtype or (summed.dtype.itemsize == 2 and dtype == torch.float32)
+    return 0 if direct else summed.numel() * dtype.itemsize
 
 
 def _tensors(nested):

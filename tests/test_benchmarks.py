@@ -241,3 +241,9 @@ def test_each_peer_solves_an_easy_problem(peer):
     problem = datasets.regression(100, 30, 3)
     task = comparison.as_task("squares", problem)
     assert min(map(task.refit, peer.supports(task))) == pytest.approx(task.optimum())
+
+
+def test_a_prefix_names_a_family_of_benchmarks():
+    names = ["gpu-solve", "gpu-training", "training", "training-kernels"]
+    assert command.matching("gpu", names) == names[:2]
+    assert command.matching("training", names) == ["training"]

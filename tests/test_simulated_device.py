@@ -41,6 +41,13 @@ def test_it_counts_bytes():
         assert device.allocated == 0
 
 
+@pytest.mark.parametrize(("dtype", "copied"), [(None, 8000), (torch.uint8, 0)])
+def test_it_counts_the_copy_that_a_sum_makes(dtype, copied):
+    with SimulatedDevice() as device:
+        total = torch.ones(1000, dtype=torch.uint8, device="cuda").sum(dtype=dtype)
+        assert device.peak == 1000 + copied + total.nbytes
+
+
 def test_a_solver_gives_the_hosts_result():
     X = torch.randn(60, 12, generator=torch.Generator().manual_seed(0))
     expected = tso.solve(tso.LeastSquares(X, X[:, 3] - X[:, 7]), 2, "htp")
@@ -63,6 +70,9 @@ def masked_write(x):
         lambda x: x[x > 0],
         lambda x: x.long().bincount(),
         masked_write,
+        lambda x: torch.cholesky_inverse(x.diag()),
+        lambda x: torch.cholesky_solve(*[x.diag().expand(2, 3, 3)] * 2),
+        lambda x: torch.linalg.pinv(x.diag(), hermitian=True),
     ],
 )
 def test_each_kind_of_wait_is_counted_once(read, mode):

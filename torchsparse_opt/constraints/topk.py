@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchsparse_opt.linalg.counting import count_nonzero
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.runtime.inputs import as_real
 from torchsparse_opt.runtime.modes import through_host
@@ -118,7 +119,7 @@ class TopK(Counted):
         self._check_once(mask.shape)
         kept = self.kept(mask.shape, mask.device)
         counted = mask if kept is None else mask & ~kept
-        return int(counted.count_nonzero()) <= self.count(mask.shape)
+        return int(count_nonzero(counted)) <= self.count(mask.shape)
 
     def count(self, shape: Shape) -> int:
         return self._count_of(math.prod(shape) - self._n_kept(tuple(shape)))

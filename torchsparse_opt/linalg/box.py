@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from .cholesky import solve_factored
+
 MULTIPLIERS = 30  # tried at the most: a handful is usual
 NEAR = 1e-5  # the share by which a radius may be exceeded: scaling back then costs its square
 
@@ -20,7 +22,7 @@ def solve_in_box(H: Tensor, b: Tensor, x: Tensor, lower: Tensor, upper: Tensor) 
         if not busy.any():
             break
         rhs = ((b - times(H, x)) * ~pinned)[..., None]
-        direction = torch.cholesky_solve(rhs, _factor_of_free(H, pinned))[..., 0]
+        direction = solve_factored(_factor_of_free(H, pinned), rhs[..., 0])
         edge = upper.where(direction > 0, lower)
         room = ((edge - x) / direction).masked_fill_(direction == 0, math.inf)
         step = room.amin(1, keepdim=True).clamp_(max=1)
@@ -46,7 +48,7 @@ def solve_in_ball(
     for _ in range(MULTIPLIERS):
         ridged = H + (multiplier * metric).diag_embed()
         factor = torch.linalg.cholesky_ex(ridged)[0]
-        x = torch.cholesky_solve(b[..., None], factor)[..., 0]
+        x = solve_factored(factor, b)
         pull = metric * x
         if bounds is not None:
             x = solve_in_box(ridged, b, x, *bounds)

@@ -26,6 +26,17 @@ def is_semidefinite(H: Tensor, share: float | None = None) -> bool:
     return not torch.linalg.cholesky_ex(damped(H, share or jitter(H.dtype))).info
 
 
+def solve_factored(factor: Tensor, b: Tensor) -> Tensor:
+    """x with LLᵀx = b, for factors L (..., m, m) and b (..., m).
+
+    On CUDA, `cholesky_solve` waits for the device if it is given a batch.
+    """
+    if factor.is_cpu:
+        return torch.cholesky_solve(b[..., None], factor)[..., 0]
+    halfway = torch.linalg.solve_triangular(factor, b[..., None], upper=False)
+    return torch.linalg.solve_triangular(factor.mT, halfway, upper=True)[..., 0]
+
+
 def inverse_of(
     H: Tensor,
     products: Callable[[Tensor], Tensor] | None = None,

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .counting import count_nonzero
 from .sampling import evenly_spread
 
 _SORT_UP_TO = 512  # entries; below this the number of operations matters, not their work
@@ -74,14 +75,15 @@ def _by_threshold(scores: Tensor, k: int) -> Tensor:
     threshold = best.amin(-1, keepdim=True)
     room = (best == threshold).sum(-1, keepdim=True)
     tied = scores == threshold
-    return (scores > threshold) | (tied & (tied.cumsum(-1) <= room))
+    ranks = tied.cumsum(-1, dtype=torch.int32 if scores.shape[-1] < 2**31 else torch.int64)
+    return (scores > threshold) | (tied & (ranks <= room))
 
 
 def _by_bracket(scores: Tensor, k: int) -> Tensor | None:
     """Select among the few scores near the k-th. None if the sample was misleading."""
     low, high = _bracket(scores, k)
     mask = (scores <= high).logical_not_()  # unlike `>`, this is true of NaN
-    room = k - int(mask.count_nonzero())
+    room = k - int(count_nonzero(mask))
     if room < 0:
         return None
     near = (scores > low).logical_and_(~mask).nonzero().squeeze(1)

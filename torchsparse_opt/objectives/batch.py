@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsparse_opt.linalg.box import solve_in_box, times
+from torchsparse_opt.linalg.cholesky import solve_factored
 from torchsparse_opt.linalg.schur import dependence
 
 if TYPE_CHECKING:
@@ -123,7 +124,7 @@ class Batch(ABC):
 
     def _solve(self, H: Tensor, factor: Tensor, b: Tensor, inside: Tensor) -> Tensor:
         """The minimisers of ½xᵀHx − bᵀx within the bounds."""
-        x = torch.cholesky_solve(b[..., None], factor)[..., 0]
+        x = solve_factored(factor, b)
         if self.bounds is None or not x.shape[1]:
             return x
         return solve_in_box(H, b, x, self.bounds[0][inside], self.bounds[1][inside])

@@ -21,7 +21,7 @@ def zero_empty_slices(budget: Budget) -> None:
             continue
         gain, value = local(norm.gain), local(param)
         slices = value[None] if norm.dim is None else value.movedim(norm.dim, 0)
-        empty = slices.flatten(1).count_nonzero(1) == 0
+        empty = ~slices.flatten(1).any(1)
         gain.masked_fill_(empty.view(gain.shape), 0)
         first = slices.movedim(0, -1)[(0,) * (slices.ndim - 1)]
         first.masked_fill_(empty, max(_PLACEHOLDER, torch.finfo(value.dtype).tiny))

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsparse_opt.linalg import counting
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.runtime.instances import instances
 from torchsparse_opt.runtime.ranks import complete
@@ -104,7 +105,7 @@ def count_nonzero(tensors: Iterable[Tensor], likes: Sequence[Any] | None = None)
     """The number of non-zeros in the whole of each tensor. With `likes`, they are local parts."""
     if likes is None:
         tensors = likes = list(tensors)
-    counts = [local(tensor).count_nonzero() for tensor in tensors]
+    counts = [counting.count_nonzero(local(tensor)) for tensor in tensors]
     return summed(counts, likes).tolist() if counts else []
 
 

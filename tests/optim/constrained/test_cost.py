@@ -147,6 +147,29 @@ def test_a_large_selection_makes_nothing_larger_than_a_byte_for_each_weight():
     assert largest.bytes == 2400 * 1000
 
 
+def test_on_a_device_a_selection_and_a_count_take_under_two_bytes_a_weight(monkeypatch):
+    monkeypatch.setattr(blocks, "_DEVICE_BLOCKS", (1 << 14, 1 << 15))  # as in a far larger model
+    with SimulatedDevice() as device:
+        model = nn.ParameterList(torch.randn(512, 1024, device="cuda") for _ in range(4))
+        push(model, optimizer := adam(model.parameters(), TENTH, interval=1))
+        optimizer.optimizer.step, before = lambda: None, device.allocated
+        device.reset_peak()
+        optimizer.step()
+        assert optimizer.budget_met and device.peak - before < 2 * 2**21
+
+
+@pytest.mark.parametrize("scope", ["global", "tensor"])
+def test_a_selection_runs_under_deterministic_algorithms(scope, device):
+    model = nn.ParameterList(torch.randn(300, 400) for _ in range(2)).to(device)
+    torch.use_deterministic_algorithms(True)
+    try:
+        with mock.patch.object(torch.Tensor, "kthvalue", side_effect=AssertionError):  # torch 2.6
+            push(model, adam(model.parameters(), TENTH, scope=scope))
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert support(model).sum() == 24_000
+
+
 def test_an_interrupt_between_two_blocks_leaves_the_model_within_the_budget(monkeypatch):
     model = nn.ParameterList([torch.randn(300, 300) * scale for scale in (0.1, 1)])
     optimizer = Constrained(torch.optim.SGD(model.parameters(), 1), 100_000, interval=1)

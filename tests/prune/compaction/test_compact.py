@@ -244,3 +244,16 @@ def test_models_saved_by_release_0_1_still_open():
     for model in (whole, prune.load_compact(convnet().eval(), saved["state_dict"])):
         assert {SelectedInputs, SparseLinear} <= set(map(type, model))
         torch.testing.assert_close(model(saved["input"]), saved["output"])
+
+
+def test_a_sparse_layer_in_bfloat16_trains(device):
+    dense, x = (
+        nn.Linear(32, 16).to(device, torch.bfloat16),
+        torch.randn(4, 32).to(device).bfloat16(),
+    )
+    dense.weight.data = dense.weight.data * (torch.rand(16, 32).to(device) < 0.08)
+    small = prune.compact(dense, sparse=True)
+    for model in dense, small:
+        (output := model(x)).sum().backward()
+    assert output.dtype == torch.bfloat16
+    torch.testing.assert_close(small.values.grad, dense.weight.grad[dense.weight != 0])

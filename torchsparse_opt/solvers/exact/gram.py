@@ -7,6 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsparse_opt.linalg.cholesky import solve_factored
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.runtime.evaluations import count_evaluations
 from torchsparse_opt.runtime.modes import seeded
@@ -98,7 +99,7 @@ class GramPerspective(Perspective):
         H = self.Q[inside[..., None], inside[:, None]] * (present[..., None] * present[:, None])
         H.diagonal(dim1=1, dim2=2).add_(1)
         c = self.c[inside] * present
-        w = torch.cholesky_solve(c[..., None], torch.linalg.cholesky_ex(H)[0])[..., 0]
+        w = solve_factored(torch.linalg.cholesky_ex(H)[0], c)
         return torch.zeros_like(warm).scatter_(1, inside, w), self.constant - (c * w).sum(1) / 2
 
 

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsparse_opt.linalg.cholesky import damped, jitter
+from torchsparse_opt.linalg.cholesky import damped, jitter, solve_factored
 from torchsparse_opt.objectives.base import Point
 from torchsparse_opt.objectives.glm.base import GLM
 from torchsparse_opt.objectives.glm.family import Curvature, Family
@@ -135,7 +135,7 @@ class ProportionalOdds(Profiled):
         push = F.pad(inner / gaps.expm1(), (1, 1))  # of each class, on the thresholds around it
         gradient = self.by_threshold(lower.sigmoid(), -(-upper).sigmoid()) + push.diff()
         H = self._threshold_hessian(_density(lower), _density(upper), gaps)
-        step = torch.cholesky_solve(gradient[..., None], torch.linalg.cholesky_ex(H)[0])[..., 0]
+        step = solve_factored(torch.linalg.cholesky_ex(H)[0], gradient)
         reach = 4 + (eta.amax(-1, keepdim=True) - eta.amin(-1, keepdim=True)) / 2
         step *= (reach / step.abs().amax(-1, keepdim=True)).clamp(max=1)
         return NewtonStep(-value[..., None], step, (gradient * step).sum(-1, keepdim=True) / 2)

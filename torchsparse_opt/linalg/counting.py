@@ -1,0 +1,15 @@
+"""Counting non-zeros without a large temporary."""
+
+import torch
+from torch import Tensor
+
+_RUN = 128  # entries whose count fits in a byte
+
+
+def count_nonzero(tensor: Tensor) -> Tensor:
+    """As torch's, which on an accelerator first copies the whole mask to int64."""
+    if tensor.is_cpu or tensor.numel() <= _RUN**2:
+        return tensor.count_nonzero()
+    flags = tensor.bool().reshape(-1).view(torch.uint8)
+    runs = len(flags) // _RUN * _RUN
+    return flags[:runs].view(-1, _RUN).sum(1, dtype=torch.uint8).sum() + flags[runs:].sum()
