@@ -12,15 +12,13 @@ y = X[:, 3] * X[:, 17] + X[:, 29].abs() + X[:, 41].sin()  # a linear model would
 model = nn.Sequential(nn.Linear(50, 32), nn.ReLU(), nn.Linear(32, 1), nn.Flatten(0))
 steps = 400
 adam = torch.optim.Adam(model.parameters(), lr=0.01)
-optimizer = tso.optim.Constrained(
-    adam, tso.Groups(4, dim=1), total_steps=steps, model=model, layers="0"
-)
 
-for _ in range(steps):
-    rows = torch.randint(len(X), (128,))
-    optimizer.zero_grad()
-    nn.functional.mse_loss(model(X[rows]), y[rows]).backward()
-    optimizer.step()
+with tso.optim.Constrained(adam, tso.Groups(4, dim=1), total_steps=steps, layers="0") as optimizer:
+    for _ in range(steps):
+        rows = torch.randint(len(X), (128,))
+        optimizer.zero_grad()
+        nn.functional.mse_loss(model(X[rows]), y[rows]).backward()
+        optimizer.step()
 
 print("inputs in use:", model[0].weight.any(0).nonzero().flatten().tolist())
 print(f"variance explained: {1 - (model(X) - y).var() / y.var():.1%}")

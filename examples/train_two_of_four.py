@@ -13,15 +13,13 @@ hidden, head = nn.Linear(32, 64), nn.Linear(64, 4)
 model = nn.Sequential(hidden, nn.ReLU(), head)
 steps = 300
 adamw = torch.optim.AdamW(model.parameters(), lr=0.01)
-optimizer = tso.optim.Constrained(
-    adamw, tso.NM(2, 4), total_steps=steps, model=model, layers=hidden
-)
 
-for _ in range(steps):
-    rows = torch.randint(2000, (64,))
-    optimizer.zero_grad()
-    nn.functional.cross_entropy(model(X[rows]), y[rows]).backward()
-    optimizer.step()
+with tso.optim.Constrained(adamw, tso.NM(2, 4), total_steps=steps, layers=hidden) as optimizer:
+    for _ in range(steps):
+        rows = torch.randint(2000, (64,))
+        optimizer.zero_grad()
+        nn.functional.cross_entropy(model(X[rows]), y[rows]).backward()
+        optimizer.step()
 
 print(optimizer.report())
 print("the first row, in runs of four:", (hidden.weight[0] != 0).int().view(-1, 4).tolist())

@@ -66,7 +66,10 @@ class Grouping:
         sums = values.sum_to_size(self.labels.shape).reshape(-1)
         if self.dim is not None:
             return sums
-        return sums.new_zeros(self.n_groups).index_add_(0, self.labels.reshape(-1), sums)
+        totals, labels = sums.new_zeros(self.n_groups), self.labels.reshape(-1)
+        if sums.is_cuda:  # its `index_add_` has no fixed order, and the ranks of DDP must agree
+            return totals.index_put_((labels,), sums, accumulate=True)
+        return totals.index_add_(0, labels, sums)
 
     def sizes(self, kept: Tensor | None) -> Tensor:
         """How many entries of each group are not kept."""

@@ -123,3 +123,10 @@ def test_a_loss_may_change_for_a_good_reason(name, reason):
             outliers = tso.TopK(4 * (reason == "alternation")).project(y - X @ w)
             dual += 2 * gap()
     assert w.nonzero().flatten().tolist() == [0, 1, 2]
+
+
+def test_weight_decay_is_refused():
+    model = nn.Linear(4, 1)
+    optimizer = tso.optim.NHTP([{"params": model.parameters(), "weight_decay": 0.1}], 2)
+    with pytest.raises(ValueError, match="add the penalty to the loss"):
+        optimizer.step(lambda: model.weight.square().sum())

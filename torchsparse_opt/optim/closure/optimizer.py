@@ -39,7 +39,7 @@ from .minibatches import harmful_steps
 from .problem import ClosureProblem, Plan, closure_problem
 from .serialization import Outdated, packed, resume, suspend, unpacked
 
-_INERT = {"lr": 1.0, "weight_decay": 0}
+_NOMINAL_LR = 1.0
 
 
 class _Groups(Optimizer):
@@ -101,7 +101,7 @@ class ClosureOptimizer(Wrapper):
         self.tol = None if tol is None else as_number(tol, "tol")
         self.seed = as_count(seed, "seed")
         self._search: dict[str, Any] = {}
-        super().__init__(_Groups(params, {"lr": _INERT["lr"]}))
+        super().__init__(_Groups(params, {"lr": _NOMINAL_LR}))
         self._choice = Choice(model, layers)
         self._coverage = self._choice.coverage(self.param_groups, self.constraint is not None)
         self._plan()
@@ -206,9 +206,13 @@ class ClosureOptimizer(Wrapper):
                 "step() use optim.Constrained or optim.IHT"
             )
         check_arity(closure, 0, f"{name}.step needs a closure of no arguments: lambda: loss(model)")
-        for key, inert in _INERT.items():
-            if any(group.get(key, inert) != inert for group in self.param_groups):
-                warn(f"{key} has no effect on {name}, which minimises the closure's loss as is")
+        if any(group.get("weight_decay") for group in self.param_groups):
+            raise ValueError(
+                f"{name} minimises the closure's loss as it is, and cannot apply weight_decay: "
+                "add the penalty to the loss"
+            )
+        if any(group["lr"] != _NOMINAL_LR for group in self.param_groups):
+            warn(f"lr has no effect on {name}, which minimises the closure's loss as it is")
 
     def _layout(self, problem: ClosureProblem) -> list[Any]:
         """What must stay the same for a search to go on."""
