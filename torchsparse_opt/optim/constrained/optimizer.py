@@ -10,27 +10,31 @@ from torch import Tensor, nn
 from torch.optim import LBFGS, Optimizer
 
 from torchsparse_opt.constraints import Constraint
-from torchsparse_opt.models import owning_model
 from torchsparse_opt.optim import checkpoint
 from torchsparse_opt.optim.budget import Budget, ConstrainedParameter, Scope
-from torchsparse_opt.optim.coverage import Choice, listed, tensors_of
+from torchsparse_opt.optim.coverage import Choice, tensors_of
 from torchsparse_opt.optim.normalized import refresh_singular_vectors, zero_empty_slices
 from torchsparse_opt.optim.report import Report, report
 from torchsparse_opt.optim.shards import (
-    all_sharded_modules,
     count_nonzero,
     is_sharded,
     local,
     reshard,
-    sharded_modules,
 )
 from torchsparse_opt.optim.wrapper import Wrapper
-from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.runtime.torch_internals import never_compiled
 from torchsparse_opt.runtime.warn import warn
 
 from . import membership, saving
 from .active import ActiveBudgets, Start
+from .arguments import (
+    as_floor,
+    as_interval,
+    as_schedule,
+    check_thinning,
+    require_pruned,
+    sharded_parts,
+)
 from .bypass import guard
 from .finishing import cut_copy, cut_model, release, withhold
 from .last_check import LastCheck
@@ -41,9 +45,6 @@ from .masks.update import update_masks
 from .onlookers import forget_plateau, plateau_schedulers
 from .schedule import Ramp
 from .wrapped import check_wrappable, watching
-
-_INTERVAL = 10
-_FEWEST_STAGES = 20  # of a ramp; a short one gets a shorter interval
 
 
 class Constrained(Wrapper):
@@ -103,12 +104,12 @@ class Constrained(Wrapper):
                 'their own "constraint"'
             )
         check_wrappable(optimizer)
-        self.schedule = _as_schedule(total_steps, schedule)
-        self.interval = _as_interval(interval, self.schedule)
+        self.schedule = as_schedule(total_steps, schedule)
+        self.interval = as_interval(interval, self.schedule)
         choice = Choice(model, layers)
-        self._sharded_modules = _sharded_parts(model, tensors_of(optimizer.param_groups))
-        self._active = ActiveBudgets(optimizer, constraint, scope, choice, _as_floor(floor))
-        _check_thinning(self._active.planned())
+        self._sharded_modules = sharded_parts(model, tensors_of(optimizer.param_groups))
+        self._active = ActiveBudgets(optimizer, constraint, scope, choice, as_floor(floor))
+        check_thinning(self._active.planned())
         # One step of LBFGS is a whole search, so a dropped weight needs no help to return.
         self._extrapolates = not isinstance(optimizer, LBFGS)
         self.dense_copy = bool(dense_copy) and self._extrapolates
@@ -197,7 +198,7 @@ class Constrained(Wrapper):
         """
         if not self.steps:
             for budget in self._active.planned():
-                _require_pruned(budget)
+                require_pruned(budget)
             self.schedule = None
         self._active.set_supports_to_nonzeros(spare_zero_tensors=True)
         if self._frozen_at is None:
@@ -454,68 +455,11 @@ class Constrained(Wrapper):
         return "Constrained"
 
 
-def _as_floor(floor: Any) -> float:
-    share = as_number(floor, "floor")
-    if share > 1:
-        raise ValueError(
-            f"floor is a share of each layer, between 0 and 1 (0.01 is 1%); got {floor}"
-        )
-    return share
-
-
 def _not_finite(step: int) -> Warning:
     return RuntimeWarning(
         f"at step {step}, some weights or their gradient moments are NaN or infinite, and were "
         "not allowed to change the support; lower lr or clip gradients"
     )
-
-
-def _as_schedule(total_steps: int | None, schedule: Any) -> Ramp | None:
-    if total_steps is not None and schedule is not None:
-        raise TypeError("pass total_steps or schedule, not both")
-    if schedule is not None and not isinstance(schedule, Ramp):
-        raise TypeError(f"schedule must be a Ramp(start, end, freeze), got {schedule!r:.80}")
-    return schedule if total_steps is None else Ramp.spanning(total_steps)
-
-
-def _as_interval(interval: int | None, ramp: Ramp | None) -> int:
-    if interval is not None:
-        return as_count(interval, "interval", least=1)
-    if ramp is None or ramp.start == ramp.end:
-        return _INTERVAL
-    return min(max((ramp.end - ramp.start) // _FEWEST_STAGES, 1), _INTERVAL)
-
-
-def _sharded_parts(model: nn.Module | None, params: list[Tensor]) -> tuple[Any, ...]:
-    """The `sharded_modules` of the model, resharded: only then do they hold these tensors."""
-    if model is None and any(map(is_sharded, params)):
-        reshard(all_sharded_modules())
-        model = owning_model(params)
-    reshard(parts := sharded_modules(model))
-    return parts
-
-
-def _check_thinning(budgets: Sequence[Budget]) -> None:
-    """A pattern can be too coarse for a layer, as 2:4 is for a depthwise convolution."""
-    dense = [b for b in budgets if b.leaves_dense and any(w.is_layer for w in b.weights)]
-    if not dense:
-        return
-    names = listed([name for budget in dense for name in budget.names])
-    if any(weight.is_named for budget in dense for weight in budget.weights):
-        raise ValueError(
-            f"layers= names a layer that the budget's pattern cannot thin ({names}): leave it out, "
-            'or give its param group another "constraint"'
-        )
-    warn(f"the budget's pattern cannot thin {names}: left dense")
-
-
-def _require_pruned(budget: Budget) -> None:
-    if not allows(budget, budget.nonzero()):
-        raise ValueError(
-            f"freeze() keeps the present support, but that of {', '.join(budget.names):.200} "
-            f"exceeds {budget.constraint!r}. Prune the model or take a step first; to leave a "
-            'tensor dense, leave it out of layers= or put it in a group with "constraint": None'
-        )
 
 
 def _restart(optimizer: LBFGS) -> None:
