@@ -1,7 +1,7 @@
 """What a module's tensors are: its layers, their input axes, and finding them by pattern."""
 
 from .layers import ADAPTER, CONVOLUTIONS, Kind, Layer, Layout, find_layers, owners, require_module
-from .ownership import owning_model
+from .ownership import owning_models, smallest_holder
 from .patterns import chosen, matching, singled_out
 from .roles import batch_normed_layers, output_layers
 
@@ -17,7 +17,8 @@ __all__ = [
     "matching",
     "output_layers",
     "owners",
-    "owning_model",
+    "owning_models",
     "require_module",
     "singled_out",
+    "smallest_holder",
 ]

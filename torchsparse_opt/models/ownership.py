@@ -1,4 +1,4 @@
-"""From parameters to the model that holds them."""
+"""From parameters to the models that hold them."""
 
 from collections.abc import Iterable
 
@@ -8,10 +8,11 @@ from torchsparse_opt.runtime.instances import instances
 from torchsparse_opt.runtime.torch_internals import own_modules, own_parameters
 
 
-def owning_model(params: Iterable[Tensor]) -> nn.Module:
-    """The outermost module that holds these parameters; if that takes several, a list of them.
+def owning_models(params: Iterable[Tensor]) -> list[nn.Module]:
+    """The modules that hold all those of these parameters that any module holds.
 
-    The list is in the order of `params`, and is empty if they are all bare tensors.
+    Those with the fewest parameters come first, and of equal ones the outermost. If it takes
+    several modules, or none, the only result is a list of them in the order of `params`.
     """
     places = {id(param): place for place, param in enumerate(params)}
     modules = [module for module in instances(nn.Module) if own_modules(module) is not None]
@@ -28,12 +29,24 @@ def owning_model(params: Iterable[Tensor]) -> nn.Module:
             if not own <= known:
                 known |= own
                 waiting += parents.get(id(ancestor), ())
-    # Slices and shallow copies of a model hold its parameters too, but no more than it does.
-    outermost = [pair for key, pair in held.items() if key not in parents]
-    outermost.sort(key=lambda pair: (-len(pair[1]), -sum(1 for _ in pair[0].modules())))
+    ranked = sorted(held.values(), key=lambda pair: (-len(pair[1]), *_extent(pair[0])))
     roots, found = {}, set[int]()
-    for module, some in outermost:
+    for module, some in ranked:
         if new := some - found:
             roots[min(new)], found = module, found | new
-    ordered = [roots[place] for place in sorted(roots)]
-    return ordered[0] if len(ordered) == 1 else nn.ModuleList(ordered)
+    if len(roots) == 1:
+        return [module for module, some in ranked if some == found]
+    return [nn.ModuleList(roots[place] for place in sorted(roots))]
+
+
+def smallest_holder(model: nn.Module, params: Iterable[Tensor]) -> nn.Module:
+    """The innermost part of the model that holds as many of these parameters as the model does."""
+    wanted = set(params).intersection(model.parameters())
+    for child in model.children() if wanted else ():
+        if wanted.issubset(child.parameters()):
+            return smallest_holder(child, wanted)
+    return model
+
+
+def _extent(module: nn.Module) -> tuple[int, int]:
+    return len(list(module.parameters())), -len(list(module.modules()))

@@ -1,5 +1,6 @@
 """What follows a layer, as far as the order and the widths of a model's modules show it."""
 
+import re
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -9,6 +10,18 @@ from .layers import Kind, Layer
 
 _CONVOLUTIONS = (Kind.CONVOLUTION, Kind.TRANSPOSED_CONVOLUTION)
 _FUSED = (1, 2, 3)  # projections that one layer may hold, as for a gate or for attention
+_LAST_STEPS = (
+    nn.Tanh,
+    nn.Sigmoid,
+    nn.Softmax,
+    nn.LogSoftmax,
+    nn.Softplus,
+    nn.Flatten,
+    nn.Unflatten,
+)
+_HEADS = re.compile(
+    r"(^|_)(heads?|out(put)?|classifier|cls|seg|aux|logits?|actor|policy|critic|mu|mean)\d*($|_)"
+)
 
 
 class _Widths(NamedTuple):
@@ -20,7 +33,7 @@ def output_layers(model: nn.Module, layers: list[Layer]) -> set[Layer]:
     """The layers whose outputs may be the model's own, since no later layer can be reading them.
 
     One that is not the last counts as read if a later layer takes its width, or if a norm of that
-    width comes next.
+    width comes next. Widths can match by chance, so it must not look like a head either.
     """
     layers = [x for x in layers if not x.is_adapter and x.kind is not Kind.EMBEDDING]
     weighted = {layer.module for layer in layers}
@@ -34,7 +47,7 @@ def output_layers(model: nn.Module, layers: list[Layer]) -> set[Layer]:
             or (layer.kind in _CONVOLUTIONS and any(x % max(outputs, 1) == 0 for x in flattened))
             or (bool(read) and _norm_width(following.get(layer.module)) == outputs)
         )
-        if not hidden:
+        if not hidden or _looks_like_a_head(layer):
             found.add(layer)
         read |= {count * inputs for count in _FUSED}
         flattened |= set() if layer.kind in _CONVOLUTIONS else {inputs}
@@ -44,6 +57,11 @@ def output_layers(model: nn.Module, layers: list[Layer]) -> set[Layer]:
 def batch_normed_layers(model: nn.Module, layers: list[Layer], outputs: set[Layer]) -> set[Layer]:
     """The layers whose outputs may be divided by a deviation each, as in batch norm."""
     places = {module: place for place, module in enumerate(model.modules())}
+    for norm in filter(_norms_each_channel, places):
+        if getattr(norm, "has_uninitialized_params", bool)():
+            raise ValueError(
+                f"a {type(norm).__name__} has no shape yet; run the lazy module once first"
+            )
     last = {_norm_width(x): places[x] for x in places if _norms_each_channel(x)}
     return {
         layer
@@ -52,6 +70,19 @@ def batch_normed_layers(model: nn.Module, layers: list[Layer], outputs: set[Laye
         and (width := _widths(layer).outputs) in last
         and (layer not in outputs or last[width] > places[layer.module])
     }
+
+
+def _looks_like_a_head(layer: Layer) -> bool:
+    """Whether it is named so or ends a branch, and is in none of a series of blocks."""
+    if layer.weight_name != "weight" or not layer.parents:
+        return False
+    *above, parent = layer.parents
+    if any(isinstance(module, nn.Sequential | nn.ModuleList) for module in above):
+        return False
+    if isinstance(parent, nn.Sequential):
+        rest = list(parent)[list(parent).index(layer.module) + 1 :]
+        return all(isinstance(module, _LAST_STEPS) for module in rest)
+    return bool(_HEADS.search(layer.name.rpartition(".")[2]))
 
 
 def _widths(layer: Layer) -> _Widths:

@@ -115,7 +115,8 @@ class ConstrainedParameter(NamedTuple):
 def nothing_constrained() -> ValueError:
     return ValueError(
         "the budget constrains nothing: it covers the weights of the chosen layers, and bare "
-        "tensors with two or more dimensions, if they are trainable and in the optimizer. To cover "
+        "tensors with two or more dimensions, if they are trainable and in the optimizer; under a "
+        "budget of neurons, no output layer that layers= does not name. To cover "
         'others, give their param group a constraint: {"params": [...], "constraint": ...}'
     )
 

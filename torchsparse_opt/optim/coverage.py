@@ -3,7 +3,9 @@
 import re
 import weakref
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import astuple, dataclass, field, replace
+from itertools import groupby
 from typing import Any
 
 from torch import Tensor, nn
@@ -21,7 +23,11 @@ ParamGroups = Sequence[Mapping[str, Any]]
 
 LEAST_REACH = 0.05  # of the trainable matrices: a default that covers less has missed the model
 NOTABLE = 0.1  # of the covered weights: as many in bare matrices are unlikely to be tables alone
-_TABLES = re.compile(r"\bpe\b|pos|embed|token|table|bias|norm", re.IGNORECASE)
+# In the name of a parameter, or of its module if it is called "weight".
+_TABLES = re.compile(
+    r"(^|[._])((pe|emb(ed(dings?)?)?|table|bias)(_\w+)?|pos|positions?|tokens?|norm)(\.weight)?$",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +99,9 @@ def find_coverage(groups: ParamGroups, model: Any, layers: Any, applies: bool = 
     """
     params = list(dict.fromkeys(tensors_of(groups)))
     trained = {param for param in params if param.requires_grad}
-    owner = unwrapped(models.owning_model(params) if model is None else model)
-    every = [x for x in models.find_layers(owner, embeddings=True) if not _is_average(x)]
+    owners = list(map(unwrapped, models.owning_models(params) if model is None else [model]))
+    owner = owners[0] if layers is None else _meant_by(layers, owners)
+    every = _layers_of(owner)
     names = {param: name for name, param in owner.named_parameters()}
     averaged = {p for x in owner.modules() if isinstance(x, AveragedModel) for p in x.parameters()}
     trained -= averaged
@@ -104,7 +111,8 @@ def find_coverage(groups: ParamGroups, model: Any, layers: Any, applies: bool = 
     in_use = [x for x in every if not trained.isdisjoint(x.module.parameters())]
     wanted = _by_default(every, in_use) if layers is None else models.chosen(every, layers)
     named = set() if layers is None else models.singled_out(every, layers)
-    weights = _layer_weights(owner, sources, set(wanted), named, trained)
+    outputs = _outputs(models.smallest_holder(owner, params), owners[-1], every)
+    weights = _layer_weights(owner, sources, set(wanted), named, outputs, trained)
     if layers is None:
         bare = [param for param in params if param not in weights]
         covered = [
@@ -181,6 +189,39 @@ def listed(names: Sequence[str], most: int = 8) -> str:
     return ", ".join(name or "the model itself" for name in names[:most]) + rest
 
 
+def _layers_of(model: nn.Module) -> list[Layer]:
+    """All but those of an EMA or SWA copy, which follows the model and is not trained."""
+    every = models.find_layers(model, embeddings=True)
+    return [x for x in every if not any(isinstance(parent, AveragedModel) for parent in x.parents)]
+
+
+def _meant_by(layers: Any, owners: list[nn.Module]) -> nn.Module:
+    """The smallest of the `owning_models` in which `layers=` finds what it names."""
+    for _, alike in groupby(owners, lambda owner: len(list(owner.parameters()))):
+        readings: dict[Any, nn.Module] = {}
+        for owner in alike:
+            with suppress(ValueError):
+                found = models.chosen(_layers_of(owner), layers)
+                readings.setdefault(frozenset((x.module, x.weight_name) for x in found), owner)
+        if len(readings) > 1:
+            kinds = " and in a ".join(type(owner).__name__ for owner in readings.values())
+            raise ValueError(
+                f"layers={layers!r:.60} means other layers in a {kinds}, which all hold the "
+                "optimizer's tensors: pass model="
+            )
+        if readings:
+            return next(iter(readings.values()))
+    return owners[-1]
+
+
+def _outputs(part: nn.Module, outermost: nn.Module, layers: list[Layer]) -> set[Layer]:
+    """Those of `layers` that are outputs of the `part` that is trained; none in a linear model."""
+    if len(_layers_of(outermost)) < 2:
+        return set()
+    found = {(x.module, x.weight_name) for x in models.output_layers(part, _layers_of(part))}
+    return {layer for layer in layers if (layer.module, layer.weight_name) in found}
+
+
 def _by_default(layers: list[Layer], in_use: list[Layer]) -> list[Layer]:
     """All but embeddings, adapters and the output layer, unless nothing else is trained."""
     usual = [layer for layer in layers if layer.by_default]
@@ -194,11 +235,10 @@ def _layer_weights(
     sources: Mapping[Layer, tuple[Tensor | None, Normalization | None]],
     wanted: set[Layer],
     named: Collection[Layer],
+    outputs: set[Layer],
     trained: set[Tensor],
 ) -> dict[Tensor, Weight]:
-    outputs = models.output_layers(model, list(sources))
     normed = models.batch_normed_layers(model, list(sources), outputs)
-    has_hidden = any(sources[layer][0] in trained for layer in wanted - outputs)
     weights = {}
     for layer in sorted(sources, key=wanted.__contains__):  # a shared weight follows a chosen layer
         param, normalization = sources[layer]
@@ -209,7 +249,7 @@ def _layer_weights(
             *(layer in wanted, layer.layout, normalization, mask),
             is_layer=True,
             is_named=layer in named,
-            is_output=has_hidden and layer in outputs and layer not in named,
+            is_output=layer in outputs and layer not in named,
             is_normed=layer in normed,
             bias=layer.bias if layer in normed and layer.bias in trained else None,
         )
@@ -241,11 +281,6 @@ def _bare_matrices(
         and sum(length > 1 for length in param.shape) > 1
     ]
     return bare if _size(trained.intersection(bare)) > NOTABLE * _size(covered) else []
-
-
-def _is_average(layer: Layer) -> bool:
-    """Whether it is in an EMA or SWA copy, which follows the model and is not trained."""
-    return any(isinstance(parent, AveragedModel) for parent in layer.parents)
 
 
 def _is_matrix(param: Tensor) -> bool:

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torchsparse_opt.linalg.spectrum import eigh
 from torchsparse_opt.optim.budget import Budget
 from torchsparse_opt.optim.shards import is_sharded, local
+from torchsparse_opt.optim.weights import PowerIteration
 from torchsparse_opt.runtime.torch_internals import singular_vectors
 
 _PLACEHOLDER = 1e-8  # negligible beside any update, yet its cube, in the gradient, is not zero
@@ -44,6 +46,15 @@ def refresh_singular_vectors(
             matrix = local(param).detach().movedim(kept.dim, 0).flatten(1).to(u)
             v.copy_(normalize(u.masked_fill(u == 0, len(u) ** -0.5) @ matrix, dim=0))
             u.copy_(normalize(matrix @ v, dim=0))
+
+
+def set_singular_vectors(param: Tensor, kept: PowerIteration) -> None:
+    """Make spectral norm's vectors the exact ones, so that the loss depends on the weight alone."""
+    u, v = singular_vectors(kept.module, kept.prefix)
+    matrix = param.detach().movedim(kept.dim, 0).flatten(1).nan_to_num(0, 0, 0)
+    matrix = matrix.to(torch.promote_types(matrix.dtype, torch.float32))
+    u.copy_(leading := eigh(matrix @ matrix.T)[1][:, -1])
+    v.copy_(normalize(leading @ matrix, dim=0))
 
 
 def check_weight_norm(budget: Budget) -> None:

@@ -89,12 +89,13 @@ def test_a_failure_leaves_the_running_statistics(door):
 
 
 @pytest.mark.parametrize("name", PAPERS[:4])
-def test_a_loop_over_mini_batches_is_refused(name):
+@pytest.mark.parametrize("steps", [1, 2])
+def test_a_loop_over_mini_batches_is_refused(name, steps):
     X, model = torch.randn(400, 20), nn.Linear(20, 3)
     y = (X[:, :3] + torch.randn(400, 3)).argmax(1)
     optimizer = getattr(tso.optim, name)(model.parameters(), 9)
     with pytest.raises(RuntimeError, match=r"mini-batches.*optim\.Constrained"):
-        for rows in torch.arange(400).split(16):
+        for rows in [rows for rows in torch.arange(400).split(16) for _ in range(steps)]:
             before = model.weight.detach().clone()
             optimizer.step(lambda rows=rows: cross_entropy(model(X[rows]), y[rows]))
     assert torch.equal(model.weight, before)
@@ -130,3 +131,32 @@ def test_weight_decay_is_refused():
     optimizer = tso.optim.NHTP([{"params": model.parameters(), "weight_decay": 0.1}], 2)
     with pytest.raises(ValueError, match="add the penalty to the loss"):
         optimizer.step(lambda: model.weight.square().sum())
+
+
+@pytest.mark.parametrize("name", ["NHTP", "GraSP", "SDAR"])
+def test_multipliers_that_overshoot_are_no_mini_batches_and_every_step_follows_them(name):
+    X, w, dual = torch.randn(60, 12).double(), nn.Parameter(torch.zeros(12).double()), 0.0
+    optimizer, excess = getattr(tso.optim, name)([w], 3), []
+
+    def loss():
+        return mse_loss(X @ w, X[:, :3].sum(1)) + dual * (w.sum() - 1) + 5 * (w.sum() - 1) ** 2
+
+    for _ in range(60):
+        optimizer.step(loss)
+        excess.append(w.sum().item() - 1)
+        dual += 17 * excess[-1]
+    assert excess[0] > 0 > excess[1] and min(map(abs, excess)) < 0.01 and max(excess) < 0.5
+
+
+def test_a_compiled_model_gets_its_running_statistics():
+    model, x = nn.Sequential(nn.BatchNorm1d(6), nn.Linear(6, 1)), 5 + 3 * torch.randn(200, 6)
+    compiled = torch.compile(model, backend="eager")
+    tso.optim.HTP(model.parameters(), 2).step(lambda: mse_loss(compiled(x)[:, 0], x[:, 0]))
+    assert_close(model[0].running_mean, x.mean(0))
+
+
+@both_doors
+def test_spectral_norm_ends_with_the_vectors_of_the_fitted_weight(door):
+    model, x = parametrizations.spectral_norm(nn.Linear(6, 3)), torch.randn(40, 6)
+    door(model, lambda m: mse_loss(m(x), x[:, :3]), 3)
+    assert torch.linalg.matrix_norm(model.eval().weight, 2).item() == pytest.approx(1, abs=1e-4)

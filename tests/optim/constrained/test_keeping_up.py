@@ -18,7 +18,7 @@ LOADS = [lambda model, other: model.load_state_dict(other.state_dict()), assign]
 
 
 @pytest.mark.parametrize("load", LOADS, ids=["load_state_dict", "assignment"])
-@pytest.mark.parametrize("total_steps, steps", [(20, 20), (20, 5), (None, 5)])
+@pytest.mark.parametrize("total_steps, steps", [(20, 20), (20, 5), (100, 2), (None, 5)])
 def test_sparse_weights_that_are_loaded_keep_their_support(load, total_steps, steps):
     model, other = network(), network(1)
     train(model, optimizer := adam(model.parameters(), total_steps=total_steps), steps)
@@ -39,6 +39,26 @@ def test_dense_weights_that_are_loaded_get_the_rest_of_the_ramp(steps):
     assert support(model)[~old].any() and (nonzeros(model) > 80) == (steps == 8)
     train(model, optimizer, 40 - steps)
     assert nonzeros(model) == 30
+
+
+def test_dense_weights_go_on_a_support_that_the_user_has_frozen():
+    model = network()
+    train(model, optimizer := adam(model.parameters(), total_steps=20), 20)
+    optimizer.freeze()
+    ticket = support(model)
+    model.load_state_dict(network().state_dict())
+    train(model, optimizer, 2)
+    assert torch.equal(support(model), ticket)
+
+
+def test_noise_on_the_weights_is_no_load():
+    pairs = [(x, sgd(x.parameters(), total_steps=20)) for x in (network(), network())]
+    for step in range(20):
+        for param in pairs[0][0].parameters():
+            param.detach().add_(1e-6 * torch.randn_like(param))
+        for pair in pairs:
+            train(*pair, 1, start=step)
+        assert nonzeros(pairs[0][0]) == nonzeros(pairs[1][0])
 
 
 def test_writing_within_the_support_changes_nothing():

@@ -39,6 +39,10 @@ MODELS = {
         {"a"},
     ),
     "gated": (lambda: layers(up=nn.Linear(8, 32), down=nn.Linear(16, 8)), {"up"}),
+    "named head": (
+        lambda: layers(a=nn.Conv2d(3, 8, 3), seg_head=nn.Conv2d(8, 16, 1), fc=nn.Linear(64, 5)),
+        {"a"},
+    ),
     "linear": (lambda: layers(only=nn.Linear(8, 8)), {"only"}),
 }
 
@@ -121,3 +125,36 @@ def test_a_run_with_batch_norm_resumes_copies_and_exports(weights_first):
             nn.utils.clip_grad_norm_(model.parameters(), 0.5)
             optimizer.step()
         assert same(model, pairs[0][0])
+
+
+def branch(*widths):
+    return nn.Sequential(nn.Linear(*widths[:2]), nn.ReLU(), nn.Linear(*widths[1:]), nn.Tanh())
+
+
+@pytest.mark.parametrize("trained", [["first"], ["first", "second"]])
+@pytest.mark.parametrize("given", [False, True], ids=["no model", "model"])
+def test_the_end_of_a_branch_is_an_output_even_if_the_next_takes_its_width(trained, given):
+    model = layers(first=branch(8, 32, 16), second=branch(16, 32, 1))
+    params = [param for name in trained for param in model[name].parameters()]
+    push(model, adam(params, NEURONS, model=model if given else None))
+    assert model["first"][2].weight.all() and not model["first"][0].weight.all()
+
+
+def test_a_head_on_a_frozen_body_is_refused_and_so_is_a_lazy_norm():
+    model = normed()
+    model[:6].requires_grad_(False)
+    for params in model.parameters(), model[6].parameters():
+        with pytest.raises(ValueError, match=r"constrains nothing.*no output layer"):
+            adam(params, NEURONS)
+    model.requires_grad_()[1] = nn.LazyBatchNorm1d()
+    with pytest.raises(ValueError, match="run the lazy module once"):
+        adam(model.parameters(), NEURONS)
+
+
+def test_a_write_that_changes_no_weight_changes_no_run():
+    pairs = [(x, sgd(x.parameters(), tso.TopK(sparsity=0.9))) for x in (normed(), normed())]
+    for step in range(15):
+        pairs[0][0].load_state_dict(pairs[1][0].state_dict())
+        for pair in pairs:
+            train(*pair, 1, start=step)
+        assert same(pairs[0][0], pairs[1][0])

@@ -55,8 +55,8 @@ def test_a_slice_or_a_wrapper_of_the_model_does_not_mislead():
 
 def test_what_alone_is_trained_is_covered():
     model = assorted()
-    assert covered(adam(model["lm_head"].parameters(), HALF)) == ["lm_head.weight"]
-    assert covered(adam(model["embed"].parameters(), HALF)) == ["embed.weight"]
+    assert covered(adam(model["lm_head"].parameters(), HALF)) == ["weight"]
+    assert covered(adam(model["embed"].parameters(), HALF)) == ["weight"]
 
 
 def test_the_optimizer_does_not_keep_the_model_alive():
@@ -106,3 +106,24 @@ def test_a_chosen_layer_is_pruned_and_counted_even_if_it_is_never_used():
     train(model["used"], optimizer, 10)
     assert nonzeros(model) == optimizer.report().nonzeros == 99
     assert model["unused"].weight.grad is None
+
+
+def test_a_larger_model_that_holds_this_one_does_not_change_what_layers_means():
+    student = network()
+    both = nn.ModuleDict({"teacher": network().requires_grad_(False), "student": student})
+    assert covered(adam(student.parameters(), layers=nn.Linear)) == ["0.weight", "2.weight"]
+    assert covered(adam(student.parameters(), layers="student.0")) == ["student.0.weight"]
+    both.wrapped = nn.Sequential(student, nn.Softmax(1))
+    with pytest.raises(ValueError, match=r"means other layers.*pass model="):
+        adam(student.parameters(), layers="0")
+
+
+@pytest.mark.parametrize(
+    ("name", "is_table"),
+    [("token_mixer", False), ("pose_net", False), ("pos_embed", True), ("rel_bias_table", True)],
+)
+def test_a_table_is_known_by_whole_words_of_its_name(name, is_table):
+    model = network()
+    model.add_module(name, custom := nn.Module())
+    custom.weight = nn.Parameter(torch.ones(8, 8))
+    assert (f"{name}.weight" not in covered(adam(model.parameters()))) == is_table

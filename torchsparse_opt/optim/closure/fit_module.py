@@ -1,6 +1,6 @@
 """`solve` on the parameters of a module."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -67,7 +67,9 @@ def fit(
     group = {"params": list(named.values()), "param_names": list(named)}
     constraint, solver = as_constraint(constraint), as_solver(solver)
     plan = Plan([group], constraint, scope, Choice(module, layers).coverage([group], applies=True))
-    with _buffers_kept(module), closure_problem(plan, lambda: loss_fn(module), module) as problem:
+    fitted = [x for x in module.modules() if getattr(x, "track_running_stats", False)]
+    kept = set(module.modules()) - {*fitted, *(x.module for x in plan.spectral.values())}
+    with _buffers_kept(kept), closure_problem(plan, lambda: loss_fn(module), fitted) as problem:
 
         def show(iterate: Iterate) -> Any:
             problem.objective.install(iterate.coef, iterate.intercept)
@@ -92,12 +94,11 @@ def fit(
 
 
 @contextmanager
-def _buffers_kept(module: nn.Module) -> Iterator[None]:
-    """Buffers must not remember the trial points of a search. Running statistics are seen to."""
+def _buffers_kept(modules: Iterable[nn.Module]) -> Iterator[None]:
+    """Buffers must not remember the trial points of a search."""
     held = [
         (owner, name, buffer)
-        for owner in module.modules()
-        if not getattr(owner, "track_running_stats", False)
+        for owner in modules
         for name, buffer in owner.named_buffers(recurse=False, remove_duplicate=False)
     ]
     try:

@@ -3,8 +3,9 @@
 import copy
 import math
 import numbers
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
@@ -12,8 +13,10 @@ from torch import Tensor
 
 from torchsparse_opt.models import Layout
 from torchsparse_opt.optim.budget import Budget, unflatten
-from torchsparse_opt.optim.normalized import zero_empty_slices
+from torchsparse_opt.optim.normalized import set_singular_vectors, zero_empty_slices
+from torchsparse_opt.optim.weights import PowerIteration
 from torchsparse_opt.runtime.modes import plain_mode, wide
+from torchsparse_opt.runtime.torch_internals import singular_vectors
 
 from .ddp import DataParallel
 from .statistics import RunningStatistics
@@ -37,8 +40,13 @@ class ClosureLoss:
         activations: The entries that autograd keeps for one backward pass, inputs apart.
     """
 
-    def __init__(self, closure: Callable[[], Any], params: Sequence[Tensor]) -> None:
-        self.closure, self.params = closure, list(params)
+    def __init__(
+        self,
+        closure: Callable[[], Any],
+        params: Sequence[Tensor],
+        spectral: Mapping[Tensor, PowerIteration],
+    ) -> None:
+        self.closure, self.params, self._spectral = closure, list(params), spectral
         self.device = self.params[0].device
         self.statistics = RunningStatistics()
         self._layouts = [Layout()] * len(self.params)  # in which the vector holds them
@@ -55,8 +63,10 @@ class ClosureLoss:
     def borrowed(self) -> Iterator[None]:
         """Put back the gradients afterwards, and after a failure the values and statistics too."""
         with plain_mode(self.device):
-            held = [(param, param.detach().clone(), param.grad) for param in self.params]
+            vectors = (singular_vectors(x.module, x.prefix) for x in self._spectral.values())
+            held = [(x, x.detach().clone(), x.grad) for x in chain(self.params, *vectors)]
             try:
+                self._follow_weights()
                 yield
             except BaseException:
                 for param, value, _ in held:
@@ -83,8 +93,14 @@ class ClosureLoss:
         self.writes += 1
         for param, value in zip(self.params, self.split(x), strict=True):
             param.detach().copy_(value)
+        self._follow_weights()
+
+    def _follow_weights(self) -> None:
+        """Set what weight norm and spectral norm keep beside the weights."""
         for budget in self._budgets:
             zero_empty_slices(budget)
+        for param, kept in self._spectral.items():
+            set_singular_vectors(param, kept)
 
     def joined(self, parts: Sequence[Tensor | None]) -> Tensor:
         """A wide vector from a tensor for each parameter, where None stands for zeros."""

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, ClassVar
 
 import torch
@@ -12,6 +13,7 @@ from torch.optim.optimizer import ParamsT
 
 from torchsparse_opt import solvers
 from torchsparse_opt.constraints import Constraint, as_constraint
+from torchsparse_opt.models import owning_models
 from torchsparse_opt.optim.budget import (
     Scope,
     as_scope,
@@ -26,7 +28,7 @@ from torchsparse_opt.optim.checkpoint import (
     unstamped,
     with_live_budgets,
 )
-from torchsparse_opt.optim.coverage import Choice, Coverage
+from torchsparse_opt.optim.coverage import Choice, Coverage, tensors_of
 from torchsparse_opt.optim.report import Report, report
 from torchsparse_opt.optim.wrapper import Wrapper, check_params
 from torchsparse_opt.runtime.inputs import as_count, as_number, check_arity
@@ -35,7 +37,7 @@ from torchsparse_opt.solvers import ConvergenceWarning, Problem, Solver, Status
 from torchsparse_opt.solvers.loop import Run
 from torchsparse_opt.solvers.solve import convergence_message, prepare
 
-from .minibatches import harmful_steps
+from .minibatches import Trail, begin_trail, checked
 from .problem import ClosureProblem, Plan, closure_problem
 from .serialization import Outdated, packed, resume, suspend, unpacked
 
@@ -135,13 +137,20 @@ class ClosureOptimizer(Wrapper):
         """Take one iteration, and return the loss from before it. A failure changes nothing."""
         self._check_call(closure)
         assert closure is not None
-        with closure_problem(self._plan(), closure, self._choice.model) as problem:
-            layout, origin = self._layout(problem), problem.loss.read()
-            run, harmful = self._run(problem, layout)
-            if run.status is None:
-                self._advance(run, problem)
-            else:
-                problem.install(*run.problem.decode(run.best.x))
+        with closure_problem(self._plan(), closure, self._batch_norms) as problem:
+            layout = self._layout(problem)
+            run, trail = self._run(problem, layout)
+            anew = run.n_iter == 0 and bool(self._search)
+            if advances := run.status is None:
+                self._advance(run)
+            # A loss that changes at every step would else never see a search's second iteration.
+            while anew and run.status is None and run.best.value >= run.history[0]:
+                self._advance(run)
+            last = run.best.gradient
+            problem.install(*run.problem.decode(run.best.x))
+            if advances and run.status is not None:
+                problem.warn_if_emptied()
+            solved = run.status is not None and run.n_iter > 2
             self._search = {
                 "layout": layout,
                 "budgets": self._budgets(),
@@ -149,8 +158,7 @@ class ClosureOptimizer(Wrapper):
                 "loss": run.best.value,
                 "status": run.status and run.status.name,
                 "run": suspend(run),
-                "origin": None if harmful is None else origin,  # of a search's first step
-                "harmful": harmful,
+                "trail": trail and trail | {"last": last, "solved": solved},
             }
         searched = set(map(id, problem.loss.params))
         for param, state in self.state.items():
@@ -189,6 +197,12 @@ class ClosureOptimizer(Wrapper):
             )
         return self._solver(**settings)
 
+    @cached_property
+    def _batch_norms(self) -> list[nn.Module]:
+        model = self._choice.model
+        model = owning_models(tensors_of(self.param_groups))[-1] if model is None else model
+        return [module for module in model.modules() if hasattr(module, "track_running_stats")]
+
     def _plan(self) -> Plan:
         self._coverage = self._choice.extended(self._coverage, self.param_groups)
         return Plan(self.param_groups, self.constraint, self.scope, self._coverage)
@@ -219,37 +233,35 @@ class ClosureOptimizer(Wrapper):
         budgets = [[len(b.params), b.constraint.to_dict()] for b in problem.budgets]
         return [problem.places, budgets, dataclasses.asdict(self.solver)]
 
-    def _run(self, problem: ClosureProblem, layout: list[Any]) -> tuple[Run, list[float] | None]:
-        """The search that goes on, and None; or a new one, and its `harmful_steps`."""
+    def _run(self, problem: ClosureProblem, layout: list[Any]) -> tuple[Run, Trail | None]:
+        """The search that goes on, or a new one, with its trail."""
         objective, constraint, search = problem.objective, problem.constraint, self._search
         moved = problem.loss.any(
             search.get("layout") != layout
             or self.status is Status.NON_FINITE
             or not torch.equal(search["parameters"].to(objective.device), objective.initial)
         )
-        harmful = [0.0, abs(problem.here.value)]
+        trail = None if moved else search.get("trail")
         if not moved and not problem.loss.differ(search["loss"], problem.here.value):
             tol = self.solver.tol if self.tol is None else self.tol
             again = Problem(objective, constraint, tol=tol, seed=self.seed)
             # The parameters hold the best point, so a search that cannot go on starts from there.
             with contextlib.suppress(Outdated):
-                return resume(search["run"], again, self.solver), None
-        elif not moved and search.get("origin") is not None:
-            harmful = harmful_steps(problem, search, type(self).__name__)
+                return resume(search["run"], again, self.solver), trail
+        elif trail is not None and not trail["solved"]:  # a series of problems is no mistake
+            trail = checked(problem, trail, type(self).__name__)
+        trail = begin_trail(problem, trail)
         init = problem.start(self.solver)
         run = prepare(objective, constraint, self.solver, init=init, tol=self.tol, seed=self.seed)
-        return run, harmful
+        return run, trail
 
-    def _advance(self, run: Run, problem: ClosureProblem) -> None:
+    def _advance(self, run: Run) -> None:
         run.advance()
         limit = self.max_iter or self.solver.default_max_iter(run.problem)
         if run.status is None and run.n_iter >= limit:
             run.status = Status.MAX_ITER
         if run.status is not None and (message := convergence_message(run)):
             warn(message, ConvergenceWarning)
-        problem.install(*run.problem.decode(run.best.x))
-        if run.status is not None:
-            problem.warn_if_emptied()
 
     def _save(self) -> dict[str, Any]:
         contents = {

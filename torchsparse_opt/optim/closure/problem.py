@@ -1,7 +1,7 @@
 """From param groups and a closure to the arguments of `solve`."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -45,6 +45,8 @@ class Plan:
         if not found:
             raise nothing_constrained()
         self.constrained_parameters, self.budgets = found, pooled(found)
+        norms = {param: coverage.weight(param).normalization for param in self.trainable}
+        self.spectral = {p: x.power_iteration for p, x in norms.items() if x and x.power_iteration}
         combined(self.budgets)
 
     def budgets_of(self, used: list[Tensor]) -> list[Budget]:
@@ -133,12 +135,15 @@ class ClosureProblem:
 
 @contextmanager
 def closure_problem(
-    plan: Plan, closure: Callable[[], Any], model: nn.Module | None
+    plan: Plan, closure: Callable[[], Any], modules: Iterable[nn.Module]
 ) -> Iterator[ClosureProblem]:
-    """The closure's problem. If the block fails, the parameters get their old values back."""
-    loss = ClosureLoss(closure, plan.trainable)
+    """The closure's problem. If the block fails, the parameters get their old values back.
+
+    `modules` may hold batch norms that the closure runs compiled, where no hook sees them.
+    """
+    loss = ClosureLoss(closure, plan.trainable, plan.spectral)
     with loss.borrowed():
-        for module in () if model is None else model.modules():
+        for module in modules:
             loss.statistics.notice(module)
         yield ClosureProblem(plan, loss)
 

@@ -24,6 +24,7 @@ from torchsparse_opt.optim.shards import count_nonzero, local
 from torchsparse_opt.runtime.torch_internals import never_compiled
 
 from .batch_norm import NormedNeurons
+from .loads import are_other_weights
 from .masks.blocks import restrict
 from .masks.floors import check_floors
 from .masks.select import allows, check_sharding
@@ -201,15 +202,13 @@ class ActiveBudgets:
                 support.copy_(mask)
         states.restrict_copies()
 
-    def adopt_weights(self, written: Sequence[Tensor]) -> bool:
-        """If some of these tensors have non-zeros off their supports, make the supports follow."""
+    def adopt_weights(self, written: Sequence[Tensor], frozen: bool, by_user: bool) -> bool:
+        """If these tensors now hold other weights, make their supports follow, and return True."""
         states = self.mask_states(self.budgets).of([p for p in written if self.is_counted(p)])
-        masks = (self.coverage.weight(param).nonzero(param) for param in states.params)
-        strays = (mask & ~support for mask, support in zip(masks, states.supports, strict=True))
-        if not any(count_nonzero(strays, states.params)):
+        masks = [self.coverage.weight(param).nonzero(param) for param in states.params]
+        if not masks or not are_other_weights(states, masks, frozen, by_user):
             return False
-        masks = (self.coverage.weight(param).nonzero(param) for param in states.params)
-        states.start_from(list(masks))
+        states.start_from(masks)
         self.supports_changed()
         return True
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchsparse_opt.models import owning_model
+from torchsparse_opt.models import owning_models
 from torchsparse_opt.optim.budget import Budget
 from torchsparse_opt.optim.coverage import listed
 from torchsparse_opt.optim.shards import all_sharded_modules, is_sharded, reshard, sharded_modules
@@ -48,7 +48,7 @@ def sharded_parts(model: nn.Module | None, params: list[Tensor]) -> tuple[Any, .
     """The `sharded_modules` of the model, resharded: only then do they hold these tensors."""
     if model is None and any(map(is_sharded, params)):
         reshard(all_sharded_modules())
-        model = owning_model(params)
+        model = owning_models(params)[-1]
     reshard(parts := sharded_modules(model))
     return parts
 

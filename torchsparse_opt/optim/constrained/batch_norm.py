@@ -49,8 +49,8 @@ class NormedNeurons:
     def before_update(self, written: Collection[Tensor]) -> None:
         """`written` are the tensors that something else has changed since the last step."""
         for param, cap in self._caps.items():
-            if not cap.called or (param in written and cap.pinned):
-                cap.apply(param)
+            if cap.acted is None or param in written:
+                cap.apply(param, False if cap.acted is None else cap.acted)
         if self._biases:
             foreach_copy_(self._before, list(map(local, self._biases)))
 
@@ -75,18 +75,19 @@ class _GradientCap:
     def __init__(self, support: Tensor, layout: Layout) -> None:
         self._support, self._layout = support, layout
         self._checksum: Tensor | None = None
-        self.called = self.pinned = False
+        self.acted: Tensor | None = None  #: whether it did as a hook; None if it was not called
 
     def pin(self, param: Tensor) -> None:
-        self._checksum, self.called, self.pinned = _checksum(param), False, True
+        self._checksum, self.acted = _checksum(param), None
 
     def __call__(self, param: Tensor) -> None:
-        checksum, self.called = _checksum(param), True
+        checksum = _checksum(param)
         self._checksum = checksum if self._checksum is None else self._checksum
-        self.apply(param, checksum != self._checksum.to(checksum.device))
+        self.acted = checksum == self._checksum.to(checksum.device)
+        self.apply(param, ~self.acted)
 
     @torch.no_grad()
-    def apply(self, param: Tensor, spared: Tensor | bool = False) -> None:
+    def apply(self, param: Tensor, spared: Tensor | bool) -> None:
         way = Layout() if is_sharded(param) else self._layout  # a shard has only its own rows
         if param.grad is None or not (gradient := local(param.grad)).numel():
             return

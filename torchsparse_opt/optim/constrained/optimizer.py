@@ -268,7 +268,9 @@ class Constrained(Wrapper):
         with torch.no_grad():
             release(self._active)
             written = self._last_check.written()
-            if written and self._active.adopt_weights(written) and not self._restart_ramp():
+            by_user = self._frozen_at is not None
+            adopted = written and self._active.adopt_weights(written, self.frozen, by_user)
+            if adopted and not self._restart_ramp():
                 self._active.changed |= not self.budget_met
             self._active.normed_neurons().before_update(set(written))
 
