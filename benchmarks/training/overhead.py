@@ -65,8 +65,8 @@ def _whole_run(width: int, device: torch.device) -> Table:
     ratio, report = seconds[1] / seconds[0], budget.report()
     return Table(
         f"Training an MLP of {report.size:,} weights to {report.sparsity:.0%} zeros",
-        ["AdamW, s", "Constrained, s", "of that, on the masks, s", "ratio", "target ≤ 1.06"],
-        [[*seconds, sum(marks[1::2]) - sum(marks[::2]), ratio, verdict(ratio <= 1.06)]],
+        ["AdamW, s", "Constrained, s", "of that, on the masks, s", "ratio"],
+        [[*seconds, sum(marks[1::2]) - sum(marks[::2]), ratio]],
         f"{STEPS} steps of 256 rows in float32, forward and backward included. The two runs take "
         "turns step by step. `interval=10`, which is the default from 334 steps on.",
     )

@@ -11,8 +11,8 @@ from lightning.pytorch.strategies import DeepSpeedStrategy
 
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.optim import Constrained, checkpoint
+from torchsparse_opt.optim.choice import find_coverage
 from torchsparse_opt.optim.constrained.onlookers import forget_plateau
-from torchsparse_opt.optim.coverage import find_coverage
 
 from .common import Setup, cut_for_checkpoint, finish
 

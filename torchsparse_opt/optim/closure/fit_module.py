@@ -9,7 +9,7 @@ from torch import nn
 
 from torchsparse_opt.constraints import Constraint, as_constraint
 from torchsparse_opt.optim.budget import Scope
-from torchsparse_opt.optim.coverage import Choice
+from torchsparse_opt.optim.choice import Choice
 from torchsparse_opt.runtime.inputs import check_arity
 from torchsparse_opt.solvers import Iterate, Result, Solver, solve
 from torchsparse_opt.solvers.registry import as_solver

@@ -28,7 +28,8 @@ from torchsparse_opt.optim.checkpoint import (
     unstamped,
     with_live_budgets,
 )
-from torchsparse_opt.optim.coverage import Choice, Coverage, tensors_of
+from torchsparse_opt.optim.choice import Choice
+from torchsparse_opt.optim.coverage import Coverage, tensors_of
 from torchsparse_opt.optim.report import Report, report
 from torchsparse_opt.optim.wrapper import Wrapper, check_params
 from torchsparse_opt.runtime.inputs import as_count, as_number, check_arity

@@ -18,7 +18,8 @@ from torchsparse_opt.optim.budget import (
     nothing_constrained,
     pooled,
 )
-from torchsparse_opt.optim.coverage import Choice, Coverage
+from torchsparse_opt.optim.choice import Choice
+from torchsparse_opt.optim.coverage import Coverage
 from torchsparse_opt.optim.normalized import check_weight_norm
 from torchsparse_opt.optim.shards import count_nonzero, local
 from torchsparse_opt.runtime.torch_internals import never_compiled

@@ -12,7 +12,8 @@ from torch.optim import LBFGS, Optimizer
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.optim import checkpoint
 from torchsparse_opt.optim.budget import Budget, ConstrainedParameter, Scope
-from torchsparse_opt.optim.coverage import Choice, tensors_of
+from torchsparse_opt.optim.choice import Choice
+from torchsparse_opt.optim.coverage import tensors_of
 from torchsparse_opt.optim.normalized import refresh_singular_vectors, zero_empty_slices
 from torchsparse_opt.optim.report import Report, report
 from torchsparse_opt.optim.shards import (
