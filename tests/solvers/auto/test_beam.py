@@ -10,7 +10,7 @@ import torch
 
 import torchsparse_opt as tso
 from tests.enumeration import least_squares_loss
-from tests.guards import device_guard
+from tests.simulated_device import SimulatedDevice
 from torchsparse_opt.solvers.auto.local import Local
 from torchsparse_opt.solvers.auto.planning import on_columns, on_working_set
 from torchsparse_opt.solvers.auto.tableau import Tableau
@@ -85,13 +85,18 @@ def test_no_support_is_held_twice():
     assert len(set(supports)) == len(supports) == 4 * beam.plan.width
 
 
-@pytest.mark.parametrize("objective", [LOGISTIC, WIDE_SQUARES], ids=repr)
+@pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize("on_model", [False, True])
-def test_a_cycle_never_waits_for_the_device(objective, on_model):
-    local = at_optimum(objective, tso.TopK(3))
-    beam = on_working_set(local, None, 1e10, None)[0] if on_model else on_columns(local, 1e10)
-    with device_guard() as counts:
-        beam.cycled().cycled().cycled()
+def test_a_cycle_never_waits_for_the_device(wide, on_model):
+    with SimulatedDevice() as device:
+        if wide:
+            objective = tso.LeastSquares(WIDE.X.cuda(), WIDE.y.cuda())
+        else:
+            objective = tso.Logistic(X.cuda(), y.cuda() > 0, l2=0.01)
+        local = at_optimum(objective, tso.TopK(3))
+        beam = on_working_set(local, None, 1e10, None)[0] if on_model else on_columns(local, 1e10)
+        with device.counting() as counts:
+            beam.cycled().cycled().cycled()
     assert counts.kernels and not counts.syncs
 
 
