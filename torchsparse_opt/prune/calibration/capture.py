@@ -72,6 +72,10 @@ class Capture:
     def first_batch(self) -> CalibrationBatch:
         return self._batches[0]
 
+    def batches(self) -> Iterator[CalibrationBatch]:
+        """All of them, as they were given."""
+        return (self._batches[index] for index in range(len(self)))
+
     def run(self, index: int, values: Mapping[int, Tensor]) -> tuple[CalibrationBatch, Any]:
         """A batch, and the whole model's output on it with `values` standing in for parameters."""
         batch = self._batch(index)
