@@ -1,6 +1,16 @@
 """What a module's tensors are: its layers, their input axes, and finding them by pattern."""
 
-from .layers import ADAPTER, CONVOLUTIONS, Kind, Layer, Layout, find_layers, owners, require_module
+from .layers import (
+    ADAPTER,
+    CONVOLUTIONS,
+    Kind,
+    Layer,
+    Layout,
+    adapted,
+    find_layers,
+    owners,
+    require_module,
+)
 from .ownership import owning_models, smallest_holder
 from .patterns import chosen, matching, singled_out
 from .roles import batch_normed_layers, output_layers
@@ -11,6 +21,7 @@ __all__ = [
     "Kind",
     "Layer",
     "Layout",
+    "adapted",
     "batch_normed_layers",
     "chosen",
     "find_layers",

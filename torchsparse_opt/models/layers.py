@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any
@@ -160,6 +160,18 @@ def owners(model: nn.Module) -> dict[int, dict[nn.Module, str]]:
         for parameter in module.parameters(recurse=False):
             found[id(parameter)][module] = name
     return found
+
+
+def adapted(model: nn.Module, layers: Iterable[Layer]) -> list[Layer]:
+    """Those of these layers that carry an adapter: LoRA's factors, or any that peft can merge."""
+    names = (name for name, _ in model.named_parameters(remove_duplicate=False))
+    hosts = {_MOVED.sub("", _LORA.split(name)[0]) for name in names if _LORA.search(name)}
+    wrapped = {
+        x.base_layer for x in model.modules() if hasattr(x, "base_layer") and hasattr(x, "merge")
+    }
+    return [
+        x for x in layers if not x.is_adapter and (x.merged_name in hosts or x.module in wrapped)
+    ]
 
 
 def _layers_of(name: str, module: nn.Module) -> Iterator[Layer]:

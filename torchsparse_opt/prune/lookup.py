@@ -6,7 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from torchsparse_opt.models import Kind, Layer
+from torchsparse_opt.models import Kind, Layer, adapted
+
+_SUPPORTED = (Kind.LINEAR, Kind.CONVOLUTION, Kind.TRANSPOSED_CONVOLUTION)
 
 
 def obstacle(layer: Layer, *, experts: bool = False, offloaded: bool = False) -> str | None:
@@ -17,7 +19,7 @@ def obstacle(layer: Layer, *, experts: bool = False, offloaded: bool = False) ->
         offloaded: Whether the caller can reach this weight's values although it is on "meta".
     """
     module, name = layer.module, layer.weight_name
-    if layer.kind not in (Kind.LINEAR, Kind.CONVOLUTION, *[Kind.EXPERTS] * experts):
+    if layer.kind not in (*_SUPPORTED, *[Kind.EXPERTS] * experts):
         return f"{type(module).__name__} layers are not supported"
     if parametrize.is_parametrized(module, name):
         return "its weight is parametrized; call parametrize.remove_parametrizations first"
@@ -32,6 +34,16 @@ def obstacle(layer: Layer, *, experts: bool = False, offloaded: bool = False) ->
     if type(layer.weight) is not nn.Parameter or not layer.weight.is_floating_point():
         return "its weight is sharded, quantized or complex"
     return None
+
+
+def refuse_adapters(model: nn.Module, layers: Iterable[Layer]) -> None:
+    """Raise if one of these layers carries an adapter, such as LoRA's, that is not merged."""
+    if found := adapted(model, layers):
+        raise ValueError(
+            f"layer {found[0].merged_name!r} carries an adapter. Merging it would undo the "
+            "pruning, and saving it would leave the pruned weight out: call merge_and_unload() "
+            "first, and prune the model that it returns"
+        )
 
 
 def require_finite_weights(layer: Layer) -> None:

@@ -7,7 +7,7 @@ from torch.nn.utils import prune as torch_prune
 
 from torchsparse_opt.models import Layer, chosen, find_layers
 
-from .lookup import obstacle
+from .lookup import obstacle, refuse_adapters
 
 
 def masks(model: nn.Module, layers: Any = None) -> dict[str, Tensor]:
@@ -29,6 +29,7 @@ def attach_masks(model: nn.Module, layers: Any = None) -> list[str]:
         layers: Names or patterns, as for `layers`. By default, every layer that holds a zero.
     """
     found = [layer for layer in _with_zeros(model, layers) if not layer.masked]
+    refuse_adapters(model, found)
     attentions = [m for m in model.modules() if isinstance(m, nn.MultiheadAttention)]
     for layer in found:
         reason = obstacle(layer)

@@ -84,6 +84,9 @@ def test_any_constraint_holds_and_the_fit_beats_its_projection(constraint):
         (lambda: nn.Conv2d(4, 4, 3, padding="same", groups=4), (9, 4, 6, 7)),
         (lambda: nn.Conv2d(4, 6, 2, padding="same", padding_mode="reflect"), (9, 4, 6, 7)),
         (lambda: nn.Conv3d(4, 3, 2, padding="valid"), (9, 4, 3, 4, 5)),
+        (lambda: nn.ConvTranspose1d(4, 6, 3, 3, 4, 2, bias=False), (4, 60)),
+        (lambda: nn.ConvTranspose2d(4, 6, (3, 2), (2, 1), 1, (1, 0), 2, dilation=2), (9, 4, 6, 7)),
+        (lambda: nn.ConvTranspose3d(4, 3, 2, stride=2), (9, 4, 3, 4, 5)),
     ],
 )
 def test_convolutions(make, shape, monkeypatch):
@@ -102,6 +105,14 @@ def test_constraints_see_a_convolution_in_its_own_shape():
     dense, x = nn.Conv2d(4, 6, 3), torch.randn(8, 4, 6, 6)
     assert pruned(dense, [x], tso.NM(2, 4))[0].weight.count_nonzero(1).eq(2).all()
     assert pruned(dense, [x], tso.Groups(1, dim=1))[0].weight.any((0, 2, 3)).sum() == 1
+
+
+def test_a_transposed_convolution_is_seen_outputs_first_and_may_be_given_its_output_size():
+    up, x = nn.ConvTranspose2d(8, 6, 3, stride=2, groups=2), torch.randn(8, 8, 5, 5)
+    dense = Wired(lambda m, x: m.up(x, output_size=(12, 11)), up=up)
+    model, report = pruned(dense, [x], tso.NM(2, 4))
+    assert model.up.weight.unflatten(0, (2, 4)).count_nonzero(1).eq(2).all()
+    assert report["up"].after == pytest.approx(distance(model(x), dense(x)), rel=1e-3)
 
 
 def test_every_form_of_batches_gives_the_same_model(monkeypatch):
@@ -232,19 +243,20 @@ def test_choice_by_name_pattern_and_budget():
 
 def test_what_cannot_be_pruned_is_named():
     def wiring(self, x):
-        h = self.up(self.normed(self.masked(self.plain(x)))[..., None])[..., 0]
+        h = self.rnn(self.normed(self.masked(self.plain(x))))
         return self.decoder(h @ self.direct.weight)
 
     names = ("plain", "masked", "normed", "direct", "unused", "decoder")
     layers = {name: nn.Linear(8, 8) for name in names}
-    model = Wired(wiring, **layers, up=nn.ConvTranspose1d(8, 8, 1), embed=nn.Embedding(8, 8))
+    model = Wired(wiring, **layers, rnn=nn.RNNCell(8, 8), embed=nn.Embedding(8, 8))
     torch_prune.l1_unstructured(model.masked, "weight", 3)
     parametrizations.weight_norm(model.normed)
     model.decoder.weight = model.embed.weight
     before = copy.deepcopy(model.state_dict())
     report = prune.layers(model, [X], HALF)
     reasons = {"masked": "masked", "normed": "parametrized", "direct": "other than by calling"}
-    reasons |= {"unused": "no row", "decoder": "tied to that of 'embed'", "up": "not supported"}
+    reasons |= {"unused": "no row", "decoder": "tied to that of 'embed'"}
+    reasons |= dict.fromkeys(["rnn.weight_ih", "rnn.weight_hh"], "not supported")
     assert report.skipped.keys() == reasons.keys()
     assert all(word in report.skipped[name] for name, word in reasons.items())
     assert all(f"skipped {name}: " in str(report) for name in reasons)

@@ -28,7 +28,14 @@ def windows(call: Call) -> Tensor:
         x = x[None]
     stride, dilation = _each(call.stride, len(kernel)), _each(call.dilation, len(kernel))
     reach = [d * (size - 1) for d, size in zip(dilation, kernel, strict=True)]
-    if call.padding == "same":
+    if call.transposed:
+        # A convolution of the zero-stuffed input, with the kernel reversed (Dumoulin and Visin,
+        # 2016). Reversing the input instead keeps the patches a view, in the weight's own order.
+        x = _zero_stuffed(x.flip(tuple(range(2, x.ndim))), stride)
+        cut, extra = _each(call.padding, len(kernel)), _each(call.output_padding, len(kernel))
+        sides = [(r - p + e, r - p) for r, p, e in zip(reach, cut, extra, strict=True)]
+        stride = _each(1, len(kernel))
+    elif call.padding == "same":
         sides = [(r // 2, r - r // 2) for r in reach]
     else:
         sides = [(p, p) for p in _each(0 if call.padding == "valid" else call.padding, len(kernel))]
@@ -53,6 +60,14 @@ def rows(seen: Tensor, call: Call, real: Tensor | None) -> Iterator[Tensor]:
         if real is not None:
             piece = piece[real[start * each : (start + step) * each].to(piece.device)]
         yield piece.transpose(0, 1)
+
+
+def _zero_stuffed(x: Tensor, stride: tuple[int, ...]) -> Tensor:
+    """(batch, channels, *positions), with `stride` - 1 zeros between neighbouring positions."""
+    lengths = [(length - 1) * step + 1 for length, step in zip(x.shape[2:], stride, strict=True)]
+    stuffed = x.new_zeros(*x.shape[:2], *lengths)
+    stuffed[(..., *(slice(None, None, step) for step in stride))] = x
+    return stuffed
 
 
 def _each(value: Any, count: int) -> tuple[int, ...]:

@@ -9,6 +9,8 @@ from torch import Tensor
 
 _CONVOLUTIONS = (F.conv1d, F.conv2d, F.conv3d)
 _ARGUMENTS = ("input", "weight", "bias", "stride", "padding", "dilation", "groups")
+_TRANSPOSED_CONVOLUTIONS = (F.conv_transpose1d, F.conv_transpose2d, F.conv_transpose3d)
+_TRANSPOSED_ARGUMENTS = (*_ARGUMENTS[:5], "output_padding", "groups", "dilation")
 _PRODUCTS = {"matmul", "__matmul__", "mm", "bmm"}
 _TRANSPOSES = {"T", "mT", "t"}
 _SWAPS = {"transpose", "swapaxes", "swapdims"}
@@ -25,6 +27,7 @@ class Call(NamedTuple):
     padding: Any = 0
     dilation: Any = 1
     groups: int = 1
+    output_padding: Any = 0
     in_attention: bool = False  #: inside `nn.MultiheadAttention`, where time comes first
     transposed: bool = False  #: the weight is used as (inputs, outputs)
     experts: Tensor | None = None  #: for a stack of matrices, the one that each row of input meets
@@ -75,6 +78,10 @@ def as_call(
         call = Call(**dict(zip(_ARGUMENTS, args, strict=False)) | kwargs)
         view = view_of(call.weight) if func is F.linear else None
         return call if view is None else _applied(call.input, view, view.flipped, call.bias)
+    if func in _TRANSPOSED_CONVOLUTIONS:
+        return Call(
+            **dict(zip(_TRANSPOSED_ARGUMENTS, args, strict=False)) | kwargs, transposed=True
+        )
     if func is torch.addmm and not kwargs and (view := view_of(args[2])):
         return _applied(args[1], view, not view.flipped, args[0])
     if name in _PRODUCTS and len(args) == 2:

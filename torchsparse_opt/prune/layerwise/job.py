@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.linalg.precision import full_precision
-from torchsparse_opt.models import CONVOLUTIONS, Kind, Layer
+from torchsparse_opt.models import Kind, Layer
 from torchsparse_opt.prune.calibration.capture import Capture, Stage
 from torchsparse_opt.prune.calibration.moments import Moments
 from torchsparse_opt.prune.fitting import rounded, working_dtype
@@ -26,6 +26,7 @@ from .solving import sparse_weight
 
 CACHED = 8  # times the largest weight: the bytes of weights that a pass may keep on the device
 UNREACHED = "no row of the batches reaches it"
+_CONVOLUTIONS = (Kind.CONVOLUTION, Kind.TRANSPOSED_CONVOLUTION)
 
 
 @dataclass(frozen=True)
@@ -195,7 +196,7 @@ class Job:
     def _grouped(self, layer: Layer) -> Tensor:
         """The weight as (groups or experts, outputs of one, features of one)."""
         weight = layer.oriented(self.placement.fetch(layer.weight)).to(working_dtype(layer))
-        groups = layer.module.groups if isinstance(layer.module, CONVOLUTIONS) else _matrices(layer)
+        groups = layer.module.groups if layer.kind in _CONVOLUTIONS else _matrices(layer)
         return weight.reshape(groups, len(weight) // groups, -1).contiguous()
 
     def _note(self, layer: Layer, rows: list[int], paired: bool) -> str:

@@ -13,7 +13,7 @@ from torchsparse_opt.models import Kind, Layer
 from torchsparse_opt.prune.calibration.placement import Placement
 from torchsparse_opt.prune.calibration.trace import Trace
 from torchsparse_opt.prune.fitting import check_fit
-from torchsparse_opt.prune.lookup import obstacle
+from torchsparse_opt.prune.lookup import obstacle, refuse_adapters
 
 WIDEST = 2**15  # inputs of a layer; the solver holds several square matrices of this side
 
@@ -36,6 +36,7 @@ class Selection:
         self.budgets: dict[Layer, Constraint] = {}
         self.pools: dict[Layer, Any] = {}
         self._assign(constraint, patterns)
+        refuse_adapters(self.model, self.budgets)
         for layer in self.budgets:
             offloaded = id(getattr(layer.module, layer.weight_name, None)) in placement.offloaded
             if reason := obstacle(layer, experts=True, offloaded=offloaded) or self._tie(layer):
@@ -139,8 +140,10 @@ class Selection:
 
 def matrix_shape(layer: Layer) -> torch.Size:
     """What a constraint sees: (outputs, inputs, ...), of one expert if the layer stacks several."""
-    shape = layer.weight.shape[layer.kind is Kind.EXPERTS :]
-    return shape[::-1] if layer.transposed else shape
+    stored = layer.weight.shape
+    return layer.layout.shape(
+        torch.Size([1, *stored[1:]]) if layer.kind is Kind.EXPERTS else stored
+    )
 
 
 def is_matrix(parameter: nn.Parameter) -> bool:
