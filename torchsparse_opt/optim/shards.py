@@ -84,8 +84,11 @@ def gathered(part: Tensor, like: Any) -> Tensor:
     return whole(sharded_like(part, like))
 
 
-def summed(values: Sequence[Tensor], likes: Sequence[Any]) -> Tensor:
-    """A stack of the `values`, each added up over the ranks that share its tensor in `likes`."""
+def summed(values: Sequence[Tensor], likes: Sequence[Any], by: str = "SUM") -> Tensor:
+    """A stack of the `values`, each added up over the ranks that share its tensor in `likes`.
+
+    `by` may name another `ReduceOp`.
+    """
     totals = torch.stack([value.to(values[0].device) for value in values])
     layouts: dict[Any, list[int]] = {}
     for row, like in enumerate(likes):
@@ -95,7 +98,8 @@ def summed(values: Sequence[Tensor], likes: Sequence[Any]) -> Tensor:
     for (mesh, dims), rows in layouts.items():
         some = torch.stack([values[row] for row in rows])
         for dim in dims:
-            complete(torch.distributed.all_reduce(some, group=mesh.get_group(dim), async_op=True))
+            operation, group = getattr(torch.distributed.ReduceOp, by), mesh.get_group(dim)
+            complete(torch.distributed.all_reduce(some, op=operation, group=group, async_op=True))
         for row, total in zip(rows, some, strict=True):
             totals[row] = total
     return totals

@@ -112,3 +112,18 @@ def test_without_a_second_moment_the_weights_of_a_dead_neuron_go_first():
     model(torch.randn(64, 16)).square().mean().backward()
     optimizer.step()
     assert not model[0].weight[0].any() and not model[2].weight[:, 0].any()
+
+
+@pytest.mark.parametrize("dense_copy", [True, False])
+def test_no_weight_returns_larger_than_the_largest_of_its_layer(dense_copy):
+    model = nn.Sequential(nn.Linear(16, 16), nn.Linear(16, 16))
+    inner = torch.optim.SGD(model.parameters(), 0.1)
+    optimizer = Constrained(inner, tso.TopK(sparsity=0.9), interval=5, dense_copy=dense_copy)
+    push(model, optimizer)
+    before = [(layer.weight != 0, layer.weight.abs().max()) for layer in model]
+    for _ in range(5):
+        for layer, (kept, _) in zip(model, before, strict=True):
+            layer.weight.grad = torch.rand(16, 16) * ~kept * (10 if dense_copy else 0.5)
+        optimizer.step()
+    for layer, (kept, largest) in zip(model, before, strict=True):
+        assert layer.weight[~kept].any() and layer.weight.abs().max() <= 1.001 * largest

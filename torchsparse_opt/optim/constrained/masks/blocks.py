@@ -117,6 +117,14 @@ class Block:
         """For each tensor, the L1 norm of its entries in the mask."""
         return self.sums(mask.view(torch.uint8).to(entries.dtype).mul_(entries).abs_())
 
+    def peaks(self, entries: Tensor) -> Sequence[Tensor]:
+        """For each tensor, the largest magnitude among its entries."""
+        parts = [x if x.numel() else x.new_zeros(1) for x in self.parts(entries)]
+        if self.joined:
+            return [peak.float() for peak in foreach_norm(parts, torch.inf)]
+        least, most = parts[0].aminmax()  # on a CPU, many times faster than the norm
+        return [most.maximum(-least).float()]
+
     def factors(self, masks: Sequence[Tensor]) -> Tensor:
         """`read` for masks, as bytes: a CPU multiplies by these several times faster."""
         return self.read(masks).view(torch.uint8)
@@ -164,12 +172,16 @@ def blocks(tensors: Sequence[Tensor], *, light: bool = False) -> Iterator[Block]
             yield Block(group, [tensors[i].shape for i in group])
 
 
-def totals(tensors: Sequence[Tensor], sums: Callable[[Block], Sequence[Tensor]]) -> list[Tensor]:
+def totals(
+    tensors: Sequence[Tensor],
+    sums: Callable[[Block], Sequence[Tensor]],
+    combine: Callable[[Tensor, Tensor], Tensor] = torch.add,
+) -> list[Tensor]:
     """For each tensor, the total of what `sums` gives in each of its blocks, if anything."""
     found: dict[int, Tensor] = {}
     for block in blocks(tensors):
         for index, total in zip(block.indices, sums(block), strict=False):
-            found[index] = found[index].add_(total) if index in found else total
+            found[index] = combine(found[index], total) if index in found else total
     return list(found.values())
 
 

@@ -21,6 +21,8 @@ _SECOND_MOMENTS = ("exp_avg_sq", "square_avg", "sum")  # of the Adam family, RMS
 _LEAST_MOMENT = 1e-24  # so that magnitude ranks the weights that have seen no gradient
 LEAST_SCORE, TOP_SCORE = 1e-37, 1e30
 
+Scalars = tuple[Sequence[Tensor], Sequence[Tensor | None]]  #: each with the tensor that it is of
+
 
 class Moment(NamedTuple):
     """Curvature is taken to be √(correction · squares + damping).
@@ -41,44 +43,56 @@ class Statistics(NamedTuple):
     finite: bool  #: whether all the weights, dense copies and second moments are
     moments: Mapping[Tensor, Moment]  #: for the parameters whose optimizer keeps one
     returned_sizes: Sequence[float]
+    peaks: Sequence[tuple[float, float]]  #: those of `MaskStates`, if they bound regrowth
     occupancies: Sequence[float]  #: zero for the supports that are empty
     is_network: bool  #: whether the optimizer has several matrices
 
 
-def measure(states: MaskStates, groups: ParamGroups) -> Statistics:
-    """Read the statistics from the device, all in one transfer."""
+def measure(states: MaskStates, groups: ParamGroups, bounded: bool = False) -> Statistics:
+    """Read the statistics from the device, all in one transfer.
+
+    Args:
+        bounded: Whether weights are about to return, and in a network under a bound.
+    """
+    betas = {param: group.get("betas", ()) for group in groups for param in group["params"]}
+    is_network = sum(param.ndim > 1 for param in betas) > 1
+    peaks = states.peaks() if bounded and is_network and states.returned is not None else ([], [])
     pairs = list(zip(states.params, states.states, strict=True))
     squares = {p: local(v) for p, state in pairs if (v := _second_moment(p, state)) is not None}
     momenta = {p: local(state["exp_avg"]) for p, state in pairs if _has_momentum(p, state, squares)}
     steps = {p: state.get("step", 0) for p, state in pairs if p in squares}
     far = {p: n for p, n in steps.items() if isinstance(n, Tensor) and not blocks.on_host(n)}
     firsts = list(momenta.values())
-    values, seconds, drifts, sizes, occupied, far_steps = transferred(
+    values, seconds, drifts, sizes, occupied, far_steps, largest, hidden = transferred(
         (checksums(states.dense_copies or states.values), states.params),
         (checksums(list(squares.values())), list(squares)),
         (totals(firsts, lambda block: block.sums_of_squares(block.read(firsts))), list(momenta)),
         (states.returned_sizes(), states.params),
         (occupancies(states.supports), states.params),
         ([local(step).reshape(()) for step in far.values()], [None] * len(far)),
+        maxima=[(some, states.params) for some in peaks],
     )
     steps |= dict(zip(far, far_steps, strict=True))
     drift = {p: x for p, x in zip(momenta, drifts, strict=True) if math.isfinite(x)}
-    betas = {param: group.get("betas", ()) for group in groups for param in group["params"]}
     moments = {}
     for param, some in squares.items():
         step, damping = float(steps[param]), drift.get(param, 0) / max(param.numel(), 1)
         decay = float(betas[param][1]) ** step if betas[param] and step else 0.0
         moments[param] = Moment(some, 1 / (1 - decay), damping + _LEAST_MOMENT)
-    finite, matrices = math.isfinite(sum(values + seconds + sizes)), sum(p.ndim > 1 for p in betas)
-    return Statistics(finite, moments, sizes, occupied, is_network=matrices > 1)
+    finite = math.isfinite(sum(values + seconds + sizes))
+    both = list(zip(largest, hidden, strict=True))
+    return Statistics(finite, moments, sizes, both, occupied, is_network)
 
 
-def transferred(*lists: tuple[Sequence[Tensor], Sequence[Tensor | None]]) -> list[list[float]]:
-    """Lists of scalars, each with its tensors, added up over the ranks and read in one sync."""
-    scalars = [scalar for some, _ in lists for scalar in some]
-    likes = [like for some, own in lists for like in own[: len(some)]]
-    numbers = iter(summed(scalars, likes).tolist())
-    return [[next(numbers) for _ in some] for some, _ in lists]
+def transferred(*lists: Scalars, maxima: Sequence[Scalars] = ()) -> list[list[float]]:
+    """Lists of scalars, added up over the ranks, and then the `maxima` over them, in one sync."""
+    reduced = []
+    for several, by in (lists, "SUM"), (maxima, "MAX"):
+        scalars = [scalar for some, _ in several for scalar in some]
+        likes = [like for some, own in several for like in own[: len(some)]]
+        reduced += [summed(scalars, likes, by)] if scalars else []
+    numbers = iter(torch.cat(reduced).tolist())
+    return [[next(numbers) for _ in some] for some, _ in (*lists, *maxima)]
 
 
 class Saliency:

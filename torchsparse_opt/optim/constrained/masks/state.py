@@ -52,7 +52,7 @@ class MaskStates:
     - dense_copy: off the support, a weight's value on return, divided by the regrowth scale.
     - trust: the regrowth scale, at most 1. A dropped weight never feels the curvature that would
       slow it, so its updates can add up to more than it is worth. The scale falls when weights
-      shrink after returning.
+      shrink after returning, and in a network so far that none returns as its tensor's largest.
     - returned, returned_size: the kept weights that were once dropped, and their L1 norm at the
       last selection.
 
@@ -170,15 +170,34 @@ class MaskStates:
             return []
         return totals(values, lambda x: x.masked_norms(x.read(values), x.read(returned)))
 
-    def update_regrowth_scales(self, sizes: Sequence[float]) -> None:
+    def peaks(self) -> tuple[list[Tensor], list[Tensor]]:
+        """The largest magnitude in this rank's part of each tensor, and of its hidden values."""
+        values, sources = self.values, self.dense_copies or self.values
+
+        def hidden(block: Block) -> Sequence[Tensor]:
+            entries = block.read(sources)
+            return block.peaks(entries.addcmul(entries, block.factors(self.supports), value=-1))
+
+        largest = totals(values, lambda block: block.peaks(block.read(values)), torch.maximum)
+        return largest, totals(values, hidden, torch.maximum)
+
+    def update_regrowth_scales(
+        self, sizes: Sequence[float], peaks: Sequence[tuple[float, float]]
+    ) -> None:
         """Compare the size of the weights that have returned with that at the last selection.
 
+        That comes too late if they have killed the neurons that they feed, so the `peaks` bound it.
         Call it before `restore_dropped` and `adopt`, which read the scales once.
         """
         for state, size in zip(self.states, sizes, strict=False):
             if 0 < state["returned_size"] < torch.inf and size < torch.inf:
                 scale = state[_SCALE] * min(size / state["returned_size"], _RECOVERY)
                 state[_SCALE] = min(max(scale, _LEAST_REGROWTH_SCALE), 1.0)
+        factor = self._extrapolation
+        for state, (largest, hidden) in zip(self.states, peaks, strict=False):
+            if largest > 0 and 0 < hidden < torch.inf:
+                bound = max(largest / (hidden * factor), _LEAST_REGROWTH_SCALE)
+                state[_SCALE] = min(state[_SCALE], bound)
 
     @cached_property
     def _by_param(self) -> dict[Tensor, State]:
@@ -188,11 +207,13 @@ class MaskStates:
     def _regrowth_scales(self) -> list[float]:
         return [state.get(_SCALE, 1.0) for state in self.states]
 
+    @property
+    def _extrapolation(self) -> float:
+        return _EXTRAPOLATION if self.dense_copies is None and self.returned is not None else 1
+
     @cached_property
     def _return_factors(self) -> list[float]:
-        extrapolates = self.dense_copies is None and self.returned is not None
-        factor = _EXTRAPOLATION if extrapolates else 1
-        pairs = zip(self._regrowth_scales, self.params, strict=True)
+        factor, pairs = self._extrapolation, zip(self._regrowth_scales, self.params, strict=True)
         return [scale * factor * param.requires_grad for scale, param in pairs]  # 0 if frozen
 
     def _accumulate(self, block: Block) -> None:

@@ -25,9 +25,9 @@ def update_masks(
 
     Returns whether every weight and moment was finite, and a warning for the tensors emptied.
     """
-    statistics = measure(states, groups)
+    statistics = measure(states, groups, returns and all(budget.fair for budget in budgets))
     if returns:
-        states.update_regrowth_scales(statistics.returned_sizes)
+        states.update_regrowth_scales(statistics.returned_sizes, statistics.peaks)
         states.restore_dropped(statistics.finite)
     else:
         states.restrict()
