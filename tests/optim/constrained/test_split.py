@@ -123,7 +123,7 @@ def test_no_weight_returns_larger_than_the_largest_of_its_layer(dense_copy):
     before = [(layer.weight != 0, layer.weight.abs().max()) for layer in model]
     for _ in range(5):
         for layer, (kept, _) in zip(model, before, strict=True):
-            layer.weight.grad = torch.rand(16, 16) * ~kept * (10 if dense_copy else 0.5)
+            layer.weight.grad = torch.rand(16, 16) * ~kept * 2
         optimizer.step()
     for layer, (kept, largest) in zip(model, before, strict=True):
         assert layer.weight[~kept].any() and layer.weight.abs().max() <= 1.001 * largest
