@@ -37,7 +37,7 @@ class LayerCallMode(TorchFunctionMode):
         super().__init__()
         self.listener = listener
         self.replacements = replacements or {}
-        self.in_attention = False
+        self._interleaved = 0
         self._views = WeakIdKeyDictionary()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -48,7 +48,7 @@ class LayerCallMode(TorchFunctionMode):
         view = view and as_view(name, args, view)
         call = None if view else as_call(func, name, args, kwargs, self.view_of)
         if call is not None:
-            self.listener(call := call._replace(in_attention=self.in_attention))
+            self.listener(call := call._replace(interleaved=self._interleaved))
         if self.replacements:
             args = [self.replacements.get(id(x), x) for x in args]
             kwargs = {key: self.replacements.get(id(x), x) for key, x in kwargs.items()}
@@ -69,12 +69,12 @@ class LayerCallMode(TorchFunctionMode):
         return self._views.get(x) if self._views and isinstance(x, Tensor) else None
 
     def _attend(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        self.in_attention = True
+        self._interleaved = args[0].shape[1] if args[0].ndim == 3 else 1
         try:
             with self:
                 return redispatch(func, types, args, kwargs)
         finally:
-            self.in_attention = False
+            self._interleaved = 0
 
 
 @contextmanager

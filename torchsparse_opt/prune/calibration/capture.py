@@ -1,38 +1,28 @@
 """The inputs of layers, in the dense model and in the model as pruned so far."""
 
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from functools import partial
 from itertools import zip_longest
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchsparse_opt.models import Kind, Layer
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
+from torchsparse_opt.runtime.torch_internals import tree_flatten, tree_leaves
 
 from .batches import CalibrationBatch, Caller
-from .calls import LayerCallMode, Stop, intercepted
+from .calls import LayerCallMode
 from .disk_list import DeviceRoom, DiskList
-from .moments import Moments, positions, rows, windows
+from .moments import Moments, rows
+from .padding.tracking import Padding
 from .placement import Placement
 from .products import Call
-from .replay import Replay
-from .trace import Trace, agree, fingerprint
+from .routes import Pair, Route
+from .survey import Stage, Survey
 
-Stage = Sequence[Layer]
-"""Layers that take the same input, such as the query, key and value projections."""
-
-
-class Pair(NamedTuple):
-    """The calls of one layer on one batch. `dense` is None while nothing has been pruned."""
-
-    pruned: list[Call]
-    dense: list[Call] | None
-
-
-Pairs = Iterator[tuple[CalibrationBatch, Pair]]
+Pairs = Iterator[Pair]
 
 
 class Capture:
@@ -45,67 +35,75 @@ class Capture:
         self, caller: Caller, layers: Iterable[Layer], placement: Placement | None = None
     ) -> None:
         self.caller, self.placement = caller, placement or Placement(caller.model)
-        room = DeviceRoom(max(map(_bytes_to_fit, layers), default=0))
-        self._batches = DiskList(room)
-        self._dense, self._pruned = Replay(room), Replay(room)
+        layers = list(layers)
+        self.trace = Survey()
+        self._weights = {id(layer.weight) for layer in layers}
+        self._room = DeviceRoom(max(map(_bytes_to_fit, layers), default=0))
+        self._batches = DiskList(self._room)  # each with its padded places
+        self._routes: list[Route] = []
         self._replaying = True
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        for store in (self._batches, self._dense, self._pruned):
-            store.close()
+        self.rewind()
+        self._batches.close()
 
     def __len__(self) -> int:
         return len(self._batches)
 
-    def load(self, batches: Any) -> Trace:
-        """Read the batches, and trace the model on the first."""
-        for batch in self.caller.read(batches):
-            self._batches.append(batch._replace(targets=None))
-        with self.placement.running():
-            self.trace = Trace(self.caller, self._batch(0))
+    def load(self, batches: Any) -> Survey:
+        """Read the batches, and trace the model on as many as it takes to see every layer's use."""
+        routes: dict[tuple[int, str], Route] = {}
+        for index, batch in enumerate(self.caller.read(batches)):
+            with self.placement.running():
+                places = self.caller.padding(batch).places
+            self._batches.append((batch._replace(targets=None), places))
+            if (form := _form(batch)) in routes:
+                routes[form].indices.append(index)
+            else:
+                routes[form] = Route(self.caller, self.placement, self._room, self._batches, index)
+                self.trace.add(routes[form].trace)
+        # In an order of their own, so that it does not matter which kind of batch came first.
+        self._routes = [routes[form] for form in sorted(routes)]
+        for route in self._routes:
+            if not self._weights <= route.reached | self.trace.other_uses:
+                for index in route.indices[1:]:
+                    self.trace.add(route.traced(index))
         return self.trace
 
     @property
     def first_batch(self) -> CalibrationBatch:
-        return self._batches[0]
+        return self._batches[0][0]
 
     def batches(self) -> Iterator[CalibrationBatch]:
         """All of them, as they were given."""
-        return (self._batches[index] for index in range(len(self)))
+        return (self._batches[index][0] for index in range(len(self)))
 
-    def run(self, index: int, values: Mapping[int, Tensor]) -> tuple[CalibrationBatch, Any]:
-        """A batch, and the whole model's output on it with `values` standing in for parameters."""
-        batch = self._batch(index)
+    def outputs(self, place: int, values: Mapping[int, Tensor]) -> list[Tensor]:
+        """The model's floating-point outputs, with zeros for padding, under other `values`.
+
+        Args:
+            place: Of a batch, in the order of a pass.
+        """
+        batch, places = self._batches[[i for route in self._routes for i in route.indices][place]]
+        padding = Padding(places)
         with self.placement.running(), LayerCallMode(lambda call: None, values):
-            output = self.caller(batch)
+            leaves = tree_leaves(self.caller(self.caller.for_one_pass(batch), padding))
         self.placement.release()
-        return batch, output
+        return [
+            padding.zeroed(x) for x in leaves if isinstance(x, Tensor) and x.is_floating_point()
+        ]
 
     def rewind(self) -> None:
         """Forget the finished modules, so that the stages can be visited again from the first."""
-        self._dense.close()
-        self._pruned.close()
+        for route in self._routes:
+            route.rewind()
 
     def stages(self, layers: Sequence[Layer]) -> list[Stage]:
         """The layers in the order in which the model first applies them; unused ones last."""
-        applied = self.trace.applications
-        by_weight = {id(layer.weight): layer for layer in layers}
-        events = [(use, weight) for weight, uses in applied.items() for use in uses]
-        stages: list[list[Layer]] = []
-        joinable = False
-        for use, weight in sorted(events, key=lambda event: event[0].time):
-            joinable &= use.same_input
-            if (layer := by_weight.pop(weight, None)) is not None:
-                once = len(applied[weight]) == 1 and layer.kind is not Kind.EXPERTS
-                if joinable and once:
-                    stages[-1].append(layer)
-                else:
-                    stages.append([layer])
-                joinable = once
-        return [*stages, *([layer] for layer in by_weight.values())]
+        return self.trace.stages(layers)
 
     def moments(
         self,
@@ -118,9 +116,9 @@ class Capture:
     ) -> Moments:
         """The moments of a stage's input, with the `pruned` values standing in for parameters.
 
-        `without` has the indices of batches to leave out.
+        `without` has the places of batches to leave out, in the order of a pass.
         """
-        return self._pass(stage[0], pruned, partial(self._sum, weight, hold_out), without)[0]
+        return self._pass(stage[0], pruned, partial(_sum, weight, hold_out), without)[0]
 
     def expert_moments(
         self,
@@ -129,7 +127,7 @@ class Capture:
         pruned: Mapping[int, Tensor],
         without: Container[int] = (),
     ) -> list[Moments]:
-        """Likewise for each of a stack of experts, (experts, outputs, features), without drift."""
+        """`moments` for each of a stack of experts, (experts, outputs, features), without drift."""
         return self._pass(layer, pruned, partial(_sum_by_expert, weight), without)
 
     def _pass(
@@ -143,9 +141,9 @@ class Capture:
             return (pair for index, pair in enumerate(pairs) if index not in without)
 
         try:
-            if self._replaying and self.trace.applications.get(id(layer.weight)):
+            if self._replaying:
                 try:
-                    found = total(kept(self._replayed(layer, pruned)))
+                    found = total(kept(self._pairs(layer, pruned)))
                     if all(moments.finite() for moments in found):
                         return found
                 except OUT_OF_MEMORY:
@@ -161,52 +159,33 @@ class Capture:
             raise not_finite(layer.name)
         return found
 
-    def _batch(self, index: int) -> CalibrationBatch:
-        return self.caller.for_one_pass(self._batches[index])
-
-    def _replayed(self, layer: Layer, pruned: Mapping[int, Tensor]) -> Pairs:
-        first = self.trace.applications[id(layer.weight)][0]
-        finished = self.trace.finished(first.time)
-        self._pruned.begin(finished)
-        self._dense.begin(finished if pruned else {})
-        for index, (batch, pair) in enumerate(self._pairs(layer, pruned)):
-            if index == 0:
-                seen = fingerprint((pair.dense or pair.pruned)[0].input)
-                if not agree(seen, first.fingerprint):
-                    raise LookupError("skipping the finished modules changes the layer's input")
-            yield batch, pair
-
     def _pairs(self, layer: Layer, pruned: Mapping[int, Tensor]) -> Pairs:
-        uses = self.trace.applications.get(id(layer.weight), ())
-        # How often a stack of experts is applied depends on the batch; its module's end does not.
-        once = len(uses) == 1 and layer.kind is not Kind.EXPERTS
-        ends = layer.kind is Kind.EXPERTS and len(self.trace.spans.get(layer.module, ())) == 1
-        for index in range(len(self._batches)):
-            batch, dense = self._batch(index), None
-            collect = partial(calls_of, self.caller, batch, layer.weight, stop=once)
-            with self.placement.running(), intercepted({layer.module: _then_stop} if ends else {}):
-                with self._pruned.batch(index):
-                    calls = collect(pruned)
-                if pruned:
-                    with self._dense.batch(index):
-                        dense = collect({})
-            yield batch, Pair(calls, dense)
+        weight = id(layer.weight)
+        once = weight not in self.trace.repeated and layer.kind is not Kind.EXPERTS
+        for route in self._routes:
+            if weight in route.reached or weight not in self._weights:
+                yield from route.pairs(layer, pruned, once=once, replay=self._replaying)
+            else:
+                yield from (Pair([], None) for _ in route.indices)
 
-    def _sum(self, weight: Tensor, hold_out: bool, pairs: Pairs) -> list[Moments]:
-        moments = Moments(weight, hold_out)
-        for batch, (calls, dense) in pairs:
-            if dense is not None and _shapes(dense) != _shapes(calls):
-                moments.unpair()
-                dense = None
-            for call, other in zip_longest(calls, dense or ()):
-                dense_rows = () if other is None else self._rows(batch, other)
-                for x, dense_x in zip_longest(self._rows(batch, call), dense_rows):
-                    moments.add(x, dense_x)
-        return [moments]
 
-    def _rows(self, batch: CalibrationBatch, call: Call) -> Iterator[Tensor]:
-        seen = windows(call)
-        return rows(seen, call, self.caller.real(batch, positions(seen, call), call.in_attention))
+def _form(batch: CalibrationBatch) -> tuple[int, str]:
+    """Equal for the batches that give the model the same kinds of arguments."""
+    leaves, spec = tree_flatten((batch.args, dict(sorted(batch.kwargs.items()))))
+    tensors = [isinstance(leaf, Tensor) for leaf in leaves]
+    return sum(tensors), f"{spec} {tensors}"
+
+
+def _sum(weight: Tensor, hold_out: bool, pairs: Pairs) -> list[Moments]:
+    moments = Moments(weight, hold_out)
+    for calls, dense in pairs:
+        if dense is not None and _shapes(dense) != _shapes(calls):
+            moments.unpair()
+            dense = None
+        for call, other in zip_longest(calls, dense or ()):
+            for x, dense_x in zip_longest(rows(call), () if other is None else rows(other)):
+                moments.add(x, dense_x)
+    return [moments]
 
 
 def _bytes_to_fit(layer: Layer) -> int:
@@ -218,7 +197,7 @@ def _bytes_to_fit(layer: Layer) -> int:
 
 def _sum_by_expert(weight: Tensor, pairs: Pairs) -> list[Moments]:
     experts = [Moments(one) for one in weight.split(1)]
-    for _, (calls, dense) in pairs:
+    for calls, dense in pairs:
         for call in calls:
             assert call.experts is not None
             counts = torch.bincount(call.experts, minlength=len(experts)).tolist()
@@ -227,34 +206,6 @@ def _sum_by_expert(weight: Tensor, pairs: Pairs) -> list[Moments]:
                 moments.add(part[None], None)
                 moments.paired = dense is None
     return experts
-
-
-def _then_stop(forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
-    forward(*args, **kwargs)
-    raise Stop
-
-
-def calls_of(
-    caller: Caller,
-    batch: CalibrationBatch,
-    weight: Tensor,
-    pruned: Mapping[int, Tensor],
-    *,
-    stop: bool,
-) -> list[Call]:
-    """Run the model and collect its applications of `weight`; with `stop`, only up to the first."""
-    calls: list[Call] = []
-
-    def listen(call: Call) -> None:
-        if call.weight is weight:
-            # The rest of the model may overwrite the input.
-            calls.append(call if stop else call._replace(input=call.input.clone()))
-            if stop:
-                raise Stop
-
-    with suppress(Stop), LayerCallMode(listen, pruned):
-        caller(batch)
-    return calls
 
 
 def not_finite(name: str) -> ValueError:

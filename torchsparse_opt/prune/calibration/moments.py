@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from torchsparse_opt.linalg.precision import full_precision
 
-from .products import Call
+from .products import Call, per_axis
 
 CHUNK = 2**23  # entries of a convolution's design matrix that are held at a time
 PANEL = 128  # rows of the Gram matrix's upper triangle that one product fills
@@ -26,19 +25,21 @@ def windows(call: Call) -> Tensor:
         return x if x.ndim > 1 else x[None]
     if x.ndim < call.weight.ndim:
         x = x[None]
-    stride, dilation = _each(call.stride, len(kernel)), _each(call.dilation, len(kernel))
+    stride, dilation = per_axis(call.stride, len(kernel)), per_axis(call.dilation, len(kernel))
     reach = [d * (size - 1) for d, size in zip(dilation, kernel, strict=True)]
     if call.transposed:
         # A convolution of the zero-stuffed input, with the kernel reversed (Dumoulin and Visin,
         # 2016). Reversing the input instead keeps the patches a view, in the weight's own order.
         x = _zero_stuffed(x.flip(tuple(range(2, x.ndim))), stride)
-        cut, extra = _each(call.padding, len(kernel)), _each(call.output_padding, len(kernel))
+        cut, extra = per_axis(call.padding, len(kernel)), per_axis(call.output_padding, len(kernel))
         sides = [(r - p + e, r - p) for r, p, e in zip(reach, cut, extra, strict=True)]
-        stride = _each(1, len(kernel))
+        stride = per_axis(1, len(kernel))
     elif call.padding == "same":
         sides = [(r // 2, r - r // 2) for r in reach]
     else:
-        sides = [(p, p) for p in _each(0 if call.padding == "valid" else call.padding, len(kernel))]
+        sides = [
+            (p, p) for p in per_axis(0 if call.padding == "valid" else call.padding, len(kernel))
+        ]
     x = F.pad(x, [side for pair in reversed(sides) for side in pair])
     for dim in range(len(kernel)):
         x = x.unfold(2 + dim, reach[dim] + 1, stride[dim])[..., :: dilation[dim]]
@@ -50,15 +51,35 @@ def positions(seen: Tensor, call: Call) -> torch.Size:
     return seen.shape[: seen.ndim - len(call.kernel) - 1]
 
 
-def rows(seen: Tensor, call: Call, real: Tensor | None) -> Iterator[Tensor]:
+def real_rows(call: Call, time_first: bool) -> Call:
+    """A linear map's call on its real rows alone, example by example; a convolution's as it is.
+
+    In that order, the rows that are held out do not depend on the side that was padded.
+    """
+    if call.kernel:
+        return call
+    x = windows(call)
+    if call.interleaved:
+        x = x.reshape(-1, call.interleaved, x.shape[-1])
+    real = None if call.real is None else call.real.reshape(x.shape[:-1])
+    if x.ndim == 3 and (call.interleaved or time_first):
+        x, real = x.transpose(0, 1), None if real is None else real.T
+    if real is None:
+        return call._replace(input=x)
+    experts = None if call.experts is None else call.experts[real]
+    return call._replace(input=x[real], experts=experts, real=None)
+
+
+def rows(call: Call) -> Iterator[Tensor]:
     """`windows` without the padding, in pieces of shape (groups, rows, features of a group)."""
+    seen, real = windows(call), None if call.real is None else call.real.flatten()
     each = math.prod(positions(seen, call)[1:])
     step = max(1, CHUNK // max(1, math.prod(seen.shape[1:])))
     for start in range(0, len(seen) if each else 0, step):
         piece = seen[start : start + step]
         piece = piece.reshape(len(piece) * each, call.groups, -1)
         if real is not None:
-            piece = piece[real[start * each : (start + step) * each].to(piece.device)]
+            piece = piece[real[start * each : (start + step) * each]]
         yield piece.transpose(0, 1)
 
 
@@ -66,13 +87,8 @@ def _zero_stuffed(x: Tensor, stride: tuple[int, ...]) -> Tensor:
     """(batch, channels, *positions), with `stride` - 1 zeros between neighbouring positions."""
     lengths = [(length - 1) * step + 1 for length, step in zip(x.shape[2:], stride, strict=True)]
     stuffed = x.new_zeros(*x.shape[:2], *lengths)
-    stuffed[(..., *(slice(None, None, step) for step in stride))] = x
+    stuffed[tuple(slice(None, None, step) for step in (1, 1, *stride))] = x
     return stuffed
-
-
-def _each(value: Any, count: int) -> tuple[int, ...]:
-    values = (value,) if isinstance(value, int) else tuple(value)
-    return values * count if len(values) == 1 else values
 
 
 class Moments:

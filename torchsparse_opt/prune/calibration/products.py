@@ -28,9 +28,10 @@ class Call(NamedTuple):
     dilation: Any = 1
     groups: int = 1
     output_padding: Any = 0
-    in_attention: bool = False  #: inside `nn.MultiheadAttention`, where time comes first
+    interleaved: int = 0  #: inside `nn.MultiheadAttention`, where time comes first: the batch size
     transposed: bool = False  #: the weight is used as (inputs, outputs)
     experts: Tensor | None = None  #: for a stack of matrices, the one that each row of input meets
+    real: Tensor | None = None  #: which positions are not padding, where that has been followed
 
     @property
     def kernel(self) -> torch.Size:
@@ -53,6 +54,12 @@ def function_name(func: Any) -> str:
     """That of the attribute, for the getter of one."""
     name = getattr(func, "__name__", "")
     return getattr(func.__self__, "__name__", "") if name == "__get__" else name
+
+
+def per_axis(value: Any, count: int) -> tuple[int, ...]:
+    """A convolution's setting, such as its stride, for each of `count` axes."""
+    values = (value,) if isinstance(value, int) else tuple(value)
+    return values * count if len(values) == 1 else values
 
 
 def as_view(name: str, args: Any, view: View) -> View | None:

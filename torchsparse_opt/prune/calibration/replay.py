@@ -9,6 +9,7 @@ from torch import nn
 
 from .calls import intercepted
 from .disk_list import DeviceRoom, DiskList
+from .padding.tracking import Padding
 from .trace import Span
 
 
@@ -37,14 +38,14 @@ class Replay:
         return self._known[span] if span in self._known else DiskList(self._room)
 
     @contextmanager
-    def batch(self, index: int) -> Iterator[None]:
-        """The context in which to run the model on this batch."""
+    def batch(self, index: int, padding: Padding) -> Iterator[None]:
+        """The context in which to run the model on this batch. Outputs keep their `padding`."""
         handlers: dict[nn.Module, Callable[..., Any]] = {}
         for span, store in self._next.items():
             if store is not None:
-                handlers[span.module] = partial(_record, store, index)
+                handlers[span.module] = partial(_record, store, index, padding)
         for span, store in self._known.items():
-            handlers[span.module] = partial(_play, span, store, index)
+            handlers[span.module] = partial(_play, span, store, index, padding)
         with intercepted(handlers):
             yield
         if any(store is not None and len(store) <= index for store in self._next.values()):
@@ -57,17 +58,29 @@ class Replay:
 
 
 def _record(
-    store: DiskList, index: int, forward: Callable[..., Any], /, *args: Any, **kwargs: Any
+    store: DiskList,
+    index: int,
+    padding: Padding,
+    forward: Callable[..., Any],
+    /,
+    *args: Any,
+    **kwargs: Any,
 ) -> Any:
     if len(store) != index:
         raise LookupError("a module ran once on the first batch, and more often on this one")
     output = forward(*args, **kwargs)
-    store.append(output)
+    store.append((output, padding.saved(output)))
     return output
 
 
-def _play(span: Span, store: DiskList | None, index: int, /, *args: Any, **kwargs: Any) -> Any:
-    return span.placeholder if store is None else store[index]
+def _play(
+    span: Span, store: DiskList | None, index: int, padding: Padding, /, *args: Any, **kwargs: Any
+) -> Any:
+    if store is None:
+        return span.placeholder
+    output, marks = store[index]
+    padding.restore(output, marks)
+    return output
 
 
 def _close(spools: Mapping[Span, DiskList | None], but: Mapping[Span, DiskList | None]) -> None:

@@ -9,7 +9,6 @@ from torchsparse_opt.constraints import Constraint, Groups, TopK
 from torchsparse_opt.linalg.sampling import evenly_spread
 from torchsparse_opt.prune.calibration.capture import Capture
 from torchsparse_opt.prune.calibration.placement import HOST
-from torchsparse_opt.runtime.torch_internals import tree_leaves
 
 SAMPLE = 2**14  # scores that stand for a layer
 POWER = 1.5  # the error outgrows the sum of the removed scores, as fewer weights can make up for it
@@ -73,7 +72,7 @@ class Probe:
         # All the layers' trials together cost about one pass, or else one batch each.
         self.indices = range(0, len(capture), max(layers, FEWEST_BATCHES))
         self.held_out = self.indices if len(capture) >= FEWEST_BATCHES else range(0)
-        self.dense = [[x.to(HOST) for x in self._outputs(index, {})] for index in self.indices]
+        self.dense = [[x.to(HOST) for x in capture.outputs(index, {})] for index in self.indices]
         if not self.dense[0]:
             raise ValueError(
                 'scope="global" weighs layers by their effect on the output, but the model returns '
@@ -84,7 +83,7 @@ class Probe:
         """The squared change of each output, as a share of its square, summed over the outputs."""
         total = 0.0
         for index, dense in zip(self.indices, self.dense, strict=True):
-            for new, old in zip(self._outputs(index, values), dense, strict=False):
+            for new, old in zip(self.capture.outputs(index, values), dense, strict=False):
                 if new.shape == old.shape:
                     new, old = (
                         x.where(old.to(new.device).isfinite(), 0) for x in (new, old.to(new))
@@ -92,15 +91,6 @@ class Probe:
                     change = (new.float() - old.float()).square().sum() / old.float().square().sum()
                     total += float(change.nan_to_num(0.0, 0.0))
         return total
-
-    def _outputs(self, index: int, values: dict[int, Tensor]) -> list[Tensor]:
-        batch, output = self.capture.run(index, values)
-        found = []
-        for x in tree_leaves(output):
-            if isinstance(x, Tensor) and x.is_floating_point():
-                real = self.capture.caller.real(batch, x.shape[:-1])
-                found.append(x if real is None else x.flatten(0, -2)[real.to(x.device)])
-        return found
 
 
 def allocate(profiles: list[Profile], budget: int) -> list[int]:

@@ -12,8 +12,9 @@ from torch import Tensor
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.linalg.precision import full_precision
 from torchsparse_opt.models import Kind, Layer
-from torchsparse_opt.prune.calibration.capture import Capture, Stage
+from torchsparse_opt.prune.calibration.capture import Capture
 from torchsparse_opt.prune.calibration.moments import Moments
+from torchsparse_opt.prune.calibration.survey import Stage
 from torchsparse_opt.prune.fitting import rounded, working_dtype
 from torchsparse_opt.prune.report import LayerReport
 from torchsparse_opt.solvers import Solver
@@ -196,7 +197,9 @@ class Job:
     def _grouped(self, layer: Layer) -> Tensor:
         """The weight as (groups or experts, outputs of one, features of one)."""
         weight = layer.oriented(self.placement.fetch(layer.weight)).to(working_dtype(layer))
-        groups = layer.module.groups if layer.kind in _CONVOLUTIONS else _matrices(layer)
+        groups = (
+            getattr(layer.module, "groups", 1) if layer.kind in _CONVOLUTIONS else _matrices(layer)
+        )
         return weight.reshape(groups, len(weight) // groups, -1).contiguous()
 
     def _note(self, layer: Layer, rows: list[int], paired: bool) -> str:

@@ -11,7 +11,7 @@ from torchsparse_opt import models
 from torchsparse_opt.constraints import Constraint, as_constraint
 from torchsparse_opt.models import Kind, Layer
 from torchsparse_opt.prune.calibration.placement import Placement
-from torchsparse_opt.prune.calibration.trace import Trace
+from torchsparse_opt.prune.calibration.survey import Survey
 from torchsparse_opt.prune.fitting import check_fit
 from torchsparse_opt.prune.lookup import obstacle, refuse_adapters
 
@@ -48,7 +48,7 @@ class Selection:
         if patterns is None and not isinstance(constraint, Mapping):
             self._name_the_rest()
 
-    def layers(self, trace: Trace) -> list[Layer]:
+    def layers(self, trace: Survey) -> list[Layer]:
         """One layer for each weight that the trace shows can be pruned."""
         for weight in [weight for weight in self.by_weight if weight in trace.other_uses]:
             self.skip(weight, "the model computes with its weight other than by calling it")
@@ -62,13 +62,14 @@ class Selection:
             reasons = "; ".join(f"{name!r}: {why}" for name, why in list(self.skipped.items())[:5])
             raise ValueError(f"none of the chosen layers can be pruned. {reasons}")
 
-    def has_free_bias(self, layer: Layer, trace: Trace) -> bool:
+    def has_free_bias(self, layer: Layer, trace: Survey) -> bool:
         """Whether the bias goes with this weight always, and with nothing else."""
         bias = id(layer.bias)
         if layer.bias is None or len(self.owners[bias]) > 1 or bias in trace.other_uses:
             return False
-        uses = trace.applications.get(id(layer.weight), ())
-        return layer.kind is not Kind.EXPERTS and all(use.bias == bias for use in uses)
+        return layer.kind is not Kind.EXPERTS and trace.biases.get(id(layer.weight), {bias}) == {
+            bias
+        }
 
     def _assign(self, constraint: Any, patterns: Any) -> None:
         chosen = models.chosen(self.every, patterns)

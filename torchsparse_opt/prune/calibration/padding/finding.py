@@ -1,0 +1,180 @@
+"""Deciding which inputs of a batch are padded, and where."""
+
+from collections.abc import Callable, Sequence
+from enum import Enum, auto
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
+from torchsparse_opt.runtime.torch_internals import tree_flatten, tree_leaves
+
+from . import masks
+from .masks import Argument, Reading
+from .tracking import PaddedPlaces, Padding
+
+Run = Callable[[Any, Padding], Any]
+"""Calls the model on (args, kwargs)."""
+
+
+class Effect(Enum):
+    """What the entries that a reading calls padding do to the outputs at the other positions."""
+
+    MASKED = auto()  #: nothing, thanks to the mask
+    NONE = auto()  #: nothing even without the mask, as at the end of a causal model's sequence
+    LEAKS = auto()  #: something, although the model heeds the mask, as beside a convolution
+    READ = auto()  #: something, and the model takes no notice of the mask
+
+
+class Trust(Enum):
+    """What a mask's name says, and so how much the model has to show."""
+
+    DECLARED = auto()  #: it marks padding, even if that leaks
+    POSSIBLE = auto()  #: it may, if the outputs do not depend on those entries
+    DOUBTFUL = auto()  #: it is named after something else, and counts only for what it hides
+
+
+class PaddingFinder:
+    """Finds the padded places of batches.
+
+    Shapes say only which inputs a mask may belong to. Where they leave a doubt, the model is run
+    with other values in those places: padding is what its other outputs do not depend on. That is
+    done once for all the batches that raise the same doubt.
+
+    Args:
+        parameters: The names of the parameters of the model's `forward`.
+    """
+
+    def __init__(self, parameters: Sequence[str]) -> None:
+        self._stems = {masks.stem(name) or "" for name in parameters}
+        self._decided: dict[Any, set[Any]] = {}
+
+    def find(
+        self, run: Run, arguments: Any, tensors: list[Argument], labels: Argument | None
+    ) -> PaddedPlaces:
+        """The padding of a model's (args, kwargs), whose other `tensors` are in signature order."""
+        given = [x for x in tensors if masks.stem(x.name) is not None and x.value.ndim > 1]
+        inputs = [x for x in tensors if masks.stem(x.name) is None]
+        stems = self._stems | {masks.stem(mask.name) or "" for mask in given}
+        places, chosen, covered = PaddedPlaces({}, {}, []), list[Reading](), set[int]()
+        tail = None if labels is None else masks.ignored_tail(labels.value)
+        for mask in given:
+            stem, found = masks.stem(mask.name) or "", masks.readings(mask, inputs, stems)
+            named = any(stem in x.name for x in inputs)
+            if stem == "decoder" and not named:  # the decoder's tokens are made from the labels
+                tail = _by_convention(mask)
+            elif found:
+                trust = Trust.DECLARED if masks.is_declared(mask) else Trust.POSSIBLE
+                trust = trust if named or len(given) == 1 else Trust.DOUBTFUL
+                chosen += self._choose(run, arguments, mask, found, trust)
+                covered |= {x.input.leaf for x in found if not x.foreign}
+            elif masks.is_declared(mask) and (padded := _by_convention(mask)).any():
+                places.inner.append(padded)
+        if labels is not None and tail is not None and tail.any():
+            places.labels[labels.leaf] = tail
+            free = [x for x in inputs if x.leaf not in covered]
+            for reading in masks.label_readings(tail, free):
+                chosen += self._choose(run, arguments, None, [reading], Trust.POSSIBLE)
+        for reading in chosen:
+            leaf = reading.input.leaf
+            places.inputs[leaf] = reading.padded | places.inputs.get(leaf, reading.padded)
+        return places
+
+    def _choose(
+        self, run: Run, arguments: Any, mask: Argument | None, found: list[Reading], trust: Trust
+    ) -> list[Reading]:
+        """The right ones of a mask's readings."""
+        found = [x for x in found if x.padded.any()]
+        found = found[:1] + [x for x in found[1:] if not _is_constant(x.input.value)]
+        if not found or (trust is Trust.DECLARED and len(found) == 1 and found[0].is_leading):
+            return found
+        doubt = mask and mask.name, trust, frozenset(x.key for x in found)
+        if doubt not in self._decided:
+            effects = [_effect(run, arguments, mask, reading) for reading in found]
+            self._decided[doubt] = {x.key for x in _verdict(found, effects, trust)}
+        return [x for x in found if x.key in self._decided[doubt]]
+
+
+def _effect(run: Run, arguments: Any, mask: Argument | None, reading: Reading) -> Effect:
+    """Run the model with other values in a reading's padding, with the mask and without."""
+    leaf, x = reading.input.leaf, reading.input.value
+    if _is_constant(x) and not x.is_floating_point():
+        return Effect.READ  # no other value is known to be valid
+    padding = Padding(PaddedPlaces({leaf: reading.padded}, {}, []))
+    before = _predictions(run(arguments, padding))
+    marks = [padding.marks(output) for output in before]
+
+    def outputs(changes: dict[int, Tensor]) -> list[Tensor]:
+        leaves, spec = tree_flatten(arguments)
+        changed = spec.unflatten([changes.get(i, old) for i, old in enumerate(leaves)])
+        try:
+            return _predictions(run(changed, Padding()))
+        except OUT_OF_MEMORY:
+            raise
+        except Exception:  # the model rejects these values, so it does not ignore them
+            return []
+
+    refilled = {leaf: _other_values(x).where(reading.padded.to(x.device), x)}
+    informative = any(padding.zeroed(output).any() for output in before)
+    ignored = informative and _same(before, outputs(refilled), marks)
+    if mask is None:
+        return Effect.NONE if ignored else Effect.READ
+    lifted = {mask.leaf: torch.full_like(mask.value, not reading.nonzero_is_padding)}
+    unmasked = outputs(lifted)
+    if ignored:
+        return Effect.NONE if _same(unmasked, outputs(lifted | refilled), marks) else Effect.MASKED
+    return Effect.READ if _same(before, unmasked, marks) else Effect.LEAKS
+
+
+def _verdict(found: list[Reading], effects: list[Effect], trust: Trust) -> list[Reading]:
+    """Those that the mask hides, or failing that the likeliest ones that do no harm."""
+    first, tested = found[0], list(zip(found, effects, strict=True))
+    masked = [x for x, effect in tested if effect is Effect.MASKED]
+    harmless = [x for x, effect in tested if effect is Effect.NONE]
+    if not any(x.input is first.input for x in masked + harmless):
+        heeded = first.is_leading or effects[0] is Effect.LEAKS
+        # Other tokens can change more than their own positions, as where a model counts them.
+        outdone = masked and first.input.value.is_floating_point()
+        return [first, *masked] if trust is Trust.DECLARED and heeded and not outdone else masked
+    if masked or trust is Trust.DOUBTFUL:
+        return masked
+    best = next(x for x in harmless if x.input is first.input)
+    return [x for x in harmless if x is best or (x.key[1:] == best.key[1:] and not x.foreign)]
+
+
+def _by_convention(mask: Argument) -> Tensor:
+    return masks.padded_places(mask.value, bool(masks.convention(mask)))[-1]
+
+
+def _is_constant(x: Tensor) -> bool:
+    return bool((x == x.flatten()[0]).all())
+
+
+def _other_values(x: Tensor) -> Tensor:
+    """Valid values that differ from those of x at every entry."""
+    if x.is_floating_point() or x.is_complex():
+        x, wave = x.nan_to_num(), torch.arange(1, x.numel() + 1, device=x.device).sin()
+        return x + (1 + x.abs().mean()) * wave.view(x.shape).to(x.dtype)
+    least, second = x.unique()[:2]  # the largest ids are often special tokens
+    return torch.where(x == least, second, least)
+
+
+def _predictions(output: Any) -> list[Tensor]:
+    """A model's outputs. Its loss, which may count the padding, only if it returns nothing else."""
+    found = [x for x in tree_leaves(output) if isinstance(x, Tensor)]
+    return [x for x in found if x.ndim] or found
+
+
+def _same(these: list[Tensor], those: list[Tensor], marks: list[Tensor | None]) -> bool:
+    """Whether two runs agree, but for rounding, in the outputs that are not padding."""
+    if len(these) != len(marks) or [x.shape for x in these] != [x.shape for x in those]:
+        return False
+    for a, b, padded in zip(these, those, marks, strict=True):
+        tolerance = max(1e-5, torch.finfo(a.dtype).eps) if a.is_floating_point() else 0.0
+        if padded is not None and padded.shape == a.shape:
+            a, b = (x[padded.to(x.device) == 0] for x in (a, b))
+        a, b = (x.float().nan_to_num(0.0, 0.0, 0.0) for x in (a, b))
+        if (a - b).norm() > tolerance * a.norm():
+            return False
+    return True

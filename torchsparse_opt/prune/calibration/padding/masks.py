@@ -1,0 +1,146 @@
+"""The masks among a batch's arguments, and the inputs whose padding each of them may describe."""
+
+import re
+from collections.abc import Collection, Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+IGNORED_LABEL = -100
+BLOCKED = -1e3  # an additive mask holds less than this wherever it rules a position out
+_MASK = re.compile(r"(.*?)_?(attention_|attn_|key_padding_|padding_|pad_)?masks?")
+_CONVENTIONS = {"attention_mask": False, "pixel_mask": False, "key_padding_mask": True}
+
+
+class Argument(NamedTuple):
+    """A tensor among the leaves of a batch's arguments."""
+
+    leaf: int
+    name: str
+    value: Tensor
+
+
+class Reading(NamedTuple):
+    """One way to lay a mask on an input."""
+
+    input: Argument
+    axes: tuple[int, ...]  #: of the input, for those of the mask
+    nonzero_is_padding: bool
+    padded: Tensor  #: broadcasts to the input
+    foreign: bool  #: whether the input is named after another mask
+
+    @property
+    def key(self) -> tuple[str, tuple[int, ...], bool]:
+        """The same in every batch."""
+        return f"{self.input.leaf} {self.input.name}", self.axes, self.nonzero_is_padding
+
+    @property
+    def is_leading(self) -> bool:
+        """Whether the mask covers the input's first axes, as for tokens or their embeddings."""
+        return max(self.axes) < len(self.axes)
+
+
+def stem(name: str) -> str | None:
+    """What a mask is named after, as "decoder" or "src"; None if this names no mask."""
+    found = _MASK.fullmatch(name)
+    return found and found[1]
+
+
+def is_binary(mask: Tensor) -> bool:
+    return bool(((mask == 0) | (mask == 1)).all())
+
+
+def is_additive(mask: Tensor) -> bool:
+    return mask.is_floating_point() and bool((mask < BLOCKED).any())
+
+
+def convention(mask: Argument) -> bool | None:
+    """Whether non-zero entries mark the padding, if the mask's name or its values settle that."""
+    if is_additive(mask.value) or (mask.value.is_floating_point() and not mask.value.any()):
+        return True
+    return next((x for end, x in _CONVENTIONS.items() if mask.name.endswith(end)), None)
+
+
+def is_declared(mask: Argument) -> bool:
+    """Whether its name says that this is a padding mask."""
+    return mask.name.endswith(tuple(_CONVENTIONS))
+
+
+def padded_places(mask: Tensor, nonzero_is_padding: bool) -> list[Tensor]:
+    """Where a mask may mean padding, (batch, *positions): at its entries, or at its keys."""
+    blocked = mask < BLOCKED if is_additive(mask) else (mask != 0) == nonzero_is_padding
+    if blocked.ndim == 2:
+        return [blocked]
+    entries, keys = blocked.squeeze(tuple(range(1, mask.ndim))), blocked.flatten(1, -2).all(1)
+    return [entries] if entries.ndim == 2 else [x for x in (entries, keys) if x.ndim > 1]
+
+
+def readings(mask: Argument, inputs: list[Argument], stems: Collection[str]) -> list[Reading]:
+    """Every way in which a mask fits an input, the likeliest first.
+
+    Args:
+        stems: Those of all the masks that the model takes.
+    """
+    known, own = convention(mask), stem(mask.name)
+    if known is None and not is_binary(mask.value):
+        return []
+    inputs = [x for x in inputs if own and own in x.name] or inputs
+    found = [
+        Reading(x, axes, polarity, _laid_on(padded, axes, x.value.ndim), foreign)
+        for polarity in ([False, True] if known is None else [known])
+        for padded in padded_places(mask.value, polarity)
+        if is_declared(mask) or _looks_like_padding(padded)
+        for x in inputs
+        for foreign in [any(other in x.name for other in stems if other and other != own)]
+        for axes in _fitting_axes(padded.shape, x.value.shape)
+    ]
+    return sorted(found, key=_unlikelihood)
+
+
+def ignored_tail(labels: Tensor) -> Tensor:
+    """The ignored labels at the end of each sequence. Those before a real one are its prompt."""
+    return (labels != IGNORED_LABEL).flip(1).cumsum(1).flip(1) == 0
+
+
+def label_readings(padded: Tensor, inputs: list[Argument]) -> list[Reading]:
+    """The labels' padding on each input of the same length."""
+    fitting = (x for x in inputs if x.value.shape[:2] == padded.shape)
+    return [
+        Reading(x, (0, 1), True, _laid_on(padded, (0, 1), x.value.ndim), False) for x in fitting
+    ]
+
+
+def _fitting_axes(mask: torch.Size, shape: torch.Size) -> Iterator[tuple[int, ...]]:
+    """With the batch first, or second after time."""
+    later = combinations(range(1, len(shape)), len(mask) - 1)
+    for axes in [*((0, *rest) for rest in later), *[(1, 0)] * (len(shape) > 1)]:
+        if tuple(shape[axis] for axis in axes) == mask:
+            yield axes
+
+
+def _laid_on(padded: Tensor, axes: tuple[int, ...], ndim: int) -> Tensor:
+    return padded[(..., *[None] * (ndim - padded.ndim))].movedim(tuple(range(len(axes))), axes)
+
+
+def _looks_like_padding(padded: Tensor) -> bool:
+    """Whether the real positions are one unbroken run, and this is no causal mask."""
+    if padded.all() or not padded.any():
+        return False
+    square = padded.ndim == 2 and len(padded) == padded.shape[1] > 2
+    if square and any(x.equal(torch.ones_like(x).triu(1)) for x in (padded, ~padded)):
+        return False
+    real = (~padded).to(torch.int8)
+    for dim in range(1, padded.ndim):
+        runs = real.select(dim, 0) + (real.diff(dim=dim) > 0).sum(dim)
+        if (runs > 1).any():
+            return False
+    return True
+
+
+def _unlikelihood(reading: Reading) -> tuple[bool | int, ...]:
+    by_example = reading.padded.movedim(reading.axes[0], 0).flatten(1)
+    empty, on_the_left = bool(by_example.all(1).any()), bool(by_example[:, 0].any())
+    spare = min(1, reading.padded.ndim - len(reading.axes))
+    return reading.foreign, -len(reading.axes), not reading.is_leading, spare, empty, on_the_left
