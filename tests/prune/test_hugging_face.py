@@ -1,8 +1,10 @@
 import copy
+import pickle
 
 import pytest
 import torch
 import transformers
+from torch.nn.utils import prune as torch_prune
 
 import torchsparse_opt as tso
 from tests.prune.models import distance, same_state, sentences
@@ -87,3 +89,43 @@ def test_a_decoder_classifier_is_fitted_at_the_token_that_it_pools(kind):
     before = model(**inputs).loss.item()
     (row,) = prune.head(model, "score", [inputs], tso.NM(2, 4))
     assert (row.before, row.after) == pytest.approx((before, model(**inputs).loss.item()))
+
+
+def masked_and_trained(part=""):
+    model = build("llama", "CausalLM", intermediate_size=32, tie_word_embeddings=True)
+    for weight in (model.lm_head.weight, model.model.layers[0].mlp.up_proj.weight):
+        weight.data = tso.NM(2, 4).project(weight.data)
+    prune.attach_masks(model.get_submodule(part))
+    model(**batch()).logits.square().mean().backward()
+    torch.optim.SGD(model.parameters(), 0.1).step()
+    return model
+
+
+@pytest.mark.parametrize("part", ["", "model.layers"])
+def test_a_masked_model_is_saved_with_its_weights(part, tmp_path):
+    model = masked_and_trained(part)
+    model.save_pretrained(tmp_path)
+    again = type(model).from_pretrained(tmp_path)
+    torch.testing.assert_close(again(**batch()).logits, model(**batch()).logits)
+    assert tso.NM(2, 4).contains(again.model.layers[0].mlp.up_proj.weight)
+    assert tso.NM(2, 4).contains(again.model.embed_tokens.weight) == (not part)
+
+
+def test_a_masked_model_is_copied_reloaded_and_unmasked():
+    model = masked_and_trained()
+    with torch.no_grad():
+        expected = model(**batch()).logits
+    copies = [copy.deepcopy(model), pickle.loads(pickle.dumps(model))]
+    torchs = dict(model.named_parameters(remove_duplicate=False))
+    torchs |= {key: x for key, x in model.named_buffers() if key.endswith("_mask")}
+    for state in (model.state_dict(), torchs):
+        fresh = build("llama", "CausalLM", intermediate_size=32, tie_word_embeddings=True)
+        prune.attach_masks(fresh, ["lm_head", "*.0.mlp.up_proj"])
+        fresh.load_state_dict(state)
+        copies.append(fresh)
+    for other in copies:
+        torch.testing.assert_close(other(**batch()).logits, expected)
+        assert other.lm_head.weight_mask.equal(model.lm_head.weight_mask)
+        torch_prune.remove(other.model.layers[0].mlp.up_proj, "weight")
+        other.load_state_dict(model.state_dict())
+        same_state(other, model)

@@ -1,5 +1,6 @@
 """At most k whole groups."""
 
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from torchsparse_opt.runtime.inputs import as_count
 from torchsparse_opt.runtime.modes import wide
 
 from .arguments import HOST, Device, Shape
-from .base import Partition, memoized
+from .base import Constraint, Partition, memoized
 from .counted import Counted
 from .grouping import Grouping, as_block, as_dim, as_labels, require_one
 
@@ -90,3 +91,13 @@ class Groups(Counted):
     def _n_counted(self, shape: Shape) -> int:
         """The number of groups that are not wholly kept."""
         return int(self._grouping(shape, HOST).sizes(self.kept(shape, HOST)).count_nonzero())
+
+
+def groups_whole_rows(constraint: Constraint, shape: Shape) -> bool:
+    """Whether a constraint's groups are whole slices along axis 0: a weight's neurons."""
+    if not isinstance(constraint, Groups):
+        return False
+    if constraint.dim is not None:
+        return constraint.dim in (0, -len(shape))
+    sides = (1, constraint.block) if isinstance(constraint.block, int) else constraint.block
+    return sides is not None and all(map(operator.ge, sides[1:], shape[1:]))

@@ -12,7 +12,7 @@ from .layers import (
     require_module,
 )
 from .ownership import owning_models, smallest_holder
-from .patterns import chosen, matching, singled_out
+from .patterns import as_patterns, chosen, is_exact, matching, singled_out
 from .roles import batch_normed_layers, output_layers
 
 __all__ = [
@@ -22,9 +22,11 @@ __all__ = [
     "Layer",
     "Layout",
     "adapted",
+    "as_patterns",
     "batch_normed_layers",
     "chosen",
     "find_layers",
+    "is_exact",
     "matching",
     "output_layers",
     "owners",

@@ -18,16 +18,32 @@ def chosen(layers: list[Layer], patterns: Any, argument: str = "layers") -> list
     return [layer for layer in layers if layer in found]
 
 
+def as_patterns(patterns: Any) -> list[Any] | None:
+    """One pattern or several as a list, which can be read more than once. None stays None."""
+    return None if patterns is None else list(_each(patterns))
+
+
 def singled_out(layers: list[Layer], patterns: Any) -> set[Layer]:
-    """The layers that some pattern matches alone."""
+    """The layers that some pattern matches alone, under however many names."""
     matches = (matching(layers, pattern, "layers") for pattern in _each(patterns))
-    return {found[0] for found in matches if len(found) == 1}
+    alone = (found for found in matches if len({(x.module, x.weight_name) for x in found}) == 1)
+    return {layer for found in alone for layer in found}
+
+
+def is_exact(layers: list[Layer], pattern: Any) -> bool:
+    """Whether a pattern is a module, or the very name of a layer or a module of their model."""
+    if not isinstance(pattern, str):
+        return isinstance(pattern, nn.Module)
+    roots = {layer.parents[0] for layer in layers if layer.parents}
+    modules = (name for root in roots for name, _ in root.named_modules(remove_duplicate=False))
+    return any(layer.name == pattern for layer in layers) or pattern in modules
 
 
 def matching(layers: list[Layer], pattern: Any, argument: str) -> list[Layer]:
     """The layers that a name, glob pattern, module or type stands for, or that lie inside it.
 
-    Those that stay dense by default match only a pattern that matches nothing else.
+    An exact name is never read as a glob. Layers that stay dense by default match only a pattern
+    that matches nothing else.
     """
     if isinstance(pattern, nn.Module):
         inside = set(pattern.modules())
@@ -38,8 +54,11 @@ def matching(layers: list[Layer], pattern: Any, argument: str) -> list[Layer]:
             for layer in layers
             if any(isinstance(module, pattern) for module in (*layer.parents, layer.module))
         ]
+    elif is_exact(layers, pattern):
+        within = [layer for layer in layers if layer.name.startswith(f"{pattern}.")]
+        found = [layer for layer in layers if layer.name == pattern] or within
     elif isinstance(pattern, str):
-        found = [layer for layer in layers if layer.name == pattern] or [
+        found = [
             layer
             for layer in layers
             if fnmatchcase(layer.name, pattern) or fnmatchcase(layer.name, f"{pattern}.*")

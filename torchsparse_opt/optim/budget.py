@@ -1,7 +1,6 @@
 """Which of an optimizer's tensors are constrained, and which of them share a budget."""
 
 import math
-import operator
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +12,7 @@ from torch.nn.parameter import is_lazy
 
 from torchsparse_opt.constraints import NM, Constraint, Groups, PerGroup, TopK, as_constraint
 from torchsparse_opt.constraints.arguments import HOST
+from torchsparse_opt.constraints.groups import groups_whole_rows
 from torchsparse_opt.models import Layout
 from torchsparse_opt.runtime.torch_internals import is_flattened_by_fsdp
 
@@ -210,13 +210,7 @@ def unflatten(flat: Tensor, shapes: Sequence[Sequence[int]]) -> list[Tensor]:
 
 def _removes_outputs(groups: Groups, param: Tensor, weight: Weight) -> bool:
     """Whether each group holds all the weights of some outputs."""
-    if is_lazy(param):
-        return False
-    shape = weight.layout.shape(param.shape)
-    if groups.dim is not None:
-        return groups.dim in (0, -len(shape))
-    sides = (1, groups.block) if isinstance(groups.block, int) else groups.block
-    return sides is not None and all(map(operator.ge, sides[1:], shape[1:]))
+    return not is_lazy(param) and groups_whole_rows(groups, weight.layout.shape(param.shape))
 
 
 def _is_local(constraint: Constraint) -> bool:

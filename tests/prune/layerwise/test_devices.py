@@ -130,7 +130,7 @@ def test_an_offloaded_weight_that_is_tied_to_another_is_left():
     model = nn.Sequential(nn.Embedding(8, 8), nn.Linear(8, 8), nn.Linear(8, 8))
     model[2].weight = model[0].weight
     accelerate.cpu_offload(model, execution_device="cpu")
-    report = prune.layers(model, [torch.arange(8)], HALF, ["1", "2"])
+    report = prune.layers(model, [torch.arange(8)], HALF)
     assert "tied" in report.skipped["2"] and report["1"].nonzeros == 32
 
 

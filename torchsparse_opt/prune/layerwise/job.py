@@ -22,11 +22,10 @@ from torchsparse_opt.solvers import Solver
 from . import allocation
 from .reconstruction import Reconstruction, as_shares
 from .regularization import Regularization, choose
-from .selection import Selection, matrix_shape
+from .selection import UNREACHED, Selection, matrix_shape
 from .solving import sparse_weight
 
 CACHED = 8  # times the largest weight: the bytes of weights that a pass may keep on the device
-UNREACHED = "no row of the batches reaches it"
 _CONVOLUTIONS = (Kind.CONVOLUTION, Kind.TRANSPOSED_CONVOLUTION)
 
 

@@ -9,6 +9,7 @@ from torch import nn
 
 from torchsparse_opt import models
 from torchsparse_opt.constraints import Constraint, as_constraint
+from torchsparse_opt.constraints.groups import groups_whole_rows
 from torchsparse_opt.models import Kind, Layer
 from torchsparse_opt.prune.calibration.placement import Placement
 from torchsparse_opt.prune.calibration.survey import Survey
@@ -16,10 +17,14 @@ from torchsparse_opt.prune.fitting import check_fit
 from torchsparse_opt.prune.lookup import obstacle, refuse_adapters
 
 WIDEST = 2**15  # inputs of a layer; the solver holds several square matrices of this side
+UNREACHED = "no row of the batches reaches it"
+OUTPUTS = "a budget of neurons would remove outputs of the model; name the layer if that is meant"
 
 
 class Selection:
     """The chosen layers. Those that cannot be pruned move to `skipped` as that becomes known.
+
+    What the user has named is never skipped: that raises instead.
 
     Attributes:
         budgets: The constraint of each chosen layer.
@@ -35,12 +40,21 @@ class Selection:
         self.by_weight: dict[int, list[Layer]] = defaultdict(list)
         self.budgets: dict[Layer, Constraint] = {}
         self.pools: dict[Layer, Any] = {}
+        patterns = models.as_patterns(patterns)
         self._assign(constraint, patterns)
+        keyed = constraint.items() if isinstance(constraint, Mapping) else ()
+        given = [*(patterns or ()), *(key for key, budget in keyed if budget is not None)]
+        named = models.singled_out(self.every, given)
+        exact = (x for x in given if models.is_exact(self.every, x))
+        asked = [*([x] for x in named), *(models.matching(self.every, x, "layers") for x in exact)]
+        self._spare_outputs(named)
+        #: The names that each exact pattern stands for, of which some layer has to be pruned.
+        self._asked = [{x.name for x in found if x in self.budgets} for found in asked]
         refuse_adapters(self.model, self.budgets)
         for layer in self.budgets:
             offloaded = id(getattr(layer.module, layer.weight_name, None)) in placement.offloaded
             if reason := obstacle(layer, experts=True, offloaded=offloaded) or self._tie(layer):
-                self.skipped[layer.name] = reason
+                self._leave(layer, reason)
             else:
                 self._check(layer)
                 self.by_weight[id(layer.weight)].append(layer)
@@ -50,12 +64,16 @@ class Selection:
 
     def layers(self, trace: Survey) -> list[Layer]:
         """One layer for each weight that the trace shows can be pruned."""
-        for weight in [weight for weight in self.by_weight if weight in trace.other_uses]:
-            self.skip(weight, "the model computes with its weight other than by calling it")
+        for weight in list(self.by_weight):
+            if weight in trace.other_uses:
+                self.skip(weight, "the model computes with its weight other than by calling it")
+            elif weight not in trace.biases:
+                self.skip(weight, UNREACHED)
         return [tied[0] for tied in self.by_weight.values()]
 
     def skip(self, weight: int, reason: str) -> None:
-        self.skipped.update({layer.name: reason for layer in self.by_weight.pop(weight)})
+        for layer in self.by_weight.pop(weight):
+            self._leave(layer, reason)
 
     def require_some(self, found: Any) -> None:
         if not found:
@@ -70,6 +88,25 @@ class Selection:
         return layer.kind is not Kind.EXPERTS and trace.biases.get(id(layer.weight), {bias}) == {
             bias
         }
+
+    def _leave(self, layer: Layer, reason: str) -> None:
+        self.skipped[layer.name] = reason
+        if any(layer.name in names and names <= self.skipped.keys() for names in self._asked):
+            raise ValueError(
+                f"layer {layer.name!r} is named in layers= or constraint, but cannot be pruned: "
+                f"{reason}"
+            )
+
+    def _spare_outputs(self, named: set[Layer]) -> None:
+        """Take the model's output layers from under a budget of neurons, unless they are named."""
+        unnamed = [x for x in self.budgets if x not in named and x.kind is not Kind.EXPERTS]
+        ready = (x for x in unnamed if not obstacle(x, offloaded=True))
+        losing = [x for x in ready if groups_whole_rows(self.budgets[x], matrix_shape(x))]
+        if losing and len(self.every) > 1:
+            outputs = models.output_layers(self.model, self.every)
+            for layer in filter(outputs.__contains__, losing):
+                del self.budgets[layer]
+                self.skipped[layer.name] = OUTPUTS
 
     def _assign(self, constraint: Any, patterns: Any) -> None:
         chosen = models.chosen(self.every, patterns)
@@ -100,7 +137,7 @@ class Selection:
     def _name_the_rest(self) -> None:
         """Of a call for the whole model: give the reason for every matrix but the embeddings."""
         for layer in self.every:
-            if layer not in self.budgets:
+            if layer not in self.budgets and layer.name not in self.skipped:
                 output = "a language model's output layer stays dense unless layers= names it"
                 reason = models.ADAPTER if layer.is_adapter else output
                 self.skipped[layer.name] = self._tie(layer) or reason
