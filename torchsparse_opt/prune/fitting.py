@@ -1,6 +1,5 @@
 """What `head` and `layers` share: running a solver, and making its result a layer's weight."""
 
-import warnings
 from typing import Any
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.models import Layer
 from torchsparse_opt.objectives import Objective
+from torchsparse_opt.runtime.warn import warn
 from torchsparse_opt.solvers import ConvergenceWarning, Result, Status
 from torchsparse_opt.solvers.solve import prepare
 
@@ -24,7 +24,7 @@ def fit(
         raise KeyboardInterrupt
     if not result.converged:
         message = f"{type(run.solver).__name__} ended early: {result.status.message}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     return result
 
 

@@ -46,6 +46,12 @@ def test_few_rows_get_more_damping_and_generalise_better_for_it():
     assert distance(chosen(new), dense(new)) < 0.85 * distance(fixed(new), dense(new))
 
 
+def test_rows_too_few_to_hold_any_out_get_damping_by_their_number():
+    dense, (x, new) = mlp(128, 24), noise(600, 128).split([150, 450])
+    chosen, fixed = pruned(dense, [x])[0], pruned(dense, [x], damping=0.01)[0]
+    assert distance(chosen(new), dense(new)) < 0.7 * distance(fixed(new), dense(new))
+
+
 def test_many_rows_of_ill_conditioned_inputs_get_little_damping():
     x = noise(4000, 64) * torch.logspace(0, -3, 64) @ noise(64, 64)
     assert pruned(mlp(64, 64), [x])[1]["0"].damping <= 0.01
@@ -98,15 +104,16 @@ def test_a_global_budget_is_met_and_goes_where_the_output_needs_it(constraint, n
     assert distance(model(x), dense(x)) < distance(even(x), dense(x)) * (1 if nonzeros > 210 else 2)
 
 
-def test_a_global_budget_is_not_misled_by_a_layer_that_overfits():
+@pytest.mark.parametrize("size", [16, 24, 48])
+def test_a_global_budget_is_not_misled_by_a_layer_that_overfits(size):
     def wiring(m, x):
         return torch.cat([m.wide(x), m.narrow(x[:, :8]) / 20], 1)
 
     # With fewer rows than inputs, half of the wide layer's weights reproduce the calibration rows.
     dense = Wired(wiring, wide=mlp(200, 8)[0], narrow=mlp(8, 200)[0])
     x, fresh = noise(248, 200).split([48, 200])
-    model, report = pruned(dense, x.split(16), scope="global")
-    even, _ = pruned(dense, x.split(16))
+    model, report = pruned(dense, x.split(size), scope="global")
+    even, _ = pruned(dense, x.split(size))
     assert report["wide"].sparsity < 0.4
     assert distance(model(fresh), dense(fresh)) < distance(even(fresh), dense(fresh))
 

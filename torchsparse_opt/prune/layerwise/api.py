@@ -48,11 +48,12 @@ def layers(
     Args:
         model: Any module. It runs in eval mode, and gets its modes back.
         batches: An iterable of inputs, `(inputs, targets)` pairs or keyword dicts, which is read
-            once. Targets are ignored, and so are the positions that a padding mask marks.
+            once. Targets are not fitted, and padding is left out.
         constraint: The budget of each layer or expert, or a dict from names or patterns to budgets,
             in which the last match counts and None leaves a layer dense.
         layers: Names, glob patterns or types of layers, or of modules that hold some. By default,
-            all but a language model's output layer.
+            all but a language model's output layer. One that a pattern matches alone is pruned, or
+            the call is refused.
         scope: "global" shares one `TopK` or `Groups` among the layers (with a dict, each among its
             own), by their effect on the model's output. That takes a second pass.
         regrow: Let weights that are zero now become non-zero.

@@ -21,7 +21,7 @@ from torchsparse_opt.solvers import Solver
 
 from . import allocation
 from .reconstruction import Reconstruction, as_shares
-from .regularization import Regularization, choose
+from .regularization import Regularization, by_row_count, choose, optimism
 from .selection import UNREACHED, Selection, matrix_shape
 from .solving import sparse_weight
 
@@ -169,7 +169,7 @@ class Job:
     ) -> allocation.Profile:
         """Prune this layer alone to about the pool's density, and see what that does."""
         budget, shape, units = self.budgets[layer], matrix_shape(layer), self._units(layer)
-        errors = (Reconstruction(*part, self._has_free_bias(layer)) for part in parts)
+        errors = [Reconstruction(*part, self._has_free_bias(layer)) for part in parts]
         sizes = (
             (x.weight.square() * x.diagonal(Regularization().damping)).view(shape) for x in errors
         )
@@ -177,8 +177,12 @@ class Job:
         scores = allocation.sampled(torch.cat(each))
         # The trial has to remove a fair part of what is left to remove.
         kept = int(min(0.7, max(0.05, density)) * units * float((scores > 0).double().mean()))
-        values, _ = self._solve(layer, parts, budget.resized(kept), [Regularization()] * len(parts))
+        settings = [Regularization() if probe.held_out else by_row_count(x.moments) for x in parts]
+        values, _ = self._solve(layer, parts, budget.resized(kept), settings)
         harm = probe.harm(values)
+        if not probe.held_out:
+            with full_precision(errors[0].weight.device):
+                harm *= optimism(errors, layer.oriented(values[id(layer.weight)]))
         for value in values.values():
             self.placement.unpark(value)
         return allocation.Profile(scores, units * len(parts), kept * len(parts), harm)

@@ -21,10 +21,32 @@ FEWEST = 64  # held-out rows that a choice needs
 
 
 class Regularization(NamedTuple):
-    """The default is what a layer gets when there are too few rows to choose."""
+    """The default suits a layer that has many rows for each input."""
 
     damping: float = 0.01
     correction: float = 1.0
+
+
+def by_row_count(moments: Moments) -> Regularization:
+    """For where none can be held out: the fewer rows for each input, the more damping."""
+    rows = moments.count + (0 if moments.held is None else moments.held.count)
+    scarcity = min(1.0, moments.weight.shape[2] / max(1, rows))
+    return Regularization(max(Regularization().damping, DAMPINGS[-1] * scarcity**2))
+
+
+def optimism(errors: list[Reconstruction], weights: Tensor) -> float:
+    """By what factor these weights' error on new rows should exceed that on the fitted ones.
+
+    The covariance of scarce rows is shrunk towards its diagonal, by the damping that they add.
+    """
+    seen = unseen = 0.0
+    for error, weight in zip(errors, weights.chunk(len(errors)), strict=True):
+        weight = weight.to(error.weight).reshape(error.weight.shape)
+        shrinkage = by_row_count(error.moments).damping - Regularization().damping
+        ridge = (weight - error.weight).square() * error.diagonal(0.0)
+        seen += error.moments.count * float(error.error_sums(weight, None)[1])
+        unseen += error.moments.count * shrinkage * float(ridge.sum())
+    return 1 + unseen / seen if seen > 0 else 1.0
 
 
 def choose(
@@ -35,7 +57,8 @@ def choose(
     All pairs are solved at once, as rows of one problem. A `correction` that is given is kept.
     """
     if moments.held is None or moments.held.count < FEWEST:
-        return Regularization() if correction is None else Regularization(correction=correction)
+        default = by_row_count(moments)
+        return default if correction is None else default._replace(correction=correction)
     stride = max(1, (outputs.stop - outputs.start) // OUTPUTS) | 1  # odd, to visit every head
     sample = slice(outputs.start, outputs.stop, stride)
     train, held = (Reconstruction(part, sample, free_bias) for part in (moments, moments.held))
