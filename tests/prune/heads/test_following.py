@@ -52,34 +52,18 @@ def changes_a_view(out):
         lambda out: torch.cat([out.exp(), X], 1),
         writes_a_column,
         changes_a_view,
+        lambda out: 2 * (out / 2).tanh(),
+        lambda out: out.masked_fill(torch.tensor([False, True, False]), -torch.inf),
+        lambda out: out - 1e9 * (X[:, :3] > 2),
+        lambda out: out * X[:, :1].exp(),
+        lambda out: 1e4 + 3 * F.softplus(out),
+        lambda out: F.mse_loss(out.exp(), SCORES),
     ],
 )
 def test_changed_outputs_are_refused(step, loss):
     model = ending_in(step)
     with unchanged(model), pytest.raises(ValueError, match="changes the outputs of layer 'fc'"):
         prune.head(model, "fc", [(X, TARGETS[loss])], 6, loss=loss)
-
-
-@pytest.mark.parametrize("loss", ["bce", "cross_entropy"])
-@pytest.mark.parametrize(
-    "step",
-    [
-        lambda out: out / 3,
-        lambda out: 2 * (out / 2).tanh(),
-        lambda out: out.masked_fill(torch.tensor([False, True, False]), -torch.inf),
-    ],
-)
-def test_a_step_that_keeps_the_classes_is_fitted_without_and_warned_of(step, loss):
-    model, bare = ending_in(step), copy.deepcopy(HEAD)
-    with pytest.warns(UserWarning, match="its classes stay right"):
-        prune.head(model, "fc", [(X, TARGETS[loss])], 24, loss=loss)
-    prune.head(bare, "", [(X, TARGETS[loss])], 24, loss=loss)
-    same_state(model.fc, bare)
-
-
-def test_a_regressor_that_scales_its_outputs_is_refused():
-    with pytest.raises(ValueError, match="changes the outputs"):
-        prune.head(ending_in(lambda out: out * 2), "fc", [(X, SCORES)], 6, loss="mse")
 
 
 @pytest.mark.parametrize(
@@ -130,7 +114,25 @@ def test_the_dense_outputs_can_be_fitted(loss, step):
 
 def test_a_function_fits_through_the_last_step():
     model, y = ending_in(torch.sigmoid), TARGETS["bce"]
-    with pytest.warns(UserWarning, match="applies that last step"):
-        (row,) = prune.head(model, "fc", [(X, y)], 6, loss=lambda a, b: F.mse_loss(a.sigmoid(), b))
+    (row,) = prune.head(model, "fc", [(X, y)], 6, loss=lambda a, b: F.mse_loss(a.sigmoid(), b))
     assert row.after == pytest.approx(F.mse_loss(model(X), y).item(), rel=1e-3)
     assert row.after < 0.05 * y.var()
+
+
+def capped(out):
+    return 2 * (out / 2).tanh()
+
+
+def masked(out):
+    return out.masked_fill(torch.tensor([False, False, True]), -torch.inf)
+
+
+@pytest.mark.parametrize("link", [nn.Identity(), nn.LogSoftmax(1)])
+@pytest.mark.parametrize("step", [lambda out: 5 * out, capped, masked])
+def test_a_function_must_apply_the_last_step_itself(step, link):
+    model, y = ending_in(lambda out: link(step(out))), TARGETS["cross_entropy"] % 2
+    batches = list(zip(X.split(25), y.split(25), strict=True))
+    with unchanged(model), pytest.raises(ValueError, match="does not compute the same values"):
+        prune.head(model, "fc", batches, 24, loss=lambda a, b: F.cross_entropy(a, b))
+    (row,) = prune.head(model, "fc", batches, 24, loss=lambda a, b: F.cross_entropy(step(a), b))
+    assert row.after == pytest.approx(F.cross_entropy(model(X), y).item(), rel=1e-3)

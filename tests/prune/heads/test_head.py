@@ -122,53 +122,6 @@ def test_padding_and_ignored_labels_play_no_part():
     same_state(model.out, pruned(dense.out, "", [(features, labels[real])], 6)[0], 1e-6)
 
 
-def test_absent_classes_keep_their_rows_and_are_named():
-    with pytest.warns(UserWarning, match="lack a class for 2 of the 5"):
-        model, report = pruned(mlp(8, 5), "0", [(X, LABELS * 2)], 4)
-    assert model(X).argmax(1).unique().tolist() == [0, 2, 4] and model[0].bias.abs().max() < 30
-    assert "2 classes are not among the targets" in str(report)
-    y = F.pad(SCORES > 0, (0, 2))
-    with pytest.warns(UserWarning, match="lack a class for 2 of the 5"):
-        model, report = pruned(mlp(8, 5), "0", [(X, y)], 3, loss="bce")
-    assert (model(X)[:, 3:] < -5).all() and "2 outputs have one class only" in str(report)
-
-
-def test_only_many_absent_classes_warn_and_only_if_the_labels_are_fitted():
-    model = mlp(8, 6)
-    for loss in ("cross_entropy", nn.MultiMarginLoss()):
-        with unchanged(model), pytest.raises(UserWarning, match="3 of the 6 outputs of layer '0'"):
-            prune.head(model, "0", [(X, LABELS)], 48, loss=loss)
-    with pytest.warns(UserWarning, match="distill=True"):
-        prune.head_curve(model, "0", [(X, LABELS)], [48])
-    pruned(model, "0", [(X, LABELS)], 48, distill=True)
-    _, report = pruned(model, "0", [(X, torch.arange(150) % 5)], 48)
-    assert "1 classes are not among the targets" in str(report)
-
-
-@pytest.mark.parametrize("weight", [None, torch.linspace(1, 2, 9)])
-@pytest.mark.parametrize("once, rows_each", [(1, 0.25), (2, 0.5)])
-def test_absent_classes_are_together_as_likely_as_those_seen_once(once, rows_each, weight):
-    labels = LABELS.clone()
-    labels[:2] = torch.tensor([3, 4])
-    labels[2] = 4 if once == 1 else labels[2]
-    loss = nn.CrossEntropyLoss(weight)
-    with pytest.warns(UserWarning, match="lack a class for 4 of the 9"):
-        model, _ = pruned(mlp(8, 9), "0", [(X, labels)], 4, loss=loss)
-    # At the best bias, each class is predicted as often as it occurs, both counted by weight.
-    by_row = torch.ones(len(X)) if weight is None else weight[labels]
-    predicted = (by_row / by_row.mean()) @ model(X).softmax(1)
-    torch.testing.assert_close(predicted[5:], torch.full((4,), rows_each), rtol=0.1, atol=0)
-
-
-def test_the_default_ridge_follows_the_units_of_the_features():
-    dense = mlp(8, 3).double()
-    scaled = copy.deepcopy(dense)
-    scaled[0].weight.data /= 1000
-    a, _ = pruned(dense, "0", [(X, LABELS)], 4)
-    b, _ = pruned(scaled, "0", [(X.double() * 1000, LABELS)], 4)
-    torch.testing.assert_close(b[0].weight * 1000, a[0].weight, atol=1e-3, rtol=1e-3)
-
-
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_dtype_and_device(dtype, device):
     model = mlp(8, 3).to(device, dtype)
@@ -213,7 +166,6 @@ def test_a_curve_over_whole_features():
         ("fc", [X], {"l2": -1}, "l2"),
         ("fc", [(X, LABELS + 1)], {}, "class indices from 0 to 2"),
         ("fc", [(X, LABELS / 2)], {}, "class indices"),
-        ("fc", [(X, LABELS * 0)], {}, "one class only"),
         ("fc", [(X, LABELS * 0 - 100)], {}, "no rows but padding"),
         ("fc", [(X, LABELS[:9])], {}, r"shape \(9,\), but the head's output"),
         ("fc", [(X, SCORES)], {}, "rows of probabilities"),

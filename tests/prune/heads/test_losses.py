@@ -85,8 +85,8 @@ def test_a_loss_of_probabilities_stands_for_that_of_the_logits():
     for loss in (nn.NLLLoss(), F.nll_loss, F.cross_entropy):
         model = nn.Sequential(DENSE[0], nn.LogSoftmax(1))
         same_state(pruned(model, [(X, LABELS)], 4, loss=loss)[0], expected)
-    with pytest.warns(UserWarning, match="changes the outputs"):
-        pruned(model, [(X, LABELS)], 4, loss=focal)
+    expected, _ = pruned(DENSE, [(X, LABELS)], 4, loss=focal)
+    same_state(pruned(model, [(X, LABELS)], 4, loss=focal)[0], expected)
 
 
 @pytest.mark.parametrize(

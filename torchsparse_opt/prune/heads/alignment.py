@@ -7,7 +7,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsparse_opt.models import Layer
 from torchsparse_opt.prune.calibration.batches import TARGET_KEYS, CalibrationBatch
 from torchsparse_opt.runtime.torch_internals import (
     tree_leaves,
@@ -16,7 +15,9 @@ from torchsparse_opt.runtime.torch_internals import (
 )
 
 
-def pooled(seen: Tensor, real: Tensor, layer: Layer, output: Any) -> Tensor | None:
+def pooled(
+    seen: Tensor, real: Tensor, weight: Tensor, bias: Tensor, output: Any, dtype: torch.dtype
+) -> Tensor | None:
     """The features behind the model's one prediction for each sequence; None if it makes more.
 
     A decoder classifier applies its head to every token, and then returns the result at one
@@ -25,21 +26,22 @@ def pooled(seen: Tensor, real: Tensor, layer: Layer, output: Any) -> Tensor | No
     Args:
         seen: The head's inputs: (batch, time, features), or (time, batch, features).
         real: Where those are not padding.
+        weight, bias: Give the logits from the features.
+        dtype: That in which the model computed them.
     """
     shapes = {x.shape: x for x in tree_leaves(output) if isinstance(x, Tensor)}
-    outputs = len(layer.weight)
+    outputs = len(weight)
     if seen.ndim != 3 or (*seen.shape[:2], outputs) in shapes:
         return None
-    bias = None if layer.bias is None else layer.bias.to(seen.dtype)
     for X, mask in ((seen, real), (seen.transpose(0, 1), real.T)):
         returned = shapes.get(torch.Size([len(X), outputs]))
         if returned is None or not returned.is_floating_point():
             continue
         mean = (X * mask[..., None]).sum(1, keepdim=True) / mask.sum(1).clamp(min=1)[:, None, None]
         candidates = torch.cat([X, mean, X.mean(1, keepdim=True)], 1)
-        logits = F.linear(candidates, layer.weight.to(X.dtype), bias)
+        logits = F.linear(candidates, weight, bias)
         gaps, places = (logits - returned[:, None].to(X)).abs().amax(2).min(1)
-        if gaps.max() <= rounding(layer.weight.dtype) * logits.abs().max():
+        if gaps.max() <= rounding(dtype) * logits.abs().max():
             return candidates.take_along_dim(places[:, None, None], 1)[:, 0]
     return None
 

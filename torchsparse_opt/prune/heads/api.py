@@ -1,7 +1,6 @@
 """Pruning a model's last Linear layer on the task's own loss."""
 
 import time
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -11,22 +10,15 @@ from torch import Tensor, nn
 from torchsparse_opt import models
 from torchsparse_opt.constraints import Constraint, TopK, as_constraint
 from torchsparse_opt.models import Layer
-from torchsparse_opt.objectives import GLM
 from torchsparse_opt.objectives.minimize.newton import DIRECT
 from torchsparse_opt.prune import lookup as targets
 from torchsparse_opt.prune.calibration.batches import Caller
 from torchsparse_opt.prune.calibration.calls import evaluating
-from torchsparse_opt.prune.fitting import (
-    check_fit,
-    fit,
-    is_bounded,
-    rounded,
-    typical,
-    working_dtype,
-)
+from torchsparse_opt.prune.fitting import check_fit, fit, is_bounded, rounded, working_dtype
 from torchsparse_opt.prune.report import LayerReport, Report
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.runtime.progress import progress_bar
+from torchsparse_opt.runtime.warn import warn
 from torchsparse_opt.solvers import Auto, Result, Solver
 from torchsparse_opt.solvers.multioutput.admm import ADMM
 from torchsparse_opt.solvers.multioutput.gradual import Gradual
@@ -34,12 +26,11 @@ from torchsparse_opt.solvers.registry import as_solver
 
 from .choice import as_loss
 from .curve import Curve
-from .custom import FunctionLoss
-from .features import Features, gather, outputs
+from .features import Features, gather
+from .last_step import LastStep
+from .objective import head_objective
 
 SEARCH = Auto()
-SOFT = 0.01  # the default ridge for the dense head's outputs, which are never separable
-MANY_UNSEEN = 0.2  # the share of classes without a row from which that is warned of
 
 
 def head(
@@ -58,7 +49,9 @@ def head(
     """Prune one Linear layer in place, and refit its weight and bias on a loss of its outputs.
 
     The rest of the model runs once, in eval mode. The layer's inputs are held in memory. The
-    model is changed only once all has succeeded.
+    model is changed only once all has succeeded. Classes that the batches lack are distilled from
+    the dense head. A fixed scale or offset on the layer's outputs, such as a temperature, is
+    measured by three more runs on the first batch, and fitted through.
 
     Args:
         model: Any module.
@@ -68,10 +61,10 @@ def head(
         constraint: On the weight, (outputs, features). An integer k means `TopK(k)`.
         loss: "cross_entropy", "bce" (one output, or several labels) or "mse"; a module such as
             `nn.CrossEntropyLoss(weight=w)`; or any function of the layer's outputs (rows, outputs)
-            and the targets. If the model changes those outputs, other than by the softmax or
-            sigmoid that the loss implies, pass a function that does the same.
-        l2: The ridge, as in `Multinomial`. By default the features' median variance over the
-            number of rows, times 4 for class labels, 1 for "mse" and 0.01 for dense outputs.
+            and the targets. Such a function must itself apply what the model does to those
+            outputs.
+        l2: The ridge on the layer's weight, as in `Multinomial`. By default each feature has its
+            own, so that its units do not matter.
         distill: Fit the dense head's outputs even if there are targets.
         validation: More batches, which only add to the report.
         solver: By default, staged shrinking for several outputs and `Auto` for one.
@@ -90,7 +83,7 @@ def head(
         state = task.state(task.fit(constraint, layer.module), constraint)
         before, after = task.scores(dict(layer.module.named_parameters())), task.scores(state)
         if complaint := task.complaint(before, after):
-            warnings.warn(complaint, stacklevel=2)
+            warn(complaint)
     counts = layer.weight.numel(), int(state["weight"].count_nonzero())
     seconds = time.perf_counter() - began
     row = LayerReport(layer.name, *counts, before.pop("loss"), after["loss"], seconds, task.note)
@@ -155,6 +148,7 @@ def _find(model: nn.Module, name: Any) -> Layer:
             f"{found[-1].name!r}"
         )
     (layer,) = found
+    targets.refuse_adapters(model, found)
     if not isinstance(layer.module, nn.Linear):
         kind = type(layer.module).__name__
         raise TypeError(
@@ -187,22 +181,15 @@ class _Task:
         self.data: dict[str, Features] = {}  #: by the prefix of their scores
 
     def load(self, caller: Caller, batches: Any, validation: Any) -> None:
-        for prefix, given in {"": batches, "validation ": validation}.items():
-            if given is not None or not prefix:
-                argument = prefix.strip() or "batches"
-                self.data[prefix] = gather(
-                    caller, self.layer, self.loss, given, argument, self.progress
-                )
-        self.objective = self._objective(self.data[""])
-        given = self.data[""].targets
-        unseen = 0 if given is None or self.distill else self.loss.unseen(given, self.like)
-        if unseen >= MANY_UNSEEN * len(self.like):
-            warnings.warn(
-                f"the batches lack a class for {unseen} of the {len(self.like)} outputs of layer "
-                f"{self.layer.name!r}, and the pruned head will hardly predict those: calibrate on "
-                "rows of every class, or pass distill=True",
-                stacklevel=3,
-            )
+        last_step = LastStep(caller, self.layer, self.loss)
+        self.data[""] = gather(last_step, batches, "batches", self.progress)
+        if validation is not None:
+            self.data["validation "] = gather(last_step, validation, "validation", self.progress)
+        self.scaling = last_step.scaling
+        self.objective, note = head_objective(
+            self.layer, self.data[""], self.scaling, self.loss, self.l2, self.distill
+        )
+        self.note = "; ".join(filter(None, [self.data[""].note, self.scaling.note(), note]))
 
     def fit(self, constraint: Constraint, init: Any) -> Result:
         for solver in [self.solver] if self.solver else self._solvers(constraint):
@@ -219,7 +206,7 @@ class _Task:
     def scores(self, state: dict[str, Any]) -> dict[str, float]:
         scores = {}
         for prefix, (X, given, _) in self.data.items():
-            logits = outputs(X, state["weight"], state.get("bias"))
+            logits = self.scaling.logits(X, state["weight"], state.get("bias"))
             wanted = self._dense_predictions(X) if given is None else given
             scores[f"{prefix}loss"] = float(self.loss.value(logits, wanted))
             if (accuracy := self.loss.accuracy(logits, wanted)) is not None:
@@ -229,33 +216,19 @@ class _Task:
     def complaint(self, before: dict[str, float], after: dict[str, float]) -> str | None:
         """What to warn of, if the pruned head has lost much of the dense one's lead."""
         prefix = max(self.data)  # the validation batches, if there are any
-        mean = outputs(self.data[""].X.mean(0), self.layer.weight, self.layer.bias)
+        mean = self.like @ self.data[""].X.mean(0)
+        mean = mean if self.layer.bias is None else mean + self.layer.bias
         constant = self.scores({"weight": torch.zeros_like(self.like), "bias": mean})
+        if 1 in (constant.get(prefix + "accuracy"), constant.get(prefix + "agreement")):
+            return None  # on rows of one class there is no lead to lose
         for key in (key for key in reversed(before) if key.startswith(prefix)):
-            if _far_worse(key, before[key], after[key], constant[key]):
+            if _far_worse(key, before[key], after[key], constant[key], len(self.data[prefix].X)):
                 return (
                     f"the pruned head {self.layer.name!r} is far worse than the dense one: its "
                     f"{key} is {after[key]:.3g}, against {before[key]:.3g} (a constant prediction "
                     f"has {constant[key]:.3g}). prune.head_curve shows what larger budgets give"
                 )
         return None
-
-    def _objective(self, features: Features) -> GLM:
-        X, given, note = features
-        soft = self.distill or given is None
-        wanted = self._dense_predictions(X) if given is None or soft else given
-        l2 = self.l2
-        if l2 is None:
-            ridge = self.loss.ridge(wanted, self.like)
-            ridge = (
-                ridge if not soft else SOFT * (ridge if isinstance(self.loss, FunctionLoss) else 1)
-            )
-            l2 = ridge * float(typical(X.var(0, correction=0))) / len(X)
-        options = {"intercept": self.layer.bias is not None, "l2": l2}
-        objective, other_note = self.loss.objective(X, wanted, self.like, **options)
-        objective.shape = self.layer.weight.shape  # constraints see a single output as one row
-        self.note = "; ".join(filter(None, [note, other_note]))
-        return objective
 
     def _solvers(self, constraint: Constraint) -> list[Solver[Any]]:
         """Each starts where the one before ends."""
@@ -269,12 +242,13 @@ class _Task:
         )
 
     def _dense_predictions(self, X: Tensor) -> Tensor:
-        return self.loss.mean(outputs(X, self.layer.weight, self.layer.bias))
+        return self.loss.mean(self.scaling.logits(X, self.layer.weight, self.layer.bias))
 
 
-def _far_worse(score: str, dense: float, pruned: float, constant: float) -> bool:
+def _far_worse(score: str, dense: float, pruned: float, constant: float, rows: int) -> bool:
     """Whether pruning cost half of the dense head's lead over a constant prediction in the loss,
-    or a third of it in accuracy. A change of less than 5% never counts."""
+    or a third of it in accuracy. A change of less than 5% never counts, nor one of
+    accuracy that is within two standard errors."""
     if score.endswith("loss"):
         return dense < constant and pruned - dense > max((constant - dense) / 2, abs(dense) / 20)
-    return dense > constant and dense - pruned > max((dense - constant) / 3, 1 / 20)
+    return dense > constant and dense - pruned > max((dense - constant) / 3, 1 / 20, rows**-0.5)

@@ -8,7 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .custom import FunctionLoss
+from .following import SHIFT
 from .losses import Binary, Loss, Softmax, Squared
+from .missing import Teacher
 
 NAMED: dict[str, type[Loss]] = {"cross_entropy": Softmax, "bce": Binary, "mse": Squared}
 
@@ -16,7 +18,7 @@ NAMED: dict[str, type[Loss]] = {"cross_entropy": Softmax, "bce": Binary, "mse": 
 # outputs, and stands for the loss of the logits.
 _MODULES: dict[Any, type[nn.Module]] = {
     F.cross_entropy: nn.CrossEntropyLoss,
-    F.nll_loss: nn.CrossEntropyLoss,
+    F.nll_loss: nn.NLLLoss,
     F.binary_cross_entropy_with_logits: nn.BCEWithLogitsLoss,
     F.binary_cross_entropy: nn.BCEWithLogitsLoss,
     F.mse_loss: nn.MSELoss,
@@ -55,7 +57,10 @@ def _of_module(module: Any, outputs: int) -> Loss:
                 f"the loss's weight must hold a non-negative number for each of the head's "
                 f"{outputs} classes; got {weight!r:.100}"
             )
-        return Softmax(weight, getattr(module, "label_smoothing", 0.0), module.ignore_index)
+        loss = Softmax(weight, getattr(module, "label_smoothing", 0.0), module.ignore_index)
+        if kind is nn.NLLLoss:  # it does not normalise what the model returns
+            loss.links = tuple(link for link in loss.links if link != SHIFT)
+        return loss
     if kind in (nn.BCEWithLogitsLoss, nn.BCELoss):
         weights = module.weight, getattr(module, "pos_weight", None)
         return Binary() if all(x is None for x in weights) else _WeightedBinary(*weights)
@@ -80,3 +85,12 @@ class _WeightedBinary(FunctionLoss):
 
     def mean(self, logits: Tensor) -> Tensor:
         return (logits if self.pos_weight is None else logits - self.pos_weight.log()).sigmoid()
+
+    def accuracy(self, logits: Tensor, targets: Tensor) -> Tensor:
+        return Binary().accuracy(logits, targets)
+
+    def synthetic_rows(self, X: Tensor, targets: Tensor, teacher: Teacher) -> Tensor:
+        return Binary().synthetic_rows(X, targets, teacher, fewest=1)
+
+    def _extended(self, targets: Tensor, logits: Tensor) -> Tensor:
+        return torch.cat([targets, self.mean(logits).to(targets.dtype)])

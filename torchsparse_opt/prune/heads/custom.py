@@ -1,15 +1,15 @@
 """A user's own loss of a head's outputs and targets, as a family that the solvers can fit."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from torchsparse_opt.objectives import GLM
 from torchsparse_opt.objectives.glm.family import Curvature, Family
 
-from .losses import Binary, Loss, Softmax, squeezed
+from .losses import LABELS, SOFT, Binary, Loss, Response, Softmax, squeezed
+from .missing import Teacher
 
 PROBES = 8  # Hessian-vector products that estimate the diagonal of the Hessian
 TRIED = 512  # rows on which the function is tried before the fit
@@ -73,38 +73,68 @@ class FunctionLoss(Loss):
         return value.mean()
 
     def accuracy(self, logits: Tensor, targets: Tensor) -> Tensor | None:
-        if _are_classes(targets, logits):
+        binary = _are_binary(targets, logits)
+        if _are_classes(targets, logits) or (binary and _are_distributions(targets, logits)):
             return Softmax().accuracy(logits, targets)
-        if _are_binary(targets, logits):
+        if binary:
             return Binary().accuracy(logits, targets.reshape(logits.shape))
         return None
 
-    def unseen(self, targets: Tensor, like: Tensor) -> int:
-        logits = like.new_zeros(()).expand(len(targets), len(like))
-        if _are_classes(targets, logits):
-            return Softmax(ignored=self.ignored).unseen(targets, like)
-        if _are_binary(targets, logits):
-            return Binary().unseen(targets.reshape(logits.shape), like)
-        return 0
+    def synthetic_rows(self, X: Tensor, targets: Tensor, teacher: Teacher) -> Tensor:
+        """The function only takes labels, so synthetic rows are all that keeps a missing class."""
+        logits = X.new_zeros(()).expand(len(X), len(teacher.weight))
+        if _are_classes(targets, logits):  # the function may ignore labels that are out of range
+            labels = targets[(targets >= 0) & (targets < logits.shape[1])].long()
+        elif _are_distributions(targets, logits):
+            labels = targets
+        elif _are_binary(targets, logits):
+            return Binary().synthetic_rows(X, targets.reshape(logits.shape).to(X), teacher, 1)
+        else:
+            return X[:0]
+        rows = Softmax(ignored=self.ignored).synthetic_rows(X, labels, teacher, fewest=1)
+        unmasked = self._slope(logits + 0.5, targets).any(0)  # between the labels 0 and 1
+        return rows[unmasked[teacher.logits(rows).argmax(1)]]
 
-    def ridge(self, targets: Tensor, like: Tensor) -> float:
+    def response(self, X: Tensor, targets: Tensor, teacher: Teacher, soft: bool) -> Response:
+        zeros = X.new_zeros(len(X), len(teacher.weight))
+        if len(X) > len(targets):
+            targets = self._extended(targets, teacher.logits(X[len(targets) :]))
+        family = _FunctionFamily(lambda logits: self.value(logits.to(X.dtype), targets))
+        return Response(family, zeros, self._ridge(zeros, targets) * (SOFT if soft else 1))
+
+    def _extended(self, targets: Tensor, logits: Tensor) -> Tensor:
+        """The targets, followed by the labels that these logits predict, in the same form."""
+        outputs = logits.shape[1]
+        real = logits[:1].expand(len(targets), -1)
+        if _are_classes(targets, real) or _are_distributions(targets, real):
+            classes = logits.argmax(1)
+            chosen = F.one_hot(classes, outputs).bool()
+            labels = classes if targets.ndim == 1 else chosen
+        else:
+            chosen = logits > 0
+            labels = chosen.reshape(-1, *targets.shape[1:])
+        extended = torch.cat([targets, labels.to(targets.dtype)])
+        # From zero, a classifier's loss falls as a label's output rises or the other ones fall.
+        slope = self._slope(logits.new_zeros(len(extended), outputs), extended)
+        if (slope[len(targets) :] * (2 * chosen - 1) > 0).any() or not (slope > 0).any():
+            raise ValueError(
+                "the batches lack a class for some of the head's outputs. The dense head cannot "
+                "supply it, because this loss does not read the outputs as logits of the classes: "
+                "calibrate on rows of every class, or pass batches without targets and loss='mse'"
+            )
+        return extended
+
+    def _ridge(self, zeros: Tensor, targets: Tensor) -> float:
         """That of the named loss for such targets, times this loss's size relative to that one's.
 
         The size is read from the slope at zero outputs, so a constant factor changes no fit.
         """
-        zeros = like.new_zeros(len(targets), len(like))
-        slope = float(self._slope(zeros, targets).abs().sum())
+        slope, outputs = float(self._slope(zeros, targets).abs().sum()), zeros.shape[1]
         if _are_classes(targets, zeros):
-            return super().ridge(targets, like) * slope / (2 - 2 / len(like))
+            return LABELS * slope / (2 - 2 / outputs)
         if _are_binary(targets, zeros):
-            return super().ridge(targets, like) * slope / (len(like) / 2)
-        return slope / (len(like) * float(targets.to(like.dtype).abs().mean()) or 1.0)
-
-    def objective(
-        self, X: Tensor, targets: Tensor, like: Tensor, **options: Any
-    ) -> tuple[GLM, str]:
-        family = _FunctionFamily(lambda logits: self.value(logits.to(X.dtype), targets))
-        return GLM(X, X.new_zeros(len(X), len(like)), family=family, **options), ""
+            return LABELS * slope / (outputs / 2)
+        return slope / (outputs * float(targets.to(zeros.dtype).abs().mean()) or 1.0)
 
     def _try(self, logits: Tensor, targets: Tensor) -> None:
         slope = self._slope(logits, targets)
@@ -175,6 +205,13 @@ def _each(function: Callable[[Tensor], Tensor], eta: Tensor) -> Tensor:
 
 def _are_classes(targets: Tensor, logits: Tensor) -> bool:
     return targets.ndim == 1 and not targets.is_floating_point() and logits.shape[1] > 1
+
+
+def _are_distributions(targets: Tensor, logits: Tensor) -> bool:
+    """Whether these are one-hot rows, or rows of probabilities."""
+    if targets.shape != logits.shape or logits.shape[1] == 1:
+        return False
+    return bool(((targets >= 0) & ((targets.sum(1, keepdim=True) - 1).abs() < 1e-3)).all())
 
 
 def _are_binary(targets: Tensor, logits: Tensor) -> bool:

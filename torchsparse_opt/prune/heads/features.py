@@ -1,6 +1,5 @@
 """What the backbone gives a head, gathered in one pass."""
 
-import warnings
 from operator import length_hint
 from typing import Any, NamedTuple
 
@@ -8,18 +7,19 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsparse_opt.models import Layer
-from torchsparse_opt.prune.calibration.batches import CalibrationBatch, Caller
+from torchsparse_opt.prune.calibration.batches import CalibrationBatch
 from torchsparse_opt.prune.calibration.capture import not_finite
 from torchsparse_opt.prune.calibration.moments import windows
 from torchsparse_opt.prune.fitting import working_dtype
 from torchsparse_opt.runtime.inputs import as_tensor, check_finite
 from torchsparse_opt.runtime.progress import progress_bar
+from torchsparse_opt.runtime.warn import warn
 
-from .alignment import copied_tokens, is_causal, pooled
+from .alignment import copied_tokens, is_causal
 from .custom import FunctionLoss
-from .following import Follower, only_moved, same_classes, same_values
-from .losses import Loss, Softmax, Squared
+from .following import Follower, Returned
+from .last_step import LastStep
+from .losses import Squared
 
 
 class Features(NamedTuple):
@@ -28,11 +28,10 @@ class Features(NamedTuple):
     note: str = ""  #: how the rows were matched with the targets, if not one to one
 
 
-def gather(
-    caller: Caller, layer: Layer, loss: Loss, batches: Any, argument: str, progress: bool | None
-) -> Features:
+def gather(last_step: LastStep, batches: Any, argument: str, progress: bool | None) -> Features:
     """The head's inputs and targets on all the batches. `argument` is their name, for errors."""
-    parts, reader = [], _Reader(caller, layer, loss)
+    parts, reader = [], _Reader(last_step)
+    caller, layer, loss = reader.caller, reader.layer, reader.loss
     total = length_hint(batches) or None
     with progress_bar(argument, progress, total) as advance:
         for batch in caller.read(batches, argument):
@@ -51,37 +50,43 @@ def gather(
         raise ValueError(f"only some of {argument} have targets: give them in all, or in none")
     targets = torch.cat(given)
     loss.check(targets, len(layer.weight))
+    if reader.first and reader.first[0]:
+        last_step.check_function(*reader.first, X, targets)
     return Features(X, targets, note)
 
 
 class _Reader:
     """Turns each batch into rows of features, each with its target."""
 
-    def __init__(self, caller: Caller, layer: Layer, loss: Loss) -> None:
-        self.caller, self.layer, self.loss = caller, layer, loss
+    def __init__(self, last_step: LastStep) -> None:
+        self.last_step = last_step
+        self.caller, self.layer, self.loss = last_step.caller, last_step.layer, last_step.loss
         self.causal = False  #: whether some batch has shown that the model is a causal one
-        self.warned = False  #: of a last step that the user's function may lack
+        #: of the first batch with rows: the outputs left to a user's loss, and the rows' positions
+        self.first: tuple[Returned, Tensor] | None = None
 
     def rows(self, batch: CalibrationBatch) -> Features:
         inputs, output, follower = self._run(batch)
+        masks = [self._real(batch, X) for X in inputs]
+        unexplained = self.last_step.observe(batch, inputs, masks, output, follower)
         if len(inputs) > 1:
-            return Features(torch.cat([X[self._real(batch, X)] for X in inputs]), None)
-        self._check_last_step(batch, inputs[0], output, follower)
-        X, real, note = inputs[0], self._real(batch, inputs[0]), ""
+            return Features(torch.cat([X[m] for X, m in zip(inputs, masks, strict=True)]), None)
+        X, real, note = inputs[0], masks[0], ""
         by_position = batch.targets is not None and self._fits(batch, X)
-        if not by_position and (one_each := pooled(X, real, self.layer, output)) is not None:
+        if not by_position and (one_each := self.last_step.pooled(X, real, output)) is not None:
             X, real = one_each, torch.ones_like(one_each[:, 0], dtype=torch.bool)
             note = "fitted at the positions that the model pools"
         if batch.targets is None:
             return Features(X[real], None, note)
         targets = self._targets(batch, X)
         if targets.ndim == real.ndim and not targets.is_floating_point():
-            counted = targets != self.loss.ignored
-            if real.ndim == 2 and self._predicts_next(batch, X, targets, real, real & counted):
-                X, targets, real = X[:, :-1], targets[:, 1:], real[:, :-1] & (real & counted)[:, 1:]
+            counted = real & (targets != self.loss.ignored)
+            if real.ndim == 2 and self._predicts_next(batch, X, targets, real, counted):
+                targets, counted = targets.roll(-1, 1), real & F.pad(counted[:, 1:], (0, 1))
                 note = "the labels are the inputs, so each position was fitted to the next label"
-            else:
-                real = real & counted
+            real = counted
+        if self.first is None and real.any():
+            self.first = unexplained, real
         return Features(X[real], targets[real], note)
 
     def _run(self, batch: CalibrationBatch) -> tuple[list[Tensor], Any, Follower]:
@@ -141,51 +146,8 @@ class _Reader:
             return False
         self.causal = is_causal(lambda other: self._run(other)[0][0], batch, ids, X, real)
         if not self.causal:
-            warnings.warn(
+            warn(
                 f"the targets equal the model's input, so layer {self.layer.name!r} is fitted to "
-                "copy it: if it should predict the next token, shift the targets",
-                stacklevel=2,
+                "copy it: if it should predict the next token, shift the targets"
             )
         return self.causal
-
-    def _check_last_step(
-        self, batch: CalibrationBatch, X: Tensor, output: Any, follower: Follower
-    ) -> None:
-        """Refuse to fit the head's outputs where the loss is meant for something made of them."""
-        layer, links, labelled = self.layer, self.loss.links, batch.targets is not None
-        # The dense outputs can be fitted whatever follows, but a softmax leaves their mean free.
-        if self.warned or not (labelled or isinstance(self.loss, Softmax)):
-            return
-        returned = follower.returned(output)
-        if only_moved(returned, X[..., 0].numel() * len(layer.weight), links):
-            return
-        raw, real = outputs(X, layer.weight, layer.bias), self._real(batch, X)
-        values = [x for x, _ in returned]
-        if not labelled:  # nor does a temperature matter then
-            values += [x.to(raw) * (raw.norm() / x.to(raw).norm()) for x in values]
-        if any(same_values(x, raw, real, links, layer.weight.dtype) for x in values):
-            return
-        if pooled(X, real, layer, output) is not None:
-            return
-        steps = ", ".join(sorted(frozenset().union(*(steps for _, steps in returned))))
-        fact = (
-            f"the model changes the outputs of layer {layer.name!r} before it returns them (by "
-            f"{steps}), but the loss gets the layer's own"
-        )
-        if links and any(same_classes(x, raw, real) for x in values):
-            advice = "its classes stay right, but to keep its confidence pass a loss= function that"
-        elif self.loss.by_user:
-            advice = "make sure that it"
-        else:
-            raise ValueError(
-                f"{fact}. Pass as loss= a function that applies that last step too; or pass "
-                "loss='mse' and batches without targets, to fit the dense layer's outputs. If the "
-                "loss is meant for the layer's own, pass the part of the model that ends with it"
-            )
-        self.warned = True
-        warnings.warn(f"{fact}: {advice} applies that last step too", stacklevel=2)
-
-
-def outputs(X: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    """A head's outputs, in the dtype of its features."""
-    return F.linear(X, weight.to(X.dtype), None if bias is None else bias.to(X.dtype))

@@ -22,6 +22,7 @@ LINKS: dict[str, Callable[[Tensor], Tensor]] = {
     "softmax": lambda x: x.softmax(-1),
     "log_softmax": lambda x: x.log_softmax(-1),
 }
+SHIFT = "shift"  # a further link: any constant added to each row, which a softmax ignores
 # Functions that move values and change none. Any other is judged by the values that it gives.
 _MOVES = frozenset(
     {"view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "squeeze", "unsqueeze"}
@@ -29,7 +30,11 @@ _MOVES = frozenset(
     | {"cat", "concat", "stack", "split", "chunk", "unbind", "contiguous", "clone", "detach"}
     | {"to", "type_as", "float", "double", "half", "bfloat16", "cpu", "cuda", "data"}
 )
-MASKED = -1e4  # a logit this low has been set so, to rule its class out
+# Functions that turn predictions into a loss or a decision, by the end of their name.
+_CONSUMERS = ("_loss", "cross_entropy", "cross_entropy_with_logits", "kl_div", "argmax")
+
+#: Predictions, each with the functions that changed its values since it left the head.
+Returned = list[tuple[Tensor, frozenset[str]]]
 
 
 class Follower(LayerCallMode):
@@ -43,6 +48,7 @@ class Follower(LayerCallMode):
         # With the functions that changed them. They are held, so that their ids are not used again.
         self._derived: dict[int, tuple[Tensor, frozenset[str]]] = {}
         self._in_place: frozenset[str] = frozenset()  # these may have reached any view
+        self._consumed: list[Tensor] = []
         self._function: Any = None
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -60,6 +66,8 @@ class Follower(LayerCallMode):
             if not sources:
                 return
             steps, name = steps.union(*sources), function_name(self._function).strip("_")
+            if name.endswith(_CONSUMERS):
+                self._consumed += filter(self.follows, given[:1])
             if name == "setitem":
                 results = given[:1]
             if name not in _MOVES or _may_reorder(name, arguments[0], result):
@@ -68,15 +76,18 @@ class Follower(LayerCallMode):
                     self._in_place |= {name}
         self._derived |= {id(x): (x, steps) for x in results}
 
-    def returned(self, output: Any) -> list[tuple[Tensor, frozenset[str]]]:
-        """The predictions in a model's output, each with the functions that changed its values.
+    def follows(self, x: Any) -> bool:
+        """Whether x is a result of the weight, or derives from one."""
+        return id(x) in self._derived
 
-        A scalar is taken for a loss, and integers for decisions: neither shows the outputs' scale.
+    def returned(self, output: Any) -> Returned:
+        """The predictions in a model's output.
+
+        A scalar is taken for a loss, and integers for decisions. If the model returns nothing
+        else, the predictions are what it passed to a loss of torch's or to `argmax`.
         """
-        found = (self._derived[id(x)] for x in _leaves(output) if id(x) in self._derived)
-        return [
-            (x, steps | self._in_place) for x, steps in found if x.ndim and x.is_floating_point()
-        ]
+        found = [x for x in _leaves(output) if self.follows(x) and x.ndim and x.is_floating_point()]
+        return [(x, self._derived[id(x)][1] | self._in_place) for x in found or self._consumed]
 
     def _listen(self, call: Call) -> None:
         if call.weight is self.weight and not call.transposed:
@@ -86,9 +97,7 @@ class Follower(LayerCallMode):
             self.hidden = True
 
 
-def only_moved(
-    returned: list[tuple[Tensor, frozenset[str]]], size: int, links: Collection[str]
-) -> bool:
+def only_moved(returned: Returned, size: int, links: Collection[str]) -> bool:
     """Whether the functions alone show that a head's `size` outputs are returned as they are.
 
     A part of them, or a join with others, may also have gone through one of `links`.
@@ -102,34 +111,36 @@ def only_moved(
 
 
 def same_values(
-    returned: Tensor, raw: Tensor, real: Tensor, links: Collection[str], dtype: torch.dtype
+    returned: Tensor,
+    logits: Tensor,
+    real: Tensor,
+    links: Collection[str],
+    dtype: torch.dtype,
+    offset: Tensor | float = 0.0,
 ) -> bool:
-    """Whether `returned` is `raw`, or one of `links` of it, wherever that is not padding.
+    """Whether `returned` is `logits`, or one of `links` of it, wherever that is not padding.
 
     Args:
         returned: With its axes in any order.
-        raw: The head's outputs, (*positions, outputs).
+        logits: (*positions, outputs).
         dtype: That in which the model computed them.
+        offset: A fixed part of the logits, whose size must not hide a difference in the rest.
     """
-    if returned.numel() != raw.numel():
+    if returned.numel() != logits.numel():
         return False
-    tolerance, returned = max(rounding(dtype), rounding(returned.dtype)), returned.to(raw).squeeze()
-    for expected in (raw[real], *(LINKS[link](raw[real]) for link in links)):
-        for order in permutations(range(returned.ndim)):
-            gap = returned.permute(order).reshape(raw.shape)[real] - expected
-            if gap.norm() <= tolerance * expected.norm():
-                return True
+    tolerance, expected = max(rounding(dtype), rounding(returned.dtype)), logits[real]
+    eps = max(torch.finfo(x).eps for x in (dtype, returned.dtype))
+    allowed = tolerance * (expected - offset).norm() + 2 * eps * expected.norm()
+    returned = returned.to(logits).squeeze()
+    for order in permutations(range(returned.ndim)):
+        found = returned.permute(order).reshape(logits.shape)[real]
+        gap = found - expected
+        if (gap - gap.mean(1, keepdim=True) if SHIFT in links else gap).norm() <= allowed:
+            return True
+        linked = (LINKS[link](expected) for link in links if link != SHIFT)
+        if any((found - x).norm() <= tolerance * x.norm() for x in linked):
+            return True
     return False
-
-
-def same_classes(returned: Tensor, raw: Tensor, real: Tensor) -> bool:
-    """Whether `returned` is `raw` under a temperature, a soft cap or a mask of classes."""
-    if returned.shape != raw.shape:
-        return False
-    returned, raw = returned.to(raw)[real], raw[real]
-    masked = returned <= MASKED
-    ordered = returned.argmax(1) == raw.masked_fill(masked, -torch.inf).argmax(1)
-    return bool(ordered.all() and (masked | (returned.sign() == raw.sign())).all())
 
 
 def _may_reorder(name: str, args: Any, result: Any) -> bool:

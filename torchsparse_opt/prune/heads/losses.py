@@ -1,19 +1,36 @@
-"""The losses of a head: how each reads targets, scores predictions and becomes an objective."""
+"""The losses of a head: how each reads targets, scores predictions and is fitted."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsparse_opt.objectives import GLM, LeastSquares, Logistic, Multinomial
+from torchsparse_opt.objectives.glm.families import Bernoulli, Categorical, Gaussian
+from torchsparse_opt.objectives.glm.family import Family
 from torchsparse_opt.runtime.inputs import check_all
 from torchsparse_opt.runtime.memory import check_fits
 
+from .following import SHIFT
+from .missing import Teacher, lacking
+
+# Default ridges, for features of unit scale and a loss that is summed over the rows.
+LABELS, VALUES = 3.0, 1.0
+SOFT = 0.01  # for the dense head's outputs, which are never separable
+
+
+class Response(NamedTuple):
+    """A loss and its targets, as a GLM takes them."""
+
+    family: Family
+    y: Tensor  #: (rows, outputs)
+    ridge: float  #: the default one
+    weights: Tensor | None = None  #: of the rows
+
 
 class Loss(ABC):
-    """Targets are (rows, outputs), or class indices (rows,). `like` is the head's weight."""
+    """Targets are (rows, outputs), or class indices (rows,)."""
 
     ignored = -100  #: the class index that is skipped, as in torch's cross-entropy
     links: tuple[str, ...] = ()  #: what the model may apply after the head, as the loss implies it
@@ -40,19 +57,18 @@ class Loss(ABC):
     def accuracy(self, logits: Tensor, targets: Tensor) -> Tensor | None:
         return None
 
-    def unseen(self, targets: Tensor, like: Tensor) -> int:
-        """How many of the head's outputs are for a class that the targets lack."""
-        return 0
-
-    def ridge(self, targets: Tensor, like: Tensor) -> float:
-        """The default `l2`, in units of a feature's variance over the number of rows."""
-        return 4.0
+    def synthetic_rows(self, X: Tensor, targets: Tensor, teacher: Teacher) -> Tensor:
+        """Features that stand in for the classes which the targets lack; often none."""
+        return X[:0]
 
     @abstractmethod
-    def objective(
-        self, X: Tensor, targets: Tensor, like: Tensor, **options: Any
-    ) -> tuple[GLM, str]:
-        """The objective, with these options of `GLM`, and a note for the report."""
+    def response(self, X: Tensor, targets: Tensor, teacher: Teacher, soft: bool) -> Response:
+        """What is fitted on the rows X.
+
+        Args:
+            targets: Of the first rows. The rest are synthetic, and the teacher labels them.
+            soft: Whether the targets are the teacher's too.
+        """
 
     @staticmethod
     def _mismatch(targets: Tensor, positions: torch.Size, outputs: int) -> ValueError:
@@ -72,13 +88,8 @@ class Squared(Loss):
     def value(self, logits: Tensor, targets: Tensor) -> Tensor:
         return F.mse_loss(logits, targets)
 
-    def ridge(self, targets: Tensor, like: Tensor) -> float:
-        return 1.0
-
-    def objective(
-        self, X: Tensor, targets: Tensor, like: Tensor, **options: Any
-    ) -> tuple[GLM, str]:
-        return LeastSquares(X, targets, **options), ""
+    def response(self, X: Tensor, targets: Tensor, teacher: Teacher, soft: bool) -> Response:
+        return Response(Gaussian(), targets, SOFT if soft else VALUES)
 
 
 class Binary(Loss):
@@ -96,27 +107,29 @@ class Binary(Loss):
     def accuracy(self, logits: Tensor, targets: Tensor) -> Tensor:
         return ((logits > 0) == (targets > 0.5)).float().mean()
 
-    def unseen(self, targets: Tensor, like: Tensor) -> int:
-        return int(((targets == 0).all(0) | (targets == 1).all(0)).sum())
+    def synthetic_rows(
+        self, X: Tensor, targets: Tensor, teacher: Teacher, fewest: int = 0
+    ) -> Tensor:
+        ones, zeros = targets.sum(0), (1 - targets).sum(0)
+        outputs = lacking(ones.minimum(zeros), len(X), fewest=fewest)
+        return teacher.sigmoid_rows(X, outputs, ones < zeros)
 
-    def objective(
-        self, X: Tensor, targets: Tensor, like: Tensor, **options: Any
-    ) -> tuple[GLM, str]:
+    def response(self, X: Tensor, targets: Tensor, teacher: Teacher, soft: bool) -> Response:
+        real, synthetic = X[: len(targets)], X[len(targets) :]
         constant = (targets == 0).all(0) | (targets == 1).all(0)
-        if not constant.any():
-            return Logistic(X, targets, **options), ""
-        if constant.all():
-            raise ValueError("the targets hold one class only: calibrate on rows of both")
-        margin = _margin(targets)
-        note = f"{int(constant.sum())} outputs have one class only in the targets"
-        targets = torch.where(constant, targets.clamp(margin, 1 - margin), targets)
-        return Logistic(X, targets, **options), note
+        if constant.any():
+            # As under a softmax of two classes, of which one is missing.
+            other = (teacher.logits(real).sigmoid() - targets).abs().clamp(min=_floor(real))
+            targets = (targets - constant * other / (1 + other)).abs()
+        if len(synthetic):
+            targets = torch.cat([targets, teacher.logits(synthetic).sigmoid()])
+        return Response(Bernoulli(), targets, SOFT if soft else LABELS)
 
 
 class Softmax(Loss):
     """Cross-entropy, with the arguments of `nn.CrossEntropyLoss`."""
 
-    links = ("softmax", "log_softmax")
+    links: tuple[str, ...] = ("softmax", "log_softmax", SHIFT)
 
     def __init__(
         self, weight: Tensor | None = None, smoothing: float = 0.0, ignored: int = Loss.ignored
@@ -151,26 +164,21 @@ class Softmax(Loss):
         labels = targets if targets.ndim == 1 else targets.argmax(1)
         return (logits.argmax(1) == labels).float().mean()
 
-    def unseen(self, targets: Tensor, like: Tensor) -> int:
-        classes = torch.arange(len(like), device=targets.device)
-        seen = torch.isin(classes, targets) if targets.ndim == 1 else targets.any(0)
-        wanted = classes != self.ignored
-        if self.weight is not None:
-            wanted &= self.weight > 0
-        return int((wanted & ~seen).sum())
+    def synthetic_rows(
+        self, X: Tensor, targets: Tensor, teacher: Teacher, fewest: int = 0
+    ) -> Tensor:
+        outputs = len(teacher.weight)
+        counts = targets.bincount(minlength=outputs) if targets.ndim == 1 else targets.sum(0)
+        return teacher.softmax_rows(X, lacking(counts, len(X), self._wanted(counts), fewest))
 
-    def objective(
-        self, X: Tensor, targets: Tensor, like: Tensor, **options: Any
-    ) -> tuple[GLM, str]:
-        labels = targets if targets.ndim == 1 else None
-        if labels is not None:
-            check_fits(len(labels), len(like), like.device, "the targets as probabilities")
-            targets = like.new_zeros(len(labels), len(like)).scatter_(1, labels[:, None], 1.0)
-        uniform, weights, counts = like.new_full((), 1 / len(like)), None, targets.sum(0)
-        absent = int((counts == 0).sum())
-        if absent == len(like) - 1:
-            raise ValueError("the targets hold one class only: calibrate on rows of every class")
-        if self.smoothing:
+    def response(self, X: Tensor, targets: Tensor, teacher: Teacher, soft: bool) -> Response:
+        real, synthetic, outputs = X[: len(targets)], X[len(targets) :], len(teacher.weight)
+        check_fits(len(X), outputs, X.device, "the targets as probabilities")
+        if targets.ndim == 1:
+            targets = X.new_zeros(len(real), outputs).scatter_(1, targets[:, None], 1.0)
+        uniform, weights = X.new_full((), 1 / outputs), None
+        missing = ~targets.any(0) & self._wanted(targets[0])
+        if self.smoothing and not soft:  # the teacher's probabilities have been smoothed
             targets = targets.lerp(uniform, self.smoothing)
         if self.weight is not None:
             # Weights by class are weights by row, on targets that are tilted towards heavy classes.
@@ -178,28 +186,24 @@ class Softmax(Loss):
             targets = (targets * self.weight / weights[:, None]).where(
                 weights[:, None] > 0, uniform
             )
-        if absent and labels is not None and not self.smoothing:
-            unseen = _unseen_counts(counts) / len(labels)
-            targets = targets.add_(unseen).div_(1 + unseen.sum())
-        if not targets.any(0).all():
-            targets = targets.lerp(uniform, _margin(targets))
-        note = f"{absent} classes are not among the targets, and will hardly be predicted"
-        return Multinomial(X, targets, weights=weights, **options), note if absent else ""
+            weights = torch.cat([weights, weights.mean().expand(len(synthetic))])
+        if missing.any():
+            targets = teacher.logits(real).softmax(1).where(missing, targets)
+            targets /= targets.sum(1, keepdim=True)
+        if len(synthetic):
+            targets = torch.cat([targets, teacher.logits(synthetic).softmax(1)])
+        if (targets.sum(0) < _floor(targets) / outputs).any():
+            targets = targets.lerp(uniform, _floor(targets))
+        return Response(Categorical(), targets, SOFT if soft else LABELS, weights)
+
+    def _wanted(self, by_class: Tensor) -> Tensor:
+        """The mask of the classes that are to be predicted: all but the ignored one."""
+        return torch.arange(len(by_class), device=by_class.device) != self.ignored
 
 
-def _margin(targets: Tensor) -> float:
+def _floor(rows: Tensor) -> float:
     """A tenth of a row's worth of smoothing keeps the bias of an absent class finite."""
-    return 0.1 / len(targets)
-
-
-def _unseen_counts(counts: Tensor) -> Tensor:
-    """How many rows each class without any is taken to have, at most half of one.
-
-    Together they are as likely as the classes that occur once (Good, 1953). With nothing, the fit
-    would rule them out, and each such label in new data would cost a very large loss.
-    """
-    unseen = counts == 0
-    return unseen * ((counts == 1).sum() / unseen.sum()).clamp(max=0.5).to(counts.dtype)
+    return 0.1 / len(rows)
 
 
 def _forms(positions: torch.Size, outputs: int) -> list[tuple[int, ...]]:

@@ -1,0 +1,11 @@
+import pytest
+
+import torchsparse_opt as tso
+from torchsparse_opt.prune.heads import api
+from torchsparse_opt.solvers.multioutput import gradual
+
+
+@pytest.fixture
+def short_search(monkeypatch):
+    monkeypatch.setattr(api, "SEARCH", tso.Auto(effort=0))
+    monkeypatch.setattr(gradual, "MOST", 2)

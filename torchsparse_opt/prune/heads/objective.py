@@ -1,0 +1,109 @@
+"""What is minimised to fit a head: the loss of its logits, and a ridge."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.models import Layer
+from torchsparse_opt.objectives import GLM
+from torchsparse_opt.objectives.glm.families import Categorical
+from torchsparse_opt.prune.fitting import typical
+from torchsparse_opt.runtime.modes import wide
+
+from .features import Features
+from .losses import Loss, Response
+from .missing import Teacher
+from .scaling import Scaling
+
+
+def head_objective(
+    layer: Layer, features: Features, scaling: Scaling, loss: Loss, l2: float | None, distill: bool
+) -> tuple[GLM, str]:
+    """The objective in the layer's own parameters, and a note for the report."""
+    X, given, _ = features
+    weight, bias = scaling.fold(layer.weight, layer.bias)
+    teacher = Teacher(weight, bias, feature_scales(X, weight))
+    soft = distill or given is None
+    targets = loss.mean(teacher.logits(X)) if given is None or soft else given
+    # Only a loss with a link reads the dense outputs as classes.
+    if loss.links or not soft:
+        synthetic = loss.synthetic_rows(X, targets if given is None else given, teacher)
+        X = torch.cat([X, synthetic]) if len(synthetic) else X
+    response = loss.response(X, targets, teacher, soft)
+    scale = scaling.scale.to(wide(X.device))[:, None]
+    if l2 is None:
+        ridge = response.ridge / len(X) * (scale * teacher.scales).square()
+    else:
+        ridge = scale.new_full((), l2)
+        if response.family.quadratic and l2 and (scale != scale[0]).any():
+            # Solvers take a quadratic family to mean one Hessian for all outputs.
+            response = response._replace(family=copy.copy(response.family))
+            response.family.quadratic = False
+    added = len(X) - len(features.X)
+    note = f"classes that the batches lack were distilled on {added} synthetic rows"
+    return ScaledGLM(X, response, scaling, ridge, layer.bias is not None), note if added else ""
+
+
+def feature_scales(X: Tensor, weight: Tensor) -> Tensor:
+    """A length for each feature in its own units, against which the ridge measures its weights.
+
+    The standard deviation alone would let a nearly dead feature take huge weights and overfit. The
+    dense head gives a second length: that at which the feature would move the outputs as much as
+    the median one does. The result is the geometric mean of the two, up to the feature's range.
+    """
+    deviation, mean = torch.std_mean(X, 0, correction=0)
+    effect = (weight * deviation).norm(dim=0)
+    effect = effect + ~effect.any()  # a head of zeros prefers no feature
+    reach = (X.amax(0) - mean).maximum(mean - X.amin(0))
+    scales = (deviation * (typical(effect) / effect).sqrt()).minimum(reach)
+    return scales.where(deviation > 0, mean.abs() + (mean == 0))
+
+
+class ScaledGLM(GLM):
+    """A GLM of the predictor `scale * (W x + b) + offset`, plus ½ Σ ridge * W².
+
+    The search coordinates are those of the scaled parameters, so solvers see an ordinary GLM.
+    Results, bounds and radii are in the units of W.
+
+    Args:
+        ridge: Broadcasts to the shape of W, (outputs, features).
+    """
+
+    def __init__(
+        self, X: Tensor, response: Response, scaling: Scaling, ridge: Tensor, intercept: bool
+    ) -> None:
+        self._output_scale, self._ridge = scaling.scale.to(ridge), ridge
+        super().__init__(
+            X,
+            response.y,
+            family=response.family,
+            intercept=intercept,
+            l2=float(ridge.max()),
+            weights=response.weights,
+            offset=scaling.offset.expand(len(X), -1) if scaling.offset.any() else None,
+        )
+        self.shape = torch.Size([len(scaling.scale), X.shape[1]])  # a single output is one row
+
+    def encode(self, coef: Tensor, intercept: Tensor | None = None) -> Tensor:
+        x = super().encode(coef, intercept)
+        if intercept is not None and self.intercept:
+            x[self.shape.numel() :] *= self._output_scale
+        return x
+
+    def decode(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        coef, intercept = super().decode(x)
+        if not self.intercept:
+            return coef, intercept
+        scaled = x[coef.numel() :] - self._output_scale * (coef @ self._center)
+        if isinstance(self.family, Categorical):
+            scaled -= scaled.mean()  # softmax ignores it, so rounding would decide it
+        return coef, scaled / self._output_scale
+
+    def _standardize(self, shares: Tensor) -> None:
+        super()._standardize(shares)
+        assert self.scale is not None
+        scale = self.scale.view(len(self._output_scale), -1) * self._output_scale[:, None]
+        self.scale = scale.flatten()
+        if self.ridge is not None:
+            self.ridge[: scale.numel()] = (self._ridge / scale.square()).flatten()
