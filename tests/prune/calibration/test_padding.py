@@ -85,6 +85,11 @@ def test_padding_is_followed_through(body):
     assert_pruned_alike(dense, one_by_one(), *([padded(style)] for style in styles))
 
 
+def test_a_position_that_stands_for_its_example_is_data_even_in_the_padding():
+    dense, (ids, real) = Net(lambda m, x, real: m.b(x.cumsum(1)[:, -1])), padded(Style(9))
+    assert_pruned_alike(dense, [ids], [(ids, real)], layers="b")
+
+
 def test_a_list_of_experts():
     def route(self, x, real):
         x = attend(self, x, real).flatten(0, 1)

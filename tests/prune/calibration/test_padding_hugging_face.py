@@ -50,6 +50,8 @@ def test_a_mask_for_every_pair_of_positions(additive):
     def batch(style):
         ids, real = padded(style)
         allowed = real[:, None, None] & torch.ones(style.width, style.width).tril().bool()
+        if style.left:  # as is done so that no row is empty
+            allowed |= torch.eye(style.width).bool()
         mask = torch.where(allowed, 0.0, -1e30).double() if additive else allowed
         return {"input_ids": ids, "attention_mask": mask}
 

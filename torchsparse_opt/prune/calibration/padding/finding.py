@@ -124,7 +124,8 @@ def _effect(run: Run, arguments: Any, mask: Argument | None, reading: Reading) -
     unmasked = outputs(lifted)
     if ignored:
         return Effect.NONE if _same(unmasked, outputs(lifted | refilled), marks) else Effect.MASKED
-    return Effect.READ if _same(before, unmasked, marks) else Effect.LEAKS
+    unheeded = len(before) == len(unmasked) and all(map(torch.equal, before, unmasked))
+    return Effect.READ if unheeded else Effect.LEAKS
 
 
 def _verdict(found: list[Reading], effects: list[Effect], trust: Trust) -> list[Reading]:

@@ -73,7 +73,7 @@ def padded_places(mask: Tensor, nonzero_is_padding: bool) -> list[Tensor]:
     blocked = mask < BLOCKED if is_additive(mask) else (mask != 0) == nonzero_is_padding
     if blocked.ndim == 2:
         return [blocked]
-    entries, keys = blocked.squeeze(tuple(range(1, mask.ndim))), blocked.flatten(1, -2).all(1)
+    entries, keys = blocked.squeeze(tuple(range(1, mask.ndim))), _unattended(blocked)
     return [entries] if entries.ndim == 2 else [x for x in (entries, keys) if x.ndim > 1]
 
 
@@ -110,6 +110,15 @@ def label_readings(padded: Tensor, inputs: list[Argument]) -> list[Reading]:
     return [
         Reading(x, (0, 1), True, _laid_on(padded, (0, 1), x.value.ndim), False) for x in fitting
     ]
+
+
+def _unattended(blocked: Tensor) -> Tensor:
+    """The keys that no query attends to, or that are left to themselves so that no row is empty."""
+    keys = blocked.flatten(1, -2).all(1)
+    if (length := blocked.shape[-1]) != blocked.shape[-2] or length == 1:
+        return keys
+    apart = (blocked & blocked.mT) | torch.eye(length, dtype=torch.bool, device=blocked.device)
+    return keys | apart.flatten(1, -2).all(1)
 
 
 def _fitting_axes(mask: torch.Size, shape: torch.Size) -> Iterator[tuple[int, ...]]:

@@ -69,6 +69,7 @@ def rule_for(operator: Any) -> Callable[[Operation], Marks]:
     return _by_row
 
 
+@cache
 def operator_name(operator: Any) -> str:
     """The same for an operator and its in-place form."""
     return operator.overloadpacket.__name__.strip("_").removeprefix("unsafe_")
@@ -76,6 +77,16 @@ def operator_name(operator: Any) -> str:
 
 def adds_border(operator: Any) -> bool:
     return operator_name(operator).startswith(("constant_pad", "reflection_pad", "replication_pad"))
+
+
+def pools_one_end(operator: Any, args: Sequence[Any]) -> bool:
+    """Whether this is `x[:, 0]` or `x[:, -1]` of (batch, time, features).
+
+    That stands for a whole example, even where it lies in the padding, as SigLIP's does.
+    """
+    return (
+        operator_name(operator) == "select" and args[0].ndim == 3 and args[1:] in ((1, 0), (1, -1))
+    )
 
 
 def window_marks(

@@ -20,7 +20,7 @@ from torchsparse_opt.runtime.torch_internals import (
     tree_leaves,
 )
 
-from .rules import Operation, adds_border, convolution_marks, operator_name, rule_for
+from .rules import Operation, adds_border, convolution_marks, operator_name, pools_one_end, rule_for
 
 
 class PaddedPlaces(NamedTuple):
@@ -45,6 +45,7 @@ class Padding(TorchDispatchMode):
         self._marks: WeakKeyDictionary[Any, tuple[Tensor, int]] = WeakKeyDictionary()
         self._unframed = WeakIdKeyDictionary()
         self._taken_from = WeakIdKeyDictionary()
+        self._pooled = WeakIdKeyDictionary()  # views that do not share their storage's marks
         self._from_labels: WeakSet[Any] = WeakSet()
         self._inner = list(self.places.inner)
 
@@ -87,6 +88,9 @@ class Padding(TorchDispatchMode):
 
     def marks(self, x: Any) -> Tensor | None:
         """A view of x's marks, in its shape; None if it has none."""
+        return None if self._pooled and is_plain(x) and x in self._pooled else self._stored(x)
+
+    def _stored(self, x: Any) -> Tensor | None:
         if not (self._marks and is_plain(x) and x.numel()):
             return None
         flat, itemsize = self._marks.get(storage := x.untyped_storage(), (None, 0))
@@ -100,7 +104,7 @@ class Padding(TorchDispatchMode):
         """Set the marks of x, to which these broadcast."""
         if not (is_plain(x) and x.numel()):
             return
-        if (own := self.marks(x)) is None:
+        if (own := self._stored(x)) is None:
             size = x.untyped_storage().nbytes() // x.itemsize
             flat = x.new_empty(size, dtype=torch.uint8)
             self._marks[x.untyped_storage()] = (
@@ -128,6 +132,12 @@ class Padding(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         result = func(*args, **kwargs)
+        if (
+            func.is_view
+            and is_plain(result)
+            and (args[0] in self._pooled or pools_one_end(func, args))
+        ):
+            self._pooled[result] = None
         if self.paused or func.is_view or torch.Tag.inplace_view in func.tags:
             return result
         given, results = _tensors([*args, *kwargs.values()]), _tensors([result])
@@ -138,7 +148,7 @@ class Padding(TorchDispatchMode):
             return result
         if self._from_labels and any(storage in self._from_labels for storage in storages):
             self._follow_labels(func, results)
-        if any(storage in self._marks for storage in storages):
+        if any(self.marks(x) is not None for x in given):
             arguments = dict(zip(argument_names(func), args, strict=False)) | kwargs
             arguments.pop("out", None)
             self._apply(Operation(func, arguments, results, self.marks, self._without_border))
@@ -159,7 +169,7 @@ class Padding(TorchDispatchMode):
         """The marks of x from before `F.pad`: a convolution treats that border as its own."""
         marks = self._unframed.get(x)
         if marks is None or marks.shape[:2] != x.shape[:2]:
-            marks = self.marks(x)
+            marks = self._stored(x)
         assert marks is not None
         return marks
 
