@@ -61,7 +61,6 @@ MODULES = {
     "prune.capture": "prune.calibration.capture",
     "prune.compaction": "prune.compaction.api",
     "prune.curve": "prune.heads.curve",
-    "prune.dataflow": "prune.compaction.dataflow",
     "prune.features": "prune.heads.features",
     "prune.handover": "prune.torch_masks",
     "prune.heads": "prune.heads.api",
@@ -71,7 +70,6 @@ MODULES = {
     "prune.losses": "prune.heads.losses",
     "prune.modules": "prune.compaction.modules",
     "prune.moments": "prune.calibration.moments",
-    "prune.operations": "prune.compaction.operations",
     "prune.reconstruction": "prune.layerwise.reconstruction",
     "prune.replay": "prune.calibration.replay",
     "prune.spool": "prune.calibration.disk_list",
@@ -115,7 +113,6 @@ NAMES = {
     "optim.coverage.Weight": "optim.weights.Weight",
     "optim.roster.Roster": "optim.constrained.active.ActiveBudgets",
     "prune.batches.Batch": "prune.calibration.batches.CalibrationBatch",
-    "prune.operations.Kind": "prune.compaction.operations.NodeKind",
     "selection.model.Model": "selection.packed.PackedResult",
 }
 

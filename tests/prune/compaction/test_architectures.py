@@ -188,13 +188,9 @@ def test_dead_and_constant_channels_go_through_a_depthwise_convolution(padding, 
 
 
 def test_a_small_example_does_not_make_a_padded_channel_look_constant():
-    def wiring(m, x):
-        assert len(x.shape) == 4  # beyond torch.fx
-        return m.c(m.b(m.a(x)))
-
     depthwise = nn.Conv2d(4, 4, 3, padding=1, groups=4)
-    model = Wired(wiring, a=nn.Conv2d(3, 4, 1), b=depthwise, c=nn.Conv2d(4, 2, 1)).eval()
-    model.a.weight.data[0] = 0
+    model = nn.Sequential(nn.Conv2d(3, 4, 1), depthwise, nn.Conv2d(4, 2, 1)).eval()
+    model[0].weight.data[0] = 0
     small, x = prune.compact(model, torch.randn(2, 3, 1, 1)), torch.randn(2, 3, 5, 5)
     torch.testing.assert_close(small(x), model(x))
 
@@ -202,7 +198,6 @@ def test_a_small_example_does_not_make_a_padded_channel_look_constant():
 @pytest.mark.parametrize("over_time, width", [("mean", 3), ("amax", 3), ("sum", 4), ("softmax", 4)])
 def test_a_value_that_depends_on_the_length_is_not_a_constant(over_time, width):
     def wiring(m, x):
-        assert len(x.shape) == 3  # beyond torch.fx
         return m.b(getattr(m.a(x), over_time)(1))
 
     model = Wired(wiring, a=nn.Linear(3, 4), b=nn.Linear(4, 2)).eval()
@@ -212,11 +207,12 @@ def test_a_value_that_depends_on_the_length_is_not_a_constant(over_time, width):
     torch.testing.assert_close(small(x), model(x))
 
 
-def test_an_example_that_cannot_be_followed_is_still_checked():
+def test_a_made_up_input_stands_in_for_an_example_that_cannot_be_followed():
     model, x = nn.Sequential(nn.Linear(4, 8), nn.Linear(8, 2)), torch.randn(3, 4).to_sparse()
     model[1].weight.data[:, 0] = 0
     small = prune.compact(model, x)
-    assert small[0].out_features == 7 and "cannot be followed" in small.compaction
+    assert small[0].out_features == 7
+    torch.testing.assert_close(small(x), model(x))
 
 
 def test_an_example_does_not_remove_what_training_uses():
@@ -253,8 +249,8 @@ def test_the_check_allows_for_tf32_and_for_no_more(faulty):
     model = Wired(lambda m, x: m.body(x) / m.body[0].out_channels ** faulty, body=body).eval()
     with TF32():
         if faulty:
-            with pytest.raises(RuntimeError, match="differs on example"):
-                prune.compact(model, x)
+            small = prune.compact(model, x)
+            assert small.body[0].out_channels == 24 and "with these widths" in small.compaction
         else:
             gap = (prune.compact(model, x)(x) - model(x)).norm() / model(x).norm()
             assert torch.finfo().eps ** 0.5 < gap < 0.01

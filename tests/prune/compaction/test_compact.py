@@ -134,20 +134,19 @@ def test_neurons_go_only_where_the_dataflow_is_proved(wiring, width, caplog):
     assert ("left 1 constant outputs of a" in caplog.text) == (width == 8)
 
 
-def test_an_example_lets_export_prove_what_fx_cannot():
+def test_code_that_branches_on_its_input_needs_an_example():
     def wiring(self, x):
-        assert len(x.shape) == 2
-        return self.b(self.norm(self.a(x)).relu())
+        return self.b(self.norm(self.a(x / 255 if x.max() > 9 else x)).relu())
 
     model = Wired(wiring, a=linear(rows=[0]), norm=norm(nn.BatchNorm1d, 8), b=linear(columns=[1]))
     assert "pass example=" in compacted(model).compaction
     assert compacted(model, example=X).a.out_features == 6
 
 
-def test_an_example_exposes_code_that_computes_with_a_width():
+@pytest.mark.parametrize("example", [X, None])
+def test_code_that_computes_with_a_width_keeps_it(example):
     model = Wired(lambda m, x: m.b(m.a(x)) / m.a.out_features, a=linear(rows=[0]), b=linear())
-    with pytest.raises(RuntimeError, match="differs on example"):
-        prune.compact(model, X)
+    assert "computes with these widths" in compacted(model, example=example).compaction
 
 
 def test_the_hidden_units_of_torchs_transformer_layer():

@@ -172,15 +172,8 @@ def test_inputs_too_small_to_square_leave_the_weights_as_they_were():
     torch.testing.assert_close(small[1].weight, model[1].weight[:, largest])
 
 
-def test_it_says_when_rows_are_few_and_zeros_are_filled_in():
-    model = mlp(8, 32, 8, 8)
-    model.insert(3, nn.LayerNorm(8))
-    for layer in model[2], model[5]:
-        layer.weight.data = tso.NM(2, 4).project(layer.weight.data)
-    small = narrowed(model, [X[:10]])
-    assert "fewer calibration rows than inputs for 2" in small.compaction
-    assert small.compaction.count("filled in the zeros of 2") == 1
-    same_state(small[5], model[5])
+def test_it_says_when_rows_are_few():
+    assert "fewer calibration rows than inputs for 2" in narrowed(mlp(8, 32, 8), X[:10]).compaction
 
 
 @pytest.mark.parametrize(

@@ -9,13 +9,14 @@ from tests.prune.architectures import Attention, residual_network
 from tests.prune.models import Wired, unchanged
 from torchsparse_opt.prune.calibration.batches import CalibrationBatch
 from torchsparse_opt.prune.units.groups import Axis
+from torchsparse_opt.prune.units.runs import Run
 from torchsparse_opt.prune.units.surgery import cut, disconnect, shallow_copy
 from torchsparse_opt.prune.units.tracing import Dataflow
 
 
 def trace(model, x):
     with unchanged(model.eval()):
-        return Dataflow(model, CalibrationBatch((x,), {}, None))
+        return Dataflow(model, [Run(CalibrationBatch((x,), {}, None))])
 
 
 def assert_cuts_as_it_disconnects(model, groups, x):

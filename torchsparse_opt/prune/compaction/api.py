@@ -1,9 +1,8 @@
 """A copy of a pruned model that is really smaller."""
 
 import logging
-from functools import partial
-from itertools import chain
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,11 +10,13 @@ from torch import Tensor, nn
 from torchsparse_opt.models import CONVOLUTIONS, Layer, find_layers, require_module
 from torchsparse_opt.prune.calibration.batches import CalibrationBatch, Caller
 from torchsparse_opt.prune.calibration.calls import Call, LayerCallMode, evaluating
+from torchsparse_opt.prune.lookup import refuse_adapters
 from torchsparse_opt.prune.report import label
 from torchsparse_opt.prune.units.checks import same_outputs
+from torchsparse_opt.prune.units.references import forget_checkpoint
 from torchsparse_opt.prune.units.resizing import brief, reloading_notes, workable
+from torchsparse_opt.prune.units.runs import Run, outputs_of
 from torchsparse_opt.prune.units.surgery import (
-    cut,
     frozen_modules,
     is_plain,
     is_transposed,
@@ -23,20 +24,30 @@ from torchsparse_opt.prune.units.surgery import (
     shallow_copy,
     unshare,
 )
-from torchsparse_opt.prune.units.tracing import Dataflow, outputs_of
+from torchsparse_opt.prune.units.tracing import Dataflow
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 from torchsparse_opt.runtime.tables import table
 
-from . import dataflow
+from .branches import all_runs, branches_on_data
 from .dead_units import live_units
 from .layouts import best_layout, size_in_bytes
+from .made_up import made_up_batch
 from .modules import SelectedInputs, SparseLinear, refuse_dense_loading
 
 ROWS = 64  # in the input on which layouts are timed, if there is no example
 _FUSED = (nn.MultiheadAttention, nn.TransformerEncoderLayer)  # these read their layers' weights
-_MIXED = "they reach the output, or an operation that mixes units"
-_UNFOLDED = "they cannot be folded into the next layer"
+_BLOCKS = (nn.TransformerEncoderLayer, nn.TransformerDecoderLayer)
+_UNFOLDED = "they cannot be folded into the next layer, or a kernel needs this width"
 _log = logging.getLogger(__name__)
+
+
+class Removal(NamedTuple):
+    """A model without the dead units that could be removed."""
+
+    model: nn.Module
+    reasons: dict[str, str]  #: why each layer keeps its constant outputs
+    refused: list[str]  #: a line for each cut that the model's code cannot follow
+    failure: str | None = None  #: why the model as a whole could not be followed
 
 
 def compact(model: nn.Module, example: Any = None, *, sparse: bool | None = None) -> nn.Module:
@@ -50,39 +61,30 @@ def compact(model: nn.Module, example: Any = None, *, sparse: bool | None = None
 
     Args:
         model: Not changed.
-        example: One batch, in any form that `layers` takes. It is needed for attention heads, and
-            for models that `torch.fx` cannot trace. It also sets the input size on which layouts
-            are timed, and is used to check the outputs.
+        example: One batch, in any form that `layers` takes. The model is followed and its
+            outputs are checked on it, and layouts are timed at its size. Without one, an input is
+            made up.
         sparse: True takes the sparse layout wherever it is smaller, and False never, so that the
             result does not depend on timing.
     """
     require_module(model)
     if sparse is not None and not isinstance(sparse, bool):
         raise TypeError(f"sparse must be True, False or None; got {sparse!r}")
-    if not find_layers(model):
+    if not (every := find_layers(model)):
         raise ValueError("model has no Linear or Conv layer, so there is nothing to compact")
+    refuse_adapters(model, every)
     with torch.inference_mode(False), torch.no_grad():
-        reference, small = shallow_copy(model), shallow_copy(model)
-        batch = None if example is None else next(Caller(small).read([example], "example"))
-        rows, frozen = _rows(reference, batch), frozen_modules(small)
-        proved, unsafe, failure = _remove_by_graph(small, frozen)
-        reasons, refused = dict.fromkeys(proved, _UNFOLDED), list[str]()
-        if batch is not None:
-            _require_equal(reference, small, batch)
-            try:
-                flow, failure = Dataflow(small, batch), None
-            except OUT_OF_MEMORY:
-                raise
-            except Exception as error:  # such as on a kind of tensor that has no plain shape
-                failure = f"the forward pass cannot be followed ({brief(error)})"
-            else:
-                small, reasons, refused = _remove_by_example(small, batch, flow, unsafe)
-        left = refused + _left(small, frozen, reasons, failure)
-        small = _lay_out(small, frozen, rows, sparse)
+        reference = shallow_copy(model)
+        batch = None if example is None else next(Caller(reference).read([example], "example"))
+        rows, frozen = _rows(shallow_copy(model), batch), frozen_modules(reference)
+        removal = _without_dead_units(reference, batch, frozen)
+        left = removal.refused + _left(removal, frozen)
+        small = _lay_out(removal.model, frozen, rows, sparse)
         refuse_dense_loading(small)
         if batch is not None:
             _require_equal(reference, small, batch)
     unshare(small, model)
+    forget_checkpoint(small, reference)
     notes = left + reloading_notes(reference, small)
     vars(small)["compaction"] = "\n".join([_summary(reference, small), *notes])
     if notes:
@@ -90,45 +92,48 @@ def compact(model: nn.Module, example: Any = None, *, sparse: bool | None = None
     return small
 
 
-def _remove_by_graph(
-    model: nn.Module, frozen: dict[str, str]
-) -> tuple[set[str], set[str], str | None]:
-    """Remove, in place, the dead units that a `torch.fx` graph proves.
+def _without_dead_units(
+    model: nn.Module, example: CalibrationBatch | None, frozen: dict[str, str]
+) -> Removal:
+    """Follow the model on the first input that allows it; failing that, torch's own blocks."""
+    failure = "no input could be made up on which the model runs; pass example="
+    for batch in _inputs(model, example):
+        try:
+            branches = branches_on_data(model, batch)
+            if branches and batch is not example:
+                failure = "the model's code branches on the values of its input; pass example="
+                continue
+            runs, complete = all_runs(model, batch)
+            flow = Dataflow(small := shallow_copy(model), runs, complete and not branches)
+        except OUT_OF_MEMORY:
+            raise
+        except Exception as error:  # such as on a kind of tensor that has no plain shape
+            failure = f"the forward pass cannot be followed ({brief(error)})"
+        else:
+            return _removal(small, flow)
+    small = shallow_copy(model)
+    for name, module in model.named_modules():
+        free = frozen.keys().isdisjoint([name, f"{name}.linear1", f"{name}.linear2"])
+        if name and type(module) in _BLOCKS and free:
+            replace(small, name, _without_dead_units(module, None, {}).model)
+    return Removal(small, {}, [], failure)
 
-    Returns the writers of all proved units, those of the units that are safe only in some modes,
-    and why there is no graph, if so.
-    """
-    subgraphs, failure = list(dataflow.encoder_subgraphs(model)), None
-    unsafe: set[str] = set()
-    try:
-        traced, unsafe = dataflow.traced_subgraphs(model)
-        subgraphs += traced
-    except Exception as error:  # a model's code may raise anything when it meets a proxy
-        failure = f"torch.fx cannot trace the model ({brief(error)}); pass example="
-    subgraphs = [each for each in subgraphs if frozen.keys().isdisjoint(chain(*each.modules))]
-    layers = {layer.name: layer for layer in find_layers(model)}
-    constants = {x.group(model, layers): partial(x.constants, model, layers) for x in subgraphs}
-    with evaluating(model):
-        cut(model, live_units(constants))
-    return {name for each in subgraphs for name in each.writers}, unsafe, failure
+
+def _inputs(model: nn.Module, example: CalibrationBatch | None) -> Iterator[CalibrationBatch]:
+    if example is not None:
+        yield example
+    lazy = any(map(nn.parameter.is_lazy, model.parameters()))  # it would take a made-up shape
+    if not lazy and (batch := made_up_batch(model)):
+        yield batch
 
 
-def _remove_by_example(
-    model: nn.Module, batch: CalibrationBatch, flow: Dataflow, unsafe: set[str]
-) -> tuple[nn.Module, dict[str, str], list[str]]:
-    """A copy without the dead units that a forward pass shows.
-
-    Also returns why each layer would keep its constant outputs, and a line for each failed cut.
-    """
-    groups = [g for g in flow.groups if unsafe.isdisjoint(writer.name for writer in g.writers)]
-    reasons = {layer.name: flow.obstacle(layer) for layer in flow.called if _zero_rows(layer)}
-    reasons |= dict.fromkeys(unsafe, "training mode or an optional input uses them otherwise")
-    reasons |= {writer.name: _UNFOLDED for group in groups for writer in group.writers}
-    selection = live_units({group: partial(flow.constants, group) for group in groups})
-    resizing, faults = workable(model, batch, selection)
+def _removal(model: nn.Module, flow: Dataflow) -> Removal:
+    reasons = {layer.name: flow.obstacle(layer) for layer in flow.layers if _zero_rows(layer)}
+    reasons |= {writer.name: _UNFOLDED for group in flow.groups for writer in group.writers}
+    resizing, faults = workable(model, flow, live_units(model, flow))
     reasons |= {writer.name: fault for group, fault in faults.items() for writer in group.writers}
     lines = [f"left the dead {group.kind} of {group.name}: {why}" for group, why in faults.items()]
-    return resizing.applied_to(model), reasons, lines
+    return Removal(resizing.applied_to(model), reasons, lines)
 
 
 def _rows(model: nn.Module, batch: CalibrationBatch | None) -> dict[str, int]:
@@ -147,14 +152,14 @@ def _rows(model: nn.Module, batch: CalibrationBatch | None) -> dict[str, int]:
 
 
 def _zero_rows(layer: Layer) -> int:
-    return int((~layer.oriented(layer.weight).flatten(1).any(1)).sum())
+    if not isinstance(weight := getattr(layer.module, layer.weight_name, None), Tensor):
+        return 0
+    return int((~layer.oriented(weight).flatten(1).any(1)).sum())
 
 
-def _left(
-    model: nn.Module, frozen: dict[str, str], reasons: dict[str, str], failure: str | None
-) -> list[str]:
+def _left(removal: Removal, frozen: dict[str, str]) -> list[str]:
     """A line for each layer that keeps whole rows or columns of zeros, or many zeros."""
-    lines = []
+    (model, reasons, _, failure), lines = removal, []
     for layer in find_layers(model):
         if not isinstance(weight := getattr(layer.module, layer.weight_name, None), Tensor):
             continue
@@ -163,7 +168,7 @@ def _left(
             if dead or not used.any(0).all() or 2 * used.sum() < used.numel():
                 lines.append(f"left {label(layer.name)} as it was: {frozen[layer.name]}")
         elif dead:
-            reason = reasons.get(layer.name, failure or _MIXED)
+            reason = reasons.get(layer.name, failure or _UNFOLDED)
             lines.append(f"left {dead} constant outputs of {label(layer.name)}: {reason}")
     if failure and not lines:
         lines.append(f"left any units that no later layer reads: {failure}")
@@ -182,7 +187,7 @@ def _lay_out(
 
 
 def _require_equal(reference: nn.Module, small: nn.Module, batch: CalibrationBatch) -> None:
-    if not same_outputs(reference, batch, outputs_of(small, batch)):
+    if not same_outputs(reference, [Run(batch)], outputs_of(small, [Run(batch)])):
         raise RuntimeError(
             "the compacted model's output differs on example: the model is random in "
             "eval mode, or its code computes with the widths of its layers"

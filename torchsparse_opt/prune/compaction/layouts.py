@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsparse_opt.prune.units.semistructured import run_length
 from torchsparse_opt.prune.units.surgery import is_transposed, put
 
 from .modules import SelectedInputs, SparseLinear
@@ -38,6 +39,8 @@ def _without_dead_inputs(layer: Any) -> nn.Module:
     used = layer.weight.transpose(0, dim).flatten(1).any(1)
     used[0] |= ~used.any()  # layers of no width do not run
     if used.all() or getattr(layer, "groups", 1) > 1:
+        return layer
+    if run_length(layer.weight.transpose(0, 1 - dim)):  # gathering would shift its runs
         return layer
     index = used.nonzero()[:, 0]
     put(layer, "weight", layer.weight.index_select(dim, index))

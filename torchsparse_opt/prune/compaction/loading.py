@@ -7,11 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsparse_opt.models import require_module
+from torchsparse_opt.models import find_layers, require_module
 from torchsparse_opt.prune.units import attributes
 from torchsparse_opt.prune.units.configs import Lengths
 from torchsparse_opt.prune.units.groups import Axis
-from torchsparse_opt.prune.units.resizing import exact_configs, restate
+from torchsparse_opt.prune.units.references import forget_checkpoint, restore_heads
+from torchsparse_opt.prune.units.resizing import brief, exact_configs, restate
+from torchsparse_opt.prune.units.runs import Run, outputs_of
 from torchsparse_opt.prune.units.surgery import (
     is_plain,
     is_transposed,
@@ -21,7 +23,10 @@ from torchsparse_opt.prune.units.surgery import (
     shallow_copy,
     unshare,
 )
+from torchsparse_opt.prune.units.tracing import Dataflow
+from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 
+from .made_up import made_up_batch
 from .modules import SelectedInputs, SparseLinear, refuse_dense_loading
 
 State = Mapping[str, Tensor]
@@ -47,21 +52,28 @@ def load_compact(model: nn.Module, state_dict: Mapping[str, Tensor]) -> nn.Modul
             if (fitted := _fitted(module, state_dict, f"{name}.".lstrip("."))) is not module:
                 small = replace(small, name, fitted)
         counts = attributes.recorded(small, state_dict)
-        for prefix, config in exact_configs(original, _changed_lengths(original, small)).items():
+        lengths = _changed_lengths(original, small)
+        for prefix, config in exact_configs(original, lengths).items():
             if not any(key.startswith(prefix) for key in counts):
                 restate(small, {prefix: config})
         attributes.record(small, counts)
+        restore_heads(small, state_dict)
         refuse_dense_loading(small)
         unshare(small, model)
         _load(small, state_dict)
+        if lengths:
+            _require_same_interface(original, small)
+    forget_checkpoint(small, original)
     return small
 
 
 def _with_biases(model: nn.Module, state: State) -> nn.Module:
     """The model, with a bias in each layer that has gained one from constant inputs."""
-    for name, module in model.named_modules():
-        if is_plain(module) and module.bias is None and f"{name}.bias".lstrip(".") in state:
-            put(module, "bias", (weight := module.get_parameter("weight")).new_zeros(len(weight)))
+    for layer in find_layers(model):
+        lacks = is_plain(layer.module) and layer.module.bias is None
+        if lacks and f"{layer.name}.bias".lstrip(".") in state:
+            outputs = layer.layout.shape(layer.weight.shape)[0]
+            put(layer.module, "bias", layer.weight.new_zeros(outputs))
     return model
 
 
@@ -75,7 +87,7 @@ def _fitted(module: Any, state: State, prefix: str) -> nn.Module:
 
     if not is_plain(module):
         own = [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)]
-        tensors = {key: x for key, x in own if x.numel() in x.shape}  # one entry for each unit
+        tensors = dict(own)
     elif f"{prefix}values" in state:
         bias = saved("bias", module.weight) if f"{prefix}bias" in state else None
         arrays = (saved(key, module.weight) for key in ("values", "columns", "offsets"))
@@ -97,9 +109,36 @@ def _changed_lengths(model: nn.Module, small: nn.Module) -> Lengths:
     lengths: Lengths = {}
     for key, old in chain(model.named_parameters(), model.named_buffers()):
         new = getattr(getattr(*locate(small, key)), "shape", old.shape)
+        if len(new) != old.ndim or any(map(int.__gt__, new, old.shape)):
+            raise _another_model(f"{key} has shape {tuple(new)}, and {tuple(old.shape)} in model")
         pairs = enumerate(zip(new, old.shape, strict=False))
         lengths |= {Axis(key, dim): length for dim, (length, before) in pairs if length != before}
     return lengths
+
+
+def _require_same_interface(model: nn.Module, small: nn.Module) -> None:
+    """A cut keeps the forms of the inputs and outputs, which shows if an input can be made up."""
+    if (batch := made_up_batch(model)) is None:
+        return
+    runs = [Run(batch)]
+    flow = Dataflow(model, runs, patterns={})
+    if any(x.name not in flow.frozen and x not in flow.received for x in flow.layers):
+        return  # the cut may have been made for another way of calling the model
+    try:
+        found = [x.shape for x in outputs_of(small, runs)]
+    except OUT_OF_MEMORY:
+        raise
+    except Exception as error:  # a model's code may raise anything at a width it does not know
+        raise _another_model(f"it fails on the model's inputs ({brief(error)})") from error
+    if found != [x.shape for x in flow.outputs]:
+        raise _another_model("its outputs have other shapes than the model's")
+
+
+def _another_model(evidence: str) -> ValueError:
+    return ValueError(
+        f"state_dict is not that of a compacted or narrowed copy of model: {evidence}. Pass the "
+        "architecture as it was before the cut"
+    )
 
 
 def _load(small: nn.Module, state_dict: State) -> None:

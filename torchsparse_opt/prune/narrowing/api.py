@@ -8,14 +8,16 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchsparse_opt.models import Layer, chosen, find_layers
+from torchsparse_opt.models import Kind, Layer, chosen, find_layers, singled_out
 from torchsparse_opt.prune.calibration.batches import Caller
 from torchsparse_opt.prune.calibration.calls import evaluating
 from torchsparse_opt.prune.calibration.capture import Capture
 from torchsparse_opt.prune.layerwise.selection import WIDEST
-from torchsparse_opt.prune.lookup import obstacle, require_finite_weights
-from torchsparse_opt.prune.units.groups import KINDS, UnitGroup
+from torchsparse_opt.prune.lookup import obstacle, refuse_adapters, require_finite_weights
+from torchsparse_opt.prune.units.groups import KINDS, UnitGroup, groups_of
+from torchsparse_opt.prune.units.references import forget_checkpoint
 from torchsparse_opt.prune.units.resizing import reloading_notes
+from torchsparse_opt.prune.units.runs import distinct, runs_on
 from torchsparse_opt.prune.units.surgery import shallow_copy, unshare
 from torchsparse_opt.prune.units.tracing import Dataflow
 from torchsparse_opt.runtime.inputs import as_number
@@ -25,7 +27,6 @@ from . import summary
 from .planning import CutPlan, Sizes, free_plan, reloadable_plan, size_at
 from .refitting import Refit
 
-SPARSE = 0.1  # share of zeros from which a weight is taken to have been pruned
 _log = logging.getLogger(__name__)
 
 
@@ -64,40 +65,40 @@ def structured(
         raise TypeError(f"reloadable must be True or False; got {reloadable!r}")
     if not (every := find_layers(model)):
         raise ValueError("model has no Linear or Conv layer, so there is nothing to prune")
+    refuse_adapters(model, every)
     names = {layer.name for layer in chosen(every, layers)}
+    named = set() if layers is None else {layer.name for layer in singled_out(every, layers)}
     work = shallow_copy(model)
-    fitted = [layer for layer in every if not (layer.is_output or obstacle(layer))]
+    fitted = [x for x in find_layers(work) if not (x.is_output or obstacle(x, experts=True))]
     with torch.inference_mode(False), torch.no_grad(), Capture(Caller(work), fitted) as capture:
         with evaluating(work):
             capture.load(batches)
-        batch = capture.first_batch
-        flow = Dataflow(work, batch)
+        flow = Dataflow(work, runs_on(work, distinct(work, capture.batches())))
         wanted, too_wide = _wanted(flow, shares, names)
         # A config may tie the residual stream to what is asked for, unless the call is specific.
         general = layers is None and not isinstance(sparsity, Mapping)
         optional = [g for g in flow.groups if general and g.kind == "residual" and _fits(g)]
         if reloadable:
-            plan = reloadable_plan(work, batch, wanted, optional)
+            plan = reloadable_plan(work, flow, wanted, optional)
         else:
-            plan = free_plan(work, batch, wanted)
+            plan = free_plan(work, flow, wanted)
         notes = summary.left_notes(plan.left | too_wide, _unused_layers(flow, names))
-        if not plan.sizes and any(shares.values()):
-            raise ValueError(_nothing_to_remove(flow, notes))
+        if any(shares.values()):
+            kinds = [kind for kind in shares if shares[kind] and isinstance(sparsity, Mapping)]
+            _require_cuts(flow, plan, kinds, named, notes)
         refitted = _layers_to_refit(flow, plan, names, capture.trace.other_uses)
-        filled = [layer for layer in refitted if _is_sparse(layer)]
-        refit = Refit(capture, plan.sizes, damping)
+        refit = Refit(capture, plan.sizes, flow.evaluated, damping)
         with evaluating(work), progress_bar("structured", progress, len(refitted)) as advance:
             for _ in refit.run(refitted):
                 advance(None)
-        for parameter in work.parameters():
-            if id(parameter) in refit.values:
-                parameter.data = refit.values.pop(id(parameter))
+        refit.write_to(work)
         resizing = replace(plan.resizing, selection=refit.selection)
-        if fault := resizing.fault(work, batch):
+        if fault := resizing.fault(work, flow):
             raise RuntimeError(f"the narrowed model fails its check: {fault}")
         small = resizing.applied_to(work)
     unshare(small, model)
-    notes += summary.size_notes(wanted, plan.sizes) + summary.fit_notes(refit.fitted, filled)
+    forget_checkpoint(small, work)
+    notes += summary.size_notes(wanted, plan.sizes) + summary.fit_notes(refit.fitted)
     notes += reloading_notes(work, small)
     table = summary.sizes_table(work, small, plan.sizes, refit.fitted)
     vars(small)["compaction"] = "\n".join([table, *notes])
@@ -130,8 +131,11 @@ def _wanted(
         if shares.get(group.kind) and any(side <= names for side in sides):
             if not _fits(group):
                 left[group] = f"a layer that reads them has more than {WIDEST:,} inputs"
+            elif not _is_by_expert_or_none(group):
+                left[group] = "a stack of experts shares them with other layers"
             elif (size := size_at(group, shares[group.kind])) == group.size:
-                left[group] = "they are too few for this sparsity to remove one"
+                step = "as many as a kernel's sizes allow" if group.alignment else "one"
+                left[group] = f"they are too few for this sparsity to remove {step}"
             else:
                 wanted[group] = size
     return wanted, left
@@ -142,11 +146,14 @@ def _fits(group: UnitGroup) -> bool:
 
 
 def _inputs(layer: Layer) -> int:
-    return layer.oriented(layer.weight)[0].numel()
+    return layer.layout.shape(layer.weight.shape)[1:].numel()
 
 
-def _is_sparse(layer: Layer) -> bool:
-    return bool(layer.weight.count_nonzero() < (1 - SPARSE) * layer.weight.numel())
+def _is_by_expert_or_none(group: UnitGroup) -> bool:
+    """Whether no expert takes part, or each has units of its own that it may choose among."""
+    stacks = [x for x in (*group.writers, *group.readers) if x.kind is Kind.EXPERTS]
+    own = {key for x in stacks for key in (x.key, f"{x.key}_bias")}
+    return not stacks or (len(group.readers) == 1 and all(axis.key in own for axis in group.axes))
 
 
 def _unused_layers(flow: Dataflow, names: set[str]) -> dict[Layer, str]:
@@ -156,10 +163,23 @@ def _unused_layers(flow: Dataflow, names: set[str]) -> dict[Layer, str]:
     return {layer: flow.obstacle(layer) for layer in whole if not flow.is_final(layer)}
 
 
-def _nothing_to_remove(flow: Dataflow, notes: list[str]) -> str:
-    kinds = ", ".join(repr(kind) for kind in KINDS if any(g.kind == kind for g in flow.groups))
-    found = f"its units are {kinds}" if kinds else "no layer's outputs go only to other layers"
-    return "\n".join([f"nothing that was asked for can be removed from the model: {found}", *notes])
+def _require_cuts(
+    flow: Dataflow, plan: CutPlan, kinds: list[str], named: set[str], notes: list[str]
+) -> None:
+    """Refuse a plan that cuts nothing, or nothing of a kind or a layer that the call names."""
+    present = ", ".join(repr(kind) for kind in KINDS if any(g.kind == kind for g in flow.groups))
+    found = f"its units are {present}" if present else "no layer's outputs go only to other layers"
+    cut = {axis.key for group in plan.sizes for axis in group.axes}
+    whole = [layer.name for layer in flow.layers if layer.name in named and layer.key not in cut]
+    if not plan.sizes:
+        complaint = f"nothing that was asked for can be removed from the model: {found}"
+    elif missed := [kind for kind in kinds if all(g.kind != kind for g in plan.sizes)]:
+        complaint = f"sparsity names {missed[0]!r}, but none can be removed: {found}"
+    elif whole:
+        complaint = f"layers names {whole[0]!r}, but it can lose neither inputs nor outputs"
+    else:
+        return
+    raise ValueError("\n".join([complaint, *notes]))
 
 
 def _layers_to_refit(
@@ -168,10 +188,11 @@ def _layers_to_refit(
     """The readers, and the chosen layers after the first, which can make up for some error."""
     readers = {reader for group in plan.sizes for reader in group.readers}
     found: list[Layer] = []
-    for layer in flow.called:
-        plain = getattr(layer.module, "groups", 1) == 1 and id(layer.weight) not in used_otherwise
+    for layer in flow.evaluated:
+        plain = groups_of(layer) == 1 and id(layer.weight) not in used_otherwise
+        plain &= layer.kind is not Kind.EXPERTS  # an expert is fitted to its own dense weight
         eligible = plain and layer.name in names and layer.by_default and _inputs(layer) <= WIDEST
-        if layer in readers or (found and eligible and not _is_sparse(layer)):
+        if layer in readers or (found and eligible):
             require_finite_weights(layer)
             found.append(layer)
     return found

@@ -2,13 +2,11 @@
 
 from collections.abc import Collection, Mapping
 from functools import partial
-from itertools import product
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchsparse_opt.prune.calibration.batches import CalibrationBatch
 from torchsparse_opt.prune.units.configs import (
     ConfigSearch,
     Lengths,
@@ -17,6 +15,7 @@ from torchsparse_opt.prune.units.configs import (
 )
 from torchsparse_opt.prune.units.groups import HOST, Size, UnitGroup
 from torchsparse_opt.prune.units.resizing import Resizing, workable
+from torchsparse_opt.prune.units.tracing import Dataflow
 
 NO_CONFIG = (
     "its config cannot express this cut; pass reloadable=False to make it, and then reload with "
@@ -40,22 +39,17 @@ class CutPlan(NamedTuple):
 def size_at(group: UnitGroup, sparsity: float) -> Size:
     """The size nearest to this sparsity. Of equals, that which removes the most keys and values."""
     units, parents = group.size
-    if units == parents:
-        count = max(1, units - round(sparsity * units))
-        return Size(count, count)
-    goal = (1 - sparsity) * units
-    every = product(range(1, parents + 1), range(1, units // parents + 1))
-    sizes = (Size(fewer * each, fewer) for fewer, each in every)
-    return min(sizes, key=lambda size: (abs(size.units - goal), -size.units, size.parents))
+    goal = units - round(sparsity * units) if units == parents else (1 - sparsity) * units
+    return min(group.sizes, key=lambda size: (abs(size.units - goal), -size.units, size.parents))
 
 
-def free_plan(model: nn.Module, batch: CalibrationBatch, wanted: Sizes) -> CutPlan:
+def free_plan(model: nn.Module, flow: Dataflow, wanted: Sizes) -> CutPlan:
     """The sizes wanted, wherever the model's code can follow them."""
-    return CutPlan(*workable(model, batch, _arbitrary(wanted)))
+    return CutPlan(*workable(model, flow, _arbitrary(wanted)))
 
 
 def reloadable_plan(
-    model: nn.Module, batch: CalibrationBatch, wanted: Sizes, optional: Collection[UnitGroup]
+    model: nn.Module, flow: Dataflow, wanted: Sizes, optional: Collection[UnitGroup]
 ) -> CutPlan:
     """The nearest sizes that the config of each Hugging Face model in `model` can express.
 
@@ -73,7 +67,7 @@ def reloadable_plan(
             others = [g for g in optional if _holders(g, searches) == [search]]
             configs[search.prefix], found = _nearest(search, own, others)
             sizes |= found
-        resizing, left = workable(model, batch, _arbitrary(sizes), configs)
+        resizing, left = workable(model, flow, _arbitrary(sizes), configs)
         holders = {x.prefix for group in resizing.selection for x in _holders(group, searches)}
         if holders <= resizing.configs.keys():
             break
@@ -120,9 +114,8 @@ def _sizes(groups: list[UnitGroup], lengths: Lengths, search: ConfigSearch) -> S
         units = next((n // span.units for span, n in spans if not span.parents), old.units)
         shared = ((n - units * span.units) // span.parents for span, n in spans if span.parents)
         parents = next(shared, units)
-        even = 0 < parents <= old.parents and units % parents == 0
-        if even and 0 < units < old.units and units // parents <= old.units // old.parents:
-            sizes[group] = Size(units, parents)
+        if units < old.units and (size := Size(units, parents)) in group.sizes:
+            sizes[group] = size
     return sizes
 
 

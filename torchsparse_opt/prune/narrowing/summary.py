@@ -1,7 +1,7 @@
 """What `structured` did and what it left, as text."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 from torch import nn
 
@@ -19,9 +19,9 @@ def sizes_table(
 ) -> str:
     rows = [["outputs of", "kind", "before", "after", "error"]]
     for group, size in sizes.items():
-        error = max(fitted[reader].error for reader in group.readers)
+        errors = [fitted[reader].error for reader in group.readers if reader in fitted]
         counts = (_count(each, group) for each in (group.size, size))
-        rows.append([group.name, group.kind, *counts, f"{error:.3g}"])
+        rows.append([group.name, group.kind, *counts, f"{max(errors):.3g}" if errors else ""])
     totals = (f"{sum(p.numel() for p in x.parameters()):,}" for x in (model, small))
     return table([*rows, ["total", "parameters", *totals, ""]], "<<>>>")
 
@@ -47,11 +47,10 @@ def size_notes(wanted: Sizes, sizes: Sizes) -> list[str]:
     return _lines(*notes())
 
 
-def fit_notes(fitted: Mapping[Layer, Fitted], filled: Iterable[Layer]) -> list[str]:
+def fit_notes(fitted: Mapping[Layer, Fitted]) -> list[str]:
     scant = (layer for layer, fit in fitted.items() if fit.rows < fit.inputs)
     return _lines(
         *(("there are fewer calibration rows than inputs for {}", x.name) for x in scant),
-        *(("the refit has filled in the zeros of {}", x.name) for x in filled),
     )
 
 

@@ -1,17 +1,22 @@
 """The integers in which a model's own modules remember their widths, such as `num_heads`."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from itertools import product
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .groups import Size, UnitGroup, input_axis
+from .groups import Selection, Size, UnitGroup, input_axis, kept_positions
 from .surgery import is_plain, locate
 
 PREFIX = "compact_"  # of the buffers that carry changed attributes in a `state_dict`
-MOST = 6  # attributes of one group whose combinations are tried
+MOST = 6  # attributes whose combinations are tried
+_ENTRY = re.compile(r"(.+)\[(\d+)\]")  # the name of an entry of a list, such as `sizes[0]`
+
+Options = Mapping[str, list[int]]
 
 
 def names_head_size(name: str) -> bool:
@@ -19,7 +24,7 @@ def names_head_size(name: str) -> bool:
     return bool(re.search(r"(?<!all_)head_?(dim|size)|^(d|dim)_head$|per_head", name))
 
 
-def options(model: nn.Module, group: UnitGroup, size: Size) -> dict[str, list[int]]:
+def options(model: nn.Module, group: UnitGroup, size: Size) -> Options:
     """The attributes that may state a size of the group, each with its new values, likeliest first.
 
     A name only orders the guesses. Running the model decides between them.
@@ -43,24 +48,51 @@ def options(model: nn.Module, group: UnitGroup, size: Size) -> dict[str, list[in
         pairs = (counts[first], *counts.values(), *widths)
         values = [new for before, new in pairs if before == value]
         if values:
-            likely = group.kind == "heads" and re.search("head|group|rep", name)
+            likely = group.kind == "heads" and re.search("head|group|rep|inner", name)
             found[key] = [*values, value] if likely else [value, *values]
     return found
 
 
-def guesses(every: list[dict[str, list[int]]]) -> Iterator[dict[str, int]]:
-    """Values for the `options` of groups that are built alike, with the same choice in each."""
-    columns = list(zip(*(each.values() for each in every), strict=True))
-    # For each attribute, the distinct ways to give it a value in every group.
-    ways = [list(dict.fromkeys(zip(*column, strict=True))) for column in columns]
+def guesses(model: nn.Module, every: list[Options]) -> Iterator[dict[str, int]]:
+    """Values for the `options` of some groups, with the same choice in all modules of a class."""
+    joined: dict[str, list[int]] = defaultdict(list)
+    for each in every:
+        for key, values in each.items():
+            joined[key] += values
+    alike: dict[object, list[str]] = defaultdict(list)
+    for key, values in joined.items():
+        module, name = locate(model, key)
+        alike[type(module), name, len(values)].append(key)
+    # For each attribute of a class, the distinct ways to give it a value in every module.
+    ways = [
+        list(dict.fromkeys(zip(*map(joined.get, keys), strict=True))) for keys in alike.values()
+    ]
     unsure = [position for position, each in enumerate(ways) if len(each) > 1][:MOST]
     ranks = (range(len(each) if position in unsure else 1) for position, each in enumerate(ways))
     for choice in sorted(product(*ranks), key=sum):
         yield {
-            key: ways[position][rank][index]
-            for index, each in enumerate(every)
-            for position, (key, rank) in enumerate(zip(each, choice, strict=True))
+            key: value
+            for keys, each, rank in zip(alike.values(), ways, choice, strict=True)
+            for key, value in zip(keys, each[rank], strict=True)
         }
+
+
+def counts_of_norms(model: nn.Module, selection: Selection) -> dict[str, int]:
+    """The new sizes of the norms that have no tensor to show them."""
+    counts = {}
+    for (key, _), mask in kept_positions(selection).items():
+        module, name = locate(model, key)
+        if type(vars(module).get(name)) is int:
+            counts[key] = int(mask.sum())
+            if isinstance(module, nn.GroupNorm):
+                groups = module.num_groups * counts[key] // len(mask)
+                counts[key.removesuffix(name) + "num_groups"] = groups
+    return counts
+
+
+def present(model: nn.Module, key: str) -> int | None:
+    module, name = locate(model, key)
+    return _own_integers(module).get(name)
 
 
 def assign(model: nn.Module, values: Mapping[str, object]) -> None:
@@ -68,15 +100,19 @@ def assign(model: nn.Module, values: Mapping[str, object]) -> None:
     modules = dict(model.named_modules(remove_duplicate=False))
     for key, value in values.items():
         path, _, name = key.rpartition(".")
-        if path in modules and name in vars(modules[path]):
-            vars(modules[path])[name] = value
+        own: dict[str, Any] = vars(modules[path]) if path in modules else {}
+        if name in own:
+            own[name] = value
+        elif (entry := _ENTRY.fullmatch(name)) and entry[1] in own:
+            old, place = own[entry[1]], int(entry[2])
+            own[entry[1]] = type(old)([*old[:place], value, *old[place + 1 :]])
 
 
 def record(model: nn.Module, values: Mapping[str, int]) -> None:
     """Set attributes, and keep each one that changes in a buffer, for `load_compact`."""
     for key, value in values.items():
         module, name = locate(model, key)
-        if vars(module).get(name) != value:
+        if _own_integers(module).get(name) != value:
             device = next(module.parameters(), next(model.parameters())).device
             module.register_buffer(PREFIX + name, torch.tensor(value, device=device))
     assign(model, values)
@@ -88,8 +124,17 @@ def recorded(model: nn.Module, state: Mapping[str, Tensor]) -> dict[str, int]:
     for key, value in state.items():
         path, _, name = key.rpartition(".")
         attribute = name.removeprefix(PREFIX)
-        if attribute != name and path in modules and attribute in vars(modules[path]):
+        if attribute != name and path in modules and attribute in _own_integers(modules[path]):
             found[f"{path}.{attribute}".lstrip(".")] = int(value)
+    return found
+
+
+def _own_integers(module: nn.Module) -> dict[str, int]:
+    """A module's integer attributes, and the entries of its lists and tuples of them."""
+    found = {name: x for name, x in vars(module).items() if type(x) is int}
+    for name, values in vars(module).items():
+        if type(values) in (list, tuple) and all(type(x) is int for x in values):
+            found |= {f"{name}[{place}]": x for place, x in enumerate(values)}
     return found
 
 
@@ -100,4 +145,4 @@ def _integers(model: nn.Module, group: UnitGroup) -> Iterator[tuple[str, int]]:
         around = any(axis.key.startswith(prefix) for axis in group.axes)
         restated = is_plain(module) or type(module).__module__.startswith("torch.nn.")
         if (around or group.kind == "heads") and not restated:
-            yield from ((prefix + name, x) for name, x in vars(module).items() if type(x) is int)
+            yield from ((prefix + name, x) for name, x in _own_integers(module).items())

@@ -6,24 +6,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsparse_opt.prune.calibration.batches import CalibrationBatch
-from torchsparse_opt.prune.calibration.calls import intercepted
-
 from .groups import Selection, kept_positions
+from .runs import Run, outputs_of
 from .surgery import is_plain
-from .tracing import Dataflow, outputs_of
+from .tracing import Dataflow
 
 MARGIN = 4.0  # by which a difference may exceed the model's own rounding error
 LOOSEST = 0.1  # the most that rounding may excuse; a random model differs from itself by more
 
 
-def same_outputs(reference: nn.Module, batch: CalibrationBatch, found: Sequence[Tensor]) -> bool:
+def same_outputs(reference: nn.Module, runs: Sequence[Run], found: Sequence[Tensor]) -> bool:
     """Whether `found` is the reference's output but for rounding.
 
     A dtype does not tell the precision: a GPU may round the operands of float32 products to TF32.
     So where the difference is more than the dtype explains, the rounding error is measured.
     """
-    expected = outputs_of(reference, batch)
+    expected = outputs_of(reference, runs)
     if [x.shape for x in expected] != [x.shape for x in found]:
         return False
     floats = [x for x in expected if x.is_floating_point()]
@@ -33,9 +31,9 @@ def same_outputs(reference: nn.Module, batch: CalibrationBatch, found: Sequence[
         return True
     if not all(gap <= LOOSEST for gap in gaps):
         return False
-    with intercepted({module: _rescaled for module in reference.modules() if is_plain(module)}):
-        errors = _gaps(expected, outputs_of(reference, batch))
-    repeatable = all(map(float.__le__, _gaps(expected, outputs_of(reference, batch)), floors))
+    plain = {name: _rescaled for name, module in reference.named_modules() if is_plain(module)}
+    errors = _gaps(expected, outputs_of(reference, runs, plain))
+    repeatable = all(map(float.__le__, _gaps(expected, outputs_of(reference, runs)), floors))
     triples = zip(gaps, floors, errors, strict=True)
     return repeatable and all(gap <= floor + MARGIN * error for gap, floor, error in triples)
 
@@ -72,8 +70,8 @@ def _gaps(expected: Sequence[Tensor], found: Sequence[Tensor]) -> list[float]:
     return gaps
 
 
-def _rescaled(forward: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Tensor:
+def _rescaled(forward: Callable[..., Tensor], /, *args: Any, **kwargs: Any) -> Tensor:
     """An affine layer's output, computed from a multiple of its input, which rounds otherwise."""
-    (x,) = *args, *kwargs.values()
-    bias = forward(torch.zeros_like(x))
-    return (forward(0.7 * x) - bias) / 0.7 + bias
+    x, *rest = *args, *kwargs.values()
+    bias = forward(torch.zeros_like(x), *rest)
+    return (forward(0.7 * x, *rest) - bias) / 0.7 + bias

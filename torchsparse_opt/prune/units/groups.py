@@ -1,31 +1,42 @@
 """Units that can be removed from a model, and the slices of its tensors that belong to each."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsparse_opt.models import Layer
+from torchsparse_opt.models import Kind, Layer
 
 KINDS = ("heads", "neurons", "channels", "residual")
 HOST = torch.device("cpu")  # of all indices: they describe the model, and are not part of it
 
 
 class Axis(NamedTuple):
-    """A dimension of the parameter or buffer with this `state_dict` key."""
+    """A dimension of the parameter or buffer with this `state_dict` key.
+
+    For a norm that has neither, the key is that of the attribute which counts its channels.
+    """
 
     key: str
     dim: int
 
 
+def groups_of(layer: Layer) -> int:
+    return getattr(layer.module, "groups", 1)
+
+
 def output_axis(layer: Layer) -> Axis:
-    return Axis(layer.key, int(layer.transposed))
+    """A convolution in groups is cut by whole groups, which lie along dimension 0."""
+    transposed = layer.transposed and groups_of(layer) == 1
+    return Axis(layer.key, (layer.kind is Kind.EXPERTS) + transposed)
 
 
 def input_axis(layer: Layer) -> Axis:
-    return Axis(layer.key, 1 - layer.transposed)
+    return Axis(layer.key, (layer.kind is Kind.EXPERTS) + 1 - layer.transposed)
 
 
 def bias_axis(layer: Layer) -> Axis:
@@ -54,6 +65,7 @@ class UnitGroup:
         axes: The owner of each position along an axis: a unit, or the number of units plus a
             parent, or -1 where the position does not belong to this group.
         writers, readers: Layers, in the order in which they run.
+        alignment: For some axes, a number of which their length has to stay a multiple.
     """
 
     kind: str
@@ -61,10 +73,23 @@ class UnitGroup:
     axes: Mapping[Axis, Tensor]
     writers: tuple[Layer, ...]
     readers: tuple[Layer, ...]
+    alignment: Mapping[Axis, int] = field(default_factory=dict)
 
     @property
     def size(self) -> Size:
         return Size(len(self.parent), int(self.parent.max()) + 1)
+
+    @cached_property
+    def sizes(self) -> list[Size]:
+        """Those to which the group can shrink, and its own."""
+        units, parents = self.size
+        counts = product(range(1, parents + 1), range(1, units // parents + 1))
+        sizes = [Size(fewer * each, fewer) for fewer, each in counts]
+        for axis, multiple in self.alignment.items():
+            span = self.spans(axis)
+            lost = (span.units * (units - u) + span.parents * (parents - p) for u, p in sizes)
+            sizes = [size for size, count in zip(sizes, lost, strict=True) if not count % multiple]
+        return sizes
 
     @property
     def scope(self) -> str:

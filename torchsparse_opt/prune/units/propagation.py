@@ -1,7 +1,6 @@
 """How each of torch's operators passes the labels of its inputs on to its output."""
 
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
 from typing import Any
 
@@ -17,35 +16,17 @@ from torchsparse_opt.runtime.torch_internals import (
     tree_map_only,
 )
 
+from . import operators
 from .groups import HOST, Axis
-from .labels import FIXED, Labels, compressed
-
-_COPIES = {"_to_copy", "alias", "clone", "detach", "lift_fresh"}
-_RESHAPES = {"view", "_unsafe_view", "_reshape_alias"}
-_MOVES = {
-    *("cat", "expand", "flip", "permute", "pixel_shuffle", "pixel_unshuffle", "repeat", "roll"),
-    *("select", "slice", "split", "split_with_sizes", "squeeze", "stack", "t", "transpose"),
-    *("unbind", "unfold", "unsafe_split", "unsqueeze"),
-}
-# Beyond those that torch tags as pointwise.
-_POINTWISE = {
-    *("_prelu_kernel", "celu", "elu", "empty_like", "full_like", "gelu", "hardsigmoid"),
-    *("hardswish", "hardtanh", "leaky_relu", "log_sigmoid_forward", "masked_fill", "mish"),
-    *("ones_like", "silu", "softplus", "threshold", "where", "zeros_like"),
-}
-_REDUCTIONS = {
-    *("_log_softmax", "_safe_softmax", "_softmax", "amax", "amin", "cumsum", "linalg_vector_norm"),
-    *("logsumexp", "max", "mean", "min", "std", "sum", "var", "var_mean"),
-}
-_SPATIAL = re.compile(r"(?:pool|upsample_[a-z_]+|_pad)(\d)d")
-# After these, a unit that is the same everywhere has that value still, at any size of input.
-_KEEP_CONSTANTS = re.compile(r"^a?(max|min)|^mean$|adaptive|upsample|_pad\dd")
-
-Arguments = dict[str, Any]
+from .labels import FIXED, Labels, compressed, everywhere, first_along, overlap
+from .operators import Arguments, name_of
 
 
 class Propagation(TorchDispatchMode):
     """Follows labels through a forward pass. What an unknown operator reads is fixed.
+
+    Labels start at layers, and at *stored* values: vectors among the parameters and buffers, rows
+    of tables, and what is computed from these alone, such as the scale of a frozen batch norm.
 
     Args:
         keys: The `state_dict` key of each parameter and buffer that may be cut, by id.
@@ -55,9 +36,8 @@ class Propagation(TorchDispatchMode):
         super().__init__()
         self.labels, self.keys = labels, keys
         self.paused = False
-        self.carried = WeakIdKeyDictionary()  #: the labels of each activation that has any
-        self.read_whole: set[str] = set()  #: keys of the tensors that were not used unit by unit
-        self._views = WeakIdKeyDictionary()  # the axis of each view of a vector of parameters
+        self.carried = WeakIdKeyDictionary()  #: the labels of each tensor that has any
+        self._stored = WeakIdKeyDictionary()
         self._unused: dict[int, Tensor] = {}  # the operands for which no rule has accounted yet
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -68,40 +48,62 @@ class Propagation(TorchDispatchMode):
         return result
 
     def labels_of(self, x: Tensor) -> Tensor:
+        self._enter(x)
         if x in self.carried:
             return self.carried[x]
         return torch.full((1,) * x.ndim, FIXED, dtype=torch.int32, device=HOST)
 
+    def _enter(self, x: Tensor) -> None:
+        """Label a parameter or buffer that has one long dimension."""
+        if id(x) in self.keys and x not in self.carried and x.is_floating_point():
+            long = [dim for dim, size in enumerate(x.shape) if size > 1]
+            if len(long) == 1 and x.numel():
+                own = self.labels.of(Axis(self.keys[id(x)], long[0]), x.numel())
+                self.carried[x], self._stored[x] = -own.view(x.shape), True
+
     def _follow(self, func: Any, given: Arguments, result: Any) -> None:
-        name = func.overloadpacket.__name__
-        operands, outputs = _tensors(given), _tensors(result)
-        empty = outputs and not any(x.numel() for x in outputs)
-        if empty or name.startswith("new_") or self._views_vector(name, operands, outputs):
+        name, operands, outputs = name_of(func), _tensors(given), _tensors(result)
+        if (outputs and not any(x.numel() for x in outputs)) or name.startswith("new_"):
             return
+        for x in operands:
+            self._enter(x)
         self._unused = {id(x): x for x in operands}
-        found = None
-        if any(x in self.carried for x in operands) and outputs:
-            rule = self._rule(func, name)
-            found = rule(func, given, outputs[0]) if rule and "out" not in given else None
+        labelled, found = [x for x in operands if x in self.carried], None
+        if outputs and "out" not in given and (rule := self._rule(func, given, bool(labelled))):
+            found = rule(func, given, outputs[0])
         for x in operands if found is None else self._unused.values():
             if x in self.carried:
                 self.labels.fix(self.carried[x], f"they pass through {name}")
-            elif key := self._views[x].key if x in self._views else self.keys.get(id(x)):
-                self.read_whole.add(key)
+            elif id(x) in self.keys:
+                self.labels.whole.update(Axis(self.keys[id(x)], dim) for dim in range(x.ndim))
+        if found is not None and is_mutating(func):
+            self._overwrite(operands[0], found)
+        stored = all(x in self._stored for x in labelled)
         for x in outputs:
             self.carried.pop(x, None)
+            self._stored.pop(x, None)
         for x, labels in zip(outputs, _tensors(found), strict=False):
             if x.numel() and x.ndim == labels.ndim:
                 self.carried[x] = labels
+                if stored and labels.any():
+                    self._stored[x] = True
 
-    def _rule(self, func: Any, name: str) -> Callable[[Any, Arguments, Tensor], Any] | None:
-        if name in _RESHAPES | _MOVES:
+    def _rule(
+        self, func: Any, given: Arguments, labelled: bool
+    ) -> Callable[[Any, Arguments, Tensor], Any] | None:
+        name, table = name_of(func), next(iter(given.values()), None)
+        is_table = id(table) in self.keys and table not in self.carried and table.ndim == 2  # type: ignore[union-attr]
+        if is_table and operators.takes_rows(name, given):
+            return self._look_up
+        if not labelled:
+            return None
+        if name in operators.RESHAPES | operators.MOVES:
             return self._move
-        if torch.Tag.pointwise in func.tags or name.removesuffix("_") in _POINTWISE | _COPIES:
+        if operators.is_pointwise(func):
             return self._pointwise
-        if name in _REDUCTIONS:
+        if name in operators.REDUCTIONS:
             return self._reduce
-        if _SPATIAL.search(name):
+        if operators.SPATIAL.search(name):
             return self._spatial
         if name.startswith("_scaled_dot_product"):
             return self._attention
@@ -118,6 +120,14 @@ class Propagation(TorchDispatchMode):
             "native_layer_norm": self._layer_norm,
         }.get(name)
 
+    def _overwrite(self, x: Tensor, found: Any) -> None:
+        """Once a constant has been overwritten with data, no other view of it is constant."""
+        if x in self.carried and ((self.carried[x] < 0) & (_tensors(found)[0] >= 0)).any():
+            memory = x.untyped_storage().data_ptr()
+            for other, labels in list(self.carried.items()):
+                if other.untyped_storage().data_ptr() == memory:
+                    self.carried[other] = labels.abs()
+
     def _take(self, x: Tensor, ndim: int = 0) -> Tensor:
         """The labels of an operand for which a rule accounts, with at least `ndim` dimensions."""
         if x in self.carried:
@@ -125,84 +135,103 @@ class Propagation(TorchDispatchMode):
         labels = self.labels_of(x)
         return labels[(None,) * (ndim - labels.ndim)]
 
-    def _vector(self, x: Tensor) -> Axis | None:
-        """The axis of a parameter or buffer that has one long dimension, or of a view of it."""
-        if x in self._views:
-            return self._views[x]
-        long = [dim for dim, size in enumerate(x.shape) if size > 1]
-        return Axis(self.keys[id(x)], long[0]) if id(x) in self.keys and len(long) == 1 else None
-
-    def _views_vector(self, name: str, operands: list[Tensor], outputs: list[Tensor]) -> bool:
-        if name not in {*_COPIES, *_RESHAPES, "squeeze", "unsqueeze"}:
-            return False
-        if (axis := self._vector(operands[0])) and operands[0].numel() in outputs[0].shape:
-            self._views[outputs[0]] = axis
-            return True
-        return False
-
-    def _combine(self, labels: Tensor, x: Tensor, shape: Any = None) -> Tensor:
-        """The labels after a pointwise operation with `x`, which is taken to have this shape."""
+    def _combine(self, labels: Tensor, x: Tensor, after: int = 0) -> Tensor:
+        """The labels after a pointwise operation with `x`, as if it had `after` more axes."""
+        aligned = (*(None,) * (labels.ndim - x.ndim - after), ..., *(None,) * after)
         if x in self.carried:
-            return self.labels.merge(labels, self._take(x, labels.ndim))
-        shape = x.shape if shape is None else shape
-        dims = [dim for dim in range(-len(shape), 0) if shape[dim] > 1]
-        axis = self._vector(x)
-        if axis and labels.numel() == labels.shape[dims[0]] == x.numel():
-            self._unused.pop(id(x), None)
-            return self.labels.merge(labels, self.labels.of(axis, x.numel()).view(shape))
+            own = self.carried[x][aligned]
+            if x in self._stored and own.shape == labels.shape:
+                self._take(x)
+                return self.labels.merge_stored(labels, own)
+            is_mask = not own.any() and self.labels.are_heads(labels)
+            if x not in self._stored and not is_mask:
+                self._take(x)
+                return self.labels.merge(labels, own)
         # No cut changes `x`, so it holds together the positions between which it differs.
-        self.labels.varying.append(labels)
-        differing = [dim for dim in dims if shape != x.shape or x.stride(dim)]
-        return self.labels.merge_along(labels, differing)
+        values, held = x[aligned], x in self._stored or id(x) in self.keys
+        dims = [dim for dim in range(labels.ndim) if min(labels.shape[dim], values.shape[dim]) > 1]
+        differing = [dim for dim in dims if held or (values != first_along(values, [dim])).any()]
+        labels = self.labels.merge_along(labels, differing)
+        return labels if id(x) in self.keys and x.numel() == 1 else labels.abs()
+
+    def _look_up(self, func: Any, given: Arguments, output: Tensor) -> Tensor:
+        table = self._unused.pop(id(_tensors(given)[0]))
+        self.labels.whole.add(Axis(key := self.keys[id(table)], 0))
+        return self.labels.of(Axis(key, 1), table.shape[1])[(None,) * (output.ndim - 1)]
 
     def _pointwise(self, func: Any, given: Arguments, output: Tensor) -> Tensor | None:
-        operands = _tensors(given)
-        if is_mutating(func) and operands[0] not in self.carried:
+        name, operands = name_of(func).removesuffix("_"), _tensors(given)
+        written = operands[: 2 if name == "copy" else int(is_mutating(func))]
+        if not all(x in self.carried for x in written):
             return None
-        first, *others = sorted(operands, key=lambda x: x not in self.carried)
+        first, *others = sorted(operands, key=self._precedence)
         labels = self._take(first, output.ndim)
-        if func.overloadpacket.__name__ in ("add", "add_") and others and others[0] in self.carried:
-            other = self._take(others[0], output.ndim)
-            if not _overlap(labels, other):
-                self.labels.summed.append(labels)
-        return reduce(self._combine, others, labels)
+        adds_outputs = name == "add" and others and self._precedence(others[0]) == 0
+        if adds_outputs and not overlap(labels, self.carried[others[0]]):
+            self.labels.summed.append(labels)
+        labels = reduce(self._combine, others, labels)
+        for x in operands if name == "mul" else ():
+            labels = self._times(labels, x)
+        return labels
+
+    def _precedence(self, x: Tensor) -> int:
+        """Layers' outputs come first, then stored values, then what cannot be cut."""
+        return int(x in self._stored) if x in self.carried and self.carried[x].any() else 2
+
+    def _times(self, labels: Tensor, x: Tensor, after: int = 0) -> Tensor:
+        """Whatever is multiplied by a constant zero is constant."""
+        if x not in self.carried or not (self.carried[x] < 0).any():
+            return labels
+        aligned = (*(None,) * (labels.ndim - x.ndim - after), ..., *(None,) * after)
+        zero = everywhere(x[aligned] == 0, labels) & everywhere(
+            self.carried[x][aligned] < 0, labels
+        )
+        return labels.where(~zero, -labels.abs())
 
     def _move(self, func: Any, given: Arguments, output: Tensor) -> Any:
         """Entries go where their labels would."""
-        moved = tree_map_only(Tensor, lambda x: self._take(x).expand(x.shape), given)
-        if func.overloadpacket.__name__ in _RESHAPES:
+        moved = tree_map_only(Tensor, lambda x: self._take(x).expand(x.shape), dict(given))
+        if name_of(func) in operators.RESHAPES:
             return compressed(moved["self"].reshape(output.shape))
         found = func(moved.pop("self"), **moved) if "self" in moved else func(**moved)
         return tree_map_only(Tensor, compressed, found)
 
-    def _merged(self, func: Any, x: Tensor, dims: Any) -> Tensor:
-        labels = self.labels.merge_along(self._take(x), dims)
-        if not _KEEP_CONSTANTS.search(func.overloadpacket.__name__):
-            self.labels.varying.append(labels)
-        return labels
+    def _merged(self, func: Any, given: Arguments, x: Tensor, dims: Iterable[int]) -> Tensor:
+        """The labels after an operator that mixes the entries of `x` along these dimensions."""
+        labels = self.labels.merge_along(self._take(x), dims := list(dims))
+        if not dims or not (labels < 0).any():
+            return labels
+        value = operators.passed_unchanged(name_of(func), given, first_along(x, dims))
+        if value is None:
+            return labels.abs()
+        return labels.where(everywhere(x == value, labels), labels.abs())
 
     def _reduce(self, func: Any, given: Arguments, output: Tensor) -> Tensor:
         x, dims = given["self"], given.get("dim")
         dims = [dims] if isinstance(dims, int) else dims or range(x.ndim)
-        labels = self._merged(func, x, dims if x.ndim else ())
+        labels = self._merged(func, given, x, dims if x.ndim else ())
         return labels if output.ndim == x.ndim else labels.squeeze(tuple(dims))
 
     def _spatial(self, func: Any, given: Arguments, output: Tensor) -> Tensor:
-        (count,) = _SPATIAL.findall(func.overloadpacket.__name__)
-        return self._merged(func, _tensors(given)[0], range(-int(count), 0))
+        (count,) = operators.SPATIAL.findall(name_of(func))
+        return self._merged(func, given, _tensors(given)[0], range(-int(count), 0))
 
     def _pad(self, func: Any, given: Arguments, output: Tensor) -> Tensor:
-        dims = {-1 - side // 2 for side, amount in enumerate(given["pad"]) if amount}
-        return self._merged(func, given["self"], dims)
+        """Positions count as padded also by an amount of zero, which may depend on their number."""
+        sides = list(enumerate(given["pad"]))
+        padded = {-1 - side // 2 for side, amount in sides if amount}
+        labels = self._take(given["self"])
+        padded |= {-1 - side // 2 for side, _ in sides if labels.shape[-1 - side // 2] == 1}
+        return self._merged(func, given, given["self"], padded)
 
     def _layer_norm(self, func: Any, given: Arguments, output: Tensor) -> Tensor:
-        return self._merged(func, given["input"], range(-len(given["normalized_shape"]), 0))
+        return self._merged(func, given, given["input"], range(-len(given["normalized_shape"]), 0))
 
     def _index(self, func: Any, given: Arguments, output: Tensor) -> Tensor | None:
         """Indexing of the leading dimensions, as in x[rows, last_tokens]."""
         x, indices = given["self"], given["indices"]
         count = sum(i.ndim if i is not None and i.dtype == torch.bool else 1 for i in indices)
-        labels = self._merged(func, x, range(count))
+        labels = self._merged(func, given, x, range(count))
         return labels.reshape((1,) * (output.ndim - x.ndim + count) + labels.shape[count:])
 
     def _glu(self, func: Any, given: Arguments, output: Tensor) -> Tensor:
@@ -213,11 +242,12 @@ class Propagation(TorchDispatchMode):
     def _batch_norm(self, func: Any, given: Arguments, output: Tensor) -> Tensor:
         x, *vectors = _tensors(given)
         labels = self.labels.merge_along(self._take(x), [0, *range(2, x.ndim)])
-        if given.get("running_mean") is None:
-            self.labels.varying.append(labels)
+        if given.get("running_mean") is None or given.get("training"):
+            labels = labels.abs()
         for vector in vectors:
-            labels = self._combine(labels, vector, (len(vector), *(1,) * (x.ndim - 2)))
-        return labels
+            labels = self._combine(labels, vector, x.ndim - 2)
+        weight = given.get("weight")
+        return labels if weight is None else self._times(labels, weight, x.ndim - 2)
 
     def _group_norm(self, func: Any, given: Arguments, output: Tensor) -> Tensor:
         labels = self._batch_norm(func, given, output)
@@ -230,15 +260,15 @@ class Propagation(TorchDispatchMode):
         *added, left, right = _tensors(given)
         if left not in self.carried or right not in self.carried:
             return None
-        query = self._merged(func, left, (1, 2))
-        self.labels.link(query, self._merged(func, right, (1, 2)))
+        query = self._merged(func, given, left, (1, 2))
+        self.labels.link(query, self._merged(func, given, right, (1, 2)))
         return reduce(self._combine, added if given.get("beta", 1) else (), query)
 
     def _attention(self, func: Any, given: Arguments, output: Tensor) -> Tensor:
         q, k, v, *masks = _tensors(given)
-        query = self._merged(func, q, (-2, -1))
+        query = self._merged(func, given, q, (-2, -1))
         for x in (k, v):
-            shared = self._merged(func, x, (-2, -1))
+            shared = self._merged(func, given, x, (-2, -1))
             if x.ndim > 2 and shared.shape[-3] > 1:
                 shared = shared.repeat_interleave(output.shape[-3] // x.shape[-3], -3)
             self.labels.link(query, shared)
@@ -247,8 +277,3 @@ class Propagation(TorchDispatchMode):
 
 def _tensors(value: Any) -> list[Tensor]:
     return [leaf for leaf in tree_leaves(value) if isinstance(leaf, Tensor)]
-
-
-def _overlap(a: Tensor, b: Tensor) -> bool:
-    """Whether the ranges of two sets of labels meet, as those of one layer's outputs do."""
-    return bool((a.min() <= b.max()) & (b.min() <= a.max()))

@@ -3,18 +3,18 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import chain, islice
 
 import torch
 from torch import nn
 
-from torchsparse_opt.prune.calibration.batches import CalibrationBatch
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 
 from . import attributes
 from .checks import same_outputs, same_units
 from .configs import ConfigSearch, Lengths, Restatement, pretrained_parts, shapes_of, write_edits
-from .groups import Selection, UnitGroup, kept_positions
+from .groups import Selection, UnitGroup, kept_positions, output_axis
+from .references import renumber_heads
 from .surgery import cut, disconnect, shallow_copy
 from .tracing import Dataflow
 
@@ -45,24 +45,26 @@ class Resizing:
         with torch.inference_mode(False), torch.no_grad():
             cut(small, self.selection)
             restate(small, self.configs)
+            attributes.record(small, attributes.counts_of_norms(model, self.selection))
             attributes.record(small, self.counts)
+            renumber_heads(small, self.selection)
         return small
 
-    def fault(self, model: nn.Module, batch: CalibrationBatch) -> str | None:
+    def fault(self, model: nn.Module, flow: Dataflow) -> str | None:
         """How the cut model differs from one in which the same units are only disconnected."""
         try:
-            flow = Dataflow(self.applied_to(model), batch)
+            after = Dataflow(self.applied_to(model), flow.runs, patterns=flow.patterns)
         except OUT_OF_MEMORY:
             raise
         except Exception as error:  # a model's code may raise anything at a width it does not know
             hint = _RESHAPE_HINT if "is invalid for input of size" in str(error) else ""
             return f"the model's code fails at another width ({brief(error)}){hint}"
-        if not same_units(flow, self.selection):
+        if not same_units(after, self.selection):
             return "the model's code divides its tensors at fixed positions"
         reference = shallow_copy(model)
         with torch.inference_mode(False), torch.no_grad():
             disconnect(reference, self.selection)
-        if not same_outputs(reference, batch, flow.outputs):
+        if not same_outputs(reference, flow.runs, after.outputs):
             return "the model is random in eval mode, or its code computes with these widths"
         return None
 
@@ -82,7 +84,7 @@ def exact_configs(model: nn.Module, lengths: Lengths) -> dict[str, Restatement]:
 
 def workable(
     model: nn.Module,
-    batch: CalibrationBatch,
+    flow: Dataflow,
     selection: Selection,
     configs: Mapping[str, Restatement] | None = None,
 ) -> tuple[Resizing, dict[UnitGroup, str]]:
@@ -95,15 +97,14 @@ def workable(
     if not selection:
         return Resizing({}), {}
     configs = exact_configs(model, _lengths(selection)) if configs is None else configs
-    likeliest: dict[str, int] = {}
-    for family in _families(model, selection):
-        likeliest |= next(attributes.guesses(list(family.values())))
-    if not (whole := _configured(selection, configs, likeliest)).fault(model, batch):
+    options = {g: attributes.options(model, g, g.size_of(keep)) for g, keep in selection.items()}
+    likeliest = next(attributes.guesses(model, list(options.values())))
+    if not (whole := _configured(selection, configs, likeliest)).fault(model, flow):
         return whole, {}
-    found, left = _by_family(model, batch, selection)
+    found, left = _by_family(model, flow, selection, options)
     configs = exact_configs(model, _lengths(found.selection)) if left else configs
     whole = _configured(found.selection, configs, found.counts)
-    return whole if configs and not whole.fault(model, batch) else found, left
+    return whole if configs and not whole.fault(model, flow) else found, left
 
 
 def reloading_notes(model: nn.Module, small: nn.Module) -> list[str]:
@@ -135,33 +136,52 @@ def _configured(
 
 
 def _by_family(
-    model: nn.Module, batch: CalibrationBatch, selection: Selection
+    model: nn.Module,
+    flow: Dataflow,
+    selection: Selection,
+    options: Mapping[UnitGroup, attributes.Options],
 ) -> tuple[Resizing, dict[UnitGroup, str]]:
     """Add one family of groups after another, with the first guess at its attributes that works."""
     found = Resizing({})
     left: dict[UnitGroup, str] = {}
-    for family in _families(model, selection):
+    for family in _families(model, options):
+        if family[0] in found.selection:
+            continue
         larger = {**found.selection, **{group: selection[group] for group in family}}
         faults = []
-        for counts in islice(attributes.guesses(list(family.values())), GUESSES):
-            trial = Resizing(larger, counts={**found.counts, **counts})
-            if not (fault := trial.fault(model, batch)):
+        for counts in islice(attributes.guesses(model, [options[g] for g in family]), GUESSES):
+            changed = {key: x for key, x in counts.items() if x != attributes.present(model, key)}
+            trial = Resizing(larger, counts={**found.counts, **changed})
+            if not (fault := trial.fault(model, flow)):
                 found = trial
                 break
             faults.append(fault)
         else:
             left |= dict.fromkeys(family, faults[0])
-    return found, left
+    return found, {group: why for group, why in left.items() if group not in found.selection}
 
 
 def _families(
-    model: nn.Module, selection: Selection
-) -> Iterator[dict[UnitGroup, dict[str, list[int]]]]:
-    """The groups that the same code runs, each with the options for its attributes."""
-    families: dict[object, dict[UnitGroup, dict[str, list[int]]]] = defaultdict(dict)
-    for group, keep in selection.items():
-        options, scope = attributes.options(model, group, group.size_of(keep)), group.scope
+    model: nn.Module, options: Mapping[UnitGroup, attributes.Options]
+) -> Iterator[list[UnitGroup]]:
+    """The groups that the same code runs.
+
+    Where the outputs of one layer fall into several families, the code that divides them may take
+    only a cut of all, so these come together first.
+    """
+    families: dict[object, list[UnitGroup]] = defaultdict(list)
+    for group, own in options.items():
+        scope = group.scope
         keys = tuple(axis.key.removeprefix(scope) for axis in group.axes)
-        choices = tuple((key.removeprefix(scope), len(x)) for key, x in options.items())
-        families[type(model.get_submodule(scope)), keys, choices][group] = options
-    yield from families.values()
+        choices = tuple((key.removeprefix(scope), len(x)) for key, x in own.items())
+        families[type(model.get_submodule(scope)), keys, choices].append(group)
+    joined: list[list[list[UnitGroup]]] = []
+    for family in families.values():
+        written = {output_axis(writer) for group in family for writer in group.writers}
+        meets = [any(written & g.axes.keys() for g in chain(*each)) for each in joined]
+        met = [x for each, yes in zip(joined, meets, strict=True) if yes for x in each]
+        joined = [each for each, yes in zip(joined, meets, strict=True) if not yes]
+        joined.append([*met, family])
+    for each in joined:
+        yield list(chain(*each))
+        yield from each if len(each) > 1 else ()

@@ -11,20 +11,22 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import prune as torch_prune
 
-from torchsparse_opt.models import CONVOLUTIONS, Layer, find_layers
+from torchsparse_opt.models import CONVOLUTIONS, Kind, Layer, find_layers
 from torchsparse_opt.prune.lookup import obstacle
 from torchsparse_opt.runtime.torch_internals import (
     CONVOLUTION_METHOD,
+    convolution_padding,
     forward_hooks,
     forward_pre_hooks,
     own_parameters,
     pruned_name,
 )
 
-from .groups import Selection, input_axis, kept_positions
+from .groups import Axis, Selection, input_axis, kept_positions
 
 _OUTPUTS = ("out_features", "out_channels", "num_features", "num_channels", "num_parameters", "nf")
-_INPUTS = ("in_features", "in_channels", "nx")
+_INPUTS = ("in_features", "in_channels", "nx", "embedding_dim")
+_TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 
 
 def is_plain(module: nn.Module) -> bool:
@@ -33,7 +35,8 @@ def is_plain(module: nn.Module) -> bool:
     A subclass may only construct differently, and not be torch's, which other modules reach into.
     """
     kind = type(module)
-    base = next((base for base in (nn.Linear, *CONVOLUTIONS) if isinstance(module, base)), None)
+    bases = nn.Linear, *CONVOLUTIONS, *_TRANSPOSED
+    base = next((base for base in bases if isinstance(module, base)), None)
     if base is None or kind is base:
         return kind is base or is_transposed(module)
     methods = ("__call__", "forward", CONVOLUTION_METHOD)
@@ -43,6 +46,13 @@ def is_plain(module: nn.Module) -> bool:
 
 def is_transposed(module: nn.Module) -> bool:
     return type(module).__name__ == "Conv1D" and hasattr(module, "nf")
+
+
+def spreads_constants(module: Any) -> bool:
+    """Whether a constant input other than zero gives this layer an output that is not constant."""
+    if isinstance(module, CONVOLUTIONS):
+        return any(convolution_padding(module)) and module.padding_mode == "zeros"
+    return isinstance(module, _TRANSPOSED)
 
 
 def is_hooked(module: nn.Module) -> bool:
@@ -60,10 +70,10 @@ def frozen_modules(model: nn.Module) -> dict[str, str]:
         elif is_hooked(module):
             reasons[name] = "it has hooks"
     for layer in find_layers(model):
-        reason = obstacle(layer)
+        reason = obstacle(layer, experts=True)
         if any(isinstance(m, nn.MultiheadAttention) for m in (*layer.parents, layer.module)):
             reason = reason or "nn.MultiheadAttention cannot be narrower than its input"
-        if not reason and not is_plain(layer.module):
+        if not reason and layer.kind is not Kind.EXPERTS and not is_plain(layer.module):
             reason = f"it is a {type(layer.module).__name__}, not a plain layer"
         if reason:
             reasons[layer.name] = reasons[layer.key.rpartition(".")[0]] = reason
@@ -125,22 +135,24 @@ def cut(model: nn.Module, selection: Selection) -> None:
     """Remove the units that are not selected from every tensor."""
     for (key, dim), mask in kept_positions(selection).items():
         module, name = locate(model, key)
-        tensor = getattr(module, name)
-        put(module, name, tensor.index_select(dim, mask.nonzero()[:, 0].to(tensor.device)))
+        if isinstance(tensor := getattr(module, name), Tensor):
+            put(module, name, tensor.index_select(dim, mask.nonzero()[:, 0].to(tensor.device)))
 
 
 def disconnect(model: nn.Module, selection: Selection) -> None:
     """Zero the readers' columns for the units that are not selected."""
     for group, keep in selection.items():
         for reader in group.readers:
-            module, _ = locate(model, reader.key)
-            zero_slices(module, input_axis(reader).dim, ~group.kept(input_axis(reader), keep))
+            axis = input_axis(reader)
+            zero_slices(model, axis, ~group.kept(axis, keep))
 
 
-def zero_slices(module: Any, dim: int, mask: Tensor) -> None:
-    index = mask.nonzero()[:, 0].to(module.weight.device)
-    if module.weight.index_select(dim, index).any():
-        put(module, "weight", module.weight.index_fill(dim, index, 0))
+def zero_slices(model: nn.Module, axis: Axis, mask: Tensor) -> None:
+    module, name = locate(model, axis.key)
+    weight = getattr(module, name)
+    index = mask.nonzero()[:, 0].to(weight.device)
+    if weight.index_select(axis.dim, index).any():
+        put(module, name, weight.index_fill(axis.dim, index, 0))
 
 
 def add_to_bias(layer: Layer, shift: Tensor) -> None:
@@ -163,7 +175,10 @@ def _restate(module: nn.Module, old: torch.Size, new: torch.Size) -> None:
     for name in ("groups", "num_groups"):
         if sizes.get(name, 1) > 1:
             sizes[name] = sizes[name] * new[0] // old[0]
-    outputs, *rest = new[::-1] if is_transposed(module) else new
-    sizes.update({name: outputs for name in _OUTPUTS if name in sizes})
-    if rest:
-        sizes.update({name: rest[0] * sizes.get("groups", 1) for name in _INPUTS if name in sizes})
+    flipped = is_transposed(module) or isinstance(module, _TRANSPOSED)
+    first, second = (_INPUTS, _OUTPUTS) if flipped else (_OUTPUTS, _INPUTS)
+    if len(new) > 1 and new.numel() == max(new) and not is_plain(module):  # a vector with more axes
+        new = torch.Size([new.numel()])
+    sizes.update({name: new[0] for name in first if name in sizes})
+    if len(new) > 1:
+        sizes.update({name: new[1] * sizes.get("groups", 1) for name in second if name in sizes})

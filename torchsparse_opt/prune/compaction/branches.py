@@ -1,0 +1,70 @@
+"""How much of a model's code one batch shows."""
+
+import inspect
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.weak import WeakIdKeyDictionary
+
+from torchsparse_opt.prune.calibration.batches import CalibrationBatch
+from torchsparse_opt.prune.calibration.calls import intercepted
+from torchsparse_opt.prune.units.groups import HOST
+from torchsparse_opt.prune.units.operators import name_of
+from torchsparse_opt.prune.units.runs import Run, runs_on
+from torchsparse_opt.prune.units.surgery import shallow_copy
+from torchsparse_opt.runtime.torch_internals import TorchDispatchMode, tree_leaves, uncompiled
+
+
+def all_runs(model: nn.Module, batch: CalibrationBatch) -> tuple[list[Run], bool]:
+    """The batch in both modes, and with the optional inputs that it lacks.
+
+    Also returns whether the model can run in all these ways, and has no other argument.
+    """
+    every = list(inspect.signature(uncompiled(model).forward).parameters.values())
+    absent = [p for p in every[len(batch.args) :] if p.name not in batch.kwargs]
+    optional = tuple(p.name for p in absent if p.default is None)
+    runs = runs_on(model, [batch])
+    complete = len(runs) == 2 and all(p.default is None or p.default is p.empty for p in absent)
+    if optional:
+        given = {name: torch.ones((), device=HOST) for name in optional}
+        fuller = Run(batch._replace(kwargs=batch.kwargs | given), training=False, unknown=optional)
+        if not fuller.completes(model):
+            return runs, False
+        runs.append(fuller)
+    return runs, complete
+
+
+def branches_on_data(model: nn.Module, batch: CalibrationBatch) -> bool:
+    """Whether the model's code reads a value that it has computed from the batch's."""
+    model, reads = shallow_copy(model), _Reads()
+    with intercepted({model: reads.begin}), reads:
+        Run(batch).outputs(model)
+    return reads.found
+
+
+class _Reads(TorchDispatchMode):
+    """Integer inputs count only once they have become floats: models often check their range."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.found = False
+        self._counts = WeakIdKeyDictionary()  # for each tensor that is derived from the inputs
+
+    def begin(self, forward: Any, /, *args: Any, **kwargs: Any) -> Any:
+        self._derive((args, kwargs), False)
+        return forward(*args, **kwargs)
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        leaves = (x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor))
+        if sources := [self._counts[x] for x in leaves if x in self._counts]:
+            reads = name_of(func) in ("_local_scalar_dense", "equal", "is_nonzero")
+            self.found |= reads and any(sources)
+            self._derive(result, any(sources))
+        return result
+
+    def _derive(self, values: Any, counts: bool) -> None:
+        for x in tree_leaves(values):
+            if isinstance(x, Tensor):
+                self._counts[x] = counts or x.is_floating_point()

@@ -1,0 +1,154 @@
+"""An input for a model that came without one, found by trying the forms that its layers suggest."""
+
+import inspect
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain, islice
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchsparse_opt.models import Kind, find_layers
+from torchsparse_opt.prune.calibration.batches import CalibrationBatch
+from torchsparse_opt.prune.calibration.calls import intercepted
+from torchsparse_opt.prune.units.groups import HOST, groups_of
+from torchsparse_opt.prune.units.runs import Run
+from torchsparse_opt.prune.units.surgery import shallow_copy
+from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
+from torchsparse_opt.runtime.modes import seeded
+from torchsparse_opt.runtime.torch_internals import uncompiled
+
+ROWS = 2
+FORMS = 12  # that are tried for each input, from the first layers on
+LARGEST = 2**20  # entries in a row of an input
+# Models that take only one size of image mostly take one of these.
+_SIZES = sorted({8 << power for power in range(12)} | {14, 28, 96, 224, 384})
+_LONGEST = 512  # sequence, since attention takes the square of it
+
+
+class Form(NamedTuple):
+    """The shape of one row of an input, in which None is a size to be found."""
+
+    shape: tuple[int | None, ...]
+    integer: bool = False
+
+    def sized(self, size: int) -> "Form":
+        return self._replace(shape=tuple(size if x is None else x for x in self.shape))
+
+    def sample(self) -> Tensor:
+        shape: Any = (ROWS, *self.shape)
+        values = torch.randn(shape, generator=seeded(0, 0, HOST), device=HOST)
+        return (values > 0).long() if self.integer else values
+
+
+class Outcome(NamedTuple):
+    """How far a model got with an input. More is better."""
+
+    steps: float  #: calls of modules that returned; infinite if the model's own did
+    excess: int = 0  #: by which the input of a Linear was too wide, if that ended it
+
+
+def made_up_batch(model: nn.Module) -> CalibrationBatch | None:
+    """Tensors for the arguments that the model requires, on which it runs; None if none are found.
+
+    Each argument in turn takes the form with which the model gets furthest.
+    """
+    copy, forms = shallow_copy(model), list(islice(dict.fromkeys(_forms(model)), FORMS))
+    chosen = dict.fromkeys(_required(model), Form((1,)))
+    best = Outcome(-1)
+    for name in [*chosen] * len(chosen):
+        for form in [Form((None,)), *forms] if len(chosen) > 1 else [*forms, Form((None,))]:
+            outcome, sized = _best_size(form, partial(_outcome, copy, chosen, name))
+            if outcome.steps > best.steps:
+                best, chosen[name] = outcome, sized
+            if best.steps == math.inf:
+                return _batch(chosen)
+    return None
+
+
+def _required(model: nn.Module) -> list[str | int]:
+    """The positions of the arguments without a default, or a Hugging Face model's keywords."""
+    if main := getattr(model, "main_input_name", None):
+        decodes = getattr(model.config, "is_encoder_decoder", False)
+        takes = "decoder_input_ids" in inspect.signature(model.forward).parameters
+        return [main, *["decoder_input_ids"] * (decodes and takes)]
+    every = inspect.signature(uncompiled(model).forward).parameters.values()
+    count = sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in every)
+    return list(range(max(1, count)))
+
+
+def _forms(model: nn.Module) -> Iterator[Form]:
+    for layer in find_layers(model, embeddings=True):
+        weight = getattr(layer.module, layer.weight_name, None)
+        if layer.kind is Kind.EMBEDDING:
+            yield from (Form((None,), integer=True), Form((), integer=True))
+        elif isinstance(weight, Tensor) and weight.ndim > 1:
+            _, inputs, *kernel = layer.layout.shape(weight.shape)
+            if kernel:
+                channels, sizes = inputs * groups_of(layer), (None,) * len(kernel)
+                yield from (Form((channels, *sizes)), Form((*sizes, channels)), Form(sizes))
+            else:
+                yield from (Form((inputs,)), Form((None, inputs)))
+
+
+def _best_size(form: Form, attempt: Callable[[Form], Outcome]) -> tuple[Outcome, Form]:
+    """The size with which the model gets furthest: a common one, or that which a Linear needs."""
+    tried: dict[Form, Outcome] = {}
+
+    def bisect(form: Form, low: int, high: int, steps: float) -> None:
+        """Seek the size between which a Linear, so many steps in, gets too little and too much."""
+        while high - low > 1:
+            middle = (low + high) // 2
+            outcome = tried[form.sized(middle)] = attempt(form.sized(middle))
+            if outcome.steps > steps:
+                return
+            low, high = (low, middle) if outcome.excess > 0 else (middle, high)
+
+    free, fixed = form.shape.count(None), math.prod(x or 1 for x in form.shape)
+    is_sequence = form.integer or (free == 1 and form.shape[-1:] != (None,))
+    longest = _LONGEST if is_sequence else (LARGEST / fixed) ** (1 / max(1, free))
+    sizes = [size for size in _SIZES if size <= longest] if free else []
+    for low, size in zip(chain([0], sizes), sizes or [1], strict=False):
+        outcome = tried[form.sized(size)] = attempt(form.sized(size))
+        if outcome.excess > 0 and free:
+            bisect(form, low, size, outcome.steps)
+            if free > 1 and max(tried.values()).steps == outcome.steps:  # it is not square
+                least = min(x.shape for x in tried if tried[x].steps == outcome.steps)
+                last = max(place for place, x in enumerate(form.shape) if x is None)
+                strip = form._replace(shape=(*least[:last], None, *least[last + 1 :]))
+                bisect(strip, 0, LARGEST // math.prod(x or 1 for x in strip.shape), outcome.steps)
+        if outcome.excess > 0 or outcome.steps == math.inf:
+            break
+    best = max(tried, key=lambda each: tried[each].steps)
+    return tried[best], best
+
+
+def _outcome(
+    model: nn.Module, forms: dict[str | int, Form], name: str | int, form: Form
+) -> Outcome:
+    steps = excess = 0
+
+    def count(module: nn.Module, forward: Any, /, *args: Any, **kwargs: Any) -> Any:
+        nonlocal steps, excess
+        if isinstance(module, nn.Linear) and args:
+            excess = args[0].shape[-1] - module.in_features
+        output = forward(*args, **kwargs)
+        steps += 1
+        return output
+
+    try:
+        with intercepted({module: partial(count, module) for module in model.modules()}):
+            Run(_batch(forms | {name: form})).outputs(model)
+    except OUT_OF_MEMORY:
+        raise
+    except Exception:  # a model's code may refuse an input in any way
+        return Outcome(steps, excess)
+    return Outcome(math.inf)
+
+
+def _batch(forms: dict[str | int, Form]) -> CalibrationBatch:
+    args = tuple(form.sample() for name, form in forms.items() if isinstance(name, int))
+    kwargs = {name: form.sample() for name, form in forms.items() if isinstance(name, str)}
+    return CalibrationBatch(args, kwargs, None)

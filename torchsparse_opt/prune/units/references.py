@@ -1,0 +1,60 @@
+"""What a Hugging Face model says of itself, and a cut makes untrue."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .attributes import PREFIX
+from .configs import pretrained_parts, shapes_of
+from .groups import Selection
+
+_ALIGNMENT = "alignment_heads"  # (layer, head) of the cross-attention that gives Whisper its times
+_CROSS_ATTENTION = re.compile(r"decoder\.layers\.(\d+)\.encoder_attn\.")
+
+
+def renumber_heads(model: nn.Module, selection: Selection) -> None:
+    """Give the heads that a generation config lists their numbers after the cut."""
+    for prefix, part in pretrained_parts(model).items():
+        listed = getattr(getattr(part, "generation_config", None), _ALIGNMENT, None)
+        kept = {
+            int(match[1]): keep.tolist()
+            for group, keep in selection.items()
+            for reader in group.readers
+            if reader.name.startswith(prefix) and (match := _CROSS_ATTENTION.search(reader.name))
+            if group.kind == "heads"
+        }
+        if listed and kept:
+            staying = [(layer, x) for layer, x in listed if layer not in kept or kept[layer][x]]
+            _list_heads(part, [[at, sum(kept[at][:x]) if at in kept else x] for at, x in staying])
+
+
+def restore_heads(model: nn.Module, state: Mapping[str, Tensor]) -> None:
+    """The same, from the `state_dict` of the cut model."""
+    for prefix, part in pretrained_parts(model).items():
+        if (saved := state.get(prefix + PREFIX + _ALIGNMENT)) is not None:
+            _list_heads(part, saved.tolist())
+
+
+def forget_checkpoint(small: nn.Module, model: nn.Module) -> None:
+    """Take the checkpoint's name off the parts of a copy that have another form than the model's.
+
+    Adapters and model cards record that name as the base that they are to be loaded on.
+    """
+    before = shapes_of(model)
+    for prefix, part in pretrained_parts(small).items():
+        if not shapes_of(part, prefix).items() <= before.items():
+            for module in part.modules():
+                if "name_or_path" in vars(module):
+                    module.name_or_path = module.config.name_or_path = ""
+
+
+def _list_heads(part: Any, heads: list[list[int]]) -> None:
+    """With none left the entry goes, which makes a request for times an error that says so."""
+    vars(part.generation_config).pop(_ALIGNMENT, None)
+    if heads:
+        setattr(part.generation_config, _ALIGNMENT, heads)
+    saved = torch.tensor(heads, dtype=torch.long, device=next(part.parameters()).device)
+    part.register_buffer(PREFIX + _ALIGNMENT, saved)

@@ -1,0 +1,158 @@
+"""The forward passes that show all the ways in which a model uses its units."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import nullcontext
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from torchsparse_opt.prune.calibration.batches import CalibrationBatch, Caller
+from torchsparse_opt.prune.calibration.calls import evaluating, intercepted
+from torchsparse_opt.prune.calibration.products import function_name
+from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
+from torchsparse_opt.runtime.modes import seeded
+from torchsparse_opt.runtime.torch_internals import TorchDispatchMode, argument_names
+
+from .groups import HOST
+from .surgery import shallow_copy
+
+
+class Run(NamedTuple):
+    """One forward pass."""
+
+    batch: CalibrationBatch
+    training: bool = False
+    unknown: tuple[str, ...] = ()  #: keywords whose values stand for tensors of any shape
+
+    @property
+    def is_compared(self) -> bool:
+        """Whether its outputs are the model's real ones, which a cut has to keep."""
+        return not self.training and not self.unknown
+
+    def outputs(self, model: nn.Module) -> list[Tensor]:
+        """The tensors that the model returns. Pass a copy: a model may keep a state.
+
+        Training mode is that of the model's own code, without dropout and batch statistics.
+        """
+        with evaluating(model), _WithoutDropout(), _Seeded() if self.training else nullcontext():
+            for module in model.train().modules() if self.training else ():
+                if _is_torchs(module) or hasattr(module, "track_running_stats"):
+                    module.training = False
+            return list(_tensors_in(Caller(model)(self.batch)))
+
+    def completes(self, model: nn.Module) -> bool:
+        try:
+            self.outputs(shallow_copy(model))
+        except OUT_OF_MEMORY:
+            raise
+        except Exception:  # such as for want of targets, which a model may say in any way
+            return False
+        return True
+
+
+def runs_on(model: nn.Module, batches: Iterable[CalibrationBatch]) -> list[Run]:
+    """Each batch in eval mode, and in training mode if the model can run it so."""
+    runs = [Run(batch) for batch in batches]
+    in_training = (run._replace(training=True) for run in runs)
+    return [*runs, *(run for run in in_training if run.completes(model))]
+
+
+def distinct(model: nn.Module, batches: Iterable[CalibrationBatch]) -> Iterator[CalibrationBatch]:
+    """The batches on which some module calls a function that it called on none before."""
+    model, steps = shallow_copy(model), _Steps()
+    with intercepted({module: partial(steps.within, module) for module in model.modules()}):
+        for batch in batches:
+            known = len(steps.seen)
+            with steps:
+                returned = Run(batch).outputs(model)
+            steps.seen.add((None, f"return {len(returned)}"))
+            if len(steps.seen) > known:
+                yield batch
+
+
+def outputs_of(
+    model: nn.Module, runs: Iterable[Run], handlers: Mapping[str, Callable[..., Any]] | None = None
+) -> list[Tensor]:
+    """What the model returns in eval mode, with the modules of these names `intercepted`."""
+    found = []
+    for run in (run for run in runs if run.is_compared):
+        copy = shallow_copy(model)
+        with intercepted({copy.get_submodule(name): x for name, x in (handlers or {}).items()}):
+            found += run.outputs(copy)
+    return found
+
+
+class _Steps(TorchFunctionMode):
+    """Gathers the torch functions that are called, each with the module that calls it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.seen: set[tuple[nn.Module | None, str]] = set()
+        self._stack: list[nn.Module] = []
+
+    def within(self, module: nn.Module, forward: Any, /, *args: Any, **kwargs: Any) -> Any:
+        self._stack.append(module)
+        try:
+            return forward(*args, **kwargs)
+        finally:
+            self._stack.pop()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if self._stack:
+            self.seen.add((self._stack[-1], function_name(func)))
+        return func(*args, **(kwargs or {}))
+
+
+class _WithoutDropout(TorchFunctionMode):
+    """Like any function mode, it also keeps torch's transformer layers off their fused path."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if "dropout" in function_name(func) and args:
+            return args[0]
+        if func is F.scaled_dot_product_attention:
+            names = ("query", "key", "value", "attn_mask", "dropout_p", "is_causal")
+            return func(**dict(zip(names, args, strict=False)) | kwargs | {"dropout_p": 0.0})
+        return func(*args, **kwargs)
+
+
+class _Seeded(TorchDispatchMode):
+    """Gives random operators a generator, so that the program's own are left alone."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._generators: dict[torch.device, torch.Generator] = {}
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, packet = kwargs or {}, func.overloadpacket
+        overloads = packet.overloads() if torch.Tag.nondeterministic_seeded in func.tags else ()
+        if not any("generator" in argument_names(getattr(packet, x)) for x in overloads):
+            return func(*args, **kwargs)
+        device = kwargs.get("device") or next((x.device for x in args if torch.is_tensor(x)), HOST)
+        generator = self._generators.setdefault(device, seeded(0, 0, device))
+        return packet(*args, **kwargs | {"generator": generator})
+
+
+def _is_torchs(module: nn.Module) -> bool:
+    return type(module).__module__.startswith("torch.nn.")
+
+
+def _tensors_in(output: Any, depth: int = 8) -> Iterator[Tensor]:
+    """The tensors in a model's output. A Hugging Face `Cache` is the model's own state."""
+    if isinstance(output, Tensor):
+        yield output
+    elif depth and not any(kind.__name__ == "Cache" for kind in type(output).__mro__):
+        if isinstance(output, Mapping):
+            parts = list(output.values())
+        elif isinstance(output, tuple | list):
+            parts = list(output)
+        else:
+            names = chain(getattr(output, "__dict__", ()), getattr(output, "__slots__", ()))
+            parts = [] if callable(output) else [getattr(output, name, None) for name in names]
+        for part in parts:
+            yield from _tensors_in(part, depth - 1)
