@@ -1,6 +1,8 @@
 """Rebuilding a compacted model from its architecture and its `state_dict`."""
 
+from collections import OrderedDict
 from collections.abc import Mapping
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -15,6 +17,7 @@ from torchsparse_opt.prune.units.references import forget_checkpoint, restore_he
 from torchsparse_opt.prune.units.resizing import brief, exact_configs, restate
 from torchsparse_opt.prune.units.runs import Run, outputs_of
 from torchsparse_opt.prune.units.surgery import (
+    frozen_modules,
     is_plain,
     is_transposed,
     locate,
@@ -23,7 +26,6 @@ from torchsparse_opt.prune.units.surgery import (
     shallow_copy,
     unshare,
 )
-from torchsparse_opt.prune.units.tracing import Dataflow
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 
 from .made_up import made_up_batch
@@ -120,9 +122,15 @@ def _require_same_interface(model: nn.Module, small: nn.Module) -> None:
     """A cut keeps the forms of the inputs and outputs, which shows if an input can be made up."""
     if (batch := made_up_batch(model)) is None:
         return
-    runs = [Run(batch)]
-    flow = Dataflow(model, runs, patterns={})
-    if any(x.name not in flow.frozen and x not in flow.received for x in flow.layers):
+    runs, frozen = [Run(batch)], frozen_modules(model)
+    idle = {x.key.rpartition(".")[0] for x in find_layers(model) if x.name not in frozen}
+
+    def call(name: str, forward: Any, /, *args: Any, **kwargs: Any) -> Any:
+        idle.discard(name)
+        return forward(*args, **kwargs)
+
+    expected = outputs_of(model, runs, {name: partial(call, name) for name in idle})
+    if idle:
         return  # the cut may have been made for another way of calling the model
     try:
         found = [x.shape for x in outputs_of(small, runs)]
@@ -130,7 +138,7 @@ def _require_same_interface(model: nn.Module, small: nn.Module) -> None:
         raise
     except Exception as error:  # a model's code may raise anything at a width it does not know
         raise _another_model(f"it fails on the model's inputs ({brief(error)})") from error
-    if found != [x.shape for x in flow.outputs]:
+    if found != [x.shape for x in expected]:
         raise _another_model("its outputs have other shapes than the model's")
 
 
@@ -143,8 +151,9 @@ def _another_model(evidence: str) -> ValueError:
 
 def _load(small: nn.Module, state_dict: State) -> None:
     """Load strictly, but for what a file may rightly lack."""
-    state: Any = state_dict.copy() if isinstance(state_dict, dict) else dict(state_dict)
     own = small.state_dict(keep_vars=True)
+    state = OrderedDict(state_dict)
+    vars(state).update(vars(own) | getattr(state_dict, "__dict__", {}))  # the modules' versions
     given = {id(own[key]): state[key] for key in own.keys() & state.keys()}
     for key, tensor in own.items():
         if id(tensor) in given:  # safetensors holds a tied weight once

@@ -2,9 +2,9 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from itertools import chain, islice
+from itertools import chain, islice, product
 from typing import Any, NamedTuple
 
 import torch
@@ -43,29 +43,48 @@ class Form(NamedTuple):
         return (values > 0).long() if self.integer else values
 
 
+_ONE = Form((1,))  # broadcasts, and leaves the rest of a joined width to the other inputs
+
+
 class Outcome(NamedTuple):
     """How far a model got with an input. More is better."""
 
     steps: float  #: calls of modules that returned; infinite if the model's own did
     excess: int = 0  #: by which the input of a Linear was too wide, if that ended it
+    missing: str = ""  #: the key that a dict lacked, if that did
+
+
+Place = tuple[int | str, str | None]
+"""Of a tensor among the inputs: a position or a keyword, and a key if that argument is a dict."""
 
 
 def made_up_batch(model: nn.Module) -> CalibrationBatch | None:
     """Tensors for the arguments that the model requires, on which it runs; None if none are found.
 
-    Each argument in turn takes the form with which the model gets furthest.
+    All take one form at first. Then each in turn takes that with which the model gets furthest.
     """
-    copy, forms = shallow_copy(model), list(islice(dict.fromkeys(_forms(model)), FORMS))
-    chosen = dict.fromkeys(_required(model), Form((1,)))
-    best = Outcome(-1)
-    for name in [*chosen] * len(chosen):
-        for form in [Form((None,)), *forms] if len(chosen) > 1 else [*forms, Form((None,))]:
-            outcome, sized = _best_size(form, partial(_outcome, copy, chosen, name))
-            if outcome.steps > best.steps:
-                best, chosen[name] = outcome, sized
+    attempt = partial(_outcome, shallow_copy(model))
+    forms = [*islice(dict.fromkeys(_forms(model)), FORMS), Form((None,))]
+    arguments = _required(model)
+    chosen: dict[Place, Form] = {(argument, None): _ONE for argument in arguments}
+    if key := attempt({(arguments[0], ""): _ONE} | dict(islice(chosen.items(), 1, None))).missing:
+        chosen = {(arguments[0], key): _ONE} | dict(islice(chosen.items(), 1, None))
+    best, before = Outcome(-1), -math.inf
+    while best.steps > before:
+        before = best.steps
+        for places, form in product(dict.fromkeys([(*chosen,), *zip(chosen)]), forms):
+            outcome, sized = _best_size(form, partial(_with, attempt, chosen, places))
+            if outcome.steps > best.steps or (outcome.missing and outcome.steps == best.steps):
+                best, chosen = outcome, chosen | dict.fromkeys(places, sized)
             if best.steps == math.inf:
                 return _batch(chosen)
+        if key and best.missing and (arguments[0], best.missing) not in chosen:
+            chosen[arguments[0], best.missing], before = _ONE, -math.inf
     return None
+
+
+def _with(attempt: Any, chosen: dict[Place, Form], places: Iterable[Place], form: Form) -> Outcome:
+    return attempt(chosen | dict.fromkeys(places, form))
 
 
 def _required(model: nn.Module) -> list[str | int]:
@@ -125,9 +144,7 @@ def _best_size(form: Form, attempt: Callable[[Form], Outcome]) -> tuple[Outcome,
     return tried[best], best
 
 
-def _outcome(
-    model: nn.Module, forms: dict[str | int, Form], name: str | int, form: Form
-) -> Outcome:
+def _outcome(model: nn.Module, forms: dict[Place, Form]) -> Outcome:
     steps = excess = 0
 
     def count(module: nn.Module, forward: Any, /, *args: Any, **kwargs: Any) -> Any:
@@ -140,15 +157,19 @@ def _outcome(
 
     try:
         with intercepted({module: partial(count, module) for module in model.modules()}):
-            Run(_batch(forms | {name: form})).outputs(model)
+            Run(_batch(forms)).outputs(model)
     except OUT_OF_MEMORY:
         raise
-    except Exception:  # a model's code may refuse an input in any way
-        return Outcome(steps, excess)
+    except Exception as error:  # a model's code may refuse an input in any way
+        key = error.args[0] if isinstance(error, KeyError) and error.args else ""
+        return Outcome(steps, excess, key if isinstance(key, str) else "")
     return Outcome(math.inf)
 
 
-def _batch(forms: dict[str | int, Form]) -> CalibrationBatch:
-    args = tuple(form.sample() for name, form in forms.items() if isinstance(name, int))
-    kwargs = {name: form.sample() for name, form in forms.items() if isinstance(name, str)}
-    return CalibrationBatch(args, kwargs, None)
+def _batch(forms: dict[Place, Form]) -> CalibrationBatch:
+    given: dict[Any, Any] = {}
+    for (argument, key), form in forms.items():
+        sample = form.sample()
+        given[argument] = sample if key is None else given.get(argument, {}) | {key: sample}
+    args = tuple(given.pop(x) for x in sorted(x for x in given if isinstance(x, int)))
+    return CalibrationBatch(args, given, None)

@@ -30,7 +30,6 @@ class Pass(LayerCallMode):
     functions that apply it.
 
     Attributes:
-        outputs: The tensors that the model returned.
         received: For each layer, in the order in which they first ran: what it got at each input,
             where that is constant and could move into its bias; elsewhere NaN.
     """
@@ -54,8 +53,8 @@ class Pass(LayerCallMode):
         keys = {x: key for x, key in _unshared_keys(copy).items() if x not in self._stacks}
         self._mode = Propagation(labels, keys)
         with intercepted(handlers), self, self._mode:
-            self.outputs = run.outputs(copy)
-        for x in self.outputs:
+            outputs = run.outputs(copy)
+        for x in outputs:
             labels.fix(self._mode.labels_of(x), RETURNED)
 
     def after(self, call: Call | None, arguments: Any, result: Any) -> None:
@@ -122,8 +121,8 @@ class Pass(LayerCallMode):
         if spreads_constants(layer.module):
             constant &= rows[0] == 0
         receive(self.received, layer, rows[0].where(constant, torch.nan))
-        used = weight.reshape(groups, outputs // groups, inputs, -1).any(3)
-        varies = (used & ~constant.view(groups, 1, inputs)).any(2).flatten()
+        used = weight.reshape(groups, outputs // groups, inputs, -1) != 0
+        varies = used.logical_and_(~constant.view(groups, 1, inputs, 1)).reshape(outputs, -1).any(1)
         return written.where(varies.to(written.device), -written).view(shape)
 
     def _label_experts(self, call: Call, result: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from .checks import same_outputs, same_units
 from .configs import ConfigSearch, Lengths, Restatement, pretrained_parts, shapes_of, write_edits
 from .groups import Selection, UnitGroup, kept_positions, output_axis
 from .references import renumber_heads
+from .runs import outputs_of
 from .surgery import cut, disconnect, shallow_copy
 from .tracing import Dataflow
 
@@ -53,7 +54,8 @@ class Resizing:
     def fault(self, model: nn.Module, flow: Dataflow) -> str | None:
         """How the cut model differs from one in which the same units are only disconnected."""
         try:
-            after = Dataflow(self.applied_to(model), flow.runs, patterns=flow.patterns)
+            outputs = outputs_of(small := self.applied_to(model), flow.runs)  # soonest to fail
+            after = Dataflow(small, flow.runs, patterns=flow.patterns)
         except OUT_OF_MEMORY:
             raise
         except Exception as error:  # a model's code may raise anything at a width it does not know
@@ -64,7 +66,7 @@ class Resizing:
         reference = shallow_copy(model)
         with torch.inference_mode(False), torch.no_grad():
             disconnect(reference, self.selection)
-        if not same_outputs(reference, flow.runs, after.outputs):
+        if not same_outputs(reference, flow.runs, outputs):
             return "the model is random in eval mode, or its code computes with these widths"
         return None
 

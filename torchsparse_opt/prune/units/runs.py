@@ -29,11 +29,6 @@ class Run(NamedTuple):
     training: bool = False
     unknown: tuple[str, ...] = ()  #: keywords whose values stand for tensors of any shape
 
-    @property
-    def is_compared(self) -> bool:
-        """Whether its outputs are the model's real ones, which a cut has to keep."""
-        return not self.training and not self.unknown
-
     def outputs(self, model: nn.Module) -> list[Tensor]:
         """The tensors that the model returns. Pass a copy: a model may keep a state.
 
@@ -80,7 +75,7 @@ def outputs_of(
 ) -> list[Tensor]:
     """What the model returns in eval mode, with the modules of these names `intercepted`."""
     found = []
-    for run in (run for run in runs if run.is_compared):
+    for run in (run for run in runs if not (run.training or run.unknown)):
         copy = shallow_copy(model)
         with intercepted({copy.get_submodule(name): x for name, x in (handlers or {}).items()}):
             found += run.outputs(copy)

@@ -35,7 +35,6 @@ class Dataflow:
 
     Attributes:
         groups: In the order in which they are first read.
-        outputs: The tensors that the model returned in eval mode.
         layers: All of the model's.
         received: As for a `Pass`, over all the runs. Its layers are those that can be cut and ran.
         evaluated: Those of them that ran in eval mode.
@@ -49,7 +48,6 @@ class Dataflow:
         patterns: Mapping[str, int] | None = None,
     ) -> None:
         self.runs, self.frozen, self.layers = runs, frozen_modules(model), find_layers(model)
-        self.outputs: list[Tensor] = []
         self.received: dict[Layer, Tensor] = {}
         self.evaluated: dict[Layer, None] = {}
         self._plain = [layer for layer in self.layers if _module_name(layer) not in self.frozen]
@@ -58,8 +56,7 @@ class Dataflow:
             followed = Pass(model, self._plain, self._labels, run)
             for layer, values in followed.received.items():
                 receive(self.received, layer, values)
-            if run.is_compared:
-                self.outputs += followed.outputs
+            if not run.training:
                 self.evaluated |= dict.fromkeys(followed.received)
         for axis in sorted(self._labels.whole & self._labels.axes.keys()):
             reason = f"the model also computes with {axis.key} as a whole"
