@@ -43,8 +43,9 @@ def structured(
     """A narrower copy of a model, without a share of its attention heads, neurons and channels.
 
     The units that the next layer can best do without are removed, and the layers from there on are
-    refitted to reproduce their outputs in the dense model. The copy's `compaction` attribute is a
-    table of what was done, and of what was left and why; the latter is also logged.
+    refitted to reproduce their outputs in the dense model. Zeros stay zero, and an N:M pattern is
+    kept. The copy's `compaction` attribute is a table of what was done, and of what was left and
+    why; the latter is also logged. A kind or a layer that is named and cannot be cut is an error.
 
     Args:
         model: Not changed. It runs in eval mode, and the copy gets its modes.

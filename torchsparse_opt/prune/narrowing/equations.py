@@ -9,11 +9,7 @@ from torchsparse_opt.models import Layer
 from torchsparse_opt.prune.layerwise.reconstruction import Reconstruction
 from torchsparse_opt.runtime.modes import wide
 
-DAMPING = 0.01
 TOLERANCE, ITERATIONS = 1e-3, 100  # of the conjugate gradients for rows that have zeros
-import os
-
-SEL = float(os.environ.get("SEL", 0))
 
 
 class NormalEquations:
@@ -24,18 +20,7 @@ class NormalEquations:
         b: (outputs, live columns).
     """
 
-    def __init__(
-        self,
-        layer: Layer,
-        error: Reconstruction,
-        live: Tensor,
-        damping: float | None,
-        selects: bool = False,
-    ) -> None:
-        damping = DAMPING if damping is None else damping
-        if selects:
-            zeros = float((error.weight == 0).float().mean())
-            damping += SEL * zeros / (1.001 - zeros)
+    def __init__(self, layer: Layer, error: Reconstruction, live: Tensor, damping: float) -> None:
         with full_precision(error.weight.device):
             objective = error.objective(error.weight.shape, damping)
         assert objective.scale is not None

@@ -43,7 +43,7 @@ class Refit:
         capture: Capture,
         sizes: Mapping[UnitGroup, Size],
         evaluated: Collection[Layer],
-        damping: float | None,
+        damping: float,
     ) -> None:
         self.capture, self.sizes, self.damping = capture, sizes, damping
         self.values: dict[int, Tensor] = {}
@@ -129,7 +129,9 @@ class Refit:
 
     def _regression(self, group: UnitGroup, layer: Layer, error: Reconstruction) -> Regression:
         live = _by_column(layer, self._live(layer, input_axis(layer)))
-        equations = NormalEquations(layer, error, live, self.damping, selects=True)
+        # A sparse row can seldom make up for a unit with another, and more damping expects as much.
+        density = max(1, int(error.weight.count_nonzero())) / error.weight.numel()
+        equations = NormalEquations(layer, error, live, self.damping / density**2)
         factor, b = equations.factor, equations.b
         b = b[self._live(layer, output_axis(layer)).to(b.device)]
         # Each reader's error counts as a share of its output.
