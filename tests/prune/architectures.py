@@ -67,6 +67,53 @@ class Attention(nn.Module):
         return x + self.out(mixed.transpose(1, 2).flatten(2))
 
 
+class FrozenNorm(nn.Module):
+    """As the backbones of detectors have it."""
+
+    def __init__(self, width):
+        super().__init__()
+        for name in "weight", "bias", "running_mean", "running_var":
+            self.register_buffer(name, torch.rand(width) + 0.5)
+
+    def forward(self, x):
+        weight, bias, mean, variance = (each.reshape(1, -1, 1, 1) for each in self.buffers())
+        scale = weight * (variance + 1e-5).rsqrt()
+        return x * scale + (bias - mean * scale)
+
+
+def block(inputs, outputs, size=3):
+    convolution = nn.Conv2d(inputs, outputs, size, padding=size // 2, bias=False)
+    return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.SiLU())
+
+
+class UNet(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.first, self.down = block(3, 8), nn.Sequential(nn.MaxPool2d(2), block(8, 16))
+        self.up = nn.ConvTranspose2d(16, 8, 2, 2)
+        self.joined, self.last = block(16, 8), nn.Conv2d(8, 2, 1)
+
+    def forward(self, x):
+        up = self.up(self.down(skip := self.first(x)))
+        up = F.pad(up, [0, skip.shape[3] - up.shape[3], 0, skip.shape[2] - up.shape[2]])
+        return self.last(self.joined(torch.cat([skip, up], 1)))
+
+
+class CrossStage(nn.Module):
+    """A block as YOLO's, which divides its channels by stored widths."""
+
+    def __init__(self, widths):
+        super().__init__()
+        self.widths, self.c = widths, widths[1]
+        self.enter, self.inner = block(3, sum(widths), 1), block(self.c, self.c)
+        self.leave = nn.Conv2d(sum(widths) + self.c, 4, 1)
+
+    def forward(self, x):
+        equal = self.widths[0] == self.widths[1]
+        parts = self.enter(x).split((self.c, self.c) if equal else self.widths, 1)
+        return self.leave(torch.cat([*parts, self.inner(parts[1])], 1))
+
+
 class Residual(nn.Sequential):
     def forward(self, x):
         return F.relu(x + super().forward(x))

@@ -2,7 +2,7 @@
 
 Torch may change any of it without notice, so each name has a test of its behaviour in
 `tests/runtime/test_torch_internals.py`. The names of ATen operators are not here, but in the rules
-of `prune/units/propagation.py`, which leaves the units alone where it knows no rule.
+of `prune/units/` and `prune/calibration/padding/`, each of which has a safe one for any other.
 """
 
 import inspect

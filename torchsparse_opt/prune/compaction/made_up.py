@@ -2,9 +2,10 @@
 
 import inspect
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from itertools import chain, islice, product
+from itertools import islice, product
 from typing import Any, NamedTuple
 
 import torch
@@ -49,7 +50,7 @@ _ONE = Form((1,))  # broadcasts, and leaves the rest of a joined width to the ot
 class Outcome(NamedTuple):
     """How far a model got with an input. More is better."""
 
-    steps: float  #: calls of modules that returned; infinite if the model's own did
+    steps: float  #: calls of modules that began, and that returned; infinite if the model's own did
     excess: int = 0  #: by which the input of a Linear was too wide, if that ended it
     missing: str = ""  #: the key that a dict lacked, if that did
 
@@ -116,30 +117,32 @@ def _best_size(form: Form, attempt: Callable[[Form], Outcome]) -> tuple[Outcome,
     """The size with which the model gets furthest: a common one, or that which a Linear needs."""
     tried: dict[Form, Outcome] = {}
 
-    def bisect(form: Form, low: int, high: int, steps: float) -> None:
-        """Seek the size between which a Linear, so many steps in, gets too little and too much."""
-        while high - low > 1:
-            middle = (low + high) // 2
-            outcome = tried[form.sized(middle)] = attempt(form.sized(middle))
-            if outcome.steps > steps:
-                return
-            low, high = (low, middle) if outcome.excess > 0 else (middle, high)
+    def outcome(form: Form, size: int) -> Outcome:
+        if (sized := form.sized(size)) not in tried:
+            tried[sized] = attempt(sized)
+        return tried[sized]
+
+    def least(form: Form, high: int, enough: Callable[[Outcome], bool]) -> int:
+        return bisect_left(range(high), True, 1, key=lambda size: enough(outcome(form, size)))
 
     free, fixed = form.shape.count(None), math.prod(x or 1 for x in form.shape)
     is_sequence = form.integer or (free == 1 and form.shape[-1:] != (None,))
     longest = _LONGEST if is_sequence else (LARGEST / fixed) ** (1 / max(1, free))
     sizes = [size for size in _SIZES if size <= longest] if free else []
-    for low, size in zip(chain([0], sizes), sizes or [1], strict=False):
-        outcome = tried[form.sized(size)] = attempt(form.sized(size))
-        if outcome.excess > 0 and free:
-            bisect(form, low, size, outcome.steps)
-            if free > 1 and max(tried.values()).steps == outcome.steps:  # it is not square
-                least = min(x.shape for x in tried if tried[x].steps == outcome.steps)
-                last = max(place for place, x in enumerate(form.shape) if x is None)
-                strip = form._replace(shape=(*least[:last], None, *least[last + 1 :]))
-                bisect(strip, 0, LARGEST // math.prod(x or 1 for x in strip.shape), outcome.steps)
-        if outcome.excess > 0 or outcome.steps == math.inf:
+    for size in sizes or [1]:
+        steps, excess, _ = outcome(form, size)
+        if excess > 0 or steps == math.inf:
             break
+
+    def fills(x: Outcome) -> bool:
+        return x.steps > steps or x.excess > 0
+
+    no_square = excess > 0 and free and outcome(form, least(form, size, fills)).steps == steps
+    if no_square and free > 1:  # a strip has the same number of positions
+        narrowest = form.sized(least(form, size, lambda x: x.steps >= steps)).shape
+        last = max(place for place, x in enumerate(form.shape) if x is None)
+        strip = Form((*narrowest[:last], None, *narrowest[last + 1 :]))
+        least(strip, min(size**free, LARGEST // math.prod(x or 1 for x in strip.shape)), fills)
     best = max(tried, key=lambda each: tried[each].steps)
     return tried[best], best
 
@@ -149,6 +152,7 @@ def _outcome(model: nn.Module, forms: dict[Place, Form]) -> Outcome:
 
     def count(module: nn.Module, forward: Any, /, *args: Any, **kwargs: Any) -> Any:
         nonlocal steps, excess
+        steps += 1
         if isinstance(module, nn.Linear) and args:
             excess = args[0].shape[-1] - module.in_features
         output = forward(*args, **kwargs)

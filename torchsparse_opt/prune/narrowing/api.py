@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchsparse_opt.models import Kind, Layer, chosen, find_layers, singled_out
+from torchsparse_opt.models import Kind, Layer, as_patterns, chosen, find_layers, singled_out
 from torchsparse_opt.prune.calibration.batches import Caller
 from torchsparse_opt.prune.calibration.calls import evaluating
 from torchsparse_opt.prune.calibration.capture import Capture
@@ -67,8 +67,9 @@ def structured(
     if not (every := find_layers(model)):
         raise ValueError("model has no Linear or Conv layer, so there is nothing to prune")
     refuse_adapters(model, every)
+    layers = as_patterns(layers)
     names = {layer.name for layer in chosen(every, layers)}
-    named = set() if layers is None else {layer.name for layer in singled_out(every, layers)}
+    named = {layer.name for layer in singled_out(every, layers or [])}
     work = shallow_copy(model)
     fitted = [x for x in find_layers(work) if not (x.is_output or obstacle(x, experts=True))]
     with torch.inference_mode(False), torch.no_grad(), Capture(Caller(work), fitted) as capture:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .groups import Selection, Size, UnitGroup, input_axis, kept_positions
-from .surgery import is_plain, locate
+from .surgery import is_plain, is_torchs, locate
 
 PREFIX = "compact_"  # of the buffers that carry changed attributes in a `state_dict`
 MOST = 6  # attributes whose combinations are tried
@@ -143,6 +143,6 @@ def _integers(model: nn.Module, group: UnitGroup) -> Iterator[tuple[str, int]]:
     for path, module in model.get_submodule(group.scope).named_modules(prefix=group.scope):
         prefix = f"{path}.".lstrip(".")
         around = any(axis.key.startswith(prefix) for axis in group.axes)
-        restated = is_plain(module) or type(module).__module__.startswith("torch.nn.")
+        restated = is_plain(module) or is_torchs(module)
         if (around or group.kind == "heads") and not restated:
             yield from ((prefix + name, x) for name, x in _own_integers(module).items())

@@ -18,7 +18,7 @@ from .groups import Axis, bias_axis, groups_of, input_axis, output_axis
 from .labels import Labels, everywhere
 from .propagation import Propagation
 from .runs import Run
-from .surgery import shallow_copy, spreads_constants
+from .surgery import is_torchs, shallow_copy, spreads_constants
 
 RETURNED = "they reach the model's output"
 
@@ -149,7 +149,8 @@ def receive(received: dict[Layer, Tensor], layer: Layer, values: Tensor) -> None
 
 def _count_of_stateless_norm(module: nn.Module) -> str | None:
     """The attribute that counts the channels, if this is a norm of torch's without tensors."""
-    if module.state_dict() if type(module).__module__.startswith("torch.nn.") else True:
+    tensors = (getattr(module, name, None) for name in ("weight", "running_mean"))
+    if not is_torchs(module) or any(x is not None for x in tensors):
         return None
     return next((name for name in ("num_features", "num_channels") if name in vars(module)), None)
 

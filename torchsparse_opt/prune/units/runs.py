@@ -19,7 +19,7 @@ from torchsparse_opt.runtime.modes import seeded
 from torchsparse_opt.runtime.torch_internals import TorchDispatchMode, argument_names
 
 from .groups import HOST
-from .surgery import shallow_copy
+from .surgery import is_torchs, shallow_copy
 
 
 class Run(NamedTuple):
@@ -36,7 +36,7 @@ class Run(NamedTuple):
         """
         with evaluating(model), _WithoutDropout(), _Seeded() if self.training else nullcontext():
             for module in model.train().modules() if self.training else ():
-                if _is_torchs(module) or hasattr(module, "track_running_stats"):
+                if is_torchs(module) or hasattr(module, "track_running_stats"):
                     module.training = False
             return list(_tensors_in(Caller(model)(self.batch)))
 
@@ -131,10 +131,6 @@ class _Seeded(TorchDispatchMode):
         device = kwargs.get("device") or next((x.device for x in args if torch.is_tensor(x)), HOST)
         generator = self._generators.setdefault(device, seeded(0, 0, device))
         return packet(*args, **kwargs | {"generator": generator})
-
-
-def _is_torchs(module: nn.Module) -> bool:
-    return type(module).__module__.startswith("torch.nn.")
 
 
 def _tensors_in(output: Any, depth: int = 8) -> Iterator[Tensor]:

@@ -17,12 +17,12 @@ def run_length(weight: Tensor) -> int | None:
     used = (weight != 0).movedim(1, -1).flatten(0, -2)
     if used.all():
         return None
-    used = used[used.any(1)]
-    for m in (m for m in RUNS if used.shape[1] > m and not used.shape[1] % m and len(used) > 1):
-        runs = used.unflatten(1, (-1, m))
+    used, densities = used[used.any(1)], {}
+    for m in (m for m in RUNS if used.shape[1] > m and len(used) > 1):
+        runs = used[:, : used.shape[1] // m * m].unflatten(1, (-1, m))
         most = runs.sum(2, dtype=torch.uint8).max()
         mixed = torch.stack([runs[..., place].roll(place, 0) for place in range(m)], 2)
         broken = int((mixed.sum(2, dtype=torch.uint8) > most).count_nonzero())
         if broken >= max(1, min(_EVIDENCE, runs[..., 0].numel() // _EVIDENCE)):
-            return m
-    return None
+            densities[m] = int(most) / m
+    return min(densities, key=densities.__getitem__, default=None)  # 2:8 is also 2:4

@@ -48,6 +48,10 @@ def is_transposed(module: nn.Module) -> bool:
     return type(module).__name__ == "Conv1D" and hasattr(module, "nf")
 
 
+def is_torchs(module: nn.Module) -> bool:
+    return type(module).__module__.startswith("torch.nn.")
+
+
 def spreads_constants(module: Any) -> bool:
     """Whether a constant input other than zero gives this layer an output that is not constant."""
     if isinstance(module, CONVOLUTIONS):

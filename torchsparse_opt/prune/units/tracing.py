@@ -100,7 +100,8 @@ class Dataflow:
         """Allow only the cuts after which a layer has its pattern, and sizes that kernels take."""
         multiple = _EXPERT_ALIGNMENT if layer.kind is Kind.EXPERTS else 1
         if length := self.patterns.get(layer.key):
-            self._labels.merge_along(self._labels.axes[input_axis(layer)].view(-1, length), [1])
+            inputs = self._labels.axes[input_axis(layer)]
+            self._labels.merge(inputs, inputs[::length].repeat_interleave(length)[: len(inputs)])
             multiple = ALIGNMENT
         for axis in input_axis(layer), output_axis(layer):
             if multiple > 1 and not layer.weight.shape[axis.dim] % multiple:
