@@ -22,7 +22,7 @@ STAGES, STEPS, LAST_STEPS = 12, 15, 60
 DIGIT_SEEDS = 10
 ITERATIVE = (
     f"Iterative magnitude pruning has {STAGES} geometric stages, with {STEPS} steps of L-BFGS "
-    f"after each and {LAST_STEPS} after the last, and the same ridge as `prune.head`."
+    f"after each and {LAST_STEPS} after the last. Its ridge is 4/n of the median variance."
 )
 
 
@@ -35,7 +35,7 @@ class Head(NamedTuple):
 
 
 def default_ridge(X: Tensor) -> float:
-    """What `prune.head` takes, so that the baseline can have the same."""
+    """The baselines' ridge."""
     variances = X.var(0, correction=0)
     return 4 * float(variances[variances > 0].median()) / len(X)
 
@@ -77,9 +77,11 @@ def iterative(head: nn.Linear, data: Data, constraint: tso.Constraint) -> nn.Lin
     return head
 
 
-def ours(head: nn.Linear, data: Data, constraint: tso.Constraint) -> nn.Linear:
+def ours(
+    head: nn.Linear, data: Data, constraint: tso.Constraint, l2: float | None = None
+) -> nn.Linear:
     head = copy.deepcopy(head)
-    tso.prune.head(head, "", [data], constraint, progress=False)
+    tso.prune.head(head, "", [data], constraint, l2=l2, progress=False)
     return head
 
 
@@ -301,7 +303,7 @@ def synthetic_rows(
         scores = [losses[0] + ridge, losses[1], accuracy(head, test)]
         return [name, *scores, timing.seconds, memory / 1e9]
 
-    found = row("prune.head", partial(ours, dense, data, budget))
+    found = row("prune.head", partial(ours, dense, data, budget, default_ridge(data[0])))
     theirs = [
         row("magnitude and refit", partial(refit, dense, data, budget.mask(dense.weight), 25))
     ]
@@ -321,7 +323,8 @@ def synthetic_table(settings: Settings, classes: int, width: int, iterate: bool)
         ["method", *scores, "target"],
         list(synthetic_rows(settings, classes, width, 20 * classes, iterate)),
         "Synthetic features; the dense head is trained with Adam. The training loss includes the "
-        f"ridge. The single refit is 25 steps of L-BFGS. {ITERATIVE * iterate} Target: the lowest "
+        "ridge, which is the same for all methods. The single refit is 25 steps of L-BFGS. "
+        f"{ITERATIVE * iterate} Target: the lowest "
         "training loss, within ten minutes and 3 GB.",
     )
 
