@@ -21,42 +21,31 @@ from torchsparse_opt.runtime.frames import (
     check_row_order,
     is_instance,
 )
-from torchsparse_opt.runtime.inputs import as_count, as_tensor, check_finite, check_unmasked
+from torchsparse_opt.runtime.inputs import as_tensor, check_finite, check_unmasked
 from torchsparse_opt.runtime.modes import wide
 from torchsparse_opt.runtime.named import ByName
 from torchsparse_opt.runtime.warn import warn
-from torchsparse_opt.selection import Path, path
+from torchsparse_opt.selection import Path
 from torchsparse_opt.selection.observations import Observations
 from torchsparse_opt.selection.packed import PackedResult
-from torchsparse_opt.selection.sizes import as_budget
-from torchsparse_opt.solvers import Result, Status, solve
+from torchsparse_opt.solvers import Result
 
-from .inputs import Estimator, as_array
+from .inputs import as_array
+from .search import SearchingEstimator
 
 
-class SparseEstimator(SelectorMixin, Estimator):
+class SparseEstimator(SelectorMixin, SearchingEstimator):
     """A linear model on at most k features. A subclass turns y into an objective."""
 
-    k: int | None
-    l2: Any
     fit_intercept: bool
     groups: Any
     keep: Any
     lower: Any
     upper: Any
     constraint: Any
-    sizes: Any
-    criterion: Any
-    cv: Any
-    one_se: bool
-    n: float | None = None
-    solver: Any
-    max_iter: int | None
-    tol: float | None
     device: torch.device | str | None
     _result: PackedResult | None = None
     _fitted_with: tuple[str, ...] = ()  # the arguments of `fit` that had a value for each row
-    _default_ridge = 0.0  # on standardised columns, for l2=None
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, cv_groups: Any = None
@@ -106,12 +95,11 @@ class SparseEstimator(SelectorMixin, Estimator):
                 design, as_array(y) if isinstance(y, Tensor) else y, rows
             )
             objective.link = replace(objective.link, features=self._features)
-            if not self._chooses_ridge():
-                l2 = self._default_ridge if self.l2 is None else self.l2
-                objective = objective.ridged(l2, standardized=self.l2 is None)
-            self._adopt(
-                objective, *self._search(objective, n if self.n is None else self.n, cv_groups)
-            )
+            constraint = self._constraint(objective.shape)
+            objective = self._ridged(objective, constraint)
+            fit, found = self._search(objective, constraint, n, cv_groups)
+            self._adopt(objective, fit, found)
+            self._adopt_ridge(objective, found)
             self._fitted_with = tuple(rows)
             self._check_choice_settings(cv_groups)
         return self
@@ -126,41 +114,9 @@ class SparseEstimator(SelectorMixin, Estimator):
         assert fit.intercept is not None
         self.coef_, self.intercept_ = as_array(fit.coef), as_array(fit.intercept)[()]
         self.k_ = self.k if found is None else found.k
-        self.l2_ = objective.l2 if found is None or found.l2 is None else found.l2
         self.path_ = None if found is None else found.to("cpu")
         self.loss_, self.n_iter_ = fit.loss, max(1, fit.n_iter)
         self._result = PackedResult.of(fit).to("cpu")
-
-    def _search(self, objective: GLM, n: Any, groups: Any) -> tuple[Result, Path | None]:
-        constraint = self._constraint(objective.shape)
-        options: dict[str, Any] = {"max_iter": self.max_iter, "tol": self.tol, "seed": self._seed()}
-        if self.k is not None and not self._chooses_ridge():
-            budget = as_budget(constraint, self._features)(self._size())
-            fit = solve(objective, budget, self.solver, **options)
-            if fit.status is Status.INTERRUPTED:  # a search over settings must stop too
-                raise KeyboardInterrupt
-            return fit, None
-        if self._chooses_ridge():
-            options["l2"] = self.l2
-        if self.cv is None and not (self._chooses_ridge() and self.criterion == "ebic"):
-            options["criterion"] = self.criterion
-        sizes = self.sizes if self.k is None else [self._size()]
-        options |= {"cv": self.cv, "cv_groups": groups, "one_se": self.one_se, "thorough": False}
-        found = path(objective, sizes, self.solver, constraint=constraint, n=n, **options)
-        return found.best, found
-
-    def _check_choice_settings(self, groups: Any) -> None:
-        """Warn of the settings for choosing k that played no part."""
-        if self.k is not None:
-            reason = f"k={self.k} is given: leave k out to have it chosen"
-            self._warn_ignored(["sizes"], reason)
-            if not self._chooses_ridge():
-                self._warn_ignored(["criterion", "cv", "one_se", "n"], reason)
-                if groups is not None:
-                    warn(f"cv_groups is ignored, because {reason}")
-                return
-        if self.cv is not None:
-            self._warn_ignored(["criterion"], "cv is given, and chooses in its place")
 
     def _check_repeated(self, name: str, value: Any, remedy: str) -> None:
         """Warn if an argument that `fit` had for each row is now left out."""
@@ -170,18 +126,6 @@ class SparseEstimator(SelectorMixin, Estimator):
                 f"cross-validation passes {name} on only to the estimator's own score "
                 "(scoring=None), and only after sklearn.set_config(enable_metadata_routing=True)"
             )
-
-    def _chooses_ridge(self) -> bool:
-        return np.iterable(self.l2)  # a list, or "auto"
-
-    def _size(self) -> int:
-        try:
-            return as_count(self.k, "k")
-        except TypeError as error:
-            raise TypeError(
-                f"{error}; leave k out to have it chosen, among sizes= if you list them, and pass "
-                "a Constraint as constraint="
-            ) from None
 
     def _constraint(self, shape: torch.Size) -> Any:
         """The budget with any k. It counts features, however many outputs use them."""
