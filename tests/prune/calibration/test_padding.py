@@ -90,6 +90,16 @@ def test_a_position_that_stands_for_its_example_is_data_even_in_the_padding():
     assert_pruned_alike(dense, [ids], [(ids, real)], layers="b")
 
 
+def test_a_state_that_is_carried_through_the_padding_is_data():
+    def step_by_step(self, x, real):
+        state = x.new_zeros(len(x), 8)
+        for step, gate in zip(x.unbind(1), real.double().T[..., None], strict=True):
+            state = gate * (self.a(step) + state).tanh() + (1 - gate) * state
+        return self.b(state)
+
+    assert_pruned_alike(Net(step_by_step), one_by_one(), [padded(Style(9))])
+
+
 def test_a_list_of_experts():
     def route(self, x, real):
         x = attend(self, x, real).flatten(0, 1)

@@ -4,6 +4,7 @@ import pytest
 import torch
 import transformers as hf
 
+import torchsparse_opt as tso
 from tests.prune.calibration.padded import Style, assert_pruned_alike, noise, one_by_one, padded
 
 SIZES = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
@@ -87,6 +88,18 @@ def test_source_and_target_each_have_their_own_padding(kind):
     ]
     layers = ["*.k", "*.wo"] if kind == "t5" else ["*.k_proj", "*.fc2"]
     assert_pruned_alike(dense, alone, *([form] for form in forms), layers=layers)
+
+
+def test_a_decoders_head_is_fitted_on_every_real_target():
+    def loss(source, target):
+        model, batch = translator("t5"), text(source) | {"labels": padded(target, seed=1)[0]}
+        model.lm_head.weight = torch.nn.Parameter(model.lm_head.weight.detach().clone())
+        before = model(**batch).loss.item()
+        (row,) = tso.prune.head(model, "lm_head", [batch], tso.NM(2, 4))
+        assert row.before == pytest.approx(before)
+        return row.after
+
+    assert loss(Style(8), Style(8, -100)) == pytest.approx(loss(Style(9), Style(16, -100)), 1e-4)
 
 
 def test_frames_that_a_speech_model_reads_are_data_whatever_the_mask_says():

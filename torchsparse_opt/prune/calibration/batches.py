@@ -36,7 +36,6 @@ class Caller:
         blocks = (module for module in model.modules() if isinstance(module, _BLOCKS))
         self.time_first = any(not block.self_attn.batch_first for block in blocks)
         self._signature = Signature(model)
-        self.positional, self.names = self._signature.positional, set(self._signature.names)
         self._finder = PaddingFinder(self._signature.names)
 
     def read(self, batches: Any, argument: str = "batches") -> Iterator[CalibrationBatch]:
@@ -65,8 +64,8 @@ class Caller:
 
     def for_one_pass(self, batch: CalibrationBatch) -> CalibrationBatch:
         """The batch without targets, and with no key-value cache unless it asks for one."""
-        given = {p.name for p in self.positional[: len(batch.args)]} | set(batch.kwargs)
-        extra = {"use_cache": False} if "use_cache" in self.names - given else {}
+        given = {p.name for p in self._signature.positional[: len(batch.args)]} | set(batch.kwargs)
+        extra = {"use_cache": False} if "use_cache" in set(self._signature.names) - given else {}
         return CalibrationBatch(batch.args, batch.kwargs | extra, None)
 
     def padding(self, batch: CalibrationBatch) -> Padding:
@@ -118,45 +117,15 @@ class Caller:
 
         return tree_map_only(Tensor, placed, batch[:2])
 
-    def real(
-        self, batch: CalibrationBatch, positions: torch.Size, time_first: bool = False
-    ) -> Tensor | None:
-        """Which of an activation's `positions` are not padding, flat; None if that is unknown.
-
-        A mask is (batch, time). It applies to activations that have this shape, its transpose,
-        or either one flattened. Where several apply, a position that is real in any is kept.
-        """
-        found = None
-        for mask in self._masks(batch):
-            layouts = [mask.T, mask] if time_first or self.time_first else [mask, mask.T]
-            if positions == (mask.numel(),):
-                layouts = [layouts[0].flatten()]
-            real = next((m.flatten() for m in layouts if m.shape == positions), None)
-            if real is not None:
-                found = real if found is None else found | real
-        return found
-
-    def _masks(self, batch: CalibrationBatch) -> Iterator[Tensor]:
-        named = dict(zip((p.name for p in self.positional), batch.args, strict=False))
-        if batch.args and isinstance(batch.args[0], dict):
-            named |= batch.args[0]
-        for name, mask in (named | batch.kwargs).items():
-            if isinstance(mask, Tensor) and mask.ndim == 2:
-                if str(name).endswith("attention_mask"):
-                    yield mask != 0
-                elif str(name).endswith("key_padding_mask"):
-                    yield mask == 0
-
     def _named_tensors(self, batch: CalibrationBatch) -> list[Argument]:
         """Each under the name of its parameter, or its key in a dict, in the signature's order."""
         found, order = [], {name: place for place, name in enumerate(self._signature.names)}
-        for leaf, ((_, top, *inner), x) in enumerate(tree_leaves_with_path(batch[:2])):
+        args = dict(enumerate(p.name for p in self._signature.positional))
+        for leaf, ((_, *path), x) in enumerate(tree_leaves_with_path(batch[:2])):
             if is_plain(x) and x.numel():
-                keys = [str(step.key) for step in (top, *inner) if hasattr(step, "key")]
-                keys = (
-                    keys or [p.name for p in self.positional[getattr(top, "idx", 0) :][:1]] or [""]
-                )
-                found.append(Argument(leaf, keys[-1], x))
+                keys = [step.key for step in path if hasattr(step, "key")]
+                name = keys[-1] if keys else args.get(getattr(path[0], "idx", 0), "")
+                found.append(Argument(leaf, str(name), x))
         return sorted(found, key=lambda x: order.get(x.name, len(order)))
 
 

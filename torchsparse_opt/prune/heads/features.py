@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsparse_opt.prune.calibration.batches import CalibrationBatch
 from torchsparse_opt.prune.calibration.capture import not_finite
 from torchsparse_opt.prune.calibration.moments import windows
+from torchsparse_opt.prune.calibration.padding.tracking import Padding
 from torchsparse_opt.prune.fitting import working_dtype
 from torchsparse_opt.runtime.inputs import as_tensor, check_finite
 from torchsparse_opt.runtime.progress import progress_bar
@@ -66,8 +67,11 @@ class _Reader:
         self.first: tuple[Returned, Tensor] | None = None
 
     def rows(self, batch: CalibrationBatch) -> Features:
-        inputs, output, follower = self._run(batch)
-        masks = [self._real(batch, X) for X in inputs]
+        padding = self.caller.padding(batch)
+        inputs, output, follower = self._run(batch, padding)
+        masks = [
+            _all_if_none(padding.real(x), X) for x, X in zip(follower.calls, inputs, strict=True)
+        ]
         unexplained = self.last_step.observe(batch, inputs, masks, output, follower)
         if len(inputs) > 1:
             return Features(torch.cat([X[m] for X, m in zip(inputs, masks, strict=True)]), None)
@@ -89,11 +93,13 @@ class _Reader:
             self.first = unexplained, real
         return Features(X[real], targets[real], note)
 
-    def _run(self, batch: CalibrationBatch) -> tuple[list[Tensor], Any, Follower]:
+    def _run(
+        self, batch: CalibrationBatch, padding: Padding | None = None
+    ) -> tuple[list[Tensor], Any, Follower]:
         """The head's inputs (*positions, features) at each call, the output, and the way there."""
         layer, follower = self.layer, Follower(self.layer.weight)
         with follower:
-            output = self.caller(batch)
+            output = self.caller(batch, padding)
         calls = follower.calls
         if not calls:
             raise ValueError(f"the model does not call layer {layer.name!r} in eval mode")
@@ -110,12 +116,6 @@ class _Reader:
                 "model that ends with it"
             )
         return [windows(call).to(working_dtype(layer)) for call in calls], output, follower
-
-    def _real(self, batch: CalibrationBatch, X: Tensor) -> Tensor:
-        real = self.caller.real(batch, X.shape[:-1])
-        if real is None:
-            return torch.ones_like(X[..., 0], dtype=torch.bool)
-        return real.to(X.device).reshape(X.shape[:-1])
 
     def _fits(self, batch: CalibrationBatch, X: Tensor) -> bool:
         """Whether the targets can only be meant for every position, and not for each sequence."""
@@ -151,3 +151,7 @@ class _Reader:
                 "copy it: if it should predict the next token, shift the targets"
             )
         return self.causal
+
+
+def _all_if_none(real: Tensor | None, X: Tensor) -> Tensor:
+    return torch.ones_like(X[..., 0], dtype=torch.bool) if real is None else real

@@ -96,6 +96,9 @@ def readings(mask: Argument, inputs: list[Argument], stems: Collection[str]) -> 
         for foreign in [any(other in x.name for other in stems if other and other != own)]
         for axes in _fitting_axes(padded.shape, x.value.shape)
     ]
+    # A mask that covers all but the channels of an image is not one of queries and keys.
+    images = {x.input.leaf for x in found if 2 < len(x.axes) < x.padded.ndim}
+    found = [x for x in found if len(x.axes) > 2 or x.input.leaf not in images]
     return sorted(found, key=_unlikelihood)
 
 

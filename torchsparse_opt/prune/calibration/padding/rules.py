@@ -130,6 +130,14 @@ def _elementwise(op: Operation) -> Marks:
     return [_union(*map(op.marks, op.arguments.values()))] * len(op.results)
 
 
+def _added(op: Operation) -> Marks:
+    """A recurrence may keep its state through padding as `mask * new + (1 - mask) * old`."""
+    (a, in_a), (b, in_b) = ((x, op.marks(x)) for x in (op.first, op.arguments["other"]))
+    if in_a is None or in_b is None or op.results[0].ndim != 2 or op.results[0] is a:
+        return _elementwise(op)
+    return [in_a & (in_b | (a != 0)) | in_b & (b != 0)]
+
+
 def _by_row(op: Operation) -> Marks:
     """Norms, attention and whatever is unknown keep the positions of their first argument."""
     if (marks := op.marks(op.first)) is None or not marks.ndim:
@@ -260,6 +268,7 @@ _BY_NAME: dict[str, Callable[[Operation], Marks]] = {
     **dict.fromkeys(("mm", "bmm", "mv", "addmm", "baddbmm", "addmv"), _product),
     **dict.fromkeys(("index_add", "scatter_add"), _accumulated),
     **dict.fromkeys(("sort", "topk"), _sorted),
+    "add": _added,
     "cat": _joined,
     "convolution": _convolved,
     "cumsum": _scanned,
