@@ -80,6 +80,7 @@ nav:
       - objectives.md
       - constraints.md
       - choosing-k.md
+      - reading-a-fit.md
       - sklearn.md
       - pca.md
       - Solvers:

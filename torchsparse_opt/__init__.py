@@ -27,7 +27,7 @@ from .objectives import (
 )
 from .optim import fit
 from .pca import Components, sparse_pca
-from .selection import Path, asdar, path, plot_convergence
+from .selection import Path, asdar, path, plot_convergence, stability
 from .solvers import (
     ARHT,
     HTP,
@@ -115,6 +115,7 @@ __all__ = [
     "prune",
     "solve",
     "sparse_pca",
+    "stability",
 ]
 
 

@@ -38,7 +38,8 @@ def test_chosen_coefficients_carry_their_names(ax):
     lines = {line.get_label(): line.get_ydata() for line in path.plot_coefs(ax).lines}
     assert len(lines) == 5 + 1
     for index in path.best.support.tolist():
-        np.testing.assert_array_equal(lines["abcde"[index]], [f.coef[index] for f in path.values()])
+        effects = [fit.coef[index] * DATA.X[:, index].std(correction=0) for fit in path.values()]
+        np.testing.assert_allclose(lines["abcde"[index]], effects, rtol=1e-6)
     assert len(quick_path(OBJECTIVE, [0]).plot_coefs(Figure().subplots()).lines) == 1
 
 
@@ -54,3 +55,14 @@ def test_a_missing_matplotlib_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.ticker", None)
     with pytest.raises(ImportError, match=r"torchsparse_opt\[plot\]"):
         quick_path(OBJECTIVE, [1]).plot()
+
+
+@pytest.mark.parametrize("name", ["cost $5^$ to $", "_id", r"$\alpha$"])
+def test_names_stay_text(name):
+    X = pd.DataFrame(DATA.X.numpy(), columns=[name, *"bcde"])
+    path = quick_path(tso.LeastSquares(X, X[name] + DATA.y.numpy() / 100))
+    for draw in path.plot_coefs, lambda ax: plot_convergence({name: path.best}, ax):
+        ax = draw(Figure().subplots())
+        ax.figure.draw_without_rendering()
+        first = ax.get_legend().get_texts()[0]
+        assert first.get_text() == name and not first.get_parse_math()

@@ -4,5 +4,6 @@ from .adaptive import asdar
 from .choose import path
 from .plots import plot_convergence
 from .result import Path
+from .stability import stability
 
-__all__ = ["Path", "asdar", "path", "plot_convergence"]
+__all__ = ["Path", "asdar", "path", "plot_convergence", "stability"]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
@@ -24,13 +24,15 @@ def plot_convergence(fits: Result | Mapping[str, Result], ax: Axes | None = None
     if not named or not all(isinstance(fit, Result) for fit in named.values()):
         raise TypeError(f"fits must be a Result, or a dict of them by name, got {fits!r:.80}")
     ax = _axes(ax, "iteration", "loss")
-    for name, fit in named.items():
-        ax.plot(fit.history, marker="." if len(fit.history) <= 60 else "", label=str(name))
+    lines = [
+        ax.plot(fit.history, marker="." if len(fit.history) <= 60 else "", label=str(name))[0]
+        for name, fit in named.items()
+    ]
     losses = [loss for fit in named.values() for loss in fit.history]
     if 0 < 20 * min(losses) < max(losses):
         ax.set_yscale("log")
     if isinstance(fits, Mapping):
-        ax.legend(frameon=False)
+        _legend(ax, lines)
     return ax
 
 
@@ -57,22 +59,33 @@ def scores(
 
 
 def coefficients(models: Mapping[int, PackedResult], chosen: int | None, ax: Axes | None) -> Axes:
-    """The largest coefficients of the chosen model are named, and the others are grey."""
-    ax, sizes = _axes(ax, "k", "coefficient"), list(models)
+    """The largest effects in the chosen model are named, and the others are grey."""
+    sizes = list(models)
+    link = models[sizes[0]].packed._link
+    deviations = None if link is None else link.deviations
+    ax = _axes(ax, "k", "coefficient" if deviations is None else "effect of a standard deviation")
     used, values = (part.cpu() for part in stack(list(models.values())))
-    values = values.cpu().double()
+    values = values.double() * (1 if deviations is None else deviations[used % len(deviations)])
     shown = values[-1 if chosen is None else sizes.index(chosen)].abs()
     order = shown.argsort(descending=True, stable=True)
     count = min(NAMED, int(shown.count_nonzero()))
     if len(order) > count:
         ax.plot(sizes, values[:, order[count:]].numpy(), color="0.75", linewidth=0.7)
+    named = len(ax.lines)
     for column in order[:count].tolist():
         name = _name(models[sizes[0]], int(used[column]))
         ax.plot(sizes, values[:, column].numpy(), label=name)
     _mark(ax, chosen)
     if count or chosen is not None:
-        ax.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+        _legend(ax, ax.lines[named:], fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
+
+
+def _legend(ax: Axes, lines: Sequence[Any], **options: Any) -> None:
+    """Labels stay text: matplotlib would hide one that starts with _, and read $ as a formula."""
+    legend = ax.legend(lines, ["-"] * len(lines), frameon=False, **options)
+    for text, line in zip(legend.get_texts(), lines, strict=True):
+        text.set(text=line.get_label(), parse_math=False, usetex=False)
 
 
 def _name(model: PackedResult, index: int) -> str:

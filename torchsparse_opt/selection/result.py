@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -77,8 +77,19 @@ class Path(Mapping[int, Result]):
         return plots.scores(self.sizes, heights, self.errors, self.criterion, self._chosen, ax)
 
     def plot_coefs(self, ax: Axes | None = None) -> Axes:
-        """Draw each coefficient against k."""
+        """Draw each standardised effect against k, or each coefficient if there is no X."""
         return plots.coefficients(self._models, self._chosen, ax)
+
+    def to_frame(self) -> Any:
+        """Each size's `Result.to_frame`, under an index level "k", with its `loss` and `score`."""
+        import pandas as pd
+
+        frames = {
+            size: model.unpack().to_frame().assign(loss=model.loss, score=score)
+            for (size, model), score in zip(self._models.items(), self.scores.tolist(), strict=True)
+        }
+        used = {size: frame for size, frame in frames.items() if len(frame)}
+        return pd.concat(used or frames, names=["k"])
 
     def to(self, device: torch.device | str) -> Path:
         """The same path on another device."""

@@ -12,7 +12,7 @@ from torchsparse_opt.objectives.glm.profiled.ordinal import CumulativeLogit
 from torchsparse_opt.runtime.frames import check_row_order
 
 from .status import Status
-from .summary import summary
+from .summary import frame, summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,6 +79,15 @@ class Result:
     def summary(self) -> str:
         """A table of the selected features, by name where they have names."""
         return summary(self)
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each non-zero, by feature and, if several, by output.
+
+        `coef` is in the caller's units. `effect` is the change of the linear predictor for one
+        standard deviation of the feature. For a column of zeros and ones, `rows` counts the
+        rarer value, on which the coefficient rests; with weights, its weighted share of the rows.
+        """
+        return frame(self)
 
     def predict(self, X: Any, offset: Any = None) -> Tensor:
         """Predictions on the response's scale: means, probabilities, or relative risks.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 
@@ -41,6 +41,28 @@ def summary(fit: Result) -> Text:
     if fit.classes is not None and len(fit.classes) == 2 and len(weights) == 1:
         title += f", for P(y = {fit.classes[1]!r})"
     return Text(f"{title}\n{table(rows)}")
+
+
+def frame(fit: Result) -> Any:
+    """See `Result.to_frame`."""
+    import pandas as pd
+
+    weights, link = torch.atleast_2d(fit.coef).flatten(0, -2).cpu(), fit._link
+    features, outputs = weights.T.nonzero().T
+    coef = weights[outputs, features].double()
+    deviations = rows = torch.full_like(coef, torch.nan)
+    if link is not None and link.deviations is not None and link.rarer_rows is not None:
+        deviations, rows = link.deviations[features], link.rarer_rows[features].round()
+    levels = {"feature": (fit.feature_names or range(weights.shape[1]), features)}
+    if len(weights) > 1:
+        levels["output"] = fit.classes or range(len(weights)), outputs
+    index = [
+        pd.Index([labels[place] for place in places.tolist()], name=name, tupleize_cols=False)
+        for name, (labels, places) in levels.items()
+    ]
+    columns = {"coef": coef, "effect": coef * deviations, "rows": rows}
+    values = pd.DataFrame({name: x.numpy() for name, x in columns.items()})
+    return values.astype({"rows": "Int64"}).set_index(index)
 
 
 def _cells(values: list[float]) -> list[str]:

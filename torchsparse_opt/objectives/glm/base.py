@@ -304,6 +304,7 @@ class GLM(LinearLoss):
 
     def _standardize(self, shares: Tensor) -> None:
         mean, deviation = self.raw.moments(shares)
+        self.link = self.link.of_columns(mean, deviation, self.rows or 0)
         centred = self.intercept or self.shift_invariant
         self._center = mean if centred else torch.zeros_like(mean)
         length = deviation if centred else deviation.hypot(mean)

@@ -1,7 +1,7 @@
 """From fitted coefficients to predictions. Nothing here holds the training data."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -23,6 +23,15 @@ class Link:
     classes: list[Any] | None = None
     features: list[Any] | None = None
     baseline: Baseline | None = None  # of a Cox model
+    deviations: Tensor | None = field(default=None, compare=False)  # of X's columns, on the host
+    rarer_rows: Tensor | None = field(default=None, compare=False)  # of a dummy; NaN for others
+
+    def of_columns(self, mean: Tensor, deviation: Tensor, rows: int) -> Self:
+        """With what the moments of X's columns say. A dummy's mean square is its mean."""
+        is_dummy = (mean * (1 - mean)).isclose(deviation.square(), rtol=1e-5, atol=0)
+        rarer = (rows * mean.minimum(1 - mean)).where(is_dummy, torch.nan)
+        deviation, rarer = torch.stack([deviation, rarer]).cpu()
+        return replace(self, deviations=deviation, rarer_rows=rarer)
 
     def predict(self, X: Any, coef: Tensor, intercept: Tensor, offset: Any = None) -> Tensor:
         """Predictions on the response's scale: (n,) or (n, outputs), on the device of X."""
