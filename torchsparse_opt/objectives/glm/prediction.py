@@ -1,8 +1,10 @@
 """From fitted coefficients to predictions. Nothing here holds the training data."""
 
+import numbers
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,6 +25,7 @@ class Link:
     classes: list[Any] | None = None
     features: list[Any] | None = None
     baseline: Baseline | None = None  # of a Cox model
+    has_offset: bool = False  # the fit had one, so predictions need one
     deviations: Tensor | None = field(default=None, compare=False)  # of X's columns, on the host
     rarer_rows: Tensor | None = field(default=None, compare=False)  # of a dummy; NaN for others
 
@@ -45,6 +48,11 @@ class Link:
         """The linear predictor (outputs, n) in the wide dtype, and the dtype of results for X."""
         check_columns(X, self.features)
         check_row_order(X=X, offset=offset)
+        if offset is None and self.has_offset:
+            raise ValueError(
+                "this model was fitted with offset=, but is used without: pass that of these "
+                "rows, or offset=0 for none"
+            )
         design = as_design(X)
         n, p = design.shape
         if p != coef.shape[-1]:
@@ -83,7 +91,9 @@ def by_row(values: Tensor) -> Tensor:
 
 
 def as_offset(offset: Any, outputs: int, n: int, device: torch.device) -> Tensor:
-    """An offset for each row, or each row and output, as (1, n) or (outputs, n)."""
+    """One offset, or one for each row, or each row and output, as (1, n) or (outputs, n)."""
+    if isinstance(offset, numbers.Real):
+        offset = np.full(n, offset)
     offset = as_finite(offset, "offset", wide(device), device)
     if offset.shape not in [(n,), (n, 1), (n, outputs)]:
         shapes = f"({n},)" if outputs == 1 else f"({n},) or ({n}, {outputs})"
