@@ -101,6 +101,7 @@ nav:
       - closures.md
   - Prune:
       - pruning.md
+      - heads.md
       - smaller-models.md
   - Benchmarks:
       - benchmarks/index.md

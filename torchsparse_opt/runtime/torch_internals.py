@@ -33,9 +33,14 @@ foreach_mul_ = torch._foreach_mul_
 foreach_norm = torch._foreach_norm
 
 # Watching and tracing a forward pass.
-TorchDispatchMode = _python_dispatch.TorchDispatchMode
 DisableTorchFunction = torch._C.DisableTorchFunction
 traceable_assert = torch._assert
+
+
+class TorchDispatchMode(_python_dispatch.TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or the first use would import the compiler, which takes seconds
 
 
 def argument_names(operator: Any) -> list[str]:

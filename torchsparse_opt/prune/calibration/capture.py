@@ -73,10 +73,6 @@ class Capture:
                     self.trace.add(route.traced(index))
         return self.trace
 
-    @property
-    def first_batch(self) -> CalibrationBatch:
-        return self._batches[0][0]
-
     def batches(self) -> Iterator[CalibrationBatch]:
         """All of them, as they were given."""
         return (self._batches[index][0] for index in range(len(self)))

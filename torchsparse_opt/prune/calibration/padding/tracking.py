@@ -49,10 +49,6 @@ class Padding(TorchDispatchMode):
         self._from_labels: WeakSet[Any] = WeakSet()
         self._inner = list(self.places.inner)
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or the first use would import the compiler, which takes seconds
-
     @contextmanager
     def following(self, model: nn.Module, arguments: Any) -> Iterator[None]:
         """The context in which to call the model on these (args, kwargs)."""
