@@ -230,6 +230,38 @@ def test_bad_data_on_one_rank_raises_on_all(start, fault):
             future.result()
 
 
+STEERING = {  # what the last rank passes in place of the others' budget and start
+    "init": (tso.TopK(3, keep=[0], upper=1), 2.0),
+    "keep": (tso.TopK(3, keep=[1], upper=1), 1.0),
+    "constraint|bounds": (tso.TopK(3, keep=[0], upper=2), 1.0),
+}
+
+
+def solve_with(rows, group, name):
+    budget, init = STEERING[name] if rows.stop == N else (tso.TopK(3, keep=[0], upper=1), 1.0)
+    objective = tso.LeastSquares(X[rows], y[rows], process_group=group)
+    tso.solve(objective, budget, init=np.full(X.shape[1], init))
+
+
+def path_with(rows, group):
+    labels = np.arange(X.shape[1]) // 2
+    labels[[-1, -3]] = labels[[-3, -1] if rows.stop == N else [-1, -3]]
+    objective = tso.LeastSquares(X[rows], y[rows], process_group=group)
+    tso.path(objective, [1, 2], constraint=tso.Groups(1, labels=labels))
+
+
+@pytest.mark.parametrize("name", [*STEERING, "constraint"])
+def test_ranks_that_steer_differently_all_raise(start, name):
+    call = (
+        (solve_with, SHARDS["one empty"], name)
+        if name in STEERING
+        else (path_with, SHARDS["one empty"])
+    )
+    for future in start(*call):
+        with pytest.raises(ValueError, match=f"({name}) must be the same"):
+            future.result()
+
+
 def cox(rows, group):
     tso.Cox(X[rows], y[rows], np.ones(N)[rows], process_group=group)
 

@@ -1,5 +1,6 @@
 """The processes that share the rows of a problem, and how they talk."""
 
+import hashlib
 import re
 from collections import deque
 from collections.abc import Iterator
@@ -111,6 +112,12 @@ def plain_settings(instance: Any) -> dict[str, Any]:
     """The attributes that are numbers or strings, which processes can compare."""
     attributes = getattr(instance, "__dict__", {}).items()
     return {name: value for name, value in attributes if isinstance(value, int | float | str)}
+
+
+def digest(*tensors: Tensor | None) -> str:
+    """A short text that processes can compare in place of these tensors."""
+    data = b"".join(x.cpu().numpy().tobytes() for x in tensors if x is not None)
+    return f"digest {hashlib.sha256(data).hexdigest()[:12]}"
 
 
 @contextmanager

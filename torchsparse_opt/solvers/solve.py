@@ -5,12 +5,14 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import nn
 
 from torchsparse_opt.constraints import Constraint, as_constraint
 from torchsparse_opt.objectives import Objective
 from torchsparse_opt.runtime.inputs import as_count, as_number
-from torchsparse_opt.runtime.modes import plain_mode
+from torchsparse_opt.runtime.modes import plain_mode, seeded
+from torchsparse_opt.runtime.ranks import Group, digest
 
 from .base import Solver
 from .caveats import divergence, excess_over_rank
@@ -68,15 +70,7 @@ def solve(
     run = prepare(objective, constraint, solver, init=init, tol=tol, seed=seed)
     if max_iter is None:
         max_iter = run.solver.default_max_iter(run.problem)
-    objective.ranks.check_same(
-        k=run.problem.capacity,
-        solver=repr(run.solver),
-        seed=seed,
-        tol=run.problem.tol,
-        max_iter=max_iter,
-        max_evaluations=max_evaluations,
-        the_use_of_init=init is not None,
-    )
+    objective.ranks.check_same(max_iter=max_iter, max_evaluations=max_evaluations)
     run.evaluations.limit = max_evaluations or math.inf
     run.finish(max_iter, max_time, callback, progress)
     if message := convergence_message(run):
@@ -106,7 +100,28 @@ def prepare(
             seed=as_count(seed, "seed"),
         )
         check_solver(solver, problem)
+        if isinstance(objective.ranks, Group):
+            objective.ranks.check_same(**_steering(problem), solver=repr(solver))
     return Run(problem, for_total(solver, problem.constraint))
+
+
+def _steering(problem: Problem) -> dict[str, Any]:
+    """All that decides a run beside the data. Any constraint shows its form in what it selects."""
+    region, like = problem.region, problem.objective.zeros()
+    host = torch.device("cpu")  # whose random numbers are the same on every rank
+    scores = torch.rand(4, len(like), generator=seeded(0, 0, host), device=host).to(like)
+    labels = problem.partition and problem.partition.labels
+    return {
+        "k": problem.capacity,
+        "seed": problem.seed,
+        "tol": problem.tol,
+        "the_use_of_init": problem.init is not None,
+        "init": digest(problem.init),
+        "keep": digest(problem.free),
+        "the_constraint": repr(problem.constraint),
+        "the_box_of_bounds": region and digest(region.lower, region.upper),
+        "the_form_of_the_constraint": digest(labels, *map(problem.select, scores)),
+    }
 
 
 def check_objective(objective: Any) -> None:

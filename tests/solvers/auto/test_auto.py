@@ -168,12 +168,24 @@ def test_supports_too_large_to_factor_go_matrix_free(monkeypatch):
     assert fit.loss == pytest.approx(least_squares_loss(data.X, data.y, data.support.tolist()))
 
 
-def test_a_large_layer_is_handed_to_admm():
+def test_a_large_layer_starts_from_admm_and_ends_stationary():
     X, _ = hard(0, n=200, p=64)
     W = torch.randn(64, 64, generator=torch.Generator().manual_seed(0), dtype=X.dtype)
     layer = tso.Quadratic(X.T @ X, W @ X.T @ X)
     fit = tso.solve(layer, tso.NM(2, 4))
-    assert torch.equal(fit.coef, tso.solve(layer, tso.NM(2, 4), solver.ADMM()).coef)
+    assert fit.loss <= tso.solve(layer, tso.NM(2, 4), solver.ADMM()).loss
+    gradient = (fit.coef - W) @ X.T @ X
+    assert gradient[fit.coef != 0].norm() < 1e-6 * gradient.norm()
+
+
+@pytest.mark.parametrize("rho", [0.9, 0.97])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_thousands_of_correlated_coefficients_are_recovered(rho, dtype):
+    X = tso.datasets.regression(300, 120, 1, rho=rho, seed=1, dtype=dtype).X
+    W = torch.randn(40, 120, dtype=dtype) * (torch.rand(40, 120) < 0.4)
+    noise = 0.01 * torch.randn(300, 40, dtype=dtype)
+    fit = tso.solve(tso.LeastSquares(X, X @ W.T + noise), int(W.count_nonzero()))
+    assert fit.converged and fit.loss < noise.square().sum() / 600  # the loss of W
 
 
 def test_a_dense_start_is_trimmed_by_cost_and_not_by_magnitude():

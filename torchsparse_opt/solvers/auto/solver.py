@@ -53,7 +53,7 @@ class Auto(Solver[AutoState]):
     beam of them goes on as one batch. Before it reports convergence, the true loss
     confirms that the fit is stationary and that no spare budget is of use.
 
-    It takes every objective and constraint, and hands many outputs with thousands of non-zeros to
+    It takes every objective and constraint. Many outputs with thousands of non-zeros start from
     the solvers of pruning. Least squares under `PerGroup(dim=0)` is solved for all the outputs as
     one batch. `tol` is the least relative gain for which it moves.
 
@@ -90,7 +90,9 @@ class Auto(Solver[AutoState]):
     def step(self, problem: Problem, state: AutoState) -> AutoState:
         if state.delegated is not None and (delegate := _delegate(problem, self.effort)):
             delegated = delegate.step(_tolerant(problem, delegate), state.delegated)
-            return AutoState(delegated.point, delegated=delegated, status=delegated.status)
+            if delegated.status is None or isinstance(delegate, Separable):
+                return AutoState(delegated.point, delegated=delegated, status=delegated.status)
+            return AutoState(delegated.point, descending=False)  # to be refitted and checked
         local = Local(problem, state.dense or state.point, state.curvature, state.rounds)
         if state.dense is not None:
             state = _pruned(local, state)
@@ -188,5 +190,6 @@ def _delegate(problem: Problem, effort: float) -> Solver[Any] | None:
 def _tolerant(problem: Problem, delegate: Solver[Any]) -> Problem:
     """The problem at the delegate's own tolerance, unless the caller has set one."""
     problem = copy.copy(problem)
-    problem.tol = delegate.tol if problem.tol == Auto.tol else problem.tol
+    own = LOOSE if isinstance(delegate, ADMM) else delegate.tol  # its own is meant for layers
+    problem.tol = own if problem.tol == Auto.tol else problem.tol
     return problem

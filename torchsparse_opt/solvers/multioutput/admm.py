@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsparse_opt.linalg.cg import conjugate_gradient
 from torchsparse_opt.linalg.precision import full_precision
+from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.objectives import GLM, Point, Quadratic
 from torchsparse_opt.objectives.minimize.newton import DIRECT
 from torchsparse_opt.runtime.inputs import as_count, as_number
@@ -18,7 +19,8 @@ from torchsparse_opt.solvers.status import Status
 from .splitting import penalized_inverse
 
 RELAXATION = 1.7
-POLISH = 8  # the most steps of conjugate gradients on a large support
+POLISH = 8  # the most steps of conjugate gradients on a large support, at the default `tol`
+SPLICE, WORTHWHILE = 0.1, 0.01  # the share of the budget that enters, and of the loss that must go
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,8 @@ class ADMM(Solver[ADMMState]):
     The penalty rises geometrically, so the support first moves freely and then settles. One
     iteration is one penalty, whose inverse serves all of its rounds. The last iteration refits
     on the support: exactly if it is small, and else by a few steps of conjugate gradients
-    that end early at the relative residual `tol`.
+    that end early at the relative residual `tol`. Under a lower `tol` than the default they go on
+    until it is met, and the support is spliced for as long as that lowers the loss by a percent.
 
     Attributes:
         stages: How many penalties.
@@ -136,11 +139,23 @@ def _refit(problem: Problem, state: ADMMState) -> Point:
     x, z = state.point.x, state.z
     if problem.region is not None or problem.capacity <= DIRECT:
         return problem.refit(problem.support(x), x)
-    support = (z != 0).to(z.dtype)
-    change = conjugate_gradient(
-        lambda v: (v @ state.H).mul_(support),
-        (state.b - z @ state.H).mul_(support),
-        tol=problem.tol,
-        max_iter=POLISH,
-    )
-    return _lifted(problem, state, z + change)
+    thorough = problem.tol < ADMM.tol
+    steps = 2 * z.shape[2] if thorough else POLISH
+
+    def fitted(z: Tensor, mask: Tensor) -> Tensor:
+        support = mask.to(z.dtype)
+        residual = (state.b - z @ state.H).mul_(support)
+        return z + conjugate_gradient(
+            lambda v: (v @ state.H).mul_(support), residual, tol=problem.tol, max_iter=steps
+        )
+
+    point = _lifted(problem, state, z := fitted(z, z != 0))
+    while thorough:  # under strong correlation, the rounds miss weights that only a refit shows
+        slopes = (state.b - z @ state.H).abs_().masked_fill_(z != 0, 0)
+        entering = top_mask(slopes.flatten(), int(SPLICE * problem.capacity)).view(z.shape)
+        z = _project(problem, state, fitted(z, entering | (z != 0)))
+        trial = _lifted(problem, state, z := fitted(z, z != 0))
+        height = problem.objective.height(point.value, problem.empty_loss)
+        thorough = point.value - trial.value > WORTHWHILE * height
+        point = trial if trial.value < point.value else point
+    return point
