@@ -103,6 +103,7 @@ nav:
       - pruning.md
       - heads.md
       - smaller-models.md
+      - packing.md
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/solving.md

@@ -26,6 +26,7 @@ from .objectives import (
     Tweedie,
 )
 from .optim import fit
+from .packing import pack, unpack
 from .pca import Components, sparse_pca
 from .selection import Path, asdar, path, plot_convergence, stability
 from .solvers import (
@@ -110,12 +111,14 @@ __all__ = [
     "diagnostics",
     "fit",
     "optim",
+    "pack",
     "path",
     "plot_convergence",
     "prune",
     "solve",
     "sparse_pca",
     "stability",
+    "unpack",
 ]
 
 

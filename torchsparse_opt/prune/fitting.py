@@ -37,7 +37,7 @@ def check_fit(layer: Layer, constraint: Constraint, shape: torch.Size) -> None:
 
 def rounded(layer: Layer, value: Tensor, constraint: Constraint | None = None) -> Tensor:
     """A value in the layer's dtype, within the constraint's bounds after rounding too."""
-    value = value.to(layer.weight.dtype)
+    value = value.to(layer.weight.dtype) + 0  # without negative zeros, whose signs take up a file
     if not value.isfinite().all():
         raise OverflowError(
             f"the fitted parameters of layer {layer.name!r} are too large for {value.dtype}: "
