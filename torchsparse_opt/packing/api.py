@@ -30,7 +30,7 @@ def pack(state_dict: Mapping[str, Tensor], dtype: torch.dtype | None = None) -> 
     _check_state(state_dict)
     if dtype not in (None, torch.int8):
         raise ValueError(f"dtype must be None, which loses nothing, or torch.int8; got {dtype!r}")
-    packed, entries, first = {}, dict[str, Any](), dict[object, str]()
+    packed, entries, first = dict[str, Tensor](), dict[str, Any](), dict[object, str]()
     for name, tensor in state_dict.items():
         memory = tensor.device, tensor.data_ptr(), tensor.dtype, tensor.shape, tensor.stride()
         tied = first.setdefault((*memory, tensor.is_conj(), tensor.is_neg()), name)
