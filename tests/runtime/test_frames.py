@@ -80,7 +80,7 @@ def test_a_column_without_numbers_is_named(make, column, message):
     frame = make({"good": [1.0, 2.0], "bad": column})
     with pytest.raises((TypeError, ValueError), match=message):
         tso.LeastSquares(frame, [1, 2])
-    with pytest.raises(ValueError, match=f"{message}|contains NaN"):
+    with pytest.raises(ValueError, match=message):
         SparseRegressor().fit(frame, [1, 2])
 
 
@@ -178,6 +178,8 @@ GROUPS, BY_GROUP = SHUFFLED.round(), {"sizes": [0, 1], "cv": GroupKFold(2)}
         (lambda: tso.LeastSquares(FRAME, Y, weights=SHUFFLED.abs()), "weights"),
         (lambda: tso.LeastSquares(X, SERIES, offset=SHUFFLED), "offset"),
         (lambda: tso.Cox(FRAME, SHUFFLED, Y > 0), "time"),
+        (lambda: tso.Cox(X, SERIES, Y > 0, weights=SHUFFLED.abs()), "weights"),
+        (lambda: tso.path(tso.Cox(X, SERIES, Y > 0), cv_groups=GROUPS, **BY_GROUP), "cv_groups"),
         (lambda: solve(1).predict(FRAME, SHUFFLED), "offset"),
         (lambda: tso.path(tso.LeastSquares(FRAME, Y), cv_groups=GROUPS, **BY_GROUP), "cv_groups"),
         (lambda: tso.path(tso.Huber(X, SERIES), cv_groups=GROUPS, l2=[1], **BY_GROUP), "cv_groups"),
@@ -188,13 +190,12 @@ GROUPS, BY_GROUP = SHUFFLED.round(), {"sizes": [0, 1], "cv": GroupKFold(2)}
         (lambda: SparseRegressor(1).fit(FRAME, SERIES).score(FRAME, SHUFFLED), "y"),
     ],
 )
-def test_an_index_in_another_order_warns_once_at_the_callers_line(call, name):
-    with pytest.warns(UserWarning, match=f"index of {name} is that of") as caught:
+def test_an_index_in_another_order_is_refused(call, name):
+    with pytest.raises(ValueError, match=f"index of {name} is that of"):
         call()
-    assert [warning.filename for warning in caught] == [__file__]
 
 
-def test_an_index_in_the_same_order_or_of_other_labels_does_not_warn():
+def test_an_index_in_the_same_order_or_of_other_labels_passes():
     tso.path(tso.LeastSquares(FRAME, Y), cv_groups=GROUPS.sort_index(), **BY_GROUP)
     expected = solve(2).coef
     torch.testing.assert_close(solve(2, FRAME.loc[SHUFFLED.index], SHUFFLED).coef, expected)
@@ -226,32 +227,30 @@ each_categorical = pytest.mark.parametrize("kind", ["pandas", "polars", "arrow",
 
 @each_categorical
 @pytest.mark.parametrize("ordered", [False, True])
-def test_a_categorical_column_of_numbers_warns_that_it_gets_one_slope(kind, ordered):
+def test_a_categorical_column_of_numbers_never_gets_one_slope(kind, ordered):
     frame = categorical(kind, COLUMNS["site"], [0, 1, 2, 3], ordered)
-    with pytest.warns(UserWarning, match=r"categorical columns \['site'\] of X"):
-        fit = solve(1, frame)
-    torch.testing.assert_close(fit.coef.double(), solve(1, X[:, 3:]).coef)
-    with pytest.warns(UserWarning, match=r"categorical columns \['site'\] of X"):
-        SparseRegressor(1).fit(frame, Y)
+    with pytest.raises(TypeError, match="column 'site' of X is categorical"):
+        solve(1, frame)
+    means = SERIES.groupby(COLUMNS["site"]).transform("mean")
+    np.testing.assert_allclose(SparseRegressor(1, l2=0).fit(frame, Y).predict(frame), means)
     solve(1, categorical(kind, COLUMNS["site"] % 2, [0, 1], ordered))  # as good as an indicator
 
 
 @each_categorical
 @pytest.mark.parametrize("as_frame", [False, True])
-def test_logistic_warns_when_it_models_the_lower_category(kind, as_frame):
+def test_logistic_models_the_higher_category(kind, as_frame):
     def labels(codes, levels, ordered=True):
         frame = categorical(kind, codes, levels, ordered)
         return frame if as_frame else frame["site"]
 
     case = (Y > 1).astype(int)
     y = labels(case, ["control", "case", "unknown"])
-    with pytest.warns(UserWarning, match=r"P\(y = 'control'\): pass y == 'case'"):
-        fit = tso.solve(tso.Logistic(X, y, l2=0.1), 1, "omp")
-    assert fit.predict(X).mean() == pytest.approx(1 - case.mean(), abs=1e-4)
-    assert "P(y = 'control')" in fit.summary()
+    fit = tso.solve(tso.Logistic(X, y, l2=0.1), 1, "omp")
+    assert fit.predict(X).mean() == pytest.approx(case.mean(), abs=1e-4)
+    assert fit.classes == ["control", "case"] and "P(y = 'case')" in fit.summary()
     assert tso.solve(tso.Ordinal(X, y, l2=0.1), 1, "omp").classes == ["control", "case"]
-    tso.Logistic(X, labels(case, ["no", "yes"]))
-    tso.Logistic(X, labels(case, ["control", "case"], ordered=False))
+    unordered = tso.Logistic(X, labels(case, ["control", "case"], ordered=False))
+    assert unordered.link.classes == ["case", "control"]
 
 
 @pytest.mark.parametrize("levels", [[5, 7], ["5", "7"]])
@@ -279,7 +278,7 @@ def test_a_gap_in_an_arrow_dictionary_is_not_read_as_a_level(levels, through_pan
         lambda column: SparseRegressor(1).fit(X, Y, column),
         lambda column: SparseRegressor(1).fit(X, Y).score(X, column),
         lambda column: SparseRegressor(1).fit(X, Y).score(X, Y, column),
-        lambda column: SparseClassifier(1).fit(X, Y > 0).score(X, column),
+        lambda column: SparseClassifier(1).fit(X, 5 + 2 * (Y > 0)).score(X, column),
         lambda column: SparseClassifier(1).fit(X, Y > 0).score(X, Y > 0, column),
         lambda column: SparseRegressor(1, loss="cox").fit(X, pa.table({"t": column, "e": Y > 0})),
     ],

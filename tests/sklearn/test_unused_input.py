@@ -32,28 +32,29 @@ classifier = partial(SparseClassifier, solver="omp")
         (classifier(1), Y > 0, ["predict_proba", "predict_log_proba", "decision_function"]),
     ],
 )
-def test_an_offset_that_is_left_out_warns_unless_it_is_given_as_zero(model, y, methods):
+def test_an_offset_that_is_left_out_is_refused_unless_it_is_given_as_zero(model, y, methods):
     model.fit(X, y, offset=OFFSET)
     calls = [getattr(model, name) for name in ["predict", "linear_predictor", *methods]]
     for call in [*calls, partial(model.score, y=y)]:
-        with pytest.warns(UserWarning, match="fitted with offset=.*enable_metadata_routing"):
-            without = call(X)
-        np.testing.assert_array_equal(call(X, offset=0), without)
+        with pytest.raises(ValueError, match=r"fitted with offset=.*enable_metadata_routing"):
+            call(X)
+        np.testing.assert_array_equal(call(X, offset=0), call(X, offset=np.zeros(120)))
         np.testing.assert_array_equal(call(X, offset=2.0), call(X, offset=np.full(120, 2.0)))
     model.fit(X, y).score(X, y)  # a new fit forgets it
 
 
 @pytest.mark.parametrize("name", FOLLOW_UP)
-def test_a_cox_model_warns_when_scored_without_its_follow_up(name):
+def test_a_cox_model_is_not_scored_without_its_follow_up(name):
     model = regressor(1, loss="cox").fit(X, SURVIVAL, **{name: FOLLOW_UP[name]})
-    with pytest.warns(UserWarning, match=f"fitted with {name}="):
+    with pytest.raises(ValueError, match=f"fitted with {name}="):
         model.score(X, SURVIVAL)
 
 
 @pytest.mark.parametrize("scoring", [None, "neg_mean_poisson_deviance"])
-def test_a_search_that_drops_the_offset_warns(scoring):
-    search = GridSearchCV(regressor(loss="poisson"), {"k": [1]}, cv=2, scoring=scoring)
-    with pytest.warns(UserWarning, match="fitted with offset="):
+def test_a_search_that_drops_the_offset_fails(scoring):
+    options = {"cv": 2, "scoring": scoring, "error_score": "raise"}
+    search = GridSearchCV(regressor(loss="poisson"), {"k": [1]}, **options)
+    with pytest.raises(ValueError, match="fitted with offset="):
         search.fit(X, COUNTS, offset=OFFSET)
 
 
@@ -89,10 +90,10 @@ def test_routing_needs_no_request(model, y, rows):
         ("ties", "efron", "cox"),
     ],
 )
-def test_a_setting_of_another_loss_warns_and_changes_nothing(name, value, loss):
-    with pytest.warns(UserWarning, match=f"{name}={value!r} is ignored.*loss='{loss}'"):
-        model = regressor(1, **{name: value}).fit(X, Y)
-    np.testing.assert_array_equal(model.coef_, regressor(1).fit(X, Y).coef_)
+def test_a_setting_of_another_loss_is_refused(name, value, loss):
+    model = regressor(1, **{name: value})
+    with pytest.raises(ValueError, match=f"{name}={value!r} belongs to loss='{loss}'"):
+        model.fit(X, Y)
     model.set_params(loss=loss).fit(X, SURVIVAL if loss == "cox" else COUNTS)
 
 
@@ -110,10 +111,10 @@ def test_settings_for_a_choice_that_is_not_made_warn(make):
     make(1, l2=[0.01, 0.1], cv=2).fit(X, y)  # the folds choose the ridge
 
 
-def test_the_classifier_warns_when_it_models_the_lower_category():
+def test_the_classifier_sorts_two_ordered_classes_unless_it_is_ordinal():
     y = pd.Series(pd.Categorical.from_codes((Y > 0) * 1, ["control", "case"], ordered=True))
-    with pytest.warns(UserWarning, match=r"P\(y = 'control'\)"):
-        model = classifier(1).fit(X, y)
+    model = classifier(1).fit(X, y)
+    assert model.classes_.tolist() == ["case", "control"] and model.score(X, y) > 0.7
     assert model.coef_[0, 1] < 0 and "P(y = 'control')" in model.summary()
     model = classifier(1, loss="ordinal").fit(X, y)
     assert model.coef_[0, 1] > 0 and "P(y = 'case')" in model.summary()

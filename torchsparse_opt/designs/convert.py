@@ -1,16 +1,23 @@
 """From whatever the user calls X to a design."""
 
 import mmap
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse_opt.runtime.frames import is_instance
+from torchsparse_opt.runtime.frames import (
+    check_column,
+    check_complete,
+    feature_names,
+    frame_values,
+    is_instance,
+)
 from torchsparse_opt.runtime.inputs import as_device, as_tensor, check_matrix, float_dtype
 from torchsparse_opt.runtime.memory import available, installed
-from torchsparse_opt.runtime.modes import held
+from torchsparse_opt.runtime.modes import held, plain_mode
 
 from .base import Design
 from .dense import Dense
@@ -23,10 +30,34 @@ COPIED = 2**22  # entries up to which an X that BLAS cannot read is converted as
 
 def as_design(X: Any, device: torch.device | str | None = None) -> Design:
     """Wrap X. A large dense X is never copied on its own device, nor a sparse one made dense."""
-    design = _wrapped(X)
+    design = _wrapped(from_frame(X))
     if device is None or (target := as_device(device)) == design.device:
         return design
     return Streamed(X.X, target) if isinstance(X, Streamed) else _moved(design, target)
+
+
+def used_columns(X: Any, used: Tensor, p: int) -> Design:
+    """The columns of X that a model of p features uses. A frame's others may hold anything."""
+    design = _wrapped(from_frame(X, set(used.tolist())))
+    if design.shape[1] != p:
+        raise ValueError(f"X has {design.shape[1]} columns, but the model was fitted on {p}")
+    with plain_mode(design.device):
+        return design.subset(used.to(design.device))
+
+
+def from_frame(X: Any, used: Collection[int] | None = None) -> Any:
+    """A data frame as an array or a sparse matrix, finite where it is `used`. Others pass."""
+    if (names := feature_names(X)) is None:
+        return X
+    if not (is_instance(X, "pandas", "DataFrame") and _has_sparse_columns(X)):
+        array = frame_values(X, "X", used)
+        check_complete(X, array, "X", used)
+        return array
+    matrix = X.sparse.to_coo()
+    for place in np.unique(matrix.col[~np.isfinite(matrix.data)]).tolist():
+        if used is None or place in used:
+            check_column(X.iloc[:, place].to_numpy(), names[place], "X", place)
+    return matrix
 
 
 def _wrapped(X: Any) -> Design:
@@ -34,8 +65,6 @@ def _wrapped(X: Any) -> Design:
         return X
     if is_instance(X, "scipy.sparse.linalg", "LinearOperator"):
         return Operator.from_scipy(X)
-    if is_instance(X, "pandas", "DataFrame") and _has_sparse_columns(X):
-        X = X.sparse.to_coo()
     if is_instance(X, "scipy.sparse", "sparray", "spmatrix"):
         check_matrix(X.shape)
         return Sparse.from_scipy(X)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.designs.base import Design
-from torchsparse_opt.designs.convert import as_design
+from torchsparse_opt.designs.convert import as_design, used_columns
 from torchsparse_opt.designs.standardized import standardized
 from torchsparse_opt.linalg.cholesky import jitter
 from torchsparse_opt.runtime.frames import check_columns, feature_names
@@ -43,15 +43,11 @@ class Components:
     def transform(self, X: Any) -> Tensor:
         """The scores of each row: (n, n_components), on the device of X."""
         check_columns(X, self.feature_names)
-        design = as_design(X)
-        if (p := design.shape[1]) != len(self.mean):
-            raise ValueError(f"X has {p} columns, but the components have {len(self.mean)}")
+        used = self.components.any(0).nonzero()[:, 0]
+        design = used_columns(X, used, len(self.mean))
         with plain_mode(design.device):
-            weights = self.components.to(design.device, wide(design.device))
-            used = weights.any(0).nonzero()[:, 0]
-            scores = design.subset(used).matvec(weights[:, used]).T - weights @ self.mean.to(
-                weights
-            )
+            weights = self.components[:, used].to(design.device, wide(design.device))
+            scores = design.matvec(weights).T - weights @ self.mean[used].to(weights)
             check_finite(scores, "(X @ components)")
             return scores.to(design.dtype).contiguous()
 

@@ -10,7 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .frames import decoded, feature_names, frame_values
+from .frames import (
+    check_complete,
+    check_not_times,
+    column_values,
+    decoded,
+    feature_names,
+    first_non_number,
+    frame_values,
+    is_series,
+)
 from .modes import held
 
 
@@ -33,9 +42,18 @@ def on_host(values: Any) -> Any:
 
 def as_finite(values: Any, name: str, dtype: torch.dtype, device: torch.device) -> Tensor:
     """A dense, finite copy of `values`."""
-    tensor = as_tensor(values, name).to_dense().to(device, dtype, copy=True)
+    tensor = as_tensor(unlabelled(values, name), name).to_dense().to(device, dtype, copy=True)
     check_finite(tensor, name)
     return tensor
+
+
+def unlabelled(values: Any, name: str) -> Any:
+    """The finite numbers of a frame or series, whose errors name the column. Others pass."""
+    if feature_names(values) is None and not is_series(values):
+        return values
+    array = _numeric_array(values, name)
+    check_complete(values, array, name)
+    return array
 
 
 def as_device(device: Any) -> torch.device:
@@ -141,12 +159,15 @@ def _numeric_array(values: Any, name: str) -> np.ndarray:
     check_unmasked(values, name)
     if feature_names(values) is not None:
         values = frame_values(values, name)
+    elif is_series(values) and values.name not in (None, ""):
+        values = column_values(values, values.name, name)
     try:
         array = np.asarray(on_host(decoded(values)))
     except ValueError as error:
         raise ValueError(f"{name} must be rectangular, but its rows differ in length") from error
     if array.dtype.kind in "biufc":
         return array.astype(np.float64) if array.dtype == np.longdouble else array
+    check_not_times(array, name)
     if array.dtype.kind == "O":
         try:
             return array.astype(np.float64)
@@ -156,14 +177,12 @@ def _numeric_array(values: Any, name: str) -> np.ndarray:
 
 
 def _first_non_number(values: Any, array: np.ndarray) -> str:
-    for place, entry in np.ndenumerate(array):
-        try:
-            float(entry)
-        except (TypeError, ValueError):
-            if not place:
-                return f"it is a {type(values).__name__}"
-            return f"it holds {str(entry)!r} at {list(place)}: encode, impute or drop it"
-    return f"its dtype is {array.dtype}: convert it to float"
+    if (found := first_non_number(array)) is None:
+        return f"its dtype is {array.dtype}: convert it to float"
+    place, entry = found
+    if not place:
+        return f"it is a {type(values).__name__}"
+    return f"it holds {str(entry)!r} at {list(place)}: encode, impute or drop it"
 
 
 def _from_numpy(array: np.ndarray) -> Tensor:

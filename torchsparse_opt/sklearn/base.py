@@ -1,35 +1,32 @@
 """What the estimators share: input, the budget, fitting, and feature selection."""
 
-import numbers
 from abc import abstractmethod
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import torch
 from sklearn.feature_selection import SelectorMixin
+from sklearn.utils._set_output import _get_output_config
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from torchsparse_opt.constraints import Groups, TopK
 from torchsparse_opt.designs.base import Design
-from torchsparse_opt.designs.convert import as_design
+from torchsparse_opt.designs.convert import as_design, used_columns
 from torchsparse_opt.objectives import GLM
 from torchsparse_opt.objectives.glm.prediction import as_offset, by_row
-from torchsparse_opt.runtime.frames import (
-    check_columns,
-    check_row_order,
-    is_instance,
-)
+from torchsparse_opt.runtime.frames import check_row_order, columns_of, entries, is_instance
 from torchsparse_opt.runtime.inputs import as_tensor, check_finite, check_unmasked
 from torchsparse_opt.runtime.modes import wide
-from torchsparse_opt.runtime.named import ByName
-from torchsparse_opt.runtime.warn import warn
 from torchsparse_opt.selection import Path
 from torchsparse_opt.selection.observations import Observations
 from torchsparse_opt.selection.packed import PackedResult
 from torchsparse_opt.solvers import Result
+from torchsparse_opt.solvers.summary import Text
 
+from .budget import feature_budget, spread_over_dummies
+from .encoding import Encoding
 from .inputs import as_array
 from .search import SearchingEstimator
 
@@ -37,6 +34,7 @@ from .search import SearchingEstimator
 class SparseEstimator(SelectorMixin, SearchingEstimator):
     """A linear model on at most k features. A subclass turns y into an objective."""
 
+    loss: Any
     fit_intercept: bool
     groups: Any
     keep: Any
@@ -44,6 +42,7 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
     upper: Any
     constraint: Any
     device: torch.device | str | None
+    _encoding: Encoding | None = None  # of a frame with categorical or text columns
     _result: PackedResult | None = None
     _fitted_with: tuple[str, ...] = ()  # the arguments of `fit` that had a value for each row
 
@@ -61,16 +60,31 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
         """
         return self._fit(X, y, sample_weight, cv_groups, offset=offset)
 
+    @property
+    def coef_names_(self) -> list[Any] | None:
+        """What each column of `coef_` stands for, if X was a frame. A dummy is "column=level"."""
+        check_is_fitted(self)
+        names = self._features if self._encoding is None else self._encoding.names
+        return None if names is None else list(names)
+
     def transform(self, X: Any) -> Any:
-        """The selected columns of X. Those of a tensor come as an array."""
-        if not isinstance(X, Tensor):
-            selected = super().transform(X)
-            check_columns(X, self._features)
-            return selected
-        selected = self.get_support(indices=True)
-        design = as_design(self._checked(X, reset=False))
-        columns = design.columns(as_tensor(selected, "support", design.device))
-        return as_array(columns.T.to(design.dtype))
+        """The selected columns of X, not encoded. They come as an array, but for `set_output`."""
+        selected = self.get_support(indices=True).tolist()
+        if isinstance(X, Tensor):
+            design = as_design(self._checked(X, selected))
+            columns = design.columns(torch.tensor(selected, dtype=torch.long, device=design.device))
+            return as_array(columns.T.to(design.dtype))
+        if not columns_of(X):
+            return super().transform(X)
+        checked = self._checked(X, set(selected))
+        if is_instance(X, _get_output_config("transform", self)["dense"], "DataFrame"):
+            return X.iloc[:, selected] if hasattr(X, "iloc") else X[:, selected]
+        if self._encoding is None:
+            return checked[:, selected]
+        if any(self._encoding.factors[place] for place in selected):
+            return np.column_stack([entries(columns_of(X)[place]) for place in selected])
+        numbers = checked[:, self._encoding.owners.searchsorted(selected)]
+        return numbers if isinstance(numbers, np.ndarray) else numbers.toarray()
 
     def linear_predictor(self, X: Any, offset: Any = None) -> np.ndarray:
         """X·coef_ + intercept_ + offset, before any link: (n,) or (n, outputs)."""
@@ -78,7 +92,19 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
 
     def summary(self) -> str:
         """A table of the selected features, by name where they have names."""
-        return self._fitted().summary()
+        text = self._fitted().summary()
+        if self._encoding and (levels := self._encoding.references(self.get_support(indices=True))):
+            return Text(f"{text}\nreference levels: {', '.join(levels)}")
+        return text
+
+    def to_frame(self) -> Any:
+        """`Result.to_frame`, with each row's `column` of X and, for a dummy, its `level`."""
+        fit = self._fitted()
+        names = fit.feature_names or range(fit.coef.shape[-1])
+        terms = self._encoding.terms if self._encoding else [(name, None) for name in names]
+        rows = [terms[place] for place in np.atleast_2d(self.coef_).T.nonzero()[0]]
+        columns, levels = (np.fromiter((row[i] for row in rows), object) for i in range(2))
+        return fit.to_frame().assign(column=columns, level=levels)
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, cv_groups: Any, **rows: Any) -> Self:
         """`rows` are the objective's further arguments that have a value for each row."""
@@ -88,13 +114,13 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
                 raise ValueError(f"{name} requires y to be passed, but the target y is None")
             check_unmasked(y, "y")
             check_row_order(X=X, y=y, sample_weight=sample_weight, cv_groups=cv_groups, **rows)
-            design = as_design(self._checked(X, reset=True), self.device)
+            self._encoding = Encoding.of(X, reference=self.fit_intercept or self.loss == "cox")
+            design = as_design(self._checked(X), self.device)
             rows["weights"] = sample_weight
-            rows = {name: _unlabelled(value) for name, value in rows.items() if value is not None}
-            objective, n = self._objective(
-                design, as_array(y) if isinstance(y, Tensor) else y, rows
-            )
-            objective.link = replace(objective.link, features=self._features)
+            rows = {name: value for name, value in rows.items() if value is not None}
+            objective, n = self._objective(design, y, rows)
+            names = self._features if self._encoding is None else self._encoding.names
+            objective.link = replace(objective.link, features=names)
             constraint = self._constraint(objective.shape)
             objective = self._ridged(objective, constraint)
             fit, found = self._search(objective, constraint, n, cv_groups)
@@ -119,51 +145,49 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
         self._result = PackedResult.of(fit).to("cpu")
 
     def _check_repeated(self, name: str, value: Any, remedy: str) -> None:
-        """Warn if an argument that `fit` had for each row is now left out."""
+        """Refuse to go without an argument that `fit` had for each row."""
         if value is None and name in self._fitted_with:
-            warn(
+            raise ValueError(
                 f"this model was fitted with {name}=, but is used without: {remedy}. A search or "
                 f"cross-validation passes {name} on only to the estimator's own score "
                 "(scoring=None), and only after sklearn.set_config(enable_metadata_routing=True)"
             )
 
+    def _numbers(self, frame: Any, used: Collection[int] | None) -> Any:
+        if self._encoding is None:
+            return super()._numbers(frame, used)
+        return self._encoding.encoded(frame, used)
+
+    def _checked(self, X: Any, used: Collection[int] | None = None) -> Any:
+        if self._encoding is not None and not columns_of(X):
+            raise ValueError("this model was fitted on categorical or text columns: pass a frame")
+        return super()._checked(X, used)
+
     def _constraint(self, shape: torch.Size) -> Any:
-        """The budget with any k. It counts features, however many outputs use them."""
-        options = {"keep": self._kept(shape), "lower": self.lower, "upper": self.upper}
+        """The budget with any k, on coefficients of this shape."""
+        settings = self.groups, self.keep, self.lower, self.upper
         if self.constraint is not None:
-            if self.groups is not None or any(value is not None for value in options.values()):
+            if any(value is not None for value in settings):
                 raise ValueError(
                     "constraint replaces groups, keep, lower and upper: set them on it"
                 )
             return self.constraint
-        if self.groups is None:
-            return TopK(1, **options) if len(shape) == 1 else Groups(1, dim=1, **options)
-        if ByName.of(self.groups) is None and len(self.groups) != shape[-1]:
-            raise ValueError(f"X has {shape[-1]} features but groups has {len(self.groups)} labels")
-        return Groups(1, labels=self.groups, **options)
-
-    def _kept(self, shape: torch.Size) -> Tensor | None:
-        """The mask of the features that `keep` gives by name, by index or by mask."""
-        if self.keep is None:
-            return None
-        mask = (
-            TopK(0, keep=self.keep)
-            .aligned(self._features)
-            .support(torch.zeros(shape[-1], device="cpu"))
-        )
-        return mask.expand(shape)
+        shape = torch.Size([*shape[:-1], self.n_features_in_])
+        budget = feature_budget(shape, self._features, *settings).aligned(self._features)
+        if self._encoding is None:
+            return budget
+        return spread_over_dummies(budget, shape, self._encoding.owners)
 
     def _predictor(self, X: Any, offset: Any) -> Tensor:
         """X·coef + intercept + offset on the CPU: (outputs, n)."""
         check_is_fitted(self)
         check_row_order(X=X, offset=offset)
-        design = as_design(self._checked(X, reset=False))
         self._check_repeated("offset", offset, "pass that of these rows, or offset=0 for none")
-        if isinstance(offset, numbers.Real):
-            offset = np.full(design.shape[0], offset)
-        weight = as_tensor(np.atleast_2d(self.coef_), "coef_", design.device)
+        X = self._checked(X, set(self.get_support(indices=True).tolist()))
+        weight = as_tensor(np.atleast_2d(self.coef_), "coef_")
         used = weight.any(0).nonzero()[:, 0]
-        eta = design.subset(used).matvec(weight[:, used].to(wide(design.device))).cpu()
+        design = used_columns(X, used, weight.shape[1])
+        eta = design.matvec(weight[:, used].to(design.device, wide(design.device))).cpu()
         check_finite(eta.T, "(X @ coef_)")
         eta = eta + as_tensor(np.reshape(self.intercept_, (-1, 1)), "intercept_")
         return (
@@ -178,9 +202,5 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
-        return np.count_nonzero(np.atleast_2d(self.coef_), axis=0) > 0
-
-
-def _unlabelled(values: Any) -> Any:
-    """A pandas object without its index, which has been checked."""
-    return values.to_numpy() if is_instance(values, "pandas", "Series", "DataFrame") else values
+        used = np.count_nonzero(np.atleast_2d(self.coef_), axis=0) > 0
+        return used if self._encoding is None else np.bincount(self._encoding.owners, used) > 0

@@ -1,5 +1,6 @@
 """Classification on the best k features."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,13 +8,13 @@ import torch
 import torch.nn.functional as F
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
-from sklearn.utils import Tags, check_array, column_or_1d
+from sklearn.utils import Tags, column_or_1d
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 
 from torchsparse_opt.designs.base import Design
 from torchsparse_opt.objectives import GLM, Logistic, Multinomial, Ordinal
-from torchsparse_opt.objectives.glm.labels import check_positive_class, check_present
+from torchsparse_opt.objectives.glm.labels import check_not_numbers, distinct
 from torchsparse_opt.runtime.frames import category_order, check_row_order, decoded
 from torchsparse_opt.runtime.inputs import as_tensor, on_host
 from torchsparse_opt.selection import Path
@@ -22,6 +23,7 @@ from torchsparse_opt.solvers import Result
 
 from .base import SparseEstimator
 from .inputs import as_array
+from .targets import check_fitted_labels, labels
 
 
 class SparseClassifier(ClassifierMixin, SparseEstimator):
@@ -41,7 +43,8 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
 
     Attributes:
         classes_: the sorted labels.
-        coef_: (1, features) for two classes or for "ordinal", else (classes, features).
+        coef_: (1, features) for two classes, of the second, or for "ordinal"; else (classes,
+            features).
         intercept_: (1,) or (classes,).
         thresholds_: for "ordinal", (classes − 1,) from the lowest up; otherwise None.
     """
@@ -71,7 +74,7 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
         upper: Any = None,
         constraint: Any = None,
         sizes: Any = None,
-        criterion: Any = "ebic",
+        criterion: Any = None,
         cv: Any = None,
         one_se: bool = False,
         n: float | None = None,
@@ -116,10 +119,11 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The share of the rows that `predict` gets right."""
-        check_row_order(X=X, y=y, sample_weight=sample_weight)
-        y = as_array(y) if isinstance(y, torch.Tensor) else decoded(y)
-        sample_weight = decoded(sample_weight)
-        return float(accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight))
+        check_row_order(X=X, y=y, sample_weight=sample_weight, offset=offset)
+        predicted, y = self.predict(X, offset), labels(y)
+        if self._indicator is None:
+            check_fitted_labels(y, self.classes_)
+        return float(accuracy_score(y, predicted, sample_weight=decoded(sample_weight)))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -136,10 +140,12 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
             raise ValueError("classes gives the order of the labels, which needs loss='ordinal'")
         if ordinal and not self.fit_intercept:
             raise ValueError("loss='ordinal' always fits its thresholds: leave fit_intercept on")
-        check_present(y)
         order = category_order(y) if self.classes is None else self.classes
-        y = decoded(y)
-        y = check_array(y, accept_sparse=True, ensure_2d=False, dtype=None, input_name="y")
+        given, y = y, labels(y)
+        if y.dtype.kind in "OUS":  # while y still has its name and its categories
+            words = distinct(given, torch.device("cpu"))[1]
+            if not ordinal:
+                check_not_numbers(given, words)
         check_classification_targets(y)
         if type_of_target(y) == "multilabel-indicator" and not ordinal:
             if self.class_weight is not None:
@@ -151,10 +157,12 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
         self.classes_, self._indicator = np.unique(y), None
         if ordinal:
             self._check_not_recoded()
-        elif len(self.classes_) == 2:
-            check_positive_class(order, self.classes_.tolist())
-        model = Multinomial if len(self.classes_) > 2 else Logistic
-        objective = Ordinal(X, y, classes=order, **rows) if ordinal else model(X, y, **options)
+            objective: GLM = Ordinal(X, y, classes=order, **rows)
+        else:
+            model = Multinomial if len(self.classes_) > 2 else Logistic
+            several = len(self.classes_) > 1  # one class is refused by its label
+            objective = model(X, self.classes_.searchsorted(y) if several else y, **options)
+            objective.link = replace(objective.link, classes=self.classes_.tolist())
         weights = None if objective.weights is None else as_array(objective.weights)
         if weights is not None and len(np.unique(y[weights > 0])) < 2:
             raise ValueError("sample_weight leaves one class only; at least two are needed")

@@ -2,7 +2,7 @@
 
 import inspect
 import numbers
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,7 +13,8 @@ from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import validate_data
 from torch import Tensor
 
-from torchsparse_opt.runtime.frames import check_columns, feature_names, frame_values
+from torchsparse_opt.designs.convert import from_frame
+from torchsparse_opt.runtime.frames import check_columns, feature_names
 from torchsparse_opt.runtime.inputs import as_count, check_unmasked
 from torchsparse_opt.runtime.warn import warn
 
@@ -37,36 +38,46 @@ class Estimator(TransformerMixin, BaseEstimator):
             return as_count(self.random_state, "random_state")
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def _warn_ignored(self, names: Iterable[str], reason: str) -> None:
-        """Warn of each of these settings that is not at its default."""
+    def _changed(self, names: Iterable[str]) -> Iterator[str]:
+        """Each of these settings that is not at its default, as name=value."""
         parameters = inspect.signature(type(self).__init__).parameters
         for name in names:
             if name not in parameters:  # a subclass has fixed it
                 continue
             value, default = getattr(self, name), parameters[name].default
             if value is not default and not (np.isscalar(value) and value == default):
-                warn(f"{name}={value!r:.60} is ignored, because {reason}")
+                yield f"{name}={value!r:.60}"
 
-    def _checked(self, X: Any, *, reset: bool) -> Any:
-        """X, with its feature names recorded or compared. A tensor stays where it is."""
-        check_unmasked(X, "X")
-        names, checked = feature_names(X), X
-        if names is not None and not hasattr(X, "sparse"):  # a frame of sparse columns stays sparse
-            try:
-                checked = frame_values(X, "X")
-            except TypeError as error:
-                raise ValueError(str(error)) from None  # as scikit-learn's estimators do
-        if names is not None:  # first, so that other columns are refused as such
-            validate_data(self, X, reset=reset, skip_check_array=True)
-        if not isinstance(X, Tensor):
-            options = {"accept_sparse": ("csr", "csc"), "dtype": FLOATS, "input_name": "X"}
-            checked = check_array(checked, estimator=self, **options)
-        if names is None:
-            validate_data(self, checked, reset=reset, skip_check_array=True)
+    def _warn_ignored(self, names: Iterable[str], reason: str) -> None:
+        for setting in self._changed(names):
+            warn(f"{setting} is ignored, because {reason}")
+
+    def _check_names(self, X: Any, *, reset: bool) -> None:
+        """Record the number and the names of the columns, or compare them with those of the fit."""
+        validate_data(self, X, reset=reset, skip_check_array=True)
         if reset:
-            self._features = names
+            self._features = feature_names(X)
         check_columns(X, self._features)
-        return checked
+
+    def _checked(self, X: Any, used: Collection[int] | None = None) -> Any:
+        """X as numbers. A fit gives no `used` columns; after it, a frame needs only those."""
+        check_unmasked(X, "X")
+        if feature_names(X) is None:
+            X = X if isinstance(X, Tensor) else self._matrix(X, finite=True)
+            self._check_names(X, reset=used is None)
+            return X
+        self._check_names(X, reset=used is None)  # first, so that other columns are refused as such
+        with type_errors_as_value_errors():
+            return self._matrix(self._numbers(X, used), finite=False)
+
+    def _numbers(self, frame: Any, used: Collection[int] | None) -> Any:
+        return from_frame(frame, used)
+
+    def _matrix(self, X: Any, *, finite: bool) -> Any:
+        """Memory maps and integers keep their dtype, since a design converts them by blocks."""
+        as_is = isinstance(X, np.memmap) or (isinstance(X, np.ndarray) and X.dtype.kind in "biu")
+        options = {"dtype": "numeric" if as_is else FLOATS, "ensure_all_finite": finite}
+        return check_array(X, ("csr", "csc"), estimator=self, input_name="X", **options)
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
@@ -76,6 +87,15 @@ class Estimator(TransformerMixin, BaseEstimator):
         except BaseException:
             self.__dict__ = before
             raise
+
+
+@contextmanager
+def type_errors_as_value_errors() -> Iterator[None]:
+    """Data that are not numbers raise a ValueError in scikit-learn's estimators."""
+    try:
+        yield
+    except TypeError as error:
+        raise ValueError(str(error)) from None
 
 
 def as_array(values: Tensor) -> np.ndarray:

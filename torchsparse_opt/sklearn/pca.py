@@ -45,7 +45,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, Estimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components. y is ignored. A failed fit changes nothing."""
         with self._all_or_nothing():
-            X = self._checked(X, reset=True)
+            X = self._checked(X)
             found = sparse_pca(X, self.k, self.n_components, seed=self._seed(), device=self.device)
             for name in FITTED:
                 setattr(self, f"{name}_", as_array(getattr(found, name)))
@@ -57,7 +57,8 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, Estimator):
         check_is_fitted(self)
         fitted = {name: as_tensor(getattr(self, f"{name}_"), name) for name in FITTED}
         found = Components(**fitted, feature_names=None)
-        return as_array(found.transform(self._checked(X, reset=False)))
+        used = set(np.flatnonzero(self.components_.any(0)).tolist())
+        return as_array(found.transform(self._checked(X, used)))
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The rows nearest to the mean that have the scores X (n, n_components)."""

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from sklearn.base import RegressorMixin
 from sklearn.metrics import d2_pinball_score, r2_score
-from sklearn.utils import Tags, check_array
+from sklearn.utils import Tags
 
 from torchsparse_opt.designs.base import Design
 from torchsparse_opt.objectives import (
@@ -29,6 +29,7 @@ from torchsparse_opt.solvers import Result
 from .base import SparseEstimator
 from .inputs import as_array
 from .survival import concordance, times_and_events
+from .targets import quantities
 
 # Each loss, with its objective and the settings that go to it.
 MODELS: dict[str, tuple[type[GLM], tuple[str, ...]]] = {
@@ -48,7 +49,8 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
     """A linear model, or a generalised one, on at most k features. Also a feature selector.
 
     Args:
-        k: how many features, or groups, may be used. None chooses it from the data.
+        k: how many features, or groups, may be used. None chooses it from the data. A categorical
+            or text column of a frame is one feature.
         loss: "squared_error", "huber", "quantile", "poisson", "negative_binomial", "tweedie",
             "gamma", "cox", or a `Family`. For "cox", y has the columns (time, event), or is a
             structured array with a boolean event.
@@ -67,7 +69,9 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         random_state: for the folds and the solver.
 
     Attributes:
-        coef_: (features,), or (outputs, features), where all outputs share the k features.
+        coef_: (features,), or (outputs, features), where all outputs share the k features. A
+            categorical or text column has in its place an entry for each level but the first.
+        coef_names_: what the entries of `coef_` stand for, if X was a frame.
         intercept_: a number, or (outputs,).
         dispersion_: that of "negative_binomial", or None.
         k_, l2_: the size and the ridge that were given or chosen.
@@ -102,7 +106,7 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         upper: Any = None,
         constraint: Any = None,
         sizes: Any = None,
-        criterion: Any = "ebic",
+        criterion: Any = None,
         cv: Any = None,
         one_se: bool = False,
         n: float | None = None,
@@ -170,19 +174,20 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         entry: Any = None,
     ) -> float:
         """R²; for "quantile" the share of the pinball loss explained; for "cox" Harrell's C."""
-        check_row_order(X=X, y=y, sample_weight=sample_weight, strata=strata, entry=entry)
-        y = as_array(y) if isinstance(y, torch.Tensor) else decoded(y)
+        check_row_order(
+            X=X, y=y, sample_weight=sample_weight, offset=offset, strata=strata, entry=entry
+        )
         sample_weight = decoded(sample_weight)
         if self.loss == "cox":
             risk = self._predictor(X, offset)[0]
-            self._check_repeated("strata", strata, "pass them, or rows are compared across strata")
-            self._check_repeated("entry", entry, "pass it, or all rows are at risk from the start")
+            self._check_repeated("strata", strata, "pass those of these rows")
+            self._check_repeated("entry", entry, "pass the entry times of these rows")
             return concordance(risk, *times_and_events(y), sample_weight, strata, entry)
         self._check_no_follow_up(strata, entry)
         metric = (
             partial(d2_pinball_score, alpha=self.quantile) if self.loss == "quantile" else r2_score
         )
-        return float(metric(y, self.predict(X, offset), sample_weight=sample_weight))
+        return float(metric(quantities(y), self.predict(X, offset), sample_weight=sample_weight))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -196,10 +201,16 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         return tags
 
     def _objective(self, X: Design, y: Any, rows: dict[str, Any]) -> tuple[GLM, None]:
+        for name, loss in OWNERS.items():
+            if self.loss != loss and (setting := next(self._changed([name]), None)):
+                raise ValueError(
+                    f"{setting} belongs to loss={loss!r}, not to {self.loss!r}: set that loss, "
+                    f"or leave {name} out"
+                )
         if self.loss == "cox":
             return Cox(X, *times_and_events(y), ties=self.ties, **rows), None
         self._check_no_follow_up(rows.get("strata"), rows.get("entry"))
-        y = check_array(decoded(y), ensure_2d=False, dtype=np.float64, input_name="y")
+        y = quantities(y)
         options = {"intercept": self.fit_intercept, **rows}
         if isinstance(self.loss, Family):
             return GLM(X, y, family=self.loss, **options), None
@@ -216,8 +227,5 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
 
     def _adopt(self, objective: GLM, fit: Result, found: Path | None) -> None:
         super()._adopt(objective, fit, found)
-        for name, loss in OWNERS.items():
-            if self.loss != loss:
-                self._warn_ignored([name], f"it belongs to loss={loss!r}, not to {self.loss!r}")
         self._family = objective.link.family
         self.dispersion_ = None if fit.dispersion is None else as_array(fit.dispersion)[()]

@@ -7,19 +7,20 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives.glm.survival.baseline import as_strata
-from torchsparse_opt.runtime.frames import feature_names, frame_values
 from torchsparse_opt.runtime.inputs import as_finite
+
+from .targets import quantities
 
 PAIRS = 2**22  # compared at a time
 
 
 def times_and_events(y: Any) -> tuple[np.ndarray, np.ndarray]:
     """From two columns (time, event), or from a structured array whose event field is boolean."""
-    y = np.asarray(y if feature_names(y) is None else frame_values(y, "y"))
-    fields = [y[name] for name in y.dtype.names or ()]
+    fields = [y[name] for name in getattr(getattr(y, "dtype", None), "names", None) or ()]
     if sorted(field.dtype == bool for field in fields) == [False, True]:
         time, event = sorted(fields, key=lambda field: field.dtype == bool)
-        return time.astype(np.float64), event.astype(np.float64)
+        return quantities(time), event.astype(np.float64)
+    y = y if fields else quantities(y)
     if y.shape[1:] != (2,):
         raise ValueError(
             "for loss='cox', y must have the two columns (time, event), or be a structured array "

@@ -33,8 +33,8 @@ def test_a_number_in_place_of_a_method_is_named():
 
 
 @pytest.mark.parametrize("factor", [-1, 2])
-def test_a_wrong_slope_warns(factor):
-    with pytest.warns(UserWarning, match="slope is not the derivative"):
+def test_a_wrong_slope_is_refused(factor):
+    with pytest.raises(ValueError, match="slope is not the derivative"):
         tso.GLM(X, y, family=family(slope=lambda self, eta, y: factor * (eta - y)))
 
 

@@ -85,9 +85,7 @@ def test_the_order_of_labels_is_respected(encode):
     assert model.predict(X).tolist() == [WORDS[c] for c in plain.predict(X).argmax(1)]
 
 
-def test_words_without_an_order_and_separable_grades_warn():
-    with pytest.warns(UserWarning, match="no order of their own"):
-        tso.Ordinal(X, np.array(WORDS)[GRADES])
+def test_separable_grades_warn():
     with pytest.warns(tso.ConvergenceWarning, match="separable"):
         assert tso.solve(tso.Ordinal(X, np.digitize(X[:, 1], [0, 3])), 1).coef.isfinite().all()
     flagged = np.c_[X[:, :1], np.arange(N) % 9 == 0]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives.base import Point
-from torchsparse_opt.runtime.frames import check_row_order
+from torchsparse_opt.runtime.frames import check_row_order, row_labels
 from torchsparse_opt.runtime.inputs import as_finite, check_all
 from torchsparse_opt.runtime.modes import wide
 
@@ -74,7 +74,8 @@ class Cox(GLM):
         if ties not in ("breslow", "efron"):
             raise ValueError(f"ties must be 'breslow' or 'efron', got {ties!r}")
         self.ties = ties
-        check_row_order(X=X, time=time, event=event, strata=strata, entry=entry)
+        follow_up = {"time": time, "event": event, "strata": strata, "entry": entry}
+        check_row_order(X=X, **follow_up, weights=weights, offset=offset)
         # A result holds on to this family, for its exponential link. `_family_for` makes the real
         # one, which holds the times.
         super().__init__(
@@ -88,6 +89,7 @@ class Cox(GLM):
             standardize=standardize,
             device=device,
         )
+        self.row_labels = self.row_labels or row_labels(**follow_up)
         if not (self._y * self.response.weights).any():
             raise ValueError(
                 "event marks no row of positive weight: if all are censored, nothing can be fitted"

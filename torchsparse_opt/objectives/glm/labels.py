@@ -7,7 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse_opt.runtime.frames import category_order, decoded
+from torchsparse_opt.runtime.frames import (
+    categories,
+    category_order,
+    check_not_times,
+    decoded,
+    described,
+    missing,
+)
 from torchsparse_opt.runtime.inputs import (
     as_finite,
     as_tensor,
@@ -16,9 +23,10 @@ from torchsparse_opt.runtime.inputs import (
     check_unmasked,
     on_host,
 )
+from torchsparse_opt.runtime.memory import HARMLESS
 from torchsparse_opt.runtime.modes import wide
 from torchsparse_opt.runtime.ranks import Ranks
-from torchsparse_opt.runtime.warn import warn
+from torchsparse_opt.runtime.text import check_spelling, is_number
 
 
 @dataclass(frozen=True)
@@ -40,11 +48,12 @@ def with_all_classes(y: Any, ranks: Ranks, device: torch.device) -> Any:
         classes = sorted({label for some in ranks.gather(own) for label in some})
     except TypeError as error:
         raise ValueError("y has labels of different types on different ranks") from error
+    check_spelling(classes, "y")
     return y if matrix else Shard(y, classes)
 
 
 def binary_targets(y: Any, device: torch.device) -> tuple[Tensor, list[Any] | None]:
-    """1 for the greater of two labels and 0 for the other. Proportions pass as they are."""
+    """1 for the higher of two labels and 0 for the other. Proportions pass as they are."""
     if _is_matrix(y):
         return _probabilities(y, device), None
     codes, classes = _encode(y, device)
@@ -53,22 +62,25 @@ def binary_targets(y: Any, device: torch.device) -> tuple[Tensor, list[Any] | No
         return _probabilities(y, device), None
     _check_several(classes)
     if len(classes) == 2:
-        check_positive_class(category_order(y.labels if isinstance(y, Shard) else y), classes)
+        order = category_order(y.labels if isinstance(y, Shard) else y)
+        if order is not None and set(classes) <= set(order):
+            codes, classes = _ranked(codes, classes, order)
         return codes.to(wide(device)), classes
+    check_not_numbers(y, classes)
     raise ValueError(
         f"y has {len(classes)} distinct values, but Logistic needs two classes (or "
         "probabilities): use Multinomial for more classes, or LeastSquares for a quantity"
     )
 
 
-def check_positive_class(order: list[Any] | None, classes: list[Any]) -> None:
-    """Warn if the second of two sorted classes, which is modelled, is the lower one in `order`."""
-    low, high = classes
-    if [label for label in order or () if label in classes] == [high, low]:
-        warn(
-            f"the categories of y are ordered {high!r} < {low!r}, but labels are sorted by value, "
-            f"so the model is of P(y = {high!r}): pass y == {low!r} to model that class, or "
-            f"y == {high!r} to keep this one"
+def check_not_numbers(y: Any, classes: list[Any]) -> None:
+    """Refuse a stray word among labels that are numbers, unless the type of y declares it."""
+    words = [label for label in classes if not is_number(label)]
+    y = y.labels if isinstance(y, Shard) else y
+    if 0 < 2 * len(words) < len(classes) and not categories(y)[0]:
+        raise ValueError(
+            f"{described(y, 'y')} holds the text {words[0]!r} among numbers: remove those rows, "
+            "or make y a pandas categorical if that is a class"
         )
 
 
@@ -81,8 +93,11 @@ def class_targets(y: Any, device: torch.device) -> tuple[Tensor, list[Any] | Non
         return y / sums[:, None], None
     codes, classes = _encode(y, device)
     _check_several(classes)
+    check_not_numbers(y, classes)
     if any(map(_is_fraction, classes)):
         raise ValueError("y holds fractions, not class labels: use LeastSquares for a quantity")
+    if not isinstance(y, Shard):  # whose rows are only some of those that its classes come from
+        _check_not_identifiers(len(codes), len(classes))
     one_hot = torch.zeros(len(codes), len(classes), dtype=wide(device), device=device)
     return one_hot.scatter_(1, codes[:, None], 1.0), classes
 
@@ -93,33 +108,39 @@ def ordered_targets(y: Any, order: Any, device: torch.device) -> tuple[Tensor, l
         raise ValueError(f"y must hold one label for each row, got shape {tuple(np.shape(y))}")
     codes, classes = _encode(y, device)
     _check_several(classes)
+    _check_not_identifiers(len(codes), len(classes))
     order = category_order(y) if order is None else np.asarray(on_host(order), object).tolist()
     if order is None:
         if isinstance(classes[0], str | bytes):
-            warn(
-                f"the labels of y have no order of their own, and were sorted as {classes!r:.200}: "
-                "make y an ordered categorical, or list them from the lowest up as classes="
+            raise ValueError(
+                f"the labels {classes!r:.200} of y have no order of their own: list them from the "
+                "lowest up as classes=, or make y an ordered categorical"
             )
         return codes, classes
     if not isinstance(order, list) or len(set(order)) < len(order):
         raise ValueError(f"classes must list each label once, got {order!r:.200}")
     if unknown := [label for label in classes if label not in order]:
         raise ValueError(f"y holds {unknown[0]!r}, which classes does not list")
-    ranked = sorted(classes, key=order.index)
-    return codes.new_tensor([ranked.index(label) for label in classes])[codes], ranked
+    return _ranked(codes, classes, order)
 
 
 def check_present(y: Any, name: str = "y") -> None:
-    """Refuse None and NaN among labels. In a list of strings, numpy would make a class of NaN."""
+    """Refuse missing labels. In a list of strings, numpy would make a class of NaN."""
     check_unmasked(y, name)
-    y = decoded(y)
-    kind = np.asarray(y).dtype.kind
-    if kind == "O" or (kind in "US" and not isinstance(y, np.ndarray)):
-        for place, label in enumerate(np.asarray(y, dtype=object).flat):
-            if label is None or (isinstance(label, float | np.floating) and label != label):
-                raise ValueError(
-                    f"{name} has missing labels ({name}[{place}] is {label}): remove those rows"
-                )
+    labels = np.asarray(decoded(y))
+    if labels.dtype.kind in "US" and not isinstance(y, np.ndarray):
+        labels = np.asarray(y, dtype=object)
+    if len(places := np.flatnonzero(missing(labels))):
+        raise ValueError(
+            f"{described(y, name)} has missing labels ({name}[{places[0]}] is "
+            f"{labels.flat[places[0]]}): remove those rows"
+        )
+
+
+def _ranked(codes: Tensor, classes: list[Any], order: list[Any]) -> tuple[Tensor, list[Any]]:
+    """The codes and the classes, put in this order."""
+    ranked = sorted(classes, key=order.index)
+    return codes.new_tensor([ranked.index(label) for label in classes])[codes], ranked
 
 
 def _is_fraction(label: Any) -> bool:
@@ -139,6 +160,8 @@ def _probabilities(y: Any, device: torch.device) -> Tensor:
 
 def _encode(y: Any, device: torch.device) -> tuple[Tensor, list[Any]]:
     """As `distinct`, but among the classes of all the processes if y is a `Shard`."""
+    if not isinstance(y, Tensor | Shard):
+        check_not_times(np.asarray(y), described(y, "y"))
     if isinstance(y, Shard):
         (codes, own), classes = distinct(y.labels, device), y.classes
         places = {label: place for place, label in enumerate(classes)}
@@ -153,23 +176,31 @@ def _check_several(classes: list[Any]) -> None:
         raise ValueError(f"y holds one class only ({classes[0]!r}); at least two are needed")
 
 
+def _check_not_identifiers(rows: int, classes: int) -> None:
+    if 2 * classes > rows and rows * classes > HARMLESS:
+        raise ValueError(
+            f"y has {classes} distinct labels in {rows} rows, so it holds identifiers or a "
+            "quantity, not classes: pass the column of the classes, or use LeastSquares"
+        )
+
+
 def distinct(y: Any, device: torch.device, name: str = "y") -> tuple[Tensor, list[Any]]:
     """Each row's position among the sorted distinct labels, and those labels."""
     if isinstance(y, Tensor):
         y = as_tensor(y, name, device).flatten()
         check_finite(y, name)
         labels, codes = y.unique(return_inverse=True)
-    else:
-        check_present(y, name)
-        y = np.asarray(decoded(y)).ravel()
-        if y.dtype.kind == "f":
-            check_finite(as_tensor(y, name), name)
-        try:
-            labels, positions = np.unique(y, return_inverse=True)
-        except TypeError as error:
-            raise ValueError(f"{name} has missing labels, or labels of several types") from error
-        codes = as_tensor(positions, name, device)
-    classes = labels.tolist()
-    if any(label != label for label in classes):
-        raise ValueError(f"{name} has missing labels: remove those rows")
-    return codes, classes
+        return codes, labels.tolist()
+    check_present(y, name)
+    values = np.asarray(decoded(y)).ravel()
+    if values.dtype.kind == "f":
+        check_finite(as_tensor(values, name), name)
+    try:
+        classes, positions = np.unique(values, return_inverse=True)
+    except TypeError as error:
+        examples = list({type(label): label for label in values}.values())
+        raise ValueError(
+            f"{described(y, name)} has labels of several types, such as {examples!r:.200}"
+        ) from error
+    check_spelling(classes.tolist(), described(y, name))
+    return as_tensor(positions, name, device), classes.tolist()

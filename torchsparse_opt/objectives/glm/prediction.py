@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsparse_opt.designs.convert import as_design
+from torchsparse_opt.designs.convert import used_columns
 from torchsparse_opt.runtime.frames import check_columns, check_row_order, is_instance
 from torchsparse_opt.runtime.inputs import as_finite, check_finite
 from torchsparse_opt.runtime.modes import plain_mode, wide
@@ -53,18 +53,15 @@ class Link:
                 "this model was fitted with offset=, but is used without: pass that of these "
                 "rows, or offset=0 for none"
             )
-        design = as_design(X)
-        n, p = design.shape
-        if p != coef.shape[-1]:
-            raise ValueError(f"X has {p} columns, but the model was fitted on {coef.shape[-1]}")
+        weight = coef.reshape(-1, coef.shape[-1])
+        used = weight.any(0).nonzero()[:, 0]
+        design = used_columns(X, used, coef.shape[-1])
         with plain_mode(design.device):
-            weight = coef.to(design.device, wide(design.device)).reshape(-1, p)
-            used = weight.any(0).nonzero()[:, 0]
-            eta = design.subset(used).matvec(weight[:, used])
+            eta = design.matvec(weight[:, used].to(design.device, wide(design.device)))
             check_finite(eta.T, "(X @ coef)")
             eta = eta + intercept.to(eta).reshape(-1, 1)
             if offset is not None:
-                eta = eta + as_offset(offset, len(eta), n, design.device)
+                eta = eta + as_offset(offset, len(eta), eta.shape[1], design.device)
             return eta, design.dtype
 
     def survival(self, eta: Tensor, times: Any, strata: Any) -> Tensor:

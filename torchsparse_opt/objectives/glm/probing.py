@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchsparse_opt.runtime.warn import warn
-
 from .family import Family
 from .linear import Response
 
@@ -37,7 +35,7 @@ def check_shape(family: Family, y: Tensor) -> None:
 
 
 def check_slope(family: Family, y: Tensor, intercept: Tensor) -> None:
-    """Warn if a `slope` that is written out is not the derivative of `loss` on most rows."""
+    """Refuse a `slope` that is written out and is not the derivative of `loss` on most rows."""
     if overrides(family, "value") or not overrides(family, "slope"):
         return
     eta = intercept[:, None] + torch.ones_like(y).cumsum(1).sin() / 2
@@ -45,9 +43,9 @@ def check_slope(family: Family, y: Tensor, intercept: Tensor) -> None:
     rounding = 8 * torch.finfo(y.dtype).eps * family.loss(eta, y).abs() / STEP
     wrong = (family.slope(eta, y) - expected).abs() > MISMATCH * expected.abs() + rounding
     if 4 * int(wrong.sum()) > wrong.numel() + 4:
-        warn(
-            f"{type(family).__name__}.slope is not the derivative of its loss in eta, so fits will "
-            "be wrong: correct it, or leave it to autograd"
+        raise ValueError(
+            f"{type(family).__name__}.slope is not the derivative of its loss in eta, so fits "
+            "would be wrong: correct it, or leave it to autograd"
         )
 
 

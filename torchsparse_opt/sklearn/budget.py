@@ -1,0 +1,41 @@
+"""An estimator's settings, which speak of the columns of X, as a constraint on coefficients."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsparse_opt.constraints import Constraint, Groups, TopK
+from torchsparse_opt.constraints.arguments import fitted
+from torchsparse_opt.runtime.named import ByName
+
+
+def feature_budget(
+    shape: torch.Size, features: list[Any] | None, groups: Any, keep: Any, lower: Any, upper: Any
+) -> TopK | Groups:
+    """The budget with any k. It counts features, however many outputs use them."""
+    if keep is not None:
+        scores = torch.zeros(shape[-1], device="cpu")
+        keep = TopK(0, keep=keep).aligned(features).support(scores).expand(shape)
+    options = {"keep": keep, "lower": lower, "upper": upper}
+    if groups is None:
+        return TopK(1, **options) if len(shape) == 1 else Groups(1, dim=1, **options)
+    if ByName.of(groups) is None and len(groups) != shape[-1]:
+        raise ValueError(f"X has {shape[-1]} features but groups has {len(groups)} labels")
+    return Groups(1, labels=groups, **options)
+
+
+def spread_over_dummies(budget: Constraint, shape: torch.Size, owners: np.ndarray) -> Groups:
+    """A budget on the columns of a frame, for a model whose column j comes from `owners[j]`."""
+    budget.check(shape)
+
+    def spread(setting: Any, name: str) -> Any:
+        if not isinstance(setting, Tensor):
+            return setting
+        by_column = fitted(setting, shape, name)
+        return by_column.expand(*by_column.shape[:-1], shape[-1])[..., owners]
+
+    labels = getattr(budget, "labels", None)
+    options = {name: spread(getattr(budget, name), name) for name in ("keep", "lower", "upper")}
+    return Groups(1, labels=owners if labels is None else spread(labels, "groups"), **options)

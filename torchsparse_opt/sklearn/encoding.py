@@ -1,0 +1,188 @@
+"""A data frame's categorical and text columns, as groups of dummies."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+from sklearn.preprocessing import OneHotEncoder
+
+from torchsparse_opt.runtime.frames import (
+    categories,
+    check_column,
+    column_values,
+    columns_of,
+    entries,
+    feature_names,
+    first_non_number,
+    is_categorical,
+    missing,
+)
+from torchsparse_opt.runtime.text import check_spelling, is_date, is_number
+
+SPARSE = 0.1  # the share of non-zeros below which an encoded frame is held as a sparse matrix
+
+
+@dataclass(frozen=True)
+class Factor:
+    """The levels of a column, in treatment coding.
+
+    Attributes:
+        levels: those that the fit saw, in their declared order or else sorted.
+        shares: of the rows, for each level.
+        unobserved: declared categories without a row. They get the mean effect of the rows.
+        first: 1 if the first level is the reference and has no dummy, else 0.
+    """
+
+    levels: list[Any]
+    shares: list[float]
+    unobserved: list[Any]
+    first: int
+
+    @classmethod
+    def of(cls, column: Any, label: Any, reference: bool) -> Self | None:
+        """None for a column that is not categorical or text."""
+        if not is_categorical(column) and not _is_text(column):
+            return None
+        counts, name = Counter(_present(column, label)), f"column {label!r} of X"
+        check_spelling(counts, name)
+        if not is_categorical(column):
+            _check_words(counts, name)
+        if 2 * list(counts.values()).count(1) > counts.total():
+            raise ValueError(
+                f"{name} has {len(counts)} levels in {counts.total()} rows, so it is an identifier "
+                "or free text, and says nothing of new rows: drop it, or make it the index"
+            )
+        declared = categories(column)[0] or sorted(counts)
+        levels = [level for level in declared if level in counts]
+        shares = [counts[level] / counts.total() for level in levels]
+        unobserved = [level for level in declared if level not in counts]
+        return cls(levels, shares, unobserved, first=int(reference and len(levels) > 1))
+
+    @property
+    def coded(self) -> list[Any]:
+        """The levels that have a dummy."""
+        return self.levels[self.first :]
+
+    def dummies(self, column: Any, label: Any) -> Any:
+        """A sparse matrix (rows, coded levels)."""
+        values, known = _present(column, label), [*self.levels, *self.unobserved]
+        if unseen := set(values).difference(known):
+            row = next(row for row, value in enumerate(values) if value in unseen)
+            raise ValueError(
+                f"column {label!r} of X holds {values[row]!r} in row {row}, but was fitted with "
+                f"the levels {self.levels!r:.200}: correct it, or before splitting the rows make "
+                "the column a pandas categorical, whose levels without rows get the mean effect"
+            )
+        encoder = OneHotEncoder(categories=[np.fromiter(known, object)])
+        one_hot = encoder.set_output(transform="default").fit_transform(values[:, None])
+        means = np.tile(self.shares, (len(self.unobserved), 1))
+        coding = scipy.sparse.vstack([scipy.sparse.identity(len(self.levels)), means], "csc")
+        return one_hot @ coding[:, self.first :]
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """From a frame's columns to those of the model: each factor's dummies stand in its place."""
+
+    labels: list[Any]
+    factors: list[Factor | None]
+
+    @classmethod
+    def of(cls, X: Any, reference: bool) -> Self | None:
+        """None unless X is a frame with a factor. With a `reference`, first levels get no dummy."""
+        labels = feature_names(X) or []
+        factors = [
+            Factor.of(column, label, reference)
+            for column, label in zip(columns_of(X), labels, strict=False)
+        ]
+        return cls(labels, factors) if any(factors) else None
+
+    @property
+    def owners(self) -> np.ndarray:
+        """For each column of the model, the position of the frame's column that it comes from."""
+        widths = [1 if factor is None else len(factor.coded) for factor in self.factors]
+        return np.repeat(np.arange(len(widths)), widths)
+
+    @property
+    def terms(self) -> list[tuple[Any, Any]]:
+        """For each column of the model, the frame's column and the level, which may be None."""
+        return [
+            (label, level)
+            for label, factor in zip(self.labels, self.factors, strict=True)
+            for level in ([None] if factor is None else factor.coded)
+        ]
+
+    @property
+    def names(self) -> list[Any]:
+        return [label if level is None else f"{label}={level}" for label, level in self.terms]
+
+    def references(self, places: Collection[int]) -> list[str]:
+        """The levels without a dummy, for the frame's columns at these positions."""
+        factors = ((self.labels[place], self.factors[place]) for place in places)
+        return [f"{label}={f.levels[0]}" for label, f in factors if f is not None and f.first]
+
+    def encoded(self, X: Any, used: Collection[int] | None = None) -> Any:
+        """The matrix of the model's columns. Those of columns that are not `used` are zero."""
+        blocks, columns = [], columns_of(X)
+        for place, (column, label) in enumerate(zip(columns, self.labels, strict=True)):
+            factor = self.factors[place]
+            if used is not None and place not in used:
+                shape = len(column), 1 if factor is None else len(factor.coded)
+                blocks.append(scipy.sparse.csc_matrix(shape, dtype=np.float32))
+            elif factor is not None:
+                blocks.append(factor.dummies(column, label))
+            else:
+                check_column(values := column_values(column, label, "X"), label, "X", place)
+                blocks.append(scipy.sparse.csc_matrix(values[:, None], dtype=np.float64))
+        matrix = scipy.sparse.hstack(blocks, "csc", np.float64)
+        return matrix if len(columns) < SPARSE * matrix.shape[1] else matrix.toarray()
+
+
+def _is_text(column: Any) -> bool:
+    """Whether a column holds words, and is not all numbers that happen to be stored as text."""
+    values = np.asarray(column)
+    if values.dtype.kind not in "OU":
+        return False
+    values = values[~missing(values)]
+    return all(isinstance(v, str) for v in values) and first_non_number(values) is not None
+
+
+def _present(column: Any, label: Any) -> np.ndarray:
+    values = entries(column)
+    if len(rows := np.flatnonzero(missing(values))):
+        raise ValueError(
+            f"column {label!r} of X has missing values in {len(rows)} of {len(values)} rows, first "
+            f"in row {rows[0]}: fill them with a level of their own, or remove those rows"
+        )
+    return values
+
+
+def _check_words(counts: Counter[str], name: str) -> None:
+    """Refuse text of which most levels, or most rows, are numbers or dates that were not parsed."""
+
+    def is_most(levels: list[str]) -> bool:
+        return 2 * len(levels) > len(counts) or 2 * sum(counts[x] for x in levels) > counts.total()
+
+    otherwise = "If these are levels, make the column categorical"
+    if is_most(dates := list(filter(is_date, counts))):
+        raise ValueError(
+            f"{name} holds dates or times such as {dates[0]!r}: turn them into numbers, such as "
+            f"the days since a start, or drop it. {otherwise}"
+        )
+    if not is_most(numbers := list(filter(is_number, counts))):
+        return
+    if words := [level for level in counts if not is_number(level)]:
+        raise ValueError(
+            f"{name} holds the text {words[0]!r} among numbers such as {numbers[0]!r}: correct or "
+            f"impute it, or remove those rows. {otherwise}"
+        )
+    _, example = first_non_number(np.array(numbers, object)) or ((), numbers[0])
+    raise ValueError(
+        f"{name} holds numbers written as text, such as {example!r}: read the table with its "
+        f"decimal= and thousands=, or strip the signs. {otherwise}"
+    )
