@@ -134,6 +134,7 @@ def test_an_unseen_level_is_refused_unless_it_was_declared():
         (with_entry(["1", "2.5"] * 60, "?"), r"'\?' among numbers"),
         (["1,5", "2", "1.234,5"] * 40, "decimal="),
         (["$1", "$2"] * 60, "numbers written as text"),
+        (["１．５", "２"] * 60, "numbers written as text"),
         (["2020-01-31", "2020-02-29"] * 60, "dates"),
         (["31 Jan 2020", "29 Feb 2020"] * 60, "dates"),
         (np.arange(N).astype("datetime64[ms]"), "dates or durations"),

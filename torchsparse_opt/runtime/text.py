@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from typing import Any
+from unicodedata import normalize
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _NUMBER = re.compile(r"[\s'(+−$€£¥-]*[.,]?\d[\d.,'’\s]*(e[+-]?\d+)?[\s)%$€£¥-]*", re.IGNORECASE)
@@ -15,7 +16,7 @@ _DATE = re.compile(
 
 def is_number(label: Any) -> bool:
     """Whether this is text for a number as people write it, such as 7, 1.234,5, $12 or 40%."""
-    return isinstance(label, str) and _NUMBER.fullmatch(label) is not None
+    return isinstance(label, str) and _NUMBER.fullmatch(normalize("NFKC", label)) is not None
 
 
 def is_date(label: Any) -> bool:
@@ -27,7 +28,7 @@ def folded(label: Any) -> Any:
     """Text without its case and spaces. Anything else is left as it is."""
     if isinstance(label, bytes):
         label = label.decode("latin-1")
-    return "".join(label.split()).casefold() if isinstance(label, str) else label
+    return "".join(normalize("NFC", label).split()).casefold() if isinstance(label, str) else label
 
 
 def check_spelling(labels: Iterable[Any], name: str) -> None:
