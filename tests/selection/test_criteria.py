@@ -75,10 +75,11 @@ def test_groups_pay_for_their_coefficients_and_for_their_choice():
     assert d > 2 and float(path.scores[0]) == pytest.approx(expected)
 
 
-def test_several_outputs_share_one_variance():
+def test_several_outputs_each_have_their_own_variance():
     y = np.column_stack([Y, X[:, 0] + Y[::-1]])
     path = quick_path(tso.LeastSquares(X, y), [4], criterion="aic")
-    assert float(path.scores[0]) == pytest.approx(2 * N * log(squares(path[4], y).mean()) + 8)
+    unexplained = squares(path[4], y).mean(0) / y.var(0)
+    assert float(path.scores[0]) == pytest.approx(N * np.log(unexplained).sum() + 8)
 
 
 def test_a_feature_of_three_classes_has_two_free_coefficients():
@@ -94,7 +95,7 @@ def test_a_feature_of_three_classes_has_two_free_coefficients():
 def test_whole_weights_are_repeated_rows():
     weights = np.arange(N) % 4
     with pytest.warns(tso.ConvergenceWarning, match="read as counts"):
-        weighted = quick_path(tso.LeastSquares(X, Y, weights=weights), range(5))
+        weighted = quick_path(tso.LeastSquares(X, Y, weights=weights), range(5), criterion="ebic")
     repeated = quick_path(tso.LeastSquares(X.repeat(weights, 0), Y.repeat(weights)), range(5))
     torch.testing.assert_close(weighted.scores, repeated.scores)
 
@@ -119,7 +120,7 @@ def test_sizes_that_could_fit_anything_are_missing_and_never_win():
     data = datasets.regression(24, 60, 2, snr=100, seed=1)
     objective = tso.LeastSquares(data.X, data.y)
     with pytest.warns(tso.ConvergenceWarning, match="at size 30, .* exceeds the rank") as caught:
-        path = quick_path(objective, [0, 1, 2, 13, 22, 23, 30])
+        path = quick_path(objective, [0, 1, 2, 13, 22, 23, 30], criterion="ebic")
     assert len(caught) == 1 and path.k == 2
     assert path.scores.isnan().tolist() == [False] * 3 + [True] * 4
     with pytest.raises(ValueError, match="no size from 20 to 22 has a finite score"):

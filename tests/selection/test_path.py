@@ -15,7 +15,7 @@ from torchsparse_opt import datasets
 from torchsparse_opt.selection.builder import PathBuilder
 from torchsparse_opt.selection.criteria import as_criterion
 from torchsparse_opt.selection.fitter import Fitter
-from torchsparse_opt.selection.sizes import ROUTINE, as_budget, coarse_to_fine, default_sizes
+from torchsparse_opt.selection.sizes import as_budget, default_sizes, geometric, refinements, rising
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +90,7 @@ def test_effort_goes_to_the_chosen_size_and_reaches_its_neighbours():
     objective, budget = tso.LeastSquares(data.X, data.y), as_budget(None)
     scorer = as_criterion(lambda fit: 0.0, objective, budget(1), 60)
     search = PathBuilder(objective, Fitter(budget, Stuck(), None, None, 0), scorer, False)
-    search.run([2, 3, 4], False, False, False)
+    search.run([2, 3, 4], False)
     assert len(search.found[3].support) == 0
     search.fitter = Fitter(budget, QUICK, None, None, 0)
     search.polish(search.fitter)
@@ -113,6 +113,20 @@ def test_edge_sizes_give_the_null_and_the_dense_fit(data):
     assert not path[0].coef.any()
     assert path[3].loss == path[4].loss == pytest.approx(least_squares_loss(X, y, range(3)))
     assert path.k != 4
+
+
+def test_no_size_beyond_p_is_solved(data, monkeypatch):
+    solved, grow = [], Fitter.grow
+    monkeypatch.setattr(Fitter, "grow", lambda *a: solved.extend(a[2]) or grow(*a))
+    path = quick_path(tso.Huber(data.X[:, :3], data.y), range(50), cv=2)
+    assert path.sizes == list(range(50)) and max(solved) == 3 and path[49].loss == path[3].loss
+
+
+def test_an_estimators_path_is_that_of_its_objective():
+    data = datasets.regression(40, 14, 6, rho=0.9, snr=2, seed=3)
+    model = tso.sklearn.SparseRegressor(l2=0, sizes=range(7)).fit(data.X, data.y)
+    expected = tso.path(tso.LeastSquares(data.X, data.y), range(7), thorough=True)
+    torch.testing.assert_close(model.path_.losses, expected.losses)
 
 
 @pytest.mark.parametrize(
@@ -208,24 +222,25 @@ def test_default_sizes(n, shape, constraint, last):
 
 
 @pytest.mark.parametrize("target", [0, 1, 37, 511, 700, 4321, 5000])
-@pytest.mark.parametrize("open_ended", [False, True])
-def test_coarse_to_fine_finds_a_minimum_with_few_sizes(target, open_ended):
+def test_a_rising_grid_and_its_refinements_find_a_minimum_with_few_sizes(target):
     tried = set()
 
     def chosen():
         return min(tried, key=lambda size: abs(size - target))
 
-    for batch in coarse_to_fine(range(5001), chosen, open_ended=open_ended):
+    for batch in rising(geometric(5001, 1.25), chosen, lambda: False):
+        tried.update(batch)
+    for batch in refinements(range(5001), tried, chosen):
         assert batch == sorted(batch)
         tried.update(batch)
     assert chosen() == target and len(tried) < 120
-    assert max(tried) <= max(ROUTINE, 3 * target) if open_ended else max(tried) == 5000
+    assert max(tried) <= 2.2 * target + 6
 
 
 def test_a_long_default_range_is_searched_from_coarse_to_fine():
     data = datasets.regression(300, 100, 23, snr=50, seed=4)
     path = quick_path(tso.LeastSquares(data.X, data.y))
-    assert len(path) < 40 and {0, 22, 23, 24, 100} <= set(path)
+    assert len(path) < 40 and {0, 22, 23, 24} <= set(path) and max(path) < 60
     assert (path.losses.diff() <= 0).all()
     assert torch.equal(path.best.support, data.support)
 

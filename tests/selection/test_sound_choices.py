@@ -1,4 +1,4 @@
-"""Choices of k that would be wrong without a word: weights, dispersion, units and edges."""
+"""Choices of k where a plain criterion goes wrong: weights, dispersion, units and few rows."""
 
 import math
 
@@ -8,9 +8,11 @@ import torch
 from scipy import stats
 
 import torchsparse_opt as tso
+from tests.guards import device_guard
 from tests.selection.quick import QUICK, quick_path
 from torchsparse_opt.selection.chance import LEVEL, beats_chance
 from torchsparse_opt.selection.observations import observations
+from torchsparse_opt.selection.residuals import residual_p_value
 from torchsparse_opt.sklearn import SparseClassifier, SparseRegressor
 
 
@@ -38,10 +40,10 @@ def test_the_n_of_class_weights_makes_a_useless_features_deviance_chi_squared():
     assert float(statistics.mean()) == pytest.approx(1, abs=0.15)
 
 
-def test_survey_weights_and_repeats_are_told_apart_or_warned_of():
+def test_a_named_criterion_says_how_it_read_whole_weights():
     rng, X = draw(200, 30)
     y, weights = X[:, :3] @ [1.0, 2.0, 3.0] + rng.normal(size=200), rng.integers(500, 3000, 200)
-    model = SparseRegressor(sizes=range(7), solver=QUICK)
+    model = SparseRegressor(sizes=range(7), criterion="ebic", l2=0, solver=QUICK)
     with pytest.warns(tso.ConvergenceWarning, match="read as sampling weights .* k=3; .* k=6"):
         assert model.fit(X, y, weights).k_ == 3
     with pytest.warns(tso.ConvergenceWarning, match="read as counts .* k=6; .* k=3"):
@@ -50,21 +52,32 @@ def test_survey_weights_and_repeats_are_told_apart_or_warned_of():
     assert model.set_params(n=weights.sum()).fit(X, y, weights).k_ == 6
 
 
-@pytest.mark.parametrize("most", [2, 3, 5, 9])
-@pytest.mark.parametrize("seed", range(3))
-def test_small_whole_weights_warn_just_when_their_two_readings_disagree(most, seed, recwarn):
+@pytest.mark.parametrize("most", [2, 5, 40])
+@pytest.mark.parametrize("seed", range(2))
+def test_folds_decide_where_two_readings_of_whole_weights_disagree(most, seed):
     rng, X = draw(200, 30, seed)
     y, weights = X[:, :3] @ [1.0, 2.0, 3.0] + rng.normal(size=200), rng.integers(1, most + 1, 200)
     objective = tso.LeastSquares(X, y, weights=weights)
     counted, sampled = (
-        quick_path(objective, range(16), n=n).k
+        quick_path(objective, range(16), n=n, criterion="ebic").k
         for n in (weights.sum(), weights.sum() ** 2 / (weights**2).sum())
     )
-    recwarn.clear()
-    assert quick_path(objective, range(16)).k == counted
-    said = [str(caught.message) for caught in recwarn if "whole numbers" in str(caught.message)]
-    assert len(said) == (counted != sampled)
-    assert all(f"gives k={counted};" in text and f"give k={sampled}:" in text for text in said)
+    path = quick_path(objective, range(16))
+    expected = ("ebic", counted)
+    if counted != sampled:
+        expected = ("cv", quick_path(objective, range(16), cv=5).k)
+    assert (path.criterion, path.k) == expected
+
+
+def test_a_contingency_table_chooses_as_its_rows_do():
+    rng, X = draw(3000, 4)
+    rows = np.c_[X > 0, (X[:, :2] > 0) @ [1.0, -0.6] + rng.logistic(size=3000) > 0].astype(float)
+    table, counts = np.unique(rows, axis=0, return_counts=True)
+    path = quick_path(tso.Logistic(table[:, :4], table[:, 4], weights=counts))
+    torch.testing.assert_close(
+        path.scores, quick_path(tso.Logistic(rows[:, :4], rows[:, 4])).scores
+    )
+    assert path.best.support.tolist() == [0, 1]
 
 
 @pytest.mark.parametrize("p", [30, 600])
@@ -113,31 +126,105 @@ def test_a_choice_at_the_edge_of_the_default_sizes_goes_on(options):
     )
 
 
-def test_a_choice_that_cannot_go_on_warns():
+def test_folds_decide_where_the_criterion_can_judge_no_larger_size():
     _, X = draw(20, 40)
-    with pytest.warns(tso.ConvergenceWarning, match="k=10 is the largest size"):
-        quick_path(tso.LeastSquares(X, X @ 0.1 ** (np.arange(40) / 2)))
+    objective = tso.LeastSquares(X, X @ 0.1 ** (np.arange(40) / 2))
+    assert quick_path(objective, criterion="ebic").k == 10
+    assert quick_path(objective).criterion == "cv"
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_many_equal_features_beyond_the_default_sizes_are_found(seed):
     rng, X = draw(300, 160, seed)  # n/log n is 52
     objective = tso.LeastSquares(X, X[:, :80].sum(1) + rng.normal(size=300) / 2)
-    assert quick_path(objective, range(0, 53, 4)).k < 52
+    assert quick_path(objective, range(0, 53, 4), criterion="ebic").k < 52
     assert set(range(80)) <= set(quick_path(objective).best.support.tolist())
 
 
-def test_a_signal_that_no_size_pays_for_warns():
-    rng, X = draw(300, 160)
-    with pytest.warns(tso.ConvergenceWarning, match="fits far better than chance"):
-        SparseRegressor(solver=QUICK).fit(X, X[:, :80].sum(1) + 3 * rng.normal(size=300))
+@pytest.mark.parametrize(("n", "p", "noise"), [(200, 80, 2.5), (250, 60, 4)])
+def test_folds_decide_where_no_size_pays_for_a_spread_signal(n, p, noise):
+    rng, X = draw(n + 2000, p)
+    y = X[:, : p // 2].sum(1) + noise * rng.normal(size=len(X))
+    objective = tso.LeastSquares(X[:n], y[:n])
+    default, named = quick_path(objective), quick_path(objective, criterion="ebic")
+    errors = [np.mean((path.best.predict(X[n:]).numpy() - y[n:]) ** 2) for path in (default, named)]
+    assert default.criterion == "cv" and errors[0] < 0.8 * errors[1]
+    assert default.scores.isfinite().all()
+
+
+def test_few_rows_of_several_classes_beat_guessing():
+    rng, X = draw(1040, 12)
+    labels = np.arange(1040) % 5
+    X[:, :8] += rng.normal(size=(5, 8))[labels]
+    objective = tso.Multinomial(X[:40], labels[:40], l2=0.05)
+    path = quick_path(objective, [0, 1, 3, 6], constraint=tso.Groups(1, dim=1))
+    chances = path.best.predict(X[40:])[np.arange(1000), labels[40:]]
+    assert path.criterion == "cv" and -chances.log().mean() < 0.75 * math.log(5)
+
+
+def test_a_class_of_one_row_leaves_the_choice_to_the_criterion():
+    _, X = draw(12, 3)
+    assert quick_path(tso.Logistic(X, np.arange(12) == 0, l2=0.1)).criterion == "ebic"
 
 
 @pytest.mark.parametrize("k", [0, 4])
 @pytest.mark.parametrize("p", [60, 1000])
-def test_noise_and_sparse_signals_get_no_further_sizes(p, k):
+def test_noise_and_sparse_signals_keep_the_criterion_and_stop_soon(p, k):
     rng, X = draw(100, p)
-    assert quick_path(tso.LeastSquares(X, X[:, :k].sum(1) + rng.normal(size=100))).sizes[-1] == 21
+    objective = tso.LeastSquares(X, X[:, :k].sum(1) + rng.normal(size=100))
+    path, whole = quick_path(objective), quick_path(objective, coarse=False)
+    assert path.k == whole.k == k and path.criterion == "ebic"
+    assert path.sizes[-1] <= 10 and whole.sizes[-1] == 21
+
+
+@pytest.mark.parametrize("kind", [tso.LeastSquares, tso.Logistic])
+def test_the_test_of_residuals_is_calibrated_for_correlated_columns_and_has_power(kind):
+    def p_value(seed, weak):
+        rng, X = draw(300, 40, seed)
+        y = X[:, 0] + weak * X[:, 1:].sum(1) + rng.logistic(size=300) * (1 + (X[:, 1] > 0))
+        objective = kind(X + X[:, :1], y if kind is tso.LeastSquares else y > 0)
+        fit = tso.solve(objective, tso.TopK(0, keep=[0]), QUICK)
+        return residual_p_value(objective, fit, seed)
+
+    assert stats.kstest([p_value(seed, 0) for seed in range(40)], "uniform").pvalue > 0.01
+    assert p_value(0, 0.4) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("options", "lower"), [({}, None), ({"cv": 2}, 0), ({"l2": [0.01, 1], "cv": 2}, None)]
+)
+def test_the_units_of_the_outputs_do_not_matter(options, lower):
+    rng, X = draw(80, 7)
+    Y = np.c_[X[:, 1], X[:, 0] + X[:, 5], np.ones(80)] + rng.normal(size=(80, 3)) * [0.1, 0.1, 0]
+    offset, units = rng.normal(size=(80, 3)) * [1, 1, 0], np.array([1e-4, 1e3, 1])
+    options, X = options | {"constraint": tso.Groups(1, dim=1, lower=lower)}, torch.tensor(X)
+    plain, scaled = (
+        quick_path(tso.LeastSquares(X, (Y + offset) * u, offset=offset * u), **options)
+        for u in (1, units)
+    )
+    torch.testing.assert_close(scaled.scores, plain.scores)
+    fit, ridge = scaled.best, scaled.l2 or 0
+    torch.testing.assert_close(fit.coef / torch.tensor(units)[:, None], plain.best.coef)
+    assert {0, 1, 5} <= set((fit.support % 7).tolist())
+    squares = (X @ fit.coef.T + fit.intercept - torch.tensor(Y * units)).square().sum(1).mean()
+    assert fit.loss == pytest.approx(float(squares + ridge * fit.coef.square().sum()) / 2)
+
+
+def test_several_outputs_and_their_residuals_follow_the_input(device):
+    rng, X = draw(60, 5)
+    Y = torch.tensor((X[:, :2] + rng.normal(size=(60, 2)) / 9) * [1, 1000]).float().to(device)
+    objective = tso.LeastSquares(torch.tensor(X).float().to(device), Y)
+    with device_guard():
+        fit = quick_path(objective, range(4)).best
+        assert residual_p_value(objective, fit, 0) > 1e-3
+    assert fit.coef.dtype == torch.float32 and fit.coef.device.type == device.type
+    assert fit.support.tolist() == [0, 6]
+
+
+def test_bounds_on_several_outputs_stay_in_the_callers_units():
+    _, X = draw(50, 4)
+    path = quick_path(tso.LeastSquares(X, X[:, :2] * [1, 900]), constraint=tso.TopK(1, upper=5))
+    assert path.best.coef.max() == 5
 
 
 @pytest.mark.parametrize(("rows", "added", "p"), [(299, 52, 160), (99, 21, 1000), (40, 8, 8)])
@@ -150,11 +237,10 @@ def test_the_bound_on_chance_is_safe_and_nearly_that_of_the_beta_law(rows, added
     assert beats_chance(needed(LEVEL / 100), rows, added, added, p)
 
 
-def test_small_whole_weights_are_counts_unless_n_is_given():
+def test_whole_weights_are_counts_if_n_says_so():
     rng, X = draw(200, 100)
     y, w = X[:, :3] @ [1.0, 2.0, 3.0] + rng.normal(size=200), rng.integers(1, 6, 200)
-    model = SparseRegressor(sizes=range(9), solver=QUICK)
+    model = SparseRegressor(sizes=range(9), criterion="ebic", l2=0, solver=QUICK)
     repeated = model.fit(X.repeat(w, 0), y.repeat(w)).k_
-    with pytest.warns(tso.ConvergenceWarning, match="read as counts .* they give k=3"):
-        assert model.fit(X, y, w).k_ == repeated > 3
-    assert model.set_params(n=w.sum() ** 2 / (w**2).sum()).fit(X, y, w).k_ == 3
+    assert model.set_params(n=w.sum()).fit(X, y, w).k_ == repeated > 3
+    assert model.set_params(n=None, criterion=None).fit(X, y, w).k_ == 3

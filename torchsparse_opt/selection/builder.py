@@ -1,22 +1,26 @@
 """A path under construction."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 
-from torchsparse_opt.objectives import Objective
+from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.runtime.modes import wide
 from torchsparse_opt.runtime.progress import progress_bar
 
 from .criteria import Custom, Information
 from .fitter import Fitter
 from .packed import PackedResult
+from .residuals import residual_p_value
 from .result import Path, lowest
-from .sizes import coarse_to_fine, full_size, further_sizes
+from .sizes import GROWTH, further_sizes, geometric, refinements, rising
 from .validation import Validation
 
 EDGE = 0.9  # a choice above this share of the largest default size has more sizes tried
+SLOW = 0.35  # a criterion that has risen by less than this share of its price has not turned
+LEVEL = 0.01  # of the test that the largest model so far leaves signal in its residuals
 POLISHED = 3  # the most sizes that get a second run, if each moves the choice
 
 Scorer = Information | Custom | Validation
@@ -28,81 +32,86 @@ class PathBuilder:
     found: Path
 
     def __init__(
-        self, objective: Objective, fitter: Fitter, scorer: Scorer | None, one_se: bool
+        self,
+        objective: Objective,
+        fitter: Fitter,
+        scorer: Scorer | None,
+        one_se: bool,
+        progress: bool | None = False,
     ) -> None:
         self.objective, self.fitter, self.scorer, self.one_se = objective, fitter, scorer, one_se
+        self.progress = progress
         self.models: dict[int, PackedResult] = {}
-        self.paths = [self.models, *(scorer.paths if isinstance(scorer, Validation) else ())]
+        self.spare: dict[int, PackedResult] = {}  # fitted for an earlier scorer
         self.chosen: int | None = None
+        self.ridges: dict[float, tuple[int, float]] | None = None  # as in `Path`
+        self.searched: set[int] = set()  # sizes that have had the solver's full search
         self.witnesses: list[int] = []  # sizes that have shown a choice to leave out much signal
 
-    def run(
-        self, sizes: Sequence[int], coarse: bool, open_ended: bool, progress: bool | None
-    ) -> None:
-        batches: Iterable[Sequence[int]] = [sizes]
-        if coarse:
-            batches = coarse_to_fine(sizes, lambda: self.chosen, open_ended=open_ended)
-        total = None if coarse else len(sizes) * len(self.paths)
-        with progress_bar("path", progress, total) as tick:
-            for batch in batches:
-                self.fitter.extend(self.objective, self.models, batch, tick)
-                if isinstance(self.scorer, Validation):
-                    self.scorer.extend(batch, tick)
-                self._score()
+    @property
+    def paths(self) -> list[dict[int, PackedResult]]:
+        """The models on all the rows, and then those of each fold."""
+        return [self.models, *(self.scorer.paths if isinstance(self.scorer, Validation) else ())]
 
-    def extend(self, rows: int, coarse: bool, progress: bool | None) -> None:
+    @property
+    def scored(self) -> list[int]:
+        """The sizes that have a score."""
+        scores = zip(self.found.sizes, self.found.scores.tolist(), strict=True)
+        return [size for size, score in scores if math.isfinite(score)]
+
+    def run(self, sizes: Sequence[int], coarse: bool, stops: bool = False) -> None:
+        """Fit the sizes, or if `coarse` a grid of them and those near the best.
+
+        If it `stops`, that is soon after the score has turned.
+        """
+        grid = [sizes[place] for place in geometric(len(sizes), GROWTH)] if coarse else sizes
+        total = None if coarse or stops else len(sizes) * len(self.paths)
+        with progress_bar("path", self.progress, total) as tick:
+            for batch in rising(grid, lambda: self.chosen, self._goes_on) if stops else [grid]:
+                self.models.update({size: self.spare[size] for size in batch if size in self.spare})
+                self._fit([size for size in batch if size not in self.spare], batch, tick)
+            if coarse and not (stops and self._is_flat()):
+                for batch in refinements(sizes, self.scored, lambda: self.chosen):
+                    self._fit(batch, batch, tick)
+
+    def restart(self, scorer: Scorer) -> None:
+        """Begin anew with another scorer. No size that has been fitted will be fitted again."""
+        self.scorer, self.chosen, self.spare, self.models = scorer, None, self.models, {}
+
+    def extend(self, rows: int, coarse: bool) -> None:
         """Add larger sizes, while they have scores and the best one may lie beyond those tried.
 
         It may if the choice is among the largest, or if the largest fits far better than chance
         allows: among many equally strong features, none pays its price until most of them are in.
         """
         while self.chosen is not None:
-            last, scores = max(self.models), self.found.scores.tolist()
-            pairs = zip(self.found.sizes, scores, strict=True)
-            if self._overlooks(top := max(size for size, score in pairs if math.isfinite(score))):
+            last = max(self.models)
+            if self.overlooks(top := self.scored[-1]):
                 self.witnesses.append(top)
             elif self.chosen <= EDGE * last:
                 return
             sizes = further_sizes(self.fitter.budget, self.objective.shape, rows, last)
             if not sizes or self.found.scores[-1].isnan():
                 return
-            self.run(sizes, coarse, False, progress)
-
-    def edge(self) -> str | None:
-        """Say so if the chosen size is the last that has a score, and features are left out."""
-        found, chosen = self.found, self.chosen
-        if not chosen or chosen >= full_size(self.fitter.budget, self.objective.shape):
-            return None
-        if found.scores[found.sizes.index(chosen) + 1 :].isfinite().any():
-            return None
-        return (
-            f"k={chosen} is the largest size that these rows can judge, so a larger model may be "
-            "better, or this one may fit noise: choose by cv= with l2 > 0, or pass sizes="
-        )
-
-    def shortfall(self) -> str | None:
-        """Say so if larger sizes have not mended a choice that leaves out much of the signal."""
-        if (size := next(filter(self._overlooks, self.witnesses), None)) is None:
-            return None
-        return (
-            f"{self.found.criterion} chooses k={self.chosen}, but size {size} fits far better than "
-            "chance allows, so the signal is spread over many features: choose by cv=5, perhaps "
-            "with l2='auto'"
-        )
+            self.run(sizes, coarse)
 
     def solve_each(self, fitter: Fitter) -> None:
         """Solve every size from scratch, keep the better of its two fits, and choose anew."""
         for size, model in self.models.items():
-            if size and model.is_beaten_by(fit := fitter.fit(self.objective, size, None)):
+            if size in self.searched or not fitter.has_choice(size):
+                continue
+            self.searched.add(size)
+            if model.is_beaten_by(fit := fitter.fit(self.objective, size, None)):
                 self.models[size] = PackedResult.of(fit)
         self.fitter.level(self.models)
         self._score()
 
     def polish(self, polisher: Fitter) -> None:
         """Solve the chosen size again, pass any gain on to its neighbours, and choose anew."""
-        done: set[int] = set()
-        while (size := self.chosen) and size not in done and len(done) < POLISHED:
-            done.add(size)
+        for _ in range(POLISHED):
+            if not (size := self.chosen) or size in self.searched or not polisher.has_choice(size):
+                return
+            self.searched.add(size)
             fit = polisher.fit(self.objective, size, self.models[size].unpack())
             if self.models[size].is_beaten_by(fit):
                 self.models[size] = PackedResult.of(fit)
@@ -110,10 +119,54 @@ class PathBuilder:
                 self.fitter.level(self.models)
                 self._score()
 
-    def _overlooks(self, size: int) -> bool:
+    def p_value(self, size: int) -> float:
+        """Of the hypothesis that this size's model leaves no signal in its residuals."""
+        if not isinstance(self.objective, GLM):
+            return 1.0
+        return residual_p_value(self.objective, self.models[size].unpack(), self.fitter.seed)
+
+    def overlooks(self, size: int) -> bool:
+        """Whether this size shows that the criterion's choice leaves out much of the signal."""
         if not isinstance(self.scorer, Information) or self.chosen is None or size <= self.chosen:
             return False
         return self.scorer.overlooks(self.models[self.chosen], self.models[size])
+
+    def _fit(
+        self, own: Sequence[int], in_folds: Sequence[int], tick: Callable[[Any], None]
+    ) -> None:
+        self.fitter.extend(self.objective, self.models, own, tick)
+        if isinstance(self.scorer, Validation):
+            self.scorer.extend(in_folds, tick)
+        self._score()
+
+    def _goes_on(self) -> bool:
+        """Whether the scores, which have risen since the chosen size, may yet fall again.
+
+        Among many equally strong features they first rise slowly, and fall once most are in.
+        """
+        assert self.chosen is not None
+        last = self.scored[-1]
+        return last > self.chosen and (
+            not self._is_clearly_worse(last) or self.p_value(last) < LEVEL
+        )
+
+    def _is_flat(self) -> bool:
+        """Whether the folds cannot tell the chosen size from the next smaller one of the grid."""
+        smaller = [size for size in self.scored if size < (self.chosen or 0)]
+        validated = isinstance(self.scorer, Validation)
+        return validated and bool(smaller) and not self._is_clearly_worse(smaller[-1])
+
+    def _is_clearly_worse(self, size: int) -> bool:
+        """Than the chosen size: by two standard errors, or by much of its further price."""
+        found, scorer, chosen = self.found, self.scorer, self.chosen
+        assert chosen is not None
+        places = [found.sizes.index(chosen), found.sizes.index(size)]
+        if isinstance(scorer, Information):
+            price = scorer.price(self.models[size]) - scorer.price(self.models[chosen])
+            return float(found.scores[places].diff()) >= SLOW * price
+        assert isinstance(scorer, Validation) and found.fold_scores is not None
+        rise, error = scorer.summarize(found.fold_scores[:, places].diff())
+        return bool(rise >= 2 * error)
 
     def _score(self) -> None:
         scorer, device = self.scorer, self.objective.device
@@ -123,7 +176,7 @@ class PathBuilder:
             losses = scorer.losses(sizes)
             means, errors = scorer.summarize(losses)
             self.chosen = lowest(sizes, means.tolist(), errors.tolist() if self.one_se else None)
-            self.found = Path(models, self.chosen, "cv", means, errors, losses)
+            self.found = Path(models, self.chosen, "cv", means, errors, losses, ridges=self.ridges)
         else:
             scores = scorer(list(models.values())) if scorer else [math.nan] * len(sizes)
             self.chosen = lowest(sizes, scores)

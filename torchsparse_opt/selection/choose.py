@@ -8,29 +8,22 @@ from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.runtime.inputs import as_count
 from torchsparse_opt.runtime.modes import plain_mode
-from torchsparse_opt.solvers import Auto, Result, Solver
+from torchsparse_opt.solvers import Result, Solver
 from torchsparse_opt.solvers.problem import names_of
 from torchsparse_opt.solvers.registry import as_solver
 from torchsparse_opt.solvers.solve import check_objective
 from torchsparse_opt.solvers.total import for_total
 
-from .builder import PathBuilder, Scorer
-from .criteria import ambiguity, as_criterion
+from .criteria import ambiguity
 from .fitter import Fitter
-from .folds import as_folds
+from .folds import FOLDS, as_folds
 from .observations import as_observations
+from .outputs import OutputScales
 from .result import Path
-from .ridge import Ridges, RidgeSearch, as_ridges
-from .sizes import (
-    LONG,
-    as_budget,
-    as_sizes,
-    default_sizes,
-    feasible_sizes,
-)
+from .ridge import Ridges, as_ridges
+from .search import Search
+from .sizes import as_budget, as_sizes, feasible_sizes, full_size
 from .validation import Validation
-
-FEW, SMALL = 32, 2**17  # sizes, and entries of X, up to which a search for each takes seconds
 
 
 def path(
@@ -56,16 +49,15 @@ def path(
 
     Args:
         objective: such as `LeastSquares(X, y)`.
-        sizes: the values of k. By default from 0 to about n/log n, or to p if p ≤ n/2, and
-            further if the choice is among the largest, or plainly leaves out much of the signal.
+        sizes: the values of k. By default from 0 until soon after the score has turned.
         solver: an instance or its lower-case name. The default is `Auto()`.
         constraint: what k counts: a constraint whose own k is replaced by each size, such as
             `Groups(1, labels=g)`, or a function from k to a constraint. The default is `TopK`.
         criterion: "aic", "bic", "ebic", "gic", "hbic", or a function from a `Result` to a score,
-            the lower the better. Without `cv` the default is "ebic", if n is known.
+            the lower the better. Without `cv` the default is "ebic", if n is known, and five
+            folds where that is unsound or leaves out signal. `Path.criterion` says which chose.
         n: the number of observations, where the objective does not know it or its weights
-            mislead. Whole weights count as repeated rows, unless all are above 10; a warning says
-            if the other reading would choose another size.
+            leave it open: whole ones may count repeated rows, or be sampling weights.
         cv: choose by the held-out loss instead: a number of folds (shuffled, and stratified for
             classes), a scikit-learn splitter, or pairs of (train, test) rows.
         cv_groups: each row's group, for a splitter such as `GroupKFold`.
@@ -73,7 +65,8 @@ def path(
         l2: ridges to choose from together with k, in place of a linear model's own: a list in the
             units of X, or "auto" for a grid on standardised columns. `cv` is then 5 by default.
         coarse: fit only a geometric grid of the sizes, and then all those near the best. By
-            default that is done if `sizes` is left out and the default range is long.
+            default that is done if `sizes` is left out and the default range is long. False
+            fits the whole range.
         thorough: give every size the default solver's full search, so that each is as good as
             `solve` would make it. Otherwise only the chosen size gets it. By default that is done
             for up to 32 sizes of a small problem. Folds never get it.
@@ -94,51 +87,38 @@ def path(
     largest = given[-1] if given else feasible_sizes(budget, objective.shape, range(2))[-1]
     fitter.check(objective, largest)
     fitter = replace(fitter, solver=for_total(fitter.solver, budget(largest)))
+    if not callable(constraint):
+        fitter = replace(fitter, full=full_size(budget, objective.shape))
     with plain_mode(objective.device):
         ridges = None if l2 is None else as_ridges(l2, objective)
         if ridges is not None:
             assert isinstance(objective, GLM)
             objective = objective.ridged(ridges.values[0], standardized=ridges.standardized)
             cv = _folds_for(ridges, cv, criterion)
+        scales = None if callable(criterion) else OutputScales.of(objective, budget(largest))
+        objective = objective if scales is None else scales.standardized()
         counted = as_observations(n, objective)
         n = None if counted is None else counted.n
-        candidates = given or _default_sizes(objective, budget, n)
-        scorer: Scorer | None = None
         scored = cv is not None or criterion is not None or n is not None
         fitter, polisher = fitter.divided() if scored else (fitter, None)
+        search = Search(fitter, polisher, given, n, one_se, coarse, thorough, progress)
         if cv is not None:
-            scorer = _validation(objective, fitter, criterion, cv, cv_groups, one_se)
+            validation = _validation(objective, fitter, criterion, cv, cv_groups, one_se)
+            builder = search.by_validation(validation, ridges)
         elif one_se or cv_groups is not None:
             raise ValueError(f"{'one_se' if one_se else 'cv_groups'} needs cv=, such as cv=5")
-        elif scored:
-            name = "ebic" if criterion is None else criterion
-            scorer = as_criterion(name, objective, budget(candidates[-1]), n)
-        if coarse is None:
-            coarse = given is None and len(candidates) > LONG
-        best_by_ridge = None
-        if ridges is not None and len(ridges.values) > 1:
-            assert isinstance(scorer, Validation)
-            search = RidgeSearch(scorer, ridges)
-            search.run(given, coarse, progress)
-            scorer, best_by_ridge = search.chosen(), search.best
-            objective, candidates = scorer.objective, given or search.sizes() or candidates
-            coarse = coarse and given is not None
-        builder = PathBuilder(objective, fitter, scorer, one_se)
-        builder.run(candidates, coarse, given is None, progress)
-        if given is None and n is not None:
-            builder.extend(objective.rows or int(n), coarse or bool(best_by_ridge), progress)
-        if thorough is None:
-            thorough = len(builder.models) <= FEW and objective.cost <= SMALL
-        if thorough and type(fitter.solver) is Auto:
-            builder.solve_each(polisher or fitter)
-        elif polisher is not None:
-            builder.polish(polisher)
+        elif criterion is None and counted is not None:
+            builder = search.by_default(objective, counted)
+        else:
+            builder = search.by_criterion(objective, criterion)
+        found, objective = builder.found, builder.objective
         watched = [size for size in (builder.chosen, given and given[-1]) if size]
-        weights = ambiguity(scorer, counted, builder.models, builder.chosen)
-        edge = None if given else builder.edge()
-        fitter.warn(objective, builder.paths, watched, weights, edge, builder.shortfall())
-    l2 = objective.l2 if ridges and isinstance(objective, GLM) else None
-    return replace(builder.found, l2=l2, ridges=best_by_ridge)
+        weights = ambiguity(builder.scorer, counted, builder.models, builder.chosen)
+        fitter.warn(objective, builder.paths, watched, weights)
+        if isinstance(objective, GLM):
+            found = replace(found, l2=objective.l2) if ridges else found
+            found = found if scales is None else scales.restored(found, objective)
+    return found
 
 
 def _folds_for(ridges: Ridges, cv: Any, criterion: Any) -> Any:
@@ -147,15 +127,7 @@ def _folds_for(ridges: Ridges, cv: Any, criterion: Any) -> Any:
         return cv
     if criterion is not None:
         raise ValueError("a criterion cannot choose among ridges: leave it out, and pass cv=5")
-    return 5 if cv is None else cv
-
-
-def _default_sizes(
-    objective: Objective, budget: Callable[[int], Constraint], n: float | None
-) -> range:
-    if n is not None and objective.rows is not None and n > objective.rows:
-        n = min(n, 2 * (objective.rows - 1))  # repeated rows fit no more than their number
-    return feasible_sizes(budget, objective.shape, default_sizes(budget, objective.shape, n))
+    return FOLDS if cv is None else cv
 
 
 def _validation(

@@ -10,11 +10,17 @@ from torch import Tensor
 
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import GLM, Objective
-from torchsparse_opt.objectives.glm.families import Categorical
+from torchsparse_opt.objectives.glm.families import Categorical, Gaussian
 from torchsparse_opt.solvers import Result
 
 from .chance import beats_chance
-from .dispersion import dispersion_estimator, has_free_scale, profile_weight, rounding
+from .dispersion import (
+    dispersion_estimator,
+    has_free_scale,
+    log_variances,
+    profile_weight,
+    rounding,
+)
 from .observations import Observations
 from .packed import PackedResult
 from .result import lowest
@@ -119,6 +125,8 @@ class Information:
         excesses = [2 * (data_loss(self.objective, model) - floor) for model in models]
         if self.glm is not None and (estimate := dispersion_estimator(self.glm, self.n)):
             return self._dispersed_scores(self.glm, estimate, models, excesses)
+        if self.glm is not None and self.outputs > 1 and isinstance(self.family, Gaussian):
+            return self._scores(models, (self.n * log_variances(self.glm, models)).tolist())
         if self.glm is not None and self.profiled:
             return self._profiled_scores(self.glm, models, excesses)
         return self._scores(models, [self.n * excess for excess in excesses])
@@ -141,11 +149,29 @@ class Information:
         rows = self.n - glm.intercept - used
         return beats_chance(gain, rows, added, self._selected(new), self.candidates)
 
+    def terms(self, model: PackedResult, deviance: float = 0.0) -> Terms:
+        k = self._selected(model.support)
+        return Terms(deviance, self.n, self._free(model), k, self.candidates)
+
+    def price(self, model: PackedResult) -> float:
+        """The part of the score that the model pays for its size."""
+        return FORMULAS[self.name](self.terms(model))
+
+    def deviance(self, model: PackedResult) -> float:
+        """At a dispersion of 1."""
+        return 2 * self.n * (data_loss(self.objective, model) - (self.objective.floor or 0.0))
+
+    def expected_saving(self, model: PackedResult, larger: PackedResult) -> float:
+        """The share of the model's loss on new rows that `larger` saves, by Akaike's estimate."""
+        before, after = self.deviance(model), self.deviance(larger)
+        if self.glm is not None and before <= self.n * self.outputs * rounding(self.glm):
+            return 0.0
+        added = self._free(larger) - self._free(model)
+        unit = before / (self.n * self.outputs) if self.profiled else 1.0
+        return (before - after - 2 * added * unit) / before
+
     def _scores(self, models: Sequence[PackedResult], deviances: Sequence[float]) -> list[float]:
-        terms = [
-            Terms(deviance, self.n, self._free(m), self._selected(m.support), self.candidates)
-            for m, deviance in zip(models, deviances, strict=True)
-        ]
+        terms = [self.terms(*pair) for pair in zip(models, deviances, strict=True)]
         return [FORMULAS[self.name](t) if t.d <= max(0, self.most) else math.nan for t in terms]
 
     def _profiled_scores(

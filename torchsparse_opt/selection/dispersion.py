@@ -1,7 +1,7 @@
 """The scale of the noise, where a loss does not fix it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from statistics import NormalDist
 
@@ -70,6 +70,17 @@ def rounding(objective: GLM) -> float:
         return max(eps**0.5 * null, 100 * eps * _mean(objective, response.y.abs()), math.ulp(0.0))
     square = _mean(objective, response.y.square())
     return max(100 * eps * (null + eps * square), math.ulp(0.0))
+
+
+def log_variances(objective: GLM, models: Sequence[PackedResult]) -> Tensor:
+    """(models,): the sum over the outputs of the logarithm of each one's mean squared residual."""
+    y, eps = objective.response.y, objective.eps
+    shares = objective.response.weights.expand(y.shape[1])
+    squares = [(eta - y).square_() @ shares for eta in predictors(objective, models)]
+    null = objective.total((objective.at(objective.zeros()).eta - y).square() @ shares)
+    exact = 100 * eps * (null / 2 + eps * objective.total(y.square() @ shares))
+    varying = null > exact  # a constant output has only rounding to explain
+    return objective.total(torch.cat(squares)).maximum(exact)[:, varying].log().sum(1)
 
 
 def huber_dispersion(objective: GLM, model: PackedResult) -> float:

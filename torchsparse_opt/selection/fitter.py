@@ -26,6 +26,7 @@ class Fitter:
     max_iter: int | None
     tol: float | None
     seed: int
+    full: int | None = None  # the size from which the budget is no limit, if that is known
 
     def divided(self) -> tuple["Fitter", "Fitter | None"]:
         """Settings for all sizes, and for a second run at the chosen one if there is to be one.
@@ -69,15 +70,26 @@ class Fitter:
         tick: Callable[[float | None], None],
     ) -> None:
         """Add these rising sizes to `models`. A size that is there already keeps its better fit."""
-        if not sizes:
-            return
-        below = max((size for size in models if size < sizes[0]), default=None)
-        init = None if below is None else models[below].unpack()
-        for size, fit in zip(sizes, self.grow(objective, sizes, init), strict=True):
-            if size not in models or fit.loss < models[size].loss:
-                models[size] = PackedResult.of(fit)
+        alike = [size for size in sizes if self.is_unlimited(size)]
+        if solved := sizes[: len(sizes) - len(alike[1:])]:
+            below = max((size for size in models if size < solved[0]), default=None)
+            init = None if below is None else models[below].unpack()
+            for size, fit in zip(solved, self.grow(objective, solved, init), strict=True):
+                if size not in models or fit.loss < models[size].loss:
+                    models[size] = PackedResult.of(fit)
+                tick(None)
+        for size in alike[1:]:
+            models[size] = models[alike[0]]
             tick(None)
         self.level(models)
+
+    def is_unlimited(self, size: int) -> bool:
+        """Whether the size is known to allow every coefficient."""
+        return self.full is not None and size >= self.full
+
+    def has_choice(self, size: int) -> bool:
+        """Whether there is more than one support of this size to search among."""
+        return size > 0 and not self.is_unlimited(size)
 
     def spread(self, objective: Objective, models: dict[int, PackedResult], size: int) -> None:
         """Start the neighbours from this size's model, and theirs in turn while that gains."""
@@ -86,7 +98,7 @@ class Fitter:
         for side in (sizes[place:], sizes[place::-1]):
             for distance, (nearer, farther) in enumerate(pairwise(side)):
                 falls = farther < nearer or models[farther].loss < models[nearer].loss
-                if distance >= NEIGHBOURS and falls:
+                if (distance >= NEIGHBOURS and falls) or not self.has_choice(farther):
                     break
                 fit = self.fit(objective, farther, models[nearer].unpack())
                 if not models[farther].is_beaten_by(fit):

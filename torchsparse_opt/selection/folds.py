@@ -13,6 +13,8 @@ from torchsparse_opt.runtime.frames import check_row_order
 from torchsparse_opt.runtime.inputs import as_count, as_tensor, on_host
 from torchsparse_opt.runtime.modes import seeded
 
+FOLDS = 5
+
 
 class Fold(NamedTuple):
     """Row indices. A row that is listed twice counts twice."""
@@ -46,6 +48,24 @@ def classes_of(objective: GLM) -> Tensor | None:
         return None
     y = objective.response.y
     return y[0].long() if len(y) == 1 else y.argmax(0)
+
+
+def class_counts(objective: GLM) -> Tensor | None:
+    """The number of rows of positive weight in each class, if the targets are labels."""
+    if (classes := classes_of(objective)) is None:
+        return None
+    present = objective.response.present
+    counts = objective.response.weights.new_zeros(len(objective.link.classes or ()))
+    ones = counts.new_ones(len(classes)) if present is None else present
+    return objective.total(counts.index_add_(0, classes, ones))
+
+
+def default_folds(objective: GLM) -> int | None:
+    """How many folds to use unasked; None if some fold would have nothing to learn from."""
+    counts, rows = class_counts(objective), objective.rows or 0
+    if rows < FOLDS or (counts is not None and (counts > 1).sum() < 2):
+        return None
+    return FOLDS
 
 
 def _split(splitter: Any, objective: GLM, groups: Any) -> list[Any]:

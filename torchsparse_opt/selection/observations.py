@@ -8,8 +8,12 @@ from torch import Tensor
 from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.objectives.glm.families import Bernoulli, Categorical
 from torchsparse_opt.runtime.inputs import as_number
+from torchsparse_opt.runtime.modes import seeded
+
+from .folds import classes_of
 
 RARE = 10  # a tally of repeated rows has some that occur at most this often; a survey has none
+SHARED = 0.75  # distinct rows of X for each row, at most, in a contingency table
 
 
 class Observations(NamedTuple):
@@ -45,6 +49,8 @@ def observations(objective: Objective, importance: Tensor | None = None) -> Obse
     repeated = _effective(objective, weights, given.clamp(min=1))
     if isinstance(objective.family, Bernoulli) and not is_whole(objective, objective.response.y):
         return Observations(repeated)  # proportions, with their numbers of trials
+    if _is_tally(objective, given):
+        return Observations(repeated)
     if objective.total(((given > 0) & (given <= RARE)).sum()):
         return Observations(repeated, sampled)
     return Observations(sampled, repeated)
@@ -53,6 +59,19 @@ def observations(objective: Objective, importance: Tensor | None = None) -> Obse
 def is_whole(objective: GLM, values: Tensor) -> bool:
     """Whether these values of the rows are integers, in all the processes that hold rows."""
     return not objective.total(values.frac().abs().sum())
+
+
+def _is_tally(objective: GLM, weights: Tensor) -> bool:
+    """Whether the rows are a contingency table: X recurs, but never with the same class."""
+    if (classes := classes_of(objective)) is None:
+        return False
+    device, present = objective.device, weights > 0
+    direction = torch.rand(1, objective.shape[-1], generator=seeded(0, 0, device), device=device)
+    keys = objective.raw.matvec(direction.to(weights))[0, present].float()  # equal for equal rows
+    cells, cell_of = keys.unique(return_inverse=True)
+    entries = (cell_of + len(cells) * classes[present]).unique()
+    counts = objective.total(weights.new_tensor([len(cells), len(entries)])).tolist()
+    return bool(counts[1] == objective.rows and counts[0] <= SHARED * counts[1])
 
 
 def _effective(objective: GLM, weights: Tensor, repeats: Tensor | float) -> float:

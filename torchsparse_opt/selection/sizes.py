@@ -14,7 +14,8 @@ from torchsparse_opt.runtime.inputs import as_count
 LONG = 64  # default sizes beyond this many are searched from coarse to fine
 GROWTH = 1.25  # between neighbours on the coarse grid
 FINE = 24  # sizes in a round of refinement
-ROUTINE = 512  # the size beyond which a default search goes on only while it gains
+FEW = 32  # sizes up to which a small problem gets them all, each with a full search
+PATIENCE = 4  # sizes that are tried beyond one and a half times the chosen one
 
 
 def as_budget(
@@ -96,22 +97,34 @@ def estimable(n: float) -> int:
     return int(n / max(1.0, math.log(n)))
 
 
-def coarse_to_fine(
-    sizes: Sequence[int], chosen: Callable[[], int | None], *, open_ended: bool
-) -> Iterator[list[int]]:
-    """Batches of rising sizes: a geometric grid, then ever finer ones around the `chosen` size.
+def horizon(chosen: int) -> int:
+    """The size up to which the scores must stay above the chosen one's, for them to have turned."""
+    return chosen + chosen // 2 + PATIENCE
 
-    If `open_ended`, the grid passes `ROUTINE` only while the chosen size is in its upper half.
-    """
-    grid = geometric(len(sizes), GROWTH)
-    tried = [place for place in grid if not open_ended or sizes[place] <= ROUTINE]
-    yield [sizes[place] for place in tried]
-    for place in grid[len(tried) :]:
-        if (best := chosen()) is not None and 2 * best < sizes[tried[-1]]:
-            break
-        tried.append(place)
-        yield [sizes[place]]
-    while (best := chosen()) is not None:
+
+def rising(
+    grid: Sequence[int], chosen: Callable[[], int | None], goes_on: Callable[[], bool]
+) -> Iterator[list[int]]:
+    """Batches of the grid: up to the `horizon` of the `chosen` size, and on while it `goes_on`."""
+    done, target = 0, horizon(grid[0])
+    while done < len(grid):
+        stop = min(len(grid), max(done + 1, bisect_left(grid, target) + 1))
+        yield list(grid[done:stop])
+        done, last, best = stop, grid[stop - 1], chosen()
+        if best is not None and last < horizon(best):
+            target = horizon(best)
+        elif done < len(grid) and (best is None or goes_on()):
+            target = horizon(last)
+        else:
+            return
+
+
+def refinements(
+    sizes: Sequence[int], fitted: Iterable[int], chosen: Callable[[], int | None]
+) -> Iterator[list[int]]:
+    """Batches of rising sizes: ever finer grids between the `chosen` size's `fitted` neighbours."""
+    tried = sorted(bisect_left(sizes, size) for size in fitted if size in sizes)
+    while (best := chosen()) is not None and best in sizes:
         at = tried.index(bisect_left(sizes, best))
         low, high = tried[max(at - 1, 0)], tried[min(at + 1, len(tried) - 1)]
         fine = set(range(low, high, max(1, math.ceil((high - low) / FINE)))).difference(tried)

@@ -28,7 +28,7 @@ class SearchingEstimator(RidgedEstimator):
         n = n if self.n is None else self.n
         options: dict[str, Any] = {"max_iter": self.max_iter, "tol": self.tol, "seed": self._seed()}
         if self.k is not None and not self._chooses_ridge():
-            budget = as_budget(constraint, self._features)(self._size())
+            budget = as_budget(constraint, objective.feature_names)(self._size())
             fit = solve(objective, budget, self.solver, **options)
             if fit.status is Status.INTERRUPTED:  # a search over settings must stop too
                 raise KeyboardInterrupt
@@ -38,7 +38,7 @@ class SearchingEstimator(RidgedEstimator):
         if self.cv is None and not (self._chooses_ridge() and self.criterion == "ebic"):
             options["criterion"] = self.criterion
         sizes = self.sizes if self.k is None else [self._size()]
-        options |= {"cv": self.cv, "cv_groups": groups, "one_se": self.one_se, "thorough": False}
+        options |= {"cv": self.cv, "cv_groups": groups, "one_se": self.one_se}
         found = path(objective, sizes, self.solver, constraint=constraint, n=n, **options)
         return found.best, found
 

@@ -1,0 +1,51 @@
+"""Where an information criterion is unsound, so that cross-validation must choose in its place."""
+
+from .builder import PathBuilder
+from .criteria import Information, ambiguity
+from .folds import class_counts
+from .observations import Observations
+
+EVENTS = 5  # that a coefficient needs for the likelihood (Vittinghoff and McCulloch, 2007)
+REFUTED = 1e-3  # the level of the test that the choice leaves signal in its residuals
+MATERIAL = 0.01  # the share of the loss that a larger model must be expected to save
+
+
+def is_unsound(builder: PathBuilder, counted: Observations, open_ended: bool) -> bool:
+    """Whether n is ambiguous, or too small. If `open_ended`, any size was allowed."""
+    scorer, chosen = builder.scorer, builder.chosen
+    assert isinstance(scorer, Information)
+    if chosen is None:
+        return False
+    if ambiguity(scorer, counted, builder.models, chosen):
+        return True
+    if builder.fitter.is_unlimited(chosen):
+        return False
+    if chosen == builder.scored[-1]:  # the rows can judge no larger size, or none was asked for
+        return open_ended or chosen < max(builder.models)
+    return _has_few_events(builder, scorer, chosen)
+
+
+def is_refuted(builder: PathBuilder) -> bool:
+    """Whether the choice leaves out signal, and enough to matter."""
+    scorer, chosen = builder.scorer, builder.chosen
+    assert isinstance(scorer, Information)
+    if chosen is None:
+        return False
+    if any(map(builder.overlooks, builder.witnesses)):
+        return True
+    larger = (model for size, model in builder.models.items() if size > chosen)
+    savings = (scorer.expected_saving(builder.models[chosen], model) for model in larger)
+    return max(savings, default=0.0) > MATERIAL and builder.p_value(chosen) < REFUTED
+
+
+def _has_few_events(builder: PathBuilder, scorer: Information, chosen: int) -> bool:
+    """Whether the classes have too few rows for their likelihood to judge the next size."""
+    assert scorer.glm is not None
+    if (counts := class_counts(scorer.glm)) is None:
+        return False
+    model = builder.models[chosen]
+    following = builder.models[next(size for size in builder.scored if size > chosen)]
+    events = scorer.n * float(1 - counts.max() / counts.sum())
+    # Nearly separated classes leave less deviance than one more feature costs.
+    separated = scorer.deviance(model) < scorer.price(following) - scorer.price(model)
+    return separated or events < EVENTS * scorer.terms(following).d

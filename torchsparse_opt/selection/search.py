@@ -1,0 +1,121 @@
+"""The course of a path: which sizes are fitted, what scores them, and where the effort goes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torchsparse_opt.objectives import GLM, Objective
+from torchsparse_opt.solvers import Auto
+
+from .builder import PathBuilder, Scorer
+from .criteria import Information, as_criterion
+from .doubts import is_refuted, is_unsound
+from .fitter import Fitter
+from .folds import as_folds, default_folds
+from .observations import Observations
+from .ridge import Ridges, RidgeSearch
+from .sizes import FEW, LONG, default_sizes, feasible_sizes
+from .validation import Validation
+
+SMALL = 2**17  # entries of X up to which a full search for each of a few sizes takes seconds
+
+
+@dataclass(frozen=True)
+class Search:
+    """The checked settings of `path`. `polisher` gives a size its full search."""
+
+    fitter: Fitter
+    polisher: Fitter | None
+    given: list[int] | None
+    n: float | None
+    one_se: bool
+    coarse: bool | None
+    thorough: bool | None
+    progress: bool | None
+
+    def by_default(self, objective: Objective, counted: Observations) -> PathBuilder:
+        """By EBIC, and by cross-validation where that proves unsound."""
+        builder = self._scored_by(objective, "ebic")
+        count = default_folds(objective) if isinstance(objective, GLM) else None
+        open_ended = self.given is None
+        if count is None:
+            return self._searched(builder)
+        # A poor local optimum would refute itself, so that test waits for the full search.
+        if not (is_unsound(builder, counted, open_ended) or is_refuted(self._searched(builder))):
+            return builder
+        assert isinstance(objective, GLM)
+        folds = as_folds(count, objective, None, self.fitter.seed)
+        builder.restart(Validation(objective, folds, self.fitter))
+        search = self if objective.quadratic else self._economical()
+        return search._searched(search._grown(builder))
+
+    def by_criterion(self, objective: Objective, criterion: Any) -> PathBuilder:
+        """With None for `criterion`, the sizes get no scores."""
+        return self._searched(self._scored_by(objective, criterion))
+
+    def by_validation(self, validation: Validation, ridges: Ridges | None) -> PathBuilder:
+        """Of several ridges, only the best is fitted on all the rows."""
+        if ridges is None or len(ridges.values) == 1:
+            return self._searched(self._grown(self._builder(validation.objective, validation)))
+        sizes = self._sizes(validation.objective)
+        search = RidgeSearch(validation, ridges)
+        search.run(self.given, self._is_coarse(sizes), self.progress)
+        validation = search.chosen()
+        builder = self._builder(validation.objective, validation)
+        builder.ridges = search.best
+        builder.run(self.given or search.sizes() or sizes, bool(self.coarse and self.given))
+        self._extend(builder, True)
+        return self._searched(builder)
+
+    def _scored_by(self, objective: Objective, criterion: Any) -> PathBuilder:
+        largest = self.fitter.budget(self._sizes(objective)[-1])
+        scorer = None if criterion is None else as_criterion(criterion, objective, largest, self.n)
+        return self._grown(self._builder(objective, scorer))
+
+    def _economical(self) -> "Search":
+        """For six paths of a loss whose every refit is iterative: unless asked, only a grid."""
+        coarse = self.given is None if self.coarse is None else self.coarse
+        return replace(self, coarse=coarse, thorough=bool(self.thorough))
+
+    def _searched(self, builder: PathBuilder) -> PathBuilder:
+        """Give every size of a small problem the full search, or else the chosen one."""
+        thorough = self.thorough
+        if thorough is None:
+            few = len(self._sizes(builder.objective)) <= FEW and len(builder.models) <= FEW
+            thorough = few and builder.objective.cost <= SMALL
+        if thorough and type(self.fitter.solver) is Auto:
+            builder.solve_each(self.polisher or self.fitter)
+        elif self.polisher is not None:
+            builder.polish(self.polisher)
+        return builder
+
+    def _builder(self, objective: Objective, scorer: Scorer | None) -> PathBuilder:
+        return PathBuilder(objective, self.fitter, scorer, self.one_se, self.progress)
+
+    def _grown(self, builder: PathBuilder) -> PathBuilder:
+        sizes = self._sizes(builder.objective)
+        stops = self.given is None and self.coarse is not False
+        stops &= isinstance(builder.scorer, Information | Validation)
+        # The best subsets of a narrow table cost little, and are of interest in themselves.
+        stops &= not (
+            builder.objective.quadratic and len(sizes) <= FEW and sizes[-1] == self.fitter.full
+        )
+        builder.run(sizes, coarse := self._is_coarse(sizes), stops)
+        if max(builder.models) >= sizes[-1]:
+            self._extend(builder, coarse)
+        return builder
+
+    def _extend(self, builder: PathBuilder, coarse: bool) -> None:
+        if self.given is None and self.n is not None:
+            builder.extend(builder.objective.rows or int(self.n), coarse)
+
+    def _is_coarse(self, sizes: Sequence[int]) -> bool:
+        return self.given is None and len(sizes) > LONG if self.coarse is None else self.coarse
+
+    def _sizes(self, objective: Objective) -> Sequence[int]:
+        if self.given is not None:
+            return self.given
+        n, budget, shape = self.n, self.fitter.budget, objective.shape
+        if n is not None and objective.rows is not None and n > objective.rows:
+            n = min(n, 2 * (objective.rows - 1))  # repeated rows fit no more than their number
+        return feasible_sizes(budget, shape, default_sizes(budget, shape, n))
