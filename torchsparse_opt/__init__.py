@@ -23,6 +23,7 @@ from .objectives import (
     Poisson,
     Quadratic,
     Quantile,
+    StandardizedRidge,
     Tweedie,
 )
 from .optim import fit
@@ -99,6 +100,7 @@ __all__ = [
     "Quantile",
     "Result",
     "Solver",
+    "StandardizedRidge",
     "State",
     "Status",
     "Streamed",

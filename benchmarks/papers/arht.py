@@ -16,7 +16,7 @@ LOGISTIC_RESTARTS = 3
 def objective_of(settings: Settings, name: str) -> Any:
     if name == "letter":
         X, classes = classification(settings, name)
-        return tso.Logistic(torch.as_tensor(X, device=settings.device), classes < 13)
+        return tso.Logistic(torch.as_tensor(X, device=settings.device), classes < 13, l2=0)
     X, y = regression(settings, name)
     return tso.LeastSquares(torch.as_tensor(X, device=settings.device), y)
 

@@ -44,7 +44,7 @@ def fits(X: torch.Tensor, y: torch.Tensor, k: int, standardize: bool = True) -> 
     ridges = (0.0, 0.2 * math.sqrt(math.log(p) / n))
     objectives = [tso.Logistic(X, y, l2=l2, standardize=standardize) for l2 in ridges]
     grasp = [solve(f, k, tso.GraSP(debias)) for f in objectives for debias in (False, True)]
-    return [*grasp, solve(tso.Logistic(X, y), k, "omp")]
+    return [*grasp, solve(tso.Logistic(X, y, l2=0), k, "omp")]
 
 
 def log_loss(X: torch.Tensor, y: torch.Tensor, model: Any) -> float:

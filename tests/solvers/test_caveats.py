@@ -23,19 +23,19 @@ SEPARATED = {
 @pytest.mark.parametrize("name", SEPARATED)
 def test_a_dummy_that_predicts_some_rows_perfectly_is_named(name, solver):
     with pytest.warns(tso.ConvergenceWarning, match="feature 'flag' predicts some rows"):
-        tso.solve(SEPARATED[name](), 9, solver)
+        tso.solve(SEPARATED[name](l2=0), 9, solver)
     assert tso.solve(SEPARATED[name](l2=1e-3), 9, solver).coef.abs().max() < 10
 
 
 def test_several_dummies_and_the_reference_level_are_found():
     with pytest.warns(tso.ConvergenceWarning, match="features 'flag', 'other' predict"):
-        tso.solve(tso.Logistic(X, ((LATENT > 0) | FLAG) & ~OTHER), 3)
+        tso.solve(tso.Logistic(X, ((LATENT > 0) | FLAG) & ~OTHER, l2=0), 3)
     with pytest.warns(tso.ConvergenceWarning, match="at size 2, feature 1 predicts"):
-        tso.path(tso.Poisson(np.c_[x, ~FLAG * 1e4], COUNTS * ~FLAG), range(3))
+        tso.path(tso.Poisson(np.c_[x, ~FLAG * 1e4], COUNTS * ~FLAG, l2=0), range(3))
 
 
 def test_only_a_bound_on_its_way_stops_a_coefficient():
-    objective = SEPARATED["poisson"]()
+    objective = SEPARATED["poisson"](l2=0)
     assert tso.solve(objective, tso.TopK(2, lower={"flag": -15})).coef[1] == pytest.approx(-15)
     with pytest.warns(tso.ConvergenceWarning, match="'flag'"):
         tso.solve(objective, tso.TopK(2, lower={"x": 0}, upper={"flag": 1}))

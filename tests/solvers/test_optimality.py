@@ -25,7 +25,7 @@ def normal(*shape, seed=0):
 def test_huber_with_noise_far_above_delta(scale):
     X = normal(200, 10)
     noise = scale * normal(200, seed=1)
-    fit = tso.solve(tso.Huber(X, scale * (X[:, :3] @ X.new_tensor([1, 2, 3])) + noise), 3)
+    fit = tso.solve(tso.Huber(X, scale * (X[:, :3] @ X.new_tensor([1, 2, 3])) + noise, delta=1), 3)
     assert fit.support.tolist() == [0, 1, 2] and fit.loss <= huber(1, noise.numpy()).mean()
 
 

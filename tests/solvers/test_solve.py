@@ -94,7 +94,7 @@ def test_k_above_the_rank():
 def test_separable_classes(kind):
     wide = np.random.default_rng(1).normal(size=(20, 50))
     with pytest.warns(tso.ConvergenceWarning, match="l2") as caught:
-        found = tso.solve(kind(wide, np.arange(20) % 2), 8)
+        found = tso.solve(kind(wide, np.arange(20) % 2, l2=0), 8)
     assert len(caught) == 1
     assert found.coef.isfinite().all() and found.n_iter < 10
 

@@ -112,6 +112,14 @@ class Design(ABC):
             mean[chunk], deviation[chunk] = self._careful_moments(chunk, weights)
         return mean, deviation
 
+    def fourth_moments(self, weights: Tensor, center: Tensor, factor: Tensor) -> Tensor:
+        """Σᵢ wᵢ((xᵢⱼ − centerⱼ)·factorⱼ)⁴ for each column j."""
+        moments, weights = self._zeros(self.shape[1]), weights.expand(self.shape[0])
+        for chunk in self._chunks(self._listed(None)):
+            columns = (self.columns(chunk) - center[chunk, None]).mul_(factor[chunk, None])
+            moments[chunk] = columns.square_().square_() @ weights
+        return moments
+
     def _not_blank(self, indices: Tensor, weights: Tensor) -> Tensor:
         """These columns, without any that are known to be zero in all the rows with weight."""
         return indices

@@ -56,6 +56,9 @@ class Sharded(Design):
     def sums(self, weights: Tensor, center: Tensor | None = None) -> tuple[Tensor, Tensor]:
         return self.local.sums(weights, center)
 
+    def fourth_moments(self, weights: Tensor, center: Tensor, factor: Tensor) -> Tensor:
+        return self.local.fourth_moments(weights, center, factor)
+
     def gram(self, weights: Tensor, rows: Tensor | None, cols: Tensor | None) -> Tensor:
         return self.local.gram(weights, rows, cols)
 

@@ -123,6 +123,12 @@ class Sparse(Design):
         first = plain.addcmul(shift, weights.sum(), value=-1)
         return first, squares.addcmul_(shift, plain.add_(first), value=-1).clamp_(min=0)
 
+    def fourth_moments(self, weights: Tensor, center: Tensor, factor: Tensor) -> Tensor:
+        part, weights = self.standardized(center, factor, False), weights.expand(self.shape[0])
+        lines, of_zero = part.lines, part.shift.pow(4)
+        excess = (lines.values - lines.per_entry(part.shift)).pow_(4) - lines.per_entry(of_zero)
+        return lines.holding(excess).dot(weights[None])[0] + of_zero * weights.sum()
+
     def gram(self, weights: Tensor, rows: Tensor | None, cols: Tensor | None) -> Tensor:
         self._check_block(rows, cols)
         left = self._select(rows)

@@ -105,6 +105,12 @@ class Streamed(Design):
             sums[:, cols] += torch.stack(block.sums(some, None if center is None else center[cols]))
         return sums[0], sums[1]
 
+    def fourth_moments(self, weights: Tensor, center: Tensor, factor: Tensor) -> Tensor:
+        moments, weights = self._zeros(self.shape[1]), weights.expand(self.shape[0])
+        for rows, cols, block in self._blocks():
+            moments[cols] += block.fourth_moments(weights[rows], center[cols], factor[cols])
+        return moments
+
     def columns(self, indices: Tensor) -> Tensor:
         return self.slab(slice(0, self.shape[0]), indices)
 

@@ -17,6 +17,7 @@ from .glm.models import (
 )
 from .glm.profiled.negative_binomial import NegativeBinomial
 from .glm.profiled.ordinal import Ordinal
+from .glm.ridge import StandardizedRidge
 from .quadratic import Quadratic
 
 __all__ = [
@@ -36,5 +37,6 @@ __all__ = [
     "Poisson",
     "Quadratic",
     "Quantile",
+    "StandardizedRidge",
     "Tweedie",
 ]

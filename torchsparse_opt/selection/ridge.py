@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsparse_opt.objectives import GLM
+from torchsparse_opt.objectives import GLM, StandardizedRidge
 from torchsparse_opt.runtime.inputs import as_number
 from torchsparse_opt.runtime.progress import progress_bar
 
@@ -36,13 +36,17 @@ def as_ridges(l2: Any, objective: Any) -> Ridges:
     if isinstance(l2, str):
         if l2 != "auto":
             raise ValueError(f"l2 must be a number, a list of numbers or 'auto', got {l2!r}")
-        curvature = _curvature(objective)
+        curvature = objective.null_curvature()
         return Ridges([float(f"{multiple * curvature:.2g}") for multiple in AUTO], True)
     l2 = l2.tolist() if hasattr(l2, "tolist") else l2
-    values = {as_number(value, "l2") for value in (l2 if np.iterable(l2) else [l2])}
+    listed = list(l2) if np.iterable(l2) else [l2]
+    values = {as_number(value, "l2") for value in listed}
     if not values:
         raise ValueError("l2 is empty: list at least one ridge, or pass 'auto'")
-    return Ridges(sorted(values, reverse=True), False)
+    units = {isinstance(value, StandardizedRidge) for value in listed if value}
+    if len(units) > 1:
+        raise ValueError("l2 mixes StandardizedRidge with ridges in the units of X: use one kind")
+    return Ridges(sorted(values, reverse=True), True in units)
 
 
 class RidgeSearch:
@@ -120,18 +124,3 @@ def _batches(sizes: Sequence[int]) -> Iterator[list[int]]:
     first = max(1, sum(size <= FIRST for size in grid))
     yield grid[:first]
     yield from ([size] for size in grid[first:])
-
-
-def _curvature(objective: GLM) -> float:
-    """The second derivative of the empty model's loss in a row's predictor, on average.
-
-    A loss that has none gets that of the parabola with the same slopes and height.
-    """
-    point, response = objective.at(objective.zeros()), objective.response
-    curvature = float(objective.total(point.eta_hessian.diagonal.expand_as(point.eta).sum()))
-    if not curvature > 0:
-        squares = response.family.slope(point.eta, response.y).square() * response.weights
-        curvature = (
-            float(objective.total(squares.sum())) * response.outputs / (2 * point.value or 1)
-        )
-    return curvature / response.outputs or 1.0

@@ -1,29 +1,58 @@
 """An estimator's ridge."""
 
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 
+from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import GLM
 from torchsparse_opt.selection import Path
+from torchsparse_opt.selection.sizes import (
+    as_budget,
+    as_sizes,
+    feasible_sizes,
+    full_size,
+    geometric,
+)
+from torchsparse_opt.solvers.shrinkage import with_chosen_ridge
 
 from .inputs import Estimator
+
+GROWTH = 3  # between the sizes at which a ridge is tried while k is open
 
 
 class RidgedEstimator(Estimator):
     k: int | None
+    sizes: Any
     l2: Any
-    _default_ridge = 0.0  # on standardised columns, for l2=None
 
     def _ridged(self, objective: GLM, constraint: Any) -> GLM:
         """The objective with its ridge, unless the search is to choose that."""
         if self._chooses_ridge():
             return objective
-        l2 = self._default_ridge if self.l2 is None else self.l2
-        return objective.ridged(l2, standardized=self.l2 is None)
+        if self.l2 is not None:
+            return objective.ridged(self.l2)
+        return with_chosen_ridge(objective, self._trial_budgets(objective, constraint))
 
     def _adopt_ridge(self, objective: GLM, found: Path | None) -> None:
-        self.l2_ = objective.l2 if found is None or found.l2 is None else found.l2
+        self.l2_ = objective.stated_l2 if found is None else found.best.l2
 
     def _chooses_ridge(self) -> bool:
         return np.iterable(self.l2)  # a list, or "auto"
+
+    def _trial_budgets(self, objective: GLM, constraint: Any) -> list[Constraint]:
+        """That of k, or else those of a few of the sizes from which k will be chosen."""
+        budget, shape = as_budget(constraint, self._features), objective.shape
+        if self.k is not None:
+            return [budget(self._size())]
+        if self.sizes is None:
+            sizes = list(feasible_sizes(budget, shape, range(full_size(budget, shape) + 1)))
+        else:
+            sizes = as_sizes(self.sizes)
+        sizes = [size for size in sizes if size] or sizes  # the empty model has nothing to shrink
+        return [budget(sizes[place]) for place in geometric(len(sizes), GROWTH)]
+
+    @abstractmethod
+    def _size(self) -> int:
+        """k, checked."""

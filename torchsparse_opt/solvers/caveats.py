@@ -20,6 +20,19 @@ FLAT = 1e-5  # curvature, as a share of that at the empty model, below which a d
 SAMPLE = 16  # columns that are looked at, to see whether the support spans them
 
 
+def can_diverge(problem: Problem) -> bool:
+    """Whether the constraint leaves the coefficients unbounded."""
+    region = problem.region
+    if region is None:
+        return True
+    closed = [
+        bool(side[: problem.n_coef].isfinite().all()) for side in (region.lower, region.upper)
+    ]
+    return region.radius is None and not (
+        all(closed) or (any(closed) and problem.total is not None)
+    )
+
+
 def divergence(problem: Problem, point: Point) -> str | None:
     """Name the coefficients that have no finite optimum (Albert and Anderson, 1984), if any.
 
@@ -55,7 +68,7 @@ def divergence(problem: Problem, point: Point) -> str | None:
         subject = f"features {', '.join(names)}{', ...' * (len(features) > 5)} predict"
     return (
         f"{subject} some rows perfectly (quasi-complete separation), so the loss has no minimum "
-        "and the size of such a coefficient is arbitrary: set l2 > 0, for instance l2=1e-4"
+        "and the size of such a coefficient is arbitrary: set l2 > 0, or l2=None to have it chosen"
     )
 
 

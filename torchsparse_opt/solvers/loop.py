@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsparse_opt.objectives import Point
+from torchsparse_opt.objectives import GLM, Point
 from torchsparse_opt.runtime.evaluations import EvaluationLimit, Evaluations
 from torchsparse_opt.runtime.inputs import all_finite, is_builtin
 from torchsparse_opt.runtime.modes import plain_mode
@@ -105,6 +105,7 @@ class Run:
 
     def result(self) -> Result:
         """The best iterate so far."""
+        objective = self.problem.objective
         with plain_mode(self.problem.device):
             coef, intercept = self.problem.decode(self.best.x)
             return Result(
@@ -117,6 +118,7 @@ class Run:
                 history=tuple(self.history),
                 _link=self.problem.link(self.best),
                 n_evaluations=self.evaluations.count,
+                l2=objective.stated_l2 if isinstance(objective, GLM) else None,
                 lower_bound=self.lower_bound,
                 gap=self.gap,
                 _features=self.problem.feature_names,

@@ -28,6 +28,7 @@ class Result:
         n_iter: the iterations done.
         history: the loss at the start and after each iteration.
         n_evaluations: the points at which the loss was evaluated; for a `Function`, its calls.
+        l2: a linear model's ridge, whether it was given or chosen; None for other objectives.
         lower_bound: a loss that no feasible model gets below; None unless the solver proved one.
         gap: (loss − lower_bound) / (the loss above its floor, or its size if it has no floor).
     """
@@ -42,6 +43,7 @@ class Result:
     _link: Link | None = None
     _features: list[Any] | None = None
     n_evaluations: int | None = field(default=None, kw_only=True)
+    l2: float | None = field(default=None, kw_only=True)
     lower_bound: float | None = field(default=None, kw_only=True)
     gap: float | None = field(default=None, kw_only=True)
 

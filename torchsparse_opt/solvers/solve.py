@@ -1,6 +1,7 @@
 """The front door."""
 
 import math
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,20 +10,23 @@ import torch
 from torch import nn
 
 from torchsparse_opt.constraints import Constraint, as_constraint
-from torchsparse_opt.objectives import Objective
+from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.runtime.modes import plain_mode, seeded
 from torchsparse_opt.runtime.ranks import Group, digest
 
 from .base import Solver
-from .caveats import divergence, excess_over_rank
+from .caveats import can_diverge, divergence, excess_over_rank
 from .loop import Iterate, Run
 from .optimality import is_blind
 from .problem import Problem
 from .registry import as_solver, check_solver
 from .result import Result
+from .shrinkage import needs_ridge, with_chosen_ridge
 from .status import ConvergenceWarning, Status
 from .total import for_total
+
+CUT_SHORT = (Status.INTERRUPTED, Status.STOPPED, Status.MAX_TIME, Status.MAX_EVALUATIONS)
 
 
 def solve(
@@ -72,8 +76,15 @@ def solve(
         max_iter = run.solver.default_max_iter(run.problem)
     objective.ranks.check_same(max_iter=max_iter, max_evaluations=max_evaluations)
     run.evaluations.limit = max_evaluations or math.inf
+    began = time.perf_counter()
     run.finish(max_iter, max_time, callback, progress)
-    if message := convergence_message(run):
+    message = convergence_message(run)
+    if message and run.status not in CUT_SHORT and needs_ridge(run):
+        run = _with_ridge(run, init)
+        left = None if max_time is None else max_time - (time.perf_counter() - began)
+        run.finish(max_iter, left, callback, progress)
+        message = convergence_message(run)
+    if message:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return run.result()
 
@@ -125,7 +136,9 @@ def _steering(problem: Problem) -> dict[str, Any]:
 
 
 def check_objective(objective: Any) -> None:
-    """Raise unless this is an objective, with advice that suits what it is instead."""
+    """Raise unless this is a usable objective, with advice that suits what it is instead."""
+    if isinstance(objective, GLM):
+        objective.check_unchanged()
     if isinstance(objective, Objective):
         return
     hint, got = "LeastSquares(X, y)", type(objective).__name__
@@ -155,11 +168,27 @@ def convergence_message(run: Run) -> str | None:
             "the gradient is zero wherever a coefficient is, so the search cannot tell which to "
             "add: pass a dense init=, or write the loss so that it has a slope at zero"
         )
-    if problem.constraint.radius is None and run.status is not Status.INTERRUPTED:
+    if run.status is not Status.INTERRUPTED:
         with plain_mode(problem.device):
             if caveat := _caveat(run):
                 reasons.append(caveat)
     return "; ".join(reasons) or None
+
+
+def _with_ridge(run: Run, init: Any) -> Run:
+    """A new run under a ridge that is chosen from the data; after Ctrl-C, the old one."""
+    old = run.problem
+    assert isinstance(old.objective, GLM)
+    try:
+        objective = with_chosen_ridge(old.objective, [old.constraint])
+    except KeyboardInterrupt:
+        run.status = Status.INTERRUPTED
+        return run
+    with plain_mode(old.device):
+        problem = Problem(objective, old.constraint, init=init, tol=old.tol, seed=old.seed)
+    again = Run(problem, run.solver)
+    again.evaluations = run.evaluations  # the limit holds for both together
+    return again
 
 
 def _searched_blind(run: Run) -> bool:
@@ -174,11 +203,8 @@ def _searched_blind(run: Run) -> bool:
 def _caveat(run: Run) -> str | None:
     """Why the problem has no single answer, if it has none."""
     problem, point = run.problem, run.best
-    region, n_coef = problem.region, problem.n_coef
-    if region is not None:
-        closed = [bool(side[:n_coef].isfinite().all()) for side in (region.lower, region.upper)]
-        if all(closed) or (any(closed) and problem.total is not None):
-            return None
+    if not can_diverge(problem):
+        return None
     if caveat := problem.objective.caveat(point, problem.capacity):
         return caveat
     if problem.total is not None or (run.status is not None and not run.status.converged):

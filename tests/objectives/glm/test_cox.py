@@ -66,7 +66,7 @@ def test_dense_fit_matches_statsmodels(ties):
     np.testing.assert_allclose(fit.coef, peer.params, atol=1e-7)
     assert fit.loss == pytest.approx(-peer.llf / 60)
     assert fit.intercept == 0
-    np.testing.assert_allclose(fit.predict(X), np.exp(X @ peer.params), rtol=1e-6)
+    np.testing.assert_allclose(fit.predict(X, offset=0), np.exp(X @ peer.params), rtol=1e-6)
 
 
 def test_integer_weights_are_repeated_rows():

@@ -87,11 +87,13 @@ def test_the_order_of_labels_is_respected(encode):
 
 def test_separable_grades_warn():
     with pytest.warns(tso.ConvergenceWarning, match="separable"):
-        assert tso.solve(tso.Ordinal(X, np.digitize(X[:, 1], [0, 3])), 1).coef.isfinite().all()
+        assert (
+            tso.solve(tso.Ordinal(X, np.digitize(X[:, 1], [0, 3]), l2=0), 1).coef.isfinite().all()
+        )
     flagged = np.c_[X[:, :1], np.arange(N) % 9 == 0]
     for model, y in MODELS.values():
         with pytest.warns(tso.ConvergenceWarning, match="feature 1 predicts some rows"):
-            tso.solve(model(flagged, y * (1 - flagged[:, 1])), 2)
+            tso.solve(model(flagged, y * (1 - flagged[:, 1]), l2=0), 2)
 
 
 @pytest.mark.parametrize("absent", [0, 2, 4])

@@ -100,7 +100,9 @@ def test_the_estimator_takes_ties_strata_entry_and_offset():
     assert fit.support.tolist() == [1, 3]
     np.testing.assert_allclose(model.coef_, fit.coef, atol=1e-7)
     np.testing.assert_allclose(
-        model.predict_survival(X, [1], SITE, offset=0), fit.survival(X, [1], SITE), atol=1e-7
+        model.predict_survival(X, [1], SITE, offset=0),
+        fit.survival(X, [1], SITE, offset=0),
+        atol=1e-7,
     )
     eta = model.linear_predictor(X, rows["offset"])
     outlived = (TIME[:, None] < TIME) | ((TIME[:, None] == TIME) & ~EVENT)

@@ -111,7 +111,7 @@ def test_k_above_the_rank(solver):
 def test_separable_classes(solver):
     data = datasets.regression(12, 30, 1, snr=np.inf)
     with pytest.warns(tso.ConvergenceWarning, match="l2"):
-        fit = tso.solve(tso.Logistic(data.X, data.y > 0), 2, solver)
+        fit = tso.solve(tso.Logistic(data.X, data.y > 0, l2=0), 2, solver)
     assert fit.coef.isfinite().all() and fit.loss < 1e-6 and fit.n_iter < 40
 
 

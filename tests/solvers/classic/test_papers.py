@@ -279,6 +279,6 @@ def test_nhtp_recovers_most_signals_near_the_limit():
 @pytest.mark.parametrize("k", [15, 25])
 def test_debiased_grasp_separates_arcene_as_in_table_2(dataset, k):
     data = dataset("arcene_train")
-    objective = tso.Logistic(data["X"].astype(float), data["y"] > 0, standardize=False)
+    objective = tso.Logistic(data["X"].astype(float), data["y"] > 0, l2=0, standardize=False)
     with pytest.warns(tso.ConvergenceWarning, match="separable"):
         assert tso.solve(objective, k, "grasp").loss < 1e-6

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from dataclasses import replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import torch
@@ -14,6 +14,7 @@ from torch import Tensor
 from torchsparse_opt.designs.convert import as_design
 from torchsparse_opt.designs.sharded import Sharded
 from torchsparse_opt.designs.standardized import standardized
+from torchsparse_opt.designs.watch import Watch
 from torchsparse_opt.objectives.base import Point
 from torchsparse_opt.runtime.frames import check_row_order, feature_names, row_labels
 from torchsparse_opt.runtime.inputs import as_finite, as_number, check_all, is_builtin
@@ -26,6 +27,9 @@ from .family import Family
 from .labels import with_all_classes
 from .linear import LinearLoss, LinearPoint, Response
 from .prediction import Link, as_offset
+from .ridge import StandardizedRidge, Tails
+
+RARE = 10  # a tally of repeated rows has some that occur at most this often; a survey has none
 
 
 class GLM(LinearLoss):
@@ -38,7 +42,9 @@ class GLM(LinearLoss):
             the outputs are summed.
         family: the loss of one prediction; the built-in subclasses bring their own.
         intercept: fit an intercept, which is never counted, penalised or bounded.
-        l2: the ridge, in the caller's units.
+        l2: the ridge, in the caller's units unless it is a `StandardizedRidge`. If it is left out
+            there is none, unless the loss then has no minimum, as on separable classes: `solve`
+            chooses one from the data, and reports it as the result's `l2`.
         weights: (n,) non-negative row weights. Only their ratios matter.
         offset: (n,) or (n, outputs), added to the linear predictor.
         standardize: make the search blind to the units of the columns. Results stay in the
@@ -54,6 +60,9 @@ class GLM(LinearLoss):
     weights: Tensor | None  # (n,), as the caller gave them
     row_labels: dict[str, Any] | None = None  # the pandas index of the rows, by its argument
     ridge_standardized = False  # `l2` weighs the coefficients of standardised columns
+    l2_given = True  # or else a loss without a minimum may be given a ridge
+    _tally: Tensor | None = None  # the first weights, if they count repeated rows
+    _watch: Watch | None = None
     shift_invariant = False  # the loss ignores a constant added to the predictor
 
     def __init__(
@@ -63,7 +72,7 @@ class GLM(LinearLoss):
         *,
         family: Family | None = None,
         intercept: bool = True,
-        l2: float = 0.0,
+        l2: float | None = None,
         weights: Any = None,
         offset: Any = None,
         standardize: bool = True,
@@ -76,7 +85,8 @@ class GLM(LinearLoss):
         self.intercept, self.standardize = bool(intercept), bool(standardize)
         with ranks.agreed():
             self.family = self._checked_family(family, process_group is not None)
-            self.l2 = as_number(l2, "l2")
+            self.l2, self.l2_given = 0.0 if l2 is None else as_number(l2, "l2"), l2 is not None
+            self.ridge_standardized = isinstance(l2, StandardizedRidge)
             self.raw = as_design(X, device)
             check_row_order(X=X, y=y, weights=weights, offset=offset)
         self.row_labels = row_labels(X=X, y=y, weights=weights, offset=offset)
@@ -97,12 +107,14 @@ class GLM(LinearLoss):
                 )
             offsets = None if self._offset is None else len(self._offset)
             ranks.check_same(the_width_of_y=outputs, classes=classes, the_width_of_offset=offsets)
-            self.link = Link(self.family, classes, feature_names(X))
+            self.link = Link(self.family, classes, feature_names(X), has_offset=offset is not None)
             self.shape = torch.Size([p] if outputs == 1 else [outputs, p])
             self.size = outputs * (p + self.intercept)
             self._weigh(weights)
+            self._tally = self.weights if self._is_tally(self.weights) else None
             if custom:
-                probing.check_slope(self.family, self._y, self._baseline)
+                with ranks.agreed():
+                    probing.check_slope(self.family, self._y, self._baseline)
 
     def __repr__(self) -> str:
         n, p = self.raw.shape
@@ -112,6 +124,22 @@ class GLM(LinearLoss):
     def feature_names(self) -> list[Any] | None:
         """The column names, if X is a data frame."""
         return self.link.features
+
+    @property
+    def counts(self) -> Tensor:
+        """How many observations each row is: (n,). Later weights, as by class, add none."""
+        present = (self.response.weights > 0).long().expand(self.raw.shape[0])
+        return present if self._tally is None else present * self._tally.long()
+
+    @property
+    def observations(self) -> int:
+        """The number of rows, with their repeats."""
+        return int(self.total(self.counts.sum()))
+
+    def check_unchanged(self) -> None:
+        """Raise if X has visibly been changed in place since this objective read it."""
+        if self._watch is not None:
+            self._watch.check()
 
     def reweighted(self, weights: Any) -> Self:
         """The same model with other row weights. X is shared; rows of weight 0 play no part."""
@@ -123,11 +151,30 @@ class GLM(LinearLoss):
     def ridged(self, l2: float, *, standardized: bool = False) -> Self:
         """The same model with another ridge, on standardised columns if asked. X is shared."""
         other = copy.copy(self)
-        other.l2, other.ridge_standardized = as_number(l2, "l2"), standardized
+        other.l2, other.l2_given = as_number(l2, "l2"), True
+        other.ridge_standardized = standardized or isinstance(l2, StandardizedRidge)
         other.response = replace(self.response, unbounded=self.family.separable and not other.l2)
         with plain_mode(self.device):
+            other._tails = self._tails  # shared, so that all ridges cost one pass over X
             other._set_ridge()
         return other
+
+    @property
+    def stated_l2(self) -> float:
+        """`l2` in a form that tells its units, and so means the same when it is passed back."""
+        return StandardizedRidge(self.l2) if self.ridge_standardized else self.l2
+
+    def null_curvature(self) -> float:
+        """The second derivative of the empty model's loss in a row's predictor, on average.
+
+        A loss that has none gets that of the parabola with the same slopes and height.
+        """
+        point, response = self.at(self.zeros()), self.response
+        curvature = float(self.total(point.eta_hessian.diagonal.expand_as(point.eta).sum()))
+        if not curvature > 0:
+            squares = response.family.slope(point.eta, response.y).square() * response.weights
+            curvature = float(self.total(squares.sum())) * response.outputs / (2 * point.value or 1)
+        return curvature / response.outputs or 1.0
 
     def penalty(self, support: Tensor, values: Tensor) -> float:
         """The ridge's part of the loss, for coefficients with these values at flat indices."""
@@ -187,7 +234,7 @@ class GLM(LinearLoss):
             if not self.total(wrong.sum(1) if self.family.elementwise else wrong.sum()).all():
                 return (
                     "the classes are separable, so the loss has no minimum and the size of the "
-                    "coefficients is arbitrary: set l2 > 0, for instance l2=1e-4"
+                    "coefficients is arbitrary: set l2 > 0, or l2=None to have it chosen"
                 )
         if capacity > (self.rows - self.intercept) * self.response.outputs:
             return (
@@ -244,7 +291,7 @@ class GLM(LinearLoss):
             elif y.shape[1:] == (n,):
                 hint = "y must be (rows, outputs), so perhaps pass y.T"
             raise ValueError(f"X has {n} rows but y has {len(y)}: {hint}")
-        return (y[None] if y.ndim == 1 else y.T.contiguous()), classes
+        return (y[None].clone() if y.ndim == 1 else y.T.contiguous()), classes
 
     def _outputs(self) -> int:
         return len(self._y)
@@ -293,6 +340,11 @@ class GLM(LinearLoss):
             raise ValueError("weights are all zero: at least one row must have a positive weight")
         return weights / self.raw.total(weights.sum()), None if present.all() else present
 
+    def _is_tally(self, weights: Tensor | None) -> bool:
+        if weights is None or self.total(weights.frac().sum()):
+            return False
+        return bool(self.total(((weights > 0) & (weights <= RARE)).sum()))
+
     def _checked_weights(self, weights: Any) -> Tensor:
         n = self.raw.shape[0]
         weights = as_finite(weights, "weights", wide(self.device), self.device)
@@ -305,6 +357,7 @@ class GLM(LinearLoss):
     def _standardize(self, shares: Tensor) -> None:
         mean, deviation = self.raw.moments(shares)
         self.link = self.link.of_columns(mean, deviation, self.rows or 0)
+        self._watch = Watch(self.raw, shares, (mean, deviation))
         centred = self.intercept or self.shift_invariant
         self._center = mean if centred else torch.zeros_like(mean)
         length = deviation if centred else deviation.hypot(mean)
@@ -314,11 +367,18 @@ class GLM(LinearLoss):
         self.spread = self._by_coordinate((length / scale).square(), 1.0)
         outputs, p = self.response.outputs, len(scale)
         self.scale = scale.repeat(outputs) if self.standardize else None
+        vars(self).pop("_tails", None)
         self._set_ridge()
         self.slots, self.in_order = None, not self.intercept
         if outputs > 1:
             grid = torch.arange(self.size, device=self.device).view(outputs, -1)
             self.slots = torch.cat([grid[:, :p].flatten(), grid[:, p:].flatten()])
+
+    @cached_property
+    def _tails(self) -> Tails:
+        p = self.shape[-1]
+        length = self.spread[:p].sqrt() * (1.0 if self.scale is None else self.scale[:p])
+        return Tails(self.raw, self.response.weights, self._center, length)
 
     def _set_ridge(self) -> None:
         p = self.shape[-1]
@@ -326,6 +386,8 @@ class GLM(LinearLoss):
             self.ridge = None
         elif self.ridge_standardized:
             spread = self.spread[:p]
+            if self.family.separable:
+                spread = spread * self._tails.factors
             self.ridge = self._by_coordinate(self.l2 * (spread + (spread == 0)), 0.0)
         else:
             scale = torch.ones_like(self._center) if self.scale is None else self.scale[:p]

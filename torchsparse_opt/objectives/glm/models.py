@@ -1,8 +1,10 @@
 """The named generalised linear models. All take the arguments of `GLM`."""
 
+from dataclasses import replace
 from typing import Any
 
 from torchsparse_opt.runtime.inputs import as_number
+from torchsparse_opt.runtime.modes import plain_mode
 
 from .base import GLM
 from .families import (
@@ -15,6 +17,9 @@ from .families import (
     QuantileFamily,
     TweedieFamily,
 )
+from .robust_scale import residual_scale
+
+EFFICIENT = 1.345  # Huber's constant
 
 
 class LeastSquares(GLM):
@@ -26,9 +31,9 @@ class LeastSquares(GLM):
 class Logistic(GLM):
     """The mean log-loss.
 
-    y holds two labels of any kind, of which the greater is the positive class, or proportions:
-    numbers in [0, 1] of which any is a fraction. A y of shape (n, outputs) with entries in [0, 1]
-    is a multi-label problem.
+    y holds two labels of any kind, of which the greater (for an ordered categorical, the later) is
+    the positive class, or proportions: numbers in [0, 1] of which any is a fraction. A y of shape
+    (n, outputs) with entries in [0, 1] is a multi-label problem.
     """
 
     family = Bernoulli()
@@ -56,11 +61,35 @@ class Gamma(GLM):
 
 
 class Huber(GLM):
-    """Half the squared residual up to `delta`, in the units of y, and linear beyond it."""
+    """Half the squared residual up to `delta`, in the units of y, and linear beyond it.
 
-    def __init__(self, X: Any, y: Any, *, delta: float = 1.0, **options: Any) -> None:
-        family = HuberFamily(as_number(delta, "delta", positive=True))
+    By default `delta` is 1.345 robust standard deviations of the residuals of a sparse pilot fit,
+    which costs 5% of efficiency if the noise is normal (Huber, 1964).
+    """
+
+    family: HuberFamily
+
+    def __init__(self, X: Any, y: Any, *, delta: float | None = None, **options: Any) -> None:
+        family = HuberFamily(1.0 if delta is None else as_number(delta, "delta", positive=True))
         super().__init__(X, y, family=family, **options)
+        if delta is None:
+            with plain_mode(self.device):
+                self._set_scale(residual_scale(self, self._with_scale))
+
+    @property
+    def delta(self) -> float:
+        """As it was given or estimated."""
+        return self.family.delta
+
+    def _with_scale(self, scale: float) -> "Huber":
+        other = self.ridged(0)
+        other._set_scale(scale)
+        return other
+
+    def _set_scale(self, scale: float) -> None:
+        self.family = HuberFamily(EFFICIENT * scale)
+        self.response = replace(self.response, family=self.family)
+        self.link = replace(self.link, family=self.family)
 
 
 class Tweedie(GLM):

@@ -1,0 +1,80 @@
+"""Folds without randomness, which depend neither on the order of the rows nor on any units."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.objectives.base import Point
+
+from .base import GLM
+from .linear import LinearPoint, Response
+
+FOLDS = 5
+ENOUGH = 1000  # held-out rows, beyond which further folds tell little
+
+
+@dataclass(frozen=True, eq=False)
+class Holdout:
+    """A model of some rows, and the loss of its fits on the others."""
+
+    whole: GLM
+    train: GLM
+    test: Tensor  # (n,): the part of each row's share of the whole weight that is held out
+
+    @property
+    def share(self) -> float:
+        return float(self.whole.total(self.test.sum()))
+
+    def loss(self, point: Point) -> float:
+        """What the held-out rows add to the mean loss of the whole, without the ridge."""
+        response, fitted = self.whole.response, self.train.response
+        eta = response.complete(self.train.forward(point.x[None])[0])
+        family = fitted.family
+        if family.by_rows:
+            return float(self.whole.total(family.value(eta, response.y, self.test)))
+        # Rows that are coupled have no losses of their own (Verweij and van Houwelingen, 1993).
+        assert isinstance(point, LinearPoint)
+        return _value(response, eta) - (1 - self.share) * _value(fitted, point.eta)
+
+
+def holdouts(objective: GLM) -> list[Holdout]:
+    """Stratified folds, for which the observations are put in order and dealt out in turn.
+
+    A repeated row is dealt as often as it counts, so it may fall on both sides of a fold.
+    """
+    order, counts = _order(objective), objective.counts
+    shares = objective.response.weights.expand(len(order))
+    ends = torch.empty_like(counts).index_copy_(0, order, counts[order].cumsum(0))
+    n, folds = objective.observations, []
+    for fold in range(min(FOLDS, math.ceil(FOLDS * ENOUGH / n)) if n >= FOLDS else 0):
+        dealt = (ends + fold) // FOLDS - (ends - counts + fold) // FOLDS
+        test = shares * dealt / counts.clamp(min=1)
+        test = test.masked_fill(_is_needed(objective, shares - test), 0)
+        if objective.total(test.sum()):
+            folds.append(Holdout(objective, objective.reweighted(shares - test), test))
+    return folds
+
+
+def _order(objective: GLM) -> Tensor:
+    """The rows by their response, and then by their predictor after one step of gradient."""
+    y, empty = objective.response.y, objective.at(objective.zeros())
+    step = empty.gradient / (objective.spread + (objective.spread == 0))
+    step[objective.shape.numel() :] = 0
+    order = objective.forward(step[None])[0].square().sum(0).argsort(stable=True)
+    labels = y.new_ones(len(y)).cumsum(0) @ y
+    return order[labels[order].argsort(stable=True)]
+
+
+def _is_needed(objective: GLM, train: Tensor) -> Tensor:
+    """The rows without which an output would be constant, such as the only one of a class."""
+    y = objective.response.y
+    mean = objective.total(y @ train) / objective.total(train.sum())
+    differs = (y - mean[:, None]).abs() > objective.eps**0.5 * mean.abs()[:, None]
+    constant = objective.total(differs.to(train) @ train) == 0
+    return (differs & constant[:, None]).any(0)
+
+
+def _value(response: Response, eta: Tensor) -> float:
+    return float(response.family.value(eta, response.y, response.weights))

@@ -1,0 +1,131 @@
+"""The default ridge, chosen by a cheap cross-validation.
+
+The best k of p columns fit some noise, and the ridge must undo that too. The marginal likelihood
+and leave-one-out formulas take the support as given, and so choose too little. Here each fold
+selects its own support, by a few steps of hard thresholding pursuit.
+"""
+
+from collections.abc import Iterable
+
+from torch import Tensor
+
+from torchsparse_opt.constraints import Constraint
+from torchsparse_opt.objectives import GLM, Point
+from torchsparse_opt.objectives.glm.holdout import Holdout, holdouts
+from torchsparse_opt.objectives.glm.linear import LinearLoss
+from torchsparse_opt.objectives.minimize.newton import minimize
+from torchsparse_opt.runtime.modes import plain_mode
+
+from .caveats import can_diverge, divergence
+from .loop import Run
+from .problem import Problem
+
+PRIOR = 10  # the first ridge that is tried has the curvature of this many rows
+RATIO = 3  # between neighbouring ridges
+STEPS = 3  # of a pursuit
+LOOSE = 1e-3  # the tolerance of its refits
+DIRECT = 64  # coefficients beyond which so loose a refit is quicker by conjugate gradients
+
+
+def needs_ridge(run: Run) -> bool:
+    """Whether the caller left the ridge open, and the run has found a loss without a minimum."""
+    problem, objective = run.problem, run.problem.objective
+    if not isinstance(objective, GLM) or objective.l2_given or not can_diverge(problem):
+        return False
+    with plain_mode(problem.device):
+        return bool(objective.caveat(run.best, capacity=0) or divergence(problem, run.best))
+
+
+def with_chosen_ridge(objective: GLM, budgets: Iterable[Constraint]) -> GLM:
+    """The objective with the standardised ridge under which a sparse fit predicts best.
+
+    Of several `budgets`, in rising order, it serves the one that predicts best.
+    """
+    with plain_mode(objective.device):
+        n, folds = objective.observations, holdouts(objective)
+        l2 = PRIOR * objective.null_curvature() / n
+        if folds:
+            # Separable rows always gain from less ridge, so a gain must exceed one row's loss.
+            row = (objective.at(objective.zeros()).value - (objective.floor or 0.0)) / n
+            l2 = _best_ridge(_best_size(folds, budgets, l2), l2, row)
+        return objective.ridged(float(f"{l2:.2g}"), standardized=True)
+
+
+class _Fits:
+    """A rough sparse fit to each fold, and their mean held-out `loss`."""
+
+    def __init__(self, folds: list[Holdout], budget: Constraint, points: list[Point]) -> None:
+        self.folds, self.budget, self.points = folds, budget, points
+        losses = (fold.loss(point) for fold, point in zip(folds, points, strict=True))
+        self.loss = sum(losses) / sum(fold.share for fold in folds)
+
+    def refitted(self, l2: float) -> "_Fits":
+        """The same supports under another ridge."""
+        problems = _problems(self.folds, self.budget, l2)
+        points = [
+            _refit(problem, problem.support(point.x), point.x)
+            for problem, point in zip(problems, self.points, strict=True)
+        ]
+        return _Fits(self.folds, self.budget, points)
+
+    def pursued(self, l2: float, budget: Constraint) -> "_Fits":
+        """Better supports, within this budget or a larger one. `l2` is the fits' own ridge."""
+        problems = _problems(self.folds, budget, l2)
+        return _Fits(self.folds, budget, list(map(_pursue, problems, self.points)))
+
+
+def _best_size(folds: list[Holdout], budgets: Iterable[Constraint], l2: float) -> _Fits:
+    """The fits within the last of the budgets that each lower the held-out loss."""
+    first, *others = budgets
+    starts = [problem.start for problem in _problems(folds, first, l2)]
+    fits = _Fits(folds, first, starts).pursued(l2, first)
+    for budget in others:
+        if not (larger := fits.pursued(l2, budget)).loss < fits.loss:
+            break
+        fits = larger
+    return fits
+
+
+def _best_ridge(fits: _Fits, l2: float, least: float) -> float:
+    """Step up from `l2`, or else down, while that gains more than `least`.
+
+    Neighbours are compared on the same supports, which keeps the noise of selection out.
+    """
+    first = l2
+    for ratio in (RATIO, 1 / RATIO):
+        while fits.loss - (moved := fits.refitted(l2 * ratio)).loss > least:
+            l2 *= ratio
+            fits = moved.pursued(l2, fits.budget)
+        if l2 != first:
+            break
+    return l2
+
+
+def _problems(folds: list[Holdout], budget: Constraint, l2: float) -> list[Problem]:
+    return [Problem(fold.train.ridged(l2, standardized=True), budget) for fold in folds]
+
+
+def _pursue(problem: Problem, point: Point) -> Point:
+    """Hard thresholding pursuit (Foucart, 2011), whose step is halved whenever it fails."""
+    point, step = problem.objective.at(point.x), 1.0
+    for _ in range(STEPS):
+        curvature = point.diagonal
+        assert curvature is not None
+        scores = problem.worth(point.x - step * point.gradient / curvature) * curvature
+        support = problem.select(scores.nan_to_num_(0))
+        if not (support & (point.x == 0)).any():
+            break
+        if (moved := _refit(problem, support, point.x)).value < point.value:
+            point = moved
+        else:
+            step /= 2
+    return point
+
+
+def _refit(problem: Problem, support: Tensor, x: Tensor) -> Point:
+    indices = support.nonzero()[:, 0]
+    part, region = problem.objective.restrict(indices), problem.region
+    assert isinstance(part, LinearLoss)
+    part.design.direct = DIRECT
+    fitted = minimize(part, x[indices], region and region.restrict(indices), tol=LOOSE)
+    return problem.objective.extended(fitted, indices)
