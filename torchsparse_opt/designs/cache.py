@@ -51,9 +51,9 @@ class ColumnCache:
             return self._buffer[: self._used], self._slots[indices]
 
     def _reserve(self, count: int) -> None:
-        """Grow the buffer. On the CPU, pages cost nothing until they are written."""
+        """Grow the buffer. On the CPU it grows further, since pages cost nothing until written."""
         if count > len(self._buffer):
-            rows = self.capacity if self.device.type == "cpu" else min(self.capacity, 2 * count)
+            rows = min(self.capacity, count * (4 if self.device.type == "cpu" else 2))
             old, self._buffer = self._buffer, self._allocate(rows)
             self._buffer[: self._used] = old[: self._used]
 

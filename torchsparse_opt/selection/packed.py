@@ -56,6 +56,13 @@ class PackedResult:
         bound = min(old.lower_bound, fit.loss)
         return replace(self, packed=replace(fit, lower_bound=bound, gap=old.gap, status=old.status))
 
+    def standardized(self) -> Self:
+        """With each coefficient times the deviation of its column, where those are known."""
+        fit = self.packed
+        if fit._columns is None:
+            return self
+        return replace(self, packed=replace(fit, coef=fit.coef * fit._columns[0]))
+
     def unpack(self) -> Result:
         coef = self.values.new_zeros(self.shape.numel()).index_copy_(0, self.support, self.values)
         return replace(self.packed, coef=coef.view(self.shape))
@@ -64,7 +71,9 @@ class PackedResult:
         fit = self.packed
         intercept = None if fit.intercept is None else fit.intercept.to(device)
         coef, support = fit.coef.to(device), fit.support.to(device)
-        return replace(self, packed=replace(fit, coef=coef, support=support, intercept=intercept))
+        columns = None if fit._columns is None else fit._columns.to(device)
+        fit = replace(fit, coef=coef, support=support, intercept=intercept, _columns=columns)
+        return replace(self, packed=fit)
 
 
 def stack(models: Sequence[PackedResult]) -> tuple[Tensor, Tensor]:

@@ -61,11 +61,10 @@ def scores(
 def coefficients(models: Mapping[int, PackedResult], chosen: int | None, ax: Axes | None) -> Axes:
     """The largest effects in the chosen model are named, and the others are grey."""
     sizes = list(models)
-    link = models[sizes[0]].packed._link
-    deviations = None if link is None else link.deviations
-    ax = _axes(ax, "k", "coefficient" if deviations is None else "effect of a standard deviation")
-    used, values = (part.cpu() for part in stack(list(models.values())))
-    values = values.double() * (1 if deviations is None else deviations[used % len(deviations)])
+    known = models[sizes[0]].packed._columns is not None
+    ax = _axes(ax, "k", "effect of a standard deviation" if known else "coefficient")
+    used, values = (part.cpu() for part in stack([x.standardized() for x in models.values()]))
+    values = values.double()
     shown = values[-1 if chosen is None else sizes.index(chosen)].abs()
     order = shown.argsort(descending=True, stable=True)
     count = min(NAMED, int(shown.count_nonzero()))

@@ -177,4 +177,5 @@ def _like(other: Result, problem: Problem, x: Tensor, loss: float) -> Result:
     coef, intercept = problem.decode(x)
     support, history = coef.flatten().nonzero()[:, 0], (other.loss, loss)
     fit = replace(other, coef=coef, intercept=intercept, support=support, loss=loss)
+    fit = replace(fit, _columns=problem.describe(support))
     return replace(fit, n_iter=1, history=history, n_evaluations=1)

@@ -108,10 +108,11 @@ class Run:
         objective = self.problem.objective
         with plain_mode(self.problem.device):
             coef, intercept = self.problem.decode(self.best.x)
+            support = coef.flatten().nonzero()[:, 0]
             return Result(
                 coef=coef,
                 intercept=intercept,
-                support=coef.flatten().nonzero()[:, 0],
+                support=support,
                 loss=self.best.value,
                 status=self.status or Status.MAX_ITER,
                 n_iter=self.n_iter,
@@ -122,6 +123,7 @@ class Run:
                 lower_bound=self.lower_bound,
                 gap=self.gap,
                 _features=self.problem.feature_names,
+                _columns=self.problem.describe(support),
             )
 
     def _step(self) -> None:

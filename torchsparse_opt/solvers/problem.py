@@ -215,6 +215,11 @@ class Problem:
         objective = self.objective
         return objective.fitted_link(point) if isinstance(objective, GLM) else objective.link
 
+    def describe(self, support: Tensor) -> Tensor | None:
+        """`GLM.describe` for the column of each of these coefficients, if there are columns."""
+        objective = self.objective
+        return objective.describe(support % self.shape[-1]) if isinstance(objective, GLM) else None
+
     @through_host
     def _onto_total(self, coef: Tensor) -> Tensor:
         assert isinstance(self.constraint, TopK)

@@ -46,6 +46,7 @@ class Result:
     l2: float | None = field(default=None, kw_only=True)
     lower_bound: float | None = field(default=None, kw_only=True)
     gap: float | None = field(default=None, kw_only=True)
+    _columns: Tensor | None = field(default=None, kw_only=True)  # `GLM.describe` of the support
 
     @property
     def converged(self) -> bool:

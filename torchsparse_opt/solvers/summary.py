@@ -47,12 +47,11 @@ def frame(fit: Result) -> Any:
     """See `Result.to_frame`."""
     import pandas as pd
 
-    weights, link = torch.atleast_2d(fit.coef).flatten(0, -2).cpu(), fit._link
-    features, outputs = weights.T.nonzero().T
-    coef = weights[outputs, features].double()
-    deviations = rows = torch.full_like(coef, torch.nan)
-    if link is not None and link.deviations is not None and link.rarer_rows is not None:
-        deviations, rows = link.deviations[features], link.rarer_rows[features].round()
+    weights, support = torch.atleast_2d(fit.coef).flatten(0, -2).cpu(), fit.support.cpu()
+    unknown = weights.new_full((2, len(support)), torch.nan)
+    deviations, rows = unknown if fit._columns is None else fit._columns.cpu()
+    coef = weights.flatten()[support].double()
+    outputs, features = support // weights.shape[1], support % weights.shape[1]
     levels = {"feature": (fit.feature_names or range(weights.shape[1]), features)}
     if len(weights) > 1:
         levels["output"] = fit.classes or range(len(weights)), outputs
@@ -60,9 +59,13 @@ def frame(fit: Result) -> Any:
         pd.Index([labels[place] for place in places.tolist()], name=name, tupleize_cols=False)
         for name, (labels, places) in levels.items()
     ]
-    columns = {"coef": coef, "effect": coef * deviations, "rows": rows}
+    columns = {"coef": coef, "effect": coef * deviations, "rows": rows.double().round()}
     values = pd.DataFrame({name: x.numpy() for name, x in columns.items()})
-    return values.astype({"rows": "Int64"}).set_index(index)
+    return (
+        values.astype({"rows": "Int64"})
+        .set_index(index)
+        .iloc[features.argsort(stable=True).numpy()]
+    )
 
 
 def _cells(values: list[float]) -> list[str]:

@@ -63,6 +63,7 @@ class GLM(LinearLoss):
     l2_given = True  # or else a loss without a minimum may be given a ridge
     _tally: Tensor | None = None  # the first weights, if they count repeated rows
     _watch: Watch | None = None
+    _moments: tuple[Tensor, Tensor] | None = None  # the means and deviations of X's columns
     shift_invariant = False  # the loss ignores a constant added to the predictor
 
     def __init__(
@@ -221,6 +222,15 @@ class GLM(LinearLoss):
             intercept -= intercept.mean()  # softmax ignores it, so rounding would decide it
         return coef, intercept
 
+    def describe(self, features: Tensor) -> Tensor | None:
+        """(2, features): each one's deviation and, for a dummy, the rows with its rarer value."""
+        if self._moments is None:
+            return None
+        mean, deviation = (x[features] for x in self._moments)
+        is_dummy = (mean * (1 - mean)).isclose(deviation.square(), rtol=1e-5, atol=0)  # x² = x
+        rarer = mean.minimum(1 - mean) * (self.rows or 0)
+        return torch.stack([deviation, rarer.where(is_dummy, torch.nan)])
+
     def fitted_link(self, point: Point) -> Link:
         """The link, with whatever the model estimates at this point beside its coefficients."""
         return self.link
@@ -356,7 +366,7 @@ class GLM(LinearLoss):
 
     def _standardize(self, shares: Tensor) -> None:
         mean, deviation = self.raw.moments(shares)
-        self.link = self.link.of_columns(mean, deviation, self.rows or 0)
+        self._moments = mean, deviation
         self._watch = Watch(self.raw, shares, (mean, deviation))
         centred = self.intercept or self.shift_invariant
         self._center = mean if centred else torch.zeros_like(mean)

@@ -1,8 +1,8 @@
 """From fitted coefficients to predictions. Nothing here holds the training data."""
 
 import numbers
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -26,15 +26,6 @@ class Link:
     features: list[Any] | None = None
     baseline: Baseline | None = None  # of a Cox model
     has_offset: bool = False  # the fit had one, so predictions need one
-    deviations: Tensor | None = field(default=None, compare=False)  # of X's columns, on the host
-    rarer_rows: Tensor | None = field(default=None, compare=False)  # of a dummy; NaN for others
-
-    def of_columns(self, mean: Tensor, deviation: Tensor, rows: int) -> Self:
-        """With what the moments of X's columns say. A dummy's mean square is its mean."""
-        is_dummy = (mean * (1 - mean)).isclose(deviation.square(), rtol=1e-5, atol=0)
-        rarer = (rows * mean.minimum(1 - mean)).where(is_dummy, torch.nan)
-        deviation, rarer = torch.stack([deviation, rarer]).cpu()
-        return replace(self, deviations=deviation, rarer_rows=rarer)
 
     def predict(self, X: Any, coef: Tensor, intercept: Tensor, offset: Any = None) -> Tensor:
         """Predictions on the response's scale: (n,) or (n, outputs), on the device of X."""
