@@ -33,7 +33,7 @@ def test_separable_classes_get_probabilities_that_beat_guessing(model, y, k):
         plain = tso.solve(model(X[TRAIN], y[TRAIN], l2=0), k, QUICK)
     fit = tso.solve(model(X[TRAIN], y[TRAIN]), k, QUICK)
     guess = scipy.stats.entropy(np.bincount(y))
-    assert plain.l2 == 0 and fit.converged
+    assert plain.l2 == 0 and fit.converged and f"l2={fit.l2!r}" in fit.summary()
     assert log_loss(y[TEST], fit.predict(X[TEST]).numpy()) < 0.8 * guess
     again = tso.solve(model(X[TRAIN], y[TRAIN], l2=fit.l2), k, QUICK)
     torch.testing.assert_close(again.coef, fit.coef)

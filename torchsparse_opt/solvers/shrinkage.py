@@ -46,7 +46,7 @@ def with_chosen_ridge(objective: GLM, budgets: Iterable[Constraint]) -> GLM:
         l2 = PRIOR * objective.null_curvature() / n
         if folds:
             # Separable rows always gain from less ridge, so a gain must exceed one row's loss.
-            row = (objective.at(objective.zeros()).value - (objective.floor or 0.0)) / n
+            row = abs(objective.at(objective.zeros()).value - (objective.floor or 0.0)) / n
             l2 = _best_ridge(_best_size(folds, budgets, l2), l2, row)
         return objective.ridged(float(f"{l2:.2g}"), standardized=True)
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
+from torchsparse_opt.objectives import StandardizedRidge
 from torchsparse_opt.runtime.tables import table
 
 if TYPE_CHECKING:
@@ -37,7 +38,8 @@ def summary(fit: Result) -> Text:
         rows.append(["(dispersion)", *_cells(fit.dispersion.reshape(-1).tolist())])
     count = f"{len(fit.support)} of {fit.coef.numel()} coefficients"
     gap = "" if fit.gap is None else f", gap {fit.gap:.2g}"
-    title = f"{count}, loss {fit.loss:.6g}{gap}, {fit.status.name}"
+    ridge = f", l2={fit.l2!r}" if isinstance(fit.l2, StandardizedRidge) else ""
+    title = f"{count}, loss {fit.loss:.6g}{ridge}{gap}, {fit.status.name}"
     if fit.classes is not None and len(fit.classes) == 2 and len(weights) == 1:
         title += f", for P(y = {fit.classes[1]!r})"
     return Text(f"{title}\n{table(rows)}")
