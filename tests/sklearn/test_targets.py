@@ -102,3 +102,15 @@ def test_labels_that_were_never_fitted_are_not_scored():
         with pytest.raises(ValueError, match="not among the fitted classes"):
             model.score(X, y)
     assert model.score(X, [*model.predict(X)[:-1], "rare"]) == pytest.approx(1 - 1 / N)
+
+
+def test_a_result_needs_the_offset_of_its_fit():
+    objective = tso.Poisson(X, Y, offset=X[:, 0])
+    cox = tso.solve(tso.Cox(X, Y, SICK, offset=X[:, 0], l2=0.1), 1, "omp")
+    for fit in (tso.solve(objective, 1, "omp"), tso.path(objective, [1], "omp")[1], cox):
+        for method in (fit.predict, fit.linear_predictor):
+            with pytest.raises(ValueError, match="fitted with offset="):
+                method(X)
+        torch.testing.assert_close(fit.predict(X, 1), np.e * fit.predict(X, np.zeros(N)))
+    with pytest.raises(ValueError, match="fitted with offset="):
+        cox.survival(X, [1.0])

@@ -36,8 +36,8 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
         k: how many features, or groups, may be used. None chooses it from the data.
         loss: "log_loss", or "ordinal" for the proportional-odds model of ordered classes.
         classes: for "ordinal", the labels from the lowest up, where y does not tell their order.
-        l2: the ridge, in the units of X. None is 1e-4 on standardised columns, so that units do
-            not matter and separable classes have a best fit. A list, or "auto", is chosen from.
+        l2: the ridge, in the units of X. None chooses a `StandardizedRidge` from the data, so that
+            units do not matter. A list, or "auto", is chosen from by full cross-validation.
         class_weight: a weight for each label, as a dict, or "balanced". It adds no observations
             to the criterion's n.
 
@@ -49,7 +49,6 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
         thresholds_: for "ordinal", (classes − 1,) from the lowest up; otherwise None.
     """
 
-    _default_ridge = 1e-4
     loss = "log_loss"  # for estimators that were saved without these
     classes: Any = None
 

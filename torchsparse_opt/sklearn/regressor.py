@@ -54,10 +54,11 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         loss: "squared_error", "huber", "quantile", "poisson", "negative_binomial", "tweedie",
             "gamma", "cox", or a `Family`. For "cox", y has the columns (time, event), or is a
             structured array with a boolean event.
-        delta: where the Huber loss turns linear, in the units of y.
+        delta: where the Huber loss turns linear, in the units of y. None estimates it.
         quantile, dispersion, power, ties: as in `Quantile`, `NegativeBinomial`, `Tweedie`, `Cox`.
         l2: the ridge, in the units of X: the loss is the mean over rows plus l2/2·‖coef‖².
             A list, or "auto", is chosen from by cross-validation, as in `path`.
+            None chooses a `StandardizedRidge` from the data.
         fit_intercept: the intercept is never counted, penalised or bounded. Cox has none.
         groups: each feature's group, in order or by name. Groups enter whole, and k counts them.
         keep: features that are always in the model and not counted: names, indices or a mask.
@@ -73,8 +74,10 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
             categorical or text column has in its place an entry for each level but the first.
         coef_names_: what the entries of `coef_` stand for, if X was a frame.
         intercept_: a number, or (outputs,).
+        delta_: that of "huber", or None.
         dispersion_: that of "negative_binomial", or None.
-        k_, l2_: the size and the ridge that were given or chosen.
+        k_, l2_: the size and the ridge that were given or chosen. The ridge is a plain float if
+            it is in the units of X, else a `StandardizedRidge`.
         path_: the `Path` from which it was chosen, or None.
         loss_: the training loss, ridge included.
         n_iter_: the solver's iterations at that size.
@@ -93,7 +96,7 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         k: int | None = None,
         *,
         loss: str | Family = "squared_error",
-        delta: float = 1.0,
+        delta: float | None = None,
         quantile: float = 0.5,
         dispersion: float | None = None,
         power: float = 1.5,
@@ -227,5 +230,6 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
 
     def _adopt(self, objective: GLM, fit: Result, found: Path | None) -> None:
         super()._adopt(objective, fit, found)
+        self.delta_ = objective.delta if isinstance(objective, Huber) else None
         self._family = objective.link.family
         self.dispersion_ = None if fit.dispersion is None else as_array(fit.dispersion)[()]

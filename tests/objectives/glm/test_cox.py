@@ -102,7 +102,7 @@ def test_large_means_and_constant_columns():
 @each_rule
 def test_a_perfect_order_reaches_the_floor_and_warns(ties):
     time = np.repeat(np.arange(10.0), 2)
-    cox = tso.Cox(time[:, None], time, np.ones(20), ties=ties)
+    cox = tso.Cox(time[:, None], time, np.ones(20), ties=ties, l2=0)
     with pytest.warns(tso.ConvergenceWarning, match="l2"):
         fit = tso.solve(cox, 1)
     assert fit.coef.isfinite().all()

@@ -59,7 +59,7 @@ class Cox(GLM):
         ties: str = "breslow",
         strata: Any = None,
         entry: Any = None,
-        l2: float = 0.0,
+        l2: float | None = None,
         weights: Any = None,
         offset: Any = None,
         standardize: bool = True,
@@ -106,7 +106,7 @@ class Cox(GLM):
         ):
             return (
                 "the model puts all the events in their exact order, so the loss has no minimum "
-                "and the size of the coefficients is arbitrary: set l2 > 0, for instance l2=1e-4"
+                "and the size of the coefficients is arbitrary: set l2 > 0, or l2=None to choose it"
             )
         return super().caveat(point, capacity)
 
