@@ -43,7 +43,7 @@ class RidgedEstimator(Estimator):
 
     def _trial_budgets(self, objective: GLM, constraint: Any) -> list[Constraint]:
         """That of k, or else those of a few of the sizes from which k will be chosen."""
-        budget, shape = as_budget(constraint, self._features), objective.shape
+        budget, shape = as_budget(constraint, objective.feature_names), objective.shape
         if self.k is not None:
             return [budget(self._size())]
         if self.sizes is None:
