@@ -252,10 +252,13 @@ def test_unfinished_runs_give_one_warning(objective):
     assert all(fit.n_iter <= 2 for fit in path.values())
 
 
-def test_separable_classes_warn_once_and_name_l2(data):
+def test_separable_classes_get_a_ridge_unless_they_were_denied_one(data):
     with pytest.warns(tso.ConvergenceWarning, match="l2") as caught:
-        path = quick_path(tso.Logistic(data.X, data.X[:, 3] > 0), range(5))
-    assert len(caught) == 1 and path.best.support.tolist() == [3]
+        path = quick_path(tso.Logistic(data.X, data.X[:, 3] > 0, l2=0), range(5))
+    assert len(caught) == 1 and 3 in path.best.support and path.l2 is None
+    for options in ({}, {"criterion": "bic"}, {"cv": 2}):
+        path = quick_path(tso.Logistic(data.X, data.X[:, 3] > 0), range(3), **options)
+        assert path.l2 > 0 and path.best.support.tolist() == [3] and path.best.coef.max() < 50
 
 
 def test_an_interrupt_ends_the_whole_path(objective):

@@ -65,7 +65,9 @@ def test_folds_decide_where_two_readings_of_whole_weights_disagree(most, seed):
     path = quick_path(objective, range(16))
     expected = ("ebic", counted)
     if counted != sampled:
-        expected = ("cv", quick_path(objective, range(16), cv=5).k)
+        losses = quick_path(objective, range(16), cv=5).fold_scores.numpy()
+        np.testing.assert_allclose(path.fold_scores, losses)
+        expected = ("cv", 3)
     assert (path.criterion, path.k) == expected
 
 
@@ -152,14 +154,24 @@ def test_folds_decide_where_no_size_pays_for_a_spread_signal(n, p, noise):
     assert default.scores.isfinite().all()
 
 
-def test_few_rows_of_several_classes_beat_guessing():
+@pytest.mark.parametrize("ridge", [{"l2": 0.05}, {}])
+def test_few_rows_of_several_classes_beat_guessing(ridge):
     rng, X = draw(1040, 12)
     labels = np.arange(1040) % 5
     X[:, :8] += rng.normal(size=(5, 8))[labels]
-    objective = tso.Multinomial(X[:40], labels[:40], l2=0.05)
+    objective = tso.Multinomial(X[:40], labels[:40], **ridge)
     path = quick_path(objective, [0, 1, 3, 6], constraint=tso.Groups(1, dim=1))
     chances = path.best.predict(X[40:])[np.arange(1000), labels[40:]]
     assert path.criterion == "cv" and -chances.log().mean() < 0.75 * math.log(5)
+
+
+def test_folds_that_take_over_keep_the_least_size_that_is_nearly_the_best():
+    rng, X = draw(300, 40)
+    y = X @ np.geomspace(1, 0.02, 40) + 2 * rng.normal(size=300)
+    path = quick_path(tso.LeastSquares(X, y, l2=0.3), range(0, 41, 2))
+    least = path.scores.min()
+    close = path.scores <= least + min(least, path.scores[0] - least) / 100
+    assert path.criterion == "cv" and path.k == 2 * int(close.nonzero()[0])
 
 
 def test_a_class_of_one_row_leaves_the_choice_to_the_criterion():

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.runtime.modes import wide
@@ -21,6 +22,7 @@ from .validation import Validation
 EDGE = 0.9  # a choice above this share of the largest default size has more sizes tried
 SLOW = 0.35  # a criterion that has risen by less than this share of its price has not turned
 LEVEL = 0.01  # of the test that the largest model so far leaves signal in its residuals
+MATERIAL = 0.01  # the least share of the loss that is worth a larger model
 POLISHED = 3  # the most sizes that get a second run, if each moves the choice
 
 Scorer = Information | Custom | Validation
@@ -40,7 +42,7 @@ class PathBuilder:
         progress: bool | None = False,
     ) -> None:
         self.objective, self.fitter, self.scorer, self.one_se = objective, fitter, scorer, one_se
-        self.progress = progress
+        self.progress, self.parsimonious = progress, False
         self.models: dict[int, PackedResult] = {}
         self.spare: dict[int, PackedResult] = {}  # fitted for an earlier scorer
         self.chosen: int | None = None
@@ -74,9 +76,13 @@ class PathBuilder:
                 for batch in refinements(sizes, self.scored, lambda: self.chosen):
                     self._fit(batch, batch, tick)
 
-    def restart(self, scorer: Scorer) -> None:
-        """Begin anew with another scorer. No size that has been fitted will be fitted again."""
-        self.scorer, self.chosen, self.spare, self.models = scorer, None, self.models, {}
+    def hand_over(self, validation: Validation) -> None:
+        """Begin anew with folds in place of a criterion, and keep the fits that have been made.
+
+        The aim is still a small model, so a larger one must gain enough to matter.
+        """
+        self.scorer, self.chosen, self.parsimonious = validation, None, True
+        self.spare, self.models = self.models, {}
 
     def extend(self, rows: int, coarse: bool) -> None:
         """Add larger sizes, while they have scores and the best one may lie beyond those tried.
@@ -168,6 +174,13 @@ class PathBuilder:
         rise, error = scorer.summarize(found.fold_scores[:, places].diff())
         return bool(rise >= 2 * error)
 
+    def _margins(self, means: Tensor, errors: Tensor) -> list[float] | None:
+        """For each size, by how much a smaller one may lose to it and still be preferred."""
+        if not self.parsimonious:
+            return errors.tolist() if self.one_se else None
+        left, explained = means - (self.objective.floor or 0.0), means[0] - means
+        return (MATERIAL * left.minimum(explained).nan_to_num().clamp(min=0)).tolist()
+
     def _score(self) -> None:
         scorer, device = self.scorer, self.objective.device
         models = dict(sorted(self.models.items()))
@@ -175,7 +188,7 @@ class PathBuilder:
         if isinstance(scorer, Validation):
             losses = scorer.losses(sizes)
             means, errors = scorer.summarize(losses)
-            self.chosen = lowest(sizes, means.tolist(), errors.tolist() if self.one_se else None)
+            self.chosen = lowest(sizes, means.tolist(), self._margins(means, errors))
             self.found = Path(models, self.chosen, "cv", means, errors, losses, ridges=self.ridges)
         else:
             scores = scorer(list(models.values())) if scorer else [math.nan] * len(sizes)

@@ -14,9 +14,10 @@ from torchsparse_opt.solvers.registry import as_solver
 from torchsparse_opt.solvers.solve import check_objective
 from torchsparse_opt.solvers.total import for_total
 
+from .builder import PathBuilder
 from .criteria import ambiguity
 from .fitter import Fitter
-from .folds import FOLDS, as_folds
+from .folds import FOLDS, Fold, as_folds
 from .observations import as_observations
 from .outputs import OutputScales
 from .result import Path
@@ -101,22 +102,29 @@ def path(
         n = None if counted is None else counted.n
         scored = cv is not None or criterion is not None or n is not None
         fitter, polisher = fitter.divided() if scored else (fitter, None)
-        search = Search(fitter, polisher, given, n, one_se, coarse, thorough, progress)
-        if cv is not None:
-            validation = _validation(objective, fitter, criterion, cv, cv_groups, one_se)
-            builder = search.by_validation(validation, ridges)
-        elif one_se or cv_groups is not None:
+        if cv is None and (one_se or cv_groups is not None):
             raise ValueError(f"{'one_se' if one_se else 'cv_groups'} needs cv=, such as cv=5")
-        elif criterion is None and counted is not None:
-            builder = search.by_default(objective, counted)
-        else:
-            builder = search.by_criterion(objective, criterion)
+        folds = None if cv is None else _folds(objective, criterion, cv, cv_groups, fitter.seed)
+        search = Search(fitter, polisher, given, n, one_se, coarse, thorough, progress)
+
+        def choose(objective: Objective) -> PathBuilder:
+            if folds is not None:
+                assert isinstance(objective, GLM)
+                return search.by_validation(Validation(objective, folds, fitter), ridges)
+            if criterion is None and counted is not None:
+                return search.by_default(objective, counted)
+            return search.by_criterion(objective, criterion)
+
+        builder = choose(objective)
+        if ridged := search.with_ridge(builder, builder.chosen):
+            builder = choose(ridged)
+        states_ridge = ridges is not None or builder.objective is not objective
         found, objective = builder.found, builder.objective
         watched = [size for size in (builder.chosen, given and given[-1]) if size]
         weights = ambiguity(builder.scorer, counted, builder.models, builder.chosen)
         fitter.warn(objective, builder.paths, watched, weights)
         if isinstance(objective, GLM):
-            found = replace(found, l2=objective.l2) if ridges else found
+            found = replace(found, l2=objective.stated_l2) if states_ridge else found
             found = found if scales is None else scales.restored(found, objective)
     return found
 
@@ -130,9 +138,7 @@ def _folds_for(ridges: Ridges, cv: Any, criterion: Any) -> Any:
     return FOLDS if cv is None else cv
 
 
-def _validation(
-    objective: Objective, fitter: Fitter, criterion: Any, cv: Any, groups: Any, one_se: bool
-) -> Validation:
+def _folds(objective: Objective, criterion: Any, cv: Any, groups: Any, seed: int) -> list[Fold]:
     if criterion is not None:
         raise ValueError("criterion and cv are two ways to choose k: pass only one of them")
     if not isinstance(objective, GLM):
@@ -140,7 +146,4 @@ def _validation(
             f"cv needs an objective with rows to hold out, such as LeastSquares, not a "
             f"{type(objective).__name__}: pass as criterion a function that returns a held-out loss"
         )
-    validation = Validation(objective, as_folds(cv, objective, groups, fitter.seed), fitter)
-    if one_se and len(validation.folds) < 2:
-        raise ValueError("one_se needs at least two folds to estimate a standard error")
-    return validation
+    return as_folds(cv, objective, groups, seed)

@@ -1,13 +1,12 @@
 """Where an information criterion is unsound, so that cross-validation must choose in its place."""
 
-from .builder import PathBuilder
+from .builder import MATERIAL, PathBuilder
 from .criteria import Information, ambiguity
 from .folds import class_counts
 from .observations import Observations
 
 EVENTS = 5  # that a coefficient needs for the likelihood (Vittinghoff and McCulloch, 2007)
 REFUTED = 1e-3  # the level of the test that the choice leaves signal in its residuals
-MATERIAL = 0.01  # the share of the loss that a larger model must be expected to save
 
 
 def is_unsound(builder: PathBuilder, counted: Observations, open_ended: bool) -> bool:

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives import GLM, Objective
+from torchsparse_opt.objectives.glm.base import RARE
 from torchsparse_opt.objectives.glm.families import Bernoulli, Categorical
 from torchsparse_opt.runtime.inputs import as_number
 from torchsparse_opt.runtime.modes import seeded
 
 from .folds import classes_of
 
-RARE = 10  # a tally of repeated rows has some that occur at most this often; a survey has none
 SHARED = 0.75  # distinct rows of X for each row, at most, in a contingency table
 
 

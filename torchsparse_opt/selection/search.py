@@ -6,6 +6,8 @@ from typing import Any
 
 from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.solvers import Auto
+from torchsparse_opt.solvers.shrinkage import needs_ridge, with_chosen_ridge
+from torchsparse_opt.solvers.solve import prepare
 
 from .builder import PathBuilder, Scorer
 from .criteria import Information, as_criterion
@@ -14,10 +16,11 @@ from .fitter import Fitter
 from .folds import as_folds, default_folds
 from .observations import Observations
 from .ridge import Ridges, RidgeSearch
-from .sizes import FEW, LONG, default_sizes, feasible_sizes
+from .sizes import FEW, LONG, default_sizes, feasible_sizes, geometric
 from .validation import Validation
 
 SMALL = 2**17  # entries of X up to which a full search for each of a few sizes takes seconds
+TRIAL_GROWTH = 3  # between the sizes at which a default ridge is tried
 
 
 @dataclass(frozen=True)
@@ -43,9 +46,11 @@ class Search:
         # A poor local optimum would refute itself, so that test waits for the full search.
         if not (is_unsound(builder, counted, open_ended) or is_refuted(self._searched(builder))):
             return builder
+        if ridged := self.with_ridge(builder, max(builder.models)):  # the folds would separate too
+            return self.by_default(ridged, counted)
         assert isinstance(objective, GLM)
         folds = as_folds(count, objective, None, self.fitter.seed)
-        builder.restart(Validation(objective, folds, self.fitter))
+        builder.hand_over(Validation(objective, folds, self.fitter))
         search = self if objective.quadratic else self._economical()
         return search._searched(search._grown(builder))
 
@@ -55,6 +60,8 @@ class Search:
 
     def by_validation(self, validation: Validation, ridges: Ridges | None) -> PathBuilder:
         """Of several ridges, only the best is fitted on all the rows."""
+        if self.one_se and len(validation.folds) < 2:
+            raise ValueError("one_se needs at least two folds to estimate a standard error")
         if ridges is None or len(ridges.values) == 1:
             return self._searched(self._grown(self._builder(validation.objective, validation)))
         sizes = self._sizes(validation.objective)
@@ -66,6 +73,18 @@ class Search:
         builder.run(self.given or search.sizes() or sizes, bool(self.coarse and self.given))
         self._extend(builder, True)
         return self._searched(builder)
+
+    def with_ridge(self, builder: PathBuilder, size: int | None) -> GLM | None:
+        """The objective with a ridge, if that was left open and this size has no finite fit."""
+        objective, budget = builder.objective, self.fitter.budget
+        if not size or not isinstance(objective, GLM) or objective.l2_given:
+            return None
+        start = builder.models[size].unpack()
+        if not needs_ridge(prepare(objective, budget(size), self.fitter.solver, init=start)):
+            return None
+        sizes = [size for size in self._sizes(objective) if size] or [size]
+        trials = (budget(sizes[place]) for place in geometric(len(sizes), TRIAL_GROWTH))
+        return with_chosen_ridge(objective, trials)
 
     def _scored_by(self, objective: Objective, criterion: Any) -> PathBuilder:
         largest = self.fitter.budget(self._sizes(objective)[-1])
