@@ -70,7 +70,7 @@ def path(
             fits the whole range.
         thorough: give every size the default solver's full search, so that each is as good as
             `solve` would make it. Otherwise only the chosen size gets it. By default that is done
-            for up to 32 sizes of a small problem. Folds never get it.
+            for up to 32 sizes of a small problem; under cross-validation, only for least squares.
         max_iter, tol: as in `solve`, for each size.
         seed: for the folds and the solver.
         progress: show a bar. By default, on a terminal or in a notebook after two seconds.

@@ -51,8 +51,8 @@ class Search:
         assert isinstance(objective, GLM)
         folds = as_folds(count, objective, None, self.fitter.seed)
         builder.hand_over(Validation(objective, folds, self.fitter))
-        search = self if objective.quadratic else self._economical()
-        return search._searched(search._grown(builder))
+        gridded = self.coarse is None and open_ended and not objective.quadratic  # refits are slow
+        return self._searched((replace(self, coarse=True) if gridded else self)._grown(builder))
 
     def by_criterion(self, objective: Objective, criterion: Any) -> PathBuilder:
         """With None for `criterion`, the sizes get no scores."""
@@ -91,17 +91,13 @@ class Search:
         scorer = None if criterion is None else as_criterion(criterion, objective, largest, self.n)
         return self._grown(self._builder(objective, scorer))
 
-    def _economical(self) -> "Search":
-        """For six paths of a loss whose every refit is iterative: unless asked, only a grid."""
-        coarse = self.given is None if self.coarse is None else self.coarse
-        return replace(self, coarse=coarse, thorough=bool(self.thorough))
-
     def _searched(self, builder: PathBuilder) -> PathBuilder:
         """Give every size of a small problem the full search, or else the chosen one."""
         thorough = self.thorough
         if thorough is None:
             few = len(self._sizes(builder.objective)) <= FEW and len(builder.models) <= FEW
-            thorough = few and builder.objective.cost <= SMALL
+            slow = isinstance(builder.scorer, Validation) and not builder.objective.quadratic
+            thorough = few and builder.objective.cost <= SMALL and not slow
         if thorough and type(self.fitter.solver) is Auto:
             builder.solve_each(self.polisher or self.fitter)
         elif self.polisher is not None:
