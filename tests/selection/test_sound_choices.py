@@ -174,6 +174,13 @@ def test_folds_that_take_over_keep_the_least_size_that_is_nearly_the_best():
     assert path.criterion == "cv" and path.k == 2 * int(close.nonzero()[0])
 
 
+def test_a_few_rows_of_noise_get_no_large_model():
+    draws = [draw(15, 101, seed)[1] for seed in range(8)]
+    objectives = [tso.LeastSquares(table[:, 1:], table[:, 0]) for table in draws]
+    assert max(quick_path(objective, criterion="ebic").k for objective in objectives) > 3
+    assert max(quick_path(objective).k for objective in objectives) <= 2
+
+
 def test_a_class_of_one_row_leaves_the_choice_to_the_criterion():
     _, X = draw(12, 3)
     assert quick_path(tso.Logistic(X, np.arange(12) == 0, l2=0.1)).criterion == "ebic"

@@ -5,7 +5,7 @@ from .criteria import Information, ambiguity
 from .folds import class_counts
 from .observations import Observations
 
-EVENTS = 5  # that a coefficient needs for the likelihood (Vittinghoff and McCulloch, 2007)
+EVENTS = 5  # rows that each coefficient needs (Vittinghoff and McCulloch, 2007)
 REFUTED = 1e-3  # the level of the test that the choice leaves signal in its residuals
 
 
@@ -21,7 +21,7 @@ def is_unsound(builder: PathBuilder, counted: Observations, open_ended: bool) ->
         return False
     if chosen == builder.scored[-1]:  # the rows can judge no larger size, or none was asked for
         return open_ended or chosen < max(builder.models)
-    return _has_few_events(builder, scorer, chosen)
+    return _has_few_rows(builder, scorer, chosen)
 
 
 def is_refuted(builder: PathBuilder) -> bool:
@@ -37,14 +37,14 @@ def is_refuted(builder: PathBuilder) -> bool:
     return max(savings, default=0.0) > MATERIAL and builder.p_value(chosen) < REFUTED
 
 
-def _has_few_events(builder: PathBuilder, scorer: Information, chosen: int) -> bool:
-    """Whether the classes have too few rows for their likelihood to judge the next size."""
+def _has_few_rows(builder: PathBuilder, scorer: Information, chosen: int) -> bool:
+    """Whether the rows are too few for the likelihood to judge the next size."""
     assert scorer.glm is not None
-    if (counts := class_counts(scorer.glm)) is None:
-        return False
     model = builder.models[chosen]
     following = builder.models[next(size for size in builder.scored if size > chosen)]
-    events = scorer.n * float(1 - counts.max() / counts.sum())
+    needed = EVENTS * scorer.terms(following).d
+    if (counts := class_counts(scorer.glm)) is None:
+        return scorer.n * scorer.outputs < needed
     # Nearly separated classes leave less deviance than one more feature costs.
     separated = scorer.deviance(model) < scorer.price(following) - scorer.price(model)
-    return separated or events < EVENTS * scorer.terms(following).d
+    return separated or scorer.n * float(1 - counts.max() / counts.sum()) < needed

@@ -43,9 +43,10 @@ class Search:
         open_ended = self.given is None
         if count is None:
             return self._searched(builder)
-        # A poor local optimum would refute itself, so that test waits for the full search.
-        if not (is_unsound(builder, counted, open_ended) or is_refuted(self._searched(builder))):
-            return builder
+        if not is_unsound(builder, counted, open_ended):
+            self._searched(builder)  # this may move the choice, or mend what would refute it
+            if not (is_unsound(builder, counted, open_ended) or is_refuted(builder)):
+                return builder
         if ridged := self.with_ridge(builder, max(builder.models)):  # the folds would separate too
             return self.by_default(ridged, counted)
         assert isinstance(objective, GLM)
