@@ -61,6 +61,12 @@ class PathBuilder:
         scores = zip(self.found.sizes, self.found.scores.tolist(), strict=True)
         return [size for size, score in scores if math.isfinite(score)]
 
+    @property
+    def keeps_to_grid(self) -> bool:
+        """Whether further sizes cost too much: unasked folds would each factor coupled outputs."""
+        objective = self.objective
+        return self.parsimonious and isinstance(objective, GLM) and not objective.gram_hessian
+
     def run(self, sizes: Sequence[int], coarse: bool, stops: bool = False) -> None:
         """Fit the sizes, or if `coarse` a grid of them and those near the best.
 
@@ -72,7 +78,7 @@ class PathBuilder:
             for batch in rising(grid, lambda: self.chosen, self._goes_on) if stops else [grid]:
                 self.models.update({size: self.spare[size] for size in batch if size in self.spare})
                 self._fit([size for size in batch if size not in self.spare], batch, tick)
-            if coarse and not (stops and self._is_flat()):
+            if coarse and not (stops and (self.keeps_to_grid or self._is_flat())):
                 for batch in refinements(sizes, self.scored, lambda: self.chosen):
                     self._fit(batch, batch, tick)
 

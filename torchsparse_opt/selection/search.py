@@ -117,7 +117,7 @@ class Search:
             builder.objective.quadratic and len(sizes) <= FEW and sizes[-1] == self.fitter.full
         )
         builder.run(sizes, coarse := self._is_coarse(sizes), stops)
-        if max(builder.models) >= sizes[-1]:
+        if max(builder.models) >= sizes[-1] and not builder.keeps_to_grid:
             self._extend(builder, coarse)
         return builder
 
