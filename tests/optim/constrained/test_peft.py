@@ -45,12 +45,13 @@ def test_adapters_are_covered_on_request():
 @pytest.mark.parametrize(
     "options", [{"modules_to_save": ["lm_head"]}, {"targets": ["q_proj", "lm_head"]}]
 )
-def test_pruning_leaves_adapters_and_a_wrapped_output_layer_dense(options):
-    model = adapted(**options)
-    report = tso.prune.layers(model, [{"input_ids": torch.randint(20, (8, 16))}], TWO_OF_FOUR)
-    layer = attention(model).q_proj
-    assert TWO_OF_FOUR.contains(layer.base_layer.weight) and layer.lora_A["default"].weight.all()
-    assert any("lora_A" in name and "Merge first" in why for name, why in report.skipped.items())
+def test_pruning_refuses_adapted_layers_and_leaves_a_wrapped_output_layer_dense(options):
+    model, batches = adapted(**options), [{"input_ids": torch.randint(20, (8, 16))}]
+    with pytest.raises(ValueError, match=r"q_proj' carries an adapter.*merge_and_unload"):
+        tso.prune.layers(model, batches, TWO_OF_FOUR)
+    tso.prune.layers(model, batches, {"*": TWO_OF_FOUR, "*.q_proj": None})
+    assert TWO_OF_FOUR.contains(attention(model).k_proj.weight)
+    assert attention(model).q_proj.lora_A["default"].weight.all()
     assert model.merge_and_unload().lm_head.weight.all()
 
 

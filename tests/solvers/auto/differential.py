@@ -76,7 +76,7 @@ class Case:
             return tso.Function(lambda w: (X @ w - y).square().mean() / 2, X[0])
         if self.family == "Cox":
             return tso.Cox(X, *y.T, l2=self.l2)
-        options = {"quantile": 0.7} if self.family == "Quantile" else {}
+        options = {"Quantile": {"quantile": 0.7}, "Huber": {"delta": 1}}.get(self.family, {})
         return getattr(tso, self.family)(X, y, l2=self.l2, **options)
 
     def loss(self, fit):

@@ -1,6 +1,7 @@
 """Seeded problems, awkward ones included, with the loss of every support from numpy and scipy."""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -48,7 +49,7 @@ class Case:
             X, shares = self.X, self.weights / self.weights.sum()
             H = X.T * shares @ X + self.l2 * np.eye(X.shape[1])
             return tso.Quadratic(H, X.T * shares @ self.y)
-        kind = getattr(tso, self.family)
+        kind = partial(tso.Huber, delta=1) if self.family == "Huber" else getattr(tso, self.family)
         return kind(self.X, self.y, weights=self.weights, intercept=self.intercept, l2=self.l2)
 
     def constraint(self):
