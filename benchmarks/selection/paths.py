@@ -147,7 +147,7 @@ def _models(classify: bool, device: torch.device) -> dict[str, Callable[[], Any]
         "random_state": 0,
     }
     return {
-        "ours, EBIC": partial(ours, device=device),
+        "ours, default": partial(ours, device=device),
         "ours, cross-validated": partial(ours, cv=folds, device=device),
         "ours, with the ridge": partial(ours, l2="auto", cv=folds, device=device),
         "abess, EBIC": peer,

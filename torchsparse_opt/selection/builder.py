@@ -78,6 +78,9 @@ class PathBuilder:
             for batch in rising(grid, lambda: self.chosen, self._goes_on) if stops else [grid]:
                 self.models.update({size: self.spare[size] for size in batch if size in self.spare})
                 self._fit([size for size in batch if size not in self.spare], batch, tick)
+            if stops and self.objective.quadratic:  # a sweep's larger models improve its small ones
+                fitted = [size for size in grid if size in self.models]
+                self._fit(fitted, [size for size in fitted if size in self.paths[-1]], tick)
             if coarse and not (stops and (self.keeps_to_grid or self._is_flat())):
                 for batch in refinements(sizes, self.scored, lambda: self.chosen):
                     self._fit(batch, batch, tick)

@@ -20,6 +20,7 @@ from .sizes import FEW, LONG, default_sizes, feasible_sizes, geometric
 from .validation import Validation
 
 SMALL = 2**17  # entries of X up to which a full search for each of a few sizes takes seconds
+SHORT = 16  # sizes up to which stopping saves little, and one whole sweep finds better models
 TRIAL_GROWTH = 3  # between the sizes at which a default ridge is tried
 
 
@@ -113,9 +114,8 @@ class Search:
         stops = self.given is None and self.coarse is not False
         stops &= isinstance(builder.scorer, Information | Validation)
         # The best subsets of a narrow table cost little, and are of interest in themselves.
-        stops &= not (
-            builder.objective.quadratic and len(sizes) <= FEW and sizes[-1] == self.fitter.full
-        )
+        few = FEW if sizes[-1] == self.fitter.full else SHORT
+        stops &= not (builder.objective.quadratic and len(sizes) <= few)
         builder.run(sizes, coarse := self._is_coarse(sizes), stops)
         if max(builder.models) >= sizes[-1] and not builder.keeps_to_grid:
             self._extend(builder, coarse)
