@@ -3,6 +3,8 @@
 from .layers import (
     ADAPTER,
     CONVOLUTIONS,
+    TRANSFORMER_LAYERS,
+    TRANSPOSED_CONVOLUTIONS,
     Kind,
     Layer,
     Layout,
@@ -18,6 +20,8 @@ from .roles import batch_normed_layers, output_layers
 __all__ = [
     "ADAPTER",
     "CONVOLUTIONS",
+    "TRANSFORMER_LAYERS",
+    "TRANSPOSED_CONVOLUTIONS",
     "Kind",
     "Layer",
     "Layout",

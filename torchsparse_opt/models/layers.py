@@ -13,7 +13,8 @@ from torch import Tensor, nn
 from torchsparse_opt.runtime.torch_internals import own_parameters, recurrent_parameter_names
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
-_TRANSPOSED_CONVOLUTIONS = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
+TRANSPOSED_CONVOLUTIONS = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
+TRANSFORMER_LAYERS = (nn.TransformerEncoderLayer, nn.TransformerDecoderLayer)
 # As peft names them. It moves a layer that it adapts or copies one level down.
 _LORA = re.compile(r"(^|\.)lora_[ab](\.|$)", re.IGNORECASE)
 _MOVED = re.compile(r"(\.(base_layer|original_module|modules_to_save\.[^.]+))+$")
@@ -88,7 +89,7 @@ class Layer:
 
     @property
     def layout(self) -> "Layout":
-        groups = self.module.groups if isinstance(self.module, _TRANSPOSED_CONVOLUTIONS) else 1
+        groups = self.module.groups if isinstance(self.module, TRANSPOSED_CONVOLUTIONS) else 1
         return Layout(self.transposed, self.kind is Kind.EXPERTS, groups)
 
     def oriented(self, weight: Tensor) -> Tensor:
@@ -185,7 +186,7 @@ def _layers_of(name: str, module: nn.Module) -> Iterator[Layer]:
         yield Layer(name, module, transposed=True)
     elif isinstance(module, CONVOLUTIONS):
         yield Layer(name, module, kind=Kind.CONVOLUTION)
-    elif isinstance(module, _TRANSPOSED_CONVOLUTIONS):
+    elif isinstance(module, TRANSPOSED_CONVOLUTIONS):
         yield Layer(name, module, kind=Kind.TRANSPOSED_CONVOLUTION, transposed=True)
     elif isinstance(module, nn.Bilinear):
         yield Layer(name, module, kind=Kind.BILINEAR)

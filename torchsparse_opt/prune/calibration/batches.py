@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsparse_opt.models import TRANSFORMER_LAYERS
 from torchsparse_opt.runtime.torch_internals import (
     tree_leaves,
     tree_leaves_with_path,
@@ -22,8 +23,6 @@ from .padding.tracking import Padding
 
 __all__ = ["TARGET_KEYS", "CalibrationBatch", "Caller"]
 
-_BLOCKS = (nn.TransformerEncoderLayer, nn.TransformerDecoderLayer)
-
 
 class Caller:
     """Reads batches by the signature of a model's `forward`, and calls the model on them."""
@@ -33,7 +32,7 @@ class Caller:
         self.like = next(model.parameters())
         elsewhere = offloaded(model).get(id(self.like)) if self.like.is_meta else None
         self.device = device or (elsewhere or self.like).device  #: of the inputs
-        blocks = (module for module in model.modules() if isinstance(module, _BLOCKS))
+        blocks = (module for module in model.modules() if isinstance(module, TRANSFORMER_LAYERS))
         self.time_first = any(not block.self_attn.batch_first for block in blocks)
         self._signature = Signature(model)
         self._finder = PaddingFinder(self._signature.names)

@@ -7,7 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsparse_opt.models import CONVOLUTIONS, Layer, find_layers, require_module
+from torchsparse_opt.models import (
+    CONVOLUTIONS,
+    TRANSFORMER_LAYERS,
+    Layer,
+    find_layers,
+    require_module,
+)
 from torchsparse_opt.prune.calibration.batches import CalibrationBatch, Caller
 from torchsparse_opt.prune.calibration.calls import Call, LayerCallMode, evaluating
 from torchsparse_opt.prune.lookup import refuse_adapters
@@ -36,7 +42,6 @@ from .modules import SelectedInputs, SparseLinear, refuse_dense_loading
 
 ROWS = 64  # in the input on which layouts are timed, if there is no example
 _FUSED = (nn.MultiheadAttention, nn.TransformerEncoderLayer)  # these read their layers' weights
-_BLOCKS = (nn.TransformerEncoderLayer, nn.TransformerDecoderLayer)
 _UNFOLDED = "they cannot be folded into the next layer, or a kernel needs this width"
 _log = logging.getLogger(__name__)
 
@@ -114,7 +119,7 @@ def _without_dead_units(
     small = shallow_copy(model)
     for name, module in model.named_modules():
         free = frozen.keys().isdisjoint([name, f"{name}.linear1", f"{name}.linear2"])
-        if name and type(module) in _BLOCKS and free:
+        if name and type(module) in TRANSFORMER_LAYERS and free:
             replace(small, name, _without_dead_units(module, None, {}).model)
     return Removal(small, {}, [], failure)
 

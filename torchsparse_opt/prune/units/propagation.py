@@ -137,7 +137,7 @@ class Propagation(TorchDispatchMode):
 
     def _combine(self, labels: Tensor, x: Tensor, after: int = 0) -> Tensor:
         """The labels after a pointwise operation with `x`, as if it had `after` more axes."""
-        aligned = (*(None,) * (labels.ndim - x.ndim - after), ..., *(None,) * after)
+        aligned = _alignment(x, labels, after)
         if x in self.carried:
             own = self.carried[x][aligned]
             if x in self._stored and own.shape == labels.shape:
@@ -182,7 +182,7 @@ class Propagation(TorchDispatchMode):
         """Whatever is multiplied by a constant zero is constant."""
         if x not in self.carried or not (self.carried[x] < 0).any():
             return labels
-        aligned = (*(None,) * (labels.ndim - x.ndim - after), ..., *(None,) * after)
+        aligned = _alignment(x, labels, after)
         zero = everywhere(x[aligned] == 0, labels) & everywhere(
             self.carried[x][aligned] < 0, labels
         )
@@ -273,6 +273,11 @@ class Propagation(TorchDispatchMode):
                 shared = shared.repeat_interleave(output.shape[-3] // x.shape[-3], -3)
             self.labels.link(query, shared)
         return reduce(self._combine, masks, query)
+
+
+def _alignment(x: Tensor, labels: Tensor, after: int) -> tuple[Any, ...]:
+    """The index that gives `x` as many axes as the labels, with `after` of the new ones last."""
+    return (*(None,) * (labels.ndim - x.ndim - after), ..., *(None,) * after)
 
 
 def _tensors(value: Any) -> list[Tensor]:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import prune as torch_prune
 
-from torchsparse_opt.models import CONVOLUTIONS, Kind, Layer, find_layers
+from torchsparse_opt.models import CONVOLUTIONS, TRANSPOSED_CONVOLUTIONS, Kind, Layer, find_layers
 from torchsparse_opt.prune.lookup import obstacle
 from torchsparse_opt.runtime.torch_internals import (
     CONVOLUTION_METHOD,
@@ -26,7 +26,6 @@ from .groups import Axis, Selection, input_axis, kept_positions
 
 _OUTPUTS = ("out_features", "out_channels", "num_features", "num_channels", "num_parameters", "nf")
 _INPUTS = ("in_features", "in_channels", "nx", "embedding_dim")
-_TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 
 
 def is_plain(module: nn.Module) -> bool:
@@ -35,7 +34,7 @@ def is_plain(module: nn.Module) -> bool:
     A subclass may only construct differently, and not be torch's, which other modules reach into.
     """
     kind = type(module)
-    bases = nn.Linear, *CONVOLUTIONS, *_TRANSPOSED
+    bases = nn.Linear, *CONVOLUTIONS, *TRANSPOSED_CONVOLUTIONS
     base = next((base for base in bases if isinstance(module, base)), None)
     if base is None or kind is base:
         return kind is base or is_transposed(module)
@@ -56,7 +55,7 @@ def spreads_constants(module: Any) -> bool:
     """Whether a constant input other than zero gives this layer an output that is not constant."""
     if isinstance(module, CONVOLUTIONS):
         return any(convolution_padding(module)) and module.padding_mode == "zeros"
-    return isinstance(module, _TRANSPOSED)
+    return isinstance(module, TRANSPOSED_CONVOLUTIONS)
 
 
 def is_hooked(module: nn.Module) -> bool:
@@ -179,7 +178,7 @@ def _restate(module: nn.Module, old: torch.Size, new: torch.Size) -> None:
     for name in ("groups", "num_groups"):
         if sizes.get(name, 1) > 1:
             sizes[name] = sizes[name] * new[0] // old[0]
-    flipped = is_transposed(module) or isinstance(module, _TRANSPOSED)
+    flipped = is_transposed(module) or isinstance(module, TRANSPOSED_CONVOLUTIONS)
     first, second = (_INPUTS, _OUTPUTS) if flipped else (_OUTPUTS, _INPUTS)
     if len(new) > 1 and new.numel() == max(new) and not is_plain(module):  # a vector with more axes
         new = torch.Size([new.numel()])
