@@ -11,7 +11,8 @@ from tests.enumeration import best_subset, least_squares_loss, logistic_loss
 from tests.guards import device_guard
 from torchsparse_opt.designs.dense import Dense
 from torchsparse_opt.objectives.minimize import newton as minimize
-from torchsparse_opt.solvers.auto import local, solver
+from torchsparse_opt.solvers.auto import local
+from torchsparse_opt.solvers.multioutput.admm import ADMM
 from torchsparse_opt.solvers.solve import prepare
 
 QUICK = tso.Auto(effort=0.3)
@@ -173,7 +174,7 @@ def test_a_large_layer_starts_from_admm_and_ends_stationary():
     W = torch.randn(64, 64, generator=torch.Generator().manual_seed(0), dtype=X.dtype)
     layer = tso.Quadratic(X.T @ X, W @ X.T @ X)
     fit = tso.solve(layer, tso.NM(2, 4))
-    assert fit.loss <= tso.solve(layer, tso.NM(2, 4), solver.ADMM()).loss
+    assert fit.loss <= tso.solve(layer, tso.NM(2, 4), ADMM()).loss
     gradient = (fit.coef - W) @ X.T @ X
     assert gradient[fit.coef != 0].norm() < 1e-6 * gradient.norm()
 

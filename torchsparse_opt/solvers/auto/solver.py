@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 
@@ -15,11 +14,9 @@ from torchsparse_opt.objectives.secant import Curvature
 from torchsparse_opt.runtime.inputs import as_number
 from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.classic.steps.curvature import curvatures
-from torchsparse_opt.solvers.multioutput.admm import ADMM
-from torchsparse_opt.solvers.multioutput.gradual import Gradual
 from torchsparse_opt.solvers.optimality import CHECKS, check, is_blind, is_optimal, nudged
 from torchsparse_opt.solvers.problem import Problem
-from torchsparse_opt.solvers.separable.solver import Separable
+from torchsparse_opt.solvers.routes import choose_route
 from torchsparse_opt.solvers.status import Status
 
 from .allowance import risk
@@ -72,27 +69,25 @@ class Auto(Solver[AutoState]):
     def proved_bound(self, problem: Problem, state: AutoState | None) -> float | None:
         if not isinstance(state, AutoState) or state.status is not Status.CONVERGED:
             return None
-        if state.delegated is not None:
-            return None
         enumerated = state.search is not None and state.search.exhaustive
         exact = problem.tol <= Auto.tol  # a looser one lets a better support pass
         return state.point.value if exact and is_optimal(problem, state.point, enumerated) else None
 
     def init(self, problem: Problem) -> AutoState:
         start = problem.start
-        if delegate := _delegate(problem, self.effort):
-            return AutoState(start, delegated=delegate.init(_tolerant(problem, delegate)))
+        if (route := choose_route(problem, self.effort)).solver:
+            return AutoState(start, delegated=route.init(problem))
         if problem.init is None and problem.objective.quadratic and problem.constraint.keep is None:
             return AutoState(start)
         point = problem.refit(problem.support(start.x), start.x, tol=LOOSE)
         return AutoState(point, dense=_dense_start(problem, point))
 
     def step(self, problem: Problem, state: AutoState) -> AutoState:
-        if state.delegated is not None and (delegate := _delegate(problem, self.effort)):
-            delegated = delegate.step(_tolerant(problem, delegate), state.delegated)
-            if delegated.status is None or isinstance(delegate, Separable):
-                return AutoState(delegated.point, delegated=delegated, status=delegated.status)
-            return AutoState(delegated.point, descending=False)  # to be refitted and checked
+        if state.delegated is not None:
+            delegated = choose_route(problem, self.effort).step(problem, state.delegated)
+            if delegated.status is None:
+                return AutoState(delegated.point, delegated=delegated)
+            return _checked(problem, AutoState(delegated.point, descending=False))
         local = Local(problem, state.dense or state.point, state.curvature, state.rounds)
         if state.dense is not None:
             state = _pruned(local, state)
@@ -176,20 +171,3 @@ def _dense_start(problem: Problem, point: Point) -> Point | None:
     largest = top_mask(x.abs(), max(most, 2 * problem.capacity)) & (x != 0)
     dense = problem.refit(largest | (problem.start.x != 0), x, max_iter=DENSE_STEPS, tol=LOOSE)
     return dense if dense.gradient.isfinite().all() else None
-
-
-def _delegate(problem: Problem, effort: float) -> Solver[Any] | None:
-    """For many outputs, with a budget each or too many non-zeros to factor: a solver for those."""
-    if Separable.suits(problem):
-        return Separable(effort)
-    if problem.capacity <= DIRECT or len(problem.shape) < 2 or problem.region is not None:
-        return None
-    return next((solver for solver in (ADMM(), Gradual()) if not solver.objection(problem)), None)
-
-
-def _tolerant(problem: Problem, delegate: Solver[Any]) -> Problem:
-    """The problem at the delegate's own tolerance, unless the caller has set one."""
-    problem = copy.copy(problem)
-    own = LOOSE if isinstance(delegate, ADMM) else delegate.tol  # its own is meant for layers
-    problem.tol = own if problem.tol == Auto.tol else problem.tol
-    return problem
