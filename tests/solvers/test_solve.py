@@ -274,17 +274,12 @@ def test_init_and_tol_have_their_effect():
     assert tso.solve(objective, 10, FAST, tol=0.5).n_iter < first.n_iter
 
 
-def interrupt(at):
-    raise KeyboardInterrupt
-
-
 @pytest.mark.parametrize(
     "option, status, n_iter",
     [
         ({"max_iter": 1}, tso.Status.MAX_ITER, 1),
         ({"max_time": 0}, tso.Status.MAX_TIME, 0),
         ({"callback": lambda at: at.n_iter == 1}, tso.Status.STOPPED, 1),
-        ({"callback": interrupt}, tso.Status.INTERRUPTED, 1),
     ],
 )
 def test_a_run_cut_short_warns_and_is_feasible(option, status, n_iter):

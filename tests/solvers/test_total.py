@@ -1,7 +1,7 @@
 """Solving under `total=`, against every support solved by scipy."""
 
+import time
 from itertools import combinations
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +11,6 @@ from scipy.optimize import linprog, minimize
 import torchsparse_opt as tso
 from tests.guards import device_guard
 from torchsparse_opt.sklearn import SparseRegressor
-from torchsparse_opt.solvers import loop
 from torchsparse_opt.solvers.registry import SOLVERS
 
 P = 8
@@ -139,7 +138,8 @@ def test_the_time_limit_reaches_the_run_inside(monkeypatch):
     objective, constraint = tso.Function(loss, data.X[0]), tso.TopK(3, total=1)
     with pytest.warns(tso.ConvergenceWarning):
         whole_step = tso.solve(objective, constraint, max_iter=1).n_evaluations
-    monkeypatch.setattr(loop, "time", SimpleNamespace(perf_counter=lambda: len(calls)))
+    monkeypatch.setattr(time, "perf_counter", lambda: len(calls))
     with pytest.warns(tso.ConvergenceWarning):
-        fit = tso.solve(objective, constraint, max_time=1)
+        fit = tso.solve(objective, constraint, max_time=whole_step / 3)
     assert fit.status is tso.Status.MAX_TIME and fit.n_evaluations < whole_step / 2
+    assert fit.loss < fit.history[0] and fit.coef.sum() == pytest.approx(1)

@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchsparse_opt.runtime.evaluations import check_time
 from torchsparse_opt.runtime.memory import HARMLESS, available, check_fits, installed
 from torchsparse_opt.runtime.modes import wide
 
@@ -144,6 +145,7 @@ class Design(ABC):
         return indices.split(max(1, CHUNK // max(1, self.shape[0]))) if len(indices) else ()
 
     def _check_block(self, rows: Tensor | None, cols: Tensor | None) -> None:
+        check_time()
         check_fits(self._count(rows), self._count(cols), self.device, "a block of the Hessian")
 
     def _count(self, indices: Tensor | None) -> int:
@@ -164,6 +166,7 @@ def _symmetric_gram(columns: Tensor, weights: Tensor) -> Tensor:
     m, equal = len(columns), weights.numel() == 1
     block, height = columns.new_empty(m, m), -(-m // min(8, m // PANEL))
     for start in range(0, m, height):
+        check_time()
         strip, stop = columns[start : start + height], start + height
         product = (strip if equal else strip * weights) @ columns[:stop].T
         block[start:stop, :stop], block[:start, start:stop] = product, product[:, :start].T

@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsparse_opt.linalg.sampling import evenly_spread
+from torchsparse_opt.runtime.evaluations import check_time
 from torchsparse_opt.runtime.modes import wide
 
 from .base import CHUNK, Design
@@ -136,6 +137,7 @@ class Standardized(Design):
     def _gram_by_slabs(self, weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
         block, weights = self._zeros(len(left), len(right)), weights.expand(self.shape[0])
         for rows in self._runs(len(left) + len(right)):
+            check_time()
             slab = self._slab(rows, left)
             other = slab if right is left else self._slab(rows, right)
             block.addmm_(slab * weights[rows], other.T)
@@ -159,6 +161,7 @@ class Standardized(Design):
             return self._gram_by_products(weights, right, left).T
         block, width = self._zeros(len(left), len(right)), CHUNK // max(self.shape) + 1
         for chunk, out in zip(left.split(width), block.split(width), strict=True):
+            check_time()
             out.copy_(self.rmatvec(self.columns(chunk) * weights)[:, right])
         return block
 

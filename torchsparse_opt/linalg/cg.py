@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsparse_opt.runtime.evaluations import check_time
+
 CHECK_EVERY = 4  # iterations between looks at the residual, each of which stalls a GPU
 
 
@@ -28,6 +30,7 @@ def conjugate_gradient(
     goal = tol**2 * size
     running = size > 0
     for iteration in range(1, max_iter + 1):
+        check_time()
         image = apply(direction)
         curvature = _dot(direction, image)
         running = running & (curvature > 0) & (size > goal)

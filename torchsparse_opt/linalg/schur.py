@@ -10,6 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchsparse_opt.runtime.evaluations import check_time
+
 
 def dependence(eps: float) -> float:
     """The share of a column's square below which rounding hides what is outside a span.
@@ -45,6 +47,7 @@ def backward_elimination(inverse: Tensor, x: Tensor, counts: Sequence[int]) -> T
     table, places = F.pad(inverse, (0, 1, 0, 1)), torch.arange(len(x) + 1, device=x.device)
     table[-1, :-1] = table[:-1, -1] = x  # as a border, x is updated with the rest
     for stage, count in enumerate(counts, 1):
+        check_time()
         order = (table[-1].square() / table.diagonal())[:-1].argsort(stable=True)
         if count > 1:
             cheap = order[: 2 * count]

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchsparse_opt.runtime.evaluations import check_time
 from torchsparse_opt.runtime.memory import check_fits
 from torchsparse_opt.runtime.modes import wide
 from torchsparse_opt.runtime.ranks import Ranks
@@ -166,6 +167,7 @@ class Point(ABC):
 
     def hvp(self, v: Tensor) -> Tensor:
         """The Hessian times v (size,), or times each row of v (batch, size)."""
+        check_time()
         return self._hvp(v[None])[0] if v.ndim == 1 else self._hvp(v)
 
     def curvature(self, v: Tensor) -> Tensor:
@@ -180,7 +182,7 @@ class Point(ABC):
         check_fits(len(rows), width, rows.device, "a block of the Hessian")
         blocks = [self.x.new_zeros(0, width)]
         for chunk in rows.split(max(1, min(256, BATCH // max(1, size)))) if len(rows) else ():
-            block = self._hvp(self.x.new_zeros(len(chunk), size).scatter_(1, chunk[:, None], 1.0))
+            block = self.hvp(self.x.new_zeros(len(chunk), size).scatter_(1, chunk[:, None], 1.0))
             blocks.append(block if cols is None else block[:, cols])
         return torch.cat(blocks)
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchsparse_opt.runtime.evaluations import count_evaluations
+from torchsparse_opt.runtime.evaluations import check_time, count_evaluations
 from torchsparse_opt.runtime.inputs import as_tensor, float_dtype
 
 from .base import Objective, Point, pick
@@ -135,6 +135,7 @@ class FunctionPoint(Point):
 
     def _double_backward(self, v: Tensor) -> Tensor:
         def product(row: Tensor) -> Tensor:
+            check_time()
             (image,) = torch.autograd.grad(
                 self.slope, self.leaf, row, retain_graph=True, allow_unused=True
             )

@@ -8,20 +8,20 @@ from torch import Tensor
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.models import Layer
 from torchsparse_opt.objectives import Objective
+from torchsparse_opt.runtime.interrupts import attaching
 from torchsparse_opt.runtime.warn import warn
-from torchsparse_opt.solvers import ConvergenceWarning, Result, Status
+from torchsparse_opt.solvers import ConvergenceWarning, Result
 from torchsparse_opt.solvers.solve import prepare
 
 
 def fit(
     objective: Objective, constraint: Constraint, solver: Any, init: Any, progress: bool | None
 ) -> Result:
-    """`solve`, except that Ctrl-C ends the whole call, so that the model stays as it was."""
+    """`solve`, without its caveats on the data."""
     run = prepare(objective, constraint, solver, init=init)
-    run.finish(run.solver.default_max_iter(run.problem), progress=progress)
+    with attaching(lambda _: run.interrupted()):
+        run.finish(run.solver.default_max_iter(run.problem), progress=progress)
     result = run.result()
-    if result.status is Status.INTERRUPTED:
-        raise KeyboardInterrupt
     if not result.converged:
         message = f"{type(run.solver).__name__} ended early: {result.status.message}"
         warn(message, ConvergenceWarning)

@@ -1,23 +1,34 @@
-"""The count of a run's evaluations of the loss, and the limit on it."""
+"""The count of a run's evaluations of the loss, and the limits on that and on its time."""
 
 import math
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import Literal
 
 
-class EvaluationLimit(Exception):
-    """One more evaluation would exceed the limit."""
+class LimitReached(Exception):
+    """The run has no time or no evaluation left. Its loop catches this, and ends."""
 
 
 @dataclass
 class Evaluations:
-    """Belongs to a run and not to its objective, which threads may share."""
+    """Belongs to a run and the runs inside it, not to its objective, which threads may share.
+
+    Attributes:
+        deadline: on `time.perf_counter`.
+        on_any_rank: whether any of the processes that share the run raises a flag, if there are
+            several and one has a deadline. Their clocks differ, and they must stop together.
+        reached: the limit that has cut some work short, even if that work returned normally.
+    """
 
     count: int = 0
     limit: float = math.inf
-    deadline: float = math.inf  # on `time.perf_counter`, for the runs inside this one too
+    deadline: float = math.inf
+    on_any_rank: Callable[[bool], bool] | None = None
+    reached: Literal["count", "time"] | None = None
 
     @contextmanager
     def counting(self) -> Iterator[None]:
@@ -27,16 +38,44 @@ class Evaluations:
         finally:
             _current.reset(token)
 
+    def check_time(self) -> None:
+        late = time.perf_counter() >= self.deadline
+        if late if self.on_any_rank is None else self.on_any_rank(late):
+            self.reached = "time"
+            raise LimitReached
+
 
 _current: ContextVar[Evaluations | None] = ContextVar("evaluations", default=None)
 
 
 def count_evaluations(count: int = 1) -> None:
-    """Call it before evaluating a loss at so many points."""
+    """Call it before evaluating a loss at so many points. It checks both limits."""
     if (evaluations := _current.get()) is not None:
+        evaluations.check_time()
         if evaluations.count + count > evaluations.limit:
-            raise EvaluationLimit
+            evaluations.reached = "count"
+            raise LimitReached
         evaluations.count += count
+
+
+def check_time() -> None:
+    """Call it in each turn of a long loop that evaluates no loss.
+
+    Processes that share a run may differ in such loops, so they stop at the next evaluation.
+    """
+    if (evaluations := _current.get()) is not None and evaluations.on_any_rank is None:
+        evaluations.check_time()
+
+
+@contextmanager
+def overtime() -> Iterator[None]:
+    """Lift the deadline, for the little work that turns an unfinished step into a point."""
+    evaluations = _current.get() or Evaluations()
+    deadline, evaluations.deadline = evaluations.deadline, math.inf
+    try:
+        yield
+    finally:
+        evaluations.deadline = deadline
 
 
 def current_evaluations() -> Evaluations | None:

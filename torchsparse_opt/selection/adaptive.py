@@ -10,6 +10,7 @@ from torchsparse_opt.constraints import Constraint, as_constraint
 from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.objectives.glm.families import Gaussian
 from torchsparse_opt.runtime.inputs import as_count, as_number
+from torchsparse_opt.runtime.interrupts import attaching
 from torchsparse_opt.runtime.modes import plain_mode, wide
 from torchsparse_opt.runtime.progress import progress_bar
 from torchsparse_opt.solvers import Result, Solver
@@ -72,20 +73,28 @@ def asdar(
         fits = chain(
             fitter.grow(objective, sizes[:1], None), fitter.grow(objective, sizes[1:], init)
         )
-        with progress_bar("ASDAR", progress, len(sizes)) as tick:
+
+        def so_far() -> Path:
+            scores = scorer(list(models.values()))
+            last = max(models)
+            chosen = last if explains(models[last]) else lowest(list(models), scores)
+            values = torch.tensor(scores, dtype=wide(device), device=device)
+            return Path(models, chosen, scorer.name, values)
+
+        with (
+            attaching(lambda _: so_far() if models else None),
+            progress_bar("ASDAR", progress, len(sizes)) as tick,
+        ):
             for size, fit in zip(sizes, fits, strict=True):
                 models[size] = PackedResult.of(fit)
                 tick(fit.loss)
                 if explains(models[size]) or _settled(list(models.values())[-2:], change):
                     break
         fitter.level(models)
-        scores = scorer(list(models.values()))
-        chosen = size if explains(models[size]) else lowest(list(models), scores)
+        chosen = (found := so_far())._chosen
         weights = None if explains(models[size]) else ambiguity(scorer, counted, models, chosen)
         fitter.warn(objective, [models], [chosen] if chosen else [], weights)
-        return Path(
-            models, chosen, scorer.name, torch.tensor(scores, dtype=wide(device), device=device)
-        )
+        return found
 
 
 def _sizes(step: int, max_size: int | None, full: int, n: float | None) -> list[int]:

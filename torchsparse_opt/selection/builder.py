@@ -1,5 +1,6 @@
 """A path under construction."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -133,6 +134,15 @@ class PathBuilder:
                 self.fitter.spread(self.objective, self.models, size)
                 self.fitter.level(self.models)
                 self._score()
+
+    def so_far(self) -> Path | None:
+        """The path of an unfinished search, if it has a model to offer."""
+        if not (models := self.spare | self.models):
+            return None
+        other = copy.copy(self)
+        other.models = models
+        other._score()
+        return other.found
 
     def p_value(self, size: int) -> float:
         """Of the hypothesis that this size's model leaves no signal in its residuals."""

@@ -7,6 +7,7 @@ from typing import Any
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.runtime.inputs import as_count
+from torchsparse_opt.runtime.interrupts import attaching
 from torchsparse_opt.runtime.modes import plain_mode
 from torchsparse_opt.solvers import Result, Solver
 from torchsparse_opt.solvers.problem import names_of
@@ -77,6 +78,9 @@ def path(
 
     Returns:
         A `Path`: `.best` is the chosen model, and `[k]` that of size k.
+
+    Raises:
+        KeyboardInterrupt: on Ctrl-C. Its `result` is the path of the sizes so far, or None.
     """
     check_objective(objective)
     limit = None if max_iter is None else as_count(max_iter, "max_iter")
@@ -115,18 +119,27 @@ def path(
                 return search.by_default(objective, counted)
             return search.by_criterion(objective, criterion)
 
-        builder = choose(objective)
-        if ridged := search.with_ridge(builder, builder.chosen):
-            builder = choose(ridged)
-        states_ridge = ridges is not None or builder.objective is not objective
-        found, objective = builder.found, builder.objective
+        def reported(found: Path, searched: Objective) -> Path:
+            if not isinstance(searched, GLM):
+                return found
+            if ridges is not None or searched is not objective:
+                found = replace(found, l2=searched.stated_l2)
+            return found if scales is None else scales.restored(found, searched)
+
+        def so_far(_: Any) -> Path | None:
+            for builder in reversed(search.builders):
+                if found := builder.so_far():
+                    return reported(found, builder.objective)
+            return None
+
+        with attaching(so_far):
+            builder = choose(objective)
+            if ridged := search.with_ridge(builder, builder.chosen):
+                builder = choose(ridged)
         watched = [size for size in (builder.chosen, given and given[-1]) if size]
         weights = ambiguity(builder.scorer, counted, builder.models, builder.chosen)
-        fitter.warn(objective, builder.paths, watched, weights)
-        if isinstance(objective, GLM):
-            found = replace(found, l2=objective.stated_l2) if states_ridge else found
-            found = found if scales is None else scales.restored(found, objective)
-    return found
+        fitter.warn(builder.objective, builder.paths, watched, weights)
+        return reported(builder.found, builder.objective)
 
 
 def _folds_for(ridges: Ridges, cv: Any, criterion: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import Objective
 from torchsparse_opt.runtime.warn import warn
-from torchsparse_opt.solvers import Auto, ConvergenceWarning, Result, Solver, Status
+from torchsparse_opt.solvers import Auto, ConvergenceWarning, Result, Solver
 from torchsparse_opt.solvers.solve import convergence_message, prepare
 
 from .packed import PackedResult
@@ -54,12 +54,10 @@ class Fitter:
                 yield (init := self.fit(objective, size, init))
 
     def fit(self, objective: Objective, size: int, init: Any) -> Result:
-        """As `solve`, but it does not warn, and Ctrl-C ends the whole path."""
+        """As `solve`, but it does not warn."""
         budget, limit = self.budget(size), self.max_iter
         run = prepare(objective, budget, self.solver, init=init, tol=self.tol, seed=self.seed)
         run.finish(self.solver.default_max_iter(run.problem) if limit is None else limit)
-        if run.status is Status.INTERRUPTED:
-            raise KeyboardInterrupt
         return run.result()
 
     def extend(

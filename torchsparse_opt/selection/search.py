@@ -1,7 +1,7 @@
 """The course of a path: which sizes are fitted, what scores them, and where the effort goes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torchsparse_opt.objectives import GLM, Objective
@@ -36,6 +36,7 @@ class Search:
     coarse: bool | None
     thorough: bool | None
     progress: bool | None
+    builders: list[PathBuilder] = field(default_factory=list)  # all that it has begun
 
     def by_default(self, objective: Objective, counted: Observations) -> PathBuilder:
         """By EBIC, and by cross-validation where that proves unsound."""
@@ -107,7 +108,10 @@ class Search:
         return builder
 
     def _builder(self, objective: Objective, scorer: Scorer | None) -> PathBuilder:
-        return PathBuilder(objective, self.fitter, scorer, self.one_se, self.progress)
+        self.builders.append(
+            PathBuilder(objective, self.fitter, scorer, self.one_se, self.progress)
+        )
+        return self.builders[-1]
 
     def _grown(self, builder: PathBuilder) -> PathBuilder:
         sizes = self._sizes(builder.objective)

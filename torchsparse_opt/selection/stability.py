@@ -8,10 +8,11 @@ from torch import Tensor
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import GLM
 from torchsparse_opt.runtime.inputs import as_count
+from torchsparse_opt.runtime.interrupts import attaching
 from torchsparse_opt.runtime.modes import wide
 from torchsparse_opt.runtime.progress import progress_bar
 from torchsparse_opt.runtime.warn import warn
-from torchsparse_opt.solvers import ConvergenceWarning, Solver, Status
+from torchsparse_opt.solvers import ConvergenceWarning, Solver
 from torchsparse_opt.solvers.solve import prepare
 
 from .folds import as_folds, classes_of
@@ -54,7 +55,12 @@ def stability(
     _check_halves(objective, capacity)
     (n, p), dtype = objective.raw.shape, wide(objective.device)
     counts, unfinished = torch.zeros(p, dtype=dtype, device=objective.device), []
-    with progress_bar("stability", progress, samples) as advance:
+    done = 0
+
+    def shares(_: Any) -> Tensor | None:
+        return (counts / done).to(objective.dtype) if done else None
+
+    with attaching(shares), progress_bar("stability", progress, samples) as advance:
         for sample in range(samples):
             pair, side = divmod(sample, 2)
             rows = as_folds(2, objective, None, hash((seed, pair)) % 2**32)[side].train
@@ -62,10 +68,8 @@ def stability(
             weights = weights if objective.weights is None else weights * objective.weights
             run = prepare(objective.reweighted(weights), constraint, solver, seed=seed)
             run.finish(run.solver.default_max_iter(run.problem), progress=False)
-            if run.status is Status.INTERRUPTED:
-                raise KeyboardInterrupt
             fit = run.result()
-            counts += fit.coef.view(-1, p).any(0)
+            counts, done = counts + fit.coef.view(-1, p).any(0), done + 1
             unfinished += [] if fit.converged else [fit.status]
             advance(None)
     if unfinished:

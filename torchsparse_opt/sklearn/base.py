@@ -1,5 +1,6 @@
 """What the estimators share: input, the budget, fitting, and feature selection."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Collection
 from dataclasses import replace
@@ -18,6 +19,7 @@ from torchsparse_opt.objectives import GLM
 from torchsparse_opt.objectives.glm.prediction import as_offset, by_row
 from torchsparse_opt.runtime.frames import check_row_order, columns_of, entries, is_instance
 from torchsparse_opt.runtime.inputs import as_tensor, check_finite, check_unmasked
+from torchsparse_opt.runtime.interrupts import attaching
 from torchsparse_opt.runtime.modes import wide
 from torchsparse_opt.selection import Path
 from torchsparse_opt.selection.observations import Observations
@@ -108,7 +110,13 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, cv_groups: Any, **rows: Any) -> Self:
         """`rows` are the objective's further arguments that have a value for each row."""
-        with self._all_or_nothing():
+
+        def so_far(found: Result | Path | None) -> Self | None:
+            if found is None or (isinstance(found, Path) and not found.scores.isfinite().any()):
+                return None
+            return copy.copy(self)._with_fit(objective, found, rows)
+
+        with self._all_or_nothing(), attaching(so_far):
             if y is None:
                 name = type(self).__name__
                 raise ValueError(f"{name} requires y to be passed, but the target y is None")
@@ -123,11 +131,15 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
             objective.link = replace(objective.link, features=names)
             constraint = self._constraint(objective.shape)
             objective = self._ridged(objective, constraint)
-            fit, found = self._search(objective, constraint, n, cv_groups)
-            self._adopt(objective, fit, found)
-            self._adopt_ridge(objective, found)
-            self._fitted_with = tuple(rows)
+            self._with_fit(objective, self._search(objective, constraint, n, cv_groups), rows)
             self._check_choice_settings(cv_groups)
+        return self
+
+    def _with_fit(self, objective: GLM, found: Result | Path, rows: dict[str, Any]) -> Self:
+        fit, path = (found.best, found) if isinstance(found, Path) else (found, None)
+        self._adopt(objective, fit, path)
+        self._adopt_ridge(objective, path)
+        self._fitted_with = tuple(rows)
         return self
 
     @abstractmethod

@@ -7,7 +7,7 @@ from torchsparse_opt.runtime.inputs import as_count
 from torchsparse_opt.runtime.warn import warn
 from torchsparse_opt.selection import Path, path
 from torchsparse_opt.selection.sizes import as_budget
-from torchsparse_opt.solvers import Result, Status, solve
+from torchsparse_opt.solvers import Result, solve
 
 from .ridge import RidgedEstimator
 
@@ -22,25 +22,19 @@ class SearchingEstimator(RidgedEstimator):
     max_iter: int | None
     tol: float | None
 
-    def _search(
-        self, objective: GLM, constraint: Any, n: Any, groups: Any
-    ) -> tuple[Result, Path | None]:
+    def _search(self, objective: GLM, constraint: Any, n: Any, groups: Any) -> Result | Path:
         n = n if self.n is None else self.n
         options: dict[str, Any] = {"max_iter": self.max_iter, "tol": self.tol, "seed": self._seed()}
         if self.k is not None and not self._chooses_ridge():
             budget = as_budget(constraint, objective.feature_names)(self._size())
-            fit = solve(objective, budget, self.solver, **options)
-            if fit.status is Status.INTERRUPTED:  # a search over settings must stop too
-                raise KeyboardInterrupt
-            return fit, None
+            return solve(objective, budget, self.solver, **options)
         if self._chooses_ridge():
             options["l2"] = self.l2
         if self.cv is None and not (self._chooses_ridge() and self.criterion == "ebic"):
             options["criterion"] = self.criterion
         sizes = self.sizes if self.k is None else [self._size()]
         options |= {"cv": self.cv, "cv_groups": groups, "one_se": self.one_se}
-        found = path(objective, sizes, self.solver, constraint=constraint, n=n, **options)
-        return found.best, found
+        return path(objective, sizes, self.solver, constraint=constraint, n=n, **options)
 
     def _check_choice_settings(self, groups: Any) -> None:
         """Warn of the settings for choosing k that played no part."""

@@ -3,18 +3,20 @@
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
 
 from torchsparse_opt.objectives import GLM, Point
-from torchsparse_opt.runtime.evaluations import EvaluationLimit, Evaluations
+from torchsparse_opt.runtime.evaluations import Evaluations, LimitReached, overtime
 from torchsparse_opt.runtime.inputs import all_finite, is_builtin
 from torchsparse_opt.runtime.modes import plain_mode
 from torchsparse_opt.runtime.progress import progress_bar
 
 from .base import Solver, State
+from .classic.steps.curvature import curvatures
 from .optimality import CHECKS, check
 from .problem import Problem
 from .result import Result
@@ -70,38 +72,40 @@ class Run:
 
     def advance(self) -> None:
         """Take one step, and set `status` if it was the last."""
-        try:
-            with plain_mode(self.problem.device), self.evaluations.counting():
+        evaluations = self.evaluations
+        with suppress(LimitReached), plain_mode(self.problem.device), evaluations.counting():
+            evaluations.check_time()
+            try:
                 self._step()
-        except EvaluationLimit:
-            self.status = Status.MAX_EVALUATIONS
+            except LimitReached:
+                if evaluations.reached == "time" and not self.best.x[~self.problem.free].any():
+                    self._take_gradient_step()
+        if evaluations.reached:
+            late = evaluations.reached == "time"
+            self.status = Status.MAX_TIME if late else Status.MAX_EVALUATIONS
 
     def finish(
         self,
         max_iter: int,
-        max_time: float | None = None,
+        *,
         callback: Callable[[Iterate], Any] | None = None,
         progress: bool | None = False,
     ) -> None:
-        """Advance until the solver, a limit, the callback or Ctrl-C ends the run."""
-        began, evaluations, outer = time.perf_counter(), self.evaluations, self.evaluations.deadline
-        evaluations.deadline = outer if max_time is None else min(outer, began + max_time)
-        try:
-            with progress_bar(type(self.solver).__name__, progress) as show:
-                while self.status is None:
-                    if self.n_iter >= max_iter:
-                        self.status = Status.MAX_ITER
-                    elif self._any(time.perf_counter() >= evaluations.deadline):
-                        self.status = Status.MAX_TIME
-                    else:
-                        self.advance()
-                        show(self.best.value, self.gap)
-                        if self._any(callback and callback(self._iterate(began))):
-                            self.status = self.status or Status.STOPPED
-        except KeyboardInterrupt:
-            self.status = Status.INTERRUPTED
-        finally:
-            evaluations.deadline = outer
+        """Advance until the solver, a limit or the callback ends the run."""
+        began = time.perf_counter()
+        with progress_bar(type(self.solver).__name__, progress) as show:
+            while self.status is None and (done := self.n_iter) < max_iter:
+                self.advance()
+                if self.n_iter > done:
+                    show(self.best.value, self.gap)
+                    if self._any(callback and callback(self._iterate(began))):
+                        self.status = self.status or Status.STOPPED
+        self.status = self.status or Status.MAX_ITER
+
+    def interrupted(self) -> Result:
+        """The result of a run that Ctrl-C has ended."""
+        self.status = Status.INTERRUPTED
+        return self.result()
 
     def result(self) -> Result:
         """The best iterate so far."""
@@ -138,9 +142,22 @@ class Run:
         self.status = self.state.status
         self._consider(self.state.point)
         self.history.append(self.state.point.value)
+        if self.evaluations.reached:  # a fit that was cut short proves nothing
+            return
         self._bound = self.solver.proved_bound(self.problem, self.state)
         if self.status is Status.CONVERGED and self.solver.refits:
             self._verify()
+
+    def _take_gradient_step(self) -> None:
+        """For the price of two passes, a run that had no time for a step has a model to show."""
+        problem, point = self.problem, self.best
+        with overtime():
+            step = problem.project(point.x - point.gradient / curvatures(problem, point)) - point.x
+            length = (-(point.gradient @ step) / point.curvature(step)).nan_to_num(0).clamp(0, 1)
+            trial = problem.objective.at(problem.project(point.x + length * step))
+            if trial.value < point.value:
+                self._consider(trial)
+                self.history.append(trial.value)
 
     def _verify(self) -> None:
         """Finish a fit that the solver left far from stationary, and report idle budget."""

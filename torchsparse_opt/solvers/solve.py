@@ -4,6 +4,9 @@ import math
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,7 +14,9 @@ from torch import nn
 
 from torchsparse_opt.constraints import Constraint, as_constraint
 from torchsparse_opt.objectives import GLM, Objective
+from torchsparse_opt.runtime.evaluations import LimitReached
 from torchsparse_opt.runtime.inputs import as_count, as_number
+from torchsparse_opt.runtime.interrupts import attaching
 from torchsparse_opt.runtime.modes import plain_mode, seeded
 from torchsparse_opt.runtime.ranks import Group, digest
 
@@ -26,7 +31,7 @@ from .shrinkage import needs_ridge, with_chosen_ridge
 from .status import ConvergenceWarning, Status
 from .total import for_total
 
-CUT_SHORT = (Status.INTERRUPTED, Status.STOPPED, Status.MAX_TIME, Status.MAX_EVALUATIONS)
+CUT_SHORT = (Status.STOPPED, Status.MAX_TIME, Status.MAX_EVALUATIONS)
 
 
 def solve(
@@ -52,7 +57,7 @@ def solve(
         init: where to start: coefficients, a `Result` or an `nn.Linear`. It need not be feasible.
         max_iter: the limit on iterations. The default depends on the solver.
         tol: the solver's relative tolerance.
-        max_time: the limit in seconds, checked between iterations.
+        max_time: the limit in seconds. It is checked inside the iterations too.
         max_evaluations: the most points at which the loss is evaluated: for a `Function`, the
             most calls of it. Products with the Hessian come from a call's graph, and do not count.
         seed: for solvers that use randomness. The global generators are left alone.
@@ -60,9 +65,13 @@ def solve(
         progress: show a bar. By default, on a terminal or in a notebook after two seconds.
 
     Returns:
-        The best feasible iterate, also after a limit or Ctrl-C. If the run did not converge, or
-        the problem has no single answer, a `ConvergenceWarning` says why.
+        The best feasible iterate, also after a limit. If the run did not converge, or the problem
+        has no single answer, a `ConvergenceWarning` says why.
+
+    Raises:
+        KeyboardInterrupt: on Ctrl-C. Its `result` is the best feasible iterate, or None.
     """
+    began = time.perf_counter()
     if max_iter is not None:
         max_iter = as_count(max_iter, "max_iter")
     if max_time is not None:
@@ -71,19 +80,19 @@ def solve(
         max_evaluations = as_count(max_evaluations, "max_evaluations", least=1)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one Iterate, got {callback!r}")
-    run = prepare(objective, constraint, solver, init=init, tol=tol, seed=seed)
-    if max_iter is None:
-        max_iter = run.solver.default_max_iter(run.problem)
-    objective.ranks.check_same(max_iter=max_iter, max_evaluations=max_evaluations)
-    run.evaluations.limit = max_evaluations or math.inf
-    began = time.perf_counter()
-    run.finish(max_iter, max_time, callback, progress)
-    message = convergence_message(run)
-    if message and run.status not in CUT_SHORT and needs_ridge(run):
-        run = _with_ridge(run, init)
-        left = None if max_time is None else max_time - (time.perf_counter() - began)
-        run.finish(max_iter, left, callback, progress)
+    run: Run | None = None
+    with attaching(lambda _: run and run.interrupted()):
+        run = prepare(objective, constraint, solver, init=init, tol=tol, seed=seed)
+        if max_iter is None:
+            max_iter = run.solver.default_max_iter(run.problem)
+        objective.ranks.check_same(max_iter=max_iter, max_evaluations=max_evaluations)
+        _set_limits(run, max_evaluations, None if max_time is None else began + max_time)
+        run.finish(max_iter, callback=callback, progress=progress)
         message = convergence_message(run)
+        if message and run.status not in CUT_SHORT and needs_ridge(run):
+            run = _with_ridge(run, init)
+            run.finish(max_iter, callback=callback, progress=progress)
+            message = convergence_message(run)
     if message:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return run.result()
@@ -114,6 +123,14 @@ def prepare(
         if isinstance(objective.ranks, Group):
             objective.ranks.check_same(**_steering(problem), solver=repr(solver))
     return Run(problem, for_total(solver, problem.constraint))
+
+
+def _set_limits(run: Run, max_evaluations: int | None, deadline: float | None) -> None:
+    evaluations, ranks, device = run.evaluations, run.problem.objective.ranks, run.problem.device
+    evaluations.limit = max_evaluations or math.inf
+    evaluations.deadline = math.inf if deadline is None else deadline
+    if isinstance(ranks, Group) and ranks.any(deadline is not None, device):
+        evaluations.on_any_rank = partial(ranks.any, device=device)
 
 
 def _steering(problem: Problem) -> dict[str, Any]:
@@ -168,21 +185,22 @@ def convergence_message(run: Run) -> str | None:
             "the gradient is zero wherever a coefficient is, so the search cannot tell which to "
             "add: pass a dense init=, or write the loss so that it has a slope at zero"
         )
-    if run.status is not Status.INTERRUPTED:
-        with plain_mode(problem.device):
-            if caveat := _caveat(run):
-                reasons.append(caveat)
+    with plain_mode(problem.device):
+        if caveat := _caveat(run):
+            reasons.append(caveat)
     return "; ".join(reasons) or None
 
 
 def _with_ridge(run: Run, init: Any) -> Run:
-    """A new run under a ridge that is chosen from the data; after Ctrl-C, the old one."""
+    """A new run under a ridge that is chosen from the data; if time runs out, the old one."""
     old = run.problem
     assert isinstance(old.objective, GLM)
-    try:
+    # The folds are no part of the search, so only the limit on time holds for them.
+    timed = replace(run.evaluations, limit=math.inf)
+    with suppress(LimitReached), timed.counting():
         objective = with_chosen_ridge(old.objective, [old.constraint])
-    except KeyboardInterrupt:
-        run.status = Status.INTERRUPTED
+    if timed.reached:
+        run.status = Status.MAX_TIME
         return run
     with plain_mode(old.device):
         problem = Problem(objective, old.constraint, init=init, tol=old.tol, seed=old.seed)

@@ -12,7 +12,7 @@ from torchsparse_opt.constraints.topk import total_of
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.minimize.newton import minimize
 from torchsparse_opt.objectives.penalized import Penalized
-from torchsparse_opt.runtime.evaluations import current_evaluations
+from torchsparse_opt.runtime.evaluations import current_evaluations, overtime
 
 from .base import Solver, State
 from .classic.steps.curvature import curvatures
@@ -61,15 +61,15 @@ class AugmentedLagrangian(Solver[MultiplierState]):
             relaxed.init = None  # the feasible start is arbitrary, and would fill the budget
         run = Run(relaxed, self.inner, current_evaluations())
         run.finish(self.inner.default_max_iter(relaxed))
-        if run.status is Status.INTERRUPTED:
-            raise KeyboardInterrupt
+        if run.status is Status.MAX_TIME:
+            with overtime():
+                trial = problem.objective.at(problem.with_total(run.best.x))
+                return MultiplierState(trial, curvature) if trial.value < point.value else state
         trial, multiplier = _refit(problem, run.best.x, REFIT_PENALTY * curvature)
         if first and not trial.value <= point.value:
             trial, multiplier = _refit(problem, point.x, REFIT_PENALTY * curvature)
         if first or improves(problem, trial, point):
             return MultiplierState(trial, curvature, multiplier, stage)
-        if run.status is Status.MAX_TIME:
-            return state
         last = stage + 1 == len(PENALTIES)
         status = final_status(point) if last or not run.best.x[point.x == 0].any() else None
         return MultiplierState(point, curvature, state.multiplier, stage + 1, status=status)

@@ -112,10 +112,10 @@ def test_ctrl_c_leaves_the_best_feasible_model():
         return squares(model)
 
     model = linear()
-    with pytest.warns(tso.ConvergenceWarning, match="interrupted"):
-        result = tso.fit(model, loss, 3, "omp")
-    assert model.weight.count_nonzero() == 2
-    assert squares(model).item() == pytest.approx(result.loss)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        tso.fit(model, loss, 3, "omp")
+    assert model.weight.count_nonzero() == 2 and model.weight.grad is None
+    assert squares(model).item() == pytest.approx(caught.value.result.loss)
 
 
 def test_refuses_what_is_no_module_or_has_nothing_to_constrain():

@@ -119,8 +119,9 @@ def test_ctrl_c_inside_a_step_loses_no_node(monkeypatch):
         return branched(*args)
 
     monkeypatch.setattr(solver, "branched", interrupted)
-    with pytest.warns(tso.ConvergenceWarning, match="interrupted"):
-        fit = tso.solve(hard(), 20, COLD)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        tso.solve(hard(), 20, COLD)
+    fit = caught.value.result
     assert 0 < fit.lower_bound == before.lower_bound and fit.gap == before.gap > 0
 
 

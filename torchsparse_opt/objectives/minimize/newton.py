@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsparse_opt.linalg.cg import conjugate_gradient
 from torchsparse_opt.linalg.cholesky import inverse_of, is_semidefinite
 from torchsparse_opt.objectives.base import Objective, Point
-from torchsparse_opt.runtime.evaluations import EvaluationLimit
+from torchsparse_opt.runtime.evaluations import LimitReached
 
 from .bfgs import bfgs
 from .interior import interior_point, pinball_of
@@ -42,11 +42,11 @@ def minimize(
     whose predicted gain was less than `tol` times the loss, so the error that is left is about
     tol². Where its model fails, or if a guess at the `inverse` Hessian is given, BFGS does the
     work. The pinball loss, whose kinks can pass for a minimum, gets an interior point method. At
-    the run's limit on evaluations it returns the point that it has reached.
+    the run's limit on time or evaluations it returns the point that it has reached.
     """
     point = x if isinstance(x, Point) else objective.at(x if region is None else region.project(x))
     if objective.size and math.isfinite(point.value):
-        with suppress(EvaluationLimit):
+        with suppress(LimitReached):
             for point in _iterates(point, region, tol, max_iter, inverse):  # noqa: B007, B020
                 pass
     return point

@@ -1,5 +1,6 @@
 """`solve` on the parameters of a module."""
 
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,11 +11,12 @@ from torch import nn
 from torchsparse_opt.constraints import Constraint, as_constraint
 from torchsparse_opt.optim.budget import Scope
 from torchsparse_opt.optim.choice import Choice
-from torchsparse_opt.runtime.inputs import check_arity
+from torchsparse_opt.runtime.inputs import as_number, check_arity
+from torchsparse_opt.runtime.interrupts import attaching
 from torchsparse_opt.solvers import Iterate, Result, Solver, solve
 from torchsparse_opt.solvers.registry import as_solver
 
-from .problem import Plan, closure_problem
+from .problem import ClosureProblem, Plan, closure_problem
 
 
 def fit(
@@ -38,7 +40,7 @@ def fit(
     The constraint covers what it does under `optim.Constrained`, and the other parameters are
     free. A batch norm in training mode gets the statistics of the fitted model. Other buffers,
     gradients and the train or eval mode end as they began, and after a failure everything does.
-    Ctrl-C leaves the best feasible model so far.
+    Ctrl-C leaves the best feasible model so far, and is raised with its `Result` as `result`.
 
     Args:
         module: Its frozen and unused parameters are left alone.
@@ -54,6 +56,7 @@ def fit(
         A `Result` whose `coef` is the constrained tensor, or all of them laid end to end, and whose
         `intercept` is the free ones laid end to end, or None.
     """
+    began = time.perf_counter()
     if not isinstance(module, nn.Module):
         raise TypeError(
             f"module must be an nn.Module, got {type(module).__name__}: for a function of one "
@@ -69,7 +72,24 @@ def fit(
     plan = Plan([group], constraint, scope, Choice(module, layers).coverage([group], applies=True))
     fitted = [x for x in module.modules() if getattr(x, "track_running_stats", False)]
     kept = set(module.modules()) - {*fitted, *(x.module for x in plan.spectral.values())}
-    with _buffers_kept(kept), closure_problem(plan, lambda: loss_fn(module), fitted) as problem:
+    searched: ClosureProblem | None = None
+
+    def installed(result: Result | None) -> Result | None:
+        """After Ctrl-C, which like any failure has put the old parameters back."""
+        if searched is None or result is None:
+            return None
+        with _buffers_kept(kept), searched.loss.borrowed():
+            searched.install(result.coef, result.intercept)
+        return result
+
+    with (
+        attaching(installed),
+        _buffers_kept(kept),
+        closure_problem(plan, lambda: loss_fn(module), fitted) as problem,
+    ):
+        init, searched = problem.start(solver), problem
+        if max_time is not None:
+            max_time = max(0.0, began + as_number(max_time, "max_time") - time.perf_counter())
 
         def show(iterate: Iterate) -> Any:
             problem.objective.install(iterate.coef, iterate.intercept)
@@ -79,7 +99,7 @@ def fit(
             problem.objective,
             problem.constraint,
             solver,
-            init=problem.start(solver),
+            init=init,
             max_iter=max_iter,
             tol=tol,
             max_time=max_time,

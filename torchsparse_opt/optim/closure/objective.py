@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsparse_opt.objectives import Objective, Point
 from torchsparse_opt.objectives.base import BATCH
 from torchsparse_opt.objectives.function import EXACT_DIAGONAL
-from torchsparse_opt.runtime.evaluations import count_evaluations
+from torchsparse_opt.runtime.evaluations import check_time, count_evaluations
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 
 from .loss import ClosureLoss
@@ -56,6 +56,10 @@ class ClosureObjective(Objective):
         """The Hessian at x times each row of v, or None if autograd cannot give it."""
         if not self._twice_differentiable:
             return None
+        graph = self._graph
+        if graph is None or graph[0] is not x or graph[1] != self.loss.writes:
+            self._graph = None
+            count_evaluations()
         with self.loss.together():
             product = self._double_backward(x, v)
         self._twice_differentiable = not self.loss.any(product is None)
@@ -65,11 +69,7 @@ class ClosureObjective(Objective):
         return self.loss.parallel.mean(product)
 
     def _double_backward(self, x: Tensor, v: Tensor) -> Tensor | None:
-        graph = self._graph
-        if graph is not None and (graph[0] is not x or graph[1] != self.loss.writes):
-            self._graph = graph = None
-        if graph is None:
-            count_evaluations()
+        if (graph := self._graph) is None:
             self.loss.write(x)
             loss = self.loss.call()
         try:
@@ -91,6 +91,7 @@ class ClosureObjective(Objective):
 
     def _products(self, slope: Tensor, v: Tensor) -> Tensor:
         def product(row: Tensor) -> Tensor:
+            check_time()
             params = self.loss.params
             parts = torch.autograd.grad(slope, params, row, retain_graph=True, allow_unused=True)
             return self.loss.joined(parts)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -11,6 +12,7 @@ from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.minimize.newton import DIRECT, factorable
 from torchsparse_opt.objectives.secant import Curvature
+from torchsparse_opt.runtime.evaluations import LimitReached
 from torchsparse_opt.runtime.inputs import as_number
 from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.classic.steps.curvature import curvatures
@@ -80,7 +82,9 @@ class Auto(Solver[AutoState]):
         if problem.init is None and problem.objective.quadratic and problem.constraint.keep is None:
             return AutoState(start)
         point = problem.refit(problem.support(start.x), start.x, tol=LOOSE)
-        return AutoState(point, dense=_dense_start(problem, point))
+        with suppress(LimitReached):  # the refit may have taken all the time, and is worth keeping
+            return AutoState(point, dense=_dense_start(problem, point))
+        return AutoState(point)
 
     def step(self, problem: Problem, state: AutoState) -> AutoState:
         if state.delegated is not None:

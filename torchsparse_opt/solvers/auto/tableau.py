@@ -13,6 +13,7 @@ from torchsparse_opt.linalg.schur import after_removal
 from torchsparse_opt.objectives.batch import ENTRY, OPERATION, QuadraticBatch
 from torchsparse_opt.objectives.glm.batch import LinearBatch
 from torchsparse_opt.objectives.glm.linear import LinearLoss
+from torchsparse_opt.runtime.evaluations import check_time
 
 from .walkers import Walkers
 
@@ -148,6 +149,7 @@ class Tableau:
 
     def _update(self, direction: Tensor, step: Tensor, sign: float) -> Tableau:
         """Move along a direction of unit curvature, which enters the span or (−1) leaves it."""
+        check_time()
         image = self.batch.hvp(self.inside, direction)
         self.inverse.addcmul_(direction[..., None], direction[:, None], value=sign)
         self.x.addcmul_(direction, step, value=sign)

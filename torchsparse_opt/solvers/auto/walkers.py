@@ -13,6 +13,7 @@ from torch import Tensor
 from torchsparse_opt.linalg.cholesky import damped
 from torchsparse_opt.linalg.schur import Schur
 from torchsparse_opt.objectives.batch import Batch, Expansion, Fits
+from torchsparse_opt.runtime.evaluations import check_time
 
 from .space import Space
 
@@ -65,6 +66,7 @@ class Walkers:
 
     def moved(self, units: Tensor) -> Walkers:
         """Each walker on its new support (batch, k), or on the best of several (batch, c, k)."""
+        check_time()
         options = units if units.ndim == 3 else units[:, None]
         fits, chosen = self.batch.refit(self.space.positions(options), self.fits)
         if options.shape[1] > 1:
@@ -73,6 +75,7 @@ class Walkers:
 
     def best(self, units: Tensor, keep: int, last: Tensor) -> Walkers:
         """The `keep` best after each has moved to its `units`. Those of the mask `last` go last."""
+        check_time()
         fits, places = self.batch.best(self.space.positions(units), self.fits, keep, last)
         return replace(self, units=units[places], fits=fits)
 
