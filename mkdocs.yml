@@ -91,6 +91,7 @@ nav:
       - At scale:
           - large-designs.md
           - many-problems.md
+          - interpretability.md
           - gpu.md
       - Your own:
           - extending.md

@@ -100,6 +100,8 @@ def path(
             assert isinstance(objective, GLM)
             objective = objective.ridged(ridges.values[0], standardized=ridges.standardized)
             cv = _folds_for(ridges, cv, criterion)
+        if isinstance(objective, GLM) and objective.entry_weights is not None:
+            cv = _folds_by_entry(cv, criterion)
         scales = None if callable(criterion) else OutputScales.of(objective, budget(largest))
         objective = objective if scales is None else scales.standardized()
         counted = as_observations(n, objective)
@@ -140,6 +142,16 @@ def path(
         weights = ambiguity(builder.scorer, counted, builder.models, builder.chosen)
         fitter.warn(builder.objective, builder.paths, watched, weights)
         return reported(builder.found, builder.objective)
+
+
+def _folds_by_entry(cv: Any, criterion: Any) -> Any:
+    """Outputs with weights of their own differ in their n, of which a criterion has only one."""
+    if isinstance(criterion, str):
+        raise ValueError(
+            f"criterion {criterion!r} needs one number of observations, but with weights for each "
+            "entry of y every output has its own: leave it out, and pass cv=5"
+        )
+    return FOLDS if cv is None and criterion is None else cv
 
 
 def _folds_for(ridges: Ridges, cv: Any, criterion: Any) -> Any:

@@ -74,11 +74,10 @@ def rounding(objective: GLM) -> float:
 
 def log_variances(objective: GLM, models: Sequence[PackedResult]) -> Tensor:
     """(models,): the sum over the outputs of the logarithm of each one's mean squared residual."""
-    y, eps = objective.response.y, objective.eps
-    shares = objective.response.weights.expand(y.shape[1])
-    squares = [(eta - y).square_() @ shares for eta in predictors(objective, models)]
-    null = objective.total((objective.at(objective.zeros()).eta - y).square() @ shares)
-    exact = 100 * eps * (null / 2 + eps * objective.total(y.square() @ shares))
+    y, means, eps = objective.response.y, objective.response.means, objective.eps
+    squares = [means((eta - y).square_()) for eta in predictors(objective, models)]
+    null = objective.total(means((objective.at(objective.zeros()).eta - y).square()))
+    exact = 100 * eps * (null / 2 + eps * objective.total(means(y.square())))
     varying = null > exact  # a constant output has only rounding to explain
     return objective.total(torch.cat(squares)).maximum(exact)[:, varying].log().sum(1)
 

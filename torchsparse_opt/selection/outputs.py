@@ -32,9 +32,8 @@ class OutputScales:
         if not (isinstance(family, Gaussian) or unridged_quantile) or _has_units(constraint):
             return None
         y = response.y if response.offset is None else response.y - response.offset
-        shares = response.weights.expand(y.shape[1])
-        mean = objective.total(y @ shares)
-        deviations = objective.total((y - mean[:, None]).square() @ shares).sqrt()
+        mean = objective.total(response.means(y))
+        deviations = objective.total(response.means((y - mean[:, None]).square())).sqrt()
         varies = deviations > 100 * torch.finfo(y.dtype).eps * mean.abs()
         return cls(objective, deviations.where(varies, mean.abs() + (mean == 0)))
 

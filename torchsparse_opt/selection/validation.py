@@ -125,7 +125,7 @@ class Validation:
             pairs = zip(chain.from_iterable(batches), families, strict=True)
             loss = torch.stack([_loss(eta, replace(response, family=f), test) for eta, f in pairs])
         elif objective.family.by_rows:
-            loss = torch.cat([_loss(eta, response, test) for eta in batches])
+            loss = torch.cat([_loss(eta, response, objective.by_entry(test)) for eta in batches])
         else:  # what the test rows add to the training rows (Verweij and van Houwelingen, 1993)
             joint = self._joint_loss
             loss = torch.cat([joint(eta, train + test) - joint(eta, train) for eta in batches])

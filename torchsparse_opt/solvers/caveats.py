@@ -84,18 +84,18 @@ def excess_over_rank(problem: Problem, point: Point) -> str | None:
     count = min(math.ceil(problem.capacity / outputs), p)
     if count < 2 or not factorable(objective, count) or _could_gain(problem, point):
         return None
-    live, used = objective.spread[:p] > 0, point.x[: problem.n_coef].view(outputs, p).any(0)
+    live, used = objective.column_spread[:p] > 0, point.x[: problem.n_coef].view(outputs, p).any(0)
     if (count := min(count, int(live.sum()))) < 2:
         return None
     unused = (live & ~used).nonzero()[:, 0]
     inside = (live & used).nonzero()[:count, 0]
     columns = torch.cat([inside, _sample(unused, count - len(inside) + SAMPLE)])
-    design, weights = objective.design, objective.response.weights
+    design, weights = objective.design, objective.response.row_weights
     rank = _rank(objective, design.subset(columns))
     if rank < count and len(columns) < live.sum():  # random mixtures of all span what all span
         mixtures = weights.new_zeros(count + SAMPLE, design.shape[1])
         mixtures[:, :p].normal_(generator=problem.generator(0))
-        mixtures[:, :p] /= _nonzero(objective.spread[:p].sqrt())
+        mixtures[:, :p] /= _nonzero(objective.column_spread[:p].sqrt())
         rank = _rank(objective, Dense(design.matvec(mixtures).T))
     if rank >= count or rank >= max(len(inside), _distinct(problem, objective, live)):
         return None
@@ -128,14 +128,13 @@ def _could_gain(problem: Problem, point: Point) -> bool:
     assert isinstance(empty, LinearPoint)
     slopes = response.family.gradient(empty.eta, response.y, response.weights)
     scale = objective.total(slopes[0].abs().sum())  # these columns are the first output's
-    return bool(
-        (point.partial(columns).abs() > 1e-4 * scale * objective.spread[columns].sqrt()).any()
-    )
+    lengths = objective.column_spread[columns].sqrt()
+    return bool((point.partial(columns).abs() > 1e-4 * scale * lengths).any())
 
 
 def _distinct(problem: Problem, objective: GLM, live: Tensor) -> int:
     """How many `live` columns are no multiples of each other, told by two random projections."""
-    design, weights = objective.design, objective.response.weights
+    design, weights = objective.design, objective.response.row_weights
     rows = weights.new_empty(2, design.shape[0]).normal_(generator=problem.generator(1))
     first, second = objective.total(design.rmatvec(rows * weights))[:, : len(live)][:, live]
     angles = (first / second).atan().sort().values
@@ -144,7 +143,7 @@ def _distinct(problem: Problem, objective: GLM, live: Tensor) -> int:
 
 def _rank(objective: GLM, design: Design) -> int:
     """Directions that the Gram matrix loses to rounding are measured again on the columns."""
-    weights = objective.response.weights
+    weights = objective.response.row_weights
     gram = objective.total(design.gram(weights, None, None))
     unit = _nonzero(gram.diagonal().clamp(min=0).sqrt())
     values, vectors = eigh(gram / unit / unit[:, None])

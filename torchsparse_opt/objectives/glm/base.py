@@ -9,6 +9,7 @@ from functools import cached_property, reduce
 from typing import Any, Self
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchsparse_opt.designs.convert import as_design
@@ -21,7 +22,7 @@ from torchsparse_opt.runtime.inputs import as_finite, as_number, check_all, is_b
 from torchsparse_opt.runtime.modes import plain_mode, wide
 from torchsparse_opt.runtime.ranks import as_ranks, plain_settings
 
-from . import probing
+from . import entries, probing
 from .families import Bernoulli, Categorical
 from .family import Family
 from .labels import with_all_classes
@@ -45,7 +46,9 @@ class GLM(LinearLoss):
         l2: the ridge, in the caller's units unless it is a `StandardizedRidge`. If it is left out
             there is none, unless the loss then has no minimum, as on separable classes: `solve`
             chooses one from the data, and reports it as the result's `l2`.
-        weights: (n,) non-negative row weights. Only their ratios matter.
+        weights: (n,) non-negative row weights. Only their ratios matter. `LeastSquares` and
+            `Logistic` also take (n, outputs): each column holds one output's row weights, and y
+            may hold anything, such as NaN, where they are zero.
         offset: (n,) or (n, outputs), added to the linear predictor.
         standardize: make the search blind to the units of the columns. Results stay in the
             caller's units either way.
@@ -58,6 +61,7 @@ class GLM(LinearLoss):
     family: Family
     link: Link
     weights: Tensor | None  # (n,), as the caller gave them
+    entry_weights: Tensor | None = None  # (outputs, n) of mean 1, by which those are multiplied
     row_labels: dict[str, Any] | None = None  # the pandas index of the rows, by its argument
     ridge_standardized = False  # `l2` weighs the coefficients of standardised columns
     l2_given = True  # or else a loss without a minimum may be given a ridge
@@ -91,13 +95,17 @@ class GLM(LinearLoss):
             self.raw = as_design(X, device)
             check_row_order(X=X, y=y, weights=weights, offset=offset)
         self.row_labels = row_labels(X=X, y=y, weights=weights, offset=offset)
-        self.quadratic = self.family.quadratic
+        by_entry = entries.is_by_entry(weights)
+        # Solvers take a quadratic to have one Hessian for all its outputs.
+        self.quadratic = self.family.quadratic and not by_entry
         self.dtype, self.device = self.raw.dtype, self.raw.device
         with plain_mode(self.device):
             if process_group is not None:
                 y = self._shard(y, feature_names(X))
             self._check_shape()
             with ranks.agreed():
+                if by_entry:
+                    y, weights = entries.observed(y, weights, self.family, self.device)
                 self._y, classes = self._targets(y)
                 (n, p), outputs = self.raw.shape, self._outputs()
                 if custom := not is_builtin(self.family):
@@ -108,6 +116,9 @@ class GLM(LinearLoss):
                 )
             offsets = None if self._offset is None else len(self._offset)
             ranks.check_same(the_width_of_y=outputs, classes=classes, the_width_of_offset=offsets)
+            ranks.check_same(the_use_of_weights_for_each_entry=by_entry)
+            if by_entry:
+                self.entry_weights, weights = entries.with_unit_mean(weights, ranks), None
             self.link = Link(self.family, classes, feature_names(X), has_offset=offset is not None)
             self.shape = torch.Size([p] if outputs == 1 else [outputs, p])
             self.size = outputs * (p + self.intercept)
@@ -129,7 +140,7 @@ class GLM(LinearLoss):
     @property
     def counts(self) -> Tensor:
         """How many observations each row is: (n,). Later weights, as by class, add none."""
-        present = (self.response.weights > 0).long().expand(self.raw.shape[0])
+        present = (self.response.row_weights > 0).long().expand(self.raw.shape[0])
         return present if self._tally is None else present * self._tally.long()
 
     @property
@@ -143,11 +154,18 @@ class GLM(LinearLoss):
             self._watch.check()
 
     def reweighted(self, weights: Any) -> Self:
-        """The same model with other row weights. X is shared; rows of weight 0 play no part."""
+        """The same model with other row weights. X is shared; rows of weight 0 play no part.
+
+        Weights that were given for each entry of y stay, and are multiplied by these.
+        """
         other = copy.copy(self)
         with plain_mode(self.device):
             other._weigh(weights)
         return other
+
+    def by_entry(self, row_weights: Tensor) -> Tensor:
+        """Weights of rows (n,), times those that were given for each entry of y, if any."""
+        return row_weights if self.entry_weights is None else self.entry_weights * row_weights
 
     def ridged(self, l2: float, *, standardized: bool = False) -> Self:
         """The same model with another ridge, on standardised columns if asked. X is shared."""
@@ -321,8 +339,9 @@ class GLM(LinearLoss):
         if least is not None:
             self.floor = float(self.raw.total((least * shares).expand_as(y).sum()))
         self._baseline = self._first_intercept()
-        self._standardize(shares)
-        vars(self).pop("heavy_tails", None)
+        self._standardize(self.response.row_weights)
+        for name in ("heavy_tails", "spread"):
+            vars(self).pop(name, None)
 
     def _first_intercept(self) -> Tensor:
         family, shares, total = self.family, self.response.weights, self.raw.total
@@ -335,7 +354,21 @@ class GLM(LinearLoss):
         return starts[losses.nan_to_num(math.inf, math.inf, math.inf).argmin()]
 
     def _shares(self, weights: Any) -> tuple[Tensor, Tensor | None]:
-        """The weights scaled to sum to 1, and the indicator of the rows that have any."""
+        """Each output's weights scaled to sum to 1, and the indicator of the rows that have any."""
+        shares, present = self._row_shares(weights)
+        if self.entry_weights is None:
+            return shares, present
+        shares = self.by_entry(shares)
+        sums, present = self.raw.total(shares.sum(1, keepdim=True)), shares.any(0).to(shares)
+        if not sums.all():
+            raise ValueError(
+                f"output {int(sums.argmin())} has no entry of positive weight in the rows that are "
+                "fitted, such as those of a fold: leave out outputs with so few entries"
+            )
+        self.rows = int(self.raw.total(present.sum()))
+        return shares / sums, None if present.all() else present
+
+    def _row_shares(self, weights: Any) -> tuple[Tensor, Tensor | None]:
         n, dtype = self.raw.shape[0], wide(self.device)
         self.ranks.check_same(the_use_of_weights=weights is not None)
         if weights is None:
@@ -374,36 +407,31 @@ class GLM(LinearLoss):
         live = length > 0
         scale = torch.where(live, length, 1.0) if self.standardize else torch.ones_like(length)
         self.design = standardized(self.raw, self._center, live / scale, self.intercept)
-        self.spread = self._by_coordinate((length / scale).square(), 1.0)
-        outputs, p = self.response.outputs, len(scale)
-        self.scale = scale.repeat(outputs) if self.standardize else None
+        self.column_spread = F.pad((length / scale).square(), (0, int(self.intercept)), value=1.0)
+        self.scale = scale.repeat(self.response.outputs) if self.standardize else None
         vars(self).pop("_tails", None)
         self._set_ridge()
-        self.slots, self.in_order = None, not self.intercept
-        if outputs > 1:
-            grid = torch.arange(self.size, device=self.device).view(outputs, -1)
-            self.slots = torch.cat([grid[:, :p].flatten(), grid[:, p:].flatten()])
 
     @cached_property
     def _tails(self) -> Tails:
         p = self.shape[-1]
-        length = self.spread[:p].sqrt() * (1.0 if self.scale is None else self.scale[:p])
-        return Tails(self.raw, self.response.weights, self._center, length)
+        length = self.column_spread[:p].sqrt() * (1.0 if self.scale is None else self.scale[:p])
+        return Tails(self.raw, self.response.row_weights, self._center, length)
 
     def _set_ridge(self) -> None:
         p = self.shape[-1]
         if not self.l2:
             self.ridge = None
         elif self.ridge_standardized:
-            spread = self.spread[:p]
+            spread = self.column_spread[:p]
             if self.family.separable:
                 spread = spread * self._tails.factors
-            self.ridge = self._by_coordinate(self.l2 * (spread + (spread == 0)), 0.0)
+            self.ridge = self._by_coordinate(self.l2 * (spread + (spread == 0)))
         else:
             scale = torch.ones_like(self._center) if self.scale is None else self.scale[:p]
-            self.ridge = self._by_coordinate(self.l2 / scale.square(), 0.0)
+            self.ridge = self._by_coordinate(self.l2 / scale.square())
 
-    def _by_coordinate(self, by_feature: Tensor, for_intercept: float) -> Tensor:
+    def _by_coordinate(self, by_feature: Tensor) -> Tensor:
+        """These values for each output's coefficients, and zeros for the intercepts."""
         outputs = self.response.outputs
-        intercepts = by_feature.new_full((outputs * self.intercept,), for_intercept)
-        return torch.cat([by_feature] * outputs + [intercepts])
+        return torch.cat([by_feature] * outputs + [by_feature.new_zeros(outputs * self.intercept)])

@@ -81,7 +81,8 @@ class Family(ABC):
     def hessian(self, eta: Tensor, y: Tensor, w: Tensor) -> Curvature:
         """The Hessian of `value` in eta, or one for each of a batch of them."""
         weights = self.curvature(eta, y) * w
-        return Curvature(weights if self.quadratic else weights.expand_as(eta))
+        shared = self.quadratic and weights.ndim < 2  # by the outputs, and by the batch
+        return Curvature(weights if shared else weights.expand_as(eta))
 
 
 class Curvature:

@@ -33,7 +33,8 @@ class Holdout:
         eta = response.complete(self.train.forward(point.x[None])[0])
         family = fitted.family
         if family.by_rows:
-            return float(self.whole.total(family.value(eta, response.y, self.test)))
+            test = self.whole.by_entry(self.test)
+            return float(self.whole.total(family.value(eta, response.y, test)))
         # Rows that are coupled have no losses of their own (Verweij and van Houwelingen, 1993).
         assert isinstance(point, LinearPoint)
         return _value(response, eta) - (1 - self.share) * _value(fitted, point.eta)
@@ -45,7 +46,10 @@ def holdouts(objective: GLM) -> list[Holdout]:
     A repeated row is dealt as often as it counts, so it may fall on both sides of a fold.
     """
     order, counts = _order(objective), objective.counts
-    shares = objective.response.weights.expand(len(order))
+    given = (
+        counts.to(objective.response.weights) if objective.weights is None else objective.weights
+    )
+    shares = given / objective.total(given.sum())
     ends = torch.empty_like(counts).index_copy_(0, order, counts[order].cumsum(0))
     n, folds = objective.observations, []
     for fold in range(min(FOLDS, math.ceil(FOLDS * ENOUGH / n)) if n >= FOLDS else 0):
@@ -69,11 +73,11 @@ def _order(objective: GLM) -> Tensor:
 
 def _is_needed(objective: GLM, train: Tensor) -> Tensor:
     """The rows without which an output would be constant, such as the only one of a class."""
-    y = objective.response.y
-    mean = objective.total(y @ train) / objective.total(train.sum())
-    differs = (y - mean[:, None]).abs() > objective.eps**0.5 * mean.abs()[:, None]
-    constant = objective.total(differs.to(train) @ train) == 0
-    return (differs & constant[:, None]).any(0)
+    y, train = objective.response.y, objective.by_entry(train).expand_as(objective.response.y)
+    mean = (objective.total((y * train).sum(1)) / objective.total(train.sum(1)))[:, None]
+    differs = ~((y - mean).abs() <= objective.eps**0.5 * mean.abs())  # all, if none is left
+    constant = objective.total((differs * train).sum(1)) == 0
+    return (differs & constant[:, None] & (objective.response.weights > 0)).any(0)
 
 
 def _value(response: Response, eta: Tensor) -> float:

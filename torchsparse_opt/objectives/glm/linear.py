@@ -31,11 +31,20 @@ class Response:
 
     family: Family
     y: Tensor  # (outputs, n)
-    weights: Tensor  # (n,), or one element if all are equal; they sum to 1
+    weights: Tensor  # (n,), one element if all are equal, or (outputs, n); each output's sum to 1
     offset: Tensor | None  # (1, n) or (outputs, n)
     present: Tensor | None  # (n,): 0 for rows of no weight, whose loss might overflow
     outputs: int
     unbounded: bool  # there is no ridge, and the loss may tend to zero
+
+    @cached_property
+    def row_weights(self) -> Tensor:
+        """The outputs' mean weights: (n,), or one element if all are equal."""
+        return self.weights.mean(0) if self.weights.ndim == 2 else self.weights
+
+    def means(self, values: Tensor) -> Tensor:
+        """Each output's weighted sum of `values` (..., outputs, n) over the rows held here."""
+        return (values * self.weights).sum(-1)
 
     def complete(self, product: Tensor) -> Tensor:
         """The predictor, from the product of the design and the coefficients."""
@@ -61,15 +70,20 @@ class LinearLoss(Objective):
     """Σᵢ wᵢ·loss(Wxᵢ + offsetᵢ, yᵢ) + ½Σⱼ ridgeⱼ·xⱼ².
 
     Coordinate j is the entry `slots[j]` of the flattened matrix W (outputs, columns of the
-    design). With one output the coordinates are the columns, and `slots` is None.
+    design). If `slots` is None they cover W: its rows in turn, but a column of intercepts last.
     """
 
     design: Design
     response: Response
-    slots: Tensor | None
-    in_order = False  # `slots` counts from 0 through the whole of W
+    slots: Tensor | None = None
+    intercept = False  # the design's last column is that of the intercepts
     ridge: Tensor | None  # (size,)
-    spread: Tensor  # (size,): the mean square of each coordinate's column
+    column_spread: Tensor  # the mean square of each column of the design
+
+    @cached_property
+    def spread(self) -> Tensor:
+        """The mean square of each coordinate's column: (size,)."""
+        return self.coordinates(self.column_spread.expand(1, self.response.outputs, -1))[0]
 
     def at(self, x: Tensor) -> LinearPoint:
         return LinearPoint(self, x)
@@ -84,15 +98,14 @@ class LinearLoss(Objective):
     def restrict(self, indices: Tensor) -> LinearLoss:
         part = LinearLoss()
         inherit(part, self, len(indices))
-        part.response, part.spread = self.response, pick(self.spread, indices)
+        part.response, features = self.response, indices
         part.ridge = None if self.ridge is None else pick(self.ridge, indices)
-        if self.slots is None:
-            part.design, part.slots = self.design.subset(indices), None
-        else:
+        if self.response.outputs > 1:
             outputs, features = self.locate(indices)
             features, positions = features.unique(return_inverse=True)
-            part.design = self.design.subset(features)
             part.slots = outputs * len(features) + positions
+        part.design = self.design.subset(features)
+        part.column_spread = pick(self.column_spread, features)
         return part
 
     def extended(self, part: Point, indices: Tensor) -> LinearPoint:
@@ -113,7 +126,7 @@ class LinearLoss(Objective):
 
     @property
     def gram_hessian(self) -> bool:
-        return self.slots is None or self.response.family.elementwise
+        return self.response.outputs == 1 or self.response.family.elementwise
 
     @property
     def direct(self) -> int:
@@ -122,7 +135,7 @@ class LinearLoss(Objective):
     @property
     def scalar(self) -> bool:
         """Whether each row has one predictor and a loss of its own."""
-        return self.slots is None and self.response.family.elementwise
+        return self.response.outputs == 1 and self.response.family.elementwise
 
     def total(self, partial: Tensor) -> Tensor:
         return self.design.total(partial)
@@ -139,33 +152,47 @@ class LinearLoss(Objective):
         n, p = self.design.shape
         squares = self.design.columns(evenly_spread(min(SAMPLE, p), p, self.device)).square()
         moments = self.total(
-            torch.stack([squares, squares.square()]) @ self.response.weights.expand(n)
+            torch.stack([squares, squares.square()]) @ self.response.row_weights.expand(n)
         )
         return float((moments[1] / moments[0].square()).nanmedian()) > KURTOSIS
 
     def locate(self, indices: Tensor | None) -> tuple[Tensor, Tensor]:
         """The output and the column of each of these coordinates."""
-        slots = self.slots
-        if slots is None:
-            slots = torch.arange(self.size, device=self.device)
-        slots, width = pick(slots, indices), max(1, self.design.shape[1])
-        return slots // width, slots % width
+        width, outputs = max(1, self.design.shape[1]), self.response.outputs
+        if self.slots is not None:
+            slots = pick(self.slots, indices)
+            return slots // width, slots % width
+        indices = torch.arange(self.size, device=self.device) if indices is None else indices
+        if outputs == 1 or not self.intercept:
+            return indices // width, indices % width
+        p = width - 1
+        beyond = indices - outputs * p
+        return (indices // p).where(beyond < 0, beyond), (indices % p).where(beyond < 0, p)
+
+    def coordinates(self, matrices: Tensor) -> Tensor:
+        """From matrices like W, (batch, outputs, columns), to coordinates (batch, size)."""
+        if self.slots is not None:
+            return matrices.flatten(1)[:, self.slots]
+        if self.response.outputs == 1 or not self.intercept:
+            return matrices.flatten(1)
+        return torch.cat([matrices[..., :-1].flatten(1), matrices[..., -1]], 1)
 
     def forward(self, v: Tensor) -> Tensor:
         """The predictors of coordinates v: (batch, size) to (batch, outputs, n)."""
-        if self.slots is None:
-            return self.design.matvec(v)[:, None]
         (n, width), outputs = self.design.shape, self.response.outputs
-        if not self.in_order:
+        if outputs == 1:
+            return self.design.matvec(v)[:, None]
+        if self.slots is not None:
             v = v.new_zeros(len(v), outputs * width).index_copy_(1, self.slots, v)
+        elif self.intercept:
+            v = torch.cat([v[:, :-outputs].unflatten(1, (outputs, -1)), v[:, -outputs:, None]], 2)
         return self.design.matvec(v.reshape(len(v) * outputs, width)).view(len(v), outputs, n)
 
     def adjoint(self, r: Tensor) -> Tensor:
         """The transpose of `forward`."""
         product = self.design.rmatvec(r.flatten(0, 1))
-        if self.slots is not None:
-            product = product.reshape(len(r), r.shape[1] * product.shape[1])
-            product = product if self.in_order else product[:, self.slots]
+        if self.response.outputs > 1:
+            product = self.coordinates(product.unflatten(0, r.shape[:2]))
         return self.total(product)
 
 
@@ -211,13 +238,13 @@ class LinearPoint(Point):
         if objective.quadratic:
             return self.rough_diagonal
         squares = torch.stack([objective.design.sums(w)[1] for w in self.eta_hessian.diagonal])
-        return self._ridged(objective.total(pick(squares.flatten(), objective.slots)))
+        return self._ridged(objective.total(objective.coordinates(squares[None])[0]))
 
     @cached_property
     def rough_diagonal(self) -> Tensor:
         objective = self.objective
         mean = objective.total(self.eta_hessian.diagonal.expand_as(self.eta).sum(1))
-        if objective.slots is not None:
+        if self.response.outputs > 1:
             mean = mean[objective.locate(None)[0]]
         return self._ridged(objective.spread * mean)
 

@@ -38,7 +38,8 @@ class Tiled:
         #: False where a column is constant, or so small that the ridge holds its entries at zero
         self.live = self.matrix(objective.spread) > ridge * torch.finfo(self.dtype).eps ** 2
         self.ridge = ridge.where(self.live, 0.0).to(self.dtype)
-        self.weights = self.response.weights.to(self.dtype).expand(self.n)
+        weights = self.response.weights.to(self.dtype)
+        self.weights = weights.expand(*weights.shape[:-1], self.n)  # (n,) or (outputs, n)
         self._softmax = type(self.family) is Categorical
         tile = TILE if objective.device.type == "cpu" else HELD
         height = max(tile // max(self.shape), TILE // 1024) if self.family.by_rows else self.n
@@ -86,7 +87,7 @@ class Tiled:
         """The loss's gradient and the diagonal of its Hessian in the predictors (outputs, n)."""
         slope, curvature = values.new_empty(2, self.shape[0], self.n)
         for rows, eta, _ in self._predictors(slots, values):
-            y, w = self._y[rows.start], self.weights[rows]
+            y, w = self._y[rows.start], self.weights[..., rows]
             if self._softmax:
                 p = _exp_shifted(eta)
                 weighted = p.div_(p.sum(0)) * w
@@ -157,7 +158,7 @@ class Tiled:
 
     def _value_and_slope(self, eta: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
         """May overwrite eta. The softmax is written out, which takes a fifth of the time."""
-        y, w = self._y[rows.start], self.weights[rows]
+        y, w = self._y[rows.start], self.weights[..., rows]
         if not self._softmax:
             return self.family.value(eta, y, w), _flushed(self.family.gradient(eta, y, w))
         p = _exp_shifted(eta)

@@ -91,6 +91,8 @@ def _model_objection(problem: Problem, model: GLM) -> str | None:
     family, (n, p) = model.family, model.design.shape
     if isinstance(model.raw, Sharded):
         return "rows that are split among processes (prove it in one process)"
+    if model.entry_weights is not None:
+        return "weights for each entry of y (prove each output on its own)"
     if not (family.convex or family.quadratic):
         return "a loss that is not known to be convex (a Family says so with convex = True)"
     if not family.smooth:

@@ -65,7 +65,7 @@ class Outputs:
             H = H[: self.p, : self.p].addmm(H[: self.p, self.fixed], self.coupling, alpha=-1)
         live = (H.diagonal() > jitter(H.dtype) * unit[: self.p]) & ~free[: self.p]
         if isinstance(objective, GLM):  # a ridge gives even a constant column some curvature
-            live &= objective.spread[: self.p] > 0
+            live &= objective.column_spread[: self.p] > 0
         self.scale = H.diagonal().rsqrt().where(live, 0.0)
         self.G = F.pad(H * self.scale * self.scale[:, None], (0, 1, 0, 1))
         self.unspanned = None
