@@ -61,13 +61,16 @@ def sampled(scores: Tensor) -> Tensor:
 class Probe:
     """Measures how far other values of some parameters move the model's outputs.
 
+    Args:
+        option: The user's argument that calls for it, for an error message.
+
     Attributes:
         indices: Of the batches that it runs.
         held_out: Those that a trial should not be fitted on. On its own rows a fit looks better
             than it is, several times so in some layers and hardly in others.
     """
 
-    def __init__(self, capture: Capture, layers: int) -> None:
+    def __init__(self, capture: Capture, layers: int, option: str = 'scope="global"') -> None:
         self.capture = capture
         # All the layers' trials together cost about one pass, or else one batch each.
         self.indices = range(0, len(capture), max(layers, FEWEST_BATCHES))
@@ -75,7 +78,7 @@ class Probe:
         self.dense = [[x.to(HOST) for x in capture.outputs(index, {})] for index in self.indices]
         if not self.dense[0]:
             raise ValueError(
-                'scope="global" weighs layers by their effect on the output, but the model returns '
+                f"{option} weighs layers by their effect on the output, but the model returns "
                 "no floating-point tensor"
             )
 

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from torchsparse_opt.models import Kind, Layer, as_patterns, chosen, find_layers
 from torchsparse_opt.prune.calibration.batches import Caller
 from torchsparse_opt.prune.calibration.calls import evaluating
 from torchsparse_opt.prune.calibration.capture import Capture
+from torchsparse_opt.prune.layerwise.allocation import Probe
 from torchsparse_opt.prune.layerwise.selection import WIDEST
 from torchsparse_opt.prune.lookup import obstacle, refuse_adapters, require_finite_weights
 from torchsparse_opt.prune.units.groups import KINDS, UnitGroup, groups_of
@@ -20,13 +22,17 @@ from torchsparse_opt.prune.units.resizing import reloading_notes
 from torchsparse_opt.prune.units.runs import distinct, runs_on
 from torchsparse_opt.prune.units.surgery import shallow_copy, unshare
 from torchsparse_opt.prune.units.tracing import Dataflow
-from torchsparse_opt.runtime.inputs import as_number
+from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.runtime.progress import progress_bar
 
 from . import summary
-from .planning import CutPlan, Sizes, free_plan, reloadable_plan, size_at
+from .budget import Budget, Demand, Unreachable
+from .costs import NAMES, cost_of
+from .harm import measure
+from .planning import CutPlan, Planner, Sizes, size_at
 from .refitting import Refit
 
+TRIAL = 0.5  # the share of units by which it is tried whether a group can be cut
 _log = logging.getLogger(__name__)
 
 
@@ -36,6 +42,8 @@ def structured(
     sparsity: float | Mapping[str, float] = 0.5,
     layers: Any = None,
     *,
+    cost: str = "units",
+    multiple_of: int | None = None,
     reloadable: bool = True,
     damping: float = 0.01,
     progress: bool | None = None,
@@ -51,10 +59,15 @@ def structured(
         model: Not changed. It runs in eval mode, and the copy gets its modes.
         batches: An iterable of inputs, `(inputs, targets)` pairs or keyword dicts, which is read
             once. Targets are ignored, and so are the positions that a padding mask marks.
-        sparsity: The share of units to remove in each layer, or a dict of shares for "heads",
-            "neurons", "channels" and "residual". One number stands for the first three.
+        sparsity: The share of the `cost` to remove, or a dict of shares for "heads", "neurons",
+            "channels" and "residual". One number stands for the first three.
         layers: Names or glob patterns of layers, or of modules that hold some. Units go only if
             all the layers that write them are chosen, or all that read them. By default, all.
+        cost: With "units", each layer loses that share of its units. With "flops" or "parameters",
+            the model loses at least that share of its total, from the layers where that moves its
+            output least. A share that cannot be reached is an error, which gives the most that can.
+        multiple_of: Every width that changes becomes a multiple of this. By default, multiples of
+            16 stay so, as matrix kernels prefer; in layers narrower than 128, of 8, 4 or 2.
         reloadable: In a Hugging Face model, make only the cuts that its config can express, so
             that `from_pretrained` rebuilds it. If False, make all, and reload with `load_compact`.
         damping: A ridge towards the dense weight, relative to the variance of the inputs. Raise
@@ -62,6 +75,9 @@ def structured(
         progress: Show a bar. By default, on a terminal or in a notebook after two seconds.
     """
     shares, damping = _shares(sparsity), as_number(damping, "damping", positive=True)
+    if not isinstance(cost, str) or cost not in ("units", *NAMES):
+        raise ValueError(f'cost must be "units", "flops" or "parameters"; got {cost!r}')
+    multiple = None if multiple_of is None else as_count(multiple_of, "multiple_of", 1)
     if not isinstance(reloadable, bool):
         raise TypeError(f"reloadable must be True or False; got {reloadable!r}")
     if not (every := find_layers(model)):
@@ -75,21 +91,38 @@ def structured(
     with torch.inference_mode(False), torch.no_grad(), Capture(Caller(work), fitted) as capture:
         with evaluating(work):
             capture.load(batches)
-        flow = Dataflow(work, runs_on(work, distinct(work, capture.batches())))
-        wanted, too_wide = _wanted(flow, shares, names)
+        flow = Dataflow(work, runs_on(work, distinct(work, capture.batches())), multiple=multiple)
+        demands = [] if cost == "units" else _demands(sparsity, shares)
+        halves = {kind: TRIAL for kind in shares if shares[kind]}
+        wanted, unfit = _wanted(flow, halves if demands else shares, names)
         # A config may tie the residual stream to what is asked for, unless the call is specific.
         general = layers is None and not isinstance(sparsity, Mapping)
         optional = [g for g in flow.groups if general and g.kind == "residual" and _fits(g)]
-        if reloadable:
-            plan = reloadable_plan(work, flow, wanted, optional)
-        else:
-            plan = free_plan(work, flow, wanted)
-        notes = summary.left_notes(plan.left | too_wide, _unused_layers(flow, names))
+        if demands:
+            unmeasured = [g for g in wanted if flow.evaluated.keys().isdisjoint(g.readers)]
+            unfit |= dict.fromkeys(unmeasured, "only training reads them, so their harm is unknown")
+            wanted = {g: size for g, size in wanted.items() if g not in unmeasured}
+        planner = Planner(work, flow, reloadable)
+        plan = planner.nearest(wanted, optional)
+        notes = summary.left_notes(plan.left | unfit, _unused_layers(flow, names))
         if any(shares.values()):
             kinds = [kind for kind in shares if shares[kind] and isinstance(sparsity, Mapping)]
             _require_cuts(flow, plan, kinds, named, notes)
+        if demands:
+            try:
+                budget = Budget(planner, plan, demands, cost, cost_of(work, flow.runs, cost))
+                harms = {}
+                if rivals := budget.rivals:
+                    with evaluating(work):
+                        probe = Probe(capture, len(rivals), f'cost="{cost}"')
+                        harms = dict(measure(capture, probe, rivals, flow.evaluated, {}, damping))
+                plan = budget.plan(harms)
+            except Unreachable as error:
+                raise ValueError("\n".join([str(error), *notes])) from None
+            notes = summary.left_notes(plan.left | unfit, _unused_layers(flow, names))
+            wanted = {g: size for g, size in plan.sizes.items() if g in wanted}
         refitted = _layers_to_refit(flow, plan, names, capture.trace.other_uses)
-        refit = Refit(capture, plan.sizes, flow.evaluated, damping)
+        refit = Refit(capture, plan.sizes, flow.evaluated, {}, damping)
         with evaluating(work), progress_bar("structured", progress, len(refitted)) as advance:
             for _ in refit.run(refitted):
                 advance(None)
@@ -98,11 +131,12 @@ def structured(
         if fault := resizing.fault(work, flow):
             raise RuntimeError(f"the narrowed model fails its check: {fault}")
         small = resizing.applied_to(work)
+        totals = {NAMES[x]: [cost_of(each, flow.runs, x) for each in (work, small)] for x in NAMES}
     unshare(small, model)
     forget_checkpoint(small, work)
     notes += summary.size_notes(wanted, plan.sizes) + summary.fit_notes(refit.fitted)
     notes += reloading_notes(work, small)
-    table = summary.sizes_table(work, small, plan.sizes, refit.fitted)
+    table = summary.sizes_table(plan.sizes, refit.fitted, totals)
     vars(small)["compaction"] = "\n".join([table, *notes])
     if notes:
         _log.warning("structured:\n%s", "\n".join(notes))
@@ -119,8 +153,15 @@ def _shares(sparsity: Any) -> dict[str, float]:
         )
     shares = {kind: as_number(share, "sparsity") for kind, share in given.items()}
     if max(shares.values()) >= 1:
-        raise ValueError(f"sparsity is the share of units removed, below 1; got {sparsity}")
+        raise ValueError(f"sparsity is the share removed, below 1; got {sparsity}")
     return shares
+
+
+def _demands(sparsity: Any, shares: Mapping[str, float]) -> list[Demand]:
+    if not isinstance(sparsity, Mapping):
+        return [Demand(KINDS[:3], share, share) for share in {*shares.values()} if share]
+    asked = {kind: shares[kind] for kind in KINDS if shares.get(kind)}
+    return list(map(Demand, ([x] for x in asked), asked.values(), accumulate(asked.values())))
 
 
 def _wanted(
@@ -136,7 +177,11 @@ def _wanted(
             elif not _is_by_expert_or_none(group):
                 left[group] = "a stack of experts shares them with other layers"
             elif (size := size_at(group, shares[group.kind])) == group.size:
-                step = "as many as a kernel's sizes allow" if group.alignment else "one"
+                step = (
+                    "as many as a kernel's sizes allow"
+                    if len(group.round_sizes) < group.size.units
+                    else "one"
+                )
                 left[group] = f"they are too few for this sparsity to remove {step}"
             else:
                 wanted[group] = size

@@ -5,7 +5,7 @@ Frantar and Alistarh 2023). Where ZipLM removes one unit at a time, a step here 
 the cost of a unit is summed over all the layers that read it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -62,8 +62,25 @@ def eliminate(group: UnitGroup, size: Size, readers: Sequence[Regression]) -> Te
     return keep.index_fill_(0, children.flatten().to(HOST), True)
 
 
+def rises(units: int, readers: Sequence[Regression]) -> Tensor:
+    """What each unit adds to the loss when its turn comes, if all go: in float64 on the host."""
+    found = torch.zeros(units, dtype=torch.float64, device=HOST)
+    blocks = torch.arange(units, device=readers[0].coef.device)[:, None]
+    for leaving, _ in _steps(blocks, 0, readers):
+        costs = _total([reader.costs_in_turn(leaving) for reader in readers])
+        found[leaving[:, 0].to(HOST)] = costs.to(HOST).double()
+    return found
+
+
 def _drop_rows(blocks: Tensor, count: int, readers: Sequence[Regression]) -> Tensor:
-    """The `count` rows of units that stay.
+    """The `count` rows of units that stay."""
+    return [blocks, *(staying for _, staying in _steps(blocks, count, readers))][-1]
+
+
+def _steps(
+    blocks: Tensor, count: int, readers: Sequence[Regression]
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Before each step down to `count` rows of units: those that it removes, and the others.
 
     Each of two units that do the same work is cheap alone, but not after the other. So a step
     takes twice as many candidates as it needs, and ranks them again by their costs in turn.
@@ -73,12 +90,13 @@ def _drop_rows(blocks: Tensor, count: int, readers: Sequence[Regression]) -> Ten
         order = _total([reader.costs(blocks) for reader in readers]).argsort(stable=True)
         candidates, others = order[: 2 * surplus], order[2 * surplus :]
         if surplus > 1:
-            rises = _total([reader.costs_in_turn(blocks[candidates]) for reader in readers])
-            candidates = candidates[rises.argsort(stable=True)]
-        for reader in readers:
-            reader.remove(blocks[candidates[:surplus]])
+            in_turn = _total([reader.costs_in_turn(blocks[candidates]) for reader in readers])
+            candidates = candidates[in_turn.argsort(stable=True)]
+        leaving = blocks[candidates[:surplus]]
         blocks = blocks[torch.cat([candidates[surplus:], others])]
-    return blocks
+        yield leaving, blocks
+        for reader in readers:
+            reader.remove(leaving)
 
 
 def _drop_one_of_each_row(blocks: Tensor, readers: Sequence[Regression]) -> Tensor:

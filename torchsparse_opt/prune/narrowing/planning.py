@@ -1,6 +1,8 @@
 """How far each group of units will shrink, given what the model's code and config allow."""
 
-from collections.abc import Collection, Mapping
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from fractions import Fraction
 from functools import partial
 from typing import NamedTuple
 
@@ -9,6 +11,7 @@ from torch import Tensor, nn
 
 from torchsparse_opt.prune.units.configs import (
     ConfigSearch,
+    Edits,
     Lengths,
     Restatement,
     pretrained_parts,
@@ -22,7 +25,16 @@ NO_CONFIG = (
     "prune.load_compact"
 )
 
+MOST_OPTIONS = 128  # widths that are considered for one group; a config builds a model for each
+
 Sizes = Mapping[UnitGroup, Size]
+
+
+class Option(NamedTuple):
+    """Smaller sizes for some groups, and the changes to a config that give them."""
+
+    sizes: Sizes
+    edits: Edits
 
 
 class CutPlan(NamedTuple):
@@ -40,44 +52,122 @@ def size_at(group: UnitGroup, sparsity: float) -> Size:
     """The size nearest to this sparsity. Of equals, that which removes the most keys and values."""
     units, parents = group.size
     goal = units - round(sparsity * units) if units == parents else (1 - sparsity) * units
-    return min(group.sizes, key=lambda size: (abs(size.units - goal), -size.units, size.parents))
+    sizes = group.round_sizes
+    return min(sizes, key=lambda size: (abs(size.units - goal), -size.units, size.parents))
 
 
-def free_plan(model: nn.Module, flow: Dataflow, wanted: Sizes) -> CutPlan:
-    """The sizes wanted, wherever the model's code can follow them."""
-    return CutPlan(*workable(model, flow, _arbitrary(wanted)))
-
-
-def reloadable_plan(
-    model: nn.Module, flow: Dataflow, wanted: Sizes, optional: Collection[UnitGroup]
-) -> CutPlan:
-    """The nearest sizes that the config of each Hugging Face model in `model` can express.
+class Planner:
+    """Finds cuts that a model's code can follow.
 
     Args:
-        optional: Groups that may shrink too, where a config ties them to those that are wanted.
+        reloadable: Whether the config of each Hugging Face model in it must express them too.
     """
-    searches = [ConfigSearch(part, prefix) for prefix, part in pretrained_parts(model).items()]
-    outside = {g: size for g, size in wanted.items() if not _holders(g, searches)}
-    without_heads = {g: size for g, size in wanted.items() if g.kind != "heads"} | outside
-    # A field may mean more than a width, as a number of heads often does; only a trial shows it.
-    for asked in (wanted, without_heads, outside):
-        sizes, configs = dict(outside), {}
-        for search in searches:
-            own = {g: size for g, size in asked.items() if _holders(g, searches) == [search]}
-            others = [g for g in optional if _holders(g, searches) == [search]]
-            configs[search.prefix], found = _nearest(search, own, others)
-            sizes |= found
-        resizing, left = workable(model, flow, _arbitrary(sizes), configs)
-        holders = {x.prefix for group in resizing.selection for x in _holders(group, searches)}
-        if holders <= resizing.configs.keys():
-            break
-    return CutPlan(
-        resizing, {g: left.get(g, NO_CONFIG) for g in wanted if g not in resizing.selection}
-    )
+
+    def __init__(self, model: nn.Module, flow: Dataflow, reloadable: bool) -> None:
+        self.model, self.flow = model, flow
+        parts = pretrained_parts(model) if reloadable else {}
+        self._searches = [ConfigSearch(part, prefix) for prefix, part in parts.items()]
+
+    def nearest(self, wanted: Sizes, optional: Collection[UnitGroup]) -> CutPlan:
+        """The sizes wanted or, where a config has to express them, the nearest that it can.
+
+        Args:
+            optional: Groups that may shrink too, where a config ties them to those that are wanted.
+        """
+        outside = {g: size for g, size in wanted.items() if not self._holders(g)}
+        without_heads = {g: size for g, size in wanted.items() if g.kind != "heads"} | outside
+        # A field may mean more than a width, as a number of heads often does; a trial shows it.
+        for asked in (wanted, without_heads, outside):
+            sizes, configs = dict(outside), {}
+            for search in self._searches:
+                own = {g: size for g, size in asked.items() if self._holders(g) == [search]}
+                others = [g for g in optional if self._holders(g) == [search]]
+                configs[search.prefix], found = _nearest(search, own, others)
+                sizes |= found
+            resizing, left = self._tried(sizes, configs)
+            if not self._unexpressed(resizing):
+                break
+        return CutPlan(
+            resizing, {g: left.get(g, NO_CONFIG) for g in wanted if g not in resizing.selection}
+        )
+
+    def choices(self, trial: CutPlan) -> list[list[Option]]:
+        """The ways to resize the groups of a plan: a list for each set that changes as one.
+
+        That is a single group, or all whose width one field of a config gives. Each list starts
+        with the option to change nothing.
+        """
+        free = (group for group in trial.sizes if not self._holders(group))
+        found = [[Option({g: size}, {}) for size in _smaller_sizes(g)] for g in free]
+        for search in self._searches:
+            if own := {g: size for g, size in trial.sizes.items() if search in self._holders(g)}:
+                found += _config_choices(search, own, trial.resizing.configs[search.prefix].edits)
+        return [[Option({}, {}), *options] for options in found]
+
+    def combined(self, options: Collection[Option]) -> CutPlan:
+        """The plan of one option from each of the `choices`."""
+        sizes, configs = {g: size for x in options for g, size in x.sizes.items()}, {}
+        for search in self._searches:
+            own = (x for x in options if any(search in self._holders(g) for g in x.sizes))
+            found = search.restated({path: x for each in own for path, x in each.edits.items()})
+            if found and found.edits and found.lengths == _lengths(sizes, search):
+                configs[search.prefix] = found
+        resizing, left = self._tried(sizes, configs)
+        return CutPlan(resizing, left or dict.fromkeys(self._unexpressed(resizing), NO_CONFIG))
+
+    def _tried(self, sizes: Sizes, configs: Mapping[str, Restatement]) -> CutPlan:
+        given = configs if self._searches else None
+        return CutPlan(*workable(self.model, self.flow, _arbitrary(sizes), given))
+
+    def _unexpressed(self, resizing: Resizing) -> list[UnitGroup]:
+        stale = [search for search in self._searches if search.prefix not in resizing.configs]
+        return [g for g in resizing.selection if any(x in stale for x in self._holders(g))]
+
+    def _holders(self, group: UnitGroup) -> list[ConfigSearch]:
+        return [x for x in self._searches if any(axis.key in x.actual for axis in group.axes)]
 
 
-def _holders(group: UnitGroup, searches: list[ConfigSearch]) -> list[ConfigSearch]:
-    return [x for x in searches if any(axis.key in x.actual for axis in group.axes)]
+def _smaller_sizes(group: UnitGroup) -> list[Size]:
+    """The round sizes below the group's own; of very many, the roundest.
+
+    A width of 1 would broadcast, and so could not be checked.
+    """
+    sizes = [x for x in group.round_sizes if x != group.size and x.units * group.span > 1]
+    while len(sizes) > MOST_OPTIONS and group.size.units == group.size.parents:
+        sizes = sizes[1::2]
+    return sizes
+
+
+def _config_choices(search: ConfigSearch, trial: Sizes, tested: Edits) -> Iterator[list[Option]]:
+    """For each of the smallest sets of groups that some `tested` fields resize, its options."""
+
+    def options(proposals: Iterable[Edits]) -> list[Option]:
+        found: dict[object, Option] = {}
+        for edits in sorted(proposals, key=len):
+            lengths = restated.lengths if (restated := search.restated(edits)) else {}
+            sizes = _sizes([*trial], lengths, search)
+            if sizes and _lengths(sizes, search) == lengths:
+                found.setdefault(tuple(sizes.items()), Option(sizes, edits))
+        return list(found.values())
+
+    families: dict[frozenset[UnitGroup], list[Option]] = defaultdict(list)
+    for option in options(
+        x for x in search.proposals(_lengths(trial, search)) if x.keys() & tested
+    ):
+        families[frozenset(option.sizes)].append(option)
+    taken: set[UnitGroup] = set()
+    for groups in sorted(families, key=len):
+        if not taken.isdisjoint(groups):
+            continue
+        taken |= groups
+        found, (sizes, edits) = families[groups], families[groups][0]
+        narrowest = min(sizes, key=lambda group: group.size)
+        if narrowest.kind != "heads":  # of which every number is among the proposals
+            units = narrowest.size.units
+            ratios = (Fraction(size.units, units) for size in _smaller_sizes(narrowest))
+            first = Fraction(sizes[narrowest].units, units)
+            found = options(search.rescaled(edits, first, ratio) for ratio in ratios) or found
+        yield [option for option in found if option.sizes.keys() <= groups]
 
 
 def _nearest(

@@ -1,9 +1,7 @@
 """What `structured` did and what it left, as text."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-
-from torch import nn
+from collections.abc import Iterator, Mapping, Sequence
 
 from torchsparse_opt.models import Layer
 from torchsparse_opt.prune.report import label
@@ -11,19 +9,19 @@ from torchsparse_opt.prune.units.groups import Size, UnitGroup
 from torchsparse_opt.runtime.tables import table
 
 from .planning import Sizes
-from .refitting import Fitted
+from .readers import Fitted
 
 
 def sizes_table(
-    model: nn.Module, small: nn.Module, sizes: Sizes, fitted: Mapping[Layer, Fitted]
+    sizes: Sizes, fitted: Mapping[Layer, Fitted], totals: Mapping[str, Sequence[int]]
 ) -> str:
     rows = [["outputs of", "kind", "before", "after", "error"]]
     for group, size in sizes.items():
         errors = [fitted[reader].error for reader in group.readers if reader in fitted]
         counts = (_count(each, group) for each in (group.size, size))
         rows.append([group.name, group.kind, *counts, f"{max(errors):.3g}" if errors else ""])
-    totals = (f"{sum(p.numel() for p in x.parameters()):,}" for x in (model, small))
-    return table([*rows, ["total", "parameters", *totals, ""]], "<<>>>")
+    rows += [["total", name, *(f"{x:,}" for x in pair), ""] for name, pair in totals.items()]
+    return table(rows, "<<>>>")
 
 
 def left_notes(groups: Mapping[UnitGroup, str], layers: Mapping[Layer, str]) -> list[str]:

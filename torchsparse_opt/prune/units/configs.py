@@ -113,10 +113,10 @@ class ConfigSearch:
         best = Restatement({}, {}, {})
         if not wanted or self._original is None:
             return best
-        proposals = [edits for edits in self._proposals(wanted) if self._matters(edits, wanted)]
+        proposals = [edits for edits in self.proposals(wanted) if self._matters(edits, wanted)]
         for test in allowed:
             while distance(best):
-                tried = (self._restate(best.edits | edits) for edits in proposals)
+                tried = (self.restated(best.edits | edits) for edits in proposals)
                 valid = (found for found in tried if found and test(found.lengths))
                 if (found := min(best, *valid, best, key=distance)) is best:
                     break
@@ -126,7 +126,7 @@ class ConfigSearch:
     def _without_idle_edits(self, found: Restatement) -> Restatement:
         """Put back the fields that only happened to equal a width, such as a window's size."""
         for path in list(found.edits):
-            fewer = self._restate({other: x for other, x in found.edits.items() if other != path})
+            fewer = self.restated({other: x for other, x in found.edits.items() if other != path})
             if fewer and fewer.lengths == found.lengths:
                 found = fewer
         return found
@@ -136,10 +136,11 @@ class ConfigSearch:
 
     def _matters(self, edits: Edits, wanted: Lengths) -> bool:
         """False if these edits leave every wanted length as it is, and so cannot help."""
-        found = self._restate(edits)
+        found = self.restated(edits)
         return found is None or not wanted.keys().isdisjoint(found.lengths)
 
-    def _proposals(self, wanted: Lengths) -> Iterator[Edits]:
+    def proposals(self, wanted: Lengths) -> Iterator[Edits]:
+        """Changes of one width, or of one number of heads, that may give some of these lengths."""
         ratios = Counter(Fraction(n, self._length(axis)) for axis, n in wanted.items())
         common = [ratio for ratio, _ in ratios.most_common(RATIOS)]
         lengths = [length for length, _ in Counter(wanted.values()).most_common(RATIOS)]
@@ -159,6 +160,11 @@ class ConfigSearch:
                 yield {path: length}
         yield from self._fewer_heads({path: x for path, x in heads.items() if type(x) is int})
 
+    def rescaled(self, edits: Edits, ratio: Fraction, other: Fraction) -> Edits:
+        """From edits that scale some widths by one ratio, to those that do so by the other."""
+        fields = dict(_fields(self.settings))
+        return {path: _scaled(fields[path] or round(x / ratio), other) for path, x in edits.items()}
+
     def _fewer_heads(self, fields: Mapping[Path, int]) -> Iterator[Edits]:
         """Every smaller number of heads, at the same size of a head."""
         shared = [path for path in fields if _COUNTS_SHARED_HEADS.search(_name(path))]
@@ -177,7 +183,7 @@ class ConfigSearch:
                 for fixed in size:
                     yield {path: fewer * each} | dict.fromkeys(beside, fewer) | fixed
 
-    def _restate(self, edits: Edits) -> Restatement | None:
+    def restated(self, edits: Edits) -> Restatement | None:
         """None if the edits are refused, or change more than lengths and counts."""
         if (key := repr(sorted(edits.items(), key=repr))) not in self._tried:
             built = self._build(edits)

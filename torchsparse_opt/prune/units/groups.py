@@ -1,5 +1,6 @@
 """Units that can be removed from a model, and the slices of its tensors that belong to each."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,6 +14,8 @@ from torchsparse_opt.models import Kind, Layer
 
 KINDS = ("heads", "neurons", "channels", "residual")
 HOST = torch.device("cpu")  # of all indices: they describe the model, and are not part of it
+TILE = 16  # matrix kernels are fastest at multiples of this, in int8 too, on CPUs and GPUs
+FEWEST_TILES = 8  # a narrow layer takes smaller ones, so that rounding changes little
 
 
 class Axis(NamedTuple):
@@ -66,6 +69,7 @@ class UnitGroup:
             parent, or -1 where the position does not belong to this group.
         writers, readers: Layers, in the order in which they run.
         alignment: For some axes, a number of which their length has to stay a multiple.
+        multiple: The same for the width of the units together, if the user gave one.
     """
 
     kind: str
@@ -74,8 +78,9 @@ class UnitGroup:
     writers: tuple[Layer, ...]
     readers: tuple[Layer, ...]
     alignment: Mapping[Axis, int] = field(default_factory=dict)
+    multiple: int | None = None
 
-    @property
+    @cached_property
     def size(self) -> Size:
         return Size(len(self.parent), int(self.parent.max()) + 1)
 
@@ -89,7 +94,26 @@ class UnitGroup:
             span = self.spans(axis)
             lost = (span.units * (units - u) + span.parents * (parents - p) for u, p in sizes)
             sizes = [size for size, count in zip(sizes, lost, strict=True) if not count % multiple]
-        return sizes
+        return self._multiples(sizes, self.multiple or 1)
+
+    @cached_property
+    def round_sizes(self) -> list[Size]:
+        """Those of `sizes` that suit kernels as well as the present one."""
+        width = self.span * self.size.units
+        tile = math.gcd(TILE, width, 1 << max(0, (width // FEWEST_TILES).bit_length() - 1))
+        return self.sizes if self.multiple else self._multiples(self.sizes, tile)
+
+    @cached_property
+    def span(self) -> int:
+        """The width of one unit. A fused or flattened layer has a multiple of it."""
+        axes = *map(output_axis, self.writers), *map(input_axis, self.readers)
+        return min(span for axis in axes if (span := self.spans(axis).units))
+
+    def _multiples(self, sizes: list[Size], multiple: int) -> list[Size]:
+        def suits(count: int, before: int) -> bool:
+            return count == before or not count * self.span % multiple
+
+        return [size for size in sizes if all(map(suits, size, self.size))]
 
     @property
     def scope(self) -> str:

@@ -32,6 +32,7 @@ class Dataflow:
             did not run may still use the units beside it.
         patterns: The M of each weight that has an N:M pattern, by key; its inputs go by whole runs
             of M. By default they are read from the weights.
+        multiple: A number of which every width that changes has to be a multiple.
 
     Attributes:
         groups: In the order in which they are first read.
@@ -46,7 +47,9 @@ class Dataflow:
         runs: Sequence[Run],
         exhaustive: bool = False,
         patterns: Mapping[str, int] | None = None,
+        multiple: int | None = None,
     ) -> None:
+        self._multiple = multiple
         self.runs, self.frozen, self.layers = runs, frozen_modules(model), find_layers(model)
         self.received: dict[Layer, Tensor] = {}
         self.evaluated: dict[Layer, None] = {}
@@ -155,7 +158,7 @@ class Dataflow:
         plain = "neurons" if writers[0].kind in (Kind.LINEAR, Kind.EXPERTS) else "channels"
         kind = next((kind for kind, marked in marks.items() if marked[parents[0]]), plain)
         alignment = {axis: self._alignment[axis] for axis in axes if axis in self._alignment}
-        return UnitGroup(kind, parent, axes, writers, readers, alignment)
+        return UnitGroup(kind, parent, axes, writers, readers, alignment, self._multiple)
 
     def _is_all_seen(self, group: UnitGroup) -> bool:
         """False if a layer beside the group's own did not run, and has the width to take part."""

@@ -1,0 +1,87 @@
+"""How far the loss of some of a group's units moves the model's output.
+
+As in ZipLM (Kurtic, Frantar and Alistarh 2023), elimination gives the error of the layers that read
+a group at each of its sizes. Where ZipLM searches for the weight of each group's error, it is
+measured here: the model is run with that group alone cut, to a few sizes.
+"""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.models import Layer
+from torchsparse_opt.prune.calibration.capture import Capture
+from torchsparse_opt.prune.layerwise.allocation import Probe
+from torchsparse_opt.prune.units.groups import HOST, Size, UnitGroup
+
+from .elimination import rises
+from .planning import size_at
+from .readers import Errors, Readers, Values, errors_by_group
+
+TRIALS = (0.5, 0.9)  # the shares of a group's units without which the model is run
+
+
+class Harm(NamedTuple):
+    """A convex function of the readers' error, which is linear between the trials."""
+
+    errors: Tensor  #: (parents, children): the readers' error if so many stay, from 1 on
+    knots: list[float]  #: the errors at which the slope rises
+    slopes: list[float]  #: and by how much
+
+    def at(self, size: Size) -> float:
+        error = _at(self.errors, size)
+        return sum(
+            x * max(0, error - knot) for knot, x in zip(self.knots, self.slopes, strict=True)
+        )
+
+
+def measure(
+    capture: Capture,
+    probe: Probe,
+    groups: Collection[UnitGroup],
+    evaluated: Collection[Layer],
+    values: Values,
+    damping: float,
+) -> Iterator[tuple[UnitGroup, Harm]]:
+    """The harm of each group that a layer reads in eval mode, in the model under `values`."""
+    readers = {g: each for g in groups if (each := [x for x in g.readers if x in evaluated])}
+    base = probe.harm(values) if values else 0.0
+    for group, errors in errors_by_group(capture, readers, values, probe.held_out):
+        every = Readers({}, damping).regressions(group, errors)
+        scores = torch.stack([rises(group.size.units, each) for each in every])
+        table = _errors(group, scores, errors)
+        trials = []
+        for size in dict.fromkeys(size_at(group, share) for share in TRIALS):
+            kept, cut = torch.stack([group.best(each, size) for each in scores]), dict(values)
+            for reader, own in errors.items():
+                Readers({group: kept}, damping).fit(reader, own, cut)
+            trials.append((_at(table, size), abs(probe.harm(cut) - base)))
+        yield group, _convex(table, trials)
+
+
+def _errors(group: UnitGroup, scores: Tensor, errors: Mapping[Layer, Errors]) -> Tensor:
+    """The sum of the scores (experts, units) of the units that go, for each size."""
+    children = group.parent.argsort(stable=True).view(group.size.parents, -1)
+    kept = scores[:, children].sort(2, descending=True).values.cumsum(2)
+    kept = kept.sort(1, descending=True).values.cumsum(1)
+    rows = [max(1, error.moments.count) for error in next(iter(errors.values()))]
+    weights = torch.tensor(rows, dtype=kept.dtype, device=HOST) / sum(rows)
+    return torch.tensordot(weights, kept[:, -1:, -1:] - kept, 1)
+
+
+def _convex(table: Tensor, trials: Sequence[tuple[float, float]]) -> Harm:
+    """Through the trials (error, harm), or above: harm levels off once the output is ruined."""
+    knots, slopes, last = list[float](), list[float](), 0.0
+    for error, harm in sorted(trials):
+        if error > last:
+            expected = sum(x * (error - knot) for knot, x in zip(knots, slopes, strict=True))
+            knots.append(last)
+            slopes.append(max(0.0, harm - expected) / (error - last))
+            last = error
+    return Harm(table, knots, slopes)
+
+
+def _at(table: Tensor, size: Size) -> float:
+    return float(table[size.parents - 1, size.units // size.parents - 1])
