@@ -6,6 +6,7 @@ from .heads.api import head, head_curve
 from .heads.curve import Curve
 from .layerwise.api import layers
 from .narrowing.api import structured
+from .recovery.api import recover
 from .report import LayerReport, Report
 from .torch_masks import attach_masks, masks
 
@@ -20,5 +21,6 @@ __all__ = [
     "layers",
     "load_compact",
     "masks",
+    "recover",
     "structured",
 ]

@@ -1,0 +1,1 @@
+"""Distilling a pruned model from its dense original, on a fixed support."""

@@ -1,0 +1,142 @@
+"""Distilling a pruned model from its dense original."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.prune import BasePruningMethod
+
+from torchsparse_opt.models import require_module
+from torchsparse_opt.prune.calibration.calls import evaluating
+from torchsparse_opt.prune.calibration.disk_list import DeviceRoom
+from torchsparse_opt.prune.calibration.placement import Placement, as_device
+from torchsparse_opt.prune.lookup import write
+from torchsparse_opt.prune.report import Report
+from torchsparse_opt.runtime.inputs import as_count
+from torchsparse_opt.runtime.memory import OUT_OF_MEMORY, available
+from torchsparse_opt.runtime.progress import progress_bar
+from torchsparse_opt.runtime.torch_internals import forward_pre_hooks, uncompiled
+
+from .job import Job
+from .parameters import computing_device, trained_parameters
+from .runner import Batches, Runner
+from .stages import Stage, block_stages, bytes_to_train
+
+HEADROOM = 0.75  # the share of the device's free memory that training is planned to take
+CACHED = 0.125  # the share that each model's copies of weights from elsewhere may keep
+
+
+def recover(
+    model: nn.Module,
+    teacher: nn.Module,
+    batches: Any,
+    epochs: int = 1,
+    device: torch.device | str | None = None,
+    *,
+    blockwise: bool | None = None,
+    progress: bool | None = None,
+) -> Report:
+    """Train a pruned or narrowed model in place to match its dense original, keeping every zero.
+
+    It needs no labels and no learning rate. One batch in 16 is held out, and the model gets the
+    weights that did best on those, which may be its own. An error leaves it as it was, and Ctrl-C
+    at its best so far.
+
+    Args:
+        model: Any module. It runs in eval mode, and gets its modes back. Parameters that do not
+            require a gradient stay as they are, unless none requires one.
+        teacher: Takes the same inputs, and returns outputs of the same shapes. It is not changed.
+        batches: An iterable of inputs, `(inputs, targets)` pairs or keyword dicts, which is read
+            once. Each is one step. Targets are not fitted, and padding is left out.
+        epochs: The number of passes over them.
+        device: Where to compute; by default, where the model is. Both models stay where they are.
+        blockwise: Train one block at a time, which gains less but holds only that block on the
+            device. By default, if training the whole model would not fit there.
+        progress: Show a bar. By default, on a terminal or in a notebook after two seconds.
+
+    Returns:
+        A row for the model or for each block, and `scores["held-out loss"]` before and after.
+    """
+    began = time.perf_counter()
+    require_module(model)
+    if not isinstance(teacher, nn.Module) or isinstance(teacher, torch.jit.ScriptModule):
+        raise TypeError(
+            "teacher must be a torch.nn.Module, the model as it was before pruning, and not "
+            f"TorchScript; got {type(teacher).__name__}"
+        )
+    epochs = as_count(epochs, "epochs", least=1)
+    model, teacher = uncompiled(model), uncompiled(teacher)
+    where = as_device(device) or computing_device(model)
+    placements = Placement(model, where), Placement(teacher, where)
+    trained = trained_parameters(*placements)
+    free = available(where)
+    for placement in placements:
+        placement.capacity = int(CACHED * free)
+    with ExitStack() as stack:
+        for context in evaluating(model), evaluating(teacher), _recurrences_trainable(model):
+            stack.enter_context(context)
+        stack.enter_context(torch.autocast(where.type, enabled=False))
+        stored = stack.enter_context(Batches(DeviceRoom(int(HEADROOM * free))))
+        stored.load(batches, placements[1])
+        runners = [stack.enter_context(Runner(placement, stored)) for placement in placements]
+        job = Job(runners[0], runners[1], epochs)
+        try:
+            _train(job, trained, HEADROOM * free, blockwise, progress)
+        except KeyboardInterrupt:
+            _write(job, trained)
+            raise
+    _write(job, trained)
+    scores = {"held-out loss": (job.before, job.after)}
+    return Report(tuple(job.reports), {}, "loss", time.perf_counter() - began, scores)
+
+
+def _train(
+    job: Job, trained: list[Tensor], memory: float, blockwise: bool | None, progress: bool | None
+) -> None:
+    def run(stages: Sequence[Stage]) -> None:
+        steps = len(stages) * job.epochs * len(job.batches.training)
+        with progress_bar("recover", progress, steps) as advance:
+            for loss in job.run(stages):
+                advance(loss)
+
+    whole = [Stage("", trained, 0, None)]
+    if blockwise is None and bytes_to_train(job.student, job.student.model, trained) <= memory:
+        with suppress(*OUT_OF_MEMORY):  # the estimate was too low
+            return run(whole)
+        job.student.rewind()
+        job.teacher.rewind()
+    if blockwise is False:
+        return run(whole)
+    stages = block_stages(job.student, job.teacher, trained, memory)
+    if blockwise and not stages:
+        raise ValueError(
+            "blockwise=True, but the model has no two blocks to train in turn: members of an "
+            "nn.ModuleList or nn.Sequential that run once, and whose outputs the teacher has too"
+        )
+    return run(stages or whole)
+
+
+def _write(job: Job, trained: Sequence[Tensor]) -> None:
+    placement = job.student.placement
+    write([(placement.writable(p), job.best[id(p)]) for p in trained if id(p) in job.best])
+    with torch.no_grad():
+        for module in placement.model.modules() if job.best else ():
+            for hook in forward_pre_hooks(module):
+                if isinstance(hook, BasePruningMethod):  # which computes `weight` only on a call
+                    hook(module, ())
+
+
+@contextmanager
+def _recurrences_trainable(model: nn.Module) -> Iterator[None]:
+    """cuDNN differentiates a recurrent layer only in training mode. That is made like eval mode."""
+    rates = {x: x.dropout for x in model.modules() if isinstance(x, nn.RNNBase)}
+    try:
+        for module in rates:
+            module.training, module.dropout = True, 0.0
+        yield
+    finally:
+        for module, rate in rates.items():
+            module.dropout = rate

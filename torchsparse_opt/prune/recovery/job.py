@@ -1,0 +1,109 @@
+"""One call of `recover`: training stage by stage, and keeping what the held-out batches favour."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.prune.calibration.placement import HOST
+from torchsparse_opt.prune.report import LayerReport
+
+from .descent import Descent
+from .losses import BlockLoss, Loss, model_loss
+from .runner import Runner, Values
+from .stages import Stage
+
+CHECKS = 4  # of the whole model's loss, on the way through its blocks
+
+
+class Job:
+    """New parameters gather on the host, by id, and not in the model.
+
+    Attributes:
+        best: The values that have had the least held-out loss; none if the model's own have.
+        before, after: That loss at first, and with `best`.
+    """
+
+    def __init__(self, student: Runner, teacher: Runner, epochs: int) -> None:
+        self.student, self.teacher, self.epochs = student, teacher, epochs
+        self.batches, self.loss = student.batches, model_loss(student, teacher)
+        self.best: Values = {}
+        self.reports: list[LayerReport] = []
+        self.before = self.after = self._held_out(self.loss, {}, replay=False)
+        if not math.isfinite(self.before):
+            raise ValueError(
+                "the model's outputs on the held-out batches hold NaN or inf, or nothing but "
+                "padding: check the batches, and the model's weights"
+            )
+
+    def run(self, stages: Sequence[Stage]) -> Iterator[float]:
+        """Train the stages in order, yielding the loss of each step."""
+        values: dict[int, Tensor] = {}
+        self.reports = []
+        for done, stage in enumerate(stages, 1):
+            yield from self._train(stage, values)
+            if stage.blocks and done % math.ceil(len(stages) / CHECKS) == 0:
+                self._offer(values, self._held_out(self.loss, values, replay=False))
+
+    def _train(self, stage: Stage, values: dict[int, Tensor]) -> Iterator[float]:
+        """Add the stage's parameters to `values`, as they were at its least held-out loss."""
+        began, placement = time.perf_counter(), self.student.placement
+        loss = BlockLoss(self.student, self.teacher, stage.blocks) if stage.blocks else self.loss
+        loss.prepare(stage.start, values)
+        before = least = (
+            self._held_out(loss, values) if stage.start or stage.blocks else self.before
+        )
+        if not stage.blocks:
+            self._offer(values, before)
+        descent = Descent(stage.parameters, placement, self.epochs * len(self.batches.training))
+        for indices in self._rounds():
+            for index in indices:
+                yield self._step(descent, loss, values, index)
+            if (found := self._held_out(loss, values | descent.values())) < least:
+                least = found
+                for key, value in descent.values().items():
+                    if key in values:
+                        placement.unpark(values[key])
+                    values[key] = placement.park(value.detach().clone())
+                if not stage.blocks:
+                    self._offer(values, least)
+        placement.release()
+        size = sum(p.numel() for p in stage.parameters)
+        nonzeros = sum(int(placement.stored(p).count_nonzero()) for p in stage.parameters)
+        seconds = time.perf_counter() - began
+        self.reports.append(LayerReport(stage.name, size, nonzeros, before, least, seconds))
+
+    def _rounds(self) -> Iterator[list[int]]:
+        """The batches between two looks at the held-out ones: an epoch, or half of the only one."""
+        generator, indices = torch.Generator().manual_seed(0), self.batches.training
+        for _ in range(self.epochs):
+            order = torch.randperm(len(indices), generator=generator, device=HOST)
+            for part in order.chunk(2 if self.epochs == 1 else 1):
+                yield [indices[place] for place in part.tolist()]
+
+    def _step(self, descent: Descent, loss: Loss, values: Values, index: int) -> float:
+        with torch.enable_grad(), self.student.using({**values, **descent.values()}):
+            if (measured := loss(index, exact=False)) is None:
+                return math.nan
+            if not measured.loss.requires_grad:
+                raise ValueError(
+                    "the model's outputs have no gradient: its forward must not run under "
+                    "torch.no_grad(), nor detach what it returns"
+                )
+            descent.step(measured.loss)
+        return float(measured.loss.detach())
+
+    def _held_out(self, loss: Loss, values: Values, replay: bool = True) -> float:
+        total = count = 0.0
+        for index in self.batches.held_out:
+            with self.student.using(values):
+                if measured := loss(index, exact=True, replay=replay):
+                    total += float(measured.loss) * measured.rows
+                    count += measured.rows
+        return total / count if count else math.nan
+
+    def _offer(self, values: Values, loss: float) -> None:
+        if values and loss < self.after:
+            self.best, self.after = dict(values), loss

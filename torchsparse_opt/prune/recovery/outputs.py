@@ -1,0 +1,55 @@
+"""Which of a model's outputs a student is to match, and which of them are logits over tokens."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import is_dataclass
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchsparse_opt.models import find_layers
+
+# As Hugging Face names what a model returns on request, besides its predictions.
+_INTERMEDIATE = re.compile(r"hidden_states|attentions|past_key_values|router_logits")
+
+
+def named_outputs(output: Any) -> dict[str, Tensor]:
+    """The floating-point predictions in a nested output, by their paths. A loss is none."""
+    found = {name: x for name, x in _tensors(output, "output") if x.ndim and x.is_floating_point()}
+    found = {name: x for name, x in found.items() if not _INTERMEDIATE.search(name)} or found
+    if any("logits" in name for name in found):
+        return {name: x for name, x in found.items() if "hidden_state" not in name}
+    return found
+
+
+def vocabulary_sizes(model: nn.Module) -> set[int]:
+    """The widths that mark a sequence's outputs as logits over tokens."""
+    tables = [module for module in model.modules() if isinstance(module, nn.Embedding)]
+    sizes = {x.num_embeddings for x in tables} - {x.embedding_dim for x in tables}
+    return sizes | {x.layout.shape(x.weight.shape)[0] for x in find_layers(model) if x.is_output}
+
+
+def check_comparable(student: Mapping[str, Tensor], teacher: Mapping[str, Tensor]) -> None:
+    if not teacher:
+        raise ValueError(
+            "the teacher returns no floating-point predictions: its forward must return a tensor "
+            "such as logits or embeddings, or a tuple, dict or dataclass of some"
+        )
+    shapes = [{name: tuple(x.shape) for name, x in each.items()} for each in (student, teacher)]
+    if list(shapes[0].values()) != list(shapes[1].values()):
+        raise ValueError(
+            f"model and teacher must return outputs of the same shapes; got {shapes[0]} from the "
+            f"model and {shapes[1]} from the teacher"
+        )
+
+
+def _tensors(value: Any, path: str) -> Iterator[tuple[str, Tensor]]:
+    """Unlike torch's pytree, this opens any dataclass, and has the keys of any mapping."""
+    if isinstance(value, Tensor):
+        yield path, value
+    elif isinstance(value, tuple | list):
+        for key, item in zip(getattr(value, "_fields", range(len(value))), value, strict=True):
+            yield from _tensors(item, f"{path}.{key}")
+    elif isinstance(value, Mapping) or is_dataclass(value):
+        for key, item in (value if isinstance(value, Mapping) else vars(value)).items():
+            yield from _tensors(item, f"{path}.{key}")
