@@ -125,6 +125,54 @@ def test_the_model_shows_what_an_argument_called_mask_means(body, true_is_real):
     assert_pruned_alike(Masked(body), one_by_one(), *forms)
 
 
+class Counted(Net):
+    def forward(self, ids, lengths=None):
+        lengths = torch.as_tensor([ids.shape[1]] if lengths is None else lengths)
+        return super().forward(ids, torch.arange(ids.shape[1]) < lengths[:, None])
+
+
+@pytest.mark.parametrize("body", [attend, pool, recur])
+def test_lengths_in_a_tensor_or_a_list(body):
+    (ids, real), (wide, _) = padded(Style(8, token=1)), padded(Style(16))
+    forms = [{"ids": ids, "lengths": real.sum(1)}], [{"ids": wide, "lengths": real.sum(1).tolist()}]
+    assert_pruned_alike(Counted(body, gru=nn.GRU(8, 4, bidirectional=True)), one_by_one(), *forms)
+
+
+def test_lengths_under_any_name_find_the_axis_of_time():
+    class Frames(Net):
+        def forward(self, x, n):
+            return attend(self, x.mT, torch.arange(x.shape[2]) < n[:, None])
+
+    x, n = noise(16, 8, 8), padded(Style(8))[1].sum(1)
+    alone = [(row[None, :, :length], length[None]) for row, length in zip(x, n, strict=True)]
+    assert_pruned_alike(Frames(None), alone, [(x, n)])
+
+
+def test_numbers_that_could_be_lengths_are_not_if_they_hide_nothing():
+    class Conditional(Net):
+        def forward(self, ids, kind):
+            return self.b(self.a(self.embed(ids) + self.embed(kind.long())[:, None]).cumsum(1))
+
+    ids, kind = padded(Style(8))[0] + torch.arange(8), torch.arange(16) % 7 + 1
+    assert_pruned_alike(Conditional(None), [(ids % 32, kind.double())], [(ids % 32, kind)])
+
+
+@pytest.mark.parametrize("body", [attend, pool])
+def test_a_token_from_which_the_model_makes_its_mask(body):
+    class Plain(Net):
+        def forward(self, ids):
+            return super().forward(ids, ids != 1)
+
+    forms = [[padded(style)[0]] for style in (Style(16, 1), Style(8, 1, left=True))]
+    assert_pruned_alike(Plain(body), one_by_one(), *forms)
+
+
+def test_a_padding_token_that_the_model_attends_to_is_data():
+    ids, dense = padded(Style(10))[0], Net(attend)
+    dense.embed.padding_idx = 0
+    assert_pruned_alike(dense, [(ids, torch.ones_like(ids, dtype=torch.bool))], [ids])
+
+
 def test_a_mask_that_selects_outputs_is_not_padding():
     class Scored(Net):
         def forward(self, ids, loss_mask=None):

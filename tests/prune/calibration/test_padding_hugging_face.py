@@ -33,6 +33,20 @@ def test_an_encoder():
     assert_pruned_alike(build("bert", **TEXT), alone, *([batch(style)] for style in RIGHT))
 
 
+@pytest.mark.parametrize(
+    "kind, settings",
+    [
+        ("mobilebert", {"embedding_size": 8, "intra_bottleneck_size": 8}),  # joins neighbours
+        ("longformer", {"attention_window": 4}),
+    ],
+)
+def test_an_encoder_that_pads_its_sequences_itself(kind, settings):
+    forms = [text(Style(8))], [text(Style(9))]
+    layers = ["*embeddings.*", "*.attention.*"]
+    dense = build(kind, **TEXT, **settings)
+    assert_pruned_alike(dense, one_by_one(), *forms, layers=layers[kind != "mobilebert" :])
+
+
 @pytest.mark.parametrize("kind", ["gpt2", "llama"])
 def test_a_causal_model_whose_prompts_have_no_labels(kind):
     def batch(style):
@@ -42,7 +56,7 @@ def test_a_causal_model_whose_prompts_have_no_labels(kind):
         return text(style) | {"position_ids": positions, "labels": labels}
 
     maskless = {key: batch(RIGHT[1])[key] for key in ("input_ids", "labels")}
-    forms = [batch(RIGHT[1])], [batch(LEFT)], [maskless]
+    forms = [batch(RIGHT[1])], [batch(LEFT)], [maskless], [padded(Style(12))[0]]
     assert_pruned_alike(build(kind, "CausalLM", **TEXT), one_by_one(), *forms)
 
 
@@ -60,12 +74,23 @@ def test_a_mask_for_every_pair_of_positions(additive):
     assert_pruned_alike(dense, one_by_one(), [batch(RIGHT[0])], [batch(LEFT)])
 
 
+def test_a_mask_in_which_padding_attends_to_itself_and_to_the_rest():
+    ids, real = padded(Style(10))
+    allowed = real[:, None, None] | torch.eye(10).bool()
+    batch = {"input_ids": ids, "attention_mask": allowed}
+    assert_pruned_alike(build("bert", **TEXT), one_by_one(), [batch])
+
+
 def translator(kind):
     sizes = {"d_model": 8, "vocab_size": 32, "pad_token_id": 0, "decoder_start_token_id": 3}
     if kind == "t5":
         return build(kind, "Seq2SeqLM", **sizes, d_kv=4, d_ff=16, num_layers=1, num_heads=2)
     for side in ("encoder", "decoder"):
         sizes |= {f"{side}_layers": 1, f"{side}_attention_heads": 2, f"{side}_ffn_dim": 16}
+    sizes |= {
+        "led": {"attention_window": 4},
+        "pegasus_x": {"block_size": 4, "num_global_tokens": 2},
+    }.get(kind, {})
     if kind != "whisper":
         return build(kind, "Seq2SeqLM", **sizes, init_std=0.3)
     sizes |= {"num_mel_bins": 4, "max_source_positions": 8, "bos_token_id": 3, "eos_token_id": 2}
@@ -88,6 +113,14 @@ def test_source_and_target_each_have_their_own_padding(kind):
     ]
     layers = ["*.k", "*.wo"] if kind == "t5" else ["*.k_proj", "*.fc2"]
     assert_pruned_alike(dense, alone, *([form] for form in forms), layers=layers)
+
+
+@pytest.mark.parametrize("kind", ["led", "pegasus_x"])
+def test_a_source_that_is_filled_up_to_whole_windows(kind):
+    pairs = zip(one_by_one(), one_by_one(seed=1), strict=True)
+    alone = [{"input_ids": source, "labels": target} for source, target in pairs]
+    batch = text(Style(9)) | {"labels": padded(Style(8, -100), seed=1)[0]}
+    assert_pruned_alike(translator(kind), alone, [batch], layers="*.encoder.*")
 
 
 def test_a_decoders_head_is_fitted_on_every_real_target():

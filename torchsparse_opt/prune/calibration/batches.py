@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
+from itertools import groupby
 from typing import Any
 
 import torch
@@ -35,7 +36,7 @@ class Caller:
         blocks = (module for module in model.modules() if isinstance(module, TRANSFORMER_LAYERS))
         self.time_first = any(not block.self_attn.batch_first for block in blocks)
         self._signature = Signature(model)
-        self._finder = PaddingFinder(self._signature.names)
+        self._finder = PaddingFinder(model, self._signature.names)
 
     def read(self, batches: Any, argument: str = "batches") -> Iterator[CalibrationBatch]:
         """One pass over `batches`, without those that have no rows."""
@@ -88,7 +89,7 @@ class Caller:
         """The model's output on a batch, whose `padding` is followed if that is given."""
         args, kwargs = arguments = self.arguments(batch)
         try:
-            with nullcontext() if padding is None else padding.following(self.model, arguments):
+            with nullcontext() if padding is None else padding.following(arguments):
                 return self.model(*args, **kwargs)
         except Exception as error:
             given = [*map(_form, args), *(f"{name}={_form(x)}" for name, x in kwargs.items())]
@@ -120,12 +121,23 @@ class Caller:
         """Each under the name of its parameter, or its key in a dict, in the signature's order."""
         found, order = [], {name: place for place, name in enumerate(self._signature.names)}
         args = dict(enumerate(p.name for p in self._signature.positional))
-        for leaf, ((_, *path), x) in enumerate(tree_leaves_with_path(batch[:2])):
-            if is_plain(x) and x.numel():
-                keys = [step.key for step in path if hasattr(step, "key")]
-                name = keys[-1] if keys else args.get(getattr(path[0], "idx", 0), "")
-                found.append(Argument(leaf, str(name), x))
+        leaves = enumerate(tree_leaves_with_path(batch[:2]))
+        for _, siblings in groupby(leaves, key=lambda item: item[1][0][:-1]):
+            named = [(leaf, _name(path, args), x, path) for leaf, (path, x) in siblings]
+            found += [
+                Argument(*item[:3]) for item in named if is_plain(item[2]) and item[2].numel()
+            ]
+            first, name, _, path = named[0]
+            numbers = [x for _, _, x, _ in named]
+            if len(path) > 2 and hasattr(path[-1], "idx") and {*map(type, numbers)} == {int}:
+                found.append(Argument(first, name, torch.tensor(numbers), listed=True))
         return sorted(found, key=lambda x: order.get(x.name, len(order)))
+
+
+def _name(path: Any, args: dict[int, str]) -> str:
+    """A leaf's innermost key, or else the name of its positional parameter."""
+    keys = [step.key for step in path[1:] if hasattr(step, "key")]
+    return str(keys[-1] if keys else args.get(getattr(path[1], "idx", 0), ""))
 
 
 def _form(value: Any) -> str:

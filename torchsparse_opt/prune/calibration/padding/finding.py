@@ -1,17 +1,18 @@
 """Deciding which inputs of a batch are padded, and where."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from enum import Enum, auto
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 from torchsparse_opt.runtime.torch_internals import tree_flatten, tree_leaves
 
 from . import masks
 from .masks import Argument, Reading
+from .rules import operator_name
 from .tracking import PaddedPlaces, Padding
 
 Run = Callable[[Any, Padding], Any]
@@ -46,7 +47,8 @@ class PaddingFinder:
         parameters: The names of the parameters of the model's `forward`.
     """
 
-    def __init__(self, parameters: Sequence[str]) -> None:
+    def __init__(self, model: nn.Module, parameters: Sequence[str]) -> None:
+        self._pad_ids = _pad_ids(model)
         self._stems = {masks.stem(name) or "" for name in parameters}
         self._decided: dict[Any, set[Any]] = {}
 
@@ -67,19 +69,53 @@ class PaddingFinder:
             elif found:
                 trust = Trust.DECLARED if masks.is_declared(mask) else Trust.POSSIBLE
                 trust = trust if named or len(given) == 1 else Trust.DOUBTFUL
-                chosen += self._choose(run, arguments, mask, found, trust)
-                covered |= {x.input.leaf for x in found if not x.foreign}
+                chosen += (right := self._choose(run, arguments, mask, found, trust))
+                if right or mask.value.ndim == 2:  # one of pairs may leave the padding open
+                    covered |= {x.input.leaf for x in found if not x.foreign}
+                if right and mask.value.ndim == 2:  # so that what the model blanks by it is marked
+                    places.inputs[mask.leaf] = masks.padded_places(
+                        mask.value, right[0].nonzero_is_padding
+                    )[0]
             elif masks.is_declared(mask) and (padded := _by_convention(mask)).any():
                 places.inner.append(padded)
+        free = [x for x in inputs if x.leaf not in covered]
+        chosen += self._by_lengths(run, arguments, free)
         if labels is not None and tail is not None and tail.any():
             places.labels[labels.leaf] = tail
-            free = [x for x in inputs if x.leaf not in covered]
             for reading in masks.label_readings(tail, free):
                 chosen += self._choose(run, arguments, None, [reading], Trust.POSSIBLE)
+        found_in = {x.input.leaf for x in chosen}
+        chosen += self._by_tokens(run, arguments, [x for x in free if x.leaf not in found_in])
         for reading in chosen:
             leaf = reading.input.leaf
             places.inputs[leaf] = reading.padded | places.inputs.get(leaf, reading.padded)
         return places
+
+    def _by_lengths(self, run: Run, arguments: Any, inputs: list[Argument]) -> list[Reading]:
+        """The padding that any whole numbers, one for each sequence, prove to mark."""
+        given = [x for x in inputs if x.value.ndim == 1 and masks.are_counts(x.value)]
+        stems = [stem for x in given if (stem := masks.length_stem(x.name)) is not None]
+        sequences, chosen = [x for x in inputs if x.value.ndim > 1], list[Reading]()
+        for lengths in given:
+            stem = masks.length_stem(lengths.name)
+            if found := masks.length_readings(lengths, sequences, stems):
+                trust = Trust.DECLARED if found[0].is_tight else Trust.POSSIBLE
+                named = stem and stem in found[0].input.name
+                trust = trust if named or stems == [stem] else Trust.DOUBTFUL
+                chosen += self._choose(run, arguments, lengths, found, trust)
+        return chosen
+
+    def _by_tokens(self, run: Run, arguments: Any, inputs: list[Argument]) -> Iterator[Reading]:
+        """The runs of a padding token whose embeddings the other outputs do not depend on."""
+        for x in inputs:
+            is_text = x.value.ndim == 2 and masks.are_counts(x.value)
+            if is_text and (reading := masks.token_reading(x, self._pad_ids)):
+                doubt = reading.key, bool(reading.padded[:, 0].any())
+                if doubt not in self._decided:
+                    ignored = _embeddings_are_ignored(run, arguments, reading)
+                    self._decided[doubt] = {reading.key} if ignored else set()
+                if self._decided[doubt]:
+                    yield reading
 
     def _choose(
         self, run: Run, arguments: Any, mask: Argument | None, found: list[Reading], trust: Trust
@@ -105,7 +141,7 @@ def _effect(run: Run, arguments: Any, mask: Argument | None, reading: Reading) -
     before = _predictions(run(arguments, padding))
     marks = [padding.marks(output) for output in before]
 
-    def outputs(changes: dict[int, Tensor]) -> list[Tensor]:
+    def outputs(changes: dict[int, Any]) -> list[Tensor]:
         leaves, spec = tree_flatten(arguments)
         changed = spec.unflatten([changes.get(i, old) for i, old in enumerate(leaves)])
         try:
@@ -120,12 +156,43 @@ def _effect(run: Run, arguments: Any, mask: Argument | None, reading: Reading) -
     ignored = informative and _same(before, outputs(refilled), marks)
     if mask is None:
         return Effect.NONE if ignored else Effect.READ
-    lifted = {mask.leaf: torch.full_like(mask.value, not reading.nonzero_is_padding)}
+    lifted = masks.lifted(mask, reading)
     unmasked = outputs(lifted)
     if ignored:
         return Effect.NONE if _same(unmasked, outputs(lifted | refilled), marks) else Effect.MASKED
     unheeded = len(before) == len(unmasked) and all(map(torch.equal, before, unmasked))
     return Effect.READ if unheeded else Effect.LEAKS
+
+
+def _embeddings_are_ignored(run: Run, arguments: Any, reading: Reading) -> bool:
+    """Other tokens would change a mask that the model makes of them, so the embeddings change."""
+    places = PaddedPlaces({reading.input.leaf: reading.padded}, {}, [])
+    padding, scrambled = Padding(places), _Scrambled(places)
+    before = _predictions(run(arguments, padding))
+    after = _predictions(run(arguments, scrambled))
+    informative = scrambled.changed and any(padding.zeroed(output).any() for output in before)
+    return informative and _same(before, after, [padding.marks(output) for output in before])
+
+
+class _Scrambled(Padding):
+    """Gives the padding other embeddings."""
+
+    changed = False
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        x = super().__torch_dispatch__(func, types, args, kwargs)
+        if operator_name(func) == "embedding" and (marks := self.marks(x)) is not None:
+            x.copy_(_other_values(x).where(marks.bool(), x))
+            self.changed = True
+        return x
+
+
+def _pad_ids(model: nn.Module) -> set[int]:
+    """The padding tokens that a model's embeddings or Hugging Face configs name."""
+    modules = list(model.modules())
+    ids = [x.padding_idx for x in modules if isinstance(x, nn.Embedding)]
+    ids += [getattr(vars(x).get("config"), "pad_token_id", None) for x in modules]
+    return {x for x in ids if isinstance(x, int)}
 
 
 def _verdict(found: list[Reading], effects: list[Effect], trust: Trust) -> list[Reading]:

@@ -1,16 +1,18 @@
-"""The masks among a batch's arguments, and the inputs whose padding each of them may describe."""
+"""The masks, lengths and tokens in a batch, and the padding that each of them may describe."""
 
 import re
 from collections.abc import Collection, Iterator
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 IGNORED_LABEL = -100
 BLOCKED = -1e3  # an additive mask holds less than this wherever it rules a position out
+REPEATS = 4  # of a token at the ends of a batch's sequences, which chance hardly gives
 _MASK = re.compile(r"(.*?)_?(attention_|attn_|key_padding_|padding_|pad_)?masks?")
+_LENGTHS = re.compile(r"(.*?)_?(seq_?|sequence_|valid_)?(lens?|lengths?)")
 _CONVENTIONS = {"attention_mask": False, "pixel_mask": False, "key_padding_mask": True}
 
 
@@ -20,6 +22,7 @@ class Argument(NamedTuple):
     leaf: int
     name: str
     value: Tensor
+    listed: bool = False  #: whether it was a list of numbers, which are the leaves from `leaf` on
 
 
 class Reading(NamedTuple):
@@ -41,11 +44,27 @@ class Reading(NamedTuple):
         """Whether the mask covers the input's first axes, as for tokens or their embeddings."""
         return max(self.axes) < len(self.axes)
 
+    @property
+    def is_tight(self) -> bool:
+        """Whether some sequence fills the width, as when a batch is padded to its longest."""
+        return not self.padded.select(self.axes[-1], -1).all()
+
 
 def stem(name: str) -> str | None:
     """What a mask is named after, as "decoder" or "src"; None if this names no mask."""
     found = _MASK.fullmatch(name)
     return found and found[1]
+
+
+def length_stem(name: str) -> str | None:
+    """What lengths are named after, as "input" or "src"; None if this names no lengths."""
+    found = _LENGTHS.fullmatch(name)
+    return found and found[1]
+
+
+def are_counts(x: Tensor) -> bool:
+    """Whether these may be lengths or token ids."""
+    return not (x.is_floating_point() or x.is_complex() or x.dtype == torch.bool)
 
 
 def is_binary(mask: Tensor) -> bool:
@@ -93,13 +112,61 @@ def readings(mask: Argument, inputs: list[Argument], stems: Collection[str]) -> 
         for padded in padded_places(mask.value, polarity)
         if is_declared(mask) or _looks_like_padding(padded)
         for x in inputs
-        for foreign in [any(other in x.name for other in stems if other and other != own)]
+        for foreign in [_is_foreign(x, own, stems)]
         for axes in _fitting_axes(padded.shape, x.value.shape)
     ]
     # A mask that covers all but the channels of an image is not one of queries and keys.
     images = {x.input.leaf for x in found if 2 < len(x.axes) < x.padded.ndim}
     found = [x for x in found if len(x.axes) > 2 or x.input.leaf not in images]
     return sorted(found, key=_unlikelihood)
+
+
+def length_readings(
+    lengths: Argument, inputs: list[Argument], stems: Collection[str]
+) -> list[Reading]:
+    """Every axis along which these may be the lengths of an input's sequences, likeliest first."""
+    own, counts = length_stem(lengths.name), lengths.value
+    inputs = [x for x in inputs if own and own in x.name] or inputs
+    found = [
+        Reading(x, axes, True, _laid_on(padded, axes, x.value.ndim), foreign)
+        for x in inputs
+        for foreign in [_is_foreign(x, own, stems)]
+        for width in dict.fromkeys(x.value.shape)
+        if 1 <= counts.min() <= counts.max() <= width
+        for padded in [torch.arange(width, device=counts.device) >= counts[:, None]]
+        for axes in _fitting_axes(padded.shape, x.value.shape)
+    ]
+    return sorted(found, key=lambda x: (x.foreign, not x.is_tight, not x.is_leading))
+
+
+def token_reading(tokens: Argument, pad_ids: Collection[int]) -> Reading | None:
+    """The runs of one token at an end of the sequences, if it looks like a padding token.
+
+    It must show two of three signs: the model names it, it repeats, and it occurs nowhere else.
+    """
+    ids = tokens.value
+    for at_end in (True, False):
+        inwards = ids.flip(1) if at_end else ids
+        outermost = inwards[:, 0].unique().tolist()
+        for token in sorted(outermost, key=lambda token: token not in pad_ids):
+            is_token = inwards == token
+            run = is_token.cummin(1).values
+            frames_all = run.sum(1).eq(1).all()  # as a start or an end token does
+            inside = (is_token & ~run)[:, : -1 if at_end else None].any()
+            signs = (token in pad_ids) + bool(run[:, 1:].sum() >= REPEATS) + (not inside)
+            if signs > 1 and not frames_all and not run.all(1).any():
+                return Reading(tokens, (0, 1), True, run.flip(1) if at_end else run, False)
+    return None
+
+
+def lifted(mask: Argument, reading: Reading) -> dict[int, Any]:
+    """The leaves with which a mask, or a list of lengths, would call nothing padding."""
+    if mask.value.ndim > 1:
+        return {mask.leaf: torch.full_like(mask.value, not reading.nonzero_is_padding)}
+    width = reading.padded.shape[reading.axes[1]]
+    if mask.listed:
+        return {mask.leaf + i: width for i in range(len(mask.value))}
+    return {mask.leaf: torch.full_like(mask.value, width)}
 
 
 def ignored_tail(labels: Tensor) -> Tensor:
@@ -113,6 +180,10 @@ def label_readings(padded: Tensor, inputs: list[Argument]) -> list[Reading]:
     return [
         Reading(x, (0, 1), True, _laid_on(padded, (0, 1), x.value.ndim), False) for x in fitting
     ]
+
+
+def _is_foreign(x: Argument, own: str | None, stems: Collection[str]) -> bool:
+    return any(other in x.name for other in stems if other and other != own)
 
 
 def _unattended(blocked: Tensor) -> Tensor:

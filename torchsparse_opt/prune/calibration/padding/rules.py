@@ -9,6 +9,7 @@ from functools import cache, reduce
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchsparse_opt.prune.calibration.products import per_axis
@@ -30,6 +31,7 @@ class Operation(NamedTuple):
     results: list[Tensor]
     marks: Callable[[Any], Tensor | None]  #: of an argument; None if it has none
     unframed: Callable[[Tensor], Tensor]  #: likewise, without any border that `F.pad` has added
+    is_framed: Callable[[Tensor], bool]  #: whether it is a result of `F.pad`, or a part of one
 
     @property
     def first(self) -> Any:
@@ -138,6 +140,16 @@ def _added(op: Operation) -> Marks:
     return [in_a & (in_b | (a != 0)) | in_b & (b != 0)]
 
 
+def _scaled(op: Operation) -> Marks:
+    """A gate that stands at one passes on what it is given."""
+
+    def marks(x: Any) -> Tensor | None:
+        own = op.marks(x)
+        return own & (x != 1) if own is not None and x.numel() < op.results[0].numel() else own
+
+    return [_union(*map(marks, op.arguments.values()))]
+
+
 def _by_row(op: Operation) -> Marks:
     """Norms, attention and whatever is unknown keep the positions of their first argument."""
     if (marks := op.marks(op.first)) is None or not marks.ndim:
@@ -152,7 +164,7 @@ def _moved(op: Operation) -> Marks:
     written = (op.arguments[name] for name in ("src", "values") if name in op.arguments)
     if any(x.numel() == 1 for x in written):  # one number masks entries, which keep their positions
         return _by_row(op)
-    replaced: dict[str, Any] = {"value": 0} if "value" in op.arguments else {}
+    replaced: dict[str, Any] = {}
     for name in _MOVED_ARGUMENTS & op.arguments.keys():
         x = op.arguments[name]
         replaced[name] = op.full_marks(x) if isinstance(x, Tensor) else [*map(op.full_marks, x)]
@@ -161,13 +173,23 @@ def _moved(op: Operation) -> Marks:
     return [op.on_marks(**replaced)]
 
 
+def _framed(op: Operation) -> Marks:
+    """A constant border at the end of an axis lies where padding would, and so counts as that."""
+    marks, widths = op.full_marks(op.first), op.arguments["pad"]
+    before, after = ([width * (i % 2 == end) for i, width in enumerate(widths)] for end in (0, 1))
+    return [F.pad(F.pad(marks, after, value=1), before)]
+
+
 def _joined(op: Operation) -> Marks:
-    """Features that are appended to a padded row are padding too."""
+    """Features that are appended to a padded row are padding too.
+
+    A piece that was shifted into place holds a row's neighbour, and says nothing of the row.
+    """
     (marks,) = _moved(op)
     assert marks is not None
     if op.results[0].is_floating_point() and op.arguments.get("dim", 0) in (-1, marks.ndim - 1):
-        for piece in map(op.marks, op.first):
-            if piece is not None and piece.shape[-1] > 1:
+        for x, piece in ((x, op.marks(x)) for x in op.first):
+            if piece is not None and piece.shape[-1] > 1 and not op.is_framed(x):
                 rows = piece.amin(-1, keepdim=True)
                 marks = marks | rows * (rows == piece.amax(-1, keepdim=True)).all()
     return [marks]
@@ -241,7 +263,10 @@ def _pooled(op: Operation) -> Marks:
     padding = per_axis(op.arguments.get("padding", 0), count)
     lengths = stride if op.arguments.get("ceil_mode") else (1,) * count
     spans = [k - 2 * p - least for k, p, least in zip(kernel, padding, lengths, strict=True)]
-    return [window_marks(op.full_marks(op.first), op.results[0].shape[-count:], stride, spans)]
+    marks = op.unframed(op.first)
+    borders = [op.first.shape[dim] - marks.shape[dim] for dim in range(-count, 0)]
+    spans = [span - border for span, border in zip(spans, borders, strict=True)]
+    return [window_marks(marks, op.results[0].shape[-count:], stride, spans)]
 
 
 def _resampled(op: Operation) -> Marks:
@@ -270,9 +295,11 @@ _BY_NAME: dict[str, Callable[[Operation], Marks]] = {
     **dict.fromkeys(("sort", "topk"), _sorted),
     "add": _added,
     "cat": _joined,
+    "constant_pad_nd": _framed,
     "convolution": _convolved,
     "cumsum": _scanned,
     "embedding": _embedded,
     "index": _indexed,
+    "mul": _scaled,
     "where": _selected,
 }

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary, WeakSet
 
 import torch
-from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
+from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchsparse_opt.prune.calibration.disk_list import is_plain
 from torchsparse_opt.prune.calibration.moments import positions, windows
-from torchsparse_opt.prune.calibration.products import Call, function_name, per_axis
+from torchsparse_opt.prune.calibration.products import Call, per_axis
 from torchsparse_opt.runtime.torch_internals import (
     TorchDispatchMode,
     argument_names,
@@ -20,6 +19,7 @@ from torchsparse_opt.runtime.torch_internals import (
     tree_leaves,
 )
 
+from .own import OwnPadding
 from .rules import Operation, adds_border, convolution_marks, operator_name, pools_one_end, rule_for
 
 
@@ -34,8 +34,8 @@ class PaddedPlaces(NamedTuple):
 class Padding(TorchDispatchMode):
     """Keeps a mark for each entry of each activation, which says whether it is padding.
 
-    Marks mirror a tensor's storage, so views and writes in place need no rule of their own. A
-    batch without padding is not watched at all.
+    Marks mirror a tensor's storage, so views and writes in place need no rule of their own.
+    Operators are watched only from the first mark on, so a pass without padding costs little.
     """
 
     def __init__(self, places: PaddedPlaces | None = None) -> None:
@@ -44,26 +44,33 @@ class Padding(TorchDispatchMode):
         self.paused = False
         self._marks: WeakKeyDictionary[Any, tuple[Tensor, int]] = WeakKeyDictionary()
         self._unframed = WeakIdKeyDictionary()
+        self._framed: WeakSet[Any] = WeakSet()
         self._taken_from = WeakIdKeyDictionary()
         self._pooled = WeakIdKeyDictionary()  # views that do not share their storage's marks
         self._from_labels: WeakSet[Any] = WeakSet()
         self._inner = list(self.places.inner)
+        self._idle: ExitStack | None = None  # of a pass whose operators are not yet watched
 
     @contextmanager
-    def following(self, model: nn.Module, arguments: Any) -> Iterator[None]:
+    def following(self, arguments: Any) -> Iterator[None]:
         """The context in which to call the model on these (args, kwargs)."""
-        with ExitStack() as stack:
+        with OwnPadding(self), ExitStack() as self._idle:
+            leaves = tree_leaves(arguments)
+            for index, padded in self.places.inputs.items():
+                self.mark(leaves[index], padded)
+            self._from_labels |= {leaves[index].untyped_storage() for index in self.places.labels}
             if any(self.places):
-                leaves = tree_leaves(arguments)
-                for index, padded in self.places.inputs.items():
-                    self.mark(leaves[index], padded)
-                self._from_labels |= {
-                    leaves[index].untyped_storage() for index in self.places.labels
-                }
-                if any(isinstance(module, nn.RNNBase) for module in model.modules()):
-                    stack.enter_context(_Recurrences(self))
-                stack.enter_context(self)
-            yield
+                self.watch()
+            try:
+                yield
+            finally:
+                self._idle = None
+
+    def watch(self) -> None:
+        """Follow the marks through the rest of this pass."""
+        if self._idle is not None:
+            stack, self._idle = self._idle, None
+            stack.enter_context(self)
 
     def real(self, call: Call) -> Tensor | None:
         """Which `positions` of a layer's call are not padding; None if all of them."""
@@ -124,6 +131,7 @@ class Padding(TorchDispatchMode):
         for x, marks in zip(tree_leaves(output), saved, strict=True):
             if marks is not None:
                 self.mark(x, marks)
+                self.watch()
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -147,7 +155,11 @@ class Padding(TorchDispatchMode):
         if any(self.marks(x) is not None for x in given):
             arguments = dict(zip(argument_names(func), args, strict=False)) | kwargs
             arguments.pop("out", None)
-            self._apply(Operation(func, arguments, results, self.marks, self._without_border))
+            self._apply(
+                Operation(
+                    func, arguments, results, self.marks, self._without_border, self._is_framed
+                )
+            )
         if self._inner and results[0].ndim == 3 and results[0].is_floating_point():
             self._place_inner(results[0])
         return result
@@ -160,6 +172,10 @@ class Padding(TorchDispatchMode):
             self._follow_unpadding(op)
         elif adds_border(op.operator):
             self._unframed[op.results[0]] = self._without_border(op.first)
+            self._framed.add(op.results[0].untyped_storage())
+
+    def _is_framed(self, x: Tensor) -> bool:
+        return x.untyped_storage() in self._framed
 
     def _without_border(self, x: Tensor) -> Tensor:
         """The marks of x from before `F.pad`: a convolution treats that border as its own."""
@@ -195,31 +211,6 @@ class Padding(TorchDispatchMode):
             if x.shape[:2] == padded.shape:
                 self.mark(x, padded[..., None])
         self._inner = [padded for padded in self._inner if x.shape[:2] != padded.shape]
-
-
-class _Recurrences(TorchFunctionMode):
-    """Takes a recurrent layer as a whole: step by step, its state would carry the marks along."""
-
-    def __init__(self, padding: Padding) -> None:
-        super().__init__()
-        self.padding = padding
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, padding = function_name(func), self.padding
-        recurrent = name in ("lstm", "gru", "rnn_tanh", "rnn_relu")
-        padding.paused = recurrent or name == "_pack_padded_sequence"
-        try:
-            result = func(*args, **kwargs or {})
-            if name == "_pad_packed_sequence":
-                (x, lengths), batch_first = result, args[2]
-                steps = torch.arange(x.shape[batch_first], device=lengths.device)
-                padded = steps >= lengths[:, None]
-                padding.mark(x, (padded if batch_first else padded.T)[..., None])
-            elif recurrent and (marks := padding.marks(args[0])) is not None:
-                padding.mark(result[0], marks.amin(-1, keepdim=True))
-            return result
-        finally:
-            padding.paused = False
 
 
 def _tensors(values: list[Any]) -> list[Tensor]:
