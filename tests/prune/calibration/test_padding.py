@@ -167,6 +167,15 @@ def test_a_token_from_which_the_model_makes_its_mask(body):
     assert_pruned_alike(Plain(body), one_by_one(), *forms)
 
 
+def test_the_last_segment_of_a_causal_model_is_data():
+    class Segmented(Net):
+        def forward(self, ids, segments):
+            return self.b((self.embed(ids) + self.embed(segments.long())).cumsum(1))
+
+    ids, segments = (noise(16, 8).abs() * 100).long() % 30, (~padded(Style(8))[1]).long()
+    assert_pruned_alike(Segmented(None), [(ids, segments.double())], [(ids, segments)], layers="b")
+
+
 def test_a_padding_token_that_the_model_attends_to_is_data():
     ids, dense = padded(Style(10))[0], Net(attend)
     dense.embed.padding_idx = 0

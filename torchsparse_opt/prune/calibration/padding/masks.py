@@ -145,6 +145,8 @@ def token_reading(tokens: Argument, pad_ids: Collection[int]) -> Reading | None:
     It must show two of three signs: the model names it, it repeats, and it occurs nowhere else.
     """
     ids = tokens.value
+    if (ids.diff() >= 0).all():  # these number positions or segments
+        return None
     for at_end in (True, False):
         inwards = ids.flip(1) if at_end else ids
         outermost = inwards[:, 0].unique().tolist()
