@@ -48,6 +48,10 @@ def grouped(labels, groups=math.inf, each=math.inf):
     return rule
 
 
+def sharing(rows, columns, each, m):
+    return lambda *given: grouped(rows, each=each)(*given) and grouped(columns, m)(*given)
+
+
 def rooted(parents, k, rows=1):
     def rule(used, kept):
         n, nodes = len(parents), set()
@@ -91,6 +95,12 @@ CASES = {
     "PerGroup labels": Case(partial(PerGroup, 1, labels=MIXED), (8,), grouped(MIXED, each=1)),
     "PerGroup rows": Case(partial(PerGroup, 2, dim=0), (2, 4), grouped("aaaabbbb", each=2)),
     "PerGroup columns": Case(partial(PerGroup, 1, dim=-1), (4, 2), grouped("ab" * 4, each=1)),
+    "PerGroup shared": Case(
+        partial(PerGroup, 2, dim=0, shared=3), (2, 4), sharing("aaaabbbb", "abcd" * 2, 2, 3)
+    ),
+    "PerGroup shared rows": Case(
+        partial(PerGroup, 1, dim=1, shared=1), (4, 2), sharing("ab" * 4, "aabbccdd", 1, 1)
+    ),
     "NM": Case(partial(NM, 2, 4), (2, 4), grouped("aaaabbbb", each=2)),
     "NM ragged": Case(partial(NM, 1, 3), (8,), grouped("aaabbbcc", each=1)),
     "NM convolution": Case(partial(NM, 1, 2), (2, 2, 2), grouped("ababcdcd", each=1)),
@@ -119,7 +129,16 @@ OPTIONS = {
 SUBSETS = np.array(list(itertools.product([False, True], repeat=8)))
 
 each_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
-KINDS = ["TopK", "Groups tiles", "PerGroup labels", "NM ragged", "Tree", "Supports", "Window"]
+KINDS = [
+    "TopK",
+    "Groups tiles",
+    "PerGroup labels",
+    "PerGroup shared",
+    "NM ragged",
+    "Tree",
+    "Supports",
+    "Window",
+]
 each_kind = pytest.mark.parametrize("case", [CASES[name] for name in KINDS], ids=KINDS)
 each_option = pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
 

@@ -75,9 +75,10 @@ def test_ctrl_c_while_the_last_layer_is_solved_leaves_the_model_as_it_was(call):
     @dataclass(frozen=True)
     class Interrupted(ADMM):
         def step(self, problem, state):
-            if problem.shape == (3, 8) and state.stage == 1:
+            state = super().step(problem, state)
+            if problem.shape == (3, 8):
                 raise KeyboardInterrupt
-            return super().step(problem, state)
+            return state
 
     with unchanged(model := network()), pytest.raises(KeyboardInterrupt):
         call(model, [X], solver=Interrupted())
@@ -96,7 +97,7 @@ def test_hooks_and_memory_stay_flat_over_rounds_of_pruning_and_training():
     def tensors():
         return sum(issubclass(type(item), torch.Tensor) for item in gc.get_objects())
 
-    model, quick = network(), ADMM(stages=1, rounds=1)
+    model, quick = network(), ADMM(rounds=1, effort=0)
     optimizer, before = torch.optim.SGD(model.parameters(), 0.01), traces(model)
     gc.collect()
     gc.freeze()  # so that counting and collecting see only what the rounds create

@@ -195,6 +195,14 @@ class Constraint(ABC):
         """The same constraint with another count."""
         raise TypeError(f"{type(self).__name__} has no count k that could be changed")
 
+    def loosened(self, shape: Shape, factor: float) -> Self | None:
+        """A constraint of the same structure that holds about `factor` times as many entries.
+
+        A solver that exceeds the budget for a time keeps to it. None if single entries can be added
+        and dropped again, as they can unless the constraint limits groups.
+        """
+        return None
+
     def capacity(self, shape: Shape) -> int:
         """The most entries that can be non-zero, kept ones included."""
         return int(self.support(torch.ones(tuple(shape), device=HOST)).sum())

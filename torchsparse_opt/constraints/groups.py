@@ -1,8 +1,9 @@
 """At most k whole groups."""
 
+import math
 import operator
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -73,6 +74,9 @@ class Groups(Counted):
 
     def count(self, shape: Shape) -> int:
         return self.k if self.k is not None else self._count_of(self._n_counted(tuple(shape)))
+
+    def loosened(self, shape: Shape, factor: float) -> Self:
+        return self.resized(math.ceil(self.count(shape) * factor))
 
     def partition(self, shape: Shape, device: Device) -> Partition:
         grouping = self._grouping(tuple(shape), device)

@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Set
-from typing import Any
+from itertools import combinations
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsparse_opt.runtime.inputs import as_count
+from torchsparse_opt.runtime.modes import wide
 
 from .arguments import HOST, Device, Shape
 from .base import Constraint, Partition, memoized
 from .counted import Counted
 from .grouping import Grouping, as_dim, as_labels, flattened_labels, require_one
 from .listing import Listing, of_groups
+from .shared import best_columns
 from .topk import TopK
 
 
@@ -30,11 +33,14 @@ class PerGroup(Counted):
         labels: The group of each entry, or of each feature (the last dimension): any hashable
             values, in any order. They may go by name, as in `Groups`, but must cover all columns.
         dim: Each slice along this dimension is a group: 0 gives the rows of a matrix.
+        shared: For a matrix with `dim=0`, the most columns that all the rows together may use; with
+            `dim=1`, the most rows. A kept entry does not use up its column. The projection is exact
+            on small matrices, and a heuristic on large ones.
         keep, lower, upper, radius: See `Constraint`.
     """
 
     k: Any  # an integer, a tensor of counts, or None
-    _ordinal = True
+    shared: int | None = None
 
     def __init__(
         self,
@@ -43,6 +49,7 @@ class PerGroup(Counted):
         sparsity: float | None = None,
         labels: Any = None,
         dim: int | None = None,
+        shared: int | None = None,
         keep: Any = None,
         lower: Any = None,
         upper: Any = None,
@@ -62,13 +69,36 @@ class PerGroup(Counted):
             vars(self)["k"] = _as_counts(k, labels)
         self.labels = None if labels is None else as_labels(labels)
         self.dim = None if dim is None else as_dim(dim)
+        self.shared = None if shared is None else as_count(shared, "shared")
+        if shared is not None and dim is None:
+            raise TypeError(
+                "shared= counts the columns that the rows of a matrix use, so it needs dim=0 in "
+                "place of labels=. To limit the groups in use, write Groups(m, labels=, within=k)"
+            )
+
+    @property
+    def _ordinal(self) -> bool:  # type: ignore[override]
+        return self.shared is None
 
     def select(self, scores: Tensor) -> Tensor:
         shape, device = scores.shape, scores.device
-        return self._grouping(shape, device).top_within(scores, self._counts(shape, device))
+        grouping, counts = self._grouping(shape, device), self._counts(shape, device)
+        if self.shared is None:
+            return grouping.top_within(scores, counts)
+        assert grouping.dim is not None
+        worth = scores.detach().to(wide(device)).movedim(grouping.dim, 0)
+        largest = torch.finfo(worth.dtype).max / max(1, 2 * worth.numel())  # sums stay finite
+        worth = worth.nan_to_num(math.inf).clamp_(max=largest)
+        usable = best_columns(worth, self._usable_counts(shape, device), self.shared)
+        usable = usable.unsqueeze(grouping.dim)
+        return grouping.top_within(scores.where(usable, -1), counts) & usable
 
     def check(self, shape: Shape) -> None:
         super().check(shape)
+        if self.shared is not None and len(shape) != 2:
+            raise ValueError(
+                f"shared= needs a matrix, such as the weight of a Linear, got shape {tuple(shape)}"
+            )
         self._grouping(tuple(shape), HOST)
         self._counts(tuple(shape), HOST)
 
@@ -80,8 +110,8 @@ class PerGroup(Counted):
         return counts.clone()
 
     def by_rows(self, shape: Shape) -> bool:
-        """Whether the groups are the slices along the first dimension."""
-        return self._grouping(tuple(shape), HOST).dim == 0
+        """Whether the slices along the first dimension have a budget each, and no common one."""
+        return self.shared is None and self._grouping(tuple(shape), HOST).dim == 0
 
     def of_one_row(self, shape: Shape) -> Constraint:
         """The constraint on the lone row, of this shape, of a matrix whose rows are its groups."""
@@ -93,7 +123,15 @@ class PerGroup(Counted):
             name: x[0] if isinstance(x, Tensor) and x.ndim > len(shape) else x
             for name, x in arrays.items()
         }
-        return TopK(self.count((1, *shape)), radius=self.radius, **options)
+        k = self.count((1, *shape)) or 0
+        k = k if self.shared is None else min(k, self.shared)
+        return TopK(k, radius=self.radius, **options)
+
+    def loosened(self, shape: Shape, factor: float) -> Self | None:
+        if self.shared is None:
+            return None
+        counts = (self.counts(shape) * factor).ceil().long()
+        return self._replaced(k=counts, sparsity=None, shared=math.ceil(self.shared * factor))
 
     def count(self, shape: Shape) -> int | None:
         counts = self._counts(tuple(shape), HOST)
@@ -102,19 +140,44 @@ class PerGroup(Counted):
     def capacity(self, shape: Shape) -> int:
         shape = tuple(shape)
         kept = self.kept(shape, HOST)
+        if self.shared is not None:
+            exact = kept is None  # else it matters which columns are chosen
+            return int(self._usable_counts(shape, HOST).sum()) if exact else super().capacity(shape)
         sizes = self._grouping(shape, HOST).sizes(kept)
         counted = sizes.clamp(max=self._counts(shape, HOST)).sum()
         return int(counted) + (0 if kept is None else int(kept.sum()))
 
     def partition(self, shape: Shape, device: Device) -> Partition | None:
         grouping, each = self._grouping(tuple(shape), device), self.count(shape)
-        if each is None:
+        if each is None or self.shared is not None:
             return None
         return Partition(grouping.flat_labels(), grouping.n_groups, None, each)
 
     def maximal_supports(self, shape: Shape, most: int) -> Listing | None:
         labels = self._grouping(tuple(shape), HOST).flat_labels()
-        return of_groups(labels, self.kept(shape, HOST), self.counts(shape), None, most)
+        kept, counts = self.kept(shape, HOST), self.counts(shape)
+        if self.shared is None:
+            return of_groups(labels, kept, counts, None, most)
+        across = Grouping.by_dim(1 - (self.dim or 0) % 2, shape, HOST)
+        m = min(self.shared, across.n_groups)
+        listing: dict[tuple[int, ...], None] = {}  # in order, and without repeats
+        if math.comb(across.n_groups, m) > most:
+            return None
+        for columns in combinations(range(across.n_groups), m):
+            barred = ~torch.isin(across.flat_labels(), labels.new_tensor(columns))
+            barred = barred if kept is None else barred | kept.flatten()
+            if (found := of_groups(labels, barred, counts, None, most)) is None:
+                return None
+            listing |= dict.fromkeys(found)
+            if len(listing) > most:
+                return None
+        return list(listing)
+
+    @memoized
+    def _usable_counts(self, shape: Shape, device: Device) -> Tensor:
+        """Each group's count, as far as the shared columns hold it."""
+        assert self.shared is not None and self.dim is not None
+        return self.counts(shape).clamp(max=min(self.shared, shape[1 - self.dim % 2])).to(device)
 
     @memoized
     def _grouping(self, shape: Shape, device: Device) -> Grouping:

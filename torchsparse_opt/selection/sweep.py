@@ -24,6 +24,7 @@ from torchsparse_opt.solvers.loop import Run
 from torchsparse_opt.solvers.optimality import confirmed
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.result import Result
+from torchsparse_opt.solvers.routes import choose_route
 from torchsparse_opt.solvers.solve import prepare
 
 CORRELATED = 0.4  # of a column: if the support leaves less unspanned, its gradient hides its worth
@@ -47,9 +48,10 @@ def sweep(
     solver = Auto(effort / max(1, len(constraints)))
     state: AutoState | None = None
     while constraints:
-        run = prepare(
-            objective, constraints.pop(0), solver, init=None if state else init, seed=seed
-        )
+        constraint = constraints.pop(0)
+        run = prepare(objective, constraint, solver, init=None if state else init, seed=seed)
+        if state and choose_route(run.problem, solver.effort).solver:  # which starts from `init`
+            state, run = None, prepare(objective, constraint, solver, init=init, seed=seed)
         state = _finish(run, state and AutoState(state.point, working_set=state.working_set))
         yield (latest := run.result())
         problem = run.problem
@@ -72,6 +74,7 @@ def sweep(
                     fit = run.result()
                     latest = latest if torch.equal(fit.support, latest.support) else fit
                 yield latest
+        init = latest
 
 
 def _finish(run: Run, state: AutoState | None) -> AutoState:

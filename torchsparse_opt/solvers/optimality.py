@@ -29,16 +29,20 @@ class Check(NamedTuple):
     passed: bool
 
 
-def check(problem: Problem, point: Point, stream: int = 0, scales: Tensor | None = None) -> Check:
+def check(
+    problem: Problem, point: Point, stream: int = 0, scales: Tensor | None = None, flat: float = 0.0
+) -> Check:
     """Test that the fit is stationary on its support, and that spare budget is of no use.
 
     A failed check returns a lower point, from which to go on. `scales` is a positive estimate of
-    the Hessian's diagonal, if one is at hand; it only sets the units.
+    the Hessian's diagonal, if one is at hand; it only sets the units. A solver whose own refit
+    has converged passes the slope `flat` that its precision leaves, within which none is repeated.
     """
     objective, support = problem.objective, problem.support(point.x)
     indices = support.nonzero()[:, 0]
     scales, stationary = curvatures(problem, point) if scales is None else scales, True
-    if not (objective.convex and _slope(problem, point, indices, scales) <= objective.eps**1.4):
+    flat = flat or (objective.eps**1.4 if objective.convex else 0.0)
+    if not (flat and _slope(problem, point, indices, scales) <= flat):
         # From a nudged start, a saddle or a kink that holds the minimiser back is left behind.
         start = point.x if objective.convex else nudged(problem, point, support, scales, stream)
         point = _lower(problem, problem.refit(support, start), point)

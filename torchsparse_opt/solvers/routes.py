@@ -1,49 +1,128 @@
-"""Which solvers the default one hands a problem to."""
+"""Which way the default solver takes: the one whose estimated work is least.
 
-import copy
-from dataclasses import dataclass
-from typing import Any
+Every front door comes here, through `Auto`. Work is counted in multiplications, as in
+objectives/batch.py. Two routes meet where they cost about the same, so an estimate need only be
+right within a small factor. None depends on the effort, which must not change the route.
+"""
 
-from torchsparse_opt.objectives.minimize.newton import DIRECT
+from typing import Any, NamedTuple
 
-from .base import Solver, State
+import torch
+
+from torchsparse_opt.objectives.batch import ENTRY, OPERATION
+from torchsparse_opt.objectives.glm.work import LOSS
+from torchsparse_opt.objectives.minimize.newton import DIRECT, factorable
+from torchsparse_opt.runtime.memory import HARMLESS, installed
+
+from .base import Solver
 from .multioutput.admm import ADMM
 from .multioutput.gradual import Gradual
+from .multioutput.gram import Gram
 from .problem import Problem
 from .separable.solver import Separable
 
-DEFAULT_TOL = 1e-9  # the default solver's
+PASSES = 10  # of a descent
+HANDICAP = 3  # on the work of a route that ranks by the Hessian's diagonal, and so ends higher
 
 
-@dataclass(frozen=True)
-class Route:
-    """The solver that finds the support, if that is not left to the default solver's own moves."""
+class Route(NamedTuple):
+    """What `Auto` does with a problem.
 
-    solver: Solver[Any] | None = None
+    Attributes:
+        solver: finds the first support, unless that is left to the descent.
+        descends: whether the descent runs, after the solver if there is one.
+        factors: whether a descent factors the Hessian of its support. If not, it splices.
+        checked: whether the solver ends with a final check of its own.
+        flat: the slope within which the solver's last refit has converged, at its precision.
+    """
 
-    def init(self, problem: Problem) -> State:
-        assert self.solver is not None
-        state: State = self.solver.init(self._tolerant(problem))
-        return state
-
-    def step(self, problem: Problem, state: State) -> State:
-        assert self.solver is not None
-        state = self.solver.step(self._tolerant(problem), state)
-        return state
-
-    def _tolerant(self, problem: Problem) -> Problem:
-        """The problem at the solver's own tolerance, unless the caller has set one."""
-        assert self.solver is not None
-        problem = copy.copy(problem)
-        own = 1e-3 if isinstance(self.solver, ADMM) else self.solver.tol
-        problem.tol = own if problem.tol == DEFAULT_TOL else problem.tol
-        return problem
+    solver: Solver[Any] | None
+    descends: bool
+    factors: bool
+    checked: bool = False
+    flat: float = 0.0
 
 
 def choose_route(problem: Problem, effort: float) -> Route:
-    """For many outputs, with a budget each or too many non-zeros to factor: a solver for those."""
+    """The route of least work, among those that can take the problem."""
+    objective, size = problem.objective, problem.capacity
+    search, splice = _search_work(problem), HANDICAP * _splice_work(problem)
+    factors = factorable(objective, size) and search <= splice
     if Separable.suits(problem):
-        return Route(Separable(effort))
-    if problem.capacity <= DIRECT or len(problem.shape) < 2 or problem.region is not None:
-        return Route()
-    return Route(next((one for one in (ADMM(), Gradual()) if not one.objection(problem)), None))
+        return Route(Separable(effort), False, factors, checked=True)
+    descent = search if factors else splice
+    works = _solver_works(problem, effort)
+    solver = min(works, key=works.__getitem__, default=None)
+    if solver is None or descent + _pruning_work(problem) <= works[solver]:
+        return Route(None, True, factors)
+    if problem.region is not None:
+        return Route(solver, True, factors and search <= works[solver])
+    precision = torch.finfo(torch.promote_types(objective.dtype, torch.float32)).eps
+    return Route(solver, factors and search <= works[solver], factors, flat=precision**0.5)
+
+
+def _solver_works(problem: Problem, effort: float) -> dict[Solver[Any], float]:
+    """The solvers for many coefficients that can take the problem, each with its work."""
+    works: dict[Solver[Any], float] = {}
+    objective, admm, gradual = problem.objective, ADMM(effort=effort), Gradual(effort=effort)
+    if not admm.objection(problem) and _holds_gram(problem, p := Gram.width(objective)):
+        gram = 0 if objective.rows is None else _column_length(problem) * p * p / 2
+        work = gram + admm.work(problem.n_coef // p, p, problem.capacity)
+        works[admm] = work if problem.region is None else HANDICAP * work
+    if not gradual.objection(problem):
+        works[gradual] = gradual.work(_pass_work(problem))
+    return works
+
+
+def _search_work(problem: Problem) -> float:
+    """Of a descent that factors its support. Each pass makes a block, and moves on it.
+
+    On a quadratic the swaps go on to a local optimum. Another loss gets a few, and then refits.
+    """
+    objective, size = problem.objective, problem.capacity + problem.n_free
+    refits = 10 * LOSS * (objective.rows or 0) * _outputs(problem)
+    moves = 40 * size**3 if objective.quadratic else 8 * size**3 + refits
+    return PASSES * (_pass_work(problem) + _block_work(problem, size) + moves)
+
+
+def _splice_work(problem: Problem) -> float:
+    """Of a descent that only refits, by factoring or else by conjugate gradients."""
+    objective, size = problem.objective, problem.capacity + problem.n_free
+    product = _pass_work(problem) * min(1, size * _outputs(problem) / objective.size)
+    refit = _block_work(problem, size) + size**3 if objective.quadratic else 3 * product
+    return PASSES * (_pass_work(problem) + 2 * min(refit, 100 * product) + 2000 * OPERATION)
+
+
+def _pruning_work(problem: Problem) -> float:
+    """Of bringing a start that exceeds the budget within it, by a dozen refits."""
+    size = 0 if problem.init is None else int(problem.init[: problem.n_coef].count_nonzero())
+    if size <= problem.capacity:
+        return 0.0
+    size = min(size, DIRECT)
+    return 12 * (_block_work(problem, size) + size**3)
+
+
+def _pass_work(problem: Problem) -> float:
+    """A product with X is bound by memory unless many outputs share each entry."""
+    objective = problem.objective
+    return objective.cost * (1 + ENTRY / _outputs(problem)) + 10 * ENTRY * objective.size
+
+
+def _block_work(problem: Problem, size: int) -> float:
+    """Of the Hessian of a working set. Outputs with curvatures of their own share no products."""
+    shared = problem.objective.quadratic or _outputs(problem) == 1
+    return (1 if shared else 8) * _column_length(problem) * size**2
+
+
+def _column_length(problem: Problem) -> float:
+    """The rows of a dense X, or the mean non-zeros in a column of a sparse one."""
+    return problem.objective.cost / max(1, problem.objective.size)
+
+
+def _outputs(problem: Problem) -> int:
+    return max(1, problem.shape[:-1].numel())
+
+
+def _holds_gram(problem: Problem, p: int) -> bool:
+    """Whether there is memory for a few p×p matrices."""
+    return p * p <= HARMLESS or 8 * p * p * problem.start.x.itemsize <= installed(problem.device)

@@ -11,6 +11,7 @@ from tests.guards import device_guard
 from tests.prune.models import Wired, correlated, distance, mlp, same_state, unchanged
 from torchsparse_opt import prune
 from torchsparse_opt.prune.layerwise import solving
+from torchsparse_opt.solvers.multioutput import gradual
 from torchsparse_opt.solvers.multioutput.admm import ADMM
 
 HALF = tso.TopK(sparsity=0.5)
@@ -32,7 +33,8 @@ def test_the_lean_solver_is_near_a_long_run_of_admm(constraint, cheap, slack, mo
     dense, x = mlp(60, 60, 70), correlated(700, 60)
     with device_guard():
         model, report = pruned(dense, [x], constraint, damping=0.01)
-    best, _ = pruned(dense, [x], constraint, damping=0.01, solver=ADMM(rounds=12))
+    monkeypatch.setattr(gradual, "FEWEST", 0)  # the rounds and an exact refit, without exchanges
+    best, _ = pruned(dense, [x], constraint, damping=0.01, solver=ADMM(rounds=48, effort=0))
     assert constraint.contains(model[0].weight) and constraint.contains(model[2].weight)
     assert report["2"].after == pytest.approx(distance(model(x), dense(x)), rel=1e-3)
     assert report["2"].after < slack * distance(best(x), dense(x))

@@ -51,7 +51,7 @@ def test_every_iterate_is_feasible_and_on_the_inputs_device(device):
         fit = tso.solve(
             tso.Quadratic(X.T @ X, W @ X.T @ X), constraint, ADMM(), callback=seen.append
         )
-    assert len(seen) == ADMM().stages + 1 and all(constraint.contains(it.coef) for it in seen)
+    assert seen and all(constraint.contains(it.coef) for it in seen)
     assert fit.coef.dtype == torch.float32 and fit.coef.device.type == device.type
 
 

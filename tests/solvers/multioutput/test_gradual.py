@@ -55,7 +55,7 @@ def test_the_blocks_give_the_costs_and_gains_of_the_exact_hessian(kind, y, chunk
     values = torch.linspace(-0.3, 0.4, 9, dtype=torch.float64)
     point = objective.at(loss.flat(loss.dense(slots, values)))
     order = loss.matrix(torch.arange(objective.size)).flatten()
-    H, blocks = point.hessian(order, order), hessian.BlockHessian(loss, slots, values)
+    H, blocks = point.hessian(order, order), hessian.SampledHessian(loss, slots, values)
     inverse, close = H[slots][:, slots].pinverse(1e-12), {"rtol": 1e-4, "atol": 1e-6}
     coef = slots % 13 < 12  # a softmax leaves the sum of its intercepts open
     torch.testing.assert_close(

@@ -83,6 +83,10 @@ class Tiled:
 
         return evaluate
 
+    def rounding(self, value: float) -> float:
+        """The error of a value."""
+        return 8 * torch.finfo(self.dtype).eps * abs(value)
+
     def derivatives(self, slots: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         """The loss's gradient and the diagonal of its Hessian in the predictors (outputs, n)."""
         slope, curvature = values.new_empty(2, self.shape[0], self.n)

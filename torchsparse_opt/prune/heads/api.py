@@ -10,18 +10,15 @@ from torch import Tensor, nn
 from torchsparse_opt import models
 from torchsparse_opt.constraints import Constraint, TopK, as_constraint
 from torchsparse_opt.models import Layer
-from torchsparse_opt.objectives.minimize.newton import DIRECT
 from torchsparse_opt.prune import lookup as targets
 from torchsparse_opt.prune.calibration.batches import Caller
 from torchsparse_opt.prune.calibration.calls import evaluating
-from torchsparse_opt.prune.fitting import check_fit, fit, is_bounded, rounded, working_dtype
+from torchsparse_opt.prune.fitting import check_fit, fit, rounded, working_dtype
 from torchsparse_opt.prune.report import LayerReport, Report
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.runtime.progress import progress_bar
 from torchsparse_opt.runtime.warn import warn
 from torchsparse_opt.solvers import Auto, Result, Solver
-from torchsparse_opt.solvers.multioutput.admm import ADMM
-from torchsparse_opt.solvers.multioutput.gradual import Gradual
 from torchsparse_opt.solvers.registry import as_solver
 
 from .choice import as_loss
@@ -67,7 +64,7 @@ def head(
             own, so that its units do not matter.
         distill: Fit the dense head's outputs even if there are targets.
         validation: More batches, which only add to the report.
-        solver: By default, staged shrinking for several outputs and `Auto` for one.
+        solver: As in `solve`.
         progress: Show bars. By default, on a terminal or in a notebook after two seconds.
 
     Returns:
@@ -177,7 +174,7 @@ class _Task:
         self.like = layer.weight.detach().to(working_dtype(layer))
         self.loss = as_loss(loss, self.like)
         self.l2 = None if l2 is None else as_number(l2, "l2")
-        self.solver = None if solver is None else as_solver(solver)
+        self.solver = SEARCH if solver is None else as_solver(solver)
         self.data: dict[str, Features] = {}  #: by the prefix of their scores
 
     def load(self, caller: Caller, batches: Any, validation: Any) -> None:
@@ -192,9 +189,7 @@ class _Task:
         self.note = "; ".join(filter(None, [self.data[""].note, self.scaling.note(), note]))
 
     def fit(self, constraint: Constraint, init: Any) -> Result:
-        for solver in [self.solver] if self.solver else self._solvers(constraint):
-            init = fit(self.objective, constraint, solver, init, self.progress)
-        return init
+        return fit(self.objective, constraint, self.solver, init, self.progress)
 
     def state(self, result: Result, constraint: Constraint) -> dict[str, Tensor]:
         """The head's parameters."""
@@ -229,17 +224,6 @@ class _Task:
                     f"has {constant[key]:.3g}). prune.head_curve shows what larger budgets give"
                 )
         return None
-
-    def _solvers(self, constraint: Constraint) -> list[Solver[Any]]:
-        """Each starts where the one before ends."""
-        if len(self.like) == 1:
-            return [SEARCH]
-        first: list[Solver[Any]] = [ADMM()] if self.objective.quadratic else []
-        if not is_bounded(constraint):
-            return [*first, Gradual()]
-        return (
-            first if first and constraint.capacity(self.like.shape) > DIRECT else [*first, SEARCH]
-        )
 
     def _dense_predictions(self, X: Tensor) -> Tensor:
         return self.loss.mean(self.scaling.logits(X, self.layer.weight, self.layer.bias))

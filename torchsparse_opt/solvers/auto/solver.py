@@ -18,7 +18,7 @@ from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.classic.steps.curvature import curvatures
 from torchsparse_opt.solvers.optimality import CHECKS, check, is_blind, is_optimal, nudged
 from torchsparse_opt.solvers.problem import Problem
-from torchsparse_opt.solvers.routes import choose_route
+from torchsparse_opt.solvers.routes import Route, choose_route
 from torchsparse_opt.solvers.status import Status
 
 from .allowance import risk
@@ -77,8 +77,8 @@ class Auto(Solver[AutoState]):
 
     def init(self, problem: Problem) -> AutoState:
         start = problem.start
-        if (route := choose_route(problem, self.effort)).solver:
-            return AutoState(start, delegated=route.init(problem))
+        if solver := choose_route(problem, self.effort).solver:
+            return AutoState(start, delegated=solver.init(problem))
         if problem.init is None and problem.objective.quadratic and problem.constraint.keep is None:
             return AutoState(start)
         point = problem.refit(problem.support(start.x), start.x, tol=LOOSE)
@@ -88,10 +88,7 @@ class Auto(Solver[AutoState]):
 
     def step(self, problem: Problem, state: AutoState) -> AutoState:
         if state.delegated is not None:
-            delegated = choose_route(problem, self.effort).step(problem, state.delegated)
-            if delegated.status is None:
-                return AutoState(delegated.point, delegated=delegated)
-            return _checked(problem, AutoState(delegated.point, descending=False))
+            return _delegated(problem, choose_route(problem, self.effort), state.delegated)
         local = Local(problem, state.dense or state.point, state.curvature, state.rounds)
         if state.dense is not None:
             state = _pruned(local, state)
@@ -118,7 +115,7 @@ class Auto(Solver[AutoState]):
         return replace(state, curvature=curvature, rounds=state.rounds + 1)
 
     def _descended(self, local: Local, state: AutoState) -> AutoState:
-        if not factorable(local.objective, local.problem.capacity):
+        if not choose_route(local.problem, self.effort).factors:
             better = splice(local)
             return replace(state, point=better or state.point, descending=better is not None)
         point, working_set, optimum = descend(local, state.working_set)
@@ -131,10 +128,21 @@ class Auto(Solver[AutoState]):
         return replace(state, point=found.point, search=found)
 
 
-def _checked(problem: Problem, state: AutoState) -> AutoState:
+def _delegated(problem: Problem, route: Route, state: State) -> AutoState:
+    """A step of the route's solver. After its last, the descent goes on or the fit is checked."""
+    assert route.solver is not None
+    state = route.solver.step(problem, state)
+    if state.status is None or route.checked:
+        return AutoState(state.point, delegated=state, status=state.status)
+    if route.descends:
+        return AutoState(state.point)
+    return _checked(problem, AutoState(state.point, descending=False), route.flat)
+
+
+def _checked(problem: Problem, state: AutoState, flat: float = 0.0) -> AutoState:
     """End the run if the true loss confirms its answer, and else go on from what it found."""
     scales = None if state.curvature is None else state.curvature[0]
-    point, passed = check(problem, state.point, state.rounds, scales)
+    point, passed = check(problem, state.point, state.rounds, scales, flat)
     if passed:
         return replace(state, point=point, status=Status.CONVERGED)
     failures = state.failed_checks + 1 if torch.equal(point.x != 0, state.point.x != 0) else 0

@@ -7,31 +7,36 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsparse_opt.constraints import TopK
+from torchsparse_opt.constraints import Constraint, TopK
 from torchsparse_opt.linalg.precision import full_precision
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.objectives import GLM, Point
 from torchsparse_opt.objectives.glm.tiled import Tiled
+from torchsparse_opt.runtime.evaluations import LimitReached, overtime
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.status import Status
 
-from .hessian import BlockHessian
+from .gram import Gram
+from .hessian import BlockHessian, ExactHessian, hessian_of
 from .lbfgs import lbfgs
 
-FINAL_STEPS = 200
+DENSE_STEPS = 24  # of the first fit, if there is no `init`
+FINAL_STEPS = 200  # between two Hessians
+ROUGH = 1e-4  # share of the loss that a step of any other refit must gain
 RERANKINGS = 3  # within a stage, so that of two correlated coefficients only one goes
 FAR = 8  # times the budget, beyond which stages are longer
 SHORTEST = 1.1  # factor of a stage below which it is not split again
 GROWTH = (1.0, 0.5, 0.25, 0.1, 0.05)  # of the budget, added by successive exchanges
-WORK = 2e9  # multiplications in a gradient × exchanges; it limits these, within the next two
+PREDICTOR = 100  # multiplications that the loss of one predictor is worth, in a tile
+WORK = 2.5e9  # multiplications in a gradient × exchanges; it limits these, within the next two
 FEWEST, MOST = 2, 60
 PROGRESS = 1e-3  # share of the loss that an exchange must gain to count as a success
 
 
 class SparseFit(NamedTuple):
-    """A sparse matrix of a `Tiled` loss, with its loss."""
+    """A sparse matrix of a `Tiled` or `Gram` loss, with its loss."""
 
     slots: Tensor
     values: Tensor
@@ -42,7 +47,7 @@ class SparseFit(NamedTuple):
 class GradualState(State):
     """`point` stays at the start until `fit` has shrunk to the budget."""
 
-    loss: Tiled = field(repr=False)
+    loss: Tiled | Gram = field(repr=False)
     fit: SparseFit
     size: int  # the most coefficients that `fit` may have
     exchanges: int = 0
@@ -62,21 +67,25 @@ class Gradual(Solver[GradualState]):
 
     An exchange adds each output's most promising coefficients, refits, and shrinks back to the
     budget. It is kept only if the loss is lower. Exchanges end when they stop paying, and large
-    problems get fewer. The last refit goes on until two steps lower the loss by less than a share
-    `tol` each. A run that is stopped before it reaches the budget returns its start.
+    problems get fewer. The last refit is repeated, on a new Hessian, until it gains less than a
+    share `tol`² of the loss, or no more than rounding in the dtype of the data. A run that is
+    stopped before it reaches the budget returns its start.
 
     Attributes:
         shrink: The factor by which each stage divides the number of coefficients.
         steps: Steps of L-BFGS in each refit but the last.
+        effort: Scales the number of exchanges.
     """
 
     tol: ClassVar[float] = 1e-4
 
     shrink: float = 1.4
     steps: int = 3
+    effort: float = 1.0
 
     def __post_init__(self) -> None:
         as_count(self.steps, "steps", least=1)
+        as_number(self.effort, "effort")
         if as_number(self.shrink, "shrink") <= 1:
             raise ValueError(f"shrink must be above 1, got {self.shrink}")
 
@@ -88,6 +97,10 @@ class Gradual(Solver[GradualState]):
     def default_max_iter(self, problem: Problem) -> int:
         return math.ceil(math.log(problem.n_coef, self.shrink)) + MOST + self.max_iter
 
+    def work(self, gradient: float) -> float:
+        """About the multiplications of a run, given those of a gradient."""
+        return 4 * WORK + 100 * gradient
+
     def init(self, problem: Problem) -> GradualState:
         assert isinstance(problem.objective, GLM)
         loss = Tiled(problem.objective)
@@ -97,15 +110,34 @@ class Gradual(Solver[GradualState]):
         slots = support.flatten().nonzero()[:, 0]
         values = loss.matrix(x).flatten()[slots].to(loss.dtype)
         with full_precision(problem.device):
-            steps = self.steps * (1 if given else 3)
+            steps = self.steps if given else DENSE_STEPS
             fit = _Search(problem, loss, self).refit(slots, values, steps)
         size = int(loss.flat(support)[: problem.n_coef].sum())
         # One stage is needed even for few coefficients, which may lie in the wrong places.
         return GradualState(problem.start, loss, fit, max(size, problem.capacity + 1))
 
+    def resumed(self, problem: Problem, loss: Gram, W: Tensor) -> GradualState:
+        """The state before the exchanges, at the fit on the support of a W within the budget."""
+        search = _Search(problem, loss, self)
+
+        def refitted(W: Tensor) -> SparseFit:
+            slots = (loss.live & (W != 0)).flatten().nonzero()[:, 0]
+            return search.refit(slots, W.flatten()[slots].to(loss.dtype), self.steps)
+
+        with full_precision(problem.device):
+            if (fit := refitted(W)).loss > problem.start.value:
+                fit = refitted(loss.matrix(problem.start.x))
+        return GradualState(search.point(fit), loss, fit, problem.capacity)
+
     def step(self, problem: Problem, state: GradualState) -> GradualState:
         with full_precision(problem.device):
-            return self._step(problem, state)
+            try:
+                return self._step(problem, state)
+            except LimitReached:
+                if not state.exchanges:
+                    raise
+                with overtime():  # what the exchanges have gained is not in `point` yet
+                    return replace(state, point=_Search(problem, state.loss, self).point(state.fit))
 
     def _step(self, problem: Problem, state: GradualState) -> GradualState:
         search, fit, budget = _Search(problem, state.loss, self), state.fit, problem.capacity
@@ -115,10 +147,11 @@ class Gradual(Solver[GradualState]):
             fit = search.shrunk(fit, state.size, size)
             point = search.point(fit) if size == budget else state.point
             return replace(state, point=point, fit=fit, size=size)
-        limit = min(MOST, max(FEWEST, WORK / problem.objective.cost))
+        limit = max(FEWEST, self.effort * min(MOST, WORK / search.cost))
         patience = max(FEWEST, limit / 3)
         if state.exchanges < limit and state.failures < patience and 0 < budget < problem.n_coef:
             trial = search.exchanged(fit, state.exchanges, perturb=state.failures >= FEWEST)
+            trial = search.merged(fit, trial)
             progress = trial.loss < fit.loss - PROGRESS * search.height(fit.loss)
             return replace(
                 state,
@@ -126,8 +159,7 @@ class Gradual(Solver[GradualState]):
                 exchanges=state.exchanges + 1,
                 failures=0 if progress else state.failures + 1,
             )
-        fit = search.filled(fit)
-        fit = search.refit(fit.slots, fit.values, FINAL_STEPS)
+        fit = search.converged(search.filled(fit))
         return replace(state, point=search.point(fit), fit=fit, status=Status.CONVERGED)
 
 
@@ -136,11 +168,21 @@ class _Search:
     """The moves of `Gradual` on one problem. A size counts coefficients, without intercepts."""
 
     problem: Problem
-    loss: Tiled
+    loss: Tiled | Gram
     settings: Gradual
 
     def refit(self, slots: Tensor, values: Tensor, steps: int) -> SparseFit:
-        return self._refit(BlockHessian(self.loss, slots, values), values, steps)
+        return self._refit(hessian_of(self.loss, slots, values), values, steps)
+
+    def converged(self, fit: SparseFit) -> SparseFit:
+        """Refitted to the minimum on its support, or until the loss vanishes."""
+        tol = self.problem.tol**2
+        while True:
+            hessian, before = hessian_of(self.loss, fit.slots, fit.values), fit.loss
+            fit = self._refit(hessian, fit.values, FINAL_STEPS, tol)
+            gained = before - fit.loss > FINAL_STEPS * self._negligible(fit.loss, tol)
+            if not gained or self.problem.objective.vanishes(fit.loss):
+                return fit
 
     def shrunk(self, fit: SparseFit, start: int, size: int) -> SparseFit:
         """One stage, from `start` coefficients to `size`."""
@@ -168,14 +210,33 @@ class _Search:
         while size > budget:
             start, size = size, max(budget, int(size / self.settings.shrink))
             fit = self.shrunk(fit, start, size)
-        return fit
+        return self.filled(fit)
+
+    def merged(self, fit: SparseFit, trial: SparseFit) -> SparseFit:
+        """The trial; but each output's better fit, where it has a loss and a budget of its own."""
+        if not isinstance(loss := self.loss, Gram):
+            return trial
+        old, new = loss.dense(*fit[:2]), loss.dense(*trial[:2])
+        change = loss.by_output(new) - loss.by_output(old)
+        W = new.where(change[:, None] < 0, old)
+        if not self.problem.allows(loss.flat(W) != 0):
+            return trial
+        slots = W.flatten().nonzero()[:, 0]
+        return SparseFit(slots, W.flatten()[slots], fit.loss + float(change.clamp(max=0).sum()))
 
     def filled(self, fit: SparseFit) -> SparseFit:
-        """With every live slot, if the budget is no limit."""
-        if self.problem.capacity < self.problem.n_coef:
-            return fit
-        slots = self.loss.live.flatten().nonzero()[:, 0]
-        return SparseFit(slots, self.loss.dense(*fit[:2]).flatten()[slots], fit.loss)
+        """With what the budget still has room for: every live slot, if it is no limit."""
+        problem, loss = self.problem, self.loss
+        if problem.capacity >= problem.n_coef:
+            slots = loss.live.flatten().nonzero()[:, 0]
+            return SparseFit(slots, loss.dense(*fit[:2]).flatten()[slots], fit.loss)
+        while len(fit.slots) < problem.capacity + loss.shape[0] * loss.intercept:
+            gains = hessian_of(loss, fit.slots, fit.values).entry_gains()
+            gains *= gains > loss.rounding(fit.loss)
+            if not (added := self._entering(fit, gains, problem.constraint)).any():
+                break
+            fit = self._with(fit, added)
+        return fit
 
     def point(self, fit: SparseFit) -> Point:
         x = self.loss.flat(self.loss.dense(fit.slots, fit.values))
@@ -184,9 +245,20 @@ class _Search:
     def height(self, loss: float) -> float:
         return abs(loss - (self.problem.objective.floor or 0.0))
 
+    @property
+    def cost(self) -> float:
+        """The multiplications in a gradient, and in the factors where those cost more."""
+        if isinstance(self.loss, Tiled):
+            return self.problem.objective.cost + PREDICTOR * self.loss.n * self.loss.shape[0]
+        outputs, p = self.loss.shape
+        return outputs * p * p + ExactHessian.work(outputs, self.problem.capacity)
+
+    def _negligible(self, loss: float, tol: float) -> float:
+        return max(tol * self.height(loss), self.loss.rounding(loss))
+
     def _pruned(self, fit: SparseFit, start: int, size: int) -> tuple[BlockHessian, float]:
         """The Hessian confined to the best support of this size, and the rise that it foretells."""
-        hessian = BlockHessian(self.loss, fit.slots, fit.values)
+        hessian = hessian_of(self.loss, fit.slots, fit.values)
         values, forecast = fit.values, fit.values.new_zeros(())
         for turn in range(1, RERANKINGS + 1):
             costs = hessian.removal_costs(values)
@@ -201,70 +273,75 @@ class _Search:
     def _grown(self, fit: SparseFit, size: int, excluded: Tensor | None) -> SparseFit:
         """Refitted with the most promising entries added, up to `size`."""
         loss, outputs = self.loss, self.loss.shape[0]
-        gains = BlockHessian(loss, fit.slots, fit.values).entry_gains()
+        gains = hessian_of(loss, fit.slots, fit.values).entry_gains()
         if excluded is not None:
             gains.view(-1).index_fill_(0, excluded, 0.0)
         room = max(1, size - len(fit.slots) + outputs * loss.intercept)
-        if self._by_groups:
-            added = self._groups(gains, room)
+        if loosened := self._loosened(size):
+            added = self._entering(fit, gains, loosened)
         else:
             # An output's best entries are often near copies of each other, so all get a share.
             gains *= top_mask(gains, math.ceil(room / outputs))
             added = top_mask(gains.flatten(), room).view_as(gains)
-        slots = (added & (gains > 0)).flatten().index_fill_(0, fit.slots, True).nonzero()[:, 0]
-        return self.refit(slots, loss.dense(*fit[:2]).flatten()[slots], self.settings.steps)
+        return self._with(fit, added & (gains > 0))
+
+    def _entering(self, fit: SparseFit, gains: Tensor, constraint: Constraint) -> Tensor:
+        """The entries of greatest gain that this constraint allows beside the fit's own."""
+        loss = self.loss
+        own = loss.flat(loss.dense(fit.slots, torch.ones_like(fit.values))) != 0
+        scores = loss.flat(gains).masked_fill_(own, 0)
+        return loss.matrix(self.problem.entering(own, scores, constraint))
+
+    def _with(self, fit: SparseFit, added: Tensor) -> SparseFit:
+        """Refitted with the entries of this mask too."""
+        slots = added.flatten().index_fill_(0, fit.slots, True).nonzero()[:, 0]
+        return self.refit(slots, self.loss.dense(*fit[:2]).flatten()[slots], self.settings.steps)
 
     def _perturbed(self, fit: SparseFit, count: int, stream: int) -> tuple[SparseFit, Tensor]:
         """Refitted without some `count` coefficients, and the slots of these."""
         loss, problem = self.loss, self.problem
         draws = torch.rand(loss.shape, generator=problem.generator(stream), device=problem.device)
         draws *= loss.dense(fit.slots, fit.values != 0) & ~loss.matrix(problem.free)
-        if self._by_groups:
-            dropped = self._groups(draws, count)
+        if tightened := self._loosened(count):
+            dropped = loss.matrix(problem.select(loss.flat(draws), tightened))
         else:
             dropped = top_mask(draws.flatten(), count).view_as(draws)
         kept = ~(dropped & (draws > 0)).flatten()[fit.slots]
-        hessian = BlockHessian(loss, fit.slots, fit.values)
+        hessian = hessian_of(loss, fit.slots, fit.values)
         hessian.keep(kept)
         return self._refit(hessian, hessian.compensated(), self.settings.steps), fit.slots[~kept]
 
-    def _refit(self, hessian: BlockHessian, start: Tensor, steps: int) -> SparseFit:
+    def _refit(
+        self, hessian: BlockHessian, start: Tensor, steps: int, tol: float = ROUGH
+    ) -> SparseFit:
         """On the slots that the Hessian keeps."""
         kept = hessian.kept.nonzero()[:, 0]
 
         def precondition(v: Tensor) -> Tensor:
             return hessian.solve(torch.zeros_like(start).index_copy_(0, kept, v))[kept]
 
-        slots, tol = hessian.slots[kept], self.problem.tol
+        slots = hessian.slots[kept]
         found = lbfgs(
             self.loss.on(slots),
             start[kept],
             precondition,
             steps,
-            lambda value: tol * self.height(value),
+            lambda value: self._negligible(value, tol),
         )
         return SparseFit(slots, *found)
 
     def _select(self, scores: Tensor, size: int) -> Tensor:
         """The best support of about `size` coefficients that holds the best one in the budget."""
         problem, loss = self.problem, self.loss
-        if self._by_groups and size > problem.capacity:
-            return self._groups(scores, size)
         scores = loss.flat(scores)
+        if size > problem.capacity and (loosened := self._loosened(size)):
+            return loss.matrix(problem.select(scores, loosened))
         chosen = problem.select(scores)
         if size > problem.capacity:
             chosen |= problem.select(scores.masked_fill(chosen, 0), TopK(size - problem.capacity))
         return loss.matrix(chosen)
 
-    def _groups(self, scores: Tensor, size: int) -> Tensor:
-        """The best groups that hold about `size` coefficients."""
+    def _loosened(self, size: int) -> Constraint | None:
+        """The constraint that holds about `size` coefficients, unless they count one by one."""
         problem = self.problem
-        k = problem.constraint.count(problem.shape) or 0
-        resized = problem.constraint.resized(math.ceil(k * size / max(1, problem.capacity)))
-        return self.loss.matrix(problem.select(self.loss.flat(scores), resized))
-
-    @property
-    def _by_groups(self) -> bool:
-        """Whether coefficients enter and leave in whole groups."""
-        partition = self.problem.partition
-        return partition is not None and partition.groups is not None
+        return problem.constraint.loosened(problem.shape, size / max(1, problem.capacity))

@@ -1,52 +1,46 @@
-"""A block-diagonal estimate of the Hessian of a GLM with many outputs, on a support."""
+"""The Hessian of a loss with many outputs on a support, in diagonal blocks."""
 
 import math
+from abc import ABC, abstractmethod
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchsparse_opt.objectives.batch import ENTRY
 from torchsparse_opt.objectives.glm.tiled import Tiled
+from torchsparse_opt.runtime.evaluations import check_time
+
+from .gram import Gram
 
 STORED = 2**20  # entries of all the blocks; it sets their side, within the next two
 NARROWEST, WIDEST = 32, 256
+EXACT = 2**22  # entries of blocks that need no sum over rows, and may be wider
 COUPLED = 2048  # support × outputs up to which one block couples the outputs, as a softmax does
 SAMPLED = 2**14  # rows drawn for all the outputs together, at least
 CHUNK = 2**20  # entries of the design, or of the blocks, that are worked on at a time
 DAMPING = 1e-3  # of an output's mean curvature, added on every row
 
 
-class BlockHessian:
-    """The Hessian at some `values` in some `slots` of a `Tiled` loss, in diagonal blocks.
+class BlockHessian(ABC):
+    """The Hessian at some `values` in some `slots` of a loss, in diagonal blocks.
 
-    A block holds coefficients of one output, and is summed over a sample of the rows on which that
-    output has curvature. Its columns are centred under the same weights, which eliminates the
-    intercept. With few coupled outputs and a small support there is one block for everything: the
-    coupling is strongest among few outputs.
-
-    Vectors have one entry for each slot. `keep` confines the Hessian to some of them.
+    A block holds up to `side` coefficients of one output. Its columns are centred, which eliminates
+    the intercept. Vectors have an entry for each slot. `keep` confines the Hessian to some of them.
     """
 
-    def __init__(self, loss: Tiled, slots: Tensor, values: Tensor) -> None:
-        self.loss, self.slots, self.values = loss, slots, values
-        self.outputs, self.columns = slots // loss.shape[1], slots % loss.shape[1]
-        self.slope, curvature = loss.derivatives(slots, values)
-        counts = torch.bincount(self.outputs, minlength=loss.shape[0])
-        self.intercepts = (counts.cumsum(0) - 1)[self.outputs]  # an output's last slot
-        longest = max(1, int(counts.max()))
-        affordable = min(STORED // max(1, len(slots)), math.isqrt(STORED // len(counts)))
-        pieces = -(-longest // min(WIDEST, max(NARROWEST, affordable)))
-        self.side = -(-longest // pieces)
-        self.row_curvature = _damped(curvature, loss.weights)
-        draws = max(256, 4 * self.side, SAMPLED // loss.shape[0])
-        self.rows, self.weights = priority_sample(self.row_curvature, draws)
-        if not loss.family.elementwise and 0 < len(slots) * loss.shape[0] <= COUPLED:
-            self.members, self.blocks, self.means = self._coupled()
-        else:
-            self.members, self.blocks, self.means = self._by_output(counts)
-        _regularize(self.blocks, self._gather(loss.ridge.flatten()[slots]))
-        self._root = torch.empty_like(self.blocks)
-        self.keep(torch.ones_like(slots, dtype=torch.bool))
+    def __init__(self, shape: torch.Size, slots: Tensor, values: Tensor, widest: int) -> None:
+        self.slots, self.values = slots, values
+        self.outputs, self.columns = slots // shape[1], slots % shape[1]
+        self.counts = torch.bincount(self.outputs, minlength=shape[0])
+        self.intercepts = (self.counts.cumsum(0) - 1)[self.outputs]  # an output's last slot
+        longest = max(1, int(self.counts.max()))
+        self.side = math.ceil(longest / math.ceil(longest / widest))
+
+    @abstractmethod
+    def entry_gains(self) -> Tensor:
+        """By how much the loss falls if one entry is added and its output refitted: g²/2s for the
+        Schur complement s. The result is (outputs, columns), and zero in the slots."""
 
     def keep(self, kept: Tensor) -> None:
         """From now on, hold the slots outside this mask at zero."""
@@ -75,9 +69,90 @@ class BlockHessian:
         inverse_diagonal = self._scatter(torch.linalg.vector_norm(self._root, dim=1).square_())
         return (values.square() / (2 * inverse_diagonal)).where(self.kept, 0.0)
 
+    def _layout(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each block's output; its positions among the slots, padded with one past the last; and
+        the columns there."""
+        counts, side, device = self.counts, self.side, self.slots.device
+        ends, pieces = counts.cumsum(0), -(-counts // side)
+        owners = torch.repeat_interleave(pieces)
+        piece = torch.arange(len(owners), device=device) - (pieces.cumsum(0) - pieces)[owners]
+        first = (ends - counts)[owners] + piece * side
+        members = first[:, None] + torch.arange(side, device=device)
+        members = members.where(members < ends[owners, None], len(self.slots))
+        return owners, members, F.pad(self.columns, (0, 1))[members]
+
+    def _factor(self, members: Tensor, blocks: Tensor, means: Tensor, ridge: Tensor) -> None:
+        """Take these blocks, and the mean of each slot's column and its ridge."""
+        self.members, self.blocks, self.means = members, blocks, means
+        _regularize(blocks, self._gather(ridge))
+        self._root = torch.empty_like(blocks)
+        self.keep(torch.ones_like(self.slots, dtype=torch.bool))
+
+    def _solve(self, by_block: Tensor) -> Tensor:
+        return self._scatter((by_block[:, None] @ self._root.mT @ self._root)[:, 0])
+
+    def _with_intercepts(self, change: Tensor) -> Tensor:
+        """From a change at centred columns to one at the true columns."""
+        return change.index_add(0, self.intercepts, self.means * change, alpha=-1)
+
+    def _gather(self, v: Tensor) -> Tensor:
+        return F.pad(v, (0, 1))[self.members]
+
+    def _scatter(self, by_block: Tensor) -> Tensor:
+        return by_block.new_zeros(len(self.slots) + 1).index_put_((self.members,), by_block)[:-1]
+
+
+class ExactHessian(BlockHessian):
+    """The blocks of a quadratic, taken from its matrix."""
+
+    def __init__(self, loss: Gram, slots: Tensor, values: Tensor) -> None:
+        super().__init__(loss.shape, slots, values, _widest(EXACT, loss.shape[0], len(slots)))
+        self.loss, none = loss, torch.zeros_like(values)
+        owners, members, columns = self._layout()
+        self._factor(members, loss.entries(owners, columns, columns), none, none)
+
+    @staticmethod
+    def work(outputs: int, size: int) -> float:
+        """About the multiplications in factoring so many slots."""
+        side = min(size / outputs, _widest(EXACT, outputs, size))
+        return size * side * (side + 2 * ENTRY)
+
     def entry_gains(self) -> Tensor:
-        """By how much the loss falls if one entry is added and its output refitted: g²/2s for the
-        Schur complement s. The result is (outputs, columns), and zero in the slots."""
+        loss = self.loss
+        sizes = loss.dense(self.slots, self.values.abs() + torch.finfo(loss.dtype).tiny)
+        largest, columns = sizes.topk(self.side)  # the slots that take part in the refit
+        outputs, schur = torch.arange(len(sizes), device=sizes.device), loss.diagonal.clone()
+        for part in outputs.split(max(1, CHUNK // (self.side * loss.shape[1]))):
+            used = largest[part] > 0
+            cross = loss.entries(part, columns[part]).mul_(used[..., None])
+            blocks = cross.take_along_dim(columns[part, None], 2).mul_(used[:, None])
+            _regularize(blocks, 0.0)
+            schur[part] -= _whitened(blocks, cross).square_().sum(1)
+        schur = schur.maximum(torch.finfo(loss.dtype).eps ** 0.5 * loss.diagonal)
+        gains = loss.gradient(loss.dense(self.slots, self.values)).square_().div_(2 * schur)
+        return gains.nan_to_num_(0.0, 0.0).where(loss.live & (sizes == 0), 0.0)
+
+
+class SampledHessian(BlockHessian):
+    """The blocks of a `Tiled` loss, each summed over a sample of the rows that curve its output.
+
+    With few coupled outputs and a small support there is one block for everything: the coupling is
+    strongest among few outputs.
+    """
+
+    def __init__(self, loss: Tiled, slots: Tensor, values: Tensor) -> None:
+        widest = min(WIDEST, _widest(STORED, loss.shape[0], len(slots)))
+        super().__init__(loss.shape, slots, values, widest)
+        self.loss = loss
+        self.slope, curvature = loss.derivatives(slots, values)
+        self.row_curvature = _damped(curvature, loss.weights)
+        draws = max(256, 4 * self.side, SAMPLED // loss.shape[0])
+        self.rows, self.weights = priority_sample(self.row_curvature, draws)
+        coupled = not loss.family.elementwise and 0 < len(slots) * loss.shape[0] <= COUPLED
+        members, blocks, means = self._coupled() if coupled else self._by_output()
+        self._factor(members, blocks, means, loss.ridge.flatten()[slots])
+
+    def entry_gains(self) -> Tensor:
         loss = self.loss
         sizes = loss.dense(self.slots, self.values.abs() + torch.finfo(loss.dtype).tiny)
         if loss.intercept:
@@ -97,17 +172,10 @@ class BlockHessian:
         gains = loss.adjoint(self.slope).square_().div_(2 * (schur + loss.ridge))
         return gains.nan_to_num_(0.0, 0.0).where(loss.live & (sizes == 0), 0.0)
 
-    def _by_output(self, counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each block's positions among the slots, padded with one past the last; the blocks; and
-        the mean of each slot's column."""
-        size, side, device = len(self.slots), self.side, self.slots.device
-        ends, pieces = counts.cumsum(0), -(-counts // side)
-        owners = torch.repeat_interleave(pieces)
-        piece = torch.arange(len(owners), device=device) - (pieces.cumsum(0) - pieces)[owners]
-        first = (ends - counts)[owners] + piece * side
-        members = first[:, None] + torch.arange(side, device=device)
-        members = members.where(members < ends[owners, None], size)
-        columns = F.pad(self.columns, (0, 1))[members]
+    def _by_output(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each block's positions among the slots, the blocks, and each slot's column's mean."""
+        size, side = len(self.slots), self.side
+        owners, members, columns = self._layout()
         blocks, means = (
             self.values.new_empty(len(owners), side, side),
             self.values.new_zeros(size + 1),
@@ -139,18 +207,11 @@ class BlockHessian:
         members = torch.arange(len(outputs), device=rows.device)
         return members[None], block[None], torch.zeros_like(self.values)
 
-    def _solve(self, by_block: Tensor) -> Tensor:
-        return self._scatter((by_block[:, None] @ self._root.mT @ self._root)[:, 0])
 
-    def _with_intercepts(self, change: Tensor) -> Tensor:
-        """From a change at centred columns to one at the true columns."""
-        return change.index_add(0, self.intercepts, self.means * change, alpha=-1)
-
-    def _gather(self, v: Tensor) -> Tensor:
-        return F.pad(v, (0, 1))[self.members]
-
-    def _scatter(self, by_block: Tensor) -> Tensor:
-        return by_block.new_zeros(len(self.slots) + 1).index_put_((self.members,), by_block)[:-1]
+def hessian_of(loss: Tiled | Gram, slots: Tensor, values: Tensor) -> BlockHessian:
+    if isinstance(loss, Gram):
+        return ExactHessian(loss, slots, values)
+    return SampledHessian(loss, slots, values)
 
 
 def priority_sample(weights: Tensor, draws: int) -> tuple[Tensor, Tensor]:
@@ -169,6 +230,11 @@ def priority_sample(weights: Tensor, draws: int) -> tuple[Tensor, Tensor]:
     return drawn, weights.gather(1, drawn).maximum(threshold).scatter_(1, last, 0.0)
 
 
+def _widest(entries: int, outputs: int, size: int) -> int:
+    """The greatest side of blocks that hold `size` slots in so many entries."""
+    return max(NARROWEST, min(entries // max(1, size), math.isqrt(entries // outputs)))
+
+
 def _damped(curvature: Tensor, row_weights: Tensor) -> Tensor:
     """Positive on every row of weight, also where the loss is flat or concave."""
     curvature = curvature.abs_()
@@ -177,7 +243,7 @@ def _damped(curvature: Tensor, row_weights: Tensor) -> Tensor:
     return curvature.addcmul_(mass.where(mass > 1e-20, 1 / DAMPING), row_weights, value=DAMPING)
 
 
-def _regularize(blocks: Tensor, ridge: Tensor) -> None:
+def _regularize(blocks: Tensor, ridge: Tensor | float) -> None:
     """Add the ridge, and enough more that rounding leaves the blocks positive definite."""
     diagonal = blocks.diagonal(dim1=1, dim2=2)
     share = torch.finfo(blocks.dtype).eps ** 0.5
@@ -187,6 +253,7 @@ def _regularize(blocks: Tensor, ridge: Tensor) -> None:
 
 def _whitened(blocks: Tensor, right: Tensor) -> Tensor:
     """L⁻¹·right for the Cholesky factor L of each block, or of its diagonal if there is none."""
+    check_time()
     factor, failed = torch.linalg.cholesky_ex(blocks)
     if failed.any():
         diagonal = torch.diag_embed(blocks.diagonal(dim1=1, dim2=2).abs().sqrt())

@@ -5,6 +5,8 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from torchsparse_opt.runtime.evaluations import check_time
+
 MEMORY = 8  # pairs of a step and its change of the gradient
 BACKTRACKS = 20
 
@@ -29,6 +31,7 @@ def lbfgs(
     for _ in range(steps):
         step = -_inverse_times(gradient, pairs, precondition, scale)
         for _ in range(BACKTRACKS):
+            check_time()
             slope = float(gradient @ step)
             if not slope < 0:
                 return x, value

@@ -5,17 +5,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsparse_opt.objectives.minimize.region import Region
+from torchsparse_opt.runtime.evaluations import check_time
+
 RELAXATION = 1.8
 # Penalties, for a Hessian with a diagonal near 1.
 RISING = (0.1, 0.25, 0.6, 1.5)
 STEADY = 0.35
 ENOUGH = 24  # rounds from which on the penalty rises
 HYSTERESIS = 1.4  # ÷ the steady penalty: the share by which the support's scores are raised at last
-
-
-def penalized_inverse(H: Tensor, penalty: float) -> Tensor:
-    """ρ(H + ρI)⁻¹ for the penalty ρ. H (groups, p, p) is overwritten."""
-    return _flushed(torch.cholesky_inverse(_factor(H, penalty)).mT.mul_(penalty))
 
 
 def sparse_regression(
@@ -27,6 +25,7 @@ def sparse_regression(
     *,
     least: float = 0.0,
     ridge: Tensor | None = None,
+    region: Region | None = None,
 ) -> Tensor:
     """Sparse rows v that nearly minimise ½δᵀ(H + diag(ridge))δ − pullᵀδ, where δ = v − centre.
 
@@ -40,6 +39,7 @@ def sparse_regression(
         support: The mask of the best allowed support for these scores.
         least: About the least eigenvalue of H. Under a penalty below it the support cycles.
         ridge: May differ from row to row, since the sparse step takes it.
+        region: Bounds and a radius on the flattened result.
     """
     penalties = [penalty + least for penalty in (RISING if rounds >= ENOUGH else [STEADY])]
     hysteresis = 0.0 if rounds >= ENOUGH else HYSTERESIS / penalties[0]
@@ -56,6 +56,7 @@ def sparse_regression(
             u *= penalties[stage - 1] / penalty
         stiffness = None if ridge is None else 1 + ridge / penalty
         for turn in range(stage * each, (stage + 1) * each):
+            check_time()
             # Add the dense step, centre + (z − u − centre + pull/ρ)·ρ(H + ρI)⁻¹, relaxed, to u.
             torch.sub(z, u, out=work).sub_(centre)
             if pull is not None:
@@ -66,18 +67,25 @@ def sparse_regression(
             z = z.copy_(u) if stiffness is None else torch.lerp(centre, u, 1 / stiffness, out=z)
             if turn < selections:
                 advantage = hysteresis * (turn / max(1, selections - 1)) ** 2
-                work.mul_(advantage).add_(1).mul_(z).mul_(z)
+                work.mul_(advantage).add_(1)
+                if region is None:
+                    work.mul_(z).mul_(z)
+                else:  # by how much nearer to z an entry can come within its bounds
+                    clamped = region.clamp(z.flatten()).view_as(z)
+                    work.mul_(clamped).mul_(2 * z - clamped).clamp_(min=0)
                 work.copy_(support(work if stiffness is None else work.mul_(stiffness)))
-            u -= z.mul_(work)
+            z.mul_(work)
+            z = z if region is None else region.project(z.flatten()).view_as(z)
+            u -= z
     return z
 
 
 def _dense_step(H: Tensor, penalty: float, rows: int) -> Callable[[Tensor, Tensor], Tensor]:
     """A function of u and v that adds the over-relaxed v·ρ(H + ρI)⁻¹ to u, for `rows` in all."""
-    if 4 * rows > H.shape[1]:
-        inverse = penalized_inverse(H, penalty)
+    factor = _factor(H, penalty)
+    if 4 * rows > H.shape[1]:  # fewer do not repay an inverse
+        inverse = _flushed(torch.cholesky_inverse(factor).mT.mul_(penalty))
         return lambda u, v: u.baddbmm_(v, inverse, alpha=RELAXATION)
-    factor = _factor(H, penalty)  # so few rows do not repay an inverse
 
     def add_product(u: Tensor, v: Tensor) -> Tensor:
         v = torch.linalg.solve_triangular(factor, v.mT, upper=False)

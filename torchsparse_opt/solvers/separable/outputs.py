@@ -33,9 +33,9 @@ def separates(problem: Problem) -> bool:
     if kept is not None and (kept != kept[0]).any():
         return False
     # It costs as much as p products with X, and a pursuit without it one for each non-zero.
-    return isinstance(objective, Quadratic) or p**2 <= min(
-        LARGEST_GRAM, max(HARMLESS // 4, 8 * p * problem.capacity)
-    )
+    if isinstance(objective, Quadratic):
+        return objective.H.ndim == 2
+    return p**2 <= min(LARGEST_GRAM, max(HARMLESS // 4, 8 * p * problem.capacity))
 
 
 class Outputs:
