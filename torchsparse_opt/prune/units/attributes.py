@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from .groups import Selection, Size, UnitGroup, input_axis, kept_positions
-from .surgery import is_plain, is_torchs, locate
+from .runs import Run
+from .surgery import is_plain, is_torchs, locate, shallow_copy
 
 PREFIX = "compact_"  # of the buffers that carry changed attributes in a `state_dict`
 MOST = 6  # attributes whose combinations are tried
@@ -75,6 +76,29 @@ def guesses(model: nn.Module, every: list[Options]) -> Iterator[dict[str, int]]:
             for keys, each, rank in zip(alike.values(), ways, choice, strict=True)
             for key, value in zip(keys, each[rank], strict=True)
         }
+
+
+def unread(model: nn.Module, runs: Sequence[Run], keys: Iterable[str]) -> set[str]:
+    """Those of these attributes that the model does not use, in any module of their class."""
+    alike: dict[object, list[str]] = defaultdict(list)
+    for key in keys:
+        module, name = locate(model, key)
+        alike[type(module), name].append(key)
+    found = set()
+    for each in alike.values():
+        assign(trial := shallow_copy(model), dict.fromkeys(each, _Unusable()))
+        if all(run.completes(trial) for run in runs):
+            found.update(each)
+    return found
+
+
+class _Unusable:
+    """Stands for an integer. Arithmetic raises on any object, and on this one tests do too."""
+
+    def _refuse(self, *_: object) -> Any:
+        raise TypeError("the attribute is used")
+
+    __bool__ = __eq__ = _refuse
 
 
 def counts_of_norms(model: nn.Module, selection: Selection) -> dict[str, int]:

@@ -146,12 +146,18 @@ def _by_family(
     """Add one family of groups after another, with the first guess at its attributes that works."""
     found = Resizing({})
     left: dict[UnitGroup, str] = {}
+    unsure = {key for each in options.values() for key, x in each.items() if len(set(x)) > 1}
+    unread = attributes.unread(model, flow.runs, sorted(unsure))  # no guess at these can help
+    settled = {
+        group: {key: x[:1] if key in unread else x for key, x in each.items()}
+        for group, each in options.items()
+    }
     for family in _families(model, options):
         if family[0] in found.selection:
             continue
         larger = {**found.selection, **{group: selection[group] for group in family}}
         faults = []
-        for counts in islice(attributes.guesses(model, [options[g] for g in family]), GUESSES):
+        for counts in islice(attributes.guesses(model, [settled[g] for g in family]), GUESSES):
             changed = {key: x for key, x in counts.items() if x != attributes.present(model, key)}
             trial = Resizing(larger, counts={**found.counts, **changed})
             if not (fault := trial.fault(model, flow)):

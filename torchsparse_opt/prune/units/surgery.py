@@ -4,7 +4,7 @@ No function here writes into a tensor, so a copy may share its parameters' memor
 """
 
 import copy
-from collections import Counter
+from collections import Counter, OrderedDict
 from typing import Any
 
 import torch
@@ -89,10 +89,12 @@ def shallow_copy(model: nn.Module) -> nn.Module:
     It has no gradients, and the masks of `torch.nn.utils.prune` are applied.
     """
     with torch.inference_mode(False), torch.no_grad():
-        attributes = (value for module in model.modules() for value in vars(module).values())
-        memo: dict[int, Any] = {
-            id(x): x.detach().clone() for x in attributes if isinstance(x, Tensor)
-        }
+        memo: dict[int, Any] = {}
+        for x in (value for module in model.modules() for value in vars(module).values()):
+            if type(x) in (dict, OrderedDict, set) and not x:  # of hooks, which deepcopy is slow at
+                memo[id(x)] = type(x)()
+            elif type(x) is Tensor or (isinstance(x, Tensor) and x.requires_grad):
+                memo[id(x)] = x.detach().clone()
         for p in model.parameters():
             if type(p) is nn.Parameter and not p.is_inference():
                 memo[id(p)] = nn.Parameter(p.detach(), p.requires_grad)
