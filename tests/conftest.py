@@ -17,6 +17,7 @@ PRESENT = {"cpu": True, "cuda": torch.cuda.is_available()}
 OPTIONAL = {
     *("accelerate", "lightning", "matplotlib", "pandas", "peft", "polars", "pyarrow"),
     *("safetensors", "schedulefree", "sklearn", "statsmodels", "transformers"),
+    *("onnx", "onnxruntime", "onnxscript"),
 }
 
 

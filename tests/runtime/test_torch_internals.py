@@ -64,6 +64,17 @@ def test_no_other_module_reaches_into_torch():
     assert {name: match[0] for name, match in found.items() if match} == {}
 
 
+def test_a_modules_other_tensors_follow_its_parent():
+    class Holder(internals.ConvertsAttributes):
+        def convert(self, function):
+            self.table = function(self.table)
+
+    holder = Holder()
+    holder.table, holder.bias = torch.ones(2), nn.Parameter(torch.ones(2))
+    nn.Sequential(holder).double()
+    assert holder.table.dtype == holder.bias.dtype == torch.float64
+
+
 def test_nested_containers():
     x = torch.ones(1)
     tree = OrderedDict(a=(x, 2), b=[None])

@@ -107,6 +107,18 @@ def own_modules(module: nn.Module) -> dict[str, Any] | None:
     return children if isinstance(children, dict) else None
 
 
+class ConvertsAttributes(nn.Module):
+    """A module with tensors that are neither parameters nor buffers, and follow `to` and `half`."""
+
+    def convert(self, function: Callable[[Tensor], Tensor]) -> None:
+        """Replace each such tensor with this function of it."""
+        raise NotImplementedError
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        self.convert(fn)
+        return super()._apply(fn, recurse)
+
+
 def forward_pre_hooks(module: nn.Module) -> list[Callable[..., Any]]:
     return list(module._forward_pre_hooks.values())
 

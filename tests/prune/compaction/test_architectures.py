@@ -133,7 +133,7 @@ def pruned_shared():
     torch.manual_seed(0)
     model = Shared().eval()
     drop_heads(model.attention.out, [2], 4)
-    model.last.weight.data[:5] = 0
+    model.last.weight.data[:9] = 0
     return model, torch.randn(2, 5, 16)
 
 
@@ -243,7 +243,7 @@ def test_the_check_allows_for_tf32_and_for_no_more(faulty):
         *(m for pair in zip(convs, norms, strict=True) for m in (*pair, nn.ReLU()))
     )
     for conv in convs[1:]:
-        conv.weight.data[:, 0] = 0
+        conv.weight.data[:, :4] = 0
     x = torch.randn(4, 24, 6, 6)
     body(x)
     model = Wired(lambda m, x: m.body(x) / m.body[0].out_channels ** faulty, body=body).eval()

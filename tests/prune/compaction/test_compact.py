@@ -11,7 +11,6 @@ from torch.nn.utils import parametrizations
 from tests.guards import device_guard
 from tests.prune.models import Tagger, Wired, mlp, sentences, unchanged
 from torchsparse_opt import prune
-from torchsparse_opt.prune.compaction import layouts
 from torchsparse_opt.prune.compaction.modules import SelectedInputs, SparseLinear
 
 DATA = Path(__file__).parent / "data"
@@ -62,7 +61,7 @@ def pruned_convnet():
 
 def test_unused_constant_and_orphaned_neurons_go_and_so_do_inputs():
     model = nn.Sequential(
-        linear(rows=[0], columns=[6, 7]),
+        linear(rows=[0], columns=[5, 6, 7]),
         *(norm(nn.BatchNorm1d, 8), nn.GELU(), nn.Dropout()),
         linear(columns=[1], bias=False),
         nn.Sigmoid(),
@@ -70,9 +69,9 @@ def test_unused_constant_and_orphaned_neurons_go_and_so_do_inputs():
     )
     model[4].weight.data[[0, 1, 2, 3, 4, 6, 7], 2] = 0  # feeds only the unused neuron 5
     small = compacted(model)
-    assert small[0].layer.weight.shape == (5, 6) and small[1].num_features == 5
+    assert small[0].layer.weight.shape == (5, 5) and small[1].num_features == 5
     assert small[4].weight.shape == (7, 5) and small[6].in_features == 7
-    assert "5×6 gathered" in small.compaction and "left" not in small.compaction
+    assert "5×5 gathered" in small.compaction and "left" not in small.compaction
 
 
 def test_channels_go_through_norms_pools_and_flattening():
@@ -160,7 +159,7 @@ def test_the_hidden_units_of_torchs_transformer_layer():
 
 
 def test_tied_hooked_and_parametrized_layers_are_left_and_masks_are_applied():
-    model = nn.Sequential(*(linear(columns=[1]) for _ in range(5)))
+    model = nn.Sequential(*(linear(columns=[1, 2]) for _ in range(5)))
     model[1].weight = model[0].weight
     model[2].register_forward_hook(lambda module, args, output: output.roll(1, 1))
     parametrizations.weight_norm(model[3])
@@ -202,14 +201,6 @@ def test_the_sparse_layout_computes_and_trains_as_a_linear(dtype, device):
     torch.testing.assert_close(small.values.grad, expected, atol=room, rtol=room)
     with pytest.raises(AssertionError, match="wrong width"):
         small(x.view(-1, 64))
-
-
-@pytest.mark.parametrize("seconds, kind", [([2, 1], SparseLinear), ([1, 2], nn.Linear)])
-def test_the_faster_layout_wins(seconds, kind, monkeypatch):
-    monkeypatch.setattr(layouts, "_seconds", lambda modules, x: seconds)
-    dense = nn.Linear(32, 32)
-    dense.weight.data = torch.eye(32)
-    assert type(compacted(dense, torch.randn(3, 32), sparse=None)) is kind
 
 
 def test_it_copies_saves_reloads_and_exports():
@@ -256,3 +247,20 @@ def test_a_sparse_layer_in_bfloat16_trains(device):
         (output := model(x)).sum().backward()
     assert output.dtype == torch.bfloat16
     torch.testing.assert_close(small.values.grad, dense.weight.grad[dense.weight != 0])
+
+
+def test_a_failing_cut_is_not_tried_again_for_attributes_that_nothing_reads():
+    def passes(**attributes):
+        calls = []
+
+        def wiring(m, x):
+            calls.append(None)
+            return m.b(m.a(x).view(-1, 8))
+
+        model = Wired(wiring, a=linear(), b=linear(columns=[0]))
+        vars(model).update(attributes)
+        assert compacted(model, example=X).a.out_features == 8
+        return len(calls)
+
+    # One pass in each mode for each attribute, and not one for each of their 32 combinations.
+    assert passes(**dict.fromkeys("vwxyz", 8)) <= passes() + 2 * 5

@@ -8,14 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse_opt.models import (
-    CONVOLUTIONS,
     TRANSFORMER_LAYERS,
     Layer,
     find_layers,
     require_module,
 )
 from torchsparse_opt.prune.calibration.batches import CalibrationBatch, Caller
-from torchsparse_opt.prune.calibration.calls import Call, LayerCallMode, evaluating
 from torchsparse_opt.prune.lookup import refuse_adapters
 from torchsparse_opt.prune.report import label
 from torchsparse_opt.prune.units.checks import same_outputs
@@ -25,7 +23,6 @@ from torchsparse_opt.prune.units.runs import Run, outputs_of
 from torchsparse_opt.prune.units.surgery import (
     frozen_modules,
     is_plain,
-    is_transposed,
     replace,
     shallow_copy,
     unshare,
@@ -36,12 +33,10 @@ from torchsparse_opt.runtime.tables import table
 
 from .branches import all_runs, branches_on_data
 from .dead_units import live_units
-from .layouts import best_layout, size_in_bytes
+from .layouts import lay_out, two_of_four_bytes
 from .made_up import made_up_batch
-from .modules import SelectedInputs, SparseLinear, refuse_dense_loading
+from .modules import SelectedInputs, SemiStructuredLinear, SparseLinear, refuse_dense_loading
 
-ROWS = 64  # in the input on which layouts are timed, if there is no example
-_FUSED = (nn.MultiheadAttention, nn.TransformerEncoderLayer)  # these read their layers' weights
 _UNFOLDED = "they cannot be folded into the next layer, or a kernel needs this width"
 _log = logging.getLogger(__name__)
 
@@ -52,6 +47,7 @@ class Removal(NamedTuple):
     model: nn.Module
     reasons: dict[str, str]  #: why each layer keeps its constant outputs
     refused: list[str]  #: a line for each cut that the model's code cannot follow
+    batch: CalibrationBatch | None  #: one on which the model runs
     failure: str | None = None  #: why the model as a whole could not be followed
 
 
@@ -60,17 +56,18 @@ def compact(model: nn.Module, example: Any = None, *, sparse: bool | None = None
 
     Neurons, channels and attention heads that nothing reads are removed wherever a trace of the
     model shows where they go, and so are neurons and channels whose value is constant. A layer
-    with unused inputs gathers the others. A very sparse Linear stores only its non-zeros, if that
-    is faster here. The copy's `compaction` attribute is a table of what was done, and of what was
+    gathers the inputs that it uses, stores only its non-zeros, or on a GPU compresses its 2:4
+    weight, if that makes the model faster. This is estimated and not timed, so the same call gives
+    the same result. The copy's `compaction` attribute is a table of what was done, and of what was
     left and why; the latter is also logged.
 
     Args:
         model: Not changed.
         example: One batch, in any form that `layers` takes. The model is followed and its
-            outputs are checked on it, and layouts are timed at its size. Without one, an input is
-            made up.
-        sparse: True takes the sparse layout wherever it is smaller, and False never, so that the
-            result does not depend on timing.
+            outputs are checked on it, and layouts are chosen for its size. Without one, an input is
+            made up, and a layout must be faster both on one row and on many.
+        sparse: True gives each layer its smallest layout, whatever its speed. False does so too,
+            but among dense ones.
     """
     require_module(model)
     if sparse is not None and not isinstance(sparse, bool):
@@ -81,16 +78,18 @@ def compact(model: nn.Module, example: Any = None, *, sparse: bool | None = None
     with torch.inference_mode(False), torch.no_grad():
         reference = shallow_copy(model)
         batch = None if example is None else next(Caller(reference).read([example], "example"))
-        rows, frozen = _rows(shallow_copy(model), batch), frozen_modules(reference)
+        if batch is not None:
+            outputs_of(reference, [Run(batch)])  # so that a wrong example raises before any work
+        frozen = frozen_modules(reference)
         removal = _without_dead_units(reference, batch, frozen)
         left = removal.refused + _left(removal, frozen)
-        small = _lay_out(removal.model, frozen, rows, sparse)
+        small, dense = lay_out(removal.model, frozen, removal.batch, batch is not None, sparse)
         refuse_dense_loading(small)
         if batch is not None:
             _require_equal(reference, small, batch)
     unshare(small, model)
     forget_checkpoint(small, reference)
-    notes = left + reloading_notes(reference, small)
+    notes = left + dense + reloading_notes(reference, small)
     vars(small)["compaction"] = "\n".join([_summary(reference, small), *notes])
     if notes:
         _log.warning("compact:\n%s", "\n".join(notes))
@@ -102,7 +101,9 @@ def _without_dead_units(
 ) -> Removal:
     """Follow the model on the first input that allows it; failing that, torch's own blocks."""
     failure = "no input could be made up on which the model runs; pass example="
+    first = None
     for batch in _inputs(model, example):
+        first = first or batch
         try:
             branches = branches_on_data(model, batch)
             if branches and batch is not example:
@@ -115,13 +116,13 @@ def _without_dead_units(
         except Exception as error:  # such as on a kind of tensor that has no plain shape
             failure = f"the forward pass cannot be followed ({brief(error)})"
         else:
-            return _removal(small, flow)
+            return _removal(small, flow, first)
     small = shallow_copy(model)
     for name, module in model.named_modules():
         free = frozen.keys().isdisjoint([name, f"{name}.linear1", f"{name}.linear2"])
         if name and type(module) in TRANSFORMER_LAYERS and free:
             replace(small, name, _without_dead_units(module, None, {}).model)
-    return Removal(small, {}, [], failure)
+    return Removal(small, {}, [], first, failure)
 
 
 def _inputs(model: nn.Module, example: CalibrationBatch | None) -> Iterator[CalibrationBatch]:
@@ -132,28 +133,13 @@ def _inputs(model: nn.Module, example: CalibrationBatch | None) -> Iterator[Cali
         yield batch
 
 
-def _removal(model: nn.Module, flow: Dataflow) -> Removal:
+def _removal(model: nn.Module, flow: Dataflow, batch: CalibrationBatch) -> Removal:
     reasons = {layer.name: flow.obstacle(layer) for layer in flow.layers if _zero_rows(layer)}
     reasons |= {writer.name: _UNFOLDED for group in flow.groups for writer in group.writers}
     resizing, faults = workable(model, flow, live_units(model, flow))
     reasons |= {writer.name: fault for group, fault in faults.items() for writer in group.writers}
     lines = [f"left the dead {group.kind} of {group.name}: {why}" for group, why in faults.items()]
-    return Removal(resizing.applied_to(model), reasons, lines)
-
-
-def _rows(model: nn.Module, batch: CalibrationBatch | None) -> dict[str, int]:
-    """How many rows each layer gets from the example."""
-    if batch is None:
-        return {}
-    names = {id(getattr(module, "weight", None)): name for name, module in model.named_modules()}
-    rows = {}
-
-    def listen(call: Call) -> None:
-        rows[names.get(id(call.weight), "")] = call.input.shape[:-1].numel()
-
-    with evaluating(model), LayerCallMode(listen):
-        Caller(model)(batch)
-    return rows
+    return Removal(resizing.applied_to(model), reasons, lines, batch)
 
 
 def _zero_rows(layer: Layer) -> int:
@@ -164,7 +150,7 @@ def _zero_rows(layer: Layer) -> int:
 
 def _left(removal: Removal, frozen: dict[str, str]) -> list[str]:
     """A line for each layer that keeps whole rows or columns of zeros, or many zeros."""
-    (model, reasons, _, failure), lines = removal, []
+    (model, reasons, _, _, failure), lines = removal, []
     for layer in find_layers(model):
         if not isinstance(weight := getattr(layer.module, layer.weight_name, None), Tensor):
             continue
@@ -180,17 +166,6 @@ def _left(removal: Removal, frozen: dict[str, str]) -> list[str]:
     return lines
 
 
-def _lay_out(
-    model: nn.Module, frozen: dict[str, str], rows: dict[str, int], sparse: bool | None
-) -> nn.Module:
-    fused = {child for m in model.modules() if isinstance(m, _FUSED) for child in m.children()}
-    for name, module in list(model.named_modules()):
-        replaceable = type(module) in (nn.Linear, *CONVOLUTIONS) or is_transposed(module)
-        if replaceable and name not in frozen and module not in fused:
-            model = replace(model, name, best_layout(module, rows.get(name, ROWS), sparse))
-    return model
-
-
 def _require_equal(reference: nn.Module, small: nn.Module, batch: CalibrationBatch) -> None:
     if not same_outputs(reference, [Run(batch)], outputs_of(small, [Run(batch)])):
         raise RuntimeError(
@@ -204,7 +179,15 @@ def _form(module: Any) -> str:
         return f"{_form(module.layer)} gathered"
     if isinstance(module, SparseLinear):
         return f"{module.out_features}×{module.in_features} sparse"
+    if isinstance(module, SemiStructuredLinear):
+        return f"{module.out_features}×{module.in_features} 2:4"
     return "×".join(map(str, module.weight.shape))
+
+
+def _bytes(module: nn.Module) -> int:
+    plain = sum(tensor.nbytes for tensor in (*module.parameters(), *module.buffers()))
+    compressed = (m.matrix for m in module.modules() if isinstance(m, SemiStructuredLinear))
+    return plain + sum(map(two_of_four_bytes, compressed))
 
 
 def _summary(model: nn.Module, small: nn.Module) -> str:
@@ -212,5 +195,5 @@ def _summary(model: nn.Module, small: nn.Module) -> str:
     for name, module in model.named_modules():
         if is_plain(module):
             both = module, small.get_submodule(name)
-            rows.append([label(name), *map(_form, both), *(f"{size_in_bytes(x):,}" for x in both)])
-    return table([*rows, ["total", "", "", *(f"{size_in_bytes(x):,}" for x in (model, small))]])
+            rows.append([label(name), *map(_form, both), *(f"{_bytes(x):,}" for x in both)])
+    return table([*rows, ["total", "", "", *(f"{_bytes(x):,}" for x in (model, small))]])

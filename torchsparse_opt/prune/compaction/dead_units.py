@@ -16,22 +16,33 @@ from torchsparse_opt.prune.units.groups import (
 from torchsparse_opt.prune.units.surgery import add_to_bias, zero_slices
 from torchsparse_opt.prune.units.tracing import Dataflow
 
+from .latency import alignment
+
 
 def live_units(model: nn.Module, flow: Dataflow) -> Selection:
     """The units that must stay. The others are disconnected, which keeps the model's function.
 
     What a constant unit adds to a reader's output moves into that reader's bias.
     """
-    selection = {group: torch.ones_like(group.parent, dtype=torch.bool) for group in flow.groups}
+    groups = [_aligned(group) for group in flow.groups]
+    selection = {group: torch.ones_like(group.parent, dtype=torch.bool) for group in groups}
     changed = True
     while changed:  # disconnecting a unit can leave those before it unread
         changed = False
-        for group in reversed(flow.groups):
+        for group in reversed(groups):
             keep = _regular(group, _needed(group, flow), selection[group])
             if keep.sum() < selection[group].sum():
                 _disconnect(model, group, keep, flow)
                 selection[group], changed = keep, True
     return {_with_biases(group): keep for group, keep in selection.items()}
+
+
+def _aligned(group: UnitGroup) -> UnitGroup:
+    """The group, without the sizes at which its layers would lose their fast kernels."""
+    axes = (*map(input_axis, group.readers), *map(output_axis, group.writers))
+    multiples = {axis: alignment(group.writers[0].weight, len(group.axes[axis])) for axis in axes}
+    needed = {axis: multiple for axis, multiple in multiples.items() if multiple > 1}
+    return replace(group, alignment={**needed, **group.alignment})
 
 
 def _with_biases(group: UnitGroup) -> UnitGroup:

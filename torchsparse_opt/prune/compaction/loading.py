@@ -28,10 +28,9 @@ from torchsparse_opt.prune.units.surgery import (
 )
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 
+from .checkpoints import State, in_own_format, never_saved
 from .made_up import made_up_batch
 from .modules import SelectedInputs, SparseLinear, refuse_dense_loading
-
-State = Mapping[str, Tensor]
 
 
 def load_compact(model: nn.Module, state_dict: Mapping[str, Tensor]) -> nn.Module:
@@ -39,7 +38,8 @@ def load_compact(model: nn.Module, state_dict: Mapping[str, Tensor]) -> nn.Modul
 
     Args:
         model: The architecture before `compact` or `structured`, with any weights. Not changed.
-        state_dict: The `state_dict()` of what they returned.
+        state_dict: The `state_dict()` of what they returned, or the tensors that its
+            `save_pretrained` wrote.
     """
     require_module(model)
     if not isinstance(state_dict, Mapping):
@@ -47,6 +47,7 @@ def load_compact(model: nn.Module, state_dict: Mapping[str, Tensor]) -> nn.Modul
             "state_dict must be a compacted model's state_dict(), or torch.load(file) of one; "
             f"got {type(state_dict).__name__}"
         )
+    saved, state_dict = state_dict, in_own_format(model, state_dict)
     with torch.inference_mode(False), torch.no_grad():
         original = _with_biases(shallow_copy(model), state_dict)
         small = shallow_copy(original)
@@ -62,7 +63,7 @@ def load_compact(model: nn.Module, state_dict: Mapping[str, Tensor]) -> nn.Modul
         restore_heads(small, state_dict)
         refuse_dense_loading(small)
         unshare(small, model)
-        _load(small, state_dict)
+        _load(small, in_own_format(small, saved))  # anew, since some rules read the config
         if lengths:
             _require_same_interface(original, small)
     forget_checkpoint(small, original)
@@ -158,6 +159,8 @@ def _load(small: nn.Module, state_dict: State) -> None:
     for key, tensor in own.items():
         if id(tensor) in given:  # safetensors holds a tied weight once
             state.setdefault(key, given[id(tensor)])
+    for key in never_saved(small) & own.keys():
+        state.setdefault(key, own[key])
     for name, module in small.named_modules():
         if isinstance(module, SelectedInputs | SparseLinear):
             key = f"{name}.weight".lstrip(".")

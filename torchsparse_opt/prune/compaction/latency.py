@@ -1,0 +1,67 @@
+"""Estimates of a layer's time in each layout, which unlike a clock give one answer for one input.
+
+Only their ratios are used. A layout must win by `MARGIN`, since machines differ.
+"""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .modules import TILE
+
+MARGIN = 1.15
+
+
+class Rates(NamedTuple):
+    """Nanoseconds that a kind of device takes."""
+
+    call: float  #: to begin an operator
+    load: float  #: to read a byte of a dense weight
+    multiply: float  #: for one multiply-add of a dense product
+    move: float  #: to gather or transpose one entry of an activation
+
+
+CPU = Rates(call=10_000, load=0.025, multiply=0.02, move=1.2)  # measured on one x86 core
+GPU = Rates(call=10_000, load=4e-4, multiply=2.5e-6, move=1e-3)  # an H100's, in half precision
+
+# `embedding_bag` on that core, for each tile: its operators, each non-zero, and each multiply-add.
+_TILE, _NONZERO, _SPARSE_MULTIPLY = 50_000, 1.6, 0.035
+# Torch plans each 2:4 product anew on the host, which takes longer than most dense ones.
+_PLANNING, _TWO_OF_FOUR_SPEEDUP = 460_000, 1.5
+
+
+def dense(weight: Tensor, rows: int) -> float:
+    """The time of a Linear on this many rows, or of a convolution at this many positions."""
+    rates = _rates(weight)
+    return rates.call + weight.nbytes * rates.load + rows * weight.numel() * rates.multiply
+
+
+def gathered(weight: Tensor, inputs: int, rows: int) -> float:
+    """The same, after a gather of `inputs` entries for each row."""
+    rates = _rates(weight)
+    return rates.call + rows * inputs * rates.move + dense(weight, rows)
+
+
+def compressed_rows(weight: Tensor, nonzeros: int, rows: int) -> float:
+    """The time of a `SparseLinear` on a CPU."""
+    tiles = -(-rows // TILE)
+    each_row = nonzeros * _SPARSE_MULTIPLY + sum(weight.shape) * CPU.move
+    return tiles * (_TILE + nonzeros * _NONZERO) + rows * each_row
+
+
+def two_of_four(weight: Tensor, outputs: int, rows: int) -> float:
+    """The time of a `SemiStructuredLinear`, whose output may have to be transposed."""
+    return max(_PLANNING, dense(weight, rows) / _TWO_OF_FOUR_SPEEDUP) + rows * outputs * GPU.move
+
+
+def alignment(weight: Tensor, width: int) -> int:
+    """The number of which a side of this weight must stay a multiple, to keep its fast kernel."""
+    if weight.is_cuda and weight.itemsize == 2:
+        multiple = 8  # tensor cores
+    else:
+        multiple = 4 if weight.ndim > 2 and width >= 16 else 1  # convolutions in blocks of channels
+    return 1 if width % multiple else multiple
+
+
+def _rates(weight: Tensor) -> Rates:
+    return CPU if weight.is_cpu else GPU

@@ -1,0 +1,72 @@
+"""How a model uses its layers: on how many rows, and for what else than a call."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchsparse_opt.prune.calibration.batches import CalibrationBatch
+from torchsparse_opt.prune.units.resizing import brief
+from torchsparse_opt.prune.units.runs import Run, outputs_of
+from torchsparse_opt.prune.units.surgery import is_transposed, replace, shallow_copy
+from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
+
+_KEPT = ("bias", "in_features", "out_features")  # attributes that every layout has at no cost
+
+
+def rows_of_calls(
+    model: nn.Module, names: Iterable[str], batch: CalibrationBatch
+) -> dict[str, list[int]]:
+    """For each of these layers that runs, the rows or positions of its output in each call."""
+    rows = defaultdict(list)
+
+    def call(name: str, forward: Any, /, *args: Any, **kwargs: Any) -> Tensor:
+        output, layer = forward(*args, **kwargs), model.get_submodule(name)
+        width = layer.get_parameter("weight").shape[is_transposed(layer)]
+        rows[name].append(output.numel() // width)
+        return output
+
+    outputs_of(model, [Run(batch)], {name: partial(call, name) for name in names})
+    return dict(rows)
+
+
+def irreplaceable(model: nn.Module, names: list[str], batch: CalibrationBatch) -> dict[str, str]:
+    """Those of these layers that the model's code needs as they are, with the reason for each.
+
+    Another layout has to rebuild a `weight` whenever it is read, if only for its dtype.
+    """
+    trial, reads = shallow_copy(model), {name: set[str]() for name in names}
+    for name in names:
+        trial = replace(trial, name, _StandIn(trial.get_submodule(name), reads[name]))
+    try:
+        Run(batch).outputs(trial)
+    except OUT_OF_MEMORY:
+        raise
+    except Exception as error:  # such as from a test of the layer's class
+        if len(names) == 1:
+            return {names[0]: f"the model's code fails on another kind of layer ({brief(error)})"}
+        half = len(names) // 2
+        return irreplaceable(model, names[:half], batch) | irreplaceable(model, names[half:], batch)
+    return {name: f"the model's code reads its {min(read)}" for name, read in reads.items() if read}
+
+
+class _StandIn(nn.Module):
+    """Calls a layer, and adds to `reads` those of its attributes that are asked for."""
+
+    def __init__(self, layer: nn.Module, reads: set[str]) -> None:
+        super().__init__()
+        self.layer, self.reads = layer, reads
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        return self.layer(*args, **kwargs)
+
+    def __getattr__(self, name: str) -> Any:
+        layer = super().__getattr__("layer")
+        if name == "layer":
+            return layer
+        value = getattr(layer, name)
+        if name not in _KEPT:
+            self.reads.add(name)
+        return value
