@@ -132,6 +132,28 @@ def test_every_batch_that_takes_another_way_counts(step):
     assert (small.b.in_features, small.c.in_features, small.d[2].in_features) == (6, 6, 3)
 
 
+@pytest.mark.parametrize("read", [lambda x: bool(x.max() > 50), lambda x: x.max().tolist() > 50])
+def test_a_way_that_a_layers_output_decides_is_seen(read):
+    def wiring(m, x):
+        hidden = m.a(x).relu()
+        return m.c(hidden) if read(m.gate(x).abs()) else m.b(hidden)
+
+    layers = {"a": nn.Linear(8, 12), "b": nn.Linear(12, 2), "c": nn.Linear(12, 2)}
+    model, x = Wired(wiring, gate=nn.Linear(8, 1), **layers), torch.randn(64, 8)
+    small = narrowed(model, [x, 1000 * x])
+    assert small.b.in_features == small.c.in_features == 6
+
+
+def test_training_that_calls_the_same_functions_on_other_tensors_is_followed():
+    def wiring(m, x):
+        first, second = m.a(x), m.b(x)
+        return m.c(first) + m.d(first if m.training else second)
+
+    layers = {name: nn.Linear(8, 8) for name in "abcd"}
+    small = narrowed(Wired(wiring, **layers), [correlated(64, 8)], 0.5)
+    assert small.compaction.count("neurons") == 1  # a and b lose the same ones
+
+
 def test_t5_loses_heads_with_their_position_bias(tmp_path):
     sizes = {"d_model": 32, "d_kv": 8, "d_ff": 16, "num_layers": 2, "num_heads": 4}
     model = built("t5", "ForSeq2SeqLM", vocab_size=50, decoder_start_token_id=0, **sizes)

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from itertools import accumulate
 from typing import Any
 
@@ -16,10 +15,10 @@ from torchsparse_opt.prune.calibration.capture import Capture
 from torchsparse_opt.prune.layerwise.allocation import Probe
 from torchsparse_opt.prune.layerwise.selection import WIDEST
 from torchsparse_opt.prune.lookup import obstacle, refuse_adapters, require_finite_weights
+from torchsparse_opt.prune.units.coverage import covering_runs
 from torchsparse_opt.prune.units.groups import KINDS, UnitGroup, groups_of
 from torchsparse_opt.prune.units.references import forget_checkpoint
 from torchsparse_opt.prune.units.resizing import reloading_notes
-from torchsparse_opt.prune.units.runs import distinct, runs_on
 from torchsparse_opt.prune.units.surgery import shallow_copy, unshare
 from torchsparse_opt.prune.units.tracing import Dataflow
 from torchsparse_opt.runtime.inputs import as_count, as_number
@@ -91,7 +90,7 @@ def structured(
     with torch.inference_mode(False), torch.no_grad(), Capture(Caller(work), fitted) as capture:
         with evaluating(work):
             capture.load(batches)
-        flow = Dataflow(work, runs_on(work, distinct(work, capture.batches())), multiple=multiple)
+        flow = Dataflow(work, covering_runs(work, capture.batches()), multiple=multiple)
         demands = [] if cost == "units" else _demands(sparsity, shares)
         halves = {kind: TRIAL for kind in shares if shares[kind]}
         wanted, unfit = _wanted(flow, halves if demands else shares, names)
@@ -110,7 +109,7 @@ def structured(
             _require_cuts(flow, plan, kinds, named, notes)
         if demands:
             try:
-                budget = Budget(planner, plan, demands, cost, cost_of(work, flow.runs, cost))
+                budget = Budget(planner, plan, demands, cost, cost_of(work, flow.typical, cost))
                 harms = {}
                 if rivals := budget.rivals:
                     with evaluating(work):
@@ -127,11 +126,13 @@ def structured(
             for _ in refit.run(refitted):
                 advance(None)
         refit.write_to(work)
-        resizing = replace(plan.resizing, selection=refit.selection)
+        resizing = plan.resizing.of_other_units(refit.selection)
         if fault := resizing.fault(work, flow):
             raise RuntimeError(f"the narrowed model fails its check: {fault}")
         small = resizing.applied_to(work)
-        totals = {NAMES[x]: [cost_of(each, flow.runs, x) for each in (work, small)] for x in NAMES}
+        totals = {
+            NAMES[x]: [cost_of(each, flow.typical, x) for each in (work, small)] for x in NAMES
+        }
     unshare(small, model)
     forget_checkpoint(small, work)
     notes += summary.size_notes(wanted, plan.sizes) + summary.fit_notes(refit.fitted)

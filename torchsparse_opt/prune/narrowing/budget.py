@@ -59,7 +59,7 @@ class Budget:
 
     def plan(self, harms: Mapping[UnitGroup, Harm]) -> CutPlan:
         """The least harmful cut that meets the demands, as counted on the cut model."""
-        model, runs = self._planner.model, self._planner.flow.runs
+        model, runs = self._planner.model, self._planner.flow.typical
         limit, margin = (1 - self._demands[-1].so_far) * self._dense, 0.0
         while True:
             options, expected = self._options(harms, margin)

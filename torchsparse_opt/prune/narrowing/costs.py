@@ -45,7 +45,7 @@ class CostModel:
         for axis in (axis for group in flow.groups for axis in group.axes):
             axes[axis.key].add(axis)
         if cost == "flops":
-            self.total, inside, before = count_flops(model, flow.runs)
+            self.total, inside, before = count_flops(model, flow.typical)
             attending = (input_axis(g.readers[0]) for g in flow.groups if g.kind == "heads")
             terms = [(amount, axes[key]) for key, amount in inside.items()]
             terms += [(before[axis.key], {axis}) for axis in dict.fromkeys(attending)]

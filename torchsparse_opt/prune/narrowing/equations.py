@@ -25,7 +25,7 @@ class NormalEquations:
             objective = error.objective(error.weight.shape, damping)
         assert objective.scale is not None
         self._dense, self._index = error.weight, live.nonzero()[:, 0].to(objective.device)
-        self._H = objective.H[0][self._index[:, None], self._index]
+        self._H = objective.H[0].index_select(0, self._index).index_select(1, self._index)
         self._scale, self.b = objective.scale[self._index], objective.b[:, self._index]
         self.factor, failed = torch.linalg.cholesky_ex(self._H.to(wide(objective.device)))
         if failed:

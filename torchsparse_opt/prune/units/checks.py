@@ -1,15 +1,14 @@
 """Whether a model that has been cut computes what it should."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .groups import Selection, kept_positions
+from .groups import Axis, Selection, kept_positions
 from .runs import Run, outputs_of
 from .surgery import is_plain
-from .tracing import Dataflow
 
 MARGIN = 4.0  # by which a difference may exceed the model's own rounding error
 LOOSEST = 0.1  # the most that rounding may excuse; a random model differs from itself by more
@@ -38,7 +37,7 @@ def same_outputs(reference: nn.Module, runs: Sequence[Run], found: Sequence[Tens
     return repeatable and all(gap <= floor + MARGIN * error for gap, floor, error in triples)
 
 
-def same_units(flow: Dataflow, selection: Selection) -> bool:
+def same_units(parents: Mapping[Axis, Tensor | None], selection: Selection) -> bool:
     """Whether the positions of a cut model still go together as they did before the cut.
 
     This catches rows that are split into other heads than before, which the outputs of a model
@@ -50,7 +49,7 @@ def same_units(flow: Dataflow, selection: Selection) -> bool:
         pairs = []
         for axis, owner in group.axes.items():
             owner = owner[masks[axis]] if axis in masks else owner
-            if (found := flow.parents(axis)) is None:
+            if (found := parents[axis]) is None:
                 return False
             pairs.append(torch.stack([parent[owner], found], 1)[owner >= 0])
         distinct = torch.cat(pairs).unique(dim=0)

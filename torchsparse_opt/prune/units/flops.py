@@ -35,9 +35,9 @@ class Flops(NamedTuple):
 
 
 def count_flops(model: nn.Module, runs: Iterable[Run]) -> Flops:
-    """What the model computes in those of these runs that are in eval mode."""
+    """What the model computes in these runs."""
     total, inside, before = 0, Counter[str](), Counter[str]()
-    for run in (run for run in runs if not run.training):
+    for run in runs:
         copy = shallow_copy(model)
         with _Attribution(copy, inside, before) as layers, layers.counter:
             run.outputs(copy)

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 from itertools import chain, islice
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 
 from . import attributes
 from .checks import same_outputs, same_units
 from .configs import ConfigSearch, Lengths, Restatement, pretrained_parts, shapes_of, write_edits
-from .groups import Selection, UnitGroup, kept_positions, output_axis
+from .groups import Axis, Selection, UnitGroup, kept_positions, output_axis
 from .references import renumber_heads
 from .runs import outputs_of
 from .surgery import cut, disconnect, shallow_copy
@@ -34,11 +34,19 @@ class Resizing:
     Attributes:
         configs: By the prefix of each Hugging Face model whose config expresses its share.
         counts: Attributes of modules that no config sets, by dotted name.
+        parents: What `Dataflow.parents` says of the cut model's axes, once that has been traced.
     """
 
     selection: Selection
     configs: Mapping[str, Restatement] = field(default_factory=dict)
     counts: Mapping[str, int] = field(default_factory=dict)
+    parents: dict[Axis, Tensor | None] = field(default_factory=dict, init=False)
+
+    def of_other_units(self, selection: Selection) -> "Resizing":
+        """The cut to the same sizes, which gives a model of the same form."""
+        other = Resizing(selection, self.configs, self.counts)
+        other.parents.update(self.parents)
+        return other
 
     def applied_to(self, model: nn.Module) -> nn.Module:
         """A `shallow_copy` of the model, cut."""
@@ -55,13 +63,15 @@ class Resizing:
         """How the cut model differs from one in which the same units are only disconnected."""
         try:
             outputs = outputs_of(small := self.applied_to(model), flow.runs)  # soonest to fail
-            after = Dataflow(small, flow.runs, patterns=flow.patterns)
+            if not self.parents:
+                after = Dataflow(small, flow.runs, patterns=flow.patterns)
+                self.parents.update({x: after.parents(x) for g in self.selection for x in g.axes})
         except OUT_OF_MEMORY:
             raise
         except Exception as error:  # a model's code may raise anything at a width it does not know
             hint = _RESHAPE_HINT if "is invalid for input of size" in str(error) else ""
             return f"the model's code fails at another width ({brief(error)}){hint}"
-        if not same_units(after, self.selection):
+        if not same_units(self.parents, self.selection):
             return "the model's code divides its tensors at fixed positions"
         reference = shallow_copy(model)
         with torch.inference_mode(False), torch.no_grad():

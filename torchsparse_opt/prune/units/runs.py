@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import nullcontext
-from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -57,19 +56,6 @@ def runs_on(model: nn.Module, batches: Iterable[CalibrationBatch]) -> list[Run]:
     return [*runs, *(run for run in in_training if run.completes(model))]
 
 
-def distinct(model: nn.Module, batches: Iterable[CalibrationBatch]) -> Iterator[CalibrationBatch]:
-    """The batches on which some module calls a function that it called on none before."""
-    model, steps = shallow_copy(model), _Steps()
-    with intercepted({module: partial(steps.within, module) for module in model.modules()}):
-        for batch in batches:
-            known = len(steps.seen)
-            with steps:
-                returned = Run(batch).outputs(model)
-            steps.seen.add((None, f"return {len(returned)}"))
-            if len(steps.seen) > known:
-                yield batch
-
-
 def outputs_of(
     model: nn.Module, runs: Iterable[Run], handlers: Mapping[str, Callable[..., Any]] | None = None
 ) -> list[Tensor]:
@@ -80,27 +66,6 @@ def outputs_of(
         with intercepted({copy.get_submodule(name): x for name, x in (handlers or {}).items()}):
             found += run.outputs(copy)
     return found
-
-
-class _Steps(TorchFunctionMode):
-    """Gathers the torch functions that are called, each with the module that calls it."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.seen: set[tuple[nn.Module | None, str]] = set()
-        self._stack: list[nn.Module] = []
-
-    def within(self, module: nn.Module, forward: Any, /, *args: Any, **kwargs: Any) -> Any:
-        self._stack.append(module)
-        try:
-            return forward(*args, **kwargs)
-        finally:
-            self._stack.pop()
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if self._stack:
-            self.seen.add((self._stack[-1], function_name(func)))
-        return func(*args, **(kwargs or {}))
 
 
 class _WithoutDropout(TorchFunctionMode):

@@ -39,6 +39,7 @@ class Dataflow:
         layers: All of the model's.
         received: As for a `Pass`, over all the runs. Its layers are those that can be cut and ran.
         evaluated: Those of them that ran in eval mode.
+        typical: The first run, and those in eval mode that reach another layer.
     """
 
     def __init__(
@@ -53,13 +54,15 @@ class Dataflow:
         self.runs, self.frozen, self.layers = runs, frozen_modules(model), find_layers(model)
         self.received: dict[Layer, Tensor] = {}
         self.evaluated: dict[Layer, None] = {}
+        self.typical: list[Run] = []
         self._plain = [layer for layer in self.layers if _module_name(layer) not in self.frozen]
         self._labels, self._alignment = Labels(), dict[Axis, int]()
         for run in runs:
             followed = Pass(model, self._plain, self._labels, run)
             for layer, values in followed.received.items():
                 receive(self.received, layer, values)
-            if not run.training:
+            if not run.training and (not self.typical or followed.received.keys() - self.evaluated):
+                self.typical.append(run)
                 self.evaluated |= dict.fromkeys(followed.received)
         for axis in sorted(self._labels.whole & self._labels.axes.keys()):
             reason = f"the model also computes with {axis.key} as a whole"

@@ -1,0 +1,133 @@
+"""Choosing, from many batches, the few forward passes that show all of a model's ways.
+
+Which way a batch takes seldom depends on what the layers compute. So they are skipped, and give
+zeros, until the model is seen to read a value after one of them.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
+
+from torchsparse_opt.prune.calibration.batches import CalibrationBatch
+from torchsparse_opt.prune.calibration.calls import Stop, intercepted
+from torchsparse_opt.prune.calibration.products import function_name
+from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
+from torchsparse_opt.runtime.torch_internals import TorchDispatchMode, tree_leaves
+
+from .runs import Run
+from .surgery import is_plain, shallow_copy
+
+_EXPORTS = ("tolist", "numpy", "__array__")  # these read values without an operator
+_READS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+
+
+class Step(NamedTuple):
+    """One call of a torch function."""
+
+    module: nn.Module
+    function: str
+    arguments: tuple[object, ...]  #: a tensor stands as the number of the step that gave it
+
+
+def covering_runs(model: nn.Module, batches: Iterable[CalibrationBatch]) -> list[Run]:
+    """The first batch, and small ones on which some module calls a function that it did not before.
+
+    Each is also run in training mode, if the model can run it so and then computes otherwise.
+    """
+    recorder = _Recorder(shallow_copy(model))
+    ways: dict[frozenset[object], list[Run]] = {}  # the first run of each, and the smallest
+    for run in map(Run, batches):
+        calls = frozenset[object](step[:2] for step in recorder.steps(run))
+        first, smallest = ways.get(calls, (run, run))
+        ways[calls] = [first, min(smallest, run, key=_size)]
+    runs, seen = list[Run](), set[object]()
+    for calls, (first, smallest) in ways.items():
+        if not calls <= seen:
+            runs.append(smallest if runs else first)
+            seen |= calls
+    return runs + [run._replace(training=True) for run in runs if _differs_in_training(model, run)]
+
+
+def _size(run: Run) -> int:
+    return sum(x.numel() for x in tree_leaves(run.batch[:2]) if isinstance(x, Tensor))
+
+
+def _differs_in_training(model: nn.Module, run: Run) -> bool:
+    recorder = _Recorder(shallow_copy(model))
+    graph = [step[1:] for step in recorder.steps(run)]
+    try:
+        return [step[1:] for step in recorder.steps(run._replace(training=True))] != graph
+    except OUT_OF_MEMORY:
+        raise
+    except Exception:  # such as for want of targets, which a model may say in any way
+        return False
+
+
+class _Recorder(TorchFunctionMode):
+    """Lists the steps of runs of one model."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model, self.skipping = model, True
+        self._guard, self._stack = _Guard(), list[nn.Module]()
+        self._steps: list[Step] = []
+        self._sources = WeakIdKeyDictionary()
+
+    def steps(self, run: Run) -> list[Step]:
+        if self.skipping:
+            try:
+                return self._recorded(run)
+            except (Stop, Exception):  # the zeros' doing, or it happens again below
+                self.skipping = False
+        return self._recorded(run)
+
+    def _recorded(self, run: Run) -> list[Step]:
+        self._steps, self._guard.armed = [], False
+        stored = *self.model.parameters(), *self.model.buffers()
+        self._sources = WeakIdKeyDictionary({x: -id(x) for x in stored})
+        handlers = {module: partial(self._within, module) for module in self.model.modules()}
+        with intercepted(handlers), self, self._guard if self.skipping else nullcontext():
+            outputs = run.outputs(self.model)
+        return [*self._steps, Step(self.model, f"return {len(outputs)}", (*self._named(outputs),))]
+
+    def _within(self, module: nn.Module, forward: Any, /, *args: Any, **kwargs: Any) -> Any:
+        self._stack.append(module)
+        try:
+            if not (self.skipping and is_plain(module) and len(args) == 1):
+                return forward(*args, **kwargs)
+            self._guard.armed = True
+            empty = forward(args[0][:0], **kwargs)
+            return empty.new_zeros(len(args[0]), *empty.shape[1:])
+        finally:
+            self._stack.pop()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if (name := function_name(func)) in _EXPORTS and self._guard.armed:
+            raise Stop
+        result = func(*args, **(kwargs or {}))
+        if self._stack:
+            self._steps.append(Step(self._stack[-1], name, (*self._named((args, kwargs)),)))
+            for x in (x for x in tree_leaves(result) if isinstance(x, Tensor)):
+                self._sources[x] = len(self._steps)
+        return result
+
+    def _named(self, values: Any) -> Iterator[object]:
+        for x in tree_leaves(values):
+            yield self._sources.get(x) if isinstance(x, Tensor) else repr(x)
+
+
+class _Guard(TorchDispatchMode):
+    """Once armed, ends the pass at an operator that turns values into numbers or into a shape."""
+
+    armed = False
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if self.armed and not _READS.isdisjoint(func.tags):
+            raise Stop
+        return func(*args, **(kwargs or {}))
