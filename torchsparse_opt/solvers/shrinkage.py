@@ -10,20 +10,25 @@ from collections.abc import Iterable
 from torch import Tensor
 
 from torchsparse_opt.constraints import Constraint
+from torchsparse_opt.linalg.precision import full_precision
 from torchsparse_opt.objectives import GLM, Point
 from torchsparse_opt.objectives.glm.holdout import Holdout, holdouts
 from torchsparse_opt.objectives.glm.linear import LinearLoss
+from torchsparse_opt.objectives.glm.tiled import Tiled
 from torchsparse_opt.objectives.minimize.newton import minimize
 from torchsparse_opt.runtime.modes import plain_mode
 
 from .caveats import can_diverge, divergence
 from .loop import Run
+from .multioutput.hessian import hessian_of
+from .multioutput.lbfgs import lbfgs
 from .problem import Problem
 
 PRIOR = 10  # the first ridge that is tried has the curvature of this many rows
 RATIO = 3  # between neighbouring ridges
 STEPS = 3  # of a pursuit
 LOOSE = 1e-3  # the tolerance of its refits
+QUASI = 12  # steps of L-BFGS in a refit of many outputs, at most
 DIRECT = 64  # coefficients beyond which so loose a refit is quicker by conjugate gradients
 
 
@@ -37,18 +42,23 @@ def needs_ridge(run: Run) -> bool:
 
 
 def with_chosen_ridge(objective: GLM, budgets: Iterable[Constraint]) -> GLM:
-    """The objective with the standardised ridge under which a sparse fit predicts best.
+    """The objective with `chosen_ridge`, in the two digits that are reported."""
+    return objective.ridged(float(f"{chosen_ridge(objective, budgets):.2g}"), standardized=True)
+
+
+def chosen_ridge(objective: GLM, budgets: Iterable[Constraint]) -> float:
+    """The standardised ridge under which a sparse fit predicts best.
 
     Of several `budgets`, in rising order, it serves the one that predicts best.
     """
     with plain_mode(objective.device):
         n, folds = objective.observations, holdouts(objective)
         l2 = PRIOR * objective.null_curvature() / n
-        if folds:
-            # Separable rows always gain from less ridge, so a gain must exceed one row's loss.
-            row = abs(objective.at(objective.zeros()).value - (objective.floor or 0.0)) / n
-            l2 = _best_ridge(_best_size(folds, budgets, l2), l2, row)
-        return objective.ridged(float(f"{l2:.2g}"), standardized=True)
+        if not folds:
+            return l2
+        # Separable rows always gain from less ridge, so a gain must exceed one row's loss.
+        row = abs(objective.at(objective.zeros()).value - (objective.floor or 0.0)) / n
+        return _best_ridge(_best_size(folds, budgets, l2), l2, row)
 
 
 class _Fits:
@@ -109,7 +119,8 @@ def _pursue(problem: Problem, point: Point) -> Point:
     """Hard thresholding pursuit (Foucart, 2011), whose step is halved whenever it fails."""
     point, step = problem.objective.at(point.x), 1.0
     for _ in range(STEPS):
-        curvature = point.diagonal
+        # The exact diagonal takes a pass over X for each output.
+        curvature = point.diagonal if len(problem.shape) == 1 else point.rough_diagonal
         assert curvature is not None
         scores = problem.worth(point.x - step * point.gradient / curvature) * curvature
         support = problem.select(scores.nan_to_num_(0))
@@ -123,9 +134,25 @@ def _pursue(problem: Problem, point: Point) -> Point:
 
 
 def _refit(problem: Problem, support: Tensor, x: Tensor) -> Point:
+    objective = problem.objective
+    assert isinstance(objective, GLM)
+    if objective.response.outputs > 1 and Tiled.serves(objective) and problem.region is None:
+        return _refit_by_blocks(objective, support, x)
     indices = support.nonzero()[:, 0]
     part, region = problem.objective.restrict(indices), problem.region
     assert isinstance(part, LinearLoss)
     part.design.direct = DIRECT
     fitted = minimize(part, x[indices], region and region.restrict(indices), tol=LOOSE)
     return problem.objective.extended(fitted, indices)
+
+
+def _refit_by_blocks(objective: GLM, support: Tensor, x: Tensor) -> Point:
+    """For many outputs, where conjugate gradients would take hundreds of products with X."""
+    loss = Tiled(objective)
+    slots = (loss.live & loss.matrix(support)).flatten().nonzero()[:, 0]
+    values = loss.matrix(x).flatten()[slots].to(loss.dtype)
+    floor = objective.floor or 0.0
+    with full_precision(objective.device):
+        solve = hessian_of(loss, slots, values).solve
+        values, _ = lbfgs(loss.on(slots), values, solve, QUASI, lambda f: LOOSE * abs(f - floor))
+    return objective.at(loss.flat(loss.dense(slots, values)).to(x.dtype))

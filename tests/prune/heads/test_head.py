@@ -1,4 +1,5 @@
 import copy
+import math
 
 import pytest
 import torch
@@ -60,7 +61,8 @@ def test_a_larger_head_is_recovered_from_its_outputs(loss):
 def test_separable_binary_labels_in_any_form_give_a_moderate_fit():
     dense, y = mlp(8, 1), X[:, 2] > 1
     model, report = pruned(dense, "0", [(X, y)], tso.Groups(1, dim=1), loss="bce")
-    assert model[0].weight.nonzero().tolist() == [[0, 2]] and model[0].weight.max() < 10
+    assert model[0].weight.nonzero().tolist() == [[0, 2]]
+    assert report["0"].after > math.log(2) / len(X)  # one guessed row; without a ridge, it vanishes
     assert report.scores["accuracy"][1] > 0.97
     for form in (y.long(), y.float()[:, None], y.numpy(), y.tolist()):
         same_state(pruned(dense, "0", [(X, form)], tso.Groups(1, dim=1), loss="bce")[0], model)

@@ -1,4 +1,4 @@
-"""The default ridge does not depend on the units of the features."""
+"""The default ridge follows the data, and not the units of the features."""
 
 import copy
 
@@ -61,6 +61,25 @@ def test_any_loss(loss, y, bias):
 def test_any_constraint(loss, y, make):
     a, b = both_fits(y, make(1.0), make(UNITS), loss=loss)
     torch.testing.assert_close(a, b, atol=1e-3, rtol=1e-3)
+
+
+def test_a_standardized_ridge_is_blind_to_units_too():
+    a, b = both_fits(LABELS, tso.TopK(12), tso.TopK(12), l2=tso.StandardizedRidge(0.1))
+    torch.testing.assert_close(a, b, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("signal, rival", [(0.3, 0.01), (30.0, 0.1)])
+def test_weak_labels_get_a_strong_ridge_and_clean_ones_a_weak_one(signal, rival):
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(2200, 40, generator=generator)
+    y = torch.multinomial((signal * x[:, :3]).softmax(1), 1, generator=generator)[:, 0]
+
+    def held_out_loss(l2):
+        torch.manual_seed(0)
+        prune.head(head := nn.Linear(40, 3), "", [(x[:200], y[:200])], 30, l2=l2)
+        return nn.functional.cross_entropy(head(x[200:]), y[200:])
+
+    assert held_out_loss(None) < 0.9 * held_out_loss(tso.StandardizedRidge(rival))
 
 
 def test_a_single_output():

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchsparse_opt import models
 from torchsparse_opt.constraints import Constraint, TopK, as_constraint
 from torchsparse_opt.models import Layer
+from torchsparse_opt.objectives import StandardizedRidge
 from torchsparse_opt.prune import lookup as targets
 from torchsparse_opt.prune.calibration.batches import Caller
 from torchsparse_opt.prune.calibration.calls import evaluating
@@ -25,7 +26,7 @@ from .choice import as_loss
 from .curve import Curve
 from .features import Features, gather
 from .last_step import LastStep
-from .objective import head_objective
+from .objective import head_objective, ridged_for
 
 SEARCH = Auto()
 
@@ -60,8 +61,8 @@ def head(
             `nn.CrossEntropyLoss(weight=w)`; or any function of the layer's outputs (rows, outputs)
             and the targets. Such a function must itself apply what the model does to those
             outputs.
-        l2: The ridge on the layer's weight, as in `Multinomial`. By default each feature has its
-            own, so that its units do not matter.
+        l2: The ridge on the layer's weight, as in `Multinomial`. By default it is chosen from the
+            batches, as `SparseClassifier` chooses its own, and the features' units do not matter.
         distill: Fit the dense head's outputs even if there are targets.
         validation: More batches, which only add to the report.
         solver: As in `solve`.
@@ -173,7 +174,7 @@ class _Task:
         self.layer, self.distill, self.progress = layer, distill, progress
         self.like = layer.weight.detach().to(working_dtype(layer))
         self.loss = as_loss(loss, self.like)
-        self.l2 = None if l2 is None else as_number(l2, "l2")
+        self.l2 = l2 if l2 is None or isinstance(l2, StandardizedRidge) else as_number(l2, "l2")
         self.solver = SEARCH if solver is None else as_solver(solver)
         self.data: dict[str, Features] = {}  #: by the prefix of their scores
 
@@ -189,7 +190,8 @@ class _Task:
         self.note = "; ".join(filter(None, [self.data[""].note, self.scaling.note(), note]))
 
     def fit(self, constraint: Constraint, init: Any) -> Result:
-        return fit(self.objective, constraint, self.solver, init, self.progress)
+        objective = ridged_for(self.objective, constraint)
+        return fit(objective, constraint, self.solver, init, self.progress)
 
     def state(self, result: Result, constraint: Constraint) -> dict[str, Tensor]:
         """The head's parameters."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsparse_opt.objectives.glm.family import Curvature, Family
 
-from .losses import LABELS, SOFT, Binary, Loss, Response, Softmax, squeezed
+from .losses import Binary, Loss, Response, Softmax, squeezed
 from .missing import Teacher
 
 PROBES = 8  # Hessian-vector products that estimate the diagonal of the Hessian
@@ -100,7 +100,7 @@ class FunctionLoss(Loss):
         if len(X) > len(targets):
             targets = self._extended(targets, teacher.logits(X[len(targets) :]))
         family = _FunctionFamily(lambda logits: self.value(logits.to(X.dtype), targets))
-        return Response(family, zeros, self._ridge(zeros, targets) * (SOFT if soft else 1))
+        return Response(family, _by_output(targets, zeros), factor=self._factor(zeros, targets))
 
     def _extended(self, targets: Tensor, logits: Tensor) -> Tensor:
         """The targets, followed by the labels that these logits predict, in the same form."""
@@ -124,16 +124,13 @@ class FunctionLoss(Loss):
             )
         return extended
 
-    def _ridge(self, zeros: Tensor, targets: Tensor) -> float:
-        """That of the named loss for such targets, times this loss's size relative to that one's.
-
-        The size is read from the slope at zero outputs, so a constant factor changes no fit.
-        """
+    def _factor(self, zeros: Tensor, targets: Tensor) -> float:
+        """This loss's size beside that of the named one, from its slope at zero outputs."""
         slope, outputs = float(self._slope(zeros, targets).abs().sum()), zeros.shape[1]
         if _are_classes(targets, zeros):
-            return LABELS * slope / (2 - 2 / outputs)
+            return slope / (2 - 2 / outputs)
         if _are_binary(targets, zeros):
-            return LABELS * slope / (outputs / 2)
+            return slope / (outputs / 2)
         return slope / (outputs * float(targets.to(zeros.dtype).abs().mean()) or 1.0)
 
     def _try(self, logits: Tensor, targets: Tensor) -> None:
@@ -157,7 +154,10 @@ class FunctionLoss(Loss):
 
 
 class _FunctionFamily(Family):
-    """A function of all the predictors (n, outputs). It holds its own targets and weights."""
+    """A function of all the predictors (n, outputs). It holds its own targets and weights.
+
+    A row of weight zero has constant predictors, so the function may go on reading all the rows.
+    """
 
     elementwise = False
     by_rows = False
@@ -168,14 +168,20 @@ class _FunctionFamily(Family):
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:
         raise NotImplementedError("this loss is not a sum over entries")
 
+    def link(self, mean: Tensor) -> Tensor:
+        return torch.zeros_like(mean)
+
+    def slope(self, eta: Tensor, y: Tensor) -> Tensor:
+        return _each(self._gradient, eta) * eta.shape[-1]
+
     def value(self, eta: Tensor, y: Tensor, w: Tensor) -> Tensor:
-        return _each(lambda one: self.function(one.T).to(one.dtype), eta)
+        return _each(lambda one: self.function(one.T).to(one.dtype), eta) / _kept(w)
 
     def gradient(self, eta: Tensor, y: Tensor, w: Tensor) -> Tensor:
-        return _each(self._gradient, eta)
+        return _each(self._gradient, eta) * (w > 0) / _kept(w)
 
     def hessian(self, eta: Tensor, y: Tensor, w: Tensor) -> Curvature:
-        return Curvature(_each(self._diagonal, eta))
+        return Curvature(_each(self._diagonal, eta) * (w > 0) / _kept(w))
 
     def _gradient(self, eta: Tensor) -> Tensor:
         with torch.enable_grad():
@@ -196,6 +202,18 @@ class _FunctionFamily(Family):
             change = self._gradient(eta + move) - self._gradient(eta - move)
             diagonal[probe::PROBES] = (change / (2 * step))[probe::PROBES]
         return diagonal.nan_to_num_(0.0, 0.0, 0.0).abs_()
+
+
+def _by_output(targets: Tensor, zeros: Tensor) -> Tensor:
+    """The targets as (rows, outputs), by which folds are stratified, if they have such a form."""
+    if _are_classes(targets, zeros):
+        return (targets[:, None] == torch.arange(zeros.shape[1], device=zeros.device)).to(zeros)
+    return targets.reshape(zeros.shape).to(zeros) if targets.numel() == zeros.numel() else zeros
+
+
+def _kept(w: Tensor) -> Tensor:
+    """The share of the rows that have any weight."""
+    return (w > 0).to(w.dtype).mean()
 
 
 def _each(function: Callable[[Tensor], Tensor], eta: Tensor) -> Tensor:

@@ -15,18 +15,14 @@ from torchsparse_opt.runtime.memory import check_fits
 from .following import SHIFT
 from .missing import Teacher, lacking
 
-# Default ridges, for features of unit scale and a loss that is summed over the rows.
-LABELS, VALUES = 3.0, 1.0
-SOFT = 0.01  # for the dense head's outputs, which are never separable
-
 
 class Response(NamedTuple):
     """A loss and its targets, as a GLM takes them."""
 
     family: Family
     y: Tensor  #: (rows, outputs)
-    ridge: float  #: the default one
     weights: Tensor | None = None  #: of the rows
+    factor: float = 1.0  #: how large the loss is beside the named one for such targets
 
 
 class Loss(ABC):
@@ -89,7 +85,7 @@ class Squared(Loss):
         return F.mse_loss(logits, targets)
 
     def response(self, X: Tensor, targets: Tensor, teacher: Teacher, soft: bool) -> Response:
-        return Response(Gaussian(), targets, SOFT if soft else VALUES)
+        return Response(Gaussian(), targets)
 
 
 class Binary(Loss):
@@ -123,7 +119,7 @@ class Binary(Loss):
             targets = (targets - constant * other / (1 + other)).abs()
         if len(synthetic):
             targets = torch.cat([targets, teacher.logits(synthetic).sigmoid()])
-        return Response(Bernoulli(), targets, SOFT if soft else LABELS)
+        return Response(Bernoulli(), targets)
 
 
 class Softmax(Loss):
@@ -194,7 +190,7 @@ class Softmax(Loss):
             targets = torch.cat([targets, teacher.logits(synthetic).softmax(1)])
         if (targets.sum(0) < _floor(targets) / outputs).any():
             targets = targets.lerp(uniform, _floor(targets))
-        return Response(Categorical(), targets, SOFT if soft else LABELS, weights)
+        return Response(Categorical(), targets, weights)
 
     def _wanted(self, by_class: Tensor) -> Tensor:
         """The mask of the classes that are to be predicted: all but the ignored one."""

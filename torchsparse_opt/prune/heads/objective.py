@@ -3,24 +3,32 @@
 import copy
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.models import Layer
-from torchsparse_opt.objectives import GLM
+from torchsparse_opt.objectives import GLM, StandardizedRidge
 from torchsparse_opt.objectives.glm.families import Categorical
 from torchsparse_opt.prune.fitting import typical
 from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.solvers.shrinkage import chosen_ridge
 
 from .features import Features
 from .losses import Loss, Response
 from .missing import Teacher
 from .scaling import Scaling
 
+SOFT = 0.01  # the ridge, beside a sum over rows, for the dense head's outputs, which have no noise
+
 
 def head_objective(
     layer: Layer, features: Features, scaling: Scaling, loss: Loss, l2: float | None, distill: bool
 ) -> tuple[GLM, str]:
-    """The objective in the layer's own parameters, and a note for the report."""
+    """The objective in the layer's own parameters, and a note for the report.
+
+    Without `l2`, that on given targets has no ridge yet: the right one depends on the budget.
+    """
     X, given, _ = features
     weight, bias = scaling.fold(layer.weight, layer.bias)
     teacher = Teacher(weight, bias, feature_scales(X, weight))
@@ -31,18 +39,24 @@ def head_objective(
         synthetic = loss.synthetic_rows(X, targets if given is None else given, teacher)
         X = torch.cat([X, synthetic]) if len(synthetic) else X
     response = loss.response(X, targets, teacher, soft)
-    scale = scaling.scale.to(wide(X.device))[:, None]
-    if l2 is None:
-        ridge = response.ridge / len(X) * (scale * teacher.scales).square()
-    else:
-        ridge = scale.new_full((), l2)
-        if response.family.quadratic and l2 and (scale != scale[0]).any():
-            # Solvers take a quadratic family to mean one Hessian for all outputs.
-            response = response._replace(family=copy.copy(response.family))
-            response.family.quadratic = False
+    if l2 is None and soft:
+        l2 = StandardizedRidge(SOFT * response.factor / len(X))
+    uneven = l2 and not isinstance(l2, StandardizedRidge) and scaling.scale.diff().any()
+    if response.family.quadratic and uneven:
+        # Solvers take a quadratic family to mean one Hessian for all outputs.
+        response = response._replace(family=copy.copy(response.family))
+        response.family.quadratic = False
+    objective = ScaledGLM(X, response, scaling, teacher.scales, l2, layer.bias is not None)
     added = len(X) - len(features.X)
     note = f"classes that the batches lack were distilled on {added} synthetic rows"
-    return ScaledGLM(X, response, scaling, ridge, layer.bias is not None), note if added else ""
+    return objective, note if added else ""
+
+
+def ridged_for(objective: GLM, constraint: Constraint) -> GLM:
+    """With the ridge that predicts best under this budget, unless it has one."""
+    if objective.l2_given:
+        return objective
+    return objective.ridged(chosen_ridge(objective, [constraint]), standardized=True)
 
 
 def feature_scales(X: Tensor, weight: Tensor) -> Tensor:
@@ -61,25 +75,31 @@ def feature_scales(X: Tensor, weight: Tensor) -> Tensor:
 
 
 class ScaledGLM(GLM):
-    """A GLM of the predictor `scale * (W x + b) + offset`, plus ½ Σ ridge * W².
+    """A GLM of the predictor `scale * (W x + b) + offset`, plus a ridge on W.
 
     The search coordinates are those of the scaled parameters, so solvers see an ordinary GLM.
     Results, bounds and radii are in the units of W.
 
     Args:
-        ridge: Broadcasts to the shape of W, (outputs, features).
+        lengths: Of the features, by which a `StandardizedRidge` measures their weights.
     """
 
     def __init__(
-        self, X: Tensor, response: Response, scaling: Scaling, ridge: Tensor, intercept: bool
+        self,
+        X: Tensor,
+        response: Response,
+        scaling: Scaling,
+        lengths: Tensor,
+        l2: float | None,
+        intercept: bool,
     ) -> None:
-        self._output_scale, self._ridge = scaling.scale.to(ridge), ridge
+        self._output_scale, self._lengths = (x.to(wide(X.device)) for x in (scaling.scale, lengths))
         super().__init__(
             X,
             response.y,
             family=response.family,
             intercept=intercept,
-            l2=float(ridge.max()),
+            l2=l2,
             weights=response.weights,
             offset=scaling.offset.expand(len(X), -1) if scaling.offset.any() else None,
         )
@@ -105,5 +125,10 @@ class ScaledGLM(GLM):
         assert self.scale is not None
         scale = self.scale.view(len(self._output_scale), -1) * self._output_scale[:, None]
         self.scale = scale.flatten()
-        if self.ridge is not None:
-            self.ridge[: scale.numel()] = (self._ridge / scale.square()).flatten()
+        self._set_ridge()
+
+    def _set_ridge(self) -> None:
+        assert self.scale is not None
+        units = self._output_scale[:, None] * self._lengths if self.ridge_standardized else 1.0
+        ridge = self.l2 * (units / self.scale.view(len(self._output_scale), -1)).square()
+        self.ridge = F.pad(ridge.flatten(), (0, len(ridge) * self.intercept)) if self.l2 else None
