@@ -232,3 +232,17 @@ def test_a_wrapper_without_the_callback_is_refused_if_scores_choose_the_model(tm
     with pytest.raises(RuntimeError, match="add SparsityCallback"):
         fit([callbacks.ModelCheckpoint(tmp_path, monitor="score")], module := Own())
     assert same(module.net, network())
+
+
+def test_freeze_holds_the_zeros_of_a_pruned_model_keeps_every_score_and_resumes(tmp_path):
+    def run(**resume):
+        module = Module()
+        weight = module.net[0].weight
+        old = weight.data.masked_fill_(weight < 0, 0).clone()
+        saver = callbacks.ModelCheckpoint(tmp_path, "{epoch}", monitor="score", save_top_k=-1)
+        fit([SparsityCallback(freeze=True), saver], module, max_epochs=3, **resume)
+        assert (weight == 0).equal(old == 0) and not weight.equal(old)
+        assert "epoch=0" in saver.best_model_path
+        return module
+
+    assert same(run(), run(ckpt_path=tmp_path / "epoch=1.ckpt"))

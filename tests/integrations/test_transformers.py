@@ -210,3 +210,35 @@ def test_going_back_to_a_checkpoint_without_an_optimizer_ramps_anew(tmp_path):
     run.train(str(tmp_path / "checkpoint-4"))
     assert callback.optimizer.steps == 16
     assert callback.optimizer.schedule == tso.optim.Ramp.spanning(16)
+
+
+@pytest.mark.parametrize("pruned_table", [False, True])
+def test_freeze_holds_the_zeros_of_a_pruned_model_and_resumes(pruned_table, tmp_path):
+    tokens = torch.randint(20, (32, 8), generator=torch.Generator().manual_seed(0))
+    rows = [{"input_ids": row, "labels": row} for row in tokens]
+    config = transformers.GPT2Config(vocab_size=20, n_positions=8, n_embd=8, n_layer=1, n_head=2)
+
+    def fit(**resume):
+        transformers.set_seed(0)
+        model = transformers.GPT2LMHeadModel(config)
+        body = model.transformer
+        weights = [body.h[0].mlp.c_fc.weight, *[body.wte.weight] * pruned_table]
+        before = [weight.data.masked_fill_(weight < 0, 0).clone() for weight in weights]
+        callback = SparsityCallback(freeze=True)
+        trainer(tmp_path, [callback], model, rows=rows, max_steps=4, save_steps=2).train(**resume)
+        for weight, old in zip(weights, before, strict=True):
+            assert (weight == 0).equal(old == 0) and not weight.equal(old)
+        return model
+
+    assert same(fit(), fit(resume_from_checkpoint=str(tmp_path / "checkpoint-2")))
+
+
+def test_freeze_refuses_a_dense_model_a_schedule_and_a_budget_that_is_exceeded(tmp_path):
+    with pytest.raises(TypeError, match="no total_steps"):
+        SparsityCallback(freeze=True, total_steps=10)
+    with pytest.raises(ValueError, match="prune the model first"):
+        trainer(tmp_path, [SparsityCallback(freeze=True)]).train()
+    model = Net()
+    model.net[0].weight.data[0] = 0
+    with pytest.raises(ValueError, match="exceeds"):
+        trainer(tmp_path, [SparsityCallback(30, freeze=True)], model).train()

@@ -10,24 +10,37 @@ from torch import nn
 from torch.optim import Optimizer
 from torch.optim.swa_utils import AveragedModel
 
-from torchsparse_opt.constraints import as_constraint, from_dict
+from torchsparse_opt.constraints import TopK, as_constraint, from_dict
+from torchsparse_opt.models import find_layers
 from torchsparse_opt.optim import Constrained, checkpoint
 from torchsparse_opt.optim.constrained.counterparts import counterparts
+from torchsparse_opt.optim.coverage import tensors_of
+from torchsparse_opt.optim.shards import count_nonzero
+from torchsparse_opt.optim.weights import source
 from torchsparse_opt.runtime.warn import warn
+
+STRAY_ZEROS = 0.01  # the share that a table may have without being pruned, beside a padding row
 
 
 class Setup:
     """A callback's arguments, until the trainer has an optimizer to apply them to."""
 
-    def __init__(self, constraint: Any, averaged: Any, options: dict[str, Any]) -> None:
+    def __init__(
+        self, constraint: Any, averaged: Any, freeze: bool, options: dict[str, Any]
+    ) -> None:
         known = [name for name in inspect.signature(Constrained).parameters if name != "optimizer"]
         if unknown := [name for name in options if name not in known]:
             raise TypeError(
-                f"SparsityCallback has no option {unknown[0]!r}; it takes averaged, "
+                f"SparsityCallback has no option {unknown[0]!r}; it takes averaged, freeze, "
                 f"{', '.join(known)}"
             )
+        if freeze and any(options.get(name) is not None for name in ("total_steps", "schedule")):
+            raise TypeError(
+                "freeze=True holds the present zeros from the first step: pass no total_steps or "
+                "schedule with it"
+            )
         self.constraint = None if constraint is None else as_constraint(constraint)
-        self.averaged, self.options = averaged, options
+        self.averaged, self.freeze, self.options = averaged, freeze, options
         self._made: Constrained | None = None
         self._began_within = False
 
@@ -53,19 +66,26 @@ class Setup:
                 return optimizer
             optimizer = optimizer.optimizer  # the trainer has gone back, perhaps to a new length
         saved = _take_checkpoint(optimizer)
-        if not self.wraps and not any("constraint" in group for group in optimizer.param_groups):
+        own_budgets = any("constraint" in group for group in optimizer.param_groups)
+        if not (self.wraps or self.freeze or own_budgets):
             raise TypeError(
-                "SparsityCallback needs a constraint, such as TopK(sparsity=0.9), unless the "
-                "trainer's optimizer is a Constrained one"
+                "SparsityCallback needs a constraint, such as TopK(sparsity=0.9), or freeze=True, "
+                "unless the trainer's optimizer is a Constrained one"
             )
-        options = {"model": model, **self.options}
-        if options.get("total_steps") is None and options.get("schedule") is None:
+        constraint, options = self.constraint, {"model": model, **self.options}
+        if self.freeze:
+            options.setdefault("dense_copy", False)
+            if constraint is None:
+                constraint = TopK(sparsity=0.0)  # which asks for no further zeros
+                if options.get("layers") is None:
+                    options["layers"] = _with_pruned_tables(options["model"], optimizer)
+        elif options.get("total_steps") is None and options.get("schedule") is None:
             if not 0 <= total < math.inf:
                 raise ValueError(
                     "the trainer does not know the length of the run: pass total_steps"
                 )
             options["total_steps"] = max(int(total) - done, 1)
-        self._made = Constrained(optimizer, self.constraint, **options)
+        self._made = Constrained(optimizer, constraint, **options)
         if saved is not None:
             self._made.load_state_dict(saved)
         return self._made
@@ -75,6 +95,13 @@ class Setup:
 
         A tensor that is all zero would, since it starts dense.
         """
+        if self.freeze:  # only now, since a trainer may load the weights after it is set up
+            if not optimizer.sparsity:
+                raise ValueError(
+                    "freeze=True holds a pruned model's zeros, but the layers that are trained "
+                    "have none: prune the model first, or pass a constraint and no freeze"
+                )
+            optimizer.freeze()
         optimizer._supervise()
         self._averages(optimizer, model, ())  # so that a doubtful one is refused before any work
         report = optimizer.report()
@@ -112,6 +139,19 @@ class Setup:
                             "it as averaged=, or averaged=[] to leave it dense"
                         ) from None
         return averages
+
+
+def _with_pruned_tables(model: nn.Module, optimizer: Optimizer) -> list[nn.Module] | None:
+    """The layers to freeze if an embedding or an output layer is pruned; else None, the default."""
+    trained = {p for p in tensors_of(optimizer.param_groups) if p.requires_grad}
+    layers = [x for x in find_layers(model, embeddings=True) if source(x)[0] in trained]
+    tables = [x for x in layers if not (x.by_default or x.is_adapter)]
+    pruned = [
+        table
+        for table, nonzeros in zip(tables, count_nonzero(x.weight for x in tables), strict=True)
+        if 0 < nonzeros < (1 - STRAY_ZEROS) * (table.weight.numel() - table.weight.shape[1])
+    ]
+    return [x.module for x in layers if x.by_default or x in pruned] if pruned else None
 
 
 def _is_of_constrained_part(

@@ -34,6 +34,8 @@ class SparsityCallback(Callback):
         constraint: As for `Constrained`. Leave it out if `configure_optimizers` returns one.
         averaged: Another copy of the model to project, a list of them, or a function that returns
             either.
+        freeze: Hold the zeros that the model has when training begins, and make no others. This
+            needs no constraint; with one, the model must be within it.
         **options: Those of `Constrained`, such as `layers`, `floor` and `scope`.
 
     Attributes:
@@ -41,9 +43,14 @@ class SparsityCallback(Callback):
     """
 
     def __init__(
-        self, constraint: Constraint | int | None = None, *, averaged: Any = None, **options: Any
+        self,
+        constraint: Constraint | int | None = None,
+        *,
+        averaged: Any = None,
+        freeze: bool = False,
+        **options: Any,
     ) -> None:
-        self._setup = Setup(constraint, averaged, options)
+        self._setup = Setup(constraint, averaged, freeze, options)
         self.optimizer: Constrained | None = None
         self._resumes_dense_run = self._trained = False
         self._over_budget = False  # whether the model was when it could last be scored

@@ -32,6 +32,8 @@ class SparsityCallback(TrainerCallback):
         constraint: As for `Constrained`. Leave it out if the trainer's optimizer is one already.
         averaged: An EMA or SWA copy of the model, a list of them, or a function that returns
             either. They are projected before each evaluation after the ramp, and at the end.
+        freeze: Hold the zeros that the model has when training begins, and make no others. This
+            needs no constraint; with one, the model must be within it.
         **options: Those of `Constrained`, such as `layers`, `floor` and `scope`.
 
     Attributes:
@@ -39,9 +41,14 @@ class SparsityCallback(TrainerCallback):
     """
 
     def __init__(
-        self, constraint: Constraint | int | None = None, *, averaged: Any = None, **options: Any
+        self,
+        constraint: Constraint | int | None = None,
+        *,
+        averaged: Any = None,
+        freeze: bool = False,
+        **options: Any,
     ) -> None:
-        self._setup = Setup(constraint, averaged, options)
+        self._setup = Setup(constraint, averaged, freeze, options)
         self.optimizer: Constrained | None = None
         self._first = False
         self._over_budget = False  # whether the model was when it could last be evaluated
