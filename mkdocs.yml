@@ -104,6 +104,7 @@ nav:
       - pruning.md
       - heads.md
       - smaller-models.md
+      - recovery.md
       - packing.md
   - Benchmarks:
       - benchmarks/index.md

@@ -16,7 +16,8 @@ class LayerReport:
     weight. From `head` they are the mean loss, without the ridge. From `layers` they are the
     squared distance from the layer's output in the dense model, as a share of that output's
     squared norm: `before` is thus the error inherited from the layers pruned earlier. `damping` and
-    `correction` are what `layers` chose, or was given.
+    `correction` are what `layers` chose, or was given. From `recover`, a row is a block or the
+    whole model, with its loss on the held-out batches.
     """
 
     name: str
@@ -44,7 +45,7 @@ class Report:
         measure: What `before` and `after` are: "error" or "loss".
         seconds: The time of the whole call.
         scores: From `head`: (before, after) for "accuracy", "validation loss" and "validation
-            accuracy", as far as they apply.
+            accuracy", as far as they apply. From `recover`: for "held-out loss".
         unpruned: From `layers`: the size of every weight matrix that it left, chosen or not.
         model_size, model_nonzeros: From `layers`: of all the model's parameters, after the call.
     """

@@ -7,7 +7,6 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tests.prune.architectures import pretrained
 from tests.prune.models import correlated, distance, mlp
 
 X = correlated(1224, 16)
@@ -26,10 +25,6 @@ def thinned(teacher, sparsity=0.6):
 def pair():
     teacher = mlp(16, 32, 32, 4)
     return thinned(teacher), teacher
-
-
-def language_model(kind, **changes):
-    return pretrained(kind, **changes)
 
 
 def tokens(batches, seed=0):

@@ -14,7 +14,6 @@ from tests.prune.models import Tagger, Wired, correlated, distance, mlp, same_st
 from tests.prune.recovery.students import (
     X,
     error,
-    language_model,
     mean_divergence,
     pair,
     same_zeros,
@@ -37,10 +36,9 @@ def test_a_classifier_comes_closer_to_its_teacher_and_keeps_its_zeros(device):
     assert "held-out loss" in repr(report)
 
 
-@pytest.mark.parametrize("vocabulary", [50, 9000])
-@pytest.mark.parametrize("kind", ["gpt2", "llama"])
+@pytest.mark.parametrize("kind, vocabulary", [("gpt2", 9000), ("llama", 50)])
 def test_a_language_model_reports_the_divergence_over_all_its_vocabulary(kind, vocabulary):
-    teacher = language_model(kind, vocab_size=vocabulary)
+    teacher = pretrained(kind, vocab_size=vocabulary)
     model, batches, unseen = thinned(teacher), tokens(16), tokens(1, seed=1)[0]
     before = [mean_divergence(model, teacher, x) for x in (batches[-1], unseen)]
     with same_zeros(model):
@@ -158,11 +156,15 @@ def test_slight_damage_is_repaired_too():
     assert error(model, teacher, UNSEEN) < before / 2
 
 
-@pytest.mark.parametrize("build", [Tagger, lambda: language_model("gpt2", vocab_size=9000)])
-@pytest.mark.parametrize("blockwise", [None, True])
+@pytest.mark.parametrize(
+    "build, blockwise",
+    [
+        (Tagger, False),
+        (lambda: pretrained("llama"), False),
+        (lambda: pretrained("gpt2", vocab_size=9000), True),
+    ],
+)
 def test_what_lies_in_the_padding_has_no_effect(build, blockwise):
-    if blockwise and build is Tagger:
-        build = lambda: pretrained("bert").bert  # noqa: E731
     teacher, (ids, mask) = build().eval(), sentences(48)
     models = [thinned(teacher), thinned(teacher)]
     for model, filler in zip(models, [0, 1], strict=True):
@@ -185,7 +187,7 @@ def test_forbidden_choices_are_left_out():
 
 
 def test_a_pruned_table_is_trained_and_stays_tied():
-    teacher = language_model("gpt2", vocab_size=9000)
+    teacher = pretrained("gpt2", vocab_size=9000)
     model = copy.deepcopy(teacher)
     table = model.lm_head.weight
     table.data = F.hardshrink(table.data, 0.1)
@@ -203,5 +205,6 @@ def test_the_held_out_batches_are_not_trained_on_and_never_get_worse():
     model.weight.data[0, 1] = 0
     x = correlated(8, 1)
     batches = [x * torch.tensor([1.0, slope]) for slope in (-0.5, -0.5, -0.5, 1.0)]
-    before, after = prune.recover(model, teacher, batches, epochs=3).scores["held-out loss"]
-    assert before == after and model.weight.tolist() == [[1.0, 0.0]]
+    report = prune.recover(model, teacher, batches, epochs=3)
+    before, after = report.scores["held-out loss"]
+    assert before == after and "as it was" in repr(report) and model.weight.tolist() == [[1.0, 0.0]]

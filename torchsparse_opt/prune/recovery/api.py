@@ -6,27 +6,29 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.utils.prune import BasePruningMethod
 
 from torchsparse_opt.models import require_module
+from torchsparse_opt.prune.calibration.batches import Caller
 from torchsparse_opt.prune.calibration.calls import evaluating
 from torchsparse_opt.prune.calibration.disk_list import DeviceRoom
 from torchsparse_opt.prune.calibration.placement import Placement, as_device
 from torchsparse_opt.prune.lookup import write
 from torchsparse_opt.prune.report import Report
 from torchsparse_opt.runtime.inputs import as_count
+from torchsparse_opt.runtime.interrupts import attaching
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY, available
 from torchsparse_opt.runtime.progress import progress_bar
 from torchsparse_opt.runtime.torch_internals import forward_pre_hooks, uncompiled
 
 from .job import Job
-from .parameters import computing_device, trained_parameters
+from .parameters import trained_parameters
 from .runner import Batches, Runner
 from .stages import Stage, block_stages, bytes_to_train
 
 HEADROOM = 0.75  # the share of the device's free memory that training is planned to take
-CACHED = 0.125  # the share that each model's copies of weights from elsewhere may keep
+CACHED = 0.1  # the share that each model's copies of weights from elsewhere may keep
 
 
 def recover(
@@ -41,9 +43,9 @@ def recover(
 ) -> Report:
     """Train a pruned or narrowed model in place to match its dense original, keeping every zero.
 
-    It needs no labels and no learning rate. One batch in 16 is held out, and the model gets the
+    It needs no labels and no learning rate. Some batches are held out, and the model gets the
     weights that did best on those, which may be its own. An error leaves it as it was, and Ctrl-C
-    at its best so far.
+    at its best so far, with the report as the `result` of the `KeyboardInterrupt`.
 
     Args:
         model: Any module. It runs in eval mode, and gets its modes back. Parameters that do not
@@ -67,9 +69,14 @@ def recover(
             "teacher must be a torch.nn.Module, the model as it was before pruning, and not "
             f"TorchScript; got {type(teacher).__name__}"
         )
+    for name, each in ("model", model), ("teacher", teacher):
+        if next(each.parameters(), None) is None:
+            raise ValueError(f"{name} has no parameters")
+    if not (blockwise is None or isinstance(blockwise, bool)):
+        raise TypeError(f"blockwise must be True, False or None; got {blockwise!r}")
     epochs = as_count(epochs, "epochs", least=1)
     model, teacher = uncompiled(model), uncompiled(teacher)
-    where = as_device(device) or computing_device(model)
+    where = as_device(device) or Caller(model).device
     placements = Placement(model, where), Placement(teacher, where)
     trained = trained_parameters(*placements)
     free = available(where)
@@ -82,35 +89,33 @@ def recover(
         stored = stack.enter_context(Batches(DeviceRoom(int(HEADROOM * free))))
         stored.load(batches, placements[1])
         runners = [stack.enter_context(Runner(placement, stored)) for placement in placements]
-        job = Job(runners[0], runners[1], epochs)
-        try:
-            _train(job, trained, HEADROOM * free, blockwise, progress)
-        except KeyboardInterrupt:
-            _write(job, trained)
-            raise
-    _write(job, trained)
-    scores = {"held-out loss": (job.before, job.after)}
-    return Report(tuple(job.reports), {}, "loss", time.perf_counter() - began, scores)
+        job = Job(runners[0], runners[1], trained, epochs)
+
+        def conclude(_: object = None) -> Report:
+            _write(job)
+            return job.report(time.perf_counter() - began)
+
+        with attaching(conclude):
+            _train(job, HEADROOM * free, blockwise, progress)
+    return conclude()
 
 
-def _train(
-    job: Job, trained: list[Tensor], memory: float, blockwise: bool | None, progress: bool | None
-) -> None:
+def _train(job: Job, memory: float, blockwise: bool | None, progress: bool | None) -> None:
     def run(stages: Sequence[Stage]) -> None:
         steps = len(stages) * job.epochs * len(job.batches.training)
         with progress_bar("recover", progress, steps) as advance:
             for loss in job.run(stages):
                 advance(loss)
 
-    whole = [Stage("", trained, 0, None)]
-    if blockwise is None and bytes_to_train(job.student, job.student.model, trained) <= memory:
+    whole = [Stage("", job.trained, 0, None)]
+    if blockwise is None and bytes_to_train(job.student, job.student.model, job.trained) <= memory:
         with suppress(*OUT_OF_MEMORY):  # the estimate was too low
             return run(whole)
         job.student.rewind()
         job.teacher.rewind()
     if blockwise is False:
         return run(whole)
-    stages = block_stages(job.student, job.teacher, trained, memory)
+    stages = block_stages(job.student, job.teacher, job.trained, memory)
     if blockwise and not stages:
         raise ValueError(
             "blockwise=True, but the model has no two blocks to train in turn: members of an "
@@ -119,9 +124,9 @@ def _train(
     return run(stages or whole)
 
 
-def _write(job: Job, trained: Sequence[Tensor]) -> None:
+def _write(job: Job) -> None:
     placement = job.student.placement
-    write([(placement.writable(p), job.best[id(p)]) for p in trained if id(p) in job.best])
+    write([(placement.writable(p), job.best[id(p)]) for p in job.trained if id(p) in job.best])
     with torch.no_grad():
         for module in placement.model.modules() if job.best else ():
             for hook in forward_pre_hooks(module):

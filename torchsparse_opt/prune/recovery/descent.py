@@ -1,9 +1,11 @@
 """Adam on a fixed support, at a rate that follows from the loss.
 
-A weight moves in proportion to the mean size of its tensor's non-zeros. The common factor is a
-share of Polyak's step, loss / slope, which applies because a student that equals its teacher has
-no loss (Loizou et al. 2021). So the steps are small where pruning did little harm, where the
-model is sensitive, and where small batches make the gradient noisy.
+A weight moves in proportion to the mean size of its tensor's non-zeros. The common factor is
+Polyak's step, loss / slope (Loizou et al. 2021), which applies because a student that equals its
+teacher has no loss. So the steps are small where pruning did little harm, where the model is
+sensitive, and where small batches make the gradient noisy. Unlike in the paper, the slope is that
+of a step by the gradient's signs, loss and slope are running means, and the rate is warmed up and
+then falls linearly to zero.
 """
 
 import math
@@ -12,14 +14,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchsparse_opt.linalg.counting import count_nonzero
 from torchsparse_opt.prune.calibration.placement import Placement
 
-POLYAK_SHARE = 1.0
 LARGEST_STEP = 0.1  # as a share of a weight's typical size
 WARM_UP = 0.1  # of the steps
 MEMORY = 0.9  # of the running means of loss and slope
-#: For each weight: a float32 copy, its gradient, Adam's two moments, and the mask.
-BYTES_PER_WEIGHT = 17
+#: A float32 copy, its gradient, Adam's two moments, the mask, and a copy in half precision.
+BYTES_PER_WEIGHT = 19
 
 
 class Descent:
@@ -31,8 +33,8 @@ class Descent:
             placement.fetch(p).to(torch.promote_types(p.dtype, torch.float32), copy=True)
             for p in parameters
         ]
-        self._masks = [x != 0 for x in self.copies]
-        sizes = [x.abs().sum() / x.count_nonzero().clamp(min=1) for x in self.copies]
+        self._zeros = [x == 0 for x in self.copies]
+        sizes = [x.abs().sum() / count_nonzero(x).clamp(min=1) for x in self.copies]
         self._sizes: list[float] = [float(size) for size in sizes]
         groups = [{"params": [x.requires_grad_()]} for x in self.copies]
         self._adam = torch.optim.Adam(groups, betas=(0.9, 0.95), eps=1e-12, fused=True)
@@ -50,13 +52,12 @@ class Descent:
         gradients = torch.autograd.grad(loss * self._scale, self.copies, allow_unused=True)
         with torch.no_grad():
             slope = loss.new_zeros(())
-            for x, gradient, mask, size in zip(
-                self.copies, gradients, self._masks, self._sizes, strict=True
+            for x, gradient, zeros, size in zip(
+                self.copies, gradients, self._zeros, self._sizes, strict=True
             ):
                 if gradient is not None:
-                    x.grad = torch.empty_like(x).copy_(gradient).mul_(mask)
+                    x.grad = _laid_out_like(x, gradient).masked_fill_(zeros, 0)
                     slope += size * x.grad.abs().sum()
-            del gradients
             if 0 < (total := float(slope)) < math.inf:
                 self._update(float(loss), total)
             elif total:
@@ -68,9 +69,14 @@ class Descent:
         self._slope = MEMORY * self._slope + slope / self._scale
         rising = self.taken / max(1.0, WARM_UP * self.steps)
         falling = 1 - (self.taken - 1) / self.steps
-        rate = min(LARGEST_STEP, POLYAK_SHARE * self._loss / self._slope) * min(rising, falling)
+        rate = min(LARGEST_STEP, self._loss / self._slope) * min(rising, falling)
         for group, x, size in zip(self._adam.param_groups, self.copies, self._sizes, strict=True):
-            group["lr"] = max(0.0, rate) * size
+            group["lr"] = rate * size
             if x.grad is not None:
                 x.grad /= slope  # every batch counts alike, so that none can derail the run
         self._adam.step()
+
+
+def _laid_out_like(x: Tensor, gradient: Tensor) -> Tensor:
+    """Fused Adam needs equal strides."""
+    return gradient if gradient.stride() == x.stride() else torch.empty_like(x).copy_(gradient)

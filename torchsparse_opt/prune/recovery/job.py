@@ -3,19 +3,27 @@
 import math
 import time
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchsparse_opt.prune.calibration.placement import HOST
-from torchsparse_opt.prune.report import LayerReport
+from torchsparse_opt.linalg.counting import count_nonzero
+from torchsparse_opt.prune.calibration.placement import HOST, Placement
+from torchsparse_opt.prune.report import LayerReport, Report
 
 from .descent import Descent
-from .losses import BlockLoss, Loss, model_loss
+from .losses import BlockLoss, Loss, OutputLoss
+from .outputs import vocabulary_sizes
 from .runner import Runner, Values
 from .stages import Stage
+from .vocabulary import SampledLoss, large_head
 
 CHECKS = 4  # of the whole model's loss, on the way through its blocks
+UNCHANGED = (
+    "training did not lower the held-out loss, so the model is as it was. It needs more batches, "
+    "and others than those that it was pruned on"
+)
 
 
 class Job:
@@ -26,9 +34,12 @@ class Job:
         before, after: That loss at first, and with `best`.
     """
 
-    def __init__(self, student: Runner, teacher: Runner, epochs: int) -> None:
-        self.student, self.teacher, self.epochs = student, teacher, epochs
-        self.batches, self.loss = student.batches, model_loss(student, teacher)
+    def __init__(
+        self, student: Runner, teacher: Runner, trained: list[Tensor], epochs: int
+    ) -> None:
+        self.student, self.teacher, self.trained, self.epochs = student, teacher, trained, epochs
+        self._constants = _ordinary_copies(student.placement, trained)
+        self.batches, self.loss = student.batches, _model_loss(student, teacher)
         self.best: Values = {}
         self.reports: list[LayerReport] = []
         self.before = self.after = self._held_out(self.loss, {}, replay=False)
@@ -46,6 +57,14 @@ class Job:
             yield from self._train(stage, values)
             if stage.blocks and done % math.ceil(len(stages) / CHECKS) == 0:
                 self._offer(values, self._held_out(self.loss, values, replay=False))
+
+    def report(self, seconds: float) -> Report:
+        rows = list(self.reports)
+        if rows and not self.best:
+            rows[-1] = replace(rows[-1], note=UNCHANGED)
+        return Report(
+            tuple(rows), {}, "loss", seconds, {"held-out loss": (self.before, self.after)}
+        )
 
     def _train(self, stage: Stage, values: dict[int, Tensor]) -> Iterator[float]:
         """Add the stage's parameters to `values`, as they were at its least held-out loss."""
@@ -71,7 +90,7 @@ class Job:
                     self._offer(values, least)
         placement.release()
         size = sum(p.numel() for p in stage.parameters)
-        nonzeros = sum(int(placement.stored(p).count_nonzero()) for p in stage.parameters)
+        nonzeros = sum(int(count_nonzero(placement.stored(p))) for p in stage.parameters)
         seconds = time.perf_counter() - began
         self.reports.append(LayerReport(stage.name, size, nonzeros, before, least, seconds))
 
@@ -84,26 +103,43 @@ class Job:
                 yield [indices[place] for place in part.tolist()]
 
     def _step(self, descent: Descent, loss: Loss, values: Values, index: int) -> float:
-        with torch.enable_grad(), self.student.using({**values, **descent.values()}):
+        with (
+            torch.enable_grad(),
+            self.student.using({**self._constants, **values, **descent.values()}),
+        ):
             if (measured := loss(index, exact=False)) is None:
                 return math.nan
-            if not measured.loss.requires_grad:
+            if not measured.value.requires_grad:
                 raise ValueError(
                     "the model's outputs have no gradient: its forward must not run under "
                     "torch.no_grad(), nor detach what it returns"
                 )
-            descent.step(measured.loss)
-        return float(measured.loss.detach())
+            descent.step(measured.value)
+        return float(measured.value.detach())
 
     def _held_out(self, loss: Loss, values: Values, replay: bool = True) -> float:
         total = count = 0.0
         for index in self.batches.held_out:
             with self.student.using(values):
                 if measured := loss(index, exact=True, replay=replay):
-                    total += float(measured.loss) * measured.rows
+                    total += float(measured.value) * measured.rows
                     count += measured.rows
         return total / count if count else math.nan
 
     def _offer(self, values: Values, loss: float) -> None:
         if values and loss < self.after:
             self.best, self.after = dict(values), loss
+
+
+def _model_loss(student: Runner, teacher: Runner) -> Loss:
+    vocabularies = vocabulary_sizes(teacher.model)
+    own, theirs = (large_head(runner, vocabularies) for runner in (student, teacher))
+    if own and theirs and own.out_features == theirs.out_features:
+        return SampledLoss(student, teacher, (own, theirs))
+    return OutputLoss(student, teacher, vocabularies)
+
+
+def _ordinary_copies(placement: Placement, trained: Sequence[Tensor]) -> dict[int, Tensor]:
+    """Of the untrained tensors that were made in inference mode, which autograd cannot save."""
+    others = {*placement.model.parameters(), *placement.model.buffers()} - set(trained)
+    return {id(x): x.clone() for x in others if x.is_inference() and x.device == placement.device}

@@ -14,12 +14,20 @@ _INTERMEDIATE = re.compile(r"hidden_states|attentions|past_key_values|router_log
 
 
 def named_outputs(output: Any) -> dict[str, Tensor]:
-    """The floating-point predictions in a nested output, by their paths. A loss is none."""
+    """The floating-point tensors of a nested output, by their paths. Scalars are left out."""
     found = {name: x for name, x in _tensors(output, "output") if x.ndim and x.is_floating_point()}
     found = {name: x for name, x in found.items() if not _INTERMEDIATE.search(name)} or found
     if any("logits" in name for name in found):
         return {name: x for name, x in found.items() if "hidden_state" not in name}
     return found
+
+
+def predictions(output: Any) -> list[Tensor]:
+    return list(named_outputs(output).values())
+
+
+def are_token_logits(x: Tensor, vocabularies: set[int]) -> bool:
+    return x.ndim > 2 and x.shape[-1] in vocabularies
 
 
 def vocabulary_sizes(model: nn.Module) -> set[int]:

@@ -4,15 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse_opt.models import Kind, find_layers
-from torchsparse_opt.prune.calibration.batches import Caller
 from torchsparse_opt.prune.calibration.placement import Placement
 from torchsparse_opt.runtime.inputs import all_finite
-
-
-def computing_device(model: nn.Module) -> torch.device:
-    if next(model.parameters(), None) is None:
-        raise ValueError("model has no parameters to train")
-    return Caller(model).device
 
 
 def trained_parameters(student: Placement, teacher: Placement) -> list[Tensor]:

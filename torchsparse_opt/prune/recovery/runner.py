@@ -1,22 +1,22 @@
 """Running a student or a teacher on stored batches, with other weights or only in part."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, Self
 
 from torch import Tensor, nn
 
 from torchsparse_opt.prune.calibration.batches import Caller
-from torchsparse_opt.prune.calibration.calls import LayerCallMode, Stop, intercepted
+from torchsparse_opt.prune.calibration.calls import Stop, intercepted
 from torchsparse_opt.prune.calibration.disk_list import DeviceRoom, DiskList
 from torchsparse_opt.prune.calibration.padding.tracking import PaddedPlaces, Padding
 from torchsparse_opt.prune.calibration.placement import Placement
 from torchsparse_opt.prune.calibration.replay import Replay
 from torchsparse_opt.prune.calibration.trace import Span, Trace, agree, fingerprint
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
-from torchsparse_opt.runtime.torch_internals import own_parameters, tree_flatten
+from torchsparse_opt.runtime.torch_internals import own_buffers, own_parameters, tree_flatten
 
-from .outputs import named_outputs
+from .outputs import predictions
 
 Values = Mapping[int, Tensor]
 """Tensors that stand in for a model's parameters, by the ids of those."""
@@ -97,7 +97,8 @@ class Runner:
         """The context in which to `run`. It undoes whatever the model caches on its modules."""
         swapped = [
             (own, name, parameter)
-            for own in map(own_parameters, self.model.modules() if values else ())
+            for module in (self.model.modules() if values else ())
+            for own in (own_parameters(module), own_buffers(module))
             for name, parameter in own.items()
             if id(parameter) in values
         ]
@@ -131,20 +132,22 @@ class Runner:
             reached.append((*args, *kwargs.values())[0] if before else forward(*args, **kwargs))
             raise Stop
 
-        with ExitStack() as stack:
-            if replay:
-                stack.enter_context(self._replay.batch(index, padding or Padding()))
-            if padding is not None:  # any mode keeps torch's attention off its fused path
-                stack.enter_context(LayerCallMode(lambda call: None))
-            with intercepted({} if until is None else {until: stop}), suppress(Stop):
-                output = self._caller(self._caller.for_one_pass(self.batches[index][0]), padding)
-                return output if until is None else None
+        padding = padding or Padding()  # its mode also keeps torch's encoder off nested tensors
+        with (
+            self._replay.batch(index, padding) if replay else nullcontext(),
+            intercepted({} if until is None else {until: stop}),
+            suppress(Stop),
+        ):
+            output = self._caller(self._caller.for_one_pass(self.batches[index][0]), padding)
+            return output if until is None else None
         return reached[0]
 
     def padding(self, index: int) -> Padding:
         return Padding(self.batches[index][1])
 
-    def finish(self, time: int, values: Values, until: nn.Module | None, before: bool) -> None:
+    def finish(
+        self, time: int, values: Values, until: nn.Module | None = None, *, before: bool = False
+    ) -> None:
         """Record the modules that end before `time`, for runs that go as far as `until`.
 
         A model for which that changes the result, as through side effects, is always run whole.
@@ -178,6 +181,6 @@ class Runner:
         def sample(replay: bool) -> list[Tensor]:
             with self.using(values):
                 output = self.run(self.batches.held_out[0], until, before=before, replay=replay)
-            return [fingerprint(x).nan_to_num(0, 0, 0) for x in named_outputs(output).values()]
+            return [fingerprint(x).nan_to_num(0, 0, 0) for x in predictions(output)]
 
         return all(agree(a, b) for a, b in zip(sample(True), sample(False), strict=True))

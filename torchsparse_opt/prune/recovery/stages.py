@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import ParametrizationList
 
 from torchsparse_opt.prune.calibration.calls import intercepted
 from torchsparse_opt.prune.calibration.trace import Span, fingerprint
 
 from .descent import BYTES_PER_WEIGHT
-from .outputs import named_outputs
+from .outputs import predictions
 from .runner import Runner
 
 _SERIES = (nn.Sequential, nn.ModuleList, nn.ModuleDict)
@@ -33,13 +34,13 @@ def bytes_to_train(student: Runner, module: nn.Module, trained: Sequence[Tensor]
     """An estimate for one module: its weights, their state, and twice what its layers put out."""
     ids, size = {id(p) for p in trained}, 0
     for parameter in module.parameters():
-        elsewhere = parameter.device != student.placement.device
-        copied = parameter.itemsize < 4 if id(parameter) in ids else elsewhere
-        size += parameter.numel() * BYTES_PER_WEIGHT * (id(parameter) in ids)
-        size += parameter.nbytes * copied
+        if id(parameter) in ids:
+            size += BYTES_PER_WEIGHT * parameter.numel()
+        elif parameter.device != student.placement.device:
+            size += parameter.nbytes
     layers = (x for x in module.modules() if next(x.children(), None) is None)
     spans = (span for layer in layers for span in student.trace.spans.get(layer, ()))
-    return size + 2 * sum(x.nbytes for s in spans for x in named_outputs(s.placeholder).values())
+    return size + 2 * sum(x.nbytes for s in spans for x in predictions(s.placeholder))
 
 
 def block_stages(
@@ -55,6 +56,8 @@ def block_stages(
 
     def blocks(own: nn.Module, theirs: nn.Module) -> Iterator[tuple[nn.Module, nn.Module]]:
         for pair in _counterparts(student, teacher, own, theirs):
+            if isinstance(pair[0], ParametrizationList):  # which puts out a weight
+                continue
             shapes = _shape(student.span(pair[0])), _shape(teacher.span(pair[1]))
             is_block = isinstance(own, _SERIES) and shapes[0] is not None and shapes[0] == shapes[1]
             if not is_block or bytes_to_train(student, pair[0], trained) > largest:
@@ -70,9 +73,8 @@ def block_stages(
         return [p for p in trained if all(start <= x.start and x.end <= end for x in uses[id(p)])]
 
     for end in sorted(ends):
-        if any(p.ndim > 1 for p in between(start, end)) or _is_block(ends[end][0]):
-            if parameters := between(start, end):
-                stages.append(Stage(names[ends[end][0]], parameters, start, ends[end]))
+        if any(p.ndim > 1 for p in between(start, end)):  # a norm alone joins the next block
+            stages.append(Stage(names[ends[end][0]], between(start, end), start, ends[end]))
             start = end + 1
     if len(stages) < 2:
         return []
@@ -80,13 +82,9 @@ def block_stages(
     return [*stages, Stage(last.name, between(last.start, student.whole.end), last.start, None)]
 
 
-def _is_block(module: nn.Module) -> bool:
-    return next(module.children(), None) is not None
-
-
 def _shape(span: Span | None) -> torch.Size | None:
     """Of the first output of a call."""
-    return next((x.shape for x in named_outputs(span and span.placeholder).values()), None)
+    return next((x.shape for x in predictions(span and span.placeholder)), None)
 
 
 def _uses(student: Runner) -> dict[int, list[Span]]:
@@ -125,9 +123,9 @@ def _updates(runner: Runner, series: nn.Module) -> dict[nn.Module, Tensor]:
     found = {}
 
     def watch(module: nn.Module, forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-        given = [(x.shape, fingerprint(x)) for x in named_outputs([args, kwargs]).values()][:1]
+        given = [(x.shape, fingerprint(x)) for x in predictions([args, [*kwargs.values()]])[:1]]
         output = forward(*args, **kwargs)
-        for y in list(named_outputs(output).values())[:1]:
+        for y in predictions(output)[:1]:
             found[module] = fingerprint(y) - sum(x for shape, x in given if shape == y.shape)
         return output
 
