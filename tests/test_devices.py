@@ -202,4 +202,4 @@ def test_the_kernels_and_syncs_do_not_grow_with_the_signals(copies):
     Y = (DATA.X + DATA.y[:, None]).repeat(1, copies)
     objective = partial(tso.LeastSquares, DATA.X, Y, device="cuda")
     kernels, syncs = cost(objective, tso.PerGroup(4, dim=0), "omp")
-    assert kernels <= 410 and syncs <= 22
+    assert kernels <= 510 and syncs <= 22  # a fifth of the kernels are the final check's

@@ -133,6 +133,23 @@ def test_bounds(start):
     check_same_fit(start, "one empty", "sparse", "htp", {"lower": 0, "radius": 1})
 
 
+def fit_apart(rows, group, model):
+    Y, seen = np.c_[y, X[:, 9] - y], np.c_[WEIGHTS, np.arange(N) % 4]
+    if model == "probes":
+        objective = tso.Logistic(
+            X[rows], Y[rows] > 0, weights=seen[rows], process_group=group, l2=1
+        )
+    else:
+        objective = MODELS[model](rows, process_group=group)
+    return tso.solve(objective, tso.PerGroup(3, dim=0, lower=-1), tso.Auto(0.5)).coef.numpy()
+
+
+@pytest.mark.parametrize("model", ["two outputs", "probes"])
+def test_a_batch_of_outputs(start, model):
+    for future in start(fit_apart, SHARDS["one empty"], model):
+        np.testing.assert_allclose(future.result(), fit_apart(slice(0, N), None, model), atol=1e-7)
+
+
 def scores(rows, group, model):
     options = {"weights": WEIGHTS[rows], "process_group": group}
     if model == "quantile":

@@ -48,10 +48,12 @@ def choose_route(problem: Problem, effort: float) -> Route:
     objective, size = problem.objective, problem.capacity
     search, splice = _search_work(problem), HANDICAP * _splice_work(problem)
     factors = factorable(objective, size) and search <= splice
+    descent, works = search if factors else splice, _solver_works(problem, effort)
     if Separable.suits(problem):
-        return Route(Separable(effort), False, factors, checked=True)
-    descent = search if factors else splice
-    works = _solver_works(problem, effort)
+        # Only on plain least squares do the solvers of layers come near the batch's loss.
+        rival = works.get(ADMM(effort=effort)) if problem.region is None else None
+        if rival is None or Separable.work(problem) <= HANDICAP * rival:
+            return Route(Separable(effort), False, factors, checked=True)
     solver = min(works, key=works.__getitem__, default=None)
     if solver is None or descent + _pruning_work(problem) <= works[solver]:
         return Route(None, True, factors)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -41,6 +41,11 @@ class Response:
     def row_weights(self) -> Tensor:
         """The outputs' mean weights: (n,), or one element if all are equal."""
         return self.weights.mean(0) if self.weights.ndim == 2 else self.weights
+
+    def to(self, dtype: torch.dtype) -> Response:
+        """With its tensors in this dtype."""
+        tensors = {name: getattr(self, name) for name in ("y", "weights", "offset", "present")}
+        return replace(self, **{name: x.to(dtype) for name, x in tensors.items() if x is not None})
 
     def means(self, values: Tensor) -> Tensor:
         """Each output's weighted sum of `values` (..., outputs, n) over the rows held here."""

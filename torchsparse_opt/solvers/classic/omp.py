@@ -9,7 +9,6 @@ from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.problem import Problem
-from torchsparse_opt.solvers.separable.outputs import separates
 from torchsparse_opt.solvers.separable.solver import Separable, SeparableState
 from torchsparse_opt.solvers.stopping import final_status, improves
 
@@ -35,8 +34,8 @@ class OMP(Solver[OMPState]):
     support of `init`. `tol` is the relative decrease in the loss that an addition must bring.
 
     It takes every constraint, adding only what the budget has room for. Under `Groups` it adds a
-    group at a time. For least squares under `PerGroup(dim=0)` all the outputs are pursued as one
-    batch, and an iteration completes some thousands of them.
+    group at a time. Under `PerGroup(dim=0)` all the outputs are pursued as one batch, and an
+    iteration completes some thousands of them.
     """
 
     refits: ClassVar[bool] = True
@@ -47,7 +46,7 @@ class OMP(Solver[OMPState]):
 
     def init(self, problem: Problem) -> OMPState:
         start = problem.start
-        if separates(problem):
+        if Separable.suits(problem):
             return OMPState(start, problem.free, _BATCHED.init(problem))
         point = refit(problem, problem.support(start.x), start.x)
         # What the fit has cancelled, down to rounding, must not hold a place.

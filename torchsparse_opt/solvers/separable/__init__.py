@@ -1,1 +1,1 @@
-"""Outputs that share a Hessian and have a budget each, solved as one batch."""
+"""Outputs that have a budget each, solved as one batch."""

@@ -1,41 +1,23 @@
-"""A problem as one small quadratic for each output, where it has that form."""
+"""Outputs that share a Hessian, put into the form that the search among all its columns takes."""
 
 from __future__ import annotations
+
+import math
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsparse_opt.constraints import PerGroup
-from torchsparse_opt.constraints.arguments import HOST
 from torchsparse_opt.designs.dense import Dense
 from torchsparse_opt.linalg.cholesky import damped, jitter
-from torchsparse_opt.objectives import GLM, Point, Quadratic
+from torchsparse_opt.objectives import GLM, Quadratic
 from torchsparse_opt.objectives.glm.linear import LinearPoint
-from torchsparse_opt.runtime.memory import HARMLESS
 from torchsparse_opt.solvers.problem import Problem
 
-from .search import Start
-
-LARGEST_GRAM = 16 * HARMLESS  # entries
-
-
-def separates(problem: Problem) -> bool:
-    """Whether the outputs are quadratics with a budget each, whose one Hessian is worth forming."""
-    objective, constraint = problem.objective, problem.constraint
-    if not (isinstance(objective, GLM | Quadratic) and objective.quadratic):
-        return False
-    if type(constraint) is not PerGroup or len(problem.shape) != 2 or problem.region is not None:
-        return False
-    (outputs, p), kept = problem.shape, constraint.kept(problem.shape, HOST)
-    if outputs < 2 or not constraint.by_rows(problem.shape):
-        return False
-    if kept is not None and (kept != kept[0]).any():
-        return False
-    # It costs as much as p products with X, and a pursuit without it one for each non-zero.
-    if isinstance(objective, Quadratic):
-        return objective.H.ndim == 2
-    return p**2 <= min(LARGEST_GRAM, max(HARMLESS // 4, 8 * p * problem.capacity))
+from .fits import Fits, Layout
+from .losses import Gram
+from .search import Chunk, Start
+from .stepwise import Supports
 
 
 class Outputs:
@@ -44,16 +26,13 @@ class Outputs:
     The columns that all outputs use for free, the intercept and `keep`, are eliminated.
 
     Attributes:
-        limits: each output's budget, (outputs,), of which `most` is the largest.
         unspanned: the share of each column that `keep` leaves, which G is scaled by; or None.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        objective, constraint = problem.objective, problem.constraint
-        assert isinstance(constraint, PerGroup)
-        self.count, self.p = problem.shape
-        origin = problem.start if problem.init is None else objective.at(objective.zeros())
-        self.origin, (H, g) = origin.x, _expansion(problem, origin)
+    def __init__(self, problem: Problem, layout: Layout, gram: Gram) -> None:
+        objective, (H, g, self.intercepts, _) = problem.objective, gram
+        self.layout, (self.count, self.p) = layout, problem.shape
+        self.most, self.limits = layout.most, layout.limits
         free = torch.cat([problem.free[: self.p], problem.free[problem.n_coef :][:1]])
         self.fixed, unit = free.nonzero()[:, 0], H.diagonal()
         if len(self.fixed):
@@ -69,14 +48,27 @@ class Outputs:
         self.scale = H.diagonal().rsqrt().where(live, 0.0)
         self.G = F.pad(H * self.scale * self.scale[:, None], (0, 1, 0, 1))
         self.unspanned = None
-        if problem.n_free > len(self.origin) - problem.n_coef:
+        if problem.n_free > len(self.intercepts):
             self.unspanned = F.pad((H.diagonal() / unit[: self.p]).where(live, 0.0), (0, 1))
         self._gradients = g
+        # A CPU ranks the outsiders three times as fast in float32. A GPU would wait for the check.
+        self._scoring = self.G.float() if self.G.is_cpu else self.G
 
-        limits = constraint.counts(problem.shape).clamp(max=self.p)
-        self.most, self.limits = int(limits.max()), limits.to(problem.device)
+    def solve(
+        self, x: Tensor | None, rows: slice, effort: float, greedy: bool, generator: torch.Generator
+    ) -> tuple[Fits, Tensor]:
+        """These outputs' fits, found from x if it is given, and the mask of the ill-conditioned."""
+        (b, unit), start = self._b(rows), self._start(x, rows)
+        chunk = Chunk(self.G, self._scoring, b, self.limits[rows], self.most)
+        if effort and self.most:
+            found = chunk.search(start, effort, generator)
+        else:
+            found = chunk.pursue(start._replace(weights=None if greedy else self.unspanned), greedy)
+        self._scoring = chunk.scoring
+        inexact = (found.inflation > torch.finfo(b.dtype).eps ** -0.4).any(0)
+        return self._fits(rows, found.inside.T, _significant(found).T * unit), inexact
 
-    def b(self, rows: slice) -> tuple[Tensor, Tensor]:
+    def _b(self, rows: slice) -> tuple[Tensor, Tensor]:
         """The linear terms of these outputs, in units (batch, 1) of each one's largest."""
         gradients = self._gradients[rows]
         b = gradients.new_empty(len(gradients), self.p + 1)
@@ -85,7 +77,7 @@ class Outputs:
         unit = b.amax(1, keepdim=True).maximum(b.amin(1, keepdim=True).neg_())
         return b.div_(unit.clamp_(min=torch.finfo(b.dtype).tiny)), unit
 
-    def start(self, x: Tensor | None, rows: slice) -> Start:
+    def _start(self, x: Tensor | None, rows: slice) -> Start:
         """The counted non-zeros of these outputs in the search coordinates x; none without x."""
         if x is None:
             return Start(self.limits[rows].expand(0, -1), self.most)
@@ -95,43 +87,50 @@ class Outputs:
         width, missing = torch.cat([sizes, self.limits[rows, None] - sizes], 1).amax(0).tolist()
         return Start(columns.topk(width, largest=False).values.T, missing)
 
-    def write(self, x: Tensor, rows: slice, inside: Tensor, values: Tensor) -> None:
-        """Set these outputs in x to the fits with `values` at `inside`."""
+    def _fits(self, rows: slice, inside: Tensor, values: Tensor) -> Fits:
+        """The fits with `values` at `inside`, and the best on the free columns. No loss is set."""
         columns = inside.clamp(max=self.p - 1)
         values = values.where(inside < self.p, 0.0) * self.scale[columns]
-        coef = self._coef(x)[rows].zero_().scatter_add_(1, columns, values)
+        inside = inside.where(values != 0, self.layout.null)
         if len(self.fixed):
-            fixed = self.base[rows].addmm(coef, self.coupling.T, alpha=-1)
-            intercepts = x[self.count * self.p :]
-            kept = len(self.fixed) - bool(len(intercepts))
-            coef.index_copy_(1, self.fixed[:kept], fixed[:, :kept])
-            if len(intercepts):
-                intercepts[rows] = self.origin[self.count * self.p :][rows] + fixed[:, -1]
-
-    def coordinates(self, chosen: Tensor) -> Tensor:
-        """The mask of the search coordinates of the outputs in the mask `chosen`."""
-        intercepts = len(self.origin) - self.count * self.p
-        return torch.cat([chosen[:, None].expand(-1, self.p).flatten(), chosen[:intercepts]])
+            fixed = self.base[rows] - (self.coupling.T[columns] * values[..., None]).sum(1)
+            if len(self.intercepts):
+                fixed[:, -1] += self.intercepts[rows]
+            inside = torch.cat([self.fixed.expand(len(inside), -1), inside], 1)
+            values = torch.cat([fixed, values], 1)
+        outputs = torch.arange(self.count, device=values.device)[rows]
+        fits = Fits(outputs, inside, values, torch.full_like(outputs, math.nan, dtype=values.dtype))
+        return self.layout.widened(fits, 1)
 
     def _coef(self, x: Tensor) -> Tensor:
         return x[: self.count * self.p].view(self.count, self.p)
 
 
-def _expansion(problem: Problem, point: Point) -> tuple[Tensor, Tensor]:
-    """One output's Hessian, and each one's gradient at the point. Intercepts are last."""
-    objective = problem.objective
+def expansion(problem: Problem) -> Gram:
+    """Of a quadratic, at the empty model."""
+    objective, (outputs, p) = problem.objective, problem.shape
     if isinstance(objective, Quadratic):
-        return objective.H, -objective.b
+        return Gram(objective.H, -objective.b, objective.b[0, :0], objective.b.new_zeros(outputs))
     assert isinstance(objective, GLM)
+    moved = problem.init is not None or problem.constraint.keep is not None
+    point = objective.at(objective.zeros()) if moved else problem.start
     assert isinstance(point, LinearPoint)
-    design, response, p = objective.design, objective.response, problem.shape[1]
+    design, response = objective.design, objective.response
     H = objective.total(design.gram(point.eta_hessian.weights[0], None, None))
     if objective.ridge is not None:
         H.diagonal()[:p] += objective.ridge[:p]
     if isinstance(design, Dense) and design.shape[1] == p:  # the loop has this gradient already
-        return H, point.gradient.view(-1, p)
-    # Gathered columns are as precise as H. A pass over X may be less so.
-    if not isinstance(design, Dense):
-        design = design.subset(torch.arange(design.shape[1], device=problem.device))
-    slopes = response.family.gradient(point.eta, response.y, response.weights)
-    return H, objective.total(design.rmatvec(slopes))
+        gradients = point.gradient.view(-1, p)
+    else:  # gathered columns are as precise as H. A pass over X may be less so
+        if not isinstance(design, Dense):
+            design = design.subset(torch.arange(design.shape[1], device=problem.device))
+        slopes = response.family.gradient(point.eta, response.y, response.weights)
+        gradients = objective.total(design.rmatvec(slopes))
+    losses = objective.total(response.means(response.family.loss(point.eta, response.y)))
+    return Gram(H, gradients, point.x[problem.n_coef :], losses)
+
+
+def _significant(supports: Supports) -> Tensor:
+    """The coefficients, without those that are only the rounding of an exact fit."""
+    rounding = torch.finfo(supports.x.dtype).eps ** 1.5 * supports.explained
+    return supports.x.masked_fill(supports.costs <= rounding, 0)

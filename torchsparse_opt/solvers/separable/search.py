@@ -1,4 +1,4 @@
-"""The search for a chunk of outputs: select forwards, overshoot and eliminate, and try again."""
+"""The search among all the columns of one Gram matrix: select, overshoot, eliminate, try again."""
 
 from __future__ import annotations
 
@@ -11,15 +11,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .restarts import (
+    DECAY,
+    ROUNDS,
+    SHARE,
+    WALKERS_ON_DEVICE,
+    WALKERS_ON_HOST,
+    best_in_runs,
+    overshoot,
+    systematic_sample,
+    walkers,
+)
 from .stepwise import Stepwise, Supports
 from .swaps import settle
 
-OVERSHOOT = 0.5  # of the budget, added beyond it: columns that help only together then stay
-ROUNDS = 2  # of restarts, at effort=1
-SHARE = 1 / 16  # restarts in a round, for each output
-DECAY = 0.6  # what is left of an output's priority after each restart that failed
-# The least walkers in a round. A GPU affords far more.
-WALKERS_ON_HOST, WALKERS_ON_DEVICE = 32, 1024
 OVERHEAD = 2**15  # entries that the walkers work on, below which fewer would save little time
 # Where two columns are closely correlated, greedy choices mislead, and so does the priority.
 COHERENT = 0.7  # that correlation. Random columns stay below it, unless they are very short
@@ -73,11 +78,10 @@ class Chunk:
         best, priority = self._resolved(Chunk._descend, start)[:2]
         if self.G.triu(1).abs_().max() > COHERENT:
             return replace(self, scoring=self.G)._search_with_swaps(best, effort, generator)
-        least = WALKERS_ON_HOST if self.b.is_cpu else WALKERS_ON_DEVICE
         cheap = min(OVERHEAD // (len(self.G) + self.most**2), 16 * len(self.b))
-        walkers = max(least, cheap, math.ceil(SHARE * len(self.b)))
+        count = max(cheap, walkers(priority, self.most**2))
         for _ in range(math.ceil(ROUNDS * effort)):
-            rows = _systematic_sample(priority, walkers, generator)
+            rows = systematic_sample(priority, count, generator)
             part = self._part(rows)
             found, renewed = part._descend(part._perturbed(best.take(rows), generator))[:2]
             winners, better = _keep_better(best, rows, found)
@@ -90,9 +94,9 @@ class Chunk:
         """Restarts choose partly at random and end with swaps. All outputs begin as equals."""
         best, priority = self._settled(best), torch.ones_like(best.explained[0])
         cheap = min(SCORED // (len(self.G) * self.most), 2 * len(self.b) + 2 * WALKERS_ON_HOST)
-        walkers = max(cheap if self.b.is_cpu else WALKERS_ON_DEVICE, math.ceil(SHARE * len(self.b)))
+        count = max(cheap if self.b.is_cpu else WALKERS_ON_DEVICE, math.ceil(SHARE * len(self.b)))
         for _ in range(math.ceil(COHERENT_ROUNDS * effort)):
-            rows = _systematic_sample(priority, walkers, generator)
+            rows = systematic_sample(priority, count, generator)
             part = self._part(rows)
             inside, missing, weights = part._perturbed(best.take(rows), generator)
             assert weights is not None
@@ -137,7 +141,7 @@ class Chunk:
 
     def _descend(self, start: Start) -> Descent:
         """The better of the filled supports and of those after an overshoot."""
-        extra = min(max(2, math.ceil(OVERSHOOT * self.most)), len(self.G) - self.most)
+        extra = min(overshoot(self.most), len(self.G) - self.most)
         stepwise = self._filled(start, extra)
         filled, anywhere = stepwise.within(self.most, self.limits), self.limits > 0
         for _ in range(extra):
@@ -181,22 +185,8 @@ def _beats(supports: Supports, others: Supports) -> Tensor:
 
 def _keep_better(best: Supports, rows: Tensor, found: Supports) -> tuple[Tensor, Tensor]:
     """Put each output's best find into `best`, if it is better. Returns which, and whether."""
-    winners, old = _best_in_runs(found.explained[0], rows), best.take(rows)
+    winners, old = best_in_runs(found.explained[0], rows), best.take(rows)
     found = found.take(winners)
     better = _beats(found, old)
     best.put(rows, found.where(better, old))
     return winners, better
-
-
-def _systematic_sample(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """Rising indices, each about as often as its weight deserves. Zeros alone count alike."""
-    totals = (weights + torch.finfo(weights.dtype).eps ** 2).cumsum(0)
-    points = torch.arange(count, dtype=weights.dtype, device=weights.device)
-    points += weights.new_empty(1).uniform_(generator=generator)
-    return torch.searchsorted(totals, points * (totals[-1] / count)).clamp_(max=len(weights) - 1)
-
-
-def _best_in_runs(values: Tensor, keys: Tensor) -> Tensor:
-    """For each place, that of the greatest value with the same key. The keys are sorted."""
-    order = values.argsort(descending=True)
-    return order[keys[order].argsort(stable=True)][torch.searchsorted(keys, keys)]

@@ -1,37 +1,49 @@
 """The solver to which `Auto` and `OMP` hand outputs that are separate problems."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from torchsparse_opt.objectives import GLM, Point
+from torchsparse_opt.objectives.glm.linear import LinearPoint
+from torchsparse_opt.runtime.evaluations import LimitReached, overtime
+from torchsparse_opt.runtime.modes import wide
 from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.status import Status
+from torchsparse_opt.solvers.stopping import noise
 
-from .outputs import Outputs, separates
-from .search import Chunk
-from .stepwise import Supports
+from .columns import Columns
+from .exchange import Exchange
+from .fits import Fits, Layout
+from .losses import Gram, GramLosses, LinearLosses, Losses
+from .outputs import Outputs, expansion
+from .plan import plan, separates, work
+from .refit import is_stationary
 
-LARGEST = 128  # non-zeros of an output: beyond, ADMM's cost is lower, which does not grow with them
-CHUNK_ON_HOST, CHUNK_ON_DEVICE = 2**20, 2**24  # entries that the outputs of a chunk work on
 CHUNKS = 4  # in an iteration, after which limits and callbacks have their turn
 
 
 @dataclass(frozen=True)
 class SeparableState(State):
     done: int = 0  # the outputs that have been solved
-    inflation: tuple[Tensor, ...] = ()  # by chunks, each one's largest variance inflation factor
+    doubts: tuple[Tensor, ...] = ()  # by chunks, the mask of those whose fits may be inexact
 
 
 @dataclass(frozen=True)
 class Separable(Solver[SeparableState]):
-    """Stepwise regression for all the outputs at once, in chunks, on their one Gram matrix.
+    """Stepwise regression for all the outputs at once, in chunks.
+
+    Few non-zeros on one Gram matrix are chosen among all its columns (`search`). Bounds, other
+    losses, weights for each entry, many non-zeros and many columns take working sets (`exchange`).
+    Either ends with a refit and the final check, which each output must pass on its own scale.
 
     Args:
-        effort: scales the search after forward selection. With 0 there is none.
+        effort: scales the restarts. With 0 there are none.
         greedy: add the column of greatest gain (orthogonal least squares), not the steepest.
     """
 
@@ -40,46 +52,107 @@ class Separable(Solver[SeparableState]):
 
     tol: ClassVar[float] = 1e-9
 
-    @staticmethod
-    def suits(problem: Problem) -> bool:
-        """Whether this is the best that the default solver can do."""
-        return separates(problem) and problem.capacity <= LARGEST * problem.shape[0]
+    suits = staticmethod(separates)
+    work = staticmethod(work)
 
     def init(self, problem: Problem) -> SeparableState:
         return SeparableState(problem.start)
 
     def step(self, problem: Problem, state: SeparableState) -> SeparableState:
-        outputs, x, done = Outputs(problem), state.point.x.clone(), state.done
-        entries = CHUNK_ON_HOST if x.is_cpu else CHUNK_ON_DEVICE
-        length = max(16, entries // (outputs.p + outputs.most**2))
-        # A CPU ranks the outsiders three times as fast in float32. A GPU would wait for the check.
-        inflation, scoring = state.inflation, outputs.G.float() if x.is_cpu else outputs.G
-        for first in range(done, min(done + CHUNKS * length, outputs.count), length):
-            rows, done = slice(first, first + length), min(first + length, outputs.count)
+        job, done, doubts = _Job(self, problem, state.point), state.done, state.doubts
+        count, length = job.layout.count, job.plan.length
+        try:
+            for first in range(done, min(done + CHUNKS * length, count), length):
+                doubts += (job.solve(slice(first, first + length)),)
+                done = min(first + length, count)
+        except LimitReached:
+            with overtime():
+                return SeparableState(job.point(), done, doubts)
+        point, status = job.point(), Status.CONVERGED
+        if done < count:
+            return SeparableState(point, done, doubts)
+        if (doubtful := torch.cat(doubts)).any():
+            point, status = job.refitted(point, doubtful)
+        return SeparableState(point, done, status=status)
+
+
+class _Job:
+    """One iteration: what its chunks share, and the coefficients and predictors that they fill."""
+
+    def __init__(self, solver: Separable, problem: Problem, start: Point) -> None:
+        self.solver, self.problem, self.layout = solver, problem, Layout(problem)
+        self.plan, self.x = plan(problem), start.x.clone()
+        self.eta = start.eta.clone() if isinstance(start, LinearPoint) else None
+        gram = expansion(problem) if self.plan.gram else None
+        self.outputs = Outputs(problem, self.layout, gram) if gram and self.plan.whole else None
+        self.searched, self.checked = _losses(problem, self.layout, gram, self.plan.whole)
+
+    def solve(self, rows: slice) -> Tensor:
+        """Solve these outputs, and return the mask of those whose fits may be inexact."""
+        solver, generator = self.solver, self.problem.generator(rows.start)
+        if self.outputs is None:
+            start = self.searched.evaluated(self.layout.read(self.x, rows))
+            search, inexact = Exchange(self.searched, self.layout, start), None
+            with self._keeping(rows, search):
+                search.search(solver.effort, generator) if solver.greedy else search.pursue()
+            fits = search.fits
+        else:
+            x = None if self.problem.init is None else self.x
             with torch.inference_mode():
-                b, unit = outputs.b(rows)
-                chunk = Chunk(outputs.G, scoring, b, outputs.limits[rows], outputs.most)
-                start = outputs.start(None if problem.init is None else x, rows)
-                if self.effort and chunk.most:
-                    found = chunk.search(start, self.effort, problem.generator(first))
-                else:
-                    weights = None if self.greedy else outputs.unspanned
-                    found = chunk.pursue(start._replace(weights=weights), self.greedy)
-                outputs.write(x, rows, found.inside.T, _significant(found).T * unit)
-                scoring = chunk.scoring
-                inflation += (F.pad(found.inflation, (0, 0, 0, 1)).amax(0),)
-        if done < outputs.count:
-            return SeparableState(problem.objective.at(x), done, inflation)
-        point = problem.objective.at(x)
-        inexact = torch.cat(inflation) > problem.objective.eps**-0.4
-        if inexact.any():  # their normal equations have lost many digits
-            own = outputs.coordinates(inexact)
-            refitted = problem.refit(own & (x != 0), x).x.where(own, x)
-            point = min(point, problem.objective.at(refitted), key=lambda fit: fit.value)
-        return SeparableState(point, done, status=Status.CONVERGED)
+                fits, inexact = self.outputs.solve(x, rows, solver.effort, solver.greedy, generator)
+        check = Exchange(self.checked, self.layout, self.checked.evaluated(self._exact(fits)))
+        with self._keeping(rows, check):
+            failed = ~check.finish()
+        self._write(rows, check.fits)
+        return failed if inexact is None else failed | inexact
+
+    def point(self) -> Point:
+        objective = self.problem.objective
+        if isinstance(objective, GLM):
+            return LinearPoint(objective, self.x, self.eta)
+        return objective.at(self.x)
+
+    def refitted(self, point: Point, doubtful: Tensor) -> tuple[Point, Status]:
+        """The general minimiser resolves columns on which normal equations lose many digits."""
+        problem, own = self.problem, self.layout.coordinates(doubtful)
+        x = problem.refit(own & (point.x != 0), point.x).x.where(own, point.x)
+        if (trial := problem.objective.at(x)).value <= point.value + noise(problem, point.value):
+            point = trial
+        fits = self.layout.read(point.x, slice(None)).take(doubtful.nonzero()[:, 0])
+        tol = problem.objective.eps**0.8
+        passed = is_stationary(self.checked, self.layout, self.checked.evaluated(fits), tol).all()
+        return point, Status.CONVERGED if passed else Status.NOT_STATIONARY
+
+    @contextmanager
+    def _keeping(self, rows: slice, search: Exchange) -> Iterator[None]:
+        """A run that is out of time keeps what this search has found."""
+        try:
+            yield
+        except LimitReached:
+            with overtime():
+                self._write(rows, self._exact(search.fits))
+            raise
+
+    def _exact(self, fits: Fits) -> Fits:
+        return self.layout.within_bounds(fits, self.x.dtype)
+
+    def _write(self, rows: slice, fits: Fits) -> None:
+        if self.eta is not None:
+            assert isinstance(self.checked, LinearLosses)
+            self.eta[rows] = self.checked.predictors(fits)
+        self.layout.write(self.x, rows, fits)
 
 
-def _significant(supports: Supports) -> Tensor:
-    """The coefficients, without those that are only the rounding of an exact fit."""
-    rounding = torch.finfo(supports.x.dtype).eps ** 1.5 * supports.explained
-    return supports.x.masked_fill(supports.costs <= rounding, 0)
+def _losses(
+    problem: Problem, layout: Layout, gram: Gram | None, whole: bool
+) -> tuple[Losses, Losses]:
+    """The quickest form for the search on working sets, and the most exact for the check."""
+    objective = problem.objective
+    if not isinstance(objective, GLM):
+        assert gram is not None
+        return (losses := GramLosses(gram)), losses
+    columns = Columns(objective)
+    exact = LinearLosses(objective, layout, columns, wide(problem.device))
+    if objective.family.separable:  # a loss of classes has no large terms that cancel
+        return LinearLosses(objective, layout, columns, columns.dtype), exact
+    return exact if gram is None or whole else GramLosses(gram), exact

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchsparse_opt.linalg.cholesky import jitter
 from torchsparse_opt.linalg.schur import Schur
+from torchsparse_opt.runtime.evaluations import check_time
 
 VECTORIZED = 2**14  # scores from which four vectorised passes beat the CPU's scalar argmax
 
@@ -74,6 +75,7 @@ class Stepwise:
         The best has the greatest gain if `greedy`, and otherwise the steepest gradient, times
         its entry in `weights`. Returns the steps (batch,), whose squares are twice the gains.
         """
+        check_time()
         entering, last = self._best(weights, greedy), self.size
         cross = self.G.take(self.inside[:last].add(entering, alpha=self.null + 1))
         root = self.root[:last, :last]

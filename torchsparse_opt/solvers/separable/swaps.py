@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsparse_opt.linalg.cholesky import jitter
+from torchsparse_opt.runtime.evaluations import check_time
 
 from .stepwise import factored
 
@@ -21,6 +22,7 @@ def settle(G: Tensor, b: Tensor, inside: Tensor) -> Tensor:
     best, trial = inside.clone(), inside
     most, rows = b.new_full((len(b),), -math.inf), torch.arange(len(b), device=b.device)
     for _ in range(SWAPS + 1):
+        check_time()
         parts = zip(b[rows].split(length), trial.split(length), strict=True)
         scored = [_best_swap(G, *part) for part in parts]
         explained, gains, following = map(torch.cat, zip(*scored, strict=True))

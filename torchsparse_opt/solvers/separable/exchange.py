@@ -1,0 +1,182 @@
+"""The search on working sets, which needs no Hessian that the outputs share.
+
+One pass over X names each output's most promising columns. Stepwise regression on the output's own
+expansion in those and its support proposes a new support, and the true loss decides.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .fits import Fits, Layout, rows_of
+from .losses import Losses
+from .refit import is_stationary, refit
+from .restarts import DECAY, ROUNDS, best_in_runs, overshoot, systematic_sample, walkers
+from .tableau import Tableau
+
+STAGES = 2  # in which a quadratic's budget is filled. Another loss takes twice as many
+SPARE = 24  # candidates beside those that may enter, and the most that enter beyond the budget
+SWAPS = 2  # on one expansion
+WORTHWHILE = 1e-3  # the share of its loss that an output must gain to get another pass
+PASSES = 8  # of a descent, at the most
+LOOSE, TIGHT = 3e-2, 1e-10  # the tolerances of refits on the way, and of the last
+
+
+def working_set(size: int) -> int:
+    """The columns in which an output with so many non-zeros is expanded."""
+    return size + min(overshoot(size), SPARE) + SPARE
+
+
+@dataclass
+class Exchange:
+    """Improves `fits`, which at any time are the best so far, and within their budgets."""
+
+    losses: Losses
+    layout: Layout
+    fits: Fits
+    limits: Tensor = field(init=False)
+    promise: Tensor = field(init=False)  # what each fit last gained by exceeding its budget
+
+    def __post_init__(self) -> None:
+        self.limits = self.layout.limits[self.fits.outputs]
+        self.promise = torch.zeros_like(self.fits.losses)
+
+    def pursue(self) -> None:
+        """Add the steepest column and refit, until the budgets are full."""
+        self.fits = refit(self.losses, self.layout, self.fits, TIGHT)
+        self._fill(stride=1, spare=0, tol=TIGHT)
+
+    def search(self, effort: float, generator: torch.Generator) -> None:
+        """Descend to a local optimum, and restart the outputs that promise most."""
+        losses, stages = self.losses, STAGES if self.losses.quadratic else 2 * STAGES
+        self.fits = refit(losses, self.layout, self.fits, LOOSE)
+        self._fill(math.ceil(self.layout.most / stages), SPARE // 2, LOOSE)
+        self._descend(self._unfinished().nonzero()[:, 0])
+        count = walkers(self.promise, working_set(self.layout.most) ** 2)
+        for _ in range(math.ceil(ROUNDS * effort)):
+            if not (unfinished := self._unfinished()).any():
+                return
+            places = systematic_sample(self.promise * unfinished, count, generator)
+            found = self._restarted(self.fits.take(places), generator)
+            self.promise[places] *= DECAY
+            better = self._offer(places, found.take(best_in_runs(-found.losses, places)))
+            self._descend(places[better].unique())
+
+    def finish(self) -> Tensor:
+        """The final check, for each output: its fit is stationary, and no spare budget is of use.
+
+        What fails is refitted or filled. Returns the mask of the outputs that then pass.
+        """
+        losses, layout, eps = self.losses, self.layout, torch.finfo(self.fits.x.dtype).eps
+        passed = is_stationary(losses, layout, self.fits, eps**1.4)
+        if loose := not passed.all():
+            self.fits = refit(losses, layout, self.fits, TIGHT, ~passed)
+        if self._fill(layout.most, SPARE, TIGHT) or loose:
+            passed = is_stationary(losses, layout, self.fits, eps**0.8)
+        return passed
+
+    def _descend(self, places: Tensor) -> None:
+        """Exchange columns in these fits, in each for as long as that gains."""
+        for _ in range(PASSES):
+            if not len(places):
+                return
+            places = places[self._exchange(places)]
+
+    def _exchange(self, places: Tensor) -> Tensor:
+        """After one pass, swap; then overshoot and eliminate. Returns the mask of who gained."""
+        old, limits = self.fits.take(places), self.limits[places]
+        extra = min(overshoot(self.layout.most), SPARE)
+        least = WORTHWHILE * self.losses.height(old)
+        wide, tableau = self._expanded(old, self._candidates(old, extra + SPARE))
+        tableau.grow(limits)
+        for _ in range(SWAPS):
+            if not tableau.swap():
+                break
+        self._offer(places, self._fitted(wide, tableau, LOOSE))
+        tableau.grow(limits + extra)
+        larger = self._fitted(wide, tableau, LOOSE)
+        self.promise[places] = (old.losses - larger.losses).fmax(least)
+        if not self.losses.quadratic:  # the costs of removals hold only near their own fit
+            wide, tableau = self._expanded(larger, larger.inside[:, :0])
+        tableau.shrink(limits)
+        self._offer(places, self._fitted(wide, tableau, LOOSE))
+        return (old.losses - self.fits.losses[places] > least) & self._unfinished()[places]
+
+    def _unfinished(self) -> Tensor:
+        return (self.limits > 0) & ~self.losses.spent(self.fits)
+
+    def _fill(self, stride: int, spare: int, tol: float, banned: Tensor | None = None) -> bool:
+        """Add `stride` columns after each pass, while there is room. Returns whether any gained."""
+        going, gained = self._unfinished(), False
+        while True:
+            sizes = self.layout.sizes(self.fits)
+            places = (going & (sizes < self.limits)).nonzero()[:, 0]
+            if not len(places):
+                return gained
+            old, room = self.fits.take(places), (self.limits - sizes)[places].clamp_(max=stride)
+            count = (most := int(room.max())) + spare + min(most, spare)
+            banned = None if banned is None else banned[places]
+            wide, tableau = self._expanded(old, self._candidates(old, count, banned))
+            tableau.grow(sizes[places] + room)
+            better = self._offer(places, self._fitted(wide, tableau, tol))
+            going[places] = better & self._unfinished()[places]
+            gained, banned = gained or bool(better.any()), None
+
+    def _restarted(self, fits: Fits, generator: torch.Generator) -> Fits:
+        """Fill a random half of each support without the other half, and exchange once."""
+        layout, used = self.layout, self.layout.counted(fits) & (fits.x != 0)
+        chance = torch.empty_like(fits.x).uniform_(generator=generator).masked_fill_(~used, 2)
+        leaves = 2 * chance.argsort(1).argsort(1) < used.sum(1, keepdim=True)
+        half = layout.packed(fits._replace(x=fits.x.masked_fill(leaves, 0)))
+        half = refit(self.losses, layout, self.losses.evaluated(half), LOOSE)
+        again, banned = Exchange(self.losses, layout, half), fits.inside.where(leaves, layout.null)
+        again._fill(layout.most, SPARE // 2, LOOSE, banned)
+        again._exchange(torch.arange(len(leaves), device=leaves.device))
+        return again.fits
+
+    def _candidates(self, fits: Fits, count: int, banned: Tensor | None = None) -> Tensor:
+        """The outsiders (batch, count) that gain most if each moves alone, within its bounds."""
+        gradient, curvature, unit = self.losses.slopes(fits)
+        if self.layout.bounds is None:
+            gains = gradient.square_().div_(curvature)
+        else:
+            scale = unit.reciprocal().clamp_(max=torch.finfo(gradient.dtype).max).to(gradient)
+            box = (rows_of(side, fits.outputs).to(scale) * scale for side in self.layout.bounds)
+            steps = gradient.div(-curvature).clamp_(*box)
+            gains = gradient.addcmul_(steps, curvature, value=0.5).mul_(steps).neg_()
+        gains.nan_to_num_(0, 0, 0).scatter_(1, fits.inside, 0)
+        if banned is not None:
+            gains.scatter_(1, banned, 0)
+        best, columns = gains.topk(min(count, self.layout.p), sorted=False)
+        return columns.where(best > 0, self.layout.null).sort(1).values  # ties go to the first
+
+    def _expanded(self, fits: Fits, candidates: Tensor) -> tuple[Fits, Tableau]:
+        """The fits on their working sets, and their expansions there."""
+        x = F.pad(fits.x, (0, candidates.shape[1]))
+        wide = fits._replace(inside=torch.cat([fits.inside, candidates], 1), x=x)
+        rules = self.layout.counted(wide), self.layout.bounds_of(wide)
+        return wide, Tableau(*self.losses.expansions(wide), x, fits.x.shape[1], *rules)
+
+    def _fitted(self, wide: Fits, tableau: Tableau, tol: float) -> Fits:
+        """The fits on the tableau's supports. Of a quadratic, the tableau's own are exact."""
+        losses, layout, x = self.losses, self.layout, tableau.x
+        found = losses.evaluated(layout.packed(wide._replace(x=x)))
+        if losses.quadratic:
+            return found
+        # Far from its own point an expansion misleads, and what stays is then the safer start.
+        staying = losses.evaluated(layout.packed(wide, used=x != 0))
+        found = found.where(found.losses <= staying.losses, staying)
+        return layout.packed(refit(losses, layout, found, tol))
+
+    def _offer(self, places: Tensor, found: Fits) -> Tensor:
+        """Keep those of these fits that are better, and return their mask."""
+        old = self.fits.take(places)
+        better = found.losses < old.losses - self.losses.noise(old)
+        chosen = better.nonzero()[:, 0]
+        self.fits = self.layout.merged(self.fits, places[chosen], found.take(chosen))
+        return better

@@ -1,0 +1,88 @@
+"""Which problems fall apart by outputs, and how the batch goes about each."""
+
+import math
+from typing import NamedTuple
+
+from torchsparse_opt.constraints import PerGroup
+from torchsparse_opt.constraints.arguments import HOST
+from torchsparse_opt.objectives import GLM, Quadratic
+from torchsparse_opt.objectives.batch import ENTRY, OPERATION
+from torchsparse_opt.runtime.memory import HARMLESS
+from torchsparse_opt.solvers.problem import Problem
+
+from .columns import is_held
+from .exchange import PASSES, working_set
+
+LARGEST_GRAM = 4 * HARMLESS  # entries
+LARGEST = 96  # non-zeros of an output, beyond which working sets are quicker than all the columns
+CHUNK_ON_HOST, CHUNK_ON_DEVICE = 2**20, 2**24  # entries that the outputs of a chunk work on
+LONGER = 16  # times as many with working sets, whose passes are products of matrices
+
+
+class Plan(NamedTuple):
+    gram: bool  # the outputs share a Hessian, which is formed
+    whole: bool  # the search scores all its columns after each addition
+    length: int  # the outputs in a chunk
+
+
+def separates(problem: Problem) -> bool:
+    """Whether each output has a budget of its own, and a loss that Newton's method minimises."""
+    objective, constraint = problem.objective, problem.constraint
+    if type(constraint) is not PerGroup or len(problem.shape) != 2 or problem.shape[0] < 2:
+        return False
+    if constraint.radius is not None or not constraint.by_rows(problem.shape):
+        return False
+    if not isinstance(objective, GLM):
+        return isinstance(objective, Quadratic) and objective.H.ndim == 2
+    family = objective.family
+    curved = family.quadratic or (family.convex and family.smooth and family.saturates)
+    if not (family.elementwise and curved):
+        return False
+    roomy = objective.design.holds(3 * _working_set(problem))
+    return _has_gram(problem) or not objective.ranks.any(not roomy, problem.device)
+
+
+def plan(problem: Problem) -> Plan:
+    """The same in all the processes that share the rows."""
+    objective, constraint, p = problem.objective, problem.constraint, problem.shape[1]
+    assert isinstance(constraint, PerGroup)
+    most, kept = (
+        min(p, int(constraint.counts(problem.shape).max())),
+        constraint.kept(problem.shape, HOST),
+    )
+    gram, alike = _has_gram(problem), kept is None or not (kept != kept[0]).any()
+    whole = gram and alike and problem.region is None and most <= LARGEST
+    entries = CHUNK_ON_HOST if problem.device.type == "cpu" else CHUNK_ON_DEVICE
+    size, rows, held = _working_set(problem), 0, True
+    if isinstance(objective, GLM):
+        rows, held = max(objective.ranks.gather(objective.design.shape[0])), is_held(objective)
+    length = max(16, entries // (p + most**2)) if whole else LONGER * entries // (p + 2 * size**2)
+    longest = HARMLESS // max(1, rows * (4 if held else size))
+    return Plan(gram, whole, max(1, min(length, longest)))
+
+
+def work(problem: Problem) -> float:
+    """About the multiplications of a search at an effort of 1."""
+    (outputs, p), (gram, whole, length) = problem.shape, plan(problem)
+    k, size = problem.capacity / outputs, _working_set(problem)
+    rows = problem.objective.cost / problem.objective.size if problem.objective.rows else 0
+    if whole:
+        each = k * (15 * ENTRY * k * k + 10 * ENTRY * p)
+    else:  # moves on the tableau, its expansion, and the pass that names its columns
+        expansions = 0 if gram else rows * (size**2 + p)
+        each = PASSES * ((40 * ENTRY + 5 * k) * size**2 + 5 * ENTRY * p + expansions)
+    chunks = math.ceil(outputs / length)
+    return gram * rows * p * p / 2 + outputs * each + chunks * (k + 10) * 300 * OPERATION
+
+
+def _has_gram(problem: Problem) -> bool:
+    """It costs as much as p products with X, and a pursuit without it one for each non-zero."""
+    objective, p = problem.objective, problem.shape[1]
+    affordable = p**2 <= min(LARGEST_GRAM, max(HARMLESS // 4, p * problem.capacity))
+    return objective.quadratic and (affordable or isinstance(objective, Quadratic))
+
+
+def _working_set(problem: Problem) -> int:
+    """Roughly its columns."""
+    outputs, p = problem.shape
+    return min(p, working_set(problem.capacity // outputs))
