@@ -263,3 +263,11 @@ def test_whole_weights_are_counts_if_n_says_so():
     repeated = model.fit(X.repeat(w, 0), y.repeat(w)).k_
     assert model.set_params(n=w.sum()).fit(X, y, w).k_ == repeated > 3
     assert model.set_params(n=None, criterion=None).fit(X, y, w).k_ == 3
+
+
+def test_a_few_rows_of_noise_get_the_empty_model():
+    def size(seed):
+        X = np.random.default_rng(seed).normal(size=(15, 10))
+        return SparseClassifier(solver=QUICK).fit(X, np.arange(15) % 2).k_
+
+    assert [size(seed) for seed in range(6)] == [0] * 6

@@ -208,6 +208,10 @@ class PathBuilder:
             losses = scorer.losses(sizes)
             means, errors = scorer.summarize(losses)
             self.chosen = lowest(sizes, means.tolist(), self._margins(means, errors))
+            if self.parsimonious and self.chosen and sizes[0] == 0:
+                # The best of many sizes beats the empty model a little by chance alone.
+                rise, error = scorer.summarize(losses[:, [sizes.index(self.chosen), 0]].diff())
+                self.chosen = 0 if rise < error else self.chosen
             self.found = Path(models, self.chosen, "cv", means, errors, losses, ridges=self.ridges)
         else:
             scores = scorer(list(models.values())) if scorer else [math.nan] * len(sizes)
