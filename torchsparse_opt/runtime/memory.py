@@ -47,7 +47,13 @@ def available(device: torch.device) -> int:
     return installed(device)
 
 
-def check_fits(rows: int, columns: int, device: torch.device, what: str) -> None:
+def check_fits(
+    rows: int,
+    columns: int,
+    device: torch.device,
+    what: str,
+    advice: str = "lower k, or use a solver that needs no such block (Auto, IHT, HTP)",
+) -> None:
     """Raise MemoryError if a matrix of this shape would take more than half of what is free."""
     if rows * columns <= HARMLESS:
         return
@@ -55,6 +61,5 @@ def check_fits(rows: int, columns: int, device: torch.device, what: str) -> None
     if 2 * needed > memory:
         raise MemoryError(
             f"{what} ({rows}×{columns}) would need {needed / 1e9:,.1f} GB and as much again to "
-            f"work on, but {device} has {memory / 1e9:,.1f} GB free: lower k, or use a solver "
-            "that needs no such block (Auto, IHT, HTP)"
+            f"work on, but {device} has {memory / 1e9:,.1f} GB free: {advice}"
         )

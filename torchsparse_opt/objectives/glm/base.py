@@ -19,6 +19,7 @@ from torchsparse_opt.designs.watch import Watch
 from torchsparse_opt.objectives.base import Point
 from torchsparse_opt.runtime.frames import check_row_order, feature_names, row_labels
 from torchsparse_opt.runtime.inputs import as_finite, as_number, check_all, is_builtin
+from torchsparse_opt.runtime.memory import check_fits
 from torchsparse_opt.runtime.modes import plain_mode, wide
 from torchsparse_opt.runtime.ranks import as_ranks, plain_settings
 
@@ -122,6 +123,9 @@ class GLM(LinearLoss):
             self.link = Link(self.family, classes, feature_names(X), has_offset=offset is not None)
             self.shape = torch.Size([p] if outputs == 1 else [outputs, p])
             self.size = outputs * (p + self.intercept)
+            with ranks.agreed():
+                advice = "fit fewer outputs or classes at a time, or drop the unused columns of X"
+                check_fits(outputs, p, self.device, "the coefficients", advice)
             self._weigh(weights)
             self._tally = self.weights if self._is_tally(self.weights) else None
             if custom:

@@ -17,6 +17,7 @@ from torchsparse_opt.prune.calibration.calls import evaluating
 from torchsparse_opt.prune.fitting import check_fit, fit, rounded, working_dtype
 from torchsparse_opt.prune.report import LayerReport, Report
 from torchsparse_opt.runtime.inputs import as_count, as_number
+from torchsparse_opt.runtime.memory import check_fits
 from torchsparse_opt.runtime.progress import progress_bar
 from torchsparse_opt.runtime.warn import warn
 from torchsparse_opt.solvers import Auto, Result, Solver
@@ -183,6 +184,11 @@ class _Task:
         self.data[""] = gather(last_step, batches, "batches", self.progress)
         if validation is not None:
             self.data["validation "] = gather(last_step, validation, "validation", self.progress)
+        rows, advice = (
+            max(len(part.X) for part in self.data.values()),
+            "pass fewer batches, or use prune.layers",
+        )
+        check_fits(rows, len(self.like), self.like.device, "the head's outputs", advice)
         self.scaling = last_step.scaling
         self.objective, note = head_objective(
             self.layer, self.data[""], self.scaling, self.loss, self.l2, self.distill

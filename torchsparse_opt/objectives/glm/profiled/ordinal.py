@@ -17,6 +17,7 @@ from torchsparse_opt.objectives.glm.family import Curvature, Family
 from torchsparse_opt.objectives.glm.labels import ordered_targets
 from torchsparse_opt.objectives.glm.linear import LinearPoint
 from torchsparse_opt.objectives.glm.prediction import Link
+from torchsparse_opt.runtime.memory import check_fits
 
 from .base import NewtonStep, Profiled
 
@@ -108,6 +109,8 @@ class ProportionalOdds(Profiled):
 
     def __init__(self, y: Tensor, shares: Tensor, n_classes: int) -> None:
         self.w = shares.expand(y.shape[1])
+        advice = "merge neighbouring classes, or fit y as a quantity"
+        check_fits(n_classes, n_classes, y.device, "the Hessian of the thresholds", advice)
         masses = shares.new_zeros(n_classes).index_add_(0, y[0].long(), self.w)
         self.masses, self.places = masses[masses > 0], (masses > 0).cumsum(0)
         if len(self.masses) < 2:
