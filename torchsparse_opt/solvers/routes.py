@@ -55,7 +55,7 @@ def choose_route(problem: Problem, effort: float) -> Route:
         if rival is None or Separable.work(problem) <= HANDICAP * rival:
             return Route(Separable(effort), False, factors, checked=True)
     solver = min(works, key=works.__getitem__, default=None)
-    if solver is None or descent + _pruning_work(problem) <= works[solver]:
+    if solver is None or not size or descent + _pruning_work(problem) <= works[solver]:
         return Route(None, True, factors)
     if problem.region is not None:
         return Route(solver, True, factors and search <= works[solver])
@@ -72,7 +72,7 @@ def _solver_works(problem: Problem, effort: float) -> dict[Solver[Any], float]:
         work = gram + admm.work(problem.n_coef // p, p, problem.capacity)
         works[admm] = work if problem.region is None else HANDICAP * work
     if not gradual.objection(problem):
-        works[gradual] = gradual.work(_pass_work(problem))
+        works[gradual] = gradual.work(problem, _pass_work(problem))
     return works
 
 
@@ -82,17 +82,22 @@ def _search_work(problem: Problem) -> float:
     On a quadratic the swaps go on to a local optimum. Another loss gets a few, and then refits.
     """
     objective, size = problem.objective, problem.capacity + problem.n_free
-    refits = 10 * LOSS * (objective.rows or 0) * _outputs(problem)
-    moves = 40 * size**3 if objective.quadratic else 8 * size**3 + refits
+    moves = (40 if objective.quadratic else 8) * size**3 + _evaluation_work(problem)
     return PASSES * (_pass_work(problem) + _block_work(problem, size) + moves)
 
 
 def _splice_work(problem: Problem) -> float:
-    """Of a descent that only refits, by factoring or else by conjugate gradients."""
+    """Of a descent that only refits, by factoring or else by conjugate gradients.
+
+    A loose refit of one output takes few products. Coupled outputs are ill-conditioned.
+    """
     objective, size = problem.objective, problem.capacity + problem.n_free
     product = _pass_work(problem) * min(1, size * _outputs(problem) / objective.size)
-    refit = _block_work(problem, size) + size**3 if objective.quadratic else 3 * product
-    return PASSES * (_pass_work(problem) + 2 * min(refit, 100 * product) + 2000 * OPERATION)
+    refit = (300 if objective.quadratic or _outputs(problem) > 1 else 10) * product
+    if objective.quadratic:
+        refit = min(refit, _block_work(problem, size) + size**3)
+    refits = 2 * refit + _evaluation_work(problem)
+    return PASSES * (_pass_work(problem) + refits + 2000 * OPERATION)
 
 
 def _pruning_work(problem: Problem) -> float:
@@ -108,6 +113,12 @@ def _pass_work(problem: Problem) -> float:
     """A product with X is bound by memory unless many outputs share each entry."""
     objective = problem.objective
     return objective.cost * (1 + ENTRY / _outputs(problem)) + 10 * ENTRY * objective.size
+
+
+def _evaluation_work(problem: Problem) -> float:
+    """Of the rows' losses in the refits after a pass. A quadratic needs none."""
+    objective = problem.objective
+    return 0 if objective.quadratic else 10 * LOSS * (objective.rows or 0) * _outputs(problem)
 
 
 def _block_work(problem: Problem, size: int) -> float:

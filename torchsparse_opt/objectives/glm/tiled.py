@@ -1,5 +1,6 @@
 """A GLM with many outputs, evaluated a few rows at a time and at the precision of its data."""
 
+import copy
 from collections.abc import Callable, Iterator
 from functools import cached_property
 
@@ -54,6 +55,12 @@ class Tiled:
             return False
         outputs, width = len(objective.response.y), objective.design.shape[1]
         return objective.size == outputs * width and not objective.shift_invariant
+
+    def with_ridge(self, ridge: Tensor) -> "Tiled":
+        """The same rows under another ridge, (outputs, columns). They share the tiles held."""
+        other = copy.copy(self)
+        other.ridge, other._held, other._held_tiles = ridge, self._held, self._held_tiles
+        return other
 
     def matrix(self, x: Tensor) -> Tensor:
         """From a flat vector of search coordinates to (outputs, columns)."""

@@ -52,9 +52,9 @@ class Auto(Solver[AutoState]):
     beam of them goes on as one batch. Before it reports convergence, the true loss
     confirms that the fit is stationary and that no spare budget is of use.
 
-    It takes every objective and constraint. Many outputs with thousands of non-zeros start from
-    the solvers of pruning. Least squares under `PerGroup(dim=0)` is solved for all the outputs as
-    one batch. `tol` is the least relative gain for which it moves.
+    It takes every objective and constraint. Where a large support or many outputs make that
+    dear, a cheaper solver finds the support. Outputs with a budget each, under `PerGroup(dim=0)`,
+    are solved as one batch. `tol` is the least relative gain for which it moves.
 
     Args:
         effort: scales the work of the search. With 0, the first local optimum stands.

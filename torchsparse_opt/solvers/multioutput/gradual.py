@@ -19,11 +19,12 @@ from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.status import Status
 
 from .gram import Gram
-from .hessian import BlockHessian, ExactHessian, hessian_of
+from .hessian import BlockHessian, ExactHessian, SampledHessian, hessian_of
 from .lbfgs import lbfgs
 
 DENSE_STEPS = 24  # of the first fit, if there is no `init`
 FINAL_STEPS = 200  # between two Hessians
+PRIOR = 2  # over the rows: the least ridge on standardised columns in the stages
 ROUGH = 1e-4  # share of the loss that a step of any other refit must gain
 RERANKINGS = 3  # within a stage, so that of two correlated coefficients only one goes
 FAR = 8  # times the budget, beyond which stages are longer
@@ -64,6 +65,7 @@ class Gradual(Solver[GradualState]):
     A stage drops the coefficients that optimal brain surgery ranks lowest, on a block of the
     Hessian for each output, and refits by a few steps of L-BFGS, which the blocks precondition. If
     the loss then rises far more than the blocks foretold, the stage is done again in two halves.
+    Classes that could be separated get a small ridge for as long as the stages last.
 
     An exchange adds each output's most promising coefficients, refits, and shrinks back to the
     budget. It is kept only if the loss is lower. Exchanges end when they stop paying, and large
@@ -97,9 +99,9 @@ class Gradual(Solver[GradualState]):
     def default_max_iter(self, problem: Problem) -> int:
         return math.ceil(math.log(problem.n_coef, self.shrink)) + MOST + self.max_iter
 
-    def work(self, gradient: float) -> float:
-        """About the multiplications of a run, given those of a gradient."""
-        return 4 * WORK + 100 * gradient
+    def work(self, problem: Problem, product: float) -> float:
+        """About the multiplications of a run, given those of a product with X."""
+        return 8 * WORK + 60 * (product + _beside_products(problem))
 
     def init(self, problem: Problem) -> GradualState:
         assert isinstance(problem.objective, GLM)
@@ -111,7 +113,7 @@ class Gradual(Solver[GradualState]):
         values = loss.matrix(x).flatten()[slots].to(loss.dtype)
         with full_precision(problem.device):
             steps = self.steps if given else DENSE_STEPS
-            fit = _Search(problem, loss, self).refit(slots, values, steps)
+            fit = _Search(problem, _firm(loss), self).refit(slots, values, steps)
         size = int(loss.flat(support)[: problem.n_coef].sum())
         # One stage is needed even for few coefficients, which may lie in the wrong places.
         return GradualState(problem.start, loss, fit, max(size, problem.capacity + 1))
@@ -144,12 +146,16 @@ class Gradual(Solver[GradualState]):
         if state.size > budget:
             far = state.size > FAR * budget
             size = max(budget, int(state.size / self.shrink ** (1 + far))) if budget else 0
-            fit = search.shrunk(fit, state.size, size)
+            assert isinstance(state.loss, Tiled)
+            fit = replace(search, loss=_firm(state.loss)).shrunk(fit, state.size, size)
+            if size == budget and state.loss.family.separable:
+                fit = search.refit(fit.slots, fit.values, self.steps)
             point = search.point(fit) if size == budget else state.point
             return replace(state, point=point, fit=fit, size=size)
         limit = max(FEWEST, self.effort * min(MOST, WORK / search.cost))
         patience = max(FEWEST, limit / 3)
-        if state.exchanges < limit and state.failures < patience and 0 < budget < problem.n_coef:
+        kept = problem.n_free - (problem.objective.size - problem.n_coef)
+        if kept < budget < problem.n_coef and state.exchanges < limit and state.failures < patience:
             trial = search.exchanged(fit, state.exchanges, perturb=state.failures >= FEWEST)
             trial = search.merged(fit, trial)
             progress = trial.loss < fit.loss - PROGRESS * search.height(fit.loss)
@@ -161,6 +167,21 @@ class Gradual(Solver[GradualState]):
             )
         fit = search.converged(search.filled(fit))
         return replace(state, point=search.point(fit), fit=fit, status=Status.CONVERGED)
+
+
+def _firm(loss: Tiled) -> Tiled:
+    """The loss of the stages. Far above the budget, classes are separable without some ridge."""
+    if not loss.family.separable:
+        return loss
+    least = loss.matrix(loss.objective.spread).to(loss.dtype) * (PRIOR / (loss.objective.rows or 1))
+    least[:, least.shape[1] - loss.intercept :] = 0
+    return loss.with_ridge(loss.ridge.maximum(least))
+
+
+def _beside_products(problem: Problem) -> float:
+    """The multiplications in the rows' losses and in the Hessian of a `Tiled` loss."""
+    outputs, rows = problem.shape[:-1].numel(), problem.objective.rows or 0
+    return PREDICTOR * rows * outputs + SampledHessian.work(outputs, problem.capacity, rows)
 
 
 @dataclass(frozen=True)
@@ -247,9 +268,9 @@ class _Search:
 
     @property
     def cost(self) -> float:
-        """The multiplications in a gradient, and in the factors where those cost more."""
+        """The multiplications in a gradient and a Hessian."""
         if isinstance(self.loss, Tiled):
-            return self.problem.objective.cost + PREDICTOR * self.loss.n * self.loss.shape[0]
+            return self.problem.objective.cost + _beside_products(self.problem)
         outputs, p = self.loss.shape
         return outputs * p * p + ExactHessian.work(outputs, self.problem.capacity)
 

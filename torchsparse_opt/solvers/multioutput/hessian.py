@@ -146,11 +146,17 @@ class SampledHessian(BlockHessian):
         self.loss = loss
         self.slope, curvature = loss.derivatives(slots, values)
         self.row_curvature = _damped(curvature, loss.weights)
-        draws = max(256, 4 * self.side, SAMPLED // loss.shape[0])
+        draws = _draws(loss.shape[0], self.side)
         self.rows, self.weights = priority_sample(self.row_curvature, draws)
         coupled = not loss.family.elementwise and 0 < len(slots) * loss.shape[0] <= COUPLED
         members, blocks, means = self._coupled() if coupled else self._by_output()
         self._factor(members, blocks, means, loss.ridge.flatten()[slots])
+
+    @staticmethod
+    def work(outputs: int, size: int, rows: int) -> float:
+        """About the multiplications in summing and factoring the blocks of so many slots."""
+        side = min(size // outputs, WIDEST, _widest(STORED, outputs, size))
+        return size * (min(rows, _draws(outputs, side)) * (side + ENTRY) + side * side)
 
     def entry_gains(self) -> Tensor:
         loss = self.loss
@@ -228,6 +234,11 @@ def priority_sample(weights: Tensor, draws: int) -> tuple[Tensor, Tensor]:
     priorities, drawn = (weights / uniform).topk(draws + 1, sorted=False)
     threshold, last = priorities.min(1, keepdim=True)
     return drawn, weights.gather(1, drawn).maximum(threshold).scatter_(1, last, 0.0)
+
+
+def _draws(outputs: int, side: int) -> int:
+    """The rows that are drawn for each output."""
+    return max(256, 4 * side, SAMPLED // outputs)
 
 
 def _widest(entries: int, outputs: int, size: int) -> int:
