@@ -121,6 +121,16 @@ class Design(ABC):
             moments[chunk] = columns.square_().square_() @ weights
         return moments
 
+    def tails(self, indices: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The entries of these columns beyond ±`bounds`: places in `indices`, rows and values."""
+        found = []
+        for chunk in self._chunks(torch.arange(len(indices), device=self.device)):
+            columns = self.columns(indices[chunk])
+            places, rows = (columns.abs() > bounds[chunk, None]).nonzero().T
+            found.append((chunk[places], rows, columns[places, rows]))
+        places, rows, values = map(torch.cat, zip(*found, strict=True))
+        return places, rows, values
+
     def _not_blank(self, indices: Tensor, weights: Tensor) -> Tensor:
         """These columns, without any that are known to be zero in all the rows with weight."""
         return indices

@@ -62,6 +62,9 @@ class Sharded(Design):
     def gram(self, weights: Tensor, rows: Tensor | None, cols: Tensor | None) -> Tensor:
         return self.local.gram(weights, rows, cols)
 
+    def tails(self, indices: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return self.local.tails(indices, bounds)
+
     def subset(self, indices: Tensor) -> Design:
         return self.holding(self.local.subset(indices))
 

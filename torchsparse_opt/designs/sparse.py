@@ -138,6 +138,14 @@ class Sparse(Design):
         block.addr_(left.lines.dot(weights)[0], right.shift, alpha=-1)
         return block.addr_(left.shift, right.rmatvec(weights)[0], alpha=-1)
 
+    def tails(self, indices: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        if (self.shift[indices].abs() > bounds).any():  # a column whose zeros are its tail
+            return super().tails(indices, bounds)
+        lines = self.lines.select(indices)
+        values = lines.values - lines.per_entry(self.shift[indices])
+        beyond = (values.abs() > lines.per_entry(bounds)).nonzero()[:, 0]
+        return lines.lines[beyond].long(), lines.places[beyond].long(), values[beyond]
+
     def _not_blank(self, indices: Tensor, weights: Tensor) -> Tensor:
         lines = self.lines.select(indices)
         mass = lines.holding(lines.values.abs()).dot(weights.expand(self.shape[0])[None])[0]

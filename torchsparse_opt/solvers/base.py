@@ -17,7 +17,8 @@ class State:
     """What changes as a solver runs. A solver that needs more subclasses it.
 
     So that it can be saved, a state holds only tensors, numbers, points of the whole objective,
-    other states, and tuples of these.
+    other states, and tuples of these. A field that the solver can do without may instead have
+    `metadata={"saved": False}`, and gets its default on loading.
 
     Attributes:
         point: the current iterate, which must be feasible.

@@ -109,7 +109,7 @@ def test_a_beam_on_a_new_working_set_avoids_what_the_old_one_held():
 
     old, first = on_working_set(local, None, 1e9, None)
     old = old.cycled()
-    new, second = on_working_set(local, first, 1e9, old)
+    new, second = on_working_set(local, first, 1e9, old.memory)
     assert not torch.equal(first[0], second[0])
     again = replace(new, cycles=0)  # the same depth as before
     forgetful = replace(again, held=again.held[:1])
@@ -127,7 +127,7 @@ def test_least_squares_on_few_rows_is_searched_among_all_columns_without_a_gram_
 def test_less_work_buys_a_narrower_beam_then_one_that_stays_near_and_then_none():
     wide = tso.datasets.regression(100, 500, 30, seed=0)
     local = at_optimum(tso.Logistic(wide.X, wide.y > 0, l2=0.01), tso.TopK(30))
-    ample, some, little, none = (on_columns(local, work) for work in (1e11, 4e9, 1.5e9, 1e8))
+    ample, some, little, none = (on_columns(local, work) for work in (1e11, 4e9, 1e9, 1e8))
     assert ample.plan.climbs and some.plan.climbs and ample.plan.width > some.plan.width
     assert not little.plan.climbs and none is None
     assert little.cycled().walkers.units.shape == (little.plan.width, 30)

@@ -54,7 +54,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Status):
         return "status", value.name
     if isinstance(value, State):
-        members = {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+        members = {name: _plain(getattr(value, name)) for name in _saved(type(value))}
         return "state", (_name(type(value)), members)
     if type(value) in _CONTAINERS.values():
         return type(value).__name__, [_plain(item) for item in value]
@@ -89,6 +89,10 @@ class _Reviver:
         return point
 
 
+def _saved(kind: type[State]) -> list[str]:
+    return [field.name for field in fields(kind) if field.metadata.get("saved", True)]
+
+
 def _name(kind: type) -> str:
     return f"{kind.__module__}.{kind.__qualname__}"
 
@@ -101,6 +105,6 @@ def _descendants(kind: type[State]) -> Iterator[type[State]]:
 
 def _state_class(name: str, members: set[str]) -> type[State]:
     for kind in _descendants(State):
-        if _name(kind) == current_name(name) and {field.name for field in fields(kind)} == members:
+        if _name(kind) == current_name(name) and set(_saved(kind)) == members:
             return kind
     raise Outdated(name)

@@ -23,6 +23,7 @@ from .tableau import Tableau
 from .walkers import Walkers
 
 Front = Walkers | Tableau
+Memory = tuple[Tensor, int, Tensor]  # a beam's `held` and `cycles`, and its best fit: (1, size)
 
 
 class Plan(NamedTuple):
@@ -49,8 +50,8 @@ class Beam:
     cycles: int = 0
 
     @classmethod
-    def at(cls, local: Local, start: Walkers, plan: Plan, old: Beam | None = None) -> Beam:
-        """A beam at one walker. It remembers an `old` one, which may have had other coordinates."""
+    def at(cls, local: Local, start: Walkers, plan: Plan, old: Memory | None = None) -> Beam:
+        """A beam at one walker. It goes on from an `old` one, whatever coordinates that had."""
         space, batch = start.space, start.batch
         keys = space.indices.new_empty(local.objective.size)
         keys.random_(2**40, generator=local.problem.generator(0))
@@ -59,7 +60,12 @@ class Beam:
         plain = isinstance(batch, LinearBatch) and batch.response.outputs == 1
         heavy_tails = plain and space.members is None and local.objective.heavy_tails
         beam = cls(start, plan, min(local.full_size, space.null), heavy_tails, keys, held)
-        return replace(beam, held=old.held, cycles=old.cycles) if old else beam
+        return replace(beam, held=old[0], cycles=old[1]) if old else beam
+
+    @property
+    def memory(self) -> Memory:
+        """What a beam on other coordinates needs to go on."""
+        return self.held.clone(), self.cycles, self.walkers.batch.lift(self.walkers.first(1).fits)
 
     def cycled(self, allowance: float = math.inf) -> Beam:
         """Leave the budget and come back, which moves the cheap units; then swap the dear ones."""

@@ -41,11 +41,13 @@ class Round(NamedTuple):
 def descend(local: Local, working_set: WorkingSet | None, screened: bool = False) -> Round:
     """If `screened`, the working set has been renewed at this point already."""
     working_set = working_set if screened and working_set else screen(local, working_set)
-    start = local.model(working_set, serial=True)
-    for stage in _stages(local, start):
-        for found in proposals(local, stage):
-            if local.improved_by(better := local.adopt(found)):
-                return Round(better, working_set)
+    secant = local.secant(working_set)
+    for modelled in [working_set] if secant is working_set else [secant, working_set]:
+        start = local.model(modelled, serial=True)
+        for stage in _stages(local, start):
+            for found in proposals(local, stage):
+                if local.improved_by(better := local.adopt(found)):
+                    return Round(better, working_set)
     if (smaller := _without_redundant(local, start)) is not None:
         return Round(smaller, working_set)
     return Round(local.point, working_set, start)
@@ -178,7 +180,7 @@ def _without_redundant(local: Local, start: Walkers) -> Point | None:
 
 def prune(local: Local) -> Point:
     """One step towards the budget, from a point that exceeds it."""
-    start = local.model(local.on(local.support))
+    start = local.model(local.secant(local.on(local.support)))
     smaller = moves.trim(start, math.ceil(PRUNED * start.units.shape[1]))
     return local.problem.start if smaller is start else local.adopt(smaller)
 

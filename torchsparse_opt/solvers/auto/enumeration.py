@@ -6,7 +6,13 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives import Point
-from torchsparse_opt.objectives.batch import ENTRY, OPERATION, evaluation_work, padded
+from torchsparse_opt.objectives.batch import (
+    ENTRY,
+    OPERATION,
+    QuadraticBatch,
+    evaluation_work,
+    padded,
+)
 from torchsparse_opt.solvers.classic.steps.units import unit_limit
 from torchsparse_opt.solvers.problem import Problem
 
@@ -39,18 +45,20 @@ def best_of_all(local: Local, old: WorkingSet | None, allowance: float) -> Point
     if count * (truth.batch.refit_work(size) if truth else serial) > allowance:
         return None
     supports = _all(start) if listed is None else start.space.units_of(listed)
+    rough = not local.exact
     if truth is None:
         fits = [local.adopt(walker) for walker in start.copies(count).moved(supports).each()]
     else:
         with fast(truth):
             found = _ranked(truth, supports)
         found = found if local.exact else found.moved(found.units)
-        least = found.losses.min().clamp(max=local.point.value)
-        close = found.losses < least + LOOSE * local.height
-        places = found.losses.argsort()[: min(FINALISTS, int(close.sum()))]
+        least, losses = found.losses.min().clamp(max=local.point.value), _undamped(found)
+        close = losses < least + LOOSE * local.height
+        places = losses.argsort()[: min(FINALISTS, int(close.sum()))]
+        rough = rough or bool((found.losses - losses).max() > local.resolution)
         fits = [local.adopt(walker) for walker in found.take(places).each()]
     fits = sorted(fits, key=lambda point: point.value)[:FINALISTS]
-    if len(fits) > 1 and not local.exact:  # loose fits cannot tell near ties apart
+    if len(fits) > 1 and rough:  # loose fits cannot tell near ties apart
         fits = [problem.refit(fit.x != 0, fit.x) for fit in fits]
     best = min(fits, key=lambda point: point.value, default=local.point)
     return best if best.value < local.point.value - local.resolution else local.point
@@ -78,10 +86,19 @@ def _all(start: Walkers) -> Tensor:
     return supports
 
 
+def _undamped(found: Walkers) -> Tensor:
+    """The losses, less what a model's damping may have added: much, for the steps of twins."""
+    batch, (inside, x, losses, _) = found.batch, found.fits
+    if not isinstance(batch, QuadraticBatch):
+        return losses
+    squares = batch.diagonal[inside] * (x - batch.x[inside]).square()
+    return losses - batch.damping * squares.sum(1).nan_to_num_(0, 0)
+
+
 def _ranked(start: Walkers, supports: Tensor) -> Walkers:
     """The best of these supports, in order."""
     size = start.space.positions(supports[:1]).shape[1]
     chunks = supports.split(math.ceil(10 * CHEAP / start.batch.refit_work(size)))
-    losses = torch.cat([start.copies(len(some)).moved(some).losses for some in chunks])
+    losses = torch.cat([_undamped(start.copies(len(some)).moved(some)) for some in chunks])
     best = supports[losses.argsort(stable=True)[:BEAM]]
     return start.copies(len(best)).moved(best)

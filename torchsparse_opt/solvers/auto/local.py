@@ -15,6 +15,7 @@ from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.ball import BallBatch
 from torchsparse_opt.objectives.batch import ENTRY, OPERATION, QuadraticBatch, evaluation_work
+from torchsparse_opt.objectives.glm.linear import LinearPoint
 from torchsparse_opt.objectives.minimize.newton import minimize
 from torchsparse_opt.objectives.ridged import Ridged, RidgedPoint
 from torchsparse_opt.objectives.secant import Curvature, SecantPoint, estimate_curvature, positive
@@ -24,6 +25,7 @@ from torchsparse_opt.solvers.stopping import noise, resolution
 
 from .constants import CHEAP, HOSTED, LOOSE, NEAR, ROUND, STEPS, WIDEST
 from .space import Space
+from .tails import secant_hessian
 from .walkers import Walkers
 
 WorkingSet = tuple[Tensor, Tensor]  # coordinates, with the free ones first, and their Hessian
@@ -160,6 +162,15 @@ class Local:
                 H = positive_definite(H)
             H = H + ((H.diagonal() == 0) * self.curvature[0][indices]).diag()
         return indices, H
+
+    def secant(self, working_set: WorkingSet) -> WorkingSet:
+        """The working set with a Hessian that holds for whole moves; itself, if its own does."""
+        point, (indices, H) = self.curved, working_set
+        if not (self.objective.heavy_tails and self.objective.convex) or self.curvature[1]:
+            return working_set
+        if not (isinstance(point, LinearPoint) and point.response.family.by_rows and len(H)):
+            return working_set
+        return indices, secant_hessian(point, indices, H, self.fixed)
 
     def model(self, working_set: WorkingSet, serial: bool = False) -> Walkers:
         """One walker at the point, on the quadratic model.

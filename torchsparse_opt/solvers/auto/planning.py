@@ -10,14 +10,12 @@ from torchsparse_opt.objectives.glm.linear import LinearPoint
 from torchsparse_opt.objectives.glm.work import LinearWork
 from torchsparse_opt.solvers.classic.steps.units import counts_groups
 
-from .beam import Beam, Plan
+from .beam import Beam, Memory, Plan
 from .constants import (
     BEAM,
     CHILDREN,
     COLUMNS,
     IDLE,
-    LEVELS,
-    NARROWEST,
     NEARBY,
     ROUND,
     SELECTION,
@@ -58,15 +56,16 @@ def _by_refits(local: Local, count: int, allowance: float, climbs: bool) -> Beam
     work = LinearWork.of(local.point, count // local.point.response.outputs)
     size = (local.fixed + local.problem.capacity // 2) * (1 if climbs else 2)
     overhead, each = work.level(size, children)
-    width = int(((allowance - work.setup) / (2 * k if climbs else LEVELS) - overhead) / each)
-    if (width := min(BEAM, width)) < NARROWEST:
+    levels = 2 * (k if climbs else 2 * NEARBY)  # for two cycles
+    width = int(((allowance - work.setup) / levels - overhead) / each)
+    if (width := min(BEAM, width)) < 1:
         return None
     plan = Plan(width, children, overhead + width * each, k if climbs else NEARBY, climbs)
     return Beam.at(local, _among(local, count, allowance), plan)
 
 
 def on_working_set(
-    local: Local, known: WorkingSet | None, allowance: float, old: Beam | None
+    local: Local, known: WorkingSet | None, allowance: float, old: Memory | None
 ) -> tuple[Beam, WorkingSet]:
     """A beam at the point, on as wide a working set as a round can afford."""
     objective, k, work = local.objective, local.problem.capacity, 0.0
@@ -75,7 +74,7 @@ def on_working_set(
         held = len(known[0])
     afforded = allowance > ROUND / 4 + 2 * ENTRY * objective.cost
     if known is None or not local.exact or (held < objective.size and afforded):
-        others = old.walkers.batch.lift(old.walkers.copies(1).fits) if old else None
+        others = old[2] if old else None
         scores, work = ranked(local, others, budget)
         blocks = int(max(0, budget) / local.block_work(1, 1))
         width = math.isqrt(blocks) if objective.rows else blocks // 2
@@ -83,7 +82,7 @@ def on_working_set(
         fresh = max(most // 2, most - max(held, k))
         known = local.renew(known, scores, fresh, most)
         work += local.block_work(min(fresh, objective.size), len(known[0]))
-    start = local.model(known)
+    start = local.model(local.secant(known))
     start.batch.work += work
     return Beam.at(local, start, _plan(local, start, allowance), old), known
 

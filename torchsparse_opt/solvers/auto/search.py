@@ -1,80 +1,98 @@
-"""The search beyond a local optimum: enumeration, or the cycles of a beam."""
+"""The search beyond a local optimum: twins, enumeration, or the cycles of a beam.
 
-from dataclasses import dataclass
+Its course does not depend on the effort, which only says where it ends. So a greater effort passes
+through the answer of a lesser one.
+"""
+
+from dataclasses import dataclass, field, replace
 
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.batch import QuadraticBatch, evaluation_work
 from torchsparse_opt.objectives.glm.linear import LinearLoss
 from torchsparse_opt.runtime.evaluations import evaluations_so_far
 from torchsparse_opt.solvers.base import State
-from torchsparse_opt.solvers.status import Status
 
-from .allowance import patience_for, work_for
-from .beam import Beam
+from .allowance import ceiling, least_work, patience_for
+from .beam import Beam, Memory
 from .constants import BROAD, EARNED, ENUMERATION, FINALISTS, KINKED, ROUND
 from .descent import fast, splice
 from .enumeration import best_of_all
 from .local import Local, WorkingSet
 from .planning import on_columns, on_working_set
+from .twins import with_twins
 from .walkers import Walkers
 
 
 @dataclass(frozen=True)
 class SearchState(State):
-    """`point` is the best so far, and `status` is set once the search has ended."""
+    """`point` is the best so far. The limits are those of an effort of 1."""
 
-    allowance: float = 0.0  # the work that is left
+    allowance: float = 0.0  # of work
     patience: float = 0.0  # cycles without a gain that end the search
-    idle: int = 0  # cycles since the last improvement
-    beam: Beam | None = None
+    spent: float = 0.0
+    idle: int = 0  # cycles since the last gain
+    needed: float = 0.0  # the least work that is worth another cycle
     exhaustive: bool = False  # every support has been tried
+    memory: Memory | None = None
+    beam: Beam | None = field(default=None, metadata={"saved": False})
+
+    def goes_on(self, local: Local, effort: float) -> bool:
+        """Whether this effort makes another cycle."""
+        floor = local.objective.floor
+        perfect = floor is not None and local.point.value <= floor + local.resolution
+        affords = self.spent + self.needed <= effort * self.allowance
+        return affords and not perfect and self.idle < effort * self.patience
 
 
 def begin(
     local: Local, risk: float, working_set: WorkingSet | None, effort: float
 ) -> SearchState | Point:
-    """Enumerate the supports if they are few, and else set the work that the search may take.
+    """Enumerate the supports if they are few, and else plan the cycles of a beam.
 
-    Where refits come one at a time, a broad splice is tried first. A gain is returned as a point.
+    Twins are tried first, and a broad splice where refits come one at a time. A gain from these
+    is returned as a point.
     """
-    allowance = work_for(local, risk, effort)
-    affordable = min(max(allowance, effort * ENUMERATION[0]), effort * ENUMERATION[1])
-    if local.curvature[1]:
-        affordable = effort * KINKED
-    if (point := best_of_all(local, working_set, affordable)) is not None:
-        return SearchState(point, exhaustive=True, status=Status.CONVERGED)
-    if not allowance:
-        return SearchState(local.point, status=Status.CONVERGED)
+    if (point := with_twins(local)) is not None:
+        return point
+    allowance, least, kinked = risk * ceiling(local), least_work(local), local.curvature[1]
+    affordable = KINKED if kinked else min(max(allowance, ENUMERATION[0]), ENUMERATION[1])
+    # Only where it is sure to find the best support may enumeration replace a lesser effort's beam.
+    sure = local.objective.convex and not kinked
+    if (point := best_of_all(local, working_set, affordable * (effort if sure else 1))) is not None:
+        return SearchState(point, exhaustive=True)
+    if effort * allowance < least:
+        return SearchState(local.point)
     serial = not (local.exact or isinstance(local.objective, LinearLoss))
     if serial and (point := splice(local, [BROAD])) is not None:
         return point
+    allowance = max(allowance, least)
     beam = on_columns(local, allowance)
-    patience = effort * patience_for(local, risk, beam is not None and beam.plan.climbs)
-    return SearchState(local.point, allowance, patience, beam=beam)
+    climbs = beam is not None and beam.plan.climbs
+    needed = beam.size * beam.plan.level if beam and climbs else 0.0
+    patience = patience_for(local, risk, climbs)
+    return SearchState(local.point, allowance, patience, needed=min(needed, allowance), beam=beam)
 
 
 def search(
-    local: Local, state: SearchState, working_set: WorkingSet | None, effort: float
+    local: Local, state: SearchState, working_set: WorkingSet | None
 ) -> tuple[SearchState, WorkingSet | None]:
     """One cycle, and the true loss's verdict on what it found."""
-    beam, left = state.beam, state.allowance
+    beam, before = state.beam, 0.0
+    left = state.allowance - state.spent % state.allowance  # each unit of effort is spent alike
     if beam is None or _is_stale(local, beam.walkers):
-        beam, working_set = on_working_set(local, working_set, left, beam)
+        beam, working_set = on_working_set(local, working_set, left, state.memory)
     elif beam.cycles:
-        left += beam.walkers.batch.work  # a batch counts all its work since it was made
+        before = beam.walkers.batch.work  # a batch counts all its work since it was made
     with fast(beam.walkers):
-        beam = beam.cycled(left - beam.walkers.batch.work)
+        beam = beam.cycled(left + before - beam.walkers.batch.work)
     point, work = _verdict(local, beam.walkers)
-    left -= beam.walkers.batch.work + work
+    spent = state.spent + beam.walkers.batch.work - before + work
+    needed = max(ROUND / 3, 3 * beam.plan.level)
+    state = replace(state, spent=spent, needed=needed, memory=beam.memory, beam=beam)
     if local.improved_by(point):
-        idle, left = 0, max(left, effort * EARNED)
-    else:
-        idle, point = state.idle + 1, local.point
-    floor = local.objective.floor
-    perfect = floor is not None and point.value <= floor + local.resolution
-    ended = perfect or idle >= state.patience or left < max(ROUND / 3, 3 * beam.plan.level)
-    status = Status.CONVERGED if ended else None
-    return SearchState(point, left, state.patience, idle, beam, status=status), working_set
+        allowance = max(state.allowance, spent + EARNED)
+        return replace(state, point=point, idle=0, allowance=allowance), working_set
+    return replace(state, point=local.point, idle=state.idle + 1), working_set
 
 
 def _is_stale(local: Local, walkers: Walkers) -> bool:

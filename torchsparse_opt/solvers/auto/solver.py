@@ -22,20 +22,23 @@ from torchsparse_opt.solvers.routes import Route, choose_route
 from torchsparse_opt.solvers.status import Status
 
 from .allowance import risk
-from .constants import DENSE_STEPS, LOOSE, TYPICAL
+from .constants import DENSE_STEPS, LOOSE
 from .descent import descend, prune, splice
 from .local import Local, WorkingSet
 from .search import SearchState, begin, search
+from .starts import finished, other_starts
 
 
 @dataclass(frozen=True)
 class AutoState(State):
-    """Auto prunes a dense start if it has one, descends, searches, and checks its answer."""
+    """Auto prunes a dense start, descends and checks; and again after each gain of its search."""
 
     delegated: State | None = None  # the state of another solver, if that does the work
     dense: Point | None = None  # what is left of a start that exceeds the budget
     descending: bool = True
-    search: SearchState | None = None  # None until the first descent has ended
+    checked: bool = False  # the point could be the answer
+    risk: float | None = None  # None if there is to be no search
+    search: SearchState | None = None  # None until that has begun
     working_set: WorkingSet | None = None
     curvature: Curvature | None = None
     rounds: int = 0
@@ -49,7 +52,8 @@ class Auto(Solver[AutoState]):
     Each pass adds the most promising outsiders to a working set. There the support is grown,
     shrunk by the true cost of each removal, and improved by swaps, on a quadratic model. If a
     better support may lie further off, all supports are tried where they are few, and otherwise a
-    beam of them goes on as one batch. Before it reports convergence, the true loss
+    beam of them goes on as one batch. Under a tree or caps on groups it also descends from the fits
+    of `HTP` and `OMP`. Before it reports convergence, the true loss
     confirms that the fit is stationary and that no spare budget is of use.
 
     It takes every objective and constraint. Where a large support or many outputs make that
@@ -57,7 +61,8 @@ class Auto(Solver[AutoState]):
     are solved as one batch. `tol` is the least relative gain for which it moves.
 
     Args:
-        effort: scales the work of the search. With 0, the first local optimum stands.
+        effort: how far the search goes: more never gives a higher loss. With 0, the first local
+            optimum stands.
     """
 
     effort: float = 1.0
@@ -94,19 +99,8 @@ class Auto(Solver[AutoState]):
             state = _pruned(local, state)
         elif state.descending:
             state = self._descended(local, state)
-        elif state.search is not None and state.search.status is None:
-            found, working_set = search(
-                local, replace(state.search, point=state.point), state.working_set, self.effort
-            )
-            # A find is a local optimum of one working set only, so a pass follows the last.
-            improved = found.point is not state.point
-            state = replace(
-                state,
-                point=found.point,
-                search=found,
-                working_set=working_set,
-                descending=improved and found.status is not None,
-            )
+        elif state.checked:
+            state = self._searched(local, state)
         else:
             state = _checked(problem, state)
         # An estimate or a constant is worth keeping: any other diagonal is computed again.
@@ -122,10 +116,30 @@ class Auto(Solver[AutoState]):
         state = replace(state, point=point, working_set=working_set, descending=optimum is None)
         if optimum is None or state.search is not None or not self.effort:
             return state
-        found = begin(local, risk(local, optimum), working_set, self.effort)
-        if isinstance(found, Point):
-            return replace(state, point=found, descending=True)
-        return replace(state, point=found.point, search=found)
+        return replace(state, risk=risk(local, optimum))
+
+    def _searched(self, local: Local, state: AutoState) -> AutoState:
+        """A step from a checked fit. What it gains is descended from and checked in turn."""
+        assert state.risk is not None
+        working_set, effort = state.working_set, self.effort
+        if state.search is not None:
+            found = replace(state.search, point=state.point)
+        elif isinstance(begun := begin(local, state.risk, working_set, effort), Point):
+            return replace(state, point=begun, descending=True, checked=False)
+        else:
+            found = begun
+        if found.goes_on(local, effort):
+            found, working_set = search(local, found, working_set)
+        state = replace(state, search=found, working_set=working_set)
+        if found.point is not state.point:
+            return replace(state, point=found.point, descending=not found.exhaustive, checked=False)
+        if found.goes_on(local, effort):
+            return state
+        best: State = replace(state, status=Status.CONVERGED)
+        for start in () if found.exhaustive else other_starts(local, effort):
+            other = finished(Auto(effort=0), local.problem, AutoState(start))
+            best = other if other.point.value < best.point.value - local.resolution else best
+        return replace(state, point=best.point, status=best.status)
 
 
 def _delegated(problem: Problem, route: Route, state: State) -> AutoState:
@@ -140,17 +154,17 @@ def _delegated(problem: Problem, route: Route, state: State) -> AutoState:
 
 
 def _checked(problem: Problem, state: AutoState, flat: float = 0.0) -> AutoState:
-    """End the run if the true loss confirms its answer, and else go on from what it found."""
+    """Have the true loss confirm the fit, and else go on from what it found."""
     scales = None if state.curvature is None else state.curvature[0]
     point, passed = check(problem, state.point, state.rounds, scales, flat)
     if passed:
-        return replace(state, point=point, status=Status.CONVERGED)
+        status = Status.CONVERGED if state.risk is None else None
+        return replace(state, point=point, checked=True, failed_checks=0, status=status)
     failures = state.failed_checks + 1 if torch.equal(point.x != 0, state.point.x != 0) else 0
     status = Status.NOT_STATIONARY if failures >= CHECKS else None
-    # A search from a point that was so far from a minimum has told little.
-    far = state.point.value - point.value > TYPICAL * Local(problem, state.point).height
-    state = replace(state, point=point, search=None if far and not failures else state.search)
-    return replace(state, descending=not failures, failed_checks=failures, status=status)
+    return replace(
+        state, point=point, descending=not failures, failed_checks=failures, status=status
+    )
 
 
 def _pruned(local: Local, state: AutoState) -> AutoState:
