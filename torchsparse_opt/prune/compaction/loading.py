@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchsparse_opt.models import find_layers, require_module
 from torchsparse_opt.prune.units import attributes
 from torchsparse_opt.prune.units.configs import Lengths
+from torchsparse_opt.prune.units.depth import restore_blocks
 from torchsparse_opt.prune.units.groups import Axis
 from torchsparse_opt.prune.units.references import forget_checkpoint, restore_heads
 from torchsparse_opt.prune.units.resizing import brief, exact_configs, restate
@@ -49,7 +50,7 @@ def load_compact(model: nn.Module, state_dict: Mapping[str, Tensor]) -> nn.Modul
         )
     saved, state_dict = state_dict, in_own_format(model, state_dict)
     with torch.inference_mode(False), torch.no_grad():
-        original = _with_biases(shallow_copy(model), state_dict)
+        original = _with_biases(restore_blocks(model, state_dict), state_dict)
         small = shallow_copy(original)
         for name, module in list(small.named_modules()):
             if (fitted := _fitted(module, state_dict, f"{name}.".lstrip("."))) is not module:
@@ -66,7 +67,7 @@ def load_compact(model: nn.Module, state_dict: Mapping[str, Tensor]) -> nn.Modul
         _load(small, in_own_format(small, saved))  # anew, since some rules read the config
         if lengths:
             _require_same_interface(original, small)
-    forget_checkpoint(small, original)
+    forget_checkpoint(small, model)
     return small
 
 

@@ -92,7 +92,7 @@ class Probe:
                         x.where(old.to(new.device).isfinite(), 0) for x in (new, old.to(new))
                     )
                     change = (new.float() - old.float()).square().sum() / old.float().square().sum()
-                    total += float(change.nan_to_num(0.0, 0.0))
+                    total += float(change.nan_to_num(1.0, 1.0)) if old.any() else 0.0
         return total
 
 

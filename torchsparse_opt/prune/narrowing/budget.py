@@ -1,26 +1,18 @@
 """Sharing a cut of FLOPs or parameters among a model's groups of units."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from torchsparse_opt.prune.units.groups import HOST, UnitGroup
 
-from .costs import NAMES, CostModel, cost_of
+from .costs import CostModel, cost_of
 from .harm import Harm
 from .knapsack import Knapsack
 from .planning import CutPlan, Option, Planner
-
-
-class Demand(NamedTuple):
-    """What some kinds of unit have to give up, as shares of the dense model's cost."""
-
-    kinds: Collection[str]
-    share: float
-    so_far: float  #: together with the demands before
+from .request import COSTS, Demand
 
 
 class Unreachable(ValueError):
@@ -28,9 +20,10 @@ class Unreachable(ValueError):
 
     def __init__(self, demand: Demand, cost: str, most: float) -> None:
         kinds = " and ".join(", ".join(map(repr, demand.kinds)).rsplit(", ", 1))
+        whole = kinds if cost == "units" else COSTS[cost]
         super().__init__(
-            f"sparsity asks for {demand.share:g} of the model's {NAMES[cost]}, but its {kinds} "
-            f"can give up at most {math.floor(1000 * max(0, most)) / 1000:g}"
+            f"sparsity asks for {demand.share:.3g} of the model's {whole}, but its {kinds} "
+            f"can give up at most {math.floor(1000 * max(0, most) + 1e-6) / 1000:g}"
         )
 
 

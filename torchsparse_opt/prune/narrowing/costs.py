@@ -14,8 +14,6 @@ from torchsparse_opt.prune.units.tracing import Dataflow
 
 from .planning import Sizes
 
-NAMES = {"flops": "FLOPs", "parameters": "parameters"}
-
 
 def cost_of(model: nn.Module, runs: Sequence[Run], cost: str) -> int:
     if cost == "flops":

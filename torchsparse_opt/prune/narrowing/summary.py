@@ -3,8 +3,11 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
+from torch import nn
+
 from torchsparse_opt.models import Layer
 from torchsparse_opt.prune.report import label
+from torchsparse_opt.prune.units.blocks import Block
 from torchsparse_opt.prune.units.groups import Size, UnitGroup
 from torchsparse_opt.runtime.tables import table
 
@@ -22,6 +25,22 @@ def sizes_table(
         rows.append([group.name, group.kind, *counts, f"{max(errors):.3g}" if errors else ""])
     rows += [["total", name, *(f"{x:,}" for x in pair), ""] for name, pair in totals.items()]
     return table(rows, "<<>>>")
+
+
+def block_lines(model: nn.Module, removed: Sequence[Block]) -> list[str]:
+    """A line for each stack that has lost blocks, which gives their former names."""
+    stacks = defaultdict(list)
+    for block in sorted(removed, key=lambda block: block.place):
+        stacks[block.stack].append(block.name.rpartition(".")[2])
+    return [
+        f"removed {len(gone)} of the {len([*model.get_submodule(stack).children()])} blocks of "
+        f"{label(stack)}: {', '.join(gone)}"
+        for stack, gone in stacks.items()
+    ]
+
+
+def block_notes(left: Mapping[Block, str]) -> list[str]:
+    return _lines(*((f"left the block {{}}: {why}", block.name) for block, why in left.items()))
 
 
 def left_notes(groups: Mapping[UnitGroup, str], layers: Mapping[Layer, str]) -> list[str]:

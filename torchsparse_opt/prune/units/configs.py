@@ -66,6 +66,18 @@ def write_edits(config: Any, edits: Edits) -> None:
         _set(holder, last, value)
 
 
+def build(pretrained: Any, settings: dict[str, Any], edits: Edits) -> nn.Module | None:
+    """A model of this one's class on the meta device, under an edited config; None if refused."""
+    settings = copy.deepcopy(settings)
+    write_edits(settings, edits)
+    try:
+        with torch.device("meta"), torch.random.fork_rng([]), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return type(pretrained)(type(pretrained.config).from_dict(settings))
+    except Exception:  # a config or a model may refuse a value in any way
+        return None
+
+
 class ConfigSearch:
     """A greedy search over changes to the config of one Hugging Face model.
 
@@ -210,13 +222,7 @@ class ConfigSearch:
 
     def _build(self, edits: Edits) -> tuple[dict[str, torch.Size], dict[str, Any]] | None:
         """The shapes and the numeric attributes of the model that the edited config gives."""
-        settings = copy.deepcopy(self.settings)
-        write_edits(settings, edits)
-        try:
-            with torch.device("meta"), torch.random.fork_rng([]), warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                model = type(self.pretrained)(type(self.pretrained.config).from_dict(settings))
-        except Exception:  # a config or a model may refuse a value in any way
+        if (model := build(self.pretrained, self.settings, edits)) is None:
             return None
         attributes = {
             f"{module_name}.{name}".lstrip("."): value

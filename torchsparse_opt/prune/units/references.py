@@ -1,7 +1,7 @@
 """What a Hugging Face model says of itself, and a cut makes untrue."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -31,8 +31,18 @@ def renumber_heads(model: nn.Module, selection: Selection) -> None:
             _list_heads(part, [[at, sum(kept[at][:x]) if at in kept else x] for at, x in staying])
 
 
+def renumber_blocks(part: Any, stack: str, keep: Sequence[bool]) -> bool:
+    """Give the listed heads the new places of their blocks. Returns whether any were listed."""
+    listed = getattr(getattr(part, "generation_config", None), _ALIGNMENT, None)
+    if not (listed and _CROSS_ATTENTION.search(f"{stack}.0.encoder_attn.")):
+        return False
+    heads = [[sum(keep[:at]), head] for at, head in listed if keep[at]]
+    _list_heads(part, heads, record=hasattr(part, PREFIX + _ALIGNMENT))
+    return True
+
+
 def restore_heads(model: nn.Module, state: Mapping[str, Tensor]) -> None:
-    """The same, from the `state_dict` of the cut model."""
+    """Set the heads that a generation config lists, from the `state_dict` of the cut model."""
     for prefix, part in pretrained_parts(model).items():
         if (saved := state.get(prefix + PREFIX + _ALIGNMENT)) is not None:
             _list_heads(part, saved.tolist())
@@ -45,16 +55,17 @@ def forget_checkpoint(small: nn.Module, model: nn.Module) -> None:
     """
     before = shapes_of(model)
     for prefix, part in pretrained_parts(small).items():
-        if not shapes_of(part, prefix).items() <= before.items():
+        if shapes_of(part, prefix) != {x: n for x, n in before.items() if x.startswith(prefix)}:
             for module in part.modules():
                 if "name_or_path" in vars(module):
                     module.name_or_path = module.config.name_or_path = ""
 
 
-def _list_heads(part: Any, heads: list[list[int]]) -> None:
+def _list_heads(part: Any, heads: list[list[int]], record: bool = True) -> None:
     """With none left the entry goes, which makes a request for times an error that says so."""
     vars(part.generation_config).pop(_ALIGNMENT, None)
     if heads:
         setattr(part.generation_config, _ALIGNMENT, heads)
-    saved = torch.tensor(heads, dtype=torch.long, device=next(part.parameters()).device)
-    part.register_buffer(PREFIX + _ALIGNMENT, saved)
+    if record:
+        saved = torch.tensor(heads, dtype=torch.long, device=next(part.parameters()).device)
+        part.register_buffer(PREFIX + _ALIGNMENT, saved)
