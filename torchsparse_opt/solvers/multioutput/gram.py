@@ -32,12 +32,12 @@ class Gram:
         origin, n_coef = objective.at(objective.zeros()), objective.shape.numel()
         p = cls.width(objective)
         if isinstance(objective, Quadratic):
-            H = objective.H.view(-1, p, p)
+            H = objective.H.view(-1, p, p).to(origin.x.dtype)
         else:
             check_fits(p, p, objective.device, "the Gram matrix")
             first_output = torch.arange(p, device=objective.device)
             H = origin.hessian(first_output, first_output)[None]
-        b = -origin.gradient[:n_coef].view(len(H), -1, p).to(H.dtype)
+        b = -origin.gradient[:n_coef].view(len(H), -1, p)
         # The columns are centred, so the intercepts do not depend on the coefficients.
         assert origin.rough_diagonal is not None
         slope = origin.gradient[n_coef:]
