@@ -132,7 +132,8 @@ class Run:
 
     def _step(self) -> None:
         if self.state is None:
-            if not all_finite(self.problem.start.gradient):
+            # A finite quadratic has a finite gradient, which a batch of outputs never holds whole.
+            if not (self.problem.objective.quadratic or all_finite(self.problem.start.gradient)):
                 self.status = Status.NON_FINITE
                 return
             self.state = self.solver.init(self.problem)

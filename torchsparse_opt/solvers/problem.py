@@ -15,7 +15,7 @@ from torchsparse_opt.objectives.glm.prediction import Link
 from torchsparse_opt.objectives.minimize.newton import minimize
 from torchsparse_opt.objectives.minimize.region import Region
 from torchsparse_opt.runtime.evaluations import Evaluations
-from torchsparse_opt.runtime.inputs import as_finite
+from torchsparse_opt.runtime.inputs import all_finite, as_finite
 from torchsparse_opt.runtime.modes import seeded, through_host, wide
 from torchsparse_opt.runtime.named import ByName, in_feature_order
 
@@ -70,8 +70,11 @@ class Problem:
     def start(self) -> Point:
         """The feasible point nearest to `init`, or to zero."""
         x = self.objective.zeros() if self.init is None else self.init
-        feasible = self.init is None and self.region is None and self.total is None
-        point = self.objective.at(x if feasible else self.project(x))
+        if self.init is not None or self.total is not None:
+            x = self.project(x)
+        elif self.region is not None:  # the bounds of what is kept may exclude zero
+            x = self.region.project(x)
+        point = self.objective.at(x)
         if not math.isfinite(point.value):
             where = "zero" if self.init is None else "the feasible point nearest to init"
             hint = "pass an init= at which it is finite"
@@ -204,7 +207,7 @@ class Problem:
         if self.total is not None:
             exact = self._onto_total(exact.flatten()).view(self.shape)
         coef = exact.to(dtype, copy=True)
-        if dtype != exact.dtype and not coef.isfinite().all():
+        if dtype != exact.dtype and not all_finite(coef):
             raise OverflowError(f"the coefficients are too large for {dtype}: use a wider dtype")
         if self.region is not None:
             coef = self.constraint.project(coef)

@@ -182,6 +182,28 @@ def test_forms_of_x_and_chunks_agree(monkeypatch):
             assert fit.n_iter == 2
 
 
+def test_tall_data_shorten_the_chunks_but_not_the_iterations(monkeypatch):
+    objective, budget = small_problem(logistic=False, by_entry=True)[3](), tso.PerGroup(2, dim=0)
+    expected = solved(objective, budget, tso.Auto(0)).coef
+    monkeypatch.setattr(plan, "HARMLESS", 1)
+    monkeypatch.setattr(plan, "CHUNKS", 1)
+    torch.testing.assert_close(solved(objective, budget, tso.Auto(0)).coef, expected)
+
+
+def test_a_family_whose_loss_has_no_known_floor():
+    class Counts(tso.Family):
+        convex = saturates = True
+
+        def loss(self, eta, y):
+            return eta.exp() - y * eta - 10
+
+    X, Y, _ = signals(n=60, outputs=3)
+    Y, budget, plain = np.exp(Y / Y.std()).round(), tso.PerGroup(2, dim=0), tso.Auto(0)
+    own = solved(tso.GLM(X, Y, family=Counts(), l2=0.01), budget, plain)
+    expected = sum(tso.solve(tso.Poisson(X, y, l2=0.01), 2).loss for y in Y.T)
+    assert own.loss + 30 == pytest.approx(expected)
+
+
 def test_a_start_is_never_made_worse_and_effort_raises_no_loss():
     X, Y, codes = signals(n=24, p=100, outputs=30, k=6, noise=0)
     objective = tso.LeastSquares(X, Y := X @ abs(codes).T, intercept=False)

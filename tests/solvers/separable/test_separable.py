@@ -13,7 +13,6 @@ import torchsparse_opt as tso
 from torchsparse_opt.constraints.convert import from_dict
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.separable import plan, stepwise
-from torchsparse_opt.solvers.separable import solver as separable
 
 
 def signals(n=30, p=10, outputs=20, k=3, noise=0.5, seed=0):
@@ -136,7 +135,7 @@ def test_chunks_and_forms_of_the_problem_agree(monkeypatch):
     budget, plain = tso.PerGroup(3, dim=0), tso.Auto(0)
     expected = tso.solve(tso.LeastSquares(X, Y, intercept=False), budget, plain).coef
     monkeypatch.setattr(plan, "CHUNK_ON_HOST", 1)
-    monkeypatch.setattr(separable, "CHUNKS", 2)
+    monkeypatch.setattr(plan, "CHUNKS", 2)
     forms = [tso.LeastSquares(A, Y, intercept=False) for A in (sp.csr_array(X), tso.Streamed(X))]
     for objective in (*forms, tso.Quadratic(X.T @ X, Y.T @ X)):
         fit = tso.solve(objective, budget, plain)

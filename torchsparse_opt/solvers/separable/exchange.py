@@ -97,6 +97,7 @@ class Exchange:
         for _ in range(SWAPS):
             if not tableau.swap():
                 break
+        tableau.shrink(limits)
         self._offer(places, self._fitted(wide, tableau, LOOSE))
         tableau.grow(limits + extra)
         larger = self._fitted(wide, tableau, LOOSE)
@@ -123,6 +124,7 @@ class Exchange:
             banned = None if banned is None else banned[places]
             wide, tableau = self._expanded(old, self._candidates(old, count, banned))
             tableau.grow(sizes[places] + room)
+            tableau.shrink(sizes[places] + room)
             better = self._offer(places, self._fitted(wide, tableau, tol))
             going[places] = better & self._unfinished()[places]
             gained, banned = gained or bool(better.any()), None
@@ -145,9 +147,8 @@ class Exchange:
         if self.layout.bounds is None:
             gains = gradient.square_().div_(curvature)
         else:
-            scale = unit.reciprocal().clamp_(max=torch.finfo(gradient.dtype).max).to(gradient)
-            box = (rows_of(side, fits.outputs).to(scale) * scale for side in self.layout.bounds)
-            steps = gradient.div(-curvature).clamp_(*box)
+            box = (rows_of(side, fits.outputs).to(gradient) for side in self.layout.bounds)
+            steps = gradient.div(-curvature).mul_(unit).clamp_(*box).div_(unit)
             gains = gradient.addcmul_(steps, curvature, value=0.5).mul_(steps).neg_()
         gains.nan_to_num_(0, 0, 0).scatter_(1, fits.inside, 0)
         if banned is not None:

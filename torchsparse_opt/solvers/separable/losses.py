@@ -129,8 +129,9 @@ class LinearLosses(Losses):
         # What rounding leaves of an exact fit: by its residuals, and by the terms that cancel.
         self._exact = self.total(response.means(response.y.square())).mul_((16 * eps) ** 2)
         self._floors, least = torch.zeros_like(self._exact), self.family.least(response.y)
-        if least is not None and least.ndim:
-            self._floors = self.total(response.means(least))
+        self._has_floor = least is not None
+        if least is not None:
+            self._floors = self.total(response.means(least.expand_as(response.y)))
         self._cancelled = self._floors.abs().mul_(8 * eps)
         self._least = self._cancelled + self._exact
 
@@ -197,7 +198,7 @@ class LinearLosses(Losses):
             diagonal = self.spread.to(gradient.dtype) * mass
         if self.ridge is not None:
             diagonal = diagonal + rows_of(self.ridge, fits.outputs).to(diagonal.dtype)
-        return Slopes(gradient, diagonal, unit)
+        return Slopes(gradient, diagonal, unit.to(gradient))
 
     def noise(self, fits: Fits) -> Tensor:
         loss, exact = fits.losses.abs(), self._exact[fits.outputs]
@@ -208,6 +209,8 @@ class LinearLosses(Losses):
         return self._least[fits.outputs]
 
     def spent(self, fits: Fits) -> Tensor:
+        if not self._has_floor:
+            return super().spent(fits)
         return fits.losses <= self.least(fits) + VANISHED * self.response.unbounded
 
     def _predictors(self, fits: Fits, table: Tensor, index: Tensor) -> Tensor:

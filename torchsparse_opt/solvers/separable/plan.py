@@ -17,12 +17,14 @@ LARGEST_GRAM = 4 * HARMLESS  # entries
 LARGEST = 96  # non-zeros of an output, beyond which working sets are quicker than all the columns
 CHUNK_ON_HOST, CHUNK_ON_DEVICE = 2**20, 2**24  # entries that the outputs of a chunk work on
 LONGER = 16  # times as many with working sets, whose passes are products of matrices
+CHUNKS = 4  # of that size in an iteration
 
 
 class Plan(NamedTuple):
     gram: bool  # the outputs share a Hessian, which is formed
     whole: bool  # the search scores all its columns after each addition
     length: int  # the outputs in a chunk
+    stride: int  # the outputs in an iteration, after which callbacks have their turn
 
 
 def separates(problem: Problem) -> bool:
@@ -44,28 +46,26 @@ def separates(problem: Problem) -> bool:
 
 def plan(problem: Problem) -> Plan:
     """The same in all the processes that share the rows."""
-    objective, constraint, p = problem.objective, problem.constraint, problem.shape[1]
-    assert isinstance(constraint, PerGroup)
-    most, kept = (
-        min(p, int(constraint.counts(problem.shape).max())),
-        constraint.kept(problem.shape, HOST),
-    )
+    objective, p = problem.objective, problem.shape[1]
+    most, kept = _most(problem), problem.constraint.kept(problem.shape, HOST)
     gram, alike = _has_gram(problem), kept is None or not (kept != kept[0]).any()
     whole = gram and alike and problem.region is None and most <= LARGEST
+    size = most + 1 if whole else _working_set(problem)
     entries = CHUNK_ON_HOST if problem.device.type == "cpu" else CHUNK_ON_DEVICE
-    size, rows, held = _working_set(problem), 0, True
-    if isinstance(objective, GLM):
-        rows, held = max(objective.ranks.gather(objective.design.shape[0])), is_held(objective)
     length = max(16, entries // (p + most**2)) if whole else LONGER * entries // (p + 2 * size**2)
-    longest = HARMLESS // max(1, rows * (4 if held else size))
-    return Plan(gram, whole, max(1, min(length, longest)))
+    length = longest = max(1, length)
+    if isinstance(objective, GLM):  # a chunk holds a few predictors, or else its own columns of X
+        rows = max(objective.ranks.gather(objective.design.shape[0]))
+        longest = max(1, HARMLESS // (rows * (4 if is_held(objective) else size)))
+    return Plan(gram, whole, min(length, longest), CHUNKS * length)
 
 
 def work(problem: Problem) -> float:
     """About the multiplications of a search at an effort of 1."""
-    (outputs, p), (gram, whole, length) = problem.shape, plan(problem)
-    k, size = problem.capacity / outputs, _working_set(problem)
+    (outputs, p), (gram, whole, length, _) = problem.shape, plan(problem)
+    k, size = _most(problem), _working_set(problem)
     rows = problem.objective.cost / problem.objective.size if problem.objective.rows else 0
+    each: float
     if whole:
         each = k * (15 * ENTRY * k * k + 10 * ENTRY * p)
     else:  # moves on the tableau, its expansion, and the pass that names its columns
@@ -82,7 +82,14 @@ def _has_gram(problem: Problem) -> bool:
     return objective.quadratic and (affordable or isinstance(objective, Quadratic))
 
 
+def _most(problem: Problem) -> int:
+    """The largest budget, to which a batch pads all the supports."""
+    assert isinstance(problem.constraint, PerGroup)
+    return min(problem.shape[1], int(problem.constraint.counts(problem.shape).max()))
+
+
 def _working_set(problem: Problem) -> int:
-    """Roughly its columns."""
-    outputs, p = problem.shape
-    return min(p, working_set(problem.capacity // outputs))
+    """Its columns, with those that are kept."""
+    kept = problem.constraint.kept(problem.shape, HOST)
+    free = 0 if kept is None else int(kept.sum(1).max())
+    return min(problem.shape[1], free + working_set(_most(problem)))

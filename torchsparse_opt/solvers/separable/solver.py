@@ -25,8 +25,6 @@ from .outputs import Outputs, expansion
 from .plan import plan, separates, work
 from .refit import is_stationary
 
-CHUNKS = 4  # in an iteration, after which limits and callbacks have their turn
-
 
 @dataclass(frozen=True)
 class SeparableState(State):
@@ -62,7 +60,7 @@ class Separable(Solver[SeparableState]):
         job, done, doubts = _Job(self, problem, state.point), state.done, state.doubts
         count, length = job.layout.count, job.plan.length
         try:
-            for first in range(done, min(done + CHUNKS * length, count), length):
+            for first in range(done, min(done + job.plan.stride, count), length):
                 doubts += (job.solve(slice(first, first + length)),)
                 done = min(first + length, count)
         except LimitReached:
@@ -89,22 +87,12 @@ class _Job:
 
     def solve(self, rows: slice) -> Tensor:
         """Solve these outputs, and return the mask of those whose fits may be inexact."""
-        solver, generator = self.solver, self.problem.generator(rows.start)
-        if self.outputs is None:
-            start = self.searched.evaluated(self.layout.read(self.x, rows))
-            search, inexact = Exchange(self.searched, self.layout, start), None
-            with self._keeping(rows, search):
-                search.search(solver.effort, generator) if solver.greedy else search.pursue()
-            fits = search.fits
-        else:
-            x = None if self.problem.init is None else self.x
-            with torch.inference_mode():
-                fits, inexact = self.outputs.solve(x, rows, solver.effort, solver.greedy, generator)
+        fits, inexact = self._searched(rows)
         check = Exchange(self.checked, self.layout, self.checked.evaluated(self._exact(fits)))
         with self._keeping(rows, check):
             failed = ~check.finish()
         self._write(rows, check.fits)
-        return failed if inexact is None else failed | inexact
+        return failed | inexact
 
     def point(self) -> Point:
         objective = self.problem.objective
@@ -122,6 +110,20 @@ class _Job:
         tol = problem.objective.eps**0.8
         passed = is_stationary(self.checked, self.layout, self.checked.evaluated(fits), tol).all()
         return point, Status.CONVERGED if passed else Status.NOT_STATIONARY
+
+    def _searched(self, rows: slice) -> tuple[Fits, Tensor | bool]:
+        solver, generator = self.solver, self.problem.generator(rows.start)
+        if self.outputs is not None:
+            x = None if self.problem.init is None else self.x
+            with torch.inference_mode():
+                return self.outputs.solve(x, rows, solver.effort, solver.greedy, generator)
+        start = self.searched.evaluated(self.layout.read(self.x, rows))
+        with self._keeping(rows, exchange := Exchange(self.searched, self.layout, start)):
+            if solver.greedy:
+                exchange.search(solver.effort, generator)
+            else:
+                exchange.pursue()
+        return exchange.fits, False
 
     @contextmanager
     def _keeping(self, rows: slice, search: Exchange) -> Iterator[None]:

@@ -68,8 +68,7 @@ class Tableau:
             open_ &= (used.sum(1) < sizes)[:, None] | used | ~self.counted
             gain, place = gains.where(open_, 0.0).max(1, keepdim=True)
             if not self._turn(place, targets.gather(1, place), gain > 0):
-                break
-        self.shrink(sizes)
+                return
 
     def shrink(self, sizes: Tensor) -> None:
         """Remove the cheapest, down to `sizes`, and then all that are worth only rounding."""
@@ -84,12 +83,13 @@ class Tableau:
                 return
 
     def swap(self) -> bool:
-        """Make the best swap of a swept place of the first support, where one gains."""
+        """Make the best swap of a swept place of the first support. Returns whether any gains."""
         self._catch_up()
         size, used = self.size, self._used()
         rows, pivots = self.matrix[:, :size], self.diagonal[:, :size, None]
         amounts = self.border[:, :size, None] / -pivots
-        costs = (amounts * self.border[:, :size, None]).div_(2)
+        costs = amounts[..., 0] * self.border[:, :size] / 2
+        # Each outsider's slope and curvature once each insider has left: (batch, size, w).
         slopes = torch.addcmul(self.border[:, None], rows, amounts)
         left = self.diagonal.masked_fill(used | ~self.counted, math.inf)[:, None]
         left = torch.threshold_(left.addcmul(rows, rows / pivots, value=-1), self.least, math.inf)
@@ -97,15 +97,11 @@ class Tableau:
         if self.box is not None:
             steps.clamp_(self.box[0][:, None], self.box[1][:, None])
         gains = slopes.addcmul_(left, steps, value=0.5).mul_(steps).neg_().nan_to_num_(0, 0, 0)
-        net = gains.amax(2).sub_(costs[..., 0]).where((used & self.swept)[:, :size], 0.0)
-        gain, place = net.max(1, keepdim=True)
-        moves, sizes = (
-            gain > self.rounding + self.least * costs[..., 0].gather(1, place),
-            used.sum(1),
-        )
-        if not self._turn(place, torch.zeros_like(gain), moves, sweeps=False):
+        net = gains.amax(2).sub_(costs, alpha=1 + self.least)
+        gain, place = net.where((used & self.swept)[:, :size], 0.0).max(1, keepdim=True)
+        if not self._turn(place, torch.zeros_like(gain), gain > self.rounding, sweeps=False):
             return False
-        self.grow(sizes)
+        self.grow(used.sum(1))
         return True
 
     def _catch_up(self) -> None:
