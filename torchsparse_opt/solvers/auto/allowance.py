@@ -9,11 +9,11 @@ from .constants import (
     ALLOWANCE,
     CLIMBED,
     CONTESTED,
-    FEW,
     IDLE,
     PASSES,
     ROUND,
     SWAPS,
+    TAILS,
     TWINS,
     TYPICAL,
     WIDEST,
@@ -37,7 +37,7 @@ def risk(local: Local, start: Walkers) -> float:
     if k == space.null or not (kinked or start.gains.max() > start.resolution):
         return 0.0
     if k and local.objective.heavy_tails and not kinked:
-        return min(1, FEW / k) ** 2
+        return min(TAILS[0], (TAILS[1] / k) ** 2)
     if kinked or not (k and space.limit) or local.problem.region is not None:
         return TYPICAL
     overlap = 1 - start.complement[1] / start.expansion.diagonal

@@ -31,7 +31,7 @@ RANKING = 1e-2  # that of a fit whose coefficients are only ranked: among kinks 
 ALLOWANCE = 1.5e10  # the work that a risk of 1 earns at effort=1,
 PASSES = 60  # and the passes over the data besides
 TYPICAL = 0.07  # the risk that is assumed where the quadratic model cannot judge
-FEW = 8  # units up to which the risk among heavy-tailed columns is 1; it falls as 1/k²
+TAILS = 1 / 3, 8  # among heavy-tailed columns: the greatest risk, and the c of its fall as (c/k)²
 CONTESTED = 0.5  # of an insider's cost: an outsider that gains this much alone may replace it
 IDLE = 8  # cycles without a gain, after which a search ends early at a risk of 1
 CLIMBED = 2  # the same if the search began with a climb: little is found later
