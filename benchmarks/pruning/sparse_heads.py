@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import redirect_stdout
 from functools import partial
 from typing import Any
 
@@ -47,7 +48,8 @@ def saga_path(data: Data, sizes: Sequence[int], group: bool, epochs: int) -> lis
         used = head.weight.abs() > 1e-5  # its own test of a zero
         return int((used.any(0) if group else used).sum())
 
-    above, found = maximum_reg_loader(batches, group=group), []
+    with redirect_stdout(None):
+        above, found = maximum_reg_loader(batches, group=group), []
     for size in sizes:
         while size_at(below := RATIO * above) < size:
             above = below
@@ -94,7 +96,7 @@ def rows_of(dense: nn.Linear, data: Data, test: Data, quick: bool) -> Iterator[l
     peers = {tso.PerGroup(k, dim=0): (head, path) for k, head in zip(EACH, lassos, strict=True)}
     shared = tso.PerGroup(EACH[0], dim=0, shared=SHARED)
     peers[shared] = once(partial(saga_on_shared, host, EACH[0] * classes, epochs))
-    for budget, (lasso, seconds) in list(peers.items())[-1 if quick else 0 :]:
+    for budget, (lasso, seconds) in list(peers.items())[: 1 if quick else None]:
         lasso = lasso.to(device)
         refitted, more = once(partial(refit, lasso, data, lasso.weight != 0, LAST_STEPS))
         yield [f"`{budget}`", *row("`glm_saga`", lasso, seconds)]

@@ -42,7 +42,7 @@ def test_the_route_follows_the_work():
     assert route(squares, tso.TopK(600), effort=3).solver == ADMM(effort=3)
     assert route(classes, tso.TopK(900)).solver == Gradual()
     assert route(squares, tso.PerGroup(3, dim=0)).checked
-    assert not route(squares, tso.PerGroup(3, dim=0, shared=9)).checked
+    assert route(squares, tso.PerGroup(1, dim=0, shared=9))[:2] == (ADMM(), True)
     wide = sparse.random(400, 200_000, 1e-4, "csr", random_state=np.random.default_rng(0))
     assert route(tso.LeastSquares(wide, Y), tso.TopK(2000))[:3] == (None, True, False)
 

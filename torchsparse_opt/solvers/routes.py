@@ -54,13 +54,24 @@ def choose_route(problem: Problem, effort: float) -> Route:
         rival = works.get(ADMM(effort=effort)) if problem.region is None else None
         if rival is None or Separable.work(problem) <= HANDICAP * rival:
             return Route(Separable(effort), False, factors, checked=True)
-    solver = min(works, key=works.__getitem__, default=None)
-    if solver is None or not size or descent + _pruning_work(problem) <= works[solver]:
+    solver, stuck = min(works, key=works.__getitem__, default=None), _lacks_swaps(problem)
+    if solver is None or not size:
         return Route(None, True, factors)
+    if not stuck and descent + _pruning_work(problem) <= works[solver]:
+        return Route(None, True, factors)
+    descends = factors and (HANDICAP if stuck else 1) * search <= works[solver]
     if problem.region is not None:
-        return Route(solver, True, factors and search <= works[solver])
+        return Route(solver, True, descends)
     precision = torch.finfo(torch.promote_types(objective.dtype, torch.float32)).eps
-    return Route(solver, factors and search <= works[solver], factors, flat=precision**0.5)
+    return Route(solver, descends, factors, flat=precision**0.5)
+
+
+def _lacks_swaps(problem: Problem) -> bool:
+    """Whether the budget limits groups that overlap, so that the descent cannot exchange one.
+
+    An exchange under the loosened constraint can, so a solver goes first whatever it costs.
+    """
+    return problem.partition is None and problem.constraint.loosened(problem.shape, 1) is not None
 
 
 def _solver_works(problem: Problem, effort: float) -> dict[Solver[Any], float]:
