@@ -55,6 +55,16 @@ def test_the_blocks_that_remain_are_paired_with_their_originals(kept):
     assert error(model, teacher, X) < before / 2
 
 
+@pytest.mark.parametrize("blockwise", [False, True])
+def test_a_model_that_structured_has_taken_a_block_from(blockwise):
+    teacher, (unseen, *batches) = pretrained("gpt2", num_hidden_layers=3), tokens(9)
+    model = prune.structured(teacher, batches[:2], {"blocks": 0.34})
+    before = mean_divergence(model, teacher, unseen)
+    report = prune.recover(model, teacher, batches, blockwise=blockwise)
+    assert len(report.layers) == (2 if blockwise else 1)
+    assert mean_divergence(model, teacher, unseen) < 0.8 * before
+
+
 def test_align_agrees_with_enumeration():
     for similarity in torch.randn(5, 3, 6, generator=torch.Generator().manual_seed(0)):
         choices = map(list, itertools.combinations(range(6), 3))

@@ -55,8 +55,8 @@ def recover(
             once. Each is one step. Targets are not fitted, and padding is left out.
         epochs: The number of passes over them.
         device: Where to compute; by default, where the model is. Both models stay where they are.
-        blockwise: Train one block at a time, which gains less but holds only that block on the
-            device. By default, if training the whole model would not fit there.
+        blockwise: Train one block at a time, so that the device holds only that block. By
+            default, if training the whole model would not fit there.
         progress: Show a bar. By default, on a terminal or in a notebook after two seconds.
 
     Returns:
