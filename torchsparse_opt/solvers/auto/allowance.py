@@ -12,6 +12,7 @@ from .constants import (
     IDLE,
     PASSES,
     ROUND,
+    SCARCE,
     SWAPS,
     TAILS,
     TWINS,
@@ -66,11 +67,12 @@ def patience_for(local: Local, risk: float, climbs: bool) -> float:
     """The cycles in a row without a gain that end a search.
 
     Little is found after a climb. Under a count of a linear model's entries, late gains need a
-    high risk.
+    high risk or scarce rows.
     """
-    problem = local.problem
-    plain = local.objective.rows and unit_limit(problem) and not moves_groups(problem)
-    return (risk if plain else 1) * (CLIMBED if climbs else IDLE)
+    problem, rows, share = local.problem, local.objective.rows, 1.0
+    if rows and unit_limit(problem) and not moves_groups(problem):
+        share = risk if climbs else max(risk, min(1, SCARCE * problem.capacity / rows))
+    return share * (CLIMBED if climbs else IDLE)
 
 
 def least_work(local: Local) -> float:

@@ -35,6 +35,7 @@ TAILS = 1 / 3, 8  # among heavy-tailed columns: the greatest risk, and the c of 
 CONTESTED = 0.5  # of an insider's cost: an outsider that gains this much alone may replace it
 IDLE = 8  # cycles without a gain, after which a search ends early at a risk of 1
 CLIMBED = 2  # the same if the search began with a climb: little is found later
+SCARCE = 3  # rows for each coefficient, up to which all those cycles are made at any risk
 
 # The search.
 ROUND = 3e8  # the work of a new working set, and about that of a cycle on it

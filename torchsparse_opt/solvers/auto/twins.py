@@ -69,7 +69,8 @@ def near_parallel(vectors: Tensor, generator: torch.Generator) -> Tensor:
 
     They are neighbours once sorted by their sides of random planes (Charikar, 2002).
     """
-    units = torch.nn.functional.normalize(vectors, eps=torch.finfo(vectors.dtype).tiny).float()
+    units = (vectors * vectors.square().sum(1, keepdim=True).rsqrt_()).nan_to_num_(0, 0, 0)
+    units = units.float().contiguous()
     bits = min(23, len(units).bit_length() + 4)  # their sum is exact in float32
     powers, found = 2.0 ** torch.arange(bits, device=units.device, dtype=units.dtype), []
     for planes in units.new_empty(HASHES, units.shape[1], bits).normal_(generator=generator):
