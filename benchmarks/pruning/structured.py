@@ -10,6 +10,8 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.utils.flop_counter import FlopCounterMode
 
 import torchsparse_opt as tso
 from benchmarks.harness import Settings, Table, benchmark, timed, verdict
@@ -19,6 +21,7 @@ SPARSITY = 0.5
 CALIBRATION = 32  # batches
 OURS, DEFAULT = "prune.structured, reloadable=False", "prune.structured (neurons only)"
 TAYLOR = "Taylor"
+DEEP_CUT = 2 / 3  # of the FLOPs, which is also a whole number of heads in each block
 
 Batches = list[tuple[dict[str, Tensor], Tensor]]
 
@@ -81,7 +84,9 @@ def accuracy(model: nn.Module, batches: Batches) -> float:
     return 100 * float(torch.cat(hits).float().mean())
 
 
-def by_torch_pruning(dense: Classifier, batches: Batches, criterion: str, **options: Any) -> Any:
+def by_torch_pruning(
+    dense: Classifier, batches: Batches, criterion: str, share: float = SPARSITY, **options: Any
+) -> Any:
     """Whole heads and neurons, by the library's group importance of this name."""
     import torch_pruning
 
@@ -94,8 +99,8 @@ def by_torch_pruning(dense: Classifier, batches: Batches, criterion: str, **opti
         model,
         batches[0][0],
         getattr(torch_pruning.importance, f"Group{criterion}Importance")(**options),
-        pruning_ratio=SPARSITY,
-        head_pruning_ratio=SPARSITY,
+        pruning_ratio=share,
+        head_pruning_ratio=share,
         num_heads=heads,
         prune_num_heads=True,
         prune_head_dims=False,
@@ -155,6 +160,14 @@ def encoder_size(model: Any) -> int:
     return sum(p.numel() for p in model.encoder.encoder.parameters())
 
 
+@torch.no_grad()
+def flops(model: nn.Module, batches: Batches) -> int:
+    """On the first batch. Torch's counter sees attention on a CPU only as plain products."""
+    with sdpa_kernel(SDPBackend.MATH), FlopCounterMode(display=False) as counter:
+        model(**batches[0][0])
+    return counter.get_total_flops()
+
+
 def problem(settings: Settings) -> tuple[Any, Batches, Batches]:
     encoder, tokenizer = load_minilm(settings)
     train, test = (banking77(settings, tokenizer, part) for part in ("train", "test"))
@@ -201,6 +214,40 @@ def structured_accuracy(settings: Settings) -> Table:
         f"embeddings frozen, one seed. Every method sees the same {32 * len(batches)} training "
         "sentences, Taylor with their labels, and nothing is retrained. The refits are our own "
         "addition to the peer: ridge regression of a layer that lost inputs on its dense outputs.",
+        (*PACKAGES, "torch-pruning"),
+    )
+
+
+@benchmark("prune-structured-budget")
+def structured_budget(settings: Settings) -> Table:
+    """A fine-tuned MiniLM at a third of its FLOPs: an even share of each layer, or a budget."""
+    encoder, train, test = problem(settings)
+    dense, batches = fine_tuned(encoder, train), train[: CALIBRATION // 2]
+    narrowed = partial(tso.prune.structured, dense, batches, reloadable=False, progress=False)
+    even, budget = "prune.structured, an even share", 'prune.structured, cost="flops"'
+    models = {
+        "dense": dense,
+        "torch-pruning, Taylor": by_torch_pruning(dense, batches, TAYLOR, DEEP_CUT),
+        even: narrowed(DEEP_CUT),
+        budget: narrowed(DEEP_CUT, cost="flops"),
+    }
+    scores = {name: accuracy(model, test) for name, model in models.items()}
+    met = verdict(scores[budget] > scores[even])
+    return Table(
+        "MiniLM on Banking77, at a third of its FLOPs",
+        ["method", "share of the FLOPs", "test accuracy, %", "target: above an even share"],
+        [
+            [
+                name,
+                flops(x, test) / flops(dense, test),
+                scores[name],
+                met if name == budget else None,
+            ]
+            for name, x in models.items()
+        ],
+        f"The model of the table above. Every method sees the same {32 * len(batches)} training "
+        "sentences and removes heads and neurons, and nothing is retrained. FLOPs are torch's "
+        "count on one test batch.",
         (*PACKAGES, "torch-pruning"),
     )
 
