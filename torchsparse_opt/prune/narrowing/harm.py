@@ -5,6 +5,7 @@ a group at each of its sizes. Where ZipLM searches for the weight of each group'
 measured here: the model is run with that group alone cut, to a few sizes.
 """
 
+import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -21,20 +22,21 @@ from .planning import size_at
 from .readers import Errors, Readers, Values, errors_by_group
 
 TRIALS = (0.5, 0.9)  # the shares of a group's units without which the model is run
+NOISE = 1e-12  # a squared relative error that rounding explains
+STEEPEST = 4.0  # power, which two trials of nearly equal errors would otherwise make huge
 
 
 class Harm(NamedTuple):
-    """A convex function of the readers' error, which is linear between the trials."""
+    """In proportion to the readers' error up to a trial's, and a power of it from there on."""
 
     errors: Tensor  #: (parents, children): the readers' error if so many stay, from 1 on
-    knots: list[float]  #: the errors at which the slope rises
-    slopes: list[float]  #: and by how much
+    error: float  #: in that trial
+    harm: float  #: in that trial
+    power: float
 
     def at(self, size: Size) -> float:
-        error = _at(self.errors, size)
-        return sum(
-            x * max(0, error - knot) for knot, x in zip(self.knots, self.slopes, strict=True)
-        )
+        ratio = _at(self.errors, size) / self.error
+        return self.harm * (ratio**self.power if ratio > 1 else ratio)
 
 
 def measure(
@@ -73,14 +75,11 @@ def _errors(group: UnitGroup, scores: Tensor, errors: Mapping[Layer, Errors]) ->
 
 def _convex(table: Tensor, trials: Sequence[tuple[float, float]]) -> Harm:
     """Through the trials (error, harm), or above: harm levels off once the output is ruined."""
-    knots, slopes, last = list[float](), list[float](), 0.0
-    for error, harm in sorted(trials):
-        if error > last:
-            expected = sum(x * (error - knot) for knot, x in zip(knots, slopes, strict=True))
-            knots.append(last)
-            slopes.append(max(0.0, harm - expected) / (error - last))
-            last = error
-    return Harm(table, knots, slopes)
+    if not (telling := sorted(trial for trial in trials if min(trial) > NOISE)):
+        return Harm(table, 1.0, NOISE, 1.0)
+    (error, harm), (more_error, more_harm) = telling[0], telling[-1]
+    power = math.log(more_harm / harm, more_error / error) if more_error > error else 1.0
+    return Harm(table, error, harm, min(max(1.0, power), STEEPEST))
 
 
 def _at(table: Tensor, size: Size) -> float:
