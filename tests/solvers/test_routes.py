@@ -63,9 +63,10 @@ def test_shared_features_of_many_outputs_are_the_enumerated_best():
     assert fit.loss == pytest.approx(best)
 
 
-def test_a_softmax_ends_at_the_minimum_on_its_support_and_fills_its_budget():
+@pytest.mark.parametrize("l2", [0.0, 1e-4])
+def test_a_softmax_ends_at_the_minimum_on_its_support_and_fills_its_budget(l2):
     X, _, Y = planted(300, 30, 12, 5, rho=0.7)
-    objective = tso.Multinomial(X, (Y / Y.std()).softmax(1), l2=1e-4)
+    objective = tso.Multinomial(X, (Y / Y.std()).softmax(1), l2=l2)
     budget = tso.PerGroup(4, dim=0, shared=10)
     fit, problem = tso.solve(objective, budget, Gradual(effort=0)), Problem(objective, budget)
     newton = problem.refit(problem.support(objective.encode(fit.coef)), objective.zeros())

@@ -24,7 +24,7 @@ from .lbfgs import lbfgs
 
 DENSE_STEPS = 24  # of the first fit, if there is no `init`
 FINAL_STEPS = 200  # between two Hessians
-PRIOR = 2  # over the rows: the least ridge on standardised columns in the stages
+PRIOR = 2  # over the rows: the ridge on standardised columns in the stages, if there is none
 ROUGH = 1e-4  # share of the loss that a step of any other refit must gain
 RERANKINGS = 3  # within a stage, so that of two correlated coefficients only one goes
 FAR = 8  # times the budget, beyond which stages are longer
@@ -65,7 +65,7 @@ class Gradual(Solver[GradualState]):
     A stage drops the coefficients that optimal brain surgery ranks lowest, on a block of the
     Hessian for each output, and refits by a few steps of L-BFGS, which the blocks precondition. If
     the loss then rises far more than the blocks foretold, the stage is done again in two halves.
-    Classes that could be separated get a small ridge for as long as the stages last.
+    Without a ridge, classes could be separated, so they get a small one while the stages last.
 
     An exchange adds each output's most promising coefficients, refits, and shrinks back to the
     budget. It is kept only if the loss is lower. Exchanges end when they stop paying, and large
@@ -148,7 +148,7 @@ class Gradual(Solver[GradualState]):
             size = max(budget, int(state.size / self.shrink ** (1 + far))) if budget else 0
             assert isinstance(state.loss, Tiled)
             fit = replace(search, loss=_firm(state.loss)).shrunk(fit, state.size, size)
-            if size == budget and state.loss.family.separable:
+            if size == budget and state.loss.response.unbounded:
                 fit = search.refit(fit.slots, fit.values, self.steps)
             point = search.point(fit) if size == budget else state.point
             return replace(state, point=point, fit=fit, size=size)
@@ -171,11 +171,11 @@ class Gradual(Solver[GradualState]):
 
 def _firm(loss: Tiled) -> Tiled:
     """The loss of the stages. Far above the budget, classes are separable without some ridge."""
-    if not loss.family.separable:
+    if not loss.response.unbounded:
         return loss
-    least = loss.matrix(loss.objective.spread).to(loss.dtype) * (PRIOR / (loss.objective.rows or 1))
-    least[:, least.shape[1] - loss.intercept :] = 0
-    return loss.with_ridge(loss.ridge.maximum(least))
+    ridge = loss.matrix(loss.objective.spread).to(loss.dtype) * (PRIOR / (loss.objective.rows or 1))
+    ridge[:, ridge.shape[1] - loss.intercept :] = 0
+    return loss.with_ridge(ridge)
 
 
 def _beside_products(problem: Problem) -> float:
