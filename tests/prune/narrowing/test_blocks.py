@@ -64,6 +64,12 @@ def test_the_layers_after_a_gap_are_refitted():
     assert "removed 1 of the 3 blocks of" in small.compaction
 
 
+def test_a_layer_keeps_its_weights_if_the_rows_are_too_few_to_improve_on_them():
+    model = stack(1, 1)
+    small, _ = shortened(model, X[:8], 0.5, layers=["1", "2"])
+    same_state(small[1], model[2])
+
+
 def test_a_sum_outside_the_block_and_a_stored_depth():
     class Tower(nn.Module):
         def __init__(self):

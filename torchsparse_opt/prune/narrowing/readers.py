@@ -101,8 +101,12 @@ class Readers:
             yield [self._regression(group, *x) for x in zip(errors, each, strict=True)]
 
     def fit(self, layer: Layer, errors: Errors, values: Values) -> Fitted:
-        """Put the layer's best weight and bias in `values`."""
-        weights, sums = [], []
+        """Put the layer's best weight and bias in `values`.
+
+        A layer that keeps all its inputs also keeps its weights, unless the fit is better by
+        generalised cross-validation (Craven and Wahba 1979): on few rows it does harm.
+        """
+        weights, sums, new = [], [], Values()
         for expert, error in enumerate(errors):
             live = _by_column(layer, self._live(layer, input_axis(layer), expert))
             with full_precision(layer.weight.device):
@@ -112,11 +116,15 @@ class Readers:
                 bias = bias[expert] if bias is not None and len(errors) > 1 else bias
                 sums.append(error.error_sums(weight, bias) * error.moments.count)
                 if error.free_bias and bias is not None:
-                    values[id(bias)] = rounded(layer, bias + error.shift(weight).flatten())
+                    new[id(bias)] = rounded(layer, bias + error.shift(weight).flatten())
         whole = torch.cat(weights).view(layer.layout.shape(layer.weight.shape))
-        values[id(layer.weight)] = layer.layout.stored(whole, layer.weight.shape).contiguous()
+        new[id(layer.weight)] = layer.layout.stored(whole, layer.weight.shape).contiguous()
         rows = min(error.moments.count for error in errors)
-        return Fitted(as_shares(torch.stack(sums).sum(0))[1], rows, int(live.sum()))
+        (before, after), inputs = as_shares(torch.stack(sums).sum(0)), int(live.sum())
+        if live.all() and after >= before * max(0, 1 - inputs / max(1, rows)) ** 2:
+            return Fitted(before, rows, inputs)
+        values |= new
+        return Fitted(after, rows, inputs)
 
     def _regression(self, group: UnitGroup, layer: Layer, error: Reconstruction) -> Regression:
         live = _by_column(layer, self._live(layer, input_axis(layer)))
