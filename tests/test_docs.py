@@ -25,7 +25,7 @@ def stand_in_for_downloads():
     words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *"abcdefgh"]
     BertTokenizer(vocab={word: i for i, word in enumerate(words)}).save_pretrained(MINILM)
     sizes = {"hidden_size": 16, "intermediate_size": 32, "num_attention_heads": 4}
-    BertModel(BertConfig(vocab_size=13, num_hidden_layers=1, **sizes)).save_pretrained(MINILM)
+    BertModel(BertConfig(vocab_size=13, num_hidden_layers=2, **sizes)).save_pretrained(MINILM)
     for name, count in [("train.csv", 500), ("test.csv", 40)]:
         texts = [" ".join(random.choices(words[5:], k=2 + row % 7)) for row in range(count)]
         Path(name).write_text("text,category\n" + "".join(f"{text},{text[0]}\n" for text in texts))

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 import torchsparse_opt as tso
 from benchmarks.harness import Settings, Table, benchmark, timed
+from benchmarks.pruning.transformer import PACKAGES, load_minilm
 
 Data = tuple[Tensor, Tensor]
 NET = "An MLP 784-300-100-10, trained with AdamW on 4000 rows of mnist_5k and tested on 1000"
@@ -62,7 +63,9 @@ def file_size(model: nn.Module) -> int:
 def compact_row(name: str, pruned: nn.Module, x: Tensor) -> list[object]:
     small = tso.prune.compact(pruned, x)
     with torch.no_grad():
-        gap = float((small(x) - pruned(x)).abs().max() / pruned(x).abs().max())
+        outputs = (model(x) for model in (small, pruned))
+        found, expected = (getattr(y, "last_hidden_state", y) for y in outputs)
+        gap = float((found - expected).abs().max() / expected.abs().max())
         dense, ours = (
             timed(partial(model, x), repeats=200, warmup=3, budget=0.3, device=x.device).seconds
             for model in (pruned, small)
@@ -90,12 +93,22 @@ def compaction(settings: Settings) -> Table:
         for size in (1, 256):
             x = torch.randn(size, 2048, device=settings.device)
             rows.append(compact_row(f"2048×2048, {sparsity:.0%} zeros", wide, x))
+    encoder = load_minilm(settings)[0]
+    for sparsity in (0.8,) if settings.quick else (0.8, 0.9, 0.97):
+        for layer in encoder.encoder.modules():
+            if isinstance(layer, nn.Linear):
+                layer.weight.data = tso.TopK(sparsity=sparsity).project(layer.weight.data)
+        for size in (1,) if settings.quick else (1, 32):
+            ids = torch.randint(1000, 2000, (size, 16), device=settings.device)
+            rows.append(compact_row(f"MiniLM on 16 tokens, {sparsity:.0%} zeros", encoder, ids))
     return Table(
         "Before and after `compact`",
         ["model", "batch", "kB before", "kB after", "ms before", "ms after", "speed-up", "gap"],
         rows,
-        f"{NET} ({accuracy(net.model, net.test):.1f}% correct), with its hidden layers pruned; and "
-        "one random layer. Sizes are of the saved `state_dict`. The batch is passed as `example`, "
+        f"{NET} ({accuracy(net.model, net.test):.1f}% correct), with its hidden layers pruned; "
+        "one random layer; and MiniLM, with its encoder pruned by magnitude. "
+        "Sizes are of the saved `state_dict`. The batch is passed as `example`, "
         "so the layout may differ with it. The gap is the largest change of an output, relative "
         "to the largest output.",
+        PACKAGES,
     )

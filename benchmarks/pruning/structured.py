@@ -2,9 +2,12 @@
 
 import copy
 import csv
+import hashlib
+import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -61,9 +64,26 @@ def banking77(settings: Settings, tokenizer: Any, part: str) -> Batches:
 
 
 def fine_tuned(encoder: Any, train: Batches) -> Classifier:
-    """One pass of AdamW over the batches, with the embeddings frozen."""
+    """The trained classifier, which is kept in torch's cache until its code or its data change."""
     torch.manual_seed(0)
-    model = Classifier(encoder, 77).to(encoder.device).train()
+    model = Classifier(encoder, 77).to(encoder.device)
+    recipe = [*map(inspect.getsource, (Classifier, _train)), encoder.config.num_hidden_layers]
+    recipe += [(inputs["input_ids"].tolist(), labels.tolist()) for inputs, labels in train]
+    digest = hashlib.sha256(repr(recipe).encode()).hexdigest()[:16]
+    file = Path(torch.hub.get_dir(), "torchsparse_opt", f"banking77-{digest}.pt")
+    if file.exists():
+        model.load_state_dict(torch.load(file, map_location="cpu"))
+    else:
+        _train(model, train)
+        file.parent.mkdir(parents=True, exist_ok=True)
+        torch.save(model.state_dict(), unfinished := file.with_suffix(".part"))
+        unfinished.replace(file)
+    return model.requires_grad_().eval()
+
+
+def _train(model: Classifier, train: Batches) -> None:
+    """One pass of AdamW over the batches, with the embeddings frozen."""
+    encoder = model.train().encoder
     encoder.embeddings.requires_grad_(False)
     groups = [{"params": encoder.encoder.parameters()}, {"params": model.head.parameters()}]
     optimizer = torch.optim.AdamW(groups, fused=True)
@@ -75,7 +95,6 @@ def fine_tuned(encoder: Any, train: Batches) -> Classifier:
         optimizer.step()
         schedule.step()
         optimizer.zero_grad()
-    return model.requires_grad_().eval()
 
 
 @torch.no_grad()
@@ -168,11 +187,12 @@ def flops(model: nn.Module, batches: Batches) -> int:
     return counter.get_total_flops()
 
 
-def problem(settings: Settings) -> tuple[Any, Batches, Batches]:
+def problem(settings: Settings, quick_blocks: int = 1) -> tuple[Any, Batches, Batches]:
     encoder, tokenizer = load_minilm(settings)
     train, test = (banking77(settings, tokenizer, part) for part in ("train", "test"))
     if settings.quick:
-        encoder.encoder.layer, encoder.config.num_hidden_layers = encoder.encoder.layer[:1], 1
+        encoder.encoder.layer = encoder.encoder.layer[:quick_blocks]
+        encoder.config.num_hidden_layers = quick_blocks
         train, test = train[:4], test[:2]
     return encoder, train, test
 

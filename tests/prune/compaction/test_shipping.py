@@ -67,6 +67,22 @@ def test_load_compact_opens_what_save_pretrained_wrote(kind, task, settings, nar
         prune.load_compact(model, saved | {"stranger.weight": IDS})
 
 
+def test_it_opens_fewer_blocks_of_unequal_widths_under_other_names(tmp_path):
+    from safetensors.torch import load_file
+
+    torch.manual_seed(0)
+    model = pretrained("gpt_neox", "ForCausalLM", num_hidden_layers=3)
+    batches, options = [{"input_ids": IDS}], {"reloadable": False, "progress": False}
+    short = prune.structured(model, batches, {"blocks": 1 / 3}, **options)
+    small = prune.structured(short, batches, {"neurons": 0.5}, "*.layers.0.mlp", **options)
+    assert [block.mlp.dense_h_to_4h.out_features for block in small.gpt_neox.layers] == [32, 64]
+    small.save_pretrained(tmp_path)
+    saved = load_file(tmp_path / "model.safetensors")
+    for architecture in model, type(model)(model.config.from_pretrained(tmp_path)).eval():
+        again = prune.load_compact(architecture, saved)
+        torch.testing.assert_close(again(IDS).logits, small(IDS).logits)
+
+
 def test_a_language_model_is_exported_without_its_cache():
     torch.manual_seed(0)
     model = with_zeros(pretrained("gpt2", "ForCausalLM"))
