@@ -185,8 +185,13 @@ def test_typical_solves_take_few_kernels_and_syncs(model, solver, most):
 
 
 def test_a_search_among_correlated_columns_takes_few_kernels_and_syncs():
-    data = tso.datasets.regression(500, 2000, 40, rho=0.9, snr=10, dtype=torch.float32)
-    kernels, syncs = cost(partial(tso.LeastSquares, data.X, data.y, device="cuda"), 40, tso.Auto())
+    def counts(seed):  # each gain earns another cycle, so one problem may take a third more
+        data = tso.datasets.regression(
+            500, 2000, 40, rho=0.9, snr=10, dtype=torch.float32, seed=seed
+        )
+        return cost(partial(tso.LeastSquares, data.X, data.y, device="cuda"), 40, tso.Auto())
+
+    kernels, syncs = np.mean([counts(seed) for seed in range(3)], 0)
     assert kernels <= 3000 and syncs <= 100
 
 

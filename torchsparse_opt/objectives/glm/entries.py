@@ -17,7 +17,7 @@ from .family import Family
 
 def is_by_entry(weights: Any) -> bool:
     """Whether these weights have several columns."""
-    shape = np.shape(weights)
+    shape = (weights if hasattr(weights, "shape") else np.asarray(weights)).shape
     return len(shape) == 2 and shape[1] > 1
 
 

@@ -39,8 +39,8 @@ def live_units(model: nn.Module, flow: Dataflow) -> Selection:
 
 def _aligned(group: UnitGroup) -> UnitGroup:
     """The group, without the sizes at which its layers would lose their fast kernels."""
-    axes = (*map(input_axis, group.readers), *map(output_axis, group.writers))
-    multiples = {axis: alignment(group.writers[0].weight, len(group.axes[axis])) for axis in axes}
+    sides = {input_axis(x): x for x in group.readers} | {output_axis(x): x for x in group.writers}
+    multiples = {axis: alignment(x.weight, len(group.axes[axis])) for axis, x in sides.items()}
     needed = {axis: multiple for axis, multiple in multiples.items() if multiple > 1}
     return replace(group, alignment={**needed, **group.alignment})
 

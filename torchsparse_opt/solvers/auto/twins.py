@@ -44,7 +44,16 @@ def _promising_pairs(local: Local) -> Tensor:
     least = (PROMISING * cheapest.min()).nan_to_num(posinf=0).clamp(min=local.resolution)
     gains *= unspanned > (16 * torch.finfo(local.objective.dtype).eps) ** 2  # duplicates
     best, places = gains.nan_to_num_(0).topk(min(FINALISTS, len(pairs)))
-    return pairs[places.T[least < best.T][:FINALISTS]]
+    return _confirmed(local.curved, pairs[places.T[least < best.T][:FINALISTS]])
+
+
+def _confirmed(point: Point, pairs: Tensor) -> Tensor:
+    """Those that are twins by the Hessian itself. Among correlated columns the sketch errs."""
+    if not len(pairs):
+        return pairs
+    indices, places = pairs.unique(return_inverse=True)
+    H = point.hessian(indices, indices)
+    return pairs[H[places.unbind(1)].square() > (1 - TWINS) * H.diagonal()[places].prod(1)]
 
 
 def _sketch(point: Point, generator: torch.Generator) -> Tensor:
