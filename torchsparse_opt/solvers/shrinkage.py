@@ -2,9 +2,11 @@
 
 The best k of p columns fit some noise, and the ridge must undo that too. The marginal likelihood
 and leave-one-out formulas take the support as given, and so choose too little. Here each fold
-selects its own support, by a few steps of hard thresholding pursuit.
+selects its own support, by a few steps of hard thresholding pursuit, or for many outputs by
+gradual shrinking.
 """
 
+import math
 from collections.abc import Iterable
 
 from torch import Tensor
@@ -20,6 +22,7 @@ from torchsparse_opt.runtime.modes import plain_mode
 
 from .caveats import can_diverge, divergence
 from .loop import Run
+from .multioutput.gradual import Gradual
 from .multioutput.hessian import hessian_of
 from .multioutput.lbfgs import lbfgs
 from .problem import Problem
@@ -43,22 +46,26 @@ def needs_ridge(run: Run) -> bool:
 
 def with_chosen_ridge(objective: GLM, budgets: Iterable[Constraint]) -> GLM:
     """The objective with `chosen_ridge`, in the two digits that are reported."""
-    return objective.ridged(float(f"{chosen_ridge(objective, budgets):.2g}"), standardized=True)
+    return objective.ridged(float(f"{chosen_ridge(objective, budgets)[0]:.2g}"), standardized=True)
 
 
-def chosen_ridge(objective: GLM, budgets: Iterable[Constraint]) -> float:
-    """The standardised ridge under which a sparse fit predicts best.
+def chosen_ridge(objective: GLM, budgets: Iterable[Constraint]) -> tuple[float, Point | None]:
+    """The standardised ridge under which a sparse fit predicts best, and any good fit to a fold.
 
     Of several `budgets`, in rising order, it serves the one that predicts best.
     """
     with plain_mode(objective.device):
         n, folds = objective.observations, holdouts(objective)
         l2 = PRIOR * objective.null_curvature() / n
+        if not objective.family.elementwise and (classes := objective.response.outputs) > 1:
+            # Each of many classes has little curvature, but no larger coefficients for that.
+            l2 *= RATIO ** round(math.log(classes / 2, RATIO))
         if not folds:
-            return l2
+            return l2, None
         # Separable rows always gain from less ridge, so a gain must exceed one row's loss.
         row = abs(objective.at(objective.zeros()).value - (objective.floor or 0.0)) / n
-        return _best_ridge(_best_size(folds, budgets, l2), l2, row)
+        fits = _best_size(folds, budgets, l2)
+        return _best_ridge(fits, l2, row), fits.points[0] if isinstance(fits, _Shrunk) else None
 
 
 class _Fits:
@@ -76,7 +83,7 @@ class _Fits:
             _refit(problem, problem.support(point.x), point.x)
             for problem, point in zip(problems, self.points, strict=True)
         ]
-        return _Fits(self.folds, self.budget, points)
+        return type(self)(self.folds, self.budget, points)
 
     def pursued(self, l2: float, budget: Constraint) -> "_Fits":
         """Better supports, within this budget or a larger one. `l2` is the fits' own ridge."""
@@ -84,11 +91,21 @@ class _Fits:
         return _Fits(self.folds, budget, list(map(_pursue, problems, self.points)))
 
 
+class _Shrunk(_Fits):
+    """Fits by gradual shrinking. Among many outputs, pursuit finds far worse supports, and those
+    would ask for too little ridge."""
+
+    def pursued(self, l2: float, budget: Constraint) -> _Fits:
+        return self
+
+
 def _best_size(folds: list[Holdout], budgets: Iterable[Constraint], l2: float) -> _Fits:
     """The fits within the last of the budgets that each lower the held-out loss."""
     first, *others = budgets
-    starts = [problem.start for problem in _problems(folds, first, l2)]
-    fits = _Fits(folds, first, starts).pursued(l2, first)
+    problems = _problems(folds, first, l2)
+    if not others and _by_blocks(problems[0]):
+        return _Shrunk(folds, first, list(map(_shrink, problems)))
+    fits = _Fits(folds, first, [problem.start for problem in problems]).pursued(l2, first)
     for budget in others:
         if not (larger := fits.pursued(l2, budget)).loss < fits.loss:
             break
@@ -133,10 +150,22 @@ def _pursue(problem: Problem, point: Point) -> Point:
     return point
 
 
+def _by_blocks(problem: Problem) -> bool:
+    return problem.shape[:-1].numel() > 1 and not Gradual().objection(problem)
+
+
+def _shrink(problem: Problem) -> Point:
+    solver = Gradual(effort=0)
+    state = solver.init(problem)
+    while state.size > problem.capacity:
+        state = solver.step(problem, state)
+    return _refit(problem, problem.support(state.point.x), state.point.x)
+
+
 def _refit(problem: Problem, support: Tensor, x: Tensor) -> Point:
     objective = problem.objective
     assert isinstance(objective, GLM)
-    if objective.response.outputs > 1 and Tiled.serves(objective) and problem.region is None:
+    if _by_blocks(problem):
         return _refit_by_blocks(objective, support, x)
     indices = support.nonzero()[:, 0]
     part, region = problem.objective.restrict(indices), problem.region

@@ -196,7 +196,8 @@ class _Task:
         self.note = "; ".join(filter(None, [self.data[""].note, self.scaling.note(), note]))
 
     def fit(self, constraint: Constraint, init: Any) -> Result:
-        objective = ridged_for(self.objective, constraint)
+        objective, start = ridged_for(self.objective, constraint)
+        init = init if start is None else start
         return fit(objective, constraint, self.solver, init, self.progress)
 
     def state(self, result: Result, constraint: Constraint) -> dict[str, Tensor]:

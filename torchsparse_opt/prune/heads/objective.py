@@ -52,11 +52,13 @@ def head_objective(
     return objective, note if added else ""
 
 
-def ridged_for(objective: GLM, constraint: Constraint) -> GLM:
-    """With the ridge that predicts best under this budget, unless it has one."""
+def ridged_for(objective: GLM, constraint: Constraint) -> tuple[GLM, Tensor | None]:
+    """With the ridge that predicts best under this budget, unless it has one; and any weight
+    that the choice has left to start from."""
     if objective.l2_given:
-        return objective
-    return objective.ridged(chosen_ridge(objective, [constraint]), standardized=True)
+        return objective, None
+    l2, fit = chosen_ridge(objective, [constraint])
+    return objective.ridged(l2, standardized=True), fit and fit.objective.decode(fit.x)[0]
 
 
 def feature_scales(X: Tensor, weight: Tensor) -> Tensor:
