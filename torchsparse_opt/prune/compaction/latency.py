@@ -59,7 +59,7 @@ def alignment(weight: Tensor, width: int) -> int:
     if weight.is_cuda and weight.itemsize == 2:
         multiple = 8  # tensor cores
     else:
-        multiple = 4 if weight.ndim > 2 and width >= 16 else 1  # convolutions in blocks of channels
+        multiple = 4 if weight.ndim > 2 and width >= 32 else 1  # convolutions in blocks of channels
     return 1 if width % multiple else multiple
 
 

@@ -58,7 +58,8 @@ def ridged_for(objective: GLM, constraint: Constraint) -> tuple[GLM, Tensor | No
     if objective.l2_given:
         return objective, None
     l2, fit = chosen_ridge(objective, [constraint])
-    return objective.ridged(l2, standardized=True), fit and fit.objective.decode(fit.x)[0]
+    start = None if fit is None else fit.objective.decode(fit.x)[0]
+    return objective.ridged(l2, standardized=True), start
 
 
 def feature_scales(X: Tensor, weight: Tensor) -> Tensor:
