@@ -264,3 +264,10 @@ def test_a_failing_cut_is_not_tried_again_for_attributes_that_nothing_reads():
 
     # One pass in each mode for each attribute, and not one for each of their 32 combinations.
     assert passes(**dict.fromkeys("vwxyz", 8)) <= passes() + 2 * 5
+
+
+@pytest.mark.parametrize("width, dead, left", [(16, 1, 16), (24, 5, 20), (16, 6, 10), (32, 15, 20)])
+def test_channels_stay_a_multiple_of_four_unless_few_are_left(width, dead, left):
+    first = zero(nn.Conv2d(3, width, 3, bias=False), rows=list(range(dead)))
+    model = nn.Sequential(first, nn.ReLU(), nn.Conv2d(width, 4, 3))
+    assert compacted(model, torch.randn(2, 3, 8, 8))[0].out_channels == left

@@ -24,7 +24,7 @@ def live_units(model: nn.Module, flow: Dataflow) -> Selection:
 
     What a constant unit adds to a reader's output moves into that reader's bias.
     """
-    groups = [_aligned(group) for group in flow.groups]
+    groups = [_aligned(group, flow) for group in flow.groups]
     selection = {group: torch.ones_like(group.parent, dtype=torch.bool) for group in groups}
     changed = True
     while changed:  # disconnecting a unit can leave those before it unread
@@ -37,10 +37,13 @@ def live_units(model: nn.Module, flow: Dataflow) -> Selection:
     return {_with_biases(group): keep for group, keep in selection.items()}
 
 
-def _aligned(group: UnitGroup) -> UnitGroup:
+def _aligned(group: UnitGroup, flow: Dataflow) -> UnitGroup:
     """The group, without the sizes at which its layers would lose their fast kernels."""
     sides = {input_axis(x): x for x in group.readers} | {output_axis(x): x for x in group.writers}
-    multiples = {axis: alignment(x.weight, len(group.axes[axis])) for axis, x in sides.items()}
+    live = float(_needed(group, flow).float().mean())
+    multiples = {
+        axis: alignment(x.weight, len(group.axes[axis]), live) for axis, x in sides.items()
+    }
     needed = {axis: multiple for axis, multiple in multiples.items() if multiple > 1}
     return replace(group, alignment={**needed, **group.alignment})
 

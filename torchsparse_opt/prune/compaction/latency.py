@@ -54,12 +54,16 @@ def two_of_four(weight: Tensor, outputs: int, rows: int) -> float:
     return max(_PLANNING, dense(weight, rows) / _TWO_OF_FOUR_SPEEDUP) + rows * outputs * GPU.move
 
 
-def alignment(weight: Tensor, width: int) -> int:
-    """The number of which a side of this weight must stay a multiple, to keep its fast kernel."""
+def alignment(weight: Tensor, width: int, live: float) -> int:
+    """The number of which a side of this weight must stay a multiple, to keep its fast kernel.
+
+    A narrow convolution whose `live` share is small is quicker even without that kernel.
+    """
     if weight.is_cuda and weight.itemsize == 2:
         multiple = 8  # tensor cores
     else:
-        multiple = 4 if weight.ndim > 2 and width >= 32 else 1  # convolutions in blocks of channels
+        needs_blocks = width >= 32 or (width >= 16 and live > 2 / 3)
+        multiple = 4 if weight.ndim > 2 and needs_blocks else 1  # blocks of channels
     return 1 if width % multiple else multiple
 
 

@@ -126,7 +126,8 @@ def _gathered(layer: Any) -> Layout | None:
     weight, dim = layer.weight, 1 - is_transposed(layer)
     used = weight.transpose(0, dim).flatten(1).any(1)
     used[0] |= ~used.any()  # layers of no width do not run
-    spare = -int(used.sum()) % latency.alignment(weight, len(used))
+    count = int(used.sum())
+    spare = -count % latency.alignment(weight, len(used), count / max(1, len(used)))
     used |= (~used).cumsum(0) <= spare
     if used.all() or getattr(layer, "groups", 1) > 1:
         return None
