@@ -108,7 +108,7 @@ def head_curve(
     """`head` at many budgets, from one run of the backbone. The model is not changed.
 
     Args:
-        sizes: The values of k. Each fit starts from that of the next larger one.
+        sizes: The values of k.
         constraint: The kind of budget, whose own k is replaced: `Groups(1, dim=1)` makes `sizes`
             count input features. By default they count entries.
 
