@@ -100,6 +100,8 @@ nav:
       - training.md
       - trainers.md
       - closures.md
+      - methods.md
+      - formats.md
   - Prune:
       - pruning.md
       - heads.md
