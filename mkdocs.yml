@@ -68,17 +68,32 @@ nav:
   - Start:
       - Overview: index.md
       - Walk-throughs:
-          - walkthroughs/choose-features.md
           - walkthroughs/fine-tune.md
           - walkthroughs/serve-faster.md
+          - walkthroughs/choose-features.md
+      - For every task:
+          - constraints.md
+          - gpu.md
       - More:
           - examples.md
           - migrating.md
+          - methods.md
+          - formats.md
           - contributing.md
-  - Fit models:
+  - Train:
+      - training.md
+      - trainers.md
+      - closures.md
+  - Prune:
+      - pruning.md
+      - heads.md
+      - smaller-models.md
+      - recovery.md
+      - packing.md
+      - interpretability.md
+  - Solve:
       - solving.md
       - objectives.md
-      - constraints.md
       - choosing-k.md
       - reading-a-fit.md
       - sklearn.md
@@ -91,40 +106,26 @@ nav:
       - At scale:
           - large-designs.md
           - many-problems.md
-          - interpretability.md
-          - gpu.md
       - Your own:
           - extending.md
           - gallery.md
-  - Train:
-      - training.md
-      - trainers.md
-      - closures.md
-      - methods.md
-      - formats.md
-  - Prune:
-      - pruning.md
-      - heads.md
-      - smaller-models.md
-      - recovery.md
-      - packing.md
   - Benchmarks:
       - benchmarks/index.md
+      - benchmarks/training.md
+      - benchmarks/pruning.md
       - benchmarks/solving.md
       - benchmarks/statistics.md
       - benchmarks/proofs.md
       - benchmarks/scale.md
       - benchmarks/gpu.md
-      - benchmarks/training.md
-      - benchmarks/pruning.md
       - benchmarks/papers.md
   - API reference:
+      - reference/optim.md
+      - reference/prune.md
       - reference/solving.md
       - reference/objectives.md
       - reference/constraints.md
       - reference/solvers.md
       - reference/sklearn.md
-      - reference/optim.md
-      - reference/prune.md
       - reference/diagnostics.md
       - reference/datasets.md
