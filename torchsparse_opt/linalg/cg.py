@@ -36,6 +36,8 @@ def conjugate_gradient(
         running = running & (curvature > 0) & (size > goal)
         step = torch.where(running, size / curvature, 0.0)
         x.addcmul_(step, direction)
+        if iteration == max_iter:
+            break
         residual.addcmul_(step, image, value=-1)
         scaled = residual * scale
         size, previous = _dot(residual, scaled), size

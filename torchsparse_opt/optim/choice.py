@@ -13,9 +13,9 @@ from torch.nn.parameter import is_lazy
 from torch.optim.swa_utils import AveragedModel
 
 from torchsparse_opt import models
-from torchsparse_opt.models import ADAPTER, Layer
+from torchsparse_opt.models import ADAPTER, Kind, Layer
 from torchsparse_opt.runtime.instances import are_hidden
-from torchsparse_opt.runtime.torch_internals import own_buffers, uncompiled
+from torchsparse_opt.runtime.torch_internals import own_buffers, own_parameters, uncompiled
 
 from .coverage import Coverage, ParamGroups, listed, tensors_of
 from .weights import UNKNOWN, Normalization, Weight, source
@@ -186,9 +186,21 @@ def _layer_weights(
             is_named=layer in named,
             is_output=layer in outputs and layer not in named,
             is_normed=layer in normed,
-            bias=layer.bias if layer in normed and layer.bias in trained else None,
+            bias=layer.bias if layer.bias in trained else None,
+            groups=_groups(layer, param),
         )
     return weights
+
+
+def _groups(layer: Layer, param: Tensor) -> int:
+    """As in `Weight`."""
+    if own_parameters(layer.module).get(layer.weight_name) is not param or (
+        not is_lazy(param) and not param.numel()
+    ):
+        return 0
+    if layer.kind in (Kind.CONVOLUTION, Kind.TRANSPOSED_CONVOLUTION):
+        return layer.module.groups  # type: ignore[return-value]
+    return int(layer.kind is Kind.LINEAR)
 
 
 def _bare_matrices(

@@ -74,6 +74,19 @@ def sharded_like(part: Tensor, like: Any) -> Tensor:
     return sharded
 
 
+def spread_like(tensor: Tensor, like: Any) -> Tensor:
+    """A tensor that every rank has, with its rows divided among the ranks that share `like`."""
+    if not is_sharded(like):
+        return tensor
+    from torch.distributed.tensor import DTensor, Replicate, Shard  # slow to import
+
+    mesh = like.device_mesh
+    placements = [way if way.is_replicate() else Shard(0) for way in like.placements]
+    return DTensor.from_local(tensor, mesh, [Replicate()] * mesh.ndim).redistribute(
+        mesh, placements
+    )
+
+
 def whole(tensor: Any) -> Tensor:
     """All of a tensor that may be sharded. Every rank must call it."""
     return tensor.full_tensor() if is_sharded(tensor) else tensor

@@ -45,7 +45,9 @@ class Weight:
     is_named: bool = False  #: whether an entry of `layers=` matches its layer alone
     is_output: bool = False  #: whether a budget of neurons must pass it by
     is_normed: bool = False  #: whether a batch norm may follow its layer
-    bias: Tensor | None = None  #: that of such a layer, if it is trained
+    bias: Tensor | None = None  #: that of its layer, if it is trained
+    #: Of a convolution that applies the tensor as it is, 1 for such a linear layer, and else 0.
+    groups: int = 0
 
     def apply_mask(self, param: Tensor) -> None:
         """Zero what the layer's own mask hides, so that no budget is spent there."""

@@ -92,6 +92,7 @@ def test_any_constraint_holds_and_the_fit_beats_its_projection(constraint):
 def test_convolutions(make, shape, monkeypatch):
     monkeypatch.setattr(moments, "CHUNK", 2000)
     monkeypatch.setattr(moments, "PANEL", 5)
+    monkeypatch.setattr("torchsparse_opt.linalg.gram.PANEL", 5)
     torch.manual_seed(0)
     dense, x = make(), torch.randn(shape).cumsum(-1) + 1
     model, report = pruned(dense, [x])

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor, nn
+from torch.optim import LBFGS, Optimizer
 
 from torchsparse_opt.models import owning_models
 from torchsparse_opt.optim.budget import Budget
@@ -65,6 +66,19 @@ def check_thinning(budgets: Sequence[Budget]) -> None:
             'or give its param group another "constraint"'
         )
     warn(f"the budget's pattern cannot thin {names}: left dense")
+
+
+def check_curvature(optimizer: Optimizer, budgets: Sequence[Budget]) -> None:
+    if isinstance(optimizer, LBFGS):
+        raise ValueError(
+            "curvature=True learns from the gradients of mini-batches, and LBFGS has its own "
+            "curvature: leave it out, or use optim.NHTP or tso.fit on a fixed batch"
+        )
+    if not any(weight.groups for budget in budgets for weight in budget.weights):
+        raise ValueError(
+            "curvature=True serves linear layers and convolutions whose weights are plain "
+            "parameters, but the budget covers none: leave it out"
+        )
 
 
 def require_pruned(budget: Budget) -> None:

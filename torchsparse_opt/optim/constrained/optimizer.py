@@ -32,11 +32,14 @@ from .arguments import (
     as_floor,
     as_interval,
     as_schedule,
+    check_curvature,
     check_thinning,
     require_pruned,
     sharded_parts,
 )
 from .bypass import guard
+from .curvature.factors import Factors
+from .curvature.newton import GATHERED_STEPS, Curvature
 from .finishing import cut_copy, cut_model, release, withhold
 from .last_check import LastCheck
 from .masks.bounds import clip_to_bounds
@@ -45,7 +48,7 @@ from .masks.state import create_state, recast_state, remove_state
 from .masks.update import update_masks
 from .onlookers import forget_plateau, plateau_schedulers
 from .schedule import Ramp
-from .wrapped import check_wrappable, watching
+from .wrapped import accumulates, check_wrappable, watching
 
 
 class Constrained(Wrapper):
@@ -76,12 +79,17 @@ class Constrained(Wrapper):
             outside any module, it covers those with two or more dimensions, or the only one.
         layers: Names, glob patterns, modules or types: the layers of the model to cover instead.
         floor: The least share of its weights, or groups, that each layer keeps of a shared budget.
+        curvature: Whether to estimate each linear layer's and convolution's curvature from its
+            gradients. Weights are then scored by their cost in the loss, and after each selection a
+            Newton step lets those that stay make up for those that leave. Until the support is
+            fixed, that takes time, and at most as much memory again as the weights.
     """
 
     _copied = (
-        *("optimizer", "schedule", "interval", "dense_copy", "steps"),
+        *("optimizer", "schedule", "interval", "dense_copy", "curvature", "steps"),
         *("_active", "_frozen_at", "_extrapolates"),
     )
+    curvature = False
     _sharded_modules: tuple[Any, ...] = ()
     _plateaus: Sequence[Any] | None = None  # the schedulers to keep from the ramp, once looked for
 
@@ -98,6 +106,7 @@ class Constrained(Wrapper):
         model: nn.Module | None = None,
         layers: Any = None,
         floor: float = 0.0,
+        curvature: bool = False,
     ) -> None:
         if isinstance(optimizer, Constrained):
             raise TypeError(
@@ -111,6 +120,9 @@ class Constrained(Wrapper):
         self._sharded_modules = sharded_parts(model, tensors_of(optimizer.param_groups))
         self._active = ActiveBudgets(optimizer, constraint, scope, choice, as_floor(floor))
         check_thinning(self._active.planned())
+        self.curvature = bool(curvature)
+        if self.curvature:
+            check_curvature(optimizer, self._active.planned())
         # One step of LBFGS is a whole search, so a dropped weight needs no help to return.
         self._extrapolates = not isinstance(optimizer, LBFGS)
         self.dense_copy = bool(dense_copy) and self._extrapolates
@@ -178,7 +190,7 @@ class Constrained(Wrapper):
         self._catch_up()
         try:
             if closure is None:
-                self._active.before_update(self._start())
+                self._before_update()
             with self._guard, watching(self.optimizer) as updated:
                 loss = self._descend(None if closure is None else partial(self._evaluate, closure))
             with torch.no_grad():
@@ -301,10 +313,21 @@ class Constrained(Wrapper):
     def _evaluate(self, closure: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """The closure, followed by what must happen between the gradients and the update."""
         loss = closure(*args, **kwargs)
-        self._active.before_update(self._start())
+        self._before_update()
         if isinstance(self.optimizer, LBFGS) and (self.frozen or not self._selects(self.steps + 1)):
             self._active.restrict(gradients=True)
         return loss
+
+    @never_compiled
+    def _before_update(self) -> None:
+        self._active.before_update(self._start())
+        coming = range(self.steps + 1, self.steps + 1 + GATHERED_STEPS)
+        gathers = self.curvature and not self.frozen and any(map(self._selects, coming))
+        if gathers and not accumulates(self.optimizer):
+            self._curvature(self._active.budgets).gather()
+
+    def _curvature(self, budgets: Sequence[Budget]) -> Curvature:
+        return Curvature(self.optimizer, budgets if self.curvature else ())
 
     def _start(self) -> Start:
         if self._frozen_at is not None:
@@ -394,9 +417,8 @@ class Constrained(Wrapper):
         self, budgets: Sequence[Budget], step: int, returns: bool
     ) -> tuple[bool, list[Warning]]:
         allowances = {budget: self._allowance(budget, step) for budget in budgets}
-        return update_masks(
-            allowances, self._active.mask_states(budgets), self.param_groups, returns
-        )
+        states, curvature = self._active.mask_states(budgets), self._curvature(budgets)
+        return update_masks(allowances, states, self.param_groups, returns, curvature)
 
     def _states(self) -> dict[Tensor, dict[str, Any]]:
         """The state of each parameter, without what some optimizers keep there beside it."""
@@ -405,7 +427,10 @@ class Constrained(Wrapper):
     def _create_state(self, params: Any) -> None:
         """Only for tensors that the wrapped optimizer has met: Adam starts from an empty state."""
         for param in params:
-            create_state(param, self.state[param], self.dense_copy, self._extrapolates)
+            state, weight = self.state[param], self._active.coverage.weight(param)
+            create_state(param, state, self.dense_copy, self._extrapolates)
+            if self.curvature and weight.groups:
+                Factors(param, weight, state).create()
 
     def _is_state_initialization(self) -> bool:
         """Whether this is the empty step by which torch.distributed.checkpoint creates state."""
@@ -434,6 +459,7 @@ class Constrained(Wrapper):
             steps=self.steps,
             frozen_at=self._frozen_at,
             **saving.recorded(self._active, self.schedule),
+            **{"curvature": True} if self.curvature else {},
         )
 
     def _load(self, state_dict: dict[str, Any]) -> None:
@@ -448,6 +474,7 @@ class Constrained(Wrapper):
         for state in self._states().values():
             recast_state(state)
         self.interval, self.dense_copy = record["interval"], record["dense_copy"]
+        self.curvature = record.get("curvature", False)
         self.steps, self._frozen_at = record["steps"], record["frozen_at"]
         self._mark_groups()
         self.schedule = saving.restore(self._active, record)

@@ -19,7 +19,7 @@ class Ramp:
     """A schedule for `Constrained`, counted in calls of `step()`.
 
     Args:
-        start: The model is dense up to this step.
+        start: The model keeps the sparsity that it has up to this step.
         end: The budget holds from this step on. With `end == start` it is imposed at once.
         freeze: The support is fixed after this step. With None, weights can always return.
         curve: "geometric" removes a fraction of what is left, and less of it toward the end, which

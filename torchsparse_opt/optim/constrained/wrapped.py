@@ -65,6 +65,12 @@ def watching(optimizer: Optimizer) -> Iterator[Callable[[], bool]]:
         yield lambda: any(updates)
 
 
+def accumulates(optimizer: Any) -> bool:
+    """Whether this is Accelerate's wrapper, and the gradients are those of a part of a batch."""
+    is_prepared = without_accelerate(optimizer) is not optimizer
+    return is_prepared and not optimizer.gradient_state.sync_gradients
+
+
 def _obstacle(optimizer: Optimizer) -> str | None:
     for kind in type(optimizer).__mro__:
         if kind.__name__ in _REFUSED:

@@ -7,12 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchsparse_opt.linalg.gram import PANEL, add_upper_gram, mirror
 from torchsparse_opt.linalg.precision import full_precision
 
 from .products import Call, per_axis
 
 CHUNK = 2**23  # entries of a convolution's design matrix that are held at a time
-PANEL = 128  # rows of the Gram matrix's upper triangle that one product fills
 SHORT_RUN, LONG_RUN = 64, 512  # consecutive rows that are held out together
 
 
@@ -203,7 +203,7 @@ class Moments:
     def _gram(self) -> Tensor:
         if not self._mirrored:
             for upper in (self._xx, *self._drift[2:]) if self._wide else (self._xx,):
-                _mirror(upper)
+                mirror(upper)
             self._mirrored = True
         return self._xx
 
@@ -211,7 +211,7 @@ class Moments:
         self.count += centred.shape[1]
         self._mirrored = False
         self._x += centred.sum(1, keepdim=True)
-        _add_upper_gram(self._xx, centred)
+        add_upper_gram(self._xx, centred)
         if gap is None:
             return
         drift = gap.mT if self._wide else self.weight @ gap.mT
@@ -223,7 +223,7 @@ class Moments:
         d += drift.sum(2, keepdim=True)
         dx.baddbmm_(drift, centred)
         if self._wide:
-            _add_upper_gram(dd, drift.mT)
+            add_upper_gram(dd, drift.mT)
         else:
             dd += torch.linalg.vector_norm(drift, dim=2, keepdim=True).square()
 
@@ -240,19 +240,3 @@ def _runs(start: int, count: int) -> Iterator[tuple[slice, bool]]:
         end = at - phase + (4 if held else 3) * length
         yield slice(at - start, end - start), held
         at = end
-
-
-def _add_upper_gram(total: Tensor, x: Tensor) -> None:
-    for start in range(0, x.shape[2], PANEL):
-        panel = slice(start, start + PANEL)
-        for_panel = total[:, panel, start:]
-        if len(x) == 1:  # this writes to the strided panel without a temporary
-            for_panel[0].addmm_(x[0, :, panel].T, x[0, :, start:])
-        else:
-            for_panel += x[..., panel].mT @ x[..., start:]
-
-
-def _mirror(upper: Tensor) -> None:
-    """Fill the lower triangle in place. The panels on the diagonal are whole already."""
-    for start in range(PANEL, upper.shape[2], PANEL):
-        upper[:, start : start + PANEL, :start] = upper[:, :start, start : start + PANEL].mT

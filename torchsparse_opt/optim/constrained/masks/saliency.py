@@ -1,7 +1,7 @@
 """What each weight is worth: its square, times the curvature that the optimizer has seen."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,12 +9,14 @@ from torch import Tensor
 
 from torchsparse_opt.constraints import TopK
 from torchsparse_opt.optim.budget import Budget, ParamGroups, unflatten
+from torchsparse_opt.optim.constrained.curvature.factors import Factors
 from torchsparse_opt.optim.shards import local, summed
 
 from . import blocks
 from .activity import activities
 from .blocks import Block, bits, checksums, occupancies, totals
 from .bounds import tensor_bounds
+from .floors import is_balanced
 from .state import MaskStates, State
 
 _SECOND_MOMENTS = ("exp_avg_sq", "square_avg", "sum")  # of the Adam family, RMSprop, Adagrad
@@ -46,9 +48,15 @@ class Statistics(NamedTuple):
     peaks: Sequence[tuple[float, float]]  #: those of `MaskStates`, if they bound regrowth
     occupancies: Sequence[float]  #: zero for the supports that are empty
     is_network: bool  #: whether the optimizer has several matrices
+    factors: Mapping[Tensor, Factors]  #: of the layers whose curvature has seen a gradient
 
 
-def measure(states: MaskStates, groups: ParamGroups, bounded: bool = False) -> Statistics:
+def measure(
+    states: MaskStates,
+    groups: ParamGroups,
+    bounded: bool = False,
+    factors: Collection[Factors] = (),
+) -> Statistics:
     """Read the statistics from the device, all in one transfer.
 
     Args:
@@ -63,13 +71,14 @@ def measure(states: MaskStates, groups: ParamGroups, bounded: bool = False) -> S
     steps = {p: state.get("step", 0) for p, state in pairs if p in squares}
     far = {p: n for p, n in steps.items() if isinstance(n, Tensor) and not blocks.on_host(n)}
     firsts = list(momenta.values())
-    values, seconds, drifts, sizes, occupied, far_steps, largest, hidden = transferred(
+    values, seconds, drifts, sizes, occupied, far_steps, seen, largest, hidden = transferred(
         (checksums(states.dense_copies or states.values), states.params),
         (checksums(list(squares.values())), list(squares)),
         (totals(firsts, lambda block: block.sums_of_squares(block.read(firsts))), list(momenta)),
         (states.returned_sizes(), states.params),
         (occupancies(states.supports), states.params),
         ([local(step).reshape(()) for step in far.values()], [None] * len(far)),
+        ([x.state["output_norms"].any().float() for x in factors], [None] * len(factors)),
         maxima=[(some, states.params) for some in peaks],
     )
     steps |= dict(zip(far, far_steps, strict=True))
@@ -81,7 +90,8 @@ def measure(states: MaskStates, groups: ParamGroups, bounded: bool = False) -> S
         moments[param] = Moment(some, 1 / (1 - decay), damping + _LEAST_MOMENT)
     finite = math.isfinite(sum(values + seconds + sizes))
     both = list(zip(largest, hidden, strict=True))
-    return Statistics(finite, moments, sizes, both, occupied, is_network)
+    known = {x.param: x for x, any_gradient in zip(factors, seen, strict=True) if any_gradient}
+    return Statistics(finite, moments, sizes, both, occupied, is_network, known)
 
 
 def transferred(*lists: Scalars, maxima: Sequence[Scalars] = ()) -> list[list[float]]:
@@ -100,6 +110,7 @@ class Saliency:
 
     A score is w²·√v for the second moment v of the gradient, or w² unless every tensor has one.
     Under `TopK` in a network, that w² is multiplied by the `activities` of the weight's neurons.
+    In a layer with `Factors`, a score is w²·Cⱼⱼ·gᵢ instead: the cost of the weight in the loss.
     With `returns`, the dropped weights must have been restored. Without, the scores are positive
     exactly on the present support. A weight that is not finite may keep its place, not take one.
     """
@@ -111,16 +122,31 @@ class Saliency:
         self.states, self.returns, self.finite = states, returns, statistics.finite
         wide = any(value.dtype == torch.float64 for value in states.values)
         self.dtype = torch.float64 if wide else torch.float32
-        found = [statistics.moments[p] for p in states.params if p in statistics.moments]
-        complete = len(found) == len(states.params)
-        self.moments = list(zip(*found, strict=True)) if complete else None
-        self.activities: list[tuple[Tensor, ...]] = []
+        known = {p: statistics.factors[p] for p in states.params if p in statistics.factors}
+        self.comparable = len(known) == len(states.params)  #: whether all are costs in the loss
+        if not self.comparable and len(budget.params) > 1 and not is_balanced(budget):
+            known = {}  # raw scores compete here, so they must be of one kind
+        complete = all(p in statistics.moments for p in states.params if p not in known)
+        self.moments = None
+        if complete and not self.comparable:
+            found = (
+                Moment(_ones(p), 1, 0) if p in known else statistics.moments[p]
+                for p in states.params
+            )
+            self.moments = list(zip(*found, strict=True))
         descends = states.returned is not None  # unlike IHT and LBFGS, which minimise on a batch
         by_entries = budget.fair and type(budget.constraint) is TopK
-        if descends and by_entries and statistics.is_network and not complete:
-            pairs = zip(states.params, states.states, strict=True)
-            factors = (activities(p, _momentum(p, state), state["support"]) for p, state in pairs)
-            self.activities = list(zip(*factors, strict=True))
+        by_activity = descends and by_entries and statistics.is_network and not complete
+
+        def factors(param: Tensor, state: State) -> tuple[Tensor, Tensor]:
+            if param in known:
+                return known[param].diagonal()
+            if by_activity:
+                return activities(param, _momentum(param, state), state["support"])
+            return _ones(param), _ones(param)
+
+        pairs = map(factors, states.params, states.states) if known or by_activity else ()
+        self.factors = list(zip(*pairs, strict=True))  #: of the rows, and of the columns
         self.bounds = [
             None if side[0] is None else list(map(Tensor.expand_as, side, states.values))
             for side in zip(*tensor_bounds(budget), strict=True)
@@ -138,7 +164,7 @@ class Saliency:
             squares, corrections, dampings = self.moments
             curvature = block.affine(block.read(squares).to(scores), corrections, dampings)
             scores /= curvature.rsqrt_()  # the quicker root
-        for factors in self.activities:
+        for factors in self.factors:
             scores *= block.read(factors)
         if not self.finite:
             held = ~scores.isfinite() & block.read(self.states.supports)
@@ -155,6 +181,10 @@ class Saliency:
         for block in blocks.blocks(values):
             block.write(parts, self(block))
         return flat
+
+
+def _ones(param: Tensor) -> Tensor:
+    return local(param).new_ones(()).expand_as(local(param))
 
 
 def _second_moment(param: Tensor, state: State) -> Tensor | None:

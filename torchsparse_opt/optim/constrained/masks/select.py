@@ -36,16 +36,22 @@ def select_by(budget: Budget, saliency: Saliency, allowance: Allowance | None) -
     large = len(budget.params) == 1 and budget.shape.numel() >= _WORTH_A_HISTOGRAM
     if _is_count(constraint) and (balanced or large) and set(protected_slices(budget)) == {None}:
         k = constraint.count(budget.shape) or 0
-        return _select_entries(budget, saliency, k if allowance is None else allowance(k))
-    return select(budget, saliency.flat(), allowance, balanced)
+        k = k if allowance is None else allowance(k)
+        return _select_entries(budget, saliency, k, saliency.comparable)
+    return select(budget, saliency.flat(), allowance, balanced, saliency.comparable)
 
 
 def select(
-    budget: Budget, scores: Tensor, allowance: Allowance | None, balanced: bool = False
+    budget: Budget,
+    scores: Tensor,
+    allowance: Allowance | None,
+    balanced: bool = False,
+    comparable: bool = False,
 ) -> list[Tensor]:
     """This rank's part of each tensor's mask, given its parts of the scores laid end to end.
 
-    The scores are used up. If `balanced`, those of different tensors are first made comparable.
+    The scores are used up. If `balanced`, the tensors split the budget fairly: their scores are
+    first made `comparable`, unless they are.
     """
     constraint, params = budget.constraint, budget.params
     if allowance is not None and isinstance(constraint, TopK | Groups | PooledGroups):
@@ -53,7 +59,7 @@ def select(
     parts = unflatten(scores, [local(param).shape for param in params])
     sharded, shared = any(map(is_sharded, params)), len(params) > 1
     if type(constraint) is PooledGroups or (type(constraint) is TopK and (sharded or shared)):
-        masks = _select_by_tensor(budget, constraint, parts, balanced)
+        masks = _select_by_tensor(budget, constraint, parts, balanced, comparable)
     elif sharded:
         whole = _support(
             budget, constraint, budget.join([gathered(parts[0], params[0])]), allowance
@@ -62,7 +68,8 @@ def select(
     else:
         if type(constraint) is TopK:
             protect_entries(budget, parts, [0])
-        for part in parts if balanced else ():  # its units may span tensors, so LAMP cannot serve
+        # Its units may span tensors, so LAMP cannot serve.
+        for part in parts if balanced and not comparable else ():
             part /= part.where(part < TOP_SCORE, 0).sum().clamp_(min=torch.finfo(part.dtype).tiny)
         plain = not any(layout.transposed for layout in budget.layouts)
         joined = scores.view(budget.shape) if plain else budget.join(parts)
@@ -109,7 +116,7 @@ def _support(
 
 
 def _select_by_tensor(
-    budget: Budget, constraint: Constraint, parts: list[Tensor], balanced: bool
+    budget: Budget, constraint: Constraint, parts: list[Tensor], balanced: bool, comparable: bool
 ) -> list[Tensor]:
     whole = budget.constraint.kept(budget.shape, HOST)
     kept = (
@@ -119,10 +126,10 @@ def _select_by_tensor(
         part.masked_fill_(free, 0)
     count = constraint.count(budget.shape) or 0
     if isinstance(constraint, PooledGroups):
-        masks = _select_groups(budget, constraint, parts, balanced)
+        masks = _select_groups(budget, constraint, parts, balanced, comparable)
     elif balanced:
         protect_entries(budget, parts, [0] * len(parts))
-        masks = _select_entries(budget, lambda block: block.read(parts), count)
+        masks = _select_entries(budget, lambda block: block.read(parts), count, comparable)
     else:
         protect_entries(budget, parts, floors(budget))
         masks = top_masks(parts, _holders(budget, parts), count)
@@ -131,21 +138,21 @@ def _select_by_tensor(
     return masks
 
 
-def _select_entries(budget: Budget, score: Score, count: int) -> list[Tensor]:
+def _select_entries(budget: Budget, score: Score, count: int, comparable: bool) -> list[Tensor]:
     counted = histograms(score, budget.params)
-    counts = fair_counts(counted, count, floors(budget, balanced=True))
+    counts = fair_counts(counted, count, floors(budget, balanced=True), None, comparable)
     return best_of_each(score, budget.params, counted, counts)
 
 
 def _select_groups(
-    budget: Budget, groups: PooledGroups, parts: list[Tensor], balanced: bool
+    budget: Budget, groups: PooledGroups, parts: list[Tensor], balanced: bool, comparable: bool
 ) -> list[Tensor]:
     """Only one tensor is whole at any time."""
     tensors = list(zip(budget.layouts, parts, _holders(budget, parts), strict=True))
     totals = [groups.totals(way.oriented(gathered(part, like))) for way, part, like in tensors]
     if balanced:
         counted, room = histograms(lambda block: block.read(totals), totals), groups.count(())
-        counts = fair_counts(counted, room, floors(budget, balanced), groups.costs)
+        counts = fair_counts(counted, room, floors(budget, balanced), groups.costs, comparable)
         choices: Sequence[Tensor] = list(map(top_mask, totals, counts))
     else:
         for some, least in zip(totals, floors(budget), strict=True):

@@ -17,13 +17,18 @@ PIECES = 20  # a tensor's count is that of LAMP to within one in so many
 
 
 def fair_counts(
-    histograms: Tensor, room: int, floors: Sequence[int], costs: Sequence[int] | None = None
+    histograms: Tensor,
+    room: int,
+    floors: Sequence[int],
+    costs: Sequence[int] | None = None,
+    comparable: bool = False,
 ) -> list[int]:
     """How many units each tensor keeps, by LAMP, if those of `histograms` share this room.
 
     Args:
         floors: What each keeps first, as far as it has positive scores.
         costs: The room that a unit of each tensor takes; by default 1.
+        comparable: Whether the scores are in one unit already, and compete as they are.
     """
     bins = histograms.any(0).nonzero()[:, 0].flip(0)  # the best first
     counts, scores = histograms[:, bins], bin_centres()[bins].masked_fill_(bins == 0, 0)
@@ -44,7 +49,11 @@ def fair_counts(
     after = held * later // repeats  # the units of its bin that follow a run
     lengths, size = held * (later + 1) // repeats - after, sizes[places]
     mass = masses[owners, places] - (after + (lengths - 1) / 2) * size  # up to a run's middle
-    lamp = (size / mass / cost[owners]).nan_to_num_(0).masked_fill_(forced[places], torch.inf)
+    lamp = (
+        ((size if comparable else size / mass) / cost[owners])
+        .nan_to_num_(0)
+        .masked_fill_(forced[places], torch.inf)
+    )
 
     order = lamp.argsort(descending=True, stable=True)
     owners, spent = owners[order], (lengths * cost[owners])[order]

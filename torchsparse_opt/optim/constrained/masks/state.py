@@ -1,12 +1,14 @@
 """What `Constrained` keeps for its tensors, and the passes that every step makes over them."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchsparse_opt.optim.constrained.curvature import factors
 from torchsparse_opt.optim.shards import count_nonzero, filled_like, local
 from torchsparse_opt.runtime.torch_internals import foreach_add_, foreach_mul_
 
@@ -35,12 +37,14 @@ def create_state(param: Tensor, state: State, dense_copy: bool, regrows: bool) -
 
 def recast_state(state: State) -> None:
     """Undo torch's `load_state_dict`, which makes masks floats and shares the other tensors."""
-    for key in state.keys() & {"support", "returned", "dense_copy"}:
-        state[key] = state[key].clone() if key == "dense_copy" else state[key].bool()
+    for key in state.keys() & {"support", "returned"}:
+        state[key] = state[key].bool()
+    for key in state.keys() & {"dense_copy", *factors.KEYS}:
+        state[key] = deepcopy(state[key])
 
 
 def remove_state(state: State) -> None:
-    for key in _KEYS:
+    for key in (*_KEYS, *factors.KEYS):
         state.pop(key, None)
 
 

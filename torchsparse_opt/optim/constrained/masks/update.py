@@ -6,6 +6,7 @@ from itertools import islice
 from torch import Tensor
 
 from torchsparse_opt.optim.budget import Budget, ParamGroups, emptied
+from torchsparse_opt.optim.constrained.curvature.newton import Curvature
 
 from .blocks import occupancies
 from .bounds import clip_to_bounds
@@ -20,12 +21,14 @@ def update_masks(
     states: MaskStates,
     groups: ParamGroups,
     returns: bool,
+    curvature: Curvature,
 ) -> tuple[bool, list[Warning]]:
     """Select the supports anew and apply them. `states` are those of all the budgets, in order.
 
     Returns whether every weight and moment was finite, and a warning for the tensors emptied.
     """
-    statistics = measure(states, groups, returns and all(budget.fair for budget in budgets))
+    bounded = returns and all(budget.fair for budget in budgets)
+    statistics = measure(states, groups, bounded, curvature.factors.values())
     if returns:
         states.update_regrowth_scales(statistics.returned_sizes, statistics.peaks)
         states.restore_dropped(statistics.finite)
@@ -33,6 +36,9 @@ def update_masks(
         states.restrict()
     masks = _selected(budgets, states, statistics, returns)
     try:
+        for param, old, new in zip(states.params, states.supports, masks, strict=True):
+            if statistics.finite and param in statistics.factors:
+                curvature.refit(param, old, new if returns else new & old)
         returned_sizes = states.adopt(masks, returns)
     except BaseException:  # a mix of old and new supports could exceed the budget
         for support, mask in zip(states.supports, masks, strict=True):

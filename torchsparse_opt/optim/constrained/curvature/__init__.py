@@ -1,0 +1,1 @@
+"""Each layer's curvature, and the Newton step that a selection takes with it."""

@@ -1,0 +1,166 @@
+"""A Kronecker-factored estimate of a layer's curvature, from its gradients alone.
+
+A row of a layer's gradient is a sum of the layer's input rows, each times the error of one output.
+So the Gram matrix of these rows estimates that of the inputs, weighted by how much each matters to
+the loss (Gupta et al., 2018; Morwani et al., 2024). Padding has no error, and so no weight. Nothing
+watches the forward pass, which may be compiled, recomputed, split into micro-batches or spread over
+ranks.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchsparse_opt.linalg.gram import add_upper_gram, mirror
+from torchsparse_opt.optim.shards import local, own_part, spread_like, whole
+from torchsparse_opt.optim.weights import Weight
+
+KEYS = ("input_gram", "input_sums", "output_norms", "gradients_seen")  #: of the optimizer's state
+MAX_BLOCK_WIDTH = 512  # a Newton step costs as much as a batch of about twice as many rows
+DECAY = 0.85  # of the running means, for each gradient
+DAMPING = 0.05  # as a share of the mean curvature of the inputs, and of the outputs
+BIAS_DAMPING = 1e-3  # ahead of a norm, the bias's gradient is rounding noise and tells of no mean
+CHUNK = {True: 1 << 18, False: 1 << 23}  # entries that are worked on at a time, by `is_cpu`
+
+
+@dataclass(frozen=True)
+class Factors:
+    """The curvature of one weight, as g ⊗ C, with C block diagonal and g diagonal.
+
+    It works on matrices of `shape`. `state` holds these running means, in the weight's dtype:
+
+    - input_gram: the blocks of C, of the centred inputs. No block has more inputs than it has
+      outputs, so C is no larger than the weight. It is sharded if the weight is.
+    - input_sums: for each group, the inputs' products with the bias's constant input, and last its
+      square. Their quotient is the inputs' mean.
+    - output_norms: the root mean square of each output's row of the gradient, √g.
+    - gradients_seen: their number.
+
+    On shards, every rank must make the same calls. One weight is whole at a time.
+    """
+
+    param: Tensor
+    weight: Weight
+    state: dict[str, Any]
+
+    @cached_property
+    def shape(self) -> tuple[int, int, int]:
+        """(groups, outputs of a group, inputs of a group)."""
+        outputs, *inputs = self.weight.layout.shape(self.param.shape)
+        return self.weight.groups, outputs // self.weight.groups, torch.Size(inputs).numel()
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return torch.promote_types(self.param.dtype, torch.float32)
+
+    def create(self) -> None:
+        """Add the entries of `state`, unless it has them."""
+        if KEYS[0] not in self.state:
+            (groups, outputs, inputs), (count, width) = self.shape, self._blocks
+            zeros = local(self.param).new_zeros
+            self.state.update(
+                input_gram=spread_like(zeros(groups * count * width, width), self.param),
+                input_sums=zeros(groups, 1, inputs + 1),
+                output_norms=zeros(groups, outputs, 1),
+                gradients_seen=0,
+            )
+
+    def update(self) -> None:
+        """Take in the present gradient. Rows that are not finite count as zero."""
+        self.create()
+        state, (_, outputs, inputs) = self.state, self.shape
+        state["gradients_seen"] += 1
+        share = (1 - DECAY) / (1 - DECAY ** state["gradients_seen"])
+        gradient, bias = self.matrix(whole(self.param.grad)), self.weight.bias
+        norms = torch.linalg.vector_norm(gradient, dim=2, keepdim=True, dtype=self.dtype)
+        squares = norms.square_().div_(inputs).nan_to_num_(0, 0)
+        state["output_norms"].copy_(
+            self._read("output_norms").square().lerp_(squares, share).sqrt_()
+        )
+        # At equal norms, the few outputs with the largest errors do not decide the estimate.
+        scales, ones = squares.rsqrt().nan_to_num_(0, 0), None
+        if bias is not None and bias.grad is not None:
+            ones = (whole(bias.grad).reshape(scales.shape) * scales).nan_to_num_(0, 0, 0)
+            sums = torch.cat([(ones * scales).mT @ gradient.to(self.dtype), ones.mT @ ones], 2)
+            state["input_sums"].lerp_(
+                sums.div_(outputs).nan_to_num_(0, 0, 0).to(self.param.dtype), share
+            )
+        (count, width), mean, kept = self._blocks, self.mean(), state["input_gram"]
+        gram = mean.new_zeros(len(mean) * count, width, width)
+        for some in self.chunks():
+            rows = (gradient[:, some] * scales[:, some]).nan_to_num_(0, 0, 0)
+            rows = rows if ones is None else rows.addcmul_(ones[:, some], mean, value=-1)
+            add_upper_gram(gram, self.split(rows))
+        local(kept).lerp_(own_part(gram.div_(outputs).to(kept.dtype).flatten(0, 1), kept), share)
+
+    def hessian(self) -> Tensor:
+        """The damped blocks of C: (groups · blocks, width, width)."""
+        H = self._upper().to(self.dtype, copy=True)
+        H.diagonal(dim1=1, dim2=2).copy_(_damped(H.diagonal(dim1=1, dim2=2)))
+        return mirror(H)
+
+    def mean(self) -> Tensor:
+        """Of the inputs, (groups, 1, inputs); zero if the layer has no bias that is trained."""
+        sums = self._read("input_sums")
+        return sums[..., :-1] / (sums[..., -1:] + BIAS_DAMPING)
+
+    def diagonal(self) -> tuple[Tensor, Tensor]:
+        """The damped g and diagonal of C, each spread over this rank's part of the weight."""
+        inputs = _damped(self._upper().diagonal(dim1=1, dim2=2).to(self.dtype))
+        outputs = _damped(self._read("output_norms").square())
+        return (
+            self.part(outputs.expand(self.shape)),
+            self.part(self.join(inputs[:, None]).expand(self.shape)),
+        )
+
+    def chunks(self) -> Iterator[slice]:
+        """Slices of each group's outputs, which bound the size of temporaries."""
+        groups, outputs, inputs = self.shape
+        height = max(1, CHUNK[self.param.is_cpu] // (groups * inputs))
+        return (slice(start, start + height) for start in range(0, outputs, height))
+
+    def matrix(self, tensor: Tensor) -> Tensor:
+        """A tensor that is shaped like the whole weight, in `shape`. It may be a view."""
+        return self.weight.layout.oriented(tensor.detach()).reshape(self.shape)
+
+    def part(self, matrix: Tensor) -> Tensor:
+        """The inverse of `matrix`, for this rank's part of the weight."""
+        layout, shape = self.weight.layout, self.param.shape
+        return own_part(layout.stored(matrix.reshape(layout.shape(shape)), shape), self.param)
+
+    def split(self, matrix: Tensor) -> Tensor:
+        """From (groups, rows, inputs) to (groups · blocks, rows, width), filled up with zeros."""
+        count, width = self._blocks
+        missing = count * width - self.shape[2]
+        filled = F.pad(matrix, (0, missing)) if missing else matrix
+        return filled.unflatten(2, (count, width)).transpose(1, 2).flatten(0, 1)
+
+    def join(self, blocks: Tensor) -> Tensor:
+        """The inverse of `split`."""
+        groups, _, inputs = self.shape
+        return blocks.unflatten(0, (groups, -1)).transpose(1, 2).flatten(2)[..., :inputs]
+
+    @cached_property
+    def _blocks(self) -> tuple[int, int]:
+        """Their number in a group, and their width."""
+        _, outputs, inputs = self.shape
+        count = -(-inputs // min(outputs, MAX_BLOCK_WIDTH))
+        return count, -(-inputs // count)
+
+    def _upper(self) -> Tensor:
+        width = self._blocks[1]
+        return whole(self.state["input_gram"]).view(-1, width, width)
+
+    def _read(self, key: str) -> Tensor:
+        return self.state[key].to(self.dtype)
+
+
+def _damped(squares: Tensor) -> Tensor:
+    """All positive, so that magnitude still ranks the weights of dead inputs and outputs."""
+    mean = squares.mean()
+    return squares + DAMPING * mean.where(mean > 0, 1.0)
