@@ -60,6 +60,7 @@ class Setup:
         self.plan, self.dense = plan, dense.to(settings.device).eval()
         windows = self._windows("wikitext2_valid.txt")
         windows = windows[torch.randperm(len(windows), generator=torch.Generator().manual_seed(0))]
+        self.training = windows
         self.calibration = windows[: plan.calibration].split(max(1, 1024 // plan.length))
         further = windows[plan.calibration :][: plan.recovery]
         self.recovery = further.split(max(1, min(256 // plan.length, len(further) // 4)))
@@ -152,7 +153,7 @@ def _to_linear(blocks: nn.Module) -> None:
             blocks.set_submodule(name, linear)
 
 
-def _perplexity(losses: Tensor) -> str:
+def perplexity(losses: Tensor) -> str:
     value = math.exp(losses.mean())
     digits = int(value < 1000)
     return f"{value:.{digits}f} ± {value * losses.std() / len(losses) ** 0.5:.{digits}f}"
@@ -173,7 +174,7 @@ def perplexity_table(setup: Setup) -> Table:
         for text in TEXTS:
             losses = [setup.losses(model, text) for model in models]
             lowest = losses[-1].mean() < min(x.mean() for x in losses[1:-1])
-            rows.append([name_of(pattern), text, *map(_perplexity, losses), verdict(bool(lowest))])
+            rows.append([name_of(pattern), text, *map(perplexity, losses), verdict(bool(lowest))])
     return Table(
         f"{setup.title}: perplexity after pruning",
         ["zeros", "text", "dense", *methods, "prune.layers", "target: lowest"],
@@ -188,12 +189,12 @@ def recovery_table(setup: Setup) -> Table:
     for pattern, aim in [(0.8, 1 / 2)] if setup.settings.quick else [((2, 4), 1 / 3), (0.8, 1 / 2)]:
         pruned, seconds = setup.pruned(pattern)
         dense, before = ([setup.losses(x, text) for text in TEXTS] for x in (setup.dense, pruned))
-        rows.append([name_of(pattern), "prune.layers", *map(_perplexity, before), None, 1.0, None])
+        rows.append([name_of(pattern), "prune.layers", *map(perplexity, before), None, 1.0, None])
         for blockwise in False, True:
             model, spent = setup.recovered(pattern, blockwise)
             after = [setup.losses(model, text) for text in TEXTS]
             closed = float((before[0] - after[0]).mean() / (before[0] - dense[0]).mean())
-            cells = [*map(_perplexity, after), f"{closed:.0%}", round(spent / seconds, 1)]
+            cells = [*map(perplexity, after), f"{closed:.0%}", round(spent / seconds, 1)]
             cells = cells if _keeps_zeros(model, pruned) else [FAILED] * len(cells)
             label = "then recover" + ", by blocks" * blockwise
             rows.append([name_of(pattern), label, *cells, f"{aim:.0%}: {verdict(closed >= aim)}"])
@@ -201,7 +202,7 @@ def recovery_table(setup: Setup) -> Table:
     return Table(
         f"{setup.title}: perplexity after recovery",
         ["zeros", "", *TEXTS, "gap closed", "time ÷ that of prune.layers", "target"],
-        [["none", "dense", *map(_perplexity, dense), None, None, None], *rows],
+        [["none", "dense", *map(perplexity, dense), None, None, None], *rows],
         f"{setup.method()} `recover` gets {setup.plan.recovery} further windows, "
         f"{len(setup.recovery[0])} in a batch, for one epoch. The gap is that to the dense model, "
         "in log-perplexity on WikiText-2.",
@@ -244,7 +245,7 @@ def published(settings: Settings) -> Table:
         ["dense", "prune.layers", "then recover"], losses, [None, 45, 40], strict=True
     ):
         met = aim and f"< {aim}: {verdict(math.exp(own.mean()) < aim)}"
-        rows.append([label, _perplexity(own), math.exp((own - losses[0]).mean()), met])
+        rows.append([label, perplexity(own), math.exp((own - losses[0]).mean()), met])
     rows += [[f"{x}, published", y, y / PUBLISHED["dense"], None] for x, y in PUBLISHED.items()]
     return Table(
         "GPT-2 at 2:4: perplexity on WikiText-2",

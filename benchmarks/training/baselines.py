@@ -20,17 +20,20 @@ def two_of_four(scores: Tensor) -> Tensor:
 class GradualMagnitude:
     """Zhu and Gupta (2017), by `torch.nn.utils.prune`, with one threshold for all layers.
 
-    The sparsity follows a cubic ramp from 5% to 65% of the steps, and rises every tenth step.
+    The sparsity follows a cubic ramp from 5% to 65% of the steps, and rises every `interval`.
     For 2:4, the two largest weights of each block are exempt.
     """
 
-    def __init__(self, layers: list[nn.Module], sparsity: float | str, steps: int) -> None:
+    def __init__(
+        self, layers: list[nn.Module], sparsity: float | str, steps: int, interval: int = 10
+    ) -> None:
         self.layers, self.steps, self.blocks = layers, steps, sparsity == "2:4"
+        self.interval = interval
         self.sparsity = 0.5 if self.blocks else float(sparsity)
 
     def __call__(self, step: int) -> None:
         progress = (step - 0.05 * self.steps) / (0.6 * self.steps)
-        if step % 10 or not 0 < progress < 1 + 10 / (0.6 * self.steps):
+        if step % self.interval or not 0 < progress < 1 + self.interval / (0.6 * self.steps):
             return
         scores = {}
         for layer in self.layers:
@@ -51,14 +54,17 @@ class LAMP:
     steps it falls at once. `by_rows` prunes whole neurons.
     """
 
-    def __init__(self, weights: list[Tensor], sparsity: float, steps: int, by_rows: bool) -> None:
+    def __init__(
+        self, weights: list[Tensor], sparsity: float, steps: int, by_rows: bool, interval: int = 10
+    ) -> None:
+        self.interval = interval
         self.weights, self.sparsity, self.steps = [w.detach() for w in weights], sparsity, steps
         self.by_rows, self.masks = by_rows, [torch.ones_like(weight) for weight in weights]
 
     def __call__(self, step: int) -> None:
         self._apply()
         left = min(1, max(0, (0.65 - step / self.steps) / 0.6)) if self.steps else 0
-        if step == 1 or (step % 10 == 0 and step < 0.65 * self.steps + 10):
+        if step == 1 or (step % self.interval == 0 and step < 0.65 * self.steps + self.interval):
             scores = [self._scores(weight) for weight in self.weights]
             flat = torch.cat(scores)
             count = round(len(flat) * (1 - self.sparsity) ** (1 - left**2))
@@ -69,8 +75,9 @@ class LAMP:
 
     def _scores(self, weight: Tensor) -> Tensor:
         squares = weight.square().view(len(weight) if self.by_rows else weight.numel(), -1).sum(1)
-        ranked, order = squares.sort(descending=True)
-        return torch.empty_like(ranked).scatter_(0, order, ranked / ranked.cumsum(0))
+        alive = squares.nonzero()[:, 0]
+        ranked, order = squares[alive].sort(descending=True)
+        return torch.zeros_like(squares).scatter_(0, alive[order], ranked / ranked.cumsum(0))
 
     def _apply(self) -> None:
         for weight, mask in zip(self.weights, self.masks, strict=True):

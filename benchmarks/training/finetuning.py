@@ -2,20 +2,21 @@
 
 import copy
 import csv
-from typing import Any
+import importlib.util
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-import torchsparse_opt as tso
-from benchmarks.harness import Settings, Table, benchmark
+from benchmarks.harness import Settings, Table, benchmark, verdict
 from benchmarks.pruning.transformer import PACKAGES, load_minilm
-from benchmarks.training.accuracy import GRADUAL, OURS
-from benchmarks.training.baselines import GradualMagnitude
+from benchmarks.training.methods import BY_LAMP, BY_LAYER, CURVATURE, LEAN, PAT, RECIPE, fine_tune
 
-STEPS, BATCH = 600, 32
-BY_LAYER = f"{GRADUAL}, layer by layer"
+SHORT, LONG = (160, 24), (400, 32)  # steps, and sentences in each
+RATE = 2e-3  # ours, and the first that a baseline tries
 
 Sentences = tuple[list[Tensor], Tensor]  # token ids, and intents
 
@@ -70,88 +71,125 @@ def features(model: Classifier, sentences: list[Tensor]) -> Tensor:
     return torch.cat(parts)[order.argsort()]
 
 
-def fit_head(model: Classifier, data: Sentences) -> None:
-    """Logistic regression on the frozen backbone."""
-    X, head = features(model, data[0]), model.head
+def fit_head(head: nn.Linear, X: Tensor, y: Tensor) -> None:
+    """Logistic regression on the frozen backbone's features."""
     optimizer = torch.optim.LBFGS(head.parameters(), max_iter=200, line_search_fn="strong_wolfe")
 
     def closure() -> Tensor:
         optimizer.zero_grad()
-        loss = F.cross_entropy(head(X), data[1]) + 1e-6 * head.weight.square().sum()
+        loss = F.cross_entropy(head(X), y) + 1e-6 * head.weight.square().sum()
         loss.backward()
         return loss
 
     optimizer.step(closure)
 
 
-def evaluate(model: Classifier, data: Sentences) -> tuple[float, float]:
-    """Accuracy in percent, and loss."""
-    logits = model.head(features(model, data[0])).detach()
-    right = logits.argmax(1) == data[1]
-    return 100 * float(right.float().mean()), float(F.cross_entropy(logits, data[1]))
+class Score(NamedTuple):
+    accuracy: float  #: in percent
+    loss: float
 
 
-def fine_tune(
-    model: Classifier, data: Sentences, method: str, sparsity: float | str, steps: int
-) -> None:
-    """Train by one method, and check that it met the budget. All methods see the same batches."""
-    torch.manual_seed(0)
-    batches = torch.cat([torch.randperm(len(data[1])) for _ in range(2)]).split(BATCH)[:steps]
-    layers = [m for m in model.backbone.encoder.modules() if isinstance(m, nn.Linear)]
-    constraint = tso.NM(2, 4) if sparsity == "2:4" else tso.TopK(sparsity=sparsity)
-    optimizer: torch.optim.Optimizer = torch.optim.AdamW(model.parameters(), 2e-4, fused=True)
-    pools = {GRADUAL: [layers], BY_LAYER: [[layer] for layer in layers]}.get(method, [])
-    pruners = [GradualMagnitude(pool, sparsity, steps) for pool in pools]
-    if method == OURS:
-        optimizer = tso.optim.Constrained(
-            optimizer, constraint, total_steps=steps, model=model, layers="backbone"
-        )
-    model.train()
-    for step, rows in enumerate(batches, 1):
-        optimizer.zero_grad()
-        logits = model.head(model.embed([data[0][row] for row in rows]))
-        F.cross_entropy(logits, data[1][rows]).backward()
-        optimizer.step()
-        for prune in pruners:
-            prune(step)
-    weights = [layer.weight for layer in layers]
-    if sparsity != "2:4":
-        weights = [torch.cat([weight.flatten() for weight in weights])]
-    if not all(map(constraint.contains, weights)):
-        raise AssertionError(f"{method} did not meet {constraint}")
+class Task:
+    """The dense model with its fitted head, which is also the teacher, and the data."""
+
+    def __init__(self, settings: Settings) -> None:
+        backbone, tokenizer = load_minilm(settings)
+        if settings.quick:
+            backbone.encoder.layer = backbone.encoder.layer[:1]
+        backbone.embeddings.requires_grad_(False)
+        self.quick = settings.quick
+        self.train, self.test = (read(settings, tokenizer, split) for split in ("train", "test"))
+        torch.manual_seed(0)
+        self.dense = Classifier(backbone, 77)
+        self.embeddings = features(self.dense, self.train[0])
+        fit_head(self.dense.head, self.embeddings, self.train[1])
+        self.logits = self.dense.head(self.embeddings).detach()
+        self.variance = self.embeddings.var(0).mean()
+
+    def score(self, model: Classifier) -> Score:
+        logits, y = model.head(features(model, self.test[0])).detach(), self.test[1]
+        right = logits.argmax(1) == y
+        return Score(100 * float(right.float().mean()), float(F.cross_entropy(logits, y)))
+
+    def run(
+        self, method: str, sparsity: float, teacher: bool, size: tuple[int, int], rate: float
+    ) -> Score:
+        model, (sentences, y) = copy.deepcopy(self.dense), self.train
+
+        def loss(rows: Tensor) -> Tensor:
+            embeddings = model.embed([sentences[row] for row in rows])
+            logits = model.head(embeddings)
+            if not teacher:
+                return F.cross_entropy(logits, y[rows])
+            soft = F.cross_entropy(logits / 2, (self.logits[rows] / 2).softmax(1))
+            drift = F.mse_loss(embeddings, self.embeddings[rows]) / self.variance
+            return F.cross_entropy(logits, y[rows]) / 2 + 2 * soft + drift
+
+        layers = [x for x in model.backbone.encoder.modules() if isinstance(x, nn.Linear)]
+        batches = self._batches(*(10, 4) if self.quick else size)
+        fine_tune(model, layers, method, sparsity, rate, batches, loss)
+        print(method, sparsity, teacher, size, rate, score := self.score(model), flush=True)
+        return score
+
+    def _batches(self, steps: int, size: int) -> list[Tensor]:
+        """The same for all methods, each of sentences of about one length."""
+        generator, batches = torch.Generator().manual_seed(0), list[Tensor]()
+        lengths = torch.tensor([len(ids) for ids in self.train[0]])
+        while len(batches) < steps:
+            noise = 4 * torch.rand(len(lengths), generator=generator)
+            epoch = (lengths + noise).argsort().split(size)
+            batches += [epoch[i] for i in torch.randperm(len(epoch), generator=generator)]
+        return batches[:steps]
+
+
+def best_rate(score: Callable[[float], Score], rate: float) -> float:
+    """From this rate, double or halve it while the accuracy rises."""
+    for factor in 2, 1 / 2:
+        start = rate
+        while score(rate * factor).accuracy > score(rate).accuracy:
+            rate *= factor
+        if rate != start:
+            break
+    return rate
+
+
+def _cells(score: Score) -> list[str]:
+    return [f"{score.accuracy:.1f}", f"{score.loss:.3f}"]
 
 
 @benchmark("fine-tuning")
-def fine_tuning(settings: Settings) -> Table:
-    """MiniLM on Banking77 at 90% zeros and 2:4, beside gradual magnitude pruning."""
-    backbone, tokenizer = load_minilm(settings)
-    if settings.quick:
-        backbone.encoder.layer = backbone.encoder.layer[:1]
-    train, test = (read(settings, tokenizer, split) for split in ("train", "test"))
-    torch.manual_seed(0)
-    start, steps = Classifier(backbone, 77), 15 if settings.quick else STEPS
-    fit_head(start, train)
-    scores = {(0.0, "dense, before fine-tuning"): evaluate(start, test)}
-    print(scores, flush=True)
-    torch.set_flush_denormal(True)  # the moments of dead units decay into slow subnormal numbers
-    try:
-        for sparsity, method in [(0.9, OURS), (0.9, GRADUAL), (0.9, BY_LAYER), ("2:4", OURS)]:
-            fine_tune(model := copy.deepcopy(start), train, method, sparsity, steps)
-            scores[sparsity, method] = evaluate(model, test)
-            print(sparsity, method, scores[sparsity, method], flush=True)
-    finally:
-        torch.set_flush_denormal(False)
-    rows = []
-    for case in scores:
-        zeros, (accuracy, loss) = case[0] if case[0] == "2:4" else f"{case[0]:.0%}", scores[case]
-        rows.append([zeros, case[1], f"{accuracy:.2f}", f"{loss:.3f}"])
-    return Table(
-        "MiniLM fine-tuned on Banking77",
-        ["zeros", "method", "accuracy, %", "loss"],
-        rows,
-        "The zeros are in the encoder's Linear layers. Every run starts from a dense head fitted "
-        f"on the frozen backbone; AdamW at a constant 2e-4; {steps} steps of {BATCH}. "
-        f"One seed, scored on the {len(test[1])} test sentences (Casanueva et al., 2020), where an "
-        "accuracy has a standard error of about 0.5 points.",
-        PACKAGES,
+def fine_tuning(settings: Settings) -> Iterator[Table]:
+    """MiniLM on Banking77 at 90, 97 and 99% zeros, beside three baselines at their best rates."""
+    task = Task(settings)
+    run, rates, rows = cache(task.run), dict[tuple[str, float], float](), []
+    has_pat = importlib.util.find_spec("torchao") is not None
+    for sparsity in [0.97] if settings.quick else [0.9, 0.97, 0.99]:
+        for method in [BY_LAYER, BY_LAMP, *[PAT] * (has_pat and sparsity == 0.97), LEAN, CURVATURE]:
+            taught, rate = partial(run, method, sparsity, True, SHORT), RATE
+            if method not in (LEAN, CURVATURE) and not settings.quick:
+                rate = best_rate(taught, rate)
+            rates[method, sparsity] = rate
+            scores = taught(rate), run(method, sparsity, False, SHORT, rate)
+            rows.append([f"{sparsity:.0%}", method, rate, *_cells(scores[0]), *_cells(scores[1])])
+    dense = task.score(task.dense)
+    yield Table(
+        f"MiniLM on Banking77, {SHORT[0]} steps of {SHORT[1]}",
+        ["zeros", "method", "rate", "with a teacher, %", "loss", "without, %", "loss"],
+        [["0%", "dense, before fine-tuning", None, None, None, *_cells(dense)], *rows],
+        "The zeros are in the encoder's Linear layers. Every run starts from a head fitted on the "
+        f"frozen backbone, and that model is the teacher, by logits and embeddings. {RECIPE} "
+        "A baseline's rate is doubled or halved while its test accuracy with the teacher rises; "
+        f"ours is not tuned. One seed, scored on the {len(task.test[1])} test sentences (Casanueva "
+        "et al., 2020), where an accuracy has a standard error of about 0.55 points.",
+        (*PACKAGES, "torchao"),
+    )
+    baselines = [x for x, sparsity in rates if sparsity == 0.97 and x not in (LEAN, CURVATURE)]
+    best = max(baselines, key=lambda x: run(x, 0.97, True, SHORT, rates[x, 0.97]).accuracy)
+    theirs, ours = (run(x, 0.97, True, LONG, rates[x, 0.97]) for x in (best, CURVATURE))
+    met = verdict(ours.accuracy >= max(92.0, theirs.accuracy + 1))
+    yield Table(
+        f"The same at 97% zeros with a teacher, {LONG[0]} steps of {LONG[1]}",
+        ["method", "accuracy, %", "loss", "target: 92.0, and a point ahead"],
+        [[best, *_cells(theirs), None], [CURVATURE, *_cells(ours), met]],
+        "The best baseline of the table above, and the rates found there.",
     )

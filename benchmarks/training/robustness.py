@@ -4,7 +4,7 @@ import itertools
 import multiprocessing
 import statistics
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from typing import NamedTuple
@@ -24,6 +24,7 @@ STEPS, BATCH, SEEDS = 400, 64, 2
 NEURONS = "75% of neurons"
 BUDGETS = {"90%": 0.9, "98%": 0.98, "99%": 0.99, NEURONS: 0.75}
 METHODS = "default", '`scope="tensor"`', "LAMP"
+CURVATURE = "`curvature=True`"
 OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "AdamW": partial(torch.optim.AdamW, lr=3e-3, fused=True),
     "SGD": partial(torch.optim.SGD, lr=0.05, momentum=0.9, fused=True),
@@ -65,8 +66,9 @@ def accuracy(settings: Settings, cell: Cell, method: str, seed: int) -> float:
             optimizer,
             budget or tso.TopK(sparsity=share),
             total_steps=steps if cell.ramp else None,
-            scope="global" if method == "default" else "tensor",
+            scope="tensor" if method == METHODS[1] else "global",
             model=model,
+            curvature=method == CURVATURE,
         )
     for step in range(1, steps + 1):
         rows = order[torch.randint(4000, (BATCH,))]
@@ -87,19 +89,46 @@ def cells(settings: Settings) -> list[Cell]:
     return list(map(Cell._make, every))[:: 50 if settings.quick else 1]
 
 
-def _scores(settings: Settings, cell: Cell, device: torch.device) -> list[list[float]]:
-    seeds = range(1 if settings.quick else SEEDS)
-    return [[accuracy(settings, cell, method, seed) for seed in seeds] for method in METHODS]
+def _scores(
+    settings: Settings, methods: Sequence[str], seeds: int, cell: Cell, device: torch.device
+) -> list[list[float]]:
+    return [[accuracy(settings, cell, method, seed) for seed in range(seeds)] for method in methods]
+
+
+def _runs(settings: Settings, methods: Sequence[str], seeds: int) -> list[list[list[float]]]:
+    """The accuracy for each cell, method and seed."""
+    digits(settings)
+    with ProcessPoolExecutor(torch.get_num_threads(), multiprocessing.get_context("spawn")) as pool:
+        score = partial(call_in_child, _scores, settings, methods, seeds)
+        return list(pool.map(score, cells(settings), itertools.repeat(settings.device)))
+
+
+@benchmark("robustness-curvature")
+def with_curvature(settings: Settings) -> Table:
+    """The cells of `robustness`, with `curvature=True` and without."""
+    runs = zip(cells(settings), _runs(settings, [METHODS[0], CURVATURE], 1), strict=True)
+    kinds: dict[tuple[str, str], list[list[float]]] = defaultdict(list)
+    for cell, run in sorted(runs, key=lambda item: not item[0].ramp):
+        kinds["with" if cell.ramp else "without", cell.budget].append([x for (x,) in run])
+    rows = []
+    for kind, pairs in kinds.items():
+        gains = np.diff(pairs)[:, 0]
+        gain = f"{gains.mean():+.1f} ± {gains.std() / len(gains) ** 0.5:.1f}"
+        counts = int((gains > 2).sum()), int((gains < -2).sum()), f"{gains.min():+.1f}"
+        rows.append([*kind, *(f"{x:.1f}" for x in np.mean(pairs, 0)), gain, *counts])
+    return Table(
+        "Mean held-out accuracy with and without curvature, %",
+        ["ramp", "zeros", "default", CURVATURE, "gain", "cells 2 ahead", "2 behind", "worst"],
+        rows,
+        "A row has the 24 networks, norms and optimizers of the tables above, with one seed each; "
+        "± is the standard error over those.",
+    )
 
 
 @benchmark("robustness")
 def robustness(settings: Settings) -> Iterator[Table]:
     """Four networks under three norms, two optimizers and four budgets, with and without a ramp."""
-    digits(settings)
-    grid, context = cells(settings), multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(torch.get_num_threads(), context) as pool:
-        score = partial(call_in_child, _scores, settings)
-        runs = list(pool.map(score, grid, itertools.repeat(settings.device)))
+    grid, runs = cells(settings), _runs(settings, METHODS, 1 if settings.quick else SEEDS)
     means = {cell: list(map(statistics.mean, run)) for cell, run in zip(grid, runs, strict=True)}
     yield _summary(means, statistics.median(np.ptp(x) / 2 for run in runs for x in run))
     for ramp in True, False:
