@@ -45,10 +45,13 @@ SCHEDULE_FREE = [
 ]
 
 
+@pytest.mark.parametrize("curvature", [False, True])
 @pytest.mark.parametrize("kind", SCHEDULE_FREE)
-def test_a_schedule_free_model_is_evaluated_within_the_budget_and_resumes(kind):
+def test_a_schedule_free_model_is_evaluated_within_the_budget_and_resumes(kind, curvature):
     def build(model):
-        optimizer = Constrained(kind(model.parameters(), lr=0.1), 30, total_steps=60)
+        optimizer = Constrained(
+            kind(model.parameters(), lr=0.1), 30, total_steps=60, curvature=curvature
+        )
         optimizer.train()
         return model, optimizer
 
@@ -99,6 +102,16 @@ def test_steps_in_which_accelerate_only_accumulates_do_not_count(accelerator):
             train(model, optimizer, 1, step)
         assert nonzeros(model) == (99 if step < 2 else 30)
     assert optimizer.steps == 2
+
+
+def test_curvature_takes_in_no_gradient_that_accelerate_is_still_accumulating(accelerator):
+    accelerator, model = accelerator(gradient_accumulation_steps=3), network()
+    prepared = accelerator.prepare(torch.optim.AdamW(model.parameters()))
+    optimizer = Constrained(prepared, 30, interval=1, curvature=True)
+    for step in range(12):
+        with accelerator.accumulate(model):
+            train(model, optimizer, 1, step)
+    assert optimizer.state[model[0].weight]["gradients_seen"] == 3  # all but the first step
 
 
 def test_accelerate_saves_and_resumes_a_wrapper_that_it_has_not_seen(accelerator, tmp_path):

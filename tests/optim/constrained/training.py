@@ -84,6 +84,7 @@ KINDS = {
     "adam": lambda params: adam(params, interval=3),
     "ramp": lambda params: adam(params, tso.TopK(sparsity=0.7), total_steps=10),
     "lean": lambda params: adam(params, interval=2, dense_copy=False),
+    "curvature": lambda params: adam(params, total_steps=10, curvature=True),
     "iht": lambda params: IHT(params, 30, lr=0.1, momentum=0.5),
 }
 

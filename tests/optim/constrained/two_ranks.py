@@ -267,12 +267,16 @@ def adagrad(params):
 
 
 CHECKS = {
-    **{f"ddp_{n}": partial(equals_one_process, replicated, KINDS[n]) for n in ("ramp", "iht")},
+    **{
+        f"ddp_{n}": partial(equals_one_process, replicated, KINDS[n])
+        for n in ("ramp", "iht", "curvature")
+    },
     **{f"fsdp_{n}": partial(equals_one_process, sharded, make) for n, make in SHARDED.items()},
     "model_count": partial(knows_its_model, tso.TopK(25)),
     "model_groups": partial(knows_its_model, tso.Groups(5, dim=0)),
     "model_rows": partial(knows_its_model, tso.PerGroup(2, dim=0)),
     "resume_fsdp": partial(resumes, sharded, KINDS["ramp"]),
+    "resume_fsdp_curvature": partial(resumes, sharded, KINDS["curvature"]),
     "resume_fsdp_iht": partial(resumes, sharded, KINDS["iht"]),
     "resume_fsdp_flattened": partial(resumes, sharded, KINDS["adam"], flatten=True),
     "resume_ddp_adagrad": partial(resumes, replicated, adagrad),
