@@ -23,6 +23,8 @@ from .separable.solver import Separable
 
 PASSES = 10  # of a descent
 HANDICAP = 3  # on the work of a route that ranks by the Hessian's diagonal, and so ends higher
+LAYER_WORK = 5 * 10**9  # that any layer of a network may spend on ADMM's rounds
+MIN_ROUNDS, MAX_ROUNDS = 7, ADMM().rounds
 
 
 class Route(NamedTuple):
@@ -64,6 +66,17 @@ def choose_route(problem: Problem, effort: float) -> Route:
         return Route(solver, True, descends)
     precision = torch.finfo(torch.promote_types(objective.dtype, torch.float32)).eps
     return Route(solver, descends, factors, flat=precision**0.5)
+
+
+def affordable_rounds(outputs: int, p: int, capacity: int, rows: int) -> int | None:
+    """The rounds of ADMM after which a layer's route ends; None if it can afford the whole route.
+
+    A network has many layers, so a large one gets about the work that summing its rows took: more
+    rounds pay only with more rows. It is asked by sizes, as its `Problem` might not fit in memory.
+    """
+    if ADMM().work(outputs, p, capacity) <= LAYER_WORK / 4:
+        return None
+    return min(MAX_ROUNDS, max(MIN_ROUNDS, LAYER_WORK // (outputs * p * p), rows // (2 * outputs)))
 
 
 def _lacks_swaps(problem: Problem) -> bool:

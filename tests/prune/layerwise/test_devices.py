@@ -10,6 +10,7 @@ import torchsparse_opt as tso
 from tests.prune.models import Tagger, Wired, correlated, mlp, same_state, sentences, unchanged
 from tests.simulated_device import SimulatedDevice
 from torchsparse_opt import prune
+from torchsparse_opt.solvers.multioutput.admm import ADMM
 
 HALF = tso.TopK(sparsity=0.5)
 X = correlated(120, 8)
@@ -60,13 +61,20 @@ def test_the_peak_on_the_device_does_not_grow_with_depth(resident):
     assert deep < shallow + 2  # the trace keeps 2 kB of each layer's input
 
 
-@pytest.mark.parametrize("call", [prune.layers, prune.structured])
-def test_activations_stay_on_the_device_while_it_has_room(call):
+@pytest.mark.parametrize(
+    "call, options",
+    [
+        # The solver of large layers. `Auto` would send the Hessians of these tiny ones to the host.
+        (prune.layers, {"constraint": HALF, "solver": ADMM(effort=0)}),
+        (prune.structured, {"sparsity": 0.5}),
+    ],
+)
+def test_activations_stay_on_the_device_while_it_has_room(call, options):
     def run(memory):
         with SimulatedDevice(memory=memory) as device:
             model, x = mlp(*[16] * 5).cuda(), correlated(20_000, 16).cuda()
             device.transferred = 0
-            made = call(model, x.split(2000), HALF if call is prune.layers else 0.5)
+            made = call(model, x.split(2000), **options)
             traffic = device.transferred / x.nbytes
             return traffic, device.peak, (made if isinstance(made, nn.Module) else model)(x).cpu()
 

@@ -10,7 +10,7 @@ import torchsparse_opt as tso
 from tests.guards import device_guard
 from tests.prune.models import Wired, correlated, distance, mlp, same_state, unchanged
 from torchsparse_opt import prune
-from torchsparse_opt.prune.layerwise import solving
+from torchsparse_opt.solvers import routes
 from torchsparse_opt.solvers.multioutput import gradual
 from torchsparse_opt.solvers.multioutput.admm import ADMM
 
@@ -26,10 +26,10 @@ def noise(*shape):
     return torch.randn(shape, generator=torch.Generator().manual_seed(0))
 
 
-@pytest.mark.parametrize("cheap, slack", [(solving.CHEAP, 1.05), (0, 1.5)])
+@pytest.mark.parametrize("cheap, slack", [(routes.LAYER_WORK, 1.05), (0, 1.5)])
 @pytest.mark.parametrize("constraint", [HALF, tso.NM(2, 4), tso.Groups(30, dim=1)], ids=repr)
 def test_the_lean_solver_is_near_a_long_run_of_admm(constraint, cheap, slack, monkeypatch):
-    monkeypatch.setattr(solving, "CHEAP", cheap)
+    monkeypatch.setattr(routes, "LAYER_WORK", cheap)
     dense, x = mlp(60, 60, 70), correlated(700, 60)
     with device_guard():
         model, report = pruned(dense, [x], constraint, damping=0.01)
@@ -38,6 +38,20 @@ def test_the_lean_solver_is_near_a_long_run_of_admm(constraint, cheap, slack, mo
     assert constraint.contains(model[0].weight) and constraint.contains(model[2].weight)
     assert report["2"].after == pytest.approx(distance(model(x), dense(x)), rel=1e-3)
     assert report["2"].after < slack * distance(best(x), dense(x))
+
+
+@pytest.mark.parametrize(
+    "width, constraint, slack",
+    [(16, HALF, 1.001), (16, tso.PerGroup(3, dim=0), 1.001), (128, tso.TopK(sparsity=0.97), 1.05)],
+)
+def test_a_layer_ends_as_low_as_through_solve(width, constraint, slack):
+    dense, x = mlp(width, width), correlated(1000, width)
+    y = dense(x).detach()
+    found = tso.solve(
+        tso.LeastSquares(x, y), constraint, tso.solvers.Auto(effort=0), init=dense[0].weight.data
+    )
+    model, _ = pruned(dense, [x], constraint, damping=1e-6)
+    assert distance(model(x), y) < slack * distance(found.predict(x), y)
 
 
 def test_few_rows_get_more_damping_and_generalise_better_for_it():

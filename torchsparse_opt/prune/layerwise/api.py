@@ -63,8 +63,8 @@ def layers(
             default it is chosen for each layer, on held-out rows.
         correction: The share of the earlier layers' error that a layer makes up for, from 0 to 1.
             By default it is chosen with the damping, and is 1 if that is given.
-        solver: For each layer's quadratic. The default is ADMM in float32, which takes far less
-            memory than any that is passed.
+        solver: For each layer's quadratic. By default a small layer gets `Auto`, and a large one
+            ADMM in float32, which takes far less memory than any solver that is passed.
         progress: Show a bar. By default, on a terminal or in a notebook after two seconds.
 
     Returns:

@@ -6,21 +6,18 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.constraints import Constraint
+from torchsparse_opt.linalg.gram import newton_step
 from torchsparse_opt.prune.fitting import fit, is_bounded
-from torchsparse_opt.solvers import Solver
+from torchsparse_opt.solvers import Auto, Solver
 from torchsparse_opt.solvers.multioutput.admm import ADMM
-from torchsparse_opt.solvers.multioutput.gram import Gram
-from torchsparse_opt.solvers.multioutput.hessian import ExactHessian
-from torchsparse_opt.solvers.multioutput.lbfgs import lbfgs
 from torchsparse_opt.solvers.multioutput.splitting import sparse_regression
+from torchsparse_opt.solvers.routes import affordable_rounds
 
 from .reconstruction import Reconstruction
 from .regularization import Regularization
 
-FEWEST, MOST = 7, 32  # rounds of ADMM
-CHEAP = 5 * 10**9  # multiplications that any layer may spend on its rounds
-SMALL = CHEAP / 4  # those up to which it takes the whole route, with its exchanges
-REFIT = 0.01  # of its rounds' work, up to which a larger layer's support is factored
+MAX_REFIT_DENSITY = 0.1  # ADMM's last rounds are slow to converge on a support that is sparser
+CG_ITERATIONS = 4
 
 
 def sparse_weight(
@@ -33,44 +30,32 @@ def sparse_weight(
 ) -> Tensor:
     """The weight, in the `shape` in which the constraint sees it, that keeps the error low.
 
-    A model has many layers, so each gets as much of `Auto`'s route for quadratics as is cheap: all
-    of it, or ADMM's rounds and a refit, or only the rounds, in place and in the weight's dtype.
+    A layer gets the whole of `Auto`'s route if that is cheap. Else it gets the route's first stage,
+    ADMM's rounds: in place and in the weight's dtype, unless there are bounds to refit within.
     """
     dense, capacity = error.weight.reshape(shape), constraint.capacity(shape)
     if not regrow and not dense.all():
         constraint = _Within(constraint, dense != 0)
     groups, outputs, features = error.weight.shape
-    work = ADMM().work(groups * outputs, features, capacity)
-    if solver is not None or is_bounded(constraint) or work <= SMALL:
+    rounds = affordable_rounds(groups * outputs, features, capacity, error.moments.count)
+    if solver is not None or is_bounded(constraint) or rounds is None:
         objective = error.objective(shape, *settings)
-        return fit(objective, constraint, solver or ADMM(effort=0), dense, False).coef
+        solver = solver or (Auto(effort=0) if rounds is None else ADMM(effort=0))
+        return fit(objective, constraint, solver, dense, False).coef
     scale, hessian, centre, pull = error.standardized(*settings)
     found = sparse_regression(
         hessian,
         centre,
         pull,
         lambda scores: constraint.support(scores.view(shape)).view(scores.shape),
-        rounds := _rounds(error),
+        rounds,
         least=settings.damping / (1 + settings.damping),
     )
-    if ExactHessian.work(groups * outputs, capacity) <= REFIT * rounds * found.numel() * features:
-        b = centre @ (H := hessian())
-        found = _refitted(Gram(H, b if pull is None else b.add_(pull)), found)
+    if capacity <= MAX_REFIT_DENSITY * found.numel():
+        descent = (centre - found) @ (H := hessian())
+        descent = descent if pull is None else descent.add_(pull)
+        found += newton_step(H, descent, found != 0, CG_ITERATIONS)
     return found.div_(scale).view(shape)
-
-
-def _refitted(loss: Gram, W: Tensor) -> Tensor:
-    slots = W.flatten().nonzero()[:, 0]
-    values = W.flatten()[slots]
-    solve = ExactHessian(loss, slots, values).solve
-    return loss.dense(slots, lbfgs(loss.on(slots), values, solve, 2, loss.rounding)[0]).view_as(W)
-
-
-def _rounds(error: Reconstruction) -> int:
-    """About as many as cost what summing the rows did: more rounds pay only with more rows."""
-    _, outputs, features = error.weight.shape
-    affordable = CHEAP // (error.weight.numel() * features)
-    return min(MOST, max(FEWEST, affordable, error.moments.count // (2 * outputs)))
 
 
 class _Within(Constraint):
