@@ -1,29 +1,42 @@
 """What a budget adds to the time and the memory of training."""
 
 import copy
-import time
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchsparse_opt as tso
-from benchmarks.harness import Settings, Table, benchmark, synchronize, timed, verdict
+from benchmarks.harness import Settings, Table, benchmark, timed, verdict
 from benchmarks.training.kernels import as_on_an_accelerator
 from torchsparse_opt.linalg.topk import top_mask
 
-STEPS = 60
+STEPS, REUSED = 100, 10
 
 
 @benchmark("overhead")
 def overhead(settings: Settings) -> Iterator[Table]:
     """Time and memory at 90% zeros against the bare optimizer's, and selection against topk."""
     width = 200 if settings.quick else 1580
-    yield _whole_run(width, settings.device)
+    rows, blocks = (8, 1) if settings.quick else (250, 6)
+    mlp, encoder = _network(width, settings.device), _encoder(blocks, settings.device)
+    yield Table(
+        "Time of a whole run to 90% zeros, as a multiple of AdamW's",
+        ["model", "rows in a batch", "AdamW, s a step", "Constrained", "with curvature", "target"],
+        [
+            ["MLP", 256, *_whole_run(mlp, torch.randn(256, width), fused=False)],
+            ["MiniLM's encoder", 16 * rows, *_whole_run(encoder, torch.randn(rows, 16, 384), True)],
+        ],
+        "Both have 10 million weights, in float32; the encoder's AdamW is fused. The optimizers "
+        f"take turns for {STEPS} steps, with `interval=10`, the default from 334 steps on. "
+        "The forward and backward passes, which are the same for all, are run and timed at every "
+        f"{REUSED}th step, and their gradients serve until the next.",
+    )
     yield _memory(width, settings.device)
     yield _selection(4 * width * width, settings.device)
 
@@ -34,42 +47,40 @@ def _network(width: int, device: torch.device) -> nn.Module:
     return nn.Sequential(*layers[:-1]).to(device)
 
 
-def _whole_run(width: int, device: torch.device) -> Table:
-    bare = _network(width, device)
-    sparse = copy.deepcopy(bare)
-    bare_optimizer, inner = (torch.optim.AdamW(model.parameters()) for model in (bare, sparse))
+def _encoder(blocks: int, device: torch.device) -> nn.Module:
+    block = partial(nn.TransformerEncoderLayer, 384, 12, 1536, 0.0, "gelu", batch_first=True)
+    return nn.Sequential(*(block() for _ in range(blocks))).to(device)
+
+
+def _whole_run(bare: nn.Module, x: Tensor, fused: bool) -> list[object]:
+    """AdamW's seconds a step, the ratios without and with curvature, and the verdict."""
+    device = next(bare.parameters()).device
+    models = [bare, copy.deepcopy(bare), copy.deepcopy(bare)]
+    plain, *inner = (torch.optim.AdamW(model.parameters(), fused=fused) for model in models)
     # So short a run would by default select more often than a run of ordinary length does.
-    budget = tso.optim.Constrained(inner, tso.TopK(sparsity=0.9), total_steps=STEPS, interval=10)
-    runs, seconds = [(bare, bare_optimizer), (sparse, budget)], [0.0, 0.0]
-    marks: list[
-        float
-    ] = []  # the ends of the wrapped optimizer's step and of the wrapper's, in turn
+    wrap = partial(tso.optim.Constrained, total_steps=STEPS, interval=10)
+    budget = tso.TopK(sparsity=0.9)
+    optimizers = plain, wrap(inner[0], budget), wrap(inner[1], budget, curvature=True)
 
-    def mark(*_: Any) -> None:
-        synchronize(device)
-        marks.append(time.perf_counter())
+    def backward() -> None:
+        bare.zero_grad()
+        nn.functional.mse_loss(bare(batch := torch.randn_like(x, device=device)), -batch).backward()
 
-    inner.register_step_post_hook(mark)
-    budget.register_step_post_hook(mark)
-    nn.functional.mse_loss(bare(x := torch.randn(256, width, device=device)), x).backward()
-    for _ in range(STEPS):
-        x = torch.randn(256, width, device=device)
-        for index, (model, optimizer) in enumerate(runs):
-            synchronize(device)
-            start = time.perf_counter()
-            optimizer.zero_grad()
-            nn.functional.mse_loss(model(x), x).backward()
-            optimizer.step()
-            synchronize(device)
-            seconds[index] += time.perf_counter() - start
-    ratio, report = seconds[1] / seconds[0], budget.report()
-    return Table(
-        f"Training an MLP of {report.size:,} weights to {report.sparsity:.0%} zeros",
-        ["AdamW, s", "Constrained, s", "of that, on the masks, s", "ratio"],
-        [[*seconds, sum(marks[1::2]) - sum(marks[::2]), ratio]],
-        f"{STEPS} steps of 256 rows in float32, forward and backward included. The two runs take "
-        "turns step by step. `interval=10`, which is the default from 334 steps on.",
-    )
+    def seconds(call: Callable[[], Any]) -> float:
+        return timed(call, repeats=1, warmup=0, device=device).seconds
+
+    backward()
+    passes, totals = 0.0, [0.0] * 3
+    for step in range(STEPS):
+        if step % REUSED == 0:
+            passes += REUSED * seconds(backward)
+            for own, *others in zip(*(model.parameters() for model in models), strict=True):
+                for other in others:
+                    other.grad = own.grad
+        totals = [x + seconds(one.step) for x, one in zip(totals, optimizers, strict=True)]
+    lean, curved = ((passes + x) / (passes + totals[0]) for x in totals[1:])
+    met = f"1.1 and 1.25: {verdict(lean <= 1.1 and curved <= 1.25)}"
+    return [f"{(passes + totals[0]) / STEPS:.2f}", f"{lean:.2f}", f"{curved:.2f}", met]
 
 
 class _LiveBytes(TorchDispatchMode):
@@ -96,11 +107,13 @@ def _memory(width: int, device: torch.device) -> Table:
     nn.functional.mse_loss(model(x), x).backward()
     start = copy.deepcopy(model.state_dict())
 
-    def peak(fused: bool, constrained: bool) -> float:
+    def peak(fused: bool, constrained: bool, curvature: bool = False) -> float:
         model.load_state_dict(start)
         optimizer: torch.optim.Optimizer = torch.optim.AdamW(model.parameters(), fused=fused)
         if constrained:
-            optimizer = tso.optim.Constrained(optimizer, tso.TopK(sparsity=0.9), total_steps=5)
+            optimizer = tso.optim.Constrained(
+                optimizer, tso.TopK(sparsity=0.9), total_steps=5, curvature=curvature
+            )
         with _LiveBytes() as tracker:
             for _ in range(5):
                 optimizer.step()
@@ -108,14 +121,15 @@ def _memory(width: int, device: torch.device) -> Table:
 
     rows = []
     for name, fused in (("AdamW", False), ("fused AdamW", True)):
-        bare, ours = peak(fused, False), peak(fused, True)
-        rows.append([name, bare, ours, verdict(ours <= 16)])
+        bare, ours, curved = peak(fused, False), peak(fused, True), peak(fused, True, True)
+        rows.append([name, bare, ours, curved, verdict(ours <= 16 and curved <= ours + 4)])
     if device.type == "cpu":
         with as_on_an_accelerator():
-            rows.append(["the same, in an accelerator's blocks", bare, peak(True, True), None])
+            ours, curved = peak(True, True), peak(True, True, True)
+            rows.append(["the same, in an accelerator's blocks", bare, ours, curved, None])
     return Table(
-        "Peak memory of the optimizer on that MLP, in bytes a weight",
-        ["optimizer", "bare", "Constrained", "target ≤ 16"],
+        "Peak memory of the optimizer on the MLP, in bytes a weight",
+        ["optimizer", "bare", "Constrained", "with curvature", "target ≤ 16, and 4 more"],
         rows,
         "All the tensors that are alive at once, beyond the weights and their gradients, over a "
         "whole schedule, to one decimal. The peak of plain AdamW is that of its own temporaries.",
