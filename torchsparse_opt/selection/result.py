@@ -28,7 +28,7 @@ class Path(Mapping[int, Result]):
         scores: (sizes,), the lower the better. NaN marks a size that could not be scored.
         errors: (sizes,), the standard errors of cross-validated scores, or None.
         fold_scores: (folds, sizes), the mean held-out loss in each fold, or None.
-        l2: the ridge of these models, if `path` was given any to choose from; otherwise None.
+        l2: the ridge of these models, if `path` chose it; otherwise None.
         ridges: for each ridge that was tried, its best size and held-out loss; or None.
     """
 

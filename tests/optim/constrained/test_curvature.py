@@ -11,6 +11,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import torchsparse_opt as tso
+from benchmarks.training.kernels import as_on_an_accelerator, step_cost
 from tests.optim.constrained.training import (
     Conv1D,
     adam,
@@ -242,3 +243,21 @@ def test_what_cannot_use_it_is_refused():
         Constrained(torch.optim.LBFGS(network().parameters()), 30, curvature=True)
     with pytest.raises(ValueError, match="covers none"):
         curved((model := nn.GRU(4, 4)).parameters(), model=model)
+
+
+@pytest.mark.parametrize("constraint", [tso.TopK(30), tso.NM(2, 4)], ids=str)
+def test_a_device_gets_the_weights_of_the_host(constraint, device):
+    models = network(), network().to(device)
+    for model in models:
+        train(model, curved(model.parameters(), constraint, total_steps=8), 6)
+    for ours, theirs in zip(*(model.parameters() for model in models), strict=True):
+        torch.testing.assert_close(ours, theirs.cpu(), atol=1e-4, rtol=1e-4)
+
+
+def test_a_step_that_only_gathers_does_not_wait_for_the_device():
+    optimizer = curved((model := network()).parameters(), interval=5)
+    train(model, optimizer, 2)
+    seen = optimizer.state[model[0].weight]["gradients_seen"]
+    with as_on_an_accelerator():
+        assert step_cost(optimizer).syncs == 0
+    assert optimizer.state[model[0].weight]["gradients_seen"] > seen

@@ -25,7 +25,7 @@ MAX_BLOCK_WIDTH = 512  # a Newton step costs as much as a batch of about twice a
 DECAY = 0.85  # of the running means, for each gradient
 DAMPING = 0.05  # as a share of the mean curvature of the inputs, and of the outputs
 BIAS_DAMPING = 1e-3  # ahead of a norm, the bias's gradient is rounding noise and tells of no mean
-CHUNK = {True: 1 << 18, False: 1 << 23}  # entries that are worked on at a time, by `is_cpu`
+HOST_CHUNK, DEVICE_CHUNK = 1 << 18, 1 << 23  # entries that are worked on at a time
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ class Factors:
     def chunks(self) -> Iterator[slice]:
         """Slices of each group's outputs, which bound the size of temporaries."""
         groups, outputs, inputs = self.shape
-        height = max(1, CHUNK[self.param.is_cpu] // (groups * inputs))
+        height = max(1, (HOST_CHUNK if self.param.is_cpu else DEVICE_CHUNK) // (groups * inputs))
         return (slice(start, start + height) for start in range(0, outputs, height))
 
     def matrix(self, tensor: Tensor) -> Tensor:

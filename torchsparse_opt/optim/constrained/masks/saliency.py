@@ -122,31 +122,16 @@ class Saliency:
         self.states, self.returns, self.finite = states, returns, statistics.finite
         wide = any(value.dtype == torch.float64 for value in states.values)
         self.dtype = torch.float64 if wide else torch.float32
-        known = {p: statistics.factors[p] for p in states.params if p in statistics.factors}
-        self.comparable = len(known) == len(states.params)  #: whether all are costs in the loss
+        #: Whether every score is a cost in the loss, so that the tensors need no balancing.
+        self.comparable = all(param in statistics.factors for param in states.params)
         if not self.comparable and len(budget.params) > 1 and not is_balanced(budget):
-            known = {}  # raw scores compete here, so they must be of one kind
-        complete = all(p in statistics.moments for p in states.params if p not in known)
-        self.moments = None
-        if complete and not self.comparable:
-            found = (
-                Moment(_ones(p), 1, 0) if p in known else statistics.moments[p]
-                for p in states.params
-            )
-            self.moments = list(zip(*found, strict=True))
+            statistics = statistics._replace(factors={})  # raw scores of two kinds would compete
+        moments = None if self.comparable else _moments(states, statistics)
+        self.moments = list(zip(*moments, strict=True)) if moments else None
         descends = states.returned is not None  # unlike IHT and LBFGS, which minimise on a batch
         by_entries = budget.fair and type(budget.constraint) is TopK
-        by_activity = descends and by_entries and statistics.is_network and not complete
-
-        def factors(param: Tensor, state: State) -> tuple[Tensor, Tensor]:
-            if param in known:
-                return known[param].diagonal()
-            if by_activity:
-                return activities(param, _momentum(param, state), state["support"])
-            return _ones(param), _ones(param)
-
-        pairs = map(factors, states.params, states.states) if known or by_activity else ()
-        self.factors = list(zip(*pairs, strict=True))  #: of the rows, and of the columns
+        by_activity = descends and by_entries and statistics.is_network and moments is None
+        self.factors = _factors(states, statistics, by_activity)
         self.bounds = [
             None if side[0] is None else list(map(Tensor.expand_as, side, states.values))
             for side in zip(*tensor_bounds(budget), strict=True)
@@ -181,6 +166,30 @@ class Saliency:
         for block in blocks.blocks(values):
             block.write(parts, self(block))
         return flat
+
+
+def _moments(states: MaskStates, statistics: Statistics) -> list[Moment] | None:
+    """Each tensor's, or a neutral one if it has `Factors`. None if any has neither."""
+    neutral = {p: Moment(_ones(p), 1, 0) for p in states.params if p in statistics.factors}
+    found = [neutral.get(p) or statistics.moments.get(p) for p in states.params]
+    return [moment for moment in found if moment] if all(found) else None
+
+
+def _factors(
+    states: MaskStates, statistics: Statistics, by_activity: bool
+) -> list[tuple[Tensor, ...]]:
+    """The factors on all the tensors' rows, and those on their columns; empty if there are none."""
+
+    def pair(param: Tensor, state: State) -> tuple[Tensor, Tensor]:
+        if param in statistics.factors:
+            return statistics.factors[param].diagonal()
+        if by_activity:
+            return activities(param, _momentum(param, state), state["support"])
+        return _ones(param), _ones(param)
+
+    if not by_activity and not any(param in statistics.factors for param in states.params):
+        return []
+    return list(zip(*map(pair, states.params, states.states), strict=True))
 
 
 def _ones(param: Tensor) -> Tensor:
