@@ -1,4 +1,4 @@
-"""How much work a search from a local optimum deserves, at an effort of 1."""
+"""The cost limit of a search from a local optimum, at an effort of 1."""
 
 import torch
 
@@ -25,13 +25,13 @@ from .walkers import Walkers
 
 
 def risk(local: Local, start: Walkers) -> float:
-    """Roughly the share of the loss that a search could gain from this local optimum, up to 1.
+    """The expected gain of a search from this local optimum, as a rough share of the loss, up to 1.
 
-    Were all columns orthogonal, a support that no swap improves would be the best. So what may be
-    hidden is an outsider's gain times its R² on the support. That counts once for each insider
-    whose best swap falls short by little, up to as many as two cycles can swap, and less if none
-    is contested. What two outsiders gain in place of the two cheapest insiders adds to it. All are
-    shares of the loss, or of its fall if less.
+    If all columns were orthogonal, a support that no swap improves would be the best. So the gain
+    that may be hidden is an inactive variable's gain times its R² on the support. That counts once
+    for each active variable whose best swap nearly pays, up to as many as two cycles can swap, and
+    less if no swap comes close. The gain of replacing the two cheapest active variables by a pair
+    is added. All are shares of the loss, or of its decrease so far if that is smaller.
     """
     space, k = start.space, start.units.shape[1]
     kinked = local.curvature[1]  # one subgradient may then show no gain where there is some
@@ -59,15 +59,15 @@ def risk(local: Local, start: Walkers) -> float:
 
 
 def ceiling(local: Local) -> float:
-    """The work that a risk of 1 earns."""
+    """The cost limit of a search whose expected gain is 1."""
     return ALLOWANCE + PASSES * ENTRY * local.objective.cost
 
 
 def patience_for(local: Local, risk: float, climbs: bool) -> float:
-    """The cycles in a row without a gain that end a search.
+    """The number of consecutive cycles without a gain that ends a search.
 
-    Little is found after a climb. Under a count of a linear model's entries, late gains need a
-    high risk or scarce rows.
+    Little is found after forward selection from the empty support (`climbs`). Under a count of a
+    linear model's entries, late gains need a high expected gain or few rows.
     """
     problem, rows, share = local.problem, local.objective.rows, 1.0
     if rows and unit_limit(problem) and not moves_groups(problem):
@@ -76,9 +76,9 @@ def patience_for(local: Local, risk: float, climbs: bool) -> float:
 
 
 def least_work(local: Local) -> float:
-    """Of a search worth making. Its first scores cost k² for each coordinate.
+    """The cost of the smallest useful search. Its first scores cost k² for each coordinate.
 
-    A model that is not the loss also needs two passes and a new Hessian.
+    If the quadratic model is not exact, two passes over X and a new Hessian are added.
     """
     scores = ENTRY * local.problem.capacity**2 * min(WIDEST, local.objective.size)
     if local.exact:  # on the working set at hand

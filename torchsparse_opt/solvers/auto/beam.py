@@ -1,7 +1,7 @@
 """Beam search: the best supports of one size, which gain, lose or swap a unit at each level.
 
-A support is held again only for want of others, so the beam climbs out of a local optimum and
-comes back by another way. Scores draw up shortlists and, unless they are exact, refits decide.
+A visited support is kept again only if there are no new ones, so the beam leaves a local optimum
+and returns to the budget by another path. Scores make shortlists and, unless exact, refits decide.
 """
 
 from __future__ import annotations
@@ -27,11 +27,11 @@ Memory = tuple[Tensor, int, Tensor]  # a beam's `held` and `cycles`, and its bes
 
 
 class Plan(NamedTuple):
-    """What a beam can afford."""
+    """The width and depth of a beam search, chosen to fit its cost limit."""
 
     width: int  # supports that are kept at each level
     children: int  # refits for each of those; one, if the scores are exact
-    level: float  # the work of a level
+    level: float  # the cost of a level
     reach: int  # by how many units it may leave the budget
     climbs: bool = False  # whether its first cycle grows from the empty support
     wider: int = 1  # by how many times it has been widened for an accelerator
@@ -39,19 +39,19 @@ class Plan(NamedTuple):
 
 @dataclass(frozen=True)
 class Beam:
-    """The supports of full `size` at which the last cycle ended, the best first."""
+    """A beam search's state: the supports of full `size` that ended the last cycle, best first."""
 
     walkers: Walkers
     plan: Plan
     size: int
-    heavy_tails: bool  # whether a line search along each of the shortlisted columns ranks them
-    keys: Tensor  # a random integer for each unit; their sum stands for a support
-    held: Tensor  # the sums of all the supports so far, sorted, after a −1
+    heavy_tails: bool  # whether shortlisted columns are ranked by a line search along each
+    keys: Tensor  # a random integer for each unit; their sum is a support's hash
+    held: Tensor  # the hashes of all supports visited so far, sorted, after a −1
     cycles: int = 0
 
     @classmethod
     def at(cls, local: Local, start: Walkers, plan: Plan, old: Memory | None = None) -> Beam:
-        """A beam at one walker. It goes on from an `old` one, whatever coordinates that had."""
+        """A beam from one support. It resumes `old`, which may have had other coordinates."""
         space, batch = start.space, start.batch
         keys = space.indices.new_empty(local.objective.size)
         keys.random_(2**40, generator=local.problem.generator(0))
@@ -64,11 +64,14 @@ class Beam:
 
     @property
     def memory(self) -> Memory:
-        """What a beam on other coordinates needs to go on."""
+        """The state from which a beam on other coordinates can resume."""
         return self.held.clone(), self.cycles, self.walkers.batch.lift(self.walkers.first(1).fits)
 
     def cycled(self, allowance: float = math.inf) -> Beam:
-        """Leave the budget and come back, which moves the cheap units; then swap the dear ones."""
+        """The beam after one cycle: shrink or grow away from the budget, return to it, then swap.
+
+        Resizing replaces the units that are cheap to remove, and swaps replace the important ones.
+        """
         batch = self.walkers.batch
         limit = batch.work + allowance
         walkers, held = self._through(self._turning_size(allowance))
@@ -96,7 +99,7 @@ class Beam:
         return self.size - depth
 
     def _through(self, turning: int) -> tuple[Walkers, Tensor]:
-        """The supports that come back from this size, the best first; and all that were held."""
+        """The supports after resizing to `turning` and back, best first; and the updated `held`."""
         walkers, held = self.walkers, self.held
         if not turning:
             walkers = (first := walkers.copies(1)).moved(first.units[:, :0])
@@ -134,7 +137,7 @@ class Beam:
         return self._holding(front.best(units, self.plan.width, known), held)
 
     def _swapped(self, front: Walkers, held: Tensor, width: int) -> tuple[Walkers, Tensor]:
-        """The same for the best swap of each insider, even if it raises the loss."""
+        """The best new supports one swap away, even at a higher loss; and `held` with those."""
         units, k = front.units, front.units.shape[1]
         refits = width * self.plan.children
         count = min(2 * refits // units.numel() + 1, front.space.null)
@@ -154,7 +157,8 @@ class Beam:
     def _best_among(self, found: list[Walkers]) -> Walkers:
         """The best distinct supports, in order.
 
-        A model's error grows with each level, so there the best of every level comes first.
+        A quadratic model's error grows with each level, so there the best of each level comes
+        first.
         """
         units = torch.cat([each.units for each in found])
         fits = Fits(*map(torch.cat, zip(*(each.fits for each in found), strict=True)))
@@ -166,7 +170,7 @@ class Beam:
         return replace(found[0], units=units, fits=fits).take(best)
 
     def _additions(self, front: Front, count: int) -> tuple[Tensor, Tensor]:
-        """Each support's shortlist of outsiders (batch, c), and the order in which to try them."""
+        """Each support's shortlist of units to add (batch, c), and the order to try them in."""
         space, batch = front.space, front.batch
         if isinstance(front, Walkers) and isinstance(batch, LinearBatch):
             gradient, curvature = batch.slopes(front.fits)
@@ -202,7 +206,7 @@ def _without(units: Tensor, places: Tensor) -> Tensor:
 
 
 def _shortlist(order: Tensor, keys: Tensor, held: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The flat places of the first new supports in `order`, and the mask of any that are not."""
+    """The flat indices of the best `count` supports, new ones first; and the mask of repeats."""
     ranked = order.flatten().argsort(stable=True)
     keys, places = keys.take(ranked).sort(stable=True)
     # On CUDA, `torch.isin` may wait for the device.

@@ -1,63 +1,78 @@
 """The settings of the default solver, each with its reason.
 
-They trade time against loss. None decides whether a result is right: the true loss does that. Work
+They trade time against loss. None decides whether a result is right: the true loss does that. Cost
 is counted in multiplications (objectives/batch.py); a CPU core does about 1e7 in a millisecond.
 """
 
 # The working set.
-SPARE = 24  # new coordinates in a round, at the least: fewer would save nothing but overhead
-CHEAP = 2e7  # work that is not worth saving, next to the overhead of a round
-RETAINED = 50 * CHEAP  # work of new Hessian blocks, up to which old candidates are kept
-WIDEST = 400  # coordinates in a search: a wider set is better renewed than searched
-HOSTED = 500  # coordinates up to which the moves of one support are mostly overhead on a GPU
+SPARE = 24  # the fewest new coordinates in a round: fewer would save only overhead
+CHEAP = 2e7  # a cost that is negligible next to the overhead of a round
+# Old candidates are kept while new Hessian blocks cost less than this.
+RETAINED = 50 * CHEAP
+# The most coordinates in a search: a wider set is better renewed than searched.
+WIDEST = 400
+HOSTED = 500  # up to this many coordinates, one support's moves are mostly overhead on a GPU
 
 # The descent.
-PROMISING = 0.1  # of the weakest insider's cost: an outsider that gains less hardly ever stays
-PACE = 0.3  # of the missing units, added at once: more would ignore how they overlap
-SHRINK = 0.7  # of the excess, removed at once, for the same reason
-STAGE = 0.25  # of the budget, filled on one model: a quadratic model holds only nearby
-PRUNED = 0.15  # of a dense start, removed between two refits, for the same reason
+# A candidate that gains less than this share of the least removal cost rarely stays.
+PROMISING = 0.1
+PACE = 0.3  # share of the missing units added at once: more would ignore their correlation
+SHRINK = 0.7  # share of the excess units removed at once: more would ignore their correlation
+STAGE = 0.25  # share of the budget filled on one quadratic model, which holds only nearby
+PRUNED = 0.15  # share of a dense start removed between refits, as the model holds only nearby
 DENSE_STEPS = 20  # Newton steps on a dense start, which need only rank its units
-SPLICES = 0.5, 0.05  # of the budget, exchanged at once without a Hessian: boldly, then timidly
-STEPS = 1, 4  # weights of the gains in hard thresholding: a branch gains more than its nodes alone
-EXCHANGES = 8  # in a row, where the model is not the loss or the support is one of many
-LARGE_GAIN = 0.2  # of the loss: after it, the next pass changes too much for swaps to pay
-NEAR = 0.05  # of the loss: a guess that is no further above the point is a good start for a refit
+SPLICES = 0.5, 0.05  # shares of the budget exchanged at once without a Hessian, tried in turn
+# Step sizes of hard thresholding: a tree's branch gains more than its nodes alone.
+STEPS = 1, 4
+EXCHANGES = 8  # the most swaps in a row on a model that is not exact
+# After a relative gain this large, the next pass changes too much for swaps to pay.
+LARGE_GAIN = 0.2
+# A guess whose loss is within this share of the point's is a good start for a refit.
+NEAR = 0.05
 MULTIPLES = 1 / 9, 1 / 3, 1, 3, 9, 27  # of a Newton step, tried along a heavy-tailed column
 LOOSE = 1e-3  # the tolerance of a trial refit; the error left, its square, is enough to compare
-RANKING = 1e-2  # that of a fit whose coefficients are only ranked: among kinks each digit is dear
+RANKING = 1e-2  # the tolerance of a fit that is only ranked: nonsmooth refits converge slowly
 
-# How long to search. The risk is an estimate of the share of the loss that a search could gain.
-ALLOWANCE = 1.5e10  # the work that a risk of 1 earns at effort=1,
-PASSES = 60  # and the passes over the data besides
-TYPICAL = 0.07  # the risk that is assumed where the quadratic model cannot judge
-TAILS = 1 / 3, 8  # among heavy-tailed columns: the greatest risk, and the c of its fall as (c/k)²
-CONTESTED = 0.5  # of an insider's cost: an outsider that gains this much alone may replace it
-IDLE = 8  # cycles without a gain, after which a search ends early at a risk of 1
-CLIMBED = 2  # the same if the search began with a climb: little is found later
-SCARCE = 3  # rows for each coefficient, up to which all those cycles are made at any risk
+# How long to search. The expected gain estimates the share of the loss that a search could gain.
+ALLOWANCE = 1.5e10  # the cost limit at an expected gain of 1 and effort=1
+PASSES = 60  # passes over X that are added to the cost limit
+# The expected gain that is assumed where the quadratic model cannot estimate it.
+TYPICAL = 0.07
+# (cap, c): for heavy-tailed columns the expected gain is min(cap, (c/k)²).
+TAILS = 1 / 3, 8
+# A candidate that gains this share of an active unit's removal cost may replace it.
+CONTESTED = 0.5
+IDLE = 8  # cycles without a gain that end a search, at an expected gain of 1
+CLIMBED = 2  # the patience after forward selection, since little is found later
+SCARCE = 3  # up to this many rows per coefficient, patience is full at any expected gain
 
 # The search.
-ROUND = 3e8  # the work of a new working set, and about that of a cycle on it
-EARNED = 3 * ROUND  # the least work left after a gain, since one foretells more
-ENUMERATION = ROUND / 3, 3 * ROUND  # for trying all supports: at any risk, and at the greatest
-KINKED = 16 * ROUND  # the same among kinks, where the model that guides a search is poor
-SELECTION = 3e6  # the work of a constraint's own choice of a support, such as a tree's
-BROAD = 4  # times the budget: the outsiders in a splice, so many that a poor ranking serves
-FINALISTS = 3  # supports that the true loss decides among, where each refit is dear
+ROUND = 3e8  # the cost of a new working set, and about that of a cycle on it
+EARNED = 3 * ROUND  # the least cost allowed after a gain, as one gain predicts more
+# Cost limits of enumeration, at the least and the greatest expected gain.
+ENUMERATION = ROUND / 3, 3 * ROUND
+# The cost limit of enumeration for a nonsmooth loss, whose model guides a search poorly.
+KINKED = 16 * ROUND
+SELECTION = 3e6  # the cost of a constraint's own choice of a support, such as a tree's
+BROAD = 4  # candidates in a broad splice, in budgets: so many that a poor ranking is enough
+FINALISTS = 3  # supports that are compared by the true loss, where each refit is expensive
 
-# Twins.
+# Near-duplicate columns.
 TWINS = 0.05  # the squared sine between two columns, below which their gradients tell little
-PROBES = 12  # random projections of each column: among fewer, unrelated ones look like twins
-HASHES = 4  # orders in which twins may be neighbours
+PROBES = 12  # random projections of each column: with fewer, unrelated ones look parallel
+HASHES = 4  # random hash orders in which neighbouring columns are compared
 
 # The beam.
-BEAM = 32  # supports, at the most: more cycles gain more than a wider one
-WIDER = 16  # times as many on an accelerator, which spends the same work in fewer kernels
-CHILDREN = 3  # refits for each place in it, where the model's ranking is rough
+BEAM = 32  # the most supports in a beam: more cycles gain more than a wider beam
+# Factor on the width on an accelerator, which does the same FLOPs in fewer kernels.
+WIDER = 16
+CHILDREN = 3  # refits for each place in the beam, where the model's ranking is rough
 SIBLINGS = 4  # further candidates from each support, so that a good one can have many children
 SWAPS = 6  # levels of swaps that end a cycle
-DEPTHS = -0.25, -0.5, 0.3, -0.75  # of the budget: by how much the cycles leave it, in turn
-NEARBY = 3  # units by which it leaves the budget, at first; always, if a climb is too dear
+# Shares of the budget by which successive cycles shrink or grow.
+DEPTHS = -0.25, -0.5, 0.3, -0.75
+# Units by which the first cycle resizes; all cycles, if forward selection is too costly.
+NEARBY = 3
 LINES = 64  # additions to each support that a line search ranks, among heavy-tailed columns
-COLUMNS = 2**22  # entries of X that it holds densely, and chooses its columns from
+# The most entries of X that a beam holds densely, and chooses its columns from.
+COLUMNS = 2**22

@@ -31,7 +31,7 @@ from .walkers import Walkers
 
 
 class Round(NamedTuple):
-    """The point after a round. If no move improved it, `optimum` is a walker there on the model."""
+    """The point after a round. If no move improved it, `optimum` is its support on the model."""
 
     point: Point
     working_set: WorkingSet
@@ -39,7 +39,7 @@ class Round(NamedTuple):
 
 
 def descend(local: Local, working_set: WorkingSet | None, screened: bool = False) -> Round:
-    """If `screened`, the working set has been renewed at this point already."""
+    """One round of the descent. If `screened`, the working set is already renewed at this point."""
     working_set = working_set if screened and working_set else screen(local, working_set)
     secant = local.secant(working_set)
     for modelled in [working_set] if secant is working_set else [secant, working_set]:
@@ -54,7 +54,7 @@ def descend(local: Local, working_set: WorkingSet | None, screened: bool = False
 
 
 def proposals(local: Local, start: Walkers) -> Iterator[Walkers]:
-    """Supports that are better on the model: a bold one, and then ones nearer to the start."""
+    """Supports that are better on the model: a large move first, then one nearer to the start."""
     with fast(start):
         found = _regrown(local, start)
         large = start.loss - found.loss > LARGE_GAIN * local.height
@@ -69,7 +69,7 @@ def proposals(local: Local, start: Walkers) -> Iterator[Walkers]:
 
 
 def fast(walkers: Walkers) -> AbstractContextManager[Any]:
-    """A model runs no code of the user's, so its many small operations can do without autograd."""
+    """Inference mode on a quadratic model, which runs no user code and so needs no autograd."""
     return torch.inference_mode() if isinstance(walkers.batch, QuadraticBatch) else nullcontext()
 
 
@@ -83,7 +83,7 @@ def headroom(local: Local, walkers: Walkers) -> int:
 
 
 def _regrown(local: Local, start: Walkers) -> Walkers:
-    """Add the promising outsiders, shrink back by true cost, and fill the rest of the budget."""
+    """Add promising inactive units, shrink back by removal cost, and fill the budget."""
     space, used = start.space, start.units.shape[1]
     missing = (local.problem.capacity if space.limit is None else space.limit) - used
     count = 2 * missing
@@ -123,7 +123,7 @@ def _stages(local: Local, start: Walkers) -> Iterator[Walkers]:
 
 
 def screen(local: Local, old: WorkingSet | None) -> WorkingSet:
-    """The working set after a pass: a few new candidates for each promising outsider."""
+    """The working set after a pass: a few new candidates for each promising inactive coordinate."""
     k, scores, spare = local.problem.capacity, local.gains, SPARE
     fresh = 2 * k
     if local.exact and old is not None:
@@ -139,7 +139,7 @@ def screen(local: Local, old: WorkingSet | None) -> WorkingSet:
         scores, fresh = _sketched(local, sketch)
         fresh, spare = fresh + spare // 3, spare // 3
     fresh = max(fresh, spare)
-    # Old candidates stay while that is cheap: those close to an insider have no gradient to show.
+    # Keep old candidates while that is cheap: one correlated with the support has little gradient.
     cheap = local.block_work(fresh, 4 * k) < RETAINED
     most = 4 * (k + spare) if cheap else k + fresh + max(k // 4, spare)
     return local.renew(old, scores, fresh, most + local.fixed)
@@ -148,7 +148,7 @@ def screen(local: Local, old: WorkingSet | None) -> WorkingSet:
 def _sketched(local: Local, sketch: Tensor) -> tuple[Tensor, int]:
     """Scores from a descent among all columns on a rough Hessian, and how many it brought in.
 
-    Among correlated columns this picks far better than the gradient, and tall columns are dear.
+    On correlated columns this picks far better than the gradient, and long columns are expensive.
     """
     indices = local.listed(torch.ones_like(local.support))
     start = local.model((indices, sketch[indices[:, None], indices]))
@@ -160,7 +160,7 @@ def _sketched(local: Local, sketch: Tensor) -> tuple[Tensor, int]:
 
 
 def _without_redundant(local: Local, start: Walkers) -> Point | None:
-    """The fit without insiders that are worth nothing: duplicates, or an exact fit's rounding."""
+    """The fit without redundant active units (duplicates, or an exact fit's rounding), or None."""
     batch, (_, x, _, _) = start.batch, start.fits
     diagonal = start.expansion.diagonal[start.fits.inside]
     least = local.noise + 10 * batch.damping * start.space.grouped(
@@ -179,16 +179,16 @@ def _without_redundant(local: Local, start: Walkers) -> Point | None:
 
 
 def prune(local: Local) -> Point:
-    """One step towards the budget, from a point that exceeds it."""
+    """One step of backward elimination towards the budget, from a point that exceeds it."""
     start = local.model(local.secant(local.on(local.support)))
     smaller = moves.trim(start, math.ceil(PRUNED * start.units.shape[1]))
     return local.problem.start if smaller is start else local.adopt(smaller)
 
 
 def splice(local: Local, shares: Sequence[float] = SPLICES) -> Point | None:
-    """Without a model: add outsiders, refit, and keep the largest (Zhu et al., 2020).
+    """Splicing (Zhu et al., 2020): add candidates, refit, and keep the largest; None if no gain.
 
-    Each of the `shares` of the budget is tried in turn.
+    It needs no quadratic model. Each of the `shares` of the budget is tried in turn.
     """
     problem, point = local.problem, local.point
     missing = max(0, problem.capacity - int(point.x[: problem.n_coef].count_nonzero()))

@@ -1,4 +1,4 @@
-"""Trying every support, where they are few."""
+"""Exhaustive enumeration of the supports, where they are few."""
 
 import math
 
@@ -23,7 +23,7 @@ from .walkers import Walkers
 
 
 def best_of_all(local: Local, old: WorkingSet | None, allowance: float) -> Point | None:
-    """The best of all supports, if that much work tries them all."""
+    """The best fit over all supports, or None if enumeration would cost more than `allowance`."""
     problem, listed, used = local.problem, None, ~local.problem.free
     most = int(allowance / (OPERATION / 4 + ENTRY * problem.capacity**2))  # at the cheapest refits
     size, partition = local.objective.size, problem.partition
@@ -87,7 +87,7 @@ def _all(start: Walkers) -> Tensor:
 
 
 def _undamped(found: Walkers) -> Tensor:
-    """The losses, less what a model's damping may have added: much, for the steps of twins."""
+    """The losses less the damping term, which is large for steps along near-duplicate columns."""
     batch, (inside, x, losses, _) = found.batch, found.fits
     if not isinstance(batch, QuadraticBatch):
         return losses

@@ -32,7 +32,10 @@ WorkingSet = tuple[Tensor, Tensor]  # coordinates, with the free ones first, and
 
 
 class Local:
-    """A fitted point. Its `curvature` is estimated from `known`, that of an earlier one."""
+    """A fitted point with its curvature, from which working sets and quadratic models are built.
+
+    `known` is the curvature at an earlier point, from which `curvature` is estimated.
+    """
 
     def __init__(
         self, problem: Problem, point: Point, known: Curvature | None = None, stream: int = 0
@@ -53,7 +56,7 @@ class Local:
 
     @property
     def full_size(self) -> int:
-        """The units of a support that uses up the budget."""
+        """The number of units in a support that uses up the budget."""
         problem, limit = self.problem, unit_limit(self.problem)
         kept = self.fixed - (self.objective.size - problem.n_coef)
         return problem.capacity - kept if limit is None else limit
@@ -69,7 +72,7 @@ class Local:
         if self.known is not None and self.objective.quadratic and smoothed is point:
             return self.known
         if smoothed is not None:
-            # A rough one serves to screen, unless the constraint selects by it or rows are uneven.
+            # A rough diagonal will do, unless the constraint selects by it or X is heavy-tailed.
             needed = self.objective.heavy_tails or unit_limit(self.problem) is None
             exact = needed and self.objective.cost <= CHEAP / 2
             if (diagonal := smoothed.diagonal if exact else smoothed.rough_diagonal) is not None:
@@ -80,7 +83,7 @@ class Local:
 
     @cached_property
     def curved(self) -> Point:
-        """The point whose Hessian the model takes: smoothed over kinks, and bent by a radius."""
+        """The point whose Hessian the model uses: smoothed if nonsmooth, ridged under a radius."""
         point, region = self.point.smoothed, self.problem.region
         if point is None:
             scales, kinked = self.curvature
@@ -92,14 +95,14 @@ class Local:
 
     @cached_property
     def gains(self) -> Tensor:
-        """Each outsider's gain if nothing else moves. This is the pass over the data."""
+        """Each inactive coordinate's gain if nothing else moves. This takes the pass over X."""
         diagonal = self.curvature[0]
         if isinstance(self.curved, RidgedPoint):
             diagonal = diagonal + self.curved.ridge
         return self.problem.gains(self.point, diagonal).masked_fill_(self.support, 0)
 
     def block_work(self, rows: int, columns: int) -> float:
-        """The work of a block of the Hessian."""
+        """The cost of a block of the Hessian."""
         objective = self.objective
         if objective.rows is not None:
             return objective.rows * rows * columns
@@ -108,7 +111,7 @@ class Local:
         return rows * (objective.cost + OPERATION * (not objective.quadratic))
 
     def model_work(self, size: int) -> float:
-        """The work of a model on so many coordinates."""
+        """The cost of a quadratic model on `size` coordinates."""
         return self.block_work(size, size) + 5 * ENTRY * size**2
 
     def best(self, scores: Tensor, count: float) -> Tensor:
@@ -117,16 +120,17 @@ class Local:
         if unit_limit(problem) is not None:
             best = top_mask(unit_totals(problem, scores), int(count))
             return whole_units(problem, best & (scores > 0))
-        # Those that the constraint allows together, or beside the larger insiders, come first.
+        # Those that the constraint allows together, or beside the larger active ones, come first.
         first = self._thresholded | (problem.select(scores) & (scores > 0))
         scores = unit_totals(problem, scores + scores.max() * first)
         return first | (top_mask(scores, int(count)) & (scores > 0))
 
     def renew(self, old: WorkingSet | None, scores: Tensor, fresh: int, most: int) -> WorkingSet:
-        """The support, the `fresh` best outsiders that `old` lacks, and its best, up to `most`.
+        """The next working set: the support, `fresh` new candidates, and the best of `old`.
 
-        A constant Hessian is extended rather than computed again. It is taken whole if a round
-        affords that, since no gradient shows the columns that help only together.
+        It has up to `most` coordinates. A constant Hessian is extended rather than recomputed. All
+        coordinates are taken if a round affords that, since no gradient shows the columns that help
+        only together.
         """
         free, size = self.problem.free, self.objective.size
         narrow = self.exact and size <= WIDEST + self.fixed
@@ -164,7 +168,7 @@ class Local:
         return indices, H
 
     def secant(self, working_set: WorkingSet) -> WorkingSet:
-        """The working set with a Hessian that holds for whole moves; itself, if its own does."""
+        """The working set with a secant Hessian for heavy-tailed columns; otherwise unchanged."""
         point, (indices, H) = self.curved, working_set
         if not (self.objective.heavy_tails and self.objective.convex) or self.curvature[1]:
             return working_set
@@ -173,7 +177,7 @@ class Local:
         return indices, secant_hessian(point, indices, H, self.fixed)
 
     def model(self, working_set: WorkingSet, serial: bool = False) -> Walkers:
-        """One walker at the point, on the quadratic model.
+        """The point's support as a batch of one, on the quadratic model of the working set.
 
         If its moves will be `serial`, a small model leaves the accelerator for the host.
         """
@@ -189,12 +193,12 @@ class Local:
         return Walkers.at_point(batch, Space(problem, batch.places), max(self.resolution, rounding))
 
     def on_loss(self, model: Walkers) -> Walkers | None:
-        """The same on the true loss and the model's working set, if refits come in batches."""
+        """The point's support on the true loss and `model`'s working set; None if not batchable."""
         batch = self.point.batch(model.space.indices, self.problem.region)
         return None if batch is None else Walkers.at_point(batch, model.space, self.resolution)
 
     def adopt(self, walker: Walkers) -> Point:
-        """The true minimum on one walker's support, from its fit or, if lower, from the point."""
+        """The true minimum on one support, started from its fit or, if lower, from the point."""
         problem, batch, fit, x = self.problem, walker.batch, walker.fits, self.point.x
         if not isinstance(batch, QuadraticBatch):
             x = batch.lift(fit)[0]
@@ -206,7 +210,7 @@ class Local:
         inside, indices, guess = batch.entries(fit)
         part, region = self.objective.restrict(indices), problem.region
         region, tried = region and region.restrict(indices), []
-        # A guess that comes near the point itself is better than what is left of any other fit.
+        # A guess with nearly the point's loss is a better start than any truncated fit.
         enough = self.point.value + NEAR * self.height
         for values in chain([guess], (other[indices] for other in (x, problem.start.x))):
             tried.append(part.at(values if region is None else region.project(values)))
@@ -214,19 +218,20 @@ class Local:
                 break
             enough = math.inf
         inverse = None
-        if self.point.smoothed is not self.point:  # Hessians are dear, or of no use
+        if self.point.smoothed is not self.point:  # Hessians are expensive, or of no use
             inverse = torch.cholesky_inverse(batch.factor(inside[None], fit)[0])
         fitted = minimize(part, start, region, tol=LOOSE, inverse=inverse)
         stalled = not start.value - fitted.value > LOOSE * self.height
-        if stalled and start is not tried[0] and self.curvature[1]:  # as where many kinks meet
+        if stalled and start is not tried[0] and self.curvature[1]:  # as at a very nonsmooth point
             again = minimize(part, tried[0], region, tol=LOOSE, inverse=inverse)
             fitted = min(fitted, again, key=_finite_loss)
         return self.objective.extended(fitted, indices)
 
     def improved_by(self, trial: Point) -> bool:
-        """Fits are loose, so a slightly lower loss on the same support is no gain.
+        """Whether `trial` is a real improvement on the point.
 
-        Among kinks a fit's error is of the order of its tolerance, and not of the square.
+        Fits are loose, so a slightly lower loss on the same support is no gain. On a nonsmooth loss
+        a fit's error is of the order of its tolerance, and not of the square.
         """
         gain = self.point.value - trial.value
         if not gain > self.resolution:
@@ -239,7 +244,7 @@ class Local:
 
     @cached_property
     def _thresholded(self) -> Tensor:
-        """The mask of the outsiders that steps of hard thresholding would select."""
+        """The mask of the inactive coordinates that steps of hard thresholding would select."""
         sizes = self.point.x.square() * self.curvature[0] / 2
         chosen = [self.problem.select(step * self.gains + sizes) for step in STEPS]
         return torch.stack(chosen).any(0) & ~self.support

@@ -1,6 +1,6 @@
-"""The moves of one support, on a model or on the true loss.
+"""Local search moves (add, remove, swap) of one support, on a quadratic model or the true loss.
 
-A move that has nothing to do returns the walker that it was given.
+A move that has nothing to do returns the object that it was given.
 """
 
 import math
@@ -17,14 +17,14 @@ from .walkers import Walkers
 
 
 def fill(walker: Walkers) -> Walkers:
-    """Use up the budget."""
+    """Add units until the budget is used up or none lowers the loss."""
     while (larger := grow(walker)) is not walker:
         walker = larger
     return walker
 
 
 def grow(walker: Walkers, pace: float = PACE) -> Walkers:
-    """Add this share of the outsiders that the budget has room for, and at least one."""
+    """Add the share `pace` of the useful units that the budget has room for, and at least one."""
     space, units = walker.space, walker.units[walker.units < walker.space.null][None]
     room = space.null if space.limit is None else space.limit - units.shape[1]
     if room <= 0:
@@ -42,7 +42,7 @@ def grow(walker: Walkers, pace: float = PACE) -> Walkers:
 
 
 def shrink(walker: Walkers) -> Walkers:
-    """Return within the budget."""
+    """Remove units until the support is within the budget."""
     if (smaller := _eliminated(walker)) is not None:
         return smaller
     while (smaller := trim(walker)) is not walker:
@@ -51,7 +51,7 @@ def shrink(walker: Walkers) -> Walkers:
 
 
 def _eliminated(walker: Walkers) -> Walkers | None:
-    """The same by updates of the inverse Hessian, if that is well conditioned."""
+    """Backward elimination to the budget by updates of the inverse Hessian; None if unsuitable."""
     space, fits, size = walker.space, walker.fits, walker.units.shape[1]
     if space.limit is None or size <= space.limit or not Tableau.serves(walker):
         return None
@@ -72,8 +72,8 @@ def _eliminated(walker: Walkers) -> Walkers | None:
 def trim(walker: Walkers, most: int | None = None) -> Walkers:
     """Remove the cheaper part of what exceeds the budget, but no more than `most` units.
 
-    Of twice as many, those go that cost least after the cheaper ones have gone, so that insiders
-    which stand in for each other do not leave together.
+    Among twice as many candidates, those go that cost least once the cheaper ones have gone, so
+    that correlated units which stand in for each other do not leave together.
     """
     space, units, k = walker.space, walker.units, walker.units.shape[1]
     if space.limit is not None and k <= space.limit:
@@ -101,13 +101,13 @@ def _leaving(excess: int, size: int) -> int:
 
 
 def overshoot(walker: Walkers, count: int) -> Walkers:
-    """Add `count` outsiders beyond the budget and shrink back: those that help together stay."""
+    """Add `count` units beyond the budget and shrink back: those that help together stay."""
     best, entering = walker.gains.topk(max(0, min(count, walker.space.null)))
     return _through(walker, entering[best > 0][None])
 
 
 def threshold(walker: Walkers, step: float) -> Walkers:
-    """The same with the outsiders that a step of hard thresholding of this length selects.
+    """Add the units that a hard thresholding step of this length selects, and shrink back.
 
     Where the constraint ties units together, as a tree does, this moves whole branches.
     """
@@ -124,7 +124,7 @@ def _through(walker: Walkers, entering: Tensor) -> Walkers:
 
 
 def exchange(walker: Walkers) -> Walkers:
-    """The most promising change of one coordinate for another."""
+    """Make the most promising swap of an active coordinate for an inactive one."""
     space, units = walker.space, walker.units
     table = walker.swaps.nan_to_num(-math.inf).flatten()
     gains, pairs = table.topk(min(walker.options, len(table)))
@@ -137,7 +137,7 @@ def exchange(walker: Walkers) -> Walkers:
 
 
 def settle(walker: Walkers, steps: int | None = None) -> Walkers:
-    """Exchange for as long as that lowers the loss."""
+    """Make the best swap for as long as that lowers the loss, at most `steps` times."""
     if not (walker.space.swappable and walker.units.numel()):
         return walker
     for left in reversed(range(steps or walker.space.null)):

@@ -1,4 +1,4 @@
-"""Among which coordinates a beam searches, and how widely, for a given amount of work."""
+"""The choice of a beam search's coordinates and width, for a given cost limit."""
 
 import math
 
@@ -30,7 +30,7 @@ from .walkers import Walkers
 
 
 def on_columns(local: Local, allowance: float) -> Beam | None:
-    """A beam on the true loss of a linear model, unless a model of it would search better."""
+    """A beam on the true loss of a linear model; None if a quadratic model searches better."""
     problem, point, k, rows = local.problem, local.point, local.full_size, local.objective.rows
     if not (isinstance(point, LinearPoint) and rows and k and problem.partition):
         return None
@@ -50,7 +50,7 @@ def on_columns(local: Local, allowance: float) -> Beam | None:
 
 
 def _by_refits(local: Local, count: int, allowance: float, climbs: bool) -> Beam | None:
-    """A beam among `count` coordinates, if the work affords a climb, or else a few levels."""
+    """A beam on `count` coordinates; None if forward selection, or a few levels, cost too much."""
     assert isinstance(local.point, LinearPoint)
     k, children = local.full_size, 1 if local.exact else CHILDREN
     work = LinearWork.of(local.point, count // local.point.response.outputs)
@@ -90,10 +90,11 @@ def on_working_set(
 def ranked(
     local: Local, others: Tensor | None, budget: float, count: int = WIDEST
 ) -> tuple[Tensor, float]:
-    """A score from each outsider's best rank up to `count` in several orders, and their work.
+    """Scores from each inactive coordinate's best rank in several orders, and their cost.
 
-    One that is close to an insider has a tiny gradient however good it is. It shows in its gain
-    after a refit, or in the length of its step. The gradients at `others` lead to distant supports.
+    Ranks go up to `count`. A column that is highly correlated with an active one has a tiny
+    gradient however good it is. It shows in its gain after a refit, or in the length of its step.
+    The gradients at `others` lead to distant supports.
     """
     objective, orders = local.objective, [local.gains[None]]
     work = 400 * OPERATION + ENTRY * objective.cost
@@ -118,7 +119,7 @@ def ranked(
 
 
 def _among(local: Local, count: int, budget: float) -> Walkers:
-    """One walker at the point, on the true loss and about `count` coordinates."""
+    """The point's support as a batch of one, on the true loss and about `count` coordinates."""
     problem, chosen, work = local.problem, ~local.problem.free, 0.0
     if count < local.objective.size:
         scores, work = ranked(local, problem.start.x[None], min(budget, ROUND) / 2, count)
@@ -131,7 +132,7 @@ def _among(local: Local, count: int, budget: float) -> Walkers:
 
 
 def _plan(local: Local, start: Walkers, allowance: float) -> Plan:
-    """As wide as leaves work for one deep cycle, or as the overhead of a level makes cheap."""
+    """A plan as wide as affords one deep cycle, or as the overhead of a level makes cheap."""
     batch, size, tableau = start.batch, start.fits.x.shape[1], Tableau.serves(start)
     if tableau:
         children, overhead, each = 1, Tableau.OVERHEAD, Tableau.move_work(start)

@@ -1,4 +1,4 @@
-"""The search beyond a local optimum: twins, enumeration, or the cycles of a beam.
+"""The search beyond a local optimum: near-duplicate columns, enumeration, or beam search.
 
 Its course does not depend on the effort, which only says where it ends. So a greater effort passes
 through the answer of a lesser one.
@@ -25,19 +25,19 @@ from .walkers import Walkers
 
 @dataclass(frozen=True)
 class SearchState(State):
-    """`point` is the best so far. The limits are those of an effort of 1."""
+    """The search's progress. `point` is the best so far, and the limits are for an effort of 1."""
 
-    allowance: float = 0.0  # of work
+    allowance: float = 0.0  # the cost limit
     patience: float = 0.0  # cycles without a gain that end the search
     spent: float = 0.0
     idle: int = 0  # cycles since the last gain
-    needed: float = 0.0  # the least work that is worth another cycle
+    needed: float = 0.0  # the cost that must still be affordable for another cycle
     exhaustive: bool = False  # every support has been tried
     memory: Memory | None = None
     beam: Beam | None = field(default=None, metadata={"saved": False})
 
     def goes_on(self, local: Local, effort: float) -> bool:
-        """Whether this effort makes another cycle."""
+        """Whether the search should make another cycle at this effort."""
         floor = local.objective.floor
         perfect = floor is not None and local.point.value <= floor + local.resolution
         affords = self.spent + self.needed <= effort * self.allowance
@@ -49,8 +49,8 @@ def begin(
 ) -> SearchState | Point:
     """Enumerate the supports if they are few, and else plan the cycles of a beam.
 
-    Twins are tried first, and a broad splice where refits come one at a time. A gain from these
-    is returned as a point.
+    Pairs of near-duplicate columns are tried first, and a broad splice where refits cannot be
+    batched. A gain from these is returned as a point.
     """
     if (point := with_twins(local)) is not None:
         return point
@@ -76,13 +76,13 @@ def begin(
 def search(
     local: Local, state: SearchState, working_set: WorkingSet | None
 ) -> tuple[SearchState, WorkingSet | None]:
-    """One cycle, and the true loss's verdict on what it found."""
+    """Run one cycle of the beam, and evaluate what it found on the true loss."""
     beam, before = state.beam, 0.0
     left = state.allowance - state.spent % state.allowance  # each unit of effort is spent alike
     if beam is None or _is_stale(local, beam.walkers):
         beam, working_set = on_working_set(local, working_set, left, state.memory)
     elif beam.cycles:
-        before = beam.walkers.batch.work  # a batch counts all its work since it was made
+        before = beam.walkers.batch.work  # a batch counts its total cost since it was made
     with fast(beam.walkers):
         beam = beam.cycled(left + before - beam.walkers.batch.work)
     point, work = _verdict(local, beam.walkers)
@@ -96,7 +96,7 @@ def search(
 
 
 def _is_stale(local: Local, walkers: Walkers) -> bool:
-    """Whether they are on the model of another point, or its working set has been searched."""
+    """Whether these supports are on another point's model, or their working set is exhausted."""
     if not isinstance(batch := walkers.batch, QuadraticBatch):
         return False
     searched = batch.work > 2 * ROUND and batch.padding < local.objective.size
@@ -104,7 +104,7 @@ def _is_stale(local: Local, walkers: Walkers) -> bool:
 
 
 def _verdict(local: Local, found: Walkers) -> tuple[Point, float]:
-    """The best of the finds by the true loss, and any work that their own batch has not counted."""
+    """The best of `found` by the true loss, and any cost that their own batch has not counted."""
     work = 0.0
     if isinstance(found.batch, QuadraticBatch) and not local.exact:
         if (start := local.on_loss(found)) is None:
@@ -120,7 +120,7 @@ def _verdict(local: Local, found: Walkers) -> tuple[Point, float]:
 
 
 def _best_refit(local: Local, found: Walkers) -> tuple[Point, float]:
-    """The same by refits one at a time: of the finalists, and of more while that is cheap."""
+    """The best of `found` and the cost, by serial refits: the finalists, and more while cheap."""
     before, fits, work = evaluations_so_far(), [], 0.0
     for walker in found.each():
         fits.append(local.adopt(walker))

@@ -31,13 +31,13 @@ from .starts import finished, other_starts
 
 @dataclass(frozen=True)
 class AutoState(State):
-    """Auto prunes a dense start, descends and checks; and again after each gain of its search."""
+    """The state of `Auto`: it prunes a dense start, descends, checks and searches, in turn."""
 
-    delegated: State | None = None  # the state of another solver, if that does the work
+    delegated: State | None = None  # the state of the route's solver, while that runs
     dense: Point | None = None  # what is left of a start that exceeds the budget
     descending: bool = True
-    checked: bool = False  # the point could be the answer
-    risk: float | None = None  # None if there is to be no search
+    checked: bool = False  # the point has passed the final check
+    risk: float | None = None  # the search's expected gain; None if there is to be no search
     search: SearchState | None = None  # None until that has begun
     working_set: WorkingSet | None = None
     curvature: Curvature | None = None
@@ -49,16 +49,16 @@ class AutoState(State):
 class Auto(Solver[AutoState]):
     """The default solver: few passes over the data, and second-order moves between them.
 
-    Each pass adds the most promising outsiders to a working set. There the support is grown,
-    shrunk by the true cost of each removal, and improved by swaps, on a quadratic model. If a
-    better support may lie further off, all supports are tried where they are few, and otherwise a
-    beam of them goes on as one batch. Under a tree or caps on groups it also descends from the fits
-    of `HTP` and `OMP`. Before it reports convergence, the true loss
-    confirms that the fit is stationary and that no spare budget is of use.
+    Each pass adds the most promising inactive coordinates to a working set. There the support is
+    grown, shrunk by the true cost of each removal, and improved by swaps, on a quadratic model. If
+    a better support may lie further off, all supports are tried where they are few, and otherwise a
+    batched beam search follows. Under a tree or caps on groups it also descends from the fits of
+    `HTP` and `OMP`. Before it reports convergence, the true loss confirms that the fit is
+    stationary and that no spare budget is of use.
 
     It takes every objective and constraint. Where a large support or many outputs make that
-    dear, a cheaper solver finds the support. Outputs with a budget each, under `PerGroup(dim=0)`,
-    are solved as one batch. `tol` is the least relative gain for which it moves.
+    expensive, a cheaper solver finds the support. Outputs with a budget each, under
+    `PerGroup(dim=0)`, are solved as one batch. `tol` is the least relative gain for which it moves.
 
     Args:
         effort: how far the search goes: more never gives a higher loss. With 0, the first local
@@ -119,7 +119,7 @@ class Auto(Solver[AutoState]):
         return replace(state, risk=risk(local, optimum))
 
     def _searched(self, local: Local, state: AutoState) -> AutoState:
-        """A step from a checked fit. What it gains is descended from and checked in turn."""
+        """One search step from a checked fit. A better point restarts the descent and the check."""
         assert state.risk is not None
         working_set, effort = state.working_set, self.effort
         if state.search is not None:
@@ -154,7 +154,7 @@ def _delegated(problem: Problem, route: Route, state: State) -> AutoState:
 
 
 def _checked(problem: Problem, state: AutoState, flat: float = 0.0) -> AutoState:
-    """Have the true loss confirm the fit, and else go on from what it found."""
+    """Run the final stationarity check; if it fails, go on from the point that it found."""
     scales = None if state.curvature is None else state.curvature[0]
     point, passed = check(problem, state.point, state.rounds, scales, flat)
     if passed:
@@ -168,7 +168,7 @@ def _checked(problem: Problem, state: AutoState, flat: float = 0.0) -> AutoState
 
 
 def _pruned(local: Local, state: AutoState) -> AutoState:
-    """A run that is stopped on the way has the projection of the dense point to show for it."""
+    """One pruning step on a dense start. Its projection is kept in case the run is stopped."""
     problem, within = local.problem, local.problem.allows(local.point.x != 0)
     feasible = local.point if within else problem.objective.at(problem.project(local.point.x))
     point = feasible if feasible.value < state.point.value else state.point
@@ -182,7 +182,7 @@ def _pruned(local: Local, state: AutoState) -> AutoState:
 def _dense_start(problem: Problem, point: Point) -> Point | None:
     """The caller's start if it exceeds the budget, cut to a size that can be refitted.
 
-    A start at which no outsider has a gradient is nudged in all of them instead.
+    A start whose gradient is zero off the support is perturbed in every coordinate instead.
     """
     x, objective = problem.init, problem.objective
     if x is None or problem.allows(x != 0):

@@ -54,7 +54,7 @@ class Space:
         return self.labels is not None and partition is not None and partition.groups is not None
 
     def allowed_swaps(self, units: Tensor) -> Tensor:
-        """Under `labels`, the outsiders that may replace each insider: (batch, k, units)."""
+        """Under `labels`, the units that may replace each active one: (batch, k, units)."""
         assert self.labels is not None
         same = self.labels[units, None] == self.labels
         if not self.nested:
@@ -64,7 +64,7 @@ class Space:
         return same | (alone[..., None] & (members == 0)[:, None])
 
     def allowed_additions(self, units: Tensor, gains: Tensor) -> Tensor:
-        """Without a `limit`, the outsiders that each support has room for: (batch, units)."""
+        """Without a `limit`, the inactive units that each support has room for: (batch, units)."""
         partition = self.problem.partition
         if self.labels is None or partition is None:
             return self.selected_beside(units, gains)
@@ -127,7 +127,7 @@ class Space:
         return F.pad(torch.stack([self.problem.select(row)[movable] for row in whole]), (0, 1))
 
     def selected_beside(self, units: Tensor, gains: Tensor) -> Tensor:
-        """The same, where any one insider outweighs all the outsiders together."""
+        """`select`, with the active `units` scored above all the inactive ones together."""
         insiders = 2 * gains.sum(1, keepdim=True) * self.preference[units]
         return self.select(gains.scatter(1, units, insiders))
 

@@ -37,7 +37,7 @@ def other_starts(local: Local, effort: float) -> Iterator[Point]:
 
 
 def finished(solver: Solver[Any], problem: Problem, state: State) -> State:
-    """The state in which a solver that only descends ends."""
+    """Run a monotone solver from `state` to its end, and return the last state."""
     for _ in range(solver.default_max_iter(problem)):
         if state.status is not None:
             break

@@ -1,4 +1,4 @@
-"""Walkers on an unbounded quadratic, for which each move is one update of rank one."""
+"""A batch of supports on an unbounded quadratic, where each move is a rank-one update."""
 
 from __future__ import annotations
 
@@ -19,12 +19,12 @@ from .walkers import Walkers
 
 
 class Tableau:
-    """Walkers that change in place, as under the sweep operator (Goodnight, 1979).
+    """Supports and their fits, updated in place as by the sweep operator (Goodnight, 1979).
 
     Each has `spare` empty slots. Rounding builds up over the moves, so check what they find.
     """
 
-    OVERHEAD = 60 * OPERATION  # of a move
+    OVERHEAD = 60 * OPERATION  # the fixed cost of a move
 
     def __init__(self, start: Walkers, spare: int = 1) -> None:
         assert isinstance(start.batch, QuadraticBatch | LinearBatch)
@@ -48,7 +48,7 @@ class Tableau:
 
     @staticmethod
     def move_work(walkers: Walkers) -> float:
-        """The work of one walker's move."""
+        """The cost of one support's move."""
         batch, size = walkers.batch, walkers.fits.x.shape[1]
         assert isinstance(batch, QuadraticBatch | LinearBatch)
         return ENTRY * (size**2 + 6 * batch.padding) + batch.hvp_work(size)
@@ -68,7 +68,7 @@ class Tableau:
         return costs.nan_to_num_(math.inf, math.inf).mul_(0.5)
 
     def pair_gains(self) -> Tensor:
-        """What one walker would gain by each outsider together with its best partner.
+        """For a single support, the gain of adding each inactive unit with its best partner.
 
         Two correlated columns may gain much by their difference, and nothing alone.
         """
@@ -94,7 +94,7 @@ class Tableau:
         return torch.zeros_like(self.gradient).scatter_(1, self.inside, self.x)
 
     def resize(self, size: int) -> None:
-        """Bring one walker to this size, by the best additions or the cheapest removals."""
+        """Bring a single support to this size, by the best additions or the cheapest removals."""
         used = int((self.units < self.space.null).sum())
         for _ in range(used - size):
             self.remove(self.costs.argmin(1, keepdim=True))
@@ -103,7 +103,7 @@ class Tableau:
             self.add(unit.where(gain > self.resolution, self.space.null))
 
     def settle(self, breadth: int, most: int | None = None) -> float:
-        """Make one walker's best swap of its `breadth` cheapest insiders until none gains.
+        """Swap the best of a single support's `breadth` cheapest units, until no swap gains.
 
         It makes no more than `most` swaps. Returns its loss.
         """
@@ -126,7 +126,7 @@ class Tableau:
         return float(self.losses)
 
     def add(self, units: Tensor) -> Tableau:
-        """Each walker takes in one of `units` (batch, 1), which may be `null`."""
+        """Add one of `units` (batch, 1), which may be `null`, to each support."""
         inside, entering = self.inside, units + self.space.fixed
         direction = (self.batch.coupling(inside, entering)[:, None] @ self.inverse)[:, 0]
         slot = inside.argmax(1, keepdim=True)
@@ -136,7 +136,7 @@ class Tableau:
         return self._update(direction, self.gradient.gather(1, entering).mul_(scale), 1.0)
 
     def remove(self, places: Tensor) -> Tableau:
-        """Each walker gives up the unit at one of these places (batch, 1) of its support."""
+        """Remove from each support the unit at its entry of `places` (batch, 1)."""
         slot = places + self.space.fixed
         rows = slot[..., None].expand(-1, 1, self.x.shape[1])
         direction = self.inverse.gather(1, rows)[:, 0]

@@ -1,8 +1,8 @@
-"""A quadratic model that holds among heavy-tailed columns, such as word counts.
+"""A secant quadratic model for heavy-tailed columns, such as word counts.
 
 A few rows set such a column's curvature, and that changes at once as their predictions saturate.
-So the Hessian underrates the gain of a rare, telling column; and once that is in use, it takes
-it for the cheapest to remove (Hauck and Donner, 1977).
+So the Hessian underestimates the gain of a rare, informative column; and once that is active, it is
+wrongly ranked as the cheapest to remove (Hauck and Donner, 1977).
 """
 
 import torch

@@ -15,7 +15,7 @@ from .local import Local
 
 
 def with_twins(local: Local) -> Point | None:
-    """A better fit that has such a pair in place of its cheapest insiders, if one is found."""
+    """A better fit with a near-duplicate pair in place of its cheapest active units, or None."""
     for pair in _promising_pairs(local):
         if local.improved_by(trial := _exchanged(local, pair)):
             return trial
@@ -25,7 +25,7 @@ def with_twins(local: Local) -> Point | None:
 def _promising_pairs(local: Local) -> Tensor:
     """The pairs (count, 2) whose difference would gain most, here and where the run began.
 
-    A difference that the support spans gains nothing here, but may stand for many insiders.
+    A difference that the support spans gains nothing here, but may stand for many active columns.
     """
     problem, generator = local.problem, local.problem.generator(0)
     sketch = _sketch(local.curved, generator)[:, : problem.n_coef].T
@@ -48,7 +48,7 @@ def _promising_pairs(local: Local) -> Tensor:
 
 
 def _confirmed(point: Point, pairs: Tensor) -> Tensor:
-    """Those that are twins by the Hessian itself. Among correlated columns the sketch errs."""
+    """The pairs that the exact Hessian confirms as near-duplicates, since the sketch can err."""
     if not len(pairs):
         return pairs
     indices, places = pairs.unique(return_inverse=True)
@@ -76,7 +76,7 @@ def _sketch(point: Point, generator: torch.Generator) -> Tensor:
 def near_parallel(vectors: Tensor, generator: torch.Generator) -> Tensor:
     """Most of the pairs (count, 2) of rows whose squared sine is below `TWINS`.
 
-    They are neighbours once sorted by their sides of random planes (Charikar, 2002).
+    They are neighbours once sorted by a random-hyperplane hash (Charikar, 2002).
     """
     units = (vectors * vectors.square().sum(1, keepdim=True).rsqrt_()).nan_to_num_(0, 0, 0)
     units = units.float().contiguous()
@@ -94,7 +94,7 @@ def near_parallel(vectors: Tensor, generator: torch.Generator) -> Tensor:
 
 
 def _exchanged(local: Local, pair: Tensor) -> Point:
-    """The fit with this pair, and with the insiders that are then worth most."""
+    """The fit with this pair, and with the active coordinates that are then worth most."""
     problem, entering = local.problem, torch.zeros_like(local.support).index_fill_(0, pair, True)
     larger = Local(problem, problem.refit(local.support | entering, local.point.x, tol=LOOSE))
     larger.curvature, x = local.curvature, larger.point.x

@@ -20,7 +20,10 @@ from .space import Space
 
 @dataclass(frozen=True)
 class Walkers:
-    """Supports `units` (batch, k) of one working set. Gains below `resolution` do not count."""
+    """A batch of supports `units` (batch, k) of one working set, with their fits.
+
+    Gains below `resolution` do not count.
+    """
 
     batch: Batch
     space: Space
@@ -30,7 +33,7 @@ class Walkers:
 
     @classmethod
     def at_point(cls, batch: Batch, space: Space, resolution: float) -> Walkers:
-        """One walker, on the support of the batch's own point."""
+        """A batch of one: the support of `batch`'s own point."""
         units = space.used(batch.x[None])
         return cls(batch, space, resolution, units, batch.start(space.positions(units)))
 
@@ -55,17 +58,17 @@ class Walkers:
         return [self.take(place) for place in places[:, None]]
 
     def copies(self, count: int) -> Walkers:
-        """Of the first walker."""
+        """A batch of `count` copies of the first support."""
         return self.take(self.units.new_zeros(count))
 
     def limited(self, limit: int) -> Walkers:
-        """The same walkers under another count of units."""
+        """The same supports under another limit on the number of units."""
         space = copy.copy(self.space)
         space.limit = limit
         return replace(self, space=space)
 
     def moved(self, units: Tensor) -> Walkers:
-        """Each walker on its new support (batch, k), or on the best of several (batch, c, k)."""
+        """Refits on new supports (batch, k), or on the best of c candidates each (batch, c, k)."""
         check_time()
         options = units if units.ndim == 3 else units[:, None]
         fits, chosen = self.batch.refit(self.space.positions(options), self.fits)
@@ -74,13 +77,13 @@ class Walkers:
         return Walkers(self.batch, self.space, self.resolution, options[:, 0], fits)
 
     def best(self, units: Tensor, keep: int, last: Tensor) -> Walkers:
-        """The `keep` best after each has moved to its `units`. Those of the mask `last` go last."""
+        """The `keep` best refits on the supports `units`. Those in the mask `last` rank last."""
         check_time()
         fits, places = self.batch.best(self.space.positions(units), self.fits, keep, last)
         return replace(self, units=units[places], fits=fits)
 
     def beats(self, other: Walkers) -> bool:
-        """Whether the first walker is better than the other's first."""
+        """Whether the first support's loss is below `other`'s by more than `resolution`."""
         return self.loss < other.loss - self.resolution
 
     def shares_support(self, other: Walkers) -> bool:
@@ -88,7 +91,7 @@ class Walkers:
 
     @cached_property
     def loss(self) -> float:
-        """The first walker's loss, which is read from the device once."""
+        """The first support's loss, which is read from the device once."""
         return float(self.losses[0])
 
     @cached_property
@@ -109,13 +112,13 @@ class Walkers:
 
     @property
     def unspanned(self) -> float:
-        """The least share of an outsider's curvature that a refit of the support leaves."""
+        """The least share of an inactive coordinate's curvature that is left after a refit."""
         left = self.complement[1] / self.expansion.diagonal
         return float(left.scatter_(1, self.fits.inside, 1).min())
 
     @cached_property
     def costs(self) -> Tensor:
-        """By how much the loss would rise without each insider: (batch, k). −1 for `null`."""
+        """The rise in loss from removing each active unit: (batch, k). −1 for `null`."""
         space, x = self.space, self.fits.x
         if space.members is None:
             inverse, factor = self.schur.inverse_diagonal, self.schur.factor
@@ -134,17 +137,17 @@ class Walkers:
 
     @cached_property
     def gains(self) -> Tensor:
-        """By how much the loss would fall with each outsider; 0 for insiders."""
+        """The decrease in loss from adding each inactive unit; 0 for active ones."""
         return self.gains_by(self.expansion.gradient, self.complement[1])
 
     def gains_by(self, gradient: Tensor, curvature: Tensor) -> Tensor:
-        """A group's gain is the sum of its members', which ignores their correlation."""
+        """`gains` from these derivatives. A group sums its members', ignoring their correlation."""
         gains = self.space.total(self._twice_the_gain(gradient, curvature).nan_to_num_(0))
         return (gains * (self.space.preference / 2)).nan_to_num_(0).scatter_(1, self.units, 0)
 
     @cached_property
     def swaps(self) -> Tensor:
-        """Twice the gain of replacing each insider by each outsider: (batch, k, units)."""
+        """Twice the gain of swapping each active unit for each inactive one: (batch, k, units)."""
         space, (whitened, left), gradient = self.space, self.complement, self.expansion.gradient
         left = left.scatter(1, self.fits.inside, math.inf)
         left[:, -1] = math.inf
@@ -155,7 +158,7 @@ class Walkers:
         return table.sub_(2 * self.costs.clamp(min=0)[..., None])
 
     def sequential_costs(self, units: Tensor) -> Tensor:
-        """What each of the reordered insiders costs once those after it have left."""
+        """The removal cost of each of the reordered `units`, once those after it have left."""
         inside = self.space.positions(units)
         x = self.batch.spread(self.fits).gather(1, inside)
         terms = (x[:, None] @ self.batch.factor(inside, self.fits))[:, 0]
@@ -163,14 +166,14 @@ class Walkers:
         return self._with_slopes(units, costs).masked_fill_(units == self.space.null, -1)
 
     def _with_slopes(self, units: Tensor, costs: Tensor) -> Tensor:
-        """An insider that a bound holds back has a slope, which adds to its cost of leaving."""
+        """`costs` plus the first-order term of the units at a bound, whose gradient is not zero."""
         if self.batch.bounds is None:
             return costs
         rises = (self.batch.spread(self.fits) * self.expansion.gradient).neg_().clamp_(min=0)
         return costs + self.space.total(rises.nan_to_num_(0, 0)).gather(1, units)
 
     def _twice_the_gain(self, slope: Tensor, curvature: Tensor) -> Tensor:
-        """Of the best step from zero along a parabola, within the bounds."""
+        """Twice the gain of the best step from zero along a parabola, within the bounds."""
         if self.batch.bounds is None:
             return slope.square().div_(curvature)
         step = (-slope / curvature).clamp_(*self.batch.bounds)
