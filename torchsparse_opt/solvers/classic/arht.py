@@ -170,7 +170,7 @@ def _at(problem: Problem, point: Point, low: float) -> bool:
 
 
 def _better(problem: Problem, trial: Point, best: Point) -> Point:
-    """The lower of two fits. A ridge attracts duplicates, of which a fit needs only one."""
+    """The lower of two fits, without the duplicate columns that a ridge tends to bring in."""
     if not trial.value < best.value - rounding(problem, best.value):
         return best
     support = problem.support(trial.x)

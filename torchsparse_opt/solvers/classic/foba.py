@@ -36,7 +36,7 @@ class FoBa(Solver[FoBaState]):
     the gradient, as in Liu, Ye and Fujimaki (2014).
 
     Args:
-        nu: a member leaves if zeroing it costs at most this share of the last addition's gain.
+        nu: a coordinate leaves if zeroing it costs at most this share of the last addition's gain.
         overshoot: the multiple of k at which the search ends.
     """
 
@@ -73,7 +73,7 @@ class FoBa(Solver[FoBaState]):
         return FoBaState(best, point, gains)
 
     def _backward(self, problem: Problem, point: Point, gain: float) -> Point | None:
-        """The fit without the weakest member, if zeroing that costs at most ν times the gain."""
+        """The fit without the smallest active unit, if zeroing it costs at most ν times `gain`."""
         inside = (point.x != 0) & ~problem.free
         leaving = weakest(problem, point, ranking_metric(problem, point), inside)
         zeroed = problem.objective.at(point.x * ~leaving)
@@ -88,7 +88,7 @@ class FoBa(Solver[FoBaState]):
 
 
 def _cut_to_budget(problem: Problem, point: Point) -> Point:
-    """Backward elimination, of what the budget has no room for."""
+    """Backward elimination until the point is within the budget."""
     while not problem.allows(inside := point.x != 0):
         metric = ranking_metric(problem, point)
         excess = inside & ~problem.select(metric * point.x.square())

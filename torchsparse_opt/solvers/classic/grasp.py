@@ -35,9 +35,9 @@ class GraSPState(State):
 class GraSP(Solver[GraSPState]):
     """Bahmani, Raj and Boufounos (2013), algorithm 1: merge 2k directions, minimise, prune.
 
-    Choose it for a loss with kinks, or with unknown curvature: it never compares a gradient with
-    a coefficient. On least squares without debiasing it is CoSaMP. It works best while 3k is
-    well below the number of rows. `tol` is the relative change in the loss at which it stops.
+    Choose it for a nonsmooth loss, or one of unknown curvature: it never compares a gradient with a
+    coefficient. On least squares without debiasing it is CoSaMP. It works best while 3k is well
+    below the number of rows. `tol` is the relative change in the loss at which it stops.
 
     It takes every constraint: the 2k directions are the two best allowed supports. The loss may
     rise, so the run also ends when it cycles. The Newton step of §3.1 is printed with x in place

@@ -16,12 +16,12 @@ from .steps.swaps import Exchanges, members, weakest
 from .steps.thresholding import refit
 from .steps.units import best_unit, moves_groups, unit_totals
 
-BLOCK = 2**27  # entries of the Hessian that may be held to rank the outsiders
+BLOCK = 2**27  # entries of the Hessian that may be held to rank the candidates
 
 
 @dataclass(frozen=True)
 class LocalSearch(Exchanges):
-    """Axiotis and Sviridenko (2020), algorithm 4: the best of all outsiders replaces the smallest.
+    """Axiotis and Sviridenko (2020), algorithm 4: the best inactive entry replaces the smallest.
 
     Choose it for correlated columns, where the gradient hides good candidates. It starts from
     OMP's answer, which goes on from `init`. `tol` is the relative decrease in the loss that an
@@ -29,9 +29,9 @@ class LocalSearch(Exchanges):
 
     It takes `TopK`, `PerGroup`, `NM`, and `Groups` without `within`, whose groups move whole.
 
-    The paper refits once for each outsider. For entries of an unbounded quadratic, a closed form
-    gives all those losses at once. Otherwise that form ranks the outsiders, and the best are
-    refitted.
+    The paper refits once for each inactive coordinate. For entries of an unbounded quadratic, a
+    closed form gives all those losses at once. Otherwise that form ranks the candidates, and the
+    best are refitted.
 
     Args:
         candidates: how many are refitted. None refits all, as the paper does.
@@ -61,7 +61,7 @@ class LocalSearch(Exchanges):
 
 
 def _gains_after_refit(problem: Problem, point: Point, support: Tensor) -> tuple[Tensor, bool]:
-    """What adding each coordinate gains if the support follows, and whether that is exact.
+    """The gain of adding each coordinate and refitting the support, and whether that is exact.
 
     The curvature that it meets is then the Schur complement of the support's block.
     """

@@ -22,8 +22,8 @@ from .steps.thresholding import detect, refit
 
 SIGMA, BETA = 5e-5, 0.5  # of the Armijo search
 TRIALS = 8
-SHRINK = 1.05  # of η, over ten iterations
-MANY_FAILURES = 40  # setbacks after which η shrinks as fast as in a cycle
+SHRINK = 1.05  # the factor by which η shrinks over ten failed line searches
+MANY_FAILURES = 40  # failed line searches after which η shrinks as fast as in a cycle
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class NHTP(Solver[NHTPState]):
             if not trial.value < point.value:
                 trial = problem.objective.at(gradient_step(problem, point, support, weights / eta))
             return _after_failed_search(problem, state, trial)
-        if not descends:  # a kink, or the edge of the domain
+        if not descends:  # a nonsmooth point, or the edge of the domain
             trial = refit(problem, support, point.x)
         state = replace(state, point=trial)
         return state if improves(problem, trial, point) else _finished(problem, state)

@@ -49,7 +49,7 @@ class OMP(Solver[OMPState]):
         if Separable.suits(problem):
             return OMPState(start, problem.free, _BATCHED.init(problem))
         point = refit(problem, problem.support(start.x), start.x)
-        # What the fit has cancelled, down to rounding, must not hold a place.
+        # A coefficient that the refit has reduced to rounding error must not use up the budget.
         cancelled = (point.x.square() < problem.objective.eps * start.x.square()) & ~problem.free
         if problem.init is not None and cancelled.any():
             point = problem.refit(problem.support(point.x) & ~cancelled, point.x)
@@ -67,7 +67,7 @@ class OMP(Solver[OMPState]):
 
 
 def next_unit(problem: Problem, point: Point, constraint: Constraint | None = None) -> Tensor:
-    """The mask of the outsider of largest gradient for which the budget has room, if any."""
+    """The mask of the inactive unit of largest gradient for which the budget has room, if any."""
     own = problem.support(point.x)
     gains = problem.gains(point, ranking_metric(problem, point)).masked_fill(own, 0)
     return best_unit(problem, gains, problem.entering(own, gains, constraint))

@@ -16,7 +16,7 @@ from .steps.thresholding import refit
 class OMPR(Exchanges):
     """Axiotis and Sviridenko (2020), algorithm 3: the largest gradient replaces the smallest entry.
 
-    Choose it to mend OMP's early mistakes for a pass each. As in the paper's experiments it starts
+    Choose it to fix OMP's early mistakes, at one pass each. As in the paper's experiments it starts
     from OMP's answer, which goes on from `init`. `tol` is the relative decrease in the loss that
     an addition or an exchange must bring.
 

@@ -30,7 +30,7 @@ def metric(problem: Problem, point: Point) -> Tensor:
 
 
 def ranking_metric(problem: Problem, point: Point) -> Tensor:
-    """`metric` up to a factor, which is enough to compare like with like, and may cost less."""
+    """`metric` up to a constant factor, which is enough for ranking and may cost less."""
     if problem.objective.scale is None and problem.region is None:
         return torch.ones_like(point.x)
     return metric(problem, point)
@@ -43,7 +43,7 @@ def _mean_curvature(problem: Problem, point: Point) -> Tensor:
 
 
 def _polyak(problem: Problem, point: Point) -> Tensor:
-    """For a loss that is linear here: the curvature whose step would take it to its floor."""
+    """For a locally linear loss, the curvature that gives Polyak's step to its floor."""
     height = abs(point.value - (problem.objective.floor or 0.0)) or 1.0
     curvature = point.gradient @ point.gradient / height
     return torch.where(curvature > 0, curvature, 1.0)

@@ -16,7 +16,7 @@ TIE = 1e-6  # gradients this close, relative to the largest, may be those of dup
 def entering_duplicates(
     problem: Problem, point: Point, support: Tensor, budgets: int = 1
 ) -> Tensor | None:
-    """The mask of the entering to `support` that copy another member, or None if none does.
+    """The mask of coordinates entering `support` that duplicate another in it; None if none does.
 
     `support` is the union of so many `budgets`. Duplicates have gradients of one size, so the
     Hessian is needed only where gradients tie.
@@ -42,7 +42,7 @@ def entering_duplicates(
 
 
 def duplicates_among(problem: Problem, point: Point, indices: Tensor) -> Tensor:
-    """The mask of those `indices` that act on the loss just as an earlier one of them does."""
+    """The mask of the `indices` that duplicate an earlier one, judging by the Hessian."""
     found = torch.zeros_like(problem.free)
     if len(indices) > DIRECT:
         return found

@@ -13,7 +13,8 @@ from torchsparse_opt.solvers.stopping import rounding
 from .curvature import metric
 
 HALVINGS = 60
-SUFFICIENT = 1e-2  # of the decrease that the step's own length promises
+# Armijo's constant: the share of the predicted decrease that a step must achieve.
+SUFFICIENT = 1e-2
 
 
 def gradient_step(problem: Problem, point: Point, support: Tensor, inverse_step: Tensor) -> Tensor:

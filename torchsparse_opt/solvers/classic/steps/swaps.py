@@ -1,4 +1,4 @@
-"""What OMPR, LocalSearch and ARHT share: the start from OMP, and the exchange of one for one."""
+"""The base of OMPR, LocalSearch and ARHT: a start from OMP, and one-for-one swaps."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from .units import best_unit, group_labels, moves_groups, unit_totals
 
 
 def objection_to_exchanges(problem: Problem) -> str | None:
-    """An exchange of one unit for another keeps only a plain count, of entries or of groups."""
+    """Why one-for-one swaps do not suit the constraint, or None. They keep only a plain count."""
     partition = problem.partition
     if partition is None:
         return f"this {type(problem.constraint).__name__}, whose budget is not a plain count"
@@ -33,21 +33,21 @@ def members(problem: Problem, point: Point) -> Tensor:
 
 
 def weakest(problem: Problem, point: Point, weights: Tensor, among: Tensor) -> Tensor:
-    """The mask of the smallest unit of the members `among`."""
+    """The mask of the unit in `among` with the smallest weighted coefficients."""
     return best_unit(problem, -weights * point.x.square(), among)
 
 
 def replaced(
     problem: Problem, point: Point, weights: Tensor, group: Tensor, any_enters: bool = False
 ) -> Tensor:
-    """The support once the outsider of largest gradient in `group` replaces its smallest member.
+    """The support after the inactive unit of largest gradient in `group` replaces the smallest.
 
-    If `any_enters`, members compete for entry too. One that wins adds nothing to the support.
+    If `any_enters`, active units compete for entry too. One that wins adds nothing to the support.
     """
     inside, gains = members(problem, point), problem.gains(point, weights)
     entering = best_unit(problem, gains, group & ~problem.free & (~inside | any_enters))
     if problem.allows(inside | entering) and not (any_enters and (entering & inside).any()):
-        return inside | entering  # a bound has pushed a member out
+        return inside | entering  # a bound has pushed a coordinate out
     replaceable = inside
     if not moves_groups(problem):
         labels = group_labels(problem)

@@ -8,7 +8,7 @@ from torchsparse_opt.solvers.problem import Problem
 
 from .duplicates import entering_duplicates
 
-TIE_BREAK = 1 + 1e-6  # a member's advantage, so that rounding does not settle ties
+TIE_BREAK = 1 + 1e-6  # the advantage of active coordinates, so that rounding does not settle ties
 
 
 def detect(problem: Problem, point: Point, inverse_step: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""What a greedy solver adds or removes at a time: an entry, or under `Groups` a whole group."""
+"""Units, which a greedy solver adds or removes whole: entries, or under `Groups` groups."""
 
 import torch
 from torch import Tensor
