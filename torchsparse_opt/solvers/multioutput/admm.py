@@ -18,7 +18,8 @@ from .gram import Gram
 from .hessian import ExactHessian
 from .splitting import RISING, sparse_regression
 
-EXCHANGES = 1 / 4  # of those that `Gradual` makes alone: the rounds leave less to gain
+# Share of the exchanges that `Gradual` makes alone: ADMM leaves less to gain.
+EXCHANGES = 1 / 4
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class ADMM(Solver[State]):
         return "a loss other than Quadratic or LeastSquares"
 
     def work(self, outputs: int, p: int, capacity: int) -> float:
-        """About the multiplications of a run on (outputs, p) coefficients, once it has H."""
+        """The estimated multiplications of a run on (outputs, p) coefficients, given H."""
         product = (outputs + ENTRY / 4) * p * p
         each_round = product + 10 * ENTRY * outputs * p + 20 * OPERATION
         exchange = 20 * product + 30 * ExactHessian.work(outputs, capacity) + 2000 * OPERATION

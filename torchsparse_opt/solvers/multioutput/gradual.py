@@ -23,16 +23,17 @@ from .hessian import BlockHessian, ExactHessian, SampledHessian, hessian_of
 from .lbfgs import lbfgs
 
 DENSE_STEPS = 24  # of the first fit, if there is no `init`
-FINAL_STEPS = 200  # between two Hessians
-PRIOR = 2  # over the rows: the ridge on standardised columns in the stages, if there is none
-ROUGH = 1e-4  # share of the loss that a step of any other refit must gain
+FINAL_STEPS = 200  # L-BFGS steps of the last refit between two Hessian updates
+PRIOR = 2  # divided by the rows, the stages' ridge on standardised columns if there is none
+ROUGH = 1e-4  # share of the loss that a step must gain, in every refit but the last
 RERANKINGS = 3  # within a stage, so that of two correlated coefficients only one goes
-FAR = 8  # times the budget, beyond which stages are longer
-SHORTEST = 1.1  # factor of a stage below which it is not split again
-GROWTH = (1.0, 0.5, 0.25, 0.1, 0.05)  # of the budget, added by successive exchanges
-PREDICTOR = 100  # multiplications that the loss of one predictor is worth, in a tile
-WORK = 2.5e9  # multiplications in a gradient × exchanges; it limits these, within the next two
-FEWEST, MOST = 2, 60
+FAR = 8  # above this multiple of the budget, stages shrink faster
+SHORTEST = 1.1  # a stage that shrinks by less than this factor is not split again
+GROWTH = (1.0, 0.5, 0.25, 0.1, 0.05)  # shares of the budget added by successive exchanges
+PREDICTOR = 100  # the cost in multiplications of the loss of one linear predictor, in a tile
+# The cost limit of all exchanges, counting one gradient and Hessian for each.
+WORK = 2.5e9
+FEWEST, MOST = 2, 60  # limits on the number of exchanges
 PROGRESS = 1e-3  # share of the loss that an exchange must gain to count as a success
 
 
@@ -46,7 +47,7 @@ class SparseFit(NamedTuple):
 
 @dataclass(frozen=True)
 class GradualState(State):
-    """`point` stays at the start until `fit` has shrunk to the budget."""
+    """The state of `Gradual`. `point` stays at the start until `fit` is within the budget."""
 
     loss: Tiled | Gram = field(repr=False)
     fit: SparseFit
@@ -64,7 +65,7 @@ class Gradual(Solver[GradualState]):
 
     A stage drops the coefficients that optimal brain surgery ranks lowest, on a block of the
     Hessian for each output, and refits by a few steps of L-BFGS, which the blocks precondition. If
-    the loss then rises far more than the blocks foretold, the stage is done again in two halves.
+    the loss then rises far more than the blocks predict, the stage is done again in two halves.
     Without a ridge, classes could be separated, so they get a small one while the stages last.
 
     An exchange adds each output's most promising coefficients, refits, and shrinks back to the
@@ -100,7 +101,7 @@ class Gradual(Solver[GradualState]):
         return math.ceil(math.log(problem.n_coef, self.shrink)) + MOST + self.max_iter
 
     def work(self, problem: Problem, product: float) -> float:
-        """About the multiplications of a run, given those of a product with X."""
+        """The estimated multiplications of a run, given those of a product with X."""
         return 8 * WORK + 60 * (product + _beside_products(problem))
 
     def init(self, problem: Problem) -> GradualState:
@@ -170,7 +171,7 @@ class Gradual(Solver[GradualState]):
 
 
 def _firm(loss: Tiled) -> Tiled:
-    """The loss of the stages. Far above the budget, classes are separable without some ridge."""
+    """The loss of the stages: with a small ridge if classes could otherwise be separated."""
     if not loss.response.unbounded:
         return loss
     ridge = loss.matrix(loss.objective.spread).to(loss.dtype) * (PRIOR / (loss.objective.rows or 1))
@@ -196,7 +197,7 @@ class _Search:
         return self._refit(hessian_of(self.loss, slots, values), values, steps)
 
     def converged(self, fit: SparseFit) -> SparseFit:
-        """Refitted to the minimum on its support, or until the loss vanishes."""
+        """The fit at the minimum on its support, or where the loss vanishes."""
         tol = self.problem.tol**2
         while True:
             hessian, before = hessian_of(self.loss, fit.slots, fit.values), fit.loss
@@ -234,7 +235,7 @@ class _Search:
         return self.filled(fit)
 
     def merged(self, fit: SparseFit, trial: SparseFit) -> SparseFit:
-        """The trial; but each output's better fit, where it has a loss and a budget of its own."""
+        """Each output's better fit, if outputs have their own losses and budgets; else `trial`."""
         if not isinstance(loss := self.loss, Gram):
             return trial
         old, new = loss.dense(*fit[:2]), loss.dense(*trial[:2])
@@ -246,7 +247,7 @@ class _Search:
         return SparseFit(slots, W.flatten()[slots], fit.loss + float(change.clamp(max=0).sum()))
 
     def filled(self, fit: SparseFit) -> SparseFit:
-        """With what the budget still has room for: every live slot, if it is no limit."""
+        """The fit with spare budget filled: by every live slot, if the budget holds them all."""
         problem, loss = self.problem, self.loss
         if problem.capacity >= problem.n_coef:
             slots = loss.live.flatten().nonzero()[:, 0]
@@ -278,7 +279,7 @@ class _Search:
         return max(tol * self.height(loss), self.loss.rounding(loss))
 
     def _pruned(self, fit: SparseFit, start: int, size: int) -> tuple[BlockHessian, float]:
-        """The Hessian confined to the best support of this size, and the rise that it foretells."""
+        """The Hessian on the best support of this size, and the predicted rise in loss."""
         hessian = hessian_of(self.loss, fit.slots, fit.values)
         values, forecast = fit.values, fit.values.new_zeros(())
         for turn in range(1, RERANKINGS + 1):
@@ -292,7 +293,7 @@ class _Search:
         return hessian, float(forecast)
 
     def _grown(self, fit: SparseFit, size: int, excluded: Tensor | None) -> SparseFit:
-        """Refitted with the most promising entries added, up to `size`."""
+        """The refit with the most promising entries added, up to `size`."""
         loss, outputs = self.loss, self.loss.shape[0]
         gains = hessian_of(loss, fit.slots, fit.values).entry_gains()
         if excluded is not None:
@@ -314,12 +315,12 @@ class _Search:
         return loss.matrix(self.problem.entering(own, scores, constraint))
 
     def _with(self, fit: SparseFit, added: Tensor) -> SparseFit:
-        """Refitted with the entries of this mask too."""
+        """The refit with the entries of the mask `added` too."""
         slots = added.flatten().index_fill_(0, fit.slots, True).nonzero()[:, 0]
         return self.refit(slots, self.loss.dense(*fit[:2]).flatten()[slots], self.settings.steps)
 
     def _perturbed(self, fit: SparseFit, count: int, stream: int) -> tuple[SparseFit, Tensor]:
-        """Refitted without some `count` coefficients, and the slots of these."""
+        """The refit without about `count` random coefficients, and the slots of these."""
         loss, problem = self.loss, self.problem
         draws = torch.rand(loss.shape, generator=problem.generator(stream), device=problem.device)
         draws *= loss.dense(fit.slots, fit.values != 0) & ~loss.matrix(problem.free)
@@ -335,7 +336,7 @@ class _Search:
     def _refit(
         self, hessian: BlockHessian, start: Tensor, steps: int, tol: float = ROUGH
     ) -> SparseFit:
-        """On the slots that the Hessian keeps."""
+        """An L-BFGS refit on the slots that `hessian` keeps, which also preconditions it."""
         kept = hessian.kept.nonzero()[:, 0]
 
         def precondition(v: Tensor) -> Tensor:

@@ -50,7 +50,7 @@ class Gram:
 
     @staticmethod
     def width(objective: Objective) -> int:
-        """p, for an objective that it serves."""
+        """The number of features p, for an objective that `serves` accepts."""
         return objective.b.shape[1] if isinstance(objective, Quadratic) else objective.shape[-1]
 
     def matrix(self, x: Tensor) -> Tensor:

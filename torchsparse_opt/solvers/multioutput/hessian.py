@@ -13,9 +13,10 @@ from torchsparse_opt.runtime.evaluations import check_time
 
 from .gram import Gram
 
-STORED = 2**20  # entries of all the blocks; it sets their side, within the next two
-NARROWEST, WIDEST = 32, 256
-EXACT = 2**22  # entries of blocks that need no sum over rows, and may be wider
+STORED = 2**20  # entries of all the sampled blocks together; this sets their side
+NARROWEST, WIDEST = 32, 256  # limits on the side of a block
+# Entries of all the exact blocks, which need no sum over rows and may be wider.
+EXACT = 2**22
 COUPLED = 2048  # support × outputs up to which one block couples the outputs, as a softmax does
 SAMPLED = 2**14  # rows drawn for all the outputs together, at least
 CHUNK = 2**20  # entries of the design, or of the blocks, that are worked on at a time
@@ -39,8 +40,10 @@ class BlockHessian(ABC):
 
     @abstractmethod
     def entry_gains(self) -> Tensor:
-        """By how much the loss falls if one entry is added and its output refitted: g²/2s for the
-        Schur complement s. The result is (outputs, columns), and zero in the slots."""
+        """The decrease in loss from adding one entry and refitting its output: (outputs, columns).
+
+        It is g²/2s for the Schur complement s, and zero in the slots.
+        """
 
     def keep(self, kept: Tensor) -> None:
         """From now on, hold the slots outside this mask at zero."""
@@ -58,14 +61,16 @@ class BlockHessian(ABC):
         return self._with_intercepts(self._solve(self._gather(v - self.means * v[self.intercepts])))
 
     def compensated(self) -> Tensor:
-        """The values with only the kept slots in use, and those moved to make up for the rest."""
+        """The values with the dropped slots zeroed, and the kept ones updated to compensate."""
         removed = self.values * ~self.kept
         change = self._solve((self._gather(removed)[:, None] @ self.blocks)[:, 0]) - removed
         return (self.values + self._with_intercepts(change)) * self.kept
 
     def removal_costs(self, values: Tensor) -> Tensor:
-        """By how much the loss rises if one kept slot is zeroed and the others make up for it:
-        w²/2[H⁻¹]ᵢᵢ, as in optimal brain surgery (Hassibi and Stork, 1993)."""
+        """The rise in loss from zeroing each kept slot while the others compensate.
+
+        It is w²/2[H⁻¹]ᵢᵢ, as in optimal brain surgery (Hassibi and Stork, 1993).
+        """
         inverse_diagonal = self._scatter(torch.linalg.vector_norm(self._root, dim=1).square_())
         return (values.square() / (2 * inverse_diagonal)).where(self.kept, 0.0)
 
@@ -82,7 +87,7 @@ class BlockHessian(ABC):
         return owners, members, F.pad(self.columns, (0, 1))[members]
 
     def _factor(self, members: Tensor, blocks: Tensor, means: Tensor, ridge: Tensor) -> None:
-        """Take these blocks, and the mean of each slot's column and its ridge."""
+        """Store and factor these blocks, given each slot's column mean and ridge."""
         self.members, self.blocks, self.means = members, blocks, means
         _regularize(blocks, self._gather(ridge))
         self._root = torch.empty_like(blocks)
@@ -113,7 +118,7 @@ class ExactHessian(BlockHessian):
 
     @staticmethod
     def work(outputs: int, size: int) -> float:
-        """About the multiplications in factoring so many slots."""
+        """The estimated multiplications in factoring the blocks of `size` slots."""
         side = min(size / outputs, _widest(EXACT, outputs, size))
         return size * side * (side + 2 * ENTRY)
 
@@ -134,7 +139,7 @@ class ExactHessian(BlockHessian):
 
 
 class SampledHessian(BlockHessian):
-    """The blocks of a `Tiled` loss, each summed over a sample of the rows that curve its output.
+    """The blocks of a `Tiled` loss, each estimated from rows sampled by its output's curvature.
 
     With few coupled outputs and a small support there is one block for everything: the coupling is
     strongest among few outputs.
@@ -154,7 +159,7 @@ class SampledHessian(BlockHessian):
 
     @staticmethod
     def work(outputs: int, size: int, rows: int) -> float:
-        """About the multiplications in summing and factoring the blocks of so many slots."""
+        """The estimated multiplications in summing and factoring the blocks of `size` slots."""
         side = min(size // outputs, WIDEST, _widest(STORED, outputs, size))
         return size * (min(rows, _draws(outputs, side)) * (side + ENTRY) + side * side)
 
@@ -201,7 +206,7 @@ class SampledHessian(BlockHessian):
         return members, blocks, means[:size]
 
     def _coupled(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Like `_by_output`, with one block."""
+        """The slots' positions, a single block that couples all the outputs, and zero means."""
         loss, outputs = self.loss, self.outputs
         total = self.row_curvature.sum(0, keepdim=True)
         (rows,), (weights,) = priority_sample(total, 2 * COUPLED)
@@ -247,7 +252,7 @@ def _widest(entries: int, outputs: int, size: int) -> int:
 
 
 def _damped(curvature: Tensor, row_weights: Tensor) -> Tensor:
-    """Positive on every row of weight, also where the loss is flat or concave."""
+    """The rows' curvature, made positive on every weighted row even where flat or concave."""
     curvature = curvature.abs_()
     mass = curvature.sum(1, keepdim=True)
     mass = mass + DAMPING * mass.mean()

@@ -12,8 +12,8 @@ RELAXATION = 1.8
 # Penalties, for a Hessian with a diagonal near 1.
 RISING = (0.1, 0.25, 0.6, 1.5)
 STEADY = 0.35
-ENOUGH = 24  # rounds from which on the penalty rises
-HYSTERESIS = 1.4  # ÷ the steady penalty: the share by which the support's scores are raised at last
+ENOUGH = 24  # with at least this many rounds the penalty rises
+HYSTERESIS = 1.4  # divided by the steady penalty, the final relative bonus on active scores
 
 
 def sparse_regression(
