@@ -1,4 +1,4 @@
-"""How to search."""
+"""Solvers: the algorithms that search for a support, and `solve`, which runs them."""
 
 from .auto import Auto
 from .base import Solver, State

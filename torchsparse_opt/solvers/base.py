@@ -1,4 +1,4 @@
-"""What a solver is: frozen settings, with `init` and `step` over a separate state."""
+"""The solver interface: frozen settings, with `init` and `step` over a separate state."""
 
 from __future__ import annotations
 
@@ -34,18 +34,18 @@ S = TypeVar("S", bound=State)
 
 @dataclass(frozen=True)
 class Solver(ABC, Generic[S]):
-    """A search over supports. The loop counts, stops, and remembers the best iterate."""
+    """Base class of solvers. The run loop counts iterations, stops, and keeps the best iterate."""
 
     max_iter: ClassVar[int] = 1000  # the defaults of `solve`'s arguments
     tol: ClassVar[float] = 1e-8
 
     @property
     def refits(self) -> bool:
-        """Whether its answer should be the best fit on its support, which the loop then checks."""
+        """Whether its answer should minimise the loss on its support; the loop then checks that."""
         return False
 
     def objection(self, problem: Problem) -> str | None:
-        """What this solver cannot honour, to follow "<name> cannot handle", or None."""
+        """Why the problem is unsupported, as words to follow "<name> cannot handle"; or None."""
         return None
 
     def default_max_iter(self, problem: Problem) -> int:
@@ -53,7 +53,7 @@ class Solver(ABC, Generic[S]):
         return self.max_iter
 
     def proved_bound(self, problem: Problem, state: S | None) -> float | None:
-        """A loss that no feasible point gets below, if it has proved one. No state: not begun."""
+        """A proved lower bound on the feasible loss, or None. `state` is None before the start."""
         return None
 
     @abstractmethod
@@ -62,4 +62,4 @@ class Solver(ABC, Generic[S]):
 
     @abstractmethod
     def step(self, problem: Problem, state: S) -> S:
-        """One iteration."""
+        """The state after one more iteration."""

@@ -1,4 +1,4 @@
-"""Why a linear model without a ridge may have no single best fit, though its solver converged."""
+"""Detection of separation and rank deficiency, which leave a GLM without a unique best fit."""
 
 import math
 
@@ -16,8 +16,9 @@ from torchsparse_opt.objectives.minimize.newton import factorable, minimize
 
 from .problem import Problem
 
-FLAT = 1e-5  # curvature, as a share of that at the empty model, below which a direction is suspect
-SAMPLE = 16  # columns that are looked at, to see whether the support spans them
+# A direction is flat if its curvature is below this share of the empty model's.
+FLAT = 1e-5
+SAMPLE = 16  # columns sampled to test whether the support spans X
 
 
 def can_diverge(problem: Problem) -> bool:
@@ -34,7 +35,7 @@ def can_diverge(problem: Problem) -> bool:
 
 
 def divergence(problem: Problem, point: Point) -> str | None:
-    """Name the coefficients that have no finite optimum (Albert and Anderson, 1984), if any.
+    """A warning naming coefficients with no finite optimum (Albert and Anderson, 1984), or None.
 
     They predict some rows perfectly, so the loss has lost its curvature along them, and it does
     not rise if they are doubled.
@@ -73,7 +74,7 @@ def divergence(problem: Problem, point: Point) -> str | None:
 
 
 def excess_over_rank(problem: Problem, point: Point) -> str | None:
-    """Say so if the budget has room for more columns than X has independent ones.
+    """A warning if the budget exceeds the rank of X, or None.
 
     Constant columns and copies of a column, which the solvers leave out, are no cause alone.
     """
@@ -92,7 +93,7 @@ def excess_over_rank(problem: Problem, point: Point) -> str | None:
     columns = torch.cat([inside, _sample(unused, count - len(inside) + SAMPLE)])
     design, weights = objective.design, objective.response.row_weights
     rank = _rank(objective, design.subset(columns))
-    if rank < count and len(columns) < live.sum():  # random mixtures of all span what all span
+    if rank < count and len(columns) < live.sum():  # random combinations have the span of X
         mixtures = weights.new_zeros(count + SAMPLE, design.shape[1])
         mixtures[:, :p].normal_(generator=problem.generator(0))
         mixtures[:, :p] /= _nonzero(objective.column_spread[:p].sqrt())
@@ -116,7 +117,7 @@ def _flat_part(x: Tensor, H: Tensor, H0: Tensor) -> Tensor:
 
 
 def _could_gain(problem: Problem, point: Point) -> bool:
-    """Whether the loss slopes along a few columns, which shows that the support does not span X."""
+    """Whether some sampled column has a non-zero gradient, so that the support does not span X."""
     objective = problem.objective
     assert isinstance(objective, GLM)
     response, p = objective.response, objective.shape[-1]
@@ -133,7 +134,7 @@ def _could_gain(problem: Problem, point: Point) -> bool:
 
 
 def _distinct(problem: Problem, objective: GLM, live: Tensor) -> int:
-    """How many `live` columns are no multiples of each other, told by two random projections."""
+    """The number of `live` columns that are distinct up to scale, from two random projections."""
     design, weights = objective.design, objective.response.row_weights
     rows = weights.new_empty(2, design.shape[0]).normal_(generator=problem.generator(1))
     first, second = objective.total(design.rmatvec(rows * weights))[:, : len(live)][:, live]
@@ -142,7 +143,7 @@ def _distinct(problem: Problem, objective: GLM, live: Tensor) -> int:
 
 
 def _rank(objective: GLM, design: Design) -> int:
-    """Directions that the Gram matrix loses to rounding are measured again on the columns."""
+    """The numerical rank. Directions that the Gram matrix loses to rounding are rechecked on X."""
     weights = objective.response.row_weights
     gram = objective.total(design.gram(weights, None, None))
     unit = _nonzero(gram.diagonal().clamp(min=0).sqrt())

@@ -1,4 +1,4 @@
-"""The one loop: counting, stopping, history, progress, callbacks and non-finite values."""
+"""The run loop of all solvers: stopping, history, progress, callbacks and non-finite values."""
 
 import math
 import time
@@ -28,7 +28,7 @@ SHORT = 1e-3  # a solver that leaves more than this share of the loss to gain ha
 
 @dataclass(frozen=True)
 class Iterate:
-    """What a callback is shown after each iteration. `coef` is feasible, and the callback's own."""
+    """The argument of a callback after each iteration. `coef` is feasible, and is a copy."""
 
     n_iter: int
     loss: float
@@ -38,7 +38,7 @@ class Iterate:
 
 
 class Run:
-    """A solver at work on a problem, which can be advanced one iteration at a time."""
+    """One run of a solver on a problem, which can be advanced one iteration at a time."""
 
     def __init__(
         self, problem: Problem, solver: Solver[Any], evaluations: Evaluations | None = None
@@ -150,7 +150,7 @@ class Run:
             self._verify()
 
     def _take_gradient_step(self) -> None:
-        """For the price of two passes, a run that had no time for a step has a model to show."""
+        """Take one projected gradient step (two passes), so a timed-out run returns some model."""
         problem, point = self.problem, self.best
         with overtime():
             step = problem.project(point.x - point.gradient / curvatures(problem, point)) - point.x
@@ -161,7 +161,7 @@ class Run:
                 self.history.append(trial.value)
 
     def _verify(self) -> None:
-        """Finish a fit that the solver left far from stationary, and report idle budget."""
+        """Finish a fit that is far from stationary; set `NOT_STATIONARY` if that is not enough."""
         problem, objective = self.problem, self.problem.objective
         for attempt in range(CHECKS):
             best = self.best

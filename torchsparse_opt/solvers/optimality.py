@@ -1,4 +1,4 @@
-"""The last word on a solver's answer, from the true loss and its gradient alone."""
+"""The final stationarity check of a solver's answer, from the true loss and its gradient alone."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -16,14 +16,16 @@ from .classic.steps.curvature import curvatures
 from .problem import Problem
 from .stopping import noise, resolution
 
-NUDGE = 1e-3  # relative: far beyond rounding, and within the basin of any minimum that matters
-RESTART = 1e-5  # a restart among kinks that gains less than this share of the loss has confirmed it
-SAMPLES = 32  # pairs of gradients around a kink
+# Relative perturbation: far above rounding, within the basin of any relevant minimum.
+NUDGE = 1e-3
+# A restart that gains less than this share of the loss confirms a nonsmooth fit.
+RESTART = 1e-5
+SAMPLES = 32  # pairs of gradients sampled around a nonsmooth point
 CHECKS = 10  # failed checks in a row on one support, after which a run ends and says so
 
 
 class Check(NamedTuple):
-    """The lowest point that the check met, and whether it is a minimum within the budget."""
+    """The lowest point that `check` found, and whether it is a local minimum within the budget."""
 
     point: Point
     passed: bool
@@ -35,15 +37,15 @@ def check(
     """Test that the fit is stationary on its support, and that spare budget is of no use.
 
     A failed check returns a lower point, from which to go on. `scales` is a positive estimate of
-    the Hessian's diagonal, if one is at hand; it only sets the units. A solver whose own refit
-    has converged passes the slope `flat` that its precision leaves, within which none is repeated.
+    the Hessian's diagonal, if one is at hand; it only sets the units. `flat` is the `_slope` up to
+    which the refit is skipped: a solver whose own refit has converged sets it by its precision.
     """
     objective, support = problem.objective, problem.support(point.x)
     indices = support.nonzero()[:, 0]
     scales, stationary = curvatures(problem, point) if scales is None else scales, True
     flat = flat or (objective.eps**1.4 if objective.convex else 0.0)
     if not (flat and _slope(problem, point, indices, scales) <= flat):
-        # From a nudged start, a saddle or a kink that holds the minimiser back is left behind.
+        # A perturbed start escapes a saddle or a nonsmooth point at which the minimiser stalls.
         start = point.x if objective.convex else nudged(problem, point, support, scales, stream)
         point = _lower(problem, problem.refit(support, start), point)
         stationary = _slope(problem, point, indices, scales) <= objective.eps**0.8
@@ -57,7 +59,7 @@ def check(
             if gain > max(RESTART * height, resolution(problem, point.value)):
                 return Check(restarted, False)
             point = restarted if gain > RESTART**1.5 * height else point
-    if not objective.convex and problem.region is None:  # has it run off, to the end of the floats?
+    if not objective.convex and problem.region is None:  # detect divergence to infinity
         doubled = objective.at(2 * point.x)
         if doubled.value < point.value - resolution(problem, point.value):
             return Check(doubled if math.isfinite(doubled.value) else point, False)
@@ -73,10 +75,10 @@ def check(
 
 
 def confirmed(problems: Sequence[Problem], x: Tensor, losses: Sequence[float]) -> list[bool]:
-    """`check` in one batch, for fits (batch, size) of a quadratic under several budgets.
+    """Which fits (batch, size) of a quadratic, one for each budget, pass a batched `check`.
 
-    It passes those that are stationary and fill their budget, unless they fit so well that a loss
-    from closed forms has lost its digits.
+    A fit passes if it is stationary and fills its budget, unless it is so nearly exact that its
+    closed-form loss is inaccurate from cancellation.
     """
     problem, objective = problems[0], problems[0].objective
     supports = problem.support(x)
@@ -116,7 +118,7 @@ def is_optimal(problem: Problem, point: Point, enumerated: bool) -> bool:
 
 
 def nudged(problem: Problem, point: Point, support: Tensor, scales: Tensor, stream: int) -> Tensor:
-    """x, moved a little at random on the mask `support`."""
+    """The point's x with a small random perturbation on the mask `support`."""
     x = point.x
     size = (abs(point.value) or 1.0) / scales
     size = size.sqrt().where(x == 0, size.sqrt().minimum(x.abs()))
@@ -140,7 +142,7 @@ def is_blind(problem: Problem, point: Point) -> bool:
 
 
 def _slope(problem: Problem, point: Point, indices: Tensor, scales: Tensor) -> float:
-    """The share of the loss that the gradient on the support promises. At a kink it stays large."""
+    """The relative gain that the gradient on the support predicts; large at a nonsmooth point."""
     region = problem.region
     x, gradient = point.x[indices], point.partial(indices)
     if region is not None:
@@ -153,7 +155,7 @@ def _slope(problem: Problem, point: Point, indices: Tensor, scales: Tensor) -> f
 def _restarted(
     problem: Problem, point: Point, support: Tensor, scales: Tensor, stream: int
 ) -> Point:
-    """BFGS from a nudged start, which owes nothing to the Hessian."""
+    """A refit by BFGS from a perturbed start, which does not rely on the Hessian."""
     inverse = (NUDGE / scales[support]).diag() if support.sum() <= DENSE else None
     return problem.refit(
         support, nudged(problem, point, support, scales, stream), tol=10 * RESTART, inverse=inverse
@@ -161,13 +163,13 @@ def _restarted(
 
 
 def _blocked(problem: Problem, point: Point, scales: Tensor) -> Tensor:
-    """Insiders that the shortest step would take across zero, where a domain may end."""
+    """The mask of active coordinates that a tiny step takes across zero, where a domain may end."""
     x, gradient = point.x, point.gradient
     return (x.square() * scales < NUDGE * x * gradient) & ~problem.free
 
 
 def _is_smooth(objective: Objective) -> bool:
-    """Whether the loss is known to have no kinks and no saddles."""
+    """Whether the loss is known to be smooth and free of saddle points."""
     return objective.quadratic or (
         isinstance(objective, GLM) and objective.convex and objective.family.smooth
     )
@@ -176,10 +178,10 @@ def _is_smooth(objective: Objective) -> bool:
 def _enlarged(
     problem: Problem, point: Point, scales: Tensor, smooth: bool, stream: int
 ) -> Iterator[Point]:
-    """Fits with the steepest outsiders that the budget still has room for.
+    """Refits with the inactive coordinates of largest gain that the budget still has room for.
 
-    Unless the loss is `smooth`, the point may be a kink. One subgradient then ranks them badly, and
-    a minimiser that starts there may not get away.
+    Unless `smooth`, the loss may be nonsmooth at the point. A single subgradient then ranks the
+    candidates badly, and a minimiser that starts there may stall.
     """
     own, least = problem.support(point.x), (16 * problem.objective.eps) ** 2
     for sampled in (False,) if smooth else (False, True):
@@ -195,7 +197,10 @@ def _enlarged(
 
 
 def _gainful_alone(problem: Problem, point: Point, scales: Tensor) -> Tensor | None:
-    """x after a short step that one steep outsider can take, though others leave the domain."""
+    """x after a short descent step in one inactive coordinate, or None if none lowers the loss.
+
+    This helps where a step in several coordinates would leave the loss's domain.
+    """
     own = problem.support(point.x)
     gains, places = problem.gains(point, scales).masked_fill_(own, 0).topk(min(SAMPLES, len(own)))
     for place in places[gains > resolution(problem, point.value) / NUDGE].tolist():
@@ -208,9 +213,9 @@ def _gainful_alone(problem: Problem, point: Point, scales: Tensor) -> Tensor | N
 
 
 def _balanced_subgradient(problem: Problem, point: Point, scales: Tensor, stream: int) -> Tensor:
-    """The subgradient that vanishes on the support, whose other entries hold after a refit.
+    """The subgradient that is zero on the support, so that its other entries survive a refit.
 
-    It is an affine combination of the gradients at points on all sides of the kinks.
+    It is an affine combination of gradients sampled on all sides of the nonsmooth point.
     """
     x, region, moving = point.x, problem.region, problem.support(point.x)
     if region is not None:
@@ -228,5 +233,5 @@ def _balanced_subgradient(problem: Problem, point: Point, scales: Tensor, stream
 
 
 def _lower(problem: Problem, trial: Point, point: Point) -> Point:
-    """Near a minimum the loss is flat to rounding, and a refit is the more accurate."""
+    """`trial`, unless it is worse beyond rounding: near a minimum a refit is the more accurate."""
     return trial if trial.value <= point.value + noise(problem, point.value) else point

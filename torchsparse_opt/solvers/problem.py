@@ -28,12 +28,12 @@ def names_of(objective: Objective) -> list[Any] | None:
 
 
 class Problem:
-    """All that a solver sees. Vectors and masks are flat, and cover the intercepts too.
+    """The objective and constraint as solvers see them. Vectors are flat, and include intercepts.
 
     Attributes:
         free: the mask of what is always allowed and never counted: intercepts and `keep`.
         region: the bounds and the radius, or None if there are none.
-        total: the sum that the coefficients must have, or None. `refit` does not heed it.
+        total: the sum that the coefficients must have, or None. `refit` does not enforce it.
         init: the caller's starting point, which need not be feasible, or None.
         tol: the tolerance of this run; each solver says what it measures.
     """
@@ -90,7 +90,7 @@ class Problem:
     @cached_property
     def empty_loss(self) -> float:
         """The loss with no coefficients, whatever `init` is."""
-        with Evaluations().counting():  # it is no part of the search, nor under its limit
+        with Evaluations().counting():  # not counted against the search's limits
             return self.objective.at(self.objective.zeros()).value
 
     @cached_property
@@ -132,11 +132,11 @@ class Problem:
         return torch.cat([chosen.flatten(), self.free[self.n_coef :]])
 
     def entering(self, own: Tensor, gains: Tensor, constraint: Constraint | None = None) -> Tensor:
-        """The outsiders of greatest positive gain that fit in the budget beside the mask `own`.
+        """The mask of the best inactive coordinates that fit in the budget beside the mask `own`.
 
-        `gains` is 0 on `own`.
+        Only those with positive `gains` are chosen. `gains` is 0 on `own`.
         """
-        # A member outweighs all the outsiders together, so the selection only fills what is left.
+        # An active score exceeds the sum of all inactive ones, so only spare budget is filled.
         scores = (gains / gains.sum()).nan_to_num_(0).masked_fill_(own, 2)
         return self.select(scores, constraint) & (gains > 0)
 
@@ -144,7 +144,7 @@ class Problem:
         return self.constraint.allows(mask[: self.n_coef].view(self.shape))
 
     def worth(self, x: Tensor) -> Tensor:
-        """How much nearer to x, in squared distance, keeping each coordinate brings a point."""
+        """Projection scores: by how much keeping each coordinate cuts the squared distance to x."""
         if self.region is None:
             return x.square()
         clamped = self.region.clamp(x)
@@ -166,7 +166,7 @@ class Problem:
     def gains(
         self, point: Point, curvature: Tensor | None = None, gradient: Tensor | None = None
     ) -> Tensor:
-        """What moving each coordinate alone would gain, within its bounds, at this curvature.
+        """The decrease in loss from moving each coordinate alone, in bounds, at this curvature.
 
         Another subgradient may stand in for the point's own `gradient`.
         """
@@ -214,7 +214,7 @@ class Problem:
         return coef, None if intercept is None else intercept.to(dtype, copy=True)
 
     def link(self, point: Point) -> Link | None:
-        """What turns the coefficients of this point into predictions, if anything does."""
+        """The `Link` that turns this point's coefficients into predictions, or None."""
         objective = self.objective
         return objective.fitted_link(point) if isinstance(objective, GLM) else objective.link
 

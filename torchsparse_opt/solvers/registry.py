@@ -1,4 +1,4 @@
-"""The solvers by name, and the refusal of what one cannot honour."""
+"""Lookup of solvers by name, and the check that a solver supports a problem."""
 
 from typing import Any
 
@@ -41,7 +41,7 @@ def as_solver(solver: Solver[Any] | str | None) -> Solver[Any]:
 
 
 def check_solver(solver: Solver[Any], problem: Problem) -> None:
-    """Refuse a problem that the solver cannot honour, and name the solvers that can."""
+    """Raise if the solver does not support the problem, and name the solvers that do."""
     if objection := solver.objection(problem):
         able = [kind.__name__ for kind in SOLVERS.values() if not kind().objection(problem)]
         raise ValueError(

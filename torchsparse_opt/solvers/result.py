@@ -1,4 +1,4 @@
-"""What `solve` returns."""
+"""`Result`, the return value of `solve`."""
 
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,8 +1,8 @@
-"""Which way the default solver takes: the one whose estimated work is least.
+"""The default solver's choice of algorithm (its route), by least estimated cost.
 
-Every front door comes here, through `Auto`. Work is counted in multiplications, as in
-objectives/batch.py. Two routes meet where they cost about the same, so an estimate need only be
-right within a small factor. None depends on the effort, which must not change the route.
+Every entry point comes here, through `Auto`. Cost is counted in multiplications, as in
+objectives/batch.py. The choice switches where two routes cost about the same, so an estimate need
+only be right within a small factor. None depends on the effort, which must not change the route.
 """
 
 from typing import Any, NamedTuple
@@ -21,21 +21,22 @@ from .multioutput.gram import Gram
 from .problem import Problem
 from .separable.solver import Separable
 
-PASSES = 10  # of a descent
-HANDICAP = 3  # on the work of a route that ranks by the Hessian's diagonal, and so ends higher
-LAYER_WORK = 5 * 10**9  # that any layer of a network may spend on ADMM's rounds
+PASSES = 10  # passes over X that a descent is assumed to make
+# Cost factor for a route that ranks by the Hessian's diagonal, and so fits worse.
+HANDICAP = 3
+LAYER_WORK = 5 * 10**9  # multiplications that any layer of a network may spend on ADMM's rounds
 MIN_ROUNDS, MAX_ROUNDS = 7, ADMM().rounds
 
 
 class Route(NamedTuple):
-    """What `Auto` does with a problem.
+    """The sequence of algorithms that `Auto` runs on a problem.
 
     Attributes:
         solver: finds the first support, unless that is left to the descent.
         descends: whether the descent runs, after the solver if there is one.
         factors: whether a descent factors the Hessian of its support. If not, it splices.
         checked: whether the solver ends with a final check of its own.
-        flat: the slope within which the solver's last refit has converged, at its precision.
+        flat: the stationarity tolerance that the solver's last refit meets, at its precision.
     """
 
     solver: Solver[Any] | None
@@ -46,13 +47,13 @@ class Route(NamedTuple):
 
 
 def choose_route(problem: Problem, effort: float) -> Route:
-    """The route of least work, among those that can take the problem."""
+    """The route of least estimated cost, among those that support the problem."""
     objective, size = problem.objective, problem.capacity
     search, splice = _search_work(problem), HANDICAP * _splice_work(problem)
     factors = factorable(objective, size) and search <= splice
     descent, works = search if factors else splice, _solver_works(problem, effort)
     if Separable.suits(problem):
-        # Only on plain least squares do the solvers of layers come near the batch's loss.
+        # Only on unbounded least squares does ADMM come near the batched solver's loss.
         rival = works.get(ADMM(effort=effort)) if problem.region is None else None
         if rival is None or Separable.work(problem) <= HANDICAP * rival:
             return Route(Separable(effort), False, factors, checked=True)
@@ -69,10 +70,10 @@ def choose_route(problem: Problem, effort: float) -> Route:
 
 
 def affordable_rounds(outputs: int, p: int, capacity: int, rows: int) -> int | None:
-    """The rounds of ADMM after which a layer's route ends; None if it can afford the whole route.
+    """The number of ADMM rounds that a layer is limited to; None if it can afford the whole route.
 
-    A network has many layers, so a large one gets about the work that summing its rows took: more
-    rounds pay only with more rows. It is asked by sizes, as its `Problem` might not fit in memory.
+    A network has many layers, so a large one may cost about as much as its Gram matrix did: more
+    rounds pay only with more rows. It takes sizes, as a `Problem` might not fit in memory.
     """
     if ADMM().work(outputs, p, capacity) <= LAYER_WORK / 4:
         return None
@@ -88,7 +89,7 @@ def _lacks_swaps(problem: Problem) -> bool:
 
 
 def _solver_works(problem: Problem, effort: float) -> dict[Solver[Any], float]:
-    """The solvers for many coefficients that can take the problem, each with its work."""
+    """The solvers for large supports that accept the problem, each with its estimated cost."""
     works: dict[Solver[Any], float] = {}
     objective, admm, gradual = problem.objective, ADMM(effort=effort), Gradual(effort=effort)
     if not admm.objection(problem) and _holds_gram(problem, p := Gram.width(objective)):
@@ -101,7 +102,7 @@ def _solver_works(problem: Problem, effort: float) -> dict[Solver[Any], float]:
 
 
 def _search_work(problem: Problem) -> float:
-    """Of a descent that factors its support. Each pass makes a block, and moves on it.
+    """The cost of a descent that factors the Hessian: each pass builds a block and searches it.
 
     On a quadratic the swaps go on to a local optimum. Another loss gets a few, and then refits.
     """
@@ -111,7 +112,7 @@ def _search_work(problem: Problem) -> float:
 
 
 def _splice_work(problem: Problem) -> float:
-    """Of a descent that only refits, by factoring or else by conjugate gradients.
+    """The cost of a descent by splicing, which only refits (by Cholesky or conjugate gradients).
 
     A loose refit of one output takes few products. Coupled outputs are ill-conditioned.
     """
@@ -125,7 +126,7 @@ def _splice_work(problem: Problem) -> float:
 
 
 def _pruning_work(problem: Problem) -> float:
-    """Of bringing a start that exceeds the budget within it, by a dozen refits."""
+    """The cost of pruning a start that exceeds the budget, by a dozen refits."""
     size = 0 if problem.init is None else int(problem.init[: problem.n_coef].count_nonzero())
     if size <= problem.capacity:
         return 0.0
@@ -134,19 +135,19 @@ def _pruning_work(problem: Problem) -> float:
 
 
 def _pass_work(problem: Problem) -> float:
-    """A product with X is bound by memory unless many outputs share each entry."""
+    """The cost of a pass over X, which is memory-bound unless many outputs share each entry."""
     objective = problem.objective
     return objective.cost * (1 + ENTRY / _outputs(problem)) + 10 * ENTRY * objective.size
 
 
 def _evaluation_work(problem: Problem) -> float:
-    """Of the rows' losses in the refits after a pass. A quadratic needs none."""
+    """The cost of evaluating the rows' losses in the refits after a pass; 0 for a quadratic."""
     objective = problem.objective
     return 0 if objective.quadratic else 10 * LOSS * (objective.rows or 0) * _outputs(problem)
 
 
 def _block_work(problem: Problem, size: int) -> float:
-    """Of the Hessian of a working set. Outputs with curvatures of their own share no products."""
+    """The cost of a working set's Hessian; higher if each output has its own curvature."""
     shared = problem.objective.quadratic or _outputs(problem) == 1
     return (1 if shared else 8) * _column_length(problem) * size**2
 

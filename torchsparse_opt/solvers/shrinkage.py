@@ -29,14 +29,14 @@ from .problem import Problem
 
 PRIOR = 10  # the first ridge that is tried has the curvature of this many rows
 RATIO = 3  # between neighbouring ridges
-STEPS = 3  # of a pursuit
-LOOSE = 1e-3  # the tolerance of its refits
+STEPS = 3  # iterations of hard thresholding pursuit
+LOOSE = 1e-3  # the tolerance of the folds' refits
 QUASI = 12  # steps of L-BFGS in a refit of many outputs, at most
-DIRECT = 64  # coefficients beyond which so loose a refit is quicker by conjugate gradients
+DIRECT = 64  # coefficients beyond which such a refit is quicker by conjugate gradients
 
 
 def needs_ridge(run: Run) -> bool:
-    """Whether the caller left the ridge open, and the run has found a loss without a minimum."""
+    """Whether the caller gave no `l2`, and the run has found that the loss has no minimum."""
     problem, objective = run.problem, run.problem.objective
     if not isinstance(objective, GLM) or objective.l2_given or not can_diverge(problem):
         return False
@@ -52,7 +52,7 @@ def with_chosen_ridge(objective: GLM, budgets: Iterable[Constraint]) -> GLM:
 def chosen_ridge(objective: GLM, budgets: Iterable[Constraint]) -> tuple[float, Point | None]:
     """The standardised ridge under which a sparse fit predicts best, and any good fit to a fold.
 
-    Of several `budgets`, in rising order, it serves the one that predicts best.
+    Of several `budgets`, in rising order, the ridge is chosen for the one that predicts best.
     """
     with plain_mode(objective.device):
         n, folds = objective.observations, holdouts(objective)
@@ -77,7 +77,7 @@ class _Fits:
         self.loss = sum(losses) / sum(fold.share for fold in folds)
 
     def refitted(self, l2: float) -> "_Fits":
-        """The same supports under another ridge."""
+        """The fits on the same supports under another ridge."""
         problems = _problems(self.folds, self.budget, l2)
         points = [
             _refit(problem, problem.support(point.x), point.x)
@@ -92,15 +92,17 @@ class _Fits:
 
 
 class _Shrunk(_Fits):
-    """Fits by gradual shrinking. Among many outputs, pursuit finds far worse supports, and those
-    would ask for too little ridge."""
+    """Fits by gradual shrinking, for many outputs.
+
+    There, pursuit finds far worse supports, which would favour too small a ridge.
+    """
 
     def pursued(self, l2: float, budget: Constraint) -> _Fits:
         return self
 
 
 def _best_size(folds: list[Holdout], budgets: Iterable[Constraint], l2: float) -> _Fits:
-    """The fits within the last of the budgets that each lower the held-out loss."""
+    """The fits at the last budget before the held-out loss stops falling."""
     first, *others = budgets
     problems = _problems(folds, first, l2)
     if not others and _by_blocks(problems[0]):
@@ -114,7 +116,7 @@ def _best_size(folds: list[Holdout], budgets: Iterable[Constraint], l2: float) -
 
 
 def _best_ridge(fits: _Fits, l2: float, least: float) -> float:
-    """Step up from `l2`, or else down, while that gains more than `least`.
+    """The best ridge: step up from `l2`, or else down, while that gains more than `least`.
 
     Neighbours are compared on the same supports, which keeps the noise of selection out.
     """
@@ -176,7 +178,7 @@ def _refit(problem: Problem, support: Tensor, x: Tensor) -> Point:
 
 
 def _refit_by_blocks(objective: GLM, support: Tensor, x: Tensor) -> Point:
-    """For many outputs, where conjugate gradients would take hundreds of products with X."""
+    """An L-BFGS refit for many outputs, where conjugate gradients take hundreds of matvecs."""
     loss = Tiled(objective)
     slots = (loss.live & loss.matrix(support)).flatten().nonzero()[:, 0]
     values = loss.matrix(x).flatten()[slots].to(loss.dtype)

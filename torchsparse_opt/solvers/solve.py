@@ -1,4 +1,4 @@
-"""The front door."""
+"""`solve`, the main entry point: it checks the arguments, runs the solver and warns."""
 
 import math
 import time
@@ -134,7 +134,10 @@ def _set_limits(run: Run, max_evaluations: int | None, deadline: float | None) -
 
 
 def _steering(problem: Problem) -> dict[str, Any]:
-    """All that decides a run beside the data. Any constraint shows its form in what it selects."""
+    """The settings that must agree across ranks: all that decides a run apart from the data.
+
+    A constraint of any kind is compared by the supports that it selects for fixed random scores.
+    """
     region, like = problem.region, problem.objective.zeros()
     host = torch.device("cpu")  # whose random numbers are the same on every rank
     scores = torch.rand(4, len(like), generator=seeded(0, 0, host), device=host).to(like)
@@ -169,7 +172,7 @@ def check_objective(objective: Any) -> None:
 
 
 def convergence_message(run: Run) -> str | None:
-    """What the caller should be warned of after a run, if anything."""
+    """The text of the `ConvergenceWarning` for a finished run, or None."""
     problem, reasons = run.problem, []
     if run.status is Status.NON_FINITE and run.state is None:
         reasons.append(
@@ -210,7 +213,7 @@ def _with_ridge(run: Run, init: Any) -> Run:
 
 
 def _searched_blind(run: Run) -> bool:
-    """Whether the run began at zero, never had a gradient to follow, and left some loss."""
+    """Whether a run from zero still has zero gradient off the support, and left some loss."""
     problem, start = run.problem, run.problem.start
     with plain_mode(problem.device):
         if not is_blind(problem, start) or start.x[~problem.free].any():

@@ -1,4 +1,4 @@
-"""When a loss has stopped changing, in terms that do not depend on its scale."""
+"""Stopping rules and tolerances that do not depend on the scale of the loss."""
 
 from torchsparse_opt.objectives import Point
 
@@ -18,18 +18,18 @@ def margin(problem: Problem, value: float) -> float:
 
 
 def noise(problem: Problem, value: float) -> float:
-    """`rounding`, with room for that of an ill-conditioned fit, or of an exact one."""
+    """`rounding`, widened for the error of an ill-conditioned or exact fit."""
     objective, first = problem.objective, problem.start.value
     return max(objective.noise(value, first), objective.eps**1.5 * abs(first))
 
 
 def resolution(problem: Problem, value: float) -> float:
-    """The least decrease from this loss that counts."""
+    """The smallest significant decrease from this loss: the larger of `margin` and `noise`."""
     return max(margin(problem, value), noise(problem, value))
 
 
 def gap_scale(problem: Problem, value: float) -> float:
-    """What a gap is a share of: the loss above its floor, or its size if it has no floor.
+    """The denominator of the relative gap: the loss above its floor, or its size if it has none.
 
     For a fit that is exact but for rounding, a small share of the empty model's stands in.
     """
@@ -48,7 +48,7 @@ def final_status(point: Point) -> Status:
 
 
 def stopping_status(problem: Problem, losses: tuple[float, ...], patience: int) -> Status | None:
-    """Whether a solver that need not descend has finished, given all its losses so far.
+    """The status of a non-monotone solver, given all its losses so far; None if it should go on.
 
     A support that comes back brings its loss back, so the losses alone reveal a cycle.
     """
@@ -57,7 +57,7 @@ def stopping_status(problem: Problem, losses: tuple[float, ...], patience: int) 
     if abs(last - earlier[-1]) <= slack:
         return Status.CONVERGED
     idle = len(losses) - 1 - losses.index(min(losses))
-    # On the way down to a limit the losses crowd together, and the latest is the lowest.
+    # Losses that converge from above are close too, but then the latest is the lowest.
     if idle >= patience or (idle and any(abs(last - loss) <= slack for loss in earlier)):
         return Status.CYCLED
     return None

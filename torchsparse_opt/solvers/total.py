@@ -1,4 +1,4 @@
-"""Any solver under a constraint on the sum of the coefficients."""
+"""An augmented Lagrangian wrapper that lets any solver fix the sum of the coefficients."""
 
 import math
 from dataclasses import dataclass
@@ -38,7 +38,7 @@ class AugmentedLagrangian(Solver[MultiplierState]):
     """The method of multipliers (Hestenes, 1969), with a sparse solver for the subproblems.
 
     An iteration runs `inner` on f + ν·r + ρ·r²/2, where r is the error in the sum, and refits its
-    support with r = 0. The subproblem underrates every support's loss but that of the present one.
+    support with r = 0. The subproblem underestimates the loss of every support but the present one.
     So if it proposes another that is no better, ρ is raised.
     """
 
