@@ -1,4 +1,4 @@
-"""The integers in which a model's own modules remember their widths, such as `num_heads`."""
+"""The integer attributes in which modules store their widths, such as `num_heads`."""
 
 import re
 from collections import defaultdict
@@ -13,8 +13,8 @@ from .groups import Selection, Size, UnitGroup, input_axis, kept_positions
 from .runs import Run
 from .surgery import is_plain, is_torchs, locate, shallow_copy
 
-PREFIX = "compact_"  # of the buffers that carry changed attributes in a `state_dict`
-MOST = 6  # attributes whose combinations are tried
+PREFIX = "compact_"  # prefix of the buffers that carry changed attributes in a `state_dict`
+MOST = 6  # the most ambiguous attributes whose combinations are tried
 _ENTRY = re.compile(r"(.+)\[(\d+)\]")  # the name of an entry of a list, such as `sizes[0]`
 
 Options = Mapping[str, list[int]]
@@ -55,7 +55,7 @@ def options(model: nn.Module, group: UnitGroup, size: Size) -> Options:
 
 
 def guesses(model: nn.Module, every: list[Options]) -> Iterator[dict[str, int]]:
-    """Values for the `options` of some groups, with the same choice in all modules of a class."""
+    """Candidate assignments for some groups' `options`, alike in all modules of a class."""
     joined: dict[str, list[int]] = defaultdict(list)
     for each in every:
         for key, values in each.items():
@@ -79,7 +79,7 @@ def guesses(model: nn.Module, every: list[Options]) -> Iterator[dict[str, int]]:
 
 
 def unread(model: nn.Module, runs: Sequence[Run], keys: Iterable[str]) -> set[str]:
-    """Those of these attributes that the model does not use, in any module of their class."""
+    """The attributes among `keys` that the model does not use, in any module of their class."""
     alike: dict[object, list[str]] = defaultdict(list)
     for key in keys:
         module, name = locate(model, key)
@@ -93,7 +93,7 @@ def unread(model: nn.Module, runs: Sequence[Run], keys: Iterable[str]) -> set[st
 
 
 class _Unusable:
-    """Stands for an integer. Arithmetic raises on any object, and on this one tests do too."""
+    """A placeholder for an integer that raises when used: in arithmetic, `==` or a truth test."""
 
     def _refuse(self, *_: object) -> Any:
         raise TypeError("the attribute is used")
@@ -102,7 +102,7 @@ class _Unusable:
 
 
 def counts_of_norms(model: nn.Module, selection: Selection) -> dict[str, int]:
-    """The new sizes of the norms that have no tensor to show them."""
+    """The new channel and group counts of the norms that have no parameters or buffers."""
     counts = {}
     for (key, _), mask in kept_positions(selection).items():
         module, name = locate(model, key)
@@ -120,7 +120,7 @@ def present(model: nn.Module, key: str) -> int | None:
 
 
 def assign(model: nn.Module, values: Mapping[str, object]) -> None:
-    """Set those of the attributes that the model has."""
+    """Set these attributes, skipping any that the model lacks."""
     modules = dict(model.named_modules(remove_duplicate=False))
     for key, value in values.items():
         path, _, name = key.rpartition(".")
@@ -143,7 +143,7 @@ def record(model: nn.Module, values: Mapping[str, int]) -> None:
 
 
 def recorded(model: nn.Module, state: Mapping[str, Tensor]) -> dict[str, int]:
-    """What `record` put in a `state_dict`, as far as the model has such attributes."""
+    """The attributes that `record` saved in a `state_dict`, skipping any that the model lacks."""
     modules, found = dict(model.named_modules()), {}
     for key, value in state.items():
         path, _, name = key.rpartition(".")
@@ -163,7 +163,7 @@ def _own_integers(module: nn.Module) -> dict[str, int]:
 
 
 def _integers(model: nn.Module, group: UnitGroup) -> Iterator[tuple[str, int]]:
-    """The integer attributes of the modules around the group's tensors, and beside its heads."""
+    """The integer attributes of modules that hold the group's tensors, or lie beside its heads."""
     for path, module in model.get_submodule(group.scope).named_modules(prefix=group.scope):
         prefix = f"{path}.".lstrip(".")
         around = any(axis.key.startswith(prefix) for axis in group.axes)

@@ -24,7 +24,7 @@ _SUMS = ("add", "add_", "__add__", "__iadd__", "__radd__")
 
 
 class Block(NamedTuple):
-    """A child of a `ModuleList` or a `Sequential`, around whose layers its input also passes."""
+    """A residual block: a child of a `ModuleList` or a `Sequential` with a skip connection."""
 
     name: str
     stack: str
@@ -32,7 +32,7 @@ class Block(NamedTuple):
     is_branch: bool  #: its caller adds the input to its output; otherwise it does so itself
 
     def bypassed(self, forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-        """Its output if it added nothing. It still runs, for whatever else it returns."""
+        """The block's output with its residual branch zeroed. It still runs, for other outputs."""
         x = _first_tensor((args, kwargs))
         passed = torch.zeros_like(x) if self.is_branch else x.clone()
         leaves, spec = tree_flatten(output := forward(*args, **kwargs))
@@ -66,12 +66,12 @@ def find_blocks(model: nn.Module, runs: Sequence[Run]) -> list[Block]:
 
 
 def peers(stack: nn.Module, block: nn.Module) -> list[nn.Module]:
-    """The children of a stack that are of this one's class."""
+    """The children of a stack that have the same class as `block`."""
     return [child for child in stack.children() if type(child) is type(block)]
 
 
 def without(model: nn.Module, blocks: Collection[Block]) -> nn.Module:
-    """A copy that lacks these blocks, and holds the model's own parameters of the others."""
+    """A copy of the model without these blocks, which shares the remaining parameter objects."""
     short = shallow_copy(model)
     for copied, module in zip(short.modules(), model.modules(), strict=True):
         own_parameters(copied).update(own_parameters(module))
@@ -83,7 +83,7 @@ def without(model: nn.Module, blocks: Collection[Block]) -> nn.Module:
 
 
 def fault_without(model: nn.Module, blocks: Collection[Block], runs: Sequence[Run]) -> str | None:
-    """How the model without these blocks differs from one in which they are only bypassed."""
+    """Why removing these blocks is not equivalent to bypassing them; None if it is."""
     try:
         short = without(model, blocks)
         bypassed = outputs_of(model, runs, {block.name: block.bypassed for block in blocks})
@@ -101,12 +101,12 @@ def fault_without(model: nn.Module, blocks: Collection[Block], runs: Sequence[Ru
 
 
 class _Skips(LayerCallMode):
-    """Follows the inputs of modules along the ways on which no layer lies.
+    """Detects skip connections, by following modules' inputs along paths that contain no layer.
 
     Attributes:
-        skipped: The modules whose output lies on such a way, beside one through a layer.
-        added: Those whose output is added to a tensor that does.
-        unfit: Those that ran twice in a pass, applied no layer or changed the shape.
+        skipped: The modules whose output lies on such a path, beside one through a layer.
+        added: The modules whose output is added to a tensor on such a path.
+        unfit: The modules that ran twice in a pass, applied no layer or changed the shape.
     """
 
     def __init__(self) -> None:
@@ -144,7 +144,7 @@ class _Skips(LayerCallMode):
 
 
 def _first_tensor(values: Any) -> Tensor:
-    """A tensor without entries stands in if there is none."""
+    """The first tensor in a nested structure, or an empty one if there is none."""
     found = (x for x in tree_leaves(values) if isinstance(x, Tensor))
     return next(found, _NOTHING)
 

@@ -10,12 +10,12 @@ from .groups import Axis, Selection, kept_positions
 from .runs import Run, outputs_of
 from .surgery import is_plain
 
-MARGIN = 4.0  # by which a difference may exceed the model's own rounding error
-LOOSEST = 0.1  # the most that rounding may excuse; a random model differs from itself by more
+MARGIN = 4.0  # the factor by which a difference may exceed the model's own rounding error
+LOOSEST = 0.1  # the largest relative error put down to rounding; a random model varies by more
 
 
 def same_outputs(reference: nn.Module, runs: Sequence[Run], found: Sequence[Tensor]) -> bool:
-    """Whether `found` is the reference's output but for rounding.
+    """Whether `found` equals the reference's output up to rounding error.
 
     A dtype does not tell the precision: a GPU may round the operands of float32 products to TF32.
     So where the difference is more than the dtype explains, the rounding error is measured.
@@ -70,7 +70,7 @@ def _gaps(expected: Sequence[Tensor], found: Sequence[Tensor]) -> list[float]:
 
 
 def _rescaled(forward: Callable[..., Tensor], /, *args: Any, **kwargs: Any) -> Tensor:
-    """An affine layer's output, computed from a multiple of its input, which rounds otherwise."""
+    """An affine layer's output, computed from a scaled input so that it is rounded differently."""
     x, *rest = *args, *kwargs.values()
     bias = forward(torch.zeros_like(x), *rest)
     return (forward(0.7 * x, *rest) - bias) / 0.7 + bias

@@ -1,4 +1,4 @@
-"""Restating a Hugging Face config, so that it builds a narrower model.
+"""Editing a Hugging Face config, so that it builds a narrower model.
 
 Names only tell which fields count heads. Each change is tried by building the model on the meta
 device, and comparing its shapes with those that are wanted.
@@ -20,7 +20,7 @@ from torch import nn
 from .attributes import names_head_size
 from .groups import Axis
 
-RATIOS = 3  # of new to old lengths, by which fields are scaled: the most common ones
+RATIOS = 3  # how many of the most common ratios of new to old length are tried on each field
 _NOT_A_WIDTH = re.compile(r"^_|token|vocab|type$|layers?$|dropout|drop$|eps$")  # saves trials
 _COUNTS_HEADS = re.compile(r"(^|_)heads?(_|$)")
 _COUNTS_SHARED_HEADS = re.compile(r"(^|_)(kv|key_value)(_|$)")
@@ -35,7 +35,7 @@ class Restatement(NamedTuple):
 
     edits: Edits
     lengths: Lengths
-    attributes: dict[str, Any]  #: of modules, such as a number of heads, by dotted name
+    attributes: dict[str, Any]  #: module attributes, such as a number of heads, by dotted name
 
 
 def pretrained_parts(model: nn.Module) -> dict[str, Any]:
@@ -67,7 +67,7 @@ def write_edits(config: Any, edits: Edits) -> None:
 
 
 def build(pretrained: Any, settings: dict[str, Any], edits: Edits) -> nn.Module | None:
-    """A model of this one's class on the meta device, under an edited config; None if refused."""
+    """A model of `pretrained`'s class on the meta device, from an edited config, or None."""
     settings = copy.deepcopy(settings)
     write_edits(settings, edits)
     try:
@@ -82,7 +82,7 @@ class ConfigSearch:
     """A greedy search over changes to the config of one Hugging Face model.
 
     Args:
-        prefix: Of its keys in the model that holds it. All keys here include it.
+        prefix: The prefix of its keys in the model that holds it. All keys here include it.
     """
 
     def __init__(self, pretrained: Any, prefix: str) -> None:
@@ -136,7 +136,7 @@ class ConfigSearch:
         return self._without_idle_edits(best)
 
     def _without_idle_edits(self, found: Restatement) -> Restatement:
-        """Put back the fields that only happened to equal a width, such as a window's size."""
+        """Drop the edits of fields that only happened to equal a width, such as a window size."""
         for path in list(found.edits):
             fewer = self.restated({other: x for other, x in found.edits.items() if other != path})
             if fewer and fewer.lengths == found.lengths:
@@ -173,7 +173,7 @@ class ConfigSearch:
         yield from self._fewer_heads({path: x for path, x in heads.items() if type(x) is int})
 
     def rescaled(self, edits: Edits, ratio: Fraction, other: Fraction) -> Edits:
-        """From edits that scale some widths by one ratio, to those that do so by the other."""
+        """Convert edits that scale some widths by `ratio` into edits that scale them by `other`."""
         fields = dict(_fields(self.settings))
         return {path: _scaled(fields[path] or round(x / ratio), other) for path, x in edits.items()}
 
@@ -196,7 +196,7 @@ class ConfigSearch:
                     yield {path: fewer * each} | dict.fromkeys(beside, fewer) | fixed
 
     def restated(self, edits: Edits) -> Restatement | None:
-        """None if the edits are refused, or change more than lengths and counts."""
+        """The effect of the edits; None if they fail, or change more than lengths and counts."""
         if (key := repr(sorted(edits.items(), key=repr))) not in self._tried:
             built = self._build(edits)
             self._tried[key] = built and self._compare(edits, *built)

@@ -1,7 +1,7 @@
-"""Choosing, from many batches, the few forward passes that show all of a model's ways.
+"""Choosing, from many batches, a few forward passes that cover all the code paths they take.
 
-Which way a batch takes seldom depends on what the layers compute. So they are skipped, and give
-zeros, until the model is seen to read a value after one of them.
+A batch's path seldom depends on what the layers compute. So layers are skipped and return zeros,
+until the model is seen to read a value after one of them.
 """
 
 from collections.abc import Iterable, Iterator
@@ -32,13 +32,13 @@ class Step(NamedTuple):
 
     module: nn.Module
     function: str
-    arguments: tuple[object, ...]  #: a tensor stands as the number of the step that gave it
+    arguments: tuple[object, ...]  #: a tensor is represented by the number of the step that gave it
 
 
 def covering_runs(model: nn.Module, batches: Iterable[CalibrationBatch]) -> list[Run]:
-    """The first batch, and small ones on which some module calls a function that it did not before.
+    """Runs of the first batch, and of small batches on which some module calls a new function.
 
-    Each is also run in training mode, if the model can run it so and then computes otherwise.
+    Each is also run in training mode, if that works and gives a different computation.
     """
     recorder = _Recorder(shallow_copy(model))
     ways: dict[frozenset[object], list[Run]] = {}  # the first run of each, and the smallest
@@ -65,12 +65,12 @@ def _differs_in_training(model: nn.Module, run: Run) -> bool:
         return [step[1:] for step in recorder.steps(run._replace(training=True))] != graph
     except OUT_OF_MEMORY:
         raise
-    except Exception:  # such as for want of targets, which a model may say in any way
+    except Exception:  # such as missing targets, for which a model may raise anything
         return False
 
 
 class _Recorder(TorchFunctionMode):
-    """Lists the steps of runs of one model."""
+    """Records the torch function calls in runs of one model."""
 
     def __init__(self, model: nn.Module) -> None:
         super().__init__()
@@ -83,7 +83,7 @@ class _Recorder(TorchFunctionMode):
         if self.skipping:
             try:
                 return self._recorded(run)
-            except (Stop, Exception):  # the zeros' doing, or it happens again below
+            except (Stop, Exception):  # caused by the zeros, or else it is raised again below
                 self.skipping = False
         return self._recorded(run)
 

@@ -1,4 +1,4 @@
-"""Taking whole blocks out of a model's lists of them, with everything that counts or numbers them.
+"""Removing whole blocks from a model's stacks, and updating whatever counts or numbers them.
 
 A Hugging Face config is changed by trial, as for widths: it must build the same blocks.
 """
@@ -17,7 +17,7 @@ from .references import renumber_blocks
 from .surgery import shallow_copy
 
 STACKS = (nn.ModuleList, nn.Sequential)
-RECORD = PREFIX + "blocks"  # a stack's buffer, with the places that its blocks first had
+RECORD = PREFIX + "blocks"  # a stack's buffer, with the original indices of its blocks
 _OF_DEPTH = re.compile(r"layer|block|depth")
 _IS_PLACE = re.compile(r"(layer|block)_?(idx|index|id|num|number)$")
 _MOST_COUNTS = 2  # fields of a config that give one depth, of which one is an alias
@@ -30,7 +30,7 @@ class Inexpressible(Exception):
 def remove_blocks(model: nn.Module, name: str, keep: Sequence[bool]) -> None:
     """Leave only some children in the stack of this name, in a copy of a model.
 
-    The stack gets a `RECORD` unless a config and the number of blocks say all that there is to say.
+    The stack gets a `RECORD` unless a config and the number of blocks suffice to rebuild it.
     """
     stack = model.get_submodule(name)
     places = getattr(stack, RECORD, None)
@@ -95,7 +95,7 @@ def _holder(model: nn.Module, name: str) -> tuple[Any, str] | None:
 
 
 def _delete(stack: Any, keep: Sequence[bool]) -> None:
-    """Blocks are renumbered, unless they have names."""
+    """Delete the blocks that are not kept. The rest are renumbered, unless they have names."""
     names = [name for name, _ in stack.named_modules(remove_duplicate=False) if name]
     names = [name for name in names if "." not in name]
     for place in reversed([place for place, stays in enumerate(keep) if not stays]):
@@ -106,7 +106,7 @@ def _delete(stack: Any, keep: Sequence[bool]) -> None:
 
 
 def _recount(model: nn.Module, name: str, keep: Sequence[bool]) -> None:
-    """Without a config to try, go by names: of the blocks' places, and of the stack's length."""
+    """Update block indices and depth counts by attribute name, where there is no config to try."""
     stack: Any = model.get_submodule(name)
     own: Any
     for place, block in enumerate(stack):
@@ -126,7 +126,7 @@ def _recount(model: nn.Module, name: str, keep: Sequence[bool]) -> None:
 
 
 def _reconfigure(part: Any, name: str, keep: Sequence[bool]) -> bool:
-    """Remove the blocks and edit the config. Returns whether that lists settings which differ."""
+    """Remove the blocks and edit the config. Returns whether its per-block settings differ."""
     settings = part.config.to_dict()
     if (expected := build(part, settings, {})) is None or name not in dict(
         expected.named_modules()
@@ -151,7 +151,7 @@ def _reconfigure(part: Any, name: str, keep: Sequence[bool]) -> bool:
 def _proposals(
     settings: Any, keep: Sequence[bool], path: Path = ()
 ) -> Iterator[tuple[Edits, bool]]:
-    """Edits of a depth and of lists with an entry for each block, and whether those differ."""
+    """Candidate edits of a depth and of per-block lists, each with whether those lists vary."""
     counts = [
         key for key, x in settings.items() if _OF_DEPTH.search(key) and repr(x) == str(len(keep))
     ]

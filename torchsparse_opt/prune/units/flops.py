@@ -18,7 +18,7 @@ from torchsparse_opt.runtime.torch_internals import TorchDispatchMode, tree_leav
 from .runs import Run
 from .surgery import shallow_copy
 
-#: For each product, the place of its left operand among the arguments.
+#: For each product, the position of its left operand among the arguments.
 _PRODUCTS = {"mm": 0, "bmm": 0, "mv": 0, "dot": 0, "_grouped_mm": 0, "grouped_mm_fallback": 0}
 _PRODUCTS |= {"addmm": 1, "baddbmm": 1, "addmv": 1}
 #: For each fused recurrent layer, where its weights are.
@@ -27,15 +27,15 @@ _RECURRENCES |= dict.fromkeys(["_cudnn_rnn", "miopen_rnn"], slice(1, 2))
 
 
 class Flops(NamedTuple):
-    """The operations of some passes. Layers are named by their weights' keys."""
+    """The FLOPs of some forward passes. Layers are named by their weights' keys."""
 
     total: int
-    inside: Counter[str]  #: each layer's own
-    before: Counter[str]  #: those since the layer that ran before, as of attention
+    inside: Counter[str]  #: the FLOPs of each layer itself
+    before: Counter[str]  #: the FLOPs since the previous layer, such as those of attention
 
 
 def count_flops(model: nn.Module, runs: Iterable[Run]) -> Flops:
-    """What the model computes in these runs."""
+    """The model's FLOPs in these runs, in total and by layer."""
     total, inside, before = 0, Counter[str](), Counter[str]()
     for run in runs:
         copy = shallow_copy(model)
@@ -55,7 +55,7 @@ class _Counter(TorchDispatchMode):
 
 
 class _Attribution(LayerCallMode):
-    """Reads a counter at the start and at the end of each layer."""
+    """Attributes FLOPs to layers, by reading a counter at the start and at the end of each."""
 
     def __init__(self, model: nn.Module, inside: Counter[str], before: Counter[str]) -> None:
         super().__init__(lambda call: self._charge(before, call))

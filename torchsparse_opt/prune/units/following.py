@@ -1,4 +1,4 @@
-"""One watched forward pass: a layer's outputs get labels, and its inputs take those they meet."""
+"""One traced forward pass: layers' outputs get labels, and their inputs join those that arrive."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -24,10 +24,10 @@ RETURNED = "they reach the model's output"
 
 
 class Pass(LayerCallMode):
-    """A run of a copy of the model, which adds to `labels`.
+    """A traced run of a copy of the model, which adds to `labels`.
 
-    Plain layers are met as modules. A stack of experts has none of its own, and is met in the
-    functions that apply it.
+    Plain layers are intercepted as modules. A stack of experts has no module of its own, so it is
+    intercepted in the functions that apply it.
 
     Attributes:
         received: For each layer, in the order in which they first ran: what it got at each input,
@@ -143,7 +143,7 @@ class Pass(LayerCallMode):
 
 
 def receive(received: dict[Layer, Tensor], layer: Layer, values: Tensor) -> None:
-    """Keep the constants that a layer has got in every call."""
+    """Update `received` to the inputs of a layer that had the same constant value in every call."""
     received[layer] = values.where(values.isclose(received.get(layer, values)), torch.nan)
 
 

@@ -13,9 +13,9 @@ from torch import Tensor
 from torchsparse_opt.models import Kind, Layer
 
 KINDS = ("heads", "neurons", "channels", "residual")
-HOST = torch.device("cpu")  # of all indices: they describe the model, and are not part of it
+HOST = torch.device("cpu")  # holds all indices: they describe the model, and are not part of it
 TILE = 16  # matrix kernels are fastest at multiples of this, in int8 too, on CPUs and GPUs
-FEWEST_TILES = 8  # a narrow layer takes smaller ones, so that rounding changes little
+FEWEST_TILES = 8  # a layer with fewer tiles uses smaller ones, so that rounding changes little
 
 
 class Axis(NamedTuple):
@@ -33,7 +33,7 @@ def groups_of(layer: Layer) -> int:
 
 
 def output_axis(layer: Layer) -> Axis:
-    """A convolution in groups is cut by whole groups, which lie along dimension 0."""
+    """The weight's output axis. A grouped convolution is cut by whole groups, on dimension 0."""
     transposed = layer.transposed and groups_of(layer) == 1
     return Axis(layer.key, (layer.kind is Kind.EXPERTS) + transposed)
 
@@ -69,7 +69,7 @@ class UnitGroup:
             parent, or -1 where the position does not belong to this group.
         writers, readers: Layers, in the order in which they run.
         alignment: For some axes, a number of which their length has to stay a multiple.
-        multiple: The same for the width of the units together, if the user gave one.
+        multiple: A number of which the units' total width must be a multiple, if the user gave one.
     """
 
     kind: str
@@ -86,7 +86,7 @@ class UnitGroup:
 
     @cached_property
     def sizes(self) -> list[Size]:
-        """Those to which the group can shrink, and its own."""
+        """The sizes to which the group can shrink, including its current one."""
         units, parents = self.size
         counts = product(range(1, parents + 1), range(1, units // parents + 1))
         sizes = [Size(fewer * each, fewer) for fewer, each in counts]
@@ -98,7 +98,7 @@ class UnitGroup:
 
     @cached_property
     def round_sizes(self) -> list[Size]:
-        """Those of `sizes` that suit kernels as well as the present one."""
+        """The `sizes` that are as well aligned for fast kernels as the current one."""
         width = self.span * self.size.units
         tile = math.gcd(TILE, width, 1 << max(0, (width // FEWEST_TILES).bit_length() - 1))
         return self.sizes if self.multiple else self._multiples(self.sizes, tile)
@@ -128,14 +128,14 @@ class UnitGroup:
 
     @property
     def name(self) -> str:
-        """The first writer's, which tells the group from most others."""
+        """The name of the first writer, which distinguishes the group from most others."""
         return self.writers[0].name
 
     def size_of(self, keep: Tensor) -> Size:
         return Size(int(keep.sum()), len(self.parent[keep].unique()))
 
     def kept(self, axis: Axis, keep: Tensor) -> Tensor:
-        """Which positions of an axis stay, if the units `keep` do."""
+        """The mask of the positions along an axis that stay, given the mask of the kept units."""
         parents = keep.new_zeros(self.size.parents).index_fill_(0, self.parent[keep], True)
         return torch.cat([keep, parents, keep.new_ones(1)])[self.axes[axis]]
 

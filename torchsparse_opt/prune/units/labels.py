@@ -24,9 +24,9 @@ class Labels:
         self.count = 1
         self.axes: dict[Axis, Tensor] = {}
         self.fixed: list[tuple[Tensor, str]] = []  #: labels that must stay, with the reason
-        self.whole: set[Axis] = set()  #: along which a tensor was not used unit by unit
-        self.summed: list[Tensor] = []  #: in which the outputs of several layers are added
-        self.attending: list[Tensor] = []  #: of query heads
+        self.whole: set[Axis] = set()  #: axes along which a tensor was not used unit by unit
+        self.summed: list[Tensor] = []  #: labels at which the outputs of several layers are added
+        self.attending: list[Tensor] = []  #: labels of query heads
         self._merged: Pairs = []
         self._linked: Pairs = []
         self._stored: Pairs = []
@@ -45,7 +45,7 @@ class Labels:
         return compressed(a.where(b < 0, a.abs()))
 
     def merge_stored(self, labels: Tensor, stored: Tensor) -> Tensor:
-        """`merge` with a stored value. If that proves uncuttable, it only holds `labels` together.
+        """`merge` with a stored value, or, if that cannot be cut, only tie `labels` together.
 
         So a rotary embedding ties the positions of a head, and does not keep the head from going.
         """
@@ -103,13 +103,13 @@ def first_along(x: Tensor, dims: Iterable[int]) -> Tensor:
 
 
 def everywhere(mask: Tensor, labels: Tensor) -> Tensor:
-    """For each of an activation's labels, whether a mask holds at all the entries that have it."""
+    """For each of an activation's labels, whether `mask` is true at all entries that have it."""
     dims = tuple(dim for dim, size in enumerate(labels.shape) if size == 1)
     return (mask.all(dims, keepdim=True) if dims else mask).to(HOST)
 
 
 def overlap(a: Tensor, b: Tensor) -> bool:
-    """Whether the ranges of two sets of labels meet, as those of one layer's outputs do."""
+    """Whether the ranges of two sets of labels overlap, as those of one layer's outputs do."""
     a, b = a.abs(), b.abs()
     return bool((a.min() <= b.max()) & (b.min() <= a.max()))
 

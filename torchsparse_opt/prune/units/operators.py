@@ -1,4 +1,4 @@
-"""The ATen operators that treat units alike, by name."""
+"""ATen operators, classified by name according to how they propagate units."""
 
 import re
 from collections.abc import Mapping
@@ -48,10 +48,10 @@ def takes_rows(name: str, given: Arguments) -> bool:
 
 
 def passed_unchanged(name: str, given: Arguments, constant: Tensor) -> Tensor | float | None:
-    """The value that a unit, if it has it everywhere, has after this operator at any size of input.
+    """The value at which a constant unit stays constant through this operator, at any input size.
 
     Args:
-        constant: The result for an operator that passes any such value.
+        constant: Returned if the operator preserves every constant.
     """
     if name == "constant_pad_nd":
         return given.get("value", 0)

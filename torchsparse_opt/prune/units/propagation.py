@@ -23,7 +23,7 @@ from .operators import Arguments, name_of
 
 
 class Propagation(TorchDispatchMode):
-    """Follows labels through a forward pass. What an unknown operator reads is fixed.
+    """Propagates labels through a forward pass. The inputs of an unknown operator cannot be cut.
 
     Labels start at layers, and at *stored* values: vectors among the parameters and buffers, rows
     of tables, and what is computed from these alone, such as the scale of a frozen batch norm.
@@ -121,7 +121,7 @@ class Propagation(TorchDispatchMode):
         }.get(name)
 
     def _overwrite(self, x: Tensor, found: Any) -> None:
-        """Once a constant has been overwritten with data, no other view of it is constant."""
+        """Mark all views of `x` as not constant, if data has overwritten a constant in it."""
         if x in self.carried and ((self.carried[x] < 0) & (_tensors(found)[0] >= 0)).any():
             memory = x.untyped_storage().data_ptr()
             for other, labels in list(self.carried.items()):
@@ -129,7 +129,7 @@ class Propagation(TorchDispatchMode):
                     self.carried[other] = labels.abs()
 
     def _take(self, x: Tensor, ndim: int = 0) -> Tensor:
-        """The labels of an operand for which a rule accounts, with at least `ndim` dimensions."""
+        """Mark an operand as handled, and return its labels with at least `ndim` dimensions."""
         if x in self.carried:
             self._unused.pop(id(x), None)
         labels = self.labels_of(x)
@@ -175,11 +175,11 @@ class Propagation(TorchDispatchMode):
         return labels
 
     def _precedence(self, x: Tensor) -> int:
-        """Layers' outputs come first, then stored values, then what cannot be cut."""
+        """An operand's sort key: layers' outputs, then stored values, then uncuttable ones."""
         return int(x in self._stored) if x in self.carried and self.carried[x].any() else 2
 
     def _times(self, labels: Tensor, x: Tensor, after: int = 0) -> Tensor:
-        """Whatever is multiplied by a constant zero is constant."""
+        """The labels after a product with `x`: entries times a constant zero become constant."""
         if x not in self.carried or not (self.carried[x] < 0).any():
             return labels
         aligned = _alignment(x, labels, after)
@@ -189,7 +189,7 @@ class Propagation(TorchDispatchMode):
         return labels.where(~zero, -labels.abs())
 
     def _move(self, func: Any, given: Arguments, output: Tensor) -> Any:
-        """Entries go where their labels would."""
+        """Rule for operators that rearrange entries: the labels are rearranged in the same way."""
         moved = tree_map_only(Tensor, lambda x: self._take(x).expand(x.shape), dict(given))
         if name_of(func) in operators.RESHAPES:
             return compressed(moved["self"].reshape(output.shape))
@@ -217,7 +217,7 @@ class Propagation(TorchDispatchMode):
         return self._merged(func, given, _tensors(given)[0], range(-int(count), 0))
 
     def _pad(self, func: Any, given: Arguments, output: Tensor) -> Tensor:
-        """Positions count as padded also by an amount of zero, which may depend on their number."""
+        """Rule for constant padding. An amount of 0 counts too, as it may depend on input size."""
         sides = list(enumerate(given["pad"]))
         padded = {-1 - side // 2 for side, amount in sides if amount}
         labels = self._take(given["self"])

@@ -1,4 +1,4 @@
-"""What a Hugging Face model says of itself, and a cut makes untrue."""
+"""Updating the metadata of a Hugging Face model that a cut invalidates."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -11,12 +11,12 @@ from .attributes import PREFIX
 from .configs import pretrained_parts, shapes_of
 from .groups import Selection
 
-_ALIGNMENT = "alignment_heads"  # (layer, head) of the cross-attention that gives Whisper its times
+_ALIGNMENT = "alignment_heads"  # (layer, head) of the cross-attention for Whisper's timestamps
 _CROSS_ATTENTION = re.compile(r"decoder\.layers\.(\d+)\.encoder_attn\.")
 
 
 def renumber_heads(model: nn.Module, selection: Selection) -> None:
-    """Give the heads that a generation config lists their numbers after the cut."""
+    """Renumber the alignment heads in a generation config, after heads have been cut."""
     for prefix, part in pretrained_parts(model).items():
         listed = getattr(getattr(part, "generation_config", None), _ALIGNMENT, None)
         kept = {
@@ -32,7 +32,7 @@ def renumber_heads(model: nn.Module, selection: Selection) -> None:
 
 
 def renumber_blocks(part: Any, stack: str, keep: Sequence[bool]) -> bool:
-    """Give the listed heads the new places of their blocks. Returns whether any were listed."""
+    """Renumber the blocks of the alignment heads. Returns whether this stack had any such heads."""
     listed = getattr(getattr(part, "generation_config", None), _ALIGNMENT, None)
     if not (listed and _CROSS_ATTENTION.search(f"{stack}.0.encoder_attn.")):
         return False
@@ -49,7 +49,7 @@ def restore_heads(model: nn.Module, state: Mapping[str, Tensor]) -> None:
 
 
 def forget_checkpoint(small: nn.Module, model: nn.Module) -> None:
-    """Take the checkpoint's name off the parts of a copy that have another form than the model's.
+    """Clear the checkpoint's name in the parts of a copy whose shapes differ from the model's.
 
     Adapters and model cards record that name as the base that they are to be loaded on.
     """
@@ -62,7 +62,7 @@ def forget_checkpoint(small: nn.Module, model: nn.Module) -> None:
 
 
 def _list_heads(part: Any, heads: list[list[int]], record: bool = True) -> None:
-    """With none left the entry goes, which makes a request for times an error that says so."""
+    """Set the alignment heads. An empty list is removed, so that timestamps raise a clear error."""
     vars(part.generation_config).pop(_ALIGNMENT, None)
     if heads:
         setattr(part.generation_config, _ALIGNMENT, heads)

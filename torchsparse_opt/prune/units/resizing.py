@@ -19,7 +19,7 @@ from .runs import outputs_of
 from .surgery import cut, disconnect, shallow_copy
 from .tracing import Dataflow
 
-GUESSES = 24  # at the attributes of one kind of module, each of which costs a forward pass
+GUESSES = 24  # the most attribute guesses for one kind of module; each costs a forward pass
 
 _RESHAPE_HINT = (
     ". Let view and reshape infer that width with -1; in attention, store the head size instead "
@@ -29,10 +29,10 @@ _RESHAPE_HINT = (
 
 @dataclass(frozen=True)
 class Resizing:
-    """A cut, with what else must change for the model's code to follow it.
+    """A cut, with the config and attribute changes that the model's code needs to run after it.
 
     Attributes:
-        configs: By the prefix of each Hugging Face model whose config expresses its share.
+        configs: Config changes, by the prefix of each Hugging Face model that can express its cut.
         counts: Attributes of modules that no config sets, by dotted name.
         parents: What `Dataflow.parents` says of the cut model's axes, once that has been traced.
     """
@@ -43,7 +43,7 @@ class Resizing:
     parents: dict[Axis, Tensor | None] = field(default_factory=dict, init=False)
 
     def of_other_units(self, selection: Selection) -> "Resizing":
-        """The cut to the same sizes, which gives a model of the same form."""
+        """This resizing with a different selection of the same sizes, and so the same shapes."""
         other = Resizing(selection, self.configs, self.counts)
         other.parents.update(self.parents)
         return other
@@ -60,7 +60,7 @@ class Resizing:
         return small
 
     def fault(self, model: nn.Module, flow: Dataflow) -> str | None:
-        """How the cut model differs from one in which the same units are only disconnected."""
+        """Why the cut model differs from one with the same units zeroed; None if it does not."""
         try:
             outputs = outputs_of(small := self.applied_to(model), flow.runs)  # soonest to fail
             if not self.parents:
@@ -100,10 +100,10 @@ def workable(
     selection: Selection,
     configs: Mapping[str, Restatement] | None = None,
 ) -> tuple[Resizing, dict[UnitGroup, str]]:
-    """As much of a cut as the model's code can follow, and why each other group is left.
+    """The part of a cut under which the model's code works, and why each other group is left.
 
     Args:
-        configs: Those that express the cut. By default they are searched for.
+        configs: The config changes that express the cut. By default they are searched for.
     """
     selection = {group: keep for group, keep in selection.items() if not keep.all()}
     if not selection:
@@ -182,7 +182,7 @@ def _by_family(
 def _families(
     model: nn.Module, options: Mapping[UnitGroup, attributes.Options]
 ) -> Iterator[list[UnitGroup]]:
-    """The groups that the same code runs.
+    """Families of groups: those that the same code runs, and that are therefore tried together.
 
     Where the outputs of one layer fall into several families, the code that divides them may take
     only a cut of all, so these come together first.

@@ -1,4 +1,4 @@
-"""The forward passes that show all the ways in which a model uses its units."""
+"""Deterministic forward passes, used to trace how a model uses its units and to check cuts."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import nullcontext
@@ -31,7 +31,7 @@ class Run(NamedTuple):
     def outputs(self, model: nn.Module) -> list[Tensor]:
         """The tensors that the model returns. Pass a copy: a model may keep a state.
 
-        Training mode is that of the model's own code, without dropout and batch statistics.
+        Training mode applies only to the model's own code: dropout and batch statistics stay off.
         """
         with evaluating(model), _WithoutDropout(), _Seeded() if self.training else nullcontext():
             for module in model.train().modules() if self.training else ():
@@ -44,7 +44,7 @@ class Run(NamedTuple):
             self.outputs(shallow_copy(model))
         except OUT_OF_MEMORY:
             raise
-        except Exception:  # such as for want of targets, which a model may say in any way
+        except Exception:  # such as missing targets, for which a model may raise anything
             return False
         return True
 
@@ -69,7 +69,7 @@ def outputs_of(
 
 
 class _WithoutDropout(TorchFunctionMode):
-    """Like any function mode, it also keeps torch's transformer layers off their fused path."""
+    """Disables dropout and, like any function mode, torch's fused transformer layers."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -82,7 +82,7 @@ class _WithoutDropout(TorchFunctionMode):
 
 
 class _Seeded(TorchDispatchMode):
-    """Gives random operators a generator, so that the program's own are left alone."""
+    """Gives random operators a seeded generator, so that the global ones are left alone."""
 
     def __init__(self) -> None:
         super().__init__()

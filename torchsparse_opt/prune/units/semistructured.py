@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 RUNS = (4, 8, 16, 32)  # the values of M that are looked for
-ALIGNMENT = 16  # of both sides of a matrix, for the GPU's 2:4 kernels in half precision
+ALIGNMENT = 16  # both dimensions must be multiples of this, for half-precision 2:4 GPU kernels
 _EVIDENCE = 8  # runs that would break the pattern, if it were there by chance
 
 

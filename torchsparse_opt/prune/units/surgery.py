@@ -1,4 +1,4 @@
-"""Changing the form of a copy of a model.
+"""Changing the shapes and the modules of a copy of a model.
 
 No function here writes into a tensor, so a copy may share its parameters' memory with the model.
 """
@@ -64,7 +64,7 @@ def is_hooked(module: nn.Module) -> bool:
 
 
 def frozen_modules(model: nn.Module) -> dict[str, str]:
-    """The layers and norms that must keep their form, with the reason for each."""
+    """The layers and norms that must not be resized or replaced, with the reason for each."""
     holders = Counter(id(p) for _, p in model.named_parameters(remove_duplicate=False))
     reasons = {}
     for name, module in model.named_modules(remove_duplicate=False):
@@ -91,7 +91,7 @@ def shallow_copy(model: nn.Module) -> nn.Module:
     with torch.inference_mode(False), torch.no_grad():
         memo: dict[int, Any] = {}
         for x in (value for module in model.modules() for value in vars(module).values()):
-            if type(x) in (dict, OrderedDict, set) and not x:  # of hooks, which deepcopy is slow at
+            if type(x) in (dict, OrderedDict, set) and not x:  # empty hook tables: slow to copy
                 memo[id(x)] = type(x)()
             elif type(x) is Tensor or (isinstance(x, Tensor) and x.requires_grad):
                 memo[id(x)] = x.detach().clone()
@@ -122,7 +122,7 @@ def unshare(small: nn.Module, model: nn.Module) -> None:
 
 
 def replace(model: nn.Module, name: str, module: nn.Module) -> nn.Module:
-    """Put a module in another's place and mode. Returns the model, which may be that place."""
+    """Replace a submodule, keeping its mode. Returns the root, which may be the new module."""
     module.training = model.get_submodule(name).training
     if not name:
         return module
@@ -166,7 +166,7 @@ def add_to_bias(layer: Layer, shift: Tensor) -> None:
 
 
 def put(module: Any, name: str, value: Tensor) -> None:
-    """Replace a parameter or buffer with one of any shape, and restate the module's sizes."""
+    """Replace a parameter or buffer with one of any shape, and update the module's size fields."""
     old = getattr(module, name)
     if name in own_parameters(module):
         value = nn.Parameter(value, (module.weight if old is None else old).requires_grad)

@@ -20,7 +20,7 @@ _EXPERT_ALIGNMENT = 8  # `grouped_mm` takes rows of a multiple of 16 bytes
 
 
 class Dataflow:
-    """Which positions of a model's tensors make up one unit, for calls that go as these runs do.
+    """The positions of a model's tensors that make up each unit, found by tracing these runs.
 
     Every output of a layer gets a label, which follows it through the forward pass. Outputs that
     an operation combines become one unit. So the gate and up projections of an MLP pair off into
@@ -36,9 +36,9 @@ class Dataflow:
 
     Attributes:
         groups: In the order in which they are first read.
-        layers: All of the model's.
+        layers: All of the model's layers.
         received: As for a `Pass`, over all the runs. Its layers are those that can be cut and ran.
-        evaluated: Those of them that ran in eval mode.
+        evaluated: The layers of `received` that ran in eval mode.
         typical: The first run, and those in eval mode that reach another layer.
     """
 
@@ -103,7 +103,7 @@ class Dataflow:
         return "they are combined with values that no layer writes, such as the model's input"
 
     def _suit_kernels(self, layer: Layer) -> None:
-        """Allow only the cuts after which a layer has its pattern, and sizes that kernels take."""
+        """Allow only cuts that keep a layer's N:M pattern, and sizes that its kernels accept."""
         multiple = _EXPERT_ALIGNMENT if layer.kind is Kind.EXPERTS else 1
         if length := self.patterns.get(layer.key):
             inputs = self._labels.axes[input_axis(layer)]
@@ -164,7 +164,7 @@ class Dataflow:
         return UnitGroup(kind, parent, axes, writers, readers, alignment, self._multiple)
 
     def _is_all_seen(self, group: UnitGroup) -> bool:
-        """False if a layer beside the group's own did not run, and has the width to take part."""
+        """False if a layer in the group's scope never ran, and its shape could use these units."""
         written = {len(group.axes[output_axis(writer)]) for writer in group.writers}
         read = {len(group.axes[input_axis(reader)]) for reader in group.readers}
         scope = f"{group.scope}.".lstrip(".")
