@@ -36,7 +36,7 @@ def structured(
 ) -> nn.Module:
     """A smaller copy of a model, without some of its heads, neurons, channels or blocks.
 
-    The units that the next layer can best do without are removed, and the layers from there on are
+    The units whose removal least affects the next layer are removed, and the layers from it on are
     refitted to reproduce their outputs in the dense model. Zeros stay zero, and an N:M pattern is
     kept. The copy's `compaction` attribute is a table of what was done, with the FLOPs and
     parameters before and after, and of what was left and why; the latter is also logged. A kind or

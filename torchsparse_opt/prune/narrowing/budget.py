@@ -1,4 +1,4 @@
-"""Sharing a cut of FLOPs or parameters among a model's groups of units."""
+"""Allocating a reduction of FLOPs or parameters among a model's groups of units."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -16,7 +16,7 @@ from .request import COSTS, Demand
 
 
 class Unreachable(ValueError):
-    """More is asked for than can be removed."""
+    """The requested sparsity exceeds what can be removed."""
 
     def __init__(self, demand: Demand, cost: str, most: float) -> None:
         kinds = " and ".join(", ".join(map(repr, demand.kinds)).rsplit(", ", 1))
@@ -28,11 +28,11 @@ class Unreachable(ValueError):
 
 
 class Budget:
-    """The options that a model has for meeting some demands, which is checked at once.
+    """The ways in which a model can meet FLOP or parameter targets. Raises at once if it cannot.
 
     Args:
         trial: A plan that cuts every group which may be cut.
-        dense: The cost of which the demands are shares.
+        dense: The dense model's cost, of which the demands are shares.
     """
 
     def __init__(
@@ -46,12 +46,12 @@ class Budget:
 
     @property
     def rivals(self) -> list[UnitGroup]:
-        """The groups whose harms decide the plan: none, where there is only one way to cut."""
+        """The groups whose sensitivity must be measured: none, if there is only one way to cut."""
         lists = (each for demand in self._demands if len(each := self._serving(demand)) > 1)
         return list({g: None for each in lists for at in each for g in _groups(self._choices[at])})
 
     def plan(self, harms: Mapping[UnitGroup, Harm]) -> CutPlan:
-        """The least harmful cut that meets the demands, as counted on the cut model."""
+        """The cut of least predicted error that meets the demands, checked on the cut model."""
         model, runs = self._planner.model, self._planner.flow.typical
         limit, margin = (1 - self._demands[-1].so_far) * self._dense, 0.0
         while True:
@@ -66,7 +66,7 @@ class Budget:
                 return plan._replace(left={g: x for g, x in self._left.items() if g not in cut})
 
     def _avoid(self, options: Sequence[Option], faults: Mapping[UnitGroup, str]) -> None:
-        """Where the model's code refuses a size, leave only the one that has been tried."""
+        """Where a size broke the model's code, allow only the size that passed the trial."""
         for choice, failed in zip(self._choices, options, strict=True):
             if not faults.keys().isdisjoint(failed.sizes):
                 others = (x for x in choice if x is not failed)
@@ -91,7 +91,7 @@ class Budget:
         return list(map(list.__getitem__, self._choices, knapsack.picks)), knapsack.cost
 
     def _require_reach(self) -> None:
-        """Meet the demands with an even cut, which takes no measurement."""
+        """Raise `Unreachable` unless an even cut, which needs no measurement, meets the demands."""
         self._options({}, 0.0)
 
     def _knapsack(self) -> Knapsack:
@@ -107,7 +107,7 @@ def _groups(options: Sequence[Option]) -> list[UnitGroup]:
 
 
 def _harms(options: Sequence[Option], harms: Mapping[UnitGroup, Harm]) -> Tensor:
-    """The harm of each option. An unmeasured group's grows as its width shrinks."""
+    """Each option's predicted output error. For an unmeasured group it grows as the width falls."""
     totals = [
         sum(harms[g].at(size) if g in harms else g.size.units / size.units - 1 for g, size in x)
         for x in (option.sizes.items() for option in options)

@@ -22,20 +22,20 @@ def cost_of(model: nn.Module, runs: Sequence[Run], cost: str) -> int:
 
 
 class Losses(NamedTuple):
-    """What each of several cuts takes from the terms of a cost."""
+    """The share of each cost term's axes that each of several cuts removes."""
 
-    terms: Tensor  #: those that any of them changes
-    shares: Tensor  #: (cuts, terms, dimensions), of each axis's length
+    terms: Tensor  #: the indices of the terms that any of the cuts changes
+    shares: Tensor  #: (cuts, terms, dimensions), as shares of each axis's length
 
 
 class CostModel:
-    """A sum of terms, each in proportion to the lengths of some axes of one tensor.
+    """A model's cost as a sum of terms, each proportional to some axis lengths of one tensor.
 
-    Attention is in proportion to the inputs of the layer that reads its heads.
+    The cost of attention is proportional to the inputs of the layer that reads its heads.
 
     Attributes:
-        total: Of the uncut model, with what no cut changes.
-        amounts: Of each term, in the uncut model.
+        total: The cost of the uncut model, including the part that no cut changes.
+        amounts: The cost of each term, in the uncut model.
     """
 
     def __init__(self, model: nn.Module, flow: Dataflow, cost: str) -> None:

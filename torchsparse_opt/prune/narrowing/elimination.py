@@ -36,7 +36,7 @@ class Regression:
         return _forward_solve(factor, self.coef[index]).square().sum((1, 2))
 
     def costs_in_turn(self, blocks: Tensor) -> Tensor:
-        """The rise of the loss for each row of units, once the rows before it are removed."""
+        """The rise of the loss for each row of units, if the rows are removed in order."""
         index = self.columns[blocks].flatten()
         rises = _forward_solve(self._factor(index), self.coef[index]).square()
         return rises.reshape(len(blocks), -1).sum(1)
@@ -53,7 +53,7 @@ class Regression:
 
 
 def eliminate(group: UnitGroup, size: Size, readers: Sequence[Regression]) -> Tensor:
-    """The mask of the units that stay: first whole parents go, then children of the others."""
+    """The mask of the units to keep. Whole parents are removed first, then children of the rest."""
     children = group.parent.argsort(stable=True).view(group.size.parents, -1)
     children = _drop_rows(children.to(readers[0].coef.device), size.parents, readers)
     while children.numel() > size.units:
@@ -63,7 +63,7 @@ def eliminate(group: UnitGroup, size: Size, readers: Sequence[Regression]) -> Te
 
 
 def rises(units: int, readers: Sequence[Regression]) -> Tensor:
-    """What each unit adds to the loss when its turn comes, if all go: in float64 on the host."""
+    """Each unit's rise of the loss as all are eliminated in order, in float64 on the host."""
     found = torch.zeros(units, dtype=torch.float64, device=HOST)
     blocks = torch.arange(units, device=readers[0].coef.device)[:, None]
     for leaving, _ in _steps(blocks, 0, readers):
@@ -80,10 +80,10 @@ def _drop_rows(blocks: Tensor, count: int, readers: Sequence[Regression]) -> Ten
 def _steps(
     blocks: Tensor, count: int, readers: Sequence[Regression]
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """Before each step down to `count` rows of units: those that it removes, and the others.
+    """Eliminate rows of units until `count` remain, yielding (removed, kept) before each step.
 
-    Each of two units that do the same work is cheap alone, but not after the other. So a step
-    takes twice as many candidates as it needs, and ranks them again by their costs in turn.
+    Either of two near-duplicate units is cheap to remove, but not both. So a step takes twice as
+    many candidates as it needs, and ranks them again by their costs when removed in order.
     """
     step = -(-(len(blocks) - count) // STEPS)
     while surplus := min(step, len(blocks) - count):

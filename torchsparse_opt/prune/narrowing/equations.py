@@ -1,4 +1,4 @@
-"""The ridge regression of a layer on some of its inputs, with the zeros that it has."""
+"""The ridge regression of a layer on some of its inputs, which preserves its zeros."""
 
 import torch
 from torch import Tensor
@@ -35,7 +35,7 @@ class NormalEquations:
             )
 
     def solve(self) -> Tensor:
-        """The weight (1, outputs, columns) that is best of those without a new non-zero."""
+        """The best weight (1, outputs, columns) that keeps all existing zeros."""
         solution = torch.cholesky_solve(self.b.T, self.factor).T
         old = self._dense[0][:, self._index]
         sparse = (old == 0).any(1).nonzero()[:, 0]
@@ -46,7 +46,10 @@ class NormalEquations:
         return weight
 
     def _on_support(self, old: Tensor, free: Tensor, b: Tensor) -> Tensor:
-        """Each row starts from the better of its old weights and its `free` solution, masked."""
+        """Solve each row on its support by conjugate gradients.
+
+        A row starts from the better of its old weights and its masked `free` solution.
+        """
         H, b, support = self._H.to(old.dtype), b.to(old.dtype), old != 0
         starts = torch.stack([old * self._scale, free * support]).to(old.dtype)
         losses = ((starts @ H / 2 - b) * starts).sum(2, keepdim=True)

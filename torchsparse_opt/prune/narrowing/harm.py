@@ -1,4 +1,4 @@
-"""How far the loss of some of a group's units moves the model's output.
+"""Sensitivity, or *harm*: how far removing some of a group's units moves the model's output.
 
 As in ZipLM (Kurtic, Frantar and Alistarh 2023), elimination gives the error of the layers that read
 a group at each of its sizes. Where ZipLM searches for the weight of each group's error, it is
@@ -21,17 +21,20 @@ from .elimination import rises
 from .planning import size_at
 from .readers import Errors, Readers, Values, errors_by_group
 
-TRIALS = (0.5, 0.9)  # the shares of a group's units without which the model is run
+TRIALS = (0.5, 0.9)  # the shares of a group's units that are removed in the trial runs
 NOISE = 1e-12  # a squared relative error that rounding explains
-STEEPEST = 4.0  # power, which two trials of nearly equal errors would otherwise make huge
+STEEPEST = 4.0  # cap on the exponent, which two trials of nearly equal errors would make huge
 
 
 class Harm(NamedTuple):
-    """In proportion to the readers' error up to a trial's, and a power of it from there on."""
+    """The model's output error as a function of one group's size.
+
+    It is linear in the readers' error up to that of a reference trial, and a power law beyond.
+    """
 
     errors: Tensor  #: (parents, children): the readers' error if so many stay, from 1 on
-    error: float  #: in that trial
-    harm: float  #: in that trial
+    error: float  #: the readers' error in the reference trial
+    harm: float  #: the model's output error in that trial
     power: float
 
     def at(self, size: Size) -> float:
@@ -47,7 +50,7 @@ def measure(
     values: Values,
     damping: float,
 ) -> Iterator[tuple[UnitGroup, Harm]]:
-    """The harm of each group that a layer reads in eval mode, in the model under `values`."""
+    """The sensitivity of each group that is read in eval mode, in the model under `values`."""
     readers = {g: each for g in groups if (each := [x for x in g.readers if x in evaluated])}
     base = probe.harm(values) if values else 0.0
     for group, errors in errors_by_group(capture, readers, values, probe.held_out):
@@ -74,7 +77,7 @@ def _errors(group: UnitGroup, scores: Tensor, errors: Mapping[Layer, Errors]) ->
 
 
 def _convex(table: Tensor, trials: Sequence[tuple[float, float]]) -> Harm:
-    """Through the trials (error, harm), or above: harm levels off once the output is ruined."""
+    """A convex curve through or above the trials (error, harm), since measured harm saturates."""
     if not (telling := sorted(trial for trial in trials if min(trial) > NOISE)):
         return Harm(table, 1.0, NOISE, 1.0)
     (error, harm), (more_error, more_harm) = telling[0], telling[-1]

@@ -29,14 +29,14 @@ from .refitting import Refit
 from .request import COSTS, Request
 from .shortening import Shortening
 
-TRIAL = 0.5  # the share of its units by which it is tried whether a group can be cut at all
+TRIAL = 0.5  # the share of its units that is removed to test whether a group can be cut at all
 
 
 class Job:
     """Narrows a copy of a model, whose batches a `capture` holds.
 
-    The capture runs the `dense` model throughout. `model` is that without the blocks that have
-    gone, and has the same parameters.
+    The capture runs the `dense` model throughout. `model` shares its parameters, but lacks the
+    removed blocks.
 
     Args:
         chosen, named: The names of the layers that may change, and of those that have to.
@@ -84,7 +84,7 @@ class Job:
         self.notes += summary.block_notes(self._shortening.left)
 
     def plan(self, general: bool) -> CutPlan:
-        """The sizes of the groups of units.
+        """Choose the new size of each group of units.
 
         Args:
             general: Whether a config may tie the residual stream to what is asked for.
@@ -152,7 +152,7 @@ class Job:
         return Probe(self.capture, rivals, "structured")
 
     def _values(self) -> Values:
-        """Those under which the dense model computes what `model` does."""
+        """Parameter overrides under which the dense model computes what `model` does."""
         return self._shortening.values(self._removed) if self._shortening else {}
 
     @contextmanager
@@ -200,7 +200,7 @@ def _inputs(layer: Layer) -> int:
 
 
 def _is_by_expert_or_none(group: UnitGroup) -> bool:
-    """Whether no expert takes part, or each has units of its own that it may choose among."""
+    """Whether the group involves no experts, or each expert can choose its own units."""
     stacks = [x for x in (*group.writers, *group.readers) if x.kind is Kind.EXPERTS]
     own = {key for x in stacks for key in (x.key, f"{x.key}_bias")}
     return not stacks or (len(group.readers) == 1 and all(axis.key in own for axis in group.axes))
@@ -239,10 +239,10 @@ def _layers_to_refit(
     used_otherwise: Collection[int],
     after_gap: Collection[int],
 ) -> list[Layer]:
-    """The readers, and the chosen layers that can make up for a cut before them.
+    """The layers that lose inputs, and the chosen layers that can compensate for an earlier cut.
 
     Args:
-        used_otherwise, after_gap: Ids of weights. The latter run after a block that is gone.
+        used_otherwise, after_gap: Ids of weights. The latter run after a removed block.
     """
     readers = {reader for group in plan.sizes for reader in group.readers}
     found: list[Layer] = []

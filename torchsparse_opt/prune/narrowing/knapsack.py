@@ -1,8 +1,8 @@
-"""One option from each of several lists, so that a cost is within a limit and the harm is least.
+"""Choosing one option from each of several lists, for the least harm within a limit on the cost.
 
 This is the multiple-choice knapsack problem, solved greedily by harm for each unit of cost (Sinha
 and Zoltners 1979). But costs do not add up here: a layer's is the product of its two widths. So
-what an option saves is worked out again whenever a neighbour changes.
+what an option saves is recomputed whenever a neighbour changes.
 """
 
 from collections.abc import Sequence
@@ -13,18 +13,18 @@ from torch import Tensor
 from .costs import CostModel
 from .planning import Sizes
 
-ROUNDING = 1e-12  # of a cost in float64, as a share of it
+ROUNDING = 1e-12  # relative rounding error of a cost in float64
 
 
 class Knapsack:
-    """The state of the search.
+    """The state of the greedy multiple-choice knapsack search.
 
     Args:
         choices: Lists of cuts, of which the first cuts nothing. No two lists share a group.
 
     Attributes:
-        picks: The place of the present option in each list.
-        cost: Under those options.
+        picks: The index of the current option in each list.
+        cost: The model's cost under those options.
     """
 
     def __init__(self, model: CostModel, choices: Sequence[Sequence[Sizes]]) -> None:
@@ -42,7 +42,7 @@ class Knapsack:
         return self.cost <= limit + self._tolerance
 
     def reduce(self, limit: float, harms: dict[int, Tensor]) -> None:
-        """Come within the limit, if the lists whose options' harms are given can do that."""
+        """Bring the cost within the limit if possible, changing only the lists in `harms`."""
         table = torch.full_like(self._savings, torch.inf)
         for choice, harm in harms.items():
             table[choice, : len(harm)] = harm

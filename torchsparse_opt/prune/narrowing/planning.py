@@ -38,7 +38,7 @@ class Option(NamedTuple):
 
 
 class CutPlan(NamedTuple):
-    """A cut that works, with arbitrary units, and why it leaves each other group that was asked."""
+    """A verified cut with placeholder units, and why each other requested group is left whole."""
 
     resizing: Resizing
     left: dict[UnitGroup, str]
@@ -49,7 +49,7 @@ class CutPlan(NamedTuple):
 
 
 def size_at(group: UnitGroup, sparsity: float) -> Size:
-    """The size nearest to this sparsity. Of equals, that which removes the most keys and values."""
+    """The size nearest to this sparsity. Ties go to more units, then to fewer key-value heads."""
     units, parents = group.size
     goal = units - round(sparsity * units) if units == parents else (1 - sparsity) * units
     sizes = group.round_sizes
@@ -57,7 +57,7 @@ def size_at(group: UnitGroup, sparsity: float) -> Size:
 
 
 class Planner:
-    """Finds cuts that a model's code can follow.
+    """Finds cuts under which a model's code still runs correctly.
 
     Args:
         reloadable: Whether the config of each Hugging Face model in it must express them too.
@@ -94,7 +94,7 @@ class Planner:
     def choices(self, trial: CutPlan) -> list[list[Option]]:
         """The ways to resize the groups of a plan: a list for each set that changes as one.
 
-        That is a single group, or all whose width one field of a config gives. Each list starts
+        A set is a single group, or all whose width one field of a config gives. Each list starts
         with the option to change nothing.
         """
         free = (group for group in trial.sizes if not self._holders(group))
@@ -128,7 +128,7 @@ class Planner:
 
 
 def _smaller_sizes(group: UnitGroup) -> list[Size]:
-    """The round sizes below the group's own; of very many, the roundest.
+    """The group's smaller kernel-friendly sizes, thinned out if there are very many.
 
     A width of 1 would broadcast, and so could not be checked.
     """
@@ -139,7 +139,7 @@ def _smaller_sizes(group: UnitGroup) -> list[Size]:
 
 
 def _config_choices(search: ConfigSearch, trial: Sizes, tested: Edits) -> Iterator[list[Option]]:
-    """For each of the smallest sets of groups that some `tested` fields resize, its options."""
+    """The options of each minimal set of groups that some `tested` fields resize together."""
 
     def options(proposals: Iterable[Edits]) -> list[Option]:
         found: dict[object, Option] = {}
@@ -162,7 +162,7 @@ def _config_choices(search: ConfigSearch, trial: Sizes, tested: Edits) -> Iterat
         taken |= groups
         found, (sizes, edits) = families[groups], families[groups][0]
         narrowest = min(sizes, key=lambda group: group.size)
-        if narrowest.kind != "heads":  # of which every number is among the proposals
+        if narrowest.kind != "heads":  # every number of heads is among the proposals already
             units = narrowest.size.units
             ratios = (Fraction(size.units, units) for size in _smaller_sizes(narrowest))
             first = Fraction(sizes[narrowest].units, units)
@@ -210,7 +210,7 @@ def _sizes(groups: list[UnitGroup], lengths: Lengths, search: ConfigSearch) -> S
 
 
 def _arbitrary(sizes: Sizes) -> dict[UnitGroup, Tensor]:
-    """Units that are scattered, and lean to one end, so that a trial moves every position."""
+    """Placeholder units for a trial cut: scattered and skewed, so that every position moves."""
     generator = torch.Generator(HOST).manual_seed(0)
     selection = {}
     for group, size in sizes.items():

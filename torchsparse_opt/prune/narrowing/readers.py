@@ -24,9 +24,9 @@ Values = dict[int, Tensor]
 
 
 class Fitted(NamedTuple):
-    """One refitted layer, on the calibration rows."""
+    """The error and the size of one layer's refit, on the calibration rows."""
 
-    error: float  #: squared, as a share of the output's in the dense model
+    error: float  #: squared, relative to the layer's output in the dense model
     rows: int
     inputs: int
 
@@ -34,10 +34,10 @@ class Fitted(NamedTuple):
 def errors_by_layer(
     capture: Capture, layers: Sequence[Layer], values: Values, without: Container[int] = ()
 ) -> Iterator[tuple[Layer, Errors]]:
-    """Each layer's output error, under the `values` as they are when its turn comes.
+    """Each layer's reconstruction error, lazily, so that it reflects any updates of `values`.
 
     Args:
-        without: The places of batches to leave out.
+        without: The indices of batches to leave out.
     """
     for stage in capture.stages(layers):
         weights = [x.oriented(x.weight).flatten(1).to(working_dtype(x)) for x in stage]
@@ -87,7 +87,7 @@ class Readers:
     A unit is removed by zeroing the columns that read it, so the model keeps its shapes.
 
     Args:
-        kept: For each group that is decided, the masks (experts or 1, units) of those that stay.
+        kept: For each group that is decided, the masks (experts or 1, units) of the kept units.
     """
 
     def __init__(self, kept: dict[UnitGroup, Tensor], damping: float) -> None:
@@ -96,7 +96,7 @@ class Readers:
     def regressions(
         self, group: UnitGroup, errors: Mapping[Layer, Errors]
     ) -> Iterator[list[Regression]]:
-        """Those of an undecided group's readers; for a stack of experts, a list for each."""
+        """The regressions of an undecided group's readers; for a stack of experts, a list each."""
         for each in zip(*errors.values(), strict=True):
             yield [self._regression(group, *x) for x in zip(errors, each, strict=True)]
 
@@ -104,7 +104,7 @@ class Readers:
         """Put the layer's best weight and bias in `values`.
 
         A layer that keeps all its inputs also keeps its weights, unless the fit is better by
-        generalised cross-validation (Craven and Wahba 1979): on few rows it does harm.
+        generalised cross-validation (Craven and Wahba 1979): a refit on few rows overfits.
         """
         weights, sums, new = [], [], Values()
         for expert, error in enumerate(errors):
@@ -128,7 +128,7 @@ class Readers:
 
     def _regression(self, group: UnitGroup, layer: Layer, error: Reconstruction) -> Regression:
         live = _by_column(layer, self._live(layer, input_axis(layer)))
-        # A sparse row can seldom make up for a unit with another, and more damping expects as much.
+        # A sparse row can seldom replace a unit by another, which more damping accounts for.
         density = max(1, int(error.weight.count_nonzero())) / error.weight.numel()
         equations = NormalEquations(layer, error, live, self.damping / density**2)
         factor, b = equations.factor, equations.b
@@ -148,5 +148,5 @@ class Readers:
 
 
 def _by_column(layer: Layer, by_input: Tensor) -> Tensor:
-    """From one entry for each input channel to one for each entry of its kernel."""
+    """Repeat each input channel's entry for every position of its kernel."""
     return by_input.repeat_interleave(layer.layout.shape(layer.weight.shape)[2:].numel())

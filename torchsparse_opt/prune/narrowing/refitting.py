@@ -14,11 +14,11 @@ from .readers import Errors, Fitted, Readers, Values, errors_by_group, errors_by
 
 
 class Refit:
-    """One pass through a model. New parameters gather in `values`, by id, and not in the model.
+    """One refitting pass through a model. New parameters go in `values`, by id, not in the model.
 
     Args:
         evaluated: The layers that run in eval mode, and so have rows to be fitted on.
-        values: Those to start from.
+        values: The parameter overrides to start from.
     """
 
     def __init__(

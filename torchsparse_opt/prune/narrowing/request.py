@@ -1,4 +1,4 @@
-"""The arguments of `structured` that say how much is to go, checked."""
+"""The validated arguments of `structured` that say how much to remove."""
 
 from collections.abc import Collection, Mapping
 from itertools import accumulate
@@ -12,19 +12,19 @@ BLOCKS = "blocks"
 
 
 class Demand(NamedTuple):
-    """What some kinds of unit have to give up, as shares of the dense model's cost."""
+    """A target reduction for some kinds of unit, as a share of the dense model's cost."""
 
     kinds: Collection[str]
     share: float
-    so_far: float  #: together with the demands before
+    so_far: float  #: the cumulative share, with the earlier demands
 
 
 class Request:
     """What to remove, and to which widths.
 
     Attributes:
-        shares: Of each kind of unit that is to lose some, without the blocks.
-        blocks: Their share.
+        shares: The share to remove for each kind of unit that loses any, except blocks.
+        blocks: The share to remove as whole blocks.
         by_kind: Whether the call named the kinds.
     """
 
@@ -54,7 +54,7 @@ class Request:
 
     @property
     def demands(self) -> list[Demand]:
-        """Those on FLOPs or parameters, which follow that on the blocks."""
+        """The FLOP or parameter targets for units, which apply after blocks are removed."""
         if self.cost == "units" or not self.shares:
             return []
         if not self.by_kind:

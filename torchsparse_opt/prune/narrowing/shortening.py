@@ -1,7 +1,7 @@
-"""Choosing the residual blocks that a model loses.
+"""Depth pruning: choosing the residual blocks to remove.
 
-As in SLEB (Song et al. 2024), one goes at a time, and the model is run again without each of the
-others. Where SLEB takes the rise of the loss, this takes the change of the output for each unit of
+As in SLEB (Song et al. 2024), blocks are removed one at a time, each after a run without every
+candidate. Where SLEB takes the rise of the loss, this takes the change of the output per unit of
 cost, which needs no labels.
 """
 
@@ -33,10 +33,10 @@ NONE_FOUND = (
 
 
 class Shortening:
-    """The blocks that a model can lose, of which it is checked at once that they are enough.
+    """Chooses among a model's removable blocks. Raises at once if they cannot meet the target.
 
     Args:
-        names: Of the chosen layers. A block may go if all of its own are.
+        names: The names of the chosen layers. A block may go if all of its layers are chosen.
 
     Attributes:
         left: Why each block that was tried has to stay.
@@ -65,7 +65,7 @@ class Shortening:
         self._remove(lambda removed, block: -block.place)
 
     def choose(self, probe: Probe) -> list[Block]:
-        """The blocks that go."""
+        """The blocks to remove, chosen greedily by output error per unit of cost."""
 
         @cache
         def harm(*removed: Block) -> float:
@@ -80,7 +80,7 @@ class Shortening:
 
     @contextmanager
     def gated(self) -> Iterator[None]:
-        """The context in which `values` can stand for the model without some blocks.
+        """A context in which the overrides from `values` bypass blocks.
 
         A copy of the model that is made within it would run the original's blocks.
         """
@@ -92,7 +92,7 @@ class Shortening:
         return {id(self._gates[block]): torch.zeros((), device=HOST) for block in removed}
 
     def _remove(self, rank: Callable[[list[Block], Block], float]) -> list[Block]:
-        """Take the first by `rank` of the blocks that can go, until that is enough."""
+        """Repeatedly take the removable block of lowest `rank`, until the target is met."""
         removed, lacking = list[Block](), self._demand.share
         while lacking > 1e-9:
             if removed and self._nearly and lacking < min(self._shares.values()) / 2:
@@ -108,7 +108,7 @@ class Shortening:
         return removed
 
     def _is_spare(self, block: Block, removed: Sequence[Block]) -> bool:
-        """Whether another of its class would stay in its stack."""
+        """Whether another block of this one's class would stay in its stack."""
         gone = {self._module(x) for x in (*removed, block)}
         return not gone.issuperset(_peers(self._model, block))
 
@@ -134,7 +134,7 @@ def _peers(model: nn.Module, block: Block) -> list[nn.Module]:
 def _shares(
     model: nn.Module, flow: Dataflow, blocks: Sequence[Block], cost: str
 ) -> dict[Block, float]:
-    """Each block's share of the cost; as "units" count those of its class that cannot go too."""
+    """Each block's share of the cost. For "units", unremovable blocks of its class count too."""
     if cost == "units":
         return dict.fromkeys(blocks, 1 / len({x for block in blocks for x in _peers(model, block)}))
     if cost == "flops":

@@ -77,7 +77,7 @@ def _count(size: Size, group: UnitGroup) -> str:
 
 
 def _lines(*notes: tuple[str, str]) -> list[str]:
-    """Each template once, with the names that go with it in the place of its first braces."""
+    """One line for each distinct template, with its names in place of the first `{}`."""
     names = defaultdict(list)
     for template, name in notes:
         names[template].append(label(name))
