@@ -1,4 +1,4 @@
-"""A copy of a pruned model that is really smaller."""
+"""`compact`: a copy of a pruned model with smaller tensors and the same outputs."""
 
 import logging
 from collections.abc import Iterator
@@ -46,9 +46,9 @@ class Removal(NamedTuple):
 
     model: nn.Module
     reasons: dict[str, str]  #: why each layer keeps its constant outputs
-    refused: list[str]  #: a line for each cut that the model's code cannot follow
-    batch: CalibrationBatch | None  #: one on which the model runs
-    failure: str | None = None  #: why the model as a whole could not be followed
+    refused: list[str]  #: a report line for each cut that breaks the model's code
+    batch: CalibrationBatch | None  #: an input on which the model runs
+    failure: str | None = None  #: why the model as a whole could not be traced
 
 
 def compact(model: nn.Module, example: Any = None, *, sparse: bool | None = None) -> nn.Module:
@@ -63,7 +63,7 @@ def compact(model: nn.Module, example: Any = None, *, sparse: bool | None = None
 
     Args:
         model: Not changed.
-        example: One batch, in any form that `layers` takes. The model is followed and its
+        example: One batch, in any form that `layers` takes. The model is traced and its
             outputs are checked on it, and layouts are chosen for its size. Without one, an input is
             made up, and a layout must be faster both on one row and on many.
         sparse: True gives each layer its smallest layout, whatever its speed. False does so too,
@@ -99,7 +99,10 @@ def compact(model: nn.Module, example: Any = None, *, sparse: bool | None = None
 def _without_dead_units(
     model: nn.Module, example: CalibrationBatch | None, frozen: dict[str, str]
 ) -> Removal:
-    """Follow the model on the first input that allows it; failing that, torch's own blocks."""
+    """Remove the dead units that a trace shows, on the first input that can be traced.
+
+    If none can, only torch's own transformer layers are traced, each by itself.
+    """
     failure = "no input could be made up on which the model runs; pass example="
     first = None
     for batch in _inputs(model, example):
@@ -128,7 +131,7 @@ def _without_dead_units(
 def _inputs(model: nn.Module, example: CalibrationBatch | None) -> Iterator[CalibrationBatch]:
     if example is not None:
         yield example
-    lazy = any(map(nn.parameter.is_lazy, model.parameters()))  # it would take a made-up shape
+    lazy = any(map(nn.parameter.is_lazy, model.parameters()))  # a trial would set its shape
     if not lazy and (batch := made_up_batch(model)):
         yield batch
 
@@ -149,7 +152,7 @@ def _zero_rows(layer: Layer) -> int:
 
 
 def _left(removal: Removal, frozen: dict[str, str]) -> list[str]:
-    """A line for each layer that keeps whole rows or columns of zeros, or many zeros."""
+    """A report line for each layer that keeps whole rows or columns of zeros, or many zeros."""
     (model, reasons, _, _, failure), lines = removal, []
     for layer in find_layers(model):
         if not isinstance(weight := getattr(layer.module, layer.weight_name, None), Tensor):

@@ -1,4 +1,4 @@
-"""How much of a model's code one batch shows."""
+"""Checking whether one batch covers all the branches of a model's code."""
 
 import inspect
 from typing import Any
@@ -17,7 +17,7 @@ from torchsparse_opt.runtime.torch_internals import TorchDispatchMode, tree_leav
 
 
 def all_runs(model: nn.Module, batch: CalibrationBatch) -> tuple[list[Run], bool]:
-    """The batch in both modes, and with the optional inputs that it lacks.
+    """Runs of the batch in eval and training mode, and with the optional inputs that it lacks.
 
     Also returns whether the model can run in all these ways, and has no other argument.
     """
@@ -44,7 +44,10 @@ def branches_on_data(model: nn.Module, batch: CalibrationBatch) -> bool:
 
 
 class _Reads(TorchDispatchMode):
-    """Integer inputs count only once they have become floats: models often check their range."""
+    """Detects reads of input-derived tensors as Python values, on which code may branch.
+
+    Integer inputs count only once they have become floats, since models often check their range.
+    """
 
     def __init__(self) -> None:
         super().__init__()

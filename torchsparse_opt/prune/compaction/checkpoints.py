@@ -23,7 +23,7 @@ _ADDED = re.compile(rf"(^|\.)(layer\.)*(weight|bias|index|values|columns|offsets
 
 
 def in_own_format(model: nn.Module, state: State) -> State:
-    """The state with the model's keys; itself, unless `model.save_pretrained` has changed them."""
+    """The state under the model's own keys, with any conversion by `save_pretrained` undone."""
     own = model.state_dict().keys()
     modules = dict(model.named_modules(remove_duplicate=False))
 
@@ -68,7 +68,7 @@ def _converted(model: Any, state: State, is_own: Callable[[str], bool]) -> State
 
 
 def _renamed(model: Any, key: str) -> str:
-    """Before transformers 5 there are only renamings, of which the first that matches applies."""
+    """The key under the first matching renaming: the only kind of rule before transformers 5."""
     for pattern, replacement in model._checkpoint_conversion_mapping.items():
         if re.search(pattern, key):
             return re.sub(pattern, replacement, key)

@@ -20,9 +20,9 @@ from .latency import alignment
 
 
 def live_units(model: nn.Module, flow: Dataflow) -> Selection:
-    """The units that must stay. The others are disconnected, which keeps the model's function.
+    """The units that must stay. The others are zeroed in `model`, which keeps its function.
 
-    What a constant unit adds to a reader's output moves into that reader's bias.
+    A constant unit's contribution to a reader's output is folded into that reader's bias.
     """
     groups = [_aligned(group, flow) for group in flow.groups]
     selection = {group: torch.ones_like(group.parent, dtype=torch.bool) for group in groups}
@@ -65,7 +65,7 @@ def _needed(group: UnitGroup, flow: Dataflow) -> Tensor:
 
 
 def _regular(group: UnitGroup, needed: Tensor, connected: Tensor) -> Tensor:
-    """The fewest units, of a size that the group can have, that include those needed."""
+    """The mask of the smallest allowed size of the group that includes all the needed units."""
     children = torch.bincount(group.parent[needed], minlength=1)
     parents, each = int(children.count_nonzero()), int(children.max())
     enough = (x for x in group.sizes if x.parents >= parents and x.units >= each * x.parents)

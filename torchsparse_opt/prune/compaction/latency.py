@@ -1,4 +1,4 @@
-"""Estimates of a layer's time in each layout, which unlike a clock give one answer for one input.
+"""Estimates of a layer's latency in each layout. Unlike timings, they are reproducible.
 
 Only their ratios are used. A layout must win by `MARGIN`, since machines differ.
 """
@@ -13,9 +13,9 @@ MARGIN = 1.15
 
 
 class Rates(NamedTuple):
-    """Nanoseconds that a kind of device takes."""
+    """The time of basic operations on a kind of device, in nanoseconds."""
 
-    call: float  #: to begin an operator
+    call: float  #: to launch an operator
     load: float  #: to read a byte of a dense weight
     multiply: float  #: for one multiply-add of a dense product
     move: float  #: to gather or transpose one entry of an activation
@@ -24,7 +24,7 @@ class Rates(NamedTuple):
 CPU = Rates(call=10_000, load=0.025, multiply=0.02, move=1.2)  # measured on one x86 core
 GPU = Rates(call=10_000, load=4e-4, multiply=2.5e-6, move=1e-3)  # an H100's, in half precision
 
-# `embedding_bag` on that core, for each tile: its operators, each non-zero, and each multiply-add.
+# Nanoseconds of `embedding_bag` on that core: per tile, per non-zero and tile, per multiply-add.
 _TILE, _NONZERO, _SPARSE_MULTIPLY = 50_000, 1.6, 0.035
 # Torch plans each 2:4 product anew on the host, which takes longer than most dense ones.
 _PLANNING, _TWO_OF_FOUR_SPEEDUP = 460_000, 1.5
@@ -37,7 +37,7 @@ def dense(weight: Tensor, rows: int) -> float:
 
 
 def gathered(weight: Tensor, inputs: int, rows: int) -> float:
-    """The same, after a gather of `inputs` entries for each row."""
+    """The time of a dense layer plus that of gathering `inputs` entries for each row."""
     rates = _rates(weight)
     return rates.call + rows * inputs * rates.move + dense(weight, rows)
 
@@ -55,7 +55,7 @@ def two_of_four(weight: Tensor, outputs: int, rows: int) -> float:
 
 
 def alignment(weight: Tensor, width: int, live: float) -> int:
-    """The number of which a side of this weight must stay a multiple, to keep its fast kernel.
+    """The multiple to which a dimension of this weight must stay aligned, for its fast kernel.
 
     A narrow convolution whose `live` share is small is quicker even without that kernel.
     """

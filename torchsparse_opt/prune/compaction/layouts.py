@@ -20,8 +20,8 @@ from .modules import SelectedInputs, SemiStructuredLinear, SparseLinear, fits_tw
 from .usage import irreplaceable, rows_of_calls
 
 DENSEST = 0.3  # share of non-zeros above which compressed rows save too little memory
-LEAST_GAIN = 0.05  # share of all the layers' time, below which the model stays an ordinary one
-ROWS = 64  # that a layer is taken to get, if no example shows it
+LEAST_GAIN = 0.05  # share of all the layers' time that must be saved for any layout to change
+ROWS = 64  # input rows assumed for a layer, if no example shows their number
 _FUSED = (nn.MultiheadAttention, nn.TransformerEncoderLayer)  # these read their layers' weights
 
 Calls = list[int]
@@ -46,11 +46,11 @@ def lay_out(
     is_example: bool,
     sparse: bool | None,
 ) -> tuple[nn.Module, list[str]]:
-    """The model, changed, with its layers in their best layouts; and lines on those that are left.
+    """Give each layer its best layout, in place. Returns the model, and notes on skipped layers.
 
     Args:
-        batch: Any on which the model runs.
-        is_example: Whether it also has the size of those that the model will get.
+        batch: Any input on which the model runs.
+        is_example: Whether `batch` also has the size of the model's real inputs.
     """
     layers = _replaceable(model, frozen)
     smaller = {name: _smaller_layouts(layer, sparse) for name, layer in layers.items()}
@@ -131,7 +131,7 @@ def _gathered(layer: Any) -> Layout | None:
     used |= (~used).cumsum(0) <= spare
     if used.all() or getattr(layer, "groups", 1) > 1:
         return None
-    if run_length(weight.transpose(0, 1 - dim)):  # gathering would shift its runs
+    if run_length(weight.transpose(0, 1 - dim)):  # gathering would break its N:M pattern
         return None
     index = used.nonzero()[:, 0]
 
@@ -164,7 +164,7 @@ def _two_of_four(layer: Any) -> Layout | None:
 
 
 def two_of_four_bytes(matrix: Tensor) -> int:
-    """The size of half of the entries, with two bits for the place of each."""
+    """The bytes of a compressed 2:4 matrix: half of the entries, with a 2-bit index for each."""
     return matrix.numel() * matrix.itemsize // 2 + matrix.numel() // 8
 
 

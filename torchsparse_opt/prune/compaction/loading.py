@@ -64,7 +64,7 @@ def load_compact(model: nn.Module, state_dict: Mapping[str, Tensor]) -> nn.Modul
         restore_heads(small, state_dict)
         refuse_dense_loading(small)
         unshare(small, model)
-        _load(small, in_own_format(small, saved))  # anew, since some rules read the config
+        _load(small, in_own_format(small, saved))  # again, since some rules read the config
         if lengths:
             _require_same_interface(original, small)
     forget_checkpoint(small, model)
@@ -82,7 +82,7 @@ def _with_biases(model: nn.Module, state: State) -> nn.Module:
 
 
 def _fitted(module: Any, state: State, prefix: str) -> nn.Module:
-    """A module of the form and shapes that `state` has under this prefix."""
+    """The module, resized or replaced to match the layout and shapes in `state` at this prefix."""
 
     def saved(key: str, like: Tensor) -> Tensor:
         value = state[prefix + key]
@@ -121,7 +121,10 @@ def _changed_lengths(model: nn.Module, small: nn.Module) -> Lengths:
 
 
 def _require_same_interface(model: nn.Module, small: nn.Module) -> None:
-    """A cut keeps the forms of the inputs and outputs, which shows if an input can be made up."""
+    """Refuse a loaded model that fails, or whose output shapes differ, on a synthetic input.
+
+    Nothing is checked if no such input is found, or if it does not reach every layer.
+    """
     if (batch := made_up_batch(model)) is None:
         return
     runs, frozen = [Run(batch)], frozen_modules(model)
@@ -152,7 +155,7 @@ def _another_model(evidence: str) -> ValueError:
 
 
 def _load(small: nn.Module, state_dict: State) -> None:
-    """Load strictly, but for what a file may rightly lack."""
+    """Load strictly, but allow tied weights, unsaved keys and dummy weights to be absent."""
     own = small.state_dict(keep_vars=True)
     state = OrderedDict(state_dict)
     vars(state).update(vars(own) | getattr(state_dict, "__dict__", {}))  # the modules' versions

@@ -1,4 +1,4 @@
-"""An input for a model that came without one, found by trying the forms that its layers suggest."""
+"""Synthetic inputs for a model without an example, found by trying shapes that suit its layers."""
 
 import inspect
 import math
@@ -22,11 +22,11 @@ from torchsparse_opt.runtime.modes import seeded
 from torchsparse_opt.runtime.torch_internals import uncompiled
 
 ROWS = 2
-FORMS = 12  # that are tried for each input, from the first layers on
-LARGEST = 2**20  # entries in a row of an input
+FORMS = 12  # the most candidate shapes for each input, taken from the first layers on
+LARGEST = 2**20  # the most entries in a row of an input
 # Models that take only one size of image mostly take one of these.
 _SIZES = sorted({8 << power for power in range(12)} | {14, 28, 96, 224, 384})
-_LONGEST = 512  # sequence, since attention takes the square of it
+_LONGEST = 512  # the longest sequence tried, since the cost of attention is quadratic in it
 
 
 class Form(NamedTuple):
@@ -48,11 +48,11 @@ _ONE = Form((1,))  # broadcasts, and leaves the rest of a joined width to the ot
 
 
 class Outcome(NamedTuple):
-    """How far a model got with an input. More is better."""
+    """How far a forward pass got with a trial input. Larger is better."""
 
-    steps: float  #: calls of modules that began, and that returned; infinite if the model's own did
-    excess: int = 0  #: by which the input of a Linear was too wide, if that ended it
-    missing: str = ""  #: the key that a dict lacked, if that did
+    steps: float  #: module calls begun plus those finished; infinite if the whole pass finished
+    excess: int = 0  #: by how much the input of a Linear was too wide, if that caused the failure
+    missing: str = ""  #: the key that a dict lacked, if that caused the failure
 
 
 Place = tuple[int | str, str | None]
@@ -60,9 +60,10 @@ Place = tuple[int | str, str | None]
 
 
 def made_up_batch(model: nn.Module) -> CalibrationBatch | None:
-    """Tensors for the arguments that the model requires, on which it runs; None if none are found.
+    """A synthetic batch of required arguments on which the model runs; None if none is found.
 
-    All take one form at first. Then each in turn takes that with which the model gets furthest.
+    At first all arguments get the same shape. Then each in turn gets the shape with which the
+    forward pass gets furthest.
     """
     attempt = partial(_outcome, shallow_copy(model))
     forms = [*islice(dict.fromkeys(_forms(model)), FORMS), Form((None,))]

@@ -88,7 +88,7 @@ class SparseLinear(nn.Module):
 
     columns: Tensor
     offsets: Tensor
-    transposed = False  #: whether it stands for a `Conv1D`, whose `weight` is (inputs, outputs)
+    transposed = False  #: whether it replaces a `Conv1D`, whose `weight` is (inputs, outputs)
 
     def __init__(
         self, values: Tensor, columns: Tensor, offsets: Tensor, bias: Tensor | None, width: int
@@ -260,11 +260,11 @@ def _zeros(like: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 
 def refuse_dense_loading(model: nn.Module) -> None:
-    """Give these modules a `weight` of one entry, in any model that has a `from_pretrained`.
+    """Make `from_pretrained` raise on gathered and sparse layers, by giving each a dummy `weight`.
 
-    That method fills a missing weight with random numbers and goes on, but it raises on one of the
-    wrong shape. And `save_pretrained` is to keep the keys: its rules for fusing projections into
-    the published format take only dense layers.
+    That method silently fills a missing weight with random numbers, but raises on one of the wrong
+    shape, such as this one of a single entry. `save_pretrained` is also made to keep the keys: its
+    rules for fusing projections into the published format take only dense layers.
     """
     for part in (part for part in model.modules() if hasattr(type(part), "from_pretrained")):
         for module in part.modules():

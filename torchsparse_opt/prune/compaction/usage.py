@@ -1,4 +1,4 @@
-"""How a model uses its layers: on how many rows, and for what else than a call."""
+"""How a model uses its layers: the rows in each call, and the attributes that its code reads."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -33,7 +33,7 @@ def rows_of_calls(
 
 
 def irreplaceable(model: nn.Module, names: list[str], batch: CalibrationBatch) -> dict[str, str]:
-    """Those of these layers that the model's code needs as they are, with the reason for each.
+    """The named layers that the model's code prevents from being replaced, with each one's reason.
 
     Another layout has to rebuild a `weight` whenever it is read, if only for its dtype.
     """
@@ -53,7 +53,7 @@ def irreplaceable(model: nn.Module, names: list[str], batch: CalibrationBatch) -
 
 
 class _StandIn(nn.Module):
-    """Calls a layer, and adds to `reads` those of its attributes that are asked for."""
+    """A proxy that calls a layer, and records in `reads` which of its attributes are accessed."""
 
     def __init__(self, layer: nn.Module, reads: set[str]) -> None:
         super().__init__()
