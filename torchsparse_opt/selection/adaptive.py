@@ -107,7 +107,7 @@ def _sizes(step: int, max_size: int | None, full: int, n: float | None) -> list[
 
 
 def _residual_rule(objective: Objective, noise: float | None) -> Callable[[PackedResult], bool]:
-    """The test of whether a model's residuals are down to the noise, or to rounding."""
+    """A test of whether a model's residuals are down to the noise level, or to rounding error."""
     if noise is None:
         return lambda model: False
     if not isinstance(objective, GLM) or not isinstance(objective.family, Gaussian):

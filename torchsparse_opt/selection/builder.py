@@ -1,4 +1,4 @@
-"""A path under construction."""
+"""Building a path: fitting sizes, scoring them, and deciding which to fit next."""
 
 import copy
 import math
@@ -20,9 +20,9 @@ from .result import Path, lowest
 from .sizes import GROWTH, further_sizes, geometric, refinements, rising
 from .validation import Validation
 
-EDGE = 0.9  # a choice above this share of the largest default size has more sizes tried
-SLOW = 0.35  # a criterion that has risen by less than this share of its price has not turned
-LEVEL = 0.01  # of the test that the largest model so far leaves signal in its residuals
+EDGE = 0.9  # larger sizes are added if the choice exceeds this share of the largest one fitted
+SLOW = 0.35  # a criterion that has risen by less than this share of its penalty may fall again
+LEVEL = 0.01  # significance level of the test for signal in the largest model's residuals
 MATERIAL = 0.01  # the least share of the loss that is worth a larger model
 POLISHED = 3  # the most sizes that get a second run, if each moves the choice
 
@@ -30,7 +30,7 @@ Scorer = Information | Custom | Validation
 
 
 class PathBuilder:
-    """Models are added and improved, and `found` and `chosen` follow."""
+    """Adds and improves the models of a path, and keeps `found` and `chosen` up to date."""
 
     found: Path
 
@@ -49,7 +49,7 @@ class PathBuilder:
         self.chosen: int | None = None
         self.ridges: dict[float, tuple[int, float]] | None = None  # as in `Path`
         self.searched: set[int] = set()  # sizes that have had the solver's full search
-        self.witnesses: list[int] = []  # sizes that have shown a choice to leave out much signal
+        self.witnesses: list[int] = []  # sizes that showed that the choice omits much signal
 
     @property
     def paths(self) -> list[dict[int, PackedResult]]:
@@ -64,14 +64,14 @@ class PathBuilder:
 
     @property
     def keeps_to_grid(self) -> bool:
-        """Whether further sizes cost too much: unasked folds would each factor coupled outputs."""
+        """Whether to skip extra sizes: each fallback fold would have to factor coupled outputs."""
         objective = self.objective
         return self.parsimonious and isinstance(objective, GLM) and not objective.gram_hessian
 
     def run(self, sizes: Sequence[int], coarse: bool, stops: bool = False) -> None:
         """Fit the sizes, or if `coarse` a grid of them and those near the best.
 
-        If it `stops`, that is soon after the score has turned.
+        With `stops`, fitting ends soon after the score has passed its minimum.
         """
         grid = [sizes[place] for place in geometric(len(sizes), GROWTH)] if coarse else sizes
         total = None if coarse or stops else len(sizes) * len(self.paths)
@@ -87,7 +87,7 @@ class PathBuilder:
                     self._fit(batch, batch, tick)
 
     def hand_over(self, validation: Validation) -> None:
-        """Begin anew with folds in place of a criterion, and keep the fits that have been made.
+        """Restart with cross-validation in place of a criterion, keeping the existing fits.
 
         The aim is still a small model, so a larger one must gain enough to matter.
         """
@@ -98,7 +98,7 @@ class PathBuilder:
         """Add larger sizes, while they have scores and the best one may lie beyond those tried.
 
         It may if the choice is among the largest, or if the largest fits far better than chance
-        allows: among many equally strong features, none pays its price until most of them are in.
+        allows: among many equally strong features, none earns its penalty until most are in.
         """
         while self.chosen is not None:
             last = max(self.models)
@@ -136,7 +136,7 @@ class PathBuilder:
                 self._score()
 
     def so_far(self) -> Path | None:
-        """The path of an unfinished search, if it has a model to offer."""
+        """The path of an unfinished search, or None if it has no model yet."""
         if not (models := self.spare | self.models):
             return None
         other = copy.copy(self)
@@ -145,7 +145,7 @@ class PathBuilder:
         return other.found
 
     def p_value(self, size: int) -> float:
-        """Of the hypothesis that this size's model leaves no signal in its residuals."""
+        """The p-value for the hypothesis that this size's residuals hold no more signal."""
         if not isinstance(self.objective, GLM):
             return 1.0
         return residual_p_value(self.objective, self.models[size].unpack(), self.fitter.seed)
@@ -176,13 +176,16 @@ class PathBuilder:
         )
 
     def _is_flat(self) -> bool:
-        """Whether the folds cannot tell the chosen size from the next smaller one of the grid."""
+        """Whether the chosen size is not clearly better in the folds than the next smaller one."""
         smaller = [size for size in self.scored if size < (self.chosen or 0)]
         validated = isinstance(self.scorer, Validation)
         return validated and bool(smaller) and not self._is_clearly_worse(smaller[-1])
 
     def _is_clearly_worse(self, size: int) -> bool:
-        """Than the chosen size: by two standard errors, or by much of its further price."""
+        """Whether this size scores clearly worse than the chosen one.
+
+        That is by two standard errors, or for a criterion by `SLOW` times its extra penalty.
+        """
         found, scorer, chosen = self.found, self.scorer, self.chosen
         assert chosen is not None
         places = [found.sizes.index(chosen), found.sizes.index(size)]
@@ -194,7 +197,7 @@ class PathBuilder:
         return bool(rise >= 2 * error)
 
     def _margins(self, means: Tensor, errors: Tensor) -> list[float] | None:
-        """For each size, by how much a smaller one may lose to it and still be preferred."""
+        """For each size, how much worse a smaller one may score and still be preferred."""
         if not self.parsimonious:
             return errors.tolist() if self.one_se else None
         left, explained = means - (self.objective.floor or 0.0), means[0] - means

@@ -2,16 +2,16 @@
 
 import math
 
-LEVEL = 1e-6  # the most that the probability of a false alarm may be, for normal errors
-SHARE = 0.5  # of what the smaller model leaves, the least that the larger one must explain
+LEVEL = 1e-6  # the bound on the probability of a false positive, for normal errors
+SHARE = 0.5  # the least share of the smaller model's RSS that the larger one must explain
 
 
 def beats_chance(gain: float, rows: float, added: int, selected: int, candidates: int) -> bool:
-    """Whether `added` columns, `selected` units out of `candidates`, explain much, and surely.
+    """Whether `added` columns, `selected` of `candidates` units, give a large, significant gain.
 
     `gain` is log(RSS before/RSS after), and `rows` the degrees of freedom before. The share that
-    fixed useless columns explain has a beta law. Chernoff's bound on its tail, times the number of
-    subsets, holds for the best subset, however the columns are correlated.
+    fixed useless columns explain has a beta distribution. Chernoff's tail bound, times the number
+    of subsets, holds for the best subset, however the columns are correlated.
     """
     share, expected = -math.expm1(-max(gain, 0.0)), added / max(rows, 1.0)
     if not added or share <= max(SHARE, expected):

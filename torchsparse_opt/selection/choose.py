@@ -1,4 +1,4 @@
-"""The front door: a model for each size, and the choice among them."""
+"""`path`: a model for each size, and the choice among them."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -51,7 +51,7 @@ def path(
 
     Args:
         objective: such as `LeastSquares(X, y)`.
-        sizes: the values of k. By default from 0 until soon after the score has turned.
+        sizes: the values of k. By default from 0 until soon after the score's minimum.
         solver: an instance or its lower-case name. The default is `Auto()`.
         constraint: what k counts: a constraint whose own k is replaced by each size, such as
             `Groups(1, labels=g)`, or a function from k to a constraint. The default is `TopK`.
@@ -145,7 +145,7 @@ def path(
 
 
 def _folds_by_entry(cv: Any, criterion: Any) -> Any:
-    """Outputs with weights of their own differ in their n, of which a criterion has only one."""
+    """The `cv` for per-entry weights, where each output has its own n, and a criterion only one."""
     if isinstance(criterion, str):
         raise ValueError(
             f"criterion {criterion!r} needs one number of observations, but with weights for each "
@@ -155,7 +155,7 @@ def _folds_by_entry(cv: Any, criterion: Any) -> Any:
 
 
 def _folds_for(ridges: Ridges, cv: Any, criterion: Any) -> Any:
-    """Several ridges are compared on held-out rows, since a criterion prices only k."""
+    """The `cv` for these ridges. Several need held-out rows, since a criterion penalises only k."""
     if len(ridges.values) == 1:
         return cv
     if criterion is not None:

@@ -1,7 +1,7 @@
 """The folds of a tall least-squares problem, each as a few rows with the same moments.
 
-Least squares sees its rows only through the mean and covariance of X and y. Those of a fold are
-the whole data's less those of the rows left out, so all the folds together read X about once.
+Least squares depends on its rows only through the mean and covariance of X and y. A fold's sums are
+the whole data's minus those of the rows left out, so all the folds together read X about once.
 """
 
 import math
@@ -13,9 +13,9 @@ from torch import Tensor
 from torchsparse_opt.designs.dense import Dense
 from torchsparse_opt.objectives import GLM, LeastSquares
 
-LEAST_ENTRIES = 2**18  # of X: below, a fold's time is not spent on its rows
-WIDEST = 512  # columns: beyond, the Gram matrix costs more than the passes that it saves
-LEAST_PIVOT = 1e-8  # of a column's variance: with less of its own, half of the digits are lost
+LEAST_ENTRIES = 2**18  # of X; with fewer, the rows do not dominate a fold's time
+WIDEST = 512  # columns; with more, the Gram matrix costs more than the passes over X that it saves
+LEAST_PIVOT = 1e-8  # share of a column's variance; a smaller Cholesky pivot loses half the digits
 BLOCK = 2**20  # entries that are standardised at a time
 
 
@@ -24,7 +24,7 @@ def compressed_folds(
 ) -> list[GLM | None]:
     """For each fold's `training` rows, a small objective with the same loss at every model.
 
-    None stands where that would be slower or less accurate than the rows themselves.
+    An entry is None where that would be slower or less accurate than the rows themselves.
     """
     if not _pays(objective, len(training)):
         return [None] * len(training)

@@ -1,4 +1,4 @@
-"""Information criteria: a measure of fit, and a price for each coefficient."""
+"""Information criteria: a measure of fit, and a penalty for each coefficient."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -27,7 +27,7 @@ from .result import lowest
 
 
 class Terms(NamedTuple):
-    """What a criterion is made of, for one model."""
+    """The quantities from which one model's criterion is computed."""
 
     deviance: float
     n: float  # observations
@@ -76,7 +76,7 @@ def as_criterion(
 
 @dataclass(frozen=True)
 class Custom:
-    """A function of the caller's."""
+    """A criterion that the caller gave as a function."""
 
     function: Callable[[Result], Any]
     name = "score"
@@ -93,7 +93,7 @@ class Custom:
 
 
 class Information:
-    """One of the `FORMULAS`. A model with too few observations left to judge it scores NaN.
+    """An information criterion from `FORMULAS`. A model too large for the observations scores NaN.
 
     If `cautious`, that includes models with over n/2 coefficients chosen from n or more, where
     the variance is estimated: the search can then drive the residuals towards zero on any data.
@@ -154,11 +154,11 @@ class Information:
         return Terms(deviance, self.n, self._free(model), k, self.candidates)
 
     def price(self, model: PackedResult) -> float:
-        """The part of the score that the model pays for its size."""
+        """The penalty term of the model's score."""
         return FORMULAS[self.name](self.terms(model))
 
     def deviance(self, model: PackedResult) -> float:
-        """At a dispersion of 1."""
+        """The model's deviance, at a dispersion of 1."""
         return 2 * self.n * (data_loss(self.objective, model) - (self.objective.floor or 0.0))
 
     def expected_saving(self, model: PackedResult, larger: PackedResult) -> float:
@@ -181,7 +181,7 @@ class Information:
         excesses: Sequence[float],
         weight: float = 1.0,
     ) -> list[float]:
-        """Each model is judged at the dispersion that suits it best, as for normal errors."""
+        """Scores with each model's dispersion profiled out, as for normal errors."""
         least = rounding(objective)
         logs = [math.log(max(excess / self.outputs, least)) for excess in excesses]
         return self._scores(models, [weight * self.n * self.outputs * log for log in logs])
@@ -193,7 +193,7 @@ class Information:
         models: Sequence[PackedResult],
         excesses: Sequence[float],
     ) -> list[float]:
-        """The deviances over one dispersion, estimated anew at each choice until one repeats.
+        """Scores under one shared dispersion, re-estimated at each choice until a choice repeats.
 
         The first choice is by the profiled scores, which need no estimate.
         """
@@ -208,7 +208,10 @@ class Information:
         return scores
 
     def _free(self, model: PackedResult) -> int:
-        """The non-zeros, less one for each feature in all classes: softmax ignores a shift."""
+        """The free coefficients: the non-zeros, less one per feature that all softmax classes use.
+
+        Softmax is invariant to a shift that is common to all classes.
+        """
         if not isinstance(self.family, Categorical):
             return len(model.support)
         _, classes = (model.support % model.shape[-1]).unique(return_counts=True)
@@ -226,7 +229,7 @@ def ambiguity(
     models: Mapping[int, PackedResult],
     chosen: int | None,
 ) -> str | None:
-    """Say so if the other reading of whole weights would choose another size."""
+    """A warning if reading integer weights the other way, as counts or as sampling, changes k."""
     if not isinstance(scorer, Information) or counted is None or counted.otherwise is None:
         return None
     n, sizes = counted.otherwise, sorted(models)

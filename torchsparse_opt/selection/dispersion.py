@@ -1,4 +1,4 @@
-"""The scale of the noise, where a loss does not fix it."""
+"""Estimating the dispersion, or noise scale, where a loss does not fix it."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -23,8 +23,8 @@ from torchsparse_opt.objectives.glm.families import (
 from .observations import is_whole
 from .packed import PackedResult, predictors
 
-CLIP = 4.0  # a robust variance counts no squared residual for more than this many times itself
-LEVERAGE = 0.9  # the most that is corrected for: a row with a column of its own has 1
+CLIP = 4.0  # the robust variance clips each squared residual at this multiple of itself
+LEVERAGE = 0.9  # cap on the leverage that is corrected for: a row with a column of its own has 1
 SIGNIFICANT = 3.0  # standard errors by which counts must be overdispersed to be treated so
 
 
@@ -38,7 +38,7 @@ def has_free_scale(objective: GLM) -> bool:
 
 
 def dispersion_estimator(objective: GLM, n: float) -> Callable[[PackedResult], float] | None:
-    """From a model to the φ that divides the deviance; None if φ is 1, or is profiled out."""
+    """A function from a model to its dispersion φ; None if φ is 1, or is profiled out."""
     family = objective.family
     if isinstance(family, HuberFamily):
         return partial(huber_dispersion, objective)
@@ -51,7 +51,7 @@ def dispersion_estimator(objective: GLM, n: float) -> Callable[[PackedResult], f
 
 
 def profile_weight(objective: GLM) -> float:
-    """What makes n·log(loss) a deviance, for normal errors; 0 where outliers would swamp it."""
+    """The factor that makes n·log(loss) a deviance for normal errors; 0 where outliers swamp it."""
     if not isinstance(objective.family, QuantileFamily):
         return float(not isinstance(objective.family, HuberFamily))
     level, normal = objective.family.quantile, NormalDist()
@@ -83,10 +83,10 @@ def log_variances(objective: GLM, models: Sequence[PackedResult]) -> Tensor:
 
 
 def huber_dispersion(objective: GLM, model: PackedResult) -> float:
-    """E(ψ²)/E(ψ′), which does for the Huber loss what the variance does for squares.
+    """The dispersion E(ψ²)/E(ψ′) of the Huber loss, analogous to the variance for least squares.
 
     E(ψ′) is the share of residuals within delta. That is too noisy to count if delta is small, so
-    it is taken from a normal law with the residuals' robust variance.
+    it is taken from a normal distribution with the residuals' robust variance.
     """
     assert isinstance(objective.family, HuberFamily)
     delta, response, least = objective.family.delta, objective.response, rounding(objective)
@@ -97,7 +97,7 @@ def huber_dispersion(objective: GLM, model: PackedResult) -> float:
 
 
 def quasi_dispersion(objective: GLM, n: float, model: PackedResult) -> float:
-    """The variance of a useless feature's score, over what the likelihood takes it to be.
+    """The quasi-likelihood dispersion: a null feature's score variance, over its nominal value.
 
     For counts that is Σr²/Σμ, which unlike Pearson's statistic stays right when the variance grows
     faster than the mean. A fit bends towards rows of high leverage, so r is the residual that the
@@ -142,7 +142,7 @@ def quantile_dispersion(objective: GLM, model: PackedResult) -> float:
     low = objective.quantiles(residuals, (level - width) * (1 - zeros))
     high = objective.quantiles(residuals, (level + width) * (1 - zeros) + zeros)
     spacing, least = float((high - low).mean()), rounding(objective)
-    if spacing <= least:  # tied responses have no density: take that of the loss's own law
+    if spacing <= least:  # tied responses have no density: use the scale that the loss implies
         return max(_mean(objective, objective.family.loss(eta[0], response.y)), least)
     return level * (1 - level) * spacing / (2 * width)
 

@@ -1,4 +1,4 @@
-"""Where an information criterion is unsound, so that cross-validation must choose in its place."""
+"""Tests of when an information criterion is unreliable, so that cross-validation must choose."""
 
 from .builder import MATERIAL, PathBuilder
 from .criteria import Information, ambiguity
@@ -6,7 +6,7 @@ from .folds import class_counts
 from .observations import Observations
 
 EVENTS = 5  # rows that each coefficient needs (Vittinghoff and McCulloch, 2007)
-REFUTED = 1e-3  # the level of the test that the choice leaves signal in its residuals
+REFUTED = 1e-3  # the significance level of the test that the choice leaves signal in its residuals
 
 
 def is_unsound(builder: PathBuilder, counted: Observations, open_ended: bool) -> bool:
@@ -25,7 +25,7 @@ def is_unsound(builder: PathBuilder, counted: Observations, open_ended: bool) ->
 
 
 def is_refuted(builder: PathBuilder) -> bool:
-    """Whether the choice leaves out signal, and enough to matter."""
+    """Whether the chosen model omits a significant and material amount of signal."""
     scorer, chosen = builder.scorer, builder.chosen
     assert isinstance(scorer, Information)
     if chosen is None:

@@ -1,4 +1,4 @@
-"""One model for each size, each grown from the one before."""
+"""Fitting one model for each size, each warm-started from the one before."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +14,7 @@ from torchsparse_opt.solvers.solve import convergence_message, prepare
 from .packed import PackedResult
 from .sweep import sweep
 
-NEIGHBOURS = 1  # on each side of the chosen size. One that takes its place is searched in turn
+NEIGHBOURS = 1  # sizes refitted on each side of the choice; one that replaces it is searched next
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Fitter:
     max_iter: int | None
     tol: float | None
     seed: int
-    full: int | None = None  # the size from which the budget is no limit, if that is known
+    full: int | None = None  # the size from which the budget allows everything, if that is known
 
     def divided(self) -> tuple["Fitter", "Fitter | None"]:
         """Settings for all sizes, and for a second run at the chosen one if there is to be one.
@@ -54,7 +54,7 @@ class Fitter:
                 yield (init := self.fit(objective, size, init))
 
     def fit(self, objective: Objective, size: int, init: Any) -> Result:
-        """As `solve`, but it does not warn."""
+        """Solve for one size as `solve` does, but without warnings."""
         budget, limit = self.budget(size), self.max_iter
         run = prepare(objective, budget, self.solver, init=init, tol=self.tol, seed=self.seed)
         run.finish(self.solver.default_max_iter(run.problem) if limit is None else limit)
@@ -90,7 +90,7 @@ class Fitter:
         return size > 0 and not self.is_unlimited(size)
 
     def spread(self, objective: Objective, models: dict[int, PackedResult], size: int) -> None:
-        """Start the neighbours from this size's model, and theirs in turn while that gains."""
+        """Warm-start the neighbouring sizes from this one, moving outwards while fits improve."""
         sizes = sorted(models)
         place = sizes.index(size)
         for side in (sizes[place:], sizes[place::-1]):
@@ -104,7 +104,7 @@ class Fitter:
                 models[farther] = PackedResult.of(fit)
 
     def level(self, models: dict[int, PackedResult]) -> None:
-        """Let a size take over the model before it, if that is better and within its budget."""
+        """Replace each size's model by the previous one, if that is better and in its budget."""
         for smaller, larger in pairwise(sorted(models)):
             worse = models[larger].loss > models[smaller].loss
             if worse and self.budget(larger).contains(models[smaller].unpack().coef):

@@ -17,14 +17,14 @@ FOLDS = 5
 
 
 class Fold(NamedTuple):
-    """Row indices. A row that is listed twice counts twice."""
+    """The row indices of one train/test split. A row that is listed twice counts twice."""
 
     train: Tensor
     test: Tensor
 
 
 def as_folds(cv: Any, objective: GLM, groups: Any, seed: int) -> list[Fold]:
-    """From a number of folds, a scikit-learn splitter, or pairs of (train, test) rows."""
+    """The folds for a number of folds, a scikit-learn splitter, or pairs of (train, test) rows."""
     n, device = objective.raw.shape[0], objective.device
     pairs: Iterable[Any]
     if hasattr(cv, "split") and hasattr(cv, "get_n_splits"):
@@ -61,7 +61,7 @@ def class_counts(objective: GLM) -> Tensor | None:
 
 
 def default_folds(objective: GLM) -> int | None:
-    """How many folds to use unasked; None if some fold would have nothing to learn from."""
+    """The default number of folds; None if some fold would have nothing to learn from."""
     counts, rows = class_counts(objective), objective.rows or 0
     if rows < FOLDS or (counts is not None and (counts > 1).sum() < 2):
         return None

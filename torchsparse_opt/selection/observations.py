@@ -1,4 +1,4 @@
-"""How many observations weighted rows are worth: the n of the information criteria."""
+"""The effective sample size of weighted rows: the n of the information criteria."""
 
 from typing import Any, NamedTuple
 
@@ -13,11 +13,11 @@ from torchsparse_opt.runtime.modes import seeded
 
 from .folds import classes_of
 
-SHARED = 0.75  # distinct rows of X for each row, at most, in a contingency table
+SHARED = 0.75  # the largest ratio of distinct rows of X to all rows in a contingency table
 
 
 class Observations(NamedTuple):
-    """The number of observations. Whole weights have two readings, and so give a second one."""
+    """The number of observations, and an alternative where integer weights have two readings."""
 
     n: float
     otherwise: float | None = None
@@ -33,7 +33,7 @@ def as_observations(n: Any, objective: Objective) -> Observations | None:
 def observations(objective: Objective, importance: Tensor | None = None) -> Observations | None:
     """The n of an objective, if it has rows, after their weights are multiplied by `importance`.
 
-    Whole weights count repeated rows, unless all are large, as those of a survey are. Importance,
+    Integer weights count repeated rows, unless all are large, as those of a survey are. Importance,
     such as a class's weight, never adds observations.
     """
     if not isinstance(objective, GLM) or (objective.weights is None and importance is None):
@@ -75,10 +75,10 @@ def _is_tally(objective: GLM, weights: Tensor) -> bool:
 
 
 def _effective(objective: GLM, weights: Tensor, repeats: Tensor | float) -> float:
-    """Kish's (Σw)²/Σw², where each row stands for `repeats` rows that share its weight.
+    """Kish's effective sample size (Σw)²/Σw², where each row stands for `repeats` rows.
 
-    Weights that depend on the class fall on residuals of unequal size, so for classes each row
-    counts by its squared residual in the empty model (Rao and Scott, 1981).
+    Those rows share its weight. Class-dependent weights fall on residuals of unequal size, so for
+    classes each row counts by its squared residual in the empty model (Rao and Scott, 1981).
     """
     total = objective.total
     shares, y = weights / total(weights.sum()), objective.response.y

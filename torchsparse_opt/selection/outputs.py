@@ -1,4 +1,4 @@
-"""Outputs in different units, brought to one scale so that each has a say in the support."""
+"""Standardising outputs in different units, so that each has equal influence on the support."""
 
 import copy
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ class OutputScales:
 
     @classmethod
     def of(cls, objective: Objective, constraint: Constraint) -> Self | None:
-        """None unless there are several outputs, and scaling one only scales its coefficients."""
+        """The scales; None unless there are several outputs, and the fit is scale-equivariant."""
         if not isinstance(objective, GLM) or objective.response.outputs == 1:
             return None
         family, response = objective.family, objective.response
@@ -63,7 +63,7 @@ class OutputScales:
 
 
 def _has_units(constraint: Constraint) -> bool:
-    """Whether it limits the size of the coefficients, and not only their signs."""
+    """Whether the constraint limits the magnitude of the coefficients, and not only their signs."""
     if constraint.radius is not None or getattr(constraint, "total", None) is not None:
         return True
     given = [side for side in (constraint.lower, constraint.upper) if side is not None]

@@ -38,7 +38,7 @@ class PackedResult:
 
     @property
     def family(self) -> Family:
-        """That of a linear model, with what was estimated beside the coefficients."""
+        """A linear model's family, with any nuisance parameters that were estimated."""
         assert self.packed._link is not None
         return self.packed._link.family
 
@@ -46,7 +46,7 @@ class PackedResult:
         return fit.loss < self.loss and not torch.equal(fit.support, self.support)
 
     def in_place_of(self, other: Self) -> Self:
-        """This better model with the other's proof, since a bound belongs to a budget.
+        """This better model with `other`'s optimality bound, since a bound belongs to a budget.
 
         The other's gap still holds, and so does its status where that is about a gap.
         """
@@ -57,7 +57,7 @@ class PackedResult:
         return replace(self, packed=replace(fit, lower_bound=bound, gap=old.gap, status=old.status))
 
     def standardized(self) -> Self:
-        """With each coefficient times the deviation of its column, where those are known."""
+        """This model with each coefficient times its column's standard deviation, if known."""
         fit = self.packed
         if fit._columns is None:
             return self

@@ -1,4 +1,4 @@
-"""Pictures of paths and fits. matplotlib is imported when the first one is drawn."""
+"""Plots of paths and fits. matplotlib is imported when the first one is drawn."""
 
 from __future__ import annotations
 
@@ -59,7 +59,7 @@ def scores(
 
 
 def coefficients(models: Mapping[int, PackedResult], chosen: int | None, ax: Axes | None) -> Axes:
-    """The largest effects in the chosen model are named, and the others are grey."""
+    """Plot coefficients against k. The chosen model's largest are named; the others are grey."""
     sizes = list(models)
     known = models[sizes[0]].packed._columns is not None
     ax = _axes(ax, "k", "effect of a standard deviation" if known else "coefficient")
@@ -81,7 +81,7 @@ def coefficients(models: Mapping[int, PackedResult], chosen: int | None, ax: Axe
 
 
 def _legend(ax: Axes, lines: Sequence[Any], **options: Any) -> None:
-    """Labels stay text: matplotlib would hide one that starts with _, and read $ as a formula."""
+    """Add a legend with literal labels: matplotlib hides a leading _, and reads $ as a formula."""
     legend = ax.legend(lines, ["-"] * len(lines), frameon=False, **options)
     for text, line in zip(legend.get_texts(), lines, strict=True):
         text.set(text=line.get_label(), parse_math=False, usetex=False)

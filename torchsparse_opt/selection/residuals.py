@@ -15,14 +15,14 @@ from torchsparse_opt.solvers import Result
 
 from .packed import BATCH
 
-FLIPS = 64  # random sign patterns, from which the null law's two moments are estimated
+FLIPS = 64  # random sign patterns, from which the null mean and variance are estimated
 
 
 def residual_p_value(objective: GLM, fit: Result, seed: int) -> float:
     """The global score test of Goeman et al. (2006) that all the other coefficients are zero.
 
     It sums their squared scores, so it sees many weak features of which none stands out. The null
-    law comes from flipping the signs of the rows (Hemerik et al., 2020), and so allows for
+    distribution comes from flipping the signs of rows (Hemerik et al., 2020), and so allows for
     correlated columns and unequal variances. The result is 1 where there is nothing to test.
     """
     point = objective.at(objective.encode(fit.coef, fit.intercept))

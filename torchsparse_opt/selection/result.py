@@ -128,7 +128,7 @@ class Path(Mapping[int, Result]):
 def lowest(
     sizes: Sequence[int], scores: Sequence[float], margins: Sequence[float] | None = None
 ) -> int | None:
-    """The smallest size whose score is the least, to rounding or within the least one's margin."""
+    """The smallest size whose score is the minimum, up to rounding plus the best size's margin."""
     known = [place for place, score in enumerate(scores) if math.isfinite(score)]
     if not known:
         return None

@@ -15,20 +15,20 @@ from .sizes import feasible_sizes, geometric, size_within
 from .validation import Validation
 
 AUTO = (10, 3, 1, 0.3, 0.1, 0.01, 1e-4)  # as multiples of the curvature of the empty model's loss
-GROWTH = 1.5  # between neighbouring sizes
+GROWTH = 1.5  # the ratio of neighbouring sizes
 FINE = 8  # sizes that are added around the best
 FIRST = 9  # the size up to which every ridge is tried
 
 
 class Ridges(NamedTuple):
-    """The values to be tried, from the strongest down."""
+    """The ridge penalties to try, from the strongest down."""
 
     values: list[float]
     standardized: bool
 
 
 def as_ridges(l2: Any, objective: Any) -> Ridges:
-    """From a number, a sequence of numbers, or "auto"."""
+    """The ridges for an `l2` that is a number, a sequence of numbers, or "auto"."""
     if not isinstance(objective, GLM):
         raise TypeError(
             f"l2 needs a linear model, such as LeastSquares, not a {type(objective).__name__}"
@@ -63,17 +63,17 @@ class RidgeSearch:
 
     @property
     def l2(self) -> float:
-        """The ridge with the least score; of equals, the strongest."""
+        """The ridge with the lowest score. Ties go to the strongest."""
         return min(self.validations, key=lambda l2: self.best.get(l2, (0, math.inf))[1])
 
     def run(self, given: list[int] | None, coarse: bool, progress: bool | None) -> None:
-        """Try all the `given` sizes, or else a grid that each ridge follows while it gains."""
+        """Try all the `given` sizes, or else a grid that each ridge follows while it improves."""
         batches = [given] if given and not coarse else _batches(given or self._default_sizes())
         with progress_bar("ridges", progress) as tick:
             self._follow(batches, tick)
 
     def chosen(self) -> Validation:
-        """That of the best ridge, which will not repeat the work that it has done."""
+        """The best ridge's `Validation`, marked so that its sizes are not fitted again."""
         validation = self.validations[self.l2]
         validation.settled = frozenset(validation.sizes)
         return validation
@@ -88,7 +88,7 @@ class RidgeSearch:
         return sorted({*grid, *range(low, high, max(1, (high - low) // FINE))})
 
     def _default_sizes(self) -> range:
-        """A ridge lets the rows determine more coefficients: up to half their number."""
+        """Sizes up to half the rows, since a ridge lets the data determine more coefficients."""
         objective, budget = self.shared.objective, self.shared.fitter.budget
         last = max(1, size_within(budget, objective.shape, (objective.rows or 0) / 2))
         return feasible_sizes(budget, objective.shape, range(last + 1))
@@ -113,7 +113,7 @@ class RidgeSearch:
             self.best[l2] = size, scores[sizes.index(size)]
 
     def _may_gain(self, l2: float, last: int) -> bool:
-        """Whether its best size is among the largest so far, and not far beyond the leader's."""
+        """Whether `last` is near this ridge's best size, and not far beyond the best ridge's."""
         if l2 not in self.best:
             return False
         return 2 * self.best[l2][0] >= last and last < FIRST * max(FIRST, self.best[self.l2][0])

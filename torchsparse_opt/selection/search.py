@@ -1,4 +1,4 @@
-"""The course of a path: which sizes are fitted, what scores them, and where the effort goes."""
+"""The strategy of a path: which sizes are fitted, what scores them, and where the effort goes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -21,7 +21,7 @@ from .validation import Validation
 
 SMALL = 2**17  # entries of X up to which a full search for each of a few sizes takes seconds
 SHORT = 16  # sizes up to which stopping saves little, and one whole sweep finds better models
-TRIAL_GROWTH = 3  # between the sizes at which a default ridge is tried
+TRIAL_GROWTH = 3  # the ratio between the sizes at which a default ridge is tried
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,10 @@ class Search:
     coarse: bool | None
     thorough: bool | None
     progress: bool | None
-    builders: list[PathBuilder] = field(default_factory=list)  # all that it has begun
+    builders: list[PathBuilder] = field(default_factory=list)  # every builder started so far
 
     def by_default(self, objective: Objective, counted: Observations) -> PathBuilder:
-        """By EBIC, and by cross-validation where that proves unsound."""
+        """Choose k by EBIC, or by cross-validation where EBIC proves unreliable."""
         builder = self._scored_by(objective, "ebic")
         count = default_folds(objective) if isinstance(objective, GLM) else None
         open_ended = self.given is None
@@ -58,11 +58,11 @@ class Search:
         return self._searched((replace(self, coarse=True) if gridded else self)._grown(builder))
 
     def by_criterion(self, objective: Objective, criterion: Any) -> PathBuilder:
-        """With None for `criterion`, the sizes get no scores."""
+        """Choose k by a criterion. If that is None, the sizes get no scores."""
         return self._searched(self._scored_by(objective, criterion))
 
     def by_validation(self, validation: Validation, ridges: Ridges | None) -> PathBuilder:
-        """Of several ridges, only the best is fitted on all the rows."""
+        """Choose k by cross-validation. Of several ridges, only the best is fitted on all rows."""
         if self.one_se and len(validation.folds) < 2:
             raise ValueError("one_se needs at least two folds to estimate a standard error")
         if ridges is None or len(ridges.values) == 1:

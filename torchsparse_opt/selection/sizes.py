@@ -12,7 +12,7 @@ from torchsparse_opt.constraints import Constraint, TopK, as_constraint
 from torchsparse_opt.runtime.inputs import as_count
 
 LONG = 64  # default sizes beyond this many are searched from coarse to fine
-GROWTH = 1.25  # between neighbours on the coarse grid
+GROWTH = 1.25  # the ratio of neighbours on the coarse grid
 FINE = 24  # sizes in a round of refinement
 FEW = 32  # sizes up to which a small problem gets them all, each with a full search
 PATIENCE = 4  # sizes that are tried beyond one and a half times the chosen one
@@ -69,7 +69,7 @@ def size_within(budget: Callable[[int], Constraint], shape: torch.Size, count: f
 
 
 def feasible_sizes(budget: Callable[[int], Constraint], shape: torch.Size, sizes: range) -> range:
-    """The sizes without those too small to reach a `total`, or else the least that is not."""
+    """The range from the smallest size that can reach a `total`, with at least that one size."""
 
     def reaches(size: int) -> bool:
         constraint = budget(size)
@@ -82,12 +82,12 @@ def feasible_sizes(budget: Callable[[int], Constraint], shape: torch.Size, sizes
 def further_sizes(
     budget: Callable[[int], Constraint], shape: torch.Size, rows: int, last: int
 ) -> range:
-    """Half as many sizes again, while they leave the rows a degree of freedom beside the mean."""
+    """Sizes up to about 1.5·`last` that leave a residual degree of freedom beside the mean."""
     return range(last + 1, min(size_within(budget, shape, rows - 2), last + max(2, last // 2)) + 1)
 
 
 def full_size(budget: Callable[[int], Constraint], shape: torch.Size) -> int:
-    """The least size whose budget is no limit."""
+    """The smallest size whose budget allows every coefficient."""
     total = shape.numel()
     return bisect_left(range(total), total, key=lambda k: budget(k).capacity(shape))
 
@@ -98,7 +98,7 @@ def estimable(n: float) -> int:
 
 
 def horizon(chosen: int) -> int:
-    """The size up to which the scores must stay above the chosen one's, for them to have turned."""
+    """The size up to which scores must stay above the chosen one's for the search to stop."""
     return chosen + chosen // 2 + PATIENCE
 
 
@@ -136,7 +136,7 @@ def refinements(
 
 
 def geometric(count: int, growth: float) -> list[int]:
-    """Places from 0 to count − 1, each `growth` times the one before."""
+    """Indices from 0 to count − 1, each about `growth` times the one before."""
     places = [0]
     while places[-1] < count - 1:
         places.append(min(count - 1, max(places[-1] + 1, int(places[-1] * growth))))

@@ -1,4 +1,4 @@
-"""How much the choice of features owes to the rows at hand."""
+"""Stability selection: how often each feature is selected on random halves of the rows."""
 
 from typing import Any
 
@@ -31,7 +31,7 @@ def stability(
 
     This is stability selection (Meinshausen and Bühlmann, 2010). The halves come in complementary
     pairs (Shah and Samworth, 2013), and keep the shares of the classes or of the events. Each is
-    fitted from nothing, so that no fit leans towards another's features.
+    fitted from scratch, so that no fit is biased towards another's features.
 
     Args:
         objective: a linear model, such as `LeastSquares(X, y)`.

@@ -1,4 +1,4 @@
-"""Auto along a rising sequence of budgets."""
+"""`Auto` along a rising sequence of budgets, with warm starts and shared working sets."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -27,7 +27,7 @@ from torchsparse_opt.solvers.result import Result
 from torchsparse_opt.solvers.routes import choose_route
 from torchsparse_opt.solvers.solve import prepare
 
-CORRELATED = 0.4  # of a column: if the support leaves less unspanned, its gradient hides its worth
+CORRELATED = 0.4  # with less of a column outside the support's span, its gradient understates it
 RENEWALS = 3  # further working sets in a stage, where correlated columns hide each other
 
 
@@ -39,7 +39,7 @@ def sweep(
     effort: float = 1.0,
     seed: int = 0,
 ) -> Iterator[Result]:
-    """Solve for each budget in turn. They share the work that `effort` allows one search.
+    """Solve for each budget in turn. Together they get the cost that `effort` allows one search.
 
     Nearby counts form a stage, which reads the data for its largest alone. The others are reached
     step by step on that one's working set.
@@ -128,7 +128,7 @@ def _walk_through(
 
 
 def _working_set(below: Local, old: WorkingSet | None) -> tuple[Local, WorkingSet]:
-    """A point near the largest fit, and a working set from passes there and at the fit below."""
+    """A point near the largest fit, and a working set screened there and at the smaller fit."""
     working_set = screen(below, old)
     if len(working_set[0]) == below.objective.size:
         return below, working_set
@@ -160,9 +160,10 @@ def _growing(walker: Walkers, limits: Sequence[int]) -> list[tuple[float, Tensor
 def _floating(
     walker: Walkers, limits: Sequence[int], correlated: bool
 ) -> list[tuple[float, Tensor]]:
-    """The same, and then back down with exchanges at each size (Pudil et al., 1994).
+    """Floating selection (Pudil et al., 1994): forward, then backward with swaps at each size.
 
-    Among `correlated` columns exchanges have many local optima, so they are made on the way up too.
+    Returns each size's loss and coefficients. Among `correlated` columns swaps have many local
+    optima, so they are made on the way up too.
     """
     tableau, steps = Tableau(walker, limits[-1] + 1 - walker.units.shape[1]), []
     for limit in limits:

@@ -41,7 +41,7 @@ class Validation:
 
     @property
     def sizes(self) -> list[int]:
-        """Those that any fold has fitted."""
+        """The sizes that any fold has fitted."""
         return sorted({size for models in self.paths for size in models})
 
     def ridged(self, l2: float, standardized: bool) -> "Validation":
@@ -52,12 +52,12 @@ class Validation:
         return other
 
     def parts(self) -> Iterator[GLM]:
-        """The objective on each fold's training rows, or on a few that stand for them."""
+        """The objective on each fold's training rows, or on a few rows with the same moments."""
         for fold, compressed in zip(self.folds, self.compressed, strict=True):
             yield compressed or self.objective.reweighted(self._weights(fold)[0])
 
     def extend(self, sizes: Sequence[int], tick: Callable[[float | None], None]) -> None:
-        """Fit those of these sizes that are not `settled`, in every fold."""
+        """Fit these sizes in every fold, except those that are `settled`."""
         if sizes := [size for size in sizes if size not in self.settled]:
             for place, part in enumerate(self.parts()):
                 self.extend_fold(place, part, sizes, tick)
