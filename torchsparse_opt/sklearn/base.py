@@ -70,7 +70,7 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
         return None if names is None else list(names)
 
     def transform(self, X: Any) -> Any:
-        """The selected columns of X, not encoded. They come as an array, but for `set_output`."""
+        """The selected columns of X, not encoded: an array, unless `set_output` says otherwise."""
         selected = self.get_support(indices=True).tolist()
         if isinstance(X, Tensor):
             design = as_design(self._checked(X, selected))
@@ -109,7 +109,7 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
         return fit.to_frame().assign(column=columns, level=levels)
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, cv_groups: Any, **rows: Any) -> Self:
-        """`rows` are the objective's further arguments that have a value for each row."""
+        """Fit the model. `rows` holds the objective's other per-row arguments."""
 
         def so_far(found: Result | Path | None) -> Self | None:
             if found is None or (isinstance(found, Path) and not found.scores.isfinite().any()):
@@ -146,7 +146,7 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
     def _objective(
         self, X: Design, y: Any, rows: dict[str, Any]
     ) -> tuple[GLM, Observations | None]:
-        """What to minimise, and the number of observations if its weights do not tell."""
+        """The objective, and the number of observations if its weights do not determine that."""
 
     def _adopt(self, objective: GLM, fit: Result, found: Path | None) -> None:
         assert fit.intercept is not None
@@ -157,7 +157,7 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
         self._result = PackedResult.of(fit).to("cpu")
 
     def _check_repeated(self, name: str, value: Any, remedy: str) -> None:
-        """Refuse to go without an argument that `fit` had for each row."""
+        """Raise if a per-row argument that was given to `fit` is missing now."""
         if value is None and name in self._fitted_with:
             raise ValueError(
                 f"this model was fitted with {name}=, but is used without: {remedy}. A search or "
@@ -176,7 +176,7 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
         return super()._checked(X, used)
 
     def _constraint(self, shape: torch.Size) -> Any:
-        """The budget with any k, on coefficients of this shape."""
+        """The constraint on coefficients of this shape, with a placeholder for k."""
         settings = self.groups, self.keep, self.lower, self.upper
         if self.constraint is not None:
             if any(value is not None for value in settings):

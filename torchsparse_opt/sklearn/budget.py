@@ -1,4 +1,4 @@
-"""An estimator's settings, which speak of the columns of X, as a constraint on coefficients."""
+"""Converting an estimator's per-column settings into a constraint on coefficients."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from torchsparse_opt.runtime.named import ByName
 def feature_budget(
     shape: torch.Size, features: list[Any] | None, groups: Any, keep: Any, lower: Any, upper: Any
 ) -> TopK | Groups:
-    """The budget with any k. It counts features, however many outputs use them."""
+    """The constraint, with a placeholder for k. A feature counts once across all outputs."""
     if keep is not None:
         scores = torch.zeros(shape[-1], device="cpu")
         keep = TopK(0, keep=keep).aligned(features).support(scores).expand(shape)

@@ -206,9 +206,7 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
 
     def _log_probabilities(self, X: Any, offset: Any) -> torch.Tensor:
         eta = self._predictor(X, offset)
-        if (
-            self._is_ordinal()
-        ):  # the fit has the classes by rank, and scikit-learn wants them sorted
+        if self._is_ordinal():  # the fit orders classes by rank; scikit-learn wants them sorted
             assert self._result is not None
             ranked = self._result.packed.classes or []
             places = [ranked.index(label) for label in self.classes_.tolist()]

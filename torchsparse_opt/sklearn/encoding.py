@@ -1,4 +1,4 @@
-"""A data frame's categorical and text columns, as groups of dummies."""
+"""Encoding a data frame's categorical and text columns as groups of dummy variables."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class Factor:
 
     Attributes:
         levels: those that the fit saw, in their declared order or else sorted.
-        shares: of the rows, for each level.
+        shares: each level's share of the rows.
         unobserved: declared categories without a row. They get the mean effect of the rows.
         first: 1 if the first level is the reference and has no dummy, else 0.
     """
@@ -45,7 +45,7 @@ class Factor:
 
     @classmethod
     def of(cls, column: Any, label: Any, reference: bool) -> Self | None:
-        """None for a column that is not categorical or text."""
+        """The factor of a categorical or text column; None for any other column."""
         if not is_categorical(column) and not _is_text(column):
             return None
         counts, name = Counter(_present(column, label)), f"column {label!r} of X"
@@ -69,7 +69,7 @@ class Factor:
         return self.levels[self.first :]
 
     def dummies(self, column: Any, label: Any) -> Any:
-        """A sparse matrix (rows, coded levels)."""
+        """The column's dummy variables, as a sparse matrix (rows, coded levels)."""
         values, known = _present(column, label), [*self.levels, *self.unobserved]
         if unseen := set(values).difference(known):
             row = next(row for row, value in enumerate(values) if value in unseen)
@@ -87,14 +87,17 @@ class Factor:
 
 @dataclass(frozen=True)
 class Encoding:
-    """From a frame's columns to those of the model: each factor's dummies stand in its place."""
+    """The map from a frame's columns to the model's: each factor is replaced by its dummies."""
 
     labels: list[Any]
     factors: list[Factor | None]
 
     @classmethod
     def of(cls, X: Any, reference: bool) -> Self | None:
-        """None unless X is a frame with a factor. With a `reference`, first levels get no dummy."""
+        """The encoding of X, or None unless X is a frame with a factor.
+
+        With `reference`, the first level of each factor gets no dummy.
+        """
         labels = feature_names(X) or []
         factors = [
             Factor.of(column, label, reference)
@@ -127,7 +130,7 @@ class Encoding:
         return [f"{label}={f.levels[0]}" for label, f in factors if f is not None and f.first]
 
     def encoded(self, X: Any, used: Collection[int] | None = None) -> Any:
-        """The matrix of the model's columns. Those of columns that are not `used` are zero."""
+        """The frame as a design matrix, with zeros for the frame's columns that are not `used`."""
         blocks, columns = [], columns_of(X)
         for place, (column, label) in enumerate(zip(columns, self.labels, strict=True)):
             factor = self.factors[place]

@@ -22,7 +22,7 @@ FLOATS = (np.float64, np.float32)
 
 
 class Estimator(TransformerMixin, BaseEstimator):
-    """Takes X as an array, a data frame, a sparse matrix or a tensor."""
+    """The estimators' base: takes X as an array, a data frame, a sparse matrix or a tensor."""
 
     random_state: Any
     _features: list[Any] | None = None  # unlike `feature_names_in_`, these need not be strings
@@ -74,7 +74,7 @@ class Estimator(TransformerMixin, BaseEstimator):
         return from_frame(frame, used)
 
     def _matrix(self, X: Any, *, finite: bool) -> Any:
-        """Memory maps and integers keep their dtype, since a design converts them by blocks."""
+        """Validated X. Memory maps and integers keep their dtype, as designs convert by blocks."""
         as_is = isinstance(X, np.memmap) or (isinstance(X, np.ndarray) and X.dtype.kind in "biu")
         options = {"dtype": "numeric" if as_is else FLOATS, "ensure_all_finite": finite}
         return check_array(X, ("csr", "csc"), estimator=self, input_name="X", **options)
@@ -91,7 +91,7 @@ class Estimator(TransformerMixin, BaseEstimator):
 
 @contextmanager
 def type_errors_as_value_errors() -> Iterator[None]:
-    """Data that are not numbers raise a ValueError in scikit-learn's estimators."""
+    """Re-raise a TypeError as a ValueError, which scikit-learn raises for non-numeric data."""
     try:
         yield
     except TypeError as error:

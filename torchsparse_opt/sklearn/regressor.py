@@ -74,11 +74,11 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
             categorical or text column has in its place an entry for each level but the first.
         coef_names_: what the entries of `coef_` stand for, if X was a frame.
         intercept_: a number, or (outputs,).
-        delta_: that of "huber", or None.
-        dispersion_: that of "negative_binomial", or None.
+        delta_: the threshold of the "huber" loss, or None.
+        dispersion_: the dispersion of "negative_binomial", or None.
         k_, l2_: the size and the ridge that were given or chosen. The ridge is a plain float if
             it is in the units of X, else a `StandardizedRidge`.
-        path_: the `Path` from which it was chosen, or None.
+        path_: the `Path` from which the model was chosen, or None.
         loss_: the training loss, ridge included.
         n_iter_: the solver's iterations at that size.
     """

@@ -1,4 +1,4 @@
-"""An estimator's ridge."""
+"""Setting or choosing an estimator's ridge penalty."""
 
 from abc import abstractmethod
 from typing import Any
@@ -19,7 +19,7 @@ from torchsparse_opt.solvers.shrinkage import with_chosen_ridge
 
 from .inputs import Estimator
 
-GROWTH = 3  # between the sizes at which a ridge is tried while k is open
+GROWTH = 3  # the ratio between the sizes at which a ridge is tried, if k is not given
 
 
 class RidgedEstimator(Estimator):
@@ -42,7 +42,7 @@ class RidgedEstimator(Estimator):
         return np.iterable(self.l2)  # a list, or "auto"
 
     def _trial_budgets(self, objective: GLM, constraint: Any) -> list[Constraint]:
-        """That of k, or else those of a few of the sizes from which k will be chosen."""
+        """The constraints under which ridges are compared: at k, or at a few candidate sizes."""
         budget, shape = as_budget(constraint, objective.feature_names), objective.shape
         if self.k is not None:
             return [budget(self._size())]

@@ -11,11 +11,11 @@ from torchsparse_opt.runtime.inputs import as_finite
 
 from .targets import quantities
 
-PAIRS = 2**22  # compared at a time
+PAIRS = 2**22  # pairs of rows that are compared at a time
 
 
 def times_and_events(y: Any) -> tuple[np.ndarray, np.ndarray]:
-    """From two columns (time, event), or from a structured array whose event field is boolean."""
+    """Split y into times and events: two columns, or a structured array with a boolean event."""
     fields = [y[name] for name in getattr(getattr(y, "dtype", None), "names", None) or ()]
     if sorted(field.dtype == bool for field in fields) == [False, True]:
         time, event = sorted(fields, key=lambda field: field.dtype == bool)
@@ -32,7 +32,7 @@ def times_and_events(y: Any) -> tuple[np.ndarray, np.ndarray]:
 def concordance(
     risk: Tensor, time: Any, event: Any, weights: Any = None, strata: Any = None, entry: Any = None
 ) -> float:
-    """Of the pairs at risk together whose order of failure is known, the share that is right."""
+    """Harrell's C: the share of comparable pairs whose order of failure is predicted correctly."""
     weights = torch.ones_like(risk) if weights is None else weights
     given = {"time": time, "event": event, "sample_weight": weights}
     time, event, weights = (

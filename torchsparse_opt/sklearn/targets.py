@@ -26,7 +26,7 @@ def quantities(y: Any) -> np.ndarray:
 
 
 def labels(y: Any) -> Any:
-    """y as an array, or a sparse matrix. Numbers and booleans of dtype object get their own."""
+    """y as an array or a sparse matrix. Object arrays of numbers or booleans get a native dtype."""
     y = as_array(y) if isinstance(y, Tensor) else y
     if not issparse(y):
         check_present(y)
@@ -39,7 +39,7 @@ def labels(y: Any) -> Any:
 
 
 def check_fitted_labels(y: np.ndarray, classes: np.ndarray) -> None:
-    """Refuse labels that the fit never saw, but for a class of one row, which a split may hide."""
+    """Refuse labels that the fit never saw, except a class of one row, which a split may hide."""
     counts, known = Counter(y.ravel().tolist()), set(classes.tolist())
     spellings, related = set(map(_letters, known)), not known.isdisjoint(counts)
     for label, count in counts.items():
