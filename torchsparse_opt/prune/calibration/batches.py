@@ -1,4 +1,4 @@
-"""What users pass as batches, turned into calls of the model."""
+"""Converting the user's batches into calls of the model."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
@@ -32,14 +32,14 @@ class Caller:
         self.model = model
         self.like = next(model.parameters())
         elsewhere = offloaded(model).get(id(self.like)) if self.like.is_meta else None
-        self.device = device or (elsewhere or self.like).device  #: of the inputs
+        self.device = device or (elsewhere or self.like).device  #: where the inputs are put
         blocks = (module for module in model.modules() if isinstance(module, TRANSFORMER_LAYERS))
         self.time_first = any(not block.self_attn.batch_first for block in blocks)
         self._signature = Signature(model)
         self._finder = PaddingFinder(model, self._signature.names)
 
     def read(self, batches: Any, argument: str = "batches") -> Iterator[CalibrationBatch]:
-        """One pass over `batches`, without those that have no rows."""
+        """Iterate once over `batches`, skipping those that have no rows."""
         if is_one_batch(batches):
             batches = [batches]
         if isinstance(batches, str) or not (
@@ -69,9 +69,9 @@ class Caller:
         return CalibrationBatch(batch.args, batch.kwargs | extra, None)
 
     def padding(self, batch: CalibrationBatch) -> Padding:
-        """A tracker for one call on this batch, whose `real` then knows each layer's padding.
+        """A padding tracker for one forward pass on this batch; its `real` gives a layer's mask.
 
-        Finding it may run the model, so ask before anything starts to watch that.
+        Finding the padding may run the model, so call this before installing hooks or modes.
         """
 
         def run(arguments: Any, padding: Padding) -> Any:
@@ -86,7 +86,7 @@ class Caller:
         return Padding(self._finder.find(run, batch[:2], tensors, labels))
 
     def __call__(self, batch: CalibrationBatch, padding: Padding | None = None) -> Any:
-        """The model's output on a batch, whose `padding` is followed if that is given."""
+        """The model's output on a batch. If `padding` is given, it tracks the forward pass."""
         args, kwargs = arguments = self.arguments(batch)
         try:
             with nullcontext() if padding is None else padding.following(arguments):
@@ -100,7 +100,7 @@ class Caller:
             raise
 
     def arguments(self, batch: CalibrationBatch) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        """Copies on the model's device, since a model may write to its inputs.
+        """The batch's (args, kwargs), copied to the device, since a model may write to them.
 
         The first input, which may be a list, and those in float64 take the model's dtype. Others,
         such as time steps, may be wider than the model on purpose.
@@ -118,7 +118,7 @@ class Caller:
         return tree_map_only(Tensor, placed, batch[:2])
 
     def _named_tensors(self, batch: CalibrationBatch) -> list[Argument]:
-        """Each under the name of its parameter, or its key in a dict, in the signature's order."""
+        """The batch's tensors, each named by its parameter or dict key, in signature order."""
         found, order = [], {name: place for place, name in enumerate(self._signature.names)}
         args = dict(enumerate(p.name for p in self._signature.positional))
         leaves = enumerate(tree_leaves_with_path(batch[:2]))

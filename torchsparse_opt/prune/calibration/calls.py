@@ -1,4 +1,4 @@
-"""Watching a model apply its weights, at the level of torch functions.
+"""Intercepting a model's linear maps and convolutions at the level of torch functions.
 
 Module hooks would miss the projections inside `nn.MultiheadAttention`, and other weights can be
 put in for one run without touching the model.
@@ -63,7 +63,7 @@ class LayerCallMode(TorchFunctionMode):
         """For subclasses: called after every torch function but those that view a weight."""
 
     def view_of(self, x: Any) -> View | None:
-        """How x derives from a parameter of two or three dimensions, if it only shows that."""
+        """The `View` that x is of a 2-D or 3-D parameter, or None if it is no such view."""
         if isinstance(x, nn.Parameter):
             return View(x) if not nn.parameter.is_lazy(x) and x.ndim in (2, 3) else None
         return self._views.get(x) if self._views and isinstance(x, Tensor) else None

@@ -26,9 +26,10 @@ Pairs = Iterator[Pair]
 
 
 class Capture:
-    """Passes over the batches, one for each stage. `batches` itself is read only once.
+    """Collects input moments, with one pass over the stored batches for each stage.
 
-    What later passes read stays on the device, as long as that leaves room to fit the `layers`.
+    `batches` itself is read only once. Data for later passes stays on the device, as long as that
+    leaves room to fit the `layers`.
     """
 
     def __init__(
@@ -39,7 +40,7 @@ class Capture:
         self.trace = Survey()
         self._weights = {id(layer.weight) for layer in layers}
         self._room = DeviceRoom(max(map(_bytes_to_fit, layers), default=0))
-        self._batches = DiskList(self._room)  # each with its padded places
+        self._batches = DiskList(self._room)  # each with its padding masks
         self._routes: list[Route] = []
         self._replaying = True
 
@@ -65,7 +66,7 @@ class Capture:
             else:
                 routes[form] = Route(self.caller, self.placement, self._room, self._batches, index)
                 self.trace.add(routes[form].trace)
-        # In an order of their own, so that it does not matter which kind of batch came first.
+        # Sorted, so that the result does not depend on which kind of batch came first.
         self._routes = [routes[form] for form in sorted(routes)]
         for route in self._routes:
             if not self._weights <= route.reached | self.trace.other_uses:
@@ -74,14 +75,14 @@ class Capture:
         return self.trace
 
     def batches(self) -> Iterator[CalibrationBatch]:
-        """All of them, as they were given."""
+        """The stored batches in their original order, without targets."""
         return (self._batches[index][0] for index in range(len(self)))
 
     def outputs(self, place: int, values: Mapping[int, Tensor]) -> list[Tensor]:
         """The model's floating-point outputs, with zeros for padding, under other `values`.
 
         Args:
-            place: Of a batch, in the order of a pass.
+            place: The batch's position in the order of a pass.
         """
         batch, places = self._batches[[i for route in self._routes for i in route.indices][place]]
         padding = Padding(places)
@@ -112,7 +113,7 @@ class Capture:
     ) -> Moments:
         """The moments of a stage's input, with the `pruned` values standing in for parameters.
 
-        `without` has the places of batches to leave out, in the order of a pass.
+        `without` holds the positions of batches to leave out, in the order of a pass.
         """
         return self._pass(stage[0], pruned, partial(_sum, weight, hold_out), without)[0]
 
@@ -144,7 +145,7 @@ class Capture:
                         return found
                 except OUT_OF_MEMORY:
                     raise
-                except Exception:  # either the replay's doing, or it happens again below
+                except Exception:  # either replay caused it, or it is raised again below
                     pass
             self._replaying = False
             self.rewind()
@@ -166,7 +167,7 @@ class Capture:
 
 
 def _form(batch: CalibrationBatch) -> tuple[int, str]:
-    """Equal for the batches that give the model the same kinds of arguments."""
+    """A key that is equal for batches that give the model the same kinds of arguments."""
     leaves, spec = tree_flatten((batch.args, dict(sorted(batch.kwargs.items()))))
     tensors = [isinstance(leaf, Tensor) for leaf in leaves]
     return sum(tensors), f"{spec} {tensors}"

@@ -1,4 +1,4 @@
-"""Nested tensors that overflow from their device to the host, and then to a temporary file."""
+"""A list of tensors that spills from the device to the host, and then to a temporary file."""
 
 import tempfile
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ class _Held(NamedTuple):
 
 
 class DeviceRoom:
-    """The memory that lists may take on an accelerator.
+    """The accelerator memory that `DiskList`s may use.
 
     That is half of what was free at first, beyond the `reserved` bytes. The other half is left to
     the model's forward pass.

@@ -1,4 +1,4 @@
-"""Telling a batch's inputs from its targets, by its form and the signature of `forward`."""
+"""Splitting a batch into inputs and targets, by its structure and the signature of `forward`."""
 
 import inspect
 import re
@@ -77,7 +77,7 @@ class Signature:
         return CalibrationBatch((list(images), *rest[:passed]), {}, targets)
 
     def _cannot_be_arguments(self, images: Sequence[Tensor], bare: bool) -> bool:
-        """Whether reading them as separate inputs, with targets if `bare`, would make no sense."""
+        """Whether the images cannot be separate arguments (followed by targets, if `bare`)."""
         names = [p.name for p in self.positional]
         room = next((i for i, name in enumerate(names) if name in TARGET_KEYS), len(names))
         if len(images) > room + bare and (room < len(names) or not self._variadic):
@@ -130,7 +130,7 @@ def _is_sequence(value: Any) -> bool:
 
 
 def is_one_batch(batches: Any) -> bool:
-    """A bare input, or a bare (inputs, targets) pair, whose two members differ in form."""
+    """Whether this is a single batch: an input, or an (inputs, targets) pair of unlike shapes."""
     if isinstance(_unframed(batches), Tensor | np.ndarray | Mapping):
         return True
     if not (isinstance(batches, tuple | list) and len(batches) == 2):
@@ -156,7 +156,7 @@ def _unframed(item: Any) -> Any:
 
 
 def _tensors(item: Any) -> Any:
-    """Mappings as dicts, and arrays and data frames as tensors, at any depth."""
+    """Recursively convert mappings to dicts, and arrays and data frames to tensors."""
     item = _unframed(item)
     if isinstance(item, Mapping):
         return {key: _tensors(value) for key, value in item.items()}

@@ -17,7 +17,7 @@ SHORT_RUN, LONG_RUN = 64, 512  # consecutive rows that are held out together
 
 
 def windows(call: Call) -> Tensor:
-    """What each output position sees: (*positions, features), or a view of the patches of a
+    """The input of each output position: (*positions, features), or a view of the patches of a
     convolution, (batch, *positions, channels, *kernel)."""
     x = call.input if call.input.layout == torch.strided else call.input.to_dense()
     kernel = call.kernel
@@ -52,7 +52,7 @@ def positions(seen: Tensor, call: Call) -> torch.Size:
 
 
 def real_rows(call: Call, time_first: bool) -> Call:
-    """A linear map's call on its real rows alone, example by example; a convolution's as it is.
+    """A linear map's call without padded rows, in batch-major order; a convolution's unchanged.
 
     In that order, the rows that are held out do not depend on the side that was padded.
     """
@@ -92,10 +92,10 @@ def _zero_stuffed(x: Tensor, stride: tuple[int, ...]) -> Tensor:
 
 
 class Moments:
-    """Sums over the rows x that a layer gets in the pruned model, and over its drift d.
+    """Running sums over a layer's input rows x in the pruned model, and over their drift d.
 
-    The drift is what the layer's output, at the dense weights, lacks of that in the dense model.
-    Rows are summed about the first piece's mean, so that large means cost no digits.
+    The drift is the layer's output in the dense model, minus its output on x at the dense weights.
+    Rows are centred on the first piece's mean, so that large means cause no cancellation.
 
     Args:
         weight: (groups, outputs of a group, features of a group), in the dtype to work in.
@@ -133,7 +133,7 @@ class Moments:
                 part._add(x[:, rows] - self._origin, None if gap is None else gap[:, rows])
 
     def merge(self) -> None:
-        """Take the held-out rows back in."""
+        """Add the held-out rows' sums to the main ones."""
         held, self.held = self.held, None
         if held is None or not held.count:
             return
@@ -145,7 +145,7 @@ class Moments:
         self._mirrored = False
 
     def unpair(self) -> None:
-        """Forget the drift: routing by the data has sent other rows here in the dense model."""
+        """Drop the drift, because data-dependent routing gave the dense layer other rows."""
         self.paired, self._drift = False, []
         if self.held is not None:
             self.held.unpair()
@@ -157,16 +157,16 @@ class Moments:
         return own and (self.held is None or self.held.finite())
 
     def mean(self) -> Tensor:
-        """Of x: (groups, 1, features)."""
+        """The mean of x: (groups, 1, features)."""
         return self._offset() if self._origin is None else self._origin + self._offset()
 
     def covariance(self) -> Tensor:
-        """Of x, as a new tensor."""
+        """The covariance of x, as a new tensor."""
         offset = self._offset()
         return (self._gram() / self._rows).addcmul_(offset.mT, offset, value=-1)
 
     def variances(self) -> Tensor:
-        """Of x: (groups, 1, features)."""
+        """The variances of x: (groups, 1, features)."""
         squares = self._xx.diagonal(dim1=1, dim2=2)[:, None] / self._rows
         return (squares - self._offset().square()).clamp_(min=0)
 
@@ -231,7 +231,8 @@ class Moments:
 def _runs(start: int, count: int) -> Iterator[tuple[slice, bool]]:
     """Cut `count` rows, which follow `start` others, into runs, and say which are held out.
 
-    Every fourth run is. Neighbouring rows are alike, so runs grow as long as there are rows for.
+    Every fourth run is held out. Neighbouring rows are correlated, so runs are made longer once
+    there are enough rows.
     """
     at = start
     while at < start + count:

@@ -23,7 +23,7 @@ class Offloaded(NamedTuple):
 
     @property
     def in_memory(self) -> MutableMapping[str, Tensor]:
-        """An entry here takes the place of one in a file."""
+        """The in-memory store, whose entries override those in files."""
         return getattr(self.store, "state_dict", self.store)
 
     @property
@@ -32,7 +32,7 @@ class Offloaded(NamedTuple):
 
 
 def offloaded(model: nn.Module) -> dict[int, Offloaded]:
-    """By the id of each parameter and buffer that is offloaded."""
+    """Where each offloaded parameter and buffer is stored, keyed by its id."""
     found = {}
     for module in model.modules():
         for hook in _hooks(module):

@@ -51,7 +51,7 @@ class Placement(TorchFunctionMode):
         return tensor.detach() if entry is None else entry.load().to(tensor.dtype)
 
     def fetch(self, tensor: Tensor) -> Tensor:
-        """The values of one of the model's tensors, where it is computed with."""
+        """The values of one of the model's tensors, on the compute device."""
         return self.stored(tensor).to(self.device or tensor.device)
 
     def writable(self, parameter: Tensor) -> Tensor:
@@ -148,12 +148,12 @@ def _tensors_of(model: nn.Module) -> Iterator[Tensor]:
 
 @contextmanager
 def _tensors_restored(model: nn.Module) -> Iterator[None]:
-    """Undo what a forward pass caches on its modules, since that lies on the other device."""
+    """On exit, drop the tensors that a forward pass cached on modules: they are on `device`."""
     before = [(names, dict(names)) for names in _namespaces(model)]
     try:
         yield
     finally:
         for names, old in before:
             if any(isinstance(x, Tensor) and x is not old.get(key) for key, x in names.items()):
-                names.clear()  # all of it: a cache's length is often noted beside it
+                names.clear()  # everything: a cache's length is often stored beside it
                 names.update(old)

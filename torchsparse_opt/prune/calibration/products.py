@@ -51,7 +51,7 @@ ViewOf = Callable[[Any], View | None]
 
 
 def function_name(func: Any) -> str:
-    """That of the attribute, for the getter of one."""
+    """The name of a torch function, or of the attribute if it is a property getter."""
     name = getattr(func, "__name__", "")
     return getattr(func.__self__, "__name__", "") if name == "__get__" else name
 
@@ -63,7 +63,7 @@ def per_axis(value: Any, count: int) -> tuple[int, ...]:
 
 
 def as_view(name: str, args: Any, view: View) -> View | None:
-    """What a function makes of `args[0]`, which is `view`; None if it computes with it."""
+    """The view that function `name` returns of `args[0]`, which is `view`; None if it computes."""
     ndim = args[0].ndim
     swap = name in _SWAPS and {dim % ndim for dim in args[1:]} == {ndim - 2, ndim - 1}
     if swap or (name in _TRANSPOSES and (ndim == 2 or name == "mT")):

@@ -1,4 +1,4 @@
-"""Running a model again and again, ever further, without computing its finished part again."""
+"""Caching the outputs of finished modules, so that repeated forward passes skip them."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager

@@ -27,12 +27,12 @@ class Pair(NamedTuple):
 
 
 class Route:
-    """The batches that have the same arguments, and so tend to take one way through the model.
+    """Batches with the same kinds of arguments, which tend to take one path through the model.
 
     Attributes:
-        trace: Of the first.
-        indices: Of its batches, in the list that all routes share.
-        reached: The ids of the weights that the traced ones apply.
+        trace: The trace of the first batch.
+        indices: The positions of its batches in the list that all routes share.
+        reached: The ids of the weights that its traced batches apply.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""What the traces of several batches show together: which layers run, and in which order."""
+"""Merging the traces of several batches: which layers run, and in which order."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -54,7 +54,7 @@ class Survey:
 
 
 def _merged(orders: list[list[int]]) -> Iterator[int]:
-    """A topological order of several sequences. Where they conflict, the longest has its way."""
+    """A topological order of several sequences. Where they conflict, the longest wins."""
     waiting = [order[::-1] for order in sorted(orders, key=len, reverse=True)]
     holders, done = Counter(x for order in orders for x in order), set[int]()
     while waiting := [order for order in waiting if order]:

@@ -1,4 +1,4 @@
-"""One watched forward pass: the order of the layers, and when each module's output is used."""
+"""A traced forward pass: the order of the layers, and when each module's output is used."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -41,12 +41,12 @@ class Span:
     start: int
     end: int
     uses: list[list[int]] = field(repr=False)  #: when each tensor of the output was used
-    placeholder: Any = field(repr=False)  #: the output's form, without its memory
+    placeholder: Any = field(repr=False)  #: the output's shapes, without its memory
     storable: bool  #: the output holds nothing but tensors and numbers
 
 
 class Trace(LayerCallMode):
-    """What a model did on one batch."""
+    """A record of the module calls and weight uses in one forward pass."""
 
     def __init__(self, caller: Caller, batch: CalibrationBatch) -> None:
         super().__init__(self._applied)
@@ -125,7 +125,7 @@ class Trace(LayerCallMode):
 
 
 def fingerprint(x: Tensor) -> Tensor:
-    """Some evenly spaced entries."""
+    """A sample of about 500 evenly spaced entries at most, for comparing tensors cheaply."""
     flat = (x if x.layout == torch.strided else x.to_dense()).flatten()
     return flat[:: flat.numel() // 509 + 1].clone()
 

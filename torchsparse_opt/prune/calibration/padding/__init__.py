@@ -1,1 +1,1 @@
-"""Which rows of a layer's input are padding: masks mark inputs, and the marks follow the data."""
+"""Finding the padded rows of a layer's input, by propagating masks through the forward pass."""

@@ -20,16 +20,16 @@ Run = Callable[[Any, Padding], Any]
 
 
 class Effect(Enum):
-    """What the entries that a reading calls padding do to the outputs at the other positions."""
+    """How the entries that a `Reading` takes for padding affect outputs at other positions."""
 
-    MASKED = auto()  #: nothing, thanks to the mask
-    NONE = auto()  #: nothing even without the mask, as at the end of a causal model's sequence
-    LEAKS = auto()  #: something, although the model heeds the mask, as beside a convolution
-    READ = auto()  #: something, and the model takes no notice of the mask
+    MASKED = auto()  #: no effect, thanks to the mask
+    NONE = auto()  #: no effect even without the mask, as at the end of a causal model's sequence
+    LEAKS = auto()  #: some effect although the model uses the mask, as beside a convolution
+    READ = auto()  #: some effect, and the model ignores the mask
 
 
 class Trust(Enum):
-    """What a mask's name says, and so how much the model has to show."""
+    """How strongly a mask's name suggests padding, and so how much evidence is needed."""
 
     DECLARED = auto()  #: it marks padding, even if that leaks
     POSSIBLE = auto()  #: it may, if the outputs do not depend on those entries
@@ -37,11 +37,11 @@ class Trust(Enum):
 
 
 class PaddingFinder:
-    """Finds the padded places of batches.
+    """Finds the padded positions of batches.
 
-    Shapes say only which inputs a mask may belong to. Where they leave a doubt, the model is run
-    with other values in those places: padding is what its other outputs do not depend on. That is
-    done once for all the batches that raise the same doubt.
+    Shapes say only which inputs a mask may belong to. If that is ambiguous, the model is run
+    with other values at those positions: padding is what its other outputs do not depend on. That
+    is done once for all the batches with the same ambiguity.
 
     Args:
         parameters: The names of the parameters of the model's `forward`.
@@ -70,9 +70,9 @@ class PaddingFinder:
                 trust = Trust.DECLARED if masks.is_declared(mask) else Trust.POSSIBLE
                 trust = trust if named or len(given) == 1 else Trust.DOUBTFUL
                 chosen += (right := self._choose(run, arguments, mask, found, trust))
-                if right or mask.value.ndim == 2:  # one of pairs may leave the padding open
+                if right or mask.value.ndim == 2:  # a query-key mask may not show the padding
                     covered |= {x.input.leaf for x in found if not x.foreign}
-                if right and mask.value.ndim == 2:  # so that what the model blanks by it is marked
+                if right and mask.value.ndim == 2:  # so that entries zeroed by this mask are marked
                     places.inputs[mask.leaf] = masks.padded_places(
                         mask.value, right[0].nonzero_is_padding
                     )[0]
@@ -92,7 +92,7 @@ class PaddingFinder:
         return places
 
     def _by_lengths(self, run: Run, arguments: Any, inputs: list[Argument]) -> list[Reading]:
-        """The padding that any whole numbers, one for each sequence, prove to mark."""
+        """The padding given by integer inputs, one per sequence, that prove to be lengths."""
         given = [x for x in inputs if x.value.ndim == 1 and masks.are_counts(x.value)]
         stems = [stem for x in given if (stem := masks.length_stem(x.name)) is not None]
         sequences, chosen = [x for x in inputs if x.value.ndim > 1], list[Reading]()
@@ -120,7 +120,7 @@ class PaddingFinder:
     def _choose(
         self, run: Run, arguments: Any, mask: Argument | None, found: list[Reading], trust: Trust
     ) -> list[Reading]:
-        """The right ones of a mask's readings."""
+        """Select the candidate readings of a mask that hold, running the model if in doubt."""
         found = [x for x in found if x.padded.any()]
         found = found[:1] + [x for x in found[1:] if not _is_constant(x.input.value)]
         if not found or (trust is Trust.DECLARED and len(found) == 1 and found[0].is_leading):
@@ -165,7 +165,10 @@ def _effect(run: Run, arguments: Any, mask: Argument | None, reading: Reading) -
 
 
 def _embeddings_are_ignored(run: Run, arguments: Any, reading: Reading) -> bool:
-    """Other tokens would change a mask that the model makes of them, so the embeddings change."""
+    """Whether the outputs at real positions ignore the embeddings of the padding.
+
+    Embeddings are perturbed, not tokens, since the model may derive its mask from the tokens.
+    """
     places = PaddedPlaces({reading.input.leaf: reading.padded}, {}, [])
     padding, scrambled = Padding(places), _Scrambled(places)
     before = _predictions(run(arguments, padding))
@@ -175,7 +178,7 @@ def _embeddings_are_ignored(run: Run, arguments: Any, reading: Reading) -> bool:
 
 
 class _Scrambled(Padding):
-    """Gives the padding other embeddings."""
+    """A padding tracker that perturbs the embeddings at padded positions."""
 
     changed = False
 
@@ -196,7 +199,7 @@ def _pad_ids(model: nn.Module) -> set[int]:
 
 
 def _verdict(found: list[Reading], effects: list[Effect], trust: Trust) -> list[Reading]:
-    """Those that the mask hides, or failing that the likeliest ones that do no harm."""
+    """The readings whose entries the mask hides, or else the likeliest that have no effect."""
     first, tested = found[0], list(zip(found, effects, strict=True))
     masked = [x for x, effect in tested if effect is Effect.MASKED]
     harmless = [x for x, effect in tested if effect is Effect.NONE]

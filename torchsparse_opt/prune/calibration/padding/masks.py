@@ -10,7 +10,7 @@ from torch import Tensor
 
 IGNORED_LABEL = -100
 BLOCKED = -1e3  # an additive mask holds less than this wherever it rules a position out
-REPEATS = 4  # of a token at the ends of a batch's sequences, which chance hardly gives
+REPEATS = 4  # this many repeats of a token at the sequences' ends are unlikely to be chance
 _MASK = re.compile(r"(.*?)_?(attention_|attn_|key_padding_|padding_|pad_)?masks?")
 _LENGTHS = re.compile(r"(.*?)_?(seq_?|sequence_|valid_)?(lens?|lengths?)")
 _CONVENTIONS = {"attention_mask": False, "pixel_mask": False, "key_padding_mask": True}
@@ -26,17 +26,17 @@ class Argument(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """One way to lay a mask on an input."""
+    """A candidate interpretation of a mask: the input, axes and polarity that it applies with."""
 
     input: Argument
-    axes: tuple[int, ...]  #: of the input, for those of the mask
+    axes: tuple[int, ...]  #: the input's axis for each axis of the mask
     nonzero_is_padding: bool
     padded: Tensor  #: broadcasts to the input
     foreign: bool  #: whether the input is named after another mask
 
     @property
     def key(self) -> tuple[str, tuple[int, ...], bool]:
-        """The same in every batch."""
+        """An identifier of this reading that is the same in every batch."""
         return f"{self.input.leaf} {self.input.name}", self.axes, self.nonzero_is_padding
 
     @property
@@ -63,7 +63,7 @@ def length_stem(name: str) -> str | None:
 
 
 def are_counts(x: Tensor) -> bool:
-    """Whether these may be lengths or token ids."""
+    """Whether x has an integer dtype, as lengths and token ids do."""
     return not (x.is_floating_point() or x.is_complex() or x.dtype == torch.bool)
 
 
@@ -83,7 +83,7 @@ def convention(mask: Argument) -> bool | None:
 
 
 def is_declared(mask: Argument) -> bool:
-    """Whether its name says that this is a padding mask."""
+    """Whether the argument's name says that it is a padding mask."""
     return mask.name.endswith(tuple(_CONVENTIONS))
 
 
@@ -100,7 +100,7 @@ def readings(mask: Argument, inputs: list[Argument], stems: Collection[str]) -> 
     """Every way in which a mask fits an input, the likeliest first.
 
     Args:
-        stems: Those of all the masks that the model takes.
+        stems: The `stem` of each mask that the model takes.
     """
     known, own = convention(mask), stem(mask.name)
     if known is None and not is_binary(mask.value):
@@ -162,7 +162,7 @@ def token_reading(tokens: Argument, pad_ids: Collection[int]) -> Reading | None:
 
 
 def lifted(mask: Argument, reading: Reading) -> dict[int, Any]:
-    """The leaves with which a mask, or a list of lengths, would call nothing padding."""
+    """Replacement leaves under which a mask, or a list of lengths, marks no padding."""
     if mask.value.ndim > 1:
         return {mask.leaf: torch.full_like(mask.value, not reading.nonzero_is_padding)}
     width = reading.padded.shape[reading.axes[1]]
@@ -189,7 +189,7 @@ def _is_foreign(x: Argument, own: str | None, stems: Collection[str]) -> bool:
 
 
 def _unattended(blocked: Tensor) -> Tensor:
-    """The keys that no query attends to, or that are left to themselves so that no row is empty."""
+    """The keys that no query attends to, or only their own query, to avoid an empty row."""
     keys = blocked.flatten(1, -2).all(1)
     if (length := blocked.shape[-1]) != blocked.shape[-2] or length == 1:
         return keys
@@ -198,7 +198,7 @@ def _unattended(blocked: Tensor) -> Tensor:
 
 
 def _fitting_axes(mask: torch.Size, shape: torch.Size) -> Iterator[tuple[int, ...]]:
-    """With the batch first, or second after time."""
+    """Yield the axes of `shape` that match a mask's, with the batch first or after time."""
     later = combinations(range(1, len(shape)), len(mask) - 1)
     for axes in [*((0, *rest) for rest in later), *[(1, 0)] * (len(shape) > 1)]:
         if tuple(shape[axis] for axis in axes) == mask:

@@ -1,4 +1,4 @@
-"""The padding that a model makes itself, as to fill a window of attention, or to unpack rows."""
+"""Padding that a model adds itself, such as to fill an attention window or unpack sequences."""
 
 from collections.abc import Sequence
 from typing import Any, Protocol
@@ -20,9 +20,9 @@ class Tracker(Protocol):
 
 
 class OwnPadding(TorchFunctionMode):
-    """Marks that padding, also in a batch that has none.
+    """Marks the padding that the model adds, even in a batch that has none.
 
-    It takes a recurrent layer as a whole: step by step, its state would carry the marks along.
+    A recurrent layer is treated as one operation: step by step, its state would spread the marks.
     """
 
     def __init__(self, tracker: Tracker) -> None:

@@ -1,4 +1,4 @@
-"""Where the padding of an ATen operator's arguments lies in its results.
+"""Rules that propagate padding marks from an ATen operator's arguments to its results.
 
 Marks are uint8 tensors, which hold 1 for each entry that lies at a padded position. An entry that
 combines several positions, as a sum or a product of matrices does, is padding only if all are.
@@ -30,8 +30,8 @@ class Operation(NamedTuple):
     arguments: dict[str, Any]
     results: list[Tensor]
     marks: Callable[[Any], Tensor | None]  #: of an argument; None if it has none
-    unframed: Callable[[Tensor], Tensor]  #: likewise, without any border that `F.pad` has added
-    is_framed: Callable[[Tensor], bool]  #: whether it is a result of `F.pad`, or a part of one
+    unframed: Callable[[Tensor], Tensor]  #: an argument's marks, without any border from `F.pad`
+    is_framed: Callable[[Tensor], bool]  #: whether an argument is (part of) a result of `F.pad`
 
     @property
     def first(self) -> Any:
@@ -42,7 +42,7 @@ class Operation(NamedTuple):
         return torch.zeros(x.shape, dtype=torch.uint8, device=x.device) if marks is None else marks
 
     def on_marks(self, /, **replaced: Any) -> Tensor:
-        """The same operator, with some arguments replaced."""
+        """Call the operator again with some arguments replaced, usually by their marks."""
         arguments = self.arguments | replaced
         return self.operator.overloadpacket(arguments.pop(next(iter(arguments))), **arguments)
 
@@ -73,7 +73,7 @@ def rule_for(operator: Any) -> Callable[[Operation], Marks]:
 
 @cache
 def operator_name(operator: Any) -> str:
-    """The same for an operator and its in-place form."""
+    """An operator's base name, which its in-place form shares."""
     return operator.overloadpacket.__name__.strip("_").removeprefix("unsafe_")
 
 
@@ -111,7 +111,7 @@ def window_marks(
 def convolution_marks(
     marks: Tensor, x: Tensor, kernel: Sequence[int], shape: Sequence[int], settings: dict[str, Any]
 ) -> Tensor:
-    """The marks of a convolution's output positions `shape`, from the unframed ones of x."""
+    """The marks of a convolution's output positions `shape`, from x's without `F.pad`'s border."""
     count = len(kernel)
     marks = marks.amin(-count - 1, keepdim=True)
     if settings["transposed"]:
@@ -133,7 +133,7 @@ def _elementwise(op: Operation) -> Marks:
 
 
 def _added(op: Operation) -> Marks:
-    """A recurrence may keep its state through padding as `mask * new + (1 - mask) * old`."""
+    """Rule for `add`. A recurrence may carry its state as `mask * new + (1 - mask) * old`."""
     (a, in_a), (b, in_b) = ((x, op.marks(x)) for x in (op.first, op.arguments["other"]))
     if in_a is None or in_b is None or op.results[0].ndim != 2 or op.results[0] is a:
         return _elementwise(op)
@@ -141,7 +141,7 @@ def _added(op: Operation) -> Marks:
 
 
 def _scaled(op: Operation) -> Marks:
-    """A gate that stands at one passes on what it is given."""
+    """Rule for `mul`. A broadcast factor adds no marks where it equals one."""
 
     def marks(x: Any) -> Tensor | None:
         own = op.marks(x)
@@ -151,7 +151,7 @@ def _scaled(op: Operation) -> Marks:
 
 
 def _by_row(op: Operation) -> Marks:
-    """Norms, attention and whatever is unknown keep the positions of their first argument."""
+    """Default rule, as for norms and attention: the result keeps the first argument's marks."""
     if (marks := op.marks(op.first)) is None or not marks.ndim:
         return []
     result = op.results[0]
@@ -174,14 +174,14 @@ def _moved(op: Operation) -> Marks:
 
 
 def _framed(op: Operation) -> Marks:
-    """A constant border at the end of an axis lies where padding would, and so counts as that."""
+    """Rule for constant `F.pad`: a border at the end of an axis counts as padding."""
     marks, widths = op.full_marks(op.first), op.arguments["pad"]
     before, after = ([width * (i % 2 == end) for i, width in enumerate(widths)] for end in (0, 1))
     return [F.pad(F.pad(marks, after, value=1), before)]
 
 
 def _joined(op: Operation) -> Marks:
-    """Features that are appended to a padded row are padding too.
+    """Rule for `cat`: features that are appended to a padded row are padding too.
 
     A piece that was shifted into place holds a row's neighbour, and says nothing of the row.
     """
@@ -196,7 +196,7 @@ def _joined(op: Operation) -> Marks:
 
 
 def _accumulated(op: Operation) -> Marks:
-    """An entry that padding alone is added to becomes padding."""
+    """Rule for scatter-adds: an entry to which only padding is added becomes padding."""
     name = next(name for name in ("source", "src", "values") if name in op.arguments)
     own, added = op.full_marks(op.first), op.full_marks(op.arguments[name]).bool()
     padded, real = (
@@ -219,7 +219,7 @@ def _embedded(op: Operation) -> Marks:
 
 
 def _selected(op: Operation) -> Marks:
-    """`where` moves entries if it chooses between two whole tensors, and else masks one."""
+    """Rule for `where`: marks are selected if both branches have full shape, else combined."""
     branches = {name: op.arguments[name] for name in ("self", "other")}
     if any(getattr(x, "shape", None) != op.results[0].shape for x in branches.values()):
         return _elementwise(op)
@@ -231,7 +231,7 @@ def _sorted(op: Operation) -> Marks:
 
 
 def _scanned(op: Operation) -> Marks:
-    """A running count, as of a sequence's length, is about the positions before."""
+    """Rule for `cumsum`. An integer one, such as a length, counts earlier positions: no marks."""
     return _by_row(op) if op.first.is_floating_point() else []
 
 
@@ -274,7 +274,7 @@ def _resampled(op: Operation) -> Marks:
 
 
 def _nearest(marks: Tensor, shape: Sequence[int]) -> Tensor:
-    """Resized along the last axes. An axis that is pooled to one entry is reduced."""
+    """Nearest-neighbour resize of marks along the last axes. An axis of length 1 is reduced."""
     for dim, length in zip(range(-len(shape), 0), shape, strict=True):
         if length == 1:
             marks = marks.amin(dim, keepdim=True)

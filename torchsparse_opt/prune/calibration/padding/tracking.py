@@ -49,7 +49,7 @@ class Padding(TorchDispatchMode):
         self._pooled = WeakIdKeyDictionary()  # views that do not share their storage's marks
         self._from_labels: WeakSet[Any] = WeakSet()
         self._inner = list(self.places.inner)
-        self._idle: ExitStack | None = None  # of a pass whose operators are not yet watched
+        self._idle: ExitStack | None = None  # set while a pass's operators are not yet watched
 
     @contextmanager
     def following(self, arguments: Any) -> Iterator[None]:
@@ -73,7 +73,7 @@ class Padding(TorchDispatchMode):
             stack.enter_context(self)
 
     def real(self, call: Call) -> Tensor | None:
-        """Which `positions` of a layer's call are not padding; None if all of them."""
+        """The mask of a call's `positions` that are not padding; None if its input has no marks."""
         if (marks := self.marks(call.input)) is None:
             return None
         if not call.kernel:
@@ -186,7 +186,7 @@ class Padding(TorchDispatchMode):
         return marks
 
     def _follow_unpadding(self, op: Operation) -> None:
-        """Rows that are put back by the index that took them out regain the padding among them.
+        """Restore the padding marks when rows are scattered back by the index that gathered them.
 
         That is how kernels for sequences of several lengths, such as FlashAttention's, are called.
         """
@@ -199,7 +199,7 @@ class Padding(TorchDispatchMode):
             self.mark(op.results[0].movedim(0, -1), self._taken_from[index])
 
     def _follow_labels(self, func: Any, results: list[Tensor]) -> None:
-        """A decoder's position is padding if its label is, although it reads the label before."""
+        """Mark a decoder's position as padding if its label is, though it reads the one before."""
         self._from_labels |= {x.untyped_storage() for x in results if not x.is_floating_point()}
         if operator_name(func) == "embedding":
             for padded in self.places.labels.values():
