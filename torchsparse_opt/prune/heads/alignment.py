@@ -1,4 +1,4 @@
-"""Which of a sequence model's positions go with which targets."""
+"""Aligning a sequence model's positions with the targets."""
 
 from collections.abc import Callable
 from typing import Any
@@ -27,7 +27,7 @@ def pooled(
         seen: The head's inputs: (batch, time, features), or (time, batch, features).
         real: Where those are not padding.
         weight, bias: Give the logits from the features.
-        dtype: That in which the model computed them.
+        dtype: The dtype in which the model computed the logits.
     """
     shapes = {x.shape: x for x in tree_leaves(output) if isinstance(x, Tensor)}
     outputs = len(weight)
@@ -77,5 +77,5 @@ def is_causal(
 
 
 def rounding(dtype: torch.dtype) -> float:
-    """The relative difference between two computations of one product."""
+    """The relative tolerance for rounding between two computations of one matrix product."""
     return max(2e-3, 4 * torch.finfo(dtype).eps)  # as in TensorFloat-32, at least

@@ -201,7 +201,7 @@ class _Task:
         return fit(objective, constraint, self.solver, init, self.progress)
 
     def state(self, result: Result, constraint: Constraint) -> dict[str, Tensor]:
-        """The head's parameters."""
+        """The head's `state_dict` for a solver's result."""
         state = {"weight": rounded(self.layer, result.coef, constraint)}
         if self.layer.bias is not None and result.intercept is not None:
             state["bias"] = rounded(self.layer, result.intercept)
@@ -218,7 +218,7 @@ class _Task:
         return scores
 
     def complaint(self, before: dict[str, float], after: dict[str, float]) -> str | None:
-        """What to warn of, if the pruned head has lost much of the dense one's lead."""
+        """A warning if pruning lost much of the dense head's lead over a constant, else None."""
         prefix = max(self.data)  # the validation batches, if there are any
         mean = self.like @ self.data[""].X.mean(0)
         mean = mean if self.layer.bias is None else mean + self.layer.bias

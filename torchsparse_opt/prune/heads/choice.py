@@ -1,4 +1,4 @@
-"""What `loss=` may be."""
+"""Converting the `loss=` argument to a `Loss`."""
 
 import copy
 from typing import Any

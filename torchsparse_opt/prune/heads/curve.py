@@ -11,7 +11,7 @@ from torchsparse_opt.runtime.tables import table
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Curve:
-    """What `head_curve` returns. It prints as a table; `curve[k]` is a `state_dict` for the head.
+    """A head's scores at each budget. It prints as a table; `curve[k]` is a head's `state_dict`.
 
     Attributes:
         sizes: The budgets, rising.

@@ -55,7 +55,7 @@ class FunctionLoss(Loss):
         raise failure
 
     def mean(self, logits: Tensor) -> Tensor:
-        """The outputs themselves, if the loss is least where they equal the targets."""
+        """The outputs as targets. Raises unless the loss is minimal where the two are equal."""
         here, near = (self._slope(x, logits).norm() for x in (logits, logits * 1.1))
         if not here <= 0.01 * near:
             raise ValueError(
@@ -81,7 +81,7 @@ class FunctionLoss(Loss):
         return None
 
     def synthetic_rows(self, X: Tensor, targets: Tensor, teacher: Teacher) -> Tensor:
-        """The function only takes labels, so synthetic rows are all that keeps a missing class."""
+        """Rows for missing classes: the only way to keep them, as the loss takes only labels."""
         logits = X.new_zeros(()).expand(len(X), len(teacher.weight))
         if _are_classes(targets, logits):  # the function may ignore labels that are out of range
             labels = targets[(targets >= 0) & (targets < logits.shape[1])].long()
@@ -125,7 +125,7 @@ class FunctionLoss(Loss):
         return extended
 
     def _factor(self, zeros: Tensor, targets: Tensor) -> float:
-        """This loss's size beside that of the named one, from its slope at zero outputs."""
+        """This loss's scale relative to the matching built-in one, from its gradient at zero."""
         slope, outputs = float(self._slope(zeros, targets).abs().sum()), zeros.shape[1]
         if _are_classes(targets, zeros):
             return slope / (2 - 2 / outputs)
@@ -189,7 +189,7 @@ class _FunctionFamily(Family):
             return torch.autograd.grad(self.function(eta.T), eta)[0]
 
     def _diagonal(self, eta: Tensor) -> Tensor:
-        """By differences of the gradient, since many losses have no second derivative in autograd.
+        """The Hessian's diagonal by finite differences: autograd lacks many second derivatives.
 
         Each difference moves every `PROBES`-th output on all rows, so the result is exact for a sum
         over rows that has few outputs. A step of this length also finds curvature in a hinge.
@@ -217,7 +217,7 @@ def _kept(w: Tensor) -> Tensor:
 
 
 def _each(function: Callable[[Tensor], Tensor], eta: Tensor) -> Tensor:
-    """The function of one predictor (outputs, n), for any leading dimensions."""
+    """Apply a function of one predictor (outputs, n) over any leading dimensions."""
     return function(eta) if eta.ndim == 2 else torch.stack([_each(function, one) for one in eta])
 
 

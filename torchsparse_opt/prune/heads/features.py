@@ -1,4 +1,4 @@
-"""What the backbone gives a head, gathered in one pass."""
+"""Collecting a head's input features and targets in one pass over the batches."""
 
 from operator import length_hint
 from typing import Any, NamedTuple
@@ -96,7 +96,7 @@ class _Reader:
     def _run(
         self, batch: CalibrationBatch, padding: Padding | None = None
     ) -> tuple[list[Tensor], Any, Follower]:
-        """The head's inputs (*positions, features) at each call, the output, and the way there."""
+        """The head's inputs (*positions, features) at each call, the output, and the tracer."""
         layer, follower = self.layer, Follower(self.layer.weight)
         with follower:
             output = self.caller(batch, padding)
@@ -125,7 +125,7 @@ class _Reader:
         )
 
     def _targets(self, batch: CalibrationBatch, X: Tensor) -> Tensor:
-        """With the positions of X as their leading dimensions."""
+        """The batch's targets, with the positions of X as their leading dimensions."""
         targets = as_tensor(batch.targets, "targets", X.device)
         check_finite(targets, "targets")
         targets = self.loss.read(targets, X.shape[:-1], len(self.layer.weight))

@@ -1,4 +1,4 @@
-"""What a model does with its head's outputs before it returns them."""
+"""Tracing the operations that a model applies to its head's outputs before returning them."""
 
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import is_dataclass
@@ -15,7 +15,7 @@ from torchsparse_opt.runtime.torch_internals import tree_leaves
 
 from .alignment import rounding
 
-#: The last steps that a loss may stand for, by the name of their torch function.
+#: Output activations that a loss may already include, by the name of their torch function.
 LINKS: dict[str, Callable[[Tensor], Tensor]] = {
     "sigmoid": torch.sigmoid,
     "log_sigmoid": F.logsigmoid,
@@ -45,7 +45,7 @@ class Follower(LayerCallMode):
         self.weight = weight
         self.calls: list[Call] = []
         self.hidden = False  #: whether a result has reached another layer
-        # With the functions that changed them. They are held, so that their ids are not used again.
+        # Tensors derived from the head, with the functions applied. Held so ids are not reused.
         self._derived: dict[int, tuple[Tensor, frozenset[str]]] = {}
         self._in_place: frozenset[str] = frozenset()  # these may have reached any view
         self._consumed: list[Tensor] = []

@@ -1,4 +1,4 @@
-"""Making sure that the loss is taken of what the model returns."""
+"""Checking that the fitted loss applies to what the model returns, not just the head's outputs."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -26,7 +26,7 @@ _IMPLIED = {
 
 
 class LastStep:
-    """What a model does between its head and its output, other than the link that the loss implies.
+    """The operations between a head and the model's output, besides the link the loss implies.
 
     A `Scaling` is measured on the first batch, and must explain every batch. Any other step is
     refused, unless the loss is the user's own function and applies it too.
@@ -139,7 +139,7 @@ class LastStep:
 
 
 class _Recorder(TorchFunctionMode):
-    """Keeps the first `rows` of each tensor like `outputs` that a loss computes, and its links."""
+    """Records a loss's links, and the first `rows` of its tensors of the size of `outputs`."""
 
     def __init__(self, outputs: Tensor, rows: int) -> None:
         super().__init__()

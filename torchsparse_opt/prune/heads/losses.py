@@ -22,14 +22,14 @@ class Response(NamedTuple):
     family: Family
     y: Tensor  #: (rows, outputs)
     weights: Tensor | None = None  #: of the rows
-    factor: float = 1.0  #: how large the loss is beside the named one for such targets
+    factor: float = 1.0  #: the loss's scale relative to the built-in one for such targets
 
 
 class Loss(ABC):
-    """Targets are (rows, outputs), or class indices (rows,)."""
+    """A loss of a head's outputs. Targets are (rows, outputs), or class indices (rows,)."""
 
     ignored = -100  #: the class index that is skipped, as in torch's cross-entropy
-    links: tuple[str, ...] = ()  #: what the model may apply after the head, as the loss implies it
+    links: tuple[str, ...] = ()  #: activations that the loss includes, and the model may apply
     by_user = False  #: whether it is the user's code, which may apply any such step itself
 
     def read(self, targets: Tensor, positions: torch.Size, outputs: int) -> Tensor:
@@ -48,7 +48,7 @@ class Loss(ABC):
 
     @abstractmethod
     def value(self, logits: Tensor, targets: Tensor) -> Tensor:
-        """As the function of `torch.nn.functional` gives it."""
+        """The mean loss, as the matching function of `torch.nn.functional` computes it."""
 
     def accuracy(self, logits: Tensor, targets: Tensor) -> Tensor | None:
         return None
@@ -59,10 +59,10 @@ class Loss(ABC):
 
     @abstractmethod
     def response(self, X: Tensor, targets: Tensor, teacher: Teacher, soft: bool) -> Response:
-        """What is fitted on the rows X.
+        """The GLM family, responses and weights to fit on the rows X.
 
         Args:
-            targets: Of the first rows. The rest are synthetic, and the teacher labels them.
+            targets: For the first rows of X. The rest are synthetic, and the teacher labels them.
             soft: Whether the targets are the teacher's too.
         """
 
@@ -148,7 +148,7 @@ class Softmax(Loss):
             check_all(valid, targets, "targets", rule)
 
     def mean(self, logits: Tensor) -> Tensor:
-        """With the class weights divided out, since the loss applies them again."""
+        """Class probabilities with the class weights divided out, as the loss reapplies them."""
         if self.weight is None:
             return logits.softmax(1)
         return (logits - self.weight.log().nan_to_num(neginf=torch.inf)).softmax(1)
@@ -198,7 +198,7 @@ class Softmax(Loss):
 
 
 def _floor(rows: Tensor) -> float:
-    """A tenth of a row's worth of smoothing keeps the bias of an absent class finite."""
+    """The least label smoothing, a tenth of a row, which keeps an absent class's bias finite."""
     return 0.1 / len(rows)
 
 

@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 OVERSAMPLING = 2  # synthetic rows for each real one that is lacking, since they are less exact
-MOST_PER_ROW, ALWAYS_AFFORDABLE = 4, 4096  # synthetic rows for each real one, and in all
+MOST_PER_ROW, ALWAYS_AFFORDABLE = 4, 4096  # cap on synthetic rows: per real row, or in all if more
 
 
 class Teacher(NamedTuple):

@@ -1,4 +1,4 @@
-"""What is minimised to fit a head: the loss of its logits, and a ridge."""
+"""The objective for fitting a head: the loss of its logits, plus a ridge."""
 
 import copy
 
@@ -19,7 +19,7 @@ from .losses import Loss, Response
 from .missing import Teacher
 from .scaling import Scaling
 
-SOFT = 0.01  # the ridge, beside a sum over rows, for the dense head's outputs, which have no noise
+SOFT = 0.01  # ridge (relative to a sum over rows) for distilled targets, which have no noise
 
 
 def head_objective(
@@ -27,7 +27,7 @@ def head_objective(
 ) -> tuple[GLM, str]:
     """The objective in the layer's own parameters, and a note for the report.
 
-    Without `l2`, that on given targets has no ridge yet: the right one depends on the budget.
+    With true targets and no `l2`, it has no ridge yet: the right one depends on the budget.
     """
     X, given, _ = features
     weight, bias = scaling.fold(layer.weight, layer.bias)
@@ -53,8 +53,8 @@ def head_objective(
 
 
 def ridged_for(objective: GLM, constraint: Constraint) -> tuple[GLM, Tensor | None]:
-    """With the ridge that predicts best under this budget, unless it has one; and any weight
-    that the choice has left to start from."""
+    """The objective with the ridge that predicts best under this budget, unless it has one, and
+    a warm start if choosing the ridge gave one."""
     if objective.l2_given:
         return objective, None
     l2, fit = chosen_ridge(objective, [constraint])
@@ -84,7 +84,7 @@ class ScaledGLM(GLM):
     Results, bounds and radii are in the units of W.
 
     Args:
-        lengths: Of the features, by which a `StandardizedRidge` measures their weights.
+        lengths: The features' scales, by which a `StandardizedRidge` measures their weights.
     """
 
     def __init__(

@@ -18,7 +18,7 @@ from .following import Follower
 
 
 class Scaling(NamedTuple):
-    """The loss is taken of `scale * outputs + offset`, the logits. Each is (outputs,)."""
+    """An affine map of a head's outputs to logits, `scale * outputs + offset`; both (outputs,)."""
 
     scale: Tensor  #: positive
     offset: Tensor
@@ -38,7 +38,7 @@ class Scaling(NamedTuple):
         return scale[:, None] * weight, offset if bias is None else scale * bias + offset
 
     def logits(self, X: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        """What the loss gets from a head with these parameters, for the features X."""
+        """The scaled logits of a head with these parameters, for the features X."""
         return F.linear(X, *self.fold(weight, bias))
 
     def note(self) -> str:
