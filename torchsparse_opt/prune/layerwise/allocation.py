@@ -10,14 +10,14 @@ from torchsparse_opt.linalg.sampling import evenly_spread
 from torchsparse_opt.prune.calibration.capture import Capture
 from torchsparse_opt.prune.calibration.placement import HOST
 
-SAMPLE = 2**14  # scores that stand for a layer
+SAMPLE = 2**14  # the most scores sampled from a layer
 POWER = 1.5  # the error outgrows the sum of the removed scores, as fewer weights can make up for it
-FLOOR = 0.1  # of its even share, which every layer keeps
-FEWEST_BATCHES = 3  # of which one can be held out; the last may be a small remainder
+FLOOR = 0.1  # the fraction of its proportional share of the budget that every layer keeps
+FEWEST_BATCHES = 3  # needed to hold one out; the last may be a small remainder
 
 
 class Profile(NamedTuple):
-    """What pruning costs in one layer. A unit is an entry, or a group under `Groups`."""
+    """One layer's sensitivity to pruning. A unit is an entry, or a group under `Groups`."""
 
     scores: Tensor  #: a sample of the units' squared sizes, rising, in float64 on the host
     units: int
@@ -34,7 +34,7 @@ def check_shareable(constraint: Constraint) -> None:
 
 
 def unit_scores(constraint: Constraint, scores: Tensor) -> Tensor:
-    """From a score for each entry to one for each unit, flat."""
+    """Sum the entries' scores within each unit, and return them flat."""
     partition = constraint.partition(scores.shape, scores.device)
     if partition is None or partition.labels is None:
         return scores.flatten()
@@ -65,8 +65,8 @@ class Probe:
         option: The user's argument that calls for it, for an error message.
 
     Attributes:
-        indices: Of the batches that it runs.
-        held_out: Those that a trial should not be fitted on. On its own rows a fit looks better
+        indices: The positions of the batches that it runs.
+        held_out: The batches not to fit a trial on. On its own rows a fit looks better
             than it is, several times so in some layers and hardly in others.
     """
 
@@ -100,7 +100,7 @@ def allocate(profiles: list[Profile], budget: int) -> list[int]:
     """How many units each layer keeps, `budget` in all, so that the modelled harm is least.
 
     A layer's harm is taken to be the `POWER` of the sum of its removed scores, scaled to agree with
-    its trial, and the harms to add up. They are convex, so the dearest units are kept.
+    its trial, and the harms to add up. They are convex, so the costliest to remove are kept.
     """
     total = sum(profile.units for profile in profiles)
     largest = max(profile.harm for profile in profiles) or 1.0

@@ -25,7 +25,7 @@ from .regularization import Regularization, by_row_count, choose, optimism
 from .selection import UNREACHED, Selection, matrix_shape
 from .solving import sparse_weight
 
-CACHED = 8  # times the largest weight: the bytes of weights that a pass may keep on the device
+CACHED = 8  # size of the device's weight cache, as a multiple of the largest weight
 _CONVOLUTIONS = (Kind.CONVOLUTION, Kind.TRANSPOSED_CONVOLUTION)
 
 
@@ -45,7 +45,7 @@ class Part(NamedTuple):
 
 
 class Job:
-    """New parameters gather on the host in `values`, by id, and not in the model."""
+    """The state of one `layers` call. New parameters stay on the host, in `values` by id."""
 
     def __init__(self, capture: Capture, selection: Selection, options: Options) -> None:
         self.capture, self.selection, self.options = capture, selection, options
@@ -109,7 +109,7 @@ class Job:
     def _parts(
         self, stage: Stage, hold_out: bool, without: Container[int] = ()
     ) -> dict[Layer, list[Part]]:
-        """Run the batches up to a stage."""
+        """Run the batches up to a stage, and return the input moments of each of its layers."""
         weights = [self._grouped(layer) for layer in stage]
         if stage[0].kind is Kind.EXPERTS:
             every = self.capture.expert_moments(stage[0], weights[0], self.values, without)
@@ -167,7 +167,7 @@ class Job:
     def _trial(
         self, layer: Layer, parts: list[Part], density: float, probe: allocation.Probe
     ) -> allocation.Profile:
-        """Prune this layer alone to about the pool's density, and see what that does."""
+        """Prune this layer alone to about the pool's density, and measure the output's change."""
         budget, shape, units = self.budgets[layer], matrix_shape(layer), self._units(layer)
         errors = [Reconstruction(*part, self._has_free_bias(layer)) for part in parts]
         sizes = (

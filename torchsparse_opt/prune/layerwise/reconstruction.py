@@ -44,7 +44,7 @@ class Reconstruction:
         return BlockQuadratic(H, b if pull is None else b.add_(pull, alpha=correction), shape)
 
     def standardized(self, damping: float, correction: float = 1) -> ScaledRegression:
-        """Like `objective`, without holding a Hessian, and in the weight's dtype throughout."""
+        """The quadratic scaled to a unit diagonal, with a lazy Hessian, in the weight's dtype."""
         scale, pull = self.diagonal(damping).sqrt(), self._pull()
 
         def hessian() -> Tensor:
@@ -56,10 +56,10 @@ class Reconstruction:
         return ScaledRegression(scale, hessian, self.weight * scale, pull)
 
     def diagonal(self, damping: float) -> Tensor:
-        """Of the damped Hessian: (groups, 1, features)."""
+        """The diagonal of the damped Hessian: (groups, 1, features)."""
         squares = self.moments.variances()
         squares = squares if self.free_bias else squares + self.x.square()
-        floor = torch.finfo(squares.dtype).tiny / torch.finfo(squares.dtype).eps  # of underflow
+        floor = torch.finfo(squares.dtype).tiny / torch.finfo(squares.dtype).eps  # for underflow
         return squares + damping / 2 * (squares + typical(squares)) + floor
 
     def shift(self, weight: Tensor) -> Tensor:
@@ -96,6 +96,6 @@ class Reconstruction:
 
 
 def as_shares(sums: Tensor) -> tuple[float, float]:
-    """From `error_sums` to the two errors as shares of the dense output."""
+    """Convert `error_sums` to the errors before and after, relative to the dense output."""
     before, after, total = sums.tolist()
     return max(0.0, before / (total or 1.0)), max(0.0, after / (total or 1.0))

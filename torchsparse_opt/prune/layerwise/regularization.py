@@ -14,28 +14,28 @@ from .reconstruction import Reconstruction
 
 DAMPINGS = (0.003, 0.01, 0.04, 0.15, 0.5)
 CORRECTIONS = (1.0, 0.7, 0.4)
-OUTPUTS = 16  # of the layer, on which each pair is tried
-ROUNDS = 6  # of ADMM, unless a full run takes fewer multiplications than the next
+OUTPUTS = 16  # about this many of the layer's outputs are used to try each pair
+ROUNDS = 6  # ADMM iterations, unless a full run takes fewer multiplications than `WORK`
 WORK = 5e8
 FEWEST = 64  # held-out rows that a choice needs
 
 
 class Regularization(NamedTuple):
-    """The default suits a layer that has many rows for each input."""
+    """A layer's damping and correction. The defaults suit many rows for each input."""
 
     damping: float = 0.01
     correction: float = 1.0
 
 
 def by_row_count(moments: Moments) -> Regularization:
-    """For where none can be held out: the fewer rows for each input, the more damping."""
+    """The default when no rows are held out: the fewer rows for each input, the more damping."""
     rows = moments.count + (0 if moments.held is None else moments.held.count)
     scarcity = min(1.0, moments.weight.shape[2] / max(1, rows))
     return Regularization(max(Regularization().damping, DAMPINGS[-1] * scarcity**2))
 
 
 def optimism(errors: list[Reconstruction], weights: Tensor) -> float:
-    """By what factor these weights' error on new rows should exceed that on the fitted ones.
+    """The estimated ratio of these weights' error on new rows to that on the fitted rows.
 
     The covariance of scarce rows is shrunk towards its diagonal, by the damping that they add.
     """
@@ -52,9 +52,9 @@ def optimism(errors: list[Reconstruction], weights: Tensor) -> float:
 def choose(
     moments: Moments, outputs: slice, free_bias: bool, density: float, correction: float | None
 ) -> Regularization:
-    """The pair with the least held-out error, when a few outputs are pruned to this density.
+    """The settings with the least held-out error when a few outputs are pruned to `density`.
 
-    All pairs are solved at once, as rows of one problem. A `correction` that is given is kept.
+    All candidates are solved at once, as rows of one problem. A given `correction` is kept.
     """
     if moments.held is None or moments.held.count < FEWEST:
         default = by_row_count(moments)

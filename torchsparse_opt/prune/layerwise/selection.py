@@ -24,7 +24,7 @@ OUTPUTS = "a budget of neurons would remove outputs of the model; name the layer
 class Selection:
     """The chosen layers. Those that cannot be pruned move to `skipped` as that becomes known.
 
-    What the user has named is never skipped: that raises instead.
+    A layer that the user has named is never skipped: that raises instead.
 
     Attributes:
         budgets: The constraint of each chosen layer.
@@ -98,7 +98,7 @@ class Selection:
             )
 
     def _spare_outputs(self, named: set[Layer]) -> None:
-        """Take the model's output layers from under a budget of neurons, unless they are named."""
+        """Exempt the model's output layers from a budget of neurons, unless they are named."""
         unnamed = [x for x in self.budgets if x not in named and x.kind is not Kind.EXPERTS]
         ready = (x for x in unnamed if not obstacle(x, offloaded=True))
         losing = [x for x in ready if groups_whole_rows(self.budgets[x], matrix_shape(x))]
@@ -135,7 +135,7 @@ class Selection:
             raise ValueError(f"there is nothing to prune: {cause} layer")
 
     def _name_the_rest(self) -> None:
-        """Of a call for the whole model: give the reason for every matrix but the embeddings."""
+        """When pruning the whole model, record why each other matrix but embeddings is skipped."""
         for layer in self.every:
             if layer not in self.budgets and layer.name not in self.skipped:
                 output = "a language model's output layer stays dense unless layers= names it"
@@ -177,7 +177,7 @@ class Selection:
 
 
 def matrix_shape(layer: Layer) -> torch.Size:
-    """What a constraint sees: (outputs, inputs, ...), of one expert if the layer stacks several."""
+    """The shape a constraint sees: (outputs, inputs, ...), of one expert if there are several."""
     stored = layer.weight.shape
     return layer.layout.shape(
         torch.Size([1, *stored[1:]]) if layer.kind is Kind.EXPERTS else stored

@@ -1,4 +1,4 @@
-"""From a layer's reconstruction error to its sparse weight."""
+"""Minimising a layer's reconstruction error under its sparsity constraint."""
 
 from typing import Any
 
@@ -30,7 +30,7 @@ def sparse_weight(
 ) -> Tensor:
     """The weight, in the `shape` in which the constraint sees it, that keeps the error low.
 
-    A layer gets the whole of `Auto`'s route if that is cheap. Else it gets the route's first stage,
+    A layer gets all of `Auto`'s route if that is cheap. Otherwise it gets only the first stage,
     ADMM's rounds: in place and in the weight's dtype, unless there are bounds to refit within.
     """
     dense, capacity = error.weight.reshape(shape), constraint.capacity(shape)
