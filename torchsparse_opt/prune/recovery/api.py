@@ -28,7 +28,7 @@ from .runner import Batches, Runner
 from .stages import Stage, block_stages, bytes_to_train
 
 HEADROOM = 0.75  # the share of the device's free memory that training is planned to take
-CACHED = 0.1  # the share that each model's copies of weights from elsewhere may keep
+CACHED = 0.1  # the share of free memory in which each model may cache weights copied there
 
 
 def recover(
@@ -136,7 +136,7 @@ def _write(job: Job) -> None:
 
 @contextmanager
 def _recurrences_trainable(model: nn.Module) -> Iterator[None]:
-    """cuDNN differentiates a recurrent layer only in training mode. That is made like eval mode."""
+    """Put RNNs in training mode with no dropout: cuDNN has no backward pass in eval mode."""
     rates = {x: x.dropout for x in model.modules() if isinstance(x, nn.RNNBase)}
     try:
         for module in rates:

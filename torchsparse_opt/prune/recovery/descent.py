@@ -1,4 +1,4 @@
-"""Adam on a fixed support, at a rate that follows from the loss.
+"""Adam on a fixed support, with a learning rate derived from the loss (Polyak's step size).
 
 A weight moves in proportion to the mean size of its tensor's non-zeros. The common factor is
 Polyak's step, loss / slope (Loizou et al. 2021), which applies because a student that equals its
@@ -17,9 +17,9 @@ from torch import Tensor
 from torchsparse_opt.linalg.counting import count_nonzero
 from torchsparse_opt.prune.calibration.placement import Placement
 
-LARGEST_STEP = 0.1  # as a share of a weight's typical size
-WARM_UP = 0.1  # of the steps
-MEMORY = 0.9  # of the running means of loss and slope
+LARGEST_STEP = 0.1  # cap on the learning rate, as a share of a weight's typical size
+WARM_UP = 0.1  # share of the steps over which the learning rate rises
+MEMORY = 0.9  # decay factor of the running means of loss and slope
 #: A float32 copy, its gradient, Adam's two moments, the mask, and a copy in half precision.
 BYTES_PER_WEIGHT = 19
 
@@ -43,11 +43,11 @@ class Descent:
         self._scale = 2.0**12 if any(p.dtype == torch.float16 for p in parameters) else 1.0
 
     def values(self) -> dict[int, Tensor]:
-        """The copies in the dtypes of their parameters, by the ids of those."""
+        """The trained copies, cast to their parameters' dtypes and keyed by the parameters' ids."""
         return {id(p): x.to(p.dtype) for p, x in zip(self.parameters, self.copies, strict=True)}
 
     def step(self, loss: Tensor) -> None:
-        """Descend on a loss of the `values`. A gradient that overflows is skipped."""
+        """Take one step on a loss computed from `values`. The step is skipped on overflow."""
         self.taken += 1
         gradients = torch.autograd.grad(loss * self._scale, self.copies, allow_unused=True)
         with torch.no_grad():
@@ -73,10 +73,10 @@ class Descent:
         for group, x, size in zip(self._adam.param_groups, self.copies, self._sizes, strict=True):
             group["lr"] = rate * size
             if x.grad is not None:
-                x.grad /= slope  # every batch counts alike, so that none can derail the run
+                x.grad /= slope  # normalised, so that no single batch can dominate the run
         self._adam.step()
 
 
 def _laid_out_like(x: Tensor, gradient: Tensor) -> Tensor:
-    """Fused Adam needs equal strides."""
+    """The gradient with the strides of x, which fused Adam requires."""
     return gradient if gradient.stride() == x.stride() else torch.empty_like(x).copy_(gradient)

@@ -1,4 +1,4 @@
-"""One call of `recover`: training stage by stage, and keeping what the held-out batches favour."""
+"""One call of `recover`: training stage by stage, and keeping the best weights on held-out data."""
 
 import math
 import time
@@ -19,7 +19,7 @@ from .runner import Runner, Values
 from .stages import Stage
 from .vocabulary import SampledLoss, large_head
 
-CHECKS = 4  # of the whole model's loss, on the way through its blocks
+CHECKS = 4  # the most evaluations of the whole model's loss between blockwise stages
 UNCHANGED = (
     "training did not lower the held-out loss, so the model is as it was. It needs more batches, "
     "and others than those that it was pruned on"
@@ -27,7 +27,7 @@ UNCHANGED = (
 
 
 class Job:
-    """New parameters gather on the host, by id, and not in the model.
+    """The state of one `recover` call. New parameters are kept on the host, not in the model.
 
     Attributes:
         best: The values that have had the least held-out loss; none if the model's own have.
@@ -95,7 +95,7 @@ class Job:
         self.reports.append(LayerReport(stage.name, size, nonzeros, before, least, seconds))
 
     def _rounds(self) -> Iterator[list[int]]:
-        """The batches between two looks at the held-out ones: an epoch, or half of the only one."""
+        """Yield the batches between held-out evaluations: an epoch, or half of a single one."""
         generator, indices = torch.Generator().manual_seed(0), self.batches.training
         for _ in range(self.epochs):
             order = torch.randperm(len(indices), generator=generator, device=HOST)
@@ -140,6 +140,6 @@ def _model_loss(student: Runner, teacher: Runner) -> Loss:
 
 
 def _ordinary_copies(placement: Placement, trained: Sequence[Tensor]) -> dict[int, Tensor]:
-    """Of the untrained tensors that were made in inference mode, which autograd cannot save."""
+    """Normal copies of the untrained inference-mode tensors, which autograd cannot save."""
     others = {*placement.model.parameters(), *placement.model.buffers()} - set(trained)
     return {id(x): x.clone() for x in others if x.is_inference() and x.device == placement.device}

@@ -1,4 +1,4 @@
-"""How far a student is from its teacher on one batch, without the padding.
+"""Distillation losses between a student and its teacher on one batch, excluding padding.
 
 Logits over tokens are compared by the Kullback-Leibler divergence. Anything else is compared by
 its squared error, which needs no temperature, and suits regression, embeddings and labels that
@@ -39,7 +39,7 @@ class Loss(Protocol):
 
 
 class OutputLoss:
-    """Compares what the models return: their logits over tokens if they have any, else all."""
+    """Compares the models' outputs: only the logits over tokens if there are any, else all."""
 
     def __init__(self, student: Runner, teacher: Runner, vocabularies: set[int]) -> None:
         self.student, self.teacher, self._vocabularies = student, teacher, vocabularies
@@ -97,7 +97,7 @@ class BlockLoss:
 
 
 class SquaredError:
-    """The mean squared error of one output, over its variance in the first batch that it sees."""
+    """The mean squared error of one output, divided by the target's variance in the first batch."""
 
     def __init__(self) -> None:
         self._variance = 0.0
@@ -112,7 +112,7 @@ class SquaredError:
 
 
 def real_entries(target: Tensor, padding: Padding, index: int) -> Tensor:
-    """Where a teacher's output is neither padding nor the logit of a choice that is ruled out."""
+    """The mask of a teacher's outputs that are neither padding nor masked-out logits."""
     real = ~(target <= _ruled_out(target))
     if (marks := padding.marks(target)) is not None:
         real &= marks.to(target.device) == 0

@@ -9,7 +9,7 @@ from torchsparse_opt.runtime.inputs import all_finite
 
 
 def trained_parameters(student: Placement, teacher: Placement) -> list[Tensor]:
-    """All that are not frozen, not the teacher's own, and no table of tokens that it has too.
+    """The parameters to train: not frozen, shared with the teacher, or an unchanged token table.
 
     A few batches reach too little of an embedding or an output layer to improve on the teacher's.
     """

@@ -21,14 +21,14 @@ from .outputs import predictions
 Values = Mapping[int, Tensor]
 """Tensors that stand in for a model's parameters, by the ids of those."""
 
-HELD_OUT = 16  # one batch in so many, and no more than so many in all
+HELD_OUT = 16  # one batch in this many is held out, up to this many in all
 
 
 class Batches:
-    """The user's batches, read once, each with its padded places.
+    """The user's batches, read once and stored with their padding masks.
 
     Attributes:
-        held_out, training: Indices of batches. The first are spread evenly up to the last batch,
+        held_out, training: Indices of batches. The held-out ones are spread evenly up to the last,
             which is the least likely to have served for pruning.
         largest: The index of the batch with the most entries.
         alike: Whether all give the model the same kinds of arguments.
@@ -69,7 +69,7 @@ class Batches:
 
 
 class Runner:
-    """One model on the batches. Modules that it has `finished` are read back, and not computed."""
+    """Runs one model on the batches. Modules recorded by `finish` are replayed, not recomputed."""
 
     def __init__(self, placement: Placement, batches: Batches) -> None:
         self.model, self.placement, self.batches = placement.model, placement, batches
@@ -94,7 +94,7 @@ class Runner:
 
     @contextmanager
     def using(self, values: Values) -> Iterator[None]:
-        """The context in which to `run`. It undoes whatever the model caches on its modules."""
+        """Swap in `values` for `run`. Tensors that the model caches meanwhile are dropped."""
         swapped = [
             (own, name, parameter)
             for module in (self.model.modules() if values else ())
@@ -124,7 +124,7 @@ class Runner:
 
         Args:
             before: Return the input of `until`, and do not compute it.
-            padding: Follows the batch's padded places.
+            padding: Tracks the batch's padded positions.
         """
         reached = []
 
@@ -150,7 +150,7 @@ class Runner:
     ) -> None:
         """Record the modules that end before `time`, for runs that go as far as `until`.
 
-        A model for which that changes the result, as through side effects, is always run whole.
+        Replay is turned off for a model whose result it changes, as through side effects.
         """
         if not self._can_replay or not (finished := self.trace.finished(time)):
             return

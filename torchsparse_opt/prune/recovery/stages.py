@@ -25,13 +25,13 @@ class Stage(NamedTuple):
 
     name: str
     parameters: list[Tensor]
-    start: int  #: in the time of the student's trace
+    start: int  #: as a time in the student's trace
     #: The student's and the teacher's module at whose outputs it ends; None for the models' own.
     blocks: tuple[nn.Module, nn.Module] | None
 
 
 def bytes_to_train(student: Runner, module: nn.Module, trained: Sequence[Tensor]) -> int:
-    """An estimate for one module: its weights, their state, and twice what its layers put out."""
+    """Estimated memory to train a module: weights, optimizer state and twice its activations."""
     ids, size = {id(p) for p in trained}, 0
     for parameter in module.parameters():
         if id(parameter) in ids:
@@ -83,12 +83,12 @@ def block_stages(
 
 
 def _shape(span: Span | None) -> torch.Size | None:
-    """Of the first output of a call."""
+    """The shape of the first output of a module call."""
     return next((x.shape for x in predictions(span and span.placeholder)), None)
 
 
 def _uses(student: Runner) -> dict[int, list[Span]]:
-    """By each parameter's id, the calls of its modules, or of the nearest that is called."""
+    """For each parameter's id, the calls of its modules, or of their nearest called ancestors."""
     found: dict[int, list[Span]] = defaultdict(list)
 
     def visit(module: nn.Module, around: list[Span]) -> None:
@@ -105,7 +105,7 @@ def _uses(student: Runner) -> dict[int, list[Span]]:
 def _counterparts(
     student: Runner, teacher: Runner, own: nn.Module, theirs: nn.Module
 ) -> list[tuple[nn.Module, nn.Module]]:
-    """Pairs of children: by name, or by what they do where the student's list has lost some."""
+    """Match children by name, or by similar outputs if the student's list has lost members."""
     children = dict(own.named_children()), dict(theirs.named_children())
     if isinstance(own, _SERIES) and len(children[0]) < len(children[1]):
         updates = _updates(student, own), _updates(teacher, theirs)
@@ -139,7 +139,7 @@ def _cosine(a: Tensor, b: Tensor) -> float:
 
 
 def align(similarity: Sequence[Sequence[float]]) -> list[int]:
-    """A column for each row, in rising order, for the greatest sum of similarities."""
+    """Monotonic alignment: an increasing column for each row, maximising the total similarity."""
     best: list[tuple[float, list[int]]] = [(0.0, [])] * (len(similarity[0]) + 1)
     for row in similarity:  # best[j] is for the rows so far, within the first j columns
         before, best = best, [(-torch.inf, [])]

@@ -1,4 +1,4 @@
-"""The divergence of a language model, without forming its logits over a large vocabulary."""
+"""The KL divergence between language models, without forming all logits of a large vocabulary."""
 
 import torch
 import torch.nn.functional as F
@@ -8,9 +8,9 @@ from .losses import MeanLoss, divergence, real_entries, widened
 from .outputs import are_token_logits, predictions
 from .runner import Runner, Values
 
-COLUMNS = 4096  # the most tokens that a step draws, on average
+COLUMNS = 4096  # bound on the expected number of tokens sampled per step, besides the batch's own
 ROWS = 1024  # positions whose logits are formed at once
-PROBED = 32  # batches that show which tokens the teacher favours
+PROBED = 32  # the most batches used to estimate the teacher's token probabilities
 
 
 class SampledLoss:
@@ -61,7 +61,7 @@ class SampledLoss:
         return x[real], real
 
     def _draw(self, index: int, device: torch.device) -> tuple[Tensor, Tensor]:
-        """Some tokens, and for each the logarithm of the number that it stands for."""
+        """Sample tokens, each with its log importance weight."""
         chances, batch = self._chances.clone(), self.teacher.batches[index][0]
         for ids in (*batch.args, *batch.kwargs.values()):
             if isinstance(ids, Tensor) and ids.dtype in (torch.int32, torch.int64):
@@ -72,7 +72,7 @@ class SampledLoss:
 
 
 def large_head(runner: Runner, vocabularies: set[int]) -> nn.Linear | None:
-    """The Linear layer, if it is worth sampling, whose outputs the model returns as its logits."""
+    """The Linear layer whose outputs are the model's logits, if it is wide enough to sample."""
     once = (x for x in runner.model.modules() if type(x) is nn.Linear and runner.span(x))
     heads = [x for x in once if x.out_features in vocabularies and x.out_features > 2 * COLUMNS]
     if not heads:
