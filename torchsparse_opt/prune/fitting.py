@@ -1,4 +1,4 @@
-"""What `head` and `layers` share: running a solver, and making its result a layer's weight."""
+"""Shared by `head` and `layers`: running a solver, and rounding its result to a weight."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ from torchsparse_opt.solvers.solve import prepare
 def fit(
     objective: Objective, constraint: Constraint, solver: Any, init: Any, progress: bool | None
 ) -> Result:
-    """`solve`, without its caveats on the data."""
+    """Run a solver as `solve` does, but without its warnings about the data."""
     run = prepare(objective, constraint, solver, init=init)
     with attaching(lambda _: run.interrupted()):
         run.finish(run.solver.default_max_iter(run.problem), progress=progress)

@@ -1,4 +1,4 @@
-"""What stands in the way of pruning a layer, and writing new weights to a model."""
+"""Checking that a layer can be pruned, and writing new weights to a model atomically."""
 
 from collections.abc import Iterable
 

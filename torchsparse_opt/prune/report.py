@@ -1,4 +1,4 @@
-"""What a pruning call did, as tables."""
+"""The report that a pruning call returns, which prints as a table."""
 
 import re
 from collections import defaultdict

@@ -64,7 +64,7 @@ def attach_masks(model: nn.Module, layers: Any = None) -> list[str]:
 
 
 def _chosen(model: nn.Module, layers: Any) -> list[Layer]:
-    """Each weight once. By default those with zeros, but for an adapter that is all zero as yet."""
+    """The chosen layers, one per weight. By default those with zeros, except all-zero adapters."""
     found = {(x.module, x.weight_name): x for x in reversed(chosen(find_layers(model), layers))}
     weighted = [x for x in reversed(found.values()) if hasattr(x.module, x.weight_name)]
     if layers is not None:
@@ -73,7 +73,7 @@ def _chosen(model: nn.Module, layers: Any) -> list[Layer]:
 
 
 def _support(layer: Layer) -> Tensor:
-    """Torch computes a masked weight only as the layer runs, so its attribute may be stale."""
+    """The non-zero mask. A masked weight is recomputed, since torch refreshes it only on a call."""
     weight = _product(layer.module, layer.weight_name) if layer.masked else layer.weight
     if nn.parameter.is_lazy(weight) or weight.is_meta:
         raise ValueError(f"the weight of layer {layer.name!r} holds no values, or is offloaded")
@@ -90,7 +90,7 @@ def _obstacle(layer: Layer) -> str | None:
 def _holders(
     layer: Layer, owned: dict[int, dict[nn.Module, str]]
 ) -> Iterator[tuple[nn.Module, str]]:
-    """The layer and the modules that are tied to it, through which training would fill it in."""
+    """The layer and the modules tied to it, through which training could refill its zeros."""
     yield layer.module, layer.weight_name
     for module in () if layer.masked else owned[id(layer.weight)]:
         for name, parameter in own_parameters(module).items():
@@ -99,7 +99,7 @@ def _holders(
 
 
 def _is_pretrained(layer: Layer) -> bool:
-    """Whether it is part of a model that is saved by `save_pretrained`."""
+    """Whether the layer belongs to a model that is saved by `save_pretrained`."""
     libraries = {type(x).__module__.partition(".")[0] for x in (*layer.parents, layer.module)}
     by_library = not libraries.isdisjoint({"transformers", "diffusers"})
     return by_library or any(hasattr(parent, "save_pretrained") for parent in layer.parents)
