@@ -16,14 +16,16 @@ from .perspective import Perspective, Proximal
 from .relaxation import rounding
 from .units import Units
 
-ITERATIONS = 8  # in a round
+ITERATIONS = 8  # of ADMM in one round
 OVERRELAXATION = 1.6
 LARGE = 512  # coordinates beyond which inverses and eigenvalues cost more than they save
-KRYLOV = 8  # the width and the depth of the space in which the least eigenvalue is looked for
+KRYLOV = 8  # block size and depth of the Krylov space that estimates the least eigenvalue
 
 
 class GramPerspective(Perspective):
-    """constant − cᵀw + ½wᵀQw + ½‖w‖², with Q semi-definite, which is nowhere above the loss.
+    """The perspective relaxation of a quadratic minorant of the loss, solved by ADMM.
+
+    The minorant is constant − cᵀw + ½wᵀQw + ½‖w‖², with Q positive semi-definite.
 
     w is `scale` times the counted coordinates; the fixed ones have been minimised out. All nodes
     share one factor of Q + ρ, so an iteration of the batch is one matrix product. An iterate is
@@ -44,7 +46,7 @@ class GramPerspective(Perspective):
 
     @classmethod
     def at(cls, origin: Point, units: Units, ridge: Tensor, value: float) -> GramPerspective | None:
-        """From a point that is zero on the counted coordinates, and at most its loss.
+        """Build it at a point whose counted coordinates are zero; `value` is at most its loss.
 
         The diagonal that becomes ½‖w‖² is the ridge, plus what the least eigenvalue of the rest
         allows. None if rounding hides whether any diagonal can be spared.
@@ -104,7 +106,7 @@ class GramPerspective(Perspective):
 
 
 def _spare_diagonal(H: Tensor, ridge: Tensor, margin: float) -> Tensor | None:
-    """A positive diagonal without which H is still definite, as a Cholesky factor confirms."""
+    """A positive diagonal D such that H − D is still definite, as Cholesky confirms, or None."""
     ridge = (ridge - 3 * margin).clamp(min=0)
     rest = H.diagonal() - ridge
     unit = rest.clamp(min=margin).sqrt()
@@ -119,7 +121,10 @@ def _spare_diagonal(H: Tensor, ridge: Tensor, margin: float) -> Tensor | None:
 
 
 def _least_eigenvalue(H: Tensor) -> float:
-    """An estimate from above, on a Krylov space of the inverse; 0 if H is not definite."""
+    """An upper estimate of H's least eigenvalue; 0 if H is not positive definite.
+
+    For a large H it comes from a Krylov space of the inverse.
+    """
     factor, failed = torch.linalg.cholesky_ex(H)
     if failed:
         return 0.0
@@ -135,7 +140,7 @@ def _least_eigenvalue(H: Tensor) -> float:
 
 
 def _solver(factor: Tensor) -> Callable[[Tensor], Tensor]:
-    """The product of rows with the inverse of the matrix that has this Cholesky factor."""
+    """A function that multiplies rows by the inverse of the matrix with this Cholesky factor."""
     if len(factor) <= LARGE:
         inverse = torch.cholesky_inverse(factor)
         return lambda rows: rows @ inverse

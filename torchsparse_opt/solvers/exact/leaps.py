@@ -1,4 +1,4 @@
-"""The classical bound of least squares, which needs no ridge (Furnival and Wilson, 1974)."""
+"""The leaps-and-bounds bound for least squares (Furnival and Wilson, 1974). It needs no ridge."""
 
 from __future__ import annotations
 
@@ -17,12 +17,12 @@ from .units import IN, OPEN, OUT, Units
 
 
 class Leaps(Relaxation):
-    """constant + ½‖Ax − t‖² for columns of unit length, held as the triangle R of [A, t].
+    """Leaps-and-bounds lower bounds on constant + ½‖Ax − t‖², where A has unit-norm columns.
 
-    No support of a node fits better than all that is not out. Some open units must still go, and
-    together they cost at least what the dearest of them costs alone. Where there is room for only
-    one or two more entries, all the choices are tried. The dual point is a residual, from a QR
-    factorisation, which keeps the digits that a Gram matrix loses.
+    No support of a node fits better than all the units that are not out. Some open units must still
+    be dropped, which costs at least as much as dropping the most expensive of them alone. Where
+    only one or two more entries fit, all the choices are tried. The dual point is a residual, from
+    the triangular factor R of [A, t], which keeps the digits that a Gram matrix loses.
 
     `damping` is the length below which a combination of columns counts as zero.
     """
@@ -36,7 +36,7 @@ class Leaps(Relaxation):
 
     @classmethod
     def at(cls, origin: Point, units: Units, ridge: Tensor, value: float) -> Leaps:
-        """From a point that is zero on the counted coordinates, and at most its loss."""
+        """Build it at a point whose counted coordinates are zero; `value` is at most its loss."""
         if isinstance(origin, LinearPoint):
             A, t = _rows(origin, ridge)
             damping = origin.objective.eps**0.75
@@ -62,7 +62,7 @@ class Leaps(Relaxation):
         if_out = units.reduce(self._by_counted(without, order), "amax")
         if_out = if_out.nan_to_num(-math.inf).masked_fill_(choices != OPEN, -math.inf)
         bounds.priority.copy_(units.reduce(self._by_counted(costs, order)))
-        # Of the open units that cost the most, one more than there is room for cannot all stay.
+        # Of the room + 1 open units that cost the most to drop, at least one must be dropped.
         room = units.room(choices)
         dearest = F.pad(if_out, (0, 1), value=-math.inf).topk(units.limit + 1).values
         lower = (full - self._error(norm)).fmax(dearest.gather(1, room)[:, 0])
@@ -82,9 +82,9 @@ class Leaps(Relaxation):
         return bounds
 
     def _factor(self, choices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each node's triangle, on its columns that are in, then those that are open, then t.
+        """Each node's QR factor R of its columns that are in, then the open ones, then t.
 
-        Also the coordinates in that order, and their choices. Those that are out are padding.
+        Also returns the coordinates in that order, and their choices. Excluded ones are padding.
         """
         states, order = self.units.padded(choices, IN).sort(descending=True, stable=True)
         width = int((states != OUT).sum(1).max())
@@ -96,7 +96,7 @@ class Leaps(Relaxation):
         return torch.linalg.qr(torch.cat([columns, target], 1).mT, mode="r").R, order, states
 
     def _completions(self, R: Tensor, inverse: Tensor, states: Tensor, two: Tensor) -> Tensor:
-        """For each open column, a bound on the loss with it and, if `two`, with any other."""
+        """For each open column, a lower bound on the loss with it (and any other, if `two`)."""
         inside, closed = states == IN, states != OPEN
         projected = R * F.pad(~inside, (0, 1), value=True)[..., None]
         gram = projected.mT @ projected
@@ -104,7 +104,7 @@ class Leaps(Relaxation):
         slopes = gram[:, :-1, -1] / lengths
         cosines = gram[:, :-1, :-1] / lengths[..., None] / lengths[:, None]
         sines = (1 - cosines.square() - self.rounding).clamp_(min=0)
-        # The slope of each partner once the column is in, rounded up.
+        # The slope along each possible second column once the first is in, rounded up.
         partners = (slopes[:, None] - cosines * slopes[..., None]).abs_()
         partners += self.rounding * self.length
         gains = slopes.square()[..., None] + partners.square_().div_(sines)
@@ -123,7 +123,7 @@ class Leaps(Relaxation):
         return self.constant + R[:, -1, -1].square() / 2
 
     def _error(self, norm: Tensor) -> Tensor:
-        """What damping and rounding may have added to a fit with coefficients of this norm."""
+        """A bound on the loss error from damping and rounding, for coefficients of this norm."""
         return 2 * (self.damping * norm) ** 2 + self.rounding * self.length * (norm + self.length)
 
     def _by_counted(self, values: Tensor, order: Tensor) -> Tensor:
@@ -132,9 +132,9 @@ class Leaps(Relaxation):
 
 
 def square_root(origin: Point) -> tuple[Tensor, Tensor, float]:
-    """A and t with AᵀA = H and Aᵀt = −gradient, and the eigenvalue that rounding alone can make.
+    """A and t with AᵀA = H and Aᵀt = −gradient, and the noise level of H's eigenvalues.
 
-    H is scaled to a unit diagonal for this. What is not above that eigenvalue is left out.
+    H is first scaled to a unit diagonal. Eigenvalues at or below the noise level are dropped.
     """
     H = origin.hessian()
     unit = H.diagonal().sqrt()

@@ -17,26 +17,26 @@ from torch import Tensor
 from .relaxation import Bounds, Relaxation, rounding, tighten, unknown
 from .units import IN, OPEN, Units, is_leaf
 
-ROUNDS = 6  # of iterations on a node, after which branching gains more
-SOLVED = 0.3  # a duality gap below this share of the way to the cutoff is not worth closing
+ROUNDS = 6  # of iterations on a node, at most: after that, branching gains more
+SOLVED = 0.3  # stop once the duality gap is below this fraction of the distance to the cutoff
 
 
 class Perspective(Relaxation):
-    """A subclass has a method for the relaxed problem, and tangent planes of its loss."""
+    """Base of the perspective relaxations. A subclass supplies iterations and tangent planes."""
 
     @abstractmethod
     def iterate(self, choices: Tensor, warm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """After a round: the iterates, their relaxed losses, and the units' priorities."""
+        """Run one round. Returns the iterates, their relaxed losses, and the units' priorities."""
 
     @abstractmethod
     def tangent(self, choices: Tensor, warm: Tensor) -> tuple[Tensor, Tensor]:
-        """At most the a (nodes,), and at least the gains (nodes, units), of a plane at each."""
+        """Each iterate's tangent plane: a (nodes,) rounded down, and gains (nodes, units) up."""
 
     @abstractmethod
     def refit(self, supports: Tensor, warm: Tensor, needed: Tensor) -> tuple[Tensor, Tensor]:
         """The minimisers on masks of units, as iterates, and their losses.
 
-        Those off the mask `needed` may be skipped, with an infinite loss.
+        Supports outside the mask `needed` may be skipped, and then get an infinite loss.
         """
 
     def bound(self, choices: Tensor, warm: Tensor, cutoff: float) -> Bounds:
@@ -60,7 +60,7 @@ class Perspective(Relaxation):
         return bounds
 
     def _dual(self, choices: Tensor, warm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The bounds; forcing a unit in or out exchanges it for the one at the margin."""
+        """The dual bounds `lower`, `if_in` and `if_out`. A forced unit swaps with the marginal."""
         (level, gains), limit = self.tangent(choices, warm), self.units.limit
         room = self.units.room(choices)
         top = F.pad(gains.where(choices == OPEN, 0), (0, 1)).topk(limit + 1).values
@@ -79,8 +79,8 @@ class Proximal:
     """The proximal map of the relaxed penalty, for a batch of nodes.
 
     With a step aᵤ for each unit, it shrinks vᵤ by zᵤ/(zᵤ + aᵤ), where an open unit has
-    zᵤ = clamp(t·‖vᵤ‖ − aᵤ, 0, 1) and t makes these fill the room. Newton's method finds t without
-    a sort. It goes on from the t of the call before, and an inexact t harms no bound.
+    zᵤ = clamp(t·‖vᵤ‖ − aᵤ, 0, 1) and t makes these sum to the remaining budget. Newton's method
+    finds t without a sort, warm-started from the previous call. An inexact t invalidates no bound.
     """
 
     def __init__(self, units: Units, choices: Tensor) -> None:
@@ -106,7 +106,7 @@ class Proximal:
         first = (sizes / (1 + steps)).topk(self.units.limit).indices  # to reach a share of 1
 
         def sums(values: Tensor) -> Tensor:
-            """Over all but the first 0, 1, ... of those."""
+            """Sums of the values without the leading 0, 1, ... units of `first`."""
             head = values.gather(1, first)
             return values.sum(1, keepdim=True) - head.cumsum(1) + head
 

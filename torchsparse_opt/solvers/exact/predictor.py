@@ -15,17 +15,17 @@ from .rank_one import RankOne
 from .relaxation import rounding
 from .units import OPEN, Units
 
-ITERATIONS = 8  # in a round
+ITERATIONS = 8  # of FISTA in one round
 NEWTON_STEPS = 8  # on the intercepts, at the most
-LOSS = 100  # multiplications that take as long as one row's loss
+LOSS = 100  # cost of evaluating one row's loss, in multiplications
 
 
 class PredictorPerspective(Perspective):
-    """FISTA with restarts and a step for each node, as in Liu, Shafiee and Lodi (2025).
+    """The perspective relaxation of a GLM, solved by FISTA (Liu, Shafiee and Lodi, 2025).
 
-    The w of the relaxation is √ridge·x. An iterate is x, the x before it, the inverse of the step,
-    and the iterations since the last restart. The dual needs no conjugate of the family, since a
-    tangent plane is given by a value and a gradient.
+    Each node has its own restarts and step size. The w of the relaxation is √ridge·x. An iterate is
+    x, the previous x, the inverse step size, and the iterations since the last restart. The dual
+    needs no conjugate of the family, since a value and a gradient give a tangent plane.
 
     `origin` is zero on the counted coordinates, and `best` is the incumbent. `spare` is a diagonal
     without which the loss is still convex. `ridge` is its sum with the loss's own, `penalty`.
@@ -51,7 +51,8 @@ class PredictorPerspective(Perspective):
         self.rounding = rounding(origin.eta.numel() + loss.size, basis.dtype)
         self.work = 4 * ITERATIONS * (loss.cost + LOSS * (origin.eta.numel() + loss.size))
         self.rank_one: RankOne | None = None
-        # It is set up once the nodes have cost as much, so that a short search does not pay for it.
+        # `rank_one` is built once the nodes have cost as much as that does, so short searches skip
+        # it.
         self.rounds_to_wait = loss.size / ITERATIONS if RankOne.suits(loss, units) else math.inf
 
     def start(self, x: Tensor) -> Tensor:
@@ -111,12 +112,12 @@ class PredictorPerspective(Perspective):
         return height, self.units.reduce(gains)
 
     def refit(self, supports: Tensor, warm: Tensor, needed: Tensor) -> tuple[Tensor, Tensor]:
-        """One at a time: those that are needed, and the most promising of all."""
+        """Refit the `needed` supports and the most promising one of all, one at a time."""
         masks = self.units.padded(supports, True)
         x = warm[:, : self.loss.size] * masks
         truncated = self._value(self._predict(x)) + x.square() @ self.penalty / 2
         losses = torch.full_like(truncated, math.inf)
-        # Without one of two coefficients that cancel, an exponential loss is astronomical.
+        # Dropping one of two coefficients that cancel can make an exponential loss huge.
         x = x.where((truncated <= self.origin.value)[:, None], self.origin.x)
         for row in needed.index_fill(0, truncated.argmin(), True).nonzero()[:, 0].tolist():
             inside = masks[row].nonzero()[:, 0]
@@ -137,7 +138,7 @@ class PredictorPerspective(Perspective):
         return self._predict(x).flatten(1)
 
     def _linearized(self, image: Tensor) -> tuple[Tensor, Callable[[Tensor, Tensor], Tensor]]:
-        """The gradient, and the rise of the slope along a step that leads to another image."""
+        """The gradient, and a function giving the rise in directional derivative over a step."""
         shape = self.origin.eta.shape
         slope = self._slope(image.unflatten(1, shape))
 
@@ -152,10 +153,10 @@ class PredictorPerspective(Perspective):
         return self._value(image.unflatten(1, self.origin.eta.shape))
 
     def _level(self, eta: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Move the intercepts until the planes are level along them, as no ridge bounds those.
+        """Move the intercepts until the gradient along them is zero, as no ridge bounds them.
 
-        Returns the predictors, the slopes there, the rounding in the slopes' product with a column
-        of unit mean square, and the mask of the planes that are level to within that.
+        Returns the predictors, the slopes there, the rounding error in the slopes' product with a
+        column of unit mean square, and the mask of the nodes whose intercept gradient is within it.
         """
         response, ones = self.response, self.ones
         for remaining in reversed(range(NEWTON_STEPS)):

@@ -1,6 +1,6 @@
-"""The curvature that a loss has along one coordinate, however the others move.
+"""Rank-one bounds: the curvature of a loss along one coordinate, however the others move.
 
-Let Δ = x − x₀, and let D be the height of the loss above its tangent plane at x₀. If uⱼ is
+Let Δ = x − x₀, and let D be the excess of the loss over its tangent plane at x₀. If uⱼ is
 orthogonal to every column of X but the j-th, then Δⱼ = uⱼᵀXΔ, and by Fenchel's inequality
 D ≥ T·Δⱼ − Σᵢ Dᵢ*(T·uᵢⱼ) for any T, where Dᵢ* is the conjugate of row i's part of D. For a
 quadratic that is the rank-one bound D ≥ Δⱼ²/2(H⁻¹)ⱼⱼ. A node with room for r more entries gives
@@ -28,13 +28,13 @@ from .relaxation import rounding
 from .units import Units
 
 SELF_CONCORDANT = (Bernoulli, PoissonFamily, GammaFamily, TweedieFamily)  # the last, where convex
-POWER = 16  # of the norm that stands in for the largest a, since it is a matrix product
-COPIES = 8  # of X, which are held at once while the uⱼ are found
-CAUTION = 3  # times nearer than at the incumbent, the limit on a is expected at a node
+POWER = 16  # of the norm that replaces the maximum of a, since it takes one matrix product
+COPIES = 8  # of X that are held at once while the uⱼ are computed
+CAUTION = 3  # the limit on a is assumed this many times nearer at a node than at the incumbent
 
 
 class RankOne:
-    """The vectors uⱼ of the counted coordinates: those that are best at `point`."""
+    """Rank-one bounds for the counted coordinates, with the uⱼ that are optimal at `point`."""
 
     def __init__(self, point: LinearPoint, units: Units) -> None:
         loss, self.h = point.objective, point.eta_hessian.weights[0]
@@ -54,23 +54,23 @@ class RankOne:
         return known and tall and units.labels is None and units.count > 0
 
     def curvature(self, length: Tensor, room: Tensor) -> Tensor:
-        """About what the bound adds to the ridge. It only steers the iterations.
+        """An estimate of the curvature that the bound adds to the ridge, to guide the iterations.
 
-        `length` is Σ|xⱼ| over a node's open coordinates. The more that is, the more the limit on a
-        matters, beyond which the bound grows only linearly.
+        `length` is Σ|xⱼ| over a node's open coordinates. The larger it is, the more the limit on
+        `a` matters, beyond which the bound grows only linearly.
         """
         return (1 / (room * self.inverse + CAUTION * length * self.largest)).nan_to_num_(0, 0)
 
     def noise(self, h: Tensor, weights: Tensor) -> Tensor:
-        """What rounding in the uⱼ adds to the slope along a column of unit mean square."""
+        """The slope error from rounding in the uⱼ, along a column of unit mean square."""
         return 2 * self.rounding * (h.square() / weights).where(weights > 0, 0).sum(1).sqrt()
 
     def gains(self, x: Tensor, gradient: Tensor, error: Tensor, h: Tensor, room: Tensor) -> Tensor:
-        """At least each counted coordinate's gain, were it open, or NaN. `h` is (nodes, n).
+        """An upper bound on each counted coordinate's gain if open, or NaN. `h` is (nodes, n).
 
         With t = T/r, it is (gradient + t)²/2·ridge + t·x₀ + Σᵢ Dᵢ*(T·uᵢⱼ)/r.
         """
-        ratios = (self.h / h).where(self.h > 0, 0).clamp_(min=0.01)  # more is safe
+        ratios = (self.h / h).where(self.h > 0, 0).clamp_(min=0.01)  # overestimating is safe
         second = (self.h * ratios) @ self.powers[0]
         fourth = (self.h * ratios**3) @ self.powers[1]
         most = (ratios**POWER @ self.powers[2]) ** (-1 / POWER) * (1 - self.rounding)

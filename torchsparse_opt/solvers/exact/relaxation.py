@@ -1,4 +1,4 @@
-"""What the tree asks of a relaxation."""
+"""The interface between the branch-and-bound tree and a relaxation."""
 
 from __future__ import annotations
 
@@ -13,12 +13,12 @@ from .units import Units
 
 
 class Bounds(NamedTuple):
-    """What is known of a batch of nodes. Only the first three fields are promises."""
+    """The results of bounding a batch of nodes. Only the first three fields are rigorous."""
 
     lower: Tensor  # (nodes,): no support of the node has a lower loss
-    if_in: Tensor  # (nodes, units): the same, of its supports that hold an open unit
-    if_out: Tensor  # (nodes, units): and of those that do not
-    priority: Tensor  # (nodes, units): how much each unit seems to matter
+    if_in: Tensor  # (nodes, units): lower bound if an open unit is forced in
+    if_out: Tensor  # (nodes, units): lower bound if it is forced out
+    priority: Tensor  # (nodes, units): heuristic importance, for branching and rounding
     losses: Tensor  # (nodes,): of the support completed by priority; infinite if it was not fitted
     warm: Tensor  # (nodes, any): the iterate from which the children start
 
@@ -27,7 +27,7 @@ class Relaxation(ABC):
     """Lower bounds on the loss over the supports that agree with a node's choices.
 
     Attributes:
-        work: roughly the multiplications that one node takes.
+        work: the approximate cost of one node, in multiplications.
         provisional: it is quick to set up, but another is better for a long search.
     """
 
@@ -41,11 +41,14 @@ class Relaxation(ABC):
 
     @abstractmethod
     def bound(self, choices: Tensor, warm: Tensor, cutoff: float) -> Bounds:
-        """The bounds of nodes (nodes, units). None need be raised beyond `cutoff`."""
+        """Bound the nodes `choices` (nodes, units). No bound need be raised beyond `cutoff`."""
 
 
 class Both(Relaxation):
-    """One relaxation, and on the nodes that it leaves open a dearer one that needs no iterate."""
+    """Two relaxations in turn: the more expensive second runs on nodes that the first leaves open.
+
+    The second must need no iterate.
+    """
 
     def __init__(self, first: Relaxation, second: Relaxation) -> None:
         self.first, self.second = first, second
@@ -71,15 +74,15 @@ def tighten(bounds: Bounds, rows: Tensor, lower: Tensor, if_in: Tensor, if_out: 
 
 
 def unknown(choices: Tensor, warm: Tensor) -> Bounds:
-    """Bounds that say nothing yet."""
+    """Trivial bounds of −∞, to be tightened."""
     table, column = warm.new_full(choices.shape, -math.inf), warm.new_full((len(warm),), -math.inf)
     return Bounds(column, table, table.clone(), torch.zeros_like(table), -column, warm.clone())
 
 
 def rounding(terms: int, dtype: torch.dtype) -> float:
-    """The error allowed for in a sum of so many terms, as a share of the sum of their sizes.
+    """The relative rounding error allowed in a sum of `terms` terms, against Σ|term|.
 
-    Rounding errors add up as the root of their number, but for a negligible probability (Higham
-    and Mary, 2019).
+    Rounding errors grow as the square root of their number, except with negligible probability
+    (Higham and Mary, 2019).
     """
     return 8 * math.sqrt(terms + 1) * torch.finfo(dtype).eps

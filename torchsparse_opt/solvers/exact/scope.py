@@ -1,4 +1,4 @@
-"""Which problems can be proved, and by which relaxation."""
+"""Which problems `Exact` supports, and which relaxation it uses for each."""
 
 import math
 
@@ -21,15 +21,15 @@ from .relaxation import Both, Relaxation, rounding
 from .single import SinglePerspective
 from .units import Units
 
-SMALL = 512  # coordinates up to which their matrix is the cheaper form, however few the rows
-MATRICES = 8  # of that size, which are held at once while it is factored
-FEW = 10**7  # supports that can be searched even where nothing bounds the loss above zero
-WEAK = 0.03  # a perspective of less strength gets the help of the classical bound,
-CLASSICAL = 128  # up to so many coordinates: it costs a factorisation at each node
+SMALL = 512  # coordinates up to which the Gram matrix is the cheaper form, however few the rows
+MATRICES = 8  # copies of the Gram matrix that are held at once while it is factored
+FEW = 10**7  # supports that can be searched even with no lower bound above zero
+WEAK = 0.03  # below this `strength`, a perspective relaxation is combined with `Leaps`
+CLASSICAL = 128  # coordinates up to which that is done: it costs a factorisation at each node
 
 
 def objection(problem: Problem) -> str | None:
-    """What cannot be proved, and in brackets what would help."""
+    """Why `Exact` cannot solve this problem, with a remedy in brackets; None if it can."""
     objective, partition = problem.objective, problem.partition
     if wide(problem.device) != torch.float64:
         return 'a problem on MPS, which has no float64 for its bounds (pass device="cpu")'
@@ -57,7 +57,7 @@ def units_of(problem: Problem) -> Units:
 
 
 def relax(incumbent: Point, units: Units, first: bool = False) -> Relaxation:
-    """The best relaxation that can be afforded on these units; the `first` may be provisional."""
+    """The best affordable relaxation on these units. If `first`, it may be provisional."""
     objective, best = incumbent.objective, incumbent.x[units.indices]
     # Measured from the fit of the fixed coordinates, gains are not drowned by a large intercept.
     x, fixed = objective.zeros()[units.indices], units.fixed
@@ -144,7 +144,7 @@ def _in_full_precision(objective: Objective, indices: Tensor) -> Objective:
 
 
 def _least_value(origin: Point) -> float:
-    """The loss, less what rounding may have added to it and to its gradient."""
+    """A lower bound on the loss, allowing for rounding errors in its value and its gradient."""
     size = abs(origin.value)
     if isinstance(origin, LinearPoint):
         response = origin.response

@@ -1,9 +1,9 @@
 """Large least squares, with a Gram matrix in single precision that no bound relies on.
 
-The matrix steers the iterations, and suggests a diagonal that the loss can spare. That is confirmed
-on X itself, in double precision, and the tangent planes come from X too. So the set-up is half of
-a Gram matrix's work and one Cholesky factorisation, both at twice the speed. Nodes cost more
-than in `gram.py`, so this serves only the top of the tree, which is often all of it.
+The matrix guides the iterations, and suggests a diagonal without which the loss is still convex.
+That is confirmed on X itself, in double precision, and the tangent planes come from X too. So the
+set-up is half a Gram matrix and one Cholesky factorisation, both at twice the speed. Nodes cost
+more than in `gram.py`, so this serves only the top of the tree, which is often all of it.
 """
 
 from __future__ import annotations
@@ -28,14 +28,17 @@ from .relaxation import rounding
 from .units import Units
 
 LEAST = 1024  # coordinates below which the matrix in double precision costs little
-FARTHEST = 1e3  # a column's mean in deviations, up to which centring on the fly keeps its digits
+FARTHEST = 1e3  # largest |mean|/std of a column at which centring on the fly stays accurate
 SLAB, STRIP = 1024, 256  # the rows of X and of the Gram matrix in one product
-LANCZOS = 48  # steps towards the least eigenvalue
+LANCZOS = 48  # steps for the estimate of the least eigenvalue
 PROBES, SAFETY = 16, 4  # ‖E‖ > 4‖EΩ‖ for a Gaussian Ω needs χ²₁₆ < 1/16, a chance of 2e-17
 
 
 class SinglePerspective(PredictorPerspective):
-    """The image of an iterate is its gradient, by the rounded matrix from that at `best`."""
+    """The perspective relaxation of least squares, iterated on a float32 Gram matrix.
+
+    `_image` returns an iterate's gradient, extrapolated by that matrix from the one at `best`.
+    """
 
     provisional = True
 
@@ -60,7 +63,7 @@ class SinglePerspective(PredictorPerspective):
     def at(
         cls, model: Objective, units: Units, x: Tensor, best: Tensor
     ) -> SinglePerspective | None:
-        """None if the problem is of another kind, or single precision finds nothing to spare."""
+        """Build it; None if the problem is unsuitable or float32 finds no diagonal to extract."""
         indices = units.indices
         if not (isinstance(model, GLM) and type(model.family) is Gaussian and model.scalar):
             return None
@@ -95,7 +98,7 @@ class SinglePerspective(PredictorPerspective):
 
 
 class InPlace(Standardized):
-    """A design that is read where it lies: gathering many of its columns costs many passes."""
+    """A standardised design that multiplies X in place, as gathering many columns is slow."""
 
     def matvec(self, v: Tensor) -> Tensor:
         p = len(self.center)
@@ -116,7 +119,7 @@ def _in_place(model: GLM, design: Standardized, indices: Tensor) -> LinearLoss:
 
 
 def _correlations(design: Standardized, indices: Tensor, weights: Tensor, scale: Tensor) -> Tensor:
-    """The Gram matrix of these columns times `scale`, in float32: strips up to the diagonal."""
+    """The Gram matrix of these columns times `scale`, in float32, from its lower triangle."""
     assert isinstance(design.raw, Dense)
     X, size, real = design.raw.X, len(indices), indices.clamp(max=len(design.center) - 1)
     ones = (indices != real).nonzero()[:, 0]
@@ -139,7 +142,7 @@ def _correlations(design: Standardized, indices: Tensor, weights: Tensor, scale:
 
 
 def _spare_share(point: LinearPoint, gram: Tensor, growth: float) -> float | None:
-    """A share of its diagonal without which the Hessian, less the ridge, is still semi-definite.
+    """A fraction of its diagonal that leaves the unpenalised Hessian semi-definite if removed.
 
     If L is any matrix and E = H − λI − LLᵀ, then H − (λ − ‖E‖)·I is semi-definite. L is the rounded
     Cholesky factor, and products with random vectors bound ‖E‖ (Dixon, 1983).
@@ -170,7 +173,7 @@ def _spare_share(point: LinearPoint, gram: Tensor, growth: float) -> float | Non
 
 
 def _least_eigenvalue(H: Tensor) -> float:
-    """An estimate by Lanczos's method, which only multiplies by H.
+    """An estimate of H's least eigenvalue by the Lanczos method, which only multiplies by H.
 
     At the edge of a dense spectrum, the j-th Ritz value is too high by a multiple of j².
     """

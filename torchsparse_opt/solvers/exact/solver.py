@@ -23,21 +23,21 @@ from .tree import Nodes, OpenNodes, branched, narrowed, settled
 from .units import OUT, Units
 
 BATCH = 128  # nodes in a step, at the most
-FEWEST = 8  # below so many, reading a matrix takes longer than multiplying by it
+FEWEST = 8  # nodes in a step, at least: with fewer, matrix products are memory-bound
 WORK = 4e9  # multiplications in a step, beyond which it takes fewer nodes
 MEMORY = 2**28  # bytes of open nodes, by default
-CANDIDATES = 3  # supports in a step that the true loss may be asked about
-FINEST = 1e-9  # the least gap that is aimed at; rounding decides what lies below
+CANDIDATES = 3  # supports in a step that may be refitted on the true loss
+FINEST = 1e-9  # the smallest gap that is aimed at; smaller ones are lost in rounding
 
 
 @dataclass(frozen=True)
 class ExactState(State):
-    """`point` is the incumbent. It cannot be saved, since it holds the relaxation's matrices."""
+    """The state of `Exact`; `point` is the incumbent. It holds matrices, and cannot be saved."""
 
-    heuristic: State | None = None  # while that is running
+    heuristic: State | None = None  # the heuristic's state, while it is running
     relaxation: Relaxation | None = None
     tree: OpenNodes | None = None
-    work: float = 0.0  # spent on nodes so far
+    work: float = 0.0  # estimated multiplications spent on nodes so far
 
 
 @dataclass(frozen=True)
@@ -49,14 +49,15 @@ class Exact(Solver[ExactState]):
     where that is weak, the fits of Furnival and Wilson (1974). Unlike theirs, an iteration bounds
     a batch of nodes, with the same tensor operations.
 
-    It takes least squares and `Quadratic`, and smooth convex linear models that have a ridge,
-    under `TopK` or whole `Groups`, with `keep`. A `tol` above `gap` takes its place.
+    It takes least squares and `Quadratic`, and smooth convex linear models that have a ridge, under
+    `TopK` or whole `Groups`, with `keep`. If `tol` is larger than `gap`, it replaces `gap`.
 
     Args:
-        gap: the run ends once `Result.gap` is no more than this, or than 1e-9.
-        max_open: the open nodes from which on it goes depth first, so that they grow little
-            more. By default, as many as fill 256 MB.
-        heuristic: the solver that finds the first support. With None, that is `init`'s.
+        gap: the run ends once `Result.gap` is at most this, or at most 1e-9.
+        max_open: the number of open nodes at which the search turns depth-first, which limits their
+            growth. By default, as many as fill 256 MB.
+        heuristic: the solver that finds the first support. With None, the support of `init` is
+            used.
     """
 
     gap: float = 1e-4
@@ -137,7 +138,7 @@ class Exact(Solver[ExactState]):
         return ExactState(point, None, relaxation, OpenNodes().pushed(root, 1, False))
 
     def _judged(self, problem: Problem, state: ExactState) -> ExactState:
-        """With a status, if no node is open."""
+        """The state with its final status set, if no node is open."""
         if state.tree is None or state.tree.buckets:
             return state
         value = state.point.value
@@ -148,7 +149,7 @@ class Exact(Solver[ExactState]):
         return max(self.gap, problem.tol, FINEST) * gap_scale(problem, value)
 
     def _cutoff(self, problem: Problem, point: Point) -> float:
-        """A node whose bound reaches this is discarded. It errs on the side of a smaller gap."""
+        """The bound at which a node is pruned. It errs on the side of a smaller gap."""
         return point.value - 0.99 * self._allowed(problem, point.value)
 
 
@@ -157,7 +158,7 @@ def _batch(relaxation: Relaxation) -> int:
 
 
 def _work(relaxation: Relaxation, nodes: int) -> float:
-    """Of a step, whose nodes take about two rounds each."""
+    """The estimated multiplications of a step, whose nodes take about two rounds each."""
     return 2 * max(FEWEST, nodes) * relaxation.work
 
 
@@ -184,10 +185,10 @@ def _improved(
 def _is_outgrown(
     problem: Problem, relaxation: Relaxation, nodes: Nodes, depth: int, work: float
 ) -> bool:
-    """Whether to relax anew, as is cheaper and tighter once half of the units are out everywhere.
+    """Whether to rebuild the relaxation, as pays once half of the units are out in every node.
 
-    A provisional relaxation is replaced too. Both wait until the nodes have cost as much as that
-    does, since the search may end first, but no longer than one step can take all the nodes.
+    The new one is cheaper and tighter. A provisional relaxation is replaced too. As the search may
+    end first, both wait until the nodes have cost as much as rebuilding, or overflow one step.
     """
     units = relaxation.units
     left = units.only((nodes.choices != OUT).any(0))

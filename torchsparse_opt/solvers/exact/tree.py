@@ -63,7 +63,7 @@ class OpenNodes:
         return Nodes(*map(torch.cat, zip(*taken, strict=True))), OpenNodes(rest, self.discarded)
 
     def pushed(self, nodes: Nodes, count: int, depth_first: bool) -> OpenNodes:
-        """With these nodes added, to be popped `count` at a time."""
+        """The queue with these nodes added, to be popped `count` at a time."""
         if not len(nodes.lower):
             return self
         order = torch.arange(len(nodes.lower), device=nodes.lower.device)
@@ -73,14 +73,14 @@ class OpenNodes:
         return OpenNodes((*self.buckets, *map(Bucket, lowers, parts)), self.discarded)
 
     def pruned(self, cutoff: float, discarded: float = math.inf) -> OpenNodes:
-        """Without the buckets that cannot get below the cutoff, with another discarded bound."""
+        """The queue without the buckets at or above the cutoff. It also records `discarded`."""
         gone = [bucket.lower for bucket in self.buckets if bucket.lower >= cutoff]
         buckets = tuple(bucket for bucket in self.buckets if bucket.lower < cutoff)
         return OpenNodes(buckets, min(self.discarded, discarded, *gone))
 
 
 def settled(units: Units, choices: Tensor) -> Tensor:
-    """Open units go out if there is no room, and in if there is room for all: no loss rises."""
+    """Fix open units: out if the budget is full, and in if all fit, which raises no loss."""
     undecided, room = choices == OPEN, units.room(choices)
     choices = choices.masked_fill(undecided & (room <= 0), OUT)
     return choices.masked_fill_(undecided & (undecided.sum(1, keepdim=True) <= room), IN)
@@ -89,7 +89,7 @@ def settled(units: Units, choices: Tensor) -> Tensor:
 def narrowed(
     units: Units, nodes: Nodes, bounds: Bounds, cutoff: float
 ) -> tuple[Nodes, Tensor, float]:
-    """What is left of the nodes, their priorities, and the least bound of what is not.
+    """Prune nodes and fix units. Returns the rest, their priorities and the least pruned bound.
 
     A unit is fixed where its other choice cannot get below the cutoff (Atamtürk and Gómez, 2020).
     """

@@ -1,4 +1,4 @@
-"""What the tree decides on: entries, or whole groups."""
+"""The branching variables of the tree: single entries, or whole groups."""
 
 from __future__ import annotations
 
@@ -46,13 +46,13 @@ class Units:
         return cls(torch.cat([fixed, counted]), len(fixed), labels, count, min(limit, count))
 
     def only(self, mask: Tensor) -> Units:
-        """The units on this mask, in the same order."""
+        """The subset of the units that this mask selects, in the same order."""
         stay, fixed = self.spread(mask), self.fixed
         labels = None if self.labels is None else self.labels[stay]
         return self._numbered(self.indices[:fixed], self.indices[fixed:][stay], labels, self.limit)
 
     def reduce(self, values: Tensor, how: str = "sum") -> Tensor:
-        """From values by counted coordinate to their "sum", "mean" or "amax" by unit."""
+        """Reduce values for each counted coordinate to each unit's "sum", "mean" or "amax"."""
         if self.labels is None:
             return values
         result = values.new_zeros(*values.shape[:-1], self.count)
@@ -60,11 +60,11 @@ class Units:
         return result.scatter_reduce_(-1, labels, values, how, include_self=False)
 
     def spread(self, values: Tensor) -> Tensor:
-        """From values by unit to values by counted coordinate."""
+        """Expand values for each unit to values for each counted coordinate."""
         return values if self.labels is None else values[..., self.labels]
 
     def padded(self, values: Tensor, fill: float) -> Tensor:
-        """From values by unit to values by coordinate, with `fill` for the fixed ones."""
+        """Expand values for each unit to all coordinates, with `fill` for the fixed ones."""
         return torch.cat(
             [values.new_full((*values.shape[:-1], self.fixed), fill), self.spread(values)], -1
         )
