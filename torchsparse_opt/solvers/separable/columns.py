@@ -11,7 +11,7 @@ from torchsparse_opt.objectives import GLM
 
 
 class Columns:
-    """A dense design that there is room for is `held` whole. Any other is read as it is needed."""
+    """A design's columns: cached whole (`held`) if dense and they fit, else read on demand."""
 
     def __init__(self, objective: GLM) -> None:
         self.design, self.like = objective.design, objective.column_spread
@@ -19,7 +19,7 @@ class Columns:
         self.held = is_held(objective)
 
     def gather(self, inside: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """A table with these columns as rows, and their places in it. The padding's is zero."""
+        """A table with these columns as rows, and their indices in it. Padding gets a zero row."""
         if self.held:
             return self._narrow if dtype == self.dtype else self._table, inside
         wanted, places = inside.unique(return_inverse=True)
@@ -27,7 +27,10 @@ class Columns:
         return F.pad(self.design.columns(real).to(dtype), (0, 0, 0, 1)), places
 
     def products(self, vectors: Tensor, squared: bool = False) -> Tensor:
-        """Of vectors (batch, n) with all the columns, or their squares if held, and the padding."""
+        """Products of vectors (batch, n) with every column, and a zero for the padding.
+
+        `squared` uses the squares of the columns, and applies only if they are `held`.
+        """
         if not self.held:
             return F.pad(self.design.total(self.design.rmatvec(vectors.to(self.like))), (0, 1))
         table = self._squares if squared else self._narrow
@@ -53,7 +56,7 @@ class Columns:
 
 
 def is_held(objective: GLM) -> bool:
-    """Whether the design is dense and has room twice over, in all the processes that share it."""
+    """Whether the design is dense and two copies fit in memory, in every process that shares it."""
     design, (n, width) = objective.design, objective.design.shape
     own = design.stored and design.cost >= n * (width - 1) and design.holds(2 * width)
     return not objective.ranks.any(not own, objective.device)

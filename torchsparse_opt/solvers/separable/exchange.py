@@ -1,7 +1,7 @@
 """The search on working sets, which needs no Hessian that the outputs share.
 
-One pass over X names each output's most promising columns. Stepwise regression on the output's own
-expansion in those and its support proposes a new support, and the true loss decides.
+One pass over X finds each output's most promising columns. Stepwise regression on the output's
+quadratic model in those and its support proposes a new support, accepted if the true loss falls.
 """
 
 from __future__ import annotations
@@ -19,22 +19,22 @@ from .refit import is_stationary, refit
 from .restarts import DECAY, ROUNDS, best_in_runs, overshoot, systematic_sample, walkers
 from .tableau import Tableau
 
-STAGES = 2  # in which a quadratic's budget is filled. Another loss takes twice as many
-SPARE = 24  # candidates beside those that may enter, and the most that enter beyond the budget
-SWAPS = 2  # on one expansion
-WORTHWHILE = 1e-3  # the share of its loss that an output must gain to get another pass
-PASSES = 8  # of a descent, at the most
-LOOSE, TIGHT = 3e-2, 1e-10  # the tolerances of refits on the way, and of the last
+STAGES = 2  # in which a quadratic's budget is filled; other losses take twice as many
+SPARE = 24  # extra candidates in a working set, and the largest overshoot of the budget
+SWAPS = 2  # on one quadratic model, at most
+WORTHWHILE = 1e-3  # relative fall in its loss that earns an output another pass over X
+PASSES = 8  # over X in one descent, at most
+LOOSE, TIGHT = 3e-2, 1e-10  # tolerances of the intermediate refits and of the final one
 
 
 def working_set(size: int) -> int:
-    """The columns in which an output with so many non-zeros is expanded."""
+    """The size of the working set of an output with `size` non-zeros."""
     return size + min(overshoot(size), SPARE) + SPARE
 
 
 @dataclass
 class Exchange:
-    """Improves `fits`, which at any time are the best so far, and within their budgets."""
+    """Working-set local search. `fits` are always the best so far, and within their budgets."""
 
     losses: Losses
     layout: Layout
@@ -47,7 +47,7 @@ class Exchange:
         self.promise = torch.zeros_like(self.fits.losses)
 
     def pursue(self) -> None:
-        """Add the steepest column and refit, until the budgets are full."""
+        """Orthogonal matching pursuit: add the steepest column and refit until budgets are full."""
         self.fits = refit(self.losses, self.layout, self.fits, TIGHT)
         self._fill(stride=1, spare=0, tol=TIGHT)
 
@@ -68,9 +68,9 @@ class Exchange:
             self._descend(places[better].unique())
 
     def finish(self) -> Tensor:
-        """The final check, for each output: its fit is stationary, and no spare budget is of use.
+        """Final check that each output's fit is stationary and cannot gain from unused budget.
 
-        What fails is refitted or filled. Returns the mask of the outputs that then pass.
+        Fits that fail are refitted or filled. Returns the mask of the outputs that then pass.
         """
         losses, layout, eps = self.losses, self.layout, torch.finfo(self.fits.x.dtype).eps
         passed = is_stationary(losses, layout, self.fits, eps**1.4)
@@ -88,7 +88,7 @@ class Exchange:
             places = places[self._exchange(places)]
 
     def _exchange(self, places: Tensor) -> Tensor:
-        """After one pass, swap; then overshoot and eliminate. Returns the mask of who gained."""
+        """One pass over X, swaps, then overshoot and elimination. Returns which fits improved."""
         old, limits = self.fits.take(places), self.limits[places]
         extra = min(overshoot(self.layout.most), SPARE)
         least = WORTHWHILE * self.losses.height(old)
@@ -142,7 +142,7 @@ class Exchange:
         return again.fits
 
     def _candidates(self, fits: Fits, count: int, banned: Tensor | None = None) -> Tensor:
-        """The outsiders (batch, count) that gain most if each moves alone, within its bounds."""
+        """The inactive columns (batch, count) that gain most if each moves alone, within bounds."""
         gradient, curvature, unit = self.losses.slopes(fits)
         if self.layout.bounds is None:
             gains = gradient.square_().div_(curvature)
@@ -157,25 +157,25 @@ class Exchange:
         return columns.where(best > 0, self.layout.null).sort(1).values  # ties go to the first
 
     def _expanded(self, fits: Fits, candidates: Tensor) -> tuple[Fits, Tableau]:
-        """The fits on their working sets, and their expansions there."""
+        """The fits on their working sets, and the tableau of their quadratic models there."""
         x = F.pad(fits.x, (0, candidates.shape[1]))
         wide = fits._replace(inside=torch.cat([fits.inside, candidates], 1), x=x)
         rules = self.layout.counted(wide), self.layout.bounds_of(wide)
         return wide, Tableau(*self.losses.expansions(wide), x, fits.x.shape[1], *rules)
 
     def _fitted(self, wide: Fits, tableau: Tableau, tol: float) -> Fits:
-        """The fits on the tableau's supports. Of a quadratic, the tableau's own are exact."""
+        """The fits on the tableau's supports, refitted unless the loss is quadratic."""
         losses, layout, x = self.losses, self.layout, tableau.x
         found = losses.evaluated(layout.packed(wide._replace(x=x)))
         if losses.quadratic:
             return found
-        # Far from its own point an expansion misleads, and what stays is then the safer start.
+        # A quadratic model misleads far from its centre; the old coefficients may be a safer start.
         staying = losses.evaluated(layout.packed(wide, used=x != 0))
         found = found.where(found.losses <= staying.losses, staying)
         return layout.packed(refit(losses, layout, found, tol))
 
     def _offer(self, places: Tensor, found: Fits) -> Tensor:
-        """Keep those of these fits that are better, and return their mask."""
+        """Accept the fits that improve on the current ones, and return their mask."""
         old = self.fits.take(places)
         better = found.losses < old.losses - self.losses.noise(old)
         chosen = better.nonzero()[:, 0]

@@ -31,7 +31,7 @@ class Fits(NamedTuple):
         return Fits(*(part.index_select(0, chosen) for part in self))
 
     def where(self, condition: Tensor, other: Fits) -> Fits:
-        """The coefficients and losses of `other`, on the same supports, where `condition` fails."""
+        """These fits where `condition` holds, else `other`, which has the same supports."""
         x = self.x.where(condition[:, None], other.x)
         return self._replace(x=x, losses=self.losses.where(condition, other.losses))
 
@@ -41,7 +41,7 @@ class Layout:
 
     Attributes:
         limits: each output's budget, (outputs,), of which `most` is the largest.
-        free, bounds: tables of `by_column`.
+        free, bounds: the unbudgeted columns and the bounds, laid out by `by_column`.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -65,7 +65,7 @@ class Layout:
         return F.pad(torch.cat(parts, 1), (0, 1), value=padding)
 
     def counted(self, fits: Fits) -> Tensor:
-        """The mask of the places whose columns the budgets count."""
+        """The mask of the support slots whose columns count against the budget."""
         return (fits.inside < self.null) & ~entries(self.free, fits)
 
     def sizes(self, fits: Fits) -> Tensor:
@@ -73,19 +73,19 @@ class Layout:
         return (self.counted(fits) & (fits.x != 0)).sum(1)
 
     def bounds_of(self, fits: Fits) -> Bounds | None:
-        """Those of each place, in the fits' dtype."""
+        """The lower and upper bound of each support slot, in the fits' dtype; None if unbounded."""
         if self.bounds is None:
             return None
         return entries(self.bounds[0], fits).to(fits.x), entries(self.bounds[1], fits).to(fits.x)
 
     def within_bounds(self, fits: Fits, dtype: torch.dtype) -> Fits:
-        """The fits in this dtype, without what the rounding of bounds to theirs has allowed."""
+        """The fits in this dtype, clamped again, as bounds rounded to the old one may be looser."""
         fits = fits._replace(x=fits.x.to(dtype))
         bounds = self.bounds_of(fits)
         return fits if bounds is None else fits._replace(x=fits.x.clamp(*bounds))
 
     def packed(self, fits: Fits, used: Tensor | None = None) -> Fits:
-        """The fits on only their free columns and their non-zeros, or else the places `used`."""
+        """The fits compacted to their free columns and their non-zeros (or the slots `used`)."""
         staying = (fits.x != 0 if used is None else used) | entries(self.free, fits)
         inside, order = fits.inside.where(staying, self.null).sort(1)
         width = max(1, int(staying.sum(1).max()))
@@ -93,7 +93,7 @@ class Layout:
         return fits._replace(inside=inside[:, :width], x=x)
 
     def widened(self, fits: Fits, width: int) -> Fits:
-        """A copy with at least so many places."""
+        """A copy of the fits, padded to at least `width` slots."""
         extra = (0, max(0, width - fits.x.shape[1]))
         inside, x = F.pad(fits.inside, extra, value=self.null), F.pad(fits.x, extra)
         return Fits(fits.outputs, inside, x, fits.losses.clone())

@@ -17,11 +17,11 @@ from .columns import Columns, bags, combine
 from .fits import Fits, Layout, entries, rows_of
 
 TILE_ON_HOST, TILE_ON_DEVICE = 2**18, 2**26  # entries of the gathered columns that are held at once
-VANISHED = 1e-8  # a loss that has no minimum is as good as zero below this
+VANISHED = 1e-8  # a loss that never attains its infimum counts as zero below this
 
 
 class Slopes(NamedTuple):
-    """What ranks all the columns as additions to each fit. It has the precision of the data."""
+    """Gradients and curvatures that rank all columns as additions, in the data's precision."""
 
     gradient: Tensor  # (batch, null + 1), in multiples of `unit`
     curvature: Tensor  # broadcasts to that
@@ -29,7 +29,7 @@ class Slopes(NamedTuple):
 
 
 class Gram(NamedTuple):
-    """The expansions of quadratics with one Hessian at the empty model. Intercepts are last."""
+    """Quadratic models that share a Hessian, expanded at the empty model. Intercepts are last."""
 
     H: Tensor
     gradients: Tensor  # (outputs, columns)
@@ -38,7 +38,7 @@ class Gram(NamedTuple):
 
 
 class Losses(ABC):
-    """The outputs' losses. Gradients and Hessians cover the places of the fits' supports."""
+    """The outputs' losses. Gradients and Hessians are restricted to the fits' supports."""
 
     dtype: torch.dtype  # of the fits that it takes
     quadratic = True
@@ -56,10 +56,10 @@ class Losses(ABC):
 
     @abstractmethod
     def slopes(self, fits: Fits) -> Slopes:
-        """One pass over all the columns."""
+        """The gradients and curvatures of all the columns, in one pass over them."""
 
     def height(self, fits: Fits) -> Tensor:
-        """The scale against which a change in each loss is small."""
+        """Each loss's scale, for relative tolerances."""
         return fits.losses.abs()
 
     def noise(self, fits: Fits) -> Tensor:
@@ -67,7 +67,7 @@ class Losses(ABC):
         return 64 * torch.finfo(self.dtype).eps * fits.losses.abs()
 
     def least(self, fits: Fits) -> Tensor:
-        """The gain in each loss that is as good as none, however small the loss is."""
+        """Each loss's absolute tolerance: a smaller gain counts as none."""
         return torch.zeros_like(fits.losses)
 
     def spent(self, fits: Fits) -> Tensor:
@@ -80,7 +80,7 @@ class Losses(ABC):
 
 
 class GramLosses(Losses):
-    """Quadratics with one Hessian, less their values in the empty model."""
+    """Quadratic losses that share a Hessian, measured relative to the empty model."""
 
     def __init__(self, gram: Gram) -> None:
         self.H, self.g = F.pad(gram.H, (0, 1, 0, 1)), F.pad(gram.gradients, (0, 1))
@@ -115,7 +115,7 @@ class GramLosses(Losses):
 
 
 class LinearLosses(Losses):
-    """Those of a linear model, above the least that each output's targets allow."""
+    """The losses of a linear model, measured from the minimum that each output's targets allow."""
 
     def __init__(
         self, objective: GLM, layout: Layout, columns: Columns, dtype: torch.dtype
@@ -126,7 +126,7 @@ class LinearLosses(Losses):
         self.spread, ridge = F.pad(objective.column_spread, (0, 1)).to(dtype), objective.ridge
         self.ridge = None if ridge is None else layout.by_column(ridge, 0).to(dtype)
         response, eps = self.response, torch.finfo(dtype).eps
-        # What rounding leaves of an exact fit: by its residuals, and by the terms that cancel.
+        # The rounding error in an exact fit's loss: from its residuals, and from cancellation.
         self._exact = self.total(response.means(response.y.square())).mul_((16 * eps) ** 2)
         self._floors, least = torch.zeros_like(self._exact), self.family.least(response.y)
         self._has_floor = least is not None
@@ -136,7 +136,7 @@ class LinearLosses(Losses):
         self._least = self._cancelled + self._exact
 
     def predictors(self, fits: Fits) -> Tensor:
-        """(batch, n)."""
+        """The linear predictor of each fit: (batch, n)."""
         return self._predictors(fits, *self.columns.gather(fits.inside, self.dtype))
 
     def values(self, fits: Fits) -> Tensor:

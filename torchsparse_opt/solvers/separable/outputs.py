@@ -1,4 +1,4 @@
-"""Outputs that share a Hessian, put into the form that the search among all its columns takes."""
+"""Outputs that share a Hessian, reduced to the form that the all-columns search takes."""
 
 from __future__ import annotations
 
@@ -26,7 +26,8 @@ class Outputs:
     The columns that all outputs use for free, the intercept and `keep`, are eliminated.
 
     Attributes:
-        unspanned: the share of each column that `keep` leaves, which G is scaled by; or None.
+        unspanned: the fraction of each column's squared norm outside the span of `keep`, by which G
+            is scaled; or None.
     """
 
     def __init__(self, problem: Problem, layout: Layout, gram: Gram) -> None:
@@ -51,13 +52,14 @@ class Outputs:
         if problem.n_free > len(self.intercepts):
             self.unspanned = F.pad((H.diagonal() / unit[: self.p]).where(live, 0.0), (0, 1))
         self._gradients = g
-        # A CPU ranks the outsiders three times as fast in float32. A GPU would wait for the check.
+        # A CPU ranks inactive columns 3× as fast in float32. On a GPU, checking that would
+        # synchronise.
         self._scoring = self.G.float() if self.G.is_cpu else self.G
 
     def solve(
         self, x: Tensor | None, rows: slice, effort: float, greedy: bool, generator: torch.Generator
     ) -> tuple[Fits, Tensor]:
-        """These outputs' fits, found from x if it is given, and the mask of the ill-conditioned."""
+        """These outputs' fits, warm-started from x if given, and which are ill-conditioned."""
         (b, unit), start = self._b(rows), self._start(x, rows)
         chunk = Chunk(self.G, self._scoring, b, self.limits[rows], self.most)
         if effort and self.most:
@@ -69,7 +71,7 @@ class Outputs:
         return self._fits(rows, found.inside.T, _significant(found).T * unit), inexact
 
     def _b(self, rows: slice) -> tuple[Tensor, Tensor]:
-        """The linear terms of these outputs, in units (batch, 1) of each one's largest."""
+        """These outputs' linear terms, each divided by its largest magnitude, and the divisors."""
         gradients = self._gradients[rows]
         b = gradients.new_empty(len(gradients), self.p + 1)
         torch.mul(gradients, -self.scale, out=b[:, :-1])
@@ -88,7 +90,7 @@ class Outputs:
         return Start(columns.topk(width, largest=False).values.T, missing)
 
     def _fits(self, rows: slice, inside: Tensor, values: Tensor) -> Fits:
-        """The fits with `values` at `inside`, and the best on the free columns. No loss is set."""
+        """Fits with `values` at `inside` and optimal free coefficients. No loss is set."""
         columns = inside.clamp(max=self.p - 1)
         values = values.where(inside < self.p, 0.0) * self.scale[columns]
         inside = inside.where(values != 0, self.layout.null)
@@ -107,7 +109,7 @@ class Outputs:
 
 
 def expansion(problem: Problem) -> Gram:
-    """Of a quadratic, at the empty model."""
+    """The Gram matrix, gradients and losses of a quadratic objective at the empty model."""
     objective, (outputs, p) = problem.objective, problem.shape
     if isinstance(objective, Quadratic):
         return Gram(objective.H, -objective.b, objective.b[0, :0], objective.b.new_zeros(outputs))

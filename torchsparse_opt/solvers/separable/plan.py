@@ -1,4 +1,4 @@
-"""Which problems fall apart by outputs, and how the batch goes about each."""
+"""Which problems separate by output, and the method and chunk size to use for each."""
 
 import math
 from typing import NamedTuple
@@ -14,10 +14,10 @@ from .columns import is_held
 from .exchange import PASSES, working_set
 
 LARGEST_GRAM = 4 * HARMLESS  # entries
-LARGEST = 96  # non-zeros of an output, beyond which working sets are quicker than all the columns
+LARGEST = 96  # non-zeros per output above which working sets beat searching all the columns
 CHUNK_ON_HOST, CHUNK_ON_DEVICE = 2**20, 2**24  # entries that the outputs of a chunk work on
-LONGER = 16  # times as many with working sets, whose passes are products of matrices
-CHUNKS = 4  # of that size in an iteration
+LONGER = 16  # factor on the chunk size with working sets, whose passes are matrix products
+CHUNKS = 4  # chunks in one iteration, before memory limits shorten them
 
 
 class Plan(NamedTuple):
@@ -45,7 +45,7 @@ def separates(problem: Problem) -> bool:
 
 
 def plan(problem: Problem) -> Plan:
-    """The same in all the processes that share the rows."""
+    """Choose the method and the chunk sizes, identically in all processes that share the rows."""
     objective, p = problem.objective, problem.shape[1]
     most, kept = _most(problem), problem.constraint.kept(problem.shape, HOST)
     gram, alike = _has_gram(problem), kept is None or not (kept != kept[0]).any()
@@ -61,14 +61,14 @@ def plan(problem: Problem) -> Plan:
 
 
 def work(problem: Problem) -> float:
-    """About the multiplications of a search at an effort of 1."""
+    """The estimated multiplications of a search at an effort of 1."""
     (outputs, p), (gram, whole, length, _) = problem.shape, plan(problem)
     k, size = _most(problem), _working_set(problem)
     rows = problem.objective.cost / problem.objective.size if problem.objective.rows else 0
     each: float
     if whole:
         each = k * (15 * ENTRY * k * k + 10 * ENTRY * p)
-    else:  # moves on the tableau, its expansion, and the pass that names its columns
+    else:  # moves on the tableau, its quadratic model, and the pass over X that picks its columns
         expansions = 0 if gram else rows * (size**2 + p)
         each = PASSES * ((40 * ENTRY + 5 * k) * size**2 + 5 * ENTRY * p + expansions)
     chunks = math.ceil(outputs / length)
@@ -76,7 +76,7 @@ def work(problem: Problem) -> float:
 
 
 def _has_gram(problem: Problem) -> bool:
-    """It costs as much as p products with X, and a pursuit without it one for each non-zero."""
+    """Whether to form the Gram matrix. It costs p matvecs, against one per non-zero without it."""
     objective, p = problem.objective, problem.shape[1]
     affordable = p**2 <= min(LARGEST_GRAM, max(HARMLESS // 4, p * problem.capacity))
     return objective.quadratic and (affordable or isinstance(objective, Quadratic))
@@ -89,7 +89,7 @@ def _most(problem: Problem) -> int:
 
 
 def _working_set(problem: Problem) -> int:
-    """Its columns, with those that are kept."""
+    """The number of columns in the largest working set, kept columns included."""
     kept = problem.constraint.kept(problem.shape, HOST)
     free = 0 if kept is None else int(kept.sum(1).max())
     return min(problem.shape[1], free + working_set(_most(problem)))

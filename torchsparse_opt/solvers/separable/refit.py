@@ -12,13 +12,13 @@ from .fits import Fits, Layout
 from .losses import Losses
 
 STEPS = 100
-HALVINGS = 60  # of a step. Where a confident fit is wrong, it has next to no curvature
+HALVINGS = 60  # of a step, at most. A confidently wrong fit has almost no curvature
 
 
 def refit(
     losses: Losses, layout: Layout, fits: Fits, tol: float, wanted: Tensor | None = None
 ) -> Fits:
-    """All, or the `wanted`, go on until a step's predicted gain is below `tol` times their loss."""
+    """Refit all fits, or the `wanted`, until a Newton step predicts a relative gain below `tol`."""
     going = (~losses.spent(fits) if wanted is None else wanted).nonzero()[:, 0]
     for _ in range(STEPS):
         if not len(going):
@@ -34,7 +34,7 @@ def refit(
 
 
 def is_stationary(losses: Losses, layout: Layout, fits: Fits, tol: float) -> Tensor:
-    """Whether the gradient on each support promises less than a share `tol` of the loss."""
+    """Whether the gain predicted by each support's gradient is at most `tol` times the loss."""
     gradient, diagonal = losses.gradients(fits)
     if (bounds := layout.bounds_of(fits)) is not None:
         pinned = torch.where(gradient > 0, fits.x <= bounds[0], fits.x >= bounds[1])
@@ -44,7 +44,7 @@ def is_stationary(losses: Losses, layout: Layout, fits: Fits, tol: float) -> Ten
 
 
 def _newton_target(losses: Losses, layout: Layout, fits: Fits) -> tuple[Tensor, Tensor]:
-    """The minimisers of the expansions within the bounds, and what they gain by those."""
+    """The minimisers of the quadratic models within the bounds, and their predicted gains."""
     gradient, H = losses.expansions(fits)
     H = damped(H, dependence(torch.finfo(H.dtype).eps))
     step = solve_factored(torch.linalg.cholesky_ex(H)[0], -gradient)
@@ -60,7 +60,7 @@ def _newton_target(losses: Losses, layout: Layout, fits: Fits) -> tuple[Tensor, 
 def _line_search(
     losses: Losses, fits: Fits, target: Tensor, predicted: Tensor, noise: Tensor
 ) -> Fits:
-    """The first of the halved steps that lowers each loss enough, if one does."""
+    """Armijo backtracking: take the first halved step that lowers each loss enough, if any."""
     x, values = fits.x.clone(), fits.losses.clone()
     going = predicted.isfinite().nonzero()[:, 0]
     for halving in range(HALVINGS):

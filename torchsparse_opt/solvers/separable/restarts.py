@@ -1,17 +1,17 @@
-"""What both searches do beyond a greedy choice, and how they share restarts among the outputs."""
+"""Overshoot and restarts, common to both searches, and how outputs share the restarts."""
 
 import math
 
 import torch
 from torch import Tensor
 
-OVERSHOOT = 0.5  # of the budget, added beyond it: columns that help only together then stay
+OVERSHOOT = 0.5  # fraction of the budget added beyond it, to find columns that help only together
 ROUNDS = 2  # of restarts, at effort=1
 SHARE = 1 / 16  # restarts in a round, for each output
-DECAY = 0.6  # what is left of an output's priority after each restart that failed
-# The least walkers in a round. A GPU affords far more.
+DECAY = 0.6  # factor on an output's priority after each failed restart
+# The minimum number of restarts in a round. A GPU affords far more.
 WALKERS_ON_HOST, WALKERS_ON_DEVICE = 32, 1024
-SMALL = 2**12  # entries of a walker's Hessian, beyond which fewer walkers are affordable
+SMALL = 2**12  # entries of one restart's Hessian, beyond which that minimum shrinks
 
 
 def overshoot(most: int) -> int:
@@ -26,7 +26,7 @@ def walkers(priority: Tensor, entries: int) -> int:
 
 
 def systematic_sample(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """Rising indices, each about as often as its weight deserves. Zeros alone count alike."""
+    """Systematic sampling of sorted indices in proportion to `weights`; uniform if all are 0."""
     totals = (weights + torch.finfo(weights.dtype).eps ** 2).cumsum(0)
     points = torch.arange(count, dtype=weights.dtype, device=weights.device)
     points += weights.new_empty(1).uniform_(generator=generator)
@@ -34,6 +34,6 @@ def systematic_sample(weights: Tensor, count: int, generator: torch.Generator) -
 
 
 def best_in_runs(values: Tensor, keys: Tensor) -> Tensor:
-    """For each place, that of the greatest value with the same key. The keys are sorted."""
+    """For each position, the index of the greatest value with the same key. Keys are sorted."""
     order = values.argsort(descending=True)
     return order[keys[order].argsort(stable=True)][torch.searchsorted(keys, keys)]

@@ -1,4 +1,4 @@
-"""The search among all the columns of one Gram matrix: select, overshoot, eliminate, try again."""
+"""Search over all columns of one Gram matrix: select, overshoot, eliminate and restart."""
 
 from __future__ import annotations
 
@@ -25,27 +25,27 @@ from .restarts import (
 from .stepwise import Stepwise, Supports
 from .swaps import settle
 
-OVERHEAD = 2**15  # entries that the walkers work on, below which fewer would save little time
+OVERHEAD = 2**15  # entries in a batch of restarts, below which fewer would save little time
 # Where two columns are closely correlated, greedy choices mislead, and so does the priority.
-COHERENT = 0.7  # that correlation. Random columns stay below it, unless they are very short
+COHERENT = 0.7  # that correlation's threshold. Random columns stay below it unless very short
 COHERENT_ROUNDS = 8  # of restarts, at effort=1
-SCORED = 2**19  # swaps open to all the walkers, below which fewer would save little time
+SCORED = 2**19  # swaps scored over a batch of restarts, below which fewer would save little time
 NOISE = 8  # the highest power of the uniform draws that scale the gains in a restart
 # Scores in float32 keep three digits while these stay above their limits:
 LEAST_COMPLEMENT = 1e-3  # the share of a column that the support does not span
-LEAST_COST = 1e-8  # an insider's cost or its gain as it entered, as a share of what is explained
+LEAST_COST = 1e-8  # an active column's removal cost or entry gain, relative to `explained`
 
 
 class Start(NamedTuple):
-    """Supports to go on from."""
+    """Initial supports for a descent."""
 
     inside: Tensor  # (s, batch), padded
-    missing: int  # the most that any lacks
+    missing: int  # the most columns that any support lacks
     weights: Tensor | None = None  # of the columns' scores, until the budget is full
 
 
 class Descent(NamedTuple):
-    """Where a batch of starts has led."""
+    """The result of descending from a batch of starts."""
 
     supports: Supports
     priority: Tensor  # (batch,), for restarts: the last addition's share of what is explained
@@ -54,9 +54,9 @@ class Descent(NamedTuple):
 
 @dataclass
 class Chunk:
-    """The quadratics of `stepwise`, with budgets `limits` (batch,) of at most `most`.
+    """The search for one chunk of `stepwise` quadratics, with budgets `limits` ≤ `most`.
 
-    `scoring` gives way to G once it has proved too coarse for most of the outputs.
+    `scoring` is replaced by G once its precision has proved too low for most of the outputs.
     """
 
     G: Tensor
@@ -66,7 +66,7 @@ class Chunk:
     most: int
 
     def pursue(self, start: Start, greedy: bool) -> Supports:
-        """Fill the budgets."""
+        """Fill the budgets by forward selection alone."""
         return self._resolved(partial(Chunk._pursue, greedy=greedy), start).supports
 
     def search(self, start: Start, effort: float, generator: torch.Generator) -> Supports:
@@ -91,7 +91,7 @@ class Chunk:
     def _search_with_swaps(
         self, best: Supports, effort: float, generator: torch.Generator
     ) -> Supports:
-        """Restarts choose partly at random and end with swaps. All outputs begin as equals."""
+        """Randomised restarts that end with swaps. All outputs start with equal priority."""
         best, priority = self._settled(best), torch.ones_like(best.explained[0])
         cheap = min(SCORED // (len(self.G) * self.most), 2 * len(self.b) + 2 * WALKERS_ON_HOST)
         count = max(cheap if self.b.is_cpu else WALKERS_ON_DEVICE, math.ceil(SHARE * len(self.b)))
@@ -101,7 +101,7 @@ class Chunk:
             inside, missing, weights = part._perturbed(best.take(rows), generator)
             assert weights is not None
             draws = torch.empty_like(weights).uniform_(generator=generator)
-            weights *= draws ** (NOISE * draws[:, -1:])  # the padding's draw sets a walker's noise
+            weights *= draws ** (NOISE * draws[:, -1:])  # the padding's draw sets the noise level
             found = part._settled(part._descend(Start(inside, missing, weights)).supports)
             _, better = _keep_better(best, rows, found)
             priority[rows] = (priority[rows] * DECAY).masked_fill_(better, 1)
@@ -152,7 +152,7 @@ class Chunk:
         return Descent(best, priority, stepwise)
 
     def _filled(self, start: Start, spare: int, greedy: bool = True) -> Stepwise:
-        """Supports that are as full as the budgets allow, with places for `spare` more."""
+        """Supports that are as full as the budgets allow, with slots for `spare` more."""
         inside, missing, weights = start
         missing = max(missing, self.most - len(inside))
         stepwise = Stepwise(self.G, self.scoring, self.b, inside, len(inside) + missing + spare)
@@ -162,9 +162,9 @@ class Chunk:
         return stepwise
 
     def _perturbed(self, supports: Supports, generator: torch.Generator) -> Start:
-        """The supports without half of their insiders, drawn at random, the cheap ones sooner.
+        """The supports without a random half of their columns, favouring those cheap to remove.
 
-        These may return only beyond the budget.
+        The removed columns may re-enter only during the overshoot.
         """
         chance = torch.empty_like(supports.x).uniform_(generator=generator)
         order = (supports.costs * chance**4).argsort(0)
@@ -184,7 +184,7 @@ def _beats(supports: Supports, others: Supports) -> Tensor:
 
 
 def _keep_better(best: Supports, rows: Tensor, found: Supports) -> tuple[Tensor, Tensor]:
-    """Put each output's best find into `best`, if it is better. Returns which, and whether."""
+    """Update `best` from `found`. Returns each row's best candidate, and whether it improved."""
     winners, old = best_in_runs(found.explained[0], rows), best.take(rows)
     found = found.take(winners)
     better = _beats(found, old)

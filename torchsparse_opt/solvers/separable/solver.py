@@ -29,16 +29,16 @@ from .refit import is_stationary
 @dataclass(frozen=True)
 class SeparableState(State):
     done: int = 0  # the outputs that have been solved
-    doubts: tuple[Tensor, ...] = ()  # by chunks, the mask of those whose fits may be inexact
+    doubts: tuple[Tensor, ...] = ()  # for each chunk, the mask of outputs that may be inexact
 
 
 @dataclass(frozen=True)
 class Separable(Solver[SeparableState]):
     """Stepwise regression for all the outputs at once, in chunks.
 
-    Few non-zeros on one Gram matrix are chosen among all its columns (`search`). Bounds, other
-    losses, weights for each entry, many non-zeros and many columns take working sets (`exchange`).
-    Either ends with a refit and the final check, which each output must pass on its own scale.
+    Small budgets on one Gram matrix are filled from all its columns (`search`). Bounds, other
+    losses, per-entry weights, large budgets and many columns use working sets (`exchange`). Both
+    end with a refit and a stationarity check, which each output must pass on its own scale.
 
     Args:
         effort: scales the restarts. With 0 there are none.
@@ -101,7 +101,7 @@ class _Job:
         return objective.at(self.x)
 
     def refitted(self, point: Point, doubtful: Tensor) -> tuple[Point, Status]:
-        """The general minimiser resolves columns on which normal equations lose many digits."""
+        """Refit ill-conditioned outputs with the general minimiser, which loses fewer digits."""
         problem, own = self.problem, self.layout.coordinates(doubtful)
         x = problem.refit(own & (point.x != 0), point.x).x.where(own, point.x)
         if (trial := problem.objective.at(x)).value <= point.value + noise(problem, point.value):
@@ -127,7 +127,7 @@ class _Job:
 
     @contextmanager
     def _keeping(self, rows: slice, search: Exchange) -> Iterator[None]:
-        """A run that is out of time keeps what this search has found."""
+        """Save what this search has found if the run reaches a limit inside the block."""
         try:
             yield
         except LimitReached:
@@ -148,13 +148,13 @@ class _Job:
 def _losses(
     problem: Problem, layout: Layout, gram: Gram | None, whole: bool
 ) -> tuple[Losses, Losses]:
-    """The quickest form for the search on working sets, and the most exact for the check."""
+    """Two forms of the losses: the fastest, for the search, and the most exact, for the check."""
     objective = problem.objective
     if not isinstance(objective, GLM):
         assert gram is not None
         return (losses := GramLosses(gram)), losses
     columns = Columns(objective)
     exact = LinearLosses(objective, layout, columns, wide(problem.device))
-    if objective.family.separable:  # a loss of classes has no large terms that cancel
+    if objective.family.separable:  # a classification loss has no large terms that cancel
         return LinearLosses(objective, layout, columns, columns.dtype), exact
     return exact if gram is None or whole else GramLosses(gram), exact

@@ -2,8 +2,8 @@
 
 G has a unit diagonal, and a last row and column of zeros. That position, `null`, pads supports.
 The largest entry of each b is 1 in size, or 0. Every shape is known beforehand, so nothing here
-waits for the device. What belongs to a support has the batch as its last axis, along which a CPU
-vectorises; what covers all the columns has it first.
+synchronises with the device. Tensors over a support have the batch as their last axis, along which
+a CPU vectorises; tensors over all the columns have it first.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ class Supports(NamedTuple):
 
     @property
     def costs(self) -> Tensor:
-        """Twice the rise in the loss without each insider. Infinite for the padding."""
+        """Twice the rise in the loss from removing each active column. Infinite for padding."""
         return self.x.square().div_(self.inflation).nan_to_num_(math.inf, math.inf)
 
     def take(self, chosen: Tensor) -> Supports:
@@ -47,11 +47,11 @@ class Supports(NamedTuple):
 
 
 class Stepwise:
-    """Supports that grow from `inside` (s, batch) to at most `width` places (Miller, 2002).
+    """Batched forward selection from `inside` (s, batch) to at most `width` slots (Miller, 2002).
 
-    Each keeps the inverse of its Cholesky factor, to which an addition appends a row. Outsiders
-    are ranked with `scoring`, which is G or a copy of it in a narrower dtype. The factors,
-    coefficients and losses always come from G.
+    Each support keeps the inverse of its Cholesky factor, to which an addition appends a row.
+    Inactive columns are ranked with `scoring`, which is G or a copy of it in a narrower dtype. The
+    factors, coefficients and losses always come from G.
     """
 
     def __init__(self, G: Tensor, scoring: Tensor, b: Tensor, inside: Tensor, width: int) -> None:
@@ -70,7 +70,7 @@ class Stepwise:
             self._exclude(self.inside[:size].T)
 
     def add(self, room: Tensor, *, weights: Tensor | None = None, greedy: bool = True) -> Tensor:
-        """Take in the best outsider where there is `room` (batch,).
+        """Add the best inactive column where there is `room` (batch,).
 
         The best has the greatest gain if `greedy`, and otherwise the steepest gradient, times
         its entry in `weights`. Returns the steps (batch,), whose squares are twice the gains.
@@ -99,9 +99,9 @@ class Stepwise:
         return step
 
     def within(self, width: int, limits: Tensor) -> Supports:
-        """The supports in `width` places, and at most `limits` (batch,) insiders.
+        """Backward elimination to at most `limits` (batch,) active columns, in `width` slots.
 
-        The cheapest insider leaves each time. The gradients are not needed for that, nor kept.
+        Each step removes the cheapest column. The gradients are neither needed nor updated.
         """
         size = self.size
         root, steps = self.root[:size, :size], self.steps[:size]
@@ -124,7 +124,7 @@ class Stepwise:
             inflation.addcmul_(column, column, value=-1)
             explained.addcmul_(step, step, value=-1)
             inside.scatter_(0, slot, inside.gather(0, slot).masked_fill_(moves, self.null))
-        # The insiders move to the front, and the padding to a place that is then cut off.
+        # Active columns move to the front, and the padding to a slot that is then cut off.
         real = inside < self.null
         places = real.cumsum(0).sub_(1).where(real, width)
         packed = (
@@ -134,7 +134,7 @@ class Stepwise:
         return Supports(next(packed), next(packed), next(packed), explained)
 
     def least_complement(self) -> Tensor:
-        """The least share of a column that the support has left unspanned, now or as it entered."""
+        """The least fraction of any column outside the support's span, now or when it entered."""
         entered = self.root.diagonal().amax(1).pow_(-2) if self.size else math.inf
         return self.complement.amin(1).to(self.G.dtype).clamp_(max=entered)
 
@@ -143,7 +143,7 @@ class Stepwise:
         return self.steps.square().masked_fill_(self.inside == self.null, math.inf).amin(0)
 
     def _best(self, weights: Tensor | None, greedy: bool) -> Tensor:
-        """The first outsider of the highest score, or `null` if no score is positive."""
+        """The first inactive column of the highest score, or `null` if no score is positive."""
         scores = torch.mul(self.residual, self.residual, out=self._scores)
         if greedy:
             scores.div_(self.complement)
@@ -178,9 +178,9 @@ class Stepwise:
         self.complement -= whitened.square_().sum(1)
 
     def _exclude(self, insiders: Tensor) -> None:
-        """Leave no gain to insiders, nor to columns that lie in their span up to rounding.
+        """Zero the gain of active columns, and of columns in their span up to rounding.
 
-        A narrower dtype cannot tell the latter, so it leaves them for the caller to see.
+        A narrower dtype cannot detect the latter, so the caller must check for them.
         """
         self.complement.scatter_(1, insiders, math.inf)
         if self.scoring is self.G:
@@ -188,9 +188,9 @@ class Stepwise:
 
 
 def factored(G: Tensor, inside: Tensor) -> tuple[Schur, Tensor]:
-    """The supports (batch, s) eliminated, and the mask of the places that hold a column.
+    """The factorisations of the supports (batch, s), and the mask of slots that hold a column.
 
-    A support that cannot be factored counts as empty. The root has zeros for the other places.
+    A support that cannot be factored counts as empty. The root has zeros for the other slots.
     """
     block = G.take(inside[:, None].add(inside[..., None], alpha=len(G)))
     block.diagonal(dim1=1, dim2=2).fill_(1 + inside.shape[1] * torch.finfo(G.dtype).eps)

@@ -38,7 +38,7 @@ def settle(G: Tensor, b: Tensor, inside: Tensor) -> Tensor:
 
 
 def _best_swap(G: Tensor, b: Tensor, inside: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """What each support explains, what its best swap adds to that, and the support after it."""
+    """Each support's `explained`, the gain of its best swap, and the support after that swap."""
     schur, real = factored(G, inside)
     root = schur.root
     steps = root @ b.gather(1, inside)[..., None]

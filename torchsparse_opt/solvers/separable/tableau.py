@@ -15,7 +15,7 @@ DELAYED = 32  # updates of rank one that are applied to the tableau together
 
 
 class Tableau:
-    """The sweep operator (Goodnight, 1979) on the expansions of some losses at x (batch, w).
+    """The sweep operator (Goodnight, 1979) on quadratic models of some losses at x (batch, w).
 
     A swept coordinate takes its best value. Any other stands at zero or at a bound. With S for the
     swept and C for the inverse of H[S, S], the tableau holds −C, C·H[S, :] and the Schur
@@ -24,8 +24,8 @@ class Tableau:
 
     Args:
         H: is overwritten.
-        size: the first so many places hold the support.
-        counted: the mask of the places that a budget counts.
+        size: the number of leading slots that hold the support.
+        counted: the mask of the slots that count against the budget.
     """
 
     def __init__(
@@ -52,14 +52,14 @@ class Tableau:
 
     @property
     def x(self) -> Tensor:
-        """Finite and feasible, also where a support could not be factored."""
+        """The coefficients: finite and feasible, even where a support could not be factored."""
         x = self._values().nan_to_num_(0, 0, 0)
         return (x if self.box is None else x.clamp_(*self.box)).div_(self.unit)
 
     def grow(self, sizes: Tensor) -> None:
         """Add the coordinate that gains most, until each has `sizes` (batch,) counted ones."""
         missing = int((sizes - self._used().sum(1)).max())
-        # A bound can push a coordinate out again, or let one go that it held.
+        # A bound can push a coordinate out again, or release one that it held.
         for _ in range(missing if self.box is None else 3 * max(missing, 0) + 3):
             used, targets = self._used(), self._targets()
             steps = targets - self.fixed
@@ -71,7 +71,7 @@ class Tableau:
                 return
 
     def shrink(self, sizes: Tensor) -> None:
-        """Remove the cheapest, down to `sizes`, and then all that are worth only rounding."""
+        """Remove the cheapest coordinates down to `sizes`, and then any of negligible cost."""
         while True:
             used, costs = self._used(), self.border.square().div_(self.diagonal).neg_()
             if self.box is not None:
@@ -83,13 +83,13 @@ class Tableau:
                 return
 
     def swap(self) -> bool:
-        """Make the best swap of a swept place of the first support. Returns whether any gains."""
+        """Make the best swap of a swept coordinate in the first `size`. Returns if any gained."""
         self._catch_up()
         size, used = self.size, self._used()
         rows, pivots = self.matrix[:, :size], self.diagonal[:, :size, None]
         amounts = self.border[:, :size, None] / -pivots
         costs = amounts[..., 0] * self.border[:, :size] / 2
-        # Each outsider's slope and curvature once each insider has left: (batch, size, w).
+        # Slope and curvature of each inactive coordinate without each active one: (batch, size, w).
         slopes = torch.addcmul(self.border[:, None], rows, amounts)
         left = self.diagonal.masked_fill(used | ~self.counted, math.inf)[:, None]
         left = torch.threshold_(left.addcmul(rows, rows / pivots, value=-1), self.least, math.inf)
@@ -124,7 +124,7 @@ class Tableau:
     def _turn(self, place: Tensor, target: Tensor, moves: Tensor, sweeps: bool = True) -> bool:
         """Take each `place` (batch, 1) to its target where it `moves`. Returns whether any did.
 
-        Where a coordinate has crossed a bound, the turn goes to fixing it there instead.
+        Where a coordinate has crossed a bound, this move fixes it at the bound instead.
         """
         check_time()
         enters = moves & sweeps
@@ -162,7 +162,7 @@ class Tableau:
             self._catch_up()
 
     def _column(self, place: Tensor) -> Tensor:
-        """(batch, w), but for its entry on the diagonal."""
+        """The tableau's column at `place`: (batch, w). Its diagonal entry is not valid."""
         terms, factors = self._terms[:, : self._delayed], self._factors[:, : self._delayed]
         column = self.matrix.gather(1, place[..., None].expand(-1, -1, terms.shape[2]))
         own = terms.gather(2, place[..., None].expand(-1, self._delayed, -1))
@@ -170,7 +170,7 @@ class Tableau:
 
 
 def _swept(H: Tensor, swept: Tensor, damping: float) -> Tensor:
-    """H, in place, with the mask `swept` (batch, s) of its first places swept at once."""
+    """Sweep H in place on all the leading coordinates in the mask `swept` (batch, s) at once."""
     size, mask = swept.shape[1], swept.to(H.dtype)
     rows = H[:, :size] * mask[..., None]
     block = rows[..., :size] * mask[:, None]
