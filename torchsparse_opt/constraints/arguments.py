@@ -38,7 +38,7 @@ def as_indices(value: Any, name: str) -> Tensor:
 
 
 def as_keep(value: Any) -> Tensor | None:
-    """Flat indices, or a bool mask; None if there are none."""
+    """The `keep` argument as flat indices or a bool mask; None if it is absent or empty."""
     if value is None:
         return None
     array = as_array(value, "keep")
@@ -56,7 +56,7 @@ def as_keep(value: Any) -> Tensor | None:
 
 
 def as_bound(value: Any, name: str, absent: float) -> float | Tensor | None:
-    """One number, or one for each entry; None if the bound excludes nothing."""
+    """A bound as one number or one for each entry; None if it excludes nothing."""
     if value is None:
         return None
     bound = as_array(value, name).double()
@@ -68,7 +68,7 @@ def as_bound(value: Any, name: str, absent: float) -> float | Tensor | None:
 
 
 def fitted(array: Tensor, shape: Shape, name: str) -> Tensor:
-    """`array`, which has a value for each entry or for each feature, broadcastable to `shape`."""
+    """A per-entry or per-feature `array`, checked and made broadcastable to `shape`."""
     pairs = zip(reversed(array.shape), reversed(shape), strict=False)
     stretches = (1,) if array.ndim > 1 else ()  # a vector of length one is more likely a mistake
     if array.ndim <= len(shape) and all(own in (size, *stretches) for own, size in pairs):

@@ -1,4 +1,4 @@
-"""Projection under a radius.
+"""Sparse projection onto a Euclidean ball.
 
 Without bounds it is enough to select and then scale (Bahmani, Boufounos and Raj, 2016, lemma 2).
 With them, the nearest point on a fixed support is clip(t·x), for the largest t ≤ 1 that fits in
@@ -19,7 +19,7 @@ from .scores import norm
 
 _GAP = 1e-13  # relative shortfall in gain at which a support counts as optimal
 _BISECTIONS = 8  # before a branch is split
-# The problem contains a knapsack, so the search needs a limit: on selections, and on their work.
+# The problem contains a knapsack, so the search is limited in selections and in entries visited.
 _SELECTIONS = 2000
 _ENTRIES = 10**8
 
@@ -39,7 +39,7 @@ def shrinkage(x: Tensor, lower: Tensor, upper: Tensor, radius: float) -> float:
     far = x.clamp(lower, upper).abs()
     if not norm(far) > radius:
         return 1.0
-    # |clip(t·x)| is t·size held between near and far: find the two kinks that enclose t.
+    # |clip(t·x)| is t·size held between near and far: find the two breakpoints that enclose t.
     enters, leaves = ((end / size).nan_to_num(0.0).clamp(max=1) for end in (near, far))
     kinks = torch.cat([x.new_zeros(1), enters, leaves, x.new_ones(1)]).unique()
     low, high = 0, len(kinks) - 1
@@ -104,7 +104,7 @@ class SupportSearch:
         return None
 
     def _largest(self, among: Tensor) -> Tensor | None:
-        """A mask of the one entry that matters most; None if none matters."""
+        """A mask of the entry in `among` with the largest clip(x)·x; None if none is positive."""
         worth = (self.x.clamp(self.lower, self.upper) * self.x * among).reshape(-1)
         return top_mask(worth, 1).view(among.shape) if worth.max() > 0 else None
 

@@ -61,7 +61,7 @@ class Constraint(ABC):
         keep: Entries that are always allowed and not counted: flat row-major indices, or a mask.
         lower: Least value: a number, one for each entry, or one for each feature (the last
             dimension). At most 0, except on kept entries.
-        upper: Greatest value, likewise. At least 0, except on kept entries.
+        upper: Greatest value, in the same forms as `lower`. At least 0, except on kept entries.
         radius: Greatest Euclidean norm of the whole tensor, kept entries included.
     """
 
@@ -89,14 +89,14 @@ class Constraint(ABC):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if "select" in vars(cls) and "maximal_supports" not in vars(cls):  # not its parent's, then
+        if "select" in vars(cls) and "maximal_supports" not in vars(cls):  # not the parent's method
             cls.maximal_supports = Constraint.maximal_supports  # type: ignore[method-assign]
 
     @abstractmethod
     def select(self, scores: Tensor) -> Tensor:
         """The mask of the allowed support with the greatest total of the non-negative `scores`.
 
-        Ties go to the lowest index. `keep`, the bounds and the radius are not its concern.
+        Ties go to the lowest index. `keep`, the bounds and the radius are handled by the caller.
         """
 
     def check(self, shape: Shape) -> None:
@@ -104,7 +104,7 @@ class Constraint(ABC):
         self._check_options(tuple(shape))
 
     def aligned(self, features: Sequence[Any] | None) -> Self:
-        """The same constraint, with what was given by name put in the order of these columns."""
+        """This constraint with its settings by feature name put in the order of these columns."""
         if features is None or not self._by_name:
             return self
         changes = {
@@ -153,7 +153,7 @@ class Constraint(ABC):
         return SupportSearch(self.support, x.double(), self._box(x), self.radius).run()
 
     def contains(self, x: Any) -> bool:
-        """Whether x is finite and feasible. Only a radius or a total has room for rounding."""
+        """Whether x is finite and feasible. Only a radius or a total has a rounding tolerance."""
         x = as_float(x).detach()
         if not self.allows(x != 0) or not (x.isfinite() & (self._clip(x) == x)).all():
             return False
@@ -192,13 +192,13 @@ class Constraint(ABC):
         return None
 
     def resized(self, k: int) -> Self:
-        """The same constraint with another count."""
+        """A copy of this constraint with the count `k`."""
         raise TypeError(f"{type(self).__name__} has no count k that could be changed")
 
     def loosened(self, shape: Shape, factor: float) -> Self | None:
         """A constraint of the same structure that holds about `factor` times as many entries.
 
-        A solver that exceeds the budget for a time keeps to it. None if single entries can be added
+        Solvers use it while they temporarily exceed the budget. None if single entries can be added
         and dropped again, as they can unless the constraint limits groups.
         """
         return None
@@ -240,7 +240,7 @@ class Constraint(ABC):
         return hash(type(self))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # What is memoized depends on these. A user's subclass may treat its own as it likes.
+        # Memoized results depend on these. A user's subclass may still change its own attributes.
         fixed = name in _OPTIONS or type(self).__module__.startswith(f"{__package__}.")
         if fixed and name in vars(self):
             raise AttributeError(f"a constraint is immutable: make a new one to change {name}")
@@ -260,7 +260,7 @@ class Constraint(ABC):
         }
 
     def _defer_names(self, setting: str, given: Any) -> Any:
-        """Hold a setting that is given by name for `aligned`; return its reading by position."""
+        """Store a setting given by name for `aligned`. Returns its positional form, or None."""
         if (named := by_name(setting, given)) is None:
             return given
         vars(self)["_by_name"] = {**self._by_name, setting: named}

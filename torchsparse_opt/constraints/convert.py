@@ -9,7 +9,7 @@ from .topk import TopK, total_of
 
 
 def as_constraint(constraint: Any, *, meets_total: bool = False) -> Constraint:
-    """A constraint as it is, or an integer k as `TopK(k)`. Few callers can meet a `total`."""
+    """A constraint as it is, or an integer k as `TopK(k)`. A `total` needs `meets_total`."""
     if total_of(constraint) is not None and not meets_total:
         raise ValueError(
             "only solve, path and the estimators take a constraint with total=: pass the loss to "

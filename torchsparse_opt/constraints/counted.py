@@ -8,7 +8,7 @@ from .base import Constraint
 
 
 class Counted(Constraint):
-    """Holds exactly one of `k` and `sparsity`."""
+    """Base class of the constraints that take exactly one of `k` and `sparsity`."""
 
     def __init__(self, k: int | None, sparsity: float | None, **options: Any) -> None:
         name = type(self).__name__

@@ -85,7 +85,7 @@ class Forest:
         return self.nodes[taken]
 
     def _solve(self, weights: Tensor, k: int) -> Tensor:
-        """The positions that are taken."""
+        """Run the dynamic program, and return the preorder positions of the chosen nodes."""
         tolls = [self._subtree_sums(weights)]  # the weight dropped by 1, 2, 4, ... jumps
         for jump in self.jumps[:-1]:
             tolls.append(tolls[-1] + tolls[-1][jump])
@@ -130,7 +130,7 @@ def _padded(values: Tensor) -> Tensor:
 
 
 def _doublings(step: Tensor) -> list[Tensor]:
-    """Where 1, 2, 4, ... steps lead from each position, for as long as any has not ended."""
+    """Pointer-doubling tables for 1, 2, 4, ... steps, until every position reaches the end."""
     steps = [step]
     while ((step := step[step]) < len(step) - 1).any():
         steps.append(step)

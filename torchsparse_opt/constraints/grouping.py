@@ -1,4 +1,4 @@
-"""The ways to divide a tensor into disjoint groups, and work on all the groups at once."""
+"""Partitions of a tensor into disjoint groups, and operations on all the groups at once."""
 
 import math
 from collections.abc import Mapping, Set
@@ -26,7 +26,7 @@ class Grouping:
 
     @classmethod
     def of(cls, labels: Tensor | None, dim: int | None, shape: Shape, device: Device) -> "Grouping":
-        """By labels if there are any, else by slices along `dim`."""
+        """The grouping by `labels` if given, else by slices along `dim`."""
         if labels is None:
             assert dim is not None
             return cls.by_dim(dim, shape, device)
@@ -78,7 +78,7 @@ class Grouping:
         return self.totals(self.labels.new_ones(()).expand(self.shape))
 
     def spread(self, chosen: Tensor) -> Tensor:
-        """A value for each group, given to each of its entries."""
+        """Expand one value for each group to all of its entries."""
         return chosen[self.labels].expand(self.shape).contiguous()
 
     def top_within(self, scores: Tensor, k: int | Tensor) -> Tensor:
@@ -128,7 +128,7 @@ def as_block(block: Any) -> int | tuple[int, ...]:
 
 
 def require_one(owner: str, **ways: Any) -> None:
-    """Refuse all but exactly one way of forming groups."""
+    """Raise unless exactly one way of forming groups is given."""
     given = [name for name, value in ways.items() if value is not None]
     if len(given) != 1:
         raise TypeError(
@@ -138,7 +138,7 @@ def require_one(owner: str, **ways: Any) -> None:
 
 
 def flattened_labels(labels: Any) -> tuple[list[Any], list[int]]:
-    """Nested lists are dimensions; anything else, a tuple included, is a label."""
+    """The flat labels and their shape. Only nested lists are dimensions; a tuple is a label."""
     items = labels.tolist() if hasattr(labels, "tolist") else list(labels)
     shape = [len(items)]
     while True:

@@ -1,4 +1,4 @@
-"""All the maximal supports of a structured budget, for where they are few."""
+"""Enumeration of the maximal supports of a structured budget, when they are few."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,7 +12,7 @@ Listing = list[tuple[int, ...]]
 def of_groups(
     labels: Tensor, kept: Tensor | None, each: Tensor, groups: int | None, most: int
 ) -> Listing | None:
-    """Of `groups` groups, or of all, with `each[g]` entries of group g; None beyond `most`."""
+    """The supports of `groups` groups (or all) with `each[g]` entries each; None beyond `most`."""
     counted = each[labels] > 0 if kept is None else (each[labels] > 0) & ~kept.flatten()
     entries = counted.nonzero()[:, 0]
     present, sizes = labels[entries].unique(return_counts=True)

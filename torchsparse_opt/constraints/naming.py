@@ -25,7 +25,7 @@ def by_name(setting: str, given: Any) -> ByName | None:
 
 
 def positional(setting: str, named: ByName, features: Sequence[Any], partial: bool) -> Any:
-    """The checked setting for these columns. Only if `partial` may groups leave features out."""
+    """A setting by name, checked and put in column order. `partial` lets groups omit features."""
     if setting == "keep":
         return as_keep(np.array(named.arranged(features, setting, False)).T)
     if setting == "labels":

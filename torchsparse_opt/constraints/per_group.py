@@ -25,8 +25,8 @@ class PerGroup(Counted):
     """At most `k` non-zeros in each group; the groups are formed by `labels` or by `dim`.
 
     Args:
-        k: How many entries of each group may be non-zero: one count for all, or one for each
-            group. Those go by position along `dim`; with `labels` they follow the order in which
+        k: How many entries of each group may be non-zero: one count for all, or one for each group.
+            Several counts go by position along `dim`; with `labels` they follow the order in which
             the labels first appear, or are a dict from label to count.
         sparsity: Instead of `k`, the fraction removed from each group, so that larger groups
             keep more.
@@ -114,7 +114,7 @@ class PerGroup(Counted):
         return self.shared is None and self._grouping(tuple(shape), HOST).dim == 0
 
     def of_one_row(self, shape: Shape) -> Constraint:
-        """The constraint on the lone row, of this shape, of a matrix whose rows are its groups."""
+        """The equivalent constraint on the only row (of `shape`) of a matrix grouped by rows."""
         if self.dim != 0 or (isinstance(self.k, Tensor) and len(self.k) != 1):
             return self
         self.check((1, *shape))
@@ -175,7 +175,7 @@ class PerGroup(Counted):
 
     @memoized
     def _usable_counts(self, shape: Shape, device: Device) -> Tensor:
-        """Each group's count, as far as the shared columns hold it."""
+        """Each group's count, capped at the number of shared columns."""
         assert self.shared is not None and self.dim is not None
         return self.counts(shape).clamp(max=min(self.shared, shape[1 - self.dim % 2])).to(device)
 

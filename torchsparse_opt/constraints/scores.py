@@ -1,4 +1,4 @@
-"""What each entry is worth to a projection, in a form that is safe to add up."""
+"""Projection scores and norms that are safe from overflow and underflow."""
 
 import torch
 from torch import Tensor

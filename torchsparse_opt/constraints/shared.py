@@ -1,7 +1,7 @@
-"""The best few columns of a matrix whose rows each count only their k best entries among them.
+"""Column selection for `PerGroup(shared=)`, where each row counts its k best chosen entries.
 
-The worth of a set of columns is monotone and submodular, and its maximum contains that of the
-coverage problem, so it is NP-hard. Small matrices are enumerated. Larger ones get the greedy choice
+The value of a set of columns is monotone and submodular, and maximising it generalises maximum
+coverage, so it is NP-hard. Small matrices are enumerated. Larger ones get the greedy choice
 (Nemhauser, Wolsey and Fisher, 1978), and then swaps.
 """
 
@@ -14,13 +14,13 @@ from torch import Tensor
 
 from torchsparse_opt.linalg.topk import top_mask
 
-ENUMERATED = 2**18  # entries of all the choices of columns together
+ENUMERATED = 2**18  # entries over all the sets of columns, up to which all sets are tried
 STEPS = 64  # of the greedy choice, which adds several columns at a time if it must
 SWAPS = 16
 
 
 def best_columns(scores: Tensor, counts: Tensor, m: int) -> Tensor:
-    """The mask of m columns of the non-negative `scores`, of which row r counts `counts[r]`."""
+    """The mask of the best m columns of `scores` ≥ 0, where row r counts `counts[r]` entries."""
     rows, p = scores.shape
     most = int(counts.max()) if rows else 0
     if m >= p or not (m and most):
@@ -34,7 +34,7 @@ def best_columns(scores: Tensor, counts: Tensor, m: int) -> Tensor:
 
 
 def _are_few(p: int, m: int, most: int) -> bool:
-    """Whether p columns hold at most so many sets of m, without computing a vast number."""
+    """Whether C(p, m) ≤ `most`, without computing a huge binomial coefficient."""
     return min(m, p - m) < most.bit_length() and math.comb(p, m) <= most
 
 
@@ -49,7 +49,7 @@ def _enumerated(scores: Tensor, counts: Tensor, m: int) -> Tensor:
 
 
 def _greedy(scores: Tensor, counts: Tensor, most: int, m: int) -> Tensor:
-    """Add the columns that gain most, where an entry gains its lead on its row's weakest."""
+    """Greedily add columns. An entry gains its excess over its row's weakest counted score."""
     chosen = torch.zeros_like(scores[0], dtype=torch.bool)
     best, each = scores[:, :0], math.ceil(m / STEPS)
     for size in range(0, m, each):
@@ -81,7 +81,7 @@ def _swapped(scores: Tensor, counts: Tensor, most: int, chosen: Tensor) -> Tenso
 
 
 def _thresholds(scores: Tensor, counts: Tensor, most: int) -> tuple[Tensor, Tensor]:
-    """Each row's last score that counts and the next, as columns. Missing ones are 0."""
+    """Each row's smallest counted score and the next one, each (rows, 1). Missing ones are 0."""
     ranked = scores.topk(min(most + 1, scores.shape[1])).values
     ranked = F.pad(F.pad(ranked, (0, most + 1 - ranked.shape[1])), (1, 0), value=math.inf)
     return ranked.gather(1, counts[:, None]), ranked.gather(1, counts[:, None] + 1)

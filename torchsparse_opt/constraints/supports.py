@@ -71,13 +71,13 @@ class Supports(Constraint):
         return list(self.index_sets) if len(self.index_sets) <= most else None
 
     def _leading(self, worth: Tensor, owners: Tensor, among: Tensor) -> Tensor:
-        """Mark those of the sets `among` whose totals are the greatest, up to rounding."""
+        """The mask of the sets in `among` whose totals are the greatest, up to rounding."""
         totals = worth.new_zeros(len(among)).index_add_(0, owners, worth).masked_fill_(~among, -1)
         return totals >= totals.max() * (1 - _ROUNDING)
 
     @memoized
     def _members(self, device: Device) -> tuple[Tensor, Tensor]:
-        """The indices of all the sets in a row, and the set that each comes from."""
+        """The concatenated indices of all the sets, and the set that each comes from."""
         entries = [index for indices in self.index_sets for index in indices]
         sizes = torch.tensor([len(indices) for indices in self.index_sets], device=device)
         return sizes.new_tensor(entries), torch.repeat_interleave(sizes)

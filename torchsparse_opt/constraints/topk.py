@@ -62,7 +62,7 @@ class TopK(Counted):
             )
 
     def without_total(self) -> Self:
-        """The same constraint, with any sum allowed."""
+        """A copy of this constraint without `total`."""
         return self._replaced(total=None)
 
     def reaches_total(self, shape: Shape) -> bool:

@@ -42,7 +42,7 @@ def with_sum(x: Tensor, lower: Tensor, upper: Tensor, total: float) -> Tensor:
 
 @dataclass(frozen=True)
 class SumProjection:
-    """The choice of k entries beside the `kept` ones. Tensors are flat, and in float64."""
+    """Projection onto a fixed sum with k entries besides `kept`. Tensors are flat float64."""
 
     lower: Tensor
     upper: Tensor
@@ -127,7 +127,7 @@ class SumProjection:
         return float(z @ (2 * x - z)) if self.reaches(mask) else -math.inf
 
     def _dual(self, x: Tensor, required: Tensor, barred: Tensor) -> tuple[float, list[Tensor]]:
-        """The least Lagrangian bound on a branch's gain, and the supports beside its τ."""
+        """The best Lagrangian bound on a branch's gain, and the supports on each side of its τ."""
         room = self.k - int((required & ~self.kept).sum())
         bounds = torch.cat([self.lower, self.upper]).nan_to_num(0, 0, 0).abs().sum()
         reach = 2 * (float(x.abs().max() + bounds) + abs(self.total))
