@@ -1,4 +1,4 @@
-"""The count of a run's evaluations of the loss, and the limits on that and on its time."""
+"""Counting of a run's loss evaluations, and its evaluation and time limits."""
 
 import math
 import time
@@ -15,7 +15,9 @@ class LimitReached(Exception):
 
 @dataclass
 class Evaluations:
-    """Belongs to a run and the runs inside it, not to its objective, which threads may share.
+    """The evaluation count and the limits of a run, shared with the runs nested in it.
+
+    They are not stored on the objective, which threads may share.
 
     Attributes:
         deadline: on `time.perf_counter`.
@@ -49,7 +51,7 @@ _current: ContextVar[Evaluations | None] = ContextVar("evaluations", default=Non
 
 
 def count_evaluations(count: int = 1) -> None:
-    """Call it before evaluating a loss at so many points. It checks both limits."""
+    """Count `count` loss evaluations before making them. Raises `LimitReached` at either limit."""
     if (evaluations := _current.get()) is not None:
         evaluations.check_time()
         if evaluations.count + count > evaluations.limit:
@@ -59,7 +61,7 @@ def count_evaluations(count: int = 1) -> None:
 
 
 def check_time() -> None:
-    """Call it in each turn of a long loop that evaluates no loss.
+    """Raise `LimitReached` if time is up. Call it in each turn of a long loop with no evaluation.
 
     Processes that share a run may differ in such loops, so they stop at the next evaluation.
     """
@@ -79,7 +81,7 @@ def overtime() -> Iterator[None]:
 
 
 def current_evaluations() -> Evaluations | None:
-    """Those of the run that is taking a step, for a run inside it to share."""
+    """The `Evaluations` of the run that is taking a step, for a nested run to share."""
     return _current.get()
 
 

@@ -1,6 +1,6 @@
 """Data frames and series of pandas, polars and Arrow: their values, names and row labels.
 
-None of these packages is imported: an object of one of them shows that it has been already.
+None of these packages is imported here: if one of its objects exists, it is already loaded.
 """
 
 import datetime
@@ -34,7 +34,7 @@ def feature_names(X: Any) -> list[Any] | None:
 
 
 def described(values: Any, name: str) -> str:
-    """An argument's name for a message, with that of its column if it is one."""
+    """An argument's name for an error message, with its column label if it is a single column."""
     labels = feature_names(values) or [values.name if is_series(values) else None]
     return name if len(labels) > 1 or labels[0] in (None, "") else f"{name} (column {labels[0]!r})"
 
@@ -175,7 +175,7 @@ def categories(y: Any) -> tuple[list[Any], bool]:
 
 
 def decoded(column: Any) -> Any:
-    """A column that numpy can read: it would fill the gaps of a chunked Arrow dictionary."""
+    """The column with a chunked Arrow dictionary decoded, as numpy would fill in its nulls."""
     if is_instance(column, "pyarrow", "ChunkedArray") and is_categorical(column):
         return column.cast(column.type.value_type)
     return column
@@ -220,7 +220,7 @@ def check_row_order(**given: Any) -> None:
 
 
 def row_labels(**given: Any) -> dict[str, Any]:
-    """The first pandas object, without its data, for a later `check_row_order`."""
+    """The index of the first pandas argument, without its data, for a later `check_row_order`."""
     for name, value in given.items():
         if is_instance(value, "pandas", "Series", "DataFrame"):
             return {name: sys.modules["pandas"].DataFrame(index=value.index)}

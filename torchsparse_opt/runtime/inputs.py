@@ -34,7 +34,7 @@ def as_tensor(values: Any, name: str, device: torch.device | None = None) -> Ten
 
 
 def on_host(values: Any) -> Any:
-    """A tensor, or a list of tensors, where numpy can read it. Anything else is left as it is."""
+    """A tensor, or a list of them, moved to the CPU for numpy. Anything else is left as it is."""
     if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
         return [on_host(value) for value in values]
     return values.detach().cpu() if isinstance(values, Tensor) else values
@@ -48,7 +48,7 @@ def as_finite(values: Any, name: str, dtype: torch.dtype, device: torch.device) 
 
 
 def unlabelled(values: Any, name: str) -> Any:
-    """The finite numbers of a frame or series, whose errors name the column. Others pass."""
+    """A frame or series as a finite array; errors name the column. Other inputs pass through."""
     if feature_names(values) is None and not is_series(values):
         return values
     array = _numeric_array(values, name)
@@ -100,7 +100,7 @@ def check_arity(function: Any, count: int, rule: str) -> None:
 
 
 def all_finite(values: Tensor) -> bool:
-    """The sum settles it in one pass, unless it overflows."""
+    """Whether all values are finite. Their sum settles it in one pass, unless it overflows."""
     return math.isfinite(values.sum()) or bool(values.isfinite().all())
 
 
@@ -194,7 +194,7 @@ def _from_numpy(array: np.ndarray) -> Tensor:
 
 
 class _Unlocked:
-    """A read-only array under a writable flag. Torch warns of the former; we never write."""
+    """A writable view of a read-only array, on which torch would warn. We never write to it."""
 
     def __init__(self, array: np.ndarray) -> None:
         self.owner = array
@@ -202,5 +202,5 @@ class _Unlocked:
 
 
 def is_builtin(value: object) -> bool:
-    """Whether its class is one of this package's, and so needs none of the checks of a user's."""
+    """Whether the value's class is from this package, and so needs no checks for user code."""
     return type(value).__module__.partition(".")[0] == __name__.partition(".")[0]

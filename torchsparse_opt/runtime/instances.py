@@ -11,7 +11,7 @@ from typing import Any
 
 
 def instances(*kinds: type) -> list[Any]:
-    """All objects of these classes or their subclasses, but those that `gc.freeze` has hidden."""
+    """All live objects of these classes or subclasses, except those hidden by `gc.freeze`."""
     wanted, objects = {id(x) for kind in kinds for x in _descendants(kind)}, gc.get_objects()
     return list(compress(objects, map(wanted.__contains__, map(id, map(type, objects)))))
 

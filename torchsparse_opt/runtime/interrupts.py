@@ -1,4 +1,4 @@
-"""Ctrl-C reaches the caller, and carries what had been found."""
+"""Partial results on Ctrl-C: the `KeyboardInterrupt` reaches the caller with them attached."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -7,10 +7,10 @@ from typing import Any
 
 @contextmanager
 def attaching(so_far: Callable[[Any], Any]) -> Iterator[None]:
-    """Give a `KeyboardInterrupt` from the block the attribute `result`, and let it go on.
+    """Attach a `result` attribute to a `KeyboardInterrupt` from the block, and re-raise it.
 
-    That is what the call would return for the work done so far, or None. `so_far` makes it, and
-    is given what a call inside the block has attached, or None.
+    `result` is what the call would return for the work done so far, or None. `so_far` computes it
+    from the result that a nested call has attached, or from None.
     """
     try:
         yield

@@ -10,13 +10,13 @@ from .modes import wide
 
 UNKNOWN = 2**36  # bytes assumed where the system does not say
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-HARMLESS = 2**24  # entries that fit anywhere
+HARMLESS = 2**24  # entries that are assumed to fit on any device
 #: Never a sign that a model or a method is unsuitable, so no fallback may swallow these.
 OUT_OF_MEMORY = (MemoryError, torch.OutOfMemoryError)
 
 
 def installed(device: torch.device) -> int:
-    """The bytes of memory that this process could have at best."""
+    """The most memory that this process could use on the device, in bytes."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     if device.type == "mps":
@@ -34,7 +34,7 @@ def installed(device: torch.device) -> int:
 def available(device: torch.device) -> int:
     """The bytes that are free now, with those that torch's allocator holds for reuse.
 
-    Where the system does not say, all that is installed.
+    Where the system does not report it, this is all the installed memory.
     """
     with suppress(AssertionError, IndexError, OSError, RuntimeError, ValueError):
         if device.type == "cuda":

@@ -16,7 +16,10 @@ T = TypeVar("T")
 
 
 def wide(device: torch.device) -> torch.dtype:
-    """The dtype of iterates and small blocks: normal equations lose half of their digits."""
+    """The dtype for iterates and normal equations: float64, or float32 on MPS, which lacks it.
+
+    Normal equations lose half of their digits.
+    """
     return torch.float32 if device.type == "mps" else torch.float64
 
 
@@ -52,12 +55,12 @@ def _moved(value: Any, device: torch.device) -> Any:
 
 
 def rounds_products(device: torch.device) -> bool:
-    """Whether the caller lets products of float32 matrices round their operands, as to TF32."""
+    """Whether torch is set to round the operands of float32 matmuls to TF32 or bfloat16."""
     return matmul_precision(device) in ("tf32", "bf16")
 
 
 class _Eager:
-    """Keeps `torch.compile` off while any thread is inside. Its stance is one for the process."""
+    """Disables `torch.compile` while any thread is inside, since its stance is process-wide."""
 
     def __init__(self) -> None:
         self._lock, self._inside, self._stance = threading.Lock(), 0, ExitStack()
@@ -83,7 +86,7 @@ EAGER = _Eager()
 
 @contextmanager
 def plain_mode(device: torch.device) -> Iterator[None]:
-    """Leave the caller's inference mode, gradient recording and autocast."""
+    """Switch off the caller's inference mode, gradient recording and autocast in the block."""
     with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, enabled=False):
         yield
 

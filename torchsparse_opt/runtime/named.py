@@ -20,8 +20,8 @@ class ByName:
 
     Attributes:
         values: for each name one value, or a list with one for each output.
-        ordered: they came from a series or a frame, so where there are no names to go by, their
-            order can stand in.
+        ordered: they came from a series or a frame, so they can be read by position if the features
+            have no names.
     """
 
     names: tuple[Any, ...]
@@ -30,7 +30,7 @@ class ByName:
 
     @classmethod
     def of(cls, given: Any) -> ByName | None:
-        """From a mapping, a pandas series, or a data frame with a row for each output."""
+        """Read a mapping, a pandas series, or a frame with a row for each output; else None."""
         if isinstance(given, Mapping):
             return cls(tuple(given), tuple(given.values()))
         if is_instance(given, "pandas", "Series"):
@@ -52,7 +52,7 @@ class ByName:
         return cls(names, (True,) * len(names))
 
     def applies_to(self, features: Sequence[Any] | None) -> bool:
-        """False if the values are to be read by position: their labels only number them."""
+        """Whether to match the values by name: not if their labels are only positions."""
         if features is None or not self.ordered:
             return features is not None
         if not all(isinstance(name, Integral) for name in self.names):

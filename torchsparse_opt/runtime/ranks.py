@@ -1,4 +1,4 @@
-"""The processes that share the rows of a problem, and how they talk."""
+"""Collective communication among the processes that share the rows of a problem."""
 
 import hashlib
 import re
@@ -20,15 +20,15 @@ _latest: deque[Any] = deque(maxlen=4)
 def complete(work: Any) -> None:
     """Wait for a collective that was started with `async_op=True`, and hold on to it for a while.
 
-    Else gloo's own thread may be the last to let go of its tensors. That takes the interpreter's
-    lock, and if the program is ending by then, Python stops the thread and the process aborts.
+    Otherwise gloo's own thread may be the last to release its tensors. That takes the GIL, and if
+    the program is ending by then, Python stops the thread and the process aborts.
     """
     work.wait()
     _latest.append(work)
 
 
 class Ranks:
-    """This process alone. Every process of a group must make the same calls in the same order."""
+    """Single-process collectives. In a `Group`, all ranks must call them in the same order."""
 
     def total(self, partial: Tensor) -> Tensor:
         """The sum over the processes."""
@@ -60,7 +60,7 @@ class Ranks:
 
 
 class Group(Ranks):
-    """The members of a `torch.distributed` process group. This one computes on `device`."""
+    """Collectives over a `torch.distributed` process group. This rank computes on `device`."""
 
     def __init__(self, group: Any, device: Any = None) -> None:
         if not dist.is_available() or not isinstance(group, dist.ProcessGroup):
@@ -125,7 +125,7 @@ def _talking() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        if not LOST.search(str(error)):  # such as a lack of memory, or a device of no backend
+        if not LOST.search(str(error)):  # such as out of memory, or no backend for the device
             raise
         raise RuntimeError(
             "the ranks of process_group could not communicate: one has died, or has not made the "

@@ -1,4 +1,4 @@
-"""Text that is not what it seems: two spellings of one label, or numbers and dates as words."""
+"""Checks on text labels: two spellings of one label, and numbers or dates stored as text."""
 
 import re
 from collections.abc import Iterable

@@ -2,7 +2,7 @@
 
 Torch may change any of it without notice, so each name has a test of its behaviour in
 `tests/runtime/test_torch_internals.py`. The names of ATen operators are not here, but in the rules
-of `prune/units/` and `prune/calibration/padding/`, each of which has a safe one for any other.
+of `prune/units/` and `prune/calibration/padding/`, which have a safe default for unknown operators.
 """
 
 import inspect
@@ -64,7 +64,7 @@ def redispatch(function: Any, types: Any, args: Any, kwargs: Any) -> Any:
 
 
 def version(tensor: Tensor) -> int:
-    """A counter that every change in place raises."""
+    """The tensor's version counter, which every in-place change increments."""
     return tensor._version
 
 
@@ -97,12 +97,12 @@ def own_parameters(module: nn.Module) -> dict[str, Any]:
 
 
 def own_buffers(module: nn.Module) -> dict[str, Any]:
-    """The same for its buffers."""
+    """The module's own dict of buffers. Writing to it bypasses the checks of `setattr`."""
     return module._buffers
 
 
 def own_modules(module: nn.Module) -> dict[str, Any] | None:
-    """Its children; None while it is being built, or if it is TorchScript."""
+    """The module's own dict of children; None while it is being built, or if it is TorchScript."""
     children = vars(module).get("_modules")
     return children if isinstance(children, dict) else None
 
@@ -209,7 +209,7 @@ def state_dict_hooks(optimizer: Optimizer) -> StateDictHooks:
 
 
 class ForwardsScaling:
-    """For a wrapper of `optimizer`: tells GradScaler if that one unscales, and skips, by itself."""
+    """Mixin for an `optimizer` wrapper: tells GradScaler if that unscales and skips by itself."""
 
     optimizer: Optimizer
 

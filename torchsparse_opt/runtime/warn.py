@@ -3,7 +3,7 @@
 import inspect
 import warnings
 
-PACKAGES = __name__.partition(".")[0], "torch"  # which wraps each optimizer's step
+PACKAGES = __name__.partition(".")[0], "torch"  # torch wraps each optimizer's step
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
