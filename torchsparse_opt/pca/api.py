@@ -1,4 +1,4 @@
-"""The front door of sparse principal components."""
+"""`sparse_pca` and its result, `Components`."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -29,7 +29,7 @@ class Components:
         components: (n_components, p), of unit length, each with its largest loading positive.
         explained_variance: (n_components,), the variance of each component's scores that those
             before it do not explain, so that correlated scores are not counted twice.
-        explained_variance_ratio: the same as a share of the total variance.
+        explained_variance_ratio: `explained_variance` as a share of the total variance.
         mean: (p,), which `transform` subtracts.
         feature_names: the column names, if X was a data frame.
     """
@@ -67,9 +67,9 @@ def sparse_pca(
 ) -> Components:
     """The directions of greatest variance that use at most k features each.
 
-    Each component explains the most of what those before it leave. Where there are few supports,
-    all are tried. Otherwise the truncated power method runs from many starts, and swaps improve
-    the best of them.
+    Each component maximises the variance that the earlier ones leave unexplained. Where there are
+    few supports, all are tried. Otherwise the truncated power method runs from many starts, and
+    swaps improve the best of them.
 
     Args:
         X: (n, p), in any form that `GLM` takes. Columns are centred, and not scaled.

@@ -9,7 +9,7 @@ EXPLICIT = 1024  # features up to which the matrix is formed, if there are as ma
 
 
 class Covariance:
-    """S − DᵀD, where S is a matrix or ZᵀZ/(n − 1) for a centred design Z, and D deflates it."""
+    """The deflated covariance S − DᵀD, where S is a matrix, or ZᵀZ/(n − 1) for a centred Z."""
 
     def __init__(self, source: Design | Tensor, diagonal: Tensor) -> None:
         if isinstance(source, Design) and source.shape[1] <= min(EXPLICIT, source.shape[0]):
@@ -29,7 +29,7 @@ class Covariance:
         return product.addmm(v @ self.deflation.T, self.deflation, alpha=-1)
 
     def rows(self, indices: Tensor) -> Tensor:
-        """(m, p)."""
+        """The rows at these m indices: (m, p)."""
         source = self.source
         rows = (
             self._back(source.columns(indices)) if isinstance(source, Design) else source[indices]
@@ -37,7 +37,7 @@ class Covariance:
         return rows.addmm(self.deflation[:, indices].T, self.deflation, alpha=-1)
 
     def deflate(self, w: Tensor) -> None:
-        """Leave what the scores along w do not explain: a Schur complement (Mackey, 2008)."""
+        """Schur complement deflation: remove what the scores along w explain (Mackey, 2008)."""
         product = self.times(w[None])
         explained = product * (product @ w).rsqrt()
         self.deflation = torch.cat([self.deflation, explained])

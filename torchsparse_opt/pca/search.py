@@ -20,7 +20,7 @@ ENTRIES = 2**22  # in a batch of vectors
 POWER_STEPS = 12
 REFINED = 4  # starts that go on to the local search
 CANDIDATES = 16  # supports that are evaluated exactly in each of its steps
-CANDIDATE_ENTRIES = 2**13  # in their blocks; the bounds on a large support's swaps are nearly exact
+CANDIDATE_ENTRIES = 2**13  # in their blocks, at most: large supports have nearly exact swap bounds
 LOCAL_STEPS = 200
 
 
@@ -33,7 +33,7 @@ class Component(NamedTuple):
 
 
 def leading_component(covariance: Covariance, k: int, generator: torch.Generator) -> Component:
-    """By enumeration if there are few supports, else by local search from many starts."""
+    """The leading k-sparse component, by enumeration if cheap, else multi-start local search."""
     p, device = len(covariance.diagonal), covariance.diagonal.device
     check_fits(k, p, device, "the covariances of a support")
     if k == 1:
@@ -45,7 +45,7 @@ def leading_component(covariance: Covariance, k: int, generator: torch.Generator
 
 
 def _starts(covariance: Covariance, generator: torch.Generator) -> Tensor:
-    """The dense leading component, and rows of the covariance: of high variance, and at random."""
+    """Start vectors: the dense leading component, and high-variance and random covariance rows."""
     diagonal = covariance.diagonal
     p, dense = len(diagonal), torch.empty_like(diagonal).normal_(generator=generator)[None]
     for _ in range(POWER_STEPS):
@@ -91,9 +91,9 @@ def _local_search(covariance: Covariance, support: Tensor) -> Component:
 
 
 def _swap_bounds(covariance: Covariance, at: Component, rows: Tensor, product: Tensor) -> Tensor:
-    """The variance that replacing insider i by outsider j reaches at least: (k, p).
+    """A lower bound on the variance after swapping active feature i for inactive j: (k, p).
 
-    It is the greatest in the plane of feature j and the loadings without i.
+    It is the greatest variance in the plane of feature j and the loadings without i.
     """
     w, diagonal = at.loadings[:, None], covariance.diagonal
     rest = (1 - w.square()).clamp(min=torch.finfo(w.dtype).eps ** 0.5)
