@@ -94,7 +94,7 @@ def sdar_banded(
     device: _Device = None,
     dtype: torch.dtype = torch.float64,
 ) -> Dataset:
-    """Huang et al. (2018), §7.2. The defaults are the paper's: X takes 2 GB.
+    """The banded design of Huang et al. (2018), §7.2. At the paper's defaults, X takes 2 GB.
 
     Each Gaussian column of length √n has `rho` times both its neighbours added. The coefficients
     are uniform from m = `noise`·√(2 log(p)/n) to `ratio`·m; `noise` is a standard deviation.
@@ -209,7 +209,10 @@ def group_sparse(
     device: _Device = None,
     dtype: torch.dtype = torch.float64,
 ) -> GroupDataset:
-    """As `regression`, with Gaussian coefficients on `k` *groups* of consecutive columns."""
+    """Linear regression with Gaussian coefficients on `k` *groups* of consecutive columns.
+
+    The columns and the noise are as in `regression`.
+    """
     groups, rest = divmod(_count("p", p, least=1), _count("group_size", group_size, least=1))
     _require(rest == 0, "group_size", group_size, f"a divisor of p={p}")
     _require(_count("k", k) <= groups, "k", k, f"at most the number of groups, {groups}")
@@ -231,7 +234,10 @@ def tree_sparse(
     device: _Device = None,
     dtype: torch.dtype = torch.float64,
 ) -> TreeDataset:
-    """As `regression`, with Gaussian coefficients on a random rooted subtree of a binary tree."""
+    """Linear regression with Gaussian coefficients on a random rooted subtree of a binary tree.
+
+    The columns and the noise are as in `regression`.
+    """
     _require(_count("k", k) <= _count("p", p, least=1), "k", k, f"at most p={p}")
     draw = _Source(seed, device, dtype)
     parents = (torch.arange(p, device=draw.device) - 1) // 2
@@ -246,7 +252,7 @@ def tree_sparse(
 
 
 class _Source:
-    """Draws on the CPU in float32, which is several times quicker, and converts."""
+    """A seeded sampler. It draws on the CPU in float32, several times quicker, and converts."""
 
     def __init__(self, seed: int, device: _Device, dtype: torch.dtype) -> None:
         _require(dtype in (torch.float32, torch.float64), "dtype", dtype, "float32 or float64")

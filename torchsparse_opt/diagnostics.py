@@ -1,4 +1,4 @@
-"""How hard a problem is, and how finished a solution is.
+"""Diagnostics of a problem's conditioning and of a solution's stationarity.
 
 Curvatures, steps and distances are in the coordinates that the solvers see: standardised, unless
 the objective was made with `standardize=False`.
@@ -110,7 +110,7 @@ def coherence(X: Any, *, center: bool = False) -> float:
     """The greatest absolute cosine between two columns of X: 0 if orthogonal, 1 if collinear.
 
     With `center`, as suits a model with an intercept, it is the greatest absolute correlation.
-    Columns of no length are ignored. It takes n·p²/2 multiplications, a block at a time.
+    Zero-norm columns are ignored. It takes n·p²/2 multiplications, a block at a time.
     """
     raw = as_design(X)
     n, p = raw.shape
@@ -210,7 +210,7 @@ def _safe_step(point: Point) -> float:
 
 
 def _tolerance(problem: Problem, point: Point, chosen: Tensor, step: float) -> float:
-    """‖(gradient on the chosen support, x off it)‖, plus how hard the best outsider pushes in."""
+    """‖(gradient on the support, x off it)‖, plus the largest violation by an inactive gradient."""
     x, gradient = point.x, point.gradient
     residual = float(torch.where(chosen, gradient, x).norm())
     k = int((chosen & ~problem.free).sum())
