@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .cholesky import solve_factored
 
-MULTIPLIERS = 30  # tried at the most: a handful is usual
-NEAR = 1e-5  # the share by which a radius may be exceeded: scaling back then costs its square
+MULTIPLIERS = 30  # iterations on the Lagrange multiplier; a handful is usual
+NEAR = 1e-5  # the relative excess allowed over the radius: scaling back costs its square
 
 
 def solve_in_box(H: Tensor, b: Tensor, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
@@ -38,10 +38,10 @@ def solve_in_box(H: Tensor, b: Tensor, x: Tensor, lower: Tensor, upper: Tensor) 
 def solve_in_ball(
     H: Tensor, b: Tensor, metric: Tensor, radius: float, bounds: tuple[Tensor, Tensor] | None
 ) -> Tensor:
-    """The same minimisers (batch, s) subject to Σⱼ metricⱼ·xⱼ² ≤ radius², and any bounds.
+    """The minimisers (batch, s) of ½xᵀHx − bᵀx with Σⱼ metricⱼ·xⱼ² ≤ radius², and any bounds.
 
-    The multiplier comes from Newton's method on 1/norm (Moré and Sorensen, 1983). Bounds put kinks
-    in that, so a step that leaves the bracket gives way to bisection.
+    The multiplier comes from Newton's method on 1/norm (Moré and Sorensen, 1983). Bounds make that
+    function nonsmooth, so a step that leaves the bracket is replaced by bisection.
     """
     multiplier = low = torch.zeros_like(metric[:, :1])
     high = torch.full_like(low, math.inf)
@@ -62,7 +62,7 @@ def solve_in_ball(
         low, high = multiplier.where(excess > 0, low), multiplier.where(excess < 0, high)
         rate = torch.linalg.solve_triangular(factor, pull[..., None], upper=False).square().sum(1)
         newton = multiplier + excess * square / rate
-        # Where bounds hold all that the radius counts, there is no slope to follow.
+        # If every coordinate in the norm is at a bound, Newton's method has no slope to follow.
         beyond = 4 * low + (b.abs() * x.abs()).sum(1, keepdim=True) / square
         fallback = ((low + high) / 2).where(high < math.inf, beyond)
         multiplier = newton.where((low < newton) & (newton < high), fallback).where(

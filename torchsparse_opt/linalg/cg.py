@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsparse_opt.runtime.evaluations import check_time
 
-CHECK_EVERY = 4  # iterations between looks at the residual, each of which stalls a GPU
+CHECK_EVERY = 4  # iterations between convergence checks, each of which stalls a GPU
 
 
 def conjugate_gradient(

@@ -9,12 +9,12 @@ from .spectrum import eigh
 
 
 def jitter(dtype: torch.dtype) -> float:
-    """The share of its diagonal that, added to a singular Gram matrix, lets Cholesky through."""
+    """The relative diagonal damping with which Cholesky succeeds on a singular Gram matrix."""
     return torch.finfo(dtype).eps ** 0.75
 
 
 def damped(H: Tensor, share: float) -> Tensor:
-    """A copy of H (..., m, m) with its diagonal raised by a share, and set to 1 where it is 0."""
+    """A copy of H (..., m, m) with `share`·|Hᵢᵢ| added to its diagonal, and 1 where that is 0."""
     H = H.clone()
     diagonal = H.diagonal(dim1=-2, dim2=-1)
     diagonal.add_(diagonal.abs(), alpha=share).add_(diagonal == 0)
@@ -22,7 +22,7 @@ def damped(H: Tensor, share: float) -> Tensor:
 
 
 def is_semidefinite(H: Tensor, share: float | None = None) -> bool:
-    """Whether H is positive definite once its diagonal has been raised by a share."""
+    """Whether H is positive definite after its diagonal is damped by the fraction `share`."""
     return not torch.linalg.cholesky_ex(damped(H, share or jitter(H.dtype))).info
 
 
@@ -51,7 +51,7 @@ def inverse_of(
     share = jitter(H.dtype)
     H = damped(H, share)
     factor, failed = torch.linalg.cholesky_ex(H)
-    # The shares of the columns that those before them leave unspanned, read in one wait.
+    # Relative pivots (each column's part outside the earlier ones' span), read in one device sync.
     *pivots, failed = torch.cat([factor.diagonal().square() / H.diagonal(), failed[None]]).tolist()
     if not failed and (products is None or not min(pivots, default=1) < share**0.5):
         return lambda b: torch.cholesky_solve(b[:, None], factor)[:, 0]
@@ -78,7 +78,7 @@ def _reorthogonalized(
 
 
 def solve_symmetric(H: Tensor, b: Tensor) -> Tensor:
-    """`inverse_of(H)` for a single b."""
+    """Solve Hx = b for one b, where H may be singular or indefinite: see `inverse_of`."""
     return inverse_of(H)(b)
 
 

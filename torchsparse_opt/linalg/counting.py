@@ -7,7 +7,7 @@ _RUN = 128  # entries whose count fits in a byte
 
 
 def count_nonzero(tensor: Tensor) -> Tensor:
-    """As torch's, which on an accelerator first copies the whole mask to int64."""
+    """`torch.count_nonzero`, without its copy of the whole mask to int64 on an accelerator."""
     if tensor.is_cpu or tensor.numel() <= _RUN**2:
         return tensor.count_nonzero()
     flags = tensor.bool().reshape(-1).view(torch.uint8)

@@ -18,7 +18,7 @@ _SUMS = {Tensor.addmm: Tensor.add, Tensor.addmm_: Tensor.add_, Tensor.baddbmm_: 
 
 
 def unrounded_matmul(a: Tensor, b: Tensor) -> Tensor:
-    """a @ b for float32 matrices, whatever the precision of products is set to.
+    """a @ b for float32 matrices at full precision, even if TF32 is allowed.
 
     Many GPUs are slow in float64, so there it is three products of leading and trailing digits
     (Ootomo and Yokota, 2022).

@@ -9,7 +9,7 @@ from torch import Tensor
 def evenly_spread(count: int, size: int, device: torch.device) -> Tensor:
     """`count` distinct indices below `size`, by steps of the golden ratio.
 
-    They cover the range evenly, and do not fall in with a period of the data, such as the rows of
+    They cover the range evenly, and do not alias with a period of the data, such as the rows of
     a flattened matrix.
     """
     step = int(size * (math.sqrt(5) - 1) / 2)

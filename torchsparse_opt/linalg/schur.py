@@ -14,10 +14,11 @@ from torchsparse_opt.runtime.evaluations import check_time
 
 
 def dependence(eps: float) -> float:
-    """The share of a column's square below which rounding hides what is outside a span.
+    """The relative squared distance from a span below which a column counts as dependent.
 
-    Raising a Hessian's diagonal by this share keeps all the formulas here finite. A dependent
-    column then gains nothing, and a nearly dependent one still shows most of its gain.
+    Rounding hides anything smaller. Raising a Hessian's diagonal by this fraction keeps all the
+    formulas here finite. A dependent column then gains nothing, and a nearly dependent one still
+    shows most of its gain.
     """
     return eps**0.8
 
@@ -25,7 +26,7 @@ def dependence(eps: float) -> float:
 def after_removal(
     gradient: Tensor, complement: Tensor, step: Tensor, freed: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The gradient and the diagonal of D once insider i has left, in the terms of `Schur`.
+    """The gradient and the diagonal of D after active variable i is removed (see `Schur`).
 
     `step` is xᵢ/√Cᵢᵢ, and `freed`, which is overwritten, is C[i, :]·H[S, :]/√Cᵢᵢ.
     """
@@ -34,15 +35,16 @@ def after_removal(
 
 
 def principal(matrix: Tensor, places: Tensor) -> Tensor:
-    """The block [places, places]."""
+    """The principal submatrix [places, places]."""
     return matrix.index_select(0, places).gather(1, places.expand(len(places), -1))
 
 
 def backward_elimination(inverse: Tensor, x: Tensor, counts: Sequence[int]) -> Tensor:
-    """The places of the minimiser x (s,) that stay once each count has left in turn.
+    """The positions of the minimiser x (s,) left after removing each of `counts` in turn.
 
-    `inverse` is that of the Hessian. Of twice as many as must go, those go that cost least after
-    the cheaper ones have gone, so that two which stand in for each other do not leave together.
+    `inverse` is the inverse Hessian. Each stage takes twice as many candidates as it removes, and
+    ranks each by its cost once the cheaper ones are gone. So two variables that substitute for each
+    other are not removed together.
     """
     table, places = F.pad(inverse, (0, 1, 0, 1)), torch.arange(len(x) + 1, device=x.device)
     table[-1, :-1] = table[:-1, -1] = x  # as a border, x is updated with the rest
@@ -94,9 +96,9 @@ class Schur:
     def without_each(
         self, x: Tensor, whitened: Tensor, gradient: Tensor, complement: Tensor, first: int
     ) -> tuple[Tensor, Tensor]:
-        """The gradient and the diagonal of D once any one insider from `first` on has left.
+        """The gradient and the diagonal of D after removing each active variable in turn.
 
-        Each is (..., s − first, m).
+        Only variables from `first` on are removed. Each result is (..., s − first, m).
         """
         unit = self.inverse_diagonal[..., first:, None].rsqrt()
         freed = (self.root.mT[..., first:, :] * unit) @ whitened

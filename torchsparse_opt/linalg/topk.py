@@ -8,7 +8,7 @@ from torch import Tensor
 from .counting import count_nonzero
 from .sampling import evenly_spread
 
-_SORT_UP_TO = 512  # entries; below this the number of operations matters, not their work
+_SORT_UP_TO = 512  # entries; below this the number of operations matters, not their FLOPs
 _NARROW = 16  # rows up to this width are ranked by comparing every pair
 _SAMPLE_FROM = 1 << 16  # rows from this width on are bracketed from a sample
 
@@ -41,7 +41,7 @@ def masked_median(values: Tensor, mask: Tensor) -> Tensor:
 
 
 def _kth_smallest(values: Tensor, k: int) -> Tensor:
-    """As `kthvalue`, which on CUDA uses one block of threads and may refuse to be deterministic."""
+    """The k-th smallest value. CUDA's `kthvalue` uses one block and may refuse determinism."""
     if 2 * k <= len(values):
         return values.topk(k, largest=False, sorted=False).values.amax()
     return values.topk(len(values) + 1 - k, sorted=False).values.amin()
@@ -59,7 +59,7 @@ def _by_sorting(scores: Tensor, k: int) -> Tensor:
 
 
 def _by_pairs(scores: Tensor, k: int) -> Tensor:
-    """Count the entries that beat each entry, in all rows at once."""
+    """The top-k mask by counting the entries that beat each entry, in all rows at once."""
     columns = scores.movedim(-1, 0).contiguous()
     beaten = torch.zeros_like(columns, dtype=torch.uint8)
     for gap in range(1, len(columns)):
@@ -70,7 +70,7 @@ def _by_pairs(scores: Tensor, k: int) -> Tensor:
 
 
 def _by_threshold(scores: Tensor, k: int) -> Tensor:
-    """Take all above the k-th value, and as many of its first occurrences as there is room for."""
+    """The top-k mask: all above the k-th value, and as many of its first ties as fit."""
     best = scores.topk(k, sorted=False).values
     threshold = best.amin(-1, keepdim=True)
     room = (best == threshold).sum(-1, keepdim=True)
@@ -80,7 +80,7 @@ def _by_threshold(scores: Tensor, k: int) -> Tensor:
 
 
 def _by_bracket(scores: Tensor, k: int) -> Tensor | None:
-    """Select among the few scores near the k-th. None if the sample was misleading."""
+    """The top-k mask by selecting among the scores near the k-th; None if the sample misled."""
     low, high = _bracket(scores, k)
     mask = (scores <= high).logical_not_()  # unlike `>`, this is true of NaN
     room = k - int(count_nonzero(mask))
