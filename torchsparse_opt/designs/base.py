@@ -1,4 +1,4 @@
-"""What the objectives need from a design matrix."""
+"""The interface of a design matrix X, as the objectives use it."""
 
 import sys
 from abc import ABC, abstractmethod
@@ -11,9 +11,10 @@ from torchsparse_opt.runtime.evaluations import check_time
 from torchsparse_opt.runtime.memory import HARMLESS, available, check_fits, installed
 from torchsparse_opt.runtime.modes import wide
 
-CHUNK = 2**23  # entries that may be gathered at a time
-PANEL = 128  # columns in a strip of a symmetric block, at the least
-ALIKE = 2**26  # entries up to which a matrix costs the same, and so is searched alike, in any form
+CHUNK = 2**23  # entries of X gathered as dense columns at a time
+PANEL = 128  # the fewest columns in a panel of a symmetric Gram block
+# Up to this many entries, a sparse X is budgeted, and so searched, like a dense one.
+ALIKE = 2**26
 
 
 class Design(ABC):
@@ -28,7 +29,7 @@ class Design(ABC):
     dtype: torch.dtype  # of results; passes over X may be no more precise than this
     device: torch.device
     stored = True  # False if each column costs a whole product
-    direct = sys.maxsize  # the support beyond which Gram blocks cost far more than products
+    direct = sys.maxsize  # the support size beyond which Gram blocks cost far more than matvecs
 
     @abstractmethod
     def matvec(self, v: Tensor) -> Tensor:
@@ -43,7 +44,7 @@ class Design(ABC):
         """The listed columns, dense: (m, n). The caller must not write to them."""
 
     def columns_into(self, indices: Tensor, out: Tensor) -> Tensor:
-        """`columns`, which may use `out` to hold them: fresh memory is slow to fill."""
+        """The listed columns, possibly written into `out`: fresh memory is slow to fill."""
         return self.columns(indices)
 
     @abstractmethod
@@ -56,12 +57,12 @@ class Design(ABC):
 
     @property
     def entries(self) -> int:
-        """The work of a pass over the rows held here, in entries of a dense matrix."""
+        """The cost of a matvec with this process's rows, in entries of a dense matrix."""
         return self.shape[0] * self.shape[1]
 
     @property
     def cost(self) -> int:
-        """The work of a pass as searches budget it, which is the same on every process."""
+        """The cost of a matvec as searches budget it, which is the same on every process."""
         return min(self.shape[0] * self.shape[1], max(ALIKE, self.entries))
 
     @cached_property
@@ -73,12 +74,12 @@ class Design(ABC):
         return memory // wide(self.device).itemsize
 
     def holds(self, count: int) -> bool:
-        """Whether there is room for so many dense columns."""
+        """Whether `count` dense columns fit within the memory budget."""
         entries = count * self.shape[0]
         return entries <= HARMLESS or entries <= self.room
 
     def total(self, partial: Tensor) -> Tensor:
-        """A sum over the rows held here, summed over all the processes that share the rows."""
+        """The sum of `partial` over all the processes that share the rows (an all-reduce)."""
         return partial
 
     def gram(self, weights: Tensor, rows: Tensor | None, cols: Tensor | None) -> Tensor:
@@ -95,13 +96,13 @@ class Design(ABC):
         return left @ (right * weights).T
 
     def sketch(self, weights: Tensor) -> Tensor | None:
-        """An estimate of the whole Gram matrix, if one can be had for the price of a few passes."""
+        """An estimate of the whole Gram matrix at the cost of a few matvecs, or None."""
         return None
 
     def moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """Each column's mean and deviation, for weights that sum to 1. Refuses NaN and infinity.
+        """Each column's mean and standard deviation, for weights that sum to 1.
 
-        The deviation of a constant column is exactly 0.
+        The deviation of a constant column is exactly 0. Raises if X holds NaN or infinity.
         """
         mean, square = self.sums(weights)
         variance = square - mean.square()
@@ -122,7 +123,7 @@ class Design(ABC):
         return moments
 
     def tails(self, indices: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The entries of these columns beyond ±`bounds`: places in `indices`, rows and values."""
+        """The listed columns' entries beyond ±`bounds`: positions in `indices`, rows, values."""
         found = []
         for chunk in self._chunks(torch.arange(len(indices), device=self.device)):
             columns = self.columns(indices[chunk])
@@ -132,7 +133,7 @@ class Design(ABC):
         return places, rows, values
 
     def _not_blank(self, indices: Tensor, weights: Tensor) -> Tensor:
-        """These columns, without any that are known to be zero in all the rows with weight."""
+        """`indices` without the columns known to be zero in every row of positive weight."""
         return indices
 
     def _careful_moments(self, indices: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -151,7 +152,7 @@ class Design(ABC):
         return mean, above_rounding(deviation, mean)
 
     def _chunks(self, indices: Tensor) -> tuple[Tensor, ...]:
-        """The indices in runs whose dense columns are small."""
+        """`indices` split into chunks whose dense columns take little memory."""
         return indices.split(max(1, CHUNK // max(1, self.shape[0]))) if len(indices) else ()
 
     def _check_block(self, rows: Tensor | None, cols: Tensor | None) -> None:
@@ -172,7 +173,7 @@ class Design(ABC):
 
 
 def _symmetric_gram(columns: Tensor, weights: Tensor) -> Tensor:
-    """Strip by strip up to the diagonal, which saves a third or more of the multiplications."""
+    """The weighted Gram matrix from its lower triangle, saving a third or more of the FLOPs."""
     m, equal = len(columns), weights.numel() == 1
     block, height = columns.new_empty(m, m), -(-m // min(8, m // PANEL))
     for start in range(0, m, height):

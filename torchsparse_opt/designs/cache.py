@@ -1,4 +1,4 @@
-"""The columns of a design that have been gathered, kept for the next time."""
+"""A cache of the columns that have been gathered from a design."""
 
 import threading
 from collections.abc import Callable

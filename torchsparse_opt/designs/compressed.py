@@ -1,4 +1,4 @@
-"""A matrix stored as compressed rows, with the few operations that torch lacks for one."""
+"""A compressed sparse row (CSR) matrix, with the few operations that torch lacks for one."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ from torch import Tensor
 
 @dataclass(frozen=True, eq=False)
 class Compressed:
-    """Line i holds `values[starts[i]:starts[i + 1]]` at the distinct `places` of that range."""
+    """A CSR matrix, whose rows are called lines.
+
+    Line i holds `values[starts[i]:starts[i + 1]]` at the distinct `places` of that range.
+    """
 
     starts: Tensor
     places: Tensor
@@ -21,13 +24,13 @@ class Compressed:
 
     @classmethod
     def of(cls, starts: Tensor, places: Tensor, values: Tensor, width: int) -> Compressed:
-        """With 32-bit indices where they suffice: MKL would convert others in every product."""
+        """A matrix with 32-bit indices if they suffice: MKL converts others in every product."""
         dtype = torch.int32 if max(len(starts), len(places), width) < 2**31 else torch.int64
         return cls(starts.to(dtype).contiguous(), places.to(dtype).contiguous(), values, width)
 
     @classmethod
     def counted(cls, counts: Tensor, places: Tensor, values: Tensor, width: int) -> Compressed:
-        """From the number of entries in each line."""
+        """A matrix built from the number of entries in each line, instead of their starts."""
         return cls.of(torch.cat([counts.new_zeros(1), counts.cumsum(0)]), places, values, width)
 
     def __len__(self) -> int:
@@ -51,11 +54,11 @@ class Compressed:
         return Compressed.counted(counts, lines, values, len(self))
 
     def holding(self, values: Tensor) -> Compressed:
-        """The same pattern with other values."""
+        """A matrix with this sparsity pattern and the given values."""
         return replace(self, values=values)
 
     def per_entry(self, per_line: Tensor) -> Tensor:
-        """The value of its line for each entry."""
+        """One value per line, expanded to one value per stored entry."""
         return per_line.index_select(0, self.lines)
 
     def select(self, indices: Tensor) -> Compressed:
@@ -69,7 +72,7 @@ class Compressed:
         return Compressed.counted(counts, places, values, self.width)
 
     def scaled(self, weights: Tensor) -> Compressed:
-        """Each entry times the weight of its place; one weight stands for all."""
+        """The matrix with its columns scaled by `weights`; a single weight scales them all."""
         each = weights if weights.numel() == 1 else weights.index_select(0, self.places)
         return self.holding(self.values * each)
 
@@ -88,7 +91,7 @@ class Compressed:
         return (self._tensor() @ vectors.T.contiguous()).T
 
     def combine(self, coefficients: Tensor) -> Tensor:
-        """Sums of multiples of the lines: (batch, lines) to (batch, width)."""
+        """Linear combinations of the lines: (batch, lines) to (batch, width)."""
         if len(coefficients) != 1:
             return self.transposed.dot(coefficients)
         terms = self.per_entry(coefficients[0]).mul_(self.values)
@@ -113,7 +116,7 @@ class Compressed:
 
 @cache
 def spend_sparse_warnings() -> None:
-    """Trigger, unseen, the warnings that torch gives once, and that no user of scipy asked for.
+    """Silently trigger torch's one-time sparse warnings, which mean nothing to a user of scipy.
 
     Torch 2.11 and 2.12 warn of unchecked invariants even if `check_invariants` is passed.
     """

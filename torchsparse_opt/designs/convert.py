@@ -1,4 +1,4 @@
-"""From whatever the user calls X to a design."""
+"""Conversion of the user's X, of any supported type, to a `Design`."""
 
 import mmap
 from collections.abc import Collection
@@ -29,7 +29,7 @@ COPIED = 2**22  # entries up to which an X that BLAS cannot read is converted as
 
 
 def as_design(X: Any, device: torch.device | str | None = None) -> Design:
-    """Wrap X. A large dense X is never copied on its own device, nor a sparse one made dense."""
+    """X as a `Design`. A large dense X is not copied on its device, nor a sparse one densified."""
     design = _wrapped(from_frame(X))
     if device is None or (target := as_device(device)) == design.device:
         return design
@@ -46,7 +46,7 @@ def used_columns(X: Any, used: Tensor, p: int) -> Design:
 
 
 def from_frame(X: Any, used: Collection[int] | None = None) -> Any:
-    """A data frame as an array or a sparse matrix, finite where it is `used`. Others pass."""
+    """A frame as an array or sparse matrix, finite in the `used` columns; any other X as it is."""
     if (names := feature_names(X)) is None:
         return X
     if not (is_instance(X, "pandas", "DataFrame") and _has_sparse_columns(X)):
@@ -82,7 +82,7 @@ def _wrapped(X: Any) -> Design:
 
 
 def _moved(design: Design, device: torch.device) -> Design:
-    """On the device in the dtype of its products if that fits, else in its own, else streamed."""
+    """The design on `device`: in its compute dtype if that fits, else in its own, else streamed."""
     if isinstance(design, Sparse):
         return design.to(device)
     if not isinstance(design, Dense | Streamed):
@@ -108,7 +108,7 @@ def _is_large(X: Any) -> bool:
 
 
 def _is_resident(X: Any) -> bool:
-    """Whether X can be used as it lies in this process's own memory."""
+    """Whether X is in this process's memory, not memory-mapped, and BLAS can read it directly."""
     owner = X
     while isinstance(owner, np.ndarray):
         owner = owner.base

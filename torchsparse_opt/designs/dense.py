@@ -15,7 +15,7 @@ LONG = 2048
 
 
 class Dense(Design):
-    """A float32 or float64 matrix, row-major or column-major, used where it lies."""
+    """A float32 or float64 matrix, row-major or column-major, used without a copy."""
 
     def __init__(self, X: Tensor, dtype: torch.dtype | None = None) -> None:
         self.X = X
@@ -63,9 +63,9 @@ class Dense(Design):
         return X.is_cpu and X.dtype == torch.float64 and X.is_contiguous() and X.numel() > TILE
 
     def _plain_sums(self, weight: Tensor) -> tuple[Tensor, Tensor]:
-        """Both sums in one pass, which only batch norm's backward kernel offers.
+        """Σx and Σx² of each column in one pass, which only batch norm's backward kernel offers.
 
-        With X as both the input and its gradient, those of the bias and the gain are Σx and Σx².
+        With X as both input and output gradient, the bias and weight gradients are Σx and Σx².
         """
         X, zeros = self.X, self.X.new_zeros(self.shape[1])
         _, second, first = torch.ops.aten.native_batch_norm_backward(
@@ -85,7 +85,7 @@ class Dense(Design):
         return first, second
 
     def _sums_by_rows(self, weights: Tensor, center: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Accumulates whole tiles and reduces once: torch's reductions over rows are slow."""
+        """Column sums from whole tiles, reduced once: torch's reductions over rows are slow."""
         n, p = self.shape
         height, equal = min(n, max(4, self._tile(p))), weights.numel() == 1
         first, second = self.X.new_zeros(p), self.X.new_zeros(height, p)
@@ -101,7 +101,7 @@ class Dense(Design):
         return self.X.T.to(self._wide) if indices is None else self.columns(indices)
 
     def _tile(self, length: int) -> int:
-        """How many lines of this length to work on at a time."""
+        """The number of rows or columns of this length to process at a time."""
         return max(1, (TILE if self.device.type == "cpu" else 64 * TILE) // max(1, length))
 
 

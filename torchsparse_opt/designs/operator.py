@@ -1,4 +1,4 @@
-"""A design that is known only by its products."""
+"""A matrix-free design, known only by its products with vectors."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from torchsparse_opt.runtime.modes import plain_mode, seeded, wide
 from .base import CHUNK, Design, above_rounding
 from .subset import ColumnSubset
 
-PROBES = 64  # products that estimate the norms of the columns, each to about 9%
+PROBES = 64  # random matvecs that estimate the column norms, each to about 9%
 EXACT = 2**21  # entries up to which the norms are computed from the matrix itself
 
 
@@ -86,7 +86,7 @@ class Operator(Design):
 
     @property
     def entries(self) -> int:
-        """That of a fast transform: the true work is unknown, and timing it would not repeat."""
+        """The cost of a fast transform: the true cost is unknown, and timings do not repeat."""
         return int(16 * sum(self.shape) * math.log2(2 + sum(self.shape)))
 
     @cached_property
@@ -108,7 +108,7 @@ class Operator(Design):
         return ColumnSubset(self, indices)
 
     def sums(self, weights: Tensor, center: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Exact for a small matrix, and otherwise with Hutchinson's estimate of the squares."""
+        """Column sums and sums of squares; the latter by Hutchinson's estimator if X is large."""
         n, p = self.shape
         weights, center = weights.expand(n), self._zeros(p) if center is None else center
         exact = n * p <= EXACT or min(n, p) <= PROBES
@@ -145,7 +145,7 @@ class Operator(Design):
         return indices.split(max(1, CHUNK // (8 * max(1, *self.shape))))
 
     def _apply(self, name: str, vectors: Tensor, length: int) -> Tensor:
-        """The user's function is given a copy, and what it returns is copied at once."""
+        """Call the user's `matvec` or `rmatvec` on a copy, and copy its result at once."""
         products = vectors.new_zeros(len(vectors), length)
         if not products.numel() or not vectors.numel():
             return products
@@ -162,7 +162,7 @@ class Operator(Design):
         return products
 
     def _check_adjoint(self) -> None:
-        """A wrong transpose gives wrong gradients, and with them a poor fit and no other sign."""
+        """Raise unless `rmatvec` is the adjoint of `matvec`; a wrong one silently fits badly."""
         generator = seeded(0, 1, self.device)
         r, v = (self._zeros(1, length).normal_(generator=generator) for length in self.shape)
         forward, backward = self.matvec(v), self.rmatvec(r)

@@ -8,9 +8,9 @@ from torch import Tensor
 from torchsparse_opt.linalg.precision import unrounded_matmul
 from torchsparse_opt.runtime.modes import rounds_products, wide
 
-SHARED = 2**18  # entries from which a second thread gains more than its bookkeeping costs
-LINES = 32  # rows or columns for each thread, at the least: partial sums must stay small
-COPIED = 2**24  # entries of the matrix that are copied at a time, to keep them from TF32
+SHARED = 2**18  # entries from which a second thread is worth its overhead
+LINES = 32  # rows or columns per thread, so that partial sums stay small
+COPIED = 2**24  # entries copied at a time to avoid TF32 rounding
 
 
 def product(rows: Tensor, matrix: Tensor) -> Tensor:
@@ -29,7 +29,7 @@ def product(rows: Tensor, matrix: Tensor) -> Tensor:
 
 
 def _unrounded(rows: Tensor, matrix: Tensor) -> Tensor:
-    """One pass over the matrix, in parts whose copies are small."""
+    """rows @ matrix without TF32 rounding, in blocks so that the copies stay small."""
     if len(rows) == 1:
         return matrix.T.mv(rows[0])[None]
     total, height = rows.new_zeros(len(rows), matrix.shape[1]), math.isqrt(COPIED)
@@ -41,7 +41,7 @@ def _unrounded(rows: Tensor, matrix: Tensor) -> Tensor:
 
 
 def _by_rows(row: Tensor, matrix: Tensor, parts: int) -> Tensor:
-    """As a batch of products, since on AMD processors MKL gives a single one a single thread."""
+    """row @ matrix as a batched product: on AMD CPUs, MKL runs a single one on one thread."""
     whole = len(matrix) - len(matrix) % parts
     sums = row[:, :whole].reshape(parts, 1, -1).bmm(matrix[:whole].unflatten(0, (parts, -1)))
     return sums.sum(0).addmm_(row[:, whole:], matrix[whole:])

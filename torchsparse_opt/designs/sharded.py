@@ -29,7 +29,7 @@ class Sharded(Design):
         return cls(local, ranks, sum(rows), min(directs))
 
     def holding(self, local: Design) -> Sharded:
-        """Other columns for the same rows."""
+        """A design with the same sharding of rows, whose local part is `local`."""
         return Sharded(local, self.ranks, self.rows, self.direct)
 
     @property
@@ -73,7 +73,7 @@ class Sharded(Design):
         mass = weights.expand(self.shape[0]).sum()
         own, within = self._zeros(2, self.shape[1])
         with self.ranks.agreed():
-            if self.shape[0]:  # rows of no weight must be finite too
+            if self.shape[0]:  # rows of zero weight must be finite too
                 own, within = self.local.moments(self._normalised(weights, mass))
         mean = self.total(mass * own)
         correction, unit = self.total(mass * torch.stack([own - mean, within + (own - mean).abs()]))

@@ -17,10 +17,10 @@ from .base import Design
 from .compressed import Compressed, spend_sparse_warnings
 from .dense import Dense, allocate
 
-ENTRY = 4  # a stored entry takes as long in a pass as this many dense ones
+ENTRY = 4  # in a matvec, a stored entry takes as long as this many dense ones
 COPIES = 3  # of the values: as given, standardised, and squared
-HEAVY = 0.04  # the share of non-zeros above which a column's block products are quicker dense
-TINY = 2**16  # entries up to which a dense subset wins by its fewer operations
+HEAVY = 0.04  # the density above which a column's Gram products are faster dense
+TINY = 2**16  # entries up to which a dense subset is faster, by its fewer operations
 
 
 class Sparse(Design):
@@ -81,7 +81,7 @@ class Sparse(Design):
     def standardized(self, center: Tensor, factor: Tensor, ones: bool) -> Sparse:
         """The columns (xⱼ − centerⱼ)·factorⱼ, followed by a column of ones if `ones`."""
         lines, shift = self.lines, self.shift + center
-        # Only a column without zeros can have a mean that drowns its spread: centre its values.
+        # Only a column without zeros can have a mean that dwarfs its spread: centre its values.
         full = lines.counts == self.shape[0]
         values = lines.per_entry(shift * full).neg_().add_(lines.values)
         values *= lines.per_entry(factor)
@@ -139,7 +139,7 @@ class Sparse(Design):
         return block.addr_(left.shift, right.rmatvec(weights)[0], alpha=-1)
 
     def tails(self, indices: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        if (self.shift[indices].abs() > bounds).any():  # a column whose zeros are its tail
+        if (self.shift[indices].abs() > bounds).any():  # a column's zeros exceed its bound
             return super().tails(indices, bounds)
         lines = self.lines.select(indices)
         values = lines.values - lines.per_entry(self.shift[indices])
@@ -182,7 +182,7 @@ def _check_device(device: torch.device) -> None:
 
 
 class Split(NamedTuple):
-    """Columns in two groups. In text, a few frequent words hold most of the work of a block."""
+    """Columns split into dense and sparse: in text, a few frequent words dominate a Gram's cost."""
 
     heavy: Tensor  # the indices of the columns in `dense`
     dense: Tensor
@@ -190,7 +190,7 @@ class Split(NamedTuple):
     sparse: Compressed
 
     def combine(self, v: Tensor) -> Tensor:
-        """Sums of multiples of the columns: (batch, m) to (batch, n)."""
+        """Linear combinations of the columns: (batch, m) to (batch, n)."""
         return (v[:, self.heavy] @ self.dense).add_(self.sparse.combine(v[:, self.light]))
 
     def cross(self, other: Split, weights: Tensor) -> Tensor:

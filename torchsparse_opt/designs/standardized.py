@@ -19,10 +19,10 @@ from .sparse import Sparse
 from .streamed import Streamed
 from .subset import ColumnSubset
 
-SMALL = 2**21  # entries up to which an explicit copy costs less than the bookkeeping
-SMALL_ON_DEVICE = 2**25  # there, the bookkeeping is kernels and waits for the host
-SKETCH_ROWS = 24  # for each column
-CACHE_SHARE = 0.08  # of the entries of X, for the columns that have been gathered
+SMALL = 2**21  # entries up to which a copy beats implicit standardisation
+SMALL_ON_DEVICE = 2**25  # larger, as implicit scaling costs kernel launches and syncs
+SKETCH_ROWS = 24  # rows sampled per column for the Gram sketch
+CACHE_SHARE = 0.08  # the size of the column cache, as a fraction of the entries of X
 CACHE_LEAST = 2**25
 
 
@@ -44,9 +44,9 @@ def standardized(raw: Design, center: Tensor, factor: Tensor, ones: bool) -> Des
 
 
 class Standardized(Design):
-    """Centres and scales implicitly in passes, and explicitly in the columns that it gathers.
+    """A design standardised implicitly in matvecs, and explicitly in the columns it gathers.
 
-    Gathered columns are kept, so a product with a sparse vector reads only these.
+    Gathered columns are cached, so a product with a sparse vector reads only these.
     """
 
     def __init__(self, raw: Design, center: Tensor, factor: Tensor, ones: bool) -> None:
@@ -119,7 +119,7 @@ class Standardized(Design):
         return add_up(weights, left, right)
 
     def sketch(self, weights: Tensor) -> Tensor | None:
-        """From a sample of the rows of a tall matrix."""
+        """The Gram matrix estimated from a sample of rows; None unless X is dense and tall."""
         n, p = self.raw.shape
         step = n // (SKETCH_ROWS * p)
         if not isinstance(self.raw, Dense) or step < 4 or p > 128 * step:
@@ -144,19 +144,19 @@ class Standardized(Design):
         return block
 
     def _runs(self, count: int) -> list[slice]:
-        """The rows, in runs of which so many columns are small."""
+        """Slices of the rows, each short enough that `count` columns take little memory."""
         height = CHUNK // max(1, count) + 1
         return [slice(start, start + height) for start in range(0, self.shape[0], height)]
 
     def _slab(self, rows: slice, indices: Tensor) -> Tensor:
-        """Some rows of columns that are too many to hold whole."""
+        """A slice of rows of the listed columns, for when those are too many to hold whole."""
         raw = Streamed(self.raw.X) if isinstance(self.raw, Dense) else self.raw
         assert isinstance(raw, Streamed)
         slab = raw.slab(rows, indices.clamp(max=raw.shape[1] - 1))
         return self._standardize(slab, indices, slab)
 
     def _gram_by_products(self, weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
-        """Two products for each column of the shorter side."""
+        """A Gram block from two matvecs for each column of its shorter side."""
         if len(left) > len(right):
             return self._gram_by_products(weights, right, left).T
         block, width = self._zeros(len(left), len(right)), CHUNK // max(self.shape) + 1
@@ -166,7 +166,7 @@ class Standardized(Design):
         return block
 
     def _combine(self, indices: Tensor, coefficients: Tensor) -> Tensor:
-        """Sums of multiples of these columns, from the cache."""
+        """Linear combinations of the listed columns, read from the cache."""
         cached, slots = self._columns.gather(indices, self._read)
         if len(cached) > 3 * len(indices):
             return coefficients @ cached.index_select(0, slots)

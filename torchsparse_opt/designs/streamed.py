@@ -1,4 +1,4 @@
-"""A design that stays where it lies, on disk or on the host, and is read block by block."""
+"""An out-of-core design, which stays on disk or on the host and is read block by block."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from .subset import ColumnSubset
 
 CACHED = 2**18  # entries of a converted block that stay in a CPU's cache
 BLOCK = 2**23  # entries of a block that is sent to another device, or read from a file
-RESIDENT_SHARE = 0.05  # of the bytes of X
+RESIDENT_SHARE = 0.05  # the default `resident`, as a fraction of the bytes of X
 EVERY = slice(None)
 # Older releases of torch cannot index these unsigned types.
 _SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
@@ -29,7 +29,7 @@ _SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: t
 class Streamed(Design):
     """An X that is too large to copy, or to hold on the device. Pass it wherever X goes.
 
-    Each pass reads X in blocks, which are converted and sent to `device` one at a time. Only the
+    Each product reads X in blocks, which are converted and sent to `device` one at a time. Only the
     columns that the search is working on stay there.
 
     Args:
@@ -38,7 +38,7 @@ class Streamed(Design):
         device: where to compute and to put the results. By default, where X is.
         resident: the bytes of columns to keep on the device; working on them takes about three
             times as much. By default a twentieth of X or 128 MB, whichever is more, but at most
-            an eighth of the device's memory. Larger supports cost a pass for each product.
+            an eighth of the device's memory. Larger supports read all of X for each product.
     """
 
     def __init__(
@@ -115,7 +115,7 @@ class Streamed(Design):
         return self.slab(slice(0, self.shape[0]), indices)
 
     def slab(self, rows: slice, indices: Tensor) -> Tensor:
-        """A run of the rows of the listed columns: (m, rows). Only these reach the device."""
+        """A slice of the rows of the listed columns: (m, rows). Only these reach the device."""
         first, last, _ = rows.indices(self.shape[0])
         gathered = allocate(len(indices), last - first, wide(self.device), self.device)
         # A slice of an array is a view, so only the gathered entries count against the block.
@@ -135,7 +135,7 @@ class Streamed(Design):
         return Dense(self.columns(indices).T, self.dtype)
 
     def loaded(self, dtype: torch.dtype) -> Tensor:
-        """A copy of X on the device, in its own order. The host never holds a second one."""
+        """A copy of X on the device, in the same memory layout, made without a host copy."""
         shape = self.shape[::-1] if self._by_columns else self.shape
         copy = torch.empty(shape, dtype=dtype, device=self.device)
         copy = copy.T if self._by_columns else copy
@@ -152,7 +152,7 @@ class Streamed(Design):
         return block.to(self.device, held(block.dtype, self.device))
 
     def _runs(self) -> Iterator[tuple[slice, slice]]:
-        """Runs of whole rows, or of whole columns if that is how X is stored."""
+        """The slices of each block: whole rows, or whole columns if X is column-major."""
         count, length = self.shape[::-1] if self._by_columns else self.shape
         step = max(1, self._size // max(1, length))
         for start in range(0, count, step):
@@ -164,7 +164,7 @@ class Streamed(Design):
 
 
 def is_plain(matrix: Tensor | np.ndarray) -> bool:
-    """Whether BLAS can read the matrix as it lies: floats, by rows or by columns."""
+    """Whether BLAS can read the matrix without a copy: floats, row-major or column-major."""
     if isinstance(matrix, Tensor):
         floats, strides = matrix.dtype in (torch.float32, torch.float64), matrix.stride()
         return floats and 1 in strides and 0 not in strides

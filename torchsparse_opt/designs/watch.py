@@ -1,4 +1,4 @@
-"""Noticing that an X, which is used where it lies, has been changed in place."""
+"""Detection of in-place changes to an X that is used without a copy."""
 
 from typing import Any
 
@@ -12,14 +12,14 @@ from .base import Design
 from .dense import Dense
 from .streamed import Streamed
 
-ROWS = 4  # that are kept for comparison
+ROWS = 4  # rows of X kept for comparison
 
 
 class Watch:
-    """A few rows of X, its columns' moments, and a tensor's count of changes.
+    """A fingerprint of X: a few rows, its column moments, and a tensor's version counter.
 
-    numpy counts nothing, but scaling, shuffling or overwriting an array shows in the rows. Views of
-    one tensor share their count, so a higher one is confirmed by the moments.
+    A numpy array has no counter, but scaling, shuffling or overwriting it shows in the rows. Views
+    of one tensor share their counter, so an increase is confirmed by the moments.
     """
 
     def __init__(self, design: Design, weights: Tensor, moments: tuple[Tensor, Tensor]) -> None:
