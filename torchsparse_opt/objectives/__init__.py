@@ -1,4 +1,4 @@
-"""What is minimised."""
+"""Objectives: the losses that solvers minimise."""
 
 from .base import Objective, Point
 from .function import Function

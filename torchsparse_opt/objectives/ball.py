@@ -14,14 +14,14 @@ from .batch import OPERATION, Fits, QuadraticBatch, padded
 from .minimize.region import Region
 from .ridged import RidgedPoint
 
-SOLVES = 4  # that a multiplier usually takes
+SOLVES = 4  # linear solves that finding the Lagrange multiplier usually takes
 
 
 class BallBatch(QuadraticBatch):
-    """Refits keep to the radius. Scores take it for the ridge of a `RidgedPoint`.
+    """A quadratic batch whose refits respect a radius, which scores treat as a ridge.
 
-    Refits under that ridge would flatter every support whose own multiplier is another. H includes
-    the ridge, and must be semidefinite without it.
+    The ridge is that of a `RidgedPoint`. Refits under it would understate the loss of every support
+    with a different Lagrange multiplier. H includes the ridge, and must be semidefinite without it.
     """
 
     radius: float

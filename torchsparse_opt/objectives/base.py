@@ -1,4 +1,4 @@
-"""What a solver may ask of a loss."""
+"""The interface between solvers and losses: `Objective` and `Point`."""
 
 from __future__ import annotations
 
@@ -51,11 +51,11 @@ class Objective(ABC):
         return torch.stack([self.at(row).gradient for row in x])
 
     def restrict(self, indices: Tensor) -> Objective:
-        """The same loss as a function of x[indices], with all other coordinates at zero."""
+        """The loss as a function of x[indices], with all other coordinates at zero."""
         return Restricted(self, indices)
 
     def extended(self, part: Point, indices: Tensor) -> Point:
-        """A point of `restrict(indices)` as one of this objective, with what is known of it."""
+        """A point of `restrict(indices)` as a point of this objective, reusing computed values."""
         if isinstance(part, RestrictedPoint) and part.objective.whole is self:
             return part.whole
         return self.at(part.x.new_zeros(self.size).index_copy_(0, indices, part.x))
@@ -67,7 +67,7 @@ class Objective(ABC):
 
     @property
     def gram_hessian(self) -> bool:
-        """Whether the Hessian is applied as Xᵀ(W(Xv)), which keeps digits that its entries lose."""
+        """Whether the Hessian is applied as Xᵀ(W(Xv)), which is more accurate than its entries."""
         return False
 
     @property
@@ -82,12 +82,12 @@ class Objective(ABC):
 
     @property
     def cost(self) -> int:
-        """Roughly the multiplications in a gradient: it sets how much search is affordable."""
+        """The estimated FLOPs of a gradient, which set how much search is affordable."""
         return 1000 * self.size
 
     @property
     def direct(self) -> int:
-        """The support size beyond which blocks of the Hessian are dearer than usual."""
+        """The support size beyond which Hessian blocks are too expensive to form and factor."""
         return sys.maxsize
 
     def zeros(self) -> Tensor:
@@ -108,9 +108,9 @@ class Objective(ABC):
         return self.ranks.total(partial)
 
     def height(self, value: float, first: float) -> float:
-        """The scale against which a change in the loss is small, in a descent from `first`.
+        """The loss scale for relative tolerances, in a descent from the loss `first` to `value`.
 
-        It is the loss above its floor; without a floor, its size or its fall, whichever is less.
+        It is the loss above its floor; without one, the lesser of its magnitude and its decrease.
         """
         if self.floor is None:
             return max(min(abs(value), abs(first - value)), self.eps * abs(first))
@@ -121,7 +121,7 @@ class Objective(ABC):
         return 8 * self.eps * abs(value)
 
     def noise(self, value: float, first: float) -> float:
-        """`rounding`, with room for that of an ill-conditioned loss."""
+        """The change in a loss that counts as noise: `rounding`, or more for ill-conditioning."""
         conditioning = min(self.eps**0.7, 1e-10) * self.height(value, first)
         return max(self.rounding(value), conditioning)
 
@@ -130,7 +130,7 @@ class Objective(ABC):
         return False
 
     def caveat(self, point: Point, capacity: int) -> str | None:
-        """Why a fit with room for `capacity` coefficients is ill-determined, if it is."""
+        """A warning of why a fit of up to `capacity` coefficients is ill-determined, or None."""
         return None
 
 
@@ -192,16 +192,16 @@ class Point(ABC):
         return None
 
     def batch(self, indices: Tensor, region: Region | None) -> Batch | None:
-        """Refits of many supports among `indices` at once, if the objective offers them."""
+        """A `Batch` that refits many supports among `indices` at once; None if unsupported."""
         return None
 
     @cached_property
     def smoothed(self) -> Point | None:
-        """This point with a Hessian that holds across any kinks; None if that is not known."""
+        """This point with a Hessian valid across nonsmooth points; None if none is known."""
         return self if self.objective.quadratic else None
 
     def _hvp(self, v: Tensor) -> Tensor:
-        """Forward differences of the gradient, for losses that know nothing better."""
+        """Hessian-vector products by forward differences of the gradient, as a fallback."""
         reach = self.objective.eps**0.5 * (1 + self.x.norm())
         steps = reach / v.norm(dim=1).clamp(min=torch.finfo(v.dtype).tiny ** 0.5)
         moved = [self.objective.at(x).gradient for x in self.x + steps[:, None] * v]

@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     from .base import Objective, Point
     from .minimize.region import Region
 
-# Work is counted in multiplications inside a matrix product, and never timed, so that runs repeat.
+# Costs are estimated FLOPs (multiplications in a matmul), never timings, so that runs repeat.
 OPERATION = 1e5  # the overhead of one tensor operation
-ENTRY = 20  # one entry of an elementwise operation
+ENTRY = 20  # the cost of one entry of an elementwise operation
 
 
 class Fits(NamedTuple):
@@ -50,17 +50,17 @@ class Batch(ABC):
     Attributes:
         padding: the position that stands for no coordinate.
         bounds: the lower and upper bound of each position, or None.
-        radius: that to which refits keep, or None.
-        origin: what `Fits.x` is measured from.
-        work: what has been spent so far.
-        overhead: the work of an expansion and a refit, whatever the size of the batch.
+        radius: the bound on the norm of refits, or None.
+        origin: the point from which `Fits.x` is measured.
+        work: the FLOPs spent so far.
+        overhead: the fixed cost of an expansion and a refit, whatever the size of the batch.
     """
 
     overhead = 150 * OPERATION
     radius: float | None = None
 
     def options(self, size: int) -> int:
-        """How many candidates for one move are worth a refit, since scores may misjudge."""
+        """The number of candidates to refit for one move, since scores may rank them wrongly."""
         return 1
 
     def __init__(self, point: Point, indices: Tensor, region: Region | None) -> None:
@@ -90,17 +90,17 @@ class Batch(ABC):
 
     @abstractmethod
     def refit_work(self, size: int) -> float:
-        """The work that one more support of this size adds to a refit."""
+        """The FLOPs that one more support of this size adds to a refit."""
 
     @abstractmethod
     def expand_work(self, size: int) -> float:
-        """The work of one support's expansion, and of the scores that follow from it."""
+        """The FLOPs of one support's expansion, and of the scores that follow from it."""
 
     def best(self, inside: Tensor, near: Fits, keep: int, last: Tensor) -> tuple[Fits, Tensor]:
-        """The `keep` best of the supports (count, s) in order, and their places.
+        """The `keep` best of the supports (count, s) in order, and their positions.
 
-        Each starts from its own fit in `near`, and may be fitted roughly. Those of the mask `last`
-        are kept only for want of others.
+        Each starts from its own fit in `near`, and may be fitted roughly. Supports marked in
+        `last` are kept only if there are too few others.
         """
         fits, _ = self.refit(inside[:, None], near)
         places = fits.losses.masked_fill(last, math.inf).argsort(stable=True)[:keep]
@@ -118,7 +118,7 @@ class Batch(ABC):
         return self.lift_spread(self.spread(fits))
 
     def lift_spread(self, x: Tensor) -> Tensor:
-        """The same for coefficients by position."""
+        """Coefficients by position (batch, m) in the whole objective's search coordinates."""
         values = (x + self.origin)[:, :-1].to(self.indices.device)
         return values.new_zeros(len(values), len(self.point.x)).index_copy_(1, self.indices, values)
 
@@ -133,11 +133,11 @@ class Batch(ABC):
 class QuadraticBatch(Batch):
     """The quadratic model with Hessian H, in closed form. It is exact for a quadratic loss.
 
-    The first `fixed` coordinates are in every support. They are measured from where they stand,
-    or a huge intercept would drown all gains. A radius is not its concern.
+    The first `fixed` coordinates are in every support. They are measured from their current values,
+    or a huge intercept would round away all gains. Any radius is ignored.
 
-    With `host`, a model without bounds is copied to the host in one transfer, and its fits lie
-    there. So does `places`, which is `indices` where the model is. `lift` returns to the device.
+    With `host`, a model without bounds is copied to the host in one transfer, and its fits stay
+    there. `places` is `indices` on the model's device. `lift` returns to the original device.
     """
 
     def __init__(
@@ -196,7 +196,7 @@ class QuadraticBatch(Batch):
         return fits.cache
 
     def coupling(self, inside: Tensor, other: Tensor) -> Tensor:
-        """The Hessian's entries between each support (batch, s) and one outsider (batch, 1)."""
+        """Hessian entries between each support (batch, s) and an inactive variable (batch, 1)."""
         return self.H.take(inside.add(other, alpha=len(self.H)))
 
     def hvp(self, inside: Tensor, v: Tensor) -> Tensor:
@@ -207,7 +207,7 @@ class QuadraticBatch(Batch):
         return size * self.padding * ENTRY / 3
 
     def entries(self, fit: Fits) -> tuple[Tensor, Tensor, Tensor]:
-        """One fit's positions; and on the device, its coordinates in order and their values."""
+        """One fit's positions, and on the device its sorted coordinates and their values."""
         inside = fit.inside[0][fit.inside[0] < self.padding]
         indices, order = self.places[inside].sort()
         inside = inside[order]
@@ -232,17 +232,17 @@ class QuadraticBatch(Batch):
 
 
 def evaluation_work(objective: Objective) -> float:
-    """Of a gradient and of the step that follows it, with their overhead."""
+    """The FLOPs of a gradient and of the step that follows it, with their overhead."""
     return 60 * OPERATION + 10 * objective.cost
 
 
 def best_of(fits: Fits, groups: int) -> tuple[Fits, Tensor]:
-    """The best fit in each of so many equal runs, and its place in its run."""
+    """The best fit in each of `groups` equal consecutive groups, and its index in the group."""
     chosen = fits.losses.view(groups, -1).argmin(1)
     starts = torch.arange(0, len(fits.x), len(fits.x) // groups, device=chosen.device)
     return fits.take(starts + chosen), chosen
 
 
 def padded(values: Tensor) -> Tensor:
-    """With a zero for the position that stands for no coordinate."""
+    """`values` with a zero appended for the padding position."""
     return F.pad(values, (0, 1))

@@ -130,7 +130,7 @@ class FunctionPoint(Point):
             if not any(sign in str(error) for sign in ("not implemented", "differentiate twice")):
                 raise
             product = super()._hvp(v)
-        # A kink, as of a norm at zero, has no curvature to offer.
+        # At a nonsmooth point, such as a norm at zero, the curvature is taken to be zero.
         return product.nan_to_num(0, 0, 0)
 
     def _double_backward(self, v: Tensor) -> Tensor:

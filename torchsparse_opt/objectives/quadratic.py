@@ -20,16 +20,16 @@ from .base import Objective, Point, inherit, pick
 from .batch import QuadraticBatch
 from .minimize.region import Region
 
-CHECKED = 1024  # coordinates up to which H is factored, to see that it is semi-definite
-EXPLICIT = 2048  # coordinates of several outputs up to which a restriction forms its Hessian
+CHECKED = 1024  # the largest H that is factored to check that it is semi-definite
+EXPLICIT = 2048  # with several outputs, the largest restriction that forms its Hessian
 
 
 class Quadratic(Objective):
     """½xᵀHx − bᵀx, for a positive semi-definite H (p, p).
 
     b is (p,), or (outputs, p) for the sum of several such losses that share H. Only the symmetric
-    part of H matters. `standardize` makes the search blind to the units of the coordinates. If H
-    is a data frame, its columns name the coordinates, and a series b is aligned to them.
+    part of H matters. `standardize` makes the search invariant to the units of the coordinates. If
+    H is a data frame, its columns name the coordinates, and a series b is aligned to them.
     """
 
     quadratic = True

@@ -1,4 +1,4 @@
-"""Curvature for a loss that is known only through autograd, and may have kinks."""
+"""Curvature estimates for a loss that is known only through autograd, and may be nonsmooth."""
 
 from __future__ import annotations
 
@@ -10,11 +10,12 @@ from torch import Tensor
 
 from .base import Point
 
-RISE = 0.1  # of the loss's height: what a finite difference should span, to cross many kinks
-PROBES = 16  # products in a round of equilibration, which leave each scale within about a fifth
-ROUNDS = 12  # each halves the logarithm of the error
+# The fraction of the loss scale that a finite difference spans, to cross many nonsmooth points.
+RISE = 0.1
+PROBES = 16  # products per equilibration round, which give each scale to about 20%
+ROUNDS = 12  # of equilibration; each halves the logarithm of the error
 
-Curvature = tuple[Tensor, bool]  # a positive estimate of the diagonal; whether there are kinks
+Curvature = tuple[Tensor, bool]  # a positive diagonal estimate; whether the loss is nonsmooth
 
 
 class SecantPoint(Point):
@@ -36,7 +37,7 @@ class SecantPoint(Point):
         return self.point.gradient
 
     def _hvp(self, v: Tensor) -> Tensor:
-        """From both sides, since a fit lies on kinks; from one, if the other leaves the domain."""
+        """Central differences, as fits lie on nonsmooth points; one-sided at a domain's edge."""
         steps = (2 * RISE * self.height / (v.square() @ self.scales)).sqrt()[:, None]
         sides = []
         for step in (steps, -steps):
@@ -48,7 +49,7 @@ class SecantPoint(Point):
 def estimate_curvature(
     point: Point, known: Curvature | None, height: float, generator: torch.Generator
 ) -> Curvature:
-    """At this point, from what is `known` at an earlier one. Kinks, once met, are assumed."""
+    """The curvature at `point`, updated from an earlier one. A nonsmooth loss stays nonsmooth."""
     scales, kinked = known or (torch.ones_like(point.x), False)
     if not kinked:
         diagonal = point.rough_diagonal
@@ -58,7 +59,7 @@ def estimate_curvature(
 
 
 def positive(diagonal: Tensor) -> Tensor:
-    """Its sizes, with their mean in place of any that is zero or not finite."""
+    """The absolute values, with their mean in place of any that is zero or not finite."""
     diagonal = diagonal.abs().nan_to_num_(0, 0)
     mean = diagonal.mean()
     return diagonal.where(diagonal > 0, mean.where(mean > 0, 1.0))

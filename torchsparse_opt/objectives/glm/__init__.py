@@ -1,1 +1,1 @@
-"""Losses of a linear predictor: families, labels, the calculus and prediction."""
+"""Losses of a linear predictor: families, labels, derivatives and prediction."""

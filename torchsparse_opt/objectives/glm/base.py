@@ -31,7 +31,8 @@ from .linear import LinearLoss, LinearPoint, Response
 from .prediction import Link, as_offset
 from .ridge import StandardizedRidge, Tails
 
-RARE = 10  # a tally of repeated rows has some that occur at most this often; a survey has none
+# Integer weights count repeated rows only if one is at most this; survey weights are all larger.
+RARE = 10
 
 
 class GLM(LinearLoss):
@@ -51,7 +52,7 @@ class GLM(LinearLoss):
             `Logistic` also take (n, outputs): each column holds one output's row weights, and y
             may hold anything, such as NaN, where they are zero.
         offset: (n,) or (n, outputs), added to the linear predictor.
-        standardize: make the search blind to the units of the columns. Results stay in the
+        standardize: make the search invariant to the units of the columns. Results stay in the
             caller's units either way.
         device: where to compute; by default, where X is. An X that would take more than a quarter
             of that device's memory stays where it is, and is streamed.
@@ -65,8 +66,8 @@ class GLM(LinearLoss):
     entry_weights: Tensor | None = None  # (outputs, n) of mean 1, by which those are multiplied
     row_labels: dict[str, Any] | None = None  # the pandas index of the rows, by its argument
     ridge_standardized = False  # `l2` weighs the coefficients of standardised columns
-    l2_given = True  # or else a loss without a minimum may be given a ridge
-    _tally: Tensor | None = None  # the first weights, if they count repeated rows
+    l2_given = True  # if False, a loss without a minimum may be given a ridge
+    _tally: Tensor | None = None  # the original weights, if they are frequency weights
     _watch: Watch | None = None
     _moments: tuple[Tensor, Tensor] | None = None  # the means and deviations of X's columns
     shift_invariant = False  # the loss ignores a constant added to the predictor
@@ -143,7 +144,7 @@ class GLM(LinearLoss):
 
     @property
     def counts(self) -> Tensor:
-        """How many observations each row is: (n,). Later weights, as by class, add none."""
+        """The observations in each row: (n,). Later reweighting, as by class, adds none."""
         present = (self.response.row_weights > 0).long().expand(self.raw.shape[0])
         return present if self._tally is None else present * self._tally.long()
 
@@ -158,7 +159,7 @@ class GLM(LinearLoss):
             self._watch.check()
 
     def reweighted(self, weights: Any) -> Self:
-        """The same model with other row weights. X is shared; rows of weight 0 play no part.
+        """A copy with other row weights. X is shared; rows of weight 0 play no part.
 
         Weights that were given for each entry of y stay, and are multiplied by these.
         """
@@ -172,7 +173,7 @@ class GLM(LinearLoss):
         return row_weights if self.entry_weights is None else self.entry_weights * row_weights
 
     def ridged(self, l2: float, *, standardized: bool = False) -> Self:
-        """The same model with another ridge, on standardised columns if asked. X is shared."""
+        """A copy with another ridge, on standardised columns if asked. X is shared."""
         other = copy.copy(self)
         other.l2, other.l2_given = as_number(l2, "l2"), True
         other.ridge_standardized = standardized or isinstance(l2, StandardizedRidge)
@@ -190,7 +191,7 @@ class GLM(LinearLoss):
     def null_curvature(self) -> float:
         """The second derivative of the empty model's loss in a row's predictor, on average.
 
-        A loss that has none gets that of the parabola with the same slopes and height.
+        A loss without curvature gets that of the parabola with the same slopes and value.
         """
         point, response = self.at(self.zeros()), self.response
         curvature = float(self.total(point.eta_hessian.diagonal.expand_as(point.eta).sum()))
@@ -245,7 +246,7 @@ class GLM(LinearLoss):
         return coef, intercept
 
     def describe(self, features: Tensor) -> Tensor | None:
-        """(2, features): each one's deviation and, for a dummy, the rows with its rarer value."""
+        """(2, features): standard deviations and, for 0/1 columns, the rarer value's count."""
         if self._moments is None:
             return None
         mean, deviation = (x[features] for x in self._moments)
@@ -254,7 +255,7 @@ class GLM(LinearLoss):
         return torch.stack([deviation, rarer.where(is_dummy, torch.nan)])
 
     def fitted_link(self, point: Point) -> Link:
-        """The link, with whatever the model estimates at this point beside its coefficients."""
+        """The link, with the nuisance parameters that the model estimates at this point."""
         return self.link
 
     def caveat(self, point: Point, capacity: int) -> str | None:
@@ -329,7 +330,7 @@ class GLM(LinearLoss):
         return len(self._y)
 
     def _family_for(self, shares: Tensor) -> Family:
-        """The family for these row weights, on which one that couples the rows depends."""
+        """The family for these row weights, which matter if it couples the rows."""
         return self.family
 
     def _weigh(self, weights: Any) -> None:
@@ -436,6 +437,6 @@ class GLM(LinearLoss):
             self.ridge = self._by_coordinate(self.l2 / scale.square())
 
     def _by_coordinate(self, by_feature: Tensor) -> Tensor:
-        """These values for each output's coefficients, and zeros for the intercepts."""
+        """Per-feature values repeated for each output, then zeros for the intercepts."""
         outputs = self.response.outputs
         return torch.cat([by_feature] * outputs + [by_feature.new_zeros(outputs * self.intercept)])

@@ -26,16 +26,17 @@ if TYPE_CHECKING:
 FIRST_TRIALS = ((1.0, 0.0), (0.0, 1.0), (0.75, 0.25), (0.0, 0.5))
 LATER_TRIALS = ((-1.0, 2.0), (0.0, 1.0), (0.75, 0.25))
 LINE_TRIALS = (2.0, 8.0)  # multiples of the Newton step along one column
-OPTIONS = 80  # units in all the candidates for one move, of which there are two to six
-CHOICE = 2e8  # the work of their first steps, at the most: with so many rows the scores are good
-PRODUCTS = 2**19  # formed at a time on a CPU, where more would need fresh pages of memory
+OPTIONS = 80  # the total size, in units, of the two to six candidates for one move
+# The most FLOPs for the candidates' first steps: with so many rows, the scores are reliable.
+CHOICE = 2e8
+PRODUCTS = 2**19  # products formed at a time on a CPU; more would need fresh memory pages
 
 
 class LinearBatch(Batch):
-    """A fixed number of steps, after each of which half of the options drop out.
+    """Batched refits by a fixed number of Newton steps, with successive halving of candidates.
 
-    Only bounds and a radius make it wait for the device. Refits keep to a radius, and scores take
-    it for the ridge to which it amounts at the batch's own point.
+    Only bounds and a radius make it wait for the device. Refits respect a radius, and scores treat
+    it as the equivalent ridge at the batch's own point.
     """
 
     overhead = 500 * OPERATION
@@ -53,7 +54,7 @@ class LinearBatch(Batch):
         column = torch.arange(len(indices), device=indices.device)
         if self.response.outputs > 1:
             features, column = features.unique(return_inverse=True)
-        self.X = F.pad(objective.design.columns(features), (0, 0, 0, 1))  # a blank for the padding
+        self.X = F.pad(objective.design.columns(features), (0, 0, 0, 1))  # a zero row for padding
         self.column, self.output = F.pad(column, (0, 1), value=len(features)), padded(outputs)
         self.slot = self.output * len(self.X) + self.column
         ridge = objective.ridge
@@ -107,8 +108,10 @@ class LinearBatch(Batch):
         return self._at_slots(gradient), self._at_slots(left).add_(self.scoring_ridge)
 
     def line_ratios(self, fits: Fits, places: Tensor, slopes: Tensor) -> Tensor:
-        """For one output, the true gain of moving each of `places` (batch, c) alone, as a multiple
-        of the gain that `slopes` predicts. It is large if the rows that set the curvature saturate.
+        """The ratio of true to predicted gain for moving each of `places` (batch, c) alone.
+
+        For one output only. The prediction comes from `slopes`. The ratio is large if the rows that
+        set the curvature saturate.
         """
         family, y, w = self.response.family, self.response.y, self.response.weights
         eta, columns, ridge = fits.cache, self._columns(places)[0], self.ridge[places]
@@ -145,12 +148,12 @@ class LinearBatch(Batch):
         return self._factored(self._hessian(curvature, columns, inside, self.scoring_ridge))
 
     def coupling(self, inside: Tensor, other: Tensor) -> Tensor:
-        """As for a `QuadraticBatch`, if the loss is least squares with one output."""
+        """Hessian entries between each support and one variable, for one-output least squares."""
         right = self._columns(other)[0] * self._row_weights
         return self.total(right @ self._columns(inside)[0].mT)[:, 0]
 
     def hvp(self, inside: Tensor, v: Tensor) -> Tensor:
-        """Likewise. On few rows this costs less than reading a Gram matrix."""
+        """Hessian-vector products for one-output least squares, on few rows cheaper than a Gram."""
         eta = F.embedding_bag(self.column[inside], self.X, mode="sum", per_sample_weights=v)
         image = self._by_position(eta.mul_(self._row_weights)[:, None], self.X)
         return image.scatter_add_(1, inside, self.ridge[inside] * v)
@@ -172,7 +175,7 @@ class LinearBatch(Batch):
     def _halving(
         self, inside: Tensor, x: Tensor, eta: Tensor, steps: int, last: Tensor, keep: int
     ) -> tuple[Fits, Tensor]:
-        """The `keep` best fits in each run of supports, and their places. `last` is (runs, c)."""
+        """Successive halving: each group's `keep` best fits and indices. `last`: (groups, c)."""
         runs = len(last)
         count_evaluations(len(x))
         fits = Fits(inside, x, x.new_full((len(x),), math.inf), eta)
@@ -256,7 +259,7 @@ class LinearBatch(Batch):
         return self._at_slots(self.total(values.contiguous() @ X.T))
 
     def _at_slots(self, table: Tensor) -> Tensor:
-        """From (..., outputs, rows of X) to (..., m)."""
+        """Each position's entry of a table: (..., outputs, rows of X) to (..., m)."""
         table = table.flatten(-2)
         if self.response.outputs == 1:
             return table
@@ -272,7 +275,7 @@ class LinearBatch(Batch):
         return curvature
 
     def _scoring_curvature(self, eta: Tensor) -> Curvature:
-        """A fit that nearly separates the rows has too little curvature to rank additions by."""
+        """The curvature for ranking additions; at eta/2 if separable, or it would be too small."""
         return self._curvature(eta / 2 if self.response.family.separable else eta)
 
     def _hessian(
@@ -299,7 +302,7 @@ class LinearBatch(Batch):
         return self.total(block.baddbmm_(coupled, other.mT, alpha=-1))
 
     def _factored(self, H: Tensor) -> Tensor:
-        """H is damped in place."""
+        """The Cholesky factors of H, which is damped in place."""
         return torch.linalg.cholesky_ex(self._damp_(H))[0]
 
     def _damp_(self, H: Tensor) -> Tensor:

@@ -22,7 +22,8 @@ from .prediction import Link
 from .survival.baseline import Baseline, as_strata
 from .survival.likelihood import FollowUp, PartialLikelihood, Risks
 
-FAR = 40.0  # a mean predictor beyond this leaves less than half of float32's range for the risks
+# Beyond this mean predictor, under half of float32's range is left for the risks.
+FAR = 40.0
 
 
 class Cox(GLM):

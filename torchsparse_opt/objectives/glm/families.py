@@ -99,7 +99,7 @@ class SoftmaxCurvature(Curvature):
     """w·(diag(p) − ppᵀ) for each row."""
 
     def __init__(self, probabilities: Tensor, w: Tensor) -> None:
-        # Where p nears 1 the two terms cancel, and their rounding must not leave a negative rest.
+        # Where p nears 1 the two terms cancel, and their rounding must not leave a negative result.
         super().__init__(probabilities * (w * (1 + dependence(torch.finfo(w.dtype).eps))))
         self.probabilities, self.w = probabilities, w
 

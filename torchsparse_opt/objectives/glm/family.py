@@ -24,7 +24,7 @@ class Family(ABC):
     """
 
     quadratic = False  # the curvature is constant
-    convex = False  # the loss is known to be convex in eta, which spares some checks
+    convex = False  # the loss is known to be convex in eta, which saves some checks
     elementwise = True  # each entry of eta has a loss of its own
     by_rows = True  # the loss is a sum over rows, which may then be split among processes
     separable = False  # without a ridge, the loss may tend to zero and never reach it
@@ -97,7 +97,7 @@ class Curvature:
         return self.weights
 
     def apply(self, u: Tensor) -> Tensor:
-        """The product with each u (count, ..., outputs, n)."""
+        """The Hessian times each u (count, ..., outputs, n)."""
         return self.weights * u
 
     def coupling(self, columns: Tensor, outputs: Tensor) -> Tensor:

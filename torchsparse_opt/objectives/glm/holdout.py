@@ -1,4 +1,4 @@
-"""Folds without randomness, which depend neither on the order of the rows nor on any units."""
+"""Deterministic cross-validation folds, invariant to the order of the rows and to any units."""
 
 import math
 from dataclasses import dataclass
@@ -12,12 +12,12 @@ from .base import GLM
 from .linear import LinearPoint, Response
 
 FOLDS = 5
-ENOUGH = 1000  # held-out rows, beyond which further folds tell little
+ENOUGH = 1000  # held-out rows beyond which further folds add little
 
 
 @dataclass(frozen=True, eq=False)
 class Holdout:
-    """A model of some rows, and the loss of its fits on the others."""
+    """One fold: the model on its training rows, and the held-out loss of its fits."""
 
     whole: GLM
     train: GLM
@@ -28,7 +28,7 @@ class Holdout:
         return float(self.whole.total(self.test.sum()))
 
     def loss(self, point: Point) -> float:
-        """What the held-out rows add to the mean loss of the whole, without the ridge."""
+        """The held-out rows' contribution to the mean loss on all rows, without the ridge."""
         response, fitted = self.whole.response, self.train.response
         eta = response.complete(self.train.forward(point.x[None])[0])
         family = fitted.family
@@ -41,9 +41,9 @@ class Holdout:
 
 
 def holdouts(objective: GLM) -> list[Holdout]:
-    """Stratified folds, for which the observations are put in order and dealt out in turn.
+    """Stratified folds, to which the sorted observations are assigned round-robin.
 
-    A repeated row is dealt as often as it counts, so it may fall on both sides of a fold.
+    A repeated row is assigned as often as it counts, so it may fall on both sides of a fold.
     """
     order, counts = _order(objective), objective.counts
     given = (
@@ -62,7 +62,7 @@ def holdouts(objective: GLM) -> list[Holdout]:
 
 
 def _order(objective: GLM) -> Tensor:
-    """The rows by their response, and then by their predictor after one step of gradient."""
+    """The rows sorted by their response, and then by their predictor after one gradient step."""
     y, empty = objective.response.y, objective.at(objective.zeros())
     step = empty.gradient / (objective.spread + (objective.spread == 0))
     step[objective.shape.numel() :] = 0

@@ -53,7 +53,7 @@ def with_all_classes(y: Any, ranks: Ranks, device: torch.device) -> Any:
 
 
 def binary_targets(y: Any, device: torch.device) -> tuple[Tensor, list[Any] | None]:
-    """1 for the higher of two labels and 0 for the other. Proportions pass as they are."""
+    """1 for the higher of two labels and 0 for the other. Proportions are left unchanged."""
     if _is_matrix(y):
         return _probabilities(y, device), None
     codes, classes = _encode(y, device)
@@ -96,7 +96,7 @@ def class_targets(y: Any, device: torch.device) -> tuple[Tensor, list[Any] | Non
     check_not_numbers(y, classes)
     if any(map(_is_fraction, classes)):
         raise ValueError("y holds fractions, not class labels: use LeastSquares for a quantity")
-    if not isinstance(y, Shard):  # whose rows are only some of those that its classes come from
+    if not isinstance(y, Shard):  # a shard has all the classes but only some of the rows
         _check_not_identifiers(len(codes), len(classes))
     one_hot = torch.zeros(len(codes), len(classes), dtype=wide(device), device=device)
     return one_hot.scatter_(1, codes[:, None], 1.0), classes
@@ -159,7 +159,7 @@ def _probabilities(y: Any, device: torch.device) -> Tensor:
 
 
 def _encode(y: Any, device: torch.device) -> tuple[Tensor, list[Any]]:
-    """As `distinct`, but among the classes of all the processes if y is a `Shard`."""
+    """Each row's class index and the sorted classes, over all the processes if y is a `Shard`."""
     if not isinstance(y, Tensor | Shard):
         check_not_times(np.asarray(y), described(y, "y"))
     if isinstance(y, Shard):

@@ -1,4 +1,4 @@
-"""The calculus of a loss of linear predictors, for any family and any design."""
+"""The value and derivatives of a loss of linear predictors, for any family and any design."""
 
 from __future__ import annotations
 
@@ -20,9 +20,10 @@ from torchsparse_opt.runtime.memory import check_fits
 from .batch import LinearBatch
 from .family import Curvature, Family
 
-SAMPLE = 32  # columns that stand for all
-KURTOSIS = 10  # of a typical column, beyond which its tails are heavy, as those of word counts
-KINKED = 0.1  # the share of rows without curvature beyond which the Hessian is not to be trusted
+SAMPLE = 32  # columns sampled to estimate the typical kurtosis
+KURTOSIS = 10  # median kurtosis above which columns are heavy-tailed, like word counts
+# The fraction of rows without curvature above which the Hessian is unreliable.
+KINKED = 0.1
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Response:
     y: Tensor  # (outputs, n)
     weights: Tensor  # (n,), one element if all are equal, or (outputs, n); each output's sum to 1
     offset: Tensor | None  # (1, n) or (outputs, n)
-    present: Tensor | None  # (n,): 0 for rows of no weight, whose loss might overflow
+    present: Tensor | None  # (n,): 0 for rows of zero weight, whose loss might overflow
     outputs: int
     unbounded: bool  # there is no ridge, and the loss may tend to zero
 
@@ -43,7 +44,7 @@ class Response:
         return self.weights.mean(0) if self.weights.ndim == 2 else self.weights
 
     def to(self, dtype: torch.dtype) -> Response:
-        """With its tensors in this dtype."""
+        """A copy with its tensors in this dtype."""
         tensors = {name: getattr(self, name) for name in ("y", "weights", "offset", "present")}
         return replace(self, **{name: x.to(dtype) for name, x in tensors.items() if x is not None})
 
@@ -59,9 +60,9 @@ class Response:
     def secant_curvature(
         self, eta: Tensor, total: Callable[[Tensor], Tensor], reweighted: bool = False
     ) -> Curvature:
-        """Differences of the slope over a span that takes in y, where such losses have their kinks.
+        """Secant curvature over an interval that contains y, where such losses are nonsmooth.
 
-        The span is at least a typical residual. If `reweighted` it is each row's own, which gives
+        The span is at least a typical residual. If `reweighted` it is the row's own, which gives
         the weights of iteratively reweighted least squares.
         """
         distance = (eta - self.y).abs()
@@ -151,12 +152,12 @@ class LinearLoss(Objective):
         return self.design.total(partial)
 
     def vanishes(self, value: float) -> bool:
-        floor = 0.0 if self.response.family.by_rows else self.floor or 0.0  # tied events keep some
+        floor = 0.0 if self.response.family.by_rows else self.floor or 0.0  # ties leave a floor
         return self.response.unbounded and value - floor < 1e-8
 
     @cached_property
     def heavy_tails(self) -> bool:
-        """By the median kurtosis of a few columns, which is 3 for normal ones."""
+        """Whether the median kurtosis of a few columns is far above the normal value of 3."""
         if self.quadratic or not self.design.stored:
             return False
         n, p = self.design.shape

@@ -19,7 +19,7 @@ from .families import (
 )
 from .robust_scale import residual_scale
 
-EFFICIENT = 1.345  # Huber's constant
+EFFICIENT = 1.345  # Huber's constant, for 95% efficiency under normal noise
 
 
 class LeastSquares(GLM):
@@ -78,7 +78,7 @@ class Huber(GLM):
 
     @property
     def delta(self) -> float:
-        """As it was given or estimated."""
+        """The threshold between quadratic and linear loss, as given or estimated."""
         return self.family.delta
 
     def _with_scale(self, scale: float) -> "Huber":

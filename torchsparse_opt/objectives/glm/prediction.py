@@ -79,7 +79,7 @@ def by_row(values: Tensor) -> Tensor:
 
 
 def as_offset(offset: Any, outputs: int, n: int, device: torch.device) -> Tensor:
-    """One offset, or one for each row, or each row and output, as (1, n) or (outputs, n)."""
+    """The offset as (1, n) or (outputs, n), from a number, (n,) or (n, outputs)."""
     if isinstance(offset, numbers.Real):
         offset = np.full(n, offset)
     offset = as_finite(offset, "offset", wide(device), device)

@@ -1,4 +1,4 @@
-"""Trials of a family that the user wrote, before any solver relies on it."""
+"""Checks of a user-defined family, before any solver relies on it."""
 
 import torch
 from torch import Tensor
@@ -6,8 +6,8 @@ from torch import Tensor
 from .family import Family
 from .linear import Response
 
-STEP = 1e-2  # of a central difference, which is long enough for float32
-MISMATCH = 0.1  # relative, between such a difference and the slope
+STEP = 1e-2  # the step of a central difference, long enough for float32
+MISMATCH = 0.1  # the relative error allowed between that difference and the slope
 
 
 def overrides(family: Family, name: str) -> bool:
@@ -21,7 +21,7 @@ def check_methods(family: Family) -> None:
 
 
 def check_shape(family: Family, y: Tensor) -> None:
-    """Per-row data of the wrong shape would broadcast into another loss."""
+    """Raise unless `loss` has the shape of eta: misshapen per-row data would broadcast."""
     if overrides(family, "value"):
         return
     eta = torch.zeros_like(y).expand(2, -1, -1)
@@ -55,6 +55,6 @@ def starts_without_link(mean: Tensor) -> Tensor:
 
 
 def losses_at(intercepts: Tensor, response: Response) -> Tensor:
-    """Of the rows held here, for each of the intercepts (count, outputs) alone."""
+    """The loss on this process's rows of each intercept-only model (count, outputs)."""
     eta = response.complete(intercepts[..., None].expand(-1, -1, response.y.shape[1]))
     return response.family.value(eta, response.y, response.weights)

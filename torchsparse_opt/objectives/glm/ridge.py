@@ -1,4 +1,4 @@
-"""A ridge that is blind to the units of the columns."""
+"""A ridge that is invariant to the units of the columns."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,7 +24,7 @@ class StandardizedRidge(float):
 
 @dataclass(frozen=True, eq=False)
 class Tails:
-    """How heavy the tails are of columns whose root mean square about `center` is `length`."""
+    """The kurtosis of columns whose root mean square about `center` is `length`."""
 
     design: Design
     weights: Tensor
@@ -35,7 +35,7 @@ class Tails:
     def factors(self) -> Tensor:
         """√(kurtosis/3), by which a column's variance is multiplied in the ridge.
 
-        A rare word has a tiny variance, by which alone it could decide its few rows at no cost.
+        A rare word has a tiny variance, so without this it could fit its few rows unpenalised.
         """
         factor = self.length.reciprocal().where(self.length > 0, 0.0)
         kurtosis = self.design.total(self.design.fourth_moments(self.weights, self.center, factor))

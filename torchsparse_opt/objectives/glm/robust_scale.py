@@ -14,8 +14,8 @@ from .linear import LinearPoint
 MAD = 0.6745  # the median of |z| for a standard normal z
 HALF = 0.5 - 1e-6  # so that rounding does not decide between the two middle rows
 ROUNDS = 8
-SETTLED = 0.8  # a scale that falls by less than this factor has settled
-FLOOR = 1e-3  # of the scale of y, for fits that are exact in most rows
+SETTLED = 0.8  # a scale that falls by less than this factor has converged
+FLOOR = 1e-3  # the least scale relative to y's, for fits that are exact in most rows
 
 
 def residual_scale(objective: GLM, with_scale: Callable[[float], GLM]) -> float:
@@ -57,7 +57,7 @@ def _scores(objective: GLM, point: LinearPoint) -> Tensor:
 
 
 def _spread(objective: GLM, point: LinearPoint) -> float:
-    """By the median absolute residual, or by the mean where most residuals are zero."""
+    """The residual scale, by the median absolute residual, or the mean if most are zero."""
     distances = (point.eta - objective.response.y).abs()
     median = objective.quantiles(distances, HALF) / MAD
     mean = objective.total((distances * objective.response.weights).sum(1))

@@ -17,15 +17,15 @@ from .base import GLM
 from .families import Categorical
 
 TILE = 2**18  # entries of a tile of X, and of its predictors, that stay in a CPU's cache
-HELD = 2**26  # entries of X up to which its standardised copy is kept
-SPARSE = 0.1  # share of non-zeros below which a product visits only these
+HELD = 2**26  # entries of X up to which its standardised copy is cached
+SPARSE = 0.1  # the density of W below which a product visits only its non-zeros
 
 
 class Tiled:
     """The loss as a function of the matrix W (outputs, columns), in search coordinates.
 
     The last column holds the intercepts, if there are any. A sparse W is given by its `slots`,
-    the rising flat indices of its entries, and their values.
+    the ascending flat indices of its entries, and their values.
     """
 
     def __init__(self, objective: GLM) -> None:
@@ -57,7 +57,7 @@ class Tiled:
         return objective.size == outputs * width and not objective.shift_invariant
 
     def with_ridge(self, ridge: Tensor) -> "Tiled":
-        """The same rows under another ridge, (outputs, columns). They share the tiles held."""
+        """A copy with another ridge, (outputs, columns), that shares the cached tiles."""
         other = copy.copy(self)
         other.ridge, other._held, other._held_tiles = ridge, self._held, self._held_tiles
         return other
@@ -91,7 +91,7 @@ class Tiled:
         return evaluate
 
     def rounding(self, value: float) -> float:
-        """The error of a value."""
+        """The rounding error of a loss value."""
         return 8 * torch.finfo(self.dtype).eps * abs(value)
 
     def derivatives(self, slots: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -142,7 +142,7 @@ class Tiled:
     def _predictors(
         self, slots: Tensor, values: Tensor
     ) -> Iterator[tuple[slice, Tensor, Callable[[Tensor], Tensor]]]:
-        """For each run of rows: the predictors, and the map from their gradient to the values'."""
+        """For each tile of rows: the predictors, and the map from their gradient to the values'."""
         sparse = len(slots) < SPARSE * self.shape.numel()
         product = self._sparse_product(slots, values) if sparse else self._product(slots, values)
         for rows, columns in self._tiles():
@@ -158,7 +158,7 @@ class Tiled:
         return lambda columns: (W @ columns, lambda slope: (slope @ columns.T).flatten()[slots])
 
     def _sparse_product(self, slots: Tensor, values: Tensor) -> "Product":
-        """An output's predictor is a weighted sum of columns, which is what an embedding bag is."""
+        """The product with a sparse W as an embedding bag, which sums weighted columns."""
         outputs, width = self.shape
         starts = torch.searchsorted(slots, torch.arange(outputs, device=slots.device) * width)
         indices, bags = slots % width, slots // width
@@ -168,7 +168,7 @@ class Tiled:
         )
 
     def _value_and_slope(self, eta: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
-        """May overwrite eta. The softmax is written out, which takes a fifth of the time."""
+        """A tile's loss and gradient; may overwrite eta. Inlining the softmax is 5× faster."""
         y, w = self._y[rows.start], self.weights[..., rows]
         if not self._softmax:
             return self.family.value(eta, y, w), _flushed(self.family.gradient(eta, y, w))
@@ -178,7 +178,7 @@ class Tiled:
         return value, p.div_(total).sub_(y).mul_(w)
 
     def _tiles(self) -> Iterator[tuple[slice, Tensor]]:
-        """Each run of rows, with the design there as (columns, rows)."""
+        """Each slice of rows, with its tile of the design as (columns, rows)."""
         tiles = self._held_tiles or (self._standardized(rows).T.contiguous() for rows in self._runs)
         return zip(self._runs, tiles, strict=True)
 
@@ -205,10 +205,10 @@ Product = Callable[[Tensor], tuple[Tensor, Callable[[Tensor], Tensor]]]
 
 
 def _exp_shifted(eta: Tensor) -> Tensor:
-    """Subtract each row's largest predictor in place, and exponentiate, short of subnormals."""
+    """Subtract each row's largest predictor in place, and exponentiate, avoiding subnormals."""
     return eta.sub_(eta.amax(0)).clamp(min=-46).exp_()
 
 
 def _flushed(x: Tensor) -> Tensor:
-    """Zero for the vanishing probabilities of a confident model: subnormals slow a CPU tenfold."""
+    """x with tiny values, as of a confident model, set to zero: subnormals slow a CPU tenfold."""
     return F.hardshrink(x, 1e-20)

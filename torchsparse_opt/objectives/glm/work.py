@@ -1,4 +1,4 @@
-"""What the batched refits of a linear model cost, which a search must know beforehand."""
+"""FLOP estimates for the batched refits of a linear model, which a search needs in advance."""
 
 from __future__ import annotations
 
@@ -9,14 +9,14 @@ from torchsparse_opt.objectives.batch import ENTRY, OPERATION
 if TYPE_CHECKING:
     from .linear import LinearPoint
 
-NEWTON_STEPS = 3  # twice as many among heavy tails, where they fall short
-REWEIGHTED_STEPS = 16  # where the loss has kinks, and convergence is only linear
-LOSS = 20 * ENTRY  # the work of one row's loss
+NEWTON_STEPS = 3  # doubled for heavy-tailed columns, where Newton steps fall short
+REWEIGHTED_STEPS = 16  # for a nonsmooth loss, where convergence is only linear
+LOSS = 20 * ENTRY  # the FLOPs of one row's loss
 STEP = 100 * OPERATION  # the overhead of a Newton step, or of scoring all the columns
 
 
 class LinearWork(NamedTuple):
-    """The sizes that set the work. The methods take the size of a support."""
+    """The cost model of a linear model's batched refits. The methods take a support's size."""
 
     rows: int  # counted twice where their losses are coupled
     columns: int
@@ -37,18 +37,18 @@ class LinearWork(NamedTuple):
 
     @property
     def rough_steps(self) -> int:
-        """Of a fit that a search goes on from, and so refines further."""
+        """The Newton steps of an intermediate fit, which the search refines later."""
         return max(1, self.steps - 1)
 
     def step(self, size: int) -> float:
-        """Of one support's Newton step."""
+        """The FLOPs of one support's Newton step."""
         return OPERATION / 2 + self.rows * (size * (size + 4 * ENTRY) + 5 * LOSS * self.outputs)
 
     def scores(self, size: int) -> float:
-        """Of the products with all the columns that score additions to one support."""
+        """The FLOPs of the products with all the columns that score additions to one support."""
         return (size + 2) * self.outputs * (self.rows + 3 * ENTRY) * (self.columns + 4 * ENTRY)
 
     def level(self, size: int, children: int) -> tuple[float, float]:
-        """Of scoring supports and refitting so many children of each: overhead, and each one's."""
+        """The FLOPs of scoring supports and refitting `children` of each: fixed, per support."""
         steps = self.rough_steps
         return (1 + steps) * STEP, self.scores(size) + steps * children * self.step(size)

@@ -1,4 +1,7 @@
-"""Where Newton's method fails or is too dear: kinks, flat stretches and the edges of a domain."""
+"""BFGS, for when Newton's method is too expensive or fails: on nonsmooth or flat losses.
+
+It also copes with the edges of a loss's domain.
+"""
 
 import math
 from collections.abc import Iterator
@@ -10,18 +13,19 @@ from torchsparse_opt.objectives.base import Point
 
 from .region import Region
 
-DENSE = 2000  # coordinates up to which the inverse Hessian is estimated; beyond, only its scale
+# The most coordinates for a dense inverse Hessian; beyond, only its scale is estimated.
+DENSE = 2000
 STEPS = 1000
-PROGRESS = 1e-7  # the least tolerance: at a kink each digit costs many steps
+PROGRESS = 1e-7  # the tightest tolerance: nonsmooth losses converge slowly
 
 
 def bfgs(
     point: Point, region: Region | None, tol: float, inverse: Tensor | None = None
 ) -> Iterator[Point]:
-    """The iterates of BFGS with a weak Wolfe search, which copes with kinks.
+    """The iterates of BFGS with a weak Wolfe search, which handles nonsmooth losses.
 
     See Lewis and Overton (2013): the strong Wolfe search of `torch.optim.LBFGS` stalls at the
-    first kink that it meets. `inverse` is a first guess at the inverse Hessian.
+    first nonsmooth point. `inverse` is a first guess at the inverse Hessian.
     """
     size, tol = len(point.x), max(tol, PROGRESS)
     length = float(point.gradient.norm())
@@ -47,8 +51,8 @@ def bfgs(
         height = max(abs(point.value), point.objective.eps * abs(values[0]))
         if point.objective.floor is not None:
             height = point.objective.height(point.value, values[0])
-        # A smooth loss converges superlinearly, and soon gains next to nothing. Among kinks a step
-        # may gain nothing and yet teach the direction for the next.
+        # A smooth loss converges superlinearly, and soon gains next to nothing. On a nonsmooth
+        # loss, a step may gain nothing and yet improve the next direction.
         gains = values[-3:][0] - point.value, values[-window:][0] - point.value
         if (len(values) > 2 and gains[0] <= tol**2 * height) or (
             len(values) > window
@@ -68,7 +72,7 @@ def _update(inverse: Tensor, step: Tensor, change: Tensor, curvature: float) -> 
 
 
 def _weak_wolfe(point: Point, direction: Tensor, region: Region | None) -> Point | None:
-    """Bracket a step that lowers the loss and flattens its slope; else the best that lowers it."""
+    """A point that meets the weak Wolfe conditions; else the best that lowers the loss, or None."""
     low, high, step, best = 0.0, math.inf, 1.0, None
     noise = point.objective.eps * abs(point.value)
     for _ in range(60):

@@ -26,13 +26,13 @@ from torchsparse_opt.runtime.evaluations import count_evaluations
 
 from .region import Region
 
-LARGEST = 1500  # coordinates: each step factors their matrix
+LARGEST = 1500  # the most coordinates, since each step factors their normal equations
 STEPS = 100
-BOUNDARY = 0.995  # the share of the way to it that a step may go
+BOUNDARY = 0.995  # the fraction of the way to the boundary that a step may go
 
 
 def pinball_of(point: Point) -> LinearPoint | None:
-    """The pinball loss to which this point adds at most a quadratic, if the method can take it."""
+    """The pinball-loss point under any quadratic terms, if this method applies; else None."""
     while isinstance(point, RidgedPoint | PenalizedPoint):
         point = point.plain
     if not (isinstance(point, LinearPoint) and type(point.response.family) is QuantileFamily):
@@ -58,7 +58,7 @@ def interior_point(point: Point, pinball: LinearPoint, region: Region | None, to
 
 
 class Program:
-    """An iterate. `level` is a typical residual, from which the slacks start."""
+    """The interior point method's iterate. `level`, a typical residual, initialises the slacks."""
 
     def __init__(
         self, point: Point, pinball: LinearPoint, region: Region | None, level: float
@@ -91,7 +91,7 @@ class Program:
         self.infeasibility = level
 
     def step(self) -> float:
-        """Mehrotra's predictor and corrector. Returns the duality gap and the infeasibility."""
+        """One Mehrotra predictor-corrector step. Returns the duality gap plus infeasibility."""
         count_evaluations()
         S, Z, shares = self.slacks, self.multipliers, self.shares
         (u, v, distances), (zu, zv, zb) = S.split(self.sizes), Z.split(self.sizes)
@@ -104,7 +104,7 @@ class Program:
         )
 
         def direction(targets: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-            """Newton's step to S·Z + targets, and the multiple at which one is first zero."""
+            """Newton's step to S·Z + targets, and the step length at which S or Z hits zero."""
             tu, tv, tb = targets.split(self.sizes)
             q = tu / zu - tv / zv
             rhs = -residual - self._adjoint(self.weights * d * q)
@@ -128,12 +128,12 @@ class Program:
         return float(shares @ (self.slacks * self.multipliers)) + self.infeasibility
 
     def loss(self) -> float:
-        """Of the rows alone."""
+        """The pinball loss of the rows, without the quadratic term."""
         u, v, _ = self.slacks.split(self.sizes)
         return float(self.weights @ v.lerp(u, self.quantile))
 
     def solution(self) -> Tensor:
-        """x, exactly at the bounds that hold it."""
+        """x, with coordinates at active bounds set exactly to those bounds."""
         rows = sum(self.sizes[:2])
         forces = (self.shares * self.multipliers)[rows:]
         held = forces > self.slacks[rows:] * self.stiffness[self.bounded]
@@ -141,7 +141,7 @@ class Program:
         return x if self.region is None else self.region.clamp(x)
 
     def _solver(self, by_row: Tensor, by_bound: Tensor) -> Callable[[Tensor], Tensor]:
-        """Of the normal equations. Products with X resolve nearly dependent columns."""
+        """A solver of the normal equations. Products with X resolve nearly dependent columns."""
         curved = copy.copy(self.pinball)
         curved.eta_hessian = Curvature(by_row.view_as(curved.eta))
         rest, free = self.Q - self.own_Q, self.free

@@ -19,10 +19,10 @@ from .interior import interior_point, pinball_of
 from .radius import by_multiplier, projected_gradient
 from .region import Region
 
-DIRECT = 1500  # coordinates up to which a search may factor the Hessian of a support
+DIRECT = 1500  # the largest support whose Hessian a search may factor
 ARMIJO = 1e-4
-POOR_STEPS = 4  # steps in a row that the quadratic model mispredicts before it is given up
-SHORT_STEP = 2.0**-12  # a Newton step that must be cut further than this says the model is wrong
+POOR_STEPS = 4  # consecutive mispredicted steps after which Newton's method gives up
+SHORT_STEP = 2.0**-12  # a Newton step that must be cut further shows that the model is wrong
 
 
 def minimize(
@@ -40,9 +40,9 @@ def minimize(
 
     Newton's method, damped by a line search and projected onto the bounds. It stops after a step
     whose predicted gain was less than `tol` times the loss, so the error that is left is about
-    tol². Where its model fails, or if a guess at the `inverse` Hessian is given, BFGS does the
-    work. The pinball loss, whose kinks can pass for a minimum, gets an interior point method. At
-    the run's limit on time or evaluations it returns the point that it has reached.
+    tol². Where its model fails, or if a guess at the `inverse` Hessian is given, BFGS takes
+    over. The pinball loss, whose nonsmooth points can look like a minimum, gets an interior point
+    method. At the run's limit on time or evaluations it returns the point that it has reached.
     """
     point = x if isinstance(x, Point) else objective.at(x if region is None else region.project(x))
     if objective.size and math.isfinite(point.value):
@@ -73,9 +73,9 @@ def _iterates(
 def _newton(
     point: Point, region: Region | None, tol: float, max_iter: int
 ) -> Generator[Point, None, Point | None]:
-    """The iterates of Newton's method. If it gives up on its model, it returns where.
+    """The iterates of Newton's method. If its model fails, it returns the point reached.
 
-    It does so after a few poor steps, or after one along which the loss has no curvature.
+    The model fails after a few poor steps, or after one along which the loss has no curvature.
     """
     objective, first, poor_steps = point.objective, point.value, 0
     for _ in range(max_iter):
@@ -91,8 +91,8 @@ def _newton(
         trial = _backtrack(point, direction, predicted, region)
         if trial is None:
             return None if small else point
-        # A smooth loss soon gains about what is predicted. Near a kink it gains less; where it is
-        # flat, so that the damping alone sets the step, it gains twice as much.
+        # A smooth loss soon gains about what is predicted. Near a nonsmooth point it gains less;
+        # where it is flat, so that the damping alone sets the step, it gains twice as much.
         as_predicted = 0.1 * predicted < point.value - trial.value < 1.9 * predicted
         point, poor_steps = trial, 0 if as_predicted else poor_steps + 1
         yield point
@@ -115,19 +115,19 @@ def newton_direction(point: Point, rhs: Tensor, tol: float = 1e-10) -> Tensor:
 
 
 def factorable(objective: Objective, size: int) -> bool:
-    """Whether a search can afford the Hessian of so many coordinates."""
+    """Whether a search can afford to factor the Hessian of `size` coordinates."""
     return size <= min(DIRECT, objective.direct)
 
 
 def _by_cholesky(objective: Objective) -> bool:
-    """A quadratic is factored once, and another loss at every step, so it turns to CG sooner."""
+    """Whether to use Cholesky and not CG. The limit is higher for a quadratic, factored once."""
     return objective.size <= min(DIRECT * (2.5 if objective.quadratic else 0.4), objective.direct)
 
 
 def hessian_solver(
     point: Point, H: Tensor, free: Tensor | None = None
 ) -> Callable[[Tensor], Tensor]:
-    """Solves with the point's Hessian H, or with its block on the mask `free`."""
+    """A function that solves with the point's Hessian H, or with its block on the mask `free`."""
     objective = point.objective
     products = point.hvp if free is None else lambda v: point.hvp(v * free) * free
     H = H if free is None else H * (free & free[:, None])
@@ -171,7 +171,7 @@ def _stays(point: Point, direction: Tensor, region: Region) -> bool:
 def _backtrack(
     point: Point, direction: Tensor, predicted: float, region: Region | None
 ) -> Point | None:
-    """The first of the halved steps that lowers the loss enough, if one does."""
+    """Backtracking line search: the first point that meets the Armijo condition, or None."""
     steps = [2.0**-i for i in range(1 - int(math.log2(SHORT_STEP)))]
     if region is not None:
         # The step to the nearest bound always descends, however short, and pins a coordinate.

@@ -16,7 +16,7 @@ STEPS = 500
 def by_multiplier(
     start: Point, region: Region, tol: float, within_box: Callable[[Objective, Tensor], Tensor]
 ) -> Iterator[Point]:
-    """For a convex loss: find the ridge at which the minimiser in the box reaches the radius."""
+    """Minimise a convex loss by finding the ridge whose bounded minimiser meets the radius."""
     latest = start.x
 
     def solve(multiplier: float) -> Tensor:
@@ -34,7 +34,7 @@ def by_multiplier(
 
 
 def projected_gradient(point: Point, region: Region, tol: float) -> Iterator[Point]:
-    """For any smooth loss: projected steps of Barzilai and Borwein's length, halved to descend."""
+    """The iterates of projected gradient with Barzilai-Borwein steps, for any smooth loss."""
     objective, first = point.objective, point.value
     length = float(point.gradient.norm())
     if not 0 < length < math.inf:

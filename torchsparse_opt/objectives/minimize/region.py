@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-BOUNDARY = 1e-6  # the share of the radius by which a fit that it holds back may fall short of it
-LOOSE_BOUNDARY = 1e-2  # the same for a loose fit, above all among kinks
+BOUNDARY = 1e-6  # a fit within this relative distance of the radius is on the boundary
+LOOSE_BOUNDARY = 1e-2  # that distance for a loose fit, such as of a nonsmooth loss
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Region:
         return float((self.metric * x) @ x) ** 0.5
 
     def pinned(self, x: Tensor, gradient: Tensor) -> Tensor:
-        """The coordinates at a bound that the gradient presses them against."""
+        """The mask of coordinates at an active bound, which the gradient pushes them against."""
         return ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
 
     def ridge(self, x: Tensor, gradient: Tensor, loose: bool = False) -> Tensor:
@@ -47,7 +47,7 @@ class Region:
         return multiplier.nan_to_num(0, 0, 0).clamp(min=0) * reached * self.metric
 
     def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
-        """What is left of the gradient once the bounds and the radius have taken their part."""
+        """The projected gradient: without its components against active bounds and the radius."""
         if self.radius is not None:
             gradient = gradient.addcmul(self.ridge(x, gradient), x)
         return gradient.masked_fill(self.pinned(x, gradient), 0)

@@ -1,1 +1,1 @@
-"""Models with a few parameters beside the coefficients, which are minimised out."""
+"""Models with a few nuisance parameters, which are profiled (minimised) out."""

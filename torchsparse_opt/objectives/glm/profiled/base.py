@@ -38,11 +38,11 @@ class Profiled(Family):
 
     @abstractmethod
     def guess(self, eta: Tensor) -> Tensor:
-        """Where Newton's method starts: (..., outputs, parameters)."""
+        """The starting point of Newton's method: (..., outputs, parameters)."""
 
     @abstractmethod
     def newton(self, eta: Tensor, parameters: Tensor) -> NewtonStep:
-        """The step from these parameters. The value is NaN where they are not allowed."""
+        """The Newton step from these parameters. The value is NaN where they are infeasible."""
 
     def parameters(self, eta: Tensor) -> Tensor:
         """The best nuisance parameters for each predictor."""
@@ -61,7 +61,7 @@ class Profiled(Family):
         return self._minimum(eta)[1].sum((-2, -1))
 
     def _minimum(self, eta: Tensor) -> tuple[Tensor, Tensor]:
-        """The parameters and the loss. A value and its derivatives share one search."""
+        """The best nuisance parameters and their loss, cached for the latest predictor."""
         latest = self._latest
         if latest is None or latest[0] is not eta or latest[1] != version(eta):
             self._latest = latest = (eta, version(eta), *self._search(eta))

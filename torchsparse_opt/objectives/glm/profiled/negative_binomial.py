@@ -1,4 +1,4 @@
-"""The negative binomial model for counts that vary more than Poisson's law allows."""
+"""The negative binomial model for overdispersed counts."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from torchsparse_opt.runtime.inputs import as_number, check_all
 from .base import NewtonStep, Profiled
 
 LOG_RANGE = math.log(1e6)  # an estimated dispersion stays between 1e-6 and 1e6
-REACH = 2.0  # of one step in its logarithm
+REACH = 2.0  # the largest Newton step in the log of the dispersion
 
 
 class NegativeBinomial(GLM):
@@ -56,7 +56,7 @@ class Counts(LogLink):
     saturates = True
 
     def least(self, y: Tensor) -> Tensor:
-        """That of Poisson's law, of which this one is a mixture."""
+        """The least Poisson loss: a lower bound, since this is a mixture of Poissons."""
         return _stirling_excess(y)
 
     def targets(self, y: Any, device: torch.device) -> tuple[Tensor, None]:
@@ -106,7 +106,7 @@ class EstimatedDispersion(Profiled, Counts):
         return NegativeBinomialFamily(parameters.exp())
 
     def guess(self, eta: Tensor) -> Tensor:
-        """The greater of two moment estimates, which lean on the large and the small means."""
+        """The greater of two moment estimates, which emphasise the large and the small means."""
         mean = eta.exp()
         excess = (self.y - mean).square() - self.y
         large, small = (

@@ -121,7 +121,7 @@ class ProportionalOdds(Profiled):
         return CumulativeLogit(parameters)
 
     def for_all_classes(self, thresholds: Tensor) -> Tensor:
-        """The thresholds with more put in, which leave no room for the classes without weight."""
+        """The thresholds of all classes, where those without weight get an empty interval."""
         return _with_ends(thresholds)[self.places[:-1]]
 
     def guess(self, eta: Tensor) -> Tensor:
@@ -174,7 +174,7 @@ class ProportionalOdds(Profiled):
 
 
 class ThresholdCurvature(Curvature):
-    """The Hessian in the predictor when the thresholds follow it: a Schur complement."""
+    """The Hessian in the predictor with the thresholds profiled out: a Schur complement."""
 
     def __init__(self, family: ProportionalOdds, below: Tensor, above: Tensor, H: Tensor) -> None:
         super().__init__((below + above) * family.w)

@@ -19,7 +19,7 @@ class Baseline:
 
     Attributes:
         times, strata, log_jumps: (jumps,), in order of stratum and then of time.
-        labels: what the caller calls each stratum; None if there were none.
+        labels: the caller's label of each stratum; None if there were none.
     """
 
     times: Tensor

@@ -10,11 +10,11 @@ from torchsparse_opt.runtime.modes import through_host
 
 
 class Intervals:
-    """The 0/1 matrix (size, n) whose column i covers the places in [start[i], stop[i]).
+    """The 0/1 matrix (size, n) whose column i covers the positions in [start[i], stop[i]).
 
     An interval that runs to the end is one running sum. Any other is cut at the highest power of
     two inside it, into the end of one aligned block and the beginning of the next (a disjoint
-    sparse table). Beginnings are ends in a mirrored copy of the places, so each block size takes
+    sparse table). Beginnings are ends in a mirrored copy of the positions, so each block size takes
     one running sum, and a product costs O(n + size·log size).
 
     With `log`, values and results are logarithms.
@@ -37,7 +37,7 @@ class Intervals:
             self.pieces.append((2**level, torch.cat([inner[ends], inner[beginnings]]), places))
 
     def covering(self, values: Tensor, log: bool) -> Tensor:
-        """At each place, the sum of `values` (..., n) over the intervals that cover it."""
+        """At each position, the sum of `values` (..., n) over the intervals that cover it."""
         sums = None
         for block, columns, places in self.pieces:
             part = scatter_sum(take(values, columns), places, self.width, log)
@@ -49,7 +49,7 @@ class Intervals:
         return sums[..., : self.size]
 
     def within(self, values: Tensor, log: bool) -> Tensor:
-        """For each interval, the sum of `values` (..., size) over its places."""
+        """For each interval, the sum of `values` (..., size) over its positions."""
         half = self.width // 2 if self.mirrored else self.width
         values = F.pad(values, (0, half - self.size), value=-math.inf if log else 0.0)
         backwards = torch.cat([values, values.flip(-1)], -1) if self.mirrored else values.flip(-1)
@@ -67,7 +67,7 @@ def take(values: Tensor, places: Tensor) -> Tensor:
 
 
 def scatter_sum(values: Tensor, places: Tensor, size: int, log: bool) -> Tensor:
-    """The sum of the `values` that go to each of `size` places, along the last dimension."""
+    """The sum of the `values` that go to each of `size` positions, along the last dimension."""
     zeros, places = values.new_zeros(*values.shape[:-1], size), places.expand_as(values)
     if not log:
         return zeros.scatter_add_(-1, places, values)

@@ -25,12 +25,12 @@ class FollowUp(NamedTuple):
 
 
 class PartialLikelihood(LogLink):
-    """The risk sets of one data set.
+    """The Cox partial likelihood of one data set, with its risk sets.
 
     The times of events are laid out by stratum, from the latest to the earliest, so that each row
-    is at risk over an interval of them. Under Efron's rule a time has two places, of which those
-    who have the event then cover only the second. The denominator of the i-th of d tied events is
-    i/d times the sum of risks at the first place, plus 1 − i/d times that at the second.
+    is at risk over an interval of them. Under Efron's rule a time has two positions, and rows
+    with an event at that time cover only the second. The denominator of the i-th of d tied events
+    is i/d times the sum of risks at the first position, plus 1 − i/d times that at the second.
     """
 
     elementwise = by_rows = False
