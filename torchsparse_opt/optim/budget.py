@@ -34,7 +34,7 @@ class Budget:
     constraint: Constraint
     params: tuple[Tensor, ...]
     names: tuple[str, ...]
-    known: tuple[Weight, ...] = ()  #: for each parameter; empty in pickles of release 0.1
+    known: tuple[Weight, ...] = ()  #: one per parameter; empty in pickles of release 0.1
     floor: float = 0.0  #: the least share of its units that each tensor keeps
     fair: bool = False  #: as in `Coverage`
 
@@ -44,13 +44,13 @@ class Budget:
 
     @cached_property
     def layouts(self) -> list[Layout]:
-        """All plain where the order of the entries makes no difference, which saves copies."""
+        """Each tensor's layout; the identity where entry order is irrelevant, to save copies."""
         plain = type(self.constraint) is TopK and not _names_entries(self)
         return [UNKNOWN.layout if plain else weight.layout for weight in self.weights]
 
     @cached_property
     def shapes(self) -> list[torch.Size]:
-        """Of each tensor, as the constraint sees it."""
+        """The shape of each tensor, as the constraint sees it."""
         return [way.shape(p.shape) for way, p in zip(self.layouts, self.params, strict=True)]
 
     @cached_property
@@ -83,14 +83,14 @@ class Budget:
         return not isinstance(self.constraint, TopK) and self.capacity == self.shape.numel()
 
     def join(self, tensors: Sequence[Tensor]) -> Tensor:
-        """One tensor of `shape`, from one for each parameter."""
+        """Combine one tensor per parameter into a single tensor of `shape`."""
         tensors = [way.oriented(x) for way, x in zip(self.layouts, tensors, strict=True)]
         if len(tensors) == 1:
             return tensors[0]
         return torch.cat([tensor.reshape(-1).to(tensors[0].device) for tensor in tensors])
 
     def split(self, joined: Tensor) -> list[Tensor]:
-        """The inverse of `join`, for anything that broadcasts to `shape`."""
+        """Split a tensor that broadcasts to `shape` into one per parameter, undoing `join`."""
         whole = joined.expand(self.shape)
         parts = [whole] if len(self.params) == 1 else unflatten(whole, self.shapes)
         triples = zip(self.layouts, parts, self.params, strict=True)
@@ -124,7 +124,7 @@ def nothing_constrained() -> ValueError:
 def constrained_parameters(
     groups: ParamGroups, constraint: Any, scope: Scope, coverage: Coverage, frozen: bool = False
 ) -> Iterator[ConstrainedParameter]:
-    """The trainable tensors, or the `frozen` too, that `constraint` or their group's applies to."""
+    """The tensors under `constraint` or their group's own: trainable ones, or all if `frozen`."""
     gains, of_neurons = coverage.gains(), isinstance(constraint, Groups)
     for position, (index, name, param) in enumerate(named_tensors(groups, coverage)):
         group, weight = groups[index], coverage.weight(param)
@@ -138,7 +138,7 @@ def constrained_parameters(
 
 
 def pooled(found: Iterable[ConstrainedParameter], floor: float = 0.0) -> list[Budget]:
-    """Gather constrained parameters into budgets."""
+    """Group constrained parameters into budgets."""
     pools: dict[tuple[int, ...], list[ConstrainedParameter]] = {}
     for entry in found:
         _check_tensor(entry.name, entry.param)
@@ -152,7 +152,7 @@ def pooled(found: Iterable[ConstrainedParameter], floor: float = 0.0) -> list[Bu
 
 
 def check_numbering(planned: Sequence[Budget], present: Sequence[ConstrainedParameter]) -> None:
-    """Refuse to leave out a tensor where that would shift a constraint's indices."""
+    """Raise if leaving out an unused tensor would shift a constraint's indices."""
     ids = {id(entry.param) for entry in present}
     for budget in planned:
         pairs = zip(budget.names, budget.params, strict=True)
@@ -168,7 +168,7 @@ def emptied(budget: Budget, before: Sequence[float], after: Sequence[float]) -> 
     """A warning if the counts of non-zeros show that a budget has just emptied a layer."""
     tensors = zip(budget.names, budget.params, before, after, strict=True)
     names = [name for name, param, old, new in tensors if param.ndim > 1 and old and not new]
-    if not names or not any(after):  # nothing is what was asked for
+    if not names or not any(after):  # if all are empty, the budget asked for that
         return []
     message = (
         f"the budget has left no weights in {'; '.join(names)}, which may cut the network in two. "
@@ -214,7 +214,7 @@ def _removes_outputs(groups: Groups, param: Tensor, weight: Weight) -> bool:
 
 
 def _is_local(constraint: Constraint) -> bool:
-    """Whether it limits parts of a tensor, so that tensors have nothing to share."""
+    """Whether the constraint limits parts of a tensor, so that tensors have nothing to share."""
     return isinstance(constraint, NM) or (
         isinstance(constraint, PerGroup) and constraint.labels is None
     )

@@ -1,6 +1,6 @@
 """The versioned part of an optimizer's `state_dict`.
 
-What belongs to no one parameter is a record of plain data in the first param group, since
+State that belongs to no single parameter is a record of plain data in the first param group, since
 `torch.distributed.checkpoint` drops any other top-level key.
 """
 
@@ -11,12 +11,12 @@ from torchsparse_opt.constraints import as_constraint
 
 from .coverage import ParamGroups
 
-FORMAT = 1  # of a record, unless its optimizer says that it holds something newer
+FORMAT = 1  # a record's format version, unless its optimizer passes a newer one
 KEY = "budget"
 
 
 def stamped(state_dict: dict[str, Any], groups: ParamGroups, **record: Any) -> dict[str, Any]:
-    """torch's `state_dict` of the live `groups`, with `record` added and constraints made plain."""
+    """Add `record` and the groups' shapes to a `state_dict`, and make constraints plain data."""
     saved = [dict(group) for group in state_dict["param_groups"]]
     for group in saved:
         if "constraint" in group:
@@ -29,7 +29,7 @@ def stamped(state_dict: dict[str, Any], groups: ParamGroups, **record: Any) -> d
 def unstamped(
     state_dict: Mapping[str, Any], groups: ParamGroups, kind: str, newest: int = FORMAT
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The inverse of `stamped`: torch's part and the record. Refuses what does not fit `groups`."""
+    """Split a checkpoint into torch's `state_dict` and our record. Raises if it does not fit."""
     if "param_groups" not in state_dict:
         raise ValueError(
             f"the checkpoint has the keys {list(state_dict)!r:.80}, and no 'param_groups': pass "
@@ -43,7 +43,7 @@ def unstamped(
 
 
 def with_live_budgets(state_dict: Mapping[str, Any], groups: ParamGroups) -> dict[str, Any]:
-    """What `unstamped` gave, with the live groups' own constraints and scopes in it."""
+    """A `state_dict` with its saved constraints and scopes replaced by those of `groups`."""
     own = "constraint", "scope"
     saved = [
         {key: value for key, value in group.items() if key not in own}
@@ -54,7 +54,7 @@ def with_live_budgets(state_dict: Mapping[str, Any], groups: ParamGroups) -> dic
 
 
 def is_stamped(state_dict: Mapping[str, Any]) -> bool:
-    """Whether one of this package's optimizers saved it."""
+    """Whether one of this package's optimizers saved the `state_dict`."""
     return isinstance(first_group(state_dict["param_groups"]).get(KEY), Mapping)
 
 

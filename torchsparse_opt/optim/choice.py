@@ -20,9 +20,12 @@ from torchsparse_opt.runtime.torch_internals import own_buffers, own_parameters,
 from .coverage import Coverage, ParamGroups, listed, tensors_of
 from .weights import UNKNOWN, Normalization, Weight, source
 
-LEAST_REACH = 0.05  # of the trainable matrices: a default that covers less has missed the model
-NOTABLE = 0.1  # of the covered weights: as many in bare matrices are unlikely to be tables alone
-# In the name of a parameter, or of its module if it is called "weight".
+# The least fraction of the trainable matrices' weights that the default must cover, or it raises.
+LEAST_REACH = 0.05
+# Matrices of no known layer are covered if they have more than this fraction of the covered
+# weights' size: so many are unlikely to be only lookup tables.
+NOTABLE = 0.1
+# Names of lookup tables and the like: of a parameter, or of its module if it is called "weight".
 _TABLES = re.compile(
     r"(^|[._])((pe|emb(ed(dings?)?)?|table|bias)(_\w+)?|pos|positions?|tokens?|norm)(\.weight)?$",
     re.IGNORECASE,
@@ -30,7 +33,7 @@ _TABLES = re.compile(
 
 
 def find_coverage(groups: ParamGroups, model: Any, layers: Any, applies: bool = True) -> Coverage:
-    """What a constraint covers of these groups. Raises if it could not do what is asked.
+    """Find which of the groups' tensors a constraint covers. Raises if the request cannot be met.
 
     Args:
         model: None to take the model that holds the groups' tensors.
@@ -77,7 +80,7 @@ def find_coverage(groups: ParamGroups, model: Any, layers: Any, applies: bool = 
 class Choice:
     """The user's `model=` and `layers=`, kept to cover the tensors that are added later.
 
-    It does not keep the model alive, and a copy or a pickle leaves both behind.
+    It holds the model weakly, and a copy or a pickle keeps neither argument.
     """
 
     def __init__(self, model: Any = None, layers: Any = None) -> None:
@@ -97,7 +100,7 @@ class Choice:
         return find_coverage(groups, self.model, self._layers, applies)
 
     def extended(self, coverage: Coverage, groups: ParamGroups) -> Coverage:
-        """The coverage with the tensors that the groups have gained, in the model or outside it."""
+        """`coverage`, extended to tensors since added to the groups, in the model or outside it."""
         new = [param for param in tensors_of(groups) if param not in coverage.weights]
         if not new:
             return coverage
@@ -125,7 +128,7 @@ def unwrapped(model: Any) -> Any:
 
 
 def _layers_of(model: nn.Module) -> list[Layer]:
-    """All but those of an EMA or SWA copy, which follows the model and is not trained."""
+    """The model's layers, except those of an EMA or SWA copy, which is not trained."""
     every = models.find_layers(model, embeddings=True)
     return [x for x in every if not any(isinstance(parent, AveragedModel) for parent in x.parents)]
 
@@ -150,7 +153,7 @@ def _meant_by(layers: Any, owners: list[nn.Module]) -> nn.Module:
 
 
 def _outputs(part: nn.Module, outermost: nn.Module, layers: list[Layer]) -> set[Layer]:
-    """Those of `layers` that are outputs of the `part` that is trained; none in a linear model."""
+    """The `layers` that are output layers of the trained `part`; none in a one-layer model."""
     if len(_layers_of(outermost)) < 2:
         return set()
     found = {(x.module, x.weight_name) for x in models.output_layers(part, _layers_of(part))}
@@ -158,7 +161,7 @@ def _outputs(part: nn.Module, outermost: nn.Module, layers: list[Layer]) -> set[
 
 
 def _by_default(layers: list[Layer], in_use: list[Layer]) -> list[Layer]:
-    """All but embeddings, adapters and the output layer, unless nothing else is trained."""
+    """The default layers: no embedding, adapter or output layer, unless only those are trained."""
     usual = [layer for layer in layers if layer.by_default]
     if usual and any(layer.by_default or layer.is_adapter for layer in in_use):
         return usual
@@ -193,7 +196,7 @@ def _layer_weights(
 
 
 def _groups(layer: Layer, param: Tensor) -> int:
-    """As in `Weight`."""
+    """The value of `Weight.groups`: a convolution's groups, 1 for a linear layer, otherwise 0."""
     if own_parameters(layer.module).get(layer.weight_name) is not param or (
         not is_lazy(param) and not param.numel()
     ):
@@ -212,7 +215,7 @@ def _bare_matrices(
 ) -> list[Tensor]:
     """The model's parameters of no known layer that are to be covered as they are stored.
 
-    Beside covered layers, that is only if they are a notable part of the model, and no tables.
+    Beside covered layers, they must be a notable part of the model, and not be lookup tables.
     """
     known = {param for layer in layers for param in layer.module.parameters()}
     bare = [param for param in names if param not in known and _is_matrix(param)]
@@ -258,7 +261,7 @@ def _check_layers(
     under: set[Tensor],
     chosen: bool,
 ) -> None:
-    """Refuse a budget that some of its layers would escape. It may reach `under` only."""
+    """Raise if the budget cannot hold on a wanted layer. It applies only to the tensors `under`."""
     thinned = {layer.merged_name for layer in wanted}
     adapters = [x for x in sources if x.is_adapter and x.merged_name in thinned]
     if adapters and not any(layer.is_adapter for layer in wanted):
@@ -285,7 +288,7 @@ def _check_layers(
 
 
 def _check_reach(coverage: Coverage, under: set[Tensor], searched: bool) -> None:
-    """Refuse a default that leaves nearly all dense, or that may have missed some layers."""
+    """Raise if the default leaves nearly all weights dense, or may have missed some layers."""
     matrices = [param for param in coverage.weights if param in under and _is_matrix(param)]
     unowned = any(isinstance(p, nn.Parameter) and p not in coverage.names for p in matrices)
     if searched and unowned and are_hidden():

@@ -21,12 +21,12 @@ class Coverage:
     weights: dict[Tensor, Weight] = field(default_factory=dict)
     aliases: tuple[tuple[Tensor, str], ...] = ()  #: the other names of tied tensors
     explicit: bool = True  #: whether `model=` or `layers=` was passed
-    chosen: bool = False  #: whether `layers=` was
+    chosen: bool = False  #: whether `layers=` was passed
     #: False for a run that release 0.1 or 0.2 began, which goes on splitting its budget as it did.
     fair: bool = False
 
     def migrated(self, groups: ParamGroups, sole: Tensor | None) -> "Coverage":
-        """From a pickle of release 0.1 or 0.2, where no `weights` meant a coverage by shape."""
+        """Upgrade a coverage pickled by release 0.1 or 0.2, where no `weights` meant by shape."""
         params = tensors_of(groups)
         if not self.weights:
             return self.by_shape(params, sole)
@@ -50,7 +50,7 @@ class Coverage:
         return entries
 
     def as_listed(self, entries: Sequence[Sequence[Any]], params: Sequence[Tensor]) -> "Coverage":
-        """The coverage of an older release's run, from what its `to_list` gave."""
+        """The coverage of an older release's run, from the `to_list` entries in its checkpoint."""
         weights = {}
         for param, (covered, layout, norm) in zip(params, entries, strict=True):
             if norm is not None:

@@ -12,7 +12,7 @@ from torchsparse_opt.optim.shards import is_sharded, local
 from torchsparse_opt.optim.weights import PowerIteration
 from torchsparse_opt.runtime.torch_internals import singular_vectors
 
-_PLACEHOLDER = 1e-8  # negligible beside any update, yet its cube, in the gradient, is not zero
+_PLACEHOLDER = 1e-8  # negligible beside any update, yet its cube (in the gradient) is not zero
 
 
 def zero_empty_slices(budget: Budget) -> None:
@@ -49,7 +49,7 @@ def refresh_singular_vectors(
 
 
 def set_singular_vectors(param: Tensor, kept: PowerIteration) -> None:
-    """Make spectral norm's vectors the exact ones, so that the loss depends on the weight alone."""
+    """Set spectral norm's singular vectors exactly, so the loss depends on the weight alone."""
     u, v = singular_vectors(kept.module, kept.prefix)
     matrix = param.detach().movedim(kept.dim, 0).flatten(1).nan_to_num(0, 0, 0)
     matrix = matrix.to(torch.promote_types(matrix.dtype, torch.float32))
@@ -58,7 +58,7 @@ def set_singular_vectors(param: Tensor, kept: PowerIteration) -> None:
 
 
 def check_weight_norm(budget: Budget) -> None:
-    """Refuse slices that lie across ranks."""
+    """Raise if a slice that weight norm normalises is sharded across ranks."""
     for name, param, weight in zip(budget.names, budget.params, budget.weights, strict=True):
         norm = weight.normalization
         if norm is not None and norm.gain is not None and is_sharded(param):

@@ -26,7 +26,7 @@ class PooledGroups(Counted):
         by_weights: Take `sparsity` over blocks of unequal size as a share of the weights.
 
     Attributes:
-        costs: If so, the weights in a block of each tensor. The count is then one of weights.
+        costs: With `by_weights`, each tensor's weights per block. The count is then of weights.
     """
 
     costs: tuple[int, ...] | None = None
@@ -48,7 +48,7 @@ class PooledGroups(Counted):
         return torch.cat([mask.reshape(-1) for mask in masks])
 
     def totals(self, scores: Tensor) -> Tensor:
-        """What each group of one tensor is worth."""
+        """The total score of each group of one tensor."""
         grouping, worth = self._grouping(scores.shape, scores.device), summable(scores)
         if self.groups.within is not None:
             worth *= grouping.top_within(scores, self.groups.within)
@@ -66,7 +66,7 @@ class PooledGroups(Counted):
         return torch.empty_like(fitting).scatter_(0, order, fitting).split(sizes)
 
     def unit_costs(self) -> Sequence[int]:
-        """What a group of each tensor takes of the count."""
+        """For each tensor, how much of the count one of its groups uses."""
         return self.costs or [1] * len(self.shapes)
 
     def n_groups(self) -> list[int]:
@@ -104,7 +104,7 @@ class PooledGroups(Counted):
 
     @memoized
     def n_counted(self) -> int:
-        """The count that all the groups would take, but those that are wholly kept."""
+        """The total cost of all the groups, except those that lie wholly in `keep`."""
         kept, counts = self.kept((sum(map(math.prod, self.shapes)),), HOST), self.n_groups()
         if kept is not None:
             sizes = (self._grouping(part.shape, HOST).sizes(part) for part in self._parts(kept))
@@ -122,6 +122,6 @@ class PooledGroups(Counted):
 
 
 def _block_size(block: int | tuple[int, ...], shape: Shape) -> int:
-    """The entries of a whole tile."""
+    """The number of entries in a full block of a tensor of this shape."""
     sides = (1, block)[len(shape) < 2 :] if isinstance(block, int) else block
     return math.prod(map(min, sides, shape)) * math.prod(shape[len(sides) :])

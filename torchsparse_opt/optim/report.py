@@ -34,7 +34,7 @@ class Target(NamedTuple):
     constraint: str
     tensors: int
     size: int
-    nonzeros: int | None  #: the most that it allows; None if that depends on which they are
+    nonzeros: int | None  #: the most allowed; None if that depends on which entries they are
     met: bool
 
     def __str__(self) -> str:
@@ -136,7 +136,7 @@ def report(
 
 
 def _targets(budgets: Mapping[Budget, bool]) -> Iterator[Target]:
-    """One for all the budgets that have the same constraint."""
+    """One `Target` for each distinct constraint, summed over its budgets."""
     alike: dict[str, list[Budget]] = {}
     for budget in budgets:
         own = budget.constraint

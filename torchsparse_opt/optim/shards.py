@@ -1,4 +1,4 @@
-"""Work on parameters that may be DTensors, of which each rank holds a part.
+"""Operations on parameters that may be DTensors, of which each rank holds a shard.
 
 On a plain tensor these functions do nothing, and never communicate.
 """
@@ -16,11 +16,11 @@ from torchsparse_opt.runtime.instances import instances
 from torchsparse_opt.runtime.ranks import complete
 from torchsparse_opt.runtime.torch_internals import local_shard
 
-_DIGIT = 11  # bits of the threshold that one exchange of histograms settles
+_DIGIT = 11  # bits of the threshold found per all-reduce of histograms
 
 
 def is_sharded(tensor: Tensor) -> bool:
-    module = sys.modules.get("torch.distributed.tensor")  # slow to import, and else not in use
+    module = sys.modules.get("torch.distributed.tensor")  # slow to import; if absent, no DTensors
     return module is not None and isinstance(tensor, module.DTensor)
 
 
@@ -41,7 +41,7 @@ def _sharded_kinds() -> tuple[type, ...]:
 
 
 def reshard(modules: Iterable[Any]) -> None:
-    """After a forward pass alone, such a part may hold gathered copies in place of its shards."""
+    """Reshard FSDP modules, which may still hold gathered weights after a forward pass alone."""
     for module in modules:
         module.reshard()
 
@@ -54,7 +54,7 @@ def local(tensor: Any) -> Tensor:
 
 
 def filled_like(like: Tensor, value: float, dtype: torch.dtype) -> Tensor:
-    """As `full_like`. For a DTensor, torch 2.6 would give its dtype to later calls of any other."""
+    """`torch.full_like`, avoiding torch 2.6's reuse of a DTensor call's dtype in later calls."""
     if is_sharded(like):
         return torch.full_like(like, value).to(dtype)
     return torch.full_like(like, value, dtype=dtype)
@@ -66,7 +66,7 @@ def own_part(whole: Tensor, like: Any) -> Tensor:
 
 
 def sharded_like(part: Tensor, like: Any) -> Tensor:
-    """The inverse of `local`: a tensor that is sharded as `like` is, of which this is a part."""
+    """Wrap this rank's `part` in a tensor that is sharded as `like` is, undoing `local`."""
     if not is_sharded(like):
         return part
     sharded = filled_like(like, 0, part.dtype)
@@ -75,7 +75,7 @@ def sharded_like(part: Tensor, like: Any) -> Tensor:
 
 
 def spread_like(tensor: Tensor, like: Any) -> Tensor:
-    """A tensor that every rank has, with its rows divided among the ranks that share `like`."""
+    """Shard by rows a tensor that every rank has, over the ranks across which `like` is sharded."""
     if not is_sharded(like):
         return tensor
     from torch.distributed.tensor import DTensor, Replicate, Shard  # slow to import
@@ -88,12 +88,12 @@ def spread_like(tensor: Tensor, like: Any) -> Tensor:
 
 
 def whole(tensor: Any) -> Tensor:
-    """All of a tensor that may be sharded. Every rank must call it."""
+    """The full tensor, gathered if it is sharded. Every rank must call it."""
     return tensor.full_tensor() if is_sharded(tensor) else tensor
 
 
 def gathered(part: Tensor, like: Any) -> Tensor:
-    """The inverse of `own_part`. Every rank must call it."""
+    """The full tensor from each rank's `part`, sharded as `like` is. Every rank must call it."""
     return whole(sharded_like(part, like))
 
 
@@ -148,7 +148,7 @@ def top_masks(scores: Sequence[Tensor], likes: Sequence[Tensor], k: int) -> list
 
 
 def _kth_largest(bits: list[Tensor], likes: Sequence[Tensor], k: int) -> tuple[int, int, list[int]]:
-    """By radix selection: the value, how many of its occurrences fit, and each tensor's count."""
+    """The k-th largest value by radix selection, how many ties fit in k, and each tensor's ties."""
     candidates, threshold, base = [part.reshape(-1) for part in bits], 0, 1 << _DIGIT
     for shift in [*range(8 * bits[0].element_size() - 1 - _DIGIT, 0, -_DIGIT), 0]:
         own = [((part >> shift) & (base - 1)).bincount(minlength=base) for part in candidates]

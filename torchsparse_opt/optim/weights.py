@@ -21,11 +21,11 @@ class PowerIteration(NamedTuple):
 
     module: nn.Module
     prefix: str  #: of the buffers "_u" and "_v"
-    dim: int  #: of the weight, which gives the rows of its matrix
+    dim: int  #: the weight's dimension that gives the rows of its matrix
 
 
 class Normalization(NamedTuple):
-    """The model divides the tensor by a norm, so it must not be zero (weight or spectral norm)."""
+    """Weight or spectral norm: the model divides the tensor by a norm, so it must not be zero."""
 
     dim: int | None  #: each slice along it has its own norm; None for one norm of the whole
     gain: Tensor | None  #: the factor of each slice
@@ -43,10 +43,10 @@ class Weight:
     mask: tuple[dict[str, Tensor], str] | None = None
     is_layer: bool = False  #: False for a bare tensor
     is_named: bool = False  #: whether an entry of `layers=` matches its layer alone
-    is_output: bool = False  #: whether a budget of neurons must pass it by
+    is_output: bool = False  #: whether it is an output layer's, which a budget of neurons skips
     is_normed: bool = False  #: whether a batch norm may follow its layer
-    bias: Tensor | None = None  #: that of its layer, if it is trained
-    #: Of a convolution that applies the tensor as it is, 1 for such a linear layer, and else 0.
+    bias: Tensor | None = None  #: its layer's bias, if that is trained
+    #: A convolution's groups, or 1 for a linear layer, if it uses the tensor directly; otherwise 0.
     groups: int = 0
 
     def apply_mask(self, param: Tensor) -> None:
@@ -104,7 +104,7 @@ def _norm_dim(norm: Any) -> int | None:
 
 
 def _keeps_zeros(step: nn.Module, param: Tensor) -> bool:
-    """Try a parametrization on a tensor with scattered zeros, and on one with nothing else."""
+    """Whether a parametrization preserves zeros, tested on a sparse and on an all-zero tensor."""
     if any(own.requires_grad and not own.any() for own in step.parameters()):
         return False  # an adapter that starts at zero would pass, and fill the zeros in later
     generator = torch.Generator().manual_seed(0)

@@ -1,4 +1,4 @@
-"""An optimizer that stands in for another."""
+"""The base class of optimizers that wrap another."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ _SCALER_ATTRIBUTES = ("grad_scale", "found_inf")
 
 
 def check_params(params: Any) -> None:
-    """Refuse what is most often passed in place of an optimizer's parameters."""
+    """Raise if a module or an optimizer was passed in place of an optimizer's parameters."""
     got = f"params must be tensors or param groups, got {type(params).__name__}"
     if isinstance(params, nn.Module) and not isinstance(params, nn.ParameterList):
         raise TypeError(f"{got}: pass model.parameters()")
@@ -20,7 +20,7 @@ def check_params(params: Any) -> None:
 
 
 class Wrapper(ForwardsScaling, Optimizer):
-    """Shares the groups, state and defaults of `optimizer`, and has hooks of its own.
+    """An optimizer that shares the groups, state and defaults of `optimizer`, with its own hooks.
 
     They are forwarded rather than assigned, because loading a checkpoint rebinds them.
     """
@@ -93,7 +93,7 @@ class Wrapper(ForwardsScaling, Optimizer):
         return found is not None and bool(found)
 
     def _descend(self, closure: Any) -> Any:
-        """Step the wrapped optimizer, with whatever GradScaler has left on this one."""
+        """Step the wrapped optimizer, passing on the attributes that GradScaler set on this one."""
         lent = {name: vars(self)[name] for name in _SCALER_ATTRIBUTES if name in vars(self)}
         vars(self.optimizer).update(lent)
         try:

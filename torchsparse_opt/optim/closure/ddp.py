@@ -1,7 +1,7 @@
 """Closures that run a DistributedDataParallel model.
 
 DDP averages neither the loss nor what `autograd.grad` returns, so ranks that each searched on
-their own numbers would part ways and hang. Its reduction is therefore switched off, and every
+their own numbers would diverge and deadlock. Its reduction is therefore switched off, and every
 number that the solver sees is averaged here.
 """
 
@@ -31,7 +31,7 @@ class DataParallel:
 
     @contextmanager
     def watching(self) -> Iterator[None]:
-        """Note each DDP model that is called, and keep it from reducing."""
+        """Record each DDP model that is called, and disable its gradient all-reduce."""
         if not (dist.is_available() and dist.is_initialized()):
             yield
             return
@@ -52,7 +52,7 @@ class DataParallel:
         return values if self.group is None else self.ranks.total(values) / self.group.size()
 
     def first(self, values: Tensor) -> Tensor:
-        """The values of the first rank."""
+        """Broadcast `values` from the first rank."""
         if self.group is not None:
             values = values.clone()
             complete(dist.broadcast(values, group=self.group, group_src=0, async_op=True))

@@ -75,7 +75,7 @@ def fit(
     searched: ClosureProblem | None = None
 
     def installed(result: Result | None) -> Result | None:
-        """After Ctrl-C, which like any failure has put the old parameters back."""
+        """Install the best result after Ctrl-C, which has restored the old parameters."""
         if searched is None or result is None:
             return None
         with _buffers_kept(kept), searched.loss.borrowed():
@@ -115,7 +115,7 @@ def fit(
 
 @contextmanager
 def _buffers_kept(modules: Iterable[nn.Module]) -> Iterator[None]:
-    """Buffers must not remember the trial points of a search."""
+    """Restore the modules' buffers on exit, so that they keep nothing of the trial points."""
     held = [
         (owner, name, buffer)
         for owner in modules

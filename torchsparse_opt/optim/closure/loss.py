@@ -37,7 +37,7 @@ class ClosureLoss:
     Attributes:
         calls_backward: Whether the closure has called `backward()` itself.
         eps: The rounding error of the narrowest dtype in which the loss is computed.
-        activations: The entries that autograd keeps for one backward pass, inputs apart.
+        activations: How many entries autograd saves for one backward pass, excluding leaves.
     """
 
     def __init__(
@@ -49,7 +49,7 @@ class ClosureLoss:
         self.closure, self.params, self._spectral = closure, list(params), spectral
         self.device = self.params[0].device
         self.statistics = RunningStatistics()
-        self._layouts = [Layout()] * len(self.params)  # in which the vector holds them
+        self._layouts = [Layout()] * len(self.params)  # how each is laid out in the flat vector
         self._budgets: Sequence[Budget] = ()
         self.parallel = DataParallel()
         self.calls_backward = False
@@ -61,7 +61,7 @@ class ClosureLoss:
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:
-        """Put back the gradients afterwards, and after a failure the values and statistics too."""
+        """Restore the gradients on exit, and after a failure the values and statistics too."""
         with plain_mode(self.device):
             vectors = (singular_vectors(x.module, x.prefix) for x in self._spectral.values())
             held = [(x, x.detach().clone(), x.grad) for x in chain(self.params, *vectors)]
@@ -79,7 +79,7 @@ class ClosureLoss:
                 torch.clear_autocast_cache()
 
     def of(self, params: Sequence[Tensor], budgets: Sequence[Budget]) -> "ClosureLoss":
-        """The same loss in some of its parameters, laid out as the budgets see them."""
+        """This loss as a function of some of its parameters, laid out as the budgets see them."""
         layouts = {p: way for x in budgets for p, way in zip(x.params, x.layouts, strict=True)}
         other = copy.copy(self)
         other.params, other._budgets = list(params), budgets
@@ -96,14 +96,14 @@ class ClosureLoss:
         self._follow_weights()
 
     def _follow_weights(self) -> None:
-        """Set what weight norm and spectral norm keep beside the weights."""
+        """Update weight norm's gains and spectral norm's vectors to match the weights."""
         for budget in self._budgets:
             zero_empty_slices(budget)
         for param, kept in self._spectral.items():
             set_singular_vectors(param, kept)
 
     def joined(self, parts: Sequence[Tensor | None]) -> Tensor:
-        """A wide vector from a tensor for each parameter, where None stands for zeros."""
+        """Flatten one tensor per parameter into a vector of the widest dtype. None means zeros."""
         flat = []
         for param, way, part in zip(self.params, self._layouts, parts, strict=True):
             part = param.new_zeros(param.shape) if part is None else part.to_dense()
@@ -116,7 +116,7 @@ class ClosureLoss:
         return [way.stored(part, p.shape) for (way, p), part in zip(pairs, parts, strict=True)]
 
     def probe(self) -> Evaluation:
-        """`evaluate`, and learn how precise and how large the computation is."""
+        """Evaluate the closure, and record its precision (`eps`) and size (`activations`)."""
 
         def pack(saved: Tensor) -> Tensor:
             # Autocast leaves no other trace: the parameters and the loss may both be float32.
@@ -149,7 +149,7 @@ class ClosureLoss:
         return Evaluation(loss, float(value), self.parallel.mean(gradient), used > 0)
 
     def call(self) -> Any:
-        """The checked loss, with its graph. Call it inside `together`."""
+        """Call the closure and return its validated loss, with its graph. Use inside `together`."""
         for param in self.params:
             param.grad = None
         torch.clear_autocast_cache()  # it would serve the casts of earlier values
@@ -191,7 +191,7 @@ class ClosureLoss:
         return not math.isclose(one, other, rel_tol=self.eps**0.75)
 
     def check(self, here: Evaluation) -> None:
-        """Refuse a closure that no line search could work with."""
+        """Raise if the closure is random, or leaves a gradient that is not that of its loss."""
         again = self.evaluate().value
         if self.differ(here.value, again):
             raise ValueError(

@@ -1,34 +1,38 @@
-"""Telling a loop over mini-batches from one whose loss changes for a good reason.
+"""Detecting a loop over mini-batches, as opposed to a loss that changes for a good reason.
 
 A step fits the batch that it is given, noise and all, so the next batch often finds that it did
 harm. Under alternating minimisation, a rising penalty or a drifting target, the next loss still
-gains from most steps. The method of multipliers and ADMM do overshoot, but they only tilt the loss,
-and leave its curvature as it was.
+gains from most steps. The method of multipliers and ADMM do overshoot, but they only add a linear
+term to the loss, and leave its curvature as it was.
 """
 
 from typing import Any
 
 from .problem import ClosureProblem
 
-HARM = 0.01  # the share of the loss from which a search counts as harmful
-MEMORY = 0.97  # the weight that a harmful search keeps from one loss to the next
-LIMIT = 8  # of these weights
-GROSS = 0.3  # of the first loss: a search that does so much harm has nearly the weight of the limit
-SAME_CURVATURE = 0.01  # the relative change in a secant below which the loss was only tilted
+# A search is harmful if it raised the next loss by more than this fraction.
+HARM = 0.01
+# Harmful searches add to a score, which decays by this factor from one loss to the next.
+MEMORY = 0.97
+LIMIT = 8  # the score above which an error is raised
+# Harm of this fraction of the first loss (or of a larger, later one) scores nearly the limit.
+GROSS = 0.3
+# Below this relative change in a secant, the loss has only gained a linear term.
+SAME_CURVATURE = 0.01
 
 #: Plain data, for a checkpoint: where the present search began, the gradient there, the first loss
-#: of the loop, and the weight of its harmful searches.
+#: of the loop, and the score of its harmful searches.
 Trail = dict[str, Any]
 
 
 def begin_trail(problem: ClosureProblem, earlier: Trail | None) -> Trail:
-    """For a search that begins here, after the `earlier` one on another loss."""
+    """The `Trail` of a search that begins here, with the score of an `earlier` one carried over."""
     counts = earlier or {"first": abs(problem.here.value), "harmful": 0.0}
     return counts | {"origin": problem.loss.read(), "gradient": problem.here.gradient}
 
 
 def checked(problem: ClosureProblem, trail: Trail, name: str) -> Trail:
-    """The trail with its last search judged by the new loss. Raises after too many harmful ones.
+    """Update the trail's harm score by the new loss. Raises after too many harmful searches.
 
     The parameters must be as that search left them, and `trail["last"]` its gradient there.
     """

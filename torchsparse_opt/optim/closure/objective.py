@@ -49,7 +49,7 @@ class ClosureObjective(Objective):
         return super().decode(x)[0], free if len(free) else None
 
     def install(self, coef: Tensor, free: Tensor | None) -> None:
-        """Leave this model in the parameters."""
+        """Write the coefficients and the free values to the parameters."""
         self.loss.write(self.encode(coef, free))
 
     def exact_hvp(self, x: Tensor, v: Tensor) -> Tensor | None:
@@ -130,5 +130,5 @@ class ClosurePoint(Point):
 
     def _hvp(self, v: Tensor) -> Tensor:
         product = self.objective.exact_hvp(self.x, v)
-        # A kink, or the edge of the loss's domain, has no curvature to offer.
+        # At a nonsmooth point, or the edge of the loss's domain, take the curvature to be zero.
         return (super()._hvp(v) if product is None else product).nan_to_num(0, 0, 0)

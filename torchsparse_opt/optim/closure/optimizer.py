@@ -80,7 +80,7 @@ class ClosureOptimizer(Wrapper):
         *(*Wrapper._copied, *_OPTIONS, "constraint", "solver"),
         *("_choice", "_coverage", "_search"),
     )
-    # Makes GradScaler leave its marks on the optimizer, by which `step` knows to refuse.
+    # Makes GradScaler set its attributes on the optimizer, so that `step` can detect and refuse it.
     _step_supports_amp_scaling = True
 
     def __init__(
@@ -123,7 +123,7 @@ class ClosureOptimizer(Wrapper):
 
     @property
     def converged(self) -> bool:
-        """Whether the search has ended, so that `while not opt.converged` always does.
+        """Whether the search has ended for any reason, so that `while not opt.converged` stops.
 
         If it ended on a limit or a fault, a `ConvergenceWarning` and `status` say so.
         """
@@ -144,7 +144,7 @@ class ClosureOptimizer(Wrapper):
             anew = run.n_iter == 0 and bool(self._search)
             if advances := run.status is None:
                 self._advance(run)
-            # A loss that changes at every step would else never see a search's second iteration.
+            # Otherwise a loss that changes at every step would never get a second iteration.
             while anew and run.status is None and run.best.value >= run.history[0]:
                 self._advance(run)
             last = run.best.gradient
@@ -230,12 +230,12 @@ class ClosureOptimizer(Wrapper):
             warn(f"lr has no effect on {name}, which minimises the closure's loss as it is")
 
     def _layout(self, problem: ClosureProblem) -> list[Any]:
-        """What must stay the same for a search to go on."""
+        """The tensors, budgets and solver settings, which must not change if a search resumes."""
         budgets = [[len(b.params), b.constraint.to_dict()] for b in problem.budgets]
         return [problem.places, budgets, dataclasses.asdict(self.solver)]
 
     def _run(self, problem: ClosureProblem, layout: list[Any]) -> tuple[Run, Trail | None]:
-        """The search that goes on, or a new one, with its trail."""
+        """Resume the saved search or start a new one. Returns it with its `Trail`."""
         objective, constraint, search = problem.objective, problem.constraint, self._search
         moved = problem.loss.any(
             search.get("layout") != layout
@@ -249,7 +249,7 @@ class ClosureOptimizer(Wrapper):
             # The parameters hold the best point, so a search that cannot go on starts from there.
             with contextlib.suppress(Outdated):
                 return resume(search["run"], again, self.solver), trail
-        elif trail is not None and not trail["solved"]:  # a series of problems is no mistake
+        elif trail is not None and not trail["solved"]:  # solving a series of problems is valid
             trail = checked(problem, trail, type(self).__name__)
         trail = begin_trail(problem, trail)
         init = problem.start(self.solver)

@@ -32,7 +32,7 @@ GROWERS = (solvers.OMP, solvers.OMPR, solvers.LocalSearch, solvers.ARHT, solvers
 
 
 class Plan:
-    """The param groups with their budgets, checked."""
+    """The trainable tensors of the param groups, and their validated budgets."""
 
     def __init__(
         self, groups: ParamGroups, constraint: Any, scope: Scope, coverage: Coverage
@@ -66,7 +66,7 @@ class ClosureProblem:
     """The objective and constraint that a closure poses, found by calling it once.
 
     Attributes:
-        here: That call.
+        here: The result of that call, at the starting parameters.
         places: The positions in the plan's `trainable` of the tensors that are searched, in order.
     """
 
@@ -107,19 +107,19 @@ class ClosureProblem:
         return self._connected(coef)
 
     def install(self, coef: Tensor, free: Tensor | None) -> None:
-        """Leave this model in the parameters, with the running statistics that describe it."""
+        """Write a solution to the parameters, and recompute the batch-norm statistics for it."""
         self.objective.install(coef, free)
         self.loss.statistics.recompute(self.loss.evaluate)
 
     def warn_if_emptied(self) -> None:
-        """Call it once the final model is installed."""
+        """Warn if the budget has emptied a layer. Call it once the final model is installed."""
         for budget in self.budgets:
             sizes = [param.numel() for param in budget.params]
             for warning in emptied(budget, sizes, count_nonzero(budget.nonzero(), budget.params)):
                 warn(str(warning))
 
     def _connected(self, coef: Tensor) -> Tensor:
-        """`coef`; or, if its projection would empty a layer, one that weighs the layers alike.
+        """A start that empties no layer: `coef`, or else `coef` pruned by per-layer relative size.
 
         No gradient passes an empty layer, so no search could start from there.
         """

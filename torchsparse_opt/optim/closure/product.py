@@ -21,7 +21,7 @@ def combined(budgets: Sequence[Budget]) -> tuple[Constraint, torch.Size]:
 
 
 class Product(Constraint):
-    """Each part's constraint, on its own stretch of one vector."""
+    """The Cartesian product of constraints, each on its own slice of one vector."""
 
     def __init__(self, parts: Sequence[tuple[Constraint, torch.Size]]) -> None:
         if any(constraint.radius is not None for constraint, _ in parts):
@@ -48,7 +48,7 @@ class Product(Constraint):
         return sum(constraint.capacity(own) for constraint, own in self._parts)
 
     def partition(self, shape: Shape, device: Device) -> Partition | None:
-        """It has one if every part caps the entries of its groups, and all at the same number."""
+        """The joint partition, if all parts limit their groups' entries to the same number."""
         labels, n_groups, caps = [], 0, set()
         for constraint, own in self._parts:
             part = constraint.partition(own, device)

@@ -22,13 +22,13 @@ class Outdated(Exception):
 
 
 def suspend(run: Run) -> dict[str, Any]:
-    """All that `resume` needs. Of each point only x and the loss are kept."""
+    """A run as plain data for `resume`. Of each point only x and the loss are kept."""
     members = {name: _plain(getattr(run, name)) for name in _MEMBERS}
     return {"init": run.problem.init, "start": _plain(run.problem.start), "members": members}
 
 
 def resume(saved: dict[str, Any], problem: Problem, solver: Solver[Any]) -> Run:
-    """The suspended run, on a new problem of the same loss."""
+    """Rebuild a suspended run on a new problem with the same loss."""
     revive = _Reviver(problem.objective)
     problem.init, problem.start = revive(saved["init"]), revive(saved["start"])
     run = Run(problem, solver)
@@ -38,7 +38,7 @@ def resume(saved: dict[str, Any], problem: Problem, solver: Solver[Any]) -> Run:
 
 
 def packed(data: Any) -> bytes:
-    """Bytes, since `load_state_dict` casts tensors and sharded checkpoints fix their shapes."""
+    """Serialise to bytes: `load_state_dict` casts tensors, and sharded checkpoints fix shapes."""
     buffer = io.BytesIO()
     torch.save(data, buffer)
     return buffer.getvalue()
@@ -64,7 +64,7 @@ def _plain(value: Any) -> Any:
 
 
 class _Reviver:
-    """The inverse of `_plain`. What was one point is one again, and is evaluated once."""
+    """Rebuilds objects from `_plain` data. A shared point stays shared, and is evaluated once."""
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective

@@ -11,13 +11,13 @@ from .watching import before_each_module
 
 
 class RunningStatistics:
-    """The modules that normalise by the batch now, and by running averages after `eval()`."""
+    """Saves, restores and recomputes the running statistics of norm layers in training mode."""
 
     def __init__(self) -> None:
         self._before: dict[Any, list[Tensor]] = {}
 
     def notice(self, module: nn.Module) -> None:
-        """Call it before the module first runs."""
+        """Save the module's running statistics, if it tracks any. Call it before it first runs."""
         if torch.compiler.is_compiling() or module in self._before:
             return
         if module.training and getattr(module, "track_running_stats", False):
@@ -25,7 +25,7 @@ class RunningStatistics:
 
     @contextmanager
     def watching(self) -> Iterator[None]:
-        """Notice the modules that run in this context, unless they are compiled."""
+        """Call `notice` on each module that runs in this context, unless it is compiled."""
         with before_each_module(self.notice):
             yield
 
@@ -42,7 +42,7 @@ class RunningStatistics:
         settings = {x: (x.momentum, x.num_batches_tracked.clone()) for x in self._before}
         try:
             for module in settings:
-                # With None, batch norm takes a plain mean, but instance norm takes nothing.
+                # With None, batch norm takes a cumulative mean, but instance norm does not update.
                 module.momentum = 1.0 if "Instance" in type(module).__name__ else None
                 module.num_batches_tracked.zero_()
             run()

@@ -1,4 +1,4 @@
-"""Seeing which modules a closure runs."""
+"""A global forward pre-hook, to see which modules a closure runs."""
 
 import warnings
 from collections.abc import Callable, Iterator

@@ -33,21 +33,22 @@ from .masks.state import MaskStates
 from .starts import frozen_starts, missing_units, ramp_starts
 from .wrapped import weight_copy_keys
 
-#: What a tensor's zeros mean when it joins: nothing, the start of a ramp, or a fixed support.
+#: How to read a tensor's zeros when it joins: ignore them, start the ramp from them, or fix them.
 Start = Literal["dense", "ramp", "frozen"]
 
 
 class ActiveBudgets:
-    """A tensor is counted from its first gradient on, and stays so if it is then frozen.
+    """The budgets in force at this step, and the tensors that they count.
 
-    So an unused one stays as it is, unless `layers=` has chosen it.
+    A tensor is counted from its first gradient on, even if it is later frozen. So an unused one
+    is left unchanged, unless `layers=` has chosen it.
 
     Attributes:
-        budgets: Of the tensors that are counted.
-        changed: Whether they have changed since the last step.
+        budgets: The budgets of the counted tensors.
+        changed: Whether the budgets have changed since the last step.
         joining: The tensors that this step is the first to count, each with its first support, or
             None for all of it.
-        pruned: For the tensors that began the ramp sparse, how many entries or groups were gone.
+        pruned: For each tensor that began the ramp sparse, how many entries or groups were zero.
         dense: Whether every support is known to be full, as before a ramp's first selection.
         arrived: The tensors that are in `budgets` at this step, and were not at the one before.
         by_magnitude: Whether a selection is a Euclidean projection.
@@ -80,9 +81,9 @@ class ActiveBudgets:
         return {name: value for name, value in vars(self).items() if name != "_normed"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(coverage=Coverage(), floor=0.0, pruned={}, _notes=[])  # not in 0.1
+        vars(self).update(coverage=Coverage(), floor=0.0, pruned={}, _notes=[])  # absent in 0.1
         vars(self).update(state)
-        if "choice" not in state:  # nor that in 0.2
+        if "choice" not in state:  # absent up to release 0.2
             self.choice, groups = Choice(), self.optimizer.param_groups
             self.coverage = self.coverage.migrated(groups, vars(self).pop("_sole"))
 
@@ -91,7 +92,7 @@ class ActiveBudgets:
         self.coverage = self.choice.coverage(groups, applies=self.constraint is not None)
 
     def constrained_parameters(self, frozen: bool = False) -> list[ConstrainedParameter]:
-        """Those that are trainable or counted, or the other `frozen` ones too."""
+        """The constrained parameters that are trainable or counted; with `frozen`, all of them."""
         groups = self.optimizer.param_groups
         self._require_same_tensors()
         self.coverage = self.choice.extended(self.coverage, groups)
@@ -99,7 +100,7 @@ class ActiveBudgets:
         return [x for x in found if frozen or x.param.requires_grad or self.is_counted(x.param)]
 
     def planned(self) -> list[Budget]:
-        """The checked budgets as they are once every tensor has had a gradient."""
+        """The validated budgets as they will be once every tensor has had a gradient."""
         budgets = pooled(self.constrained_parameters(), self.floor)
         for budget in budgets:
             check_sharding(budget)
@@ -108,7 +109,7 @@ class ActiveBudgets:
         return budgets
 
     def current(self) -> list[Budget]:
-        """The budgets of the counted tensors under today's settings; at first, the planned ones."""
+        """The counted tensors' budgets under the present settings; the planned ones before that."""
         found = self.constrained_parameters()
         return pooled([x for x in found if self.is_counted(x.param)] or found, self.floor)
 
@@ -130,14 +131,14 @@ class ActiveBudgets:
         return budget.units - sum(self.pruned.get(param, 0) for param in budget.params)
 
     def restart_ramp(self) -> None:
-        """Take the present supports for the start of the ramp."""
+        """Record the present supports as the ramp's starting point."""
         self.pruned = {}
         for budget in self.budgets:
             self.pruned |= missing_units(budget, self.mask_states([budget]).supports)
 
     @never_compiled
     def before_update(self, start: Start) -> None:
-        """Before an update: note the tensors that it reaches, and the supports of new ones."""
+        """Record which tensors the coming update reaches, and the first supports of new ones."""
         covered = self.constrained_parameters()
         if self.coverage.chosen:
             self._reach([x.param for x in covered if not self.is_counted(x.param)])
@@ -155,7 +156,7 @@ class ActiveBudgets:
                 self.joining |= dict.fromkeys(new) | self._first_supports(budget, new, start)
 
     def normed_neurons(self) -> NormedNeurons:
-        """Those under the present supports, whose hooks are in place from this call on."""
+        """The `NormedNeurons` of the present supports. Their gradient hooks are installed here."""
         if self._normed is None:
             budgets = [] if self.dense else self.budgets
             self._normed = NormedNeurons(budgets, self.mask_states(budgets))
@@ -165,7 +166,7 @@ class ActiveBudgets:
         self.dense, self._normed = False, None
 
     def after_update(self) -> list[Warning]:
-        """Count the joining tensors, which now have state. Returns what to tell the user."""
+        """Mark the joining tensors, which now have state, as counted. Returns any warnings."""
         self.normed_neurons().after_update()
         for param in self._unreached:
             param.grad = None
@@ -180,7 +181,7 @@ class ActiveBudgets:
         return notes
 
     def resume(self, ramping: bool) -> None:
-        """Take up the state of a checkpoint."""
+        """Rebuild the budgets from the optimizer state after a checkpoint has been loaded."""
         self._counted = [x for x in self.constrained_parameters() if self.is_counted(x.param)]
         self.budgets, self.joining, self._normed = pooled(self._counted, self.floor), {}, None
         # A constraint may have been tightened between the last step and the checkpoint.
@@ -204,7 +205,7 @@ class ActiveBudgets:
         states.restrict_copies()
 
     def adopt_weights(self, written: Sequence[Tensor], frozen: bool, by_user: bool) -> bool:
-        """If these tensors now hold other weights, make their supports follow, and return True."""
+        """Reset the supports of `written` tensors that hold other weights. Returns whether so."""
         states = self.mask_states(self.budgets).of([p for p in written if self.is_counted(p)])
         masks = [self.coverage.weight(param).nonzero(param) for param in states.params]
         if not masks or not are_other_weights(states, masks, frozen, by_user):
@@ -223,7 +224,7 @@ class ActiveBudgets:
                 restrict([local(tensor)], [local(support)])
 
     def _reach(self, params: Sequence[Tensor]) -> None:
-        """Lend a zero gradient to those without one, so that the optimizer creates their state."""
+        """Give a temporary zero gradient to tensors with none, so the optimizer creates state."""
         unreached = [param for param in params if param.grad is None]
         for param in unreached:
             param.grad = torch.zeros_like(param)

@@ -1,4 +1,4 @@
-"""Reading and checking what `Constrained` is given."""
+"""Parsing and validation of the arguments of `Constrained`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +17,7 @@ from .masks.select import allows
 from .schedule import Ramp
 
 _INTERVAL = 10
-_FEWEST_STAGES = 20  # of a ramp; a short one gets a shorter interval
+_FEWEST_STAGES = 20  # mask updates in a ramp; a short one gets a shorter interval
 
 
 def as_floor(floor: Any) -> float:
@@ -55,7 +55,7 @@ def sharded_parts(model: nn.Module | None, params: list[Tensor]) -> tuple[Any, .
 
 
 def check_thinning(budgets: Sequence[Budget]) -> None:
-    """A pattern can be too coarse for a layer, as 2:4 is for a depthwise convolution."""
+    """Warn or raise if a pattern cannot prune a layer, as with 2:4 on a depthwise convolution."""
     dense = [b for b in budgets if b.leaves_dense and any(w.is_layer for w in b.weights)]
     if not dense:
         return

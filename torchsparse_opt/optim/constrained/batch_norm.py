@@ -1,6 +1,6 @@
-"""Neurons ahead of a batch norm, which divides each by its own deviation.
+"""Safeguards for pruned neurons before a batch norm, which divides by their standard deviation.
 
-A neuron that has lost most or all of its weights has almost none, and that does two kinds of harm.
+A neuron that has lost most or all of its weights has almost no variance, which does two harms.
 
 - The gradient of its dropped weights is hundreds of times too large. They would return in place of
   useful ones, and a clipping of the gradient's norm would stop all learning.
@@ -24,9 +24,10 @@ from .masks.state import MaskStates
 
 
 class NormedNeurons:
-    """Caps their gradients and holds their biases, under the present supports.
+    """Caps the gradients of neurons before a batch norm, and freezes the biases of empty ones.
 
-    Its hooks last as long as it does. On shards, all ranks must build it.
+    It is valid for one set of supports, and its hooks are removed when it is garbage collected.
+    If the weights are sharded, all ranks must build it.
     """
 
     def __init__(self, budgets: Iterable[Budget], states: MaskStates) -> None:
@@ -47,7 +48,10 @@ class NormedNeurons:
         self._before = [local(bias).clone() for bias in self._biases]
 
     def before_update(self, written: Collection[Tensor]) -> None:
-        """`written` are the tensors that something else has changed since the last step."""
+        """Cap gradients that the hooks missed, and save the biases.
+
+        `written` are the tensors that something else has changed since the last step.
+        """
         for param, cap in self._caps.items():
             if cap.acted is None or param in written:
                 cap.apply(param, False if cap.acted is None else cap.acted)
@@ -75,7 +79,7 @@ class _GradientCap:
     def __init__(self, support: Tensor, layout: Layout) -> None:
         self._support, self._layout = support, layout
         self._checksum: Tensor | None = None
-        self.acted: Tensor | None = None  #: whether it did as a hook; None if it was not called
+        self.acted: Tensor | None = None  #: whether the hook applied the cap; None if not called
 
     def pin(self, param: Tensor) -> None:
         self._checksum, self.acted = _checksum(param), None

@@ -1,4 +1,4 @@
-"""Noticing that the wrapped optimizer is stepped, or loaded, in place of its wrapper."""
+"""Detecting calls of `step()` or `load_state_dict()` that bypass the wrapper."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,9 +11,9 @@ from .wrapped import without_accelerate
 
 
 class Guard:
-    """Hooks on a wrapped optimizer, shared by all its wrappers. These call it inside `with guard`.
+    """Hooks that refuse direct use of a wrapped optimizer. Its wrappers call it in `with guard`.
 
-    Once the wrappers have been used and dropped, the optimizer is the user's again.
+    All wrappers share one guard. Once they have been used and deleted, direct use is allowed again.
     """
 
     def __init__(self) -> None:
@@ -33,7 +33,7 @@ class Guard:
         self._depth -= 1
 
     def forward(self, prepared: Optimizer, method: str, *args: Any) -> Any:
-        """Accelerate saves and loads the optimizer that it has prepared, and knows no wrapper."""
+        """Redirect Accelerate's saving and loading of its prepared optimizer to the wrapper."""
         wrapper = self.latest()
         if self._depth or wrapper is None:
             return getattr(type(prepared), method)(prepared, *args)

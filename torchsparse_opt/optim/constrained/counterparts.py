@@ -57,7 +57,7 @@ def _named_tensors(copy: Any) -> dict[str, Tensor]:
 
 
 def _by_name(tensors: Mapping[str, Tensor], names: Mapping[Tensor, str]) -> dict[Tensor, Tensor]:
-    """The names may have gained a prefix, such as "module.", and lost one that they all share."""
+    """Match tensors by name. The copy's may have gained a prefix ("module."), or lost one."""
     first = next(iter(names))
     while True:
         tail = names[first]
@@ -87,7 +87,7 @@ def _by_name(tensors: Mapping[str, Tensor], names: Mapping[Tensor, str]) -> dict
 def _by_order(
     tensors: Sequence[Tensor], params: Sequence[Tensor], orders: Sequence[Sequence[Tensor]]
 ) -> dict[Tensor, Tensor]:
-    """Tensors of one shape are paired in order, where that order is beyond doubt."""
+    """Match tensors of equal shape by their order. Raises where that is ambiguous."""
     theirs: dict[torch.Size, list[Tensor]] = defaultdict(list)
     for tensor in tensors:
         theirs[tensor.shape].append(tensor)

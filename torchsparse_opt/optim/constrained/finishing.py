@@ -1,4 +1,4 @@
-"""Cutting a model, or a copy of it, to the final budget outside of a step."""
+"""Pruning a model, or a copy of it, to the final budget outside of a step."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -34,7 +34,7 @@ from .masks.update import emptied_tensors
 
 
 def cut_model(active: ActiveBudgets) -> list[Warning]:
-    """Keep the best non-zeros that the budgets allow, as the supports. Returns any warnings."""
+    """Prune the model to the final budgets, and reset the supports. Returns any warnings."""
     budgets = active.current()
     params = [param for budget in budgets for param in budget.params]
     before = count_nonzero((mask for budget in budgets for mask in budget.nonzero()), params)
@@ -50,9 +50,9 @@ def cut_model(active: ActiveBudgets) -> list[Warning]:
 
 
 def withhold(active: ActiveBudgets) -> None:
-    """Cut the model to the final budget for a checkpoint, from which the ramp can still go on.
+    """Prune the model to the final budget for a checkpoint, reversibly, so the ramp can resume.
 
-    The supports stay, and the weights on them go to the dense copies, which are unused there.
+    The supports stay, and the weights on them are saved in the dense copies, unused there.
     """
     for budget in active.budgets:
         states = active.mask_states([budget])
@@ -68,7 +68,7 @@ def withhold(active: ActiveBudgets) -> None:
 
 
 def release(active: ActiveBudgets) -> None:
-    """Undo `withhold`, if that has been called."""
+    """Restore the weights that `withhold` pruned, if it has been called."""
     if active.withheld:
         states, active.withheld = active.mask_states(active.budgets), False
         triples = zip(states.dense_copies or (), states.values, states.supports, strict=True)
@@ -77,7 +77,7 @@ def release(active: ActiveBudgets) -> None:
 
 
 def cut_copy(active: ActiveBudgets, copy: Any) -> None:
-    """Keep of a copy, on any device, the best part of the supports that the budgets allow."""
+    """Prune a copy, on any device, to the best part of the supports that the budgets allow."""
     reshard(sharded_modules(copy))
     budgets = active.current()
     params = [param for budget in budgets for param in (*budget.params, *_gains(budget))]
@@ -107,7 +107,7 @@ def cut_copy(active: ActiveBudgets, copy: Any) -> None:
 def _final_masks(
     active: ActiveBudgets, budget: Budget, masks: Sequence[Tensor]
 ) -> Sequence[Tensor]:
-    """The best part of `masks` that the final budget allows. Nothing is changed."""
+    """The highest-scoring subset of `masks` that the final budget allows. Nothing is changed."""
     if allows(budget, masks):
         return masks
     states = [
@@ -134,7 +134,7 @@ def _cut(budget: Budget, masks: Sequence[Tensor]) -> None:
 
 
 def _writing(budget: Budget) -> torch.inference_mode:
-    """A copy that was made in inference mode can be written only there."""
+    """The context for writing the tensors: inference tensors need inference mode."""
     return torch.inference_mode(any(param.is_inference() for param in budget.params))
 
 

@@ -80,7 +80,7 @@ class IHT(Constrained):
         return finite and _all_finite(states.values, states.params), notes
 
     def _project(self, budget: Budget) -> list[Warning] | None:
-        """Take the constraint's own projection, and give any warning; None if floors forbid it."""
+        """Apply the constraint's projection and return any warnings; None if it breaks a floor."""
         states = self._active.mask_states([budget])
         nearest = budget.split(budget.constraint.project(budget.join(states.values)))
         counts = count_nonzero([*states.supports, *nearest])
@@ -108,7 +108,7 @@ def _projects(budget: Budget) -> bool:
 
 
 def _all_finite(parts: Sequence[torch.Tensor], likes: Sequence[torch.Tensor]) -> bool:
-    """One check for all the tensors, with the same answer on every rank."""
+    """Whether all the tensors are finite, in one sync and with the same answer on every rank."""
     if not parts:
         return True
     largest = foreach_norm([x if x.numel() else x.new_zeros(1) for x in parts], torch.inf)

@@ -1,8 +1,8 @@
-"""Saying, when an optimizer is dropped or the program ends, that its model is over the budget.
+"""Logging a warning if a model is over budget when its optimizer is deleted or the program ends.
 
 Outside a `with` block, an optimizer is not told when training stops, so this is the first moment
-at which it can know. The message is logged: a finalizer must not raise, and a warning
-may.
+at which it can know. The message is logged, because a finalizer must not raise and
+`warnings.warn` may.
 """
 
 import atexit
@@ -27,7 +27,10 @@ _ADVICE = (
 
 
 class LastCheck:
-    """How an optimizer left the weights at its latest step. Only that optimizer refers to it."""
+    """Tracks writes to the weights since the last step, and checks the budget when it is deleted.
+
+    Only its optimizer refers to it, so the two are deleted together.
+    """
 
     def __init__(self, active: ActiveBudgets) -> None:
         self._active = active
@@ -36,7 +39,7 @@ class LastCheck:
         _alive.add(self)
 
     def record(self, shortfall: str | None) -> None:
-        """`shortfall` says why the budget does not hold yet, or is None if it does."""
+        """Record the weights' versions, and why the budget does not hold yet (None if it does)."""
         self._shortfall = shortfall
         self._versions = {p: _stamp(p) for budget in self._active.budgets for p in budget.params}
 
@@ -57,7 +60,7 @@ class LastCheck:
     __del__ = run
 
     def _finding(self) -> str | None:
-        """Reads the weights only if something else has written them, and waits for no rank."""
+        """The message to log, or None. Reads the weights only if overwritten and not sharded."""
         versions = self._versions
         if not versions or not self.written():
             return self._shortfall if versions else None
@@ -72,7 +75,7 @@ class LastCheck:
 
 
 def _stamp(param: Tensor) -> tuple[int, int]:
-    """It changes with any write in place, and with an assignment to `.data`."""
+    """A fingerprint that changes with any write in place, and with an assignment to `.data`."""
     return version(param), 0 if is_sharded(param) else param.data_ptr()
 
 

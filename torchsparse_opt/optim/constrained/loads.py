@@ -1,4 +1,4 @@
-"""Telling weights that were loaded in mid-run from ones that were only perturbed."""
+"""Distinguishing weights that were loaded in mid-run from ones that were only perturbed."""
 
 from collections.abc import Sequence
 
@@ -10,8 +10,10 @@ from torchsparse_opt.optim.shards import summed
 
 from .masks.state import MaskStates
 
-NOISE = 0.1  # of the kept weights' root mean square: what fills all the zeros with less is noise
-FEW = 0.1  # the share of a support, or of the rest, that may differ by chance or by a clamp
+# Values that fill all the zeros are noise if their RMS is below this fraction of the kept weights'.
+NOISE = 0.1
+# The fraction of a support, or of its complement, that may differ by chance or by a clamp.
+FEW = 0.1
 
 
 def are_other_weights(
@@ -20,8 +22,9 @@ def are_other_weights(
     """Whether tensors that something else has written should get supports of their own.
 
     Args:
-        frozen: The supports are fixed, so zeros that appear on them are not taken to be meant.
-        by_user: By `freeze()` or `finish()`. Dense weights then go on them, as in rewinding.
+        frozen: Whether the supports are fixed. New zeros on them are then taken as accidental.
+        by_user: Whether `freeze()` or `finish()` fixed them. Dense weights are then masked by the
+            old supports, as in weight rewinding.
     """
     triples = zip(states.values, states.supports, nonzeros, strict=True)
     sums = summed([_sums(*triple) for triple in triples], states.params).sum(0).tolist()
@@ -34,7 +37,7 @@ def are_other_weights(
 
 
 def _sums(value: Tensor, support: Tensor, nonzeros: Tensor) -> Tensor:
-    """On and off the support: the entries, the non-zeros, and their sums of squares."""
+    """The counts of entries and of non-zeros, and the sums of squares, on and off the support."""
     counts = map(count_nonzero, (support, ~support, nonzeros & support, nonzeros & ~support))
     squares = (value.masked_fill(mask, 0).float().square().sum() for mask in (~support, support))
     return torch.stack([x.float() for x in (*counts, *squares)])

@@ -1,4 +1,4 @@
-"""What to tell the user when a tensor enters its budget too late for a ramp."""
+"""The warning for a tensor that enters its budget too late to be pruned gradually."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ _ABRUPT = 0.1  # the share of its weights that a tensor may lose on joining, wit
 def cut_on_joining(
     names: Sequence[str], before: Sequence[float], after: Sequence[float], step: int
 ) -> list[Warning]:
-    """A warning if the sizes of their supports show that joining tensors were cut abruptly."""
+    """A warning if the support sizes show that joining tensors were pruned abruptly."""
     triples = zip(names, before, after, strict=True)
     cut = [f"{name} ({1 - b / a:.0%})" for name, a, b in triples if a - b > _ABRUPT * a]
     message = (

@@ -1,4 +1,4 @@
-"""Schedulers and trainers that compare a model's scores, which the ramp makes worse on purpose."""
+"""Handling schedulers and trainers that monitor a metric, which the ramp worsens on purpose."""
 
 import math
 import sys
@@ -13,9 +13,9 @@ from .wrapped import without_accelerate
 
 
 def plateau_schedulers(wrapper: Any) -> list[Any]:
-    """The schedulers that lower this optimizer's rate when its scores stop improving.
+    """The schedulers that lower this optimizer's learning rate when a metric stops improving.
 
-    Raises if a trainer would choose or stop a run by such scores, without our callback.
+    Raises if a trainer without our callback would stop early or pick a checkpoint by a metric.
     """
     kinds = [
         getattr(sys.modules.get(module), name, None)
@@ -42,7 +42,7 @@ def plateau_schedulers(wrapper: Any) -> list[Any]:
 
 
 def forget_plateau(scheduler: Any) -> None:
-    """Make `ReduceLROnPlateau`, or one built like it, take the next score for its first."""
+    """Reset the best metric and the patience of `ReduceLROnPlateau`, or a scheduler like it."""
     scheduler = getattr(scheduler, "scheduler", scheduler)  # inside Accelerate's wrapper
     if all(hasattr(scheduler, name) for name in ("mode", "best", "num_bad_epochs")):
         scheduler.best = math.inf if scheduler.mode == "min" else -math.inf

@@ -56,7 +56,7 @@ class Constrained(Wrapper):
 
     Every few steps the support is selected anew. Weights are scored by w²·√v where the optimizer
     keeps a second moment v, as Adam does, and layers split a shared budget by LAMP (Lee et al.,
-    2021). Dropped weights go on receiving updates out of the model's sight, and return when they
+    2021). Dropped weights go on receiving updates in a hidden copy, and return when they
     outrank a kept one. Used in a `with` block, it calls `finish()` at the block's normal end.
 
     Args:
@@ -81,8 +81,8 @@ class Constrained(Wrapper):
         floor: The least share of its weights, or groups, that each layer keeps of a shared budget.
         curvature: Whether to estimate each linear layer's and convolution's curvature from its
             gradients. Weights are then scored by their cost in the loss, and after each selection a
-            Newton step lets those that stay make up for those that leave. Until the support is
-            fixed, that takes time, and at most as much memory again as the weights.
+            Newton step lets those that stay make up for those that leave. That takes time until the
+            support is fixed, and up to about as much memory again as the weights.
     """
 
     _copied = (
@@ -91,7 +91,8 @@ class Constrained(Wrapper):
     )
     curvature = False
     _sharded_modules: tuple[Any, ...] = ()
-    _plateaus: Sequence[Any] | None = None  # the schedulers to keep from the ramp, once looked for
+    # The plateau schedulers to reset during the ramp; None until they have been searched for.
+    _plateaus: Sequence[Any] | None = None
 
     def __init__(
         self,
@@ -123,7 +124,7 @@ class Constrained(Wrapper):
         self.curvature = bool(curvature)
         if self.curvature:
             check_curvature(optimizer, self._active.planned())
-        # One step of LBFGS is a whole search, so a dropped weight needs no help to return.
+        # One step of LBFGS is a whole search, so dropped weights regrow without extrapolation.
         self._extrapolates = not isinstance(optimizer, LBFGS)
         self.dense_copy = bool(dense_copy) and self._extrapolates
         self.steps = 0
@@ -272,7 +273,7 @@ class Constrained(Wrapper):
 
     @never_compiled
     def _catch_up(self) -> None:
-        """Before a step: follow what the training loop has done since the last one."""
+        """Before a step: reset plateau schedulers, and react to weights changed since the last."""
         if self.ramping and not self.frozen:
             if self._plateaus is None:
                 self._plateaus = [] if self.budget_met else plateau_schedulers(self)
@@ -288,7 +289,7 @@ class Constrained(Wrapper):
             self._active.normed_neurons().before_update(set(written))
 
     def _restart_ramp(self) -> bool:
-        """If the ramp has some way to go, let it go on from the present supports."""
+        """Restart an unfinished ramp from the present supports. Returns whether there was one."""
         if self.schedule is None or not self.ramping:
             return False
         if self._frozen_at is None:
@@ -297,13 +298,13 @@ class Constrained(Wrapper):
         return True
 
     def _supervise(self) -> None:
-        """A callback keeps the trainer and its schedulers from the ramp's scores from now on."""
+        """Leave the plateau schedulers to a trainer callback, and undo any `_withhold`."""
         self._plateaus = []
         with torch.no_grad():
             release(self._active)
 
     def _withhold(self) -> None:
-        """Bring the model within the final budget; if possible, so that a resumed run undoes it."""
+        """Prune to the final budget: reversibly if possible, so that a resumed run can undo it."""
         if not self.dense_copy or not self.ramping or not self.steps:
             return self.finish()
         reshard(self._sharded_modules)
@@ -311,7 +312,7 @@ class Constrained(Wrapper):
             withhold(self._active)
 
     def _evaluate(self, closure: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        """The closure, followed by what must happen between the gradients and the update."""
+        """Call the closure, then do what must happen between the gradients and the update."""
         loss = closure(*args, **kwargs)
         self._before_update()
         if isinstance(self.optimizer, LBFGS) and (self.frozen or not self._selects(self.steps + 1)):
@@ -336,7 +337,7 @@ class Constrained(Wrapper):
 
     @never_compiled  # its shapes and numbers change at every selection
     def _constrain(self) -> list[Warning]:
-        """Follow an update of the parameters. Returns what the user should be told."""
+        """Enforce the budget after an update of the parameters. Returns warnings for the user."""
         self._create_state(self._active.joining)
         notes, budgets = self._active.after_update(), self._active.budgets
         step, returns = self.steps + 1, not self.frozen
@@ -372,7 +373,7 @@ class Constrained(Wrapper):
         return notes
 
     def _shortfall(self) -> str | None:
-        """Why the schedule would leave the model over the budget, were the run to end now."""
+        """Why the model would be over budget if the run ended now; None once the ramp is over."""
         if self.schedule is None or not self.ramping:
             return None
         cause = "Constrained stopped" if self._frozen_at is None else "freeze() stopped the ramp"
@@ -387,7 +388,7 @@ class Constrained(Wrapper):
         return count_nonzero(supports, params) if params else ()
 
     def _recover(self) -> None:
-        """After a failure or an interrupt, return within the budget, waiting for no rank."""
+        """Reapply the masks after a failure or an interrupt, without collective communication."""
         self._active.restrict()
         for budget in self._active.budgets:
             if self.steps and not any(map(is_sharded, budget.params)):
@@ -425,7 +426,7 @@ class Constrained(Wrapper):
         return {key: state for key, state in self.state.items() if isinstance(key, Tensor)}
 
     def _create_state(self, params: Any) -> None:
-        """Only for tensors that the wrapped optimizer has met: Adam starts from an empty state."""
+        """Add mask state. Call it after the wrapped optimizer's step: Adam needs an empty state."""
         for param in params:
             state, weight = self.state[param], self._active.coverage.weight(param)
             create_state(param, state, self.dense_copy, self._extrapolates)
@@ -441,7 +442,7 @@ class Constrained(Wrapper):
         return bool(grads) and not any(g.is_sparse for g in grads) and not any(count_nonzero(grads))
 
     def _mark_groups(self) -> None:
-        """A flattened distributed checkpoint restores only the keys that the live groups have."""
+        """Add the record's key: a flattened distributed checkpoint restores only existing keys."""
         checkpoint.first_group(self.param_groups)[checkpoint.KEY] = checkpoint.FORMAT
 
     def _save(self) -> dict[str, Any]:
@@ -493,5 +494,5 @@ def _not_finite(step: int) -> Warning:
 
 
 def _restart(optimizer: LBFGS) -> None:
-    """Make LBFGS forget the curvature that it learnt on another support."""
+    """Reset LBFGS's curvature history, which belongs to another support."""
     optimizer.state[optimizer.param_groups[0]["params"][0]]["n_iter"] = 0

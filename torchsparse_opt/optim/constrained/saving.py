@@ -1,6 +1,6 @@
 """The part of a checkpoint's record that says what is constrained, and how.
 
-A key is written only where it is needed, and nothing that a run learns gets a key of its own:
+A key is written only where it is needed, and none is added as a run progresses:
 `torch.distributed.checkpoint` loads into a fresh optimizer's `state_dict`, and wants the same keys.
 """
 
@@ -49,7 +49,7 @@ def check_same_budget(
     )
     params, old = tensors_of(groups), record["format"] < FORMAT
     if old and not (live.explicit and "layers" in record):
-        return  # those releases went by shape without `model=`, and the run goes on as it began
+        return  # without `model=` those releases covered by shape, and the run continues so
     if "layers" in record:
         saved = [covered for covered, *_ in record["layers"]]
         pairs = zip(params, map(live.weight, params), saved, strict=True)
@@ -65,7 +65,7 @@ def check_same_budget(
 
 
 def restore(active: ActiveBudgets, record: Mapping[str, Any]) -> Ramp | None:
-    """The inverse of `recorded`, once the wrapped optimizer has been loaded. Returns the ramp."""
+    """Restore what `recorded` saved, once the wrapped optimizer is loaded. Returns the ramp."""
     params, schedule = tensors_of(active.optimizer.param_groups), record["schedule"] or []
     pruned = schedule[4] if len(schedule) > 4 else ()
     active.pruned = {param: gone for param, gone in zip(params, pruned, strict=False) if gone}

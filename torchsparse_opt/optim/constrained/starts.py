@@ -17,7 +17,7 @@ from .masks.select import laid_end_to_end, select
 
 
 def ramp_starts(budget: Budget, joining: set[Tensor]) -> dict[Tensor, tuple[Tensor, int]]:
-    """For each joining tensor that is sparse, its support and how many of its units are gone.
+    """For each joining tensor that is sparse, its support and how many of its units are zero.
 
     A tensor that is all zero has been initialised so, not pruned, and starts dense.
     """
@@ -39,7 +39,7 @@ def ramp_starts(budget: Budget, joining: set[Tensor]) -> dict[Tensor, tuple[Tens
 def frozen_starts(
     budget: Budget, joining: set[Tensor]
 ) -> tuple[dict[Tensor, Tensor], list[Warning]]:
-    """The supports that `freeze()` fixes for the joining tensors, and what to tell the user.
+    """The supports that `freeze()` fixes for the joining tensors, and any warnings.
 
     A tensor that is all zero, such as LoRA's B, gets what room the others leave in the budget. Its
     entries compete for that by the size of their gradient.
@@ -52,7 +52,7 @@ def frozen_starts(
         for index, param in enumerate(masks):
             if any(param is other for other in blank):
                 scores[index] = _gradient_sizes(param)
-        unshared = replace(budget, fair=False)  # a blank tensor takes nothing from the others
+        unshared = replace(budget, fair=False)  # an all-zero tensor takes nothing from the rest
         chosen = dict(zip(masks, select(unshared, laid_end_to_end(scores), None), strict=True))
         masks |= {param: chosen[param] for param in blank}
     names = dict(zip(budget.params, budget.names, strict=True))
@@ -74,7 +74,7 @@ def _gradient_sizes(param: Tensor) -> Tensor:
 
 
 def missing_units(budget: Budget, masks: Sequence[Tensor]) -> dict[Tensor, int]:
-    """For each tensor, its entries or groups that lie wholly off the mask.
+    """For each tensor, the number of its entries or groups that lie wholly off the mask.
 
     Groups that span the tensors are all counted with the first.
     """

@@ -1,4 +1,4 @@
-"""Optimizers that keep weights or state in unusual places: what to do for them, or why not."""
+"""Support for, or refusal of, optimizers that keep weights or state in unusual places."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,7 +9,7 @@ from torch.optim import ASGD, Optimizer
 from torchsparse_opt.optim.wrapper import Wrapper
 from torchsparse_opt.runtime.torch_internals import is_stepped_in_backward
 
-# The keys of state from which an optimizer writes the weights back, and of which kinds.
+# State keys of weight copies that an optimizer writes back to the parameters, by kind of optimizer.
 _SCHEDULE_FREE = ("z", "x", "y")
 _LOOKAHEAD = ("slow_buffer", "slow_params", "slow_param", "cached_params", "lookahead_params")
 _MASTER = ("master_param", "master_weight")
@@ -50,7 +50,7 @@ def weight_copy_keys(optimizer: Optimizer) -> tuple[str, ...]:
 
 @contextmanager
 def watching(optimizer: Optimizer) -> Iterator[Callable[[], bool]]:
-    """Gives a function that says whether a `step()` inside this context updated the weights.
+    """Yield a function that says whether a `step()` inside this context updated the weights.
 
     Accelerate's wrapper does not while it accumulates gradients, or when they have overflowed.
     """
@@ -66,7 +66,7 @@ def watching(optimizer: Optimizer) -> Iterator[Callable[[], bool]]:
 
 
 def accumulates(optimizer: Any) -> bool:
-    """Whether this is Accelerate's wrapper, and the gradients are those of a part of a batch."""
+    """Whether this is Accelerate's wrapper, in the middle of gradient accumulation."""
     is_prepared = without_accelerate(optimizer) is not optimizer
     return is_prepared and not optimizer.gradient_state.sync_gradients
 
@@ -100,7 +100,7 @@ def _saves_its_state(optimizer: Optimizer, param: Any) -> bool:
         saved = optimizer.state_dict()
         states = saved["state"].values() if {"state", "param_groups"} <= saved.keys() else ()
         return any(marker in state for state in states)
-    except KeyError:  # it read the entry, and missed the keys that its first step will add
+    except KeyError:  # it read our probe entry, and missed keys that its first step will add
         return True
     finally:
         optimizer.state.get(param, {}).pop(marker, None)

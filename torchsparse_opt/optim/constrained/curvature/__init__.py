@@ -1,1 +1,1 @@
-"""Each layer's curvature, and the Newton step that a selection takes with it."""
+"""Per-layer curvature estimates, and the Newton step that follows a mask update."""

@@ -2,9 +2,9 @@
 
 A row of a layer's gradient is a sum of the layer's input rows, each times the error of one output.
 So the Gram matrix of these rows estimates that of the inputs, weighted by how much each matters to
-the loss (Gupta et al., 2018; Morwani et al., 2024). Padding has no error, and so no weight. Nothing
-watches the forward pass, which may be compiled, recomputed, split into micro-batches or spread over
-ranks.
+the loss (Gupta et al., 2018; Morwani et al., 2024). Padding has no error, and so no weight. There
+are no hooks on the forward pass, which may therefore be compiled, recomputed, split into
+micro-batches or spread over ranks.
 """
 
 from collections.abc import Iterator
@@ -20,12 +20,14 @@ from torchsparse_opt.linalg.gram import add_upper_gram, mirror
 from torchsparse_opt.optim.shards import local, own_part, spread_like, whole
 from torchsparse_opt.optim.weights import Weight
 
-KEYS = ("input_gram", "input_sums", "output_norms", "gradients_seen")  #: of the optimizer's state
+#: The entries that `Factors` adds to a parameter's optimizer state.
+KEYS = ("input_gram", "input_sums", "output_norms", "gradients_seen")
 MAX_BLOCK_WIDTH = 512  # a Newton step costs as much as a batch of about twice as many rows
-DECAY = 0.85  # of the running means, for each gradient
-DAMPING = 0.05  # as a share of the mean curvature of the inputs, and of the outputs
-BIAS_DAMPING = 1e-3  # ahead of a norm, the bias's gradient is rounding noise and tells of no mean
-HOST_CHUNK, DEVICE_CHUNK = 1 << 18, 1 << 23  # entries that are worked on at a time
+DECAY = 0.85  # of the running means, per gradient seen
+DAMPING = 0.05  # as a fraction of the mean curvature of the inputs, or of the outputs
+# Before a norm layer the bias's gradient is rounding noise, so the estimated mean must go to zero.
+BIAS_DAMPING = 1e-3
+HOST_CHUNK, DEVICE_CHUNK = 1 << 18, 1 << 23  # entries processed at a time
 
 
 @dataclass(frozen=True)
@@ -35,13 +37,13 @@ class Factors:
     It works on matrices of `shape`. `state` holds these running means, in the weight's dtype:
 
     - input_gram: the blocks of C, of the centred inputs. No block has more inputs than it has
-      outputs, so C is no larger than the weight. It is sharded if the weight is.
+      outputs, so C is at most about as large as the weight. It is sharded if the weight is.
     - input_sums: for each group, the inputs' products with the bias's constant input, and last its
       square. Their quotient is the inputs' mean.
     - output_norms: the root mean square of each output's row of the gradient, √g.
-    - gradients_seen: their number.
+    - gradients_seen: the number of gradients averaged so far.
 
-    On shards, every rank must make the same calls. One weight is whole at a time.
+    If the weight is sharded, every rank must make the same calls. One weight is gathered at a time.
     """
 
     param: Tensor
@@ -59,7 +61,7 @@ class Factors:
         return torch.promote_types(self.param.dtype, torch.float32)
 
     def create(self) -> None:
-        """Add the entries of `state`, unless it has them."""
+        """Add zeroed running means to `state`, unless it has them."""
         if KEYS[0] not in self.state:
             (groups, outputs, inputs), (count, width) = self.shape, self._blocks
             zeros = local(self.param).new_zeros
@@ -71,7 +73,7 @@ class Factors:
             )
 
     def update(self) -> None:
-        """Take in the present gradient. Rows that are not finite count as zero."""
+        """Update the running means with the present gradient. Non-finite rows count as zero."""
         self.create()
         state, (_, outputs, inputs) = self.state, self.shape
         state["gradients_seen"] += 1
@@ -82,7 +84,7 @@ class Factors:
         state["output_norms"].copy_(
             self._read("output_norms").square().lerp_(squares, share).sqrt_()
         )
-        # At equal norms, the few outputs with the largest errors do not decide the estimate.
+        # Normalise the rows, so that the few outputs with the largest errors do not dominate.
         scales, ones = squares.rsqrt().nan_to_num_(0, 0), None
         if bias is not None and bias.grad is not None:
             ones = (whole(bias.grad).reshape(scales.shape) * scales).nan_to_num_(0, 0, 0)
@@ -105,12 +107,12 @@ class Factors:
         return mirror(H)
 
     def mean(self) -> Tensor:
-        """Of the inputs, (groups, 1, inputs); zero if the layer has no bias that is trained."""
+        """The estimated mean of the inputs, (groups, 1, inputs); zero without a trained bias."""
         sums = self._read("input_sums")
         return sums[..., :-1] / (sums[..., -1:] + BIAS_DAMPING)
 
     def diagonal(self) -> tuple[Tensor, Tensor]:
-        """The damped g and diagonal of C, each spread over this rank's part of the weight."""
+        """The damped g and diagonal of C, each broadcast to this rank's part of the weight."""
         inputs = _damped(self._upper().diagonal(dim1=1, dim2=2).to(self.dtype))
         outputs = _damped(self._read("output_norms").square())
         return (
@@ -125,29 +127,29 @@ class Factors:
         return (slice(start, start + height) for start in range(0, outputs, height))
 
     def matrix(self, tensor: Tensor) -> Tensor:
-        """A tensor that is shaped like the whole weight, in `shape`. It may be a view."""
+        """Reshape a tensor that is shaped like the whole weight to `shape`. It may be a view."""
         return self.weight.layout.oriented(tensor.detach()).reshape(self.shape)
 
     def part(self, matrix: Tensor) -> Tensor:
-        """The inverse of `matrix`, for this rank's part of the weight."""
+        """Undo `matrix`, and return this rank's part of the result."""
         layout, shape = self.weight.layout, self.param.shape
         return own_part(layout.stored(matrix.reshape(layout.shape(shape)), shape), self.param)
 
     def split(self, matrix: Tensor) -> Tensor:
-        """From (groups, rows, inputs) to (groups · blocks, rows, width), filled up with zeros."""
+        """Reshape (groups, rows, inputs) to (groups · blocks, rows, width), padded with zeros."""
         count, width = self._blocks
         missing = count * width - self.shape[2]
         filled = F.pad(matrix, (0, missing)) if missing else matrix
         return filled.unflatten(2, (count, width)).transpose(1, 2).flatten(0, 1)
 
     def join(self, blocks: Tensor) -> Tensor:
-        """The inverse of `split`."""
+        """Reshape (groups · blocks, rows, width) to (groups, rows, inputs), undoing `split`."""
         groups, _, inputs = self.shape
         return blocks.unflatten(0, (groups, -1)).transpose(1, 2).flatten(2)[..., :inputs]
 
     @cached_property
     def _blocks(self) -> tuple[int, int]:
-        """Their number in a group, and their width."""
+        """The number of diagonal blocks of C in a group, and their width."""
         _, outputs, inputs = self.shape
         count = -(-inputs // min(outputs, MAX_BLOCK_WIDTH))
         return count, -(-inputs // count)
@@ -161,6 +163,6 @@ class Factors:
 
 
 def _damped(squares: Tensor) -> Tensor:
-    """All positive, so that magnitude still ranks the weights of dead inputs and outputs."""
+    """Add damping, so that magnitude still ranks the weights of dead inputs and outputs."""
     mean = squares.mean()
     return squares + DAMPING * mean.where(mean > 0, 1.0)

@@ -1,4 +1,4 @@
-"""The curvature of all the constrained layers, and the Newton step that follows a selection."""
+"""The curvature of all the constrained layers, and the Newton step that follows a mask update."""
 
 from collections.abc import Iterable
 
@@ -14,12 +14,12 @@ from torchsparse_opt.runtime.modes import plain_mode
 
 from .factors import Factors
 
-GATHERED_STEPS = 5  # ahead of each selection, whose gradients go into the factors
+GATHERED_STEPS = 5  # steps up to each mask update whose gradients go into the factors
 CG_ITERATIONS = 4
 
 
 class Curvature:
-    """The `Factors` of these budgets' linear layers and convolutions.
+    """The Kronecker `Factors` of the budgets' linear layers and convolutions.
 
     They live in the optimizer's state, and so a tensor has none before its first step.
     """
@@ -36,19 +36,19 @@ class Curvature:
             factors.create()
 
     def gather(self) -> None:
-        """Take in the present gradients."""
+        """Update each layer's factors with its present gradient."""
         for param, factors in self.factors.items():
             if param.grad is not None:
                 with plain_mode(param.device):
                     factors.update()
 
     def refit(self, param: Tensor, old: Tensor, new: Tensor) -> None:
-        """Let the weights on a `new` support, and the bias, make up for those that leave the `old`.
+        """Take a Newton step on the `new` support, and the bias, to offset the weights dropped.
 
-        With d the weights that leave, the step δ minimises (δ − d)C(δ − d)ᵀ on the new support.
-        That is NHTP's step (Zhou et al., 2021, eq. 18) without the gradient on the support, which
-        is left to the wrapped optimizer. Weights that return start from their hidden values.
-        The masks are this rank's parts. The weights that leave are not zeroed here.
+        With d the weights that leave the `old` support, the step δ minimises (δ − d)C(δ − d)ᵀ on
+        the new one. That is NHTP's step (Zhou et al., 2021, eq. 18) without the gradient on the
+        support, which is left to the wrapped optimizer. Regrown weights start from their hidden
+        values. The masks are this rank's parts. The weights that leave are not zeroed here.
         """
         if not param.requires_grad:
             return
@@ -60,7 +60,7 @@ class Curvature:
                 self._add(bias, own_part(shift.view(bias.shape), bias))
 
     def _add(self, param: Tensor, change: Tensor) -> None:
-        """Also to the copies from which the wrapped optimizer would write the weights back."""
+        """Add `change` to the parameter, and to any copies of it in the optimizer's state."""
         state = self._optimizer.state.get(param, {})
         for tensor in param, *map(state.get, weight_copy_keys(self._optimizer)):
             if isinstance(tensor, Tensor):
@@ -68,7 +68,7 @@ class Curvature:
 
 
 def _step(factors: Factors, old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
-    """The change of the whole weight, in the factors' shape, and that of the bias."""
+    """The Newton step for the whole weight, in the factors' shape, and the change of the bias."""
     param, H, mean = factors.param, factors.hessian(), factors.mean()
     values, leaves, stays = (
         factors.matrix(gathered(x, param)) for x in (local(param), old & ~new, new)

@@ -1,1 +1,1 @@
-"""The masks of `Constrained`: their state, the scores of weights, and selecting by them."""
+"""The masks of `Constrained`: their state, the weights' saliency scores, and mask selection."""

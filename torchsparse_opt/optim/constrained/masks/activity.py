@@ -1,4 +1,4 @@
-"""How active each weight's two neurons are, for optimizers that keep no second moment.
+"""Row and column scale factors for saliency, for optimizers that keep no second moment.
 
 Magnitude cannot tell that a weight reads a dead neuron, or feeds one that nothing reads, and at
 high sparsity such weights use up the budget. Their row or their column of the gradient is zero. So
@@ -11,12 +11,12 @@ from torch import Tensor
 from torchsparse_opt.linalg.topk import masked_median
 from torchsparse_opt.optim.shards import local, own_part, whole
 
-FEWEST_TERMS = 8  # of a row or a column: a mean square of fewer is mostly noise
+FEWEST_TERMS = 8  # in a row or a column: a mean square of fewer is mostly noise
 LEAST_ACTIVITY = 0.01  # so that magnitude still ranks the weights of dead neurons
 
 
 def activities(param: Tensor, gradient: Tensor | None, support: Tensor) -> tuple[Tensor, Tensor]:
-    """The factors of each row and of each column, spread over this rank's part of the tensor.
+    """The activity factor of each row and each column, broadcast to this rank's part of `param`.
 
     Each is a root mean square of the gradient, as a share of the median among the rows or columns
     in use. It is at most 1, since a batch norm inflates the gradient of a dying neuron.

@@ -24,7 +24,7 @@ from torchsparse_opt.runtime.torch_internals import (
 )
 
 _HOST_BLOCK = 1 << 19  # entries; in smaller blocks the calls cost more than the cache saves
-_DEVICE_BLOCKS = 1 << 22, 1 << 25  # the least and the most; in between, a third of all entries
+_DEVICE_BLOCKS = 1 << 22, 1 << 25  # min and max entries; in between, a third of all entries
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
@@ -33,7 +33,7 @@ def on_host(tensor: Tensor) -> bool:
 
 
 def bits(tensor: Tensor) -> Tensor:
-    """A view as integers, of which NaN and negative numbers times zero also give exactly +0."""
+    """View a float tensor as integers, so that masking gives +0 even for NaN and negatives."""
     return tensor.view(_INTEGERS[tensor.element_size()])
 
 
@@ -67,7 +67,7 @@ class Block:
 
     @contextmanager
     def editing(self, tensors: Sequence[Tensor]) -> Iterator[Tensor]:
-        """The entries, to be changed in place."""
+        """Yield the block's entries to edit in place, and write them back if they are a copy."""
         yield (entries := self.read(tensors))
         if self.joined:
             self.write(tensors, entries)
@@ -80,13 +80,13 @@ class Block:
         return entries
 
     def times(self, entries: Tensor, numbers: Sequence[float]) -> Tensor:
-        """What `read` gave, times a number for each tensor. The result is no view."""
+        """Multiply the `entries` from `read` by a number per tensor. The result is not a view."""
         if self.joined:
             return self.apply(foreach_mul_, entries, numbers)
         return entries * numbers[self.indices[0]]
 
     def affine(self, entries: Tensor, factors: Sequence[float], terms: Sequence[float]) -> Tensor:
-        """`times`, plus a term for each tensor."""
+        """Multiply the `entries` from `read` by a factor per tensor, and add a term per tensor."""
         if self.joined:
             return self.apply(foreach_add_, self.times(entries, factors), terms)
         (index,) = self.indices
@@ -95,7 +95,7 @@ class Block:
     def write_quotient(
         self, tensors: Sequence[Tensor], entries: Tensor, numbers: Sequence[float]
     ) -> None:
-        """`write` the entries divided by a number for each tensor."""
+        """Write the entries to the tensors, divided by a number per tensor."""
         if self.joined:
             self.write(tensors, entries)
             foreach_div_(self.pieces(tensors), [numbers[index] for index in self.indices])
@@ -103,13 +103,16 @@ class Block:
             torch.div(entries, numbers[self.indices[0]], out=self.read(tensors))
 
     def sums(self, entries: Tensor) -> Sequence[Tensor]:
-        """For each tensor, the sum of non-negative entries. For others it only shows NaN or inf."""
+        """Each tensor's sum, if its entries are non-negative; otherwise it only detects NaN or inf.
+
+        Joined blocks compute the L1 norm, which has a `_foreach` kernel.
+        """
         if self.joined:
             return foreach_norm(self.parts(entries.float()), 1)
         return [entries.sum(dtype=torch.float32)]
 
     def sums_of_squares(self, entries: Tensor) -> Sequence[Tensor]:
-        """`sums` of the squared entries."""
+        """For each tensor, the sum of its squared entries."""
         flat = entries.float().reshape(-1)
         return self.sums(flat.square()) if self.joined else [flat.dot(flat)]
 
@@ -126,7 +129,7 @@ class Block:
         return [most.maximum(-least).float()]
 
     def factors(self, masks: Sequence[Tensor]) -> Tensor:
-        """`read` for masks, as bytes: a CPU multiplies by these several times faster."""
+        """The block's mask entries as uint8, by which a CPU multiplies several times faster."""
         return self.read(masks).view(torch.uint8)
 
     def restrict(self, tensors: Sequence[Tensor], masks: Sequence[Tensor]) -> None:
@@ -140,14 +143,14 @@ class Block:
             pieces[0].mul_(self.factors(masks))
 
     def parts(self, entries: Tensor) -> tuple[Tensor, ...]:
-        """What `read` gave, in a piece for each tensor."""
+        """Split the `entries` from `read` into one piece per tensor."""
         return (
             entries.split([shape.numel() for shape in self.shapes]) if self.joined else (entries,)
         )
 
 
 def blocks(tensors: Sequence[Tensor], *, light: bool = False) -> Iterator[Block]:
-    """Blocks that cover the tensors in order. `light` work, of one temporary, gets larger ones."""
+    """Blocks that cover the tensors in order; larger ones if `light` (only one temporary)."""
     for run in _runs(tensors):
         if on_host(tensors[run[0]]):
             room, joinable = _HOST_BLOCK, _HOST_BLOCK // 8
@@ -177,7 +180,7 @@ def totals(
     sums: Callable[[Block], Sequence[Tensor]],
     combine: Callable[[Tensor, Tensor], Tensor] = torch.add,
 ) -> list[Tensor]:
-    """For each tensor, the total of what `sums` gives in each of its blocks, if anything."""
+    """For each tensor, `sums` reduced over its blocks by `combine`; empty if `sums` gives none."""
     found: dict[int, Tensor] = {}
     for block in blocks(tensors):
         for index, total in zip(block.indices, sums(block), strict=False):

@@ -1,4 +1,4 @@
-"""What each tensor keeps of a shared budget, whatever its scores."""
+"""Per-tensor minimums: what each tensor keeps of a shared budget, whatever its scores."""
 
 import math
 import operator
@@ -15,7 +15,7 @@ from torchsparse_opt.optim.shards import gathered, own_part
 
 
 def floors(budget: Budget, balanced: bool = False) -> list[int]:
-    """The fewest entries, or groups, of each tensor. That is one for a layer, if there is room."""
+    """The minimum count of entries or groups of each tensor: at least 1 for a layer, if it fits."""
     least = _required(budget)
     if not budget.fair or not _is_shared(budget):
         return least
@@ -27,12 +27,12 @@ def floors(budget: Budget, balanced: bool = False) -> list[int]:
 
 
 def is_balanced(budget: Budget) -> bool:
-    """Whether its tensors' scores are made comparable. Vectors and scalars are alike already."""
+    """Whether scores are rescaled to be comparable across tensors. Vectors' are alike already."""
     return budget.fair and sum(param.ndim > 1 for param in budget.params) > 1
 
 
 def _required(budget: Budget) -> list[int]:
-    """What each tensor must keep: its `floor`, and one unit if it is normalized."""
+    """The count that each tensor must keep: its `floor`, and 1 under weight or spectral norm."""
     constraint = budget.constraint
     normalized = [weight.normalization is not None for weight in budget.weights]
     if not _is_shared(budget) or not (budget.floor or any(normalized)):
@@ -54,7 +54,7 @@ def _cost(budget: Budget, counts: Sequence[int]) -> int:
 
 
 def check_floors(budget: Budget) -> None:
-    """Refuse a floor that the budget has no room for, or no way to keep."""
+    """Raise if the floors exceed the budget, or if the constraint does not support them."""
     constraint, first = budget.constraint, budget.names[0]
     counted = isinstance(constraint, Groups | PooledGroups)
     room = constraint.count(budget.shape) if counted else budget.capacity
@@ -79,7 +79,7 @@ def check_floors(budget: Budget) -> None:
 
 
 def protect(scores: Tensor, count: int) -> None:
-    """Put the `count` best positive scores above all others."""
+    """Set the `count` largest positive scores to infinity, in place, so that they are selected."""
     if count:
         best = top_mask(scores.reshape(-1), count).view(scores.shape)
         scores.masked_fill_(best & (scores > 0), torch.inf)
@@ -100,9 +100,9 @@ def protected_slices(budget: Budget) -> list[int | None]:
 
 
 def protect_entries(budget: Budget, parts: Sequence[Tensor], counts: Sequence[int]) -> None:
-    """Raise the scores that `TopK` must choose: so many in each tensor, and its slices' best.
+    """Set to infinity each tensor's top `counts` scores, and the top one of each protected slice.
 
-    `parts` are this rank's, of each tensor.
+    `TopK` must then choose them. `parts` are this rank's scores of each tensor.
     """
     wanted = zip(budget.params, parts, counts, protected_slices(budget), strict=True)
     for param, part, least, dim in wanted:

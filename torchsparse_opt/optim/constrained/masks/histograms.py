@@ -1,8 +1,8 @@
-"""Selection from histograms of the scores, without holding all the scores.
+"""Top-k selection from histograms of the scores, without holding all the scores in memory.
 
-The bits of non-negative floats order as integers do, so their leading bits number bins of equal
-relative width. One pass counts them. A second marks the bins that stay, and keeps only the scores
-of a bin that stays in part. Counts are exact, so every rank and every device agrees on them.
+The bits of non-negative floats order as integers do, so their leading bits index bins of equal
+relative width. One pass counts them. A second marks the bins that are kept whole, and stores only
+the scores of the bin at the threshold. Counts are exact, so all ranks and devices agree on them.
 """
 
 from collections import defaultdict
@@ -55,7 +55,7 @@ def best_of_each(
     """This rank's part of `top_mask` of each tensor's scores, given their `histograms`."""
     values, wanted = list(map(local, tensors)), counted.new_tensor(counts)[:, None]
     above = counted.sum(1, keepdim=True) - counted.cumsum(1)
-    # The bins above `cuts` stay whole, and of that one `rests` entries do.
+    # Bins above `cuts` are kept whole; of the bin `cuts` itself, `rests` entries are kept.
     cuts = (above > wanted).sum(1, keepdim=True)
     rests = (wanted - above.gather(1, cuts))[:, 0].tolist()
     terms = (-cuts[:, 0]).tolist()

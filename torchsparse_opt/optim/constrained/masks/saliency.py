@@ -1,4 +1,4 @@
-"""What each weight is worth: its square, times the curvature that the optimizer has seen."""
+"""Saliency scores: each weight's square, times an estimate of the loss's curvature along it."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -23,11 +23,12 @@ _SECOND_MOMENTS = ("exp_avg_sq", "square_avg", "sum")  # of the Adam family, RMS
 _LEAST_MOMENT = 1e-24  # so that magnitude ranks the weights that have seen no gradient
 LEAST_SCORE, TOP_SCORE = 1e-37, 1e30
 
-Scalars = tuple[Sequence[Tensor], Sequence[Tensor | None]]  #: each with the tensor that it is of
+#: Scalars to reduce over ranks, and for each the tensor whose sharding it follows, or None.
+Scalars = tuple[Sequence[Tensor], Sequence[Tensor | None]]
 
 
 class Moment(NamedTuple):
-    """Curvature is taken to be √(correction · squares + damping).
+    """A tensor's second moment. Curvature is taken to be √(correction · squares + damping).
 
     With full batches, the gradient of a kept weight dies out while that of a dropped one stays,
     which says nothing of curvature. The damping, a tensor's mean squared momentum, evens this out.
@@ -40,12 +41,12 @@ class Moment(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    """All that a selection must know of its tensors beforehand."""
+    """The per-tensor statistics that a mask update needs before it scores the weights."""
 
-    finite: bool  #: whether all the weights, dense copies and second moments are
+    finite: bool  #: whether all the weights, dense copies and second moments are finite
     moments: Mapping[Tensor, Moment]  #: for the parameters whose optimizer keeps one
     returned_sizes: Sequence[float]
-    peaks: Sequence[tuple[float, float]]  #: those of `MaskStates`, if they bound regrowth
+    peaks: Sequence[tuple[float, float]]  #: from `MaskStates.peaks`; empty if they are not used
     occupancies: Sequence[float]  #: zero for the supports that are empty
     is_network: bool  #: whether the optimizer has several matrices
     factors: Mapping[Tensor, Factors]  #: of the layers whose curvature has seen a gradient
@@ -60,7 +61,7 @@ def measure(
     """Read the statistics from the device, all in one transfer.
 
     Args:
-        bounded: Whether weights are about to return, and in a network under a bound.
+        bounded: Whether weights are about to regrow and, in a network, need the `peaks` as a cap.
     """
     betas = {param: group.get("betas", ()) for group in groups for param in group["params"]}
     is_network = sum(param.ndim > 1 for param in betas) > 1
@@ -95,7 +96,7 @@ def measure(
 
 
 def transferred(*lists: Scalars, maxima: Sequence[Scalars] = ()) -> list[list[float]]:
-    """Lists of scalars, added up over the ranks, and then the `maxima` over them, in one sync."""
+    """Sum `lists` of scalars over the ranks, maximise the `maxima`, and fetch all in one sync."""
     reduced = []
     for several, by in (lists, "SUM"), (maxima, "MAX"):
         scalars = [scalar for some, _ in several for scalar in some]
@@ -106,13 +107,13 @@ def transferred(*lists: Scalars, maxima: Sequence[Scalars] = ()) -> list[list[fl
 
 
 class Saliency:
-    """The scores of the weights of a budget, or of a stack of them, computed a block at a time.
+    """The saliency scores of a budget's weights, or a stack of budgets', computed block by block.
 
     A score is w²·√v for the second moment v of the gradient, or w² unless every tensor has one.
     Under `TopK` in a network, that w² is multiplied by the `activities` of the weight's neurons.
     In a layer with `Factors`, a score is w²·Cⱼⱼ·gᵢ instead: the cost of the weight in the loss.
     With `returns`, the dropped weights must have been restored. Without, the scores are positive
-    exactly on the present support. A weight that is not finite may keep its place, not take one.
+    exactly on the present support. A non-finite weight may stay in the support, but not enter it.
     """
 
     def __init__(
@@ -128,7 +129,7 @@ class Saliency:
             statistics = statistics._replace(factors={})  # raw scores of two kinds would compete
         moments = None if self.comparable else _moments(states, statistics)
         self.moments = list(zip(*moments, strict=True)) if moments else None
-        descends = states.returned is not None  # unlike IHT and LBFGS, which minimise on a batch
+        descends = states.returned is not None  # False for IHT and LBFGS, which minimise on a batch
         by_entries = budget.fair and type(budget.constraint) is TopK
         by_activity = descends and by_entries and statistics.is_network and moments is None
         self.factors = _factors(states, statistics, by_activity)
@@ -148,7 +149,7 @@ class Saliency:
         if self.moments is not None:
             squares, corrections, dampings = self.moments
             curvature = block.affine(block.read(squares).to(scores), corrections, dampings)
-            scores /= curvature.rsqrt_()  # the quicker root
+            scores /= curvature.rsqrt_()  # rsqrt is faster than sqrt
         for factors in self.factors:
             scores *= block.read(factors)
         if not self.finite:
@@ -169,7 +170,10 @@ class Saliency:
 
 
 def _moments(states: MaskStates, statistics: Statistics) -> list[Moment] | None:
-    """Each tensor's, or a neutral one if it has `Factors`. None if any has neither."""
+    """Each tensor's second moment, or a neutral one if it has `Factors`. None if any has neither.
+
+    With None, no tensor's score uses a second moment.
+    """
     neutral = {p: Moment(_ones(p), 1, 0) for p in states.params if p in statistics.factors}
     found = [neutral.get(p) or statistics.moments.get(p) for p in states.params]
     return [moment for moment in found if moment] if all(found) else None
@@ -178,7 +182,7 @@ def _moments(states: MaskStates, statistics: Statistics) -> list[Moment] | None:
 def _factors(
     states: MaskStates, statistics: Statistics, by_activity: bool
 ) -> list[tuple[Tensor, ...]]:
-    """The factors on all the tensors' rows, and those on their columns; empty if there are none."""
+    """The tensors' row factors and column factors for the scores; empty if there are none."""
 
     def pair(param: Tensor, state: State) -> tuple[Tensor, Tensor]:
         if param in statistics.factors:
@@ -212,7 +216,7 @@ def _has_momentum(param: Tensor, state: State, squares: Mapping[Tensor, Tensor])
 
 
 def _is_elementwise(moment: object, param: Tensor) -> bool:
-    """Whether it has a plain number for each weight, and is neither factored nor quantised."""
+    """Whether `moment` has a plain float for each weight, and is neither factored nor quantised."""
     if not isinstance(moment, Tensor) or moment.shape != param.shape:
         return False
     return moment.is_floating_point() and type(local(moment)) is Tensor

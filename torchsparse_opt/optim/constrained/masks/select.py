@@ -1,4 +1,4 @@
-"""From scores to masks, under a budget that a schedule may still relax."""
+"""Selecting masks from scores, under a budget that a schedule may still relax."""
 
 from collections.abc import Callable, Sequence
 
@@ -24,14 +24,15 @@ from .histograms import Score, best_of_each, histograms
 from .saliency import TOP_SCORE, Saliency
 from .split import fair_counts
 
-#: How many entries or groups may stay for now, given how many do at the end.
+#: Maps the final count of entries or groups to the count that the schedule allows now.
 Allowance = Callable[[int], int]
 
-_WORTH_A_HISTOGRAM = 1 << 20  # entries of a tensor with a budget of its own; fewer scores are held
+# The size from which a tensor with its own budget uses histograms rather than storing all scores.
+_WORTH_A_HISTOGRAM = 1 << 20
 
 
 def select_by(budget: Budget, saliency: Saliency, allowance: Allowance | None) -> list[Tensor]:
-    """`select`, with a fair split, and without holding all the scores where that is possible."""
+    """Each tensor's mask by `saliency`: as `select`, but from histograms where that is possible."""
     constraint, balanced = budget.constraint, saliency.balances and is_balanced(budget)
     large = len(budget.params) == 1 and budget.shape.numel() >= _WORTH_A_HISTOGRAM
     if _is_count(constraint) and (balanced or large) and set(protected_slices(budget)) == {None}:
@@ -50,8 +51,8 @@ def select(
 ) -> list[Tensor]:
     """This rank's part of each tensor's mask, given its parts of the scores laid end to end.
 
-    The scores are used up. If `balanced`, the tensors split the budget fairly: their scores are
-    first made `comparable`, unless they are.
+    `scores` is overwritten. If `balanced`, each tensor's scores are normalised before the tensors
+    compete for the budget, unless they are `comparable` already.
     """
     constraint, params = budget.constraint, budget.params
     if allowance is not None and isinstance(constraint, TopK | Groups | PooledGroups):
@@ -68,7 +69,7 @@ def select(
     else:
         if type(constraint) is TopK:
             protect_entries(budget, parts, [0])
-        # Its units may span tensors, so LAMP cannot serve.
+        # The constraint's units may span tensors, so normalise by the sum instead of by LAMP.
         for part in parts if balanced and not comparable else ():
             part /= part.where(part < TOP_SCORE, 0).sum().clamp_(min=torch.finfo(part.dtype).tiny)
         plain = not any(layout.transposed for layout in budget.layouts)
@@ -86,7 +87,7 @@ def allows(budget: Budget, masks: Sequence[Tensor]) -> bool:
 
 
 def laid_end_to_end(tensors: Sequence[Tensor]) -> Tensor:
-    """Scores for `select`, from a tensor for each parameter."""
+    """Flatten and concatenate one tensor per parameter, as float32 scores for `select`."""
     return torch.cat([tensor.reshape(-1).to(tensors[0].device) for tensor in tensors]).float()
 
 
@@ -147,7 +148,7 @@ def _select_entries(budget: Budget, score: Score, count: int, comparable: bool) 
 def _select_groups(
     budget: Budget, groups: PooledGroups, parts: list[Tensor], balanced: bool, comparable: bool
 ) -> list[Tensor]:
-    """Only one tensor is whole at any time."""
+    """Each tensor's mask under a shared budget of groups. One tensor is gathered at a time."""
     tensors = list(zip(budget.layouts, parts, _holders(budget, parts), strict=True))
     totals = [groups.totals(way.oriented(gathered(part, like))) for way, part, like in tensors]
     if balanced:
@@ -166,5 +167,5 @@ def _select_groups(
 
 
 def _holders(budget: Budget, parts: list[Tensor]) -> list[Tensor]:
-    """For each part, the tensor that says how it is sharded, or else on which device it lies."""
+    """For each part, a tensor with its placement: the parameter if sharded, else the part."""
     return [p if is_sharded(p) else part for p, part in zip(budget.params, parts, strict=True)]

@@ -1,8 +1,8 @@
-"""How the tensors of one budget split it, although their scores are in different units.
+"""Splitting a shared budget among tensors whose scores are on different scales (LAMP).
 
-A norm layer makes the loss blind to the scale of the weights before it, so raw scores can give one
-layer everything. LAMP (Lee et al., 2021) divides each score by the sum of those in its tensor that
-are no smaller. That keeps their order within a tensor, so it only decides each tensor's count.
+A norm layer makes the loss invariant to the scale of the weights before it, so raw scores can give
+one layer everything. LAMP (Lee et al., 2021) divides each score by the sum of those in its tensor
+that are no smaller. That keeps their order within a tensor, so it only decides each tensor's count.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,8 @@ from torch import Tensor
 from .histograms import bin_centres
 from .saliency import TOP_SCORE
 
-PIECES = 20  # a tensor's count is that of LAMP to within one in so many
+# A tensor's count matches that of exact LAMP to within one part in this many.
+PIECES = 20
 
 
 def fair_counts(
@@ -23,12 +24,12 @@ def fair_counts(
     costs: Sequence[int] | None = None,
     comparable: bool = False,
 ) -> list[int]:
-    """How many units each tensor keeps, by LAMP, if those of `histograms` share this room.
+    """How many units each tensor keeps, by LAMP on its score histogram, of a total cost of `room`.
 
     Args:
-        floors: What each keeps first, as far as it has positive scores.
-        costs: The room that a unit of each tensor takes; by default 1.
-        comparable: Whether the scores are in one unit already, and compete as they are.
+        floors: Each tensor's minimum count, as far as it has positive scores.
+        costs: The cost of one unit of each tensor; by default 1.
+        comparable: Whether the scores are on one scale already, and are ranked without LAMP.
     """
     bins = histograms.any(0).nonzero()[:, 0].flip(0)  # the best first
     counts, scores = histograms[:, bins], bin_centres()[bins].masked_fill_(bins == 0, 0)

@@ -1,6 +1,6 @@
-"""One selection for several tensors of one shape that have equal budgets of their own.
+"""Batched mask selection for tensors of one shape that have separate but equal budgets.
 
-Under N:M or `scope="tensor"`, an accelerator would else launch some sixty kernels for each tensor.
+Under N:M or `scope="tensor"`, an accelerator would otherwise launch about 60 kernels per tensor.
 """
 
 from collections import defaultdict
@@ -17,13 +17,14 @@ from torchsparse_opt.optim.shards import is_sharded
 from . import blocks
 from .select import Allowance
 
-ROOM = 1 << 22  # entries of a stack: on more, the launches no longer count, and the memory does
+# The most entries in a stack. Beyond this, launch overhead is negligible and memory matters.
+ROOM = 1 << 22
 
 
 def stacks(
     budgets: Mapping[Budget, Allowance | None], with_moments: Container[Tensor]
 ) -> Iterator[list[Budget]]:
-    """All the budgets, in lists for `select_stack` or alone."""
+    """Group the budgets into batches for `select_stack`. One that cannot be batched is alone."""
     alike: dict[Hashable, list[Budget]] = defaultdict(list)
     for budget, allowance in budgets.items():
         key: Hashable = budget

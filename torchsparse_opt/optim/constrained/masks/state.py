@@ -1,4 +1,4 @@
-"""What `Constrained` keeps for its tensors, and the passes that every step makes over them."""
+"""The per-tensor state of `Constrained`, and the elementwise updates of it at every step."""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -15,9 +15,11 @@ from torchsparse_opt.runtime.torch_internals import foreach_add_, foreach_mul_
 from .blocks import Block, bits, blocks, restrict, totals
 
 HORIZON = 100  #: steps over which a dropped weight's updates add up: it decays by 1% a step
-_EXTRAPOLATION = 0.3 * HORIZON  # of a single update; not as far, since its noise is not averaged
+# Without a dense copy, the factor on a single update: below the horizon, since one update is noisy.
+_EXTRAPOLATION = 0.3 * HORIZON
 _LEAST_REGROWTH_SCALE = 1e-3
-_RECOVERY = 1.05  # the scale rises slowly, or the same bad exchange is tried again and again
+# The regrowth scale's largest growth per mask update. If faster, the same bad swap keeps recurring.
+_RECOVERY = 1.05
 _SCALE = "trust"  # the regrowth scale's key in checkpoints
 _KEYS = ("support", "counted", "returned", "returned_size", _SCALE, "dense_copy")
 
@@ -25,7 +27,7 @@ State = dict[str, Any]
 
 
 def create_state(param: Tensor, state: State, dense_copy: bool, regrows: bool) -> None:
-    """Add the entries that `state` lacks. It then has the same form for the rest of the run."""
+    """Add the mask entries that `state` lacks. Its keys then stay fixed for the rest of the run."""
     if "support" not in state:
         state.update(support=filled_like(param, True, torch.bool), counted=False)
     if regrows and _SCALE not in state:
@@ -36,7 +38,7 @@ def create_state(param: Tensor, state: State, dense_copy: bool, regrows: bool) -
 
 
 def recast_state(state: State) -> None:
-    """Undo torch's `load_state_dict`, which makes masks floats and shares the other tensors."""
+    """Repair a loaded state: `load_state_dict` casts masks to float and aliases other tensors."""
     for key in state.keys() & {"support", "returned"}:
         state[key] = state[key].bool()
     for key in state.keys() & {"dense_copy", *factors.KEYS}:
@@ -54,9 +56,9 @@ class MaskStates:
     - support: bool, where the parameter may be non-zero.
     - counted: whether it has had a gradient, and so is in its budget.
     - dense_copy: off the support, a weight's value on return, divided by the regrowth scale.
-    - trust: the regrowth scale, at most 1. A dropped weight never feels the curvature that would
-      slow it, so its updates can add up to more than it is worth. The scale falls when weights
-      shrink after returning, and in a network so far that none returns as its tensor's largest.
+    - trust: the regrowth scale, at most 1. A dropped weight does not affect the loss, so no
+      curvature slows it and its summed updates can overshoot. The scale falls when weights shrink
+      after returning and, in a network, far enough that none returns as its tensor's largest.
     - returned, returned_size: the kept weights that were once dropped, and their L1 norm at the
       last selection.
 
@@ -77,12 +79,12 @@ class MaskStates:
         self.supports = [local(state["support"]) for state in states]
 
     def of(self, params: Sequence[Tensor]) -> "MaskStates":
-        """The same, for some of the parameters."""
+        """The `MaskStates` of a subset of the parameters."""
         states = [self._by_param[param] for param in params]
         return MaskStates(params, states, self.copy_keys, self.by_magnitude)
 
     def entries(self, key: str) -> list[Tensor] | None:
-        """The tensor that every state holds under this key, if every one does."""
+        """Each state's tensor under `key`, or None if any state lacks one."""
         if any(state.get(key) is None for state in self.states):
             return None
         return [local(state[key]) for state in self.states]
@@ -104,7 +106,7 @@ class MaskStates:
         self.restrict_copies()
 
     def restrict_copies(self, refill: bool = False) -> None:
-        """Zero the optimizer's copies off the supports. `refill` gives their zeros the weights."""
+        """Mask the optimizer's weight copies. `refill` first sets their zeros to the weights."""
         for key in self.copy_keys:
             held = [i for i, state in enumerate(self.states) if isinstance(state.get(key), Tensor)]
             for index in held if refill else ():
@@ -126,14 +128,14 @@ class MaskStates:
         for block in blocks(self.values):
             hidden = block.times(block.read(sources), self._return_factors)
             with block.editing(self.values) as value:
-                if finite:  # as the other branch, in a quarter of the time on a CPU
+                if finite:  # equal to the other branch, and four times faster on a CPU
                     kept = block.factors(self.supports).to(value.dtype)
                     torch.lerp(hidden, value, kept, out=value)
                 else:
                     value.copy_(value.where(block.read(self.supports), hidden.nan_to_num_(0, 0, 0)))
 
     def adopt(self, masks: Sequence[Tensor], returns: bool) -> list[Tensor]:
-        """Move to new supports, and give the `returned_sizes` there.
+        """Make `masks` the supports, and return the `returned_sizes` under them.
 
         Without `returns`, the supports can only lose entries.
         """
@@ -156,7 +158,7 @@ class MaskStates:
         return sizes
 
     def start_from(self, masks: Sequence[Tensor]) -> None:
-        """Take the supports of other weights, if not empty, and forget what was hidden."""
+        """Set the supports to the non-empty masks of loaded weights, and clear hidden values."""
         counts = count_nonzero(masks, self.params)
         for support, mask, count in zip(self.supports, masks, counts, strict=True):
             if count:
@@ -188,9 +190,9 @@ class MaskStates:
     def update_regrowth_scales(
         self, sizes: Sequence[float], peaks: Sequence[tuple[float, float]]
     ) -> None:
-        """Compare the size of the weights that have returned with that at the last selection.
+        """Adapt each regrowth scale to how much regrown weights have shrunk since the last update.
 
-        That comes too late if they have killed the neurons that they feed, so the `peaks` bound it.
+        That comes too late if they have killed the neurons that they feed, so the `peaks` cap it.
         Call it before `restore_dropped` and `adopt`, which read the scales once.
         """
         for state, size in zip(self.states, sizes, strict=False):

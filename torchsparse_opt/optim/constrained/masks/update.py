@@ -1,4 +1,4 @@
-"""One change of the budgets' supports: weak weights leave, and dropped ones may return."""
+"""One mask update for all budgets: low-scoring weights are dropped, and dropped ones may regrow."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
@@ -77,7 +77,7 @@ def _selected(
 def emptied_tensors(
     budgets: Sequence[Budget], before: Sequence[float], after: Sequence[float]
 ) -> Iterator[Warning]:
-    """`emptied` for several budgets, from the counts of all their tensors."""
+    """Warnings about emptied layers, given the non-zero counts of all the budgets' tensors."""
     old, new = iter(before), iter(after)
     for budget in budgets:
         size = len(budget.params)
