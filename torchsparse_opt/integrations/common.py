@@ -19,11 +19,12 @@ from torchsparse_opt.optim.shards import count_nonzero
 from torchsparse_opt.optim.weights import source
 from torchsparse_opt.runtime.warn import warn
 
-STRAY_ZEROS = 0.01  # the share that a table may have without being pruned, beside a padding row
+# The fraction of zeros, beside a padding row, up to which an embedding or output layer is unpruned.
+STRAY_ZEROS = 0.01
 
 
 class Setup:
-    """A callback's arguments, until the trainer has an optimizer to apply them to."""
+    """The callbacks' shared logic: holds their arguments, and applies them to an optimizer."""
 
     def __init__(
         self, constraint: Any, averaged: Any, freeze: bool, options: dict[str, Any]
@@ -52,7 +53,7 @@ class Setup:
     def constrained(
         self, optimizer: Optimizer, model: nn.Module, done: int, total: float
     ) -> Constrained:
-        """The optimizer under the budget, for a run of `total` steps of which `done` are past.
+        """Wrap the optimizer in `Constrained`, for a run of `total` steps of which `done` are past.
 
         If it has loaded a checkpoint of `Constrained`, the schedule goes on from there.
         """
@@ -64,7 +65,7 @@ class Setup:
                 )
             if optimizer is not self._made or 0 < done >= optimizer.steps:
                 return optimizer
-            optimizer = optimizer.optimizer  # the trainer has gone back, perhaps to a new length
+            optimizer = optimizer.optimizer  # the trainer has restarted, perhaps with a new length
         saved = _take_checkpoint(optimizer)
         own_budgets = any("constraint" in group for group in optimizer.param_groups)
         if not (self.wraps or self.freeze or own_budgets):
@@ -91,9 +92,9 @@ class Setup:
         return self._made
 
     def begin(self, optimizer: Constrained, model: nn.Module) -> None:
-        """Note whether the model is within the budget already, for then a ramp never leaves it.
+        """Prepare for training, and record whether the model is within the budget already.
 
-        A tensor that is all zero would, since it starts dense.
+        A ramp then never exceeds the budget, unless a tensor is all zero, since that starts dense.
         """
         if self.freeze:  # only now, since a trainer may load the weights after it is set up
             if not optimizer.sparsity:
@@ -103,13 +104,13 @@ class Setup:
                 )
             optimizer.freeze()
         optimizer._supervise()
-        self._averages(optimizer, model, ())  # so that a doubtful one is refused before any work
+        self._averages(optimizer, model, ())  # so that an ambiguous one is refused up front
         report = optimizer.report()
         blank = any(row.role == "constrained" and not row.nonzeros for row in report)
         self._began_within = report.budget_met and not blank
 
     def over_budget(self, optimizer: Constrained) -> bool:
-        """Whether scores of the model, as it is now, must not count."""
+        """Whether the model may be over budget now, so that its metrics must be ignored."""
         return is_over_budget(optimizer) and not self._began_within
 
     def project(self, optimizer: Constrained, model: nn.Module, found: Iterable[Any] = ()) -> None:
@@ -157,7 +158,10 @@ def _with_pruned_tables(model: nn.Module, optimizer: Optimizer) -> list[nn.Modul
 def _is_of_constrained_part(
     average: AveragedModel, model: nn.Module, optimizer: Constrained
 ) -> bool:
-    """An average does not record what it is of, so that must be the only part of its form."""
+    """Whether `average` is a copy of a constrained part of the model. Raises if that is ambiguous.
+
+    An average does not record its source, so that is found by class name and parameter shapes.
+    """
 
     def form(module: nn.Module) -> list[Any]:
         return [(name, param.shape) for name, param in module.named_parameters()]
@@ -188,7 +192,7 @@ def is_over_budget(optimizer: Constrained) -> bool:
 
 
 def cut_for_checkpoint(optimizer: Constrained) -> bool:
-    """If a run is ending over the budget, cut the model and say so. Returns whether it was.
+    """Prune, with a warning, a model that ends its run over budget. Returns whether it did.
 
     A run that resumes from a checkpoint of this model gets the weights back, and goes on as before.
     """

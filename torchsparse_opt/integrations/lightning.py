@@ -53,7 +53,7 @@ class SparsityCallback(Callback):
         self._setup = Setup(constraint, averaged, freeze, options)
         self.optimizer: Constrained | None = None
         self._resumes_dense_run = self._trained = False
-        self._over_budget = False  # whether the model was when it could last be scored
+        self._over_budget = False  # whether it was over budget when it could last be scored
         self._thresholds: dict[EarlyStopping, tuple[float | None, float | None]] = {}
         self._paths_on_ramp: dict[ModelCheckpoint, str] = {}  # each one's last best_model_path
 
@@ -132,7 +132,7 @@ class SparsityCallback(Callback):
         trainer.optimizers = optimizers
 
     def _place(self, optimizers: list[Any], module: LightningModule) -> int:
-        """Which optimizer is constrained already, or else trains the chosen layers."""
+        """The index of the optimizer that is constrained already, or trains the chosen layers."""
         places = [i for i, optimizer in enumerate(optimizers) if isinstance(optimizer, Constrained)]
         if len(optimizers) == 1:
             return 0
@@ -161,7 +161,7 @@ class SparsityCallback(Callback):
             self._setup.project(self.optimizer, module, _averages(trainer))
 
     def _forget_scores(self, trainer: Trainer) -> None:
-        """Rank what was scored over the budget below anything to come, which then replaces it."""
+        """Reset the best metrics recorded while over budget, so that later ones replace them."""
         if not self._over_budget:
             return
         for stopper in _of_type(trainer, EarlyStopping):
@@ -176,14 +176,14 @@ class SparsityCallback(Callback):
                 saver.kth_value = saver.best_model_score = worst
 
     def _is_from_ramp(self, saver: ModelCheckpoint) -> bool:
-        """Whether no checkpoint from within the budget has replaced the ramp's best one."""
+        """Whether the saver's best checkpoint still dates from the ramp, and so is over budget."""
         path, score = saver.best_model_path, saver.best_model_score
         if saver.monitor is None:  # by identity, since a later save may have the same name
             return bool(path) and path is self._paths_on_ramp.get(saver)
         return score is not None and float(score) == float(_worst(saver.mode))
 
     def _suspend_thresholds(self, trainer: Trainer, suspend: bool) -> None:
-        """A score that is good or bad enough to stop at says nothing of the final model."""
+        """Disable or restore `EarlyStopping`'s thresholds, which mean nothing during the ramp."""
         for stopper in _of_type(trainer, EarlyStopping):
             if suspend and stopper not in self._thresholds:
                 self._thresholds[stopper] = stopper.stopping_threshold, stopper.divergence_threshold
@@ -203,13 +203,13 @@ def _save_as_best(trainer: Trainer, saver: ModelCheckpoint) -> None:
 
 
 def _progress(trainer: Trainer) -> tuple[int, float]:
-    """One optimizer's steps so far, and by the end. `global_step` adds up those of them all."""
+    """One optimizer's steps so far, and by the end. `global_step` sums over all optimizers."""
     total, count = trainer.estimated_stepping_batches, len(trainer.optimizers)
     if trainer.limit_train_batches == 0:
         return 0, 0
     if count == 1:
         return trainer.global_step, total
-    done = trainer.fit_loop.epoch_loop.batch_progress.total.completed  # they accumulate by hand
+    done = trainer.fit_loop.epoch_loop.batch_progress.total.completed  # accumulation is manual
     if trainer.max_steps >= 0:
         total = min(total, done + max(0, trainer.max_steps - trainer.global_step) // count)
     return done, total

@@ -51,7 +51,7 @@ class SparsityCallback(TrainerCallback):
         self._setup = Setup(constraint, averaged, freeze, options)
         self.optimizer: Constrained | None = None
         self._first = False
-        self._over_budget = False  # whether the model was when it could last be evaluated
+        self._over_budget = False  # whether it was over budget when it could last be evaluated
 
     def attach(self, trainer: Any) -> Self:
         """Add this callback ahead of the trainer's own, so that its trackers get "sparsity" too."""
@@ -72,7 +72,7 @@ class SparsityCallback(TrainerCallback):
             )
         frame = _calling_frame()
         trainer, folder = frame["self"], frame.get("resume_from_checkpoint")
-        if self._join(trainer) and _is_distributed_run(folder):  # it came by `add_callback`
+        if self._join(trainer) and _is_distributed_run(folder):  # added by `add_callback`
             trainer._load_optimizer_and_scheduler(folder)
         self.optimizer = self._wrap(trainer)
         self._setup.begin(self.optimizer, objects["model"])
@@ -126,7 +126,7 @@ class SparsityCallback(TrainerCallback):
         return optimizer
 
     def _join(self, trainer: Any) -> bool:
-        """Have the trainer call `_load`, before any callback. Returns False if it does already."""
+        """Patch the trainer to load checkpoints through `_load`. Returns False if already done."""
         load = trainer._load_optimizer_and_scheduler
         if getattr(load, "func", None) == self._load:
             return False
@@ -134,19 +134,19 @@ class SparsityCallback(TrainerCallback):
         return True
 
     def _load(self, trainer: Any, load: Callable[[Any], None], folder: Any) -> None:
-        """A distributed checkpoint restores only what the optimizer has, so wrap that first."""
+        """Wrap the optimizer, then load: a distributed checkpoint restores only existing keys."""
         if self in trainer.callback_handler.callbacks and _is_distributed_run(folder):
             self._wrap(trainer)
         load(folder)
 
     def _forget_best(self, state: Any) -> None:
-        """With no best metric, the next one is the best, and early stopping counts from zero."""
+        """While over budget, clear the best metric, which also resets early stopping's patience."""
         if self._over_budget:
             state.best_metric = state.best_global_step = state.best_model_checkpoint = None
 
 
 def _calling_frame() -> dict[str, Any]:
-    """The variables of the trainer's method that is calling back: it does not pass itself."""
+    """The local variables of the calling `Trainer` method, since it does not pass the trainer."""
     frame = inspect.currentframe()
     while frame is not None:
         if isinstance(frame.f_locals.get("self"), Trainer):
