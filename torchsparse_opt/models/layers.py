@@ -15,11 +15,11 @@ from torchsparse_opt.runtime.torch_internals import own_parameters, recurrent_pa
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 TRANSPOSED_CONVOLUTIONS = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 TRANSFORMER_LAYERS = (nn.TransformerEncoderLayer, nn.TransformerDecoderLayer)
-# As peft names them. It moves a layer that it adapts or copies one level down.
+# Patterns in peft's names. It nests a layer that it adapts or copies one level down.
 _LORA = re.compile(r"(^|\.)lora_[ab](\.|$)", re.IGNORECASE)
 _MOVED = re.compile(r"(\.(base_layer|original_module|modules_to_save\.[^.]+))+$")
 
-#: Why a budget leaves out a low-rank adapter.
+#: The part of an error message that says why a budget leaves out a low-rank adapter.
 ADAPTER = (
     "merging a LoRA adapter fills in the zeros of its layer, however sparse the adapter is. Merge "
     "first, or mask the adapter's product; to thin the adapter itself, name it in layers="
@@ -27,7 +27,7 @@ ADAPTER = (
 
 
 class Kind(Enum):
-    """What a weight does."""
+    """The kind of layer that a weight belongs to."""
 
     LINEAR = "linear"  #: of a Linear, a `Conv1D` or a projection of `nn.MultiheadAttention`
     CONVOLUTION = "convolution"
@@ -93,7 +93,7 @@ class Layer:
         return Layout(self.transposed, self.kind is Kind.EXPERTS, groups)
 
     def oriented(self, weight: Tensor) -> Tensor:
-        """From the stored layout to (outputs, inputs, ...). For a matrix, also back."""
+        """Convert a weight from its stored layout to (outputs, inputs, ...); a matrix also back."""
         return self.layout.oriented(weight)
 
 
@@ -102,7 +102,7 @@ class Layout:
     """How a weight is stored, where that is not as (outputs, inputs, ...)."""
 
     transposed: bool = False
-    stacked: bool = False  #: axis 0 lists several matrices, whose outputs are taken in a row
+    stacked: bool = False  #: axis 0 lists several matrices, whose outputs are concatenated
     groups: int = 1  #: of a transposed convolution: (inputs, outputs / groups, ...)
 
     def oriented(self, weight: Tensor) -> Tensor:
@@ -125,7 +125,7 @@ class Layout:
         return torch.Size([stored[1] * self.groups, stored[0] // self.groups, *stored[2:]])
 
     def stored(self, oriented: Tensor, shape: torch.Size) -> Tensor:
-        """The inverse of `oriented`, for a weight of this shape."""
+        """Convert an (outputs, inputs, ...) tensor back to the stored layout, of this `shape`."""
         if not self.stacked:
             return self.oriented(oriented)
         stack = oriented.unflatten(0, (shape[0], -1))
@@ -164,7 +164,7 @@ def owners(model: nn.Module) -> dict[int, dict[nn.Module, str]]:
 
 
 def adapted(model: nn.Module, layers: Iterable[Layer]) -> list[Layer]:
-    """Those of these layers that carry an adapter: LoRA's factors, or any that peft can merge."""
+    """The `layers` that carry an adapter: LoRA's factors, or any that peft can merge."""
     names = (name for name, _ in model.named_parameters(remove_duplicate=False))
     hosts = {_MOVED.sub("", _LORA.split(name)[0]) for name in names if _LORA.search(name)}
     wrapped = {
@@ -218,7 +218,7 @@ def _stores_inputs_first(experts: nn.Module, stacks: dict[str, nn.Parameter]) ->
 
 
 def _output_layers(model: nn.Module) -> set[nn.Module]:
-    """The layers that give a language model's logits: declared, so named, or tied to a table."""
+    """A language model's output layers: declared, named lm_head, or tied to an embedding."""
     tables = {
         id(weight)
         for module in model.modules()

@@ -1,4 +1,4 @@
-"""From parameters to the models that hold them."""
+"""Finding the models that own given parameters."""
 
 from collections.abc import Iterable
 
@@ -9,10 +9,10 @@ from torchsparse_opt.runtime.torch_internals import own_modules, own_parameters
 
 
 def owning_models(params: Iterable[Tensor]) -> list[nn.Module]:
-    """The modules that hold all those of these parameters that any module holds.
+    """The modules that contain all of `params`, ignoring parameters that no module holds.
 
     Those with the fewest parameters come first, and of equal ones the outermost. If it takes
-    several modules, or none, the only result is a list of them in the order of `params`.
+    several modules, or none, the only result is a `ModuleList` of them in the order of `params`.
     """
     places = {id(param): place for place, param in enumerate(params)}
     modules = [module for module in instances(nn.Module) if own_modules(module) is not None]

@@ -24,14 +24,14 @@ def as_patterns(patterns: Any) -> list[Any] | None:
 
 
 def singled_out(layers: list[Layer], patterns: Any) -> set[Layer]:
-    """The layers that some pattern matches alone, under however many names."""
+    """The layers that are the only match of some pattern. A layer's aliases count as one."""
     matches = (matching(layers, pattern, "layers") for pattern in _each(patterns))
     alone = (found for found in matches if len({(x.module, x.weight_name) for x in found}) == 1)
     return {layer for found in alone for layer in found}
 
 
 def is_exact(layers: list[Layer], pattern: Any) -> bool:
-    """Whether a pattern is a module, or the very name of a layer or a module of their model."""
+    """Whether a pattern is a module, or the exact name of a layer or a module of their model."""
     if not isinstance(pattern, str):
         return isinstance(pattern, nn.Module)
     roots = {layer.parents[0] for layer in layers if layer.parents}

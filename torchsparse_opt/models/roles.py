@@ -1,4 +1,4 @@
-"""What follows a layer, as far as the order and the widths of a model's modules show it."""
+"""Inferring output layers and batch-normed layers from the order and widths of modules."""
 
 import re
 from itertools import pairwise
@@ -55,7 +55,7 @@ def output_layers(model: nn.Module, layers: list[Layer]) -> set[Layer]:
 
 
 def batch_normed_layers(model: nn.Module, layers: list[Layer], outputs: set[Layer]) -> set[Layer]:
-    """The layers whose outputs may be divided by a deviation each, as in batch norm."""
+    """The layers whose output channels may each be normalised, as by a batch norm."""
     places = {module: place for place, module in enumerate(model.modules())}
     for norm in filter(_norms_each_channel, places):
         if getattr(norm, "has_uninitialized_params", bool)():
@@ -73,7 +73,7 @@ def batch_normed_layers(model: nn.Module, layers: list[Layer], outputs: set[Laye
 
 
 def _looks_like_a_head(layer: Layer) -> bool:
-    """Whether it is named so or ends a branch, and is in none of a series of blocks."""
+    """Whether a layer is named like a head or ends a branch, and is not in a series of blocks."""
     if layer.weight_name != "weight" or not layer.parents:
         return False
     *above, parent = layer.parents
@@ -86,7 +86,7 @@ def _looks_like_a_head(layer: Layer) -> bool:
 
 
 def _widths(layer: Layer) -> _Widths:
-    """From the module's settings where it has them, since computing a weight may change it."""
+    """A layer's output and input widths, from its attributes: computing a weight may change it."""
     module: Any = layer.module
     if layer.kind in _CONVOLUTIONS:
         return _Widths(module.out_channels, module.in_channels)
