@@ -40,7 +40,7 @@ def pack(state_dict: Mapping[str, Tensor], dtype: torch.dtype | None = None) -> 
         entries[name], parts = split(tensor, rounds=dtype is not None)
         entries[name]["checksums"] = {part: _checksum(x) for part, x in parts.items()}
         packed |= {f"{name}:{part}": x for part, x in parts.items()}
-    versions = getattr(state_dict, "_metadata", None)  # by which modules read their older states
+    versions = getattr(state_dict, "_metadata", None)  # modules' versions, for loading old states
     text = json.dumps({"tensors": entries, "modules": versions}, separators=(",", ":"))
     header = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8).clone()
     version = torch.tensor([FORMAT, _checksum(header)], device=header.device)
@@ -105,7 +105,7 @@ def _check_state(state_dict: Any) -> None:
 
 
 def _check_memory(packed: Mapping[str, Tensor]) -> None:
-    """Each entry has bytes of its own, so what is allocated is bounded by the size of the file."""
+    """Require contiguous, disjoint entries, so that the size of the file bounds allocations."""
     if not all(x.is_contiguous() for x in packed.values()):
         raise ValueError("a tensor is not contiguous")
     spans = sorted((str(x.device), x.data_ptr(), x.nbytes) for x in packed.values() if x.numel())

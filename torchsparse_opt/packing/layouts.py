@@ -1,4 +1,4 @@
-"""Ways to say, in few bytes, which entries of a flat tensor are stored."""
+"""Compact encodings of which entries of a flat tensor are stored: bitmask, N:M and gaps."""
 
 from typing import NamedTuple
 
@@ -11,14 +11,14 @@ RUNS = (4, 8, 16, 32)
 
 
 class Layout(NamedTuple):
-    """A name, and its numbers: the bits of a gap, or N and M."""
+    """An index encoding: its name, and its parameters (the bits per gap, or N and M)."""
 
     name: str
     numbers: tuple[int, ...] = ()
 
 
 def smallest(support: Tensor, itemsize: int) -> tuple[Layout, int]:
-    """The best layout for a flat mask of values of this many bytes, and the bytes that it takes."""
+    """The smallest layout for a flat mask of values of `itemsize` bytes, and its size in bytes."""
     size, count = len(support), int(support.count_nonzero())
     sizes = {Layout("dense"): size * itemsize}
     if count < size:
@@ -35,7 +35,7 @@ def smallest(support: Tensor, itemsize: int) -> tuple[Layout, int]:
 
 
 def encode(support: Tensor, layout: Layout) -> Tensor:
-    """The index of a flat mask, as bytes. Under N:M it also takes in some of the other entries."""
+    """Encode a flat mask as bytes. Under N:M, runs with fewer than N entries also store others."""
     if layout.name == "bitmask":
         return pack_bits(support, 1)
     if layout.name == "n:m":
@@ -69,7 +69,7 @@ def decode(index: Tensor, layout: Layout, size: int) -> Tensor:
 
 
 def pack_bits(symbols: Tensor, bits: int) -> Tensor:
-    """Numbers of so many bits, end to end and least significant bit first."""
+    """Pack integers of `bits` bits each into bytes, least significant bit first."""
     shifts = torch.arange(8, dtype=torch.uint8, device=symbols.device)
     stream = (symbols.to(torch.uint8)[:, None] >> shifts[:bits]).bitwise_and_(1).flatten()
     return (F.pad(stream, (0, -len(stream) % 8)).view(-1, 8) << shifts).sum(1, dtype=torch.uint8)

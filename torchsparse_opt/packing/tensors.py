@@ -1,4 +1,4 @@
-"""One tensor as a description in plain data and a few flat parts, and back."""
+"""Encoding one tensor as a plain-data description and a few flat parts, and decoding it."""
 
 import math
 from collections.abc import Mapping
@@ -10,21 +10,21 @@ from torch import Tensor
 from . import layouts
 from .layouts import Layout
 
-LEVELS = 127  # on each side of zero
-SHORTEST_ROW = 16  # that is worth a scale of its own
+LEVELS = 127  # int8 quantisation levels on each side of zero
+SHORTEST_ROW = 16  # shorter rows are not worth a quantisation scale each
 
 Description = dict[str, Any]
 
 
 def split(tensor: Tensor, rounds: bool) -> tuple[Description, dict[str, Tensor]]:
-    """The parts are new tensors."""
+    """Encode a tensor as a description and new flat tensors; quantised to int8 if `rounds`."""
     tensor = tensor.detach().resolve_conj().resolve_neg()
     flat, parts = tensor.clone(memory_format=torch.contiguous_format).view(-1), {}
     if rounds and (rows := _rows_to_round(tensor)):
         flat, parts["scales"] = _rounded(flat.view(rows, -1))
     support, negative = _bytes_of(flat).any(1).bool(), _negative_zeros(flat)
     layout, size = layouts.smallest(support, flat.itemsize)
-    if negative is not None:  # as a product with a mask leaves them: a bit each may do
+    if negative is not None:  # left by multiplying with a mask; a sign bit each may be smaller
         other, other_size = layouts.smallest(support & ~negative, flat.itemsize)
         if other_size + len(flat) / 8 < size:
             layout, support, parts["signs"] = (
@@ -45,7 +45,7 @@ def split(tensor: Tensor, rounds: bool) -> tuple[Description, dict[str, Tensor]]
 
 
 def join(description: Description, parts: Mapping[str, Tensor]) -> Tensor:
-    """A new tensor. The parts vouch for its size before it is allocated."""
+    """Decode the output of `split` to a new tensor. Its size is validated before allocation."""
     shape, flat = torch.Size(description["shape"]), parts["values"]
     (name, *numbers), dtype = description["layout"], vars(torch).get(description["dtype"])
     if not isinstance(dtype, torch.dtype) or flat.dtype != (
@@ -81,7 +81,7 @@ def _negative_zeros(flat: Tensor) -> Tensor | None:
 
 
 def _rows_to_round(tensor: Tensor) -> int:
-    """The number of rows, which lie along the last axis unless that is a kernel's; 0 for none."""
+    """The number of rows to quantise, or 0. They lie along the last axis, unless that is short."""
     if tensor.ndim < 2 or not tensor.is_floating_point() or tensor.itemsize == 1:
         return 0
     lengths = tensor.shape[-1], math.prod(tensor.shape[1:])
@@ -90,7 +90,7 @@ def _rows_to_round(tensor: Tensor) -> int:
 
 
 def _rounded(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """The flat int8 values, and each row's largest magnitude."""
+    """Quantise rows to int8. Returns the flat values, and each row's largest magnitude."""
     rows = rows.to(torch.promote_types(rows.dtype, torch.float32))
     scales = rows.abs().amax(1)
     levels = (rows / scales.where(scales > 0, 1)[:, None]).mul_(LEVELS).round_()
