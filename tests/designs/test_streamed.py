@@ -5,6 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import torchsparse_opt as tso
+from tests.simulated_device import SimulatedDevice
 from torchsparse_opt.designs import convert, streamed
 from torchsparse_opt.designs.convert import as_design
 from torchsparse_opt.designs.dense import Dense
@@ -106,3 +107,9 @@ def test_what_does_not_fit_on_the_device_stays_on_the_host(monkeypatch):
 def test_bad_arguments(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_the_resident_bytes_are_kept_on_another_device():
+    with SimulatedDevice():
+        moved = as_design(tso.Streamed(X, resident=0), "cuda")
+        assert moved.device.type == "cuda" and moved.room == 0 < tso.Streamed(X, "cuda").room

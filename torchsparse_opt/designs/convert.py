@@ -33,7 +33,7 @@ def as_design(X: Any, device: torch.device | str | None = None) -> Design:
     design = _wrapped(from_frame(X))
     if device is None or (target := as_device(device)) == design.device:
         return design
-    return Streamed(X.X, target) if isinstance(X, Streamed) else _moved(design, target)
+    return X.on(target) if isinstance(X, Streamed) else _moved(design, target)
 
 
 def used_columns(X: Any, used: Tensor, p: int) -> Design:

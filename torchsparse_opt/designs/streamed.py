@@ -72,6 +72,10 @@ class Streamed(Design):
             self.working = vars(self).pop("_working")
             self.storage = self._read(slice(0, 2), slice(0, 2)).dtype
 
+    def on(self, device: torch.device) -> Streamed:
+        """The same X and settings, with products taken on another device."""
+        return Streamed(self.X, device, resident=self._resident)
+
     def __repr__(self) -> str:
         return f"Streamed({self.shape[0]}×{self.shape[1]}, device={str(self.device)!r})"
 
