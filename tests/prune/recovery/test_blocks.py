@@ -47,10 +47,10 @@ def test_the_blocks_that_remain_are_paired_with_their_originals(kept):
     before = error(model, teacher, X)
     report = prune.recover(model, teacher, batches, blockwise=True)
     for place in 0, 1:  # a block's error is that of the recovered model up to there
-        x = torch.cat([batches[9], batches[19]])
+        x = torch.cat([batches[8], batches[18]])  # the last batch is only a remainder
         wanted = teacher[: kept[place] + 1]
         squared = (model[: place + 1](x) - wanted(x)).square().mean()
-        expected = squared / wanted(batches[9]).var(correction=0)
+        expected = squared / wanted(batches[8]).var(correction=0)
         assert report.layers[place].after == pytest.approx(expected.item(), rel=1e-3)
     assert error(model, teacher, X) < before / 2
 

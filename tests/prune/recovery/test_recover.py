@@ -208,3 +208,35 @@ def test_the_held_out_batches_are_not_trained_on_and_never_get_worse():
     report = prune.recover(model, teacher, batches, epochs=3)
     before, after = report.scores["held-out loss"]
     assert before == after and "as it was" in repr(report) and model.weight.tolist() == [[1.0, 0.0]]
+
+
+@pytest.mark.parametrize("horizon", [1, 6])
+def test_a_forecast_as_long_as_a_table_of_positions_is_not_taken_for_logits(horizon):
+    def forecast(self, x):
+        return self.body(x[:, None] + self.places.weight.mean(0))
+
+    teacher = Wired(
+        forecast, places=nn.Embedding(horizon, X.shape[1]), body=mlp(X.shape[1], 16, horizon)
+    )
+    model = copy.deepcopy(teacher)
+    model.body[-1].bias.data += 0.3  # which no softmax would notice
+    prune.recover(model, teacher, BATCHES, epochs=3)
+    assert F.mse_loss(model(UNSEEN), teacher(UNSEEN)) < 0.3**2 / 2
+
+
+def test_an_embedding_with_sparse_gradients_is_trained():
+    teacher = nn.Sequential(nn.Embedding(50, 8, sparse=True), nn.Linear(8, 3))
+    model, batches = copy.deepcopy(teacher), tokens(8)
+    model[0].weight.data[:, ::2] = 0
+    before = model[0].weight.clone()
+    with same_zeros(model):
+        prune.recover(model, teacher, batches)
+    assert not model[0].weight.equal(before)
+
+
+def test_a_remainder_of_one_row_does_not_judge_the_weights():
+    model, teacher = pair()
+    batches = X[: 8 * 32 + 1].split(32)
+    expected = F.mse_loss(model(batches[-2]), y := teacher(batches[-2])) / y.var(correction=0)
+    report = prune.recover(model, teacher, batches)
+    assert report.scores["held-out loss"][0] == pytest.approx(expected.item(), rel=1e-4)

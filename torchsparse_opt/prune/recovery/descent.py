@@ -56,7 +56,7 @@ class Descent:
                 self.copies, gradients, self._zeros, self._sizes, strict=True
             ):
                 if gradient is not None:
-                    x.grad = _laid_out_like(x, gradient).masked_fill_(zeros, 0)
+                    x.grad = _laid_out_like(x, gradient.to_dense()).masked_fill_(zeros, 0)
                     slope += size * x.grad.abs().sum()
             if 0 < (total := float(slope)) < math.inf:
                 self._update(float(loss), total)

@@ -132,7 +132,7 @@ class Job:
 
 
 def _model_loss(student: Runner, teacher: Runner) -> Loss:
-    vocabularies = vocabulary_sizes(teacher.model)
+    vocabularies = vocabulary_sizes(teacher.model, teacher.batches[0][0][:2])
     own, theirs = (large_head(runner, vocabularies) for runner in (student, teacher))
     if own and theirs and own.out_features == theirs.out_features:
         return SampledLoss(student, teacher, (own, theirs))

@@ -30,11 +30,18 @@ def are_token_logits(x: Tensor, vocabularies: set[int]) -> bool:
     return x.ndim > 2 and x.shape[-1] in vocabularies
 
 
-def vocabulary_sizes(model: nn.Module) -> set[int]:
-    """The widths that mark a sequence's outputs as logits over tokens."""
-    tables = [module for module in model.modules() if isinstance(module, nn.Embedding)]
-    sizes = {x.num_embeddings for x in tables} - {x.embedding_dim for x in tables}
-    return sizes | {x.layout.shape(x.weight.shape)[0] for x in find_layers(model) if x.is_output}
+def vocabulary_sizes(model: nn.Module, arguments: Any) -> set[int]:
+    """The widths that mark a sequence's outputs as logits over tokens.
+
+    They are those of a language model's output layers and, if the first of the model's `arguments`
+    holds token ids, the sizes of its embeddings. Otherwise these may be tables of positions.
+    """
+    sizes = {x.layout.shape(x.weight.shape)[0] for x in find_layers(model) if x.is_output}
+    first = next((x for _, x in _tensors(arguments, "")), None)
+    if first is not None and not first.is_floating_point():
+        tables = [module for module in model.modules() if isinstance(module, nn.Embedding)]
+        sizes |= {x.num_embeddings for x in tables} - {x.embedding_dim for x in tables}
+    return sizes - {1}
 
 
 def check_comparable(student: Mapping[str, Tensor], teacher: Mapping[str, Tensor]) -> None:

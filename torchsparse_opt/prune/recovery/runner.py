@@ -1,5 +1,6 @@
 """Running a student or a teacher on stored batches, with other weights or only in part."""
 
+import statistics
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, Self
@@ -63,7 +64,9 @@ class Batches:
                 "pass many small ones, such as X.split(32)"
             )
         held = min(HELD_OUT, -(-count // HELD_OUT))
-        self.held_out = [(i + 1) * count // held - 1 for i in range(held)]
+        usual = statistics.median(sizes)  # a remainder of a few rows is too small to judge by
+        full = [index for index, size in enumerate(sizes) if size >= usual / 2]
+        self.held_out = [full[(i + 1) * len(full) // held - 1] for i in range(held)]
         self.training = sorted(set(range(count)) - set(self.held_out))
         self.largest, self.alike = sizes.index(max(sizes)), len(forms) == 1
 
