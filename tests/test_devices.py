@@ -104,7 +104,7 @@ def test_arguments_may_lie_on_the_device():
 @pytest.mark.parametrize("dtype", [np.int8, np.float16])
 @pytest.mark.parametrize("memory", [10**9, 20_000])
 def test_an_x_that_fits_in_any_form_is_sent_once(dtype, memory, monkeypatch):
-    monkeypatch.setattr(convert, "COPIED", 10)
+    monkeypatch.setattr(convert, "MAX_COPIED_ENTRIES", 10)
     X = DATA.X.mul(9).numpy().astype(dtype)
     with SimulatedDevice(memory=memory) as device:
         design = convert.as_design(X, "cuda")
@@ -122,7 +122,7 @@ def test_memory_that_is_in_use_does_not_count():
         with pytest.raises(MemoryError, match="free"):
             check_fits(5000, 5000, device.device, "a block")
         with (
-            mock.patch("torchsparse_opt.designs.sparse.HARMLESS", 0),
+            mock.patch("torchsparse_opt.designs.sparse.ALWAYS_FITS_ENTRIES", 0),
             pytest.raises(MemoryError, match="sparse X"),
         ):
             convert.as_design(sp.csr_array(DATA.X.numpy()), "cuda")

@@ -109,7 +109,7 @@ def test_stationarity_of_a_large_function():
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("block", [2, 1024])
 def test_coherence_matches_numpy(form, block, monkeypatch):
-    monkeypatch.setattr(diagnostics, "_BLOCK", block)
+    monkeypatch.setattr(diagnostics, "_BLOCK_COLUMNS", block)
     unit = X / np.linalg.norm(X, axis=0)
     with_zero, with_constant = (np.column_stack([X, np.full(30, c)]) for c in (0, 7))
     assert coherence(form(with_zero)) == pytest.approx(np.triu(unit.T @ unit, 1).max())

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsparse_opt.designs.base import CHUNK
+from torchsparse_opt.designs.base import CHUNK_ENTRIES
 from torchsparse_opt.designs.convert import as_design
 from torchsparse_opt.designs.standardized import standardized
 from torchsparse_opt.linalg.spectrum import eigh, pinv
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.runtime.inputs import as_count, as_number
-from torchsparse_opt.runtime.modes import plain_mode, wide
+from torchsparse_opt.runtime.modes import plain_mode, wide_dtype
 
 from .constraints import Constraint, TopK, as_constraint
 from .objectives import Objective, Point
@@ -27,7 +27,7 @@ from .solvers import Problem
 __all__ = ["Conditioning", "coherence", "restricted_condition", "stationarity"]
 
 _POWER_STEPS = 2  # from each random support towards more strongly related coordinates
-_BLOCK = 1024  # columns that `coherence` compares at a time
+_BLOCK_COLUMNS = 1024  # columns that `coherence` compares at a time
 
 
 class Conditioning(NamedTuple):
@@ -102,7 +102,7 @@ def stationarity(
         step = _safe_step(point) if step is None else as_number(step, "step", positive=True)
         target = point.x - step * point.gradient
         if isinstance(problem.constraint, TopK) and problem.region is None:
-            return _tolerance(problem, point, problem.select(target.square()), step)
+            return _stationarity_residual(problem, point, problem.select(target.square()), step)
         return float((point.x - problem.project(target)).norm()) / step
 
 
@@ -117,11 +117,15 @@ def coherence(X: Any, *, center: bool = False) -> float:
     if n == 0:
         raise ValueError(f"X has no rows: its shape is {(n, p)}")
     with plain_mode(raw.device):
-        share = 1 / raw.total(torch.full((), n, dtype=wide(raw.device), device=raw.device))
+        share = 1 / raw.total(torch.full((), n, dtype=wide_dtype(raw.device), device=raw.device))
         mean, deviation = raw.moments(share)
         length = deviation if center else deviation.hypot(mean)
         design = standardized(raw, mean * center, torch.where(length > 0, 1 / length, 0), False)
-        blocks = (length > 0).nonzero()[:, 0].split(max(1, min(_BLOCK, int(CHUNK * share))))
+        blocks = (
+            (length > 0)
+            .nonzero()[:, 0]
+            .split(max(1, min(_BLOCK_COLUMNS, int(CHUNK_ENTRIES * share))))
+        )
         greatest = share.new_zeros(())
         for i, rows in enumerate(blocks):
             for cols in blocks[i:] if len(rows) else ():
@@ -161,10 +165,10 @@ def _sample(problem: Problem, stream: int, step: float | None) -> Iterator[Tenso
         move[problem.n_coef :] = 0
         if not move.any():
             return
-        place = x if problem.init is not None else _within(problem, x, move, generator)
+        place = x if problem.init is not None else _point_within_radius(problem, x, move, generator)
         point = _finite(objective.at(place))
         if step is not None:
-            yield _rises(point, move * (step / move.norm()))
+            yield _secant_curvatures(point, move * (step / move.norm()))
             continue
         indices = support.nonzero()[:, 0]
         curvatures, directions = _spectrum(point, indices, objective.size - problem.n_coef)
@@ -173,7 +177,9 @@ def _sample(problem: Problem, stream: int, step: float | None) -> Iterator[Tenso
         scores = point.hvp(steepest).square()
 
 
-def _within(problem: Problem, origin: Tensor, move: Tensor, generator: torch.Generator) -> Tensor:
+def _point_within_radius(
+    problem: Problem, origin: Tensor, move: Tensor, generator: torch.Generator
+) -> Tensor:
     """A point in the direction of `move`, inside the radius; the origin if there is none."""
     region = problem.region
     if region is None or region.radius is None:
@@ -190,7 +196,7 @@ def _spectrum(point: Point, indices: Tensor, intercepts: int) -> tuple[Tensor, T
     return eigh(H[:size, :size] - cross @ inverse @ cross.T)
 
 
-def _rises(point: Point, move: Tensor) -> Tensor:
+def _secant_curvatures(point: Point, move: Tensor) -> Tensor:
     """Twice the Bregman divergence over the squared distance, forwards and backwards."""
     slope = point.gradient @ move
     values = [point.objective.at(point.x + sign * move).value for sign in (1, -1)]
@@ -209,7 +215,7 @@ def _safe_step(point: Point) -> float:
     return 1 / (2 * curvature)
 
 
-def _tolerance(problem: Problem, point: Point, chosen: Tensor, step: float) -> float:
+def _stationarity_residual(problem: Problem, point: Point, chosen: Tensor, step: float) -> float:
     """‖(gradient on the support, x off it)‖, plus the largest violation by an inactive gradient."""
     x, gradient = point.x, point.gradient
     residual = float(torch.where(chosen, gradient, x).norm())

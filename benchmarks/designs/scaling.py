@@ -62,7 +62,7 @@ def scaling(settings: Settings) -> Table:
 
 
 def _refit_seconds(objective: Any, direct: float) -> tuple[float, float]:
-    with mock.patch.object(minimize, "DIRECT", direct):
+    with mock.patch.object(minimize, "MAX_CHOLESKY_SIZE", direct):
         refit = partial(minimize.minimize, objective, objective.zeros())
         timing = timed(refit, warmup=0, repeats=3, budget=0.2, device=objective.device)
     return timing.seconds, timing.value.value

@@ -14,7 +14,7 @@ from benchmarks.harness import Settings, Table, benchmark, verdict
 from tests.simulated_device import SimulatedDevice
 from torchsparse_opt import datasets
 from torchsparse_opt.solvers.auto import descent, solver
-from torchsparse_opt.solvers.auto.local import Local
+from torchsparse_opt.solvers.auto.local import LocalModel
 
 KERNEL, SYNC = 8e-3, 20e-3  # milliseconds, as assumed for an A100
 
@@ -31,7 +31,7 @@ def host_seconds(solve: Callable[[], Any]) -> float:
         return result
 
     with ExitStack() as stack:
-        for owner, name in (solver, "descend"), (descent, "screen"), (Local, "adopt"):
+        for owner, name in (solver, "descend"), (descent, "screen"), (LocalModel, "adopt"):
             wrapped = partial(timed, getattr(owner, name), 1 if owner is solver else -1)
             stack.enter_context(mock.patch.object(owner, name, autospec=True, side_effect=wrapped))
         solve()

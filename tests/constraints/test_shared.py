@@ -32,10 +32,10 @@ def test_small_projections_are_the_enumerated_best():
         assert torch.equal(tso.PerGroup(counts, dim=1, shared=m).project(x.T), found.T)
 
 
-@pytest.mark.parametrize("steps", [shared.STEPS, 2])
+@pytest.mark.parametrize("steps", [shared.MAX_GREEDY_STEPS, 2])
 def test_the_heuristic_is_nearly_always_as_good(steps, monkeypatch, device):
-    monkeypatch.setattr(shared, "ENUMERATED", 0)
-    monkeypatch.setattr(shared, "STEPS", steps)
+    monkeypatch.setattr(shared, "MAX_ENUMERATED_ENTRIES", 0)
+    monkeypatch.setattr(shared, "MAX_GREEDY_STEPS", steps)
     shares = []
     for x, counts, m in draws(20):
         budget = tso.PerGroup(counts, dim=0, shared=m)

@@ -51,7 +51,7 @@ def test_a_chain_of_twenty_thousand_nodes():
 
 
 def test_a_table_that_would_not_fit_is_refused(monkeypatch):
-    monkeypatch.setattr(forest, "installed", lambda device: 10**7)
+    monkeypatch.setattr(forest, "total_bytes", lambda device: 10**7)
     with pytest.raises(MemoryError, match="k=4000 of a Tree's 5000 nodes"):
         Tree(4000, torch.arange(5000) - 1).mask(torch.ones(5000))
 

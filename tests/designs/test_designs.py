@@ -44,10 +44,10 @@ FORMS = {
 @pytest.fixture(params=FORMS)
 def form(request, monkeypatch):
     """Thresholds are lowered, so that a small matrix takes the routes of a large one."""
-    monkeypatch.setattr(sparse, "TINY", 0)
-    monkeypatch.setattr("torchsparse_opt.designs.base.PANEL", 8)
-    monkeypatch.setattr(streamed, "BLOCK", 50 * P)
-    monkeypatch.setattr(standardized, "CHUNK", 2000)
+    monkeypatch.setattr(sparse, "MAX_TINY_ENTRIES", 0)
+    monkeypatch.setattr("torchsparse_opt.designs.base.MIN_PANEL_COLUMNS", 8)
+    monkeypatch.setattr(streamed, "BLOCK_ENTRIES", 50 * P)
+    monkeypatch.setattr(standardized, "CHUNK_ENTRIES", 2000)
     if request.param == "batched operator":
         monkeypatch.setattr(operator.Operator, "holds", lambda self, count: count <= 3)
     return FORMS[request.param]

@@ -35,7 +35,7 @@ def test_functions_may_spoil_their_argument_and_reuse_their_result():
 
 
 def test_estimated_deviations_are_close_and_repeatable(monkeypatch):
-    monkeypatch.setattr(operator, "EXACT", 0)
+    monkeypatch.setattr(operator, "MAX_EXACT_ENTRIES", 0)
     rng = np.random.default_rng(0)
     B = torch.from_numpy(rng.normal(size=(200, 300)) * np.logspace(-3, 3, 300) + 1e3)
     B[:, 0] = 5

@@ -15,7 +15,7 @@ from torchsparse_opt.designs import products
     ids=["rows", "columns", "part", "part by columns", "alternate rows"],
 )
 def test_a_product_is_the_same_on_any_number_of_threads(monkeypatch, layout, dtype, threads):
-    monkeypatch.setattr(products, "SHARED", 0)
+    monkeypatch.setattr(products, "MIN_PARALLEL_ENTRIES", 0)
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     generator = torch.Generator().manual_seed(0)
     matrix = layout(torch.randint(-9, 9, (461, 300), generator=generator).to(dtype))

@@ -93,7 +93,7 @@ def test_never_made_dense(vast):
 
 
 def test_block_that_cannot_fit_is_refused_with_its_size(vast, monkeypatch):
-    monkeypatch.setattr("torchsparse_opt.runtime.memory.available", lambda device: 64 * 10**9)
+    monkeypatch.setattr("torchsparse_opt.runtime.memory.free_bytes", lambda device: 64 * 10**9)
     objective = tso.LeastSquares(vast, np.arange(100_000), intercept=False)
     with pytest.raises(MemoryError, match=r"200000×200000\) would need 320.0 GB.* has 64.0 GB"):
         objective.at(objective.zeros()).hessian()

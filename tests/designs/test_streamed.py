@@ -17,9 +17,9 @@ QUICK = tso.Auto(effort=0)
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(convert, "COPIED", 1000)
-    monkeypatch.setattr(streamed, "CACHED", 1500)
-    monkeypatch.setattr(streamed, "BLOCK", 1500)
+    monkeypatch.setattr(convert, "MAX_COPIED_ENTRIES", 1000)
+    monkeypatch.setattr(streamed, "CPU_BLOCK_ENTRIES", 1500)
+    monkeypatch.setattr(streamed, "BLOCK_ENTRIES", 1500)
 
 
 class OnFile:
@@ -88,7 +88,7 @@ def test_host_array_on_a_device(device):
 def test_what_does_not_fit_on_the_device_stays_on_the_host(monkeypatch):
     host = X.astype(float)
     for memory, kind in [(4 * host.nbytes, Dense), (host.nbytes, tso.Streamed)]:
-        monkeypatch.setattr(convert, "installed", lambda device, memory=memory: memory)
+        monkeypatch.setattr(convert, "total_bytes", lambda device, memory=memory: memory)
         design = as_design(host, "meta")
         assert isinstance(design, kind) and design.device.type == "meta"
     assert design.X.data_ptr() == host.ctypes.data

@@ -43,7 +43,7 @@ def tf32():
 @pytest.mark.parametrize("rows", [1, 3, 30])
 def test_a_pass_keeps_float32_and_costs_the_same_for_any_number_of_rows(rows, device):
     X, r = correlated(400, 200).to(device) + 3000, correlated(400, 30).T[:rows].double().to(device)
-    with tf32() as mode, mock.patch.object(products, "COPIED", 2**14):
+    with tf32() as mode, mock.patch.object(products, "COPY_BLOCK_ENTRIES", 2**14):
         found = Dense(X).rmatvec(r)
     exact, plain = r @ X.double(), r.float() @ X
     assert (found - exact).norm() < 10 * (plain - exact).norm() and mode.read < 4 * X.numel()

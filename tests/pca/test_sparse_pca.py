@@ -24,10 +24,12 @@ def by_enumeration(S, k):
     return np.linalg.eigvalsh(S[sets[:, :, None], sets[:, None, :]])[:, -1].max()
 
 
-@pytest.mark.parametrize("enumerated", [search.ENUMERATED, 0], ids=["enumeration", "search"])
+@pytest.mark.parametrize(
+    "enumerated", [search.MAX_ENUMERATED_ENTRIES, 0], ids=["enumeration", "search"]
+)
 @pytest.mark.parametrize("seed", range(8))
 def test_small_problems_reach_the_optimum(seed, enumerated, monkeypatch):
-    monkeypatch.setattr(search, "ENUMERATED", enumerated)
+    monkeypatch.setattr(search, "MAX_ENUMERATED_ENTRIES", enumerated)
     X, k = draw(10 + 5 * seed, 14, seed), 1 + seed
     found = tso.sparse_pca(X, k)
     assert float(found.explained_variance) == pytest.approx(by_enumeration(np.cov(X.T), k))

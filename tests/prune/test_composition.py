@@ -11,7 +11,7 @@ from torch import nn
 import torchsparse_opt as tso
 from tests.prune.models import correlated, distance, mlp
 from torchsparse_opt import prune
-from torchsparse_opt.prune.units.semistructured import run_length
+from torchsparse_opt.prune.units.semistructured import nm_block_size
 
 X = correlated(256, 16)
 WIDTHS = 16, 128, 128, 16
@@ -115,7 +115,7 @@ def test_compact_takes_whole_runs_in_multiples_of_16_from_a_two_of_four_layer():
 )
 @pytest.mark.parametrize("shape", [(48, 64), (16, 64, 3, 3)])
 def test_a_pattern_is_told_from_zeros_that_only_happen_to_fit_it(constraint, length, shape):
-    assert run_length(constraint.project(torch.randn(shape))) == length
+    assert nm_block_size(constraint.project(torch.randn(shape))) == length
 
 
 @pytest.mark.parametrize("call", [lambda model: prune.structured(model, [X]), prune.compact])

@@ -19,8 +19,8 @@ FOLDS = {
 
 @pytest.fixture(autouse=True)
 def _small_problems_too(monkeypatch):
-    monkeypatch.setattr(compression, "LEAST_ENTRIES", 0)
-    monkeypatch.setattr(compression, "BLOCK", 400)
+    monkeypatch.setattr(compression, "MIN_ENTRIES", 0)
+    monkeypatch.setattr(compression, "BLOCK_ENTRIES", 400)
 
 
 def data(outputs=()):
@@ -78,7 +78,7 @@ def test_the_path_is_that_without_sharing(l2, dtype, device, monkeypatch):
     X = pd.DataFrame(X.astype(dtype), columns=list("abcdefgh"))
     options = {"constraint": tso.TopK(1, keep=["h"], lower=-20), "cv": 3, "l2": l2}
     shared = tso.path(tso.LeastSquares(X, y, device=device), range(4), **options)
-    monkeypatch.setattr(compression, "WIDEST", 0)
+    monkeypatch.setattr(compression, "MAX_COLUMNS", 0)
     plain = tso.path(tso.LeastSquares(X.astype(np.float64), y, device=device), range(4), **options)
     torch.testing.assert_close(shared.scores, plain.scores, rtol=1e-6, atol=0)
     assert shared.l2 == plain.l2 and torch.equal(shared.best.support, plain.best.support)

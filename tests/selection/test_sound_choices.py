@@ -10,7 +10,7 @@ from scipy import stats
 import torchsparse_opt as tso
 from tests.guards import device_guard
 from tests.selection.quick import QUICK, quick_path
-from torchsparse_opt.selection.chance import LEVEL, beats_chance
+from torchsparse_opt.selection.chance import FALSE_POSITIVE_RATE, beats_chance
 from torchsparse_opt.selection.observations import observations
 from torchsparse_opt.selection.residuals import residual_p_value
 from torchsparse_opt.sklearn import SparseClassifier, SparseRegressor
@@ -252,8 +252,8 @@ def test_the_bound_on_chance_is_safe_and_nearly_that_of_the_beta_law(rows, added
         left = stats.beta.ppf(level / math.comb(p, added), (rows - added) / 2, added / 2)
         return -math.log(left)
 
-    assert not beats_chance(needed(LEVEL), rows, added, added, p)
-    assert beats_chance(needed(LEVEL / 100), rows, added, added, p)
+    assert not beats_chance(needed(FALSE_POSITIVE_RATE), rows, added, added, p)
+    assert beats_chance(needed(FALSE_POSITIVE_RATE / 100), rows, added, added, p)
 
 
 def test_whole_weights_are_counts_if_n_says_so():

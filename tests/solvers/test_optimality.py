@@ -144,8 +144,8 @@ def test_max_evaluations_caps_the_calls(solver, limit):
 
 
 def test_threads_may_share_an_objective(monkeypatch):
-    monkeypatch.setattr(standardized, "SMALL", 0)
-    monkeypatch.setattr(standardized, "CACHE_LEAST", 300 * 150)  # so that it is often emptied
+    monkeypatch.setattr(standardized, "MAX_COPY_ENTRIES", 0)
+    monkeypatch.setattr(standardized, "MIN_CACHE_ENTRIES", 300 * 150)  # so that it is often emptied
     data, sizes = tso.datasets.regression(300, 1500, 20), [5, 10, 15, 20] * 3
 
     def losses(run, objective):

@@ -92,7 +92,7 @@ def test_a_head_and_a_path_get_the_fit_of_solve():
 
 
 def test_absurd_sizes_are_refused_before_they_are_allocated(monkeypatch):
-    monkeypatch.setattr(memory, "available", lambda device: 10**8)
+    monkeypatch.setattr(memory, "free_bytes", lambda device: 10**8)
     wide, rows = sparse.random(9, 10**5, 1e-4, "csr", random_state=0), torch.zeros(12_000, 1)
     with pytest.raises(MemoryError, match=r"the coefficients \(500×100000\)"):
         tso.LeastSquares(wide, torch.zeros(9, 500))

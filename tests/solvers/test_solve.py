@@ -35,7 +35,7 @@ def plain(X, y, constraint):
 def either_design(request, monkeypatch):
     """Small designs are standardised in a copy, and large ones implicitly."""
     if request.param == "implicit":
-        monkeypatch.setattr(standardized, "SMALL", 0)
+        monkeypatch.setattr(standardized, "MAX_COPY_ENTRIES", 0)
 
 
 def test_edge_budgets():
@@ -307,8 +307,8 @@ def test_a_callback_sees_each_iterate_in_the_callers_units():
     ],
 )
 def test_progress(option, terminal, delay, shown, capsys, monkeypatch):
-    monkeypatch.setattr(progress, "_watched", lambda: terminal)
-    monkeypatch.setattr(progress, "DELAY", delay)
+    monkeypatch.setattr(progress, "_is_interactive", lambda: terminal)
+    monkeypatch.setattr(progress, "DELAY_SECONDS", delay)
     tso.solve(tso.LeastSquares(X, y), 2, FAST, progress=option)
     assert ("Auto" in capsys.readouterr().err) == shown
 

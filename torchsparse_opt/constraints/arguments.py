@@ -67,7 +67,7 @@ def as_bound(value: Any, name: str, absent: float) -> float | Tensor | None:
     return bound if bound.ndim else bound.item()
 
 
-def fitted(array: Tensor, shape: Shape, name: str) -> Tensor:
+def broadcastable(array: Tensor, shape: Shape, name: str) -> Tensor:
     """A per-entry or per-feature `array`, checked and made broadcastable to `shape`."""
     pairs = zip(reversed(array.shape), reversed(shape), strict=False)
     stretches = (1,) if array.ndim > 1 else ()  # a vector of length one is more likely a mistake

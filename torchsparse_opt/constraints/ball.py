@@ -17,11 +17,11 @@ from torchsparse_opt.linalg.topk import top_mask
 
 from .scores import norm
 
-_GAP = 1e-13  # relative shortfall in gain at which a support counts as optimal
+_GAP_TOL = 1e-13  # relative shortfall in gain at which a support counts as optimal
 _BISECTIONS = 8  # before a branch is split
 # The problem contains a knapsack, so the search is limited in selections and in entries visited.
-_SELECTIONS = 2000
-_ENTRIES = 10**8
+_MAX_SELECTIONS = 2000
+_MAX_TOTAL_ENTRIES = 10**8
 
 
 def into_ball(x: Tensor, radius: float) -> Tensor:
@@ -77,7 +77,9 @@ class SupportSearch:
         """The mask of the best support."""
         nothing = torch.zeros_like(self.best)
         branches = [(nothing, nothing)]
-        while branches and self.selections < min(_SELECTIONS, 1 + _ENTRIES // self.x.numel()):
+        while branches and self.selections < min(
+            _MAX_SELECTIONS, 1 + _MAX_TOTAL_ENTRIES // self.x.numel()
+        ):
             required, barred = branches.pop()
             entry = self._branching_entry(required, barred)
             if entry is not None:
@@ -93,7 +95,7 @@ class SupportSearch:
             if (required & ~mask).any():
                 return None
             own_t = self._try(mask)
-            if ceiling <= self.best_gain + _GAP * abs(self.best_gain) or own_t == t:
+            if ceiling <= self.best_gain + _GAP_TOL * abs(self.best_gain) or own_t == t:
                 return None
             ends[own_t > t] = mask
             low, high = (t, high) if own_t > t else (low, t)

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.runtime.inputs import as_number
-from torchsparse_opt.runtime.modes import through_host, wide
+from torchsparse_opt.runtime.modes import through_host, wide_dtype
 from torchsparse_opt.runtime.named import ByName
 
-from .arguments import HOST, Device, Shape, as_array, as_bound, as_keep, fitted
+from .arguments import HOST, Device, Shape, as_array, as_bound, as_keep, broadcastable
 from .ball import SupportSearch, into_ball, shrinkage
-from .listing import Listing, of_groups
+from .listing import Listing, group_supports
 from .naming import by_name, positional
 from .scores import gains, norm
 
@@ -222,7 +222,7 @@ class Constraint(ABC):
         labels = torch.zeros(size, dtype=torch.long, device=HOST) if labels is None else labels
         each = size if partition.each is None else min(size, partition.each)
         counts = labels.new_full((partition.n_groups,), each)
-        return of_groups(labels, self.kept(shape, HOST), counts, partition.groups, most)
+        return group_supports(labels, self.kept(shape, HOST), counts, partition.groups, most)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, safe for `torch.load(weights_only=True)`, that `from_dict` turns back."""
@@ -307,7 +307,7 @@ class Constraint(ABC):
     def _kept(self, shape: Shape, device: Device) -> Tensor:
         assert self.keep is not None
         if self.keep.dtype == torch.bool:
-            return fitted(self.keep, shape, "keep").to(device).expand(shape).contiguous()
+            return broadcastable(self.keep, shape, "keep").to(device).expand(shape).contiguous()
         size = math.prod(shape)
         outside = self.keep[(self.keep >= size) | (self.keep < -size)]
         if len(outside):
@@ -323,7 +323,7 @@ class Constraint(ABC):
         def placed(bound: float | Tensor | None, name: str) -> Tensor | None:
             if bound is None:
                 return None
-            return fitted(as_array(bound, name), shape, name).to(device, dtype)
+            return broadcastable(as_array(bound, name), shape, name).to(device, dtype)
 
         return placed(self.lower, "lower"), placed(self.upper, "upper")
 
@@ -368,7 +368,7 @@ def as_float(x: Any) -> Tensor:
         x = as_array(x, "x")
     if x.layout != torch.strided:
         x = x.to_dense()
-    return x if x.is_floating_point() else x.to(wide(x.device))
+    return x if x.is_floating_point() else x.to(wide_dtype(x.device))
 
 
 def _plain(value: Any) -> Any:

@@ -17,7 +17,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsparse_opt.runtime.memory import HARMLESS, installed
+from torchsparse_opt.runtime.memory import ALWAYS_FITS_ENTRIES, total_bytes
 
 from .arguments import Device
 
@@ -68,7 +68,7 @@ class Forest:
         """The nodes of the heaviest subtree; of equal ones, that with the least sum of indices."""
         if k >= self.n or k == 0:
             return self.nodes[:k]
-        if k * self.n > HARMLESS and 2 * k * self.n > installed(weights.device):
+        if k * self.n > ALWAYS_FITS_ENTRIES and 2 * k * self.n > total_bytes(weights.device):
             raise MemoryError(
                 f"choosing k={k} of a Tree's {self.n} nodes would need {k * self.n / 1e9:,.1f} GB: "
                 "lower k, or use Groups"

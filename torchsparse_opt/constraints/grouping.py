@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.runtime.inputs import as_count
 
-from .arguments import Device, Shape, fitted
+from .arguments import Device, Shape, broadcastable
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Grouping:
         if labels is None:
             assert dim is not None
             return cls.by_dim(dim, shape, device)
-        return cls(shape, fitted(labels, shape, "labels").to(device), int(labels.max()) + 1)
+        return cls(shape, broadcastable(labels, shape, "labels").to(device), int(labels.max()) + 1)
 
     @classmethod
     def by_dim(cls, dim: int, shape: Shape, device: Device) -> "Grouping":

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.runtime.inputs import as_count
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.modes import wide_dtype
 
 from .arguments import HOST, Device, Shape
 from .base import Constraint, Partition, memoized
@@ -62,7 +62,7 @@ class Groups(Counted):
 
     def select(self, scores: Tensor) -> Tensor:
         grouping = self._grouping(scores.shape, scores.device)
-        worth = scores.detach().to(wide(scores.device))
+        worth = scores.detach().to(wide_dtype(scores.device))
         inside = None if self.within is None else grouping.top_within(scores, self.within)
         totals = grouping.totals(worth if inside is None else worth.where(inside, 0))
         mask = grouping.spread(top_mask(totals, self.count(scores.shape)))

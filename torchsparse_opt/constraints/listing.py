@@ -9,7 +9,7 @@ from torch import Tensor
 Listing = list[tuple[int, ...]]
 
 
-def of_groups(
+def group_supports(
     labels: Tensor, kept: Tensor | None, each: Tensor, groups: int | None, most: int
 ) -> Listing | None:
     """The supports of `groups` groups (or all) with `each[g]` entries each; None beyond `most`."""
@@ -30,7 +30,7 @@ def of_groups(
     ]
 
 
-def of_forest(nodes: Sequence[int], ends: Sequence[int], k: int, most: int) -> Listing | None:
+def forest_supports(nodes: Sequence[int], ends: Sequence[int], k: int, most: int) -> Listing | None:
     """The rooted subtrees of k `nodes`, which are in preorder; None if there are over `most`.
 
     The descendants of the node at position i end before `ends[i]`.

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.runtime.inputs import as_count
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.modes import wide_dtype
 
 from .arguments import HOST, Device, Shape
 from .base import Constraint, Partition, memoized
 from .counted import Counted
 from .grouping import Grouping, as_dim, as_labels, flattened_labels, require_one
-from .listing import Listing, of_groups
+from .listing import Listing, group_supports
 from .shared import best_columns
 from .topk import TopK
 
@@ -86,7 +86,7 @@ class PerGroup(Counted):
         if self.shared is None:
             return grouping.top_within(scores, counts)
         assert grouping.dim is not None
-        worth = scores.detach().to(wide(device)).movedim(grouping.dim, 0)
+        worth = scores.detach().to(wide_dtype(device)).movedim(grouping.dim, 0)
         largest = torch.finfo(worth.dtype).max / max(1, 2 * worth.numel())  # sums stay finite
         worth = worth.nan_to_num(math.inf).clamp_(max=largest)
         usable = best_columns(worth, self._usable_counts(shape, device), self.shared)
@@ -157,7 +157,7 @@ class PerGroup(Counted):
         labels = self._grouping(tuple(shape), HOST).flat_labels()
         kept, counts = self.kept(shape, HOST), self.counts(shape)
         if self.shared is None:
-            return of_groups(labels, kept, counts, None, most)
+            return group_supports(labels, kept, counts, None, most)
         across = Grouping.by_dim(1 - (self.dim or 0) % 2, shape, HOST)
         m = min(self.shared, across.n_groups)
         listing: dict[tuple[int, ...], None] = {}  # in order, and without repeats
@@ -166,7 +166,7 @@ class PerGroup(Counted):
         for columns in combinations(range(across.n_groups), m):
             barred = ~torch.isin(across.flat_labels(), labels.new_tensor(columns))
             barred = barred if kept is None else barred | kept.flatten()
-            if (found := of_groups(labels, barred, counts, None, most)) is None:
+            if (found := group_supports(labels, barred, counts, None, most)) is None:
                 return None
             listing |= dict.fromkeys(found)
             if len(listing) > most:

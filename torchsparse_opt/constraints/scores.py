@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsparse_opt.runtime.modes import through_host, wide
+from torchsparse_opt.runtime.modes import through_host, wide_dtype
 
 _CEILING = 2.0**980  # stands in for inf and NaN; 2^40 of these still have a finite sum
 _CEILING_OF_FLOAT32 = 2.0**96
@@ -12,7 +12,7 @@ _FLOOR = 2.0**-1022
 
 def summable(scores: Tensor) -> Tensor:
     """Non-negative scores in the wide dtype, with NaN and inf as one very large number."""
-    dtype = wide(scores.device)
+    dtype = wide_dtype(scores.device)
     ceiling = _CEILING if dtype == torch.float64 else _CEILING_OF_FLOAT32
     return scores.detach().to(dtype).nan_to_num(ceiling).clamp_(max=ceiling)
 

@@ -14,9 +14,10 @@ from torch import Tensor
 
 from torchsparse_opt.linalg.topk import top_mask
 
-ENUMERATED = 2**18  # entries over all the sets of columns, up to which all sets are tried
-STEPS = 64  # of the greedy choice, which adds several columns at a time if it must
-SWAPS = 16
+# entries over all the sets of columns, up to which all sets are tried
+MAX_ENUMERATED_ENTRIES = 2**18
+MAX_GREEDY_STEPS = 64  # of the greedy choice, which adds several columns at a time if it must
+MAX_SWAPS = 16
 
 
 def best_columns(scores: Tensor, counts: Tensor, m: int) -> Tensor:
@@ -28,7 +29,7 @@ def best_columns(scores: Tensor, counts: Tensor, m: int) -> Tensor:
     wanted = ((scores >= _thresholds(scores, counts, most)[0]) & (scores > 0)).any(0)
     if wanted.sum() <= m:  # every row can have its best
         return top_mask(wanted, m)
-    if _are_few(p, m, ENUMERATED // (rows * m)):
+    if _are_few(p, m, MAX_ENUMERATED_ENTRIES // (rows * m)):
         return _enumerated(scores, counts, m)
     return _swapped(scores, counts, most, _greedy(scores, counts, most, m))
 
@@ -51,7 +52,7 @@ def _enumerated(scores: Tensor, counts: Tensor, m: int) -> Tensor:
 def _greedy(scores: Tensor, counts: Tensor, most: int, m: int) -> Tensor:
     """Greedily add columns. An entry gains its excess over its row's weakest counted score."""
     chosen = torch.zeros_like(scores[0], dtype=torch.bool)
-    best, each = scores[:, :0], math.ceil(m / STEPS)
+    best, each = scores[:, :0], math.ceil(m / MAX_GREEDY_STEPS)
     for size in range(0, m, each):
         gains = (scores - _thresholds(best, counts, most)[0]).clamp_(min=0).sum(0)
         added = gains.masked_fill_(chosen, -1).argsort(descending=True, stable=True)
@@ -64,7 +65,7 @@ def _greedy(scores: Tensor, counts: Tensor, most: int, m: int) -> Tensor:
 
 def _swapped(scores: Tensor, counts: Tensor, most: int, chosen: Tensor) -> Tensor:
     """Make the best swap of one column for another, for as long as that gains."""
-    for _ in range(SWAPS):
+    for _ in range(MAX_SWAPS):
         inside = chosen.nonzero()[:, 0]
         weakest, spare = _thresholds(own := scores[:, inside], counts, most)
         # A row that uses the leaving column falls back on its spare entry, or on the entering one.

@@ -14,7 +14,7 @@ from .base import Constraint, memoized
 from .listing import Listing
 from .scores import summable
 
-_ROUNDING = 1e-12  # totals this close may differ by rounding alone
+_TIE_TOL = 1e-12  # totals this close may differ by rounding alone
 
 
 class Supports(Constraint):
@@ -73,7 +73,7 @@ class Supports(Constraint):
     def _leading(self, worth: Tensor, owners: Tensor, among: Tensor) -> Tensor:
         """The mask of the sets in `among` whose totals are the greatest, up to rounding."""
         totals = worth.new_zeros(len(among)).index_add_(0, owners, worth).masked_fill_(~among, -1)
-        return totals >= totals.max() * (1 - _ROUNDING)
+        return totals >= totals.max() * (1 - _TIE_TOL)
 
     @memoized
     def _members(self, device: Device) -> tuple[Tensor, Tensor]:

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from torchsparse_opt.linalg.topk import top_mask
 
-_ENTRIES = 2**20  # in a batch of supports
-_BRANCHES = 200
-_GAP = 1e-12  # relative shortfall in gain at which a support counts as optimal
+_MAX_BATCH_ENTRIES = 2**20  # in a batch of supports
+_MAX_BRANCHES = 200
+_GAP_TOL = 1e-12  # relative shortfall in gain at which a support counts as optimal
 
 
 def with_sum(x: Tensor, lower: Tensor, upper: Tensor, total: float) -> Tensor:
@@ -99,7 +99,7 @@ class SumProjection:
             sums, squares = running[:, self.k :] - running[:, : self.k + 1]
             return squares - (sums + x[kept].sum() - self.total).square() / (self.k + len(kept))
         gains = []
-        for some in windows.split(max(1, _ENTRIES // (self.k + len(kept)))):
+        for some in windows.split(max(1, _MAX_BATCH_ENTRIES // (self.k + len(kept)))):
             at = torch.cat([some, kept.expand(len(some), -1)], 1)
             z = with_sum(x[at], self.lower[at], self.upper[at], self.total)
             gains.append((z * (2 * x[at] - z)).sum(1))
@@ -108,7 +108,7 @@ class SumProjection:
     def _branch_and_bound(self, x: Tensor) -> Tensor:
         best = self.widest()
         best_gain, branches = self._gain(x, best), [(self.kept, torch.zeros_like(best))]
-        for _ in range(_BRANCHES):
+        for _ in range(_MAX_BRANCHES):
             if not branches:
                 break
             required, barred = branches.pop()
@@ -117,7 +117,7 @@ class SumProjection:
                 if (gain := self._gain(x, mask)) > best_gain:
                     best, best_gain = mask, gain
             differing = masks[0] ^ masks[1]
-            if differing.any() and dual_bound > best_gain + _GAP * abs(best_gain):
+            if differing.any() and dual_bound > best_gain + _GAP_TOL * abs(best_gain):
                 entry = top_mask(differing.to(x), 1)
                 branches += [(required, barred | entry), (required | entry, barred)]
         return best

@@ -12,7 +12,7 @@ from torchsparse_opt.runtime.modes import through_host
 from .arguments import HOST, Device, Shape, as_indices
 from .base import Constraint, memoized
 from .forest import Forest, preorder
-from .listing import Listing, of_forest
+from .listing import Listing, forest_supports
 from .scores import summable
 
 
@@ -78,7 +78,7 @@ class Tree(Constraint):
 
     def maximal_supports(self, shape: Shape, most: int) -> Listing | None:
         forest = self._forest(tuple(shape), HOST, self.keep is not None)
-        found = of_forest(forest.nodes.tolist(), forest.jumps[0].tolist(), self.k, most)
+        found = forest_supports(forest.nodes.tolist(), forest.jumps[0].tolist(), self.k, most)
         rows = range(0, math.prod(shape), len(self.parents))
         return found and [tuple(row + node for row in rows for node in nodes) for nodes in found]
 

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.runtime.evaluations import check_time
-from torchsparse_opt.runtime.memory import HARMLESS, available, check_fits, installed
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.memory import ALWAYS_FITS_ENTRIES, check_fits, free_bytes, total_bytes
+from torchsparse_opt.runtime.modes import wide_dtype
 
-CHUNK = 2**23  # entries of X gathered as dense columns at a time
-PANEL = 128  # the fewest columns in a panel of a symmetric Gram block
+CHUNK_ENTRIES = 2**23  # entries of X gathered as dense columns at a time
+MIN_PANEL_COLUMNS = 128  # the fewest columns in a panel of a symmetric Gram block
 # Up to this many entries, a sparse X is budgeted, and so searched, like a dense one.
-ALIKE = 2**26
+MAX_DENSE_COST_ENTRIES = 2**26
 
 
 class Design(ABC):
@@ -63,20 +63,20 @@ class Design(ABC):
     @property
     def cost(self) -> int:
         """The cost of a matvec as searches budget it, which is the same on every process."""
-        return min(self.shape[0] * self.shape[1], max(ALIKE, self.entries))
+        return min(self.shape[0] * self.shape[1], max(MAX_DENSE_COST_ENTRIES, self.entries))
 
     @cached_property
     def room(self) -> int:
         """The most entries that should be held as dense columns."""
-        memory = installed(self.device) // 8
+        memory = total_bytes(self.device) // 8
         if self.device.type != "cpu":  # the host's free memory varies, and a search should repeat
-            memory = min(memory, available(self.device) // 4)
-        return memory // wide(self.device).itemsize
+            memory = min(memory, free_bytes(self.device) // 4)
+        return memory // wide_dtype(self.device).itemsize
 
     def holds(self, count: int) -> bool:
         """Whether `count` dense columns fit within the memory budget."""
         entries = count * self.shape[0]
-        return entries <= HARMLESS or entries <= self.room
+        return entries <= ALWAYS_FITS_ENTRIES or entries <= self.room
 
     def total(self, partial: Tensor) -> Tensor:
         """The sum of `partial` over all the processes that share the rows (an all-reduce)."""
@@ -87,7 +87,7 @@ class Design(ABC):
         self._check_block(rows, cols)
         left = self._block(rows)
         right = left if cols is rows else self._block(cols)
-        if right is left and len(left) >= 2 * PANEL and left.is_cpu:
+        if right is left and len(left) >= 2 * MIN_PANEL_COLUMNS and left.is_cpu:
             return _symmetric_gram(left, weights)
         if weights.numel() == 1:
             return (left @ right.T).mul_(weights)
@@ -110,8 +110,8 @@ class Design(ABC):
         tiny = torch.finfo(torch.promote_types(self.dtype, torch.float32)).tiny ** 0.5
         suspects = (~(variance > 1e-3 * square + tiny)).nonzero()[:, 0]
         deviation = variance.sqrt_()
-        for chunk in self._chunks(self._not_blank(suspects, weights)):
-            mean[chunk], deviation[chunk] = self._careful_moments(chunk, weights)
+        for chunk in self._chunks(self._nonzero_columns(suspects, weights)):
+            mean[chunk], deviation[chunk] = self._two_pass_moments(chunk, weights)
         return mean, deviation
 
     def fourth_moments(self, weights: Tensor, center: Tensor, factor: Tensor) -> Tensor:
@@ -132,11 +132,11 @@ class Design(ABC):
         places, rows, values = map(torch.cat, zip(*found, strict=True))
         return places, rows, values
 
-    def _not_blank(self, indices: Tensor, weights: Tensor) -> Tensor:
+    def _nonzero_columns(self, indices: Tensor, weights: Tensor) -> Tensor:
         """`indices` without the columns known to be zero in every row of positive weight."""
         return indices
 
-    def _careful_moments(self, indices: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def _two_pass_moments(self, indices: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         columns = self.columns(indices)
         if not columns.isfinite().all():
             row, column = (~columns.isfinite()).T.nonzero()[0].tolist()
@@ -149,11 +149,11 @@ class Design(ABC):
         spread = (columns - mean[:, None]).mul_(weights.sqrt())
         unit = spread.abs().amax(1).clamp(min=torch.finfo(mean.dtype).tiny)
         deviation = spread.div_(unit[:, None]).square_().sum(1).sqrt() * unit
-        return mean, above_rounding(deviation, mean)
+        return mean, zero_if_rounding(deviation, mean)
 
     def _chunks(self, indices: Tensor) -> tuple[Tensor, ...]:
         """`indices` split into chunks whose dense columns take little memory."""
-        return indices.split(max(1, CHUNK // max(1, self.shape[0]))) if len(indices) else ()
+        return indices.split(max(1, CHUNK_ENTRIES // max(1, self.shape[0]))) if len(indices) else ()
 
     def _check_block(self, rows: Tensor | None, cols: Tensor | None) -> None:
         check_time()
@@ -169,13 +169,13 @@ class Design(ABC):
         return self.columns(self._listed(indices))
 
     def _zeros(self, *shape: int) -> Tensor:
-        return torch.zeros(shape, dtype=wide(self.device), device=self.device)
+        return torch.zeros(shape, dtype=wide_dtype(self.device), device=self.device)
 
 
 def _symmetric_gram(columns: Tensor, weights: Tensor) -> Tensor:
     """The weighted Gram matrix from its lower triangle, saving a third or more of the FLOPs."""
     m, equal = len(columns), weights.numel() == 1
-    block, height = columns.new_empty(m, m), -(-m // min(8, m // PANEL))
+    block, height = columns.new_empty(m, m), -(-m // min(8, m // MIN_PANEL_COLUMNS))
     for start in range(0, m, height):
         check_time()
         strip, stop = columns[start : start + height], start + height
@@ -184,6 +184,6 @@ def _symmetric_gram(columns: Tensor, weights: Tensor) -> Tensor:
     return block.mul_(weights) if equal else block
 
 
-def above_rounding(deviation: Tensor, mean: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+def zero_if_rounding(deviation: Tensor, mean: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """The deviations, with 0 for those that are only the rounding error of their means."""
     return deviation * (deviation > 4 * torch.finfo(dtype or mean.dtype).eps * mean.abs())

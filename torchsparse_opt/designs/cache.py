@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.modes import wide_dtype
 
 from .dense import allocate
 
@@ -62,4 +62,4 @@ class ColumnCache:
         self._slots = torch.full((self.shape[1],), -1, device=self.device)
 
     def _allocate(self, rows: int) -> Tensor:
-        return allocate(rows, self.shape[0], wide(self.device), self.device)
+        return allocate(rows, self.shape[0], wide_dtype(self.device), self.device)

@@ -107,7 +107,7 @@ class Compressed:
         return block.addmm_(left, right) if block.is_cpu else (left @ right).to_dense()
 
     def _tensor(self) -> Tensor:
-        spend_sparse_warnings()
+        silence_sparse_warnings()
         parts, shape = (self.starts, self.places, self.values), (len(self), self.width)
         return torch.sparse_csr_tensor(
             *parts, shape, device=self.values.device, check_invariants=False
@@ -115,7 +115,7 @@ class Compressed:
 
 
 @cache
-def spend_sparse_warnings() -> None:
+def silence_sparse_warnings() -> None:
     """Silently trigger torch's one-time sparse warnings, which mean nothing to a user of scipy.
 
     Torch 2.11 and 2.12 warn of unchecked invariants even if `check_invariants` is passed.

@@ -16,16 +16,16 @@ from torchsparse_opt.runtime.frames import (
     is_instance,
 )
 from torchsparse_opt.runtime.inputs import as_device, as_tensor, check_matrix, float_dtype
-from torchsparse_opt.runtime.memory import available, installed
-from torchsparse_opt.runtime.modes import held, plain_mode
+from torchsparse_opt.runtime.memory import free_bytes, total_bytes
+from torchsparse_opt.runtime.modes import plain_mode, supported_dtype
 
 from .base import Design
 from .dense import Dense
 from .operator import Operator
 from .sparse import Sparse
-from .streamed import Streamed, is_plain
+from .streamed import Streamed, is_blas_readable
 
-COPIED = 2**22  # entries up to which an X that BLAS cannot read is converted as a whole
+MAX_COPIED_ENTRIES = 2**22  # entries up to which an X that BLAS cannot read is converted as a whole
 
 
 def as_design(X: Any, device: torch.device | str | None = None) -> Design:
@@ -74,11 +74,11 @@ def _wrapped(X: Any) -> Design:
     check_matrix(matrix.shape)
     if matrix.layout != torch.strided and not matrix.dense_dim():
         return Sparse.from_torch(matrix)
-    matrix, dtype = matrix.to_dense(), held(float_dtype(matrix.dtype), matrix.device)
-    if not is_plain(matrix) and matrix.numel() > COPIED:
+    matrix, dtype = matrix.to_dense(), supported_dtype(float_dtype(matrix.dtype), matrix.device)
+    if not is_blas_readable(matrix) and matrix.numel() > MAX_COPIED_ENTRIES:
         return Streamed(matrix)
     matrix = matrix.to(torch.promote_types(dtype, torch.float32))
-    return Dense(matrix if is_plain(matrix) else matrix.contiguous(), dtype)
+    return Dense(matrix if is_blas_readable(matrix) else matrix.contiguous(), dtype)
 
 
 def _moved(design: Design, device: torch.device) -> Design:
@@ -88,9 +88,9 @@ def _moved(design: Design, device: torch.device) -> Design:
     if not isinstance(design, Dense | Streamed):
         raise ValueError(f"X is an operator on {design.device}, and cannot be moved to {device}")
     streamed = Streamed(design.X, device)
-    room = min(installed(device) // 4, available(device) // 2)
+    room = min(total_bytes(device) // 4, free_bytes(device) // 2)
     if design.entries * streamed.working.itemsize <= room:
-        return Dense(streamed.loaded(streamed.working), held(design.dtype, device))
+        return Dense(streamed.loaded(streamed.working), supported_dtype(design.dtype, device))
     if design.entries * streamed.storage.itemsize <= room:
         return Streamed(streamed.loaded(streamed.storage))
     return streamed
@@ -104,7 +104,7 @@ def _is_large(X: Any) -> bool:
     """Whether X is a large array of numbers, in numpy or in a file format that imitates it."""
     kind = getattr(X, "dtype", None)
     numeric = isinstance(kind, np.dtype) and kind.kind in "biuf" and not np.ma.isMaskedArray(X)
-    return numeric and len(X.shape) == 2 and X.shape[0] * X.shape[1] > COPIED
+    return numeric and len(X.shape) == 2 and X.shape[0] * X.shape[1] > MAX_COPIED_ENTRIES
 
 
 def _is_resident(X: Any) -> bool:
@@ -112,4 +112,8 @@ def _is_resident(X: Any) -> bool:
     owner = X
     while isinstance(owner, np.ndarray):
         owner = owner.base
-    return isinstance(X, np.ndarray | Tensor) and is_plain(X) and not isinstance(owner, mmap.mmap)
+    return (
+        isinstance(X, np.ndarray | Tensor)
+        and is_blas_readable(X)
+        and not isinstance(owner, mmap.mmap)
+    )

@@ -5,13 +5,13 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.runtime.memory import check_fits
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.modes import wide_dtype
 
 from .base import Design
 from .products import product
 
-TILE = 2**17  # entries that stay in a CPU's cache
-LONG = 2048
+TILE_ENTRIES = 2**17  # entries that stay in a CPU's cache
+MIN_HUGE_PAGE_WIDTH = 2048
 
 
 class Dense(Design):
@@ -22,7 +22,7 @@ class Dense(Design):
         self.shape = (X.shape[0], X.shape[1])
         self.dtype = dtype or X.dtype
         self.device = X.device
-        self._wide = wide(X.device)
+        self._wide = wide_dtype(X.device)
 
     def matvec(self, v: Tensor) -> Tensor:
         return product(v.to(self.X.dtype), self.X.T).to(self._wide)
@@ -35,7 +35,7 @@ class Dense(Design):
 
     def columns_into(self, indices: Tensor, out: Tensor | None) -> Tensor:
         n, m = self.shape[0], len(indices)
-        if self.X.stride(0) == 1 or n * m <= TILE or self.device.type != "cpu":
+        if self.X.stride(0) == 1 or n * m <= TILE_ENTRIES or self.device.type != "cpu":
             out = out if self.X.dtype == self._wide else None
             return torch.index_select(self.X.T, 0, indices, out=out).to(self._wide)
         # Reading along the rows and transposing tile by tile is kinder to the cache.
@@ -53,14 +53,16 @@ class Dense(Design):
             return self._plain_sums(weights)
         weights = weights.to(self.X.dtype)
         center = None if center is None else center.to(self.X.dtype)
-        tall_tiles = self.X.stride(0) == 1 or self.X.numel() <= 2 * TILE
+        tall_tiles = self.X.stride(0) == 1 or self.X.numel() <= 2 * TILE_ENTRIES
         add_up = self._sums_by_columns if tall_tiles else self._sums_by_rows
         first, second = add_up(weights, center)
         return first.to(self._wide), second.to(self._wide)
 
     def _sums_at_once(self) -> bool:
         X = self.X
-        return X.is_cpu and X.dtype == torch.float64 and X.is_contiguous() and X.numel() > TILE
+        return (
+            X.is_cpu and X.dtype == torch.float64 and X.is_contiguous() and X.numel() > TILE_ENTRIES
+        )
 
     def _plain_sums(self, weight: Tensor) -> tuple[Tensor, Tensor]:
         """Σx and Σx² of each column in one pass, which only batch norm's backward kernel offers.
@@ -102,12 +104,14 @@ class Dense(Design):
 
     def _tile(self, length: int) -> int:
         """The number of rows or columns of this length to process at a time."""
-        return max(1, (TILE if self.device.type == "cpu" else 64 * TILE) // max(1, length))
+        return max(
+            1, (TILE_ENTRIES if self.device.type == "cpu" else 64 * TILE_ENTRIES) // max(1, length)
+        )
 
 
 def allocate(rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """An empty matrix. numpy asks for huge pages, which are quicker to fill with long rows."""
     check_fits(rows, columns, device, "the dense columns of a support")
-    if device.type == "cpu" and dtype == torch.float64 and columns >= LONG:
+    if device.type == "cpu" and dtype == torch.float64 and columns >= MIN_HUGE_PAGE_WIDTH:
         return torch.from_numpy(np.empty((rows, columns)))
     return torch.empty(rows, columns, dtype=dtype, device=device)

@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.runtime.inputs import as_count, as_device, as_tensor, check_finite, float_dtype
-from torchsparse_opt.runtime.memory import HARMLESS, check_fits
-from torchsparse_opt.runtime.modes import plain_mode, seeded, wide
+from torchsparse_opt.runtime.memory import ALWAYS_FITS_ENTRIES, check_fits
+from torchsparse_opt.runtime.modes import plain_mode, seeded_generator, wide_dtype
 
-from .base import CHUNK, Design, above_rounding
+from .base import CHUNK_ENTRIES, Design, zero_if_rounding
 from .subset import ColumnSubset
 
-PROBES = 64  # random matvecs that estimate the column norms, each to about 9%
-EXACT = 2**21  # entries up to which the norms are computed from the matrix itself
+NORM_PROBES = 64  # random matvecs that estimate the column norms, each to about 9%
+MAX_EXACT_ENTRIES = 2**21  # entries up to which the norms are computed from the matrix itself
 
 
 class Operator(Design):
@@ -56,9 +56,9 @@ class Operator(Design):
             raise TypeError(f"dtype must be a floating-point torch.dtype, got {dtype!r}")
         self.shape = (as_count(shape[0], "shape[0]"), as_count(shape[1], "shape[1]"))
         self.device, self._batched = as_device(device), bool(batched)
-        self.dtype = dtype or wide(self.device)
+        self.dtype = dtype or wide_dtype(self.device)
         # A working set is a few times the support, and a block is cheap only from cached columns.
-        self.direct = max(PROBES, HARMLESS // (8 * self.shape[0] + 1))
+        self.direct = max(NORM_PROBES, ALWAYS_FITS_ENTRIES // (8 * self.shape[0] + 1))
         with plain_mode(self.device):
             try:
                 self._check_adjoint()
@@ -91,7 +91,7 @@ class Operator(Design):
 
     @cached_property
     def room(self) -> int:
-        return HARMLESS
+        return ALWAYS_FITS_ENTRIES
 
     def matvec(self, v: Tensor) -> Tensor:
         return self._apply("matvec", v, self.shape[0])
@@ -111,14 +111,16 @@ class Operator(Design):
         """Column sums and sums of squares; the latter by Hutchinson's estimator if X is large."""
         n, p = self.shape
         weights, center = weights.expand(n), self._zeros(p) if center is None else center
-        exact = n * p <= EXACT or min(n, p) <= PROBES
+        exact = n * p <= MAX_EXACT_ENTRIES or min(n, p) <= NORM_PROBES
         if exact and p < n:
             every = self._batches(self._listed(None))
             spreads = (self.columns(chunk) - center[chunk, None] for chunk in every)
             second = torch.cat([spread.square_() @ weights for spread in spreads])
         else:
-            second, generator = self._zeros(p), seeded(0, 0, self.device)
-            for chunk in self._batches(torch.arange(n if exact else PROBES, device=self.device)):
+            second, generator = self._zeros(p), seeded_generator(0, 0, self.device)
+            for chunk in self._batches(
+                torch.arange(n if exact else NORM_PROBES, device=self.device)
+            ):
                 probes = self._units(chunk, n) if exact else self._signs(len(chunk), generator)
                 second += self._centred(probes * weights.sqrt(), center).square_().sum(0)
         return self._centred(weights[None], center)[0], second
@@ -129,7 +131,7 @@ class Operator(Design):
         error, square = self.sums(weights, mean)
         deviation = square.sqrt_()
         # The products' own rounding makes a constant column look as if it varied.
-        return mean + error, above_rounding(deviation, 4 * mean, self.dtype)
+        return mean + error, zero_if_rounding(deviation, 4 * mean, self.dtype)
 
     def _centred(self, r: Tensor, center: Tensor) -> Tensor:
         return self.rmatvec(r).addcmul_(r.sum(1, keepdim=True), center, value=-1)
@@ -139,10 +141,10 @@ class Operator(Design):
 
     def _signs(self, count: int, generator: torch.Generator) -> Tensor:
         coins = self._zeros(count, self.shape[0]).bernoulli_(generator=generator)
-        return (2 * coins - 1) / PROBES**0.5
+        return (2 * coins - 1) / NORM_PROBES**0.5
 
     def _batches(self, indices: Tensor) -> tuple[Tensor, ...]:
-        return indices.split(max(1, CHUNK // (8 * max(1, *self.shape))))
+        return indices.split(max(1, CHUNK_ENTRIES // (8 * max(1, *self.shape))))
 
     def _apply(self, name: str, vectors: Tensor, length: int) -> Tensor:
         """Call the user's `matvec` or `rmatvec` on a copy, and copy its result at once."""
@@ -163,7 +165,7 @@ class Operator(Design):
 
     def _check_adjoint(self) -> None:
         """Raise unless `rmatvec` is the adjoint of `matvec`; a wrong one silently fits badly."""
-        generator = seeded(0, 1, self.device)
+        generator = seeded_generator(0, 1, self.device)
         r, v = (self._zeros(1, length).normal_(generator=generator) for length in self.shape)
         forward, backward = self.matvec(v), self.rmatvec(r)
         check_finite(forward[0], "matvec(v)")

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsparse_opt.runtime.ranks import Ranks
 
-from .base import ALIKE, Design, above_rounding
+from .base import MAX_DENSE_COST_ENTRIES, Design, zero_if_rounding
 
 
 class Sharded(Design):
@@ -39,7 +39,11 @@ class Sharded(Design):
     @property
     def cost(self) -> int:
         dense = self.rows * self.shape[1]
-        return dense if dense <= ALIKE else min(dense, max(ALIKE, self._all_entries))
+        return (
+            dense
+            if dense <= MAX_DENSE_COST_ENTRIES
+            else min(dense, max(MAX_DENSE_COST_ENTRIES, self._all_entries))
+        )
 
     def total(self, partial: Tensor) -> Tensor:
         return self.ranks.total(partial)
@@ -80,7 +84,7 @@ class Sharded(Design):
         mean += correction
         unit = unit.clamp(min=torch.finfo(unit.dtype).tiny)
         spread = mass.sqrt() * within.hypot(own - mean) / unit
-        return mean, above_rounding(self.total(spread.square()).sqrt() * unit, mean)
+        return mean, zero_if_rounding(self.total(spread.square()).sqrt() * unit, mean)
 
     def _normalised(self, weights: Tensor, mass: Tensor) -> Tensor:
         return torch.where(mass > 0, weights / mass, 1 / self.shape[0])

@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.runtime.inputs import as_tensor, float_dtype
-from torchsparse_opt.runtime.memory import HARMLESS, available
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.memory import ALWAYS_FITS_ENTRIES, free_bytes
+from torchsparse_opt.runtime.modes import wide_dtype
 from torchsparse_opt.runtime.torch_internals import coo_entries
 
 from .base import Design
-from .compressed import Compressed, spend_sparse_warnings
+from .compressed import Compressed, silence_sparse_warnings
 from .dense import Dense, allocate
 
-ENTRY = 4  # in a matvec, a stored entry takes as long as this many dense ones
-COPIES = 3  # of the values: as given, standardised, and squared
-HEAVY = 0.04  # the density above which a column's Gram products are faster dense
-TINY = 2**16  # entries up to which a dense subset is faster, by its fewer operations
+SPARSE_ENTRY_COST = 4  # in a matvec, a stored entry takes as long as this many dense ones
+VALUE_COPIES = 3  # of the values: as given, standardised, and squared
+DENSE_COLUMN_DENSITY = 0.04  # the density above which a column's Gram products are faster dense
+MAX_TINY_ENTRIES = 2**16  # entries up to which a dense subset is faster, by its fewer operations
 
 
 class Sparse(Design):
@@ -48,10 +48,10 @@ class Sparse(Design):
         _check_device(X.device)
         n, p = X.shape
         indices, values = coo_entries(X.to_sparse_coo())
-        spend_sparse_warnings()
+        silence_sparse_warnings()
         by_columns = torch.sparse_coo_tensor(
             indices.flip(0),
-            values.to(wide(X.device)),
+            values.to(wide_dtype(X.device)),
             (p, n),
             device=X.device,
             check_invariants=True,
@@ -62,14 +62,14 @@ class Sparse(Design):
 
     @property
     def entries(self) -> int:
-        return ENTRY * len(self.lines.values)
+        return SPARSE_ENTRY_COST * len(self.lines.values)
 
     def to(self, device: torch.device) -> Sparse:
         _check_device(device)
-        lines, dtype = self.lines, wide(device)
+        lines, dtype = self.lines, wide_dtype(device)
         count = len(lines.values)
-        needed = count * (lines.places.itemsize + COPIES * dtype.itemsize)
-        if count > HARMLESS and needed > (free := available(device)):
+        needed = count * (lines.places.itemsize + VALUE_COPIES * dtype.itemsize)
+        if count > ALWAYS_FITS_ENTRIES and needed > (free := free_bytes(device)):
             raise MemoryError(
                 f"a sparse X of {count:,} non-zeros needs {needed / 1e9:,.1f} GB to work on, but "
                 f"{device} has {free / 1e9:,.1f} GB free: leave out device=, or split the rows "
@@ -94,7 +94,7 @@ class Sparse(Design):
 
     def matvec(self, v: Tensor) -> Tensor:
         part = self
-        if len(self.lines.values) > TINY:
+        if len(self.lines.values) > MAX_TINY_ENTRIES:
             active = (v[0] if len(v) == 1 else v.any(0)).nonzero()[:, 0]
             if 2 * len(active) < self.shape[1]:
                 part, v = self._select(active), v[:, active]
@@ -112,7 +112,7 @@ class Sparse(Design):
 
     def subset(self, indices: Tensor) -> Design:
         dense, part = self.shape[0] * len(indices), self._select(indices)
-        if dense > max(TINY, part.entries) or not self.holds(len(indices)):
+        if dense > max(MAX_TINY_ENTRIES, part.entries) or not self.holds(len(indices)):
             return part
         return Dense(part._block(None).T, self.dtype)
 
@@ -146,7 +146,7 @@ class Sparse(Design):
         beyond = (values.abs() > lines.per_entry(bounds)).nonzero()[:, 0]
         return lines.lines[beyond].long(), lines.places[beyond].long(), values[beyond]
 
-    def _not_blank(self, indices: Tensor, weights: Tensor) -> Tensor:
+    def _nonzero_columns(self, indices: Tensor, weights: Tensor) -> Tensor:
         lines = self.lines.select(indices)
         mass = lines.holding(lines.values.abs()).dot(weights.expand(self.shape[0])[None])[0]
         return indices[(mass != 0) | (self.shift[indices] != 0)]
@@ -163,8 +163,10 @@ class Sparse(Design):
     @cached_property
     def _split(self) -> Split:
         n, counts = self.shape[0], self.lines.counts
-        heavy = (counts > HEAVY * n).nonzero()[:, 0]
-        heavy = heavy[counts[heavy].argsort(descending=True, stable=True)][: HARMLESS // max(1, n)]
+        heavy = (counts > DENSE_COLUMN_DENSITY * n).nonzero()[:, 0]
+        heavy = heavy[counts[heavy].argsort(descending=True, stable=True)][
+            : ALWAYS_FITS_ENTRIES // max(1, n)
+        ]
         light = torch.ones_like(counts, dtype=torch.bool).index_fill_(0, heavy, False)
         light = light.nonzero()[:, 0]
         dense = allocate(len(heavy), n, self.shift.dtype, self.device).zero_()

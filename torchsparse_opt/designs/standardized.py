@@ -8,22 +8,22 @@ from torch import Tensor
 
 from torchsparse_opt.linalg.sampling import evenly_spread
 from torchsparse_opt.runtime.evaluations import check_time
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.modes import wide_dtype
 
-from .base import CHUNK, Design
+from .base import CHUNK_ENTRIES, Design
 from .cache import ColumnCache
-from .dense import TILE, Dense, allocate
+from .dense import TILE_ENTRIES, Dense, allocate
 from .products import product
 from .sharded import Sharded
 from .sparse import Sparse
 from .streamed import Streamed
 from .subset import ColumnSubset
 
-SMALL = 2**21  # entries up to which a copy beats implicit standardisation
-SMALL_ON_DEVICE = 2**25  # larger, as implicit scaling costs kernel launches and syncs
-SKETCH_ROWS = 24  # rows sampled per column for the Gram sketch
+MAX_COPY_ENTRIES = 2**21  # entries up to which a copy beats implicit standardisation
+MAX_DEVICE_COPY_ENTRIES = 2**25  # larger, as implicit scaling costs kernel launches and syncs
+SKETCH_ROWS_PER_COLUMN = 24  # rows sampled per column for the Gram sketch
 CACHE_SHARE = 0.08  # the size of the column cache, as a fraction of the entries of X
-CACHE_LEAST = 2**25
+MIN_CACHE_ENTRIES = 2**25
 
 
 def standardized(raw: Design, center: Tensor, factor: Tensor, ones: bool) -> Design:
@@ -33,7 +33,7 @@ def standardized(raw: Design, center: Tensor, factor: Tensor, ones: bool) -> Des
         return raw.holding(standardized(raw.local, center, factor, ones))
     if isinstance(raw, Sparse):
         return raw.standardized(center, factor, ones)
-    small = SMALL if raw.device.type == "cpu" else min(SMALL_ON_DEVICE, raw.room)
+    small = MAX_COPY_ENTRIES if raw.device.type == "cpu" else min(MAX_DEVICE_COPY_ENTRIES, raw.room)
     if not isinstance(raw, Dense) or n * p > small:
         return Standardized(raw, center, factor, ones)
     by_columns = raw.X.stride(0) == 1  # the copy keeps the order, since transposing is slow
@@ -55,7 +55,7 @@ class Standardized(Design):
         self.shape = (n, p + ones)
         self.dtype, self.device = raw.dtype, raw.device
         self.stored, self.direct = raw.stored, raw.direct
-        room = min(raw.room, max(CACHE_LEAST, int(CACHE_SHARE * raw.entries)))
+        room = min(raw.room, max(MIN_CACHE_ENTRIES, int(CACHE_SHARE * raw.entries)))
         self._capacity = min(p + ones, room // n if n else p + ones)
         self._sketch: tuple[Tensor, Tensor] | None = None
 
@@ -98,13 +98,13 @@ class Standardized(Design):
         if len(indices) > self._capacity:
             return self._read(indices, self._allocate(len(indices)))
         cached, slots = self._columns.gather(indices, self._read)
-        worth_a_look = slots.is_cpu and len(slots) * self.shape[0] > TILE
+        worth_a_look = slots.is_cpu and len(slots) * self.shape[0] > TILE_ENTRIES
         if worth_a_look and bool((slots.diff() == 1).all()):
             return cached[int(slots[0]) :][: len(slots)]
         return torch.index_select(cached, 0, slots, out=self._allocate(len(slots)))
 
     def subset(self, indices: Tensor) -> Design:
-        quicker = self.stored or len(indices) * self.shape[0] <= max(SMALL, self.entries)
+        quicker = self.stored or len(indices) * self.shape[0] <= max(MAX_COPY_ENTRIES, self.entries)
         if quicker and self.holds(len(indices)):
             return Dense(self.columns(indices).T, self.dtype)
         return ColumnSubset(self, indices)
@@ -121,7 +121,7 @@ class Standardized(Design):
     def sketch(self, weights: Tensor) -> Tensor | None:
         """The Gram matrix estimated from a sample of rows; None unless X is dense and tall."""
         n, p = self.raw.shape
-        step = n // (SKETCH_ROWS * p)
+        step = n // (SKETCH_ROWS_PER_COLUMN * p)
         if not isinstance(self.raw, Dense) or step < 4 or p > 128 * step:
             return None
         known = self._sketch
@@ -145,7 +145,7 @@ class Standardized(Design):
 
     def _runs(self, count: int) -> list[slice]:
         """Slices of the rows, each short enough that `count` columns take little memory."""
-        height = CHUNK // max(1, count) + 1
+        height = CHUNK_ENTRIES // max(1, count) + 1
         return [slice(start, start + height) for start in range(0, self.shape[0], height)]
 
     def _slab(self, rows: slice, indices: Tensor) -> Tensor:
@@ -159,7 +159,7 @@ class Standardized(Design):
         """A Gram block from two matvecs for each column of its shorter side."""
         if len(left) > len(right):
             return self._gram_by_products(weights, right, left).T
-        block, width = self._zeros(len(left), len(right)), CHUNK // max(self.shape) + 1
+        block, width = self._zeros(len(left), len(right)), CHUNK_ENTRIES // max(self.shape) + 1
         for chunk, out in zip(left.split(width), block.split(width), strict=True):
             check_time()
             out.copy_(self.rmatvec(self.columns(chunk) * weights)[:, right])
@@ -186,4 +186,4 @@ class Standardized(Design):
         )
 
     def _allocate(self, count: int) -> Tensor:
-        return allocate(count, self.shape[0], wide(self.device), self.device)
+        return allocate(count, self.shape[0], wide_dtype(self.device), self.device)

@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.runtime.inputs import as_count, as_device, as_tensor, check_matrix, float_dtype
-from torchsparse_opt.runtime.memory import HARMLESS
-from torchsparse_opt.runtime.modes import held, wide
+from torchsparse_opt.runtime.memory import ALWAYS_FITS_ENTRIES
+from torchsparse_opt.runtime.modes import supported_dtype, wide_dtype
 
 from .base import Design
 from .dense import Dense, allocate
 from .subset import ColumnSubset
 
-CACHED = 2**18  # entries of a converted block that stay in a CPU's cache
-BLOCK = 2**23  # entries of a block that is sent to another device, or read from a file
+CPU_BLOCK_ENTRIES = 2**18  # entries of a converted block that stay in a CPU's cache
+BLOCK_ENTRIES = 2**23  # entries of a block that is sent to another device, or read from a file
 RESIDENT_SHARE = 0.05  # the default `resident`, as a fraction of the bytes of X
 EVERY = slice(None)
 # Older releases of torch cannot index these unsigned types.
@@ -57,14 +57,14 @@ class Streamed(Design):
         self._resident = None if resident is None else as_count(resident, "resident")
         self.storage = corner.dtype  # of X, while products are taken in `working`
         self.working = torch.promote_types(self.dtype, torch.float32)
-        if self.working.itemsize > wide(self.device).itemsize:
-            self.dtype = self.working = wide(self.device)
+        if self.working.itemsize > wide_dtype(self.device).itemsize:
+            self.dtype = self.working = wide_dtype(self.device)
         strides = X.stride() if isinstance(X, Tensor) else getattr(X, "strides", (1, 1))
         self._by_columns = abs(strides[0]) < abs(strides[1])
         converted = isinstance(X, Tensor | np.ndarray) and (
             corner.dtype != self.working or 1 not in corner.stride() or min(strides) <= 0
         )
-        self._size = CACHED if converted and self.device.type == "cpu" else BLOCK
+        self._size = CPU_BLOCK_ENTRIES if converted and self.device.type == "cpu" else BLOCK_ENTRIES
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -81,11 +81,11 @@ class Streamed(Design):
 
     @cached_property
     def room(self) -> int:
-        itemsize = wide(self.device).itemsize
+        itemsize = wide_dtype(self.device).itemsize
         if self._resident is not None:
             return self._resident // itemsize
         share = int(RESIDENT_SHARE * self.entries * self.storage.itemsize / itemsize)
-        return min(max(HARMLESS, share), super().room)
+        return min(max(ALWAYS_FITS_ENTRIES, share), super().room)
 
     def holds(self, count: int) -> bool:
         return count * self.shape[0] <= self.room
@@ -121,7 +121,7 @@ class Streamed(Design):
     def slab(self, rows: slice, indices: Tensor) -> Tensor:
         """A slice of the rows of the listed columns: (m, rows). Only these reach the device."""
         first, last, _ = rows.indices(self.shape[0])
-        gathered = allocate(len(indices), last - first, wide(self.device), self.device)
+        gathered = allocate(len(indices), last - first, wide_dtype(self.device), self.device)
         # A slice of an array is a view, so only the gathered entries count against the block.
         free = isinstance(self.X, Tensor) or (isinstance(self.X, np.ndarray) and _viewable(self.X))
         height = max(1, self._size // max(1, len(indices) if free else self.shape[1]))
@@ -150,10 +150,10 @@ class Streamed(Design):
     def _blocks(self) -> Iterator[tuple[slice, slice, Dense]]:
         for rows, cols in self._runs():
             block = self._sent(self._read(rows, cols)).to(self.working)
-            yield rows, cols, Dense(block if is_plain(block) else block.contiguous())
+            yield rows, cols, Dense(block if is_blas_readable(block) else block.contiguous())
 
     def _sent(self, block: Tensor) -> Tensor:
-        return block.to(self.device, held(block.dtype, self.device))
+        return block.to(self.device, supported_dtype(block.dtype, self.device))
 
     def _runs(self) -> Iterator[tuple[slice, slice]]:
         """The slices of each block: whole rows, or whole columns if X is column-major."""
@@ -167,13 +167,13 @@ class Streamed(Design):
         return as_tensor(self.X[rows, cols], "X")
 
 
-def is_plain(matrix: Tensor | np.ndarray) -> bool:
+def is_blas_readable(matrix: Tensor | np.ndarray) -> bool:
     """Whether BLAS can read the matrix without a copy: floats, row-major or column-major."""
     if isinstance(matrix, Tensor):
         floats, strides = matrix.dtype in (torch.float32, torch.float64), matrix.stride()
         return floats and 1 in strides and 0 not in strides
     floats = matrix.dtype in (np.float32, np.float64)
-    return floats and _viewable(matrix) and is_plain(as_tensor(matrix, "X"))
+    return floats and _viewable(matrix) and is_blas_readable(as_tensor(matrix, "X"))
 
 
 def _viewable(array: np.ndarray) -> bool:

@@ -12,7 +12,7 @@ from .base import Design
 from .dense import Dense
 from .streamed import Streamed
 
-ROWS = 4  # rows of X kept for comparison
+SAMPLED_ROWS = 4  # rows of X kept for comparison
 
 
 class Watch:
@@ -50,7 +50,7 @@ class Watch:
         return version(self.X) if isinstance(self.X, Tensor) and not self.X.is_inference() else 0
 
     def _rows(self) -> Tensor:
-        rows = self.X[:: max(1, -(-len(self.X) // ROWS))]
+        rows = self.X[:: max(1, -(-len(self.X) // SAMPLED_ROWS))]
         return rows if isinstance(rows, Tensor) else torch.from_numpy(rows.astype(np.float64))
 
     def _moments_differ(self) -> bool:

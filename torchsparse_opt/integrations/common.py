@@ -20,7 +20,7 @@ from torchsparse_opt.optim.weights import source
 from torchsparse_opt.runtime.warn import warn
 
 # The fraction of zeros, beside a padding row, up to which an embedding or output layer is unpruned.
-STRAY_ZEROS = 0.01
+MAX_UNPRUNED_ZEROS = 0.01
 
 
 class Setup:
@@ -150,7 +150,7 @@ def _with_pruned_tables(model: nn.Module, optimizer: Optimizer) -> list[nn.Modul
     pruned = [
         table
         for table, nonzeros in zip(tables, count_nonzero(x.weight for x in tables), strict=True)
-        if 0 < nonzeros < (1 - STRAY_ZEROS) * (table.weight.numel() - table.weight.shape[1])
+        if 0 < nonzeros < (1 - MAX_UNPRUNED_ZEROS) * (table.weight.numel() - table.weight.shape[1])
     ]
     return [x.module for x in layers if x.by_default or x in pruned] if pruned else None
 
@@ -216,7 +216,7 @@ def finish(optimizer: Constrained) -> None:
 
 def _take_checkpoint(optimizer: Optimizer) -> dict[str, Any] | None:
     """The checkpoint of `Constrained` that a plain optimizer has loaded, if it has."""
-    if not checkpoint.is_stamped({"param_groups": optimizer.param_groups}):
+    if not checkpoint.has_metadata({"param_groups": optimizer.param_groups}):
         return None
     saved = optimizer.state_dict()
     saved["state"] = {key: copy.copy(state) for key, state in saved["state"].items()}

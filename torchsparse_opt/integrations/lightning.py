@@ -68,7 +68,7 @@ class SparsityCallback(Callback):
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, saved: Any) -> None:
         states = saved.get("optimizer_states", ())
-        self._resumes_dense_run = bool(states) and not any(map(checkpoint.is_stamped, states))
+        self._resumes_dense_run = bool(states) and not any(map(checkpoint.has_metadata, states))
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._resumes_dense_run:  # else the plain optimizer must load its state first
@@ -125,13 +125,13 @@ class SparsityCallback(Callback):
 
     def _wrap(self, trainer: Trainer, module: LightningModule) -> None:
         optimizers = list(trainer.optimizers)
-        place = self._place(optimizers, module)
+        place = self._optimizer_index(optimizers, module)
         done, total = _progress(trainer)
         self.optimizer = self._setup.constrained(optimizers[place], module, done, total)
         optimizers[place] = self.optimizer
         trainer.optimizers = optimizers
 
-    def _place(self, optimizers: list[Any], module: LightningModule) -> int:
+    def _optimizer_index(self, optimizers: list[Any], module: LightningModule) -> int:
         """The index of the optimizer that is constrained already, or trains the chosen layers."""
         places = [i for i, optimizer in enumerate(optimizers) if isinstance(optimizer, Constrained)]
         if len(optimizers) == 1:

@@ -160,7 +160,7 @@ def _is_distributed_run(folder: Any) -> bool:
     if not folder:
         return False
     if (full := Path(folder, "optimizer.bin")).exists():
-        return checkpoint.is_stamped(torch.load(full, "cpu", weights_only=True, mmap=True))
+        return checkpoint.has_metadata(torch.load(full, "cpu", weights_only=True, mmap=True))
     indexes = Path(folder).glob("optimizer*/.metadata")
     keys = (FileSystemReader(index.parent).read_metadata().state_dict_metadata for index in indexes)
     return any(key.endswith(f".{checkpoint.KEY}.format") for some in keys for key in some)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .cholesky import solve_factored
 
-MULTIPLIERS = 30  # iterations on the Lagrange multiplier; a handful is usual
-NEAR = 1e-5  # the relative excess allowed over the radius: scaling back costs its square
+MAX_MULTIPLIER_STEPS = 30  # iterations on the Lagrange multiplier; a handful is usual
+RADIUS_RTOL = 1e-5  # the relative excess allowed over the radius: scaling back costs its square
 
 
 def solve_in_box(H: Tensor, b: Tensor, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
@@ -45,7 +45,7 @@ def solve_in_ball(
     """
     multiplier = low = torch.zeros_like(metric[:, :1])
     high = torch.full_like(low, math.inf)
-    for _ in range(MULTIPLIERS):
+    for _ in range(MAX_MULTIPLIER_STEPS):
         ridged = H + (multiplier * metric).diag_embed()
         factor = torch.linalg.cholesky_ex(ridged)[0]
         x = solve_factored(factor, b)
@@ -56,7 +56,7 @@ def solve_in_ball(
             factor, pull = _factor_of_free(ridged, pinned), metric * x * ~pinned
         square = (metric * x * x).sum(1, keepdim=True)
         excess = square.sqrt() / radius - 1
-        busy = (excess > NEAR) | (excess < -(NEAR**2)) & (multiplier > 0)
+        busy = (excess > RADIUS_RTOL) | (excess < -(RADIUS_RTOL**2)) & (multiplier > 0)
         if not busy.any():
             break
         low, high = multiplier.where(excess > 0, low), multiplier.where(excess < 0, high)

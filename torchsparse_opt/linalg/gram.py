@@ -5,13 +5,13 @@ from torch import Tensor
 
 from .cg import conjugate_gradient
 
-PANEL = 128  # rows of the upper triangle that one product fills
+PANEL_ROWS = 128  # rows of the upper triangle that one product fills
 
 
 def add_upper_gram(total: Tensor, x: Tensor) -> None:
     """Add xᵀx, of (groups, rows, p), to the upper triangle of `total`. `mirror` completes it."""
-    for start in range(0, x.shape[2], PANEL):
-        panel = slice(start, start + PANEL)
+    for start in range(0, x.shape[2], PANEL_ROWS):
+        panel = slice(start, start + PANEL_ROWS)
         for_panel = total[:, panel, start:]
         if len(x) == 1:  # this writes to the strided panel without a temporary
             for_panel[0].addmm_(x[0, :, panel].T, x[0, :, start:])
@@ -21,8 +21,10 @@ def add_upper_gram(total: Tensor, x: Tensor) -> None:
 
 def mirror(upper: Tensor) -> Tensor:
     """Fill the lower triangle in place. The panels on the diagonal are whole already."""
-    for start in range(PANEL, upper.shape[2], PANEL):
-        upper[:, start : start + PANEL, :start] = upper[:, :start, start : start + PANEL].mT
+    for start in range(PANEL_ROWS, upper.shape[2], PANEL_ROWS):
+        upper[:, start : start + PANEL_ROWS, :start] = upper[
+            :, :start, start : start + PANEL_ROWS
+        ].mT
     return upper
 
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchsparse_opt.runtime.modes import rounds_products
+from torchsparse_opt.runtime.modes import matmul_is_rounded
 
-_DROPPED = 1 << 13  # TF32 lacks the last 13 bits of float32
+_TF32_ULP = 1 << 13  # TF32 lacks the last 13 bits of float32
 _PRODUCTS = {Tensor.__matmul__, Tensor.matmul, Tensor.mm, Tensor.bmm, torch.matmul}
 _SUMS = {Tensor.addmm: Tensor.add, Tensor.addmm_: Tensor.add_, Tensor.baddbmm_: Tensor.add_}
 
@@ -32,7 +32,7 @@ def unrounded_matmul(a: Tensor, b: Tensor) -> Tensor:
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     """A context in which this thread's `@`, `addmm` and `baddbmm_` take `unrounded_matmul`."""
-    return _FullPrecision() if rounds_products(device) else nullcontext()
+    return _FullPrecision() if matmul_is_rounded(device) else nullcontext()
 
 
 class _FullPrecision(TorchFunctionMode):
@@ -47,4 +47,4 @@ class _FullPrecision(TorchFunctionMode):
 
 def _leading_digits(x: Tensor) -> Tensor:
     """x rounded to TF32."""
-    return (x.view(torch.int32) + _DROPPED // 2).bitwise_and_(-_DROPPED).view(torch.float32)
+    return (x.view(torch.int32) + _TF32_ULP // 2).bitwise_and_(-_TF32_ULP).view(torch.float32)

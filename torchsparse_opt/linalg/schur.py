@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsparse_opt.runtime.evaluations import check_time
 
 
-def dependence(eps: float) -> float:
+def dependence_tol(eps: float) -> float:
     """The relative squared distance from a span below which a column counts as dependent.
 
     Rounding hides anything smaller. Raising a Hessian's diagonal by this fraction keeps all the

@@ -9,7 +9,7 @@ from .counting import count_nonzero
 from .sampling import evenly_spread
 
 _SORT_UP_TO = 512  # entries; below this the number of operations matters, not their FLOPs
-_NARROW = 16  # rows up to this width are ranked by comparing every pair
+_MAX_PAIRWISE_WIDTH = 16  # rows up to this width are ranked by comparing every pair
 _SAMPLE_FROM = 1 << 16  # rows from this width on are bracketed from a sample
 
 
@@ -31,7 +31,7 @@ def top_mask(scores: Tensor, k: int) -> Tensor:
     scores = _without_nan(scores)
     if scores.numel() <= (_SORT_UP_TO if scores.is_cpu else _SAMPLE_FROM):
         return _by_sorting(scores, k)
-    return _by_pairs(scores, k) if width <= _NARROW else _by_threshold(scores, k)
+    return _by_pairs(scores, k) if width <= _MAX_PAIRWISE_WIDTH else _by_threshold(scores, k)
 
 
 def masked_median(values: Tensor, mask: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """What a module's tensors are: its layers, their input axes, and finding them by pattern."""
 
 from .layers import (
-    ADAPTER,
+    ADAPTER_ADVICE,
     CONVOLUTIONS,
     TRANSFORMER_LAYERS,
     TRANSPOSED_CONVOLUTIONS,
@@ -18,7 +18,7 @@ from .patterns import as_patterns, chosen, is_exact, matching, singled_out
 from .roles import batch_normed_layers, output_layers
 
 __all__ = [
-    "ADAPTER",
+    "ADAPTER_ADVICE",
     "CONVOLUTIONS",
     "TRANSFORMER_LAYERS",
     "TRANSPOSED_CONVOLUTIONS",

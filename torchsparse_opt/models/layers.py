@@ -17,10 +17,10 @@ TRANSPOSED_CONVOLUTIONS = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTransp
 TRANSFORMER_LAYERS = (nn.TransformerEncoderLayer, nn.TransformerDecoderLayer)
 # Patterns in peft's names. It nests a layer that it adapts or copies one level down.
 _LORA = re.compile(r"(^|\.)lora_[ab](\.|$)", re.IGNORECASE)
-_MOVED = re.compile(r"(\.(base_layer|original_module|modules_to_save\.[^.]+))+$")
+_PEFT_SUFFIX = re.compile(r"(\.(base_layer|original_module|modules_to_save\.[^.]+))+$")
 
 #: The part of an error message that says why a budget leaves out a low-rank adapter.
-ADAPTER = (
+ADAPTER_ADVICE = (
     "merging a LoRA adapter fills in the zeros of its layer, however sparse the adapter is. Merge "
     "first, or mask the adapter's product; to thin the adapter itself, name it in layers="
 )
@@ -80,7 +80,7 @@ class Layer:
     @property
     def merged_name(self) -> str:
         """The name of the layer that this one is a part of once adapters are merged."""
-        return _MOVED.sub("", _LORA.split(self.name)[0])
+        return _PEFT_SUFFIX.sub("", _LORA.split(self.name)[0])
 
     @property
     def by_default(self) -> bool:
@@ -166,7 +166,7 @@ def owners(model: nn.Module) -> dict[int, dict[nn.Module, str]]:
 def adapted(model: nn.Module, layers: Iterable[Layer]) -> list[Layer]:
     """The `layers` that carry an adapter: LoRA's factors, or any that peft can merge."""
     names = (name for name, _ in model.named_parameters(remove_duplicate=False))
-    hosts = {_MOVED.sub("", _LORA.split(name)[0]) for name in names if _LORA.search(name)}
+    hosts = {_PEFT_SUFFIX.sub("", _LORA.split(name)[0]) for name in names if _LORA.search(name)}
     wrapped = {
         x.base_layer for x in model.modules() if hasattr(x, "base_layer") and hasattr(x, "merge")
     }
@@ -238,5 +238,5 @@ def _output_layers(model: nn.Module) -> set[nn.Module]:
             found.add(declared)
     named = dict(model.named_modules(remove_duplicate=False))
     return found | {
-        module for name, module in named.items() if named[_MOVED.sub("", name)] in found
+        module for name, module in named.items() if named[_PEFT_SUFFIX.sub("", name)] in found
     }

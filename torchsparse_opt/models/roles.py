@@ -9,8 +9,8 @@ from torch import nn
 from .layers import Kind, Layer
 
 _CONVOLUTIONS = (Kind.CONVOLUTION, Kind.TRANSPOSED_CONVOLUTION)
-_FUSED = (1, 2, 3)  # projections that one layer may hold, as for a gate or for attention
-_LAST_STEPS = (
+_FUSED_COUNTS = (1, 2, 3)  # projections that one layer may hold, as for a gate or for attention
+_OUTPUT_MODULES = (
     nn.Tanh,
     nn.Sigmoid,
     nn.Softmax,
@@ -19,7 +19,7 @@ _LAST_STEPS = (
     nn.Flatten,
     nn.Unflatten,
 )
-_HEADS = re.compile(
+_HEAD_NAMES = re.compile(
     r"(^|_)(heads?|out(put)?|classifier|cls|seg|aux|logits?|actor|policy|critic|mu|mean)\d*($|_)"
 )
 
@@ -49,7 +49,7 @@ def output_layers(model: nn.Module, layers: list[Layer]) -> set[Layer]:
         )
         if not hidden or _looks_like_a_head(layer):
             found.add(layer)
-        read |= {count * inputs for count in _FUSED}
+        read |= {count * inputs for count in _FUSED_COUNTS}
         flattened |= set() if layer.kind in _CONVOLUTIONS else {inputs}
     return found
 
@@ -81,8 +81,8 @@ def _looks_like_a_head(layer: Layer) -> bool:
         return False
     if isinstance(parent, nn.Sequential):
         rest = list(parent)[list(parent).index(layer.module) + 1 :]
-        return all(isinstance(module, _LAST_STEPS) for module in rest)
-    return bool(_HEADS.search(layer.name.rpartition(".")[2]))
+        return all(isinstance(module, _OUTPUT_MODULES) for module in rest)
+    return bool(_HEAD_NAMES.search(layer.name.rpartition(".")[2]))
 
 
 def _widths(layer: Layer) -> _Widths:

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from torchsparse_opt.linalg.box import solve_in_ball, times
 from torchsparse_opt.linalg.cholesky import damped
-from torchsparse_opt.linalg.schur import dependence
+from torchsparse_opt.linalg.schur import dependence_tol
 
 from .base import Point
-from .batch import OPERATION, Fits, QuadraticBatch, padded
+from .batch import OP_FLOPS, Fits, QuadraticBatch, padded
 from .minimize.region import Region
 from .ridged import RidgedPoint
 
-SOLVES = 4  # linear solves that finding the Lagrange multiplier usually takes
+SOLVES_PER_MULTIPLIER = 4  # linear solves that finding the Lagrange multiplier usually takes
 
 
 class BallBatch(QuadraticBatch):
@@ -39,14 +39,14 @@ class BallBatch(QuadraticBatch):
         """Whether the model is convex without the ridge."""
         if point.objective.convex:
             return True
-        plain = damped(H, dependence(point.objective.eps)) - point.ridge[indices].diag()
+        plain = damped(H, dependence_tol(point.objective.eps)) - point.ridge[indices].diag()
         return not torch.linalg.cholesky_ex(plain).info
 
     def options(self, size: int) -> int:
         return 3
 
-    def refit_work(self, size: int) -> float:
-        return SOLVES * super().refit_work(size)
+    def refit_flops(self, size: int) -> float:
+        return SOLVES_PER_MULTIPLIER * super().refit_flops(size)
 
     def _fit(self, inside: Tensor) -> Fits:
         H, b = self._block(inside), self.b.take(inside)
@@ -54,6 +54,6 @@ class BallBatch(QuadraticBatch):
         H.diagonal(dim1=1, dim2=2).sub_(self.ridge[inside])
         bounds = self.bounds and (self.bounds[0][inside], self.bounds[1][inside])
         x = solve_in_ball(H, b, self.metric[inside], self.radius, bounds)
-        self.work += 40 * SOLVES * OPERATION
+        self.work += 40 * SOLVES_PER_MULTIPLIER * OP_FLOPS
         losses = self.constant + ((times(H, x) / 2 - b) * x).sum(1)
         return Fits(inside, x, losses.nan_to_num_(math.inf), factor)

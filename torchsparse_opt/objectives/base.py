@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsparse_opt.runtime.evaluations import check_time
 from torchsparse_opt.runtime.memory import check_fits
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.modes import wide_dtype
 from torchsparse_opt.runtime.ranks import Ranks
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from .batch import Batch
     from .minimize.region import Region
 
-BATCH = 2**24  # entries in a batch of Hessian-vector products
+HVP_BATCH_ENTRIES = 2**24  # entries in a batch of Hessian-vector products
 
 
 class Objective(ABC):
@@ -73,7 +73,7 @@ class Objective(ABC):
     @property
     def eps(self) -> float:
         """The relative rounding error of a value."""
-        return torch.finfo(wide(self.device)).eps
+        return torch.finfo(wide_dtype(self.device)).eps
 
     @property
     def heavy_tails(self) -> bool:
@@ -91,11 +91,11 @@ class Objective(ABC):
         return sys.maxsize
 
     def zeros(self) -> Tensor:
-        return torch.zeros(self.size, dtype=wide(self.device), device=self.device)
+        return torch.zeros(self.size, dtype=wide_dtype(self.device), device=self.device)
 
     def encode(self, coef: Tensor, intercept: Tensor | None = None) -> Tensor:
         """The search coordinates of a model in the caller's units."""
-        x = coef.to(wide(self.device)).flatten()
+        x = coef.to(wide_dtype(self.device)).flatten()
         return x if self.scale is None else x * self.scale
 
     def decode(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -181,7 +181,9 @@ class Point(ABC):
         width = size if cols is None else len(cols)
         check_fits(len(rows), width, rows.device, "a block of the Hessian")
         blocks = [self.x.new_zeros(0, width)]
-        for chunk in rows.split(max(1, min(256, BATCH // max(1, size)))) if len(rows) else ():
+        for chunk in (
+            rows.split(max(1, min(256, HVP_BATCH_ENTRIES // max(1, size)))) if len(rows) else ()
+        ):
             block = self.hvp(self.x.new_zeros(len(chunk), size).scatter_(1, chunk[:, None], 1.0))
             blocks.append(block if cols is None else block[:, cols])
         return torch.cat(blocks)

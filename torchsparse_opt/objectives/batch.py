@@ -12,15 +12,15 @@ from torch import Tensor
 
 from torchsparse_opt.linalg.box import solve_in_box, times
 from torchsparse_opt.linalg.cholesky import solve_factored
-from torchsparse_opt.linalg.schur import dependence
+from torchsparse_opt.linalg.schur import dependence_tol
 
 if TYPE_CHECKING:
     from .base import Objective, Point
     from .minimize.region import Region
 
 # Costs are estimated FLOPs (multiplications in a matmul), never timings, so that runs repeat.
-OPERATION = 1e5  # the overhead of one tensor operation
-ENTRY = 20  # the cost of one entry of an elementwise operation
+OP_FLOPS = 1e5  # the overhead of one tensor operation
+ENTRY_FLOPS = 20  # the cost of one entry of an elementwise operation
 
 
 class Fits(NamedTuple):
@@ -56,7 +56,7 @@ class Batch(ABC):
         overhead: the fixed cost of an expansion and a refit, whatever the size of the batch.
     """
 
-    overhead = 150 * OPERATION
+    overhead = 150 * OP_FLOPS
     radius: float | None = None
 
     def options(self, size: int) -> int:
@@ -70,7 +70,7 @@ class Batch(ABC):
         self.bounds: tuple[Tensor, Tensor] | None = None
         if region is not None and (region.lower.isfinite() | region.upper.isfinite()).any():
             self.bounds = padded(region.lower[indices]), padded(region.upper[indices])
-        self.damping = dependence(point.objective.eps)
+        self.damping = dependence_tol(point.objective.eps)
         self.work = 0.0
 
     @abstractmethod
@@ -89,11 +89,11 @@ class Batch(ABC):
         """The Cholesky factors of the Hessians at `near`, on the positions `inside` (batch, s)."""
 
     @abstractmethod
-    def refit_work(self, size: int) -> float:
+    def refit_flops(self, size: int) -> float:
         """The FLOPs that one more support of this size adds to a refit."""
 
     @abstractmethod
-    def expand_work(self, size: int) -> float:
+    def expand_flops(self, size: int) -> float:
         """The FLOPs of one support's expansion, and of the scores that follow from it."""
 
     def best(self, inside: Tensor, near: Fits, keep: int, last: Tensor) -> tuple[Fits, Tensor]:
@@ -178,19 +178,19 @@ class QuadraticBatch(Batch):
 
     def expand(self, fits: Fits) -> Expansion:
         rows = self.H.index_select(0, fits.inside.flatten()).view(*fits.x.shape, len(self.H))
-        self.work += 60 * OPERATION + len(rows) * self.expand_work(rows.shape[1])
+        self.work += 60 * OP_FLOPS + len(rows) * self.expand_flops(rows.shape[1])
         gradient = (fits.x[:, None] @ rows)[:, 0].sub_(self.b)
         return Expansion(fits.cache, rows, gradient, self.diagonal)
 
     def factor(self, inside: Tensor, near: Fits) -> Tensor:
         return torch.linalg.cholesky_ex(self._block(inside))[0]
 
-    def refit_work(self, size: int) -> float:
+    def refit_flops(self, size: int) -> float:
         solves = 1 if self.bounds is None else 5
-        return solves * (OPERATION / 4 + size**2 * (size / 3 + 8 * ENTRY))
+        return solves * (OP_FLOPS / 4 + size**2 * (size / 3 + 8 * ENTRY_FLOPS))
 
-    def expand_work(self, size: int) -> float:
-        return size * self.padding * (2 * size + 6 * ENTRY)
+    def expand_flops(self, size: int) -> float:
+        return size * self.padding * (2 * size + 6 * ENTRY_FLOPS)
 
     def own_factor(self, fits: Fits) -> Tensor:
         return fits.cache
@@ -203,8 +203,8 @@ class QuadraticBatch(Batch):
         """The Hessian times each vector v (batch, s) on its support: (batch, m)."""
         return F.embedding_bag(inside, self.H, mode="sum", per_sample_weights=v)
 
-    def hvp_work(self, size: int) -> float:
-        return size * self.padding * ENTRY / 3
+    def hvp_flops(self, size: int) -> float:
+        return size * self.padding * ENTRY_FLOPS / 3
 
     def entries(self, fit: Fits) -> tuple[Tensor, Tensor, Tensor]:
         """One fit's positions, and on the device its sorted coordinates and their values."""
@@ -217,7 +217,7 @@ class QuadraticBatch(Batch):
         return inside, indices.long(), values
 
     def _block(self, inside: Tensor) -> Tensor:
-        self.work += 20 * OPERATION + len(inside) * self.refit_work(inside.shape[1])
+        self.work += 20 * OP_FLOPS + len(inside) * self.refit_flops(inside.shape[1])
         H = self.H.take(inside[:, None].add(inside[..., None], alpha=len(self.H)))
         H.diagonal(dim1=1, dim2=2).add_(inside == self.padding)
         return H
@@ -231,9 +231,9 @@ class QuadraticBatch(Batch):
         return Fits(inside, x, losses.masked_fill_(failed > 0, math.inf), factor)
 
 
-def evaluation_work(objective: Objective) -> float:
+def evaluation_flops(objective: Objective) -> float:
     """The FLOPs of a gradient and of the step that follows it, with their overhead."""
-    return 60 * OPERATION + 10 * objective.cost
+    return 60 * OP_FLOPS + 10 * objective.cost
 
 
 def best_of(fits: Fits, groups: int) -> tuple[Fits, Tensor]:

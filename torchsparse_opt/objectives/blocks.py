@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.modes import wide_dtype
 
 from .base import pick
 from .quadratic import Quadratic, QuadraticPoint
@@ -26,7 +26,7 @@ class BlockQuadratic(Quadratic):
         self.shape, self.size = shape, b.numel()
         unit = H.diagonal(dim1=1, dim2=2).sqrt()[:, None]
         self.H = (H / unit).div_(unit.mT)
-        unit = unit.to(wide(self.device))
+        unit = unit.to(wide_dtype(self.device))
         self.b, self.scale = (b / unit).flatten(0, 1), unit.expand(b.shape).flatten()
 
     @property

@@ -17,7 +17,7 @@ from torchsparse_opt.runtime.inputs import as_tensor, float_dtype
 
 from .base import Objective, Point, pick
 
-EXACT_DIAGONAL = 256  # coordinates up to which the whole Hessian is cheap
+MAX_EXACT_DIAGONAL = 256  # coordinates up to which the whole Hessian is cheap
 
 
 class Function(Objective):
@@ -110,7 +110,7 @@ class FunctionPoint(Point):
 
     @cached_property
     def diagonal(self) -> Tensor | None:
-        return self._whole.diagonal() if self.objective.size <= EXACT_DIAGONAL else None
+        return self._whole.diagonal() if self.objective.size <= MAX_EXACT_DIAGONAL else None
 
     def hessian(self, rows: Tensor | None = None, cols: Tensor | None = None) -> Tensor:
         if "_whole" not in vars(self):

@@ -12,7 +12,7 @@ from torchsparse_opt.linalg.cholesky import is_semidefinite
 from torchsparse_opt.runtime.evaluations import count_evaluations
 from torchsparse_opt.runtime.frames import feature_names
 from torchsparse_opt.runtime.inputs import as_finite, as_tensor, check_all, float_dtype
-from torchsparse_opt.runtime.modes import held, plain_mode, wide
+from torchsparse_opt.runtime.modes import plain_mode, supported_dtype, wide_dtype
 from torchsparse_opt.runtime.named import in_feature_order
 
 from .ball import BallBatch
@@ -20,8 +20,8 @@ from .base import Objective, Point, inherit, pick
 from .batch import QuadraticBatch
 from .minimize.region import Region
 
-CHECKED = 1024  # the largest H that is factored to check that it is semi-definite
-EXPLICIT = 2048  # with several outputs, the largest restriction that forms its Hessian
+MAX_PSD_CHECK_SIZE = 1024  # the largest H that is factored to check that it is semi-definite
+MAX_EXPLICIT_SIZE = 2048  # with several outputs, the largest restriction that forms its Hessian
 
 
 class Quadratic(Objective):
@@ -39,10 +39,10 @@ class Quadratic(Objective):
         self.feature_names = feature_names(H)
         b = in_feature_order(b, self.feature_names, "b")
         H = as_tensor(H, "H")
-        self.dtype, self.device = held(float_dtype(H.dtype), H.device), H.device
+        self.dtype, self.device = supported_dtype(float_dtype(H.dtype), H.device), H.device
         with plain_mode(self.device):
-            H = as_finite(H, "H", wide(self.device), self.device)
-            b = as_finite(b, "b", wide(self.device), self.device)
+            H = as_finite(H, "H", wide_dtype(self.device), self.device)
+            b = as_finite(b, "b", wide_dtype(self.device), self.device)
             _check(H, b)
             self.shape, self.size = b.shape, b.numel()
             self.H: Tensor = (H + H.T).mul_(0.5)  # in search coordinates, as is b
@@ -61,7 +61,7 @@ class Quadratic(Objective):
         return QuadraticPoint(self, x)
 
     def restrict(self, indices: Tensor) -> Objective:
-        if len(self.b) > 1 and len(indices) > EXPLICIT:
+        if len(self.b) > 1 and len(indices) > MAX_EXPLICIT_SIZE:
             return super().restrict(indices)
         part = Quadratic.__new__(Quadratic)
         inherit(part, self, len(indices))
@@ -123,7 +123,7 @@ def _check(H: Tensor, b: Tensor) -> None:
 def _check_convex(H: Tensor, dtype: torch.dtype) -> None:
     """Refuse an H that is indefinite by more than rounding in float32, or in its own dtype."""
     rounding = torch.finfo(dtype if dtype.itemsize < 4 else torch.float32).eps
-    if len(H) <= CHECKED and not is_semidefinite(H, 1e-3 + len(H) * rounding):
+    if len(H) <= MAX_PSD_CHECK_SIZE and not is_semidefinite(H, 1e-3 + len(H) * rounding):
         raise ValueError(
             "H must be positive semi-definite, or the loss has no minimum: for an indefinite "
             "quadratic use Function, with bounds or a radius"

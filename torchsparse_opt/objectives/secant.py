@@ -11,9 +11,9 @@ from torch import Tensor
 from .base import Point
 
 # The fraction of the loss scale that a finite difference spans, to cross many nonsmooth points.
-RISE = 0.1
-PROBES = 16  # products per equilibration round, which give each scale to about 20%
-ROUNDS = 12  # of equilibration; each halves the logarithm of the error
+SECANT_SPAN = 0.1
+PROBES_PER_ROUND = 16  # products per equilibration round, which give each scale to about 20%
+MAX_ROUNDS = 12  # of equilibration; each halves the logarithm of the error
 
 Curvature = tuple[Tensor, bool]  # a positive diagonal estimate; whether the loss is nonsmooth
 
@@ -38,7 +38,7 @@ class SecantPoint(Point):
 
     def _hvp(self, v: Tensor) -> Tensor:
         """Central differences, as fits lie on nonsmooth points; one-sided at a domain's edge."""
-        steps = (2 * RISE * self.height / (v.square() @ self.scales)).sqrt()[:, None]
+        steps = (2 * SECANT_SPAN * self.height / (v.square() @ self.scales)).sqrt()[:, None]
         sides = []
         for step in (steps, -steps):
             moved = torch.stack([self.objective.at(x).gradient for x in self.x + step * v])
@@ -54,7 +54,7 @@ def estimate_curvature(
     if not kinked:
         diagonal = point.rough_diagonal
         scales = equilibrate(point, scales, generator) if diagonal is None else positive(diagonal)
-        kinked = has_kinks(point, scales, height, generator)
+        kinked = is_nonsmooth(point, scales, height, generator)
     return equilibrate(point, scales, generator, height) if kinked else scales, kinked
 
 
@@ -65,7 +65,7 @@ def positive(diagonal: Tensor) -> Tensor:
     return diagonal.where(diagonal > 0, mean.where(mean > 0, 1.0))
 
 
-def has_kinks(point: Point, scales: Tensor, height: float, generator: torch.Generator) -> bool:
+def is_nonsmooth(point: Point, scales: Tensor, height: float, generator: torch.Generator) -> bool:
     """Whether the Hessian misses nine tenths of the curvature along a long random step."""
     unit = scales.rsqrt()
     v = _signs(point, 1, generator)[0] * unit
@@ -85,9 +85,9 @@ def equilibrate(
     Hutchinson's estimate this is as good for the small entries as for the large. With a `height`,
     the Hessian is that of a `SecantPoint`.
     """
-    for _ in range(ROUNDS):
+    for _ in range(MAX_ROUNDS):
         curved = point if height is None else SecantPoint(point, scales, height)
-        signs, unit = _signs(point, PROBES, generator), scales.rsqrt()
+        signs, unit = _signs(point, PROBES_PER_ROUND, generator), scales.rsqrt()
         images = curved.hvp(signs * unit) * unit
         norms, mean = images.square().mean(0).sqrt(), (images * signs).mean(1).abs().mean()
         live = norms > 0

@@ -45,7 +45,7 @@ class Budget:
     @cached_property
     def layouts(self) -> list[Layout]:
         """Each tensor's layout; the identity where entry order is irrelevant, to save copies."""
-        plain = type(self.constraint) is TopK and not _names_entries(self)
+        plain = type(self.constraint) is TopK and not _indexes_entries(self)
         return [UNKNOWN.layout if plain else weight.layout for weight in self.weights]
 
     @cached_property
@@ -157,7 +157,7 @@ def check_numbering(planned: Sequence[Budget], present: Sequence[ConstrainedPara
     for budget in planned:
         pairs = zip(budget.names, budget.params, strict=True)
         absent = [name for name, param in pairs if id(param) not in ids]
-        if 0 < len(absent) < len(budget.params) and _names_entries(budget):
+        if 0 < len(absent) < len(budget.params) and _indexes_entries(budget):
             raise ValueError(
                 f"{budget.constraint!r} numbers the entries of {len(budget.params)} tensors, "
                 f"but {absent[0]} has no gradient; leave it out of the optimizer"
@@ -220,7 +220,7 @@ def _is_local(constraint: Constraint) -> bool:
     )
 
 
-def _names_entries(budget: Budget) -> bool:
+def _indexes_entries(budget: Budget) -> bool:
     constraint = budget.constraint
     arrays = (constraint.keep, constraint.lower, constraint.upper)
     return not isinstance(constraint, TopK | PooledGroups) or any(

@@ -15,7 +15,7 @@ FORMAT = 1  # a record's format version, unless its optimizer passes a newer one
 KEY = "budget"
 
 
-def stamped(state_dict: dict[str, Any], groups: ParamGroups, **record: Any) -> dict[str, Any]:
+def add_metadata(state_dict: dict[str, Any], groups: ParamGroups, **record: Any) -> dict[str, Any]:
     """Add `record` and the groups' shapes to a `state_dict`, and make constraints plain data."""
     saved = [dict(group) for group in state_dict["param_groups"]]
     for group in saved:
@@ -26,7 +26,7 @@ def stamped(state_dict: dict[str, Any], groups: ParamGroups, **record: Any) -> d
     return {**state_dict, "param_groups": saved}
 
 
-def unstamped(
+def split_metadata(
     state_dict: Mapping[str, Any], groups: ParamGroups, kind: str, newest: int = FORMAT
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Split a checkpoint into torch's `state_dict` and our record. Raises if it does not fit."""
@@ -53,7 +53,7 @@ def with_live_budgets(state_dict: Mapping[str, Any], groups: ParamGroups) -> dic
     return {**state_dict, "param_groups": saved}
 
 
-def is_stamped(state_dict: Mapping[str, Any]) -> bool:
+def has_metadata(state_dict: Mapping[str, Any]) -> bool:
     """Whether one of this package's optimizers saved the `state_dict`."""
     return isinstance(first_group(state_dict["param_groups"]).get(KEY), Mapping)
 
@@ -78,10 +78,12 @@ def require_same(live: Mapping[str, Any], saved: Mapping[str, Any]) -> None:
     """Refuse a checkpoint whose `budget_settings` are not the live ones."""
     for name, value in live.items():
         if value != saved[name]:
-            raise other_budget(f"{name} is {_shown(saved[name])} there, and {_shown(value)} here")
+            raise budget_mismatch(
+                f"{name} is {_shown(saved[name])} there, and {_shown(value)} here"
+            )
 
 
-def other_budget(difference: str) -> ValueError:
+def budget_mismatch(difference: str) -> ValueError:
     return ValueError(
         f"the checkpoint is of another budget than this optimizer: {difference}. To resume that "
         "run, give the optimizer its budget; to go on under this one, load only the model's weights"

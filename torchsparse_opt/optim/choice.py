@@ -13,20 +13,20 @@ from torch.nn.parameter import is_lazy
 from torch.optim.swa_utils import AveragedModel
 
 from torchsparse_opt import models
-from torchsparse_opt.models import ADAPTER, Kind, Layer
-from torchsparse_opt.runtime.instances import are_hidden
+from torchsparse_opt.models import ADAPTER_ADVICE, Kind, Layer
+from torchsparse_opt.runtime.instances import gc_is_frozen
 from torchsparse_opt.runtime.torch_internals import own_buffers, own_parameters, uncompiled
 
 from .coverage import Coverage, ParamGroups, listed, tensors_of
 from .weights import UNKNOWN, Normalization, Weight, source
 
 # The least fraction of the trainable matrices' weights that the default must cover, or it raises.
-LEAST_REACH = 0.05
+MIN_COVERED_FRACTION = 0.05
 # Matrices of no known layer are covered if they have more than this fraction of the covered
 # weights' size: so many are unlikely to be only lookup tables.
-NOTABLE = 0.1
+MIN_BARE_FRACTION = 0.1
 # Names of lookup tables and the like: of a parameter, or of its module if it is called "weight".
-_TABLES = re.compile(
+_TABLE_NAMES = re.compile(
     r"(^|[._])((pe|emb(ed(dings?)?)?|table|bias)(_\w+)?|pos|positions?|tokens?|norm)(\.weight)?$",
     re.IGNORECASE,
 )
@@ -43,7 +43,7 @@ def find_coverage(groups: ParamGroups, model: Any, layers: Any, applies: bool = 
     params = list(dict.fromkeys(tensors_of(groups)))
     trained = {param for param in params if param.requires_grad}
     owners = list(map(unwrapped, models.owning_models(params) if model is None else [model]))
-    owner = owners[0] if layers is None else _meant_by(layers, owners)
+    owner = owners[0] if layers is None else _owner_of_layers(layers, owners)
     every = _layers_of(owner)
     names = {param: name for name, param in owner.named_parameters()}
     averaged = {p for x in owner.modules() if isinstance(x, AveragedModel) for p in x.parameters()}
@@ -73,7 +73,7 @@ def find_coverage(groups: ParamGroups, model: Any, layers: Any, applies: bool = 
     if applies and under:
         _check_layers(wanted, sources, trained, under, chosen)
         if not chosen:
-            _check_reach(coverage, under, model is None)
+            _check_coverage(coverage, under, model is None)
     return coverage
 
 
@@ -133,7 +133,7 @@ def _layers_of(model: nn.Module) -> list[Layer]:
     return [x for x in every if not any(isinstance(parent, AveragedModel) for parent in x.parents)]
 
 
-def _meant_by(layers: Any, owners: list[nn.Module]) -> nn.Module:
+def _owner_of_layers(layers: Any, owners: list[nn.Module]) -> nn.Module:
     """The smallest of the `owning_models` in which `layers=` finds what it names."""
     for _, alike in groupby(owners, lambda owner: len(list(owner.parameters()))):
         readings: dict[Any, nn.Module] = {}
@@ -227,10 +227,10 @@ def _bare_matrices(
     bare = [
         param
         for param in bare
-        if not (param in known or is_lazy(param) or _TABLES.search(names[param]))
+        if not (param in known or is_lazy(param) or _TABLE_NAMES.search(names[param]))
         and sum(length > 1 for length in param.shape) > 1
     ]
-    return bare if _size(trained.intersection(bare)) > NOTABLE * _size(covered) else []
+    return bare if _size(trained.intersection(bare)) > MIN_BARE_FRACTION * _size(covered) else []
 
 
 def _is_matrix(param: Tensor) -> bool:
@@ -267,7 +267,7 @@ def _check_layers(
     if adapters and not any(layer.is_adapter for layer in wanted):
         names = listed([layer.name for layer in adapters], 2)
         raise ValueError(
-            f"the budget cannot hold on layers that have adapters ({names}): {ADAPTER}"
+            f"the budget cannot hold on layers that have adapters ({names}): {ADAPTER_ADVICE}"
         )
     opaque = [
         layer.name
@@ -287,18 +287,18 @@ def _check_layers(
         )
 
 
-def _check_reach(coverage: Coverage, under: set[Tensor], searched: bool) -> None:
+def _check_coverage(coverage: Coverage, under: set[Tensor], searched: bool) -> None:
     """Raise if the default leaves nearly all weights dense, or may have missed some layers."""
     matrices = [param for param in coverage.weights if param in under and _is_matrix(param)]
     unowned = any(isinstance(p, nn.Parameter) and p not in coverage.names for p in matrices)
-    if searched and unowned and are_hidden():
+    if searched and unowned and gc_is_frozen():
         raise ValueError(
             "after gc.freeze(), the layers that own the parameters cannot be found: pass model=, "
             'or give the param groups of bare tensors a "constraint"'
         )
     free = [param for param in matrices if not coverage.weight(param).covered]
     reach = 1 - _size(free) / max(1, _size(matrices))
-    if len(free) < len(matrices) and reach < LEAST_REACH:
+    if len(free) < len(matrices) and reach < MIN_COVERED_FRACTION:
         largest = sorted(free, key=lambda param: -_size([param]))
         names = [coverage.names.get(param, "a tensor outside the model") for param in largest]
         raise ValueError(

@@ -16,7 +16,7 @@ from torchsparse_opt.runtime.instances import instances
 from torchsparse_opt.runtime.ranks import complete
 from torchsparse_opt.runtime.torch_internals import local_shard
 
-_DIGIT = 11  # bits of the threshold found per all-reduce of histograms
+_RADIX_BITS = 11  # bits of the threshold found per all-reduce of histograms
 
 
 def is_sharded(tensor: Tensor) -> bool:
@@ -149,8 +149,8 @@ def top_masks(scores: Sequence[Tensor], likes: Sequence[Tensor], k: int) -> list
 
 def _kth_largest(bits: list[Tensor], likes: Sequence[Tensor], k: int) -> tuple[int, int, list[int]]:
     """The k-th largest value by radix selection, how many ties fit in k, and each tensor's ties."""
-    candidates, threshold, base = [part.reshape(-1) for part in bits], 0, 1 << _DIGIT
-    for shift in [*range(8 * bits[0].element_size() - 1 - _DIGIT, 0, -_DIGIT), 0]:
+    candidates, threshold, base = [part.reshape(-1) for part in bits], 0, 1 << _RADIX_BITS
+    for shift in [*range(8 * bits[0].element_size() - 1 - _RADIX_BITS, 0, -_RADIX_BITS), 0]:
         own = [((part >> shift) & (base - 1)).bincount(minlength=base) for part in candidates]
         counts = summed(own, likes)
         at_least = counts.sum(0).flip(0).cumsum(0).flip(0)

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 GAP_BITS = (2, 4, 8)  # no more, so that a byte stands for at most 255 entries
-RUNS = (4, 8, 16, 32)
+NM_RUN_LENGTHS = (4, 8, 16, 32)
 
 
 class Layout(NamedTuple):
@@ -22,7 +22,7 @@ def smallest(support: Tensor, itemsize: int) -> tuple[Layout, int]:
     size, count = len(support), int(support.count_nonzero())
     sizes = {Layout("dense"): size * itemsize}
     if count < size:
-        for m in (m for m in RUNS if not size % m):
+        for m in (m for m in NM_RUN_LENGTHS if not size % m):
             n = max(1, int(support.view(-1, m).sum(1, dtype=torch.uint8).max()))
             stored = n * size // m
             sizes[Layout("n:m", (n, m))] = stored * itemsize + _bytes(stored, _bits_below(m))
@@ -53,7 +53,7 @@ def decode(index: Tensor, layout: Layout, size: int) -> Tensor:
     """The positions of the stored values. The index has to account for all `size` entries."""
     if layout.name == "bitmask":
         return unpack_bits(index, 1, size).nonzero()[:, 0]
-    if layout.name == "n:m" and layout.numbers[1] in RUNS and layout.numbers[0] > 0:
+    if layout.name == "n:m" and layout.numbers[1] in NM_RUN_LENGTHS and layout.numbers[0] > 0:
         n, m = layout.numbers
         places = unpack_bits(index, _bits_below(m), n * size // m).view(size // m, n)
         return (places + torch.arange(0, size, m, device=index.device)[:, None]).flatten()

@@ -10,8 +10,8 @@ from torch import Tensor
 from . import layouts
 from .layouts import Layout
 
-LEVELS = 127  # int8 quantisation levels on each side of zero
-SHORTEST_ROW = 16  # shorter rows are not worth a quantisation scale each
+INT8_LEVELS = 127  # int8 quantisation levels on each side of zero
+MIN_ROW_LENGTH = 16  # shorter rows are not worth a quantisation scale each
 
 Description = dict[str, Any]
 
@@ -20,8 +20,8 @@ def split(tensor: Tensor, rounds: bool) -> tuple[Description, dict[str, Tensor]]
     """Encode a tensor as a description and new flat tensors; quantised to int8 if `rounds`."""
     tensor = tensor.detach().resolve_conj().resolve_neg()
     flat, parts = tensor.clone(memory_format=torch.contiguous_format).view(-1), {}
-    if rounds and (rows := _rows_to_round(tensor)):
-        flat, parts["scales"] = _rounded(flat.view(rows, -1))
+    if rounds and (rows := _rows_to_quantize(tensor)):
+        flat, parts["scales"] = _quantize_rows(flat.view(rows, -1))
     support, negative = _bytes_of(flat).any(1).bool(), _negative_zeros(flat)
     layout, size = layouts.smallest(support, flat.itemsize)
     if negative is not None:  # left by multiplying with a mask; a sign bit each may be smaller
@@ -64,7 +64,9 @@ def join(description: Description, parts: Mapping[str, Tensor]) -> Tensor:
     if "signs" in parts:
         _bytes_of(flat)[:, -1] |= layouts.unpack_bits(parts["signs"], 1, len(flat)) << 7
     if (scales := parts.get("scales")) is not None:
-        flat = (flat.view(len(scales), -1).to(scales) / LEVELS).mul_(scales.view(-1, 1)).to(dtype)
+        flat = (
+            (flat.view(len(scales), -1).to(scales) / INT8_LEVELS).mul_(scales.view(-1, 1)).to(dtype)
+        )
     return flat.view(shape)
 
 
@@ -80,18 +82,18 @@ def _negative_zeros(flat: Tensor) -> Tensor | None:
     return found if found.any() else None
 
 
-def _rows_to_round(tensor: Tensor) -> int:
+def _rows_to_quantize(tensor: Tensor) -> int:
     """The number of rows to quantise, or 0. They lie along the last axis, unless that is short."""
     if tensor.ndim < 2 or not tensor.is_floating_point() or tensor.itemsize == 1:
         return 0
     lengths = tensor.shape[-1], math.prod(tensor.shape[1:])
-    length = next((n for n in lengths if n >= SHORTEST_ROW), 0)
+    length = next((n for n in lengths if n >= MIN_ROW_LENGTH), 0)
     return tensor.numel() // length if length and tensor.isfinite().all() else 0
 
 
-def _rounded(rows: Tensor) -> tuple[Tensor, Tensor]:
+def _quantize_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
     """Quantise rows to int8. Returns the flat values, and each row's largest magnitude."""
     rows = rows.to(torch.promote_types(rows.dtype, torch.float32))
     scales = rows.abs().amax(1)
-    levels = (rows / scales.where(scales > 0, 1)[:, None]).mul_(LEVELS).round_()
+    levels = (rows / scales.where(scales > 0, 1)[:, None]).mul_(INT8_LEVELS).round_()
     return levels.to(torch.int8).view(-1), scales

@@ -13,7 +13,7 @@ from torchsparse_opt.designs.standardized import standardized
 from torchsparse_opt.linalg.cholesky import jitter
 from torchsparse_opt.runtime.frames import check_columns, feature_names
 from torchsparse_opt.runtime.inputs import as_count, check_all, check_finite
-from torchsparse_opt.runtime.modes import plain_mode, seeded, wide
+from torchsparse_opt.runtime.modes import plain_mode, seeded_generator, wide_dtype
 from torchsparse_opt.runtime.warn import warn
 from torchsparse_opt.solvers import ConvergenceWarning
 
@@ -46,7 +46,7 @@ class Components:
         used = self.components.any(0).nonzero()[:, 0]
         design = used_columns(X, used, len(self.mean))
         with plain_mode(design.device):
-            weights = self.components[:, used].to(design.device, wide(design.device))
+            weights = self.components[:, used].to(design.device, wide_dtype(design.device))
             scores = design.matvec(weights).T - weights @ self.mean[used].to(weights)
             check_finite(scores, "(X @ components)")
             return scores.to(design.dtype).contiguous()
@@ -84,12 +84,14 @@ def sparse_pca(
     if len(counts) > p:
         raise ValueError(f"n_components is {len(counts)}, but X has only {p} feature(s)")
     with plain_mode(design.device):
-        matrix, mean = _given(design) if covariance else _of_rows(design)
+        matrix, mean = _given_covariance(design) if covariance else _sample_covariance(design)
         original = matrix.diagonal
         components, variances = original.new_zeros(len(counts), p), original.new_zeros(len(counts))
         for place, count in enumerate(counts):
-            found = leading_component(matrix, min(count, p), seeded(seed, place, design.device))
-            noise = max(jitter(original.dtype), (10 * torch.finfo(_working(design)).eps) ** 2)
+            found = leading_component(
+                matrix, min(count, p), seeded_generator(seed, place, design.device)
+            )
+            noise = max(jitter(original.dtype), (10 * torch.finfo(_working_dtype(design)).eps) ** 2)
             if found.variance <= noise * float(original[found.support].sum()):
                 message = f"X has no variance left after {place} components: the others are zero"
                 warn(message, ConvergenceWarning)
@@ -112,20 +114,20 @@ def _counts(k: Any, n_components: int) -> list[int]:
     return [as_count(count, "k", least=1) for count in counts]
 
 
-def _working(design: Design) -> torch.dtype:
+def _working_dtype(design: Design) -> torch.dtype:
     return torch.promote_types(design.dtype, torch.float32)
 
 
-def _of_rows(design: Design) -> tuple[Covariance, Tensor]:
+def _sample_covariance(design: Design) -> tuple[Covariance, Tensor]:
     if (n := design.shape[0]) < 2:
         raise ValueError(f"X has {n} sample(s), but a variance needs at least two rows")
-    share = torch.full((), 1 / n, dtype=wide(design.device), device=design.device)
+    share = torch.full((), 1 / n, dtype=wide_dtype(design.device), device=design.device)
     mean, deviation = design.moments(share)
     centred = standardized(design, mean, (deviation > 0).to(mean), ones=False)
     return Covariance(centred, deviation.square() * (n / (n - 1))), mean
 
 
-def _given(design: Design) -> tuple[Covariance, Tensor]:
+def _given_covariance(design: Design) -> tuple[Covariance, Tensor]:
     if design.shape[0] != design.shape[1]:
         raise ValueError(f"with covariance=True, X must be square, got shape {design.shape}")
     S = design.columns(torch.arange(design.shape[1], device=design.device))

@@ -5,14 +5,16 @@ from torch import Tensor
 
 from torchsparse_opt.designs.base import Design
 
-EXPLICIT = 1024  # features up to which the matrix is formed, if there are as many rows
+MAX_EXPLICIT_FEATURES = 1024  # features up to which the matrix is formed, if there are as many rows
 
 
 class Covariance:
     """The deflated covariance S − DᵀD, where S is a matrix, or ZᵀZ/(n − 1) for a centred Z."""
 
     def __init__(self, source: Design | Tensor, diagonal: Tensor) -> None:
-        if isinstance(source, Design) and source.shape[1] <= min(EXPLICIT, source.shape[0]):
+        if isinstance(source, Design) and source.shape[1] <= min(
+            MAX_EXPLICIT_FEATURES, source.shape[0]
+        ):
             source = source.gram(diagonal.new_full((), 1 / (source.shape[0] - 1)), None, None)
         self.source, self.diagonal = source, diagonal
         self.deflation = diagonal.new_zeros(0, len(diagonal))

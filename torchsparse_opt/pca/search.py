@@ -14,14 +14,14 @@ from torchsparse_opt.runtime.memory import check_fits
 
 from .covariance import Covariance
 
-ENUMERATED = 2**20  # entries in the blocks of all supports, up to which all are tried
-WORK = 2**27  # multiplications for the first step of all the starts
-ENTRIES = 2**22  # in a batch of vectors
+MAX_ENUMERATED_ENTRIES = 2**20  # entries in the blocks of all supports, up to which all are tried
+FIRST_STEP_COST = 2**27  # multiplications for the first step of all the starts
+MAX_BATCH_ENTRIES = 2**22  # in a batch of vectors
 POWER_STEPS = 12
-REFINED = 4  # starts that go on to the local search
-CANDIDATES = 16  # supports that are evaluated exactly in each of its steps
+N_REFINED = 4  # starts that go on to the local search
+MAX_CANDIDATES = 16  # supports that are evaluated exactly in each of its steps
 CANDIDATE_ENTRIES = 2**13  # in their blocks, at most: large supports have nearly exact swap bounds
-LOCAL_STEPS = 200
+MAX_LOCAL_STEPS = 200
 
 
 class Component(NamedTuple):
@@ -38,7 +38,7 @@ def leading_component(covariance: Covariance, k: int, generator: torch.Generator
     check_fits(k, p, device, "the covariances of a support")
     if k == 1:
         return _best(covariance, covariance.diagonal.argmax().view(1, 1))
-    if k == p or (min(k, p - k) < 20 and math.comb(p, k) * k * k <= ENUMERATED):
+    if k == p or (min(k, p - k) < 20 and math.comb(p, k) * k * k <= MAX_ENUMERATED_ENTRIES):
         return _best(covariance, torch.tensor(list(combinations(range(p), k)), device=device))
     supports = _truncated_power(covariance, _starts(covariance, generator), k)
     return max((_local_search(covariance, s) for s in supports), key=lambda found: found.variance)
@@ -50,7 +50,12 @@ def _starts(covariance: Covariance, generator: torch.Generator) -> Tensor:
     p, dense = len(diagonal), torch.empty_like(diagonal).normal_(generator=generator)[None]
     for _ in range(POWER_STEPS):
         dense = _unit(covariance.times(dense))
-    count = min(p, max(2 * REFINED, min(max(32, WORK // covariance.cost), ENTRIES // p)))
+    count = min(
+        p,
+        max(
+            2 * N_REFINED, min(max(32, FIRST_STEP_COST // covariance.cost), MAX_BATCH_ENTRIES // p)
+        ),
+    )
     priorities = diagonal / torch.empty_like(diagonal).exponential_(generator=generator)
     priorities.masked_fill_(top_mask(diagonal, count // 2), math.inf)
     return torch.cat([dense, covariance.rows(priorities.topk(count).indices)])
@@ -68,16 +73,16 @@ def _truncated_power(covariance: Covariance, products: Tensor, k: int) -> Tensor
         order = (
             (products.gather(1, supports) * loadings).sum(1).argsort(descending=True, stable=True)
         )
-        order = order[_first_of_each(supports[order])][: max(2 * REFINED, len(order) // 2)]
+        order = order[_first_of_each(supports[order])][: max(2 * N_REFINED, len(order) // 2)]
         products, supports = products[order], supports[order]
-    return supports[:REFINED]
+    return supports[:N_REFINED]
 
 
 def _local_search(covariance: Covariance, support: Tensor) -> Component:
     """Move to the best of the likeliest swaps, or to the power step's support, while that gains."""
     best, k = _best(covariance, support[None]), len(support)
-    count = min(CANDIDATES, 1 + CANDIDATE_ENTRIES // k**2, k * (len(covariance.diagonal) - k))
-    for _ in range(LOCAL_STEPS):
+    count = min(MAX_CANDIDATES, 1 + CANDIDATE_ENTRIES // k**2, k * (len(covariance.diagonal) - k))
+    for _ in range(MAX_LOCAL_STEPS):
         rows = covariance.rows(best.support)
         product = best.loadings @ rows
         swaps = _swap_bounds(covariance, best, rows, product).flatten().topk(count).indices[:, None]

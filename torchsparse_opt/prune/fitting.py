@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.models import Layer
 from torchsparse_opt.objectives import Objective
-from torchsparse_opt.runtime.interrupts import attaching
+from torchsparse_opt.runtime.interrupts import result_on_interrupt
 from torchsparse_opt.runtime.warn import warn
 from torchsparse_opt.solvers import ConvergenceWarning, Result
 from torchsparse_opt.solvers.solve import prepare
@@ -19,7 +19,7 @@ def fit(
 ) -> Result:
     """Run a solver as `solve` does, but without its warnings about the data."""
     run = prepare(objective, constraint, solver, init=init)
-    with attaching(lambda _: run.interrupted()):
+    with result_on_interrupt(lambda _: run.interrupted()):
         run.finish(run.solver.default_max_iter(run.problem), progress=progress)
     result = run.result()
     if not result.converged:
@@ -54,6 +54,6 @@ def working_dtype(layer: Layer) -> torch.dtype:
     return torch.promote_types(layer.weight.dtype, torch.float32)
 
 
-def typical(variances: Tensor) -> Tensor:
+def positive_median(variances: Tensor) -> Tensor:
     """The median of the positive entries, which a few features in other units do not move."""
     return torch.where(variances > 0, variances, torch.nan).nanmedian().nan_to_num(1.0)

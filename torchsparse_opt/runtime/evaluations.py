@@ -70,7 +70,7 @@ def check_time() -> None:
 
 
 @contextmanager
-def overtime() -> Iterator[None]:
+def without_deadline() -> Iterator[None]:
     """Lift the deadline, for the little work that turns an unfinished step into a point."""
     evaluations = _current.get() or Evaluations()
     deadline, evaluations.deadline = evaluations.deadline, math.inf

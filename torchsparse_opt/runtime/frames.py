@@ -14,7 +14,7 @@ import numpy as np
 
 from .text import is_date, is_number
 
-TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 def is_instance(value: Any, module: str, *names: str) -> bool:
@@ -33,7 +33,7 @@ def feature_names(X: Any) -> list[Any] | None:
     return None if columns is None or callable(columns) else list(columns)
 
 
-def described(values: Any, name: str) -> str:
+def argument_label(values: Any, name: str) -> str:
     """An argument's name for an error message, with its column label if it is a single column."""
     labels = feature_names(values) or [values.name if is_series(values) else None]
     return name if len(labels) > 1 or labels[0] in (None, "") else f"{name} (column {labels[0]!r})"
@@ -119,7 +119,7 @@ def missing(array: np.ndarray) -> np.ndarray:
 def check_not_times(array: np.ndarray, name: str) -> None:
     """Refuse dates and durations, whose numbers depend on a unit that nobody chose."""
     entries = array.flat if array.dtype.kind == "O" else array.flat[:1]
-    if any(issubclass(kind, TIMES) for kind in set(map(type, entries))):
+    if any(issubclass(kind, TIME_TYPES) for kind in set(map(type, entries))):
         raise TypeError(
             f"{name} holds dates or durations (dtype {array.dtype}), which have no unit as "
             "numbers: subtract a start from dates, and divide by a unit such as "

@@ -20,7 +20,7 @@ from .frames import (
     frame_values,
     is_series,
 )
-from .modes import held
+from .modes import supported_dtype
 
 
 def as_tensor(values: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -30,7 +30,7 @@ def as_tensor(values: Any, name: str, device: torch.device | None = None) -> Ten
     if values.is_complex():
         raise TypeError(f"{name} must be real, got {values.dtype}")
     values = values.detach()
-    return values if device is None else values.to(device, held(values.dtype, device))
+    return values if device is None else values.to(device, supported_dtype(values.dtype, device))
 
 
 def on_host(values: Any) -> Any:
@@ -189,11 +189,11 @@ def _from_numpy(array: np.ndarray) -> Tensor:
     if not array.dtype.isnative or any(s < 0 or s % array.itemsize for s in array.strides):
         array = array.astype(array.dtype.newbyteorder("="), order="C")
     if not array.flags.writeable:
-        array = np.asarray(_Unlocked(array))
+        array = np.asarray(_WritableView(array))
     return torch.from_numpy(array)
 
 
-class _Unlocked:
+class _WritableView:
     """A writable view of a read-only array, on which torch would warn. We never write to it."""
 
     def __init__(self, array: np.ndarray) -> None:

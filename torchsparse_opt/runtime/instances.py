@@ -16,7 +16,7 @@ def instances(*kinds: type) -> list[Any]:
     return list(compress(objects, map(wanted.__contains__, map(id, map(type, objects)))))
 
 
-def are_hidden() -> bool:
+def gc_is_frozen() -> bool:
     """Whether `gc.freeze` has been called since this package was imported."""
     return not any(x is _descendants for x in gc.get_objects())
 

@@ -6,7 +6,7 @@ from typing import Any
 
 
 @contextmanager
-def attaching(so_far: Callable[[Any], Any]) -> Iterator[None]:
+def result_on_interrupt(so_far: Callable[[Any], Any]) -> Iterator[None]:
     """Attach a `result` attribute to a `KeyboardInterrupt` from the block, and re-raise it.
 
     `result` is what the call would return for the work done so far, or None. `so_far` computes it

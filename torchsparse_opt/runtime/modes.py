@@ -15,7 +15,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def wide(device: torch.device) -> torch.dtype:
+def wide_dtype(device: torch.device) -> torch.dtype:
     """The dtype for iterates and normal equations: float64, or float32 on MPS, which lacks it.
 
     Normal equations lose half of their digits.
@@ -23,9 +23,9 @@ def wide(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
-def held(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+def supported_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     """This dtype, or the widest that the device has if it lacks this one."""
-    return wide(device) if dtype == torch.float64 else dtype
+    return wide_dtype(device) if dtype == torch.float64 else dtype
 
 
 def through_host(function: Callable[P, T]) -> Callable[P, T]:
@@ -51,10 +51,14 @@ def through_host(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def _moved(value: Any, device: torch.device) -> Any:
-    return value.to(device, held(value.dtype, device)) if isinstance(value, Tensor) else value
+    return (
+        value.to(device, supported_dtype(value.dtype, device))
+        if isinstance(value, Tensor)
+        else value
+    )
 
 
-def rounds_products(device: torch.device) -> bool:
+def matmul_is_rounded(device: torch.device) -> bool:
     """Whether torch is set to round the operands of float32 matmuls to TF32 or bfloat16."""
     return matmul_precision(device) in ("tf32", "bf16")
 
@@ -91,6 +95,6 @@ def plain_mode(device: torch.device) -> Iterator[None]:
         yield
 
 
-def seeded(seed: int, stream: int, device: torch.device) -> torch.Generator:
+def seeded_generator(seed: int, stream: int, device: torch.device) -> torch.Generator:
     """A generator that depends on two integers only, so that a checkpoint can rebuild it."""
     return torch.Generator(device).manual_seed((seed * 1_000_003 + stream) % 2**63)

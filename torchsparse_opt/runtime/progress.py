@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Protocol
 
-DELAY = 2.0  # seconds before a bar that nobody asked for appears
+DELAY_SECONDS = 2.0  # seconds before a bar that nobody asked for appears
 
 
 class Show(Protocol):
@@ -18,13 +18,13 @@ def progress_bar(name: str, progress: bool | None, total: int | None = None) -> 
 
     `progress=None` shows the bar on a terminal or in a notebook, once the work has lasted a while.
     """
-    if not (_watched() if progress is None else progress):
+    if not (_is_interactive() if progress is None else progress):
         yield lambda loss, gap=None: None
         return
     from tqdm import tqdm  # the plain bar works in notebooks too, without widgets
 
     asked = bool(progress)
-    with tqdm(desc=name, total=total, delay=0 if asked else DELAY, leave=asked) as bar:
+    with tqdm(desc=name, total=total, delay=0 if asked else DELAY_SECONDS, leave=asked) as bar:
 
         def show(loss: float | None, gap: float | None = None) -> None:
             if loss is not None:
@@ -35,5 +35,5 @@ def progress_bar(name: str, progress: bool | None, total: int | None = None) -> 
         yield show
 
 
-def _watched() -> bool:
+def _is_interactive() -> bool:
     return "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()

@@ -12,8 +12,11 @@ import torch.distributed as dist
 from torch import Tensor
 
 T = TypeVar("T")
-RELAYED = (TypeError, ValueError, MemoryError)  # errors that keep their type on the other ranks
-LOST = re.compile(r"timed? ?out|connection|peer|socket|broken pipe|abort|remote", re.IGNORECASE)
+# errors that keep their type on the other ranks
+RELAYED_ERRORS = (TypeError, ValueError, MemoryError)
+LOST_CONNECTION = re.compile(
+    r"timed? ?out|connection|peer|socket|broken pipe|abort|remote", re.IGNORECASE
+)
 _latest: deque[Any] = deque(maxlen=4)
 
 
@@ -75,7 +78,7 @@ class Group(Ranks):
     def total(self, partial: Tensor) -> Tensor:
         summed = partial.clone(memory_format=torch.contiguous_format)
         if summed.numel():
-            with _talking():
+            with _explain_lost_ranks():
                 complete(dist.all_reduce(summed, group=self.group, async_op=True))
         return summed
 
@@ -86,7 +89,7 @@ class Group(Ranks):
         values = [value] * self.group.size()
         # NCCL sends objects through the current device, by default the same on every rank.
         current = nullcontext() if self.gpu is None else torch.cuda.device(self.gpu)
-        with _talking(), current, torch.inference_mode(False):
+        with _explain_lost_ranks(), current, torch.inference_mode(False):
             dist.all_gather_object(values, value, group=self.group)
         return values
 
@@ -95,7 +98,7 @@ class Group(Ranks):
         try:
             yield
         except Exception as error:
-            kind = next((kind for kind in RELAYED if isinstance(error, kind)), RuntimeError)
+            kind = next((kind for kind in RELAYED_ERRORS if isinstance(error, kind)), RuntimeError)
             self.gather((kind, str(error)))
             raise
         faults: list[Any] = self.gather(None)
@@ -121,11 +124,12 @@ def digest(*tensors: Tensor | None) -> str:
 
 
 @contextmanager
-def _talking() -> Iterator[None]:
+def _explain_lost_ranks() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        if not LOST.search(str(error)):  # such as out of memory, or no backend for the device
+        # such as out of memory, or no backend for the device
+        if not LOST_CONNECTION.search(str(error)):
             raise
         raise RuntimeError(
             "the ranks of process_group could not communicate: one has died, or has not made the "

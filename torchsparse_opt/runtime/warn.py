@@ -3,12 +3,12 @@
 import inspect
 import warnings
 
-PACKAGES = __name__.partition(".")[0], "torch"  # torch wraps each optimizer's step
+SKIPPED_PACKAGES = __name__.partition(".")[0], "torch"  # torch wraps each optimizer's step
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """`warnings.warn`, attributed to the nearest frame outside this package and torch."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in PACKAGES:
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in SKIPPED_PACKAGES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -10,15 +10,15 @@ from torchsparse_opt.constraints import Constraint, as_constraint
 from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.objectives.glm.families import Gaussian
 from torchsparse_opt.runtime.inputs import as_count, as_number
-from torchsparse_opt.runtime.interrupts import attaching
-from torchsparse_opt.runtime.modes import plain_mode, wide
+from torchsparse_opt.runtime.interrupts import result_on_interrupt
+from torchsparse_opt.runtime.modes import plain_mode, wide_dtype
 from torchsparse_opt.runtime.progress import progress_bar
 from torchsparse_opt.solvers import Result, Solver
 from torchsparse_opt.solvers.problem import names_of
 from torchsparse_opt.solvers.registry import as_solver
 
-from .criteria import ambiguity, as_criterion, data_loss
-from .dispersion import rounding
+from .criteria import as_criterion, data_loss, weights_warning
+from .dispersion import variance_floor
 from .fitter import Fitter
 from .observations import as_observations
 from .packed import PackedResult, stack
@@ -78,11 +78,11 @@ def asdar(
             scores = scorer(list(models.values()))
             last = max(models)
             chosen = last if explains(models[last]) else lowest(list(models), scores)
-            values = torch.tensor(scores, dtype=wide(device), device=device)
+            values = torch.tensor(scores, dtype=wide_dtype(device), device=device)
             return Path(models, chosen, scorer.name, values)
 
         with (
-            attaching(lambda _: so_far() if models else None),
+            result_on_interrupt(lambda _: so_far() if models else None),
             progress_bar("ASDAR", progress, len(sizes)) as tick,
         ):
             for size, fit in zip(sizes, fits, strict=True):
@@ -92,7 +92,9 @@ def asdar(
                     break
         fitter.level(models)
         chosen = (found := so_far())._chosen
-        weights = None if explains(models[size]) else ambiguity(scorer, counted, models, chosen)
+        weights = (
+            None if explains(models[size]) else weights_warning(scorer, counted, models, chosen)
+        )
         fitter.warn(objective, [models], [chosen] if chosen else [], weights)
         return found
 
@@ -116,7 +118,7 @@ def _residual_rule(objective: Objective, noise: float | None) -> Callable[[Packe
             f"{type(objective).__name__} does not have: leave it out, and the criterion chooses"
         )
     with plain_mode(objective.device):
-        variance = max(as_number(noise, "noise") ** 2, rounding(objective))
+        variance = max(as_number(noise, "noise") ** 2, variance_floor(objective))
     return lambda model: 2 * data_loss(objective, model) <= objective.response.outputs * variance
 
 

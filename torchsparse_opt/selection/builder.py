@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives import GLM, Objective
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.modes import wide_dtype
 from torchsparse_opt.runtime.progress import progress_bar
 
 from .criteria import Custom, Information
@@ -17,14 +17,17 @@ from .fitter import Fitter
 from .packed import PackedResult
 from .residuals import residual_p_value
 from .result import Path, lowest
-from .sizes import GROWTH, further_sizes, geometric, refinements, rising
+from .sizes import GRID_RATIO, further_sizes, geometric, refinements, rising
 from .validation import Validation
 
-EDGE = 0.9  # larger sizes are added if the choice exceeds this share of the largest one fitted
-SLOW = 0.35  # a criterion that has risen by less than this share of its penalty may fall again
-LEVEL = 0.01  # significance level of the test for signal in the largest model's residuals
-MATERIAL = 0.01  # the least share of the loss that is worth a larger model
-POLISHED = 3  # the most sizes that get a second run, if each moves the choice
+# larger sizes are added if the choice exceeds this share of the largest one fitted
+EXTEND_ABOVE_SHARE = 0.9
+# a criterion that has risen by less than this share of its penalty may fall again
+MIN_PENALTY_SHARE = 0.35
+# significance level of the test for signal in the largest model's residuals
+RESIDUAL_TEST_LEVEL = 0.01
+MIN_RELATIVE_GAIN = 0.01  # the least share of the loss that is worth a larger model
+MAX_POLISHED_SIZES = 3  # the most sizes that get a second run, if each moves the choice
 
 Scorer = Information | Custom | Validation
 
@@ -73,10 +76,12 @@ class PathBuilder:
 
         With `stops`, fitting ends soon after the score has passed its minimum.
         """
-        grid = [sizes[place] for place in geometric(len(sizes), GROWTH)] if coarse else sizes
+        grid = [sizes[place] for place in geometric(len(sizes), GRID_RATIO)] if coarse else sizes
         total = None if coarse or stops else len(sizes) * len(self.paths)
         with progress_bar("path", self.progress, total) as tick:
-            for batch in rising(grid, lambda: self.chosen, self._goes_on) if stops else [grid]:
+            for batch in (
+                rising(grid, lambda: self.chosen, self._may_fall_again) if stops else [grid]
+            ):
                 self.models.update({size: self.spare[size] for size in batch if size in self.spare})
                 self._fit([size for size in batch if size not in self.spare], batch, tick)
             if stops and self.objective.quadratic:  # a sweep's larger models improve its small ones
@@ -86,7 +91,7 @@ class PathBuilder:
                 for batch in refinements(sizes, self.scored, lambda: self.chosen):
                     self._fit(batch, batch, tick)
 
-    def hand_over(self, validation: Validation) -> None:
+    def switch_to_cv(self, validation: Validation) -> None:
         """Restart with cross-validation in place of a criterion, keeping the existing fits.
 
         The aim is still a small model, so a larger one must gain enough to matter.
@@ -104,7 +109,7 @@ class PathBuilder:
             last = max(self.models)
             if self.overlooks(top := self.scored[-1]):
                 self.witnesses.append(top)
-            elif self.chosen <= EDGE * last:
+            elif self.chosen <= EXTEND_ABOVE_SHARE * last:
                 return
             sizes = further_sizes(self.fitter.budget, self.objective.shape, rows, last)
             if not sizes or self.found.scores[-1].isnan():
@@ -124,7 +129,7 @@ class PathBuilder:
 
     def polish(self, polisher: Fitter) -> None:
         """Solve the chosen size again, pass any gain on to its neighbours, and choose anew."""
-        for _ in range(POLISHED):
+        for _ in range(MAX_POLISHED_SIZES):
             if not (size := self.chosen) or size in self.searched or not polisher.has_choice(size):
                 return
             self.searched.add(size)
@@ -164,7 +169,7 @@ class PathBuilder:
             self.scorer.extend(in_folds, tick)
         self._score()
 
-    def _goes_on(self) -> bool:
+    def _may_fall_again(self) -> bool:
         """Whether the scores, which have risen since the chosen size, may yet fall again.
 
         Among many equally strong features they first rise slowly, and fall once most are in.
@@ -172,7 +177,7 @@ class PathBuilder:
         assert self.chosen is not None
         last = self.scored[-1]
         return last > self.chosen and (
-            not self._is_clearly_worse(last) or self.p_value(last) < LEVEL
+            not self._is_clearly_worse(last) or self.p_value(last) < RESIDUAL_TEST_LEVEL
         )
 
     def _is_flat(self) -> bool:
@@ -184,14 +189,17 @@ class PathBuilder:
     def _is_clearly_worse(self, size: int) -> bool:
         """Whether this size scores clearly worse than the chosen one.
 
-        That is by two standard errors, or for a criterion by `SLOW` times its extra penalty.
+        That is by two standard errors, or for a criterion by `MIN_PENALTY_SHARE` times its extra
+        penalty.
         """
         found, scorer, chosen = self.found, self.scorer, self.chosen
         assert chosen is not None
         places = [found.sizes.index(chosen), found.sizes.index(size)]
         if isinstance(scorer, Information):
-            price = scorer.price(self.models[size]) - scorer.price(self.models[chosen])
-            return float(found.scores[places].diff()) >= SLOW * price
+            price = scorer.size_penalty(self.models[size]) - scorer.size_penalty(
+                self.models[chosen]
+            )
+            return float(found.scores[places].diff()) >= MIN_PENALTY_SHARE * price
         assert isinstance(scorer, Validation) and found.fold_scores is not None
         rise, error = scorer.summarize(found.fold_scores[:, places].diff())
         return bool(rise >= 2 * error)
@@ -201,7 +209,7 @@ class PathBuilder:
         if not self.parsimonious:
             return errors.tolist() if self.one_se else None
         left, explained = means - (self.objective.floor or 0.0), means[0] - means
-        return (MATERIAL * left.minimum(explained).nan_to_num().clamp(min=0)).tolist()
+        return (MIN_RELATIVE_GAIN * left.minimum(explained).nan_to_num().clamp(min=0)).tolist()
 
     def _score(self) -> None:
         scorer, device = self.scorer, self.objective.device
@@ -219,5 +227,5 @@ class PathBuilder:
         else:
             scores = scorer(list(models.values())) if scorer else [math.nan] * len(sizes)
             self.chosen = lowest(sizes, scores)
-            values = torch.tensor(scores, dtype=wide(device), device=device)
+            values = torch.tensor(scores, dtype=wide_dtype(device), device=device)
             self.found = Path(models, self.chosen, scorer.name if scorer else None, values)

@@ -7,7 +7,7 @@ from typing import Any
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.runtime.inputs import as_count
-from torchsparse_opt.runtime.interrupts import attaching
+from torchsparse_opt.runtime.interrupts import result_on_interrupt
 from torchsparse_opt.runtime.modes import plain_mode
 from torchsparse_opt.solvers import Result, Solver
 from torchsparse_opt.solvers.problem import names_of
@@ -16,9 +16,9 @@ from torchsparse_opt.solvers.solve import check_objective
 from torchsparse_opt.solvers.total import for_total
 
 from .builder import PathBuilder
-from .criteria import ambiguity
+from .criteria import weights_warning
 from .fitter import Fitter
-from .folds import FOLDS, Fold, as_folds
+from .folds import DEFAULT_FOLDS, Fold, as_folds
 from .observations import as_observations
 from .outputs import OutputScales
 from .result import Path
@@ -107,7 +107,7 @@ def path(
         counted = as_observations(n, objective)
         n = None if counted is None else counted.n
         scored = cv is not None or criterion is not None or n is not None
-        fitter, polisher = fitter.divided() if scored else (fitter, None)
+        fitter, polisher = fitter.split_effort() if scored else (fitter, None)
         if cv is None and (one_se or cv_groups is not None):
             raise ValueError(f"{'one_se' if one_se else 'cv_groups'} needs cv=, such as cv=5")
         folds = None if cv is None else _folds(objective, criterion, cv, cv_groups, fitter.seed)
@@ -134,12 +134,12 @@ def path(
                     return reported(found, builder.objective)
             return None
 
-        with attaching(so_far):
+        with result_on_interrupt(so_far):
             builder = choose(objective)
             if ridged := search.with_ridge(builder, builder.chosen):
                 builder = choose(ridged)
         watched = [size for size in (builder.chosen, given and given[-1]) if size]
-        weights = ambiguity(builder.scorer, counted, builder.models, builder.chosen)
+        weights = weights_warning(builder.scorer, counted, builder.models, builder.chosen)
         fitter.warn(builder.objective, builder.paths, watched, weights)
         return reported(builder.found, builder.objective)
 
@@ -151,7 +151,7 @@ def _folds_by_entry(cv: Any, criterion: Any) -> Any:
             f"criterion {criterion!r} needs one number of observations, but with weights for each "
             "entry of y every output has its own: leave it out, and pass cv=5"
         )
-    return FOLDS if cv is None and criterion is None else cv
+    return DEFAULT_FOLDS if cv is None and criterion is None else cv
 
 
 def _folds_for(ridges: Ridges, cv: Any, criterion: Any) -> Any:
@@ -160,7 +160,7 @@ def _folds_for(ridges: Ridges, cv: Any, criterion: Any) -> Any:
         return cv
     if criterion is not None:
         raise ValueError("a criterion cannot choose among ridges: leave it out, and pass cv=5")
-    return FOLDS if cv is None else cv
+    return DEFAULT_FOLDS if cv is None else cv
 
 
 def _folds(objective: Objective, criterion: Any, cv: Any, groups: Any, seed: int) -> list[Fold]:

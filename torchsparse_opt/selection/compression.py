@@ -13,10 +13,11 @@ from torch import Tensor
 from torchsparse_opt.designs.dense import Dense
 from torchsparse_opt.objectives import GLM, LeastSquares
 
-LEAST_ENTRIES = 2**18  # of X; with fewer, the rows do not dominate a fold's time
-WIDEST = 512  # columns; with more, the Gram matrix costs more than the passes over X that it saves
-LEAST_PIVOT = 1e-8  # share of a column's variance; a smaller Cholesky pivot loses half the digits
-BLOCK = 2**20  # entries that are standardised at a time
+MIN_ENTRIES = 2**18  # of X; with fewer, the rows do not dominate a fold's time
+# columns; with more, the Gram matrix costs more than the passes over X that it saves
+MAX_COLUMNS = 512
+MIN_PIVOT = 1e-8  # share of a column's variance; a smaller Cholesky pivot loses half the digits
+BLOCK_ENTRIES = 2**20  # entries that are standardised at a time
 
 
 def compressed_folds(
@@ -26,7 +27,7 @@ def compressed_folds(
 
     An entry is None where that would be slower or less accurate than the rows themselves.
     """
-    if not _pays(objective, len(training)):
+    if not _worth_compressing(objective, len(training)):
         return [None] * len(training)
     table, shares = _Table(objective), weights / weights.sum()
     left_out, never = [], torch.ones_like(shares)
@@ -38,14 +39,14 @@ def compressed_folds(
     return [table.equivalent(whole - products) for products in left_out]
 
 
-def _pays(objective: GLM, folds: int) -> bool:
+def _worth_compressing(objective: GLM, folds: int) -> bool:
     """Whether X is tall, and the folds' rows together are far fewer than its own."""
     if type(objective) is not LeastSquares or not isinstance(objective.raw, Dense):
         return False
     (n, p), y = objective.raw.shape, objective.response.y
     width = p + len(y)
-    tall = folds > 1 and n * p >= LEAST_ENTRIES and 2 * folds * width <= n
-    return tall and width <= WIDEST and y.dtype == torch.float64 and objective.quadratic
+    tall = folds > 1 and n * p >= MIN_ENTRIES and 2 * folds * width <= n
+    return tall and width <= MAX_COLUMNS and y.dtype == torch.float64 and objective.quadratic
 
 
 class _Table:
@@ -64,7 +65,7 @@ class _Table:
         """The weighted sums of the products of two columns. Rows of weight 0 are not read."""
         p, width = self.X.shape[1], len(self.mean) + 1
         total = weights.new_zeros(width, width)
-        for rows in weights.nonzero()[:, 0].split(max(1, BLOCK // width)):
+        for rows in weights.nonzero()[:, 0].split(max(1, BLOCK_ENTRIES // width)):
             block = weights.new_empty(len(rows), width)
             block[:, :p], block[:, p:-1], block[:, -1] = self.X[rows], self.y[rows], 1
             block[:, :-1].sub_(self.mean).mul_(self.factor)
@@ -77,7 +78,7 @@ class _Table:
         scatter = products[:-1, :-1].addr(sums, sums / share, alpha=-1)
         scatter.diagonal().masked_fill_(self.factor == 0, 1)
         root, failed = torch.linalg.cholesky_ex(scatter, upper=True)
-        if failed or not root.diagonal().square().min() > LEAST_PIVOT:
+        if failed or not root.diagonal().square().min() > MIN_PIVOT:
             return None
         rows = _centered_rows(root * share.rsqrt()).add_(sums / share)
         rows, model, p = rows.mul_(self.deviation).add_(self.mean), self.objective, self.X.shape[1]

@@ -19,7 +19,7 @@ from .dispersion import (
     has_free_scale,
     log_variances,
     profile_weight,
-    rounding,
+    variance_floor,
 )
 from .observations import Observations
 from .packed import PackedResult
@@ -143,7 +143,7 @@ class Information:
         if estimate := dispersion_estimator(glm, self.n):
             gain = math.log1p(gain / estimate(larger))
         elif self.profiled:
-            gain = math.log1p(gain / max(after / self.outputs, rounding(glm)))
+            gain = math.log1p(gain / max(after / self.outputs, variance_floor(glm)))
         new = larger.support[~torch.isin(larger.support, chosen.support)]
         used, added = (len((part % glm.shape[-1]).unique()) for part in (chosen.support, new))
         rows = self.n - glm.intercept - used
@@ -153,7 +153,7 @@ class Information:
         k = self._selected(model.support)
         return Terms(deviance, self.n, self._free(model), k, self.candidates)
 
-    def price(self, model: PackedResult) -> float:
+    def size_penalty(self, model: PackedResult) -> float:
         """The penalty term of the model's score."""
         return FORMULAS[self.name](self.terms(model))
 
@@ -164,7 +164,7 @@ class Information:
     def expected_saving(self, model: PackedResult, larger: PackedResult) -> float:
         """The share of the model's loss on new rows that `larger` saves, by Akaike's estimate."""
         before, after = self.deviance(model), self.deviance(larger)
-        if self.glm is not None and before <= self.n * self.outputs * rounding(self.glm):
+        if self.glm is not None and before <= self.n * self.outputs * variance_floor(self.glm):
             return 0.0
         added = self._free(larger) - self._free(model)
         unit = before / (self.n * self.outputs) if self.profiled else 1.0
@@ -182,7 +182,7 @@ class Information:
         weight: float = 1.0,
     ) -> list[float]:
         """Scores with each model's dispersion profiled out, as for normal errors."""
-        least = rounding(objective)
+        least = variance_floor(objective)
         logs = [math.log(max(excess / self.outputs, least)) for excess in excesses]
         return self._scores(models, [weight * self.n * self.outputs * log for log in logs])
 
@@ -223,7 +223,7 @@ class Information:
         return len(support if self.labels is None else self.labels[support].unique())
 
 
-def ambiguity(
+def weights_warning(
     scorer: Any,
     counted: Observations | None,
     models: Mapping[int, PackedResult],

@@ -20,18 +20,19 @@ from torchsparse_opt.objectives.glm.families import (
     TweedieFamily,
 )
 
-from .observations import is_whole
+from .observations import is_integer_valued
 from .packed import PackedResult, predictors
 
-CLIP = 4.0  # the robust variance clips each squared residual at this multiple of itself
-LEVERAGE = 0.9  # cap on the leverage that is corrected for: a row with a column of its own has 1
-SIGNIFICANT = 3.0  # standard errors by which counts must be overdispersed to be treated so
+VARIANCE_CLIP = 4.0  # the robust variance clips each squared residual at this multiple of itself
+# cap on the leverage that is corrected for: a row with a column of its own has 1
+MAX_LEVERAGE = 0.9
+OVERDISPERSION_Z = 3.0  # standard errors by which counts must be overdispersed to be treated so
 
 
 def has_free_scale(objective: GLM) -> bool:
     """Whether the loss leaves the variance of y open, so that it must be estimated."""
     if isinstance(objective.family, Bernoulli | PoissonFamily):
-        return not is_whole(objective, objective.response.y)
+        return not is_integer_valued(objective, objective.response.y)
     return isinstance(
         objective.family, Gaussian | GammaFamily | TweedieFamily | HuberFamily | QuantileFamily
     )
@@ -58,7 +59,7 @@ def profile_weight(objective: GLM) -> float:
     return 2 * normal.pdf(normal.inv_cdf(level)) ** 2 / (level * (1 - level))
 
 
-def rounding(objective: GLM) -> float:
+def variance_floor(objective: GLM) -> float:
     """The variance below which a fit is exact, so that the smallest exact model wins."""
     response, eps = objective.response, objective.eps
     null = abs(objective.at(objective.zeros()).value)
@@ -89,7 +90,7 @@ def huber_dispersion(objective: GLM, model: PackedResult) -> float:
     it is taken from a normal distribution with the residuals' robust variance.
     """
     assert isinstance(objective.family, HuberFamily)
-    delta, response, least = objective.family.delta, objective.response, rounding(objective)
+    delta, response, least = objective.family.delta, objective.response, variance_floor(objective)
     (eta,) = predictors(objective, [model])
     squares = (eta[0] - response.y).square_().masked_fill_(response.weights == 0, 0)
     within = math.erf(delta / math.sqrt(2 * max(_robust_variance(objective, squares), least)))
@@ -108,21 +109,21 @@ def quasi_dispersion(objective: GLM, n: float, model: PackedResult) -> float:
     weights, (eta,) = objective.weights, predictors(objective, [model])
     eta = eta[0].masked_fill(shares == 0, 0)
     mass = None if weights is None else float(objective.total(weights.sum()))
-    counted = weights is not None and n == mass and is_whole(objective, weights)
-    whole = isinstance(family, TweedieFamily) or is_whole(objective, y)
+    counted = weights is not None and n == mass and is_integer_valued(objective, weights)
+    whole = isinstance(family, TweedieFamily) or is_integer_valued(objective, y)
     # A weight that counts is the row's repeats, or the trials of which a fractional y is the mean.
     trials = weights.clamp(min=1) if counted and weights is not None else 1.0
     repeats = trials if whole else 1.0
     curvature = shares * family.curvature(eta, y)
-    leverage = (_leverages(objective, model, curvature) / repeats).clamp_(max=LEVERAGE)
+    leverage = (_leverages(objective, model, curvature) / repeats).clamp_(max=MAX_LEVERAGE)
     expected = shares * curvature / trials
     found = (shares * family.slope(eta, y) / (1 - leverage)).square() / repeats
     variance = expected * (2 * expected + (shares / trials).square()) / repeats
     sums = objective.total(torch.stack([expected, found, variance]).sum((1, 2))).tolist()
     estimate = sums[1] / sums[0] if sums[0] else 1.0
     if not isinstance(family, TweedieFamily) and (whole or counted):
-        return estimate if (estimate - 1) * sums[0] > SIGNIFICANT * math.sqrt(sums[2]) else 1.0
-    return max(estimate, rounding(objective))
+        return estimate if (estimate - 1) * sums[0] > OVERDISPERSION_Z * math.sqrt(sums[2]) else 1.0
+    return max(estimate, variance_floor(objective))
 
 
 def quantile_dispersion(objective: GLM, model: PackedResult) -> float:
@@ -141,7 +142,7 @@ def quantile_dispersion(objective: GLM, model: PackedResult) -> float:
     residuals = (response.y - eta[0]).masked_fill_(response.weights == 0, 0)
     low = objective.quantiles(residuals, (level - width) * (1 - zeros))
     high = objective.quantiles(residuals, (level + width) * (1 - zeros) + zeros)
-    spacing, least = float((high - low).mean()), rounding(objective)
+    spacing, least = float((high - low).mean()), variance_floor(objective)
     if spacing <= least:  # tied responses have no density: use the scale that the loss implies
         return max(_mean(objective, objective.family.loss(eta[0], response.y)), least)
     return level * (1 - level) * spacing / (2 * width)
@@ -159,11 +160,11 @@ def _leverages(objective: GLM, model: PackedResult, curvature: Tensor) -> Tensor
 
 
 def _robust_variance(objective: GLM, squares: Tensor) -> float:
-    """The s² that solves s² = mean(min(r², CLIP·s²)), by Newton's method from above."""
+    """The s² that solves s² = mean(min(r², VARIANCE_CLIP·s²)), by Newton's method from above."""
     variance = _mean(objective, squares)
     while True:
-        far = squares > CLIP * variance
-        room = 1 - CLIP * _mean(objective, far)
+        far = squares > VARIANCE_CLIP * variance
+        room = 1 - VARIANCE_CLIP * _mean(objective, far)
         if room <= 0 or not (lower := _mean(objective, squares * ~far) / room) < variance:
             return variance
         variance = lower

@@ -1,12 +1,13 @@
 """Tests of when an information criterion is unreliable, so that cross-validation must choose."""
 
-from .builder import MATERIAL, PathBuilder
-from .criteria import Information, ambiguity
+from .builder import MIN_RELATIVE_GAIN, PathBuilder
+from .criteria import Information, weights_warning
 from .folds import class_counts
 from .observations import Observations
 
-EVENTS = 5  # rows that each coefficient needs (Vittinghoff and McCulloch, 2007)
-REFUTED = 1e-3  # the significance level of the test that the choice leaves signal in its residuals
+MIN_EVENTS_PER_COEF = 5  # rows that each coefficient needs (Vittinghoff and McCulloch, 2007)
+# the significance level of the test that the choice leaves signal in its residuals
+REFUTATION_LEVEL = 1e-3
 
 
 def is_unsound(builder: PathBuilder, counted: Observations, open_ended: bool) -> bool:
@@ -15,7 +16,7 @@ def is_unsound(builder: PathBuilder, counted: Observations, open_ended: bool) ->
     assert isinstance(scorer, Information)
     if chosen is None:
         return False
-    if ambiguity(scorer, counted, builder.models, chosen):
+    if weights_warning(scorer, counted, builder.models, chosen):
         return True
     if builder.fitter.is_unlimited(chosen):
         return False
@@ -24,7 +25,7 @@ def is_unsound(builder: PathBuilder, counted: Observations, open_ended: bool) ->
     return _has_few_rows(builder, scorer, chosen)
 
 
-def is_refuted(builder: PathBuilder) -> bool:
+def omits_signal(builder: PathBuilder) -> bool:
     """Whether the chosen model omits a significant and material amount of signal."""
     scorer, chosen = builder.scorer, builder.chosen
     assert isinstance(scorer, Information)
@@ -34,7 +35,9 @@ def is_refuted(builder: PathBuilder) -> bool:
         return True
     larger = (model for size, model in builder.models.items() if size > chosen)
     savings = (scorer.expected_saving(builder.models[chosen], model) for model in larger)
-    return max(savings, default=0.0) > MATERIAL and builder.p_value(chosen) < REFUTED
+    return (
+        max(savings, default=0.0) > MIN_RELATIVE_GAIN and builder.p_value(chosen) < REFUTATION_LEVEL
+    )
 
 
 def _has_few_rows(builder: PathBuilder, scorer: Information, chosen: int) -> bool:
@@ -42,9 +45,9 @@ def _has_few_rows(builder: PathBuilder, scorer: Information, chosen: int) -> boo
     assert scorer.glm is not None
     model = builder.models[chosen]
     following = builder.models[next(size for size in builder.scored if size > chosen)]
-    needed = EVENTS * scorer.terms(following).d
+    needed = MIN_EVENTS_PER_COEF * scorer.terms(following).d
     if (counts := class_counts(scorer.glm)) is None:
         return scorer.n * scorer.outputs < needed
     # Nearly separated classes leave less deviance than one more feature costs.
-    separated = scorer.deviance(model) < scorer.price(following) - scorer.price(model)
+    separated = scorer.deviance(model) < scorer.size_penalty(following) - scorer.size_penalty(model)
     return separated or scorer.n * float(1 - counts.max() / counts.sum()) < needed

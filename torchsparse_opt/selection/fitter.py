@@ -14,7 +14,8 @@ from torchsparse_opt.solvers.solve import convergence_message, prepare
 from .packed import PackedResult
 from .sweep import sweep
 
-NEIGHBOURS = 1  # sizes refitted on each side of the choice; one that replaces it is searched next
+# sizes refitted on each side of the choice; one that replaces it is searched next
+REFIT_NEIGHBOURS = 1
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Fitter:
     seed: int
     full: int | None = None  # the size from which the budget allows everything, if that is known
 
-    def divided(self) -> tuple["Fitter", "Fitter | None"]:
+    def split_effort(self) -> tuple["Fitter", "Fitter | None"]:
         """Settings for all sizes, and for a second run at the chosen one if there is to be one.
 
         Sizes above the true one fit noise and have many local optima, on which a search is wasted.
@@ -96,7 +97,7 @@ class Fitter:
         for side in (sizes[place:], sizes[place::-1]):
             for distance, (nearer, farther) in enumerate(pairwise(side)):
                 falls = farther < nearer or models[farther].loss < models[nearer].loss
-                if (distance >= NEIGHBOURS and falls) or not self.has_choice(farther):
+                if (distance >= REFIT_NEIGHBOURS and falls) or not self.has_choice(farther):
                     break
                 fit = self.fit(objective, farther, models[nearer].unpack())
                 if not models[farther].is_beaten_by(fit):

@@ -11,9 +11,9 @@ from torchsparse_opt.objectives import GLM
 from torchsparse_opt.objectives.glm.cox import Cox
 from torchsparse_opt.runtime.frames import check_row_order
 from torchsparse_opt.runtime.inputs import as_count, as_tensor, on_host
-from torchsparse_opt.runtime.modes import seeded
+from torchsparse_opt.runtime.modes import seeded_generator
 
-FOLDS = 5
+DEFAULT_FOLDS = 5
 
 
 class Fold(NamedTuple):
@@ -63,9 +63,9 @@ def class_counts(objective: GLM) -> Tensor | None:
 def default_folds(objective: GLM) -> int | None:
     """The default number of folds; None if some fold would have nothing to learn from."""
     counts, rows = class_counts(objective), objective.rows or 0
-    if rows < FOLDS or (counts is not None and (counts > 1).sum() < 2):
+    if rows < DEFAULT_FOLDS or (counts is not None and (counts > 1).sum() < 2):
         return None
-    return FOLDS
+    return DEFAULT_FOLDS
 
 
 def _split(splitter: Any, objective: GLM, groups: Any) -> list[Any]:
@@ -88,7 +88,9 @@ def _shuffled_folds(count: int, objective: GLM, seed: int) -> list[Fold]:
     rows = rows if present is None else rows[present > 0]
     if count > (total := objective.rows or 0):
         raise ValueError(f"cv={count} needs as many rows, but there are {total}: lower cv")
-    rows = rows[torch.randperm(len(rows), generator=seeded(seed, 0, device), device=device)]
+    rows = rows[
+        torch.randperm(len(rows), generator=seeded_generator(seed, 0, device), device=device)
+    ]
     if (strata := _strata(objective)) is not None:
         rows = rows[strata[rows].argsort(stable=True)]
     fold_of = torch.arange(len(rows), device=device) % count

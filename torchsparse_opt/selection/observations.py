@@ -6,14 +6,15 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives import GLM, Objective
-from torchsparse_opt.objectives.glm.base import RARE
+from torchsparse_opt.objectives.glm.base import MAX_RARE_COUNT
 from torchsparse_opt.objectives.glm.families import Bernoulli, Categorical
 from torchsparse_opt.runtime.inputs import as_number
-from torchsparse_opt.runtime.modes import seeded
+from torchsparse_opt.runtime.modes import seeded_generator
 
 from .folds import classes_of
 
-SHARED = 0.75  # the largest ratio of distinct rows of X to all rows in a contingency table
+# the largest ratio of distinct rows of X to all rows in a contingency table
+MAX_DISTINCT_SHARE = 0.75
 
 
 class Observations(NamedTuple):
@@ -41,40 +42,44 @@ def observations(objective: Objective, importance: Tensor | None = None) -> Obse
     given = objective.weights
     if given is None:
         assert importance is not None
-        return Observations(_effective(objective, importance, 1.0))
+        return Observations(_effective_sample_size(objective, importance, 1.0))
     weights = given if importance is None else given * importance
-    sampled = _effective(objective, weights, 1.0)
-    if not is_whole(objective, given) or not objective.total((given > 1).sum()):
+    sampled = _effective_sample_size(objective, weights, 1.0)
+    if not is_integer_valued(objective, given) or not objective.total((given > 1).sum()):
         return Observations(sampled)
-    repeated = _effective(objective, weights, given.clamp(min=1))
-    if isinstance(objective.family, Bernoulli) and not is_whole(objective, objective.response.y):
+    repeated = _effective_sample_size(objective, weights, given.clamp(min=1))
+    if isinstance(objective.family, Bernoulli) and not is_integer_valued(
+        objective, objective.response.y
+    ):
         return Observations(repeated)  # proportions, with their numbers of trials
-    if _is_tally(objective, given):
+    if _is_contingency_table(objective, given):
         return Observations(repeated)
-    if objective.total(((given > 0) & (given <= RARE)).sum()):
+    if objective.total(((given > 0) & (given <= MAX_RARE_COUNT)).sum()):
         return Observations(repeated, sampled)
     return Observations(sampled, repeated)
 
 
-def is_whole(objective: GLM, values: Tensor) -> bool:
+def is_integer_valued(objective: GLM, values: Tensor) -> bool:
     """Whether these values of the rows are integers, in all the processes that hold rows."""
     return not objective.total(values.frac().abs().sum())
 
 
-def _is_tally(objective: GLM, weights: Tensor) -> bool:
+def _is_contingency_table(objective: GLM, weights: Tensor) -> bool:
     """Whether the rows are a contingency table: X recurs, but never with the same class."""
     if (classes := classes_of(objective)) is None:
         return False
     device, present = objective.device, weights > 0
-    direction = torch.rand(1, objective.shape[-1], generator=seeded(0, 0, device), device=device)
+    direction = torch.rand(
+        1, objective.shape[-1], generator=seeded_generator(0, 0, device), device=device
+    )
     keys = objective.raw.matvec(direction.to(weights))[0, present].float()  # equal for equal rows
     cells, cell_of = keys.unique(return_inverse=True)
     entries = (cell_of + len(cells) * classes[present]).unique()
     counts = objective.total(weights.new_tensor([len(cells), len(entries)])).tolist()
-    return bool(counts[1] == objective.rows and counts[0] <= SHARED * counts[1])
+    return bool(counts[1] == objective.rows and counts[0] <= MAX_DISTINCT_SHARE * counts[1])
 
 
-def _effective(objective: GLM, weights: Tensor, repeats: Tensor | float) -> float:
+def _effective_sample_size(objective: GLM, weights: Tensor, repeats: Tensor | float) -> float:
     """Kish's effective sample size (Σw)²/Σw², where each row stands for `repeats` rows.
 
     Those rows share its weight. Class-dependent weights fall on residuals of unequal size, so for

@@ -14,7 +14,7 @@ from .packed import PackedResult, stack
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-NAMED = 10  # coefficients that get a colour and a place in the legend
+MAX_LEGEND_ENTRIES = 10  # coefficients that get a colour and a place in the legend
 GREY = "0.45"
 
 
@@ -67,7 +67,7 @@ def coefficients(models: Mapping[int, PackedResult], chosen: int | None, ax: Axe
     values = values.double()
     shown = values[-1 if chosen is None else sizes.index(chosen)].abs()
     order = shown.argsort(descending=True, stable=True)
-    count = min(NAMED, int(shown.count_nonzero()))
+    count = min(MAX_LEGEND_ENTRIES, int(shown.count_nonzero()))
     if len(order) > count:
         ax.plot(sizes, values[:, order[count:]].numpy(), color="0.75", linewidth=0.7)
     named = len(ax.lines)

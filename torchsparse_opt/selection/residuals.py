@@ -10,12 +10,12 @@ from torchsparse_opt.linalg.spectrum import pinv
 from torchsparse_opt.objectives import GLM
 from torchsparse_opt.objectives.glm.linear import LinearPoint
 from torchsparse_opt.objectives.minimize.newton import factorable
-from torchsparse_opt.runtime.modes import seeded
+from torchsparse_opt.runtime.modes import seeded_generator
 from torchsparse_opt.solvers import Result
 
-from .packed import BATCH
+from .packed import BATCH_ENTRIES
 
-FLIPS = 64  # random sign patterns, from which the null mean and variance are estimated
+SIGN_FLIPS = 64  # random sign patterns, from which the null mean and variance are estimated
 
 
 def residual_p_value(objective: GLM, fit: Result, seed: int) -> float:
@@ -41,17 +41,17 @@ def residual_p_value(objective: GLM, fit: Result, seed: int) -> float:
 
 
 def _effective_scores(objective: GLM, point: LinearPoint, fitted: Tensor, seed: int) -> Tensor:
-    """(1 + FLIPS, size): the gradient for the residuals, and then for each flip of their signs.
+    """(1 + SIGN_FLIPS, size): the gradient for the residuals, then for each flip of their signs.
 
     Each is first made orthogonal to the `fitted` coordinates, and scaled to unit length.
     """
     response, part = objective.response, objective.restrict(fitted)
     residuals = response.family.gradient(point.eta, response.y, response.weights)
     inverse = pinv(point.hessian(fitted, fitted), hermitian=True) if len(fitted) else None
-    generator = seeded(seed, 1, objective.device)
-    count = max(1, 8 * BATCH // ((objective.rows or 1) * response.outputs))
+    generator = seeded_generator(seed, 1, objective.device)
+    count = max(1, 8 * BATCH_ENTRIES // ((objective.rows or 1) * response.outputs))
     scores = []
-    for flips in torch.arange(1 + FLIPS, device=objective.device).split(count):
+    for flips in torch.arange(1 + SIGN_FLIPS, device=objective.device).split(count):
         shape = len(flips), 1, residuals.shape[1]
         heads = torch.rand(shape, generator=generator, device=objective.device) < 0.5
         flipped = residuals.where(heads | (flips == 0)[:, None, None], -residuals)

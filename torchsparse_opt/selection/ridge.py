@@ -14,10 +14,11 @@ from .result import lowest
 from .sizes import feasible_sizes, geometric, size_within
 from .validation import Validation
 
-AUTO = (10, 3, 1, 0.3, 0.1, 0.01, 1e-4)  # as multiples of the curvature of the empty model's loss
-GROWTH = 1.5  # the ratio of neighbouring sizes
-FINE = 8  # sizes that are added around the best
-FIRST = 9  # the size up to which every ridge is tried
+# as multiples of the curvature of the empty model's loss
+AUTO_RIDGE_GRID = (10, 3, 1, 0.3, 0.1, 0.01, 1e-4)
+SIZE_RATIO = 1.5  # the ratio of neighbouring sizes
+REFINEMENT_SIZES = 8  # sizes that are added around the best
+FIRST_BATCH_MAX_SIZE = 9  # the size up to which every ridge is tried
 
 
 class Ridges(NamedTuple):
@@ -37,7 +38,7 @@ def as_ridges(l2: Any, objective: Any) -> Ridges:
         if l2 != "auto":
             raise ValueError(f"l2 must be a number, a list of numbers or 'auto', got {l2!r}")
         curvature = objective.null_curvature()
-        return Ridges([float(f"{multiple * curvature:.2g}") for multiple in AUTO], True)
+        return Ridges([float(f"{multiple * curvature:.2g}") for multiple in AUTO_RIDGE_GRID], True)
     l2 = l2.tolist() if hasattr(l2, "tolist") else l2
     listed = list(l2) if np.iterable(l2) else [l2]
     values = {as_number(value, "l2") for value in listed}
@@ -85,7 +86,7 @@ class RidgeSearch:
         grid = self.validations[self.l2].sizes
         at = grid.index(self.best[self.l2][0])
         low, high = grid[max(at - 1, 0)], grid[min(at + 1, len(grid) - 1)]
-        return sorted({*grid, *range(low, high, max(1, (high - low) // FINE))})
+        return sorted({*grid, *range(low, high, max(1, (high - low) // REFINEMENT_SIZES))})
 
     def _default_sizes(self) -> range:
         """Sizes up to half the rows, since a ridge lets the data determine more coefficients."""
@@ -116,11 +117,13 @@ class RidgeSearch:
         """Whether `last` is near this ridge's best size, and not far beyond the best ridge's."""
         if l2 not in self.best:
             return False
-        return 2 * self.best[l2][0] >= last and last < FIRST * max(FIRST, self.best[self.l2][0])
+        return 2 * self.best[l2][0] >= last and last < FIRST_BATCH_MAX_SIZE * max(
+            FIRST_BATCH_MAX_SIZE, self.best[self.l2][0]
+        )
 
 
 def _batches(sizes: Sequence[int]) -> Iterator[list[int]]:
-    grid = [sizes[place] for place in geometric(len(sizes), GROWTH)]
-    first = max(1, sum(size <= FIRST for size in grid))
+    grid = [sizes[place] for place in geometric(len(sizes), SIZE_RATIO)]
+    first = max(1, sum(size <= FIRST_BATCH_MAX_SIZE for size in grid))
     yield grid[:first]
     yield from ([size] for size in grid[first:])

@@ -11,17 +11,19 @@ from torchsparse_opt.solvers.solve import prepare
 
 from .builder import PathBuilder, Scorer
 from .criteria import Information, as_criterion
-from .doubts import is_refuted, is_unsound
+from .doubts import is_unsound, omits_signal
 from .fitter import Fitter
 from .folds import as_folds, default_folds
 from .observations import Observations
 from .ridge import Ridges, RidgeSearch
-from .sizes import FEW, LONG, default_sizes, feasible_sizes, geometric
+from .sizes import MAX_THOROUGH_SIZES, MAX_UNGRIDDED_SIZES, default_sizes, feasible_sizes, geometric
 from .validation import Validation
 
-SMALL = 2**17  # entries of X up to which a full search for each of a few sizes takes seconds
-SHORT = 16  # sizes up to which stopping saves little, and one whole sweep finds better models
-TRIAL_GROWTH = 3  # the ratio between the sizes at which a default ridge is tried
+# entries of X up to which a full search for each of a few sizes takes seconds
+MAX_THOROUGH_ENTRIES = 2**17
+# sizes up to which stopping saves little, and one whole sweep finds better models
+MAX_SIZES_NO_STOP = 16
+RIDGE_TRIAL_RATIO = 3  # the ratio between the sizes at which a default ridge is tried
 
 
 @dataclass(frozen=True)
@@ -47,13 +49,13 @@ class Search:
             return self._searched(builder)
         if not is_unsound(builder, counted, open_ended):
             self._searched(builder)  # this may move the choice, or mend what would refute it
-            if not (is_unsound(builder, counted, open_ended) or is_refuted(builder)):
+            if not (is_unsound(builder, counted, open_ended) or omits_signal(builder)):
                 return builder
         if ridged := self.with_ridge(builder, max(builder.models)):  # the folds would separate too
             return self.by_default(ridged, counted)
         assert isinstance(objective, GLM)
         folds = as_folds(count, objective, None, self.fitter.seed)
-        builder.hand_over(Validation(objective, folds, self.fitter))
+        builder.switch_to_cv(Validation(objective, folds, self.fitter))
         gridded = self.coarse is None and open_ended and not objective.quadratic  # refits are slow
         return self._searched((replace(self, coarse=True) if gridded else self)._grown(builder))
 
@@ -86,7 +88,7 @@ class Search:
         if not needs_ridge(prepare(objective, budget(size), self.fitter.solver, init=start)):
             return None
         sizes = [size for size in self._sizes(objective) if size] or [size]
-        trials = (budget(sizes[place]) for place in geometric(len(sizes), TRIAL_GROWTH))
+        trials = (budget(sizes[place]) for place in geometric(len(sizes), RIDGE_TRIAL_RATIO))
         return with_chosen_ridge(objective, trials)
 
     def _scored_by(self, objective: Objective, criterion: Any) -> PathBuilder:
@@ -98,9 +100,12 @@ class Search:
         """Give every size of a small problem the full search, or else the chosen one."""
         thorough = self.thorough
         if thorough is None:
-            few = len(self._sizes(builder.objective)) <= FEW and len(builder.models) <= FEW
+            few = (
+                len(self._sizes(builder.objective)) <= MAX_THOROUGH_SIZES
+                and len(builder.models) <= MAX_THOROUGH_SIZES
+            )
             slow = isinstance(builder.scorer, Validation) and not builder.objective.quadratic
-            thorough = few and builder.objective.cost <= SMALL and not slow
+            thorough = few and builder.objective.cost <= MAX_THOROUGH_ENTRIES and not slow
         if thorough and type(self.fitter.solver) is Auto:
             builder.solve_each(self.polisher or self.fitter)
         elif self.polisher is not None:
@@ -118,7 +123,7 @@ class Search:
         stops = self.given is None and self.coarse is not False
         stops &= isinstance(builder.scorer, Information | Validation)
         # The best subsets of a narrow table cost little, and are of interest in themselves.
-        few = FEW if sizes[-1] == self.fitter.full else SHORT
+        few = MAX_THOROUGH_SIZES if sizes[-1] == self.fitter.full else MAX_SIZES_NO_STOP
         stops &= not (builder.objective.quadratic and len(sizes) <= few)
         builder.run(sizes, coarse := self._is_coarse(sizes), stops)
         if max(builder.models) >= sizes[-1] and not builder.keeps_to_grid:
@@ -130,7 +135,11 @@ class Search:
             builder.extend(builder.objective.rows or int(self.n), coarse)
 
     def _is_coarse(self, sizes: Sequence[int]) -> bool:
-        return self.given is None and len(sizes) > LONG if self.coarse is None else self.coarse
+        return (
+            self.given is None and len(sizes) > MAX_UNGRIDDED_SIZES
+            if self.coarse is None
+            else self.coarse
+        )
 
     def _sizes(self, objective: Objective) -> Sequence[int]:
         if self.given is not None:

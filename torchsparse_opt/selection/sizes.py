@@ -11,10 +11,10 @@ import torch
 from torchsparse_opt.constraints import Constraint, TopK, as_constraint
 from torchsparse_opt.runtime.inputs import as_count
 
-LONG = 64  # default sizes beyond this many are searched from coarse to fine
-GROWTH = 1.25  # the ratio of neighbours on the coarse grid
-FINE = 24  # sizes in a round of refinement
-FEW = 32  # sizes up to which a small problem gets them all, each with a full search
+MAX_UNGRIDDED_SIZES = 64  # default sizes beyond this many are searched from coarse to fine
+GRID_RATIO = 1.25  # the ratio of neighbours on the coarse grid
+SIZES_PER_REFINEMENT = 24  # sizes in a round of refinement
+MAX_THOROUGH_SIZES = 32  # sizes up to which a small problem gets them all, each with a full search
 PATIENCE = 4  # sizes that are tried beyond one and a half times the chosen one
 
 
@@ -127,7 +127,9 @@ def refinements(
     while (best := chosen()) is not None and best in sizes:
         at = tried.index(bisect_left(sizes, best))
         low, high = tried[max(at - 1, 0)], tried[min(at + 1, len(tried) - 1)]
-        fine = set(range(low, high, max(1, math.ceil((high - low) / FINE)))).difference(tried)
+        fine = set(
+            range(low, high, max(1, math.ceil((high - low) / SIZES_PER_REFINEMENT)))
+        ).difference(tried)
         if not fine:
             return
         tried = sorted({*tried, *fine})

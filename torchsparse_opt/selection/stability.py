@@ -8,8 +8,8 @@ from torch import Tensor
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import GLM
 from torchsparse_opt.runtime.inputs import as_count
-from torchsparse_opt.runtime.interrupts import attaching
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.interrupts import result_on_interrupt
+from torchsparse_opt.runtime.modes import wide_dtype
 from torchsparse_opt.runtime.progress import progress_bar
 from torchsparse_opt.runtime.warn import warn
 from torchsparse_opt.solvers import ConvergenceWarning, Solver
@@ -53,14 +53,14 @@ def stability(
         )
     samples = as_count(samples, "samples", least=2)
     _check_halves(objective, capacity)
-    (n, p), dtype = objective.raw.shape, wide(objective.device)
+    (n, p), dtype = objective.raw.shape, wide_dtype(objective.device)
     counts, unfinished = torch.zeros(p, dtype=dtype, device=objective.device), []
     done = 0
 
     def shares(_: Any) -> Tensor | None:
         return (counts / done).to(objective.dtype) if done else None
 
-    with attaching(shares), progress_bar("stability", progress, samples) as advance:
+    with result_on_interrupt(shares), progress_bar("stability", progress, samples) as advance:
         for sample in range(samples):
             pair, side = divmod(sample, 2)
             rows = as_folds(2, objective, None, hash((seed, pair)) % 2**32)[side].train

@@ -12,13 +12,13 @@ from torchsparse_opt.objectives.batch import padded
 from torchsparse_opt.objectives.minimize.newton import factorable
 from torchsparse_opt.runtime.modes import plain_mode
 from torchsparse_opt.solvers.auto import moves
-from torchsparse_opt.solvers.auto.constants import ROUND, SPARE
-from torchsparse_opt.solvers.auto.descent import descend, fast, screen
-from torchsparse_opt.solvers.auto.local import Local, WorkingSet
+from torchsparse_opt.solvers.auto.constants import MIN_CANDIDATES, ROUND_COST
+from torchsparse_opt.solvers.auto.descent import descend, screen, without_autograd
+from torchsparse_opt.solvers.auto.local import LocalModel, WorkingSet
 from torchsparse_opt.solvers.auto.planning import ranked
 from torchsparse_opt.solvers.auto.solver import Auto, AutoState
 from torchsparse_opt.solvers.auto.tableau import Tableau
-from torchsparse_opt.solvers.auto.walkers import Walkers
+from torchsparse_opt.solvers.auto.walkers import SupportBatch
 from torchsparse_opt.solvers.classic.steps.units import unit_limit
 from torchsparse_opt.solvers.loop import Run
 from torchsparse_opt.solvers.optimality import confirmed
@@ -27,8 +27,9 @@ from torchsparse_opt.solvers.result import Result
 from torchsparse_opt.solvers.routes import choose_route
 from torchsparse_opt.solvers.solve import prepare
 
-CORRELATED = 0.4  # with less of a column outside the support's span, its gradient understates it
-RENEWALS = 3  # further working sets in a stage, where correlated columns hide each other
+# with less of a column outside the support's span, its gradient understates it
+MIN_UNSPANNED_SHARE = 0.4
+MAX_RENEWALS = 3  # further working sets in a stage, where correlated columns hide each other
 
 
 def sweep(
@@ -61,7 +62,7 @@ def sweep(
                 state, x, losses, done = _walk_through(problems, state)
             for problem, point, loss, final in zip(problems, x, losses, done, strict=True):
                 if final and loss < latest.loss and not effort:
-                    latest = _like(latest, problem, point, loss)
+                    latest = _result_like(latest, problem, point, loss)
                 else:
                     start = (
                         point
@@ -98,7 +99,7 @@ def _stage(below: Problem, constraints: Sequence[Constraint]) -> list[Problem]:
     last = low
     for constraint in constraints:
         count = constraint.count(below.shape)
-        if count is None or not last < count <= low + max(SPARE, low // 2):
+        if count is None or not last < count <= low + max(MIN_CANDIDATES, low // 2):
             break
         problem, last = below.resized(count), count
         if problem.constraint != constraint or not factorable(objective, problem.capacity):
@@ -112,43 +113,43 @@ def _walk_through(
 ) -> tuple[AutoState, Tensor, list[float], list[bool]]:
     """The state at the last problem; and each one's point, its loss, and whether that is final."""
     largest, limits = problems[-1], [unit_limit(problem) or 0 for problem in problems]
-    local, working_set = _working_set(Local(largest, below.point), below.working_set)
+    local, working_set = _working_set(LocalModel(largest, below.point), below.working_set)
     start = local.model(working_set)
     start = start if local.exact else local.on_loss(start) or start
-    with fast(start):
+    with without_autograd(start):
         bottom = start.moved(start.space.used(padded(below.point.x[None, start.space.indices])))
         if local.exact and Tableau.serves(start):
-            steps = _floating(bottom, limits, start.unspanned < CORRELATED)
+            steps = _floating_selection(bottom, limits, start.unspanned < MIN_UNSPANNED_SHARE)
         else:
-            steps = _growing(bottom, limits)
+            steps = _forward_selection(bottom, limits)
     x = start.batch.lift_spread(torch.cat([x for _, x in steps])).clone()
     losses = [loss for loss, _ in steps]
     done = confirmed(problems, x, losses) if local.exact else [False] * len(x)
     return AutoState(local.objective.at(x[-1]), working_set=working_set), x, losses, done
 
 
-def _working_set(below: Local, old: WorkingSet | None) -> tuple[Local, WorkingSet]:
+def _working_set(below: LocalModel, old: WorkingSet | None) -> tuple[LocalModel, WorkingSet]:
     """A point near the largest fit, and a working set screened there and at the smaller fit."""
     working_set = screen(below, old)
     if len(working_set[0]) == below.objective.size:
         return below, working_set
     point, working_set, _ = descend(below, working_set, screened=True)
-    local = Local(below.problem, point)
-    if local.exact and local.model(working_set).unspanned < CORRELATED:
-        fresh = local.problem.capacity + 2 * SPARE
-        for _ in range(RENEWALS):
-            scores = ranked(local, below.point.x[None], ROUND)[0]
+    local = LocalModel(below.problem, point)
+    if local.exact and local.model(working_set).unspanned < MIN_UNSPANNED_SHARE:
+        fresh = local.problem.capacity + 2 * MIN_CANDIDATES
+        for _ in range(MAX_RENEWALS):
+            scores = ranked(local, below.point.x[None], ROUND_COST)[0]
             working_set = local.renew(working_set, scores, fresh, 4 * fresh)
             point, working_set, optimum = descend(local, working_set, screened=True)
             if optimum is not None:
                 break
-            local = Local(below.problem, point)
+            local = LocalModel(below.problem, point)
         return local, working_set
     local.gains = local.gains.masked_fill((below.point.x != 0) & ~local.support, local.height)
     return local, screen(local, working_set)
 
 
-def _growing(walker: Walkers, limits: Sequence[int]) -> list[tuple[float, Tensor]]:
+def _forward_selection(walker: SupportBatch, limits: Sequence[int]) -> list[tuple[float, Tensor]]:
     """Forward selection: each size's loss, and its coefficients by position."""
     steps = []
     for limit in limits:
@@ -157,8 +158,8 @@ def _growing(walker: Walkers, limits: Sequence[int]) -> list[tuple[float, Tensor
     return steps
 
 
-def _floating(
-    walker: Walkers, limits: Sequence[int], correlated: bool
+def _floating_selection(
+    walker: SupportBatch, limits: Sequence[int], correlated: bool
 ) -> list[tuple[float, Tensor]]:
     """Floating selection (Pudil et al., 1994): forward, then backward with swaps at each size.
 
@@ -172,12 +173,14 @@ def _floating(
         steps.append((loss, tableau.spread()))
     for place in reversed(range(len(limits))):
         tableau.resize(limits[place])
-        if (loss := tableau.settle(limits[place] if correlated else SPARE // 2)) < steps[place][0]:
+        if (loss := tableau.settle(limits[place] if correlated else MIN_CANDIDATES // 2)) < steps[
+            place
+        ][0]:
             steps[place] = loss, tableau.spread()
     return steps
 
 
-def _like(other: Result, problem: Problem, x: Tensor, loss: float) -> Result:
+def _result_like(other: Result, problem: Problem, x: Tensor, loss: float) -> Result:
     coef, intercept = problem.decode(x)
     support, history = coef.flatten().nonzero()[:, 0], (other.loss, loss)
     fit = replace(other, coef=coef, intercept=intercept, support=support, loss=loss)

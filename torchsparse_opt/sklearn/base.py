@@ -19,8 +19,8 @@ from torchsparse_opt.objectives import GLM
 from torchsparse_opt.objectives.glm.prediction import as_offset, by_row
 from torchsparse_opt.runtime.frames import check_row_order, columns_of, entries, is_instance
 from torchsparse_opt.runtime.inputs import as_tensor, check_finite, check_unmasked
-from torchsparse_opt.runtime.interrupts import attaching
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.interrupts import result_on_interrupt
+from torchsparse_opt.runtime.modes import wide_dtype
 from torchsparse_opt.selection import Path
 from torchsparse_opt.selection.observations import Observations
 from torchsparse_opt.selection.packed import PackedResult
@@ -116,7 +116,7 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
                 return None
             return copy.copy(self)._with_fit(objective, found, rows)
 
-        with self._all_or_nothing(), attaching(so_far):
+        with self._all_or_nothing(), result_on_interrupt(so_far):
             if y is None:
                 name = type(self).__name__
                 raise ValueError(f"{name} requires y to be passed, but the target y is None")
@@ -199,7 +199,7 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
         weight = as_tensor(np.atleast_2d(self.coef_), "coef_")
         used = weight.any(0).nonzero()[:, 0]
         design = used_columns(X, used, weight.shape[1])
-        eta = design.matvec(weight[:, used].to(design.device, wide(design.device))).cpu()
+        eta = design.matvec(weight[:, used].to(design.device, wide_dtype(design.device))).cpu()
         check_finite(eta.T, "(X @ coef_)")
         eta = eta + as_tensor(np.reshape(self.intercept_, (-1, 1)), "intercept_")
         return (

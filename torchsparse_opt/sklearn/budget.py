@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.constraints import Constraint, Groups, TopK
-from torchsparse_opt.constraints.arguments import fitted
+from torchsparse_opt.constraints.arguments import broadcastable
 from torchsparse_opt.runtime.named import ByName
 
 
@@ -33,7 +33,7 @@ def spread_over_dummies(budget: Constraint, shape: torch.Size, owners: np.ndarra
     def spread(setting: Any, name: str) -> Any:
         if not isinstance(setting, Tensor):
             return setting
-        by_column = fitted(setting, shape, name)
+        by_column = broadcastable(setting, shape, name)
         return by_column.expand(*by_column.shape[:-1], shape[-1])[..., owners]
 
     labels = getattr(budget, "labels", None)

@@ -24,7 +24,8 @@ from torchsparse_opt.runtime.frames import (
 )
 from torchsparse_opt.runtime.text import check_spelling, is_date, is_number
 
-SPARSE = 0.1  # the share of non-zeros below which an encoded frame is held as a sparse matrix
+# the share of non-zeros below which an encoded frame is held as a sparse matrix
+MAX_SPARSE_DENSITY = 0.1
 
 
 @dataclass(frozen=True)
@@ -143,7 +144,7 @@ class Encoding:
                 check_column(values := column_values(column, label, "X"), label, "X", place)
                 blocks.append(scipy.sparse.csc_matrix(values[:, None], dtype=np.float64))
         matrix = scipy.sparse.hstack(blocks, "csc", np.float64)
-        return matrix if len(columns) < SPARSE * matrix.shape[1] else matrix.toarray()
+        return matrix if len(columns) < MAX_SPARSE_DENSITY * matrix.shape[1] else matrix.toarray()
 
 
 def _is_text(column: Any) -> bool:

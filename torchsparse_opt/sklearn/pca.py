@@ -12,7 +12,7 @@ from torchsparse_opt.runtime.inputs import as_tensor
 
 from .inputs import Estimator, as_array
 
-FITTED = ("components", "explained_variance", "explained_variance_ratio", "mean")
+FITTED_ATTRIBUTES = ("components", "explained_variance", "explained_variance_ratio", "mean")
 
 
 class SparsePCA(ClassNamePrefixFeaturesOutMixin, Estimator):
@@ -47,7 +47,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, Estimator):
         with self._all_or_nothing():
             X = self._checked(X)
             found = sparse_pca(X, self.k, self.n_components, seed=self._seed(), device=self.device)
-            for name in FITTED:
+            for name in FITTED_ATTRIBUTES:
                 setattr(self, f"{name}_", as_array(getattr(found, name)))
             self._n_features_out = len(self.components_)
         return self
@@ -55,7 +55,7 @@ class SparsePCA(ClassNamePrefixFeaturesOutMixin, Estimator):
     def transform(self, X: Any) -> np.ndarray:
         """The scores of each row: (n, n_components)."""
         check_is_fitted(self)
-        fitted = {name: as_tensor(getattr(self, f"{name}_"), name) for name in FITTED}
+        fitted = {name: as_tensor(getattr(self, f"{name}_"), name) for name in FITTED_ATTRIBUTES}
         found = Components(**fitted, feature_names=None)
         used = set(np.flatnonzero(self.components_.any(0)).tolist())
         return as_array(found.transform(self._checked(X, used)))

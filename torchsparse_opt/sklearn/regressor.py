@@ -29,7 +29,7 @@ from torchsparse_opt.solvers import Result
 from .base import SparseEstimator
 from .inputs import as_array
 from .survival import concordance, times_and_events
-from .targets import quantities
+from .targets import numeric_targets
 
 # Each loss, with its objective and the settings that go to it.
 MODELS: dict[str, tuple[type[GLM], tuple[str, ...]]] = {
@@ -42,7 +42,9 @@ MODELS: dict[str, tuple[type[GLM], tuple[str, ...]]] = {
     "gamma": (Gamma, ()),
 }
 # The loss that reads each setting.
-OWNERS = {name: loss for loss, (_, names) in MODELS.items() for name in names} | {"ties": "cox"}
+LOSS_OF_SETTING = {name: loss for loss, (_, names) in MODELS.items() for name in names} | {
+    "ties": "cox"
+}
 
 
 class SparseRegressor(RegressorMixin, SparseEstimator):
@@ -190,7 +192,9 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         metric = (
             partial(d2_pinball_score, alpha=self.quantile) if self.loss == "quantile" else r2_score
         )
-        return float(metric(quantities(y), self.predict(X, offset), sample_weight=sample_weight))
+        return float(
+            metric(numeric_targets(y), self.predict(X, offset), sample_weight=sample_weight)
+        )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -204,7 +208,7 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         return tags
 
     def _objective(self, X: Design, y: Any, rows: dict[str, Any]) -> tuple[GLM, None]:
-        for name, loss in OWNERS.items():
+        for name, loss in LOSS_OF_SETTING.items():
             if self.loss != loss and (setting := next(self._changed([name]), None)):
                 raise ValueError(
                     f"{setting} belongs to loss={loss!r}, not to {self.loss!r}: set that loss, "
@@ -213,7 +217,7 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         if self.loss == "cox":
             return Cox(X, *times_and_events(y), ties=self.ties, **rows), None
         self._check_no_follow_up(rows.get("strata"), rows.get("entry"))
-        y = quantities(y)
+        y = numeric_targets(y)
         options = {"intercept": self.fit_intercept, **rows}
         if isinstance(self.loss, Family):
             return GLM(X, y, family=self.loss, **options), None

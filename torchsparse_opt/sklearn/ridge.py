@@ -19,7 +19,7 @@ from torchsparse_opt.solvers.shrinkage import with_chosen_ridge
 
 from .inputs import Estimator
 
-GROWTH = 3  # the ratio between the sizes at which a ridge is tried, if k is not given
+RIDGE_TRIAL_RATIO = 3  # the ratio between the sizes at which a ridge is tried, if k is not given
 
 
 class RidgedEstimator(Estimator):
@@ -51,7 +51,7 @@ class RidgedEstimator(Estimator):
         else:
             sizes = as_sizes(self.sizes)
         sizes = [size for size in sizes if size] or sizes  # the empty model has nothing to shrink
-        return [budget(sizes[place]) for place in geometric(len(sizes), GROWTH)]
+        return [budget(sizes[place]) for place in geometric(len(sizes), RIDGE_TRIAL_RATIO)]
 
     @abstractmethod
     def _size(self) -> int:

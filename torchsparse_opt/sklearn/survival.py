@@ -9,9 +9,9 @@ from torch import Tensor
 from torchsparse_opt.objectives.glm.survival.baseline import as_strata
 from torchsparse_opt.runtime.inputs import as_finite
 
-from .targets import quantities
+from .targets import numeric_targets
 
-PAIRS = 2**22  # pairs of rows that are compared at a time
+PAIRS_PER_BLOCK = 2**22  # pairs of rows that are compared at a time
 
 
 def times_and_events(y: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -19,8 +19,8 @@ def times_and_events(y: Any) -> tuple[np.ndarray, np.ndarray]:
     fields = [y[name] for name in getattr(getattr(y, "dtype", None), "names", None) or ()]
     if sorted(field.dtype == bool for field in fields) == [False, True]:
         time, event = sorted(fields, key=lambda field: field.dtype == bool)
-        return quantities(time), event.astype(np.float64)
-    y = y if fields else quantities(y)
+        return numeric_targets(time), event.astype(np.float64)
+    y = y if fields else numeric_targets(y)
     if y.shape[1:] != (2,):
         raise ValueError(
             "for loss='cox', y must have the two columns (time, event), or be a structured array "
@@ -45,7 +45,7 @@ def concordance(
     if entry is not None and entry.shape != risk.shape:
         raise ValueError(f"X has {len(risk)} rows but entry has shape {tuple(entry.shape)}")
     right = known = 0.0
-    for rows in event.nonzero().split(max(1, PAIRS // len(risk))):
+    for rows in event.nonzero().split(max(1, PAIRS_PER_BLOCK // len(risk))):
         outlived = (time > time[rows]) | ((time == time[rows]) & (event == 0))
         if strata is not None:
             outlived &= strata == strata[rows]

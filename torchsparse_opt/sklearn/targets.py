@@ -9,14 +9,14 @@ from sklearn.utils import check_array
 from torch import Tensor
 
 from torchsparse_opt.objectives.glm.labels import check_present
-from torchsparse_opt.runtime.frames import check_not_times, decoded, described
+from torchsparse_opt.runtime.frames import argument_label, check_not_times, decoded
 from torchsparse_opt.runtime.inputs import check_unmasked, unlabelled
 from torchsparse_opt.runtime.text import folded
 
 from .inputs import as_array, type_errors_as_value_errors
 
 
-def quantities(y: Any) -> np.ndarray:
+def numeric_targets(y: Any) -> np.ndarray:
     """y as finite floats: (n,) or (n, outputs)."""
     check_unmasked(y, "y")
     with type_errors_as_value_errors():
@@ -30,7 +30,7 @@ def labels(y: Any) -> Any:
     y = as_array(y) if isinstance(y, Tensor) else y
     if not issparse(y):
         check_present(y)
-        name, y = described(y, "y"), np.asarray(decoded(y))
+        name, y = argument_label(y, "y"), np.asarray(decoded(y))
         with type_errors_as_value_errors():
             check_not_times(y, name)
         if y.dtype.kind == "O" and (inferred := np.array(y.tolist())).dtype.kind in "biuf":

@@ -17,8 +17,8 @@ from torchsparse_opt.objectives.minimize.newton import factorable, minimize
 from .problem import Problem
 
 # A direction is flat if its curvature is below this share of the empty model's.
-FLAT = 1e-5
-SAMPLE = 16  # columns sampled to test whether the support spans X
+FLAT_CURVATURE = 1e-5
+SAMPLED_COLUMNS = 16  # columns sampled to test whether the support spans X
 
 
 def can_diverge(problem: Problem) -> bool:
@@ -90,15 +90,15 @@ def excess_over_rank(problem: Problem, point: Point) -> str | None:
         return None
     unused = (live & ~used).nonzero()[:, 0]
     inside = (live & used).nonzero()[:count, 0]
-    columns = torch.cat([inside, _sample(unused, count - len(inside) + SAMPLE)])
+    columns = torch.cat([inside, _sample(unused, count - len(inside) + SAMPLED_COLUMNS)])
     design, weights = objective.design, objective.response.row_weights
     rank = _rank(objective, design.subset(columns))
     if rank < count and len(columns) < live.sum():  # random combinations have the span of X
-        mixtures = weights.new_zeros(count + SAMPLE, design.shape[1])
+        mixtures = weights.new_zeros(count + SAMPLED_COLUMNS, design.shape[1])
         mixtures[:, :p].normal_(generator=problem.generator(0))
         mixtures[:, :p] /= _nonzero(objective.column_spread[:p].sqrt())
         rank = _rank(objective, Dense(design.matvec(mixtures).T))
-    if rank >= count or rank >= max(len(inside), _distinct(problem, objective, live)):
+    if rank >= count or rank >= max(len(inside), _count_distinct(problem, objective, live)):
         return None
     return (
         f"the budget k ({problem.capacity} coefficients) exceeds the rank of X ({rank} independent "
@@ -107,12 +107,12 @@ def excess_over_rank(problem: Problem, point: Point) -> str | None:
 
 
 def _flat_part(x: Tensor, H: Tensor, H0: Tensor) -> Tensor:
-    """The projection of x, in the metric H0, on the directions where H is below `FLAT`·H0."""
+    """The projection of x, in the metric H0, on the directions where H < `FLAT_CURVATURE`·H0."""
     values, vectors = eigh(H0)
     curved = values > 1e3 * jitter(H0.dtype) * values[-1]
     whitening = vectors[:, curved] * values[curved].rsqrt()
     ratios, directions = eigh(whitening.T @ H @ whitening)
-    flat = whitening @ directions[:, ratios < FLAT]
+    flat = whitening @ directions[:, ratios < FLAT_CURVATURE]
     return flat @ (x @ H0 @ flat)
 
 
@@ -121,7 +121,7 @@ def _could_gain(problem: Problem, point: Point) -> bool:
     objective = problem.objective
     assert isinstance(objective, GLM)
     response, p = objective.response, objective.shape[-1]
-    columns = evenly_spread(min(SAMPLE, p), p, objective.device)
+    columns = evenly_spread(min(SAMPLED_COLUMNS, p), p, objective.device)
     if not response.family.smooth:
         return False
     at_zero = problem.init is None and problem.region is None
@@ -133,7 +133,7 @@ def _could_gain(problem: Problem, point: Point) -> bool:
     return bool((point.partial(columns).abs() > 1e-4 * scale * lengths).any())
 
 
-def _distinct(problem: Problem, objective: GLM, live: Tensor) -> int:
+def _count_distinct(problem: Problem, objective: GLM, live: Tensor) -> int:
     """The number of `live` columns that are distinct up to scale, from two random projections."""
     design, weights = objective.design, objective.response.row_weights
     rows = weights.new_empty(2, design.shape[0]).normal_(generator=problem.generator(1))

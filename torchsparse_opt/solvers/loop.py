@@ -10,20 +10,21 @@ from typing import Any
 from torch import Tensor
 
 from torchsparse_opt.objectives import GLM, Point
-from torchsparse_opt.runtime.evaluations import Evaluations, LimitReached, overtime
+from torchsparse_opt.runtime.evaluations import Evaluations, LimitReached, without_deadline
 from torchsparse_opt.runtime.inputs import all_finite, is_builtin
 from torchsparse_opt.runtime.modes import plain_mode
 from torchsparse_opt.runtime.progress import progress_bar
 
 from .base import Solver, State
 from .classic.steps.curvature import curvatures
-from .optimality import CHECKS, check
+from .optimality import MAX_FAILED_CHECKS, check
 from .problem import Problem
 from .result import Result
 from .status import Status
 from .stopping import gap_scale, noise, resolution
 
-SHORT = 1e-3  # a solver that leaves more than this share of the loss to gain has not converged
+# a solver that leaves more than this share of the loss to gain has not converged
+MAX_REMAINING_GAIN = 1e-3
 
 
 @dataclass(frozen=True)
@@ -152,7 +153,7 @@ class Run:
     def _take_gradient_step(self) -> None:
         """Take one projected gradient step (two passes), so a timed-out run returns some model."""
         problem, point = self.problem, self.best
-        with overtime():
+        with without_deadline():
             step = problem.project(point.x - point.gradient / curvatures(problem, point)) - point.x
             length = (-(point.gradient @ step) / point.curvature(step)).nan_to_num(0).clamp(0, 1)
             trial = problem.objective.at(problem.project(point.x + length * step))
@@ -163,14 +164,14 @@ class Run:
     def _verify(self) -> None:
         """Finish a fit that is far from stationary; set `NOT_STATIONARY` if that is not enough."""
         problem, objective = self.problem, self.problem.objective
-        for attempt in range(CHECKS):
+        for attempt in range(MAX_FAILED_CHECKS):
             best = self.best
             if objective.vanishes(best.value):
                 return
             point, passed = check(problem, best, attempt)
-            least = SHORT * max(
+            least = MAX_REMAINING_GAIN * max(
                 objective.height(best.value, problem.start.value),
-                SHORT**3 * abs(problem.start.value),
+                MAX_REMAINING_GAIN**3 * abs(problem.start.value),
             )
             stuck = point is best and not passed
             if not stuck and not best.value - point.value > max(

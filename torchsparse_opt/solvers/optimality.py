@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsparse_opt.linalg.cholesky import solve_symmetric
 from torchsparse_opt.objectives import GLM, Objective, Point
-from torchsparse_opt.objectives.minimize.bfgs import DENSE
+from torchsparse_opt.objectives.minimize.bfgs import MAX_DENSE_BFGS_SIZE
 from torchsparse_opt.objectives.minimize.newton import factorable
 
 from .classic.steps.curvature import curvatures
@@ -17,11 +17,11 @@ from .problem import Problem
 from .stopping import noise, resolution
 
 # Relative perturbation: far above rounding, within the basin of any relevant minimum.
-NUDGE = 1e-3
+PERTURBATION = 1e-3
 # A restart that gains less than this share of the loss confirms a nonsmooth fit.
-RESTART = 1e-5
-SAMPLES = 32  # pairs of gradients sampled around a nonsmooth point
-CHECKS = 10  # failed checks in a row on one support, after which a run ends and says so
+MIN_RESTART_GAIN = 1e-5
+GRADIENT_SAMPLES = 32  # pairs of gradients sampled around a nonsmooth point
+MAX_FAILED_CHECKS = 10  # failed checks in a row on one support, after which a run ends and says so
 
 
 class Check(NamedTuple):
@@ -46,7 +46,7 @@ def check(
     flat = flat or (objective.eps**1.4 if objective.convex else 0.0)
     if not (flat and _slope(problem, point, indices, scales) <= flat):
         # A perturbed start escapes a saddle or a nonsmooth point at which the minimiser stalls.
-        start = point.x if objective.convex else nudged(problem, point, support, scales, stream)
+        start = point.x if objective.convex else perturbed(problem, point, support, scales, stream)
         point = _lower(problem, problem.refit(support, start), point)
         stationary = _slope(problem, point, indices, scales) <= objective.eps**0.8
         if not stationary and not objective.vanishes(point.value):
@@ -56,9 +56,9 @@ def check(
                 restarted = smaller if smaller.value < restarted.value else restarted
             height = objective.height(point.value, problem.start.value)
             gain = point.value - restarted.value
-            if gain > max(RESTART * height, resolution(problem, point.value)):
+            if gain > max(MIN_RESTART_GAIN * height, resolution(problem, point.value)):
                 return Check(restarted, False)
-            point = restarted if gain > RESTART**1.5 * height else point
+            point = restarted if gain > MIN_RESTART_GAIN**1.5 * height else point
     if not objective.convex and problem.region is None:  # detect divergence to infinity
         doubled = objective.at(2 * point.x)
         if doubled.value < point.value - resolution(problem, point.value):
@@ -117,20 +117,22 @@ def is_optimal(problem: Problem, point: Point, enumerated: bool) -> bool:
     return not torch.linalg.cholesky_ex(H.diagonal_scatter(diagonal))[1]
 
 
-def nudged(problem: Problem, point: Point, support: Tensor, scales: Tensor, stream: int) -> Tensor:
+def perturbed(
+    problem: Problem, point: Point, support: Tensor, scales: Tensor, stream: int
+) -> Tensor:
     """The point's x with a small random perturbation on the mask `support`."""
     x = point.x
     size = (abs(point.value) or 1.0) / scales
     size = size.sqrt().where(x == 0, size.sqrt().minimum(x.abs()))
     return (
         x
-        + torch.empty_like(x).normal_(0, NUDGE, generator=problem.generator(stream))
+        + torch.empty_like(x).normal_(0, PERTURBATION, generator=problem.generator(stream))
         * size
         * support
     )
 
 
-def is_blind(problem: Problem, point: Point) -> bool:
+def has_zero_gradient(problem: Problem, point: Point) -> bool:
     """Whether the gradient is exactly zero off the support, though the loss may fall there.
 
     That is so at zero for a loss of products, squares or absolute values of the parameters.
@@ -156,16 +158,21 @@ def _restarted(
     problem: Problem, point: Point, support: Tensor, scales: Tensor, stream: int
 ) -> Point:
     """A refit by BFGS from a perturbed start, which does not rely on the Hessian."""
-    inverse = (NUDGE / scales[support]).diag() if support.sum() <= DENSE else None
+    inverse = (
+        (PERTURBATION / scales[support]).diag() if support.sum() <= MAX_DENSE_BFGS_SIZE else None
+    )
     return problem.refit(
-        support, nudged(problem, point, support, scales, stream), tol=10 * RESTART, inverse=inverse
+        support,
+        perturbed(problem, point, support, scales, stream),
+        tol=10 * MIN_RESTART_GAIN,
+        inverse=inverse,
     )
 
 
 def _blocked(problem: Problem, point: Point, scales: Tensor) -> Tensor:
     """The mask of active coordinates that a tiny step takes across zero, where a domain may end."""
     x, gradient = point.x, point.gradient
-    return (x.square() * scales < NUDGE * x * gradient) & ~problem.free
+    return (x.square() * scales < PERTURBATION * x * gradient) & ~problem.free
 
 
 def _is_smooth(objective: Objective) -> bool:
@@ -192,20 +199,22 @@ def _enlarged(
             yield problem.refit(own | entering, point.x)
             if not smooth:
                 yield _restarted(problem, point, own | entering, scales, stream)
-    if not smooth and (alone := _gainful_alone(problem, point, scales)) is not None:
+    if not smooth and (alone := _coordinate_step(problem, point, scales)) is not None:
         yield problem.refit(problem.support(alone), alone)
 
 
-def _gainful_alone(problem: Problem, point: Point, scales: Tensor) -> Tensor | None:
+def _coordinate_step(problem: Problem, point: Point, scales: Tensor) -> Tensor | None:
     """x after a short descent step in one inactive coordinate, or None if none lowers the loss.
 
     This helps where a step in several coordinates would leave the loss's domain.
     """
     own = problem.support(point.x)
-    gains, places = problem.gains(point, scales).masked_fill_(own, 0).topk(min(SAMPLES, len(own)))
-    for place in places[gains > resolution(problem, point.value) / NUDGE].tolist():
+    gains, places = (
+        problem.gains(point, scales).masked_fill_(own, 0).topk(min(GRADIENT_SAMPLES, len(own)))
+    )
+    for place in places[gains > resolution(problem, point.value) / PERTURBATION].tolist():
         x = point.x.clone()
-        x[place] = -NUDGE * point.gradient[place] / scales[place]
+        x[place] = -PERTURBATION * point.gradient[place] / scales[place]
         x = x if problem.region is None else problem.region.project(x)
         if problem.allows(x != 0) and problem.objective.at(x).value < point.value:
             return x
@@ -220,8 +229,8 @@ def _balanced_subgradient(problem: Problem, point: Point, scales: Tensor, stream
     x, region, moving = point.x, problem.region, problem.support(point.x)
     if region is not None:
         moving &= (region.lower < x) & (x < region.upper)
-    every, streams = torch.ones_like(moving), range(stream, stream + SAMPLES)
-    steps = torch.stack([nudged(problem, point, every, scales, s) - x for s in streams])
+    every, streams = torch.ones_like(moving), range(stream, stream + GRADIENT_SAMPLES)
+    steps = torch.stack([perturbed(problem, point, every, scales, s) - x for s in streams])
     nearby = x + torch.cat([steps, -steps]) / len(x) ** 0.5
     gradients = problem.objective.gradients(nearby if region is None else region.clamp(nearby))
     gradients = gradients.nan_to_num(0, 0, 0)

@@ -16,7 +16,7 @@ from torchsparse_opt.objectives.minimize.newton import minimize
 from torchsparse_opt.objectives.minimize.region import Region
 from torchsparse_opt.runtime.evaluations import Evaluations
 from torchsparse_opt.runtime.inputs import all_finite, as_finite
-from torchsparse_opt.runtime.modes import seeded, through_host, wide
+from torchsparse_opt.runtime.modes import seeded_generator, through_host, wide_dtype
 from torchsparse_opt.runtime.named import ByName, in_feature_order
 
 from .result import Result
@@ -198,7 +198,7 @@ class Problem:
 
     def generator(self, stream: int) -> torch.Generator:
         """Randomness that depends on the run's seed and on `stream`, such as a step's number."""
-        return seeded(self.seed, stream, self.device)
+        return seeded_generator(self.seed, stream, self.device)
 
     def decode(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """Coefficients and intercept in the caller's units and dtype, feasible after rounding."""
@@ -254,7 +254,7 @@ class Problem:
         names, given = self.feature_names, getattr(init, "feature_names", None)
         if names and given and given != names and set(given) == set(names):
             coef = coef[..., ByName(tuple(given), tuple(range(len(given)))).arranged(names, "init")]
-        dtype = wide(self.device)
+        dtype = wide_dtype(self.device)
         coef = as_finite(in_feature_order(coef, names, "init"), "init", dtype, self.device)
         if coef.shape not in (self.shape, (1, *self.shape)):
             raise ValueError(

@@ -27,12 +27,12 @@ from .multioutput.hessian import hessian_of
 from .multioutput.lbfgs import lbfgs
 from .problem import Problem
 
-PRIOR = 10  # the first ridge that is tried has the curvature of this many rows
-RATIO = 3  # between neighbouring ridges
-STEPS = 3  # iterations of hard thresholding pursuit
-LOOSE = 1e-3  # the tolerance of the folds' refits
-QUASI = 12  # steps of L-BFGS in a refit of many outputs, at most
-DIRECT = 64  # coefficients beyond which such a refit is quicker by conjugate gradients
+PRIOR_ROWS = 10  # the first ridge that is tried has the curvature of this many rows
+RIDGE_RATIO = 3  # between neighbouring ridges
+PURSUIT_STEPS = 3  # iterations of hard thresholding pursuit
+REFIT_TOL = 1e-3  # the tolerance of the folds' refits
+MAX_LBFGS_STEPS = 12  # steps of L-BFGS in a refit of many outputs, at most
+MAX_CHOLESKY_SIZE = 64  # coefficients beyond which such a refit is quicker by conjugate gradients
 
 
 def needs_ridge(run: Run) -> bool:
@@ -56,10 +56,10 @@ def chosen_ridge(objective: GLM, budgets: Iterable[Constraint]) -> tuple[float, 
     """
     with plain_mode(objective.device):
         n, folds = objective.observations, holdouts(objective)
-        l2 = PRIOR * objective.null_curvature() / n
+        l2 = PRIOR_ROWS * objective.null_curvature() / n
         if not objective.family.elementwise and (classes := objective.response.outputs) > 1:
             # Each of many classes has little curvature, but no larger coefficients for that.
-            l2 *= RATIO ** round(math.log(classes / 2, RATIO))
+            l2 *= RIDGE_RATIO ** round(math.log(classes / 2, RIDGE_RATIO))
         if not folds:
             return l2, None
         # Separable rows always gain from less ridge, so a gain must exceed one row's loss.
@@ -121,7 +121,7 @@ def _best_ridge(fits: _Fits, l2: float, least: float) -> float:
     Neighbours are compared on the same supports, which keeps the noise of selection out.
     """
     first = l2
-    for ratio in (RATIO, 1 / RATIO):
+    for ratio in (RIDGE_RATIO, 1 / RIDGE_RATIO):
         while fits.loss - (moved := fits.refitted(l2 * ratio)).loss > least:
             l2 *= ratio
             fits = moved.pursued(l2, fits.budget)
@@ -137,7 +137,7 @@ def _problems(folds: list[Holdout], budget: Constraint, l2: float) -> list[Probl
 def _pursue(problem: Problem, point: Point) -> Point:
     """Hard thresholding pursuit (Foucart, 2011), whose step is halved whenever it fails."""
     point, step = problem.objective.at(point.x), 1.0
-    for _ in range(STEPS):
+    for _ in range(PURSUIT_STEPS):
         # The exact diagonal takes a pass over X for each output.
         curvature = point.diagonal if len(problem.shape) == 1 else point.rough_diagonal
         assert curvature is not None
@@ -172,8 +172,8 @@ def _refit(problem: Problem, support: Tensor, x: Tensor) -> Point:
     indices = support.nonzero()[:, 0]
     part, region = problem.objective.restrict(indices), problem.region
     assert isinstance(part, LinearLoss)
-    part.design.direct = DIRECT
-    fitted = minimize(part, x[indices], region and region.restrict(indices), tol=LOOSE)
+    part.design.direct = MAX_CHOLESKY_SIZE
+    fitted = minimize(part, x[indices], region and region.restrict(indices), tol=REFIT_TOL)
     return problem.objective.extended(fitted, indices)
 
 
@@ -185,5 +185,7 @@ def _refit_by_blocks(objective: GLM, support: Tensor, x: Tensor) -> Point:
     floor = objective.floor or 0.0
     with full_precision(objective.device):
         solve = hessian_of(loss, slots, values).solve
-        values, _ = lbfgs(loss.on(slots), values, solve, QUASI, lambda f: LOOSE * abs(f - floor))
+        values, _ = lbfgs(
+            loss.on(slots), values, solve, MAX_LBFGS_STEPS, lambda f: REFIT_TOL * abs(f - floor)
+        )
     return objective.at(loss.flat(loss.dense(slots, values)).to(x.dtype))

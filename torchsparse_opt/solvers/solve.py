@@ -16,14 +16,14 @@ from torchsparse_opt.constraints import Constraint, as_constraint
 from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.runtime.evaluations import LimitReached
 from torchsparse_opt.runtime.inputs import as_count, as_number
-from torchsparse_opt.runtime.interrupts import attaching
-from torchsparse_opt.runtime.modes import plain_mode, seeded
+from torchsparse_opt.runtime.interrupts import result_on_interrupt
+from torchsparse_opt.runtime.modes import plain_mode, seeded_generator
 from torchsparse_opt.runtime.ranks import Group, digest
 
 from .base import Solver
 from .caveats import can_diverge, divergence, excess_over_rank
 from .loop import Iterate, Run
-from .optimality import is_blind
+from .optimality import has_zero_gradient
 from .problem import Problem
 from .registry import as_solver, check_solver
 from .result import Result
@@ -81,7 +81,7 @@ def solve(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one Iterate, got {callback!r}")
     run: Run | None = None
-    with attaching(lambda _: run and run.interrupted()):
+    with result_on_interrupt(lambda _: run and run.interrupted()):
         run = prepare(objective, constraint, solver, init=init, tol=tol, seed=seed)
         if max_iter is None:
             max_iter = run.solver.default_max_iter(run.problem)
@@ -121,7 +121,7 @@ def prepare(
         )
         check_solver(solver, problem)
         if isinstance(objective.ranks, Group):
-            objective.ranks.check_same(**_steering(problem), solver=repr(solver))
+            objective.ranks.check_same(**_run_settings(problem), solver=repr(solver))
     return Run(problem, for_total(solver, problem.constraint))
 
 
@@ -133,14 +133,14 @@ def _set_limits(run: Run, max_evaluations: int | None, deadline: float | None) -
         evaluations.on_any_rank = partial(ranks.any, device=device)
 
 
-def _steering(problem: Problem) -> dict[str, Any]:
+def _run_settings(problem: Problem) -> dict[str, Any]:
     """The settings that must agree across ranks: all that decides a run apart from the data.
 
     A constraint of any kind is compared by the supports that it selects for fixed random scores.
     """
     region, like = problem.region, problem.objective.zeros()
     host = torch.device("cpu")  # whose random numbers are the same on every rank
-    scores = torch.rand(4, len(like), generator=seeded(0, 0, host), device=host).to(like)
+    scores = torch.rand(4, len(like), generator=seeded_generator(0, 0, host), device=host).to(like)
     labels = problem.partition and problem.partition.labels
     return {
         "k": problem.capacity,
@@ -183,7 +183,7 @@ def convergence_message(run: Run) -> str | None:
         name = type(run.solver).__name__
         gap = "" if run.gap is None else f" with a gap of {run.gap:.2g}"
         reasons.append(f"{name} ended after {run.n_iter} iterations{gap}: {run.status.message}")
-    elif _searched_blind(run):
+    elif _had_zero_gradient(run):
         reasons.append(
             "the gradient is zero wherever a coefficient is, so the search cannot tell which to "
             "add: pass a dense init=, or write the loss so that it has a slope at zero"
@@ -212,13 +212,15 @@ def _with_ridge(run: Run, init: Any) -> Run:
     return again
 
 
-def _searched_blind(run: Run) -> bool:
+def _had_zero_gradient(run: Run) -> bool:
     """Whether a run from zero still has zero gradient off the support, and left some loss."""
     problem, start = run.problem, run.problem.start
     with plain_mode(problem.device):
-        if not is_blind(problem, start) or start.x[~problem.free].any():
+        if not has_zero_gradient(problem, start) or start.x[~problem.free].any():
             return False
-        return abs(run.best.value) > 1e-8 * abs(start.value) and is_blind(problem, run.best)
+        return abs(run.best.value) > 1e-8 * abs(start.value) and has_zero_gradient(
+            problem, run.best
+        )
 
 
 def _caveat(run: Run) -> str | None:

@@ -12,7 +12,7 @@ from torchsparse_opt.constraints.topk import total_of
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.minimize.newton import minimize
 from torchsparse_opt.objectives.penalized import Penalized
-from torchsparse_opt.runtime.evaluations import current_evaluations, overtime
+from torchsparse_opt.runtime.evaluations import current_evaluations, without_deadline
 
 from .base import Solver, State
 from .classic.steps.curvature import curvatures
@@ -62,7 +62,7 @@ class AugmentedLagrangian(Solver[MultiplierState]):
         run = Run(relaxed, self.inner, current_evaluations())
         run.finish(self.inner.default_max_iter(relaxed))
         if run.status is Status.MAX_TIME:
-            with overtime():
+            with without_deadline():
                 trial = problem.objective.at(problem.with_total(run.best.x))
                 return MultiplierState(trial, curvature) if trial.value < point.value else state
         trial, multiplier = _refit(problem, run.best.x, REFIT_PENALTY * curvature)

@@ -19,7 +19,7 @@ X, y = DATA.X * torch.logspace(-1, 1, 8), DATA.y
     "limits", [{"lower": -0.3, "upper": 0.5}, {"radius": 0.6}, {"lower": 0, "radius": 0.4}]
 )
 def test_bounds_and_radius_agree_with_scipy(limits, direct, monkeypatch):
-    monkeypatch.setattr(module, "DIRECT", direct)
+    monkeypatch.setattr(module, "MAX_CHOLESKY_SIZE", direct)
     sign = np.where(y > 0, 1, -1)
     expected = scipy.optimize.minimize(
         lambda b: np.logaddexp(0, -sign * (X.numpy() @ b[1:] + b[0])).mean(),

@@ -287,7 +287,7 @@ def test_accumulation_in_the_closure_and_gradients_left_as_they_were():
 
 @pytest.mark.parametrize(("name", "backward"), [("Auto", False), ("NHTP", False), ("HTP", True)])
 def test_a_large_support_is_solved_without_its_hessian(name, backward, monkeypatch):
-    k = minimize.DIRECT + 100
+    k = minimize.MAX_CHOLESKY_SIZE + 100
     goal = torch.linspace(1, 2, 2 * k).double()
     x = nn.Parameter(goal / 2)
     hessian = ClosurePoint.hessian

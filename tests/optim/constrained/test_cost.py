@@ -71,7 +71,7 @@ def test_a_large_selection_is_that_of_a_stable_sort_in_each_tensor(path, draw, k
 
 
 @pytest.mark.parametrize(("constraint", "scope"), OWN_BUDGETS, ids=str)
-@pytest.mark.parametrize("room", [stacks.ROOM, 1500])
+@pytest.mark.parametrize("room", [stacks.MAX_STACK_ENTRIES, 1500])
 @pytest.mark.parametrize("tied", [False, True], ids=["distinct", "tied scores"])
 def test_stacked_tensors_get_the_supports_that_they_get_alone(constraint, scope, room, tied):
     def supports(path):
@@ -94,7 +94,7 @@ def test_stacked_tensors_get_the_supports_that_they_get_alone(constraint, scope,
         return torch.stack(history)
 
     spy = mock.patch.object(update, "select_stack", wraps=stacks.select_stack)
-    with mock.patch.object(stacks, "ROOM", room), spy as stacked:
+    with mock.patch.object(stacks, "MAX_STACK_ENTRIES", room), spy as stacked:
         assert torch.equal(*map(supports, PATHS.values()))
     assert stacked.called
 

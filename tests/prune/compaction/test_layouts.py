@@ -7,7 +7,7 @@ from torch import nn
 
 from tests.prune.models import Wired
 from torchsparse_opt import prune
-from torchsparse_opt.prune.compaction.modules import TILE, SelectedInputs, SparseLinear
+from torchsparse_opt.prune.compaction.modules import TILE_ROWS, SelectedInputs, SparseLinear
 
 
 @pytest.fixture(autouse=True)
@@ -33,7 +33,7 @@ def compacted(model, rows, **options):
 @pytest.mark.parametrize(
     "zeros, rows, kind",
     [
-        ({"density": 0.15}, 2 * TILE + 1, SparseLinear),
+        ({"density": 0.15}, 2 * TILE_ROWS + 1, SparseLinear),
         ({"density": 0.15}, 1, nn.Linear),
         ({"density": 0.15}, None, nn.Linear),
         ({"density": 0.01, "outputs": 1024}, None, SparseLinear),

@@ -7,5 +7,5 @@ from torchsparse_opt.solvers.multioutput import gradual
 
 @pytest.fixture
 def short_search(monkeypatch):
-    monkeypatch.setattr(api, "SEARCH", tso.Auto(effort=0))
-    monkeypatch.setattr(gradual, "MOST", 2)
+    monkeypatch.setattr(api, "DEFAULT_SOLVER", tso.Auto(effort=0))
+    monkeypatch.setattr(gradual, "MAX_EXCHANGES", 2)

@@ -26,8 +26,8 @@ FUNCTIONS = {
 
 @pytest.fixture(autouse=True)
 def brief_search(monkeypatch):
-    monkeypatch.setattr(heads, "SEARCH", tso.Auto(effort=0))
-    monkeypatch.setattr(gradual, "MOST", 4)
+    monkeypatch.setattr(heads, "DEFAULT_SOLVER", tso.Auto(effort=0))
+    monkeypatch.setattr(gradual, "MAX_EXCHANGES", 4)
 
 
 def pruned(model, name, batches, constraint, **options):

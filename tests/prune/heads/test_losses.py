@@ -23,8 +23,8 @@ DENSE = mlp(8, 3)
 
 @pytest.fixture(autouse=True)
 def brief_search(monkeypatch):
-    monkeypatch.setattr(heads, "SEARCH", tso.Auto(effort=0))
-    monkeypatch.setattr(gradual, "MOST", 2)
+    monkeypatch.setattr(heads, "DEFAULT_SOLVER", tso.Auto(effort=0))
+    monkeypatch.setattr(gradual, "MAX_EXCHANGES", 2)
 
 
 def pruned(model, batches, constraint, **options):

@@ -90,9 +90,9 @@ def test_any_constraint_holds_and_the_fit_beats_its_projection(constraint):
     ],
 )
 def test_convolutions(make, shape, monkeypatch):
-    monkeypatch.setattr(moments, "CHUNK", 2000)
-    monkeypatch.setattr(moments, "PANEL", 5)
-    monkeypatch.setattr("torchsparse_opt.linalg.gram.PANEL", 5)
+    monkeypatch.setattr(moments, "CHUNK_ENTRIES", 2000)
+    monkeypatch.setattr(moments, "PANEL_ROWS", 5)
+    monkeypatch.setattr("torchsparse_opt.linalg.gram.PANEL_ROWS", 5)
     torch.manual_seed(0)
     dense, x = make(), torch.randn(shape).cumsum(-1) + 1
     model, report = pruned(dense, [x])
@@ -117,7 +117,7 @@ def test_a_transposed_convolution_is_seen_outputs_first_and_may_be_given_its_out
 
 
 def test_every_form_of_batches_gives_the_same_model(monkeypatch):
-    monkeypatch.setattr(spool, "IN_MEMORY", 1)
+    monkeypatch.setattr(spool, "MAX_HOST_BYTES", 1)
     dense, y = mlp(8, 12, 4), torch.zeros(120)
     expected, _ = pruned(dense, [X])
     forms = [

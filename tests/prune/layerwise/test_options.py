@@ -26,14 +26,15 @@ def noise(*shape):
     return torch.randn(shape, generator=torch.Generator().manual_seed(0))
 
 
-@pytest.mark.parametrize("cheap, slack", [(routes.LAYER_WORK, 1.05), (0, 1.5)])
+@pytest.mark.parametrize("cheap, slack", [(routes.LAYER_FLOPS, 1.05), (0, 1.5)])
 @pytest.mark.parametrize("constraint", [HALF, tso.NM(2, 4), tso.Groups(30, dim=1)], ids=repr)
 def test_the_lean_solver_is_near_a_long_run_of_admm(constraint, cheap, slack, monkeypatch):
-    monkeypatch.setattr(routes, "LAYER_WORK", cheap)
+    monkeypatch.setattr(routes, "LAYER_FLOPS", cheap)
     dense, x = mlp(60, 60, 70), correlated(700, 60)
     with device_guard():
         model, report = pruned(dense, [x], constraint, damping=0.01)
-    monkeypatch.setattr(gradual, "FEWEST", 0)  # the rounds and an exact refit, without exchanges
+    # the rounds and an exact refit, without exchanges
+    monkeypatch.setattr(gradual, "MIN_EXCHANGES", 0)
     best, _ = pruned(dense, [x], constraint, damping=0.01, solver=ADMM(rounds=48, effort=0))
     assert constraint.contains(model[0].weight) and constraint.contains(model[2].weight)
     assert report["2"].after == pytest.approx(distance(model(x), dense(x)), rel=1e-3)

@@ -16,7 +16,7 @@ from scipy import optimize, special
 
 import torchsparse_opt as tso
 from torchsparse_opt.solvers.auto import search, solver
-from torchsparse_opt.solvers.auto.constants import TYPICAL
+from torchsparse_opt.solvers.auto.constants import DEFAULT_GAIN
 from torchsparse_opt.solvers.registry import SOLVERS
 
 
@@ -202,7 +202,7 @@ def searching():
     """These problems are small enough to enumerate. Make the solver search them instead."""
     with (
         mock.patch.object(search, "best_of_all", return_value=None),
-        mock.patch.object(solver, "risk", return_value=TYPICAL),
+        mock.patch.object(solver, "risk", return_value=DEFAULT_GAIN),
     ):
         yield
 

@@ -158,13 +158,13 @@ def test_a_tall_problem_is_screened_on_a_sample_of_rows(weighted, monkeypatch):
     objective = tso.LeastSquares(data.X, data.y, weights=weights)
     point = objective.at(objective.zeros())
     torch.testing.assert_close(point.sketch, point.hessian(), atol=0.15, rtol=0)
-    monkeypatch.setattr(local, "ROUND", 0)
+    monkeypatch.setattr(local, "ROUND_COST", 0)
     assert torch.equal(tso.solve(objective, 6).support, data.support)
 
 
 def test_supports_too_large_to_factor_go_matrix_free(monkeypatch):
     data = tso.datasets.regression(400, 300, 30, rho=0.3, snr=100, seed=0)
-    monkeypatch.setattr(minimize, "DIRECT", 10)
+    monkeypatch.setattr(minimize, "MAX_CHOLESKY_SIZE", 10)
     fit = tso.solve(tso.LeastSquares(data.X, data.y), 30, tso.Auto(effort=0))
     assert fit.loss == pytest.approx(least_squares_loss(data.X, data.y, data.support.tolist()))
 

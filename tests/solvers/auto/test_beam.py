@@ -11,7 +11,7 @@ import torch
 import torchsparse_opt as tso
 from tests.enumeration import least_squares_loss
 from tests.simulated_device import SimulatedDevice
-from torchsparse_opt.solvers.auto.local import Local
+from torchsparse_opt.solvers.auto.local import LocalModel
 from torchsparse_opt.solvers.auto.planning import on_columns, on_working_set
 from torchsparse_opt.solvers.auto.tableau import Tableau
 
@@ -25,7 +25,7 @@ WIDE_SQUARES = tso.LeastSquares(WIDE.X, WIDE.y)
 def at_optimum(objective, constraint):
     problem = tso.Problem(objective, constraint)
     fit = tso.solve(objective, constraint, tso.Auto(effort=0))
-    return Local(problem, objective.at(objective.encode(fit.coef, fit.intercept)))
+    return LocalModel(problem, objective.at(objective.encode(fit.coef, fit.intercept)))
 
 
 @pytest.mark.parametrize(
@@ -192,7 +192,7 @@ def test_the_first_cycle_makes_swaps_that_pay_only_together(seed):
     assert min(least_squares_loss(X, y, pair) for pair in pairs) > least_squares_loss(X, y, [0, 1])
     problem = tso.Problem(tso.LeastSquares(X, y), tso.TopK(2))
     stuck = problem.refit(problem.free | (torch.arange(len(problem.free)) < 2), problem.start.x)
-    beam, _ = on_working_set(Local(problem, stuck), None, 1e9, None)
+    beam, _ = on_working_set(LocalModel(problem, stuck), None, 1e9, None)
     found = beam.cycled().walkers
     assert found.batch.lift(found.fits)[0, :8].nonzero()[:, 0].tolist() == [2, 3]
 

@@ -12,8 +12,8 @@ import torchsparse_opt as tso
 from tests.enumeration import least_squares_loss
 from torchsparse_opt.linalg.schur import backward_elimination
 from torchsparse_opt.solvers.auto import moves
-from torchsparse_opt.solvers.auto.constants import SPARE
-from torchsparse_opt.solvers.auto.local import Local
+from torchsparse_opt.solvers.auto.constants import MIN_CANDIDATES
+from torchsparse_opt.solvers.auto.local import LocalModel
 from torchsparse_opt.solvers.auto.tableau import Tableau
 
 DATA = tso.datasets.regression(60, 12, 4, rho=0.9, snr=2, seed=0)
@@ -25,7 +25,7 @@ CLASSES = (y > -1).long() + (y > 1)
 def on(objective, constraint, support):
     problem = tso.Problem(objective, constraint)
     mask = problem.free.index_fill(0, torch.tensor(support), True)
-    local = Local(problem, problem.refit(mask, problem.start.x))
+    local = LocalModel(problem, problem.refit(mask, problem.start.x))
     return local, local.model(local.on(~problem.free))
 
 
@@ -169,7 +169,9 @@ def test_a_batch_of_many_outputs_has_the_objectives_own_hessian(features):
 @pytest.mark.parametrize(("rho", "snr", "promising"), [(0.9, 5, True), (0, 100, False)])
 def test_a_pass_brings_in_more_columns_while_many_are_promising(rho, snr, promising):
     data = tso.datasets.regression(1500, 1500, 200, rho=rho, snr=snr, seed=1)
-    with mock.patch.object(Local, "renew", autospec=True, side_effect=Local.renew) as renew:
+    with mock.patch.object(
+        LocalModel, "renew", autospec=True, side_effect=LocalModel.renew
+    ) as renew:
         tso.solve(tso.LeastSquares(data.X, data.y), 200, tso.Auto(effort=0))
     *_, fresh, _ = renew.call_args.args
-    assert (fresh > SPARE) == promising
+    assert (fresh > MIN_CANDIDATES) == promising

@@ -12,7 +12,7 @@ from torch import nn
 import torchsparse_opt as tso
 from tests.enumeration import least_squares_loss
 from torchsparse_opt.solvers.auto import solver
-from torchsparse_opt.solvers.auto.local import Local
+from torchsparse_opt.solvers.auto.local import LocalModel
 from torchsparse_opt.solvers.auto.twins import near_parallel
 
 P = 60
@@ -138,7 +138,7 @@ def test_the_model_knows_what_a_rare_telling_word_is_worth(form, kind):
     word = torch.arange(objective.size) == problem.n_coef - 12
     without, fitted = (problem.refit(mask, problem.start.x) for mask in (problem.free, word))
     worth = without.value - fitted.value
-    local = Local(problem, fitted)
+    local = LocalModel(problem, fitted)
     working_set = local.on(local.support)
     plain, secant = (
         float(local.model(each).costs) for each in (working_set, local.secant(working_set))

@@ -173,7 +173,7 @@ def test_nhtp_ends_quadratically_on_the_logistic_loss():
 
 @pytest.mark.parametrize("direct", [1500, 0])
 def test_nhtps_cross_term_makes_one_step_exact_on_a_quadratic(direct, monkeypatch):
-    monkeypatch.setattr(nhtp, "DIRECT", direct)
+    monkeypatch.setattr(nhtp, "MAX_CHOLESKY_SIZE", direct)
     X, y = arrays()
     start = fit_on(X, y, range(8))
     (first,) = iterates(raw(X, y), 8, "nhtp", init=start, max_iter=1)

@@ -19,12 +19,12 @@ from torchsparse_opt.solvers.solve import prepare
 def check(seed, monkeypatch):
     """From a poor start, so that a support which is wrongly discarded is also missed."""
     case, rng = draw(seed), np.random.default_rng([seed, 1])
-    monkeypatch.setattr(solver, "BATCH", rng.choice([8, 128]))
-    monkeypatch.setattr(scope, "SMALL", rng.choice([0, 512]))
-    monkeypatch.setattr(scope, "WEAK", rng.choice([0, 0.03, 2]))
+    monkeypatch.setattr(solver, "MAX_BATCH", rng.choice([8, 128]))
+    monkeypatch.setattr(scope, "SMALL_GRAM_SIZE", rng.choice([0, 512]))
+    monkeypatch.setattr(scope, "MIN_STRENGTH", rng.choice([0, 0.03, 2]))
     gap, max_open = rng.choice([1e-6, 1e-4, 0.05]), rng.choice([1, 1000])
-    monkeypatch.setattr(standardized, "SMALL", rng.choice([0, 0, 2**21]))
-    monkeypatch.setattr(single, "LEAST", rng.choice([2, 1024]))
+    monkeypatch.setattr(standardized, "MAX_COPY_ENTRIES", rng.choice([0, 0, 2**21]))
+    monkeypatch.setattr(single, "MIN_FLOAT32_SIZE", rng.choice([2, 1024]))
     exact = tso.Exact(gap, max_open=max_open, heuristic=None)
     run = prepare(case.objective(), case.constraint(), exact, init=case.init)
     best, empty = case.best(), case.minimum([])
@@ -126,7 +126,7 @@ def test_the_rank_one_bound_is_valid(seed):
 def test_the_rank_one_bound_shortens_the_search(monkeypatch):
     data = tso.datasets.logistic(400, 60, 4, rho=0.3, seed=3)
     objective, exact = tso.Logistic(data.X, data.y, l2=3e-3), tso.Exact(heuristic=tso.OMP())
-    monkeypatch.setattr(solver, "BATCH", 8)
+    monkeypatch.setattr(solver, "MAX_BATCH", 8)
     strong = tso.solve(objective, 5, exact)
     monkeypatch.setattr(rank_one, "SELF_CONCORDANT", ())
     weak = tso.solve(objective, 5, exact)
@@ -135,10 +135,10 @@ def test_the_rank_one_bound_shortens_the_search(monkeypatch):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_the_single_precision_bound_is_valid(seed, monkeypatch):
-    monkeypatch.setattr(standardized, "SMALL", 0)
-    monkeypatch.setattr(single, "LEAST", 2)
-    monkeypatch.setattr(single, "STRIP", 4)
-    monkeypatch.setattr(single, "SLAB", 16)
+    monkeypatch.setattr(standardized, "MAX_COPY_ENTRIES", 0)
+    monkeypatch.setattr(single, "MIN_FLOAT32_SIZE", 2)
+    monkeypatch.setattr(single, "STRIP_ROWS", 4)
+    monkeypatch.setattr(single, "SLAB_ROWS", 16)
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(50, 9)) + rng.normal(size=(50, 1))
     y = X @ rng.normal(size=9) + rng.normal(size=50) + 100
@@ -148,7 +148,7 @@ def test_the_single_precision_bound_is_valid(seed, monkeypatch):
     relaxation = compare_with_refits(
         objective, 3, lambda p, units: scope.relax(p.start, units, first=True), rng
     )
-    assert isinstance(relaxation, single.SinglePerspective)
+    assert isinstance(relaxation, single.Float32Perspective)
     unit = relaxation.loss.spread.sqrt()
     rest = (relaxation.origin.hessian() - relaxation.ridge.diag()) / unit / unit[:, None]
     assert torch.linalg.eigvalsh(rest)[0] > 0

@@ -126,7 +126,7 @@ def test_ctrl_c_inside_a_step_loses_no_node(monkeypatch):
 
 
 def test_open_nodes_stop_growing_at_the_limit(monkeypatch):
-    monkeypatch.setattr(solver, "BATCH", 8)
+    monkeypatch.setattr(solver, "MAX_BATCH", 8)
     most = []
     for max_open in (16, None):
         run = prepare(hard(), 4, tso.Exact(max_open=max_open, heuristic=None))

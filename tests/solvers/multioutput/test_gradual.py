@@ -26,10 +26,10 @@ OBJECTIVES = [
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize("kind, y", OBJECTIVES)
 def test_tiles_agree_with_the_objective(kind, y, intercept, held, monkeypatch):
-    monkeypatch.setattr(tiled, "TILE", 1000)
+    monkeypatch.setattr(tiled, "TILE_ENTRIES", 1000)
     if not held:
-        monkeypatch.setattr(standardized, "SMALL", 0)
-        monkeypatch.setattr(tiled, "HELD", 0)
+        monkeypatch.setattr(standardized, "MAX_COPY_ENTRIES", 0)
+        monkeypatch.setattr(tiled, "MAX_CACHED_ENTRIES", 0)
     weights = torch.arange(200) % 3
     objective = kind(X, y, intercept=intercept, l2=0.1, weights=weights, offset=X[:, 0] / 9)
     loss = tiled.Tiled(objective)
@@ -45,10 +45,10 @@ def test_tiles_agree_with_the_objective(kind, y, intercept, held, monkeypatch):
     torch.testing.assert_close(loss.entries(rows)[:, columns], expected)
 
 
-@pytest.mark.parametrize("chunk", [1, hessian.CHUNK])
+@pytest.mark.parametrize("chunk", [1, hessian.CHUNK_ENTRIES])
 @pytest.mark.parametrize("kind, y", OBJECTIVES)
 def test_the_blocks_give_the_costs_and_gains_of_the_exact_hessian(kind, y, chunk, monkeypatch):
-    monkeypatch.setattr(hessian, "CHUNK", chunk)
+    monkeypatch.setattr(hessian, "CHUNK_ENTRIES", chunk)
     monkeypatch.setattr(hessian, "DAMPING", 1e-9)
     objective = kind(X, y, l2=0.1)
     loss, slots = tiled.Tiled(objective), torch.tensor([0, 5, 12, 14, 18, 25, 38, 39, 51])
@@ -90,7 +90,7 @@ def test_it_finds_the_enumerated_optimum_of_a_small_softmax():
 
 def test_the_true_loss_rejects_a_stage_that_the_hessian_misleads(monkeypatch):
     objective = tso.Multinomial(X, ETA.softmax(1), l2=1e-3)
-    monkeypatch.setattr(gradual, "MOST", 0)
+    monkeypatch.setattr(gradual, "MAX_EXCHANGES", 0)
     monkeypatch.setattr(gradual, "FINAL_STEPS", 0)
     expected = tso.solve(objective, 30, Gradual()).loss
     monkeypatch.setattr(hessian.BlockHessian, "compensated", lambda h: -50 * h.values * h.kept)

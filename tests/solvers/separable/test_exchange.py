@@ -185,8 +185,8 @@ def test_forms_of_x_and_chunks_agree(monkeypatch):
 def test_tall_data_shorten_the_chunks_but_not_the_iterations(monkeypatch):
     objective, budget = small_problem(logistic=False, by_entry=True)[3](), tso.PerGroup(2, dim=0)
     expected = solved(objective, budget, tso.Auto(0)).coef
-    monkeypatch.setattr(plan, "HARMLESS", 1)
-    monkeypatch.setattr(plan, "CHUNKS", 1)
+    monkeypatch.setattr(plan, "ALWAYS_FITS_ENTRIES", 1)
+    monkeypatch.setattr(plan, "CHUNKS_PER_STEP", 1)
     torch.testing.assert_close(solved(objective, budget, tso.Auto(0)).coef, expected)
 
 
@@ -225,7 +225,7 @@ def test_a_separable_probe_leaves_the_others_converged():
 
 def test_a_fit_that_fails_the_final_check_says_so(monkeypatch):
     objective = small_problem(logistic=True, by_entry=False)[3]()
-    monkeypatch.setattr(refit, "STEPS", 0)
+    monkeypatch.setattr(refit, "MAX_NEWTON_STEPS", 0)
     monkeypatch.setattr("torchsparse_opt.solvers.problem.minimize", lambda part, x, _: part.at(x))
     with pytest.warns(tso.ConvergenceWarning):
         fit = tso.solve(objective, tso.PerGroup(2, dim=0), tso.Auto(0))
@@ -247,7 +247,7 @@ def test_a_run_that_is_out_of_time_keeps_what_it_has_found(monkeypatch):
 
 
 def test_the_tableau_makes_the_moves_of_stepwise_regression(monkeypatch):
-    monkeypatch.setattr(tableau, "DELAYED", 3)
+    monkeypatch.setattr(tableau, "MAX_DELAYED_UPDATES", 3)
     X, Y, _ = signals(p=12, outputs=5, k=8)
     X *= np.logspace(-3, 3, 12)
     H, x = torch.tensor(X.T @ X).repeat(5, 1, 1), torch.zeros(5, 12, dtype=torch.float64)

@@ -107,7 +107,7 @@ def forward_selection(X, y, k):
 @pytest.mark.parametrize("vectorized", [0, 2**30])
 @pytest.mark.parametrize("case", ["plain", "near twins", "tiny terms", "vast units"])
 def test_float32_scores_decide_no_support(case, vectorized, monkeypatch):
-    monkeypatch.setattr(stepwise, "VECTORIZED", vectorized)
+    monkeypatch.setattr(stepwise, "MIN_VECTORIZED_SCORES", vectorized)
     X, Y, W = signals(p=12, outputs=12, k=2, noise=0.01)
     if case == "near twins":  # half of the outputs need their difference
         X[:, 1] = X[:, 0] + 1e-4 * X[:, 1]
@@ -135,7 +135,7 @@ def test_chunks_and_forms_of_the_problem_agree(monkeypatch):
     budget, plain = tso.PerGroup(3, dim=0), tso.Auto(0)
     expected = tso.solve(tso.LeastSquares(X, Y, intercept=False), budget, plain).coef
     monkeypatch.setattr(plan, "CHUNK_ON_HOST", 1)
-    monkeypatch.setattr(plan, "CHUNKS", 2)
+    monkeypatch.setattr(plan, "CHUNKS_PER_STEP", 2)
     forms = [tso.LeastSquares(A, Y, intercept=False) for A in (sp.csr_array(X), tso.Streamed(X))]
     for objective in (*forms, tso.Quadratic(X.T @ X, Y.T @ X)):
         fit = tso.solve(objective, budget, plain)

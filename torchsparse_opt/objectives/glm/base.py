@@ -20,7 +20,7 @@ from torchsparse_opt.objectives.base import Point
 from torchsparse_opt.runtime.frames import check_row_order, feature_names, row_labels
 from torchsparse_opt.runtime.inputs import as_finite, as_number, check_all, is_builtin
 from torchsparse_opt.runtime.memory import check_fits
-from torchsparse_opt.runtime.modes import plain_mode, wide
+from torchsparse_opt.runtime.modes import plain_mode, wide_dtype
 from torchsparse_opt.runtime.ranks import as_ranks, plain_settings
 
 from . import entries, probing
@@ -32,7 +32,7 @@ from .prediction import Link, as_offset
 from .ridge import StandardizedRidge, Tails
 
 # Integer weights count repeated rows only if one is at most this; survey weights are all larger.
-RARE = 10
+MAX_RARE_COUNT = 10
 
 
 class GLM(LinearLoss):
@@ -127,7 +127,7 @@ class GLM(LinearLoss):
             with ranks.agreed():
                 advice = "fit fewer outputs or classes at a time, or drop the unused columns of X"
                 check_fits(outputs, p, self.device, "the coefficients", advice)
-            self._weigh(weights)
+            self._set_weights(weights)
             self._tally = self.weights if self._is_tally(self.weights) else None
             if custom:
                 with ranks.agreed():
@@ -165,7 +165,7 @@ class GLM(LinearLoss):
         """
         other = copy.copy(self)
         with plain_mode(self.device):
-            other._weigh(weights)
+            other._set_weights(weights)
         return other
 
     def by_entry(self, row_weights: Tensor) -> Tensor:
@@ -333,7 +333,7 @@ class GLM(LinearLoss):
         """The family for these row weights, which matter if it couples the rows."""
         return self.family
 
-    def _weigh(self, weights: Any) -> None:
+    def _set_weights(self, weights: Any) -> None:
         """Set everything that depends on the row weights."""
         shares, present = self._shares(weights)
         self.family = self._family_for(shares)
@@ -374,7 +374,7 @@ class GLM(LinearLoss):
         return shares / sums, None if present.all() else present
 
     def _row_shares(self, weights: Any) -> tuple[Tensor, Tensor | None]:
-        n, dtype = self.raw.shape[0], wide(self.device)
+        n, dtype = self.raw.shape[0], wide_dtype(self.device)
         self.ranks.check_same(the_use_of_weights=weights is not None)
         if weights is None:
             count = self.raw.total(torch.full((), n, dtype=dtype, device=self.device))
@@ -391,11 +391,11 @@ class GLM(LinearLoss):
     def _is_tally(self, weights: Tensor | None) -> bool:
         if weights is None or self.total(weights.frac().sum()):
             return False
-        return bool(self.total(((weights > 0) & (weights <= RARE)).sum()))
+        return bool(self.total(((weights > 0) & (weights <= MAX_RARE_COUNT)).sum()))
 
     def _checked_weights(self, weights: Any) -> Tensor:
         n = self.raw.shape[0]
-        weights = as_finite(weights, "weights", wide(self.device), self.device)
+        weights = as_finite(weights, "weights", wide_dtype(self.device), self.device)
         if weights.shape not in [(n,), (n, 1)]:
             raise ValueError(f"X has {n} rows but weights has shape {tuple(weights.shape)}")
         weights = weights.flatten()

@@ -11,12 +11,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsparse_opt.linalg.box import scaled_into_ball, solve_in_ball, times
-from torchsparse_opt.objectives.batch import ENTRY, OPERATION, Batch, Expansion, Fits, padded
+from torchsparse_opt.objectives.batch import ENTRY_FLOPS, OP_FLOPS, Batch, Expansion, Fits, padded
 from torchsparse_opt.objectives.minimize.region import Region
 from torchsparse_opt.runtime.evaluations import count_evaluations
 
 from .family import Columns, Curvature, rows_of
-from .work import LOSS, STEP, LinearWork
+from .work import ROW_LOSS_FLOPS, STEP_FLOPS, LinearWork
 
 if TYPE_CHECKING:
     from .linear import LinearPoint
@@ -26,10 +26,10 @@ if TYPE_CHECKING:
 FIRST_TRIALS = ((1.0, 0.0), (0.0, 1.0), (0.75, 0.25), (0.0, 0.5))
 LATER_TRIALS = ((-1.0, 2.0), (0.0, 1.0), (0.75, 0.25))
 LINE_TRIALS = (2.0, 8.0)  # multiples of the Newton step along one column
-OPTIONS = 80  # the total size, in units, of the two to six candidates for one move
+CANDIDATE_UNITS = 80  # the total size, in units, of the two to six candidates for one move
 # The most FLOPs for the candidates' first steps: with so many rows, the scores are reliable.
-CHOICE = 2e8
-PRODUCTS = 2**19  # products formed at a time on a CPU; more would need fresh memory pages
+MAX_CANDIDATE_FLOPS = 2e8
+MAX_CPU_PRODUCTS = 2**19  # products formed at a time on a CPU; more would need fresh memory pages
 
 
 class LinearBatch(Batch):
@@ -39,11 +39,11 @@ class LinearBatch(Batch):
     it as the equivalent ridge at the batch's own point.
     """
 
-    overhead = 500 * OPERATION
+    overhead = 500 * OP_FLOPS
 
     def options(self, size: int) -> int:
-        wanted = max(2, min(6, OPTIONS * self.response.outputs // max(1, size)))
-        return max(1, min(wanted, int(CHOICE / self.costs.step(size))))
+        wanted = max(2, min(6, CANDIDATE_UNITS * self.response.outputs // max(1, size)))
+        return max(1, min(wanted, int(MAX_CANDIDATE_FLOPS / self.costs.step(size))))
 
     def __init__(self, point: LinearPoint, indices: Tensor, region: Region | None) -> None:
         super().__init__(point, indices, region)
@@ -81,12 +81,14 @@ class LinearBatch(Batch):
         if options > 1 and not self.kinked:
             steps = 1 + math.ceil(math.log2(options))
         last = inside.new_zeros(batch, options, dtype=torch.bool)
-        fits, places = self._halving(inside.flatten(0, 1), x, eta, steps, last, 1)
+        fits, places = self._successive_halving(inside.flatten(0, 1), x, eta, steps, last, 1)
         return fits, places % options
 
     def best(self, inside: Tensor, near: Fits, keep: int, last: Tensor) -> tuple[Fits, Tensor]:
         x = times((inside[..., None] == near.inside[:, None]).to(near.x), near.x)
-        return self._halving(inside, x, near.cache, self.costs.rough_steps, last[None], keep)
+        return self._successive_halving(
+            inside, x, near.cache, self.costs.rough_steps, last[None], keep
+        )
 
     def slopes(self, fits: Fits) -> tuple[Tensor, Tensor]:
         """The gradient and each position's curvature after a refit, without `expand`'s rows."""
@@ -98,13 +100,13 @@ class LinearBatch(Batch):
         images = curvature.apply(self._directions(columns)).transpose(0, 1)
         whitened = torch.linalg.solve_triangular(factor, images.flatten(2), upper=False)
         vectors = torch.cat([slope[:, None], whitened.view_as(images)], 1)
-        width = PRODUCTS // vectors.shape[:-1].numel() + 1 if eta.is_cpu else len(self.X)
+        width = MAX_CPU_PRODUCTS // vectors.shape[:-1].numel() + 1 if eta.is_cpu else len(self.X)
         parts = [self._spanned(vectors, X) for X in self.X.split(width)]
         gradient, spanned = (torch.cat(part, -1) for part in zip(*parts, strict=True))
         diagonal = curvature.diagonal.expand_as(slope)[: 1 if response.family.quadratic else None]
         diagonal = self.total(diagonal @ self._squares.T)
         left = (diagonal - spanned).clamp_(min=self.damping * diagonal)
-        self.work += STEP + len(eta) * self.costs.scores(fits.x.shape[1])
+        self.work += STEP_FLOPS + len(eta) * self.costs.scores(fits.x.shape[1])
         return self._at_slots(gradient), self._at_slots(left).add_(self.scoring_ridge)
 
     def line_ratios(self, fits: Fits, places: Tensor, slopes: Tensor) -> Tensor:
@@ -121,7 +123,7 @@ class LinearBatch(Batch):
         etas = eta[:, None].addcmul(steps[..., None, None], columns[:, :, None])
         changes = self.total(family.value(etas, y, w) - family.value(eta, y, w)[:, None])
         changes = changes.addcmul_(steps.square(), ridge, value=0.5).nan_to_num_(0, 0).amin(0)
-        self.work += STEP + LOSS * etas.numel()
+        self.work += STEP_FLOPS + ROW_LOSS_FLOPS * etas.numel()
         return (2 * changes / (slopes * newton)).nan_to_num_(1, 1).clamp_(min=1)
 
     def expand(self, fits: Fits) -> Expansion:
@@ -138,12 +140,12 @@ class LinearBatch(Batch):
         rows.scatter_add_(2, fits.inside[..., None], self.scoring_ridge[fits.inside, None])
         diagonal = self._by_position(curvature.diagonal.expand_as(slope), self._squares)
         block = rows.gather(2, fits.inside[:, None].expand(-1, size, -1))
-        self.work += STEP + ENTRY * self.X.numel() + batch * self.expand_work(size)
+        self.work += STEP_FLOPS + ENTRY_FLOPS * self.X.numel() + batch * self.expand_flops(size)
         diagonal = self._damped(diagonal + self.scoring_ridge)
         return Expansion(self._factored(block), rows, gradient, diagonal)
 
     def factor(self, inside: Tensor, near: Fits) -> Tensor:
-        self.work += 20 * OPERATION + len(inside) * self.costs.step(inside.shape[1])
+        self.work += 20 * OP_FLOPS + len(inside) * self.costs.step(inside.shape[1])
         columns, curvature = self._columns(inside), self._curvature(near.cache)
         return self._factored(self._hessian(curvature, columns, inside, self.scoring_ridge))
 
@@ -158,21 +160,21 @@ class LinearBatch(Batch):
         image = self._by_position(eta.mul_(self._row_weights)[:, None], self.X)
         return image.scatter_add_(1, inside, self.ridge[inside] * v)
 
-    def hvp_work(self, size: int) -> float:
-        return self.costs.rows * (0.75 * self.padding + size * ENTRY)
+    def hvp_flops(self, size: int) -> float:
+        return self.costs.rows * (0.75 * self.padding + size * ENTRY_FLOPS)
 
-    def refit_work(self, size: int) -> float:
+    def refit_flops(self, size: int) -> float:
         return self.costs.steps * self.costs.step(size)
 
-    def expand_work(self, size: int) -> float:
-        return self.costs.scores(size) + size * self.padding * (2 * size + 5 * ENTRY)
+    def expand_flops(self, size: int) -> float:
+        return self.costs.scores(size) + size * self.padding * (2 * size + 5 * ENTRY_FLOPS)
 
     def _spanned(self, vectors: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
         """The products of some columns with the first vector; the sum of squares with the rest."""
         products = self.total(vectors @ X.T)
         return products[:, 0].clone(), products.square_()[:, 1:].sum(1)
 
-    def _halving(
+    def _successive_halving(
         self, inside: Tensor, x: Tensor, eta: Tensor, steps: int, last: Tensor, keep: int
     ) -> tuple[Fits, Tensor]:
         """Successive halving: each group's `keep` best fits and indices. `last`: (groups, c)."""
@@ -196,7 +198,7 @@ class LinearBatch(Batch):
         """One Newton step. The first uses the expansion at the fit from which the support came."""
         family, y, w = self.response.family, self.response.y, self.response.weights
         inside, x, losses, eta = fits
-        self.work += STEP + len(x) * self.costs.step(x.shape[1])
+        self.work += STEP_FLOPS + len(x) * self.costs.step(x.shape[1])
         columns, ridge = self._columns(inside), self.ridge[inside]
         curvature, slope = self._curvature(eta, reweighted=True), family.gradient(eta, y, w)
         if first:
@@ -228,7 +230,7 @@ class LinearBatch(Batch):
         """The minimisers of ½xᵀHx − bᵀx within the bounds and the radius."""
         if self.radius is None:
             return self._solve(H, self._factored(H), b, inside)
-        self.work += STEP if self.bounds is None else 4 * STEP
+        self.work += STEP_FLOPS if self.bounds is None else 4 * STEP_FLOPS
         bounds = self.bounds and (self.bounds[0][inside], self.bounds[1][inside])
         return solve_in_ball(self._damp_(H), b, self.metric[inside], self.radius, bounds)
 

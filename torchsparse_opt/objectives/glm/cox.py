@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsparse_opt.objectives.base import Point
 from torchsparse_opt.runtime.frames import check_row_order, row_labels
 from torchsparse_opt.runtime.inputs import as_finite, check_all
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.modes import wide_dtype
 
 from .base import GLM
 from .families import PoissonFamily
@@ -23,7 +23,7 @@ from .survival.baseline import Baseline, as_strata
 from .survival.likelihood import FollowUp, PartialLikelihood, Risks
 
 # Beyond this mean predictor, under half of float32's range is left for the risks.
-FAR = 40.0
+MAX_MEAN_PREDICTOR = 40.0
 
 
 class Cox(GLM):
@@ -114,7 +114,7 @@ class Cox(GLM):
     def decode(self, x: Tensor) -> tuple[Tensor, Tensor]:
         coef, _ = super().decode(x)
         mean = coef @ self._center
-        return coef, torch.where(mean.abs() > FAR, -mean, 0.0)
+        return coef, torch.where(mean.abs() > MAX_MEAN_PREDICTOR, -mean, 0.0)
 
     def fitted_link(self, point: Point) -> Link:
         assert isinstance(point, LinearPoint)
@@ -130,7 +130,7 @@ class Cox(GLM):
         vars(self).update(state)
         if "_time" in state:  # saved by release 0.1.0, which laid out its risk sets otherwise
             self._targets((vars(self).pop("_time"), self._y[0], None, None))
-            self._weigh(self.weights)
+            self._set_weights(self.weights)
 
     def _targets(self, y: Any) -> tuple[Tensor, None]:
         time, event = self._column(y[0], "time"), self._column(y[1], "event")
@@ -144,7 +144,7 @@ class Cox(GLM):
         return event[None], None
 
     def _column(self, values: Any, name: str) -> Tensor:
-        n, column = self.raw.shape[0], as_finite(values, name, wide(self.device), self.device)
+        n, column = self.raw.shape[0], as_finite(values, name, wide_dtype(self.device), self.device)
         if column.shape not in [(n,), (n, 1)]:
             raise ValueError(f"X has {n} rows but {name} has shape {tuple(column.shape)}")
         return column.flatten()
@@ -153,6 +153,6 @@ class Cox(GLM):
         weights = torch.ones_like(self._rows.time) if self.weights is None else self.weights
         return PartialLikelihood(self._rows, weights, self.ties == "efron")
 
-    def _weigh(self, weights: Any) -> None:
-        super()._weigh(weights)
+    def _set_weights(self, weights: Any) -> None:
+        super()._set_weights(weights)
         self.floor = self.family.saturated

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsparse_opt.runtime.frames import feature_names
 from torchsparse_opt.runtime.inputs import as_finite, as_tensor, check_all
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.modes import wide_dtype
 from torchsparse_opt.runtime.ranks import Ranks
 
 from .families import Bernoulli, Gaussian
@@ -35,7 +35,7 @@ def observed(y: Any, weights: Any, family: Family, device: torch.device) -> tupl
             "pass weights[y.columns]"
         )
     y = as_tensor(y, "y", device).to_dense()
-    weights = as_finite(weights, "weights", wide(device), device)
+    weights = as_finite(weights, "weights", wide_dtype(device), device)
     if weights.shape != y.shape:
         raise ValueError(
             f"weights has shape {tuple(weights.shape)}, but y has shape {tuple(y.shape)}: give "

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsparse_opt.linalg.schur import dependence
+from torchsparse_opt.linalg.schur import dependence_tol
 from torchsparse_opt.runtime.inputs import check_all
 
 from .family import Curvature, Family, rows_of
@@ -100,7 +100,7 @@ class SoftmaxCurvature(Curvature):
 
     def __init__(self, probabilities: Tensor, w: Tensor) -> None:
         # Where p nears 1 the two terms cancel, and their rounding must not leave a negative result.
-        super().__init__(probabilities * (w * (1 + dependence(torch.finfo(w.dtype).eps))))
+        super().__init__(probabilities * (w * (1 + dependence_tol(torch.finfo(w.dtype).eps))))
         self.probabilities, self.w = probabilities, w
 
     @property

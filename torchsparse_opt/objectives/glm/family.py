@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.runtime.inputs import as_finite
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.modes import wide_dtype
 
 # Coefficients, as their columns of X (..., m, n) and their outputs (..., m).
 Columns = tuple[Tensor, Tensor]
@@ -64,7 +64,7 @@ class Family(ABC):
 
     def targets(self, y: Any, device: torch.device) -> tuple[Tensor, list[Any] | None]:
         """The user's y as a checked (n,) or (n, outputs) tensor, and the classes if any."""
-        return as_finite(y, "y", wide(device), device), None
+        return as_finite(y, "y", wide_dtype(device), device), None
 
     def separates(self, eta: Tensor, y: Tensor) -> Tensor:
         """For a `separable` family, the entries whose loss falls as eta is scaled up."""

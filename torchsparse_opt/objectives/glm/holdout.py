@@ -12,7 +12,7 @@ from .base import GLM
 from .linear import LinearPoint, Response
 
 FOLDS = 5
-ENOUGH = 1000  # held-out rows beyond which further folds add little
+ENOUGH_HELD_OUT_ROWS = 1000  # held-out rows beyond which further folds add little
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ def holdouts(objective: GLM) -> list[Holdout]:
     shares = given / objective.total(given.sum())
     ends = torch.empty_like(counts).index_copy_(0, order, counts[order].cumsum(0))
     n, folds = objective.observations, []
-    for fold in range(min(FOLDS, math.ceil(FOLDS * ENOUGH / n)) if n >= FOLDS else 0):
+    for fold in range(min(FOLDS, math.ceil(FOLDS * ENOUGH_HELD_OUT_ROWS / n)) if n >= FOLDS else 0):
         dealt = (ends + fold) // FOLDS - (ends - counts + fold) // FOLDS
         test = shares * dealt / counts.clamp(min=1)
         test = test.masked_fill(_is_needed(objective, shares - test), 0)

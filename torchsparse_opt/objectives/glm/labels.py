@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.runtime.frames import (
+    argument_label,
     categories,
     category_order,
     check_not_times,
     decoded,
-    described,
     missing,
 )
 from torchsparse_opt.runtime.inputs import (
@@ -23,8 +23,8 @@ from torchsparse_opt.runtime.inputs import (
     check_unmasked,
     on_host,
 )
-from torchsparse_opt.runtime.memory import HARMLESS
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.memory import ALWAYS_FITS_ENTRIES
+from torchsparse_opt.runtime.modes import wide_dtype
 from torchsparse_opt.runtime.ranks import Ranks
 from torchsparse_opt.runtime.text import check_spelling, is_number
 
@@ -65,7 +65,7 @@ def binary_targets(y: Any, device: torch.device) -> tuple[Tensor, list[Any] | No
         order = category_order(y.labels if isinstance(y, Shard) else y)
         if order is not None and set(classes) <= set(order):
             codes, classes = _ranked(codes, classes, order)
-        return codes.to(wide(device)), classes
+        return codes.to(wide_dtype(device)), classes
     check_not_numbers(y, classes)
     raise ValueError(
         f"y has {len(classes)} distinct values, but Logistic needs two classes (or "
@@ -79,8 +79,8 @@ def check_not_numbers(y: Any, classes: list[Any]) -> None:
     y = y.labels if isinstance(y, Shard) else y
     if 0 < 2 * len(words) < len(classes) and not categories(y)[0]:
         raise ValueError(
-            f"{described(y, 'y')} holds the text {words[0]!r} among numbers: remove those rows, "
-            "or make y a pandas categorical if that is a class"
+            f"{argument_label(y, 'y')} holds the text {words[0]!r} among numbers: remove those "
+            "rows, or make y a pandas categorical if that is a class"
         )
 
 
@@ -98,7 +98,7 @@ def class_targets(y: Any, device: torch.device) -> tuple[Tensor, list[Any] | Non
         raise ValueError("y holds fractions, not class labels: use LeastSquares for a quantity")
     if not isinstance(y, Shard):  # a shard has all the classes but only some of the rows
         _check_not_identifiers(len(codes), len(classes))
-    one_hot = torch.zeros(len(codes), len(classes), dtype=wide(device), device=device)
+    one_hot = torch.zeros(len(codes), len(classes), dtype=wide_dtype(device), device=device)
     return one_hot.scatter_(1, codes[:, None], 1.0), classes
 
 
@@ -132,7 +132,7 @@ def check_present(y: Any, name: str = "y") -> None:
         labels = np.asarray(y, dtype=object)
     if len(places := np.flatnonzero(missing(labels))):
         raise ValueError(
-            f"{described(y, name)} has missing labels ({name}[{places[0]}] is "
+            f"{argument_label(y, name)} has missing labels ({name}[{places[0]}] is "
             f"{labels.flat[places[0]]}): remove those rows"
         )
 
@@ -153,7 +153,7 @@ def _is_matrix(y: Any) -> bool:
 
 
 def _probabilities(y: Any, device: torch.device) -> Tensor:
-    y = as_finite(y.labels if isinstance(y, Shard) else y, "y", wide(device), device)
+    y = as_finite(y.labels if isinstance(y, Shard) else y, "y", wide_dtype(device), device)
     check_all((y >= 0) & (y <= 1), y, "y", "lie in [0, 1] when it has a column for each output")
     return y
 
@@ -161,7 +161,7 @@ def _probabilities(y: Any, device: torch.device) -> Tensor:
 def _encode(y: Any, device: torch.device) -> tuple[Tensor, list[Any]]:
     """Each row's class index and the sorted classes, over all the processes if y is a `Shard`."""
     if not isinstance(y, Tensor | Shard):
-        check_not_times(np.asarray(y), described(y, "y"))
+        check_not_times(np.asarray(y), argument_label(y, "y"))
     if isinstance(y, Shard):
         (codes, own), classes = distinct(y.labels, device), y.classes
         places = {label: place for place, label in enumerate(classes)}
@@ -177,7 +177,7 @@ def _check_several(classes: list[Any]) -> None:
 
 
 def _check_not_identifiers(rows: int, classes: int) -> None:
-    if 2 * classes > rows and rows * classes > HARMLESS:
+    if 2 * classes > rows and rows * classes > ALWAYS_FITS_ENTRIES:
         raise ValueError(
             f"y has {classes} distinct labels in {rows} rows, so it holds identifiers or a "
             "quantity, not classes: pass the column of the classes, or use LeastSquares"
@@ -200,7 +200,7 @@ def distinct(y: Any, device: torch.device, name: str = "y") -> tuple[Tensor, lis
     except TypeError as error:
         examples = list({type(label): label for label in values}.values())
         raise ValueError(
-            f"{described(y, name)} has labels of several types, such as {examples!r:.200}"
+            f"{argument_label(y, name)} has labels of several types, such as {examples!r:.200}"
         ) from error
-    check_spelling(classes.tolist(), described(y, name))
+    check_spelling(classes.tolist(), argument_label(y, name))
     return as_tensor(positions, name, device), classes.tolist()

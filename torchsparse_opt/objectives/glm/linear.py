@@ -20,10 +20,10 @@ from torchsparse_opt.runtime.memory import check_fits
 from .batch import LinearBatch
 from .family import Curvature, Family
 
-SAMPLE = 32  # columns sampled to estimate the typical kurtosis
-KURTOSIS = 10  # median kurtosis above which columns are heavy-tailed, like word counts
+SAMPLED_COLUMNS = 32  # columns sampled to estimate the typical kurtosis
+HEAVY_TAIL_KURTOSIS = 10  # median kurtosis above which columns are heavy-tailed, like word counts
 # The fraction of rows without curvature above which the Hessian is unreliable.
-KINKED = 0.1
+MAX_FLAT_FRACTION = 0.1
 
 
 @dataclass(frozen=True)
@@ -161,11 +161,13 @@ class LinearLoss(Objective):
         if self.quadratic or not self.design.stored:
             return False
         n, p = self.design.shape
-        squares = self.design.columns(evenly_spread(min(SAMPLE, p), p, self.device)).square()
+        squares = self.design.columns(
+            evenly_spread(min(SAMPLED_COLUMNS, p), p, self.device)
+        ).square()
         moments = self.total(
             torch.stack([squares, squares.square()]) @ self.response.row_weights.expand(n)
         )
-        return float((moments[1] / moments[0].square()).nanmedian()) > KURTOSIS
+        return float((moments[1] / moments[0].square()).nanmedian()) > HEAVY_TAIL_KURTOSIS
 
     def locate(self, indices: Tensor | None) -> tuple[Tensor, Tensor]:
         """The output and the column of each of these coordinates."""
@@ -321,7 +323,10 @@ class LinearPoint(Point):
         if objective.quadratic or response.family.saturates or not response.family.elementwise:
             return False
         flat = (self.eta_hessian.weights == 0) * response.weights
-        return float(objective.total(flat.expand_as(self.eta).sum())) > KINKED * response.outputs
+        return (
+            float(objective.total(flat.expand_as(self.eta).sum()))
+            > MAX_FLAT_FRACTION * response.outputs
+        )
 
     @cached_property
     def smoothed(self) -> LinearPoint:

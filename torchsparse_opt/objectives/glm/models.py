@@ -19,7 +19,7 @@ from .families import (
 )
 from .robust_scale import residual_scale
 
-EFFICIENT = 1.345  # Huber's constant, for 95% efficiency under normal noise
+HUBER_CONSTANT = 1.345  # Huber's constant, for 95% efficiency under normal noise
 
 
 class LeastSquares(GLM):
@@ -87,7 +87,7 @@ class Huber(GLM):
         return other
 
     def _set_scale(self, scale: float) -> None:
-        self.family = HuberFamily(EFFICIENT * scale)
+        self.family = HuberFamily(HUBER_CONSTANT * scale)
         self.response = replace(self.response, family=self.family)
         self.link = replace(self.link, family=self.family)
 
@@ -117,7 +117,7 @@ class Quantile(GLM):
             raise ValueError(f"quantile must lie between 0 and 1, such as 0.9, got {quantile}")
         super().__init__(X, y, family=QuantileFamily(level), **options)
 
-    def _weigh(self, weights: Any) -> None:
-        super()._weigh(weights)
+    def _set_weights(self, weights: Any) -> None:
+        super()._set_weights(weights)
         y = self._y if self._offset is None else self._y - self._offset
         self._baseline = self.quantiles(y, self.family.quantile)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsparse_opt.designs.convert import used_columns
 from torchsparse_opt.runtime.frames import check_columns, check_row_order, is_instance
 from torchsparse_opt.runtime.inputs import as_finite, check_finite
-from torchsparse_opt.runtime.modes import plain_mode, wide
+from torchsparse_opt.runtime.modes import plain_mode, wide_dtype
 
 from .family import Family
 from .survival.baseline import Baseline
@@ -48,7 +48,7 @@ class Link:
         used = weight.any(0).nonzero()[:, 0]
         design = used_columns(X, used, coef.shape[-1])
         with plain_mode(design.device):
-            eta = design.matvec(weight[:, used].to(design.device, wide(design.device)))
+            eta = design.matvec(weight[:, used].to(design.device, wide_dtype(design.device)))
             check_finite(eta.T, "(X @ coef)")
             eta = eta + intercept.to(eta).reshape(-1, 1)
             if offset is not None:
@@ -82,7 +82,7 @@ def as_offset(offset: Any, outputs: int, n: int, device: torch.device) -> Tensor
     """The offset as (1, n) or (outputs, n), from a number, (n,) or (n, outputs)."""
     if isinstance(offset, numbers.Real):
         offset = np.full(n, offset)
-    offset = as_finite(offset, "offset", wide(device), device)
+    offset = as_finite(offset, "offset", wide_dtype(device), device)
     if offset.shape not in [(n,), (n, 1), (n, outputs)]:
         shapes = f"({n},)" if outputs == 1 else f"({n},) or ({n}, {outputs})"
         raise ValueError(f"offset must have shape {shapes}, got {tuple(offset.shape)}")

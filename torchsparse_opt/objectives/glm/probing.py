@@ -6,8 +6,8 @@ from torch import Tensor
 from .family import Family
 from .linear import Response
 
-STEP = 1e-2  # the step of a central difference, long enough for float32
-MISMATCH = 0.1  # the relative error allowed between that difference and the slope
+DIFFERENCE_STEP = 1e-2  # the step of a central difference, long enough for float32
+SLOPE_RTOL = 0.1  # the relative error allowed between that difference and the slope
 
 
 def overrides(family: Family, name: str) -> bool:
@@ -39,9 +39,11 @@ def check_slope(family: Family, y: Tensor, intercept: Tensor) -> None:
     if overrides(family, "value") or not overrides(family, "slope"):
         return
     eta = intercept[:, None] + torch.ones_like(y).cumsum(1).sin() / 2
-    expected = (family.loss(eta + STEP, y) - family.loss(eta - STEP, y)) / (2 * STEP)
-    rounding = 8 * torch.finfo(y.dtype).eps * family.loss(eta, y).abs() / STEP
-    wrong = (family.slope(eta, y) - expected).abs() > MISMATCH * expected.abs() + rounding
+    expected = (family.loss(eta + DIFFERENCE_STEP, y) - family.loss(eta - DIFFERENCE_STEP, y)) / (
+        2 * DIFFERENCE_STEP
+    )
+    rounding = 8 * torch.finfo(y.dtype).eps * family.loss(eta, y).abs() / DIFFERENCE_STEP
+    wrong = (family.slope(eta, y) - expected).abs() > SLOPE_RTOL * expected.abs() + rounding
     if 4 * int(wrong.sum()) > wrong.numel() + 4:
         raise ValueError(
             f"{type(family).__name__}.slope is not the derivative of its loss in eta, so fits "

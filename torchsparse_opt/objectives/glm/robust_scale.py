@@ -11,11 +11,11 @@ from torchsparse_opt.objectives.minimize.newton import minimize
 from .base import GLM
 from .linear import LinearPoint
 
-MAD = 0.6745  # the median of |z| for a standard normal z
-HALF = 0.5 - 1e-6  # so that rounding does not decide between the two middle rows
-ROUNDS = 8
-SETTLED = 0.8  # a scale that falls by less than this factor has converged
-FLOOR = 1e-3  # the least scale relative to y's, for fits that are exact in most rows
+NORMAL_MAD = 0.6745  # the median of |z| for a standard normal z
+MEDIAN_LEVEL = 0.5 - 1e-6  # so that rounding does not decide between the two middle rows
+MAX_ROUNDS = 8
+CONVERGED_RATIO = 0.8  # a scale that falls by less than this factor has converged
+MIN_RELATIVE_SCALE = 1e-3  # the least scale relative to y's, for fits that are exact in most rows
 
 
 def residual_scale(objective: GLM, with_scale: Callable[[float], GLM]) -> float:
@@ -31,10 +31,10 @@ def residual_scale(objective: GLM, with_scale: Callable[[float], GLM]) -> float:
     outputs, response = objective.response.outputs, objective.response
     if objective.intercept:
         y = response.y if response.offset is None else response.y - response.offset
-        x[size:] = objective.quantiles(y, HALF)
+        x[size:] = objective.quantiles(y, MEDIAN_LEVEL)
     scale = _spread(objective, objective.at(x)) or 1.0
-    floor, active = FLOOR * scale, torch.arange(len(x), device=x.device) >= size
-    for step in range(ROUNDS):
+    floor, active = MIN_RELATIVE_SCALE * scale, torch.arange(len(x), device=x.device) >= size
+    for step in range(MAX_ROUNDS):
         robust = with_scale(scale)
         scores = n * _scores(robust, robust.at(x)).masked_fill_(active, 0)
         room = min(2**step * outputs, size, int(n * outputs / 4) - int(active.sum()))
@@ -43,7 +43,7 @@ def residual_scale(objective: GLM, with_scale: Callable[[float], GLM]) -> float:
         indices = active.index_fill_(0, entering, True).nonzero()[:, 0]
         fit = robust.extended(minimize(robust.restrict(indices), x[indices], tol=1e-4), indices)
         x, previous, scale = fit.x, scale, max(_spread(objective, fit), floor)
-        if not len(entering) and scale > SETTLED * previous:
+        if not len(entering) and scale > CONVERGED_RATIO * previous:
             break
     return scale
 
@@ -59,7 +59,7 @@ def _scores(objective: GLM, point: LinearPoint) -> Tensor:
 def _spread(objective: GLM, point: LinearPoint) -> float:
     """The residual scale, by the median absolute residual, or the mean if most are zero."""
     distances = (point.eta - objective.response.y).abs()
-    median = objective.quantiles(distances, HALF) / MAD
+    median = objective.quantiles(distances, MEDIAN_LEVEL) / NORMAL_MAD
     mean = objective.total((distances * objective.response.weights).sum(1))
     scales = median.where(median > objective.eps**0.75 * mean, mean)
     return float(scales[scales > 0].min()) if scales.any() else 0.0

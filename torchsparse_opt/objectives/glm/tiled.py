@@ -16,9 +16,9 @@ from torchsparse_opt.runtime.torch_internals import embedding_bag_weight_gradien
 from .base import GLM
 from .families import Categorical
 
-TILE = 2**18  # entries of a tile of X, and of its predictors, that stay in a CPU's cache
-HELD = 2**26  # entries of X up to which its standardised copy is cached
-SPARSE = 0.1  # the density of W below which a product visits only its non-zeros
+TILE_ENTRIES = 2**18  # entries of a tile of X, and of its predictors, that stay in a CPU's cache
+MAX_CACHED_ENTRIES = 2**26  # entries of X up to which its standardised copy is cached
+MAX_SPARSE_DENSITY = 0.1  # the density of W below which a product visits only its non-zeros
 
 
 class Tiled:
@@ -42,8 +42,10 @@ class Tiled:
         weights = self.response.weights.to(self.dtype)
         self.weights = weights.expand(*weights.shape[:-1], self.n)  # (n,) or (outputs, n)
         self._softmax = type(self.family) is Categorical
-        tile = TILE if objective.device.type == "cpu" else HELD
-        height = max(tile // max(self.shape), TILE // 1024) if self.family.by_rows else self.n
+        tile = TILE_ENTRIES if objective.device.type == "cpu" else MAX_CACHED_ENTRIES
+        height = (
+            max(tile // max(self.shape), TILE_ENTRIES // 1024) if self.family.by_rows else self.n
+        )
         self._runs = [slice(start, start + height) for start in range(0, self.n, height)]
         y = self.response.y
         self._y = {rows.start: y[:, rows].to(self.dtype).contiguous() for rows in self._runs}
@@ -105,8 +107,8 @@ class Tiled:
                 slope[:, rows] = weighted.addcmul(y, w, value=-1)
                 curvature[:, rows] = weighted.addcmul_(weighted, p, value=-1)
             else:
-                slope[:, rows] = _flushed(self.family.gradient(eta, y, w))
-                curvature[:, rows] = _flushed(self.family.hessian(eta, y, w).diagonal)
+                slope[:, rows] = _flush_to_zero(self.family.gradient(eta, y, w))
+                curvature[:, rows] = _flush_to_zero(self.family.hessian(eta, y, w).diagonal)
         return slope, curvature
 
     def coupling(self, slots: Tensor, values: Tensor) -> Tensor:
@@ -143,7 +145,7 @@ class Tiled:
         self, slots: Tensor, values: Tensor
     ) -> Iterator[tuple[slice, Tensor, Callable[[Tensor], Tensor]]]:
         """For each tile of rows: the predictors, and the map from their gradient to the values'."""
-        sparse = len(slots) < SPARSE * self.shape.numel()
+        sparse = len(slots) < MAX_SPARSE_DENSITY * self.shape.numel()
         product = self._sparse_product(slots, values) if sparse else self._product(slots, values)
         for rows, columns in self._tiles():
             eta, pull_back = product(columns)
@@ -171,7 +173,7 @@ class Tiled:
         """A tile's loss and gradient; may overwrite eta. Inlining the softmax is 5× faster."""
         y, w = self._y[rows.start], self.weights[..., rows]
         if not self._softmax:
-            return self.family.value(eta, y, w), _flushed(self.family.gradient(eta, y, w))
+            return self.family.value(eta, y, w), _flush_to_zero(self.family.gradient(eta, y, w))
         p = _exp_shifted(eta)
         total = p.sum(0)
         value = (total.log() - eta.mul_(y).sum(0)) @ w
@@ -184,7 +186,9 @@ class Tiled:
 
     @cached_property
     def _held(self) -> Tensor | None:
-        small = self.n * self.shape[1] <= HELD or isinstance(self.objective.design, Dense)
+        small = self.n * self.shape[1] <= MAX_CACHED_ENTRIES or isinstance(
+            self.objective.design, Dense
+        )
         return self._standardized(slice(None)).contiguous() if small else None
 
     @cached_property
@@ -209,6 +213,6 @@ def _exp_shifted(eta: Tensor) -> Tensor:
     return eta.sub_(eta.amax(0)).clamp(min=-46).exp_()
 
 
-def _flushed(x: Tensor) -> Tensor:
+def _flush_to_zero(x: Tensor) -> Tensor:
     """x with tiny values, as of a confident model, set to zero: subnormals slow a CPU tenfold."""
     return F.hardshrink(x, 1e-20)

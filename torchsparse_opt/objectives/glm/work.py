@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
-from torchsparse_opt.objectives.batch import ENTRY, OPERATION
+from torchsparse_opt.objectives.batch import ENTRY_FLOPS, OP_FLOPS
 
 if TYPE_CHECKING:
     from .linear import LinearPoint
 
 NEWTON_STEPS = 3  # doubled for heavy-tailed columns, where Newton steps fall short
 REWEIGHTED_STEPS = 16  # for a nonsmooth loss, where convergence is only linear
-LOSS = 20 * ENTRY  # the FLOPs of one row's loss
-STEP = 100 * OPERATION  # the overhead of a Newton step, or of scoring all the columns
+ROW_LOSS_FLOPS = 20 * ENTRY_FLOPS  # the FLOPs of one row's loss
+STEP_FLOPS = 100 * OP_FLOPS  # the overhead of a Newton step, or of scoring all the columns
 
 
 class LinearWork(NamedTuple):
@@ -33,7 +33,7 @@ class LinearWork(NamedTuple):
 
     @property
     def setup(self) -> float:
-        return 20 * OPERATION + 3 * ENTRY * self.columns * self.rows
+        return 20 * OP_FLOPS + 3 * ENTRY_FLOPS * self.columns * self.rows
 
     @property
     def rough_steps(self) -> int:
@@ -42,13 +42,20 @@ class LinearWork(NamedTuple):
 
     def step(self, size: int) -> float:
         """The FLOPs of one support's Newton step."""
-        return OPERATION / 2 + self.rows * (size * (size + 4 * ENTRY) + 5 * LOSS * self.outputs)
+        return OP_FLOPS / 2 + self.rows * (
+            size * (size + 4 * ENTRY_FLOPS) + 5 * ROW_LOSS_FLOPS * self.outputs
+        )
 
     def scores(self, size: int) -> float:
         """The FLOPs of the products with all the columns that score additions to one support."""
-        return (size + 2) * self.outputs * (self.rows + 3 * ENTRY) * (self.columns + 4 * ENTRY)
+        return (
+            (size + 2)
+            * self.outputs
+            * (self.rows + 3 * ENTRY_FLOPS)
+            * (self.columns + 4 * ENTRY_FLOPS)
+        )
 
     def level(self, size: int, children: int) -> tuple[float, float]:
         """The FLOPs of scoring supports and refitting `children` of each: fixed, per support."""
         steps = self.rough_steps
-        return (1 + steps) * STEP, self.scores(size) + steps * children * self.step(size)
+        return (1 + steps) * STEP_FLOPS, self.scores(size) + steps * children * self.step(size)

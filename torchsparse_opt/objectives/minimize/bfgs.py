@@ -14,9 +14,9 @@ from torchsparse_opt.objectives.base import Point
 from .region import Region
 
 # The most coordinates for a dense inverse Hessian; beyond, only its scale is estimated.
-DENSE = 2000
-STEPS = 1000
-PROGRESS = 1e-7  # the tightest tolerance: nonsmooth losses converge slowly
+MAX_DENSE_BFGS_SIZE = 2000
+MAX_STEPS = 1000
+MIN_TOL = 1e-7  # the tightest tolerance: nonsmooth losses converge slowly
 
 
 def bfgs(
@@ -27,15 +27,15 @@ def bfgs(
     See Lewis and Overton (2013): the strong Wolfe search of `torch.optim.LBFGS` stalls at the
     first nonsmooth point. `inverse` is a first guess at the inverse Hessian.
     """
-    size, tol = len(point.x), max(tol, PROGRESS)
+    size, tol = len(point.x), max(tol, MIN_TOL)
     length = float(point.gradient.norm())
     if not 0 < length < math.inf:
         return
     scale = max(abs(point.value), 1e-12) / length**2
-    if inverse is None and size <= DENSE:
+    if inverse is None and size <= MAX_DENSE_BFGS_SIZE:
         inverse = point.x.new_full((size,), scale).diag()
     values, window = [point.value], min(5 + size, 25)
-    for _ in range(STEPS):
+    for _ in range(MAX_STEPS):
         free = None if region is None else ~region.pinned(point.x, point.gradient)
         gradient = _on(point.gradient, free)
         direction = -_on(scale * gradient if inverse is None else inverse @ gradient, free)

@@ -26,9 +26,9 @@ from torchsparse_opt.runtime.evaluations import count_evaluations
 
 from .region import Region
 
-LARGEST = 1500  # the most coordinates, since each step factors their normal equations
-STEPS = 100
-BOUNDARY = 0.995  # the fraction of the way to the boundary that a step may go
+MAX_SIZE = 1500  # the most coordinates, since each step factors their normal equations
+MAX_STEPS = 100
+FRACTION_TO_BOUNDARY = 0.995  # the fraction of the way to the boundary that a step may go
 
 
 def pinball_of(point: Point) -> LinearPoint | None:
@@ -38,7 +38,7 @@ def pinball_of(point: Point) -> LinearPoint | None:
     if not (isinstance(point, LinearPoint) and type(point.response.family) is QuantileFamily):
         return None
     loss = point.objective
-    small = loss.size <= min(LARGEST, loss.direct)
+    small = loss.size <= min(MAX_SIZE, loss.direct)
     return point if small and not isinstance(loss.design, Sharded) else None
 
 
@@ -49,15 +49,15 @@ def interior_point(point: Point, pinball: LinearPoint, region: Region | None, to
     # A start that fits exactly gives the slacks no scale, though a ridge may move it.
     if not 0 < (level := max(level, least**0.5 * point.value)) < math.inf:
         return point
-    program = Program(point, pinball, region, level)
-    for _ in range(STEPS):
+    program = InteriorPointState(point, pinball, region, level)
+    for _ in range(MAX_STEPS):
         if not program.step() > max(tol**2, least) * max(program.loss(), least * level):
             break
     found = point.objective.at(program.solution())
     return found if found.value < point.value else point
 
 
-class Program:
+class InteriorPointState:
     """The interior point method's iterate. `level`, a typical residual, initialises the slacks."""
 
     def __init__(
@@ -121,7 +121,9 @@ class Program:
         length = length.clamp(max=1)
         centring = (shares @ (S.addcmul(length, dS) * Z.addcmul(length, dZ)) / gap) ** 3
         dx, dS, dZ, length = direction(centring * gap / shares.sum() - products - length * dS * dZ)
-        if not math.isfinite(taken := min(float(length + 0 * dx.sum()) * BOUNDARY, 1.0)):
+        if not math.isfinite(
+            taken := min(float(length + 0 * dx.sum()) * FRACTION_TO_BOUNDARY, 1.0)
+        ):
             return 0.0
         self.x, self.slacks, self.multipliers = self.x + taken * dx, S + taken * dS, Z + taken * dZ
         self.infeasibility *= 1 - taken

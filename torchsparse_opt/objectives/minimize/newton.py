@@ -19,10 +19,10 @@ from .interior import interior_point, pinball_of
 from .radius import by_multiplier, projected_gradient
 from .region import Region
 
-DIRECT = 1500  # the largest support whose Hessian a search may factor
+MAX_CHOLESKY_SIZE = 1500  # the largest support whose Hessian a search may factor
 ARMIJO = 1e-4
-POOR_STEPS = 4  # consecutive mispredicted steps after which Newton's method gives up
-SHORT_STEP = 2.0**-12  # a Newton step that must be cut further shows that the model is wrong
+MAX_POOR_STEPS = 4  # consecutive mispredicted steps after which Newton's method gives up
+MIN_STEP_LENGTH = 2.0**-12  # a Newton step that must be cut further shows that the model is wrong
 
 
 def minimize(
@@ -83,7 +83,7 @@ def _newton(
         predicted = -float(point.gradient @ direction) / 2
         noise = objective.noise(point.value, first)
         small = 0 <= predicted <= max(noise, tol * objective.height(point.value, first))
-        if small and (region is None or _stays(point, direction, region)):
+        if small and (region is None or _is_feasible_step(point, direction, region)):
             last = objective.at(point.x + direction)
             if not point.value - last.value > 1.9 * predicted + noise:
                 yield last if last.value <= point.value + noise else point
@@ -98,7 +98,7 @@ def _newton(
         yield point
         if objective.vanishes(point.value):
             break
-        if poor_steps == POOR_STEPS or (poor_steps and not point.curvature(direction)):
+        if poor_steps == MAX_POOR_STEPS or (poor_steps and not point.curvature(direction)):
             return point
     return None
 
@@ -116,12 +116,14 @@ def newton_direction(point: Point, rhs: Tensor, tol: float = 1e-10) -> Tensor:
 
 def factorable(objective: Objective, size: int) -> bool:
     """Whether a search can afford to factor the Hessian of `size` coordinates."""
-    return size <= min(DIRECT, objective.direct)
+    return size <= min(MAX_CHOLESKY_SIZE, objective.direct)
 
 
 def _by_cholesky(objective: Objective) -> bool:
     """Whether to use Cholesky and not CG. The limit is higher for a quadratic, factored once."""
-    return objective.size <= min(DIRECT * (2.5 if objective.quadratic else 0.4), objective.direct)
+    return objective.size <= min(
+        MAX_CHOLESKY_SIZE * (2.5 if objective.quadratic else 0.4), objective.direct
+    )
 
 
 def hessian_solver(
@@ -164,7 +166,7 @@ def _masked(point: Point, free: Tensor) -> Callable[[Tensor], Tensor]:
     return lambda v: point.hvp(v) * free
 
 
-def _stays(point: Point, direction: Tensor, region: Region) -> bool:
+def _is_feasible_step(point: Point, direction: Tensor, region: Region) -> bool:
     return torch.equal(region.clamp(point.x + direction), point.x + direction)
 
 
@@ -172,7 +174,7 @@ def _backtrack(
     point: Point, direction: Tensor, predicted: float, region: Region | None
 ) -> Point | None:
     """Backtracking line search: the first point that meets the Armijo condition, or None."""
-    steps = [2.0**-i for i in range(1 - int(math.log2(SHORT_STEP)))]
+    steps = [2.0**-i for i in range(1 - int(math.log2(MIN_STEP_LENGTH)))]
     if region is not None:
         # The step to the nearest bound always descends, however short, and pins a coordinate.
         room = torch.where(direction > 0, region.upper, region.lower) - point.x

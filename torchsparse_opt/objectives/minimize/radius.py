@@ -8,9 +8,9 @@ from torch import Tensor
 from torchsparse_opt.objectives.base import Objective, Point
 from torchsparse_opt.objectives.ridged import Ridged
 
-from .region import BOUNDARY, Region
+from .region import BOUNDARY_RTOL, Region
 
-STEPS = 500
+MAX_STEPS = 500
 
 
 def by_multiplier(
@@ -27,7 +27,7 @@ def by_multiplier(
 
     pull = float((start.gradient.square() / region.metric).nan_to_num(0, 0, 0).sum()) ** 0.5
     guess = pull / region.radius if pull and region.radius else 1.0
-    found = region.onto_ball(solve, guess, min(max(tol**2, 1e-11), BOUNDARY))
+    found = region.onto_ball(solve, guess, min(max(tol**2, 1e-11), BOUNDARY_RTOL))
     point = start.objective.at(region.project(found))
     if point.value <= start.value:
         yield point
@@ -40,7 +40,7 @@ def projected_gradient(point: Point, region: Region, tol: float) -> Iterator[Poi
     if not 0 < length < math.inf:
         return
     step = (float(point.x.norm()) or 1.0) / length
-    for _ in range(STEPS):
+    for _ in range(MAX_STEPS):
         least = max(tol**2 * objective.height(point.value, first), objective.eps * abs(point.value))
         while True:
             x = region.project(point.x.add(point.gradient, alpha=-step))

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-BOUNDARY = 1e-6  # a fit within this relative distance of the radius is on the boundary
-LOOSE_BOUNDARY = 1e-2  # that distance for a loose fit, such as of a nonsmooth loss
+BOUNDARY_RTOL = 1e-6  # a fit within this relative distance of the radius is on the boundary
+LOOSE_BOUNDARY_RTOL = 1e-2  # that distance for a loose fit, such as of a nonsmooth loss
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Region:
         assert self.radius is not None
         moving = x.masked_fill(self.pinned(x, gradient) | (self.metric == 0), 0.0)
         multiplier = -(gradient @ moving) / ((self.metric * moving) @ moving)
-        slack = LOOSE_BOUNDARY if loose else BOUNDARY
+        slack = LOOSE_BOUNDARY_RTOL if loose else BOUNDARY_RTOL
         reached = (self.metric * x) @ x * (1 + slack) ** 2 >= self.radius * self.radius
         return multiplier.nan_to_num(0, 0, 0).clamp(min=0) * reached * self.metric
 

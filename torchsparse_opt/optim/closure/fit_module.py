@@ -12,7 +12,7 @@ from torchsparse_opt.constraints import Constraint, as_constraint
 from torchsparse_opt.optim.budget import Scope
 from torchsparse_opt.optim.choice import Choice
 from torchsparse_opt.runtime.inputs import as_number, check_arity
-from torchsparse_opt.runtime.interrupts import attaching
+from torchsparse_opt.runtime.interrupts import result_on_interrupt
 from torchsparse_opt.solvers import Iterate, Result, Solver, solve
 from torchsparse_opt.solvers.registry import as_solver
 
@@ -78,12 +78,12 @@ def fit(
         """Install the best result after Ctrl-C, which has restored the old parameters."""
         if searched is None or result is None:
             return None
-        with _buffers_kept(kept), searched.loss.borrowed():
+        with _buffers_kept(kept), searched.loss.restoring():
             searched.install(result.coef, result.intercept)
         return result
 
     with (
-        attaching(installed),
+        result_on_interrupt(installed),
         _buffers_kept(kept),
         closure_problem(plan, lambda: loss_fn(module), fitted) as problem,
     ):

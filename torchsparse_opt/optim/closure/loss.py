@@ -15,7 +15,7 @@ from torchsparse_opt.models import Layout
 from torchsparse_opt.optim.budget import Budget, unflatten
 from torchsparse_opt.optim.normalized import set_singular_vectors, zero_empty_slices
 from torchsparse_opt.optim.weights import PowerIteration
-from torchsparse_opt.runtime.modes import plain_mode, wide
+from torchsparse_opt.runtime.modes import plain_mode, wide_dtype
 from torchsparse_opt.runtime.torch_internals import singular_vectors
 
 from .ddp import DataParallel
@@ -60,7 +60,7 @@ class ClosureLoss:
         self._autocast = kind, torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind)
 
     @contextmanager
-    def borrowed(self) -> Iterator[None]:
+    def restoring(self) -> Iterator[None]:
         """Restore the gradients on exit, and after a failure the values and statistics too."""
         with plain_mode(self.device):
             vectors = (singular_vectors(x.module, x.prefix) for x in self._spectral.values())
@@ -107,7 +107,7 @@ class ClosureLoss:
         flat = []
         for param, way, part in zip(self.params, self._layouts, parts, strict=True):
             part = param.new_zeros(param.shape) if part is None else part.to_dense()
-            flat.append(way.oriented(part).reshape(-1).to(self.device, wide(self.device)))
+            flat.append(way.oriented(part).reshape(-1).to(self.device, wide_dtype(self.device)))
         return torch.cat(flat)
 
     def split(self, x: Tensor) -> list[Tensor]:
@@ -199,14 +199,14 @@ class ClosureLoss:
                 f"{again:.9g}: compute the loss on a fixed batch, with dropout off "
                 "(model.eval()). To train on random batches, use optim.Constrained"
             )
-        if self.calls_backward and all(self._contradicts(here, reach) for reach in (1, 4)):
+        if self.calls_backward and all(self._gradient_mismatch(here, reach) for reach in (1, 4)):
             raise ValueError(
                 "the gradient that the closure leaves is not that of the loss it returns: call "
                 "backward() on the very loss that is returned (or return the sum of its parts), "
                 "without clipping and without a GradScaler"
             )
 
-    def _contradicts(self, here: Evaluation, reach: float) -> bool:
+    def _gradient_mismatch(self, here: Evaluation, reach: float) -> bool:
         """Whether the slope along the gradient is far outside the secants on either side."""
         x, norm = self.read(), float(here.gradient.norm())
         if not 0 < norm < math.inf:

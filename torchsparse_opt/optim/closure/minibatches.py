@@ -11,14 +11,14 @@ from typing import Any
 from .problem import ClosureProblem
 
 # A search is harmful if it raised the next loss by more than this fraction.
-HARM = 0.01
+MIN_HARM = 0.01
 # Harmful searches add to a score, which decays by this factor from one loss to the next.
-MEMORY = 0.97
-LIMIT = 8  # the score above which an error is raised
+HARM_DECAY = 0.97
+MAX_HARM_SCORE = 8  # the score above which an error is raised
 # Harm of this fraction of the first loss (or of a larger, later one) scores nearly the limit.
-GROSS = 0.3
+SEVERE_HARM = 0.3
 # Below this relative change in a secant, the loss has only gained a linear term.
-SAME_CURVATURE = 0.01
+SECANT_TOLERANCE = 0.01
 
 #: Plain data, for a checkpoint: where the present search began, the gradient there, the first loss
 #: of the loop, and the score of its harmful searches.
@@ -31,7 +31,7 @@ def begin_trail(problem: ClosureProblem, earlier: Trail | None) -> Trail:
     return counts | {"origin": problem.loss.read(), "gradient": problem.here.gradient}
 
 
-def checked(problem: ClosureProblem, trail: Trail, name: str) -> Trail:
+def update_trail(problem: ClosureProblem, trail: Trail, name: str) -> Trail:
     """Update the trail's harm score by the new loss. Raises after too many harmful searches.
 
     The parameters must be as that search left them, and `trail["last"]` its gradient there.
@@ -43,11 +43,11 @@ def checked(problem: ClosureProblem, trail: Trail, name: str) -> Trail:
     loss.write(present)
     secant = now.gradient - before.gradient
     change = secant - (trail["last"] - trail["gradient"]).to(secant.device)
-    harm, weight = now.value - before.value, MEMORY * trail["harmful"]
-    if harm > HARM * abs(now.value) and not change.norm() < SAME_CURVATURE * secant.norm():
+    harm, weight = now.value - before.value, HARM_DECAY * trail["harmful"]
+    if harm > MIN_HARM * abs(now.value) and not change.norm() < SECANT_TOLERANCE * secant.norm():
         scale = max(trail["first"], abs(now.value), abs(before.value))
-        weight += 1 + (LIMIT - 2) * min(1, harm / (GROSS * scale))
-    if weight > LIMIT:
+        weight += 1 + (MAX_HARM_SCORE - 2) * min(1, harm / (SEVERE_HARM * scale))
+    if weight > MAX_HARM_SCORE:
         raise RuntimeError(
             f"the loss keeps changing, and {name}'s steps make the next loss worse, as on "
             f"mini-batches: it solves for each batch in turn, and diverges. Give {name} one fixed "

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives import Objective, Point
-from torchsparse_opt.objectives.base import BATCH
-from torchsparse_opt.objectives.function import EXACT_DIAGONAL
+from torchsparse_opt.objectives.base import HVP_BATCH_ENTRIES
+from torchsparse_opt.objectives.function import MAX_EXACT_DIAGONAL
 from torchsparse_opt.runtime.evaluations import check_time, count_evaluations
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 
@@ -75,7 +75,7 @@ class ClosureObjective(Objective):
         try:
             slope = self._slope(loss) if graph is None else graph[2]
             self._graph = x, self.loss.writes, slope
-            rows = max(1, BATCH // max(1, self.loss.activations))
+            rows = max(1, HVP_BATCH_ENTRIES // max(1, self.loss.activations))
             return torch.cat([self._products(slope, chunk) for chunk in v.split(rows)])
         except OUT_OF_MEMORY:
             raise
@@ -126,7 +126,7 @@ class ClosurePoint(Point):
 
     @cached_property
     def diagonal(self) -> Tensor | None:
-        return self.hessian().diagonal() if self.objective.size <= EXACT_DIAGONAL else None
+        return self.hessian().diagonal() if self.objective.size <= MAX_EXACT_DIAGONAL else None
 
     def _hvp(self, v: Tensor) -> Tensor:
         product = self.objective.exact_hvp(self.x, v)

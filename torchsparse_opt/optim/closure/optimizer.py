@@ -21,11 +21,11 @@ from torchsparse_opt.optim.budget import (
     pooled,
 )
 from torchsparse_opt.optim.checkpoint import (
+    add_metadata,
     budget_settings,
     plain_constraint,
     require_same,
-    stamped,
-    unstamped,
+    split_metadata,
     with_live_budgets,
 )
 from torchsparse_opt.optim.choice import Choice
@@ -38,9 +38,9 @@ from torchsparse_opt.solvers import ConvergenceWarning, Problem, Solver, Status
 from torchsparse_opt.solvers.loop import Run
 from torchsparse_opt.solvers.solve import convergence_message, prepare
 
-from .minibatches import Trail, begin_trail, checked
+from .minibatches import Trail, begin_trail, update_trail
 from .problem import ClosureProblem, Plan, closure_problem
-from .serialization import Outdated, packed, resume, suspend, unpacked
+from .serialization import OutdatedStateError, packed, resume, suspend, unpacked
 
 _NOMINAL_LR = 1.0
 
@@ -247,10 +247,10 @@ class ClosureOptimizer(Wrapper):
             tol = self.solver.tol if self.tol is None else self.tol
             again = Problem(objective, constraint, tol=tol, seed=self.seed)
             # The parameters hold the best point, so a search that cannot go on starts from there.
-            with contextlib.suppress(Outdated):
+            with contextlib.suppress(OutdatedStateError):
                 return resume(search["run"], again, self.solver), trail
         elif trail is not None and not trail["solved"]:  # solving a series of problems is valid
-            trail = checked(problem, trail, type(self).__name__)
+            trail = update_trail(problem, trail, type(self).__name__)
         trail = begin_trail(problem, trail)
         init = problem.start(self.solver)
         run = prepare(objective, constraint, self.solver, init=init, tol=self.tol, seed=self.seed)
@@ -272,10 +272,10 @@ class ClosureOptimizer(Wrapper):
             "search": self._search,
         }
         kind = self._solver.__name__
-        return stamped(super()._save(), self.param_groups, kind=kind, search=packed(contents))
+        return add_metadata(super()._save(), self.param_groups, kind=kind, search=packed(contents))
 
     def _load(self, state_dict: dict[str, Any]) -> None:
-        state_dict, record = unstamped(state_dict, self.param_groups, self._solver.__name__)
+        state_dict, record = split_metadata(state_dict, self.param_groups, self._solver.__name__)
         contents = unpacked(record["search"])
         solver = self._make_solver(contents["settings"])
         groups, scope = state_dict["param_groups"], contents["options"]["scope"]

@@ -28,7 +28,7 @@ from .loss import ClosureLoss
 from .objective import ClosureObjective
 from .product import combined
 
-GROWERS = (solvers.OMP, solvers.OMPR, solvers.LocalSearch, solvers.ARHT, solvers.FoBa)
+GREEDY_SOLVERS = (solvers.OMP, solvers.OMPR, solvers.LocalSearch, solvers.ARHT, solvers.FoBa)
 
 
 class Plan:
@@ -99,7 +99,7 @@ class ClosureProblem:
         coef, _ = self.objective.decode(self.objective.initial)
         if self.constraint.allows(coef != 0):
             return coef
-        if isinstance(solver, GROWERS):
+        if isinstance(solver, GREEDY_SOLVERS):
             zero = self.objective.at(self.objective.encode(torch.zeros_like(coef)))
             slopes = self.loss.split(zero.gradient)[: len(self._constrained)]
             if math.isfinite(zero.value) and all(g.any() and g.isfinite().all() for g in slopes):
@@ -142,7 +142,7 @@ def closure_problem(
     `modules` may hold batch norms that the closure runs compiled, where no hook sees them.
     """
     loss = ClosureLoss(closure, plan.trainable, plan.spectral)
-    with loss.borrowed():
+    with loss.restoring():
         for module in modules:
             loss.statistics.notice(module)
         yield ClosureProblem(plan, loss)

@@ -17,7 +17,7 @@ _CONTAINERS = {kind.__name__: kind for kind in (tuple, list, frozenset)}
 _MEMBERS = ("state", "status", "best", "point", "history")
 
 
-class Outdated(Exception):
+class OutdatedStateError(Exception):
     """The run was saved by a release whose solver kept another state."""
 
 
@@ -29,7 +29,7 @@ def suspend(run: Run) -> dict[str, Any]:
 
 def resume(saved: dict[str, Any], problem: Problem, solver: Solver[Any]) -> Run:
     """Rebuild a suspended run on a new problem with the same loss."""
-    revive = _Reviver(problem.objective)
+    revive = _Deserializer(problem.objective)
     problem.init, problem.start = revive(saved["init"]), revive(saved["start"])
     run = Run(problem, solver)
     for name, value in saved["members"].items():
@@ -63,7 +63,7 @@ def _plain(value: Any) -> Any:
     raise TypeError(f"a solver's state cannot be saved while it holds a {type(value).__name__}")
 
 
-class _Reviver:
+class _Deserializer:
     """Rebuilds objects from `_plain` data. A shared point stays shared, and is evaluated once."""
 
     def __init__(self, objective: Objective) -> None:
@@ -107,4 +107,4 @@ def _state_class(name: str, members: set[str]) -> type[State]:
     for kind in _descendants(State):
         if _name(kind) == current_name(name) and set(_saved(kind)) == members:
             return kind
-    raise Outdated(name)
+    raise OutdatedStateError(name)

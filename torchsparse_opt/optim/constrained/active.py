@@ -25,7 +25,7 @@ from torchsparse_opt.optim.shards import count_nonzero, local
 from torchsparse_opt.runtime.torch_internals import never_compiled
 
 from .batch_norm import NormedNeurons
-from .loads import are_other_weights
+from .loads import were_reloaded
 from .masks.blocks import restrict
 from .masks.floors import check_floors
 from .masks.select import allows, check_sharding
@@ -141,7 +141,7 @@ class ActiveBudgets:
         """Record which tensors the coming update reaches, and the first supports of new ones."""
         covered = self.constrained_parameters()
         if self.coverage.chosen:
-            self._reach([x.param for x in covered if not self.is_counted(x.param)])
+            self._lend_zero_grads([x.param for x in covered if not self.is_counted(x.param)])
         found = [x for x in covered if x.param.grad is not None or self.is_counted(x.param)]
         if len(found) != len(self._counted) or not all(map(_same, found, self._counted)):
             check_numbering(self.planned(), found)
@@ -208,7 +208,7 @@ class ActiveBudgets:
         """Reset the supports of `written` tensors that hold other weights. Returns whether so."""
         states = self.mask_states(self.budgets).of([p for p in written if self.is_counted(p)])
         masks = [self.coverage.weight(param).nonzero(param) for param in states.params]
-        if not masks or not are_other_weights(states, masks, frozen, by_user):
+        if not masks or not were_reloaded(states, masks, frozen, by_user):
             return False
         states.start_from(masks)
         self.supports_changed()
@@ -223,7 +223,7 @@ class ActiveBudgets:
             if support is not None and tensor is not None:
                 restrict([local(tensor)], [local(support)])
 
-    def _reach(self, params: Sequence[Tensor]) -> None:
+    def _lend_zero_grads(self, params: Sequence[Tensor]) -> None:
         """Give a temporary zero gradient to tensors with none, so the optimizer creates state."""
         unreached = [param for param in params if param.grad is None]
         for param in unreached:

@@ -16,8 +16,8 @@ from torchsparse_opt.runtime.warn import warn
 from .masks.select import allows
 from .schedule import Ramp
 
-_INTERVAL = 10
-_FEWEST_STAGES = 20  # mask updates in a ramp; a short one gets a shorter interval
+_DEFAULT_INTERVAL = 10
+_MIN_RAMP_UPDATES = 20  # mask updates in a ramp; a short one gets a shorter interval
 
 
 def as_floor(floor: Any) -> float:
@@ -41,8 +41,8 @@ def as_interval(interval: int | None, ramp: Ramp | None) -> int:
     if interval is not None:
         return as_count(interval, "interval", least=1)
     if ramp is None or ramp.start == ramp.end:
-        return _INTERVAL
-    return min(max((ramp.end - ramp.start) // _FEWEST_STAGES, 1), _INTERVAL)
+        return _DEFAULT_INTERVAL
+    return min(max((ramp.end - ramp.start) // _MIN_RAMP_UPDATES, 1), _DEFAULT_INTERVAL)
 
 
 def sharded_parts(model: nn.Module | None, params: list[Tensor]) -> tuple[Any, ...]:
@@ -54,7 +54,7 @@ def sharded_parts(model: nn.Module | None, params: list[Tensor]) -> tuple[Any, .
     return parts
 
 
-def check_thinning(budgets: Sequence[Budget]) -> None:
+def check_prunable(budgets: Sequence[Budget]) -> None:
     """Warn or raise if a pattern cannot prune a layer, as with 2:4 on a depthwise convolution."""
     dense = [b for b in budgets if b.leaves_dense and any(w.is_layer for w in b.weights)]
     if not dense:

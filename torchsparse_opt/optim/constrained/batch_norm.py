@@ -66,14 +66,14 @@ class NormedNeurons:
 
     def after_step(self) -> None:
         for param, cap in self._caps.items():
-            cap.pin(param)
+            cap.record_checksum(param)
 
 
 class _GradientCap:
     """Scales the gradient of each neuron's dropped weights down to that of the median neuron.
 
     An empty neuron gets none, and so stays empty. As a hook it acts before any clipping, but only
-    on weights that are as `pin` saw them: another optimizer may have taken over the model.
+    on weights that are as `record_checksum` saw them: another optimizer may have taken them over.
     """
 
     def __init__(self, support: Tensor, layout: Layout) -> None:
@@ -81,7 +81,7 @@ class _GradientCap:
         self._checksum: Tensor | None = None
         self.acted: Tensor | None = None  #: whether the hook applied the cap; None if not called
 
-    def pin(self, param: Tensor) -> None:
+    def record_checksum(self, param: Tensor) -> None:
         self._checksum, self.acted = _checksum(param), None
 
     def __call__(self, param: Tensor) -> None:

@@ -41,7 +41,9 @@ class LastCheck:
     def record(self, shortfall: str | None) -> None:
         """Record the weights' versions, and why the budget does not hold yet (None if it does)."""
         self._shortfall = shortfall
-        self._versions = {p: _stamp(p) for budget in self._active.budgets for p in budget.params}
+        self._versions = {
+            p: _write_version(p) for budget in self._active.budgets for p in budget.params
+        }
 
     def forget(self) -> None:
         self._versions = {}
@@ -49,7 +51,7 @@ class LastCheck:
     def written(self) -> list[Tensor]:
         """The budgets' tensors that something else may have written since `record`."""
         params = (param for budget in self._active.budgets for param in budget.params)
-        return [param for param in params if self._versions.get(param) != _stamp(param)]
+        return [param for param in params if self._versions.get(param) != _write_version(param)]
 
     def run(self) -> None:
         with suppress(Exception):  # the device, or the interpreter, may be shutting down
@@ -74,7 +76,7 @@ class LastCheck:
         return None
 
 
-def _stamp(param: Tensor) -> tuple[int, int]:
+def _write_version(param: Tensor) -> tuple[int, int]:
     """A fingerprint that changes with any write in place, and with an assignment to `.data`."""
     return version(param), 0 if is_sharded(param) else param.data_ptr()
 

@@ -11,12 +11,12 @@ from torchsparse_opt.optim.shards import summed
 from .masks.state import MaskStates
 
 # Values that fill all the zeros are noise if their RMS is below this fraction of the kept weights'.
-NOISE = 0.1
+MAX_NOISE_RATIO = 0.1
 # The fraction of a support, or of its complement, that may differ by chance or by a clamp.
-FEW = 0.1
+MAX_MISMATCH = 0.1
 
 
-def are_other_weights(
+def were_reloaded(
     states: MaskStates, nonzeros: Sequence[Tensor], frozen: bool, by_user: bool
 ) -> bool:
     """Whether tensors that something else has written should get supports of their own.
@@ -30,10 +30,10 @@ def are_other_weights(
     sums = summed([_sums(*triple) for triple in triples], states.params).sum(0).tolist()
     kept, dropped, held, strays, inside, outside = sums
     if not strays:
-        return not frozen and held < (1 - FEW) * kept
-    if strays < (1 - FEW) * dropped or held < (1 - FEW) * kept:
+        return not frozen and held < (1 - MAX_MISMATCH) * kept
+    if strays < (1 - MAX_MISMATCH) * dropped or held < (1 - MAX_MISMATCH) * kept:
         return True
-    return not by_user and outside * kept > NOISE**2 * inside * dropped
+    return not by_user and outside * kept > MAX_NOISE_RATIO**2 * inside * dropped
 
 
 def _sums(value: Tensor, support: Tensor, nonzeros: Tensor) -> Tensor:

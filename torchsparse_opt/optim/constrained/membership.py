@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from torchsparse_opt.optim.coverage import listed
 
-_ABRUPT = 0.1  # the share of its weights that a tensor may lose on joining, without a warning
+# the share of its weights that a tensor may lose on joining, without a warning
+_MAX_SILENT_CUT = 0.1
 
 
 def cut_on_joining(
@@ -12,7 +13,7 @@ def cut_on_joining(
 ) -> list[Warning]:
     """A warning if the support sizes show that joining tensors were pruned abruptly."""
     triples = zip(names, before, after, strict=True)
-    cut = [f"{name} ({1 - b / a:.0%})" for name, a, b in triples if a - b > _ABRUPT * a]
+    cut = [f"{name} ({1 - b / a:.0%})" for name, a, b in triples if a - b > _MAX_SILENT_CUT * a]
     message = (
         f"step {step} cut at once, which costs accuracy, a large share of {listed(cut)}: a tensor "
         "that is unfrozen, added or first used late has only what is left of the ramp. Train it "

@@ -33,13 +33,13 @@ from .arguments import (
     as_interval,
     as_schedule,
     check_curvature,
-    check_thinning,
+    check_prunable,
     require_pruned,
     sharded_parts,
 )
 from .bypass import guard
 from .curvature.factors import Factors
-from .curvature.newton import GATHERED_STEPS, Curvature
+from .curvature.newton import CURVATURE_STEPS, Curvature
 from .finishing import cut_copy, cut_model, release, withhold
 from .last_check import LastCheck
 from .masks.bounds import clip_to_bounds
@@ -48,7 +48,7 @@ from .masks.state import create_state, recast_state, remove_state
 from .masks.update import update_masks
 from .onlookers import forget_plateau, plateau_schedulers
 from .schedule import Ramp
-from .wrapped import accumulates, check_wrappable, watching
+from .wrapped import check_wrappable, is_accumulating, watching
 
 
 class Constrained(Wrapper):
@@ -120,7 +120,7 @@ class Constrained(Wrapper):
         choice = Choice(model, layers)
         self._sharded_modules = sharded_parts(model, tensors_of(optimizer.param_groups))
         self._active = ActiveBudgets(optimizer, constraint, scope, choice, as_floor(floor))
-        check_thinning(self._active.planned())
+        check_prunable(self._active.planned())
         self.curvature = bool(curvature)
         if self.curvature:
             check_curvature(optimizer, self._active.planned())
@@ -322,9 +322,9 @@ class Constrained(Wrapper):
     @never_compiled
     def _before_update(self) -> None:
         self._active.before_update(self._start())
-        coming = range(self.steps + 1, self.steps + 1 + GATHERED_STEPS)
+        coming = range(self.steps + 1, self.steps + 1 + CURVATURE_STEPS)
         gathers = self.curvature and not self.frozen and any(map(self._selects, coming))
-        if gathers and not accumulates(self.optimizer):
+        if gathers and not is_accumulating(self.optimizer):
             self._curvature(self._active.budgets).gather()
 
     def _curvature(self, budgets: Sequence[Budget]) -> Curvature:
@@ -451,7 +451,7 @@ class Constrained(Wrapper):
         )
         with self._guard:
             state_dict = self.optimizer.state_dict()
-        return checkpoint.stamped(
+        return checkpoint.add_metadata(
             state_dict,
             self.param_groups,
             optimizer=self._kind(),
@@ -464,7 +464,7 @@ class Constrained(Wrapper):
         )
 
     def _load(self, state_dict: dict[str, Any]) -> None:
-        state_dict, record = checkpoint.unstamped(
+        state_dict, record = checkpoint.split_metadata(
             state_dict, self.param_groups, self._kind(), saving.FORMAT
         )
         saving.check_same_budget(self._active, state_dict, record)

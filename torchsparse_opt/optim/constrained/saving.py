@@ -61,7 +61,7 @@ def check_same_budget(
         others = [param for param, state in used if ("counted" in state) != (param in covered)]
     if others:
         names = listed([live.names.get(param, f"{tuple(param.shape)}") for param in others])
-        raise checkpoint.other_budget(f"only one of the two covers {names}")
+        raise checkpoint.budget_mismatch(f"only one of the two covers {names}")
 
 
 def restore(active: ActiveBudgets, record: Mapping[str, Any]) -> Ramp | None:

@@ -12,8 +12,8 @@ from torchsparse_opt.optim.coverage import listed
 from torchsparse_opt.optim.pooled_groups import PooledGroups
 from torchsparse_opt.optim.shards import count_nonzero, gathered, local
 
-from .masks.saliency import LEAST_SCORE, TOP_SCORE
-from .masks.select import laid_end_to_end, select
+from .masks.saliency import MAX_SCORE, MIN_SCORE
+from .masks.select import concat_scores, select
 
 
 def ramp_starts(budget: Budget, joining: set[Tensor]) -> dict[Tensor, tuple[Tensor, int]]:
@@ -48,12 +48,12 @@ def frozen_starts(
     counts = count_nonzero(masks.values(), budget.params)
     blank = [p for p, count in zip(masks, counts, strict=True) if p in joining and not count]
     if blank:
-        scores = [mask * TOP_SCORE for mask in masks.values()]
+        scores = [mask * MAX_SCORE for mask in masks.values()]
         for index, param in enumerate(masks):
             if any(param is other for other in blank):
                 scores[index] = _gradient_sizes(param)
         unshared = replace(budget, fair=False)  # an all-zero tensor takes nothing from the rest
-        chosen = dict(zip(masks, select(unshared, laid_end_to_end(scores), None), strict=True))
+        chosen = dict(zip(masks, select(unshared, concat_scores(scores), None), strict=True))
         masks |= {param: chosen[param] for param in blank}
     names = dict(zip(budget.params, budget.names, strict=True))
     given = zip(blank, count_nonzero([masks[p] for p in blank], blank), strict=True)
@@ -70,7 +70,7 @@ def frozen_starts(
 def _gradient_sizes(param: Tensor) -> Tensor:
     assert param.grad is not None
     sizes = local(param.grad).to_dense().float().abs().nan_to_num_(0)
-    return sizes.clamp_(LEAST_SCORE, TOP_SCORE**0.5)  # no sum of these outweighs a frozen weight
+    return sizes.clamp_(MIN_SCORE, MAX_SCORE**0.5)  # no sum of these outweighs a frozen weight
 
 
 def missing_units(budget: Budget, masks: Sequence[Tensor]) -> dict[Tensor, int]:

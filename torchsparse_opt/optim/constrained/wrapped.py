@@ -10,9 +10,9 @@ from torchsparse_opt.optim.wrapper import Wrapper
 from torchsparse_opt.runtime.torch_internals import is_stepped_in_backward
 
 # State keys of weight copies that an optimizer writes back to the parameters, by kind of optimizer.
-_SCHEDULE_FREE = ("z", "x", "y")
-_LOOKAHEAD = ("slow_buffer", "slow_params", "slow_param", "cached_params", "lookahead_params")
-_MASTER = ("master_param", "master_weight")
+_SCHEDULE_FREE_KEYS = ("z", "x", "y")
+_LOOKAHEAD_KEYS = ("slow_buffer", "slow_params", "slow_param", "cached_params", "lookahead_params")
+_MASTER_KEYS = ("master_param", "master_weight")
 
 _IN_BACKWARD = "it updates the weights during backward(), where no step() can constrain them"
 _REFUSED = {
@@ -36,16 +36,16 @@ def check_wrappable(optimizer: Any) -> None:
             f"got {optimizer!r:.80}"
         )
     inner = without_accelerate(optimizer)
-    if reason := _obstacle(inner):
+    if reason := _refusal_reason(inner):
         raise TypeError(f"Constrained cannot wrap {type(inner).__name__}: {reason}")
 
 
 def weight_copy_keys(optimizer: Optimizer) -> tuple[str, ...]:
     """The keys under which the optimizer's state holds a copy of the weights."""
     inner = without_accelerate(optimizer)
-    own = _SCHEDULE_FREE if _is_schedule_free(inner) else ("ax",) * isinstance(inner, ASGD)
+    own = _SCHEDULE_FREE_KEYS if _is_schedule_free(inner) else ("ax",) * isinstance(inner, ASGD)
     present = {key for state in inner.state.values() if isinstance(state, dict) for key in state}
-    return tuple(key for key in (*own, *_LOOKAHEAD, *_MASTER) if key in present)
+    return tuple(key for key in (*own, *_LOOKAHEAD_KEYS, *_MASTER_KEYS) if key in present)
 
 
 @contextmanager
@@ -65,13 +65,13 @@ def watching(optimizer: Optimizer) -> Iterator[Callable[[], bool]]:
         yield lambda: any(updates)
 
 
-def accumulates(optimizer: Any) -> bool:
+def is_accumulating(optimizer: Any) -> bool:
     """Whether this is Accelerate's wrapper, in the middle of gradient accumulation."""
     is_prepared = without_accelerate(optimizer) is not optimizer
     return is_prepared and not optimizer.gradient_state.sync_gradients
 
 
-def _obstacle(optimizer: Optimizer) -> str | None:
+def _refusal_reason(optimizer: Optimizer) -> str | None:
     for kind in type(optimizer).__mro__:
         if kind.__name__ in _REFUSED:
             return _REFUSED[kind.__name__]

@@ -62,7 +62,7 @@ class Caller:
                 "been used up is empty too)"
             )
 
-    def for_one_pass(self, batch: CalibrationBatch) -> CalibrationBatch:
+    def for_inference(self, batch: CalibrationBatch) -> CalibrationBatch:
         """The batch without targets, and with no key-value cache unless it asks for one."""
         given = {p.name for p in self._signature.positional[: len(batch.args)]} | set(batch.kwargs)
         extra = {"use_cache": False} if "use_cache" in set(self._signature.names) - given else {}
@@ -76,7 +76,7 @@ class Caller:
 
         def run(arguments: Any, padding: Padding) -> Any:
             return self(
-                self.for_one_pass(CalibrationBatch(arguments[0], arguments[1], None)), padding
+                self.for_inference(CalibrationBatch(arguments[0], arguments[1], None)), padding
             )
 
         tensors = self._named_tensors(batch)

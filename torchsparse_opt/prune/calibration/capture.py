@@ -14,13 +14,13 @@ from torchsparse_opt.runtime.torch_internals import tree_flatten, tree_leaves
 
 from .batches import CalibrationBatch, Caller
 from .calls import LayerCallMode
-from .disk_list import DeviceRoom, DiskList
+from .disk_list import DeviceMemoryLimit, DiskList
 from .moments import Moments, rows
 from .padding.tracking import Padding
 from .placement import Placement
 from .products import Call
 from .routes import Pair, Route
-from .survey import Stage, Survey
+from .survey import Stage, TraceSummary
 
 Pairs = Iterator[Pair]
 
@@ -37,9 +37,9 @@ class Capture:
     ) -> None:
         self.caller, self.placement = caller, placement or Placement(caller.model)
         layers = list(layers)
-        self.trace = Survey()
+        self.trace = TraceSummary()
         self._weights = {id(layer.weight) for layer in layers}
-        self._room = DeviceRoom(max(map(_bytes_to_fit, layers), default=0))
+        self._room = DeviceMemoryLimit(max(map(_bytes_to_fit, layers), default=0))
         self._batches = DiskList(self._room)  # each with its padding masks
         self._routes: list[Route] = []
         self._replaying = True
@@ -54,7 +54,7 @@ class Capture:
     def __len__(self) -> int:
         return len(self._batches)
 
-    def load(self, batches: Any) -> Survey:
+    def load(self, batches: Any) -> TraceSummary:
         """Read the batches, and trace the model on as many as it takes to see every layer's use."""
         routes: dict[tuple[int, str], Route] = {}
         for index, batch in enumerate(self.caller.read(batches)):
@@ -87,7 +87,7 @@ class Capture:
         batch, places = self._batches[[i for route in self._routes for i in route.indices][place]]
         padding = Padding(places)
         with self.placement.running(), LayerCallMode(lambda call: None, values):
-            leaves = tree_leaves(self.caller(self.caller.for_one_pass(batch), padding))
+            leaves = tree_leaves(self.caller(self.caller.for_inference(batch), padding))
         self.placement.release()
         return [
             padding.zeroed(x) for x in leaves if isinstance(x, Tensor) and x.is_floating_point()

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsparse_opt.runtime.memory import available
+from torchsparse_opt.runtime.memory import free_bytes
 from torchsparse_opt.runtime.torch_internals import TreeSpec, tree_flatten
 
-IN_MEMORY = 2**27  # bytes that a list keeps on the host, before it turns to a file
+MAX_HOST_BYTES = 2**27  # bytes that a list keeps on the host, before it turns to a file
 
 
 class _Stored(NamedTuple):
@@ -24,7 +24,7 @@ class _Held(NamedTuple):
     device: torch.device
 
 
-class DeviceRoom:
+class DeviceMemoryLimit:
     """The accelerator memory that `DiskList`s may use.
 
     That is half of what was free at first, beyond the `reserved` bytes. The other half is left to
@@ -38,7 +38,7 @@ class DeviceRoom:
     def fits(self, tensor: Tensor) -> bool:
         if tensor.is_cpu:
             return False
-        free = available(tensor.device)
+        free = free_bytes(tensor.device)
         at_first = self._at_first.setdefault(tensor.device, free)
         return free - tensor.nbytes >= (at_first + self._reserved) / 2
 
@@ -46,10 +46,10 @@ class DeviceRoom:
 class DiskList:
     """A list of nested tuples, lists and dicts of tensors. Each read returns fresh tensors."""
 
-    def __init__(self, on_device: DeviceRoom) -> None:
+    def __init__(self, on_device: DeviceMemoryLimit) -> None:
         self._on_device = on_device
         self._file = tempfile.SpooledTemporaryFile(1)  # noqa: SIM115
-        self._room = IN_MEMORY
+        self._room = MAX_HOST_BYTES
         self._items: list[tuple[list[Any], TreeSpec]] = []
 
     def append(self, item: Any) -> None:

@@ -70,7 +70,9 @@ class Signature:
         if not self._takes_list:
             if any(p.name not in TARGET_KEYS for p in needed):
                 return None
-            if not self._cannot_be_arguments(images, bare) and not _one_each(images, rest):
+            if not self._cannot_be_arguments(images, bare) and not _has_target_per_image(
+                images, rest
+            ):
                 return None
         passed = len(needed) if len(rest) <= len(needed) else len(rest) - 1
         targets = rest[-1] if len(rest) > passed else None
@@ -120,7 +122,7 @@ def _are_images(items: Any) -> bool:
     return len({(len(x), x.dtype) for x in items}) == 1
 
 
-def _one_each(images: Sequence[Any], rest: Sequence[Any]) -> bool:
+def _has_target_per_image(images: Sequence[Any], rest: Sequence[Any]) -> bool:
     """Whether the images are followed by a list that has an entry for each."""
     return len(rest) == 1 and _is_sequence(rest[0]) and len(rest[0]) == len(images)
 
@@ -131,12 +133,12 @@ def _is_sequence(value: Any) -> bool:
 
 def is_one_batch(batches: Any) -> bool:
     """Whether this is a single batch: an input, or an (inputs, targets) pair of unlike shapes."""
-    if isinstance(_unframed(batches), Tensor | np.ndarray | Mapping):
+    if isinstance(_frame_to_array(batches), Tensor | np.ndarray | Mapping):
         return True
     if not (isinstance(batches, tuple | list) and len(batches) == 2):
         return False
-    x, y = map(_unframed, batches)
-    if _are_images(x) and _one_each(x, [y]):
+    x, y = map(_frame_to_array, batches)
+    if _are_images(x) and _has_target_per_image(x, [y]):
         return all(isinstance(target, Mapping) for target in y)
     if not (isinstance(x, Tensor | np.ndarray) and isinstance(y, Tensor | np.ndarray)):
         return False
@@ -147,7 +149,7 @@ def is_one_batch(batches: Any) -> bool:
     return x.shape[:1] == y.shape[:1] and (x.ndim != y.ndim or widths_differ)
 
 
-def _unframed(item: Any) -> Any:
+def _frame_to_array(item: Any) -> Any:
     """A data frame or a series of numbers as an array, and anything else as it is."""
     if hasattr(item, "to_numpy"):
         with suppress(TypeError, ValueError):
@@ -157,7 +159,7 @@ def _unframed(item: Any) -> Any:
 
 def _tensors(item: Any) -> Any:
     """Recursively convert mappings to dicts, and arrays and data frames to tensors."""
-    item = _unframed(item)
+    item = _frame_to_array(item)
     if isinstance(item, Mapping):
         return {key: _tensors(value) for key, value in item.items()}
     if type(item) in (tuple, list):

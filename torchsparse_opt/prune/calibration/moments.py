@@ -7,12 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsparse_opt.linalg.gram import PANEL, add_upper_gram, mirror
+from torchsparse_opt.linalg.gram import PANEL_ROWS, add_upper_gram, mirror
 from torchsparse_opt.linalg.precision import full_precision
 
 from .products import Call, per_axis
 
-CHUNK = 2**23  # entries of a convolution's design matrix that are held at a time
+CHUNK_ENTRIES = 2**23  # entries of a convolution's design matrix that are held at a time
 SHORT_RUN, LONG_RUN = 64, 512  # consecutive rows that are held out together
 
 
@@ -51,7 +51,7 @@ def positions(seen: Tensor, call: Call) -> torch.Size:
     return seen.shape[: seen.ndim - len(call.kernel) - 1]
 
 
-def real_rows(call: Call, time_first: bool) -> Call:
+def drop_padded_rows(call: Call, time_first: bool) -> Call:
     """A linear map's call without padded rows, in batch-major order; a convolution's unchanged.
 
     In that order, the rows that are held out do not depend on the side that was padded.
@@ -74,7 +74,7 @@ def rows(call: Call) -> Iterator[Tensor]:
     """`windows` without the padding, in pieces of shape (groups, rows, features of a group)."""
     seen, real = windows(call), None if call.real is None else call.real.flatten()
     each = math.prod(positions(seen, call)[1:])
-    step = max(1, CHUNK // max(1, math.prod(seen.shape[1:])))
+    step = max(1, CHUNK_ENTRIES // max(1, math.prod(seen.shape[1:])))
     for start in range(0, len(seen) if each else 0, step):
         piece = seen[start : start + step]
         piece = piece.reshape(len(piece) * each, call.groups, -1)
@@ -173,8 +173,8 @@ class Moments:
     def spread(self, V: Tensor) -> Tensor:
         """The variance of each entry of Vx, (groups, outputs, 1), from one triangle of the sums."""
         total = V.new_zeros(*V.shape[:2], 1)
-        for start in range(0, V.shape[2], 4 * PANEL):
-            here, before = slice(start, start + 4 * PANEL), slice(start)
+        for start in range(0, V.shape[2], 4 * PANEL_ROWS):
+            here, before = slice(start, start + 4 * PANEL_ROWS), slice(start)
             product = V[..., here] @ self._gram()[:, here, here]
             product.baddbmm_(V[..., before], self._xx[:, before, here], alpha=2)
             total += product.mul_(V[..., here]).sum(2, keepdim=True)

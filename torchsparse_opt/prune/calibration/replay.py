@@ -8,7 +8,7 @@ from typing import Any
 from torch import nn
 
 from .calls import intercepted
-from .disk_list import DeviceRoom, DiskList
+from .disk_list import DeviceMemoryLimit, DiskList
 from .padding.tracking import Padding
 from .trace import Span
 
@@ -21,7 +21,7 @@ class Replay:
     wrong for a module with side effects: callers compare the result with the trace.
     """
 
-    def __init__(self, room: DeviceRoom) -> None:
+    def __init__(self, room: DeviceMemoryLimit) -> None:
         self._room = room
         self._known: dict[Span, DiskList | None] = {}
         self._next: dict[Span, DiskList | None] = {}

@@ -10,8 +10,8 @@ from torchsparse_opt.models import Kind, Layer
 
 from .batches import CalibrationBatch, Caller
 from .calls import LayerCallMode, Stop, intercepted
-from .disk_list import DeviceRoom, DiskList
-from .moments import real_rows
+from .disk_list import DeviceMemoryLimit, DiskList
+from .moments import drop_padded_rows
 from .padding.tracking import Padding
 from .placement import Placement
 from .products import Call
@@ -36,7 +36,12 @@ class Route:
     """
 
     def __init__(
-        self, caller: Caller, placement: Placement, room: DeviceRoom, batches: DiskList, first: int
+        self,
+        caller: Caller,
+        placement: Placement,
+        room: DeviceMemoryLimit,
+        batches: DiskList,
+        first: int,
     ) -> None:
         self._caller, self._placement, self._room, self._batches = caller, placement, room, batches
         self._dense, self._pruned = Replay(room), Replay(room)
@@ -45,7 +50,7 @@ class Route:
 
     def traced(self, index: int) -> Trace:
         with self._placement.running():
-            trace = Trace(self._caller, self._caller.for_one_pass(self._batches[index][0]))
+            trace = Trace(self._caller, self._caller.for_inference(self._batches[index][0]))
         self.reached |= trace.applications.keys()
         return trace
 
@@ -109,11 +114,11 @@ class Route:
                     raise Stop
 
         with suppress(Stop), LayerCallMode(listen, values):
-            self._caller(self._caller.for_one_pass(batch), padding)
+            self._caller(self._caller.for_inference(batch), padding)
         return calls
 
     def _real(self, calls: list[Call]) -> list[Call]:
-        kept = (real_rows(call, self._caller.time_first) for call in calls)
+        kept = (drop_padded_rows(call, self._caller.time_first) for call in calls)
         return [call for call in kept if call.input.numel()]
 
 

@@ -11,7 +11,7 @@ Stage = Sequence[Layer]
 """Layers that take the same input, such as the query, key and value projections."""
 
 
-class Survey:
+class TraceSummary:
     """The uses of a model's weights, each by its id, on all the batches that were traced.
 
     Attributes:

@@ -119,7 +119,7 @@ class Trace(LayerCallMode):
         uses = [self._uses.setdefault(x, []) for x in leaves if isinstance(x, Tensor)]
         with DisableTorchFunction():  # looking at the output is not a use of it
             storable = all(is_plain(x) or isinstance(x, int | float | None) for x in leaves)
-            placeholder = tree_map_only(Tensor, _hollow, output) if storable else None
+            placeholder = tree_map_only(Tensor, _placeholder_like, output) if storable else None
         self.spans[module].append(Span(module, start, self.time, uses, placeholder, storable))
         return output
 
@@ -138,5 +138,5 @@ def agree(a: Tensor, b: Tensor) -> bool:
     return bool(gap <= max(1e-4, 4 * torch.finfo(a.dtype).eps) * size)
 
 
-def _hollow(x: Tensor) -> Tensor:
+def _placeholder_like(x: Tensor) -> Tensor:
     return x.new_full((), torch.nan if x.is_floating_point() else 0).expand(x.shape)

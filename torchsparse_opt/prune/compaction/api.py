@@ -18,7 +18,7 @@ from torchsparse_opt.prune.lookup import refuse_adapters
 from torchsparse_opt.prune.report import label
 from torchsparse_opt.prune.units.checks import same_outputs
 from torchsparse_opt.prune.units.references import forget_checkpoint
-from torchsparse_opt.prune.units.resizing import brief, reloading_notes, workable
+from torchsparse_opt.prune.units.resizing import error_summary, feasible_cut, reloading_notes
 from torchsparse_opt.prune.units.runs import Run, outputs_of
 from torchsparse_opt.prune.units.surgery import (
     frozen_modules,
@@ -34,10 +34,10 @@ from torchsparse_opt.runtime.tables import table
 from .branches import all_runs, branches_on_data
 from .dead_units import live_units
 from .layouts import lay_out, two_of_four_bytes
-from .made_up import made_up_batch
+from .made_up import synthetic_batch
 from .modules import SelectedInputs, SemiStructuredLinear, SparseLinear, refuse_dense_loading
 
-_UNFOLDED = "they cannot be folded into the next layer, or a kernel needs this width"
+_CANNOT_FOLD = "they cannot be folded into the next layer, or a kernel needs this width"
 _log = logging.getLogger(__name__)
 
 
@@ -82,7 +82,7 @@ def compact(model: nn.Module, example: Any = None, *, sparse: bool | None = None
             outputs_of(reference, [Run(batch)])  # so that a wrong example raises before any work
         frozen = frozen_modules(reference)
         removal = _without_dead_units(reference, batch, frozen)
-        left = removal.refused + _left(removal, frozen)
+        left = removal.refused + _notes_on_kept_zeros(removal, frozen)
         small, dense = lay_out(removal.model, frozen, removal.batch, batch is not None, sparse)
         refuse_dense_loading(small)
         if batch is not None:
@@ -117,7 +117,7 @@ def _without_dead_units(
         except OUT_OF_MEMORY:
             raise
         except Exception as error:  # such as on a kind of tensor that has no plain shape
-            failure = f"the forward pass cannot be followed ({brief(error)})"
+            failure = f"the forward pass cannot be followed ({error_summary(error)})"
         else:
             return _removal(small, flow, first)
     small = shallow_copy(model)
@@ -132,14 +132,14 @@ def _inputs(model: nn.Module, example: CalibrationBatch | None) -> Iterator[Cali
     if example is not None:
         yield example
     lazy = any(map(nn.parameter.is_lazy, model.parameters()))  # a trial would set its shape
-    if not lazy and (batch := made_up_batch(model)):
+    if not lazy and (batch := synthetic_batch(model)):
         yield batch
 
 
 def _removal(model: nn.Module, flow: Dataflow, batch: CalibrationBatch) -> Removal:
     reasons = {layer.name: flow.obstacle(layer) for layer in flow.layers if _zero_rows(layer)}
-    reasons |= {writer.name: _UNFOLDED for group in flow.groups for writer in group.writers}
-    resizing, faults = workable(model, flow, live_units(model, flow))
+    reasons |= {writer.name: _CANNOT_FOLD for group in flow.groups for writer in group.writers}
+    resizing, faults = feasible_cut(model, flow, live_units(model, flow))
     reasons |= {writer.name: fault for group, fault in faults.items() for writer in group.writers}
     lines = [f"left the dead {group.kind} of {group.name}: {why}" for group, why in faults.items()]
     return Removal(resizing.applied_to(model), reasons, lines, batch)
@@ -151,7 +151,7 @@ def _zero_rows(layer: Layer) -> int:
     return int((~layer.oriented(weight).flatten(1).any(1)).sum())
 
 
-def _left(removal: Removal, frozen: dict[str, str]) -> list[str]:
+def _notes_on_kept_zeros(removal: Removal, frozen: dict[str, str]) -> list[str]:
     """A report line for each layer that keeps whole rows or columns of zeros, or many zeros."""
     (model, reasons, _, _, failure), lines = removal, []
     for layer in find_layers(model):
@@ -162,7 +162,7 @@ def _left(removal: Removal, frozen: dict[str, str]) -> list[str]:
             if dead or not used.any(0).all() or 2 * used.sum() < used.numel():
                 lines.append(f"left {label(layer.name)} as it was: {frozen[layer.name]}")
         elif dead:
-            reason = reasons.get(layer.name, failure or _UNFOLDED)
+            reason = reasons.get(layer.name, failure or _CANNOT_FOLD)
             lines.append(f"left {dead} constant outputs of {label(layer.name)}: {reason}")
     if failure and not lines:
         lines.append(f"left any units that no later layer reads: {failure}")
@@ -177,9 +177,9 @@ def _require_equal(reference: nn.Module, small: nn.Module, batch: CalibrationBat
         )
 
 
-def _form(module: Any) -> str:
+def _layout_text(module: Any) -> str:
     if isinstance(module, SelectedInputs):
-        return f"{_form(module.layer)} gathered"
+        return f"{_layout_text(module.layer)} gathered"
     if isinstance(module, SparseLinear):
         return f"{module.out_features}×{module.in_features} sparse"
     if isinstance(module, SemiStructuredLinear):
@@ -198,5 +198,5 @@ def _summary(model: nn.Module, small: nn.Module) -> str:
     for name, module in model.named_modules():
         if is_plain(module):
             both = module, small.get_submodule(name)
-            rows.append([label(name), *map(_form, both), *(f"{_bytes(x):,}" for x in both)])
+            rows.append([label(name), *map(_layout_text, both), *(f"{_bytes(x):,}" for x in both)])
     return table([*rows, ["total", "", "", *(f"{_bytes(x):,}" for x in (model, small))]])

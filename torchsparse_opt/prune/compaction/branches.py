@@ -37,13 +37,13 @@ def all_runs(model: nn.Module, batch: CalibrationBatch) -> tuple[list[Run], bool
 
 def branches_on_data(model: nn.Module, batch: CalibrationBatch) -> bool:
     """Whether the model's code reads a value that it has computed from the batch's."""
-    model, reads = shallow_copy(model), _Reads()
+    model, reads = shallow_copy(model), _ValueReadDetector()
     with intercepted({model: reads.begin}), reads:
         Run(batch).outputs(model)
     return reads.found
 
 
-class _Reads(TorchDispatchMode):
+class _ValueReadDetector(TorchDispatchMode):
     """Detects reads of input-derived tensors as Python values, on which code may branch.
 
     Integer inputs count only once they have become floats, since models often check their range.

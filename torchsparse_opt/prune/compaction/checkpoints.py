@@ -19,7 +19,9 @@ from torchsparse_opt.prune.units.configs import pretrained_parts
 State = Mapping[str, Tensor]
 
 # What `compact` and `structured` may add to the keys of a module.
-_ADDED = re.compile(rf"(^|\.)(layer\.)*(weight|bias|index|values|columns|offsets|size|{PREFIX}.*)$")
+_ADDED_KEY_SUFFIX = re.compile(
+    rf"(^|\.)(layer\.)*(weight|bias|index|values|columns|offsets|size|{PREFIX}.*)$"
+)
 
 
 def in_own_format(model: nn.Module, state: State) -> State:
@@ -28,7 +30,7 @@ def in_own_format(model: nn.Module, state: State) -> State:
     modules = dict(model.named_modules(remove_duplicate=False))
 
     def is_own(key: str) -> bool:
-        return key in own or (key not in modules and _ADDED.sub("", key) in modules)
+        return key in own or (key not in modules and _ADDED_KEY_SUFFIX.sub("", key) in modules)
 
     if "" not in pretrained_parts(model) or all(map(is_own, state)):
         return state

@@ -30,7 +30,7 @@ def live_units(model: nn.Module, flow: Dataflow) -> Selection:
     while changed:  # disconnecting a unit can leave those before it unread
         changed = False
         for group in reversed(groups):
-            keep = _regular(group, _needed(group, flow), selection[group])
+            keep = _smallest_allowed_mask(group, _needed(group, flow), selection[group])
             if keep.sum() < selection[group].sum():
                 _disconnect(model, group, keep, flow)
                 selection[group], changed = keep, True
@@ -64,7 +64,7 @@ def _needed(group: UnitGroup, flow: Dataflow) -> Tensor:
     return needed
 
 
-def _regular(group: UnitGroup, needed: Tensor, connected: Tensor) -> Tensor:
+def _smallest_allowed_mask(group: UnitGroup, needed: Tensor, connected: Tensor) -> Tensor:
     """The mask of the smallest allowed size of the group that includes all the needed units."""
     children = torch.bincount(group.parent[needed], minlength=1)
     parents, each = int(children.count_nonzero()), int(children.max())

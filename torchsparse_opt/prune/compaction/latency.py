@@ -1,15 +1,15 @@
 """Estimates of a layer's latency in each layout. Unlike timings, they are reproducible.
 
-Only their ratios are used. A layout must win by `MARGIN`, since machines differ.
+Only their ratios are used. A layout must win by `MIN_SPEEDUP`, since machines differ.
 """
 
 from typing import NamedTuple
 
 from torch import Tensor
 
-from .modules import TILE
+from .modules import TILE_ROWS
 
-MARGIN = 1.15
+MIN_SPEEDUP = 1.15
 
 
 class Rates(NamedTuple):
@@ -25,9 +25,9 @@ CPU = Rates(call=10_000, load=0.025, multiply=0.02, move=1.2)  # measured on one
 GPU = Rates(call=10_000, load=4e-4, multiply=2.5e-6, move=1e-3)  # an H100's, in half precision
 
 # Nanoseconds of `embedding_bag` on that core: per tile, per non-zero and tile, per multiply-add.
-_TILE, _NONZERO, _SPARSE_MULTIPLY = 50_000, 1.6, 0.035
+_TILE_NS, _NONZERO_NS, _SPARSE_MULTIPLY_NS = 50_000, 1.6, 0.035
 # Torch plans each 2:4 product anew on the host, which takes longer than most dense ones.
-_PLANNING, _TWO_OF_FOUR_SPEEDUP = 460_000, 1.5
+_PLANNING_NS, _TWO_OF_FOUR_SPEEDUP = 460_000, 1.5
 
 
 def dense(weight: Tensor, rows: int) -> float:
@@ -44,14 +44,14 @@ def gathered(weight: Tensor, inputs: int, rows: int) -> float:
 
 def compressed_rows(weight: Tensor, nonzeros: int, rows: int) -> float:
     """The time of a `SparseLinear` on a CPU."""
-    tiles = -(-rows // TILE)
-    each_row = nonzeros * _SPARSE_MULTIPLY + sum(weight.shape) * CPU.move
-    return tiles * (_TILE + nonzeros * _NONZERO) + rows * each_row
+    tiles = -(-rows // TILE_ROWS)
+    each_row = nonzeros * _SPARSE_MULTIPLY_NS + sum(weight.shape) * CPU.move
+    return tiles * (_TILE_NS + nonzeros * _NONZERO_NS) + rows * each_row
 
 
 def two_of_four(weight: Tensor, outputs: int, rows: int) -> float:
     """The time of a `SemiStructuredLinear`, whose output may have to be transposed."""
-    return max(_PLANNING, dense(weight, rows) / _TWO_OF_FOUR_SPEEDUP) + rows * outputs * GPU.move
+    return max(_PLANNING_NS, dense(weight, rows) / _TWO_OF_FOUR_SPEEDUP) + rows * outputs * GPU.move
 
 
 def alignment(weight: Tensor, width: int, live: float) -> int:

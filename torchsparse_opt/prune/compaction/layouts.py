@@ -12,17 +12,18 @@ from torch import Tensor, nn
 from torchsparse_opt.models import CONVOLUTIONS
 from torchsparse_opt.prune.calibration.batches import CalibrationBatch
 from torchsparse_opt.prune.report import label
-from torchsparse_opt.prune.units.semistructured import run_length
+from torchsparse_opt.prune.units.semistructured import nm_block_size
 from torchsparse_opt.prune.units.surgery import is_transposed, put, replace
 
 from . import latency
 from .modules import SelectedInputs, SemiStructuredLinear, SparseLinear, fits_two_of_four_kernels
 from .usage import irreplaceable, rows_of_calls
 
-DENSEST = 0.3  # share of non-zeros above which compressed rows save too little memory
-LEAST_GAIN = 0.05  # share of all the layers' time that must be saved for any layout to change
-ROWS = 64  # input rows assumed for a layer, if no example shows their number
-_FUSED = (nn.MultiheadAttention, nn.TransformerEncoderLayer)  # these read their layers' weights
+MAX_CSR_DENSITY = 0.3  # share of non-zeros above which compressed rows save too little memory
+MIN_TIME_SAVED = 0.05  # share of all the layers' time that must be saved for any layout to change
+ASSUMED_ROWS = 64  # input rows assumed for a layer, if no example shows their number
+# these read their layers' weights
+_FUSED_MODULES = (nn.MultiheadAttention, nn.TransformerEncoderLayer)
 
 Calls = list[int]
 """The rows in each call of a layer, during one call of the model."""
@@ -73,7 +74,9 @@ def lay_out(
 
 
 def _replaceable(model: nn.Module, frozen: Mapping[str, str]) -> dict[str, nn.Module]:
-    fused = {child for m in model.modules() if isinstance(m, _FUSED) for child in m.children()}
+    fused = {
+        child for m in model.modules() if isinstance(m, _FUSED_MODULES) for child in m.children()
+    }
     return {
         name: module
         for name, module in model.named_modules()
@@ -98,19 +101,19 @@ def _fastest(
     """
     chosen, before, saved = {}, 0.0, 0.0
     for name, layer in layers.items():
-        calls, dense = rows.get(name, [ROWS]), _dense(layer)
+        calls, dense = rows.get(name, [ASSUMED_ROWS]), _dense(layer)
         single = layer.weight.ndim == 2 and (generates or name not in rows)
         faster = [
             layout
             for layout in smaller.get(name, ())
-            if latency.MARGIN * layout.time_of(calls) < dense.time_of(calls)
+            if latency.MIN_SPEEDUP * layout.time_of(calls) < dense.time_of(calls)
             if not single or layout.time(1) < dense.time(1)
         ]
         before += dense.time_of(calls)
         if faster:
             chosen[name] = min(faster, key=partial(Layout.time_of, calls=calls))
             saved += dense.time_of(calls) - chosen[name].time_of(calls)
-    return chosen if saved >= LEAST_GAIN * before else {}
+    return chosen if saved >= MIN_TIME_SAVED * before else {}
 
 
 def _smaller_layouts(layer: Any, sparse: bool | None) -> list[Layout]:
@@ -131,7 +134,7 @@ def _gathered(layer: Any) -> Layout | None:
     used |= (~used).cumsum(0) <= spare
     if used.all() or getattr(layer, "groups", 1) > 1:
         return None
-    if run_length(weight.transpose(0, 1 - dim)):  # gathering would break its N:M pattern
+    if nm_block_size(weight.transpose(0, 1 - dim)):  # gathering would break its N:M pattern
         return None
     index = used.nonzero()[:, 0]
 
@@ -146,7 +149,10 @@ def _gathered(layer: Any) -> Layout | None:
 
 def _compressed_rows(layer: Any) -> Layout | None:
     weight = layer.weight
-    if weight.ndim > 2 or (nonzeros := int(weight.count_nonzero())) > DENSEST * weight.numel():
+    if (
+        weight.ndim > 2
+        or (nonzeros := int(weight.count_nonzero())) > MAX_CSR_DENSITY * weight.numel()
+    ):
         return None
     size = nonzeros * weight.itemsize + (nonzeros + len(_matrix(layer)) + 1) * torch.int32.itemsize
     # Elsewhere `embedding_bag` has no vectorised kernel, or the dense one is many times faster.

@@ -15,7 +15,7 @@ from torchsparse_opt.prune.units.configs import Lengths
 from torchsparse_opt.prune.units.depth import restore_blocks
 from torchsparse_opt.prune.units.groups import Axis
 from torchsparse_opt.prune.units.references import forget_checkpoint, restore_heads
-from torchsparse_opt.prune.units.resizing import brief, exact_configs, restate
+from torchsparse_opt.prune.units.resizing import apply_config_patches, error_summary, exact_configs
 from torchsparse_opt.prune.units.runs import Run, outputs_of
 from torchsparse_opt.prune.units.surgery import (
     frozen_modules,
@@ -30,7 +30,7 @@ from torchsparse_opt.prune.units.surgery import (
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 
 from .checkpoints import State, in_own_format, never_saved
-from .made_up import made_up_batch
+from .made_up import synthetic_batch
 from .modules import SelectedInputs, SparseLinear, refuse_dense_loading
 
 
@@ -53,13 +53,15 @@ def load_compact(model: nn.Module, state_dict: Mapping[str, Tensor]) -> nn.Modul
         original = _with_biases(restore_blocks(model, state_dict), state_dict)
         small = shallow_copy(original)
         for name, module in list(small.named_modules()):
-            if (fitted := _fitted(module, state_dict, f"{name}.".lstrip("."))) is not module:
+            if (
+                fitted := _matched_to_state(module, state_dict, f"{name}.".lstrip("."))
+            ) is not module:
                 small = replace(small, name, fitted)
         counts = attributes.recorded(small, state_dict)
         lengths = _changed_lengths(original, small)
         for prefix, config in exact_configs(original, lengths).items():
             if not any(key.startswith(prefix) for key in counts):
-                restate(small, {prefix: config})
+                apply_config_patches(small, {prefix: config})
         attributes.record(small, counts)
         restore_heads(small, state_dict)
         refuse_dense_loading(small)
@@ -81,7 +83,7 @@ def _with_biases(model: nn.Module, state: State) -> nn.Module:
     return model
 
 
-def _fitted(module: Any, state: State, prefix: str) -> nn.Module:
+def _matched_to_state(module: Any, state: State, prefix: str) -> nn.Module:
     """The module, resized or replaced to match the layout and shapes in `state` at this prefix."""
 
     def saved(key: str, like: Tensor) -> Tensor:
@@ -99,7 +101,7 @@ def _fitted(module: Any, state: State, prefix: str) -> nn.Module:
         sparse.transposed = is_transposed(module)
         return sparse
     elif f"{prefix}index" in state:
-        layer = _fitted(module, state, f"{prefix}layer.")
+        layer = _matched_to_state(module, state, f"{prefix}layer.")
         return SelectedInputs(layer, saved("index", module.weight), int(state[f"{prefix}size"]))
     else:
         tensors = {"weight": module.weight, "bias": module.bias}
@@ -114,7 +116,7 @@ def _changed_lengths(model: nn.Module, small: nn.Module) -> Lengths:
     for key, old in chain(model.named_parameters(), model.named_buffers()):
         new = getattr(getattr(*locate(small, key)), "shape", old.shape)
         if len(new) != old.ndim or any(map(int.__gt__, new, old.shape)):
-            raise _another_model(f"{key} has shape {tuple(new)}, and {tuple(old.shape)} in model")
+            raise _mismatch_error(f"{key} has shape {tuple(new)}, and {tuple(old.shape)} in model")
         pairs = enumerate(zip(new, old.shape, strict=False))
         lengths |= {Axis(key, dim): length for dim, (length, before) in pairs if length != before}
     return lengths
@@ -125,7 +127,7 @@ def _require_same_interface(model: nn.Module, small: nn.Module) -> None:
 
     Nothing is checked if no such input is found, or if it does not reach every layer.
     """
-    if (batch := made_up_batch(model)) is None:
+    if (batch := synthetic_batch(model)) is None:
         return
     runs, frozen = [Run(batch)], frozen_modules(model)
     idle = {x.key.rpartition(".")[0] for x in find_layers(model) if x.name not in frozen}
@@ -142,12 +144,12 @@ def _require_same_interface(model: nn.Module, small: nn.Module) -> None:
     except OUT_OF_MEMORY:
         raise
     except Exception as error:  # a model's code may raise anything at a width it does not know
-        raise _another_model(f"it fails on the model's inputs ({brief(error)})") from error
+        raise _mismatch_error(f"it fails on the model's inputs ({error_summary(error)})") from error
     if found != [x.shape for x in expected]:
-        raise _another_model("its outputs have other shapes than the model's")
+        raise _mismatch_error("its outputs have other shapes than the model's")
 
 
-def _another_model(evidence: str) -> ValueError:
+def _mismatch_error(evidence: str) -> ValueError:
     return ValueError(
         f"state_dict is not that of a compacted or narrowed copy of model: {evidence}. Pass the "
         "architecture as it was before the cut"

@@ -18,15 +18,16 @@ from torchsparse_opt.prune.units.groups import HOST, groups_of
 from torchsparse_opt.prune.units.runs import Run
 from torchsparse_opt.prune.units.surgery import shallow_copy
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
-from torchsparse_opt.runtime.modes import seeded
+from torchsparse_opt.runtime.modes import seeded_generator
 from torchsparse_opt.runtime.torch_internals import uncompiled
 
-ROWS = 2
-FORMS = 12  # the most candidate shapes for each input, taken from the first layers on
-LARGEST = 2**20  # the most entries in a row of an input
+BATCH_SIZE = 2
+MAX_SHAPES = 12  # the most candidate shapes for each input, taken from the first layers on
+MAX_ROW_ENTRIES = 2**20  # the most entries in a row of an input
 # Models that take only one size of image mostly take one of these.
-_SIZES = sorted({8 << power for power in range(12)} | {14, 28, 96, 224, 384})
-_LONGEST = 512  # the longest sequence tried, since the cost of attention is quadratic in it
+_TRIAL_SIZES = sorted({8 << power for power in range(12)} | {14, 28, 96, 224, 384})
+# the longest sequence tried, since the cost of attention is quadratic in it
+_MAX_SEQUENCE_LENGTH = 512
 
 
 class Form(NamedTuple):
@@ -39,8 +40,8 @@ class Form(NamedTuple):
         return self._replace(shape=tuple(size if x is None else x for x in self.shape))
 
     def sample(self) -> Tensor:
-        shape: Any = (ROWS, *self.shape)
-        values = torch.randn(shape, generator=seeded(0, 0, HOST), device=HOST)
+        shape: Any = (BATCH_SIZE, *self.shape)
+        values = torch.randn(shape, generator=seeded_generator(0, 0, HOST), device=HOST)
         return (values > 0).long() if self.integer else values
 
 
@@ -59,14 +60,14 @@ Place = tuple[int | str, str | None]
 """Of a tensor among the inputs: a position or a keyword, and a key if that argument is a dict."""
 
 
-def made_up_batch(model: nn.Module) -> CalibrationBatch | None:
+def synthetic_batch(model: nn.Module) -> CalibrationBatch | None:
     """A synthetic batch of required arguments on which the model runs; None if none is found.
 
     At first all arguments get the same shape. Then each in turn gets the shape with which the
     forward pass gets furthest.
     """
     attempt = partial(_outcome, shallow_copy(model))
-    forms = [*islice(dict.fromkeys(_forms(model)), FORMS), Form((None,))]
+    forms = [*islice(dict.fromkeys(_forms(model)), MAX_SHAPES), Form((None,))]
     arguments = _required(model)
     chosen: dict[Place, Form] = {(argument, None): _ONE for argument in arguments}
     if key := attempt({(arguments[0], ""): _ONE} | dict(islice(chosen.items(), 1, None))).missing:
@@ -128,8 +129,10 @@ def _best_size(form: Form, attempt: Callable[[Form], Outcome]) -> tuple[Outcome,
 
     free, fixed = form.shape.count(None), math.prod(x or 1 for x in form.shape)
     is_sequence = form.integer or (free == 1 and form.shape[-1:] != (None,))
-    longest = _LONGEST if is_sequence else (LARGEST / fixed) ** (1 / max(1, free))
-    sizes = [size for size in _SIZES if size <= longest] if free else []
+    longest = (
+        _MAX_SEQUENCE_LENGTH if is_sequence else (MAX_ROW_ENTRIES / fixed) ** (1 / max(1, free))
+    )
+    sizes = [size for size in _TRIAL_SIZES if size <= longest] if free else []
     for size in sizes or [1]:
         steps, excess, _ = outcome(form, size)
         if excess > 0 or steps == math.inf:
@@ -143,7 +146,9 @@ def _best_size(form: Form, attempt: Callable[[Form], Outcome]) -> tuple[Outcome,
         narrowest = form.sized(least(form, size, lambda x: x.steps >= steps)).shape
         last = max(place for place, x in enumerate(form.shape) if x is None)
         strip = Form((*narrowest[:last], None, *narrowest[last + 1 :]))
-        least(strip, min(size**free, LARGEST // math.prod(x or 1 for x in strip.shape)), fills)
+        least(
+            strip, min(size**free, MAX_ROW_ENTRIES // math.prod(x or 1 for x in strip.shape)), fills
+        )
     best = max(tried, key=lambda each: tried[each].steps)
     return tried[best], best
 

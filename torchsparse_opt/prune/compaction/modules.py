@@ -22,7 +22,8 @@ from torchsparse_opt.runtime.torch_internals import (
     traceable_assert,
 )
 
-TILE = 64  # rows that a CPU multiplies by a sparse layer at a time, so that they stay in its cache
+# rows that a CPU multiplies by a sparse layer at a time, so that they stay in its cache
+TILE_ROWS = 64
 
 
 class SelectedInputs(nn.Module):
@@ -123,7 +124,7 @@ class SparseLinear(nn.Module):
         rows = input.reshape(-1, self.in_features).to(values.dtype)
         traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
         whole = traced or not isinstance(rows, Tensor) or not rows.is_cpu
-        parts = [self._product(x, values) for x in ([rows] if whole else rows.split(TILE))]
+        parts = [self._product(x, values) for x in ([rows] if whole else rows.split(TILE_ROWS))]
         output = torch.cat(parts).to(self.values.dtype).contiguous()
         output = output if self.bias is None else output.add_(self.bias)
         return output.view(*input.shape[:-1], self.out_features)

@@ -8,12 +8,13 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchsparse_opt.prune.calibration.batches import CalibrationBatch
-from torchsparse_opt.prune.units.resizing import brief
+from torchsparse_opt.prune.units.resizing import error_summary
 from torchsparse_opt.prune.units.runs import Run, outputs_of
 from torchsparse_opt.prune.units.surgery import is_transposed, replace, shallow_copy
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 
-_KEPT = ("bias", "in_features", "out_features")  # attributes that every layout has at no cost
+# attributes that every layout has at no cost
+_FREE_ATTRIBUTES = ("bias", "in_features", "out_features")
 
 
 def rows_of_calls(
@@ -39,20 +40,24 @@ def irreplaceable(model: nn.Module, names: list[str], batch: CalibrationBatch) -
     """
     trial, reads = shallow_copy(model), {name: set[str]() for name in names}
     for name in names:
-        trial = replace(trial, name, _StandIn(trial.get_submodule(name), reads[name]))
+        trial = replace(trial, name, _RecordingProxy(trial.get_submodule(name), reads[name]))
     try:
         Run(batch).outputs(trial)
     except OUT_OF_MEMORY:
         raise
     except Exception as error:  # such as from a test of the layer's class
         if len(names) == 1:
-            return {names[0]: f"the model's code fails on another kind of layer ({brief(error)})"}
+            return {
+                names[
+                    0
+                ]: f"the model's code fails on another kind of layer ({error_summary(error)})"
+            }
         half = len(names) // 2
         return irreplaceable(model, names[:half], batch) | irreplaceable(model, names[half:], batch)
     return {name: f"the model's code reads its {min(read)}" for name, read in reads.items() if read}
 
 
-class _StandIn(nn.Module):
+class _RecordingProxy(nn.Module):
     """A proxy that calls a layer, and records in `reads` which of its attributes are accessed."""
 
     def __init__(self, layer: nn.Module, reads: set[str]) -> None:
@@ -67,6 +72,6 @@ class _StandIn(nn.Module):
         if name == "layer":
             return layer
         value = getattr(layer, name)
-        if name not in _KEPT:
+        if name not in _FREE_ATTRIBUTES:
             self.reads.add(name)
         return value

@@ -41,7 +41,7 @@ def pooled(
         candidates = torch.cat([X, mean, X.mean(1, keepdim=True)], 1)
         logits = F.linear(candidates, weight, bias)
         gaps, places = (logits - returned[:, None].to(X)).abs().amax(2).min(1)
-        if gaps.max() <= rounding(dtype) * logits.abs().max():
+        if gaps.max() <= rounding_tolerance(dtype) * logits.abs().max():
             return candidates.take_along_dim(places[:, None, None], 1)[:, 0]
     return None
 
@@ -76,6 +76,6 @@ def is_causal(
     return bool(after > 0 and before <= 0.1 * after)
 
 
-def rounding(dtype: torch.dtype) -> float:
+def rounding_tolerance(dtype: torch.dtype) -> float:
     """The relative tolerance for rounding between two computations of one matrix product."""
     return max(2e-3, 4 * torch.finfo(dtype).eps)  # as in TensorFloat-32, at least

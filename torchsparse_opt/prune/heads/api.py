@@ -26,10 +26,10 @@ from torchsparse_opt.solvers.registry import as_solver
 from .choice import as_loss
 from .curve import Curve
 from .features import Features, gather
-from .last_step import LastStep
+from .last_step import OutputTransform
 from .objective import head_objective, ridged_for
 
-SEARCH = Auto()
+DEFAULT_SOLVER = Auto()
 
 
 def head(
@@ -81,7 +81,7 @@ def head(
         task.load(Caller(model), batches, validation)
         state = task.state(task.fit(constraint, layer.module), constraint)
         before, after = task.scores(dict(layer.module.named_parameters())), task.scores(state)
-        if complaint := task.complaint(before, after):
+        if complaint := task.quality_warning(before, after):
             warn(complaint)
     counts = layer.weight.numel(), int(state["weight"].count_nonzero())
     seconds = time.perf_counter() - began
@@ -176,11 +176,11 @@ class _Task:
         self.like = layer.weight.detach().to(working_dtype(layer))
         self.loss = as_loss(loss, self.like)
         self.l2 = l2 if l2 is None or isinstance(l2, StandardizedRidge) else as_number(l2, "l2")
-        self.solver = SEARCH if solver is None else as_solver(solver)
+        self.solver = DEFAULT_SOLVER if solver is None else as_solver(solver)
         self.data: dict[str, Features] = {}  #: by the prefix of their scores
 
     def load(self, caller: Caller, batches: Any, validation: Any) -> None:
-        last_step = LastStep(caller, self.layer, self.loss)
+        last_step = OutputTransform(caller, self.layer, self.loss)
         self.data[""] = gather(last_step, batches, "batches", self.progress)
         if validation is not None:
             self.data["validation "] = gather(last_step, validation, "validation", self.progress)
@@ -217,7 +217,7 @@ class _Task:
                 scores[prefix + ("agreement" if given is None else "accuracy")] = float(accuracy)
         return scores
 
-    def complaint(self, before: dict[str, float], after: dict[str, float]) -> str | None:
+    def quality_warning(self, before: dict[str, float], after: dict[str, float]) -> str | None:
         """A warning if pruning lost much of the dense head's lead over a constant, else None."""
         prefix = max(self.data)  # the validation batches, if there are any
         mean = self.like @ self.data[""].X.mean(0)

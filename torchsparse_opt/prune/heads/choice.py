@@ -12,7 +12,7 @@ from .following import SHIFT
 from .losses import Binary, Loss, Softmax, Squared
 from .missing import Teacher
 
-NAMED: dict[str, type[Loss]] = {"cross_entropy": Softmax, "bce": Binary, "mse": Squared}
+NAMED_LOSSES: dict[str, type[Loss]] = {"cross_entropy": Softmax, "bce": Binary, "mse": Squared}
 
 # A Linear gives no probabilities, so a loss of those belongs to a model that normalises its head's
 # outputs, and stands for the loss of the logits.
@@ -29,8 +29,8 @@ def as_loss(loss: Any, like: Tensor) -> Loss:
     """The loss for a head whose weight has the shape, device and working dtype of `like`."""
     if isinstance(loss, type):
         raise TypeError(f"loss is the class {loss.__name__}: pass an instance, {loss.__name__}()")
-    if isinstance(loss, str) and loss in NAMED:
-        found = NAMED[loss]()
+    if isinstance(loss, str) and loss in NAMED_LOSSES:
+        found = NAMED_LOSSES[loss]()
     elif isinstance(loss, nn.Module):
         found = _of_module(copy.deepcopy(loss).to(like.device, like.dtype), len(like))
     elif callable(loss):
@@ -38,8 +38,8 @@ def as_loss(loss: Any, like: Tensor) -> Loss:
         found = FunctionLoss(loss) if known is None else _of_module(known(), len(like))
     else:
         raise ValueError(
-            f"loss must be one of {', '.join(map(repr, NAMED))}, a loss module, or a function of "
-            f"outputs and targets; got {loss!r}"
+            f"loss must be one of {', '.join(map(repr, NAMED_LOSSES))}, a loss module, or a "
+            f"function of outputs and targets; got {loss!r}"
         )
     if isinstance(found, Softmax) and len(like) == 1:
         raise ValueError("the head has one output, so loss must be 'bce' or 'mse'")

@@ -11,8 +11,8 @@ from torchsparse_opt.objectives.glm.family import Curvature, Family
 from .losses import Binary, Loss, Response, Softmax, squeezed
 from .missing import Teacher
 
-PROBES = 8  # Hessian-vector products that estimate the diagonal of the Hessian
-TRIED = 512  # rows on which the function is tried before the fit
+HESSIAN_PROBES = 8  # Hessian-vector products that estimate the diagonal of the Hessian
+MAX_TRIAL_ROWS = 512  # rows on which the function is tried before the fit
 
 
 class FunctionLoss(Loss):
@@ -36,7 +36,7 @@ class FunctionLoss(Loss):
 
     def check(self, targets: Tensor, outputs: int) -> None:
         """Try the function, and find the shape in which it takes a single output."""
-        targets = targets[:: len(targets) // TRIED + 1]
+        targets = targets[:: len(targets) // MAX_TRIAL_ROWS + 1]
         dtype = targets.dtype if targets.is_floating_point() else torch.float32
         logits = torch.arange(len(targets) * outputs, dtype=dtype, device=targets.device)
         logits = logits.sin().view(-1, outputs)
@@ -191,16 +191,19 @@ class _FunctionFamily(Family):
     def _diagonal(self, eta: Tensor) -> Tensor:
         """The Hessian's diagonal by finite differences: autograd lacks many second derivatives.
 
-        Each difference moves every `PROBES`-th output on all rows, so the result is exact for a sum
-        over rows that has few outputs. A step of this length also finds curvature in a hinge.
+        Each difference moves every `HESSIAN_PROBES`-th output on all rows, so the result is exact
+        for a sum over rows that has few outputs. A step of this length also finds curvature in a
+        hinge.
         """
         outputs = torch.arange(len(eta), device=eta.device)[:, None]
-        step = (0.1 * eta.std(correction=0)).clamp(min=1e-3) * (1 - outputs // PROBES % 2 * 2)
+        step = (0.1 * eta.std(correction=0)).clamp(min=1e-3) * (
+            1 - outputs // HESSIAN_PROBES % 2 * 2
+        )
         diagonal = torch.zeros_like(eta)
-        for probe in range(min(PROBES, len(eta))):
-            move = step * (outputs % PROBES == probe)
+        for probe in range(min(HESSIAN_PROBES, len(eta))):
+            move = step * (outputs % HESSIAN_PROBES == probe)
             change = self._gradient(eta + move) - self._gradient(eta - move)
-            diagonal[probe::PROBES] = (change / (2 * step))[probe::PROBES]
+            diagonal[probe::HESSIAN_PROBES] = (change / (2 * step))[probe::HESSIAN_PROBES]
         return diagonal.nan_to_num_(0.0, 0.0, 0.0).abs_()
 
 

@@ -18,8 +18,8 @@ from torchsparse_opt.runtime.warn import warn
 
 from .alignment import copied_tokens, is_causal
 from .custom import FunctionLoss
-from .following import Follower, Returned
-from .last_step import LastStep
+from .following import HeadOutputTracer, Returned
+from .last_step import OutputTransform
 from .losses import Squared
 
 
@@ -29,7 +29,9 @@ class Features(NamedTuple):
     note: str = ""  #: how the rows were matched with the targets, if not one to one
 
 
-def gather(last_step: LastStep, batches: Any, argument: str, progress: bool | None) -> Features:
+def gather(
+    last_step: OutputTransform, batches: Any, argument: str, progress: bool | None
+) -> Features:
     """The head's inputs and targets on all the batches. `argument` is their name, for errors."""
     parts, reader = [], _Reader(last_step)
     caller, layer, loss = reader.caller, reader.layer, reader.loss
@@ -59,7 +61,7 @@ def gather(last_step: LastStep, batches: Any, argument: str, progress: bool | No
 class _Reader:
     """Turns each batch into rows of features, each with its target."""
 
-    def __init__(self, last_step: LastStep) -> None:
+    def __init__(self, last_step: OutputTransform) -> None:
         self.last_step = last_step
         self.caller, self.layer, self.loss = last_step.caller, last_step.layer, last_step.loss
         self.causal = False  #: whether some batch has shown that the model is a causal one
@@ -95,9 +97,9 @@ class _Reader:
 
     def _run(
         self, batch: CalibrationBatch, padding: Padding | None = None
-    ) -> tuple[list[Tensor], Any, Follower]:
+    ) -> tuple[list[Tensor], Any, HeadOutputTracer]:
         """The head's inputs (*positions, features) at each call, the output, and the tracer."""
-        layer, follower = self.layer, Follower(self.layer.weight)
+        layer, follower = self.layer, HeadOutputTracer(self.layer.weight)
         with follower:
             output = self.caller(batch, padding)
         calls = follower.calls

@@ -13,7 +13,7 @@ from torchsparse_opt.prune.calibration.calls import LayerCallMode
 from torchsparse_opt.prune.calibration.products import Call, function_name
 from torchsparse_opt.runtime.torch_internals import tree_leaves
 
-from .alignment import rounding
+from .alignment import rounding_tolerance
 
 #: Output activations that a loss may already include, by the name of their torch function.
 LINKS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -37,7 +37,7 @@ _CONSUMERS = ("_loss", "cross_entropy", "cross_entropy_with_logits", "kl_div", "
 Returned = list[tuple[Tensor, frozenset[str]]]
 
 
-class Follower(LayerCallMode):
+class HeadOutputTracer(LayerCallMode):
     """Collects the applications of a weight, and follows their results through the model."""
 
     def __init__(self, weight: Tensor) -> None:
@@ -128,7 +128,10 @@ def same_values(
     """
     if returned.numel() != logits.numel():
         return False
-    tolerance, expected = max(rounding(dtype), rounding(returned.dtype)), logits[real]
+    tolerance, expected = (
+        max(rounding_tolerance(dtype), rounding_tolerance(returned.dtype)),
+        logits[real],
+    )
     eps = max(torch.finfo(x).eps for x in (dtype, returned.dtype))
     allowed = tolerance * (expected - offset).norm() + 2 * eps * expected.norm()
     returned = returned.to(logits).squeeze()

@@ -12,11 +12,11 @@ from torchsparse_opt.prune.calibration.batches import CalibrationBatch, Caller
 from torchsparse_opt.prune.calibration.products import function_name
 
 from .alignment import pooled
-from .following import Follower, Returned, only_moved, same_values
+from .following import HeadOutputTracer, Returned, only_moved, same_values
 from .losses import Binary, Loss, Softmax
 from .scaling import Scaling, measure
 
-MASKED = -1e4  # a logit this low has been set so, to rule its class out
+MASKED_LOGIT = -1e4  # a logit this low has been set so, to rule its class out
 
 #: The links that a loss stands for if it calls one of these torch functions.
 _IMPLIED = {
@@ -25,7 +25,7 @@ _IMPLIED = {
 }
 
 
-class LastStep:
+class OutputTransform:
     """The operations between a head and the model's output, besides the link the loss implies.
 
     A `Scaling` is measured on the first batch, and must explain every batch. Any other step is
@@ -44,7 +44,7 @@ class LastStep:
         inputs: list[Tensor],
         real: list[Tensor],
         output: Any,
-        follower: Follower,
+        follower: HeadOutputTracer,
     ) -> Returned:
         """Account for one batch, and return those of its outputs that are left to the user's loss.
 
@@ -88,10 +88,10 @@ class LastStep:
         outputs = self.scaling.logits(X, self.layer.weight, self.layer.bias)
         with _Recorder(outputs, int(kept.sum())) as recorder:
             self.loss.value(outputs, targets)
-        shown = [x.float().clamp(min=MASKED) for x, _ in returned]
+        shown = [x.float().clamp(min=MASKED_LOGIT) for x, _ in returned]
         placed = outputs.new_zeros(*kept.shape, outputs.shape[1])
         for rows in recorder.values:
-            placed[kept] = rows.to(placed).clamp(min=MASKED)
+            placed[kept] = rows.to(placed).clamp(min=MASKED_LOGIT)
             if any(same_values(x, placed, kept, recorder.links, self._dtype) for x in shown):
                 return
         raise self._refusal(
@@ -116,7 +116,7 @@ class LastStep:
         outputs = self.scaling.logits(X, self.layer.weight, self.layer.bias)
         largest = float(outputs.abs().nan_to_num(0, 0).max())
         for scaling in measure(lambda: self.caller(batch), self.layer, largest):
-            if not (self.loss.links and (scaling.offset <= MASKED).any()):
+            if not (self.loss.links and (scaling.offset <= MASKED_LOGIT).any()):
                 yield scaling
 
     def _explains(

@@ -13,7 +13,7 @@ from torchsparse_opt.runtime.inputs import check_all
 from torchsparse_opt.runtime.memory import check_fits
 
 from .following import SHIFT
-from .missing import Teacher, lacking
+from .missing import Teacher, synthetic_classes
 
 
 class Response(NamedTuple):
@@ -107,7 +107,7 @@ class Binary(Loss):
         self, X: Tensor, targets: Tensor, teacher: Teacher, fewest: int = 0
     ) -> Tensor:
         ones, zeros = targets.sum(0), (1 - targets).sum(0)
-        outputs = lacking(ones.minimum(zeros), len(X), fewest=fewest)
+        outputs = synthetic_classes(ones.minimum(zeros), len(X), fewest=fewest)
         return teacher.sigmoid_rows(X, outputs, ones < zeros)
 
     def response(self, X: Tensor, targets: Tensor, teacher: Teacher, soft: bool) -> Response:
@@ -165,7 +165,9 @@ class Softmax(Loss):
     ) -> Tensor:
         outputs = len(teacher.weight)
         counts = targets.bincount(minlength=outputs) if targets.ndim == 1 else targets.sum(0)
-        return teacher.softmax_rows(X, lacking(counts, len(X), self._wanted(counts), fewest))
+        return teacher.softmax_rows(
+            X, synthetic_classes(counts, len(X), self._wanted(counts), fewest)
+        )
 
     def response(self, X: Tensor, targets: Tensor, teacher: Teacher, soft: bool) -> Response:
         real, synthetic, outputs = X[: len(targets)], X[len(targets) :], len(teacher.weight)

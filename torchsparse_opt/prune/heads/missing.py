@@ -13,7 +13,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 OVERSAMPLING = 2  # synthetic rows for each real one that is lacking, since they are less exact
-MOST_PER_ROW, ALWAYS_AFFORDABLE = 4, 4096  # cap on synthetic rows: per real row, or in all if more
+# cap on synthetic rows: per real row, or in all if more
+MAX_SYNTHETIC_PER_ROW, MIN_SYNTHETIC_CAP = 4, 4096
 
 
 class Teacher(NamedTuple):
@@ -47,7 +48,9 @@ class Teacher(NamedTuple):
         return X + steps.nan_to_num(0, 0) * normals * self.scales
 
 
-def lacking(counts: Tensor, rows: int, wanted: Tensor | None = None, fewest: int = 0) -> Tensor:
+def synthetic_classes(
+    counts: Tensor, rows: int, wanted: Tensor | None = None, fewest: int = 0
+) -> Tensor:
     """The class of each synthetic row; empty unless a class has no real one.
 
     Every class is filled up towards the lower quartile of the counts of those that occur. If that
@@ -65,7 +68,7 @@ def lacking(counts: Tensor, rows: int, wanted: Tensor | None = None, fewest: int
     missing = wanted & (counts == 0)
     usual = counts.where(counts > 0, torch.nan).nanquantile(0.25).nan_to_num(rows)
     deficits = OVERSAMPLING * (usual - 1 - counts).clamp(min=0) * (wanted & missing.any())
-    deficits *= (max(MOST_PER_ROW * rows, ALWAYS_AFFORDABLE) / deficits.sum()).clamp(max=1)
+    deficits *= (max(MAX_SYNTHETIC_PER_ROW * rows, MIN_SYNTHETIC_CAP) / deficits.sum()).clamp(max=1)
     return torch.repeat_interleave(deficits.long().maximum(fewest * missing))
 
 

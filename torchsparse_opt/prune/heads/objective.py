@@ -10,8 +10,8 @@ from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.models import Layer
 from torchsparse_opt.objectives import GLM, StandardizedRidge
 from torchsparse_opt.objectives.glm.families import Categorical
-from torchsparse_opt.prune.fitting import typical
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.prune.fitting import positive_median
+from torchsparse_opt.runtime.modes import wide_dtype
 from torchsparse_opt.solvers.shrinkage import chosen_ridge
 
 from .features import Features
@@ -19,7 +19,8 @@ from .losses import Loss, Response
 from .missing import Teacher
 from .scaling import Scaling
 
-SOFT = 0.01  # ridge (relative to a sum over rows) for distilled targets, which have no noise
+# ridge (relative to a sum over rows) for distilled targets, which have no noise
+DISTILLATION_RIDGE = 0.01
 
 
 def head_objective(
@@ -40,7 +41,7 @@ def head_objective(
         X = torch.cat([X, synthetic]) if len(synthetic) else X
     response = loss.response(X, targets, teacher, soft)
     if l2 is None and soft:
-        l2 = StandardizedRidge(SOFT * response.factor / len(X))
+        l2 = StandardizedRidge(DISTILLATION_RIDGE * response.factor / len(X))
     uneven = l2 and not isinstance(l2, StandardizedRidge) and scaling.scale.diff().any()
     if response.family.quadratic and uneven:
         # Solvers take a quadratic family to mean one Hessian for all outputs.
@@ -73,7 +74,7 @@ def feature_scales(X: Tensor, weight: Tensor) -> Tensor:
     effect = (weight * deviation).norm(dim=0)
     effect = effect + ~effect.any()  # a head of zeros prefers no feature
     reach = (X.amax(0) - mean).maximum(mean - X.amin(0))
-    scales = (deviation * (typical(effect) / effect).sqrt()).minimum(reach)
+    scales = (deviation * (positive_median(effect) / effect).sqrt()).minimum(reach)
     return scales.where(deviation > 0, mean.abs() + (mean == 0))
 
 
@@ -96,7 +97,9 @@ class ScaledGLM(GLM):
         l2: float | None,
         intercept: bool,
     ) -> None:
-        self._output_scale, self._lengths = (x.to(wide(X.device)) for x in (scaling.scale, lengths))
+        self._output_scale, self._lengths = (
+            x.to(wide_dtype(X.device)) for x in (scaling.scale, lengths)
+        )
         super().__init__(
             X,
             response.y,

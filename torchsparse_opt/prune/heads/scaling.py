@@ -13,8 +13,8 @@ from torchsparse_opt.prune.calibration.products import Call, function_name
 from torchsparse_opt.prune.fitting import working_dtype
 from torchsparse_opt.runtime.torch_internals import tree_leaves
 
-from .alignment import rounding
-from .following import Follower
+from .alignment import rounding_tolerance
+from .following import HeadOutputTracer
 
 
 class Scaling(NamedTuple):
@@ -67,7 +67,7 @@ def measure(run: Callable[[], Any], layer: Layer, largest: float) -> Iterator[Sc
         with _Probe(layer, constant) as probe:
             run()
         traces.append(probe.trace)
-    dtype, tolerance = working_dtype(layer), rounding(layer.weight.dtype)
+    dtype, tolerance = working_dtype(layer), rounding_tolerance(layer.weight.dtype)
     for stage in reversed(list(zip(*traces, strict=False))):
         if len({x.shape for x in stage}) > 1:
             continue
@@ -81,7 +81,7 @@ def measure(run: Callable[[], Any], layer: Layer, largest: float) -> Iterator[Sc
                 yield Scaling(rise / value, offset)
 
 
-class _Probe(Follower):
+class _Probe(HeadOutputTracer):
     """Sets all of a head's outputs to a constant, and records what the model derives from them.
 
     The head's parameters read as zero meanwhile, which exposes a scale that is computed from them.

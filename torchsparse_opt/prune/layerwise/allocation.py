@@ -10,10 +10,12 @@ from torchsparse_opt.linalg.sampling import evenly_spread
 from torchsparse_opt.prune.calibration.capture import Capture
 from torchsparse_opt.prune.calibration.placement import HOST
 
-SAMPLE = 2**14  # the most scores sampled from a layer
-POWER = 1.5  # the error outgrows the sum of the removed scores, as fewer weights can make up for it
-FLOOR = 0.1  # the fraction of its proportional share of the budget that every layer keeps
-FEWEST_BATCHES = 3  # needed to hold one out; the last may be a small remainder
+MAX_SAMPLED_SCORES = 2**14  # the most scores sampled from a layer
+# the error outgrows the sum of the removed scores, as fewer weights can make up for it
+ERROR_EXPONENT = 1.5
+# the fraction of its proportional share of the budget that every layer keeps
+MIN_BUDGET_SHARE = 0.1
+MIN_BATCHES_TO_HOLD_OUT = 3  # needed to hold one out; the last may be a small remainder
 
 
 class Profile(NamedTuple):
@@ -53,8 +55,8 @@ def total_budget(constraint: Any, units: int) -> int:
 
 
 def sampled(scores: Tensor) -> Tensor:
-    if len(scores) > SAMPLE:
-        scores = scores[evenly_spread(SAMPLE, len(scores), scores.device)]
+    if len(scores) > MAX_SAMPLED_SCORES:
+        scores = scores[evenly_spread(MAX_SAMPLED_SCORES, len(scores), scores.device)]
     return scores.to(HOST).double().sort().values
 
 
@@ -73,8 +75,8 @@ class Probe:
     def __init__(self, capture: Capture, layers: int, option: str = 'scope="global"') -> None:
         self.capture = capture
         # All the layers' trials together cost about one pass, or else one batch each.
-        self.indices = range(0, len(capture), max(layers, FEWEST_BATCHES))
-        self.held_out = self.indices if len(capture) >= FEWEST_BATCHES else range(0)
+        self.indices = range(0, len(capture), max(layers, MIN_BATCHES_TO_HOLD_OUT))
+        self.held_out = self.indices if len(capture) >= MIN_BATCHES_TO_HOLD_OUT else range(0)
         self.dense = [[x.to(HOST) for x in capture.outputs(index, {})] for index in self.indices]
         if not self.dense[0]:
             raise ValueError(
@@ -99,8 +101,9 @@ class Probe:
 def allocate(profiles: list[Profile], budget: int) -> list[int]:
     """How many units each layer keeps, `budget` in all, so that the modelled harm is least.
 
-    A layer's harm is taken to be the `POWER` of the sum of its removed scores, scaled to agree with
-    its trial, and the harms to add up. They are convex, so the costliest to remove are kept.
+    A layer's harm is taken to be the sum of its removed scores to the power `ERROR_EXPONENT`,
+    scaled to agree with its trial, and the harms to add up. They are convex, so the costliest to
+    remove are kept.
     """
     total = sum(profile.units for profile in profiles)
     largest = max(profile.harm for profile in profiles) or 1.0
@@ -108,10 +111,10 @@ def allocate(profiles: list[Profile], budget: int) -> list[int]:
     for owner, (scores, units, kept, harm) in enumerate(profiles):
         removed = torch.cat([scores.new_zeros(1), scores.cumsum(0)])
         trial = removed[round((1 - kept / units) * len(scores))].maximum(1e-6 * removed[-1])
-        curve = max(harm, 1e-4 * largest) * (removed / trial).nan_to_num(0.0) ** POWER
+        curve = max(harm, 1e-4 * largest) * (removed / trial).nan_to_num(0.0) ** ERROR_EXPONENT
         size = (torch.arange(len(scores) + 1, device=HOST) * units // len(scores)).diff()
         cost = (curve.diff() * len(scores) / units).cummax(0).values
-        floor = max(1, int(FLOOR * budget / total * len(scores)))
+        floor = max(1, int(MIN_BUDGET_SHARE * budget / total * len(scores)))
         cost[-floor:] = torch.inf if scores[-1] > 0 else 0.0
         costs.append(cost)
         sizes.append(size)

@@ -22,10 +22,10 @@ from torchsparse_opt.solvers import Solver
 from . import allocation
 from .reconstruction import Reconstruction, as_shares
 from .regularization import Regularization, by_row_count, choose, optimism
-from .selection import UNREACHED, Selection, matrix_shape
+from .selection import UNREACHED_REASON, Selection, matrix_shape
 from .solving import sparse_weight
 
-CACHED = 8  # size of the device's weight cache, as a multiple of the largest weight
+WEIGHT_CACHE_FACTOR = 8  # size of the device's weight cache, as a multiple of the largest weight
 _CONVOLUTIONS = (Kind.CONVOLUTION, Kind.TRANSPOSED_CONVOLUTION)
 
 
@@ -55,7 +55,7 @@ class Job:
         self.thinned: set[int] = set()  #: the weights among these that their budgets limit
         self.reports: list[LayerReport] = []
         sizes = (layer.weight.nbytes for stage in self.stages for layer in stage)
-        self.placement.capacity = CACHED * max(sizes, default=0)
+        self.placement.capacity = WEIGHT_CACHE_FACTOR * max(sizes, default=0)
 
     def prune(self) -> Iterator[None]:
         """Fit the layers in order, yielding after each."""
@@ -102,7 +102,7 @@ class Job:
             if _reached(parts):
                 self._fit(layer, parts, settings[layer], began)
             else:
-                self.selection.skip(id(layer.weight), UNREACHED)
+                self.selection.skip(id(layer.weight), UNREACHED_REASON)
             began = time.perf_counter()
             yield
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsparse_opt.objectives.blocks import BlockQuadratic
 from torchsparse_opt.prune.calibration.moments import Moments
-from torchsparse_opt.prune.fitting import typical
+from torchsparse_opt.prune.fitting import positive_median
 
 
 class ScaledRegression(NamedTuple):
@@ -60,7 +60,7 @@ class Reconstruction:
         squares = self.moments.variances()
         squares = squares if self.free_bias else squares + self.x.square()
         floor = torch.finfo(squares.dtype).tiny / torch.finfo(squares.dtype).eps  # for underflow
-        return squares + damping / 2 * (squares + typical(squares)) + floor
+        return squares + damping / 2 * (squares + positive_median(squares)) + floor
 
     def shift(self, weight: Tensor) -> Tensor:
         """The best change of the bias for this weight."""

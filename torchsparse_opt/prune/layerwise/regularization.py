@@ -8,16 +8,17 @@ from torch import Tensor
 
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.prune.calibration.moments import Moments
-from torchsparse_opt.solvers.multioutput.splitting import ENOUGH, sparse_regression
+from torchsparse_opt.solvers.multioutput.splitting import MIN_ROUNDS_TO_RISE, sparse_regression
 
 from .reconstruction import Reconstruction
 
 DAMPINGS = (0.003, 0.01, 0.04, 0.15, 0.5)
 CORRECTIONS = (1.0, 0.7, 0.4)
-OUTPUTS = 16  # about this many of the layer's outputs are used to try each pair
-ROUNDS = 6  # ADMM iterations, unless a full run takes fewer multiplications than `WORK`
-WORK = 5e8
-FEWEST = 64  # held-out rows that a choice needs
+TRIAL_OUTPUTS = 16  # about this many of the layer's outputs are used to try each pair
+# ADMM iterations, unless a full run takes fewer multiplications than `MAX_TRIAL_FLOPS`
+TRIAL_ADMM_ROUNDS = 6
+MAX_TRIAL_FLOPS = 5e8
+MIN_HELD_OUT_ROWS = 64  # held-out rows that a choice needs
 
 
 class Regularization(NamedTuple):
@@ -56,10 +57,10 @@ def choose(
 
     All candidates are solved at once, as rows of one problem. A given `correction` is kept.
     """
-    if moments.held is None or moments.held.count < FEWEST:
+    if moments.held is None or moments.held.count < MIN_HELD_OUT_ROWS:
         default = by_row_count(moments)
         return default if correction is None else default._replace(correction=correction)
-    stride = max(1, (outputs.stop - outputs.start) // OUTPUTS) | 1  # odd, to visit every head
+    stride = max(1, (outputs.stop - outputs.start) // TRIAL_OUTPUTS) | 1  # odd, to visit every head
     sample = slice(outputs.start, outputs.stop, stride)
     train, held = (Reconstruction(part, sample, free_bias) for part in (moments, moments.held))
     scale, hessian, centre, pull = train.standardized(DAMPINGS[0])
@@ -69,13 +70,13 @@ def choose(
     each = centre.new_tensor(pairs).repeat_interleave(centre.shape[1], 0)
     dampings, strengths = each[:, :1], each[:, 1:]
     ridge = (train.diagonal(1.0) - train.diagonal(0.0)) / scale.square()
-    affordable = int(WORK / (len(pairs) * centre.numel() * centre.shape[2]))
+    affordable = int(MAX_TRIAL_FLOPS / (len(pairs) * centre.numel() * centre.shape[2]))
     found = sparse_regression(
         hessian,
         centre.repeat(copies),
         None if pull is None else pull.repeat(copies) * strengths,
         lambda scores: top_mask(scores, k),
-        ENOUGH if affordable >= ENOUGH else ROUNDS,
+        MIN_ROUNDS_TO_RISE if affordable >= MIN_ROUNDS_TO_RISE else TRIAL_ADMM_ROUNDS,
         ridge=ridge * (dampings - DAMPINGS[0]),
     )
 

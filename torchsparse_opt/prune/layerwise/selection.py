@@ -12,13 +12,15 @@ from torchsparse_opt.constraints import Constraint, as_constraint
 from torchsparse_opt.constraints.groups import groups_whole_rows
 from torchsparse_opt.models import Kind, Layer
 from torchsparse_opt.prune.calibration.placement import Placement
-from torchsparse_opt.prune.calibration.survey import Survey
+from torchsparse_opt.prune.calibration.survey import TraceSummary
 from torchsparse_opt.prune.fitting import check_fit
 from torchsparse_opt.prune.lookup import obstacle, refuse_adapters
 
-WIDEST = 2**15  # inputs of a layer; the solver holds several square matrices of this side
-UNREACHED = "no row of the batches reaches it"
-OUTPUTS = "a budget of neurons would remove outputs of the model; name the layer if that is meant"
+MAX_LAYER_INPUTS = 2**15  # inputs of a layer; the solver holds several square matrices of this side
+UNREACHED_REASON = "no row of the batches reaches it"
+OUTPUT_LAYER_REASON = (
+    "a budget of neurons would remove outputs of the model; name the layer if that is meant"
+)
 
 
 class Selection:
@@ -47,7 +49,7 @@ class Selection:
         named = models.singled_out(self.every, given)
         exact = (x for x in given if models.is_exact(self.every, x))
         asked = [*([x] for x in named), *(models.matching(self.every, x, "layers") for x in exact)]
-        self._spare_outputs(named)
+        self._exempt_output_layers(named)
         #: The names that each exact pattern stands for, of which some layer has to be pruned.
         self._asked = [{x.name for x in found if x in self.budgets} for found in asked]
         refuse_adapters(self.model, self.budgets)
@@ -60,15 +62,15 @@ class Selection:
                 self.by_weight[id(layer.weight)].append(layer)
         self.require_some(self.by_weight)
         if patterns is None and not isinstance(constraint, Mapping):
-            self._name_the_rest()
+            self._report_unselected()
 
-    def layers(self, trace: Survey) -> list[Layer]:
+    def layers(self, trace: TraceSummary) -> list[Layer]:
         """One layer for each weight that the trace shows can be pruned."""
         for weight in list(self.by_weight):
             if weight in trace.other_uses:
                 self.skip(weight, "the model computes with its weight other than by calling it")
             elif weight not in trace.biases:
-                self.skip(weight, UNREACHED)
+                self.skip(weight, UNREACHED_REASON)
         return [tied[0] for tied in self.by_weight.values()]
 
     def skip(self, weight: int, reason: str) -> None:
@@ -80,7 +82,7 @@ class Selection:
             reasons = "; ".join(f"{name!r}: {why}" for name, why in list(self.skipped.items())[:5])
             raise ValueError(f"none of the chosen layers can be pruned. {reasons}")
 
-    def has_free_bias(self, layer: Layer, trace: Survey) -> bool:
+    def has_free_bias(self, layer: Layer, trace: TraceSummary) -> bool:
         """Whether the bias goes with this weight always, and with nothing else."""
         bias = id(layer.bias)
         if layer.bias is None or len(self.owners[bias]) > 1 or bias in trace.other_uses:
@@ -97,7 +99,7 @@ class Selection:
                 f"{reason}"
             )
 
-    def _spare_outputs(self, named: set[Layer]) -> None:
+    def _exempt_output_layers(self, named: set[Layer]) -> None:
         """Exempt the model's output layers from a budget of neurons, unless they are named."""
         unnamed = [x for x in self.budgets if x not in named and x.kind is not Kind.EXPERTS]
         ready = (x for x in unnamed if not obstacle(x, offloaded=True))
@@ -106,7 +108,7 @@ class Selection:
             outputs = models.output_layers(self.model, self.every)
             for layer in filter(outputs.__contains__, losing):
                 del self.budgets[layer]
-                self.skipped[layer.name] = OUTPUTS
+                self.skipped[layer.name] = OUTPUT_LAYER_REASON
 
     def _assign(self, constraint: Any, patterns: Any) -> None:
         chosen = models.chosen(self.every, patterns)
@@ -134,12 +136,12 @@ class Selection:
             )
             raise ValueError(f"there is nothing to prune: {cause} layer")
 
-    def _name_the_rest(self) -> None:
+    def _report_unselected(self) -> None:
         """When pruning the whole model, record why each other matrix but embeddings is skipped."""
         for layer in self.every:
             if layer not in self.budgets and layer.name not in self.skipped:
                 output = "a language model's output layer stays dense unless layers= names it"
-                reason = models.ADAPTER if layer.is_adapter else output
+                reason = models.ADAPTER_ADVICE if layer.is_adapter else output
                 self.skipped[layer.name] = self._tie(layer) or reason
         known = {layer.module for layer in models.find_layers(self.model, embeddings=True)}
         for name, parameter in self.model.named_parameters():
@@ -160,7 +162,7 @@ class Selection:
                     f"layers {tied.name!r} and {layer.name!r} share a weight, but constraint "
                     "gives them different budgets"
                 )
-        if (width := shape[1:].numel()) > WIDEST:
+        if (width := shape[1:].numel()) > MAX_LAYER_INPUTS:
             raise ValueError(
                 f"layer {layer.name!r} has {width:,} inputs, so their Gram matrix alone would take "
                 f"{8 * width**2 / 1e9:.0f} GB: leave it out of layers=, or use prune.head for it"

@@ -45,7 +45,7 @@ class Budget:
         self._require_reach()
 
     @property
-    def rivals(self) -> list[UnitGroup]:
+    def groups_to_measure(self) -> list[UnitGroup]:
         """The groups whose sensitivity must be measured: none, if there is only one way to cut."""
         lists = (each for demand in self._demands if len(each := self._serving(demand)) > 1)
         return list({g: None for each in lists for at in each for g in _groups(self._choices[at])})

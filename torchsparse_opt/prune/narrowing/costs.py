@@ -21,7 +21,7 @@ def cost_of(model: nn.Module, runs: Sequence[Run], cost: str) -> int:
     return sum(p.numel() for p in model.parameters() if not nn.parameter.is_lazy(p))
 
 
-class Losses(NamedTuple):
+class CostReductions(NamedTuple):
     """The share of each cost term's axes that each of several cuts removes."""
 
     terms: Tensor  #: the indices of the terms that any of the cuts changes
@@ -57,7 +57,7 @@ class CostModel:
             for axis in each:
                 self._terms[axis].append(term)
 
-    def losses(self, cuts: Sequence[Sizes]) -> Losses:
+    def losses(self, cuts: Sequence[Sizes]) -> CostReductions:
         groups = dict.fromkeys(group for sizes in cuts for group in sizes)
         terms = sorted({term for g in groups for axis in g.axes for term in self._terms[axis]})
         shares = self.amounts.new_zeros(len(cuts), len(terms), self.dimensions)
@@ -68,4 +68,4 @@ class CostModel:
                 share = lost @ shares.new_tensor(group.spans(axis)) / len(owner)
                 for term in self._terms[axis]:
                     shares[:, terms.index(term), axis.dim] += share
-        return Losses(torch.tensor(terms, dtype=torch.long, device=HOST), shares)
+        return CostReductions(torch.tensor(terms, dtype=torch.long, device=HOST), shares)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsparse_opt.prune.units.groups import HOST, Size, UnitGroup
 
-STEPS = 32  # on MiniLM's layers, four times as many lower the error by under 0.5%
+ELIMINATION_STEPS = 32  # on MiniLM's layers, four times as many lower the error by under 0.5%
 
 
 class Regression:
@@ -35,7 +35,7 @@ class Regression:
         factor = torch.linalg.cholesky(self.inverse[index[:, :, None], index[:, None]])
         return _forward_solve(factor, self.coef[index]).square().sum((1, 2))
 
-    def costs_in_turn(self, blocks: Tensor) -> Tensor:
+    def costs_in_order(self, blocks: Tensor) -> Tensor:
         """The rise of the loss for each row of units, if the rows are removed in order."""
         index = self.columns[blocks].flatten()
         rises = _forward_solve(self._factor(index), self.coef[index]).square()
@@ -67,7 +67,7 @@ def rises(units: int, readers: Sequence[Regression]) -> Tensor:
     found = torch.zeros(units, dtype=torch.float64, device=HOST)
     blocks = torch.arange(units, device=readers[0].coef.device)[:, None]
     for leaving, _ in _steps(blocks, 0, readers):
-        costs = _total([reader.costs_in_turn(leaving) for reader in readers])
+        costs = _total([reader.costs_in_order(leaving) for reader in readers])
         found[leaving[:, 0].to(HOST)] = costs.to(HOST).double()
     return found
 
@@ -85,12 +85,12 @@ def _steps(
     Either of two near-duplicate units is cheap to remove, but not both. So a step takes twice as
     many candidates as it needs, and ranks them again by their costs when removed in order.
     """
-    step = -(-(len(blocks) - count) // STEPS)
+    step = -(-(len(blocks) - count) // ELIMINATION_STEPS)
     while surplus := min(step, len(blocks) - count):
         order = _total([reader.costs(blocks) for reader in readers]).argsort(stable=True)
         candidates, others = order[: 2 * surplus], order[2 * surplus :]
         if surplus > 1:
-            in_turn = _total([reader.costs_in_turn(blocks[candidates]) for reader in readers])
+            in_turn = _total([reader.costs_in_order(blocks[candidates]) for reader in readers])
             candidates = candidates[in_turn.argsort(stable=True)]
         leaving = blocks[candidates[:surplus]]
         blocks = blocks[torch.cat([candidates[surplus:], others])]

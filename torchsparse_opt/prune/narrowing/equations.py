@@ -7,9 +7,9 @@ from torchsparse_opt.linalg.cg import conjugate_gradient
 from torchsparse_opt.linalg.precision import full_precision
 from torchsparse_opt.models import Layer
 from torchsparse_opt.prune.layerwise.reconstruction import Reconstruction
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.modes import wide_dtype
 
-TOLERANCE, ITERATIONS = 1e-3, 100  # of the conjugate gradients for rows that have zeros
+CG_TOLERANCE, CG_MAX_ITER = 1e-3, 100  # of the conjugate gradients for rows that have zeros
 
 
 class NormalEquations:
@@ -27,7 +27,7 @@ class NormalEquations:
         self._dense, self._index = error.weight, live.nonzero()[:, 0].to(objective.device)
         self._H = objective.H[0].index_select(0, self._index).index_select(1, self._index)
         self._scale, self.b = objective.scale[self._index], objective.b[:, self._index]
-        self.factor, failed = torch.linalg.cholesky_ex(self._H.to(wide(objective.device)))
+        self.factor, failed = torch.linalg.cholesky_ex(self._H.to(wide_dtype(objective.device)))
         if failed:
             raise ValueError(
                 f"the inputs of layer {layer.name!r} are too nearly collinear for "
@@ -57,7 +57,7 @@ class NormalEquations:
         step = conjugate_gradient(
             lambda rows: (rows @ H).mul_(support),
             (b - start @ H).mul_(support),
-            tol=TOLERANCE,
-            max_iter=ITERATIONS,
+            tol=CG_TOLERANCE,
+            max_iter=CG_MAX_ITER,
         )
         return (start + step).to(free.dtype)

@@ -21,9 +21,9 @@ from .elimination import rises
 from .planning import size_at
 from .readers import Errors, Readers, Values, errors_by_group
 
-TRIALS = (0.5, 0.9)  # the shares of a group's units that are removed in the trial runs
-NOISE = 1e-12  # a squared relative error that rounding explains
-STEEPEST = 4.0  # cap on the exponent, which two trials of nearly equal errors would make huge
+TRIAL_SPARSITIES = (0.5, 0.9)  # the shares of a group's units that are removed in the trial runs
+ERROR_FLOOR = 1e-12  # a squared relative error that rounding explains
+MAX_EXPONENT = 4.0  # cap on the exponent, which two trials of nearly equal errors would make huge
 
 
 class Harm(NamedTuple):
@@ -58,12 +58,12 @@ def measure(
         scores = torch.stack([rises(group.size.units, each) for each in every])
         table = _errors(group, scores, errors)
         trials = []
-        for size in dict.fromkeys(size_at(group, share) for share in TRIALS):
+        for size in dict.fromkeys(size_at(group, share) for share in TRIAL_SPARSITIES):
             kept, cut = torch.stack([group.best(each, size) for each in scores]), dict(values)
             for reader, own in errors.items():
                 Readers({group: kept}, damping).fit(reader, own, cut)
             trials.append((_at(table, size), abs(probe.harm(cut) - base)))
-        yield group, _convex(table, trials)
+        yield group, _fit_convex_curve(table, trials)
 
 
 def _errors(group: UnitGroup, scores: Tensor, errors: Mapping[Layer, Errors]) -> Tensor:
@@ -76,13 +76,13 @@ def _errors(group: UnitGroup, scores: Tensor, errors: Mapping[Layer, Errors]) ->
     return torch.tensordot(weights, kept[:, -1:, -1:] - kept, 1)
 
 
-def _convex(table: Tensor, trials: Sequence[tuple[float, float]]) -> Harm:
+def _fit_convex_curve(table: Tensor, trials: Sequence[tuple[float, float]]) -> Harm:
     """A convex curve through or above the trials (error, harm), since measured harm saturates."""
-    if not (telling := sorted(trial for trial in trials if min(trial) > NOISE)):
-        return Harm(table, 1.0, NOISE, 1.0)
+    if not (telling := sorted(trial for trial in trials if min(trial) > ERROR_FLOOR)):
+        return Harm(table, 1.0, ERROR_FLOOR, 1.0)
     (error, harm), (more_error, more_harm) = telling[0], telling[-1]
     power = math.log(more_harm / harm, more_error / error) if more_error > error else 1.0
-    return Harm(table, error, harm, min(max(1.0, power), STEEPEST))
+    return Harm(table, error, harm, min(max(1.0, power), MAX_EXPONENT))
 
 
 def _at(table: Tensor, size: Size) -> float:

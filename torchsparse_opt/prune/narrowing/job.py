@@ -10,7 +10,7 @@ from torchsparse_opt.models import Kind, Layer
 from torchsparse_opt.prune.calibration.calls import evaluating
 from torchsparse_opt.prune.calibration.capture import Capture
 from torchsparse_opt.prune.layerwise.allocation import Probe
-from torchsparse_opt.prune.layerwise.selection import WIDEST
+from torchsparse_opt.prune.layerwise.selection import MAX_LAYER_INPUTS
 from torchsparse_opt.prune.lookup import require_finite_weights
 from torchsparse_opt.prune.units.blocks import Block, without
 from torchsparse_opt.prune.units.coverage import covering_runs
@@ -27,9 +27,10 @@ from .planning import CutPlan, Planner, Sizes, size_at
 from .readers import Values
 from .refitting import Refit
 from .request import COSTS, Request
-from .shortening import Shortening
+from .shortening import DepthPruner
 
-TRIAL = 0.5  # the share of its units that is removed to test whether a group can be cut at all
+# the share of its units that is removed to test whether a group can be cut at all
+TRIAL_SPARSITY = 0.5
 
 
 class Job:
@@ -62,14 +63,14 @@ class Job:
         self.notes: list[str] = []
         self._runs = self.flow.typical
         self._before = self._costs(self.dense)
-        self._shortening: Shortening | None = None
+        self._shortening: DepthPruner | None = None
         self._removed: list[Block] = []
         self._after_gap: set[int] = set()
 
     def shorten(self) -> None:
         """Remove blocks. The later ones are renumbered, and so are the names of their layers."""
         request, old = self.request, self.flow
-        self._shortening = Shortening(self.dense, old, self.chosen, request)
+        self._shortening = DepthPruner(self.dense, old, self.chosen, request)
         with evaluating(self.dense):
             self._removed = self._shortening.choose(self._probe(len(self._shortening.blocks)))
         self.model = without(self.dense, self._removed)
@@ -90,13 +91,17 @@ class Job:
             general: Whether a config may tie the residual stream to what is asked for.
         """
         request, flow = self.request, self.flow
-        shares = dict.fromkeys(request.shares, TRIAL) if request.demands else request.shares
+        shares = (
+            dict.fromkeys(request.shares, TRIAL_SPARSITY) if request.demands else request.shares
+        )
         wanted, unfit = _wanted(flow, shares, self.chosen)
         if request.demands:
             unmeasured = [g for g in wanted if flow.evaluated.keys().isdisjoint(g.readers)]
             unfit |= dict.fromkeys(unmeasured, "only training reads them, so their harm is unknown")
             wanted = {g: size for g, size in wanted.items() if g not in unmeasured}
-        optional = [g for g in flow.groups if general and g.kind == "residual" and _fits(g)]
+        optional = [
+            g for g in flow.groups if general and g.kind == "residual" and _within_width_limit(g)
+        ]
         planner = Planner(self.model, flow, request.reloadable)
         plan = planner.nearest(wanted, optional)
         unused = _unused_layers(flow, self.chosen) if request.shares else {}
@@ -122,7 +127,7 @@ class Job:
             for _ in refit.run(layers):
                 advance(None)
         refit.write_to(self.model)
-        resizing = plan.resizing.of_other_units(refit.selection)
+        resizing = plan.resizing.with_selection(refit.selection)
         if plan.sizes and (fault := resizing.fault(self.model, flow)):
             raise RuntimeError(f"the narrowed model fails its check: {fault}")
         small = resizing.applied_to(self.model)
@@ -134,7 +139,7 @@ class Job:
     def _within_budget(self, planner: Planner, trial: CutPlan) -> CutPlan:
         cost, harms = self.request.cost, {}
         budget = Budget(planner, trial, self.request.demands, cost, self._before[cost])
-        if groups := budget.rivals:
+        if groups := budget.groups_to_measure:
             with self._running(), self._bar("structured: measuring", len(groups)) as advance:
                 probe, values = self._probe(len(groups)), self._values()
                 every = measure(
@@ -175,14 +180,14 @@ def _wanted(
     for group in flow.groups:
         sides = ({layer.name for layer in side} for side in (group.writers, group.readers))
         if shares.get(group.kind) and any(side <= names for side in sides):
-            if not _fits(group):
-                left[group] = f"a layer that reads them has more than {WIDEST:,} inputs"
+            if not _within_width_limit(group):
+                left[group] = f"a layer that reads them has more than {MAX_LAYER_INPUTS:,} inputs"
             elif not _is_by_expert_or_none(group):
                 left[group] = "a stack of experts shares them with other layers"
             elif (size := size_at(group, shares[group.kind])) == group.size:
                 step = (
                     "as many as a kernel's sizes allow"
-                    if len(group.round_sizes) < group.size.units
+                    if len(group.aligned_sizes) < group.size.units
                     else "one"
                 )
                 left[group] = f"they are too few for this sparsity to remove {step}"
@@ -191,8 +196,8 @@ def _wanted(
     return wanted, left
 
 
-def _fits(group: UnitGroup) -> bool:
-    return all(_inputs(reader) <= WIDEST for reader in group.readers)
+def _within_width_limit(group: UnitGroup) -> bool:
+    return all(_inputs(reader) <= MAX_LAYER_INPUTS for reader in group.readers)
 
 
 def _inputs(layer: Layer) -> int:
@@ -249,7 +254,12 @@ def _layers_to_refit(
     for layer in flow.evaluated:
         plain = groups_of(layer) == 1 and id(layer.weight) not in used_otherwise
         plain &= layer.kind is not Kind.EXPERTS  # an expert is fitted to its own dense weight
-        eligible = plain and layer.name in names and layer.by_default and _inputs(layer) <= WIDEST
+        eligible = (
+            plain
+            and layer.name in names
+            and layer.by_default
+            and _inputs(layer) <= MAX_LAYER_INPUTS
+        )
         if layer in readers or (eligible and (found or id(layer.weight) in after_gap)):
             require_finite_weights(layer)
             found.append(layer)

@@ -13,7 +13,7 @@ from torch import Tensor
 from .costs import CostModel
 from .planning import Sizes
 
-ROUNDING = 1e-12  # relative rounding error of a cost in float64
+COST_RTOL = 1e-12  # relative rounding error of a cost in float64
 
 
 class Knapsack:
@@ -29,7 +29,7 @@ class Knapsack:
 
     def __init__(self, model: CostModel, choices: Sequence[Sequence[Sizes]]) -> None:
         self.picks, self.cost = [0] * len(choices), float(model.total)
-        self._amounts, self._tolerance = model.amounts, ROUNDING * model.total
+        self._amounts, self._tolerance = model.amounts, COST_RTOL * model.total
         self._losses = [model.losses(cuts) for cuts in choices]
         self._kept = model.amounts.new_ones(len(model.amounts), model.dimensions)
         terms = [set(each.terms.tolist()) for each in self._losses]

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse_opt.prune.units.configs import (
+    ConfigPatch,
     ConfigSearch,
     Edits,
     Lengths,
-    Restatement,
     pretrained_parts,
 )
 from torchsparse_opt.prune.units.groups import HOST, Size, UnitGroup
-from torchsparse_opt.prune.units.resizing import Resizing, workable
+from torchsparse_opt.prune.units.resizing import Resizing, feasible_cut
 from torchsparse_opt.prune.units.tracing import Dataflow
 
 NO_CONFIG = (
@@ -25,7 +25,8 @@ NO_CONFIG = (
     "prune.load_compact"
 )
 
-MOST_OPTIONS = 128  # widths that are considered for one group; a config builds a model for each
+# widths that are considered for one group; a config builds a model for each
+MAX_WIDTH_OPTIONS = 128
 
 Sizes = Mapping[UnitGroup, Size]
 
@@ -52,7 +53,7 @@ def size_at(group: UnitGroup, sparsity: float) -> Size:
     """The size nearest to this sparsity. Ties go to more units, then to fewer key-value heads."""
     units, parents = group.size
     goal = units - round(sparsity * units) if units == parents else (1 - sparsity) * units
-    sizes = group.round_sizes
+    sizes = group.aligned_sizes
     return min(sizes, key=lambda size: (abs(size.units - goal), -size.units, size.parents))
 
 
@@ -109,15 +110,15 @@ class Planner:
         sizes, configs = {g: size for x in options for g, size in x.sizes.items()}, {}
         for search in self._searches:
             own = (x for x in options if any(search in self._holders(g) for g in x.sizes))
-            found = search.restated({path: x for each in own for path, x in each.edits.items()})
+            found = search.try_edits({path: x for each in own for path, x in each.edits.items()})
             if found and found.edits and found.lengths == _lengths(sizes, search):
                 configs[search.prefix] = found
         resizing, left = self._tried(sizes, configs)
         return CutPlan(resizing, left or dict.fromkeys(self._unexpressed(resizing), NO_CONFIG))
 
-    def _tried(self, sizes: Sizes, configs: Mapping[str, Restatement]) -> CutPlan:
+    def _tried(self, sizes: Sizes, configs: Mapping[str, ConfigPatch]) -> CutPlan:
         given = configs if self._searches else None
-        return CutPlan(*workable(self.model, self.flow, _arbitrary(sizes), given))
+        return CutPlan(*feasible_cut(self.model, self.flow, _placeholder_units(sizes), given))
 
     def _unexpressed(self, resizing: Resizing) -> list[UnitGroup]:
         stale = [search for search in self._searches if search.prefix not in resizing.configs]
@@ -132,8 +133,8 @@ def _smaller_sizes(group: UnitGroup) -> list[Size]:
 
     A width of 1 would broadcast, and so could not be checked.
     """
-    sizes = [x for x in group.round_sizes if x != group.size and x.units * group.span > 1]
-    while len(sizes) > MOST_OPTIONS and group.size.units == group.size.parents:
+    sizes = [x for x in group.aligned_sizes if x != group.size and x.units * group.span > 1]
+    while len(sizes) > MAX_WIDTH_OPTIONS and group.size.units == group.size.parents:
         sizes = sizes[1::2]
     return sizes
 
@@ -144,7 +145,7 @@ def _config_choices(search: ConfigSearch, trial: Sizes, tested: Edits) -> Iterat
     def options(proposals: Iterable[Edits]) -> list[Option]:
         found: dict[object, Option] = {}
         for edits in sorted(proposals, key=len):
-            lengths = restated.lengths if (restated := search.restated(edits)) else {}
+            lengths = restated.lengths if (restated := search.try_edits(edits)) else {}
             sizes = _sizes([*trial], lengths, search)
             if sizes and _lengths(sizes, search) == lengths:
                 found.setdefault(tuple(sizes.items()), Option(sizes, edits))
@@ -172,7 +173,7 @@ def _config_choices(search: ConfigSearch, trial: Sizes, tested: Edits) -> Iterat
 
 def _nearest(
     search: ConfigSearch, wanted: Sizes, optional: list[UnitGroup]
-) -> tuple[Restatement, Sizes]:
+) -> tuple[ConfigPatch, Sizes]:
     def is_cut_of(groups: list[UnitGroup], lengths: Lengths) -> bool:
         return _lengths(_sizes(groups, lengths, search), search) == lengths
 
@@ -209,7 +210,7 @@ def _sizes(groups: list[UnitGroup], lengths: Lengths, search: ConfigSearch) -> S
     return sizes
 
 
-def _arbitrary(sizes: Sizes) -> dict[UnitGroup, Tensor]:
+def _placeholder_units(sizes: Sizes) -> dict[UnitGroup, Tensor]:
     """Placeholder units for a trial cut: scattered and skewed, so that every position moves."""
     generator = torch.Generator(HOST).manual_seed(0)
     selection = {}

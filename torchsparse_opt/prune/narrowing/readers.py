@@ -23,7 +23,7 @@ Values = dict[int, Tensor]
 """What stands in for some of a model's parameters, by their ids."""
 
 
-class Fitted(NamedTuple):
+class RefitStats(NamedTuple):
     """The error and the size of one layer's refit, on the calibration rows."""
 
     error: float  #: squared, relative to the layer's output in the dense model
@@ -100,7 +100,7 @@ class Readers:
         for each in zip(*errors.values(), strict=True):
             yield [self._regression(group, *x) for x in zip(errors, each, strict=True)]
 
-    def fit(self, layer: Layer, errors: Errors, values: Values) -> Fitted:
+    def fit(self, layer: Layer, errors: Errors, values: Values) -> RefitStats:
         """Put the layer's best weight and bias in `values`.
 
         A layer that keeps all its inputs also keeps its weights, unless the fit is better by
@@ -122,9 +122,9 @@ class Readers:
         rows = min(error.moments.count for error in errors)
         (before, after), inputs = as_shares(torch.stack(sums).sum(0)), int(live.sum())
         if live.all() and after >= before * max(0, 1 - inputs / max(1, rows)) ** 2:
-            return Fitted(before, rows, inputs)
+            return RefitStats(before, rows, inputs)
         values |= new
-        return Fitted(after, rows, inputs)
+        return RefitStats(after, rows, inputs)
 
     def _regression(self, group: UnitGroup, layer: Layer, error: Reconstruction) -> Regression:
         live = _by_column(layer, self._live(layer, input_axis(layer)))

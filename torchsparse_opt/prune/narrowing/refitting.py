@@ -10,7 +10,7 @@ from torchsparse_opt.prune.calibration.capture import Capture
 from torchsparse_opt.prune.units.groups import HOST, Size, UnitGroup, input_axis
 
 from .elimination import eliminate
-from .readers import Errors, Fitted, Readers, Values, errors_by_group, errors_by_layer
+from .readers import Errors, Readers, RefitStats, Values, errors_by_group, errors_by_layer
 
 
 class Refit:
@@ -30,7 +30,7 @@ class Refit:
         damping: float,
     ) -> None:
         self.capture, self.sizes, self.values = capture, sizes, dict(values)
-        self.fitted: dict[Layer, Fitted] = {}
+        self.fitted: dict[Layer, RefitStats] = {}
         self._readers = {g: [x for x in g.readers if x in evaluated] for g in sizes}
         self._kept: dict[UnitGroup, Tensor] = {}  # (experts or 1, units)
         self._problems = Readers(self._kept, damping)

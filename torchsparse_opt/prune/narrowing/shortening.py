@@ -26,13 +26,13 @@ from .readers import Values
 from .request import BLOCKS, Demand, Request
 from .summary import block_notes
 
-NONE_FOUND = (
+NO_BLOCKS_MESSAGE = (
     "sparsity names 'blocks', but none can be removed. A block is a child of a ModuleList or a "
     "Sequential, beside another of its class, whose input is added to what its layers make of it"
 )
 
 
-class Shortening:
+class DepthPruner:
     """Chooses among a model's removable blocks. Raises at once if they cannot meet the target.
 
     Args:
@@ -51,7 +51,7 @@ class Shortening:
         others = [f"{x.name}." for x in flow.layers if x.name not in names]
         self.blocks = [x for x in found if not any(y.startswith(f"{x.name}.") for y in others)]
         if not self.blocks:
-            raise ValueError(NONE_FOUND + ", and of which layers= chooses all" * bool(found))
+            raise ValueError(NO_BLOCKS_MESSAGE + ", and of which layers= chooses all" * bool(found))
         self._shares = _shares(model, flow, self.blocks, request.cost)
         share, each = request.blocks, self._shares[self.blocks[0]]
         if request.cost == "units" and not (share := round(share / each) * each):
@@ -85,7 +85,7 @@ class Shortening:
         A copy of the model that is made within it would run the original's blocks.
         """
         gates = self._gates.items()
-        with intercepted({self._module(x): partial(_through, x, gate) for x, gate in gates}):
+        with intercepted({self._module(x): partial(_gated_forward, x, gate) for x, gate in gates}):
             yield
 
     def values(self, removed: Collection[Block]) -> Values:
@@ -123,7 +123,7 @@ class Shortening:
         return self._model.get_submodule(block.name)
 
 
-def _through(block: Block, gate: Tensor, forward: Any, /, *args: Any, **kwargs: Any) -> Any:
+def _gated_forward(block: Block, gate: Tensor, forward: Any, /, *args: Any, **kwargs: Any) -> Any:
     return forward(*args, **kwargs) if gate else block.bypassed(forward, *args, **kwargs)
 
 

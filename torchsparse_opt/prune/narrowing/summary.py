@@ -12,11 +12,11 @@ from torchsparse_opt.prune.units.groups import Size, UnitGroup
 from torchsparse_opt.runtime.tables import table
 
 from .planning import Sizes
-from .readers import Fitted
+from .readers import RefitStats
 
 
 def sizes_table(
-    sizes: Sizes, fitted: Mapping[Layer, Fitted], totals: Mapping[str, Sequence[int]]
+    sizes: Sizes, fitted: Mapping[Layer, RefitStats], totals: Mapping[str, Sequence[int]]
 ) -> str:
     rows = [["outputs of", "kind", "before", "after", "error"]]
     for group, size in sizes.items():
@@ -64,7 +64,7 @@ def size_notes(wanted: Sizes, sizes: Sizes) -> list[str]:
     return _lines(*notes())
 
 
-def fit_notes(fitted: Mapping[Layer, Fitted]) -> list[str]:
+def fit_notes(fitted: Mapping[Layer, RefitStats]) -> list[str]:
     scant = (layer for layer, fit in fitted.items() if fit.rows < fit.inputs)
     return _lines(
         *(("there are fewer calibration rows than inputs for {}", x.name) for x in scant),

@@ -12,13 +12,13 @@ from torch.nn.utils.prune import BasePruningMethod
 from torchsparse_opt.models import require_module
 from torchsparse_opt.prune.calibration.batches import Caller
 from torchsparse_opt.prune.calibration.calls import evaluating
-from torchsparse_opt.prune.calibration.disk_list import DeviceRoom
+from torchsparse_opt.prune.calibration.disk_list import DeviceMemoryLimit
 from torchsparse_opt.prune.calibration.placement import Placement, as_device
 from torchsparse_opt.prune.lookup import write
 from torchsparse_opt.prune.report import Report
 from torchsparse_opt.runtime.inputs import as_count
-from torchsparse_opt.runtime.interrupts import attaching
-from torchsparse_opt.runtime.memory import OUT_OF_MEMORY, available
+from torchsparse_opt.runtime.interrupts import result_on_interrupt
+from torchsparse_opt.runtime.memory import OUT_OF_MEMORY, free_bytes
 from torchsparse_opt.runtime.progress import progress_bar
 from torchsparse_opt.runtime.torch_internals import forward_pre_hooks, uncompiled
 
@@ -27,8 +27,10 @@ from .parameters import trained_parameters
 from .runner import Batches, Runner
 from .stages import Stage, block_stages, bytes_to_train
 
-HEADROOM = 0.75  # the share of the device's free memory that training is planned to take
-CACHED = 0.1  # the share of free memory in which each model may cache weights copied there
+# the share of the device's free memory that training is planned to take
+TRAINING_MEMORY_SHARE = 0.75
+# the share of free memory in which each model may cache weights copied there
+WEIGHT_CACHE_SHARE = 0.1
 
 
 def recover(
@@ -79,14 +81,14 @@ def recover(
     where = as_device(device) or Caller(model).device
     placements = Placement(model, where), Placement(teacher, where)
     trained = trained_parameters(*placements)
-    free = available(where)
+    free = free_bytes(where)
     for placement in placements:
-        placement.capacity = int(CACHED * free)
+        placement.capacity = int(WEIGHT_CACHE_SHARE * free)
     with ExitStack() as stack:
         for context in evaluating(model), evaluating(teacher), _recurrences_trainable(model):
             stack.enter_context(context)
         stack.enter_context(torch.autocast(where.type, enabled=False))
-        stored = stack.enter_context(Batches(DeviceRoom(int(HEADROOM * free))))
+        stored = stack.enter_context(Batches(DeviceMemoryLimit(int(TRAINING_MEMORY_SHARE * free))))
         stored.load(batches, placements[1])
         runners = [stack.enter_context(Runner(placement, stored)) for placement in placements]
         job = Job(runners[0], runners[1], trained, epochs)
@@ -95,8 +97,8 @@ def recover(
             _write(job)
             return job.report(time.perf_counter() - began)
 
-        with attaching(conclude):
-            _train(job, HEADROOM * free, blockwise, progress)
+        with result_on_interrupt(conclude):
+            _train(job, TRAINING_MEMORY_SHARE * free, blockwise, progress)
     return conclude()
 
 

@@ -17,14 +17,14 @@ from torch import Tensor
 from torchsparse_opt.linalg.counting import count_nonzero
 from torchsparse_opt.prune.calibration.placement import Placement
 
-LARGEST_STEP = 0.1  # cap on the learning rate, as a share of a weight's typical size
-WARM_UP = 0.1  # share of the steps over which the learning rate rises
-MEMORY = 0.9  # decay factor of the running means of loss and slope
+MAX_RELATIVE_STEP = 0.1  # cap on the learning rate, as a share of a weight's typical size
+WARMUP_SHARE = 0.1  # share of the steps over which the learning rate rises
+EMA_DECAY = 0.9  # decay factor of the running means of loss and slope
 #: A float32 copy, its gradient, Adam's two moments, the mask, and a copy in half precision.
 BYTES_PER_WEIGHT = 19
 
 
-class Descent:
+class MaskedAdam:
     """Trains copies of some parameters, in at least float32, for a known number of steps."""
 
     def __init__(self, parameters: Sequence[Tensor], placement: Placement, steps: int) -> None:
@@ -56,7 +56,7 @@ class Descent:
                 self.copies, gradients, self._zeros, self._sizes, strict=True
             ):
                 if gradient is not None:
-                    x.grad = _laid_out_like(x, gradient.to_dense()).masked_fill_(zeros, 0)
+                    x.grad = _with_strides_of(x, gradient.to_dense()).masked_fill_(zeros, 0)
                     slope += size * x.grad.abs().sum()
             if 0 < (total := float(slope)) < math.inf:
                 self._update(float(loss), total)
@@ -65,11 +65,11 @@ class Descent:
             self._adam.zero_grad()
 
     def _update(self, loss: float, slope: float) -> None:
-        self._loss = MEMORY * self._loss + loss
-        self._slope = MEMORY * self._slope + slope / self._scale
-        rising = self.taken / max(1.0, WARM_UP * self.steps)
+        self._loss = EMA_DECAY * self._loss + loss
+        self._slope = EMA_DECAY * self._slope + slope / self._scale
+        rising = self.taken / max(1.0, WARMUP_SHARE * self.steps)
         falling = 1 - (self.taken - 1) / self.steps
-        rate = min(LARGEST_STEP, self._loss / self._slope) * min(rising, falling)
+        rate = min(MAX_RELATIVE_STEP, self._loss / self._slope) * min(rising, falling)
         for group, x, size in zip(self._adam.param_groups, self.copies, self._sizes, strict=True):
             group["lr"] = rate * size
             if x.grad is not None:
@@ -77,6 +77,6 @@ class Descent:
         self._adam.step()
 
 
-def _laid_out_like(x: Tensor, gradient: Tensor) -> Tensor:
+def _with_strides_of(x: Tensor, gradient: Tensor) -> Tensor:
     """The gradient with the strides of x, which fused Adam requires."""
     return gradient if gradient.stride() == x.stride() else torch.empty_like(x).copy_(gradient)

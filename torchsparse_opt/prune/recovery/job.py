@@ -12,15 +12,15 @@ from torchsparse_opt.linalg.counting import count_nonzero
 from torchsparse_opt.prune.calibration.placement import HOST, Placement
 from torchsparse_opt.prune.report import LayerReport, Report
 
-from .descent import Descent
+from .descent import MaskedAdam
 from .losses import BlockLoss, Loss, OutputLoss
 from .outputs import vocabulary_sizes
 from .runner import Runner, Values
 from .stages import Stage
 from .vocabulary import SampledLoss, large_head
 
-CHECKS = 4  # the most evaluations of the whole model's loss between blockwise stages
-UNCHANGED = (
+MAX_MODEL_EVALUATIONS = 4  # the most evaluations of the whole model's loss between blockwise stages
+UNCHANGED_NOTE = (
     "training did not lower the held-out loss, so the model is as it was. It needs more batches, "
     "and others than those that it was pruned on"
 )
@@ -55,13 +55,13 @@ class Job:
         self.reports = []
         for done, stage in enumerate(stages, 1):
             yield from self._train(stage, values)
-            if stage.blocks and done % math.ceil(len(stages) / CHECKS) == 0:
+            if stage.blocks and done % math.ceil(len(stages) / MAX_MODEL_EVALUATIONS) == 0:
                 self._offer(values, self._held_out(self.loss, values, replay=False))
 
     def report(self, seconds: float) -> Report:
         rows = list(self.reports)
         if rows and not self.best:
-            rows[-1] = replace(rows[-1], note=UNCHANGED)
+            rows[-1] = replace(rows[-1], note=UNCHANGED_NOTE)
         return Report(
             tuple(rows), {}, "loss", seconds, {"held-out loss": (self.before, self.after)}
         )
@@ -76,7 +76,7 @@ class Job:
         )
         if not stage.blocks:
             self._offer(values, before)
-        descent = Descent(stage.parameters, placement, self.epochs * len(self.batches.training))
+        descent = MaskedAdam(stage.parameters, placement, self.epochs * len(self.batches.training))
         for indices in self._rounds():
             for index in indices:
                 yield self._step(descent, loss, values, index)
@@ -102,7 +102,7 @@ class Job:
             for part in order.chunk(2 if self.epochs == 1 else 1):
                 yield [indices[place] for place in part.tolist()]
 
-    def _step(self, descent: Descent, loss: Loss, values: Values, index: int) -> float:
+    def _step(self, descent: MaskedAdam, loss: Loss, values: Values, index: int) -> float:
         with (
             torch.enable_grad(),
             self.student.using({**self._constants, **values, **descent.values()}),

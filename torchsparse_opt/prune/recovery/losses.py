@@ -59,7 +59,7 @@ class OutputLoss:
         check_comparable(outputs, targets)
         only_logits, terms = any(map(self._are_logits, targets.values())), []
         for output, (name, target) in zip(outputs.values(), targets.items(), strict=True):
-            real = real_entries(target, padding, index)
+            real = valid_entries(target, padding, index)
             if self._are_logits(target):
                 terms.append(_mean_divergence(output, target, real.any(-1)))
             elif not only_logits:
@@ -93,7 +93,7 @@ class BlockLoss:
         outputs = predictions(self.student.run(index, own, replay=replay))
         if not (outputs and targets):
             return None
-        return self._error(outputs[0], targets[0], real_entries(targets[0], padding, index))
+        return self._error(outputs[0], targets[0], valid_entries(targets[0], padding, index))
 
 
 class SquaredError:
@@ -105,15 +105,19 @@ class SquaredError:
     def __call__(self, output: Tensor, target: Tensor, real: Tensor) -> MeanLoss | None:
         if not (count := int(count_nonzero(real))):
             return None
-        self._variance = self._variance or float(widened(target[real]).var(correction=0)) or 1.0
-        error = (widened(output) - widened(target)).where(real, 0).square().sum() / count
+        self._variance = (
+            self._variance or float(at_least_float32(target[real]).var(correction=0)) or 1.0
+        )
+        error = (at_least_float32(output) - at_least_float32(target)).where(
+            real, 0
+        ).square().sum() / count
         width = target.shape[-1] if target.ndim > 1 else 1
         return MeanLoss(error / self._variance, count / width)
 
 
-def real_entries(target: Tensor, padding: Padding, index: int) -> Tensor:
+def valid_entries(target: Tensor, padding: Padding, index: int) -> Tensor:
     """The mask of a teacher's outputs that are neither padding nor masked-out logits."""
-    real = ~(target <= _ruled_out(target))
+    real = ~(target <= _masked_logit_bound(target))
     if (marks := padding.marks(target)) is not None:
         real &= marks.to(target.device) == 0
     if not all_finite(target.where(real, 0)):
@@ -124,20 +128,23 @@ def real_entries(target: Tensor, padding: Padding, index: int) -> Tensor:
     return real
 
 
-def divergence(logits: Tensor, targets: Tensor) -> Tensor:
+def kl_divergence(logits: Tensor, targets: Tensor) -> Tensor:
     """KL(teacher, student) for each row."""
-    own, theirs = widened(logits).log_softmax(-1), widened(targets).log_softmax(-1)
+    own, theirs = (
+        at_least_float32(logits).log_softmax(-1),
+        at_least_float32(targets).log_softmax(-1),
+    )
     return (theirs.exp() * (theirs - own)).sum(-1)
 
 
-def widened(x: Tensor) -> Tensor:
+def at_least_float32(x: Tensor) -> Tensor:
     return x.to(torch.promote_types(x.dtype, torch.float32))
 
 
 def _mean_divergence(logits: Tensor, targets: Tensor, real: Tensor) -> MeanLoss | None:
-    each = divergence(*(x[real].clamp(min=_ruled_out(x)) for x in (logits, targets)))
+    each = kl_divergence(*(x[real].clamp(min=_masked_logit_bound(x)) for x in (logits, targets)))
     return MeanLoss(each.mean(), len(each)) if len(each) else None
 
 
-def _ruled_out(x: Tensor) -> float:
+def _masked_logit_bound(x: Tensor) -> float:
     return torch.finfo(x.dtype).min / 2

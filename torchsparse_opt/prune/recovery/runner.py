@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from torchsparse_opt.prune.calibration.batches import Caller
 from torchsparse_opt.prune.calibration.calls import Stop, intercepted
-from torchsparse_opt.prune.calibration.disk_list import DeviceRoom, DiskList
-from torchsparse_opt.prune.calibration.padding.tracking import PaddedPlaces, Padding
+from torchsparse_opt.prune.calibration.disk_list import DeviceMemoryLimit, DiskList
+from torchsparse_opt.prune.calibration.padding.tracking import Padding, PaddingMasks
 from torchsparse_opt.prune.calibration.placement import Placement
 from torchsparse_opt.prune.calibration.replay import Replay
 from torchsparse_opt.prune.calibration.trace import Span, Trace, agree, fingerprint
@@ -22,7 +22,7 @@ from .outputs import predictions
 Values = Mapping[int, Tensor]
 """Tensors that stand in for a model's parameters, by the ids of those."""
 
-HELD_OUT = 16  # one batch in this many is held out, up to this many in all
+HELD_OUT_INTERVAL = 16  # one batch in this many is held out, up to this many in all
 
 
 class Batches:
@@ -35,7 +35,7 @@ class Batches:
         alike: Whether all give the model the same kinds of arguments.
     """
 
-    def __init__(self, room: DeviceRoom) -> None:
+    def __init__(self, room: DeviceMemoryLimit) -> None:
         self.room, self._items = room, DiskList(room)
 
     def __enter__(self) -> Self:
@@ -47,7 +47,7 @@ class Batches:
     def __len__(self) -> int:
         return len(self._items)
 
-    def __getitem__(self, index: int) -> tuple[Any, PaddedPlaces]:
+    def __getitem__(self, index: int) -> tuple[Any, PaddingMasks]:
         return self._items[index]
 
     def load(self, batches: Any, placement: Placement) -> None:
@@ -63,7 +63,7 @@ class Batches:
                 "batches holds one batch, but recover takes a step on each and holds some out: "
                 "pass many small ones, such as X.split(32)"
             )
-        held = min(HELD_OUT, -(-count // HELD_OUT))
+        held = min(HELD_OUT_INTERVAL, -(-count // HELD_OUT_INTERVAL))
         usual = statistics.median(sizes)  # a remainder of a few rows is too small to judge by
         full = [index for index, size in enumerate(sizes) if size >= usual / 2]
         self.held_out = [full[(i + 1) * len(full) // held - 1] for i in range(held)]
@@ -79,7 +79,9 @@ class Runner:
         self._caller = Caller(self.model, placement.device)
         self._replay, self._can_replay = Replay(batches.room), batches.alike
         with self.using({}):
-            self.trace = Trace(self._caller, self._caller.for_one_pass(batches[batches.largest][0]))
+            self.trace = Trace(
+                self._caller, self._caller.for_inference(batches[batches.largest][0])
+            )
         self.whole = self.trace.spans[self.model][-1]
         for uses in self.whole.uses:  # to return a tensor is to use it
             uses.append(self.whole.end)
@@ -141,7 +143,7 @@ class Runner:
             intercepted({} if until is None else {until: stop}),
             suppress(Stop),
         ):
-            output = self._caller(self._caller.for_one_pass(self.batches[index][0]), padding)
+            output = self._caller(self._caller.for_inference(self.batches[index][0]), padding)
             return output if until is None else None
         return reached[0]
 

@@ -17,7 +17,7 @@ from .descent import BYTES_PER_WEIGHT
 from .outputs import predictions
 from .runner import Runner
 
-_SERIES = (nn.Sequential, nn.ModuleList, nn.ModuleDict)
+_CONTAINERS = (nn.Sequential, nn.ModuleList, nn.ModuleDict)
 
 
 class Stage(NamedTuple):
@@ -59,7 +59,9 @@ def block_stages(
             if isinstance(pair[0], ParametrizationList):  # which puts out a weight
                 continue
             shapes = _shape(student.span(pair[0])), _shape(teacher.span(pair[1]))
-            is_block = isinstance(own, _SERIES) and shapes[0] is not None and shapes[0] == shapes[1]
+            is_block = (
+                isinstance(own, _CONTAINERS) and shapes[0] is not None and shapes[0] == shapes[1]
+            )
             if not is_block or bytes_to_train(student, pair[0], trained) > largest:
                 yield from blocks(*pair)
             if is_block:
@@ -107,7 +109,7 @@ def _counterparts(
 ) -> list[tuple[nn.Module, nn.Module]]:
     """Match children by name, or by similar outputs if the student's list has lost members."""
     children = dict(own.named_children()), dict(theirs.named_children())
-    if isinstance(own, _SERIES) and len(children[0]) < len(children[1]):
+    if isinstance(own, _CONTAINERS) and len(children[0]) < len(children[1]):
         updates = _updates(student, own), _updates(teacher, theirs)
         if 0 < len(updates[0]) <= len(updates[1]):
             similarity = [[_cosine(a, b) for b in updates[1].values()] for a in updates[0].values()]

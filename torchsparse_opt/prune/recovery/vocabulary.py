@@ -4,13 +4,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .losses import MeanLoss, divergence, real_entries, widened
+from .losses import MeanLoss, at_least_float32, kl_divergence, valid_entries
 from .outputs import are_token_logits, predictions
 from .runner import Runner, Values
 
-COLUMNS = 4096  # bound on the expected number of tokens sampled per step, besides the batch's own
-ROWS = 1024  # positions whose logits are formed at once
-PROBED = 32  # the most batches used to estimate the teacher's token probabilities
+# bound on the expected number of tokens sampled per step, besides the batch's own
+SAMPLED_TOKENS = 4096
+CHUNK_ROWS = 1024  # positions whose logits are formed at once
+MAX_PROBE_BATCHES = 32  # the most batches used to estimate the teacher's token probabilities
 
 
 class SampledLoss:
@@ -32,12 +33,12 @@ class SampledLoss:
         self.teacher.finish(self.teacher.trace.spans[theirs][0].start, {}, theirs, before=True)
         self.student.finish(start, values, own, before=True)
         training = self.teacher.batches.training
-        some = training[:: -(-len(training) // PROBED)]
+        some = training[:: -(-len(training) // MAX_PROBE_BATCHES)]
         with self.teacher.using({}):
             states = (self._teacher_states(index, True)[0] for index in some)
-            rows = torch.cat([x[:: 1 + len(x) * len(some) // ROWS].clone() for x in states])
-            shares = widened(theirs(rows)).softmax(-1).mean(0).sqrt()
-        self._chances = (COLUMNS * shares / shares.sum()).clamp(max=1).cpu()
+            rows = torch.cat([x[:: 1 + len(x) * len(some) // CHUNK_ROWS].clone() for x in states])
+            shares = at_least_float32(theirs(rows)).softmax(-1).mean(0).sqrt()
+        self._chances = (SAMPLED_TOKENS * shares / shares.sum()).clamp(max=1).cpu()
 
     def __call__(self, index: int, *, exact: bool, replay: bool = True) -> MeanLoss | None:
         with torch.no_grad(), self.teacher.using({}):
@@ -48,16 +49,16 @@ class SampledLoss:
             return None
         states = self.student.run(index, self.heads[0], before=True, replay=replay)[real]
         own, terms = _weights(self.heads[0], columns), []
-        for x, target in zip(states.split(ROWS), targets.split(ROWS), strict=True):
+        for x, target in zip(states.split(CHUNK_ROWS), targets.split(CHUNK_ROWS), strict=True):
             logits = F.linear(x, *own), F.linear(target, *theirs)
-            terms.append(divergence(*(widened(z) + offsets for z in logits)))
+            terms.append(kl_divergence(*(at_least_float32(z) + offsets for z in logits)))
         return MeanLoss(torch.cat(terms).mean(), len(targets))
 
     def _teacher_states(self, index: int, replay: bool) -> tuple[Tensor, Tensor]:
         """The inputs of the teacher's output layer at the real positions, and where those are."""
         padding = self.teacher.padding(index)
         x = self.teacher.run(index, self.heads[1], before=True, padding=padding, replay=replay)
-        real = real_entries(x, padding, index).any(-1)
+        real = valid_entries(x, padding, index).any(-1)
         return x[real], real
 
     def _draw(self, index: int, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -74,7 +75,9 @@ class SampledLoss:
 def large_head(runner: Runner, vocabularies: set[int]) -> nn.Linear | None:
     """The Linear layer whose outputs are the model's logits, if it is wide enough to sample."""
     once = (x for x in runner.model.modules() if type(x) is nn.Linear and runner.span(x))
-    heads = [x for x in once if x.out_features in vocabularies and x.out_features > 2 * COLUMNS]
+    heads = [
+        x for x in once if x.out_features in vocabularies and x.out_features > 2 * SAMPLED_TOKENS
+    ]
     if not heads:
         return None
     head, index = max(heads, key=lambda x: runner.trace.spans[x][0].end), runner.batches.largest

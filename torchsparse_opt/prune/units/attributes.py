@@ -11,11 +11,11 @@ from torch import Tensor, nn
 
 from .groups import Selection, Size, UnitGroup, input_axis, kept_positions
 from .runs import Run
-from .surgery import is_plain, is_torchs, locate, shallow_copy
+from .surgery import is_plain, is_torch_builtin, locate, shallow_copy
 
 PREFIX = "compact_"  # prefix of the buffers that carry changed attributes in a `state_dict`
-MOST = 6  # the most ambiguous attributes whose combinations are tried
-_ENTRY = re.compile(r"(.+)\[(\d+)\]")  # the name of an entry of a list, such as `sizes[0]`
+MAX_AMBIGUOUS = 6  # the most ambiguous attributes whose combinations are tried
+_LIST_ENTRY = re.compile(r"(.+)\[(\d+)\]")  # the name of an entry of a list, such as `sizes[0]`
 
 Options = Mapping[str, list[int]]
 
@@ -68,7 +68,7 @@ def guesses(model: nn.Module, every: list[Options]) -> Iterator[dict[str, int]]:
     ways = [
         list(dict.fromkeys(zip(*map(joined.get, keys), strict=True))) for keys in alike.values()
     ]
-    unsure = [position for position, each in enumerate(ways) if len(each) > 1][:MOST]
+    unsure = [position for position, each in enumerate(ways) if len(each) > 1][:MAX_AMBIGUOUS]
     ranks = (range(len(each) if position in unsure else 1) for position, each in enumerate(ways))
     for choice in sorted(product(*ranks), key=sum):
         yield {
@@ -127,7 +127,7 @@ def assign(model: nn.Module, values: Mapping[str, object]) -> None:
         own: dict[str, Any] = vars(modules[path]) if path in modules else {}
         if name in own:
             own[name] = value
-        elif (entry := _ENTRY.fullmatch(name)) and entry[1] in own:
+        elif (entry := _LIST_ENTRY.fullmatch(name)) and entry[1] in own:
             old, place = own[entry[1]], int(entry[2])
             own[entry[1]] = type(old)([*old[:place], value, *old[place + 1 :]])
 
@@ -167,6 +167,6 @@ def _integers(model: nn.Module, group: UnitGroup) -> Iterator[tuple[str, int]]:
     for path, module in model.get_submodule(group.scope).named_modules(prefix=group.scope):
         prefix = f"{path}.".lstrip(".")
         around = any(axis.key.startswith(prefix) for axis in group.axes)
-        restated = is_plain(module) or is_torchs(module)
+        restated = is_plain(module) or is_torch_builtin(module)
         if (around or group.kind == "heads") and not restated:
             yield from ((prefix + name, x) for name, x in _own_integers(module).items())

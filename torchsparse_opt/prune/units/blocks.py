@@ -16,11 +16,11 @@ from torchsparse_opt.runtime.torch_internals import own_parameters, tree_flatten
 
 from .checks import same_outputs
 from .depth import STACKS, Inexpressible, remove_blocks
-from .resizing import brief
+from .resizing import error_summary
 from .runs import Run, outputs_of
 from .surgery import shallow_copy
 
-_SUMS = ("add", "add_", "__add__", "__iadd__", "__radd__")
+_ADD_FUNCTIONS = ("add", "add_", "__add__", "__iadd__", "__radd__")
 
 
 class Block(NamedTuple):
@@ -42,7 +42,7 @@ class Block(NamedTuple):
 
 def find_blocks(model: nn.Module, runs: Sequence[Run]) -> list[Block]:
     """The innermost residual blocks that have a sibling of their class, and keep their shape."""
-    model, watcher = shallow_copy(model), _Skips()
+    model, watcher = shallow_copy(model), _SkipDetector()
     children = {
         child: Block(f"{name}.{key}".lstrip("."), name, place, False)
         for name, stack in model.named_modules()
@@ -96,11 +96,11 @@ def fault_without(model: nn.Module, blocks: Collection[Block], runs: Sequence[Ru
     except Inexpressible as error:
         return str(error)
     except Exception as error:  # a model's code may raise anything at a depth it does not know
-        return f"the model's code fails without them ({brief(error)})"
+        return f"the model's code fails without them ({error_summary(error)})"
     return None
 
 
-class _Skips(LayerCallMode):
+class _SkipDetector(LayerCallMode):
     """Detects skip connections, by following modules' inputs along paths that contain no layer.
 
     Attributes:
@@ -128,7 +128,7 @@ class _Skips(LayerCallMode):
         return output
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if function_name(func) in _SUMS:
+        if function_name(func) in _ADD_FUNCTIONS:
             makers = {self._makers.get(x) for x in args if isinstance(x, Tensor)}
             self.added |= makers & self._sources_of(args)
         return super().__torch_function__(func, types, args, kwargs)
@@ -146,7 +146,7 @@ class _Skips(LayerCallMode):
 def _first_tensor(values: Any) -> Tensor:
     """The first tensor in a nested structure, or an empty one if there is none."""
     found = (x for x in tree_leaves(values) if isinstance(x, Tensor))
-    return next(found, _NOTHING)
+    return next(found, _EMPTY_TENSOR)
 
 
-_NOTHING = torch.empty(0, device="meta")
+_EMPTY_TENSOR = torch.empty(0, device="meta")

@@ -10,8 +10,9 @@ from .groups import Axis, Selection, kept_positions
 from .runs import Run, outputs_of
 from .surgery import is_plain
 
-MARGIN = 4.0  # the factor by which a difference may exceed the model's own rounding error
-LOOSEST = 0.1  # the largest relative error put down to rounding; a random model varies by more
+ROUNDING_FACTOR = 4.0  # the factor by which a difference may exceed the model's own rounding error
+# the largest relative error put down to rounding; a random model varies by more
+MAX_RELATIVE_ERROR = 0.1
 
 
 def same_outputs(reference: nn.Module, runs: Sequence[Run], found: Sequence[Tensor]) -> bool:
@@ -25,16 +26,20 @@ def same_outputs(reference: nn.Module, runs: Sequence[Run], found: Sequence[Tens
         return False
     floats = [x for x in expected if x.is_floating_point()]
     floors = [torch.finfo(x.dtype).eps ** 0.5 for x in floats]
-    gaps = _gaps(expected, found)
+    gaps = _relative_errors(expected, found)
     if all(gap <= floor for gap, floor in zip(gaps, floors, strict=True)):
         return True
-    if not all(gap <= LOOSEST for gap in gaps):
+    if not all(gap <= MAX_RELATIVE_ERROR for gap in gaps):
         return False
     plain = {name: _rescaled for name, module in reference.named_modules() if is_plain(module)}
-    errors = _gaps(expected, outputs_of(reference, runs, plain))
-    repeatable = all(map(float.__le__, _gaps(expected, outputs_of(reference, runs)), floors))
+    errors = _relative_errors(expected, outputs_of(reference, runs, plain))
+    repeatable = all(
+        map(float.__le__, _relative_errors(expected, outputs_of(reference, runs)), floors)
+    )
     triples = zip(gaps, floors, errors, strict=True)
-    return repeatable and all(gap <= floor + MARGIN * error for gap, floor, error in triples)
+    return repeatable and all(
+        gap <= floor + ROUNDING_FACTOR * error for gap, floor, error in triples
+    )
 
 
 def same_units(parents: Mapping[Axis, Tensor | None], selection: Selection) -> bool:
@@ -58,7 +63,7 @@ def same_units(parents: Mapping[Axis, Tensor | None], selection: Selection) -> b
     return True
 
 
-def _gaps(expected: Sequence[Tensor], found: Sequence[Tensor]) -> list[float]:
+def _relative_errors(expected: Sequence[Tensor], found: Sequence[Tensor]) -> list[float]:
     """The relative difference of each floating-point output, over its finite entries."""
     gaps = []
     for a, b in zip(expected, found, strict=True):

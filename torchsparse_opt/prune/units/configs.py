@@ -20,7 +20,7 @@ from torch import nn
 from .attributes import names_head_size
 from .groups import Axis
 
-RATIOS = 3  # how many of the most common ratios of new to old length are tried on each field
+MAX_RATIOS = 3  # how many of the most common ratios of new to old length are tried on each field
 _NOT_A_WIDTH = re.compile(r"^_|token|vocab|type$|layers?$|dropout|drop$|eps$")  # saves trials
 _COUNTS_HEADS = re.compile(r"(^|_)heads?(_|$)")
 _COUNTS_SHARED_HEADS = re.compile(r"(^|_)(kv|key_value)(_|$)")
@@ -30,7 +30,7 @@ Edits = dict[Path, Any]
 Lengths = dict[Axis, int]
 
 
-class Restatement(NamedTuple):
+class ConfigPatch(NamedTuple):
     """Changes to a config, and what they change in the model that it builds."""
 
     edits: Edits
@@ -90,14 +90,14 @@ class ConfigSearch:
         self.settings = pretrained.config.to_dict()
         self.actual = shapes_of(pretrained, prefix)
         self._original = self._build({})
-        self._tried: dict[str, Restatement | None] = {}
+        self._tried: dict[str, ConfigPatch | None] = {}
 
     def unbuilt(self) -> list[str]:
         """The keys of the tensors that the config, as it is, omits or builds in another shape."""
         built = {} if self._original is None else self._original[0]
         return [key for key, shape in self.actual.items() if built.get(key) != shape]
 
-    def exact(self, wanted: Lengths) -> Restatement | None:
+    def exact(self, wanted: Lengths) -> ConfigPatch | None:
         """A config that gives just these lengths, and leaves the others.
 
         There is none if one of their layers has gained a bias, which a reload would drop.
@@ -109,7 +109,7 @@ class ConfigSearch:
         found = self.nearest(wanted, lambda lengths: lengths.keys() <= wanted.keys())
         return found if found.lengths == wanted else None
 
-    def nearest(self, wanted: Lengths, *allowed: Callable[[Lengths], bool]) -> Restatement:
+    def nearest(self, wanted: Lengths, *allowed: Callable[[Lengths], bool]) -> ConfigPatch:
         """The config that comes nearest to the lengths wanted, in the sum of their log ratios.
 
         Args:
@@ -118,27 +118,27 @@ class ConfigSearch:
         """
         wanted = {axis: length for axis, length in wanted.items() if axis.key in self.actual}
 
-        def distance(found: Restatement) -> float:
+        def distance(found: ConfigPatch) -> float:
             ratios = (found.lengths.get(a, self._length(a)) / n for a, n in wanted.items())
             return round(math.fsum(abs(math.log(ratio)) for ratio in ratios), 9)
 
-        best = Restatement({}, {}, {})
+        best = ConfigPatch({}, {}, {})
         if not wanted or self._original is None:
             return best
         proposals = [edits for edits in self.proposals(wanted) if self._matters(edits, wanted)]
         for test in allowed:
             while distance(best):
-                tried = (self.restated(best.edits | edits) for edits in proposals)
+                tried = (self.try_edits(best.edits | edits) for edits in proposals)
                 valid = (found for found in tried if found and test(found.lengths))
                 if (found := min(best, *valid, best, key=distance)) is best:
                     break
                 best = found
         return self._without_idle_edits(best)
 
-    def _without_idle_edits(self, found: Restatement) -> Restatement:
+    def _without_idle_edits(self, found: ConfigPatch) -> ConfigPatch:
         """Drop the edits of fields that only happened to equal a width, such as a window size."""
         for path in list(found.edits):
-            fewer = self.restated({other: x for other, x in found.edits.items() if other != path})
+            fewer = self.try_edits({other: x for other, x in found.edits.items() if other != path})
             if fewer and fewer.lengths == found.lengths:
                 found = fewer
         return found
@@ -148,14 +148,14 @@ class ConfigSearch:
 
     def _matters(self, edits: Edits, wanted: Lengths) -> bool:
         """False if these edits leave every wanted length as it is, and so cannot help."""
-        found = self.restated(edits)
+        found = self.try_edits(edits)
         return found is None or not wanted.keys().isdisjoint(found.lengths)
 
     def proposals(self, wanted: Lengths) -> Iterator[Edits]:
         """Changes of one width, or of one number of heads, that may give some of these lengths."""
         ratios = Counter(Fraction(n, self._length(axis)) for axis, n in wanted.items())
-        common = [ratio for ratio, _ in ratios.most_common(RATIOS)]
-        lengths = [length for length, _ in Counter(wanted.values()).most_common(RATIOS)]
+        common = [ratio for ratio, _ in ratios.most_common(MAX_RATIOS)]
+        lengths = [length for length, _ in Counter(wanted.values()).most_common(MAX_RATIOS)]
         fields = dict(_fields(self.settings))
         heads = {path: x for path, x in fields.items() if _COUNTS_HEADS.search(_name(path))}
         widths = {path: x for path, x in fields.items() if x and path not in heads}
@@ -195,14 +195,14 @@ class ConfigSearch:
                 for fixed in size:
                     yield {path: fewer * each} | dict.fromkeys(beside, fewer) | fixed
 
-    def restated(self, edits: Edits) -> Restatement | None:
+    def try_edits(self, edits: Edits) -> ConfigPatch | None:
         """The effect of the edits; None if they fail, or change more than lengths and counts."""
         if (key := repr(sorted(edits.items(), key=repr))) not in self._tried:
             built = self._build(edits)
             self._tried[key] = built and self._compare(edits, *built)
         return self._tried[key]
 
-    def _compare(self, edits: Edits, shapes: Any, attributes: Any) -> Restatement | None:
+    def _compare(self, edits: Edits, shapes: Any, attributes: Any) -> ConfigPatch | None:
         assert self._original is not None
         old_shapes, old_attributes = self._original
         if shapes.keys() != old_shapes.keys():
@@ -218,7 +218,7 @@ class ConfigSearch:
             return None  # such as the scale of the attention scores
         if any(names_head_size(name.rpartition(".")[2]) for name in changed):
             return None  # the same shapes as fewer heads, but another model
-        return Restatement(edits, lengths, changed)
+        return ConfigPatch(edits, lengths, changed)
 
     def _build(self, edits: Edits) -> tuple[dict[str, torch.Size], dict[str, Any]] | None:
         """The shapes and the numeric attributes of the model that the edited config gives."""

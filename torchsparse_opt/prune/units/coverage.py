@@ -23,8 +23,8 @@ from torchsparse_opt.runtime.torch_internals import TorchDispatchMode, tree_leav
 from .runs import Run
 from .surgery import is_plain, shallow_copy
 
-_EXPORTS = ("tolist", "numpy", "__array__")  # these read values without an operator
-_READS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+_EXPORT_FUNCTIONS = ("tolist", "numpy", "__array__")  # these read values without an operator
+_DATA_DEPENDENT_TAGS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 
 
 class Step(NamedTuple):
@@ -108,7 +108,7 @@ class _Recorder(TorchFunctionMode):
             self._stack.pop()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if (name := function_name(func)) in _EXPORTS and self._guard.armed:
+        if (name := function_name(func)) in _EXPORT_FUNCTIONS and self._guard.armed:
             raise Stop
         result = func(*args, **(kwargs or {}))
         if self._stack:
@@ -128,6 +128,6 @@ class _Guard(TorchDispatchMode):
     armed = False
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if self.armed and not _READS.isdisjoint(func.tags):
+        if self.armed and not _DATA_DEPENDENT_TAGS.isdisjoint(func.tags):
             raise Stop
         return func(*args, **(kwargs or {}))

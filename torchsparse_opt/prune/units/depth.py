@@ -17,10 +17,10 @@ from .references import renumber_blocks
 from .surgery import shallow_copy
 
 STACKS = (nn.ModuleList, nn.Sequential)
-RECORD = PREFIX + "blocks"  # a stack's buffer, with the original indices of its blocks
-_OF_DEPTH = re.compile(r"layer|block|depth")
-_IS_PLACE = re.compile(r"(layer|block)_?(idx|index|id|num|number)$")
-_MOST_COUNTS = 2  # fields of a config that give one depth, of which one is an alias
+KEPT_BLOCKS_BUFFER = PREFIX + "blocks"  # a stack's buffer, with the original indices of its blocks
+_DEPTH_NAME = re.compile(r"layer|block|depth")
+_BLOCK_INDEX_NAME = re.compile(r"(layer|block)_?(idx|index|id|num|number)$")
+_MAX_DEPTH_FIELDS = 2  # fields of a config that give one depth, of which one is an alias
 
 
 class Inexpressible(Exception):
@@ -30,24 +30,24 @@ class Inexpressible(Exception):
 def remove_blocks(model: nn.Module, name: str, keep: Sequence[bool]) -> None:
     """Leave only some children in the stack of this name, in a copy of a model.
 
-    The stack gets a `RECORD` unless a config and the number of blocks suffice to rebuild it.
+    The stack gets a `KEPT_BLOCKS_BUFFER` unless a config and the block count suffice to rebuild it.
     """
     stack = model.get_submodule(name)
-    places = getattr(stack, RECORD, None)
+    places = getattr(stack, KEPT_BLOCKS_BUFFER, None)
     if places is None:
         places = torch.arange(len(keep), device=next(stack.parameters()).device)
     if (holder := _holder(model, name)) is None:
         _recount(model, name, keep)
         _delete(stack, keep)
-        stack.register_buffer(RECORD, places[list(keep)])
+        stack.register_buffer(KEPT_BLOCKS_BUFFER, places[list(keep)])
         return
     part, inner = holder
     distinct = _reconfigure(part, inner, keep) | renumber_blocks(part, inner, keep)
-    if distinct or hasattr(stack, RECORD):
-        stack.register_buffer(RECORD, places[list(keep)])
+    if distinct or hasattr(stack, KEPT_BLOCKS_BUFFER):
+        stack.register_buffer(KEPT_BLOCKS_BUFFER, places[list(keep)])
         # Beside a saved config it is not needed, and `from_pretrained` would report it.
         unsaved = part._keys_to_ignore_on_save or ()
-        part._keys_to_ignore_on_save = {*unsaved, f"{inner}.{RECORD}"}
+        part._keys_to_ignore_on_save = {*unsaved, f"{inner}.{KEPT_BLOCKS_BUFFER}"}
 
 
 def restore_blocks(model: nn.Module, state: Mapping[str, Tensor]) -> nn.Module:
@@ -67,17 +67,21 @@ def restore_blocks(model: nn.Module, state: Mapping[str, Tensor]) -> nn.Module:
 def _restore(model: nn.Module, name: str, state: Mapping[str, Tensor]) -> None:
     stack, prefix = model.get_submodule(name), f"{name}.".lstrip(".")
     blocks = dict(stack.named_children())
-    if (saved := state.get(prefix + RECORD)) is not None:
-        places = getattr(stack, RECORD, torch.arange(len(blocks), device=saved.device)).tolist()
+    if (saved := state.get(prefix + KEPT_BLOCKS_BUFFER)) is not None:
+        places = getattr(
+            stack, KEPT_BLOCKS_BUFFER, torch.arange(len(blocks), device=saved.device)
+        ).tolist()
         if len(saved) < len(places):
             remove_blocks(model, name, [place in saved.tolist() for place in places])
-        stack.register_buffer(RECORD, saved.to(next(stack.parameters()).device, copy=True))
+        stack.register_buffer(
+            KEPT_BLOCKS_BUFFER, saved.to(next(stack.parameters()).device, copy=True)
+        )
     elif _holder(model, name) is not None:
         held = {key[len(prefix) :].partition(".")[0] for key in state if key.startswith(prefix)}
         keep = [key in held or not block.state_dict() for key, block in blocks.items()]
         if held and not all(keep):
             remove_blocks(model, name, keep)
-            if hasattr(stack, RECORD):
+            if hasattr(stack, KEPT_BLOCKS_BUFFER):
                 raise Inexpressible(
                     "does not say which, and their settings differ. Build model from the config "
                     "that was saved with it"
@@ -111,14 +115,16 @@ def _recount(model: nn.Module, name: str, keep: Sequence[bool]) -> None:
     own: Any
     for place, block in enumerate(stack):
         for own in (vars(module) for module in block.modules()):
-            for key in [key for key, x in own.items() if _IS_PLACE.search(key) and type(x) is int]:
+            for key in [
+                key for key, x in own.items() if _BLOCK_INDEX_NAME.search(key) and type(x) is int
+            ]:
                 own[key] -= keep[:place].count(False)
     path = name.split(".")
     for holder in (model.get_submodule(".".join(path[:depth])) for depth in range(len(path))):
         if sum(isinstance(x, type(stack)) and len(x) == len(keep) for x in holder.modules()) > 1:
             continue  # a number could be the other's length
         for own in vars(holder), getattr(getattr(holder, "config", None), "__dict__", {}):
-            for key, value in [item for item in own.items() if _OF_DEPTH.search(item[0])]:
+            for key, value in [item for item in own.items() if _DEPTH_NAME.search(item[0])]:
                 if type(value) is int and value == len(keep):
                     own[key] = sum(keep)
                 elif type(value) in (list, tuple) and len(value) == len(keep):
@@ -140,7 +146,9 @@ def _reconfigure(part: Any, name: str, keep: Sequence[bool]) -> bool:
                 continue
             changes = list(_changes(expected, built))
             inside = (key for at, key, _ in changes if at.startswith(f"{name}."))
-            if all(_IS_PLACE.search(key) or "drop" in key or "config." in key for key in inside):
+            if all(
+                _BLOCK_INDEX_NAME.search(key) or "drop" in key or "config." in key for key in inside
+            ):
                 _delete(part.get_submodule(name), keep)
                 _apply(part, changes)
                 write_edits(part.config, edits)
@@ -153,18 +161,18 @@ def _proposals(
 ) -> Iterator[tuple[Edits, bool]]:
     """Candidate edits of a depth and of per-block lists, each with whether those lists vary."""
     counts = [
-        key for key, x in settings.items() if _OF_DEPTH.search(key) and repr(x) == str(len(keep))
+        key for key, x in settings.items() if _DEPTH_NAME.search(key) and repr(x) == str(len(keep))
     ]
     sequences = {key: x for key, x in settings.items() if isinstance(x, list | tuple)}
     lists = [key for key, x in sequences.items() if len(x) == len(keep) and "token" not in key]
-    named = [key for key in lists if _OF_DEPTH.search(key)]
-    subsets = [x for size in range(_MOST_COUNTS) for x in combinations(counts, size + 1)]
+    named = [key for key in lists if _DEPTH_NAME.search(key)]
+    subsets = [x for size in range(_MAX_DEPTH_FIELDS) for x in combinations(counts, size + 1)]
     for listed, fields in product([named, lists] if lists != named else [named], subsets):
         edits: Edits = {(*path, key): sum(keep) for key in fields}
         edits |= {(*path, key): list(compress(settings[key], keep)) for key in listed}
         yield edits, any(x != settings[key][0] for key in listed for x in settings[key])
     for key, depths in sequences.items():  # of the stages of a network
-        for stage in range(len(depths)) if _OF_DEPTH.search(key) else ():
+        for stage in range(len(depths)) if _DEPTH_NAME.search(key) else ():
             if depths[stage] == len(keep):
                 yield {(*path, key, stage): sum(keep)}, False
     for key, inner in settings.items():

@@ -18,12 +18,12 @@ from .groups import Axis, bias_axis, groups_of, input_axis, output_axis
 from .labels import Labels, everywhere
 from .propagation import Propagation
 from .runs import Run
-from .surgery import is_torchs, shallow_copy, spreads_constants
+from .surgery import is_torch_builtin, shallow_copy, spreads_constants
 
-RETURNED = "they reach the model's output"
+REACHES_OUTPUT = "they reach the model's output"
 
 
-class Pass(LayerCallMode):
+class TracedPass(LayerCallMode):
     """A traced run of a copy of the model, which adds to `labels`.
 
     Plain layers are intercepted as modules. A stack of experts has no module of its own, so it is
@@ -55,7 +55,7 @@ class Pass(LayerCallMode):
         with intercepted(handlers), self, self._mode:
             outputs = run.outputs(copy)
         for x in outputs:
-            labels.fix(self._mode.labels_of(x), RETURNED)
+            labels.fix(self._mode.labels_of(x), REACHES_OUTPUT)
 
     def after(self, call: Call | None, arguments: Any, result: Any) -> None:
         if not self._stacks:
@@ -150,7 +150,7 @@ def receive(received: dict[Layer, Tensor], layer: Layer, values: Tensor) -> None
 def _count_of_stateless_norm(module: nn.Module) -> str | None:
     """The attribute that counts the channels, if this is a norm of torch's without tensors."""
     tensors = (getattr(module, name, None) for name in ("weight", "running_mean"))
-    if not is_torchs(module) or any(x is not None for x in tensors):
+    if not is_torch_builtin(module) or any(x is not None for x in tensors):
         return None
     return next((name for name in ("num_features", "num_channels") if name in vars(module)), None)
 

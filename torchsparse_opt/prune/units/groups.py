@@ -14,8 +14,8 @@ from torchsparse_opt.models import Kind, Layer
 
 KINDS = ("heads", "neurons", "channels", "residual")
 HOST = torch.device("cpu")  # holds all indices: they describe the model, and are not part of it
-TILE = 16  # matrix kernels are fastest at multiples of this, in int8 too, on CPUs and GPUs
-FEWEST_TILES = 8  # a layer with fewer tiles uses smaller ones, so that rounding changes little
+KERNEL_TILE = 16  # matrix kernels are fastest at multiples of this, in int8 too, on CPUs and GPUs
+MIN_TILES = 8  # a layer with fewer tiles uses smaller ones, so that rounding changes little
 
 
 class Axis(NamedTuple):
@@ -97,10 +97,10 @@ class UnitGroup:
         return self._multiples(sizes, self.multiple or 1)
 
     @cached_property
-    def round_sizes(self) -> list[Size]:
+    def aligned_sizes(self) -> list[Size]:
         """The `sizes` that are as well aligned for fast kernels as the current one."""
         width = self.span * self.size.units
-        tile = math.gcd(TILE, width, 1 << max(0, (width // FEWEST_TILES).bit_length() - 1))
+        tile = math.gcd(KERNEL_TILE, width, 1 << max(0, (width // MIN_TILES).bit_length() - 1))
         return self.sizes if self.multiple else self._multiples(self.sizes, tile)
 
     @cached_property

@@ -12,14 +12,14 @@ from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 
 from . import attributes
 from .checks import same_outputs, same_units
-from .configs import ConfigSearch, Lengths, Restatement, pretrained_parts, shapes_of, write_edits
+from .configs import ConfigPatch, ConfigSearch, Lengths, pretrained_parts, shapes_of, write_edits
 from .groups import Axis, Selection, UnitGroup, kept_positions, output_axis
 from .references import renumber_heads
 from .runs import outputs_of
 from .surgery import cut, disconnect, shallow_copy
 from .tracing import Dataflow
 
-GUESSES = 24  # the most attribute guesses for one kind of module; each costs a forward pass
+MAX_GUESSES = 24  # the most attribute guesses for one kind of module; each costs a forward pass
 
 _RESHAPE_HINT = (
     ". Let view and reshape infer that width with -1; in attention, store the head size instead "
@@ -38,11 +38,11 @@ class Resizing:
     """
 
     selection: Selection
-    configs: Mapping[str, Restatement] = field(default_factory=dict)
+    configs: Mapping[str, ConfigPatch] = field(default_factory=dict)
     counts: Mapping[str, int] = field(default_factory=dict)
     parents: dict[Axis, Tensor | None] = field(default_factory=dict, init=False)
 
-    def of_other_units(self, selection: Selection) -> "Resizing":
+    def with_selection(self, selection: Selection) -> "Resizing":
         """This resizing with a different selection of the same sizes, and so the same shapes."""
         other = Resizing(selection, self.configs, self.counts)
         other.parents.update(self.parents)
@@ -53,7 +53,7 @@ class Resizing:
         small = shallow_copy(model)
         with torch.inference_mode(False), torch.no_grad():
             cut(small, self.selection)
-            restate(small, self.configs)
+            apply_config_patches(small, self.configs)
             attributes.record(small, attributes.counts_of_norms(model, self.selection))
             attributes.record(small, self.counts)
             renumber_heads(small, self.selection)
@@ -70,7 +70,7 @@ class Resizing:
             raise
         except Exception as error:  # a model's code may raise anything at a width it does not know
             hint = _RESHAPE_HINT if "is invalid for input of size" in str(error) else ""
-            return f"the model's code fails at another width ({brief(error)}){hint}"
+            return f"the model's code fails at another width ({error_summary(error)}){hint}"
         if not same_units(self.parents, self.selection):
             return "the model's code divides its tensors at fixed positions"
         reference = shallow_copy(model)
@@ -81,24 +81,24 @@ class Resizing:
         return None
 
 
-def restate(model: nn.Module, configs: Mapping[str, Restatement]) -> None:
+def apply_config_patches(model: nn.Module, configs: Mapping[str, ConfigPatch]) -> None:
     for prefix, restatement in configs.items():
         write_edits(model.get_submodule(prefix[:-1]).config, restatement.edits)
         attributes.assign(model, restatement.attributes)
 
 
-def exact_configs(model: nn.Module, lengths: Lengths) -> dict[str, Restatement]:
+def exact_configs(model: nn.Module, lengths: Lengths) -> dict[str, ConfigPatch]:
     """For each Hugging Face model in `model` that has one, the config that gives these lengths."""
     parts = pretrained_parts(model).items() if lengths else ()
     found = {prefix: ConfigSearch(part, prefix).exact(lengths) for prefix, part in parts}
     return {prefix: each for prefix, each in found.items() if each and each.edits}
 
 
-def workable(
+def feasible_cut(
     model: nn.Module,
     flow: Dataflow,
     selection: Selection,
-    configs: Mapping[str, Restatement] | None = None,
+    configs: Mapping[str, ConfigPatch] | None = None,
 ) -> tuple[Resizing, dict[UnitGroup, str]]:
     """The part of a cut under which the model's code works, and why each other group is left.
 
@@ -131,7 +131,7 @@ def reloading_notes(model: nn.Module, small: nn.Module) -> list[str]:
     ]
 
 
-def brief(error: Exception) -> str:
+def error_summary(error: Exception) -> str:
     return (str(error).strip() or type(error).__name__).splitlines()[0][:100]
 
 
@@ -140,7 +140,7 @@ def _lengths(selection: Selection) -> Lengths:
 
 
 def _configured(
-    selection: Selection, configs: Mapping[str, Restatement], counts: Mapping[str, int]
+    selection: Selection, configs: Mapping[str, ConfigPatch], counts: Mapping[str, int]
 ) -> Resizing:
     """The cut, in which a config sets the attributes wherever there is one."""
     others = {key: count for key, count in counts.items() if not key.startswith(tuple(configs))}
@@ -167,7 +167,7 @@ def _by_family(
             continue
         larger = {**found.selection, **{group: selection[group] for group in family}}
         faults = []
-        for counts in islice(attributes.guesses(model, [settled[g] for g in family]), GUESSES):
+        for counts in islice(attributes.guesses(model, [settled[g] for g in family]), MAX_GUESSES):
             changed = {key: x for key, x in counts.items() if x != attributes.present(model, key)}
             trial = Resizing(larger, counts={**found.counts, **changed})
             if not (fault := trial.fault(model, flow)):

@@ -14,11 +14,11 @@ from torchsparse_opt.prune.calibration.batches import CalibrationBatch, Caller
 from torchsparse_opt.prune.calibration.calls import evaluating, intercepted
 from torchsparse_opt.prune.calibration.products import function_name
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
-from torchsparse_opt.runtime.modes import seeded
+from torchsparse_opt.runtime.modes import seeded_generator
 from torchsparse_opt.runtime.torch_internals import TorchDispatchMode, argument_names
 
 from .groups import HOST
-from .surgery import is_torchs, shallow_copy
+from .surgery import is_torch_builtin, shallow_copy
 
 
 class Run(NamedTuple):
@@ -35,7 +35,7 @@ class Run(NamedTuple):
         """
         with evaluating(model), _WithoutDropout(), _Seeded() if self.training else nullcontext():
             for module in model.train().modules() if self.training else ():
-                if is_torchs(module) or hasattr(module, "track_running_stats"):
+                if is_torch_builtin(module) or hasattr(module, "track_running_stats"):
                     module.training = False
             return list(_tensors_in(Caller(model)(self.batch)))
 
@@ -94,7 +94,7 @@ class _Seeded(TorchDispatchMode):
         if not any("generator" in argument_names(getattr(packet, x)) for x in overloads):
             return func(*args, **kwargs)
         device = kwargs.get("device") or next((x.device for x in args if torch.is_tensor(x)), HOST)
-        generator = self._generators.setdefault(device, seeded(0, 0, device))
+        generator = self._generators.setdefault(device, seeded_generator(0, 0, device))
         return packet(*args, **kwargs | {"generator": generator})
 
 

@@ -24,8 +24,15 @@ from torchsparse_opt.runtime.torch_internals import (
 
 from .groups import Axis, Selection, input_axis, kept_positions
 
-_OUTPUTS = ("out_features", "out_channels", "num_features", "num_channels", "num_parameters", "nf")
-_INPUTS = ("in_features", "in_channels", "nx", "embedding_dim")
+_OUTPUT_SIZE_NAMES = (
+    "out_features",
+    "out_channels",
+    "num_features",
+    "num_channels",
+    "num_parameters",
+    "nf",
+)
+_INPUT_SIZE_NAMES = ("in_features", "in_channels", "nx", "embedding_dim")
 
 
 def is_plain(module: nn.Module) -> bool:
@@ -47,7 +54,7 @@ def is_transposed(module: nn.Module) -> bool:
     return type(module).__name__ == "Conv1D" and hasattr(module, "nf")
 
 
-def is_torchs(module: nn.Module) -> bool:
+def is_torch_builtin(module: nn.Module) -> bool:
     return type(module).__module__.startswith("torch.nn.")
 
 
@@ -172,16 +179,20 @@ def put(module: Any, name: str, value: Tensor) -> None:
         value = nn.Parameter(value, (module.weight if old is None else old).requires_grad)
     setattr(module, name, value)
     if name in ("weight", "running_mean") and old is not None and old.shape != value.shape:
-        _restate(module, old.shape, value.shape)
+        _update_size_fields(module, old.shape, value.shape)
 
 
-def _restate(module: nn.Module, old: torch.Size, new: torch.Size) -> None:
+def _update_size_fields(module: nn.Module, old: torch.Size, new: torch.Size) -> None:
     sizes = vars(module)
     for name in ("groups", "num_groups"):
         if sizes.get(name, 1) > 1:
             sizes[name] = sizes[name] * new[0] // old[0]
     flipped = is_transposed(module) or isinstance(module, TRANSPOSED_CONVOLUTIONS)
-    first, second = (_INPUTS, _OUTPUTS) if flipped else (_OUTPUTS, _INPUTS)
+    first, second = (
+        (_INPUT_SIZE_NAMES, _OUTPUT_SIZE_NAMES)
+        if flipped
+        else (_OUTPUT_SIZE_NAMES, _INPUT_SIZE_NAMES)
+    )
     if len(new) > 1 and new.numel() == max(new) and not is_plain(module):  # a vector with more axes
         new = torch.Size([new.numel()])
     sizes.update({name: new[0] for name in first if name in sizes})

@@ -8,14 +8,14 @@ from torch import Tensor, nn
 
 from torchsparse_opt.models import Kind, Layer, find_layers
 
-from .following import RETURNED, Pass, receive
+from .following import REACHES_OUTPUT, TracedPass, receive
 from .groups import HOST, Axis, UnitGroup, groups_of, input_axis, output_axis
 from .labels import FIXED, Labels
 from .runs import Run
-from .semistructured import ALIGNMENT, run_length
+from .semistructured import ALIGNMENT, nm_block_size
 from .surgery import frozen_modules
 
-MIXED = "an operation such as a norm ties them all together"
+ALL_TIED_REASON = "an operation such as a norm ties them all together"
 _EXPERT_ALIGNMENT = 8  # `grouped_mm` takes rows of a multiple of 16 bytes
 
 
@@ -37,7 +37,7 @@ class Dataflow:
     Attributes:
         groups: In the order in which they are first read.
         layers: All of the model's layers.
-        received: As for a `Pass`, over all the runs. Its layers are those that can be cut and ran.
+        received: As for a `TracedPass`, over all the runs. Its layers ran and can be cut.
         evaluated: The layers of `received` that ran in eval mode.
         typical: The first run, and those in eval mode that reach another layer.
     """
@@ -58,7 +58,7 @@ class Dataflow:
         self._plain = [layer for layer in self.layers if _module_name(layer) not in self.frozen]
         self._labels, self._alignment = Labels(), dict[Axis, int]()
         for run in runs:
-            followed = Pass(model, self._plain, self._labels, run)
+            followed = TracedPass(model, self._plain, self._labels, run)
             for layer, values in followed.received.items():
                 receive(self.received, layer, values)
             if not run.training and (not self.typical or followed.received.keys() - self.evaluated):
@@ -69,7 +69,7 @@ class Dataflow:
             self._labels.fix(self._labels.axes[axis], reason)
         self._dense = [layer for layer in self.received if groups_of(layer) == 1]
         if patterns is None:
-            patterns = {x.key: m for x in self._dense if (m := run_length(x.oriented(x.weight)))}
+            patterns = {x.key: m for x in self._dense if (m := nm_block_size(x.oriented(x.weight)))}
         self.patterns = patterns
         for layer in self._dense:
             self._suit_kernels(layer)
@@ -84,7 +84,7 @@ class Dataflow:
     def is_final(self, layer: Layer) -> bool:
         """Whether the model returns this layer's outputs, and no layer reads them."""
         own = self.parents(output_axis(layer))
-        if own is None or self.obstacle(layer) != RETURNED:
+        if own is None or self.obstacle(layer) != REACHES_OUTPUT:
             return False
         read = (self.parents(input_axis(x)) for x in self._dense)
         return not any(each is not None and torch.isin(own, each).any() for each in read)
@@ -96,7 +96,7 @@ class Dataflow:
         if (own := self.parents(output_axis(layer))) is None:
             return "it does not run on any batch"
         if len(own) > 1 and (own == own[0]).all() and own[0] != FIXED:
-            return MIXED
+            return ALL_TIED_REASON
         for labels, reason in self._labels.fixed:
             if torch.isin(self._parent[labels], own[own != FIXED]).any():
                 return reason

@@ -2,29 +2,29 @@
 
 import torch
 
-from torchsparse_opt.objectives.batch import ENTRY
+from torchsparse_opt.objectives.batch import ENTRY_FLOPS
 from torchsparse_opt.solvers.classic.steps.units import moves_groups, unit_limit
 
 from .constants import (
-    ALLOWANCE,
-    CLIMBED,
-    CONTESTED,
-    IDLE,
-    PASSES,
-    ROUND,
-    SCARCE,
-    SWAPS,
-    TAILS,
-    TWINS,
-    TYPICAL,
-    WIDEST,
+    CLOSE_SWAP_RATIO,
+    DEFAULT_GAIN,
+    FEW_ROWS_PER_COEF,
+    FORWARD_PATIENCE,
+    HEAVY_TAIL_GAIN,
+    MAX_WORKING_SET,
+    NEAR_DUPLICATE_SIN2,
+    PATIENCE,
+    ROUND_COST,
+    SEARCH_COST,
+    SEARCH_PASSES,
+    SWAP_LEVELS,
 )
-from .local import Local
+from .local import LocalModel
 from .tableau import Tableau
-from .walkers import Walkers
+from .walkers import SupportBatch
 
 
-def risk(local: Local, start: Walkers) -> float:
+def risk(local: LocalModel, start: SupportBatch) -> float:
     """The expected gain of a search from this local optimum, as a rough share of the loss, up to 1.
 
     If all columns were orthogonal, a support that no swap improves would be the best. So the gain
@@ -38,9 +38,9 @@ def risk(local: Local, start: Walkers) -> float:
     if k == space.null or not (kinked or start.gains.max() > start.resolution):
         return 0.0
     if k and local.objective.heavy_tails and not kinked:
-        return min(TAILS[0], (TAILS[1] / k) ** 2)
+        return min(HEAVY_TAIL_GAIN[0], (HEAVY_TAIL_GAIN[1] / k) ** 2)
     if kinked or not (k and space.limit) or local.problem.region is not None:
-        return TYPICAL
+        return DEFAULT_GAIN
     overlap = 1 - start.complement[1] / start.expansion.diagonal
     overlap = space.total(overlap) / space.total(torch.ones_like(overlap)).clamp_(min=1)
     first = local.problem.empty_loss if local.objective.rows else local.problem.start.value
@@ -49,21 +49,23 @@ def risk(local: Local, start: Walkers) -> float:
     hidden = gains * (overlap if local.exact else overlap + gains)
     swaps = start.swaps.amax(2) / 2 if space.swappable else best - start.costs
     close = (best / (best - swaps.clamp(max=0))).square()
-    contested = close.sum().clamp(max=2 * SWAPS) * (close.max() / CONTESTED**2).clamp(max=1)
+    contested = close.sum().clamp(max=2 * SWAP_LEVELS) * (close.max() / CLOSE_SWAP_RATIO**2).clamp(
+        max=1
+    )
     estimate = hidden.max() * contested
-    if space.swappable and k > 1 and space.null <= WIDEST:
+    if space.swappable and k > 1 and space.null <= MAX_WORKING_SET:
         pair = Tableau(start).pair_gains().max() - start.costs.topk(2, largest=False).values.sum()
         estimate += pair.clamp(min=0) / scale
-    doubtful = not space.swappable or start.unspanned < TWINS
-    return float(estimate.nan_to_num(0).clamp(TYPICAL * doubtful, 1))
+    doubtful = not space.swappable or start.unspanned < NEAR_DUPLICATE_SIN2
+    return float(estimate.nan_to_num(0).clamp(DEFAULT_GAIN * doubtful, 1))
 
 
-def ceiling(local: Local) -> float:
+def max_search_cost(local: LocalModel) -> float:
     """The cost limit of a search whose expected gain is 1."""
-    return ALLOWANCE + PASSES * ENTRY * local.objective.cost
+    return SEARCH_COST + SEARCH_PASSES * ENTRY_FLOPS * local.objective.cost
 
 
-def patience_for(local: Local, risk: float, climbs: bool) -> float:
+def patience_for(local: LocalModel, risk: float, climbs: bool) -> float:
     """The number of consecutive cycles without a gain that ends a search.
 
     Little is found after forward selection from the empty support (`climbs`). Under a count of a
@@ -71,16 +73,16 @@ def patience_for(local: Local, risk: float, climbs: bool) -> float:
     """
     problem, rows, share = local.problem, local.objective.rows, 1.0
     if rows and unit_limit(problem) and not moves_groups(problem):
-        share = risk if climbs else max(risk, min(1, SCARCE * problem.capacity / rows))
-    return share * (CLIMBED if climbs else IDLE)
+        share = risk if climbs else max(risk, min(1, FEW_ROWS_PER_COEF * problem.capacity / rows))
+    return share * (FORWARD_PATIENCE if climbs else PATIENCE)
 
 
-def least_work(local: Local) -> float:
+def min_search_cost(local: LocalModel) -> float:
     """The cost of the smallest useful search. Its first scores cost k² for each coordinate.
 
     If the quadratic model is not exact, two passes over X and a new Hessian are added.
     """
-    scores = ENTRY * local.problem.capacity**2 * min(WIDEST, local.objective.size)
+    scores = ENTRY_FLOPS * local.problem.capacity**2 * min(MAX_WORKING_SET, local.objective.size)
     if local.exact:  # on the working set at hand
-        return max(ROUND / 20, scores)
-    return max(ROUND / 6, 2 * ENTRY * local.objective.cost + 5 * scores)
+        return max(ROUND_COST / 20, scores)
+    return max(ROUND_COST / 6, 2 * ENTRY_FLOPS * local.objective.cost + 5 * scores)

@@ -17,12 +17,21 @@ from torch import Tensor
 from torchsparse_opt.objectives.batch import Fits, QuadraticBatch, padded
 from torchsparse_opt.objectives.glm.batch import LinearBatch
 
-from .constants import BEAM, DEPTHS, LINES, NEARBY, ROUND, SELECTION, SIBLINGS, SWAPS
-from .local import Local
+from .constants import (
+    CYCLE_DEPTHS,
+    EXTRA_CANDIDATES,
+    LINE_SEARCHES,
+    MAX_BEAM_WIDTH,
+    ROUND_COST,
+    SELECTION_COST,
+    SHALLOW_DEPTH,
+    SWAP_LEVELS,
+)
+from .local import LocalModel
 from .tableau import Tableau
-from .walkers import Walkers
+from .walkers import SupportBatch
 
-Front = Walkers | Tableau
+Front = SupportBatch | Tableau
 Memory = tuple[Tensor, int, Tensor]  # a beam's `held` and `cycles`, and its best fit: (1, size)
 
 
@@ -41,7 +50,7 @@ class Plan(NamedTuple):
 class Beam:
     """A beam search's state: the supports of full `size` that ended the last cycle, best first."""
 
-    walkers: Walkers
+    walkers: SupportBatch
     plan: Plan
     size: int
     heavy_tails: bool  # whether shortlisted columns are ranked by a line search along each
@@ -50,7 +59,9 @@ class Beam:
     cycles: int = 0
 
     @classmethod
-    def at(cls, local: Local, start: Walkers, plan: Plan, old: Memory | None = None) -> Beam:
+    def at(
+        cls, local: LocalModel, start: SupportBatch, plan: Plan, old: Memory | None = None
+    ) -> Beam:
         """A beam from one support. It resumes `old`, which may have had other coordinates."""
         space, batch = start.space, start.batch
         keys = space.indices.new_empty(local.objective.size)
@@ -76,10 +87,12 @@ class Beam:
         limit = batch.work + allowance
         walkers, held = self._through(self._turning_size(allowance))
         found, size = [walkers], walkers.fits.x.shape[1]
-        each = batch.expand_work(size) + self.plan.children * batch.refit_work(size)
-        width = max(2 * batch.overhead, min(allowance, ROUND) / SWAPS) / each
-        walkers = walkers.first(width := max(1, min(int(width), BEAM // 4)) * self.plan.wider)
-        for _ in range(SWAPS if walkers.space.swappable and self.size else 0):
+        each = batch.expand_flops(size) + self.plan.children * batch.refit_flops(size)
+        width = max(2 * batch.overhead, min(allowance, ROUND_COST) / SWAP_LEVELS) / each
+        walkers = walkers.first(
+            width := max(1, min(int(width), MAX_BEAM_WIDTH // 4)) * self.plan.wider
+        )
+        for _ in range(SWAP_LEVELS if walkers.space.swappable and self.size else 0):
             if batch.work > limit:
                 break
             walkers, held = self._swapped(walkers, held, width)
@@ -91,14 +104,16 @@ class Beam:
         space, plan = self.walkers.space, self.plan
         if plan.climbs and not self.cycles:
             return 0
-        share = DEPTHS[(self.cycles - 1) % len(DEPTHS)] if self.cycles else 1
-        affordable = max(NEARBY, allowance / (3 * plan.level)) if self.cycles else NEARBY
+        share = CYCLE_DEPTHS[(self.cycles - 1) % len(CYCLE_DEPTHS)] if self.cycles else 1
+        affordable = (
+            max(SHALLOW_DEPTH, allowance / (3 * plan.level)) if self.cycles else SHALLOW_DEPTH
+        )
         depth = math.ceil(min(plan.reach, affordable, abs(share) * self.size))
         if share > 0 and space.limit is not None:
             return min(self.size + depth, space.null)
         return self.size - depth
 
-    def _through(self, turning: int) -> tuple[Walkers, Tensor]:
+    def _through(self, turning: int) -> tuple[SupportBatch, Tensor]:
         """The supports after resizing to `turning` and back, best first; and the updated `held`."""
         walkers, held = self.walkers, self.held
         if not turning:
@@ -119,7 +134,7 @@ class Beam:
     def _resized(self, front: Front, held: Tensor, grows: bool) -> tuple[Front, Tensor]:
         """The best new supports with one unit more, or one fewer; and `held` with those."""
         refits = self.plan.width * self.plan.children
-        count = 2 * refits // len(front.units) + SIBLINGS
+        count = 2 * refits // len(front.units) + EXTRA_CANDIDATES
         if grows:
             moving, order = self._additions(front, min(count, front.space.null))
         else:
@@ -136,7 +151,9 @@ class Beam:
         units = torch.cat([front.units, change], 1) if grows else _without(front.units, change)
         return self._holding(front.best(units, self.plan.width, known), held)
 
-    def _swapped(self, front: Walkers, held: Tensor, width: int) -> tuple[Walkers, Tensor]:
+    def _swapped(
+        self, front: SupportBatch, held: Tensor, width: int
+    ) -> tuple[SupportBatch, Tensor]:
         """The best new supports one swap away, even at a higher loss; and `held` with those."""
         units, k = front.units, front.units.shape[1]
         refits = width * self.plan.children
@@ -151,10 +168,10 @@ class Beam:
         units = front.units.scatter(1, chosen // count % k, entering.take(chosen))
         return self._holding(front.best(units, width, known), held)
 
-    def _holding(self, front: Walkers, held: Tensor) -> tuple[Walkers, Tensor]:
+    def _holding(self, front: SupportBatch, held: Tensor) -> tuple[SupportBatch, Tensor]:
         return front, torch.cat([held, self.keys.take(front.units).sum(1)]).sort().values
 
-    def _best_among(self, found: list[Walkers]) -> Walkers:
+    def _best_among(self, found: list[SupportBatch]) -> SupportBatch:
         """The best distinct supports, in order.
 
         A quadratic model's error grows with each level, so there the best of each level comes
@@ -172,11 +189,11 @@ class Beam:
     def _additions(self, front: Front, count: int) -> tuple[Tensor, Tensor]:
         """Each support's shortlist of units to add (batch, c), and the order to try them in."""
         space, batch = front.space, front.batch
-        if isinstance(front, Walkers) and isinstance(batch, LinearBatch):
+        if isinstance(front, SupportBatch) and isinstance(batch, LinearBatch):
             gradient, curvature = batch.slopes(front.fits)
             gains = self._allowed(front, front.gains_by(gradient, curvature))
             if self.heavy_tails:
-                best, listed = gains.topk(min(space.null, max(LINES, 2 * count)))
+                best, listed = gains.topk(min(space.null, max(LINE_SEARCHES, 2 * count)))
                 places = listed + space.fixed
                 best *= batch.line_ratios(front.fits, places, gradient.gather(1, places))
                 gains = torch.zeros_like(gains).scatter_(1, listed, best)
@@ -195,7 +212,7 @@ class Beam:
     def _allowed(front: Front, gains: Tensor) -> Tensor:
         if front.space.limit is not None:
             return gains
-        front.batch.work += SELECTION * len(gains) * (front.space.labels is None)
+        front.batch.work += SELECTION_COST * len(gains) * (front.space.labels is None)
         return gains * front.space.allowed_additions(front.units, gains)
 
 

@@ -5,74 +5,76 @@ is counted in multiplications (objectives/batch.py); a CPU core does about 1e7 i
 """
 
 # The working set.
-SPARE = 24  # the fewest new coordinates in a round: fewer would save only overhead
-CHEAP = 2e7  # a cost that is negligible next to the overhead of a round
+MIN_CANDIDATES = 24  # the fewest new coordinates in a round: fewer would save only overhead
+NEGLIGIBLE_COST = 2e7  # a cost that is negligible next to the overhead of a round
 # Old candidates are kept while new Hessian blocks cost less than this.
-RETAINED = 50 * CHEAP
+MAX_RETAIN_COST = 50 * NEGLIGIBLE_COST
 # The most coordinates in a search: a wider set is better renewed than searched.
-WIDEST = 400
-HOSTED = 500  # up to this many coordinates, one support's moves are mostly overhead on a GPU
+MAX_WORKING_SET = 400
+MAX_HOST_SIZE = 500  # up to this many coordinates, one support's moves are mostly overhead on a GPU
 
 # The descent.
 # A candidate that gains less than this share of the least removal cost rarely stays.
-PROMISING = 0.1
-PACE = 0.3  # share of the missing units added at once: more would ignore their correlation
-SHRINK = 0.7  # share of the excess units removed at once: more would ignore their correlation
-STAGE = 0.25  # share of the budget filled on one quadratic model, which holds only nearby
-PRUNED = 0.15  # share of a dense start removed between refits, as the model holds only nearby
+MIN_GAIN_RATIO = 0.1
+GROW_SHARE = 0.3  # share of the missing units added at once: more would ignore their correlation
+SHRINK_SHARE = 0.7  # share of the excess units removed at once: more would ignore their correlation
+STAGE_SHARE = 0.25  # share of the budget filled on one quadratic model, which holds only nearby
+PRUNE_SHARE = 0.15  # share of a dense start removed between refits, as the model holds only nearby
 DENSE_STEPS = 20  # Newton steps on a dense start, which need only rank its units
-SPLICES = 0.5, 0.05  # shares of the budget exchanged at once without a Hessian, tried in turn
+SPLICE_SHARES = 0.5, 0.05  # shares of the budget exchanged at once without a Hessian, tried in turn
 # Step sizes of hard thresholding: a tree's branch gains more than its nodes alone.
-STEPS = 1, 4
-EXCHANGES = 8  # the most swaps in a row on a model that is not exact
+THRESHOLD_STEPS = 1, 4
+MAX_MODEL_SWAPS = 8  # the most swaps in a row on a model that is not exact
 # After a relative gain this large, the next pass changes too much for swaps to pay.
 LARGE_GAIN = 0.2
 # A guess whose loss is within this share of the point's is a good start for a refit.
-NEAR = 0.05
-MULTIPLES = 1 / 9, 1 / 3, 1, 3, 9, 27  # of a Newton step, tried along a heavy-tailed column
-LOOSE = 1e-3  # the tolerance of a trial refit; the error left, its square, is enough to compare
-RANKING = 1e-2  # the tolerance of a fit that is only ranked: nonsmooth refits converge slowly
+WARM_START_MARGIN = 0.05
+STEP_MULTIPLES = 1 / 9, 1 / 3, 1, 3, 9, 27  # of a Newton step, tried along a heavy-tailed column
+TRIAL_TOL = 1e-3  # the tolerance of a trial refit; the error left, its square, is enough to compare
+RANKING_TOL = 1e-2  # the tolerance of a fit that is only ranked: nonsmooth refits converge slowly
 
 # How long to search. The expected gain estimates the share of the loss that a search could gain.
-ALLOWANCE = 1.5e10  # the cost limit at an expected gain of 1 and effort=1
-PASSES = 60  # passes over X that are added to the cost limit
+SEARCH_COST = 1.5e10  # the cost limit at an expected gain of 1 and effort=1
+SEARCH_PASSES = 60  # passes over X that are added to the cost limit
 # The expected gain that is assumed where the quadratic model cannot estimate it.
-TYPICAL = 0.07
+DEFAULT_GAIN = 0.07
 # (cap, c): for heavy-tailed columns the expected gain is min(cap, (c/k)²).
-TAILS = 1 / 3, 8
+HEAVY_TAIL_GAIN = 1 / 3, 8
 # A candidate that gains this share of an active unit's removal cost may replace it.
-CONTESTED = 0.5
-IDLE = 8  # cycles without a gain that end a search, at an expected gain of 1
-CLIMBED = 2  # the patience after forward selection, since little is found later
-SCARCE = 3  # up to this many rows per coefficient, patience is full at any expected gain
+CLOSE_SWAP_RATIO = 0.5
+PATIENCE = 8  # cycles without a gain that end a search, at an expected gain of 1
+FORWARD_PATIENCE = 2  # the patience after forward selection, since little is found later
+FEW_ROWS_PER_COEF = 3  # up to this many rows per coefficient, patience is full at any expected gain
 
 # The search.
-ROUND = 3e8  # the cost of a new working set, and about that of a cycle on it
-EARNED = 3 * ROUND  # the least cost allowed after a gain, as one gain predicts more
+ROUND_COST = 3e8  # the cost of a new working set, and about that of a cycle on it
+COST_AFTER_GAIN = 3 * ROUND_COST  # the least cost allowed after a gain, as one gain predicts more
 # Cost limits of enumeration, at the least and the greatest expected gain.
-ENUMERATION = ROUND / 3, 3 * ROUND
+ENUMERATION_COST = ROUND_COST / 3, 3 * ROUND_COST
 # The cost limit of enumeration for a nonsmooth loss, whose model guides a search poorly.
-KINKED = 16 * ROUND
-SELECTION = 3e6  # the cost of a constraint's own choice of a support, such as a tree's
-BROAD = 4  # candidates in a broad splice, in budgets: so many that a poor ranking is enough
-FINALISTS = 3  # supports that are compared by the true loss, where each refit is expensive
+NONSMOOTH_ENUM_COST = 16 * ROUND_COST
+SELECTION_COST = 3e6  # the cost of a constraint's own choice of a support, such as a tree's
+BROAD_SPLICE = 4  # candidates in a broad splice, in budgets: so many that a poor ranking is enough
+N_FINALISTS = 3  # supports that are compared by the true loss, where each refit is expensive
 
 # Near-duplicate columns.
-TWINS = 0.05  # the squared sine between two columns, below which their gradients tell little
-PROBES = 12  # random projections of each column: with fewer, unrelated ones look parallel
-HASHES = 4  # random hash orders in which neighbouring columns are compared
+# the squared sine between two columns, below which their gradients tell little
+NEAR_DUPLICATE_SIN2 = 0.05
+SKETCH_SIZE = 12  # random projections of each column: with fewer, unrelated ones look parallel
+N_HASHES = 4  # random hash orders in which neighbouring columns are compared
 
 # The beam.
-BEAM = 32  # the most supports in a beam: more cycles gain more than a wider beam
+MAX_BEAM_WIDTH = 32  # the most supports in a beam: more cycles gain more than a wider beam
 # Factor on the width on an accelerator, which does the same FLOPs in fewer kernels.
-WIDER = 16
-CHILDREN = 3  # refits for each place in the beam, where the model's ranking is rough
-SIBLINGS = 4  # further candidates from each support, so that a good one can have many children
-SWAPS = 6  # levels of swaps that end a cycle
+GPU_BEAM_FACTOR = 16
+REFITS_PER_SUPPORT = 3  # refits for each place in the beam, where the model's ranking is rough
+# further candidates from each support, so that a good one can have many children
+EXTRA_CANDIDATES = 4
+SWAP_LEVELS = 6  # levels of swaps that end a cycle
 # Shares of the budget by which successive cycles shrink or grow.
-DEPTHS = -0.25, -0.5, 0.3, -0.75
+CYCLE_DEPTHS = -0.25, -0.5, 0.3, -0.75
 # Units by which the first cycle resizes; all cycles, if forward selection is too costly.
-NEARBY = 3
-LINES = 64  # additions to each support that a line search ranks, among heavy-tailed columns
+SHALLOW_DEPTH = 3
+LINE_SEARCHES = 64  # additions to each support that a line search ranks, among heavy-tailed columns
 # The most entries of X that a beam holds densely, and chooses its columns from.
-COLUMNS = 2**22
+MAX_DENSE_ENTRIES = 2**22

@@ -14,20 +14,20 @@ from torchsparse_opt.solvers.classic.steps.units import unit_limit
 
 from . import moves
 from .constants import (
-    EXCHANGES,
     LARGE_GAIN,
-    LOOSE,
-    PROMISING,
-    PRUNED,
-    RANKING,
-    RETAINED,
-    SPARE,
-    SPLICES,
-    STAGE,
-    STEPS,
+    MAX_MODEL_SWAPS,
+    MAX_RETAIN_COST,
+    MIN_CANDIDATES,
+    MIN_GAIN_RATIO,
+    PRUNE_SHARE,
+    RANKING_TOL,
+    SPLICE_SHARES,
+    STAGE_SHARE,
+    THRESHOLD_STEPS,
+    TRIAL_TOL,
 )
-from .local import Local, WorkingSet
-from .walkers import Walkers
+from .local import LocalModel, WorkingSet
+from .walkers import SupportBatch
 
 
 class Round(NamedTuple):
@@ -35,10 +35,10 @@ class Round(NamedTuple):
 
     point: Point
     working_set: WorkingSet
-    optimum: Walkers | None = None
+    optimum: SupportBatch | None = None
 
 
-def descend(local: Local, working_set: WorkingSet | None, screened: bool = False) -> Round:
+def descend(local: LocalModel, working_set: WorkingSet | None, screened: bool = False) -> Round:
     """One round of the descent. If `screened`, the working set is already renewed at this point."""
     working_set = working_set if screened and working_set else screen(local, working_set)
     secant = local.secant(working_set)
@@ -53,12 +53,12 @@ def descend(local: Local, working_set: WorkingSet | None, screened: bool = False
     return Round(local.point, working_set, start)
 
 
-def proposals(local: Local, start: Walkers) -> Iterator[Walkers]:
+def proposals(local: LocalModel, start: SupportBatch) -> Iterator[SupportBatch]:
     """Supports that are better on the model: a large move first, then one nearer to the start."""
-    with fast(start):
+    with without_autograd(start):
         found = _regrown(local, start)
         large = start.loss - found.loss > LARGE_GAIN * local.height
-        found = found if large else moves.settle(found, None if local.exact else EXCHANGES)
+        found = found if large else moves.settle(found, None if local.exact else MAX_MODEL_SWAPS)
     if found.beats(start):
         yield found
         if not local.exact:
@@ -68,12 +68,12 @@ def proposals(local: Local, start: Walkers) -> Iterator[Walkers]:
                 yield nearer
 
 
-def fast(walkers: Walkers) -> AbstractContextManager[Any]:
+def without_autograd(walkers: SupportBatch) -> AbstractContextManager[Any]:
     """Inference mode on a quadratic model, which runs no user code and so needs no autograd."""
     return torch.inference_mode() if isinstance(walkers.batch, QuadraticBatch) else nullcontext()
 
 
-def headroom(local: Local, walkers: Walkers) -> int:
+def headroom(local: LocalModel, walkers: SupportBatch) -> int:
     """By how many units a support may exceed the budget before it interpolates the data."""
     space, objective = walkers.space, local.objective
     if objective.rows is None:
@@ -82,12 +82,12 @@ def headroom(local: Local, walkers: Walkers) -> int:
     return max(1, spare * space.null // (2 * max(1, len(space.indices) - space.fixed)))
 
 
-def _regrown(local: Local, start: Walkers) -> Walkers:
+def _regrown(local: LocalModel, start: SupportBatch) -> SupportBatch:
     """Add promising inactive units, shrink back by removal cost, and fill the budget."""
     space, used = start.space, start.units.shape[1]
     missing = (local.problem.capacity if space.limit is None else space.limit) - used
     count = 2 * missing
-    settled = not _is_staged(local) or used <= SPARE
+    settled = not _is_staged(local) or used <= MIN_CANDIDATES
     if (
         used
         and missing <= 0
@@ -97,69 +97,69 @@ def _regrown(local: Local, start: Walkers) -> Walkers:
         and not start.swaps.max() > 2 * start.resolution
     ):
         return start
-    for step in STEPS if space.limit is None else ():
+    for step in THRESHOLD_STEPS if space.limit is None else ():
         if (found := moves.fill(moves.threshold(start, step))).beats(start):
             return found
     if used and (missing <= 0 or space.limit is None):
-        count = max(count, int((start.gains > PROMISING * start.costs.min()).sum()))
+        count = max(count, int((start.gains > MIN_GAIN_RATIO * start.costs.min()).sum()))
     found = moves.overshoot(start, min(count, missing + headroom(local, start)))
     found = moves.fill(found if found.beats(start) else start)
     return found if found.beats(start) else start
 
 
-def _is_staged(local: Local) -> bool:
+def _is_staged(local: LocalModel) -> bool:
     """Whether the loss is a linear model's, and its quadratic model holds only nearby."""
     return not local.exact and local.objective.rows is not None
 
 
-def _stages(local: Local, start: Walkers) -> Iterator[Walkers]:
+def _stages(local: LocalModel, start: SupportBatch) -> Iterator[SupportBatch]:
     """The start; first under a tighter budget, if a linear model is far from filling its own."""
     limit = start.space.limit
     if limit and _is_staged(local):
-        stage = start.units.shape[1] + max(SPARE // 3, math.ceil(STAGE * limit))
+        stage = start.units.shape[1] + max(MIN_CANDIDATES // 3, math.ceil(STAGE_SHARE * limit))
         if stage < limit:
             yield start.limited(stage)
     yield start
 
 
-def screen(local: Local, old: WorkingSet | None) -> WorkingSet:
+def screen(local: LocalModel, old: WorkingSet | None) -> WorkingSet:
     """The working set after a pass: a few new candidates for each promising inactive coordinate."""
-    k, scores, spare = local.problem.capacity, local.gains, SPARE
+    k, scores, spare = local.problem.capacity, local.gains, MIN_CANDIDATES
     fresh = 2 * k
     if local.exact and old is not None:
         x = local.point.x[: local.problem.n_coef]
         costs = (x.square() * local.curvature[0][: len(x)]).masked_fill_(x == 0, math.inf)
-        beaten = scores.topk(k).values > PROMISING / 2 * costs.topk(k, largest=False).values
+        beaten = scores.topk(k).values > MIN_GAIN_RATIO / 2 * costs.topk(k, largest=False).values
         used, promising = torch.stack([x.count_nonzero(), beaten.sum()]).tolist()
         fresh = 2 * (k - used) + min(k, 3 * promising)
     elif _is_staged(local) and (limit := unit_limit(local.problem)):
         # Given more candidates than a stage needs, the model leaves the region where it holds.
-        fresh = 2 * min(k, math.ceil(k * max(STAGE, SPARE / limit)))
+        fresh = 2 * min(k, math.ceil(k * max(STAGE_SHARE, MIN_CANDIDATES / limit)))
     if local.exact and (sketch := local.point.sketch) is not None:
         scores, fresh = _sketched(local, sketch)
         fresh, spare = fresh + spare // 3, spare // 3
     fresh = max(fresh, spare)
     # Keep old candidates while that is cheap: one correlated with the support has little gradient.
-    cheap = local.block_work(fresh, 4 * k) < RETAINED
+    cheap = local.block_work(fresh, 4 * k) < MAX_RETAIN_COST
     most = 4 * (k + spare) if cheap else k + fresh + max(k // 4, spare)
     return local.renew(old, scores, fresh, most + local.fixed)
 
 
-def _sketched(local: Local, sketch: Tensor) -> tuple[Tensor, int]:
+def _sketched(local: LocalModel, sketch: Tensor) -> tuple[Tensor, int]:
     """Scores from a descent among all columns on a rough Hessian, and how many it brought in.
 
     On correlated columns this picks far better than the gradient, and long columns are expensive.
     """
     indices = local.listed(torch.ones_like(local.support))
     start = local.model((indices, sketch[indices[:, None], indices]))
-    found = moves.settle(_regrown(local, start), EXCHANGES)
+    found = moves.settle(_regrown(local, start), MAX_MODEL_SWAPS)
     chosen = (found.batch.lift(found.fits)[0] != 0) & ~local.support
     gains = (found.expansion.gradient.square() / found.complement[1])[0, :-1]
     scores = torch.zeros_like(gains).index_copy_(0, indices, gains).masked_fill_(local.support, 0)
     return scores.masked_fill_(chosen, 2 * scores.max() + local.height), int(chosen.sum())
 
 
-def _without_redundant(local: Local, start: Walkers) -> Point | None:
+def _without_redundant(local: LocalModel, start: SupportBatch) -> Point | None:
     """The fit without redundant active units (duplicates, or an exact fit's rounding), or None."""
     batch, (_, x, _, _) = start.batch, start.fits
     diagonal = start.expansion.diagonal[start.fits.inside]
@@ -178,14 +178,14 @@ def _without_redundant(local: Local, start: Walkers) -> Point | None:
     return smaller if smaller.value <= local.point.value + local.noise else None
 
 
-def prune(local: Local) -> Point:
+def prune(local: LocalModel) -> Point:
     """One step of backward elimination towards the budget, from a point that exceeds it."""
     start = local.model(local.secant(local.on(local.support)))
-    smaller = moves.trim(start, math.ceil(PRUNED * start.units.shape[1]))
+    smaller = moves.trim(start, math.ceil(PRUNE_SHARE * start.units.shape[1]))
     return local.problem.start if smaller is start else local.adopt(smaller)
 
 
-def splice(local: Local, shares: Sequence[float] = SPLICES) -> Point | None:
+def splice(local: LocalModel, shares: Sequence[float] = SPLICE_SHARES) -> Point | None:
     """Splicing (Zhu et al., 2020): add candidates, refit, and keep the largest; None if no gain.
 
     It needs no quadratic model. Each of the `shares` of the budget is tried in turn.
@@ -194,8 +194,8 @@ def splice(local: Local, shares: Sequence[float] = SPLICES) -> Point | None:
     missing = max(0, problem.capacity - int(point.x[: problem.n_coef].count_nonzero()))
     for share in shares:
         entering = local.best(local.gains, missing + math.ceil(share * problem.capacity))
-        x = problem.refit(local.support | entering, point.x, tol=RANKING).x
-        trial = problem.refit(problem.select(x.square() * local.curvature[0]), x, tol=LOOSE)
-        if trial.value < point.value - max(local.resolution, LOOSE * local.height):
+        x = problem.refit(local.support | entering, point.x, tol=RANKING_TOL).x
+        trial = problem.refit(problem.select(x.square() * local.curvature[0]), x, tol=TRIAL_TOL)
+        if trial.value < point.value - max(local.resolution, TRIAL_TOL * local.height):
             return trial
     return None

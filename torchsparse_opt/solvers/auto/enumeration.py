@@ -7,25 +7,26 @@ from torch import Tensor
 
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.batch import (
-    ENTRY,
-    OPERATION,
+    ENTRY_FLOPS,
+    OP_FLOPS,
     QuadraticBatch,
-    evaluation_work,
+    evaluation_flops,
     padded,
 )
 from torchsparse_opt.solvers.classic.steps.units import unit_limit
 from torchsparse_opt.solvers.problem import Problem
 
-from .constants import BEAM, CHEAP, FINALISTS, LOOSE
-from .descent import fast
-from .local import Local, WorkingSet
-from .walkers import Walkers
+from .constants import MAX_BEAM_WIDTH, N_FINALISTS, NEGLIGIBLE_COST, TRIAL_TOL
+from .descent import without_autograd
+from .local import LocalModel, WorkingSet
+from .walkers import SupportBatch
 
 
-def best_of_all(local: Local, old: WorkingSet | None, allowance: float) -> Point | None:
+def best_of_all(local: LocalModel, old: WorkingSet | None, allowance: float) -> Point | None:
     """The best fit over all supports, or None if enumeration would cost more than `allowance`."""
     problem, listed, used = local.problem, None, ~local.problem.free
-    most = int(allowance / (OPERATION / 4 + ENTRY * problem.capacity**2))  # at the cheapest refits
+    # at the cheapest refits
+    most = int(allowance / (OP_FLOPS / 4 + ENTRY_FLOPS * problem.capacity**2))
     size, partition = local.objective.size, problem.partition
     if (limit := unit_limit(problem)) is not None and partition is not None:
         units = size - local.fixed if partition.labels is None else partition.n_groups
@@ -41,23 +42,23 @@ def best_of_all(local: Local, old: WorkingSet | None, allowance: float) -> Point
     start = local.model(old if old and whole else local.on(used))
     truth = start if local.exact else local.on_loss(start)
     size = problem.capacity + local.fixed
-    serial = (10 + 2 * size) * evaluation_work(local.objective.restrict(start.space.indices))
-    if count * (truth.batch.refit_work(size) if truth else serial) > allowance:
+    serial = (10 + 2 * size) * evaluation_flops(local.objective.restrict(start.space.indices))
+    if count * (truth.batch.refit_flops(size) if truth else serial) > allowance:
         return None
-    supports = _all(start) if listed is None else start.space.units_of(listed)
+    supports = _all_supports(start) if listed is None else start.space.units_of(listed)
     rough = not local.exact
     if truth is None:
         fits = [local.adopt(walker) for walker in start.copies(count).moved(supports).each()]
     else:
-        with fast(truth):
+        with without_autograd(truth):
             found = _ranked(truth, supports)
         found = found if local.exact else found.moved(found.units)
         least, losses = found.losses.min().clamp(max=local.point.value), _undamped(found)
-        close = losses < least + LOOSE * local.height
-        places = losses.argsort()[: min(FINALISTS, int(close.sum()))]
+        close = losses < least + TRIAL_TOL * local.height
+        places = losses.argsort()[: min(N_FINALISTS, int(close.sum()))]
         rough = rough or bool((found.losses - losses).max() > local.resolution)
         fits = [local.adopt(walker) for walker in found.take(places).each()]
-    fits = sorted(fits, key=lambda point: point.value)[:FINALISTS]
+    fits = sorted(fits, key=lambda point: point.value)[:N_FINALISTS]
     if len(fits) > 1 and rough:  # loose fits cannot tell near ties apart
         fits = [problem.refit(fit.x != 0, fit.x) for fit in fits]
     best = min(fits, key=lambda point: point.value, default=local.point)
@@ -73,7 +74,7 @@ def _listed(problem: Problem, most: int) -> Tensor | None:
     return torch.tensor(rows, dtype=torch.long, device=problem.device)
 
 
-def _all(start: Walkers) -> Tensor:
+def _all_supports(start: SupportBatch) -> Tensor:
     """All the supports that use up a count of units."""
     space = start.space
     assert space.limit is not None
@@ -86,7 +87,7 @@ def _all(start: Walkers) -> Tensor:
     return supports
 
 
-def _undamped(found: Walkers) -> Tensor:
+def _undamped(found: SupportBatch) -> Tensor:
     """The losses less the damping term, which is large for steps along near-duplicate columns."""
     batch, (inside, x, losses, _) = found.batch, found.fits
     if not isinstance(batch, QuadraticBatch):
@@ -95,10 +96,10 @@ def _undamped(found: Walkers) -> Tensor:
     return losses - batch.damping * squares.sum(1).nan_to_num_(0, 0)
 
 
-def _ranked(start: Walkers, supports: Tensor) -> Walkers:
+def _ranked(start: SupportBatch, supports: Tensor) -> SupportBatch:
     """The best of these supports, in order."""
     size = start.space.positions(supports[:1]).shape[1]
-    chunks = supports.split(math.ceil(10 * CHEAP / start.batch.refit_work(size)))
+    chunks = supports.split(math.ceil(10 * NEGLIGIBLE_COST / start.batch.refit_flops(size)))
     losses = torch.cat([_undamped(start.copies(len(some)).moved(some)) for some in chunks])
-    best = supports[losses.argsort(stable=True)[:BEAM]]
+    best = supports[losses.argsort(stable=True)[:MAX_BEAM_WIDTH]]
     return start.copies(len(best)).moved(best)

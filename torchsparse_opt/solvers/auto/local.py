@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.linalg.cholesky import is_semidefinite, positive_definite
-from torchsparse_opt.linalg.schur import dependence, principal
+from torchsparse_opt.linalg.schur import dependence_tol, principal
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.ball import BallBatch
-from torchsparse_opt.objectives.batch import ENTRY, OPERATION, QuadraticBatch, evaluation_work
+from torchsparse_opt.objectives.batch import ENTRY_FLOPS, OP_FLOPS, QuadraticBatch, evaluation_flops
 from torchsparse_opt.objectives.glm.linear import LinearPoint
 from torchsparse_opt.objectives.minimize.newton import minimize
 from torchsparse_opt.objectives.ridged import Ridged, RidgedPoint
@@ -23,15 +23,23 @@ from torchsparse_opt.solvers.classic.steps.units import unit_limit, unit_totals,
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.stopping import noise, resolution
 
-from .constants import CHEAP, HOSTED, LOOSE, NEAR, ROUND, STEPS, WIDEST
+from .constants import (
+    MAX_HOST_SIZE,
+    MAX_WORKING_SET,
+    NEGLIGIBLE_COST,
+    ROUND_COST,
+    THRESHOLD_STEPS,
+    TRIAL_TOL,
+    WARM_START_MARGIN,
+)
 from .space import Space
 from .tails import secant_hessian
-from .walkers import Walkers
+from .walkers import SupportBatch
 
 WorkingSet = tuple[Tensor, Tensor]  # coordinates, with the free ones first, and their Hessian
 
 
-class Local:
+class LocalModel:
     """A fitted point with its curvature, from which working sets and quadratic models are built.
 
     `known` is the curvature at an earlier point, from which `curvature` is estimated.
@@ -74,7 +82,7 @@ class Local:
         if smoothed is not None:
             # A rough diagonal will do, unless the constraint selects by it or X is heavy-tailed.
             needed = self.objective.heavy_tails or unit_limit(self.problem) is None
-            exact = needed and self.objective.cost <= CHEAP / 2
+            exact = needed and self.objective.cost <= NEGLIGIBLE_COST / 2
             if (diagonal := smoothed.diagonal if exact else smoothed.rough_diagonal) is not None:
                 return positive(diagonal), smoothed is not point
         return estimate_curvature(
@@ -107,12 +115,12 @@ class Local:
         if objective.rows is not None:
             return objective.rows * rows * columns
         if self.curvature[1]:  # each row takes a gradient of its own
-            return rows * evaluation_work(objective)
-        return rows * (objective.cost + OPERATION * (not objective.quadratic))
+            return rows * evaluation_flops(objective)
+        return rows * (objective.cost + OP_FLOPS * (not objective.quadratic))
 
     def model_work(self, size: int) -> float:
         """The cost of a quadratic model on `size` coordinates."""
-        return self.block_work(size, size) + 5 * ENTRY * size**2
+        return self.block_work(size, size) + 5 * ENTRY_FLOPS * size**2
 
     def best(self, scores: Tensor, count: float) -> Tensor:
         """The mask of about `count` coordinates of high score, in whole units."""
@@ -133,8 +141,8 @@ class Local:
         only together.
         """
         free, size = self.problem.free, self.objective.size
-        narrow = self.exact and size <= WIDEST + self.fixed
-        whole = self.model_work(size) <= (ROUND if narrow else CHEAP)
+        narrow = self.exact and size <= MAX_WORKING_SET + self.fixed
+        whole = self.model_work(size) <= (ROUND_COST if narrow else NEGLIGIBLE_COST)
         if old is None or not self.exact:
             chosen = ~free if whole else (self.support | self.best(scores, fresh)) & ~free
             return self.on(chosen)
@@ -162,7 +170,7 @@ class Local:
         H = self.curved.hessian(indices, indices)
         if not self.objective.convex:
             H = ((H + H.T) / 2).nan_to_num_(0, 0, 0)
-            if not is_semidefinite(H, dependence(self.objective.eps) / 2):
+            if not is_semidefinite(H, dependence_tol(self.objective.eps) / 2):
                 H = positive_definite(H)
             H = H + ((H.diagonal() == 0) * self.curvature[0][indices]).diag()
         return indices, H
@@ -176,7 +184,7 @@ class Local:
             return working_set
         return indices, secant_hessian(point, indices, H, self.fixed)
 
-    def model(self, working_set: WorkingSet, serial: bool = False) -> Walkers:
+    def model(self, working_set: WorkingSet, serial: bool = False) -> SupportBatch:
         """The point's support as a batch of one, on the quadratic model of the working set.
 
         If its moves will be `serial`, a small model leaves the accelerator for the host.
@@ -186,23 +194,25 @@ class Local:
         if region and isinstance(point, RidgedPoint) and BallBatch.serves(point, indices, H):
             batch: QuadraticBatch = BallBatch(point, indices, region, H)
         else:
-            host = serial and len(H) <= HOSTED and self._portable
+            host = serial and len(H) <= MAX_HOST_SIZE and self._portable
             batch = QuadraticBatch(point, indices, region, H, self.fixed, host)
         explained = float(batch.constant) - self.point.value
         rounding = 64 * torch.finfo(H.dtype).eps * abs(explained)
-        return Walkers.at_point(batch, Space(problem, batch.places), max(self.resolution, rounding))
+        return SupportBatch.at_point(
+            batch, Space(problem, batch.places), max(self.resolution, rounding)
+        )
 
-    def on_loss(self, model: Walkers) -> Walkers | None:
+    def on_loss(self, model: SupportBatch) -> SupportBatch | None:
         """The point's support on the true loss and `model`'s working set; None if not batchable."""
         batch = self.point.batch(model.space.indices, self.problem.region)
-        return None if batch is None else Walkers.at_point(batch, model.space, self.resolution)
+        return None if batch is None else SupportBatch.at_point(batch, model.space, self.resolution)
 
-    def adopt(self, walker: Walkers) -> Point:
+    def adopt(self, walker: SupportBatch) -> Point:
         """The true minimum on one support, started from its fit or, if lower, from the point."""
         problem, batch, fit, x = self.problem, walker.batch, walker.fits, self.point.x
         if not isinstance(batch, QuadraticBatch):
             x = batch.lift(fit)[0]
-            return problem.refit(x != 0, x, tol=LOOSE)
+            return problem.refit(x != 0, x, tol=TRIAL_TOL)
         if self.exact:
             guess = batch.lift(fit)[0]
             if problem.region is None or problem.region.contains(guess):
@@ -211,7 +221,7 @@ class Local:
         part, region = self.objective.restrict(indices), problem.region
         region, tried = region and region.restrict(indices), []
         # A guess with nearly the point's loss is a better start than any truncated fit.
-        enough = self.point.value + NEAR * self.height
+        enough = self.point.value + WARM_START_MARGIN * self.height
         for values in chain([guess], (other[indices] for other in (x, problem.start.x))):
             tried.append(part.at(values if region is None else region.project(values)))
             if _finite_loss(start := min(tried, key=_finite_loss)) < enough:
@@ -220,10 +230,10 @@ class Local:
         inverse = None
         if self.point.smoothed is not self.point:  # Hessians are expensive, or of no use
             inverse = torch.cholesky_inverse(batch.factor(inside[None], fit)[0])
-        fitted = minimize(part, start, region, tol=LOOSE, inverse=inverse)
-        stalled = not start.value - fitted.value > LOOSE * self.height
+        fitted = minimize(part, start, region, tol=TRIAL_TOL, inverse=inverse)
+        stalled = not start.value - fitted.value > TRIAL_TOL * self.height
         if stalled and start is not tried[0] and self.curvature[1]:  # as at a very nonsmooth point
-            again = minimize(part, tried[0], region, tol=LOOSE, inverse=inverse)
+            again = minimize(part, tried[0], region, tol=TRIAL_TOL, inverse=inverse)
             fitted = min(fitted, again, key=_finite_loss)
         return self.objective.extended(fitted, indices)
 
@@ -236,7 +246,7 @@ class Local:
         gain = self.point.value - trial.value
         if not gain > self.resolution:
             return False
-        if gain > LOOSE * self.height:
+        if gain > TRIAL_TOL * self.height:
             return True
         if torch.equal(trial.x != 0, self.point.x != 0):
             return False
@@ -246,7 +256,7 @@ class Local:
     def _thresholded(self) -> Tensor:
         """The mask of the inactive coordinates that steps of hard thresholding would select."""
         sizes = self.point.x.square() * self.curvature[0] / 2
-        chosen = [self.problem.select(step * self.gains + sizes) for step in STEPS]
+        chosen = [self.problem.select(step * self.gains + sizes) for step in THRESHOLD_STEPS]
         return torch.stack(chosen).any(0) & ~self.support
 
     @cached_property

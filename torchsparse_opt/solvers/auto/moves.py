@@ -11,19 +11,19 @@ from torch import Tensor
 from torchsparse_opt.linalg.schur import backward_elimination
 from torchsparse_opt.objectives.batch import QuadraticBatch
 
-from .constants import PACE, SHRINK
+from .constants import GROW_SHARE, SHRINK_SHARE
 from .tableau import Tableau
-from .walkers import Walkers
+from .walkers import SupportBatch
 
 
-def fill(walker: Walkers) -> Walkers:
+def fill(walker: SupportBatch) -> SupportBatch:
     """Add units until the budget is used up or none lowers the loss."""
     while (larger := grow(walker)) is not walker:
         walker = larger
     return walker
 
 
-def grow(walker: Walkers, pace: float = PACE) -> Walkers:
+def grow(walker: SupportBatch, pace: float = GROW_SHARE) -> SupportBatch:
     """Add the share `pace` of the useful units that the budget has room for, and at least one."""
     space, units = walker.space, walker.units[walker.units < walker.space.null][None]
     room = space.null if space.limit is None else space.limit - units.shape[1]
@@ -41,7 +41,7 @@ def grow(walker: Walkers, pace: float = PACE) -> Walkers:
     return larger if larger.beats(walker) else walker
 
 
-def shrink(walker: Walkers) -> Walkers:
+def shrink(walker: SupportBatch) -> SupportBatch:
     """Remove units until the support is within the budget."""
     if (smaller := _eliminated(walker)) is not None:
         return smaller
@@ -50,7 +50,7 @@ def shrink(walker: Walkers) -> Walkers:
     return walker
 
 
-def _eliminated(walker: Walkers) -> Walkers | None:
+def _eliminated(walker: SupportBatch) -> SupportBatch | None:
     """Backward elimination to the budget by updates of the inverse Hessian; None if unsuitable."""
     space, fits, size = walker.space, walker.fits, walker.units.shape[1]
     if space.limit is None or size <= space.limit or not Tableau.serves(walker):
@@ -69,7 +69,7 @@ def _eliminated(walker: Walkers) -> Walkers | None:
     return walker.moved(walker.units[:, staying])
 
 
-def trim(walker: Walkers, most: int | None = None) -> Walkers:
+def trim(walker: SupportBatch, most: int | None = None) -> SupportBatch:
     """Remove the cheaper part of what exceeds the budget, but no more than `most` units.
 
     Among twice as many candidates, those go that cost least once the cheaper ones have gone, so
@@ -97,16 +97,16 @@ def trim(walker: Walkers, most: int | None = None) -> Walkers:
 
 def _leaving(excess: int, size: int) -> int:
     """How many units go at once from a support of this size, which has `excess` too many."""
-    return min(excess, max(math.ceil(SHRINK * excess), size // 50))
+    return min(excess, max(math.ceil(SHRINK_SHARE * excess), size // 50))
 
 
-def overshoot(walker: Walkers, count: int) -> Walkers:
+def overshoot(walker: SupportBatch, count: int) -> SupportBatch:
     """Add `count` units beyond the budget and shrink back: those that help together stay."""
     best, entering = walker.gains.topk(max(0, min(count, walker.space.null)))
     return _through(walker, entering[best > 0][None])
 
 
-def threshold(walker: Walkers, step: float) -> Walkers:
+def threshold(walker: SupportBatch, step: float) -> SupportBatch:
     """Add the units that a hard thresholding step of this length selects, and shrink back.
 
     Where the constraint ties units together, as a tree does, this moves whole branches.
@@ -117,13 +117,13 @@ def threshold(walker: Walkers, step: float) -> Walkers:
     return _through(walker, space.listed(selected & (gains > 0)))
 
 
-def _through(walker: Walkers, entering: Tensor) -> Walkers:
+def _through(walker: SupportBatch, entering: Tensor) -> SupportBatch:
     if not entering.numel():
         return walker
     return shrink(walker.moved(torch.cat([walker.units, entering], 1)))
 
 
-def exchange(walker: Walkers) -> Walkers:
+def exchange(walker: SupportBatch) -> SupportBatch:
     """Make the most promising swap of an active coordinate for an inactive one."""
     space, units = walker.space, walker.units
     table = walker.swaps.nan_to_num(-math.inf).flatten()
@@ -136,7 +136,7 @@ def exchange(walker: Walkers) -> Walkers:
     return walker.moved(options[None])
 
 
-def settle(walker: Walkers, steps: int | None = None) -> Walkers:
+def settle(walker: SupportBatch, steps: int | None = None) -> SupportBatch:
     """Make the best swap for as long as that lowers the loss, at most `steps` times."""
     if not (walker.space.swappable and walker.units.numel()):
         return walker

@@ -7,20 +7,27 @@ through the answer of a lesser one.
 from dataclasses import dataclass, field, replace
 
 from torchsparse_opt.objectives import Point
-from torchsparse_opt.objectives.batch import QuadraticBatch, evaluation_work
+from torchsparse_opt.objectives.batch import QuadraticBatch, evaluation_flops
 from torchsparse_opt.objectives.glm.linear import LinearLoss
 from torchsparse_opt.runtime.evaluations import evaluations_so_far
 from torchsparse_opt.solvers.base import State
 
-from .allowance import ceiling, least_work, patience_for
+from .allowance import max_search_cost, min_search_cost, patience_for
 from .beam import Beam, Memory
-from .constants import BROAD, EARNED, ENUMERATION, FINALISTS, KINKED, ROUND
-from .descent import fast, splice
+from .constants import (
+    BROAD_SPLICE,
+    COST_AFTER_GAIN,
+    ENUMERATION_COST,
+    N_FINALISTS,
+    NONSMOOTH_ENUM_COST,
+    ROUND_COST,
+)
+from .descent import splice, without_autograd
 from .enumeration import best_of_all
-from .local import Local, WorkingSet
+from .local import LocalModel, WorkingSet
 from .planning import on_columns, on_working_set
-from .twins import with_twins
-from .walkers import Walkers
+from .twins import with_near_duplicates
+from .walkers import SupportBatch
 
 
 @dataclass(frozen=True)
@@ -36,7 +43,7 @@ class SearchState(State):
     memory: Memory | None = None
     beam: Beam | None = field(default=None, metadata={"saved": False})
 
-    def goes_on(self, local: Local, effort: float) -> bool:
+    def goes_on(self, local: LocalModel, effort: float) -> bool:
         """Whether the search should make another cycle at this effort."""
         floor = local.objective.floor
         perfect = floor is not None and local.point.value <= floor + local.resolution
@@ -45,17 +52,25 @@ class SearchState(State):
 
 
 def begin(
-    local: Local, risk: float, working_set: WorkingSet | None, effort: float
+    local: LocalModel, risk: float, working_set: WorkingSet | None, effort: float
 ) -> SearchState | Point:
     """Enumerate the supports if they are few, and else plan the cycles of a beam.
 
     Pairs of near-duplicate columns are tried first, and a broad splice where refits cannot be
     batched. A gain from these is returned as a point.
     """
-    if (point := with_twins(local)) is not None:
+    if (point := with_near_duplicates(local)) is not None:
         return point
-    allowance, least, kinked = risk * ceiling(local), least_work(local), local.curvature[1]
-    affordable = KINKED if kinked else min(max(allowance, ENUMERATION[0]), ENUMERATION[1])
+    allowance, least, kinked = (
+        risk * max_search_cost(local),
+        min_search_cost(local),
+        local.curvature[1],
+    )
+    affordable = (
+        NONSMOOTH_ENUM_COST
+        if kinked
+        else min(max(allowance, ENUMERATION_COST[0]), ENUMERATION_COST[1])
+    )
     # Only where it is sure to find the best support may enumeration replace a lesser effort's beam.
     sure = local.objective.convex and not kinked
     if (point := best_of_all(local, working_set, affordable * (effort if sure else 1))) is not None:
@@ -63,7 +78,7 @@ def begin(
     if effort * allowance < least:
         return SearchState(local.point)
     serial = not (local.exact or isinstance(local.objective, LinearLoss))
-    if serial and (point := splice(local, [BROAD])) is not None:
+    if serial and (point := splice(local, [BROAD_SPLICE])) is not None:
         return point
     allowance = max(allowance, least)
     beam = on_columns(local, allowance)
@@ -74,7 +89,7 @@ def begin(
 
 
 def search(
-    local: Local, state: SearchState, working_set: WorkingSet | None
+    local: LocalModel, state: SearchState, working_set: WorkingSet | None
 ) -> tuple[SearchState, WorkingSet | None]:
     """Run one cycle of the beam, and evaluate what it found on the true loss."""
     beam, before = state.beam, 0.0
@@ -83,48 +98,48 @@ def search(
         beam, working_set = on_working_set(local, working_set, left, state.memory)
     elif beam.cycles:
         before = beam.walkers.batch.work  # a batch counts its total cost since it was made
-    with fast(beam.walkers):
+    with without_autograd(beam.walkers):
         beam = beam.cycled(left + before - beam.walkers.batch.work)
-    point, work = _verdict(local, beam.walkers)
+    point, work = _best_by_true_loss(local, beam.walkers)
     spent = state.spent + beam.walkers.batch.work - before + work
-    needed = max(ROUND / 3, 3 * beam.plan.level)
+    needed = max(ROUND_COST / 3, 3 * beam.plan.level)
     state = replace(state, spent=spent, needed=needed, memory=beam.memory, beam=beam)
     if local.improved_by(point):
-        allowance = max(state.allowance, spent + EARNED)
+        allowance = max(state.allowance, spent + COST_AFTER_GAIN)
         return replace(state, point=point, idle=0, allowance=allowance), working_set
     return replace(state, point=local.point, idle=state.idle + 1), working_set
 
 
-def _is_stale(local: Local, walkers: Walkers) -> bool:
+def _is_stale(local: LocalModel, walkers: SupportBatch) -> bool:
     """Whether these supports are on another point's model, or their working set is exhausted."""
     if not isinstance(batch := walkers.batch, QuadraticBatch):
         return False
-    searched = batch.work > 2 * ROUND and batch.padding < local.objective.size
+    searched = batch.work > 2 * ROUND_COST and batch.padding < local.objective.size
     return searched or not (local.exact or batch.point.x is local.point.x)
 
 
-def _verdict(local: Local, found: Walkers) -> tuple[Point, float]:
+def _best_by_true_loss(local: LocalModel, found: SupportBatch) -> tuple[Point, float]:
     """The best of `found` by the true loss, and any cost that their own batch has not counted."""
     work = 0.0
     if isinstance(found.batch, QuadraticBatch) and not local.exact:
         if (start := local.on_loss(found)) is None:
             return _best_refit(local, found)
-        count = int(ROUND / 2 / start.batch.refit_work(found.fits.x.shape[1]))  # a model errs
-        units = found.units[: max(FINALISTS, count)].clone()
+        count = int(ROUND_COST / 2 / start.batch.refit_flops(found.fits.x.shape[1]))  # a model errs
+        units = found.units[: max(N_FINALISTS, count)].clone()
         found, work = start.copies(len(units)).moved(units), start.batch.work
     elif not local.exact:  # the beam's own fits are rough
-        found = found.first(FINALISTS).moved(found.units[:FINALISTS].clone())
+        found = found.first(N_FINALISTS).moved(found.units[:N_FINALISTS].clone())
     best = found.take(found.losses.argmin(0, keepdim=True))
     better = best.loss < local.point.value - local.resolution
     return local.adopt(best) if better else local.point, work
 
 
-def _best_refit(local: Local, found: Walkers) -> tuple[Point, float]:
+def _best_refit(local: LocalModel, found: SupportBatch) -> tuple[Point, float]:
     """The best of `found` and the cost, by serial refits: the finalists, and more while cheap."""
     before, fits, work = evaluations_so_far(), [], 0.0
     for walker in found.each():
         fits.append(local.adopt(walker))
-        work = (evaluations_so_far() - before) * evaluation_work(local.objective)
-        if len(fits) >= FINALISTS and work > ROUND:
+        work = (evaluations_so_far() - before) * evaluation_flops(local.objective)
+        if len(fits) >= N_FINALISTS and work > ROUND_COST:
             break
     return min(fits, key=lambda point: point.value), work

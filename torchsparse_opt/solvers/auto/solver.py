@@ -10,21 +10,27 @@ import torch
 
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.objectives import Point
-from torchsparse_opt.objectives.minimize.newton import DIRECT, factorable
+from torchsparse_opt.objectives.minimize.newton import MAX_CHOLESKY_SIZE, factorable
 from torchsparse_opt.objectives.secant import Curvature
 from torchsparse_opt.runtime.evaluations import LimitReached
 from torchsparse_opt.runtime.inputs import as_number
 from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.classic.steps.curvature import curvatures
-from torchsparse_opt.solvers.optimality import CHECKS, check, is_blind, is_optimal, nudged
+from torchsparse_opt.solvers.optimality import (
+    MAX_FAILED_CHECKS,
+    check,
+    has_zero_gradient,
+    is_optimal,
+    perturbed,
+)
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.routes import Route, choose_route
 from torchsparse_opt.solvers.status import Status
 
 from .allowance import risk
-from .constants import DENSE_STEPS, LOOSE
+from .constants import DENSE_STEPS, TRIAL_TOL
 from .descent import descend, prune, splice
-from .local import Local, WorkingSet
+from .local import LocalModel, WorkingSet
 from .search import SearchState, begin, search
 from .starts import finished, other_starts
 
@@ -86,7 +92,7 @@ class Auto(Solver[AutoState]):
             return AutoState(start, delegated=solver.init(problem))
         if problem.init is None and problem.objective.quadratic and problem.constraint.keep is None:
             return AutoState(start)
-        point = problem.refit(problem.support(start.x), start.x, tol=LOOSE)
+        point = problem.refit(problem.support(start.x), start.x, tol=TRIAL_TOL)
         with suppress(LimitReached):  # the refit may have taken all the time, and is worth keeping
             return AutoState(point, dense=_dense_start(problem, point))
         return AutoState(point)
@@ -94,7 +100,7 @@ class Auto(Solver[AutoState]):
     def step(self, problem: Problem, state: AutoState) -> AutoState:
         if state.delegated is not None:
             return _delegated(problem, choose_route(problem, self.effort), state.delegated)
-        local = Local(problem, state.dense or state.point, state.curvature, state.rounds)
+        local = LocalModel(problem, state.dense or state.point, state.curvature, state.rounds)
         if state.dense is not None:
             state = _pruned(local, state)
         elif state.descending:
@@ -108,7 +114,7 @@ class Auto(Solver[AutoState]):
         curvature = local.curvature if lasting and "curvature" in vars(local) else state.curvature
         return replace(state, curvature=curvature, rounds=state.rounds + 1)
 
-    def _descended(self, local: Local, state: AutoState) -> AutoState:
+    def _descended(self, local: LocalModel, state: AutoState) -> AutoState:
         if not choose_route(local.problem, self.effort).factors:
             better = splice(local)
             return replace(state, point=better or state.point, descending=better is not None)
@@ -118,7 +124,7 @@ class Auto(Solver[AutoState]):
             return state
         return replace(state, risk=risk(local, optimum))
 
-    def _searched(self, local: Local, state: AutoState) -> AutoState:
+    def _searched(self, local: LocalModel, state: AutoState) -> AutoState:
         """One search step from a checked fit. A better point restarts the descent and the check."""
         assert state.risk is not None
         working_set, effort = state.working_set, self.effort
@@ -161,13 +167,13 @@ def _checked(problem: Problem, state: AutoState, flat: float = 0.0) -> AutoState
         status = Status.CONVERGED if state.risk is None else None
         return replace(state, point=point, checked=True, failed_checks=0, status=status)
     failures = state.failed_checks + 1 if torch.equal(point.x != 0, state.point.x != 0) else 0
-    status = Status.NOT_STATIONARY if failures >= CHECKS else None
+    status = Status.NOT_STATIONARY if failures >= MAX_FAILED_CHECKS else None
     return replace(
         state, point=point, descending=not failures, failed_checks=failures, status=status
     )
 
 
-def _pruned(local: Local, state: AutoState) -> AutoState:
+def _pruned(local: LocalModel, state: AutoState) -> AutoState:
     """One pruning step on a dense start. Its projection is kept in case the run is stopped."""
     problem, within = local.problem, local.problem.allows(local.point.x != 0)
     feasible = local.point if within else problem.objective.at(problem.project(local.point.x))
@@ -175,7 +181,7 @@ def _pruned(local: Local, state: AutoState) -> AutoState:
     if not within:
         return replace(state, point=point, dense=prune(local))
     if point is not local.point:
-        point = problem.refit(problem.support(point.x), point.x, tol=LOOSE)
+        point = problem.refit(problem.support(point.x), point.x, tol=TRIAL_TOL)
     return replace(state, point=point, dense=None)
 
 
@@ -186,14 +192,14 @@ def _dense_start(problem: Problem, point: Point) -> Point | None:
     """
     x, objective = problem.init, problem.objective
     if x is None or problem.allows(x != 0):
-        if point.x[~problem.free].any() or not is_blind(problem, point):
+        if point.x[~problem.free].any() or not has_zero_gradient(problem, point):
             return None
-        x = nudged(problem, point, torch.ones_like(problem.free), curvatures(problem, point), 0)
-    most = DIRECT if factorable(objective, DIRECT) else 0
+        x = perturbed(problem, point, torch.ones_like(problem.free), curvatures(problem, point), 0)
+    most = MAX_CHOLESKY_SIZE if factorable(objective, MAX_CHOLESKY_SIZE) else 0
     if objective.rows is not None:
         most = min(most, objective.rows * objective.shape[:-1].numel() // 2)
     if not factorable(objective, 2 * problem.capacity):
         return None
     largest = top_mask(x.abs(), max(most, 2 * problem.capacity)) & (x != 0)
-    dense = problem.refit(largest | (problem.start.x != 0), x, max_iter=DENSE_STEPS, tol=LOOSE)
+    dense = problem.refit(largest | (problem.start.x != 0), x, max_iter=DENSE_STEPS, tol=TRIAL_TOL)
     return dense if dense.gradient.isfinite().all() else None

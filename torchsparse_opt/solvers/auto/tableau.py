@@ -10,12 +10,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsparse_opt.linalg.schur import after_removal
-from torchsparse_opt.objectives.batch import ENTRY, OPERATION, QuadraticBatch
+from torchsparse_opt.objectives.batch import ENTRY_FLOPS, OP_FLOPS, QuadraticBatch
 from torchsparse_opt.objectives.glm.batch import LinearBatch
 from torchsparse_opt.objectives.glm.linear import LinearLoss
 from torchsparse_opt.runtime.evaluations import check_time
 
-from .walkers import Walkers
+from .walkers import SupportBatch
 
 
 class Tableau:
@@ -24,9 +24,9 @@ class Tableau:
     Each has `spare` empty slots. Rounding builds up over the moves, so check what they find.
     """
 
-    OVERHEAD = 60 * OPERATION  # the fixed cost of a move
+    OVERHEAD = 60 * OP_FLOPS  # the fixed cost of a move
 
-    def __init__(self, start: Walkers, spare: int = 1) -> None:
+    def __init__(self, start: SupportBatch, spare: int = 1) -> None:
         assert isinstance(start.batch, QuadraticBatch | LinearBatch)
         self.batch, self.space, self.resolution = start.batch, start.space, start.resolution
         self.gradient, self.complement = start.expansion.gradient, start.complement[1]
@@ -39,7 +39,7 @@ class Tableau:
         self._work = self.move_work(start)
 
     @staticmethod
-    def serves(walkers: Walkers) -> bool:
+    def serves(walkers: SupportBatch) -> bool:
         """Whether the units are single coordinates of a quadratic without bounds."""
         batch, objective = walkers.batch, walkers.batch.point.objective
         squares = isinstance(objective, LinearLoss) and objective.quadratic and objective.scalar
@@ -47,11 +47,11 @@ class Tableau:
         return free and (squares or isinstance(batch, QuadraticBatch))
 
     @staticmethod
-    def move_work(walkers: Walkers) -> float:
+    def move_work(walkers: SupportBatch) -> float:
         """The cost of one support's move."""
         batch, size = walkers.batch, walkers.fits.x.shape[1]
         assert isinstance(batch, QuadraticBatch | LinearBatch)
-        return ENTRY * (size**2 + 6 * batch.padding) + batch.hvp_work(size)
+        return ENTRY_FLOPS * (size**2 + 6 * batch.padding) + batch.hvp_flops(size)
 
     @property
     def units(self) -> Tensor:
@@ -79,7 +79,7 @@ class Tableau:
         cosines = H.addmm(rows.T @ self.inverse[0], rows, alpha=-1).mul_(unit).mul_(unit.T)
         second = slopes.addcmul(cosines, slopes.T, value=-1).square_()
         second /= cosines.square_().neg_().add_(1).clamp_(min=self.batch.damping**0.5)
-        self.batch.work += len(H) ** 2 * (len(rows) + 5 * ENTRY)
+        self.batch.work += len(H) ** 2 * (len(rows) + 5 * ENTRY_FLOPS)
         gains = slopes.square().add_(second.amax(1)).mul_(unit > 0)
         return gains[:, fixed:].mul_(0.5)
 

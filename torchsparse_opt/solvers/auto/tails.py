@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsparse_opt.linalg.cholesky import damped, jitter
 from torchsparse_opt.objectives.glm.linear import LinearPoint
 
-from .constants import MULTIPLES
+from .constants import STEP_MULTIPLES
 
 
 def secant_hessian(point: LinearPoint, indices: Tensor, H: Tensor, fixed: int) -> Tensor:
@@ -38,7 +38,7 @@ def secant_hessian(point: LinearPoint, indices: Tensor, H: Tensor, fixed: int) -
     rest = (curvature - total(weights * moves.square())).clamp_(min=0)
 
     x, gradient, family = point.x[indices], point.partial(indices), response.family
-    steps = (x.new_tensor(MULTIPLES)[:, None] * -gradient / curvature).where(x == 0, -x)
+    steps = (x.new_tensor(STEP_MULTIPLES)[:, None] * -gradient / curvature).where(x == 0, -x)
     shifts = steps[:, None, place] * moves
     above_tangent = (
         family.loss(eta + shifts, y) - family.loss(eta, y) - shifts * family.slope(eta, y)
@@ -47,6 +47,6 @@ def secant_hessian(point: LinearPoint, indices: Tensor, H: Tensor, fixed: int) -
     gains = (-steps * gradient - rises).nan_to_num_(0).amax(0)
     secant = torch.where(x == 0, gradient.square() / (2 * gains), 2 * rises[0] / x.square())
     scale = (secant / curvature).sqrt_().nan_to_num_(1, 1)
-    scale = scale.where(scale > 0, 1).clamp_(MULTIPLES[-1] ** -1, MULTIPLES[-1])
+    scale = scale.where(scale > 0, 1).clamp_(STEP_MULTIPLES[-1] ** -1, STEP_MULTIPLES[-1])
     scale[:fixed] = 1
     return H * scale * scale[:, None]

@@ -19,7 +19,7 @@ from .space import Space
 
 
 @dataclass(frozen=True)
-class Walkers:
+class SupportBatch:
     """A batch of supports `units` (batch, k) of one working set, with their fits.
 
     Gains below `resolution` do not count.
@@ -32,7 +32,7 @@ class Walkers:
     fits: Fits
 
     @classmethod
-    def at_point(cls, batch: Batch, space: Space, resolution: float) -> Walkers:
+    def at_point(cls, batch: Batch, space: Space, resolution: float) -> SupportBatch:
         """A batch of one: the support of `batch`'s own point."""
         units = space.used(batch.x[None])
         return cls(batch, space, resolution, units, batch.start(space.positions(units)))
@@ -47,46 +47,46 @@ class Walkers:
         rough = self.space.members is not None or self.batch.bounds is not None
         return max(self.batch.options(self.fits.x.shape[1]), 3 if rough else 1)
 
-    def take(self, chosen: Tensor) -> Walkers:
+    def take(self, chosen: Tensor) -> SupportBatch:
         return replace(self, units=self.units[chosen], fits=self.fits.take(chosen))
 
-    def first(self, count: int) -> Walkers:
+    def first(self, count: int) -> SupportBatch:
         return self.take(torch.arange(min(count, len(self.units)), device=self.units.device))
 
-    def each(self) -> list[Walkers]:
+    def each(self) -> list[SupportBatch]:
         places = torch.arange(len(self.units), device=self.units.device)
         return [self.take(place) for place in places[:, None]]
 
-    def copies(self, count: int) -> Walkers:
+    def copies(self, count: int) -> SupportBatch:
         """A batch of `count` copies of the first support."""
         return self.take(self.units.new_zeros(count))
 
-    def limited(self, limit: int) -> Walkers:
+    def limited(self, limit: int) -> SupportBatch:
         """The same supports under another limit on the number of units."""
         space = copy.copy(self.space)
         space.limit = limit
         return replace(self, space=space)
 
-    def moved(self, units: Tensor) -> Walkers:
+    def moved(self, units: Tensor) -> SupportBatch:
         """Refits on new supports (batch, k), or on the best of c candidates each (batch, c, k)."""
         check_time()
         options = units if units.ndim == 3 else units[:, None]
         fits, chosen = self.batch.refit(self.space.positions(options), self.fits)
         if options.shape[1] > 1:
             options = options.take_along_dim(chosen[:, None, None], 1)
-        return Walkers(self.batch, self.space, self.resolution, options[:, 0], fits)
+        return SupportBatch(self.batch, self.space, self.resolution, options[:, 0], fits)
 
-    def best(self, units: Tensor, keep: int, last: Tensor) -> Walkers:
+    def best(self, units: Tensor, keep: int, last: Tensor) -> SupportBatch:
         """The `keep` best refits on the supports `units`. Those in the mask `last` rank last."""
         check_time()
         fits, places = self.batch.best(self.space.positions(units), self.fits, keep, last)
         return replace(self, units=units[places], fits=fits)
 
-    def beats(self, other: Walkers) -> bool:
+    def beats(self, other: SupportBatch) -> bool:
         """Whether the first support's loss is below `other`'s by more than `resolution`."""
         return self.loss < other.loss - self.resolution
 
-    def shares_support(self, other: Walkers) -> bool:
+    def shares_support(self, other: SupportBatch) -> bool:
         return torch.equal(self.units[0].sort().values, other.units[0].sort().values)
 
     @cached_property

@@ -23,7 +23,7 @@ from .steps.swaps import members, objection_to_exchanges, replaced
 from .steps.thresholding import refit
 from .steps.units import unit_of, unit_totals
 
-DENSE = 200  # coordinates up to which the lower bound is the minimum without a budget
+MAX_DENSE_FIT_SIZE = 200  # coordinates up to which the lower bound is the minimum without a budget
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,11 @@ class ARHT(Solver[ARHTState]):
             return ARHTState(point, greedy)
         inside = members(problem, point)
         low = _lower_bound(problem, point) if self.lower_bound is None else self.lower_bound
-        if problem.allows(torch.ones_like(inside)) or not inside.any() or _at(problem, point, low):
+        if (
+            problem.allows(torch.ones_like(inside))
+            or not inside.any()
+            or _at_lower_bound(problem, point, low)
+        ):
             return ARHTState(point, status=final_status(point))
         return ARHTState(point, None, low, (low + point.value) / 2)
 
@@ -164,7 +168,7 @@ def _varied(problem: Problem, **changes: object) -> Problem:
     return other
 
 
-def _at(problem: Problem, point: Point, low: float) -> bool:
+def _at_lower_bound(problem: Problem, point: Point, low: float) -> bool:
     """Whether the loss is at its lower bound, as far as rounding lets one tell."""
     return point.value - low <= rounding(problem, max(abs(point.value), abs(problem.start.value)))
 
@@ -180,7 +184,7 @@ def _better(problem: Problem, trial: Point, best: Point) -> Point:
 
 def _lower_bound(problem: Problem, point: Point) -> float:
     objective = problem.objective
-    if objective.size <= DENSE and (objective.quadratic or objective.link is not None):
+    if objective.size <= MAX_DENSE_FIT_SIZE and (objective.quadratic or objective.link is not None):
         least = problem.refit(torch.ones_like(problem.free), point.x).value
         if least <= point.value:
             return least

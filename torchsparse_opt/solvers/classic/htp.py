@@ -14,7 +14,7 @@ from torchsparse_opt.solvers.stopping import final_status, rounding, stopping_st
 from .steps.curvature import metric
 from .steps.thresholding import detect, refit
 
-HALVINGS = 50
+MAX_HALVINGS = 50
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class HTP(Solver[HTPState]):
             metric(problem, point) if fixed is None else torch.full_like(point.x, 1 / fixed)
         )
         own, tried = problem.support(point.x), None
-        for halving in range(HALVINGS):
+        for halving in range(MAX_HALVINGS):
             support = detect(problem, point, inverse_step * 2.0**halving)
             if torch.equal(support, own):
                 break

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.linalg.cholesky import damped
-from torchsparse_opt.linalg.schur import Schur, dependence
+from torchsparse_opt.linalg.schur import Schur, dependence_tol
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.runtime.inputs import as_count
 from torchsparse_opt.solvers.problem import Problem
@@ -16,7 +16,7 @@ from .steps.swaps import Exchanges, members, weakest
 from .steps.thresholding import refit
 from .steps.units import best_unit, moves_groups, unit_totals
 
-BLOCK = 2**27  # entries of the Hessian that may be held to rank the candidates
+MAX_HESSIAN_ENTRIES = 2**27  # entries of the Hessian that may be held to rank the candidates
 
 
 @dataclass(frozen=True)
@@ -66,10 +66,10 @@ def _gains_after_refit(problem: Problem, point: Point, support: Tensor) -> tuple
     The curvature that it meets is then the Schur complement of the support's block.
     """
     indices, objective = support.nonzero()[:, 0], problem.objective
-    if len(indices) * objective.size > BLOCK or (diagonal := point.diagonal) is None:
+    if len(indices) * objective.size > MAX_HESSIAN_ENTRIES or (diagonal := point.diagonal) is None:
         return problem.gains(point, curvatures(problem, point)), False
     rows = point.hessian(indices)
-    share = dependence(objective.eps)
+    share = dependence_tol(objective.eps)
     factor, failed = torch.linalg.cholesky_ex(damped(rows[:, indices], share))
     if failed:
         return problem.gains(point, curvatures(problem, point)), False

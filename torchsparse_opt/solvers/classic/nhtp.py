@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsparse_opt.linalg.cg import conjugate_gradient
 from torchsparse_opt.linalg.cholesky import solve_symmetric
 from torchsparse_opt.objectives import Point
-from torchsparse_opt.objectives.minimize.newton import DIRECT
+from torchsparse_opt.objectives.minimize.newton import MAX_CHOLESKY_SIZE
 from torchsparse_opt.runtime.inputs import as_number
 from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.problem import Problem
@@ -21,8 +21,8 @@ from .steps.gradient import gradient_step
 from .steps.thresholding import detect, refit
 
 SIGMA, BETA = 5e-5, 0.5  # of the Armijo search
-TRIALS = 8
-SHRINK = 1.05  # the factor by which η shrinks over ten failed line searches
+MAX_ARMIJO_TRIALS = 8
+ETA_DECAY = 1.05  # the factor by which η shrinks over ten failed line searches
 MANY_FAILURES = 40  # failed line searches after which η shrinks as fast as in a cycle
 
 
@@ -102,7 +102,7 @@ def _after_failed_search(problem: Problem, state: NHTPState, trial: Point) -> NH
     if not math.isfinite(trial.value):
         return replace(state, eta=state.eta * BETA)
     cycling = any(abs(trial.value - loss) <= 1e-6 * abs(loss) for loss in state.setbacks)
-    eta = state.eta / SHRINK ** (1 if cycling or len(state.setbacks) >= MANY_FAILURES else 0.1)
+    eta = state.eta / ETA_DECAY ** (1 if cycling or len(state.setbacks) >= MANY_FAILURES else 0.1)
     left = min(state.left or state.point, state.point, key=lambda point: point.value)
     return NHTPState(trial, eta, (*state.setbacks, trial.value), left)
 
@@ -143,7 +143,7 @@ def _newton(problem: Problem, point: Point, support: Tensor, leaving: Tensor) ->
     rhs = -point.gradient[indices]
     if len(union) > k:
         rhs = rhs + local.hvp(leaving[union])[:k]
-    if k <= DIRECT:
+    if k <= MAX_CHOLESKY_SIZE:
         head = None if len(union) == k else torch.arange(k, device=problem.device)
         solution = solve_symmetric(local.hessian(head, head), rhs)
     else:
@@ -163,7 +163,7 @@ def _armijo(
     """The first point (26) that meets (27), and True; or the lowest that was tried, and False."""
     slope = min(0.0, float(point.gradient @ direction))
     noise, lowest = rounding(problem, point.value), None
-    for alpha in (BETA**power for power in range(TRIALS)):
+    for alpha in (BETA**power for power in range(MAX_ARMIJO_TRIALS)):
         trial = problem.objective.at(torch.where(support, point.x + alpha * direction, 0.0))
         if -math.inf < trial.value <= point.value + SIGMA * alpha * slope + noise:
             return trial, True

@@ -10,16 +10,16 @@ from torch import Tensor
 from torchsparse_opt.linalg.cholesky import solve_factored
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.runtime.evaluations import count_evaluations
-from torchsparse_opt.runtime.modes import seeded
+from torchsparse_opt.runtime.modes import seeded_generator
 
 from .perspective import Perspective, Proximal
 from .relaxation import rounding
 from .units import Units
 
-ITERATIONS = 8  # of ADMM in one round
+ADMM_ITERATIONS = 8  # of ADMM in one round
 OVERRELAXATION = 1.6
-LARGE = 512  # coordinates beyond which inverses and eigenvalues cost more than they save
-KRYLOV = 8  # block size and depth of the Krylov space that estimates the least eigenvalue
+MAX_INVERSE_SIZE = 512  # coordinates beyond which inverses and eigenvalues cost more than they save
+KRYLOV_SIZE = 8  # block size and depth of the Krylov space that estimates the least eigenvalue
 
 
 class GramPerspective(Perspective):
@@ -42,7 +42,7 @@ class GramPerspective(Perspective):
         self.rho = units.spread(1 / self.steps)
         self.solve = _solver(torch.linalg.cholesky_ex(_shifted(Q, self.rho))[0])
         self.strength = float(self.steps.median()) ** 2
-        self.work = 2 * ITERATIONS * Q.numel()
+        self.work = 2 * ADMM_ITERATIONS * Q.numel()
 
     @classmethod
     def at(cls, origin: Point, units: Units, ridge: Tensor, value: float) -> GramPerspective | None:
@@ -78,7 +78,7 @@ class GramPerspective(Perspective):
     def iterate(self, choices: Tensor, warm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         count_evaluations(len(choices))
         proximal, (x, w, multiplier) = Proximal(self.units, choices), warm.chunk(3, 1)
-        for _ in range(ITERATIONS):
+        for _ in range(ADMM_ITERATIONS):
             x = self.solve(self.c.addcmul(self.rho, w - multiplier))
             v = w.lerp(x, OVERRELAXATION).add_(multiplier)
             w, shares = proximal(v, self.steps)
@@ -111,7 +111,7 @@ def _spare_diagonal(H: Tensor, ridge: Tensor, margin: float) -> Tensor | None:
     rest = H.diagonal() - ridge
     unit = rest.clamp(min=margin).sqrt()
     estimate = _least_eigenvalue(_shifted(H, -ridge).div_(unit).div_(unit[:, None]))
-    for share in (0.97 if len(H) <= LARGE else 0.9, 0.7, 0.3, 0.0):
+    for share in (0.97 if len(H) <= MAX_INVERSE_SIZE else 0.9, 0.7, 0.3, 0.0):
         diagonal = ridge + share * estimate * rest
         if not diagonal.min() > 0:
             return None
@@ -128,10 +128,12 @@ def _least_eigenvalue(H: Tensor) -> float:
     factor, failed = torch.linalg.cholesky_ex(H)
     if failed:
         return 0.0
-    if len(H) > LARGE:
+    if len(H) > MAX_INVERSE_SIZE:
         solve = _solver(factor)
-        blocks = [H.new_empty(KRYLOV, len(H)).normal_(generator=seeded(0, 0, H.device))]
-        for _ in range(KRYLOV):
+        blocks = [
+            H.new_empty(KRYLOV_SIZE, len(H)).normal_(generator=seeded_generator(0, 0, H.device))
+        ]
+        for _ in range(KRYLOV_SIZE):
             block = solve(blocks[-1])
             blocks.append(block / block.norm(dim=1, keepdim=True))
         basis = torch.linalg.qr(torch.cat(blocks).T).Q
@@ -141,7 +143,7 @@ def _least_eigenvalue(H: Tensor) -> float:
 
 def _solver(factor: Tensor) -> Callable[[Tensor], Tensor]:
     """A function that multiplies rows by the inverse of the matrix with this Cholesky factor."""
-    if len(factor) <= LARGE:
+    if len(factor) <= MAX_INVERSE_SIZE:
         inverse = torch.cholesky_inverse(factor)
         return lambda rows: rows @ inverse
     solve = torch.linalg.solve_triangular

@@ -12,7 +12,7 @@ from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.glm.linear import LinearPoint
 from torchsparse_opt.runtime.evaluations import count_evaluations
 
-from .relaxation import Bounds, Relaxation, rounding, tighten, unknown
+from .relaxation import Bounds, Relaxation, rounding, tighten, trivial_bounds
 from .units import IN, OPEN, OUT, Units
 
 
@@ -51,7 +51,7 @@ class Leaps(Relaxation):
 
     def bound(self, choices: Tensor, warm: Tensor, cutoff: float) -> Bounds:
         count_evaluations(len(choices))
-        units, bounds = self.units, unknown(choices, warm)
+        units, bounds = self.units, trivial_bounds(choices, warm)
         R, order, states = self._factor(choices)
         identity = torch.eye(order.shape[1], dtype=R.dtype, device=R.device)
         inverse = torch.linalg.solve_triangular(R[:, :-1, :-1], identity, upper=True, left=False)

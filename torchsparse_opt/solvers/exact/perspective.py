@@ -14,11 +14,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .relaxation import Bounds, Relaxation, rounding, tighten, unknown
+from .relaxation import Bounds, Relaxation, rounding, tighten, trivial_bounds
 from .units import IN, OPEN, Units, is_leaf
 
-ROUNDS = 6  # of iterations on a node, at most: after that, branching gains more
-SOLVED = 0.3  # stop once the duality gap is below this fraction of the distance to the cutoff
+MAX_ROUNDS = 6  # of iterations on a node, at most: after that, branching gains more
+GAP_FRACTION = 0.3  # stop once the duality gap is below this fraction of the distance to the cutoff
 
 
 class Perspective(Relaxation):
@@ -40,14 +40,14 @@ class Perspective(Relaxation):
         """
 
     def bound(self, choices: Tensor, warm: Tensor, cutoff: float) -> Bounds:
-        bounds, leaves = unknown(choices, warm), is_leaf(choices)
+        bounds, leaves = trivial_bounds(choices, warm), is_leaf(choices)
         rows = torch.arange(len(choices), device=choices.device)
-        for _ in range(ROUNDS):
+        for _ in range(MAX_ROUNDS):
             iterates, relaxed, priority = self.iterate(choices[rows], bounds.warm[rows])
             bounds.warm[rows], bounds.priority[rows] = iterates, priority
             tighten(bounds, rows, *self._dual(choices[rows], iterates))
             lower = bounds.lower[rows]
-            solved = (lower >= cutoff) | (relaxed - lower < SOLVED * (cutoff - lower))
+            solved = (lower >= cutoff) | (relaxed - lower < GAP_FRACTION * (cutoff - lower))
             if not len(rows := rows[~(solved | leaves[rows])]):
                 break
         rows = (bounds.lower < cutoff).nonzero()[:, 0]

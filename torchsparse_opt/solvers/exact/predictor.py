@@ -15,9 +15,9 @@ from .rank_one import RankOne
 from .relaxation import rounding
 from .units import OPEN, Units
 
-ITERATIONS = 8  # of FISTA in one round
-NEWTON_STEPS = 8  # on the intercepts, at the most
-LOSS = 100  # cost of evaluating one row's loss, in multiplications
+FISTA_ITERATIONS = 8  # of FISTA in one round
+MAX_NEWTON_STEPS = 8  # on the intercepts, at the most
+ROW_LOSS_COST = 100  # cost of evaluating one row's loss, in multiplications
 
 
 class PredictorPerspective(Perspective):
@@ -49,11 +49,15 @@ class PredictorPerspective(Perspective):
         counted = units.spread(units.reduce(curvature[units.fixed :] / counted, "mean")) * counted
         self.metric = torch.cat([curvature[: units.fixed], counted])
         self.rounding = rounding(origin.eta.numel() + loss.size, basis.dtype)
-        self.work = 4 * ITERATIONS * (loss.cost + LOSS * (origin.eta.numel() + loss.size))
+        self.work = (
+            4 * FISTA_ITERATIONS * (loss.cost + ROW_LOSS_COST * (origin.eta.numel() + loss.size))
+        )
         self.rank_one: RankOne | None = None
         # `rank_one` is built once the nodes have cost as much as that does, so short searches skip
         # it.
-        self.rounds_to_wait = loss.size / ITERATIONS if RankOne.suits(loss, units) else math.inf
+        self.rounds_to_wait = (
+            loss.size / FISTA_ITERATIONS if RankOne.suits(loss, units) else math.inf
+        )
 
     def start(self, x: Tensor) -> Tensor:
         return torch.cat([x, x, x.new_full((1,), 2.0), x.new_zeros(1)])[None]
@@ -69,7 +73,7 @@ class PredictorPerspective(Perspective):
         root = ridge[:, fixed:].sqrt()
         steps = self.units.reduce((ridge / self.metric)[:, fixed:], "mean")
         image, image_before = self._image(x), self._image(before)
-        for _ in range(ITERATIONS):
+        for _ in range(FISTA_ITERATIONS):
             momentum = 1 + age / (age + 3)
             ahead, image_ahead = before.lerp(x, momentum), image_before.lerp(image, momentum)
             gradient, rise = self._linearized(image_ahead)
@@ -86,7 +90,7 @@ class PredictorPerspective(Perspective):
             image, image_before = image_trial.where(accepted, image), image
             lipschitz = torch.where(accepted, 0.9 * lipschitz, 2.5 * lipschitz).clamp_(min=1e-3)
             age = (age + 1) * (accepted & downhill)
-        relaxed = self._height(trial, image_trial) + proximal.penalty(w, shares)
+        relaxed = self._unpenalized_loss(trial, image_trial) + proximal.penalty(w, shares)
         relaxed += ((kept.square() * ridge[:, :fixed]).sum(1) - (trial.square() * moved).sum(1)) / 2
         priority = self.units.reduce((x.square() * self.metric)[:, fixed:])
         return torch.cat([x, before, lipschitz, age], 1), relaxed, priority
@@ -148,7 +152,7 @@ class PredictorPerspective(Perspective):
 
         return self.loss.adjoint(slope), rise
 
-    def _height(self, x: Tensor, image: Tensor) -> Tensor:
+    def _unpenalized_loss(self, x: Tensor, image: Tensor) -> Tensor:
         """The loss without its ridge."""
         return self._value(image.unflatten(1, self.origin.eta.shape))
 
@@ -159,7 +163,7 @@ class PredictorPerspective(Perspective):
         column of unit mean square, and the mask of the nodes whose intercept gradient is within it.
         """
         response, ones = self.response, self.ones
-        for remaining in reversed(range(NEWTON_STEPS)):
+        for remaining in reversed(range(MAX_NEWTON_STEPS)):
             slope = self._slope(eta)
             hessian = response.family.hessian(eta, response.y, response.weights)
             sizes = (slope.abs() + hessian.diagonal * eta.abs()).square_() / response.weights

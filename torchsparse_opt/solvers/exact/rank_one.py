@@ -28,9 +28,10 @@ from .relaxation import rounding
 from .units import Units
 
 SELF_CONCORDANT = (Bernoulli, PoissonFamily, GammaFamily, TweedieFamily)  # the last, where convex
-POWER = 16  # of the norm that replaces the maximum of a, since it takes one matrix product
-COPIES = 8  # of X that are held at once while the uⱼ are computed
-CAUTION = 3  # the limit on a is assumed this many times nearer at a node than at the incumbent
+NORM_ORDER = 16  # of the norm that replaces the maximum of a, since it takes one matrix product
+DESIGN_COPIES = 8  # of X that are held at once while the uⱼ are computed
+# the limit on a is assumed this many times nearer at a node than at the incumbent
+SAFETY_FACTOR = 3
 
 
 class RankOne:
@@ -44,13 +45,13 @@ class RankOne:
         self.largest = directions.abs().amax(0)
         squares = (directions / self.largest).square_()
         tiny = torch.finfo(squares.dtype).tiny  # lest a row be lost to underflow
-        self.powers = [squares.pow(power // 2).add_(tiny) for power in (2, 4, POWER)]
+        self.powers = [squares.pow(power // 2).add_(tiny) for power in (2, 4, NORM_ORDER)]
         self.inverse = self.h @ squares * self.largest**2  # the diagonal of H⁻¹
 
     @staticmethod
     def suits(loss: LinearLoss, units: Units) -> bool:
         known = type(loss.response.family) in SELF_CONCORDANT and loss.scalar
-        tall = loss.size < (loss.rows or 0) and loss.design.holds(COPIES * loss.size)
+        tall = loss.size < (loss.rows or 0) and loss.design.holds(DESIGN_COPIES * loss.size)
         return known and tall and units.labels is None and units.count > 0
 
     def curvature(self, length: Tensor, room: Tensor) -> Tensor:
@@ -59,7 +60,7 @@ class RankOne:
         `length` is Σ|xⱼ| over a node's open coordinates. The larger it is, the more the limit on
         `a` matters, beyond which the bound grows only linearly.
         """
-        return (1 / (room * self.inverse + CAUTION * length * self.largest)).nan_to_num_(0, 0)
+        return (1 / (room * self.inverse + SAFETY_FACTOR * length * self.largest)).nan_to_num_(0, 0)
 
     def noise(self, h: Tensor, weights: Tensor) -> Tensor:
         """The slope error from rounding in the uⱼ, along a column of unit mean square."""
@@ -73,7 +74,7 @@ class RankOne:
         ratios = (self.h / h).where(self.h > 0, 0).clamp_(min=0.01)  # overestimating is safe
         second = (self.h * ratios) @ self.powers[0]
         fourth = (self.h * ratios**3) @ self.powers[1]
-        most = (ratios**POWER @ self.powers[2]) ** (-1 / POWER) * (1 - self.rounding)
+        most = (ratios**NORM_ORDER @ self.powers[2]) ** (-1 / NORM_ORDER) * (1 - self.rounding)
         unit = self.largest * room
         best = -(gradient + self.ridge * x) / (1 + self.ridge * second * self.largest * unit)
         a = (best * unit).abs_().minimum(most)

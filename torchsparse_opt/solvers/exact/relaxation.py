@@ -44,7 +44,7 @@ class Relaxation(ABC):
         """Bound the nodes `choices` (nodes, units). No bound need be raised beyond `cutoff`."""
 
 
-class Both(Relaxation):
+class ChainedRelaxation(Relaxation):
     """Two relaxations in turn: the more expensive second runs on nodes that the first leaves open.
 
     The second must need no iterate.
@@ -73,7 +73,7 @@ def tighten(bounds: Bounds, rows: Tensor, lower: Tensor, if_in: Tensor, if_out: 
         old[rows] = old[rows].fmax(new)
 
 
-def unknown(choices: Tensor, warm: Tensor) -> Bounds:
+def trivial_bounds(choices: Tensor, warm: Tensor) -> Bounds:
     """Trivial bounds of −∞, to be tightened."""
     table, column = warm.new_full(choices.shape, -math.inf), warm.new_full((len(warm),), -math.inf)
     return Bounds(column, table, table.clone(), torch.zeros_like(table), -column, warm.clone())

@@ -10,28 +10,29 @@ from torchsparse_opt.designs.sharded import Sharded
 from torchsparse_opt.objectives import GLM, Objective, Point, Quadratic
 from torchsparse_opt.objectives.glm.linear import LinearLoss, LinearPoint
 from torchsparse_opt.objectives.minimize.newton import minimize
-from torchsparse_opt.runtime.memory import installed
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.memory import total_bytes
+from torchsparse_opt.runtime.modes import wide_dtype
 from torchsparse_opt.solvers.problem import Problem
 
 from .gram import GramPerspective
 from .leaps import Leaps, square_root
 from .predictor import PredictorPerspective
-from .relaxation import Both, Relaxation, rounding
-from .single import SinglePerspective
+from .relaxation import ChainedRelaxation, Relaxation, rounding
+from .single import Float32Perspective
 from .units import Units
 
-SMALL = 512  # coordinates up to which the Gram matrix is the cheaper form, however few the rows
-MATRICES = 8  # copies of the Gram matrix that are held at once while it is factored
-FEW = 10**7  # supports that can be searched even with no lower bound above zero
-WEAK = 0.03  # below this `strength`, a perspective relaxation is combined with `Leaps`
-CLASSICAL = 128  # coordinates up to which that is done: it costs a factorisation at each node
+# coordinates up to which the Gram matrix is the cheaper form, however few the rows
+SMALL_GRAM_SIZE = 512
+GRAM_COPIES = 8  # copies of the Gram matrix that are held at once while it is factored
+MAX_UNBOUNDED_SUPPORTS = 10**7  # supports that can be searched even with no lower bound above zero
+MIN_STRENGTH = 0.03  # below this `strength`, a perspective relaxation is combined with `Leaps`
+MAX_LEAPS_SIZE = 128  # coordinates up to which that is done: it costs a factorisation at each node
 
 
 def objection(problem: Problem) -> str | None:
     """Why `Exact` cannot solve this problem, with a remedy in brackets; None if it can."""
     objective, partition = problem.objective, problem.partition
-    if wide(problem.device) != torch.float64:
+    if wide_dtype(problem.device) != torch.float64:
         return 'a problem on MPS, which has no float64 for its bounds (pass device="cpu")'
     if partition is None or (partition.labels is not None and partition.each is not None):
         return "a constraint other than TopK or whole Groups"
@@ -41,7 +42,7 @@ def objection(problem: Problem) -> str | None:
         return _model_objection(problem, objective)
     if not isinstance(objective, Quadratic):
         return "a loss that is neither a linear model nor a Quadratic (write it as one)"
-    if not _has_room(objective, objective.size):
+    if not _gram_fits(objective, objective.size):
         return "a Quadratic too large to factor (prove each output on its own, or fewer features)"
     if not _has_minimum(objective):
         return "a Quadratic that has no minimum, to rounding (add a ridge to the diagonal of H)"
@@ -62,26 +63,33 @@ def relax(incumbent: Point, units: Units, first: bool = False) -> Relaxation:
     # Measured from the fit of the fixed coordinates, gains are not drowned by a large intercept.
     x, fixed = objective.zeros()[units.indices], units.fixed
     x[:fixed] = minimize(_in_full_precision(objective, units.indices[:fixed]), x[:fixed]).x
-    affordable = first and _has_room(objective, len(x))
-    if affordable and (single := SinglePerspective.at(objective, units, x, best)):
+    affordable = first and _gram_fits(objective, len(x))
+    if affordable and (single := Float32Perspective.at(objective, units, x, best)):
         return single
     loss = _in_full_precision(objective, units.indices)
     origin = loss.at(x)
     ridge = loss.ridge if isinstance(loss, LinearLoss) else None
     if isinstance(origin, LinearPoint) and ridge is not None:
-        narrow = loss.size <= max(SMALL, 2 * origin.eta.shape[1]) and _has_room(loss, loss.size)
+        narrow = loss.size <= max(SMALL_GRAM_SIZE, 2 * origin.eta.shape[1]) and _gram_fits(
+            loss, loss.size
+        )
         if not (loss.quadratic and narrow):
             return PredictorPerspective(origin, units, best)
-    given = origin, units, torch.zeros_like(x) if ridge is None else ridge, _least_value(origin)
+    given = (
+        origin,
+        units,
+        torch.zeros_like(x) if ridge is None else ridge,
+        _value_lower_bound(origin),
+    )
     perspective = GramPerspective.at(*given) if units.count else None
     if perspective is None:
         return Leaps.at(*given)
-    if perspective.strength < WEAK and loss.size <= CLASSICAL:
-        return Both(perspective, Leaps.at(*given))
+    if perspective.strength < MIN_STRENGTH and loss.size <= MAX_LEAPS_SIZE:
+        return ChainedRelaxation(perspective, Leaps.at(*given))
     return perspective
 
 
-def setup_work(objective: Objective, size: int) -> float:
+def setup_cost(objective: Objective, size: int) -> float:
     """Roughly the multiplications that `relax` takes on so many coordinates."""
     rows = objective.rows or size
     return size**2 * (rows / 2 + size) if objective.quadratic and size <= 2 * rows else size * rows
@@ -97,7 +105,7 @@ def _model_objection(problem: Problem, model: GLM) -> str | None:
         return "a loss that is not known to be convex (a Family says so with convex = True)"
     if not family.smooth:
         return "a loss with kinks (Huber is a smooth stand-in)"
-    if model.dtype != wide(model.device) and not model.design.holds(p):
+    if model.dtype != wide_dtype(model.device) and not model.design.holds(p):
         return f"an X too large to copy from {model.dtype} (pass it as float64)"
     if model.l2:
         return None
@@ -105,15 +113,20 @@ def _model_objection(problem: Problem, model: GLM) -> str | None:
         return "a loss other than least squares without a ridge (set l2 > 0, such as l2=1e-2)"
     units, outputs = units_of(problem), model.response.outputs
     size = len(units.indices)
-    if size >= (model.rows or n) * outputs and math.comb(units.count, units.limit) > FEW:
+    if (
+        size >= (model.rows or n) * outputs
+        and math.comb(units.count, units.limit) > MAX_UNBOUNDED_SUPPORTS
+    ):
         return "as many features as rows without a ridge (set l2 > 0, such as l2=0.1)"
-    if not _has_room(model, size):
+    if not _gram_fits(model, size):
         return "so many features without a ridge, which need their Gram matrix (set l2 > 0)"
     return None
 
 
-def _has_room(objective: Objective, size: int) -> bool:
-    return MATRICES * size**2 * wide(objective.device).itemsize <= installed(objective.device)
+def _gram_fits(objective: Objective, size: int) -> bool:
+    return GRAM_COPIES * size**2 * wide_dtype(objective.device).itemsize <= total_bytes(
+        objective.device
+    )
 
 
 def _has_minimum(objective: Quadratic) -> bool:
@@ -136,14 +149,14 @@ def _has_minimum(objective: Quadratic) -> bool:
 def _in_full_precision(objective: Objective, indices: Tensor) -> Objective:
     """The loss on these coordinates, with no pass over X in a narrower dtype."""
     loss = objective.restrict(indices)
-    if isinstance(loss, LinearLoss) and loss.dtype != wide(loss.device):
+    if isinstance(loss, LinearLoss) and loss.dtype != wide_dtype(loss.device):
         every = torch.arange(loss.design.shape[1], device=loss.device)
-        loss.dtype = wide(loss.device)
+        loss.dtype = wide_dtype(loss.device)
         loss.design = Dense(loss.design.columns(every).T, loss.dtype)
     return loss
 
 
-def _least_value(origin: Point) -> float:
+def _value_lower_bound(origin: Point) -> float:
     """A lower bound on the loss, allowing for rounding errors in its value and its gradient."""
     size = abs(origin.value)
     if isinstance(origin, LinearPoint):

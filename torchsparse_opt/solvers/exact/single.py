@@ -15,26 +15,26 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.designs.base import Design
-from torchsparse_opt.designs.dense import TILE, Dense
+from torchsparse_opt.designs.dense import TILE_ENTRIES, Dense
 from torchsparse_opt.designs.standardized import Standardized
 from torchsparse_opt.designs.subset import ColumnSubset
 from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.objectives.glm.families import Gaussian
 from torchsparse_opt.objectives.glm.linear import LinearLoss, LinearPoint
-from torchsparse_opt.runtime.modes import seeded
+from torchsparse_opt.runtime.modes import seeded_generator
 
-from .predictor import ITERATIONS, PredictorPerspective
+from .predictor import FISTA_ITERATIONS, PredictorPerspective
 from .relaxation import rounding
 from .units import Units
 
-LEAST = 1024  # coordinates below which the matrix in double precision costs little
-FARTHEST = 1e3  # largest |mean|/std of a column at which centring on the fly stays accurate
-SLAB, STRIP = 1024, 256  # the rows of X and of the Gram matrix in one product
-LANCZOS = 48  # steps for the estimate of the least eigenvalue
-PROBES, SAFETY = 16, 4  # ‖E‖ > 4‖EΩ‖ for a Gaussian Ω needs χ²₁₆ < 1/16, a chance of 2e-17
+MIN_FLOAT32_SIZE = 1024  # coordinates below which the matrix in double precision costs little
+MAX_MEAN_TO_STD = 1e3  # largest |mean|/std of a column at which centring on the fly stays accurate
+SLAB_ROWS, STRIP_ROWS = 1024, 256  # the rows of X and of the Gram matrix in one product
+LANCZOS_STEPS = 48  # steps for the estimate of the least eigenvalue
+N_PROBES, SAFETY_FACTOR = 16, 4  # ‖E‖ > 4‖EΩ‖ for a Gaussian Ω needs χ²₁₆ < 1/16, a chance of 2e-17
 
 
-class SinglePerspective(PredictorPerspective):
+class Float32Perspective(PredictorPerspective):
     """The perspective relaxation of least squares, iterated on a float32 Gram matrix.
 
     `_image` returns an iterate's gradient, extrapolated by that matrix from the one at `best`.
@@ -55,14 +55,14 @@ class SinglePerspective(PredictorPerspective):
         anchor = self.loss.at(best)
         self.gram, self.lengths = gram, self.loss.spread.sqrt()
         self.rounding *= growth
-        self.work = ITERATIONS * gram.numel() + 2 * self.loss.cost
+        self.work = FISTA_ITERATIONS * gram.numel() + 2 * self.loss.cost
         self.slope = anchor.gradient - self.penalty * anchor.x
         self.height = anchor.value - float(self.penalty @ anchor.x.square()) / 2
 
     @classmethod
     def at(
         cls, model: Objective, units: Units, x: Tensor, best: Tensor
-    ) -> SinglePerspective | None:
+    ) -> Float32Perspective | None:
         """Build it; None if the problem is unsuitable or float32 finds no diagonal to extract."""
         indices = units.indices
         if not (isinstance(model, GLM) and type(model.family) is Gaussian and model.scalar):
@@ -70,12 +70,12 @@ class SinglePerspective(PredictorPerspective):
         design, size = model.design, len(indices)
         if not (isinstance(design, Standardized) and isinstance(design.raw, Dense)):
             return None
-        if not LEAST <= size < (model.rows or 0) or not design.holds(size):
+        if not MIN_FLOAT32_SIZE <= size < (model.rows or 0) or not design.holds(size):
             return None
         features = indices[indices < len(design.center)]
         means = (design.center * design.factor)[features] / model.spread[features].sqrt()
         growth = 1 + float(means.abs().max())
-        if not growth <= FARTHEST or model.spread.dtype != torch.float64:
+        if not growth <= MAX_MEAN_TO_STD or model.spread.dtype != torch.float64:
             return None
         loss = _in_place(model, design, indices)
         origin = loss.at(x)
@@ -93,7 +93,7 @@ class SinglePerspective(PredictorPerspective):
     def _linearized(self, image: Tensor) -> tuple[Tensor, Callable[[Tensor, Tensor], Tensor]]:
         return image, lambda other, step: torch.linalg.vecdot(other - image, step)
 
-    def _height(self, x: Tensor, image: Tensor) -> Tensor:
+    def _unpenalized_loss(self, x: Tensor, image: Tensor) -> Tensor:
         return self.height + torch.linalg.vecdot(self.slope + image, x - self.best) / 2
 
 
@@ -125,19 +125,19 @@ def _correlations(design: Standardized, indices: Tensor, weights: Tensor, scale:
     ones = (indices != real).nonzero()[:, 0]
     center, factor = design.center[real], design.factor[real] * scale
     gram = X.new_zeros(size, size, dtype=torch.float32)
-    slab = gram.new_empty(SLAB, size)
+    slab = gram.new_empty(SLAB_ROWS, size)
     roots = weights.sqrt().expand(len(X))[:, None]
-    height = max(1, TILE // size) if X.is_cpu else SLAB
-    for rows, row_roots in zip(X.split(SLAB), roots.split(SLAB), strict=True):
+    height = max(1, TILE_ENTRIES // size) if X.is_cpu else SLAB_ROWS
+    for rows, row_roots in zip(X.split(SLAB_ROWS), roots.split(SLAB_ROWS), strict=True):
         A = slab[: len(rows)]
         for tile, root, out in zip(*(M.split(height) for M in (rows, row_roots, A)), strict=True):
             centred = tile.gather(1, real.expand(len(tile), -1)) - center
             out.copy_(centred.mul_(factor).index_fill_(1, ones, 1).mul_(root))
-        for start in range(0, size, STRIP):
-            stop = start + STRIP
+        for start in range(0, size, STRIP_ROWS):
+            stop = start + STRIP_ROWS
             gram[start:stop, :stop].addmm_(A[:, start:stop].T, A[:, :stop])
-    for start in range(STRIP, size, STRIP):
-        gram[:start, start : start + STRIP] = gram[start : start + STRIP, :start].T
+    for start in range(STRIP_ROWS, size, STRIP_ROWS):
+        gram[:start, start : start + STRIP_ROWS] = gram[start : start + STRIP_ROWS, :start].T
     return gram
 
 
@@ -158,17 +158,25 @@ def _spare_share(point: LinearPoint, gram: Tensor, growth: float) -> float | Non
             break
     else:
         return None
-    probes = point.x.new_empty(PROBES, loss.size).normal_(generator=seeded(0, 1, gram.device))
+    probes = point.x.new_empty(N_PROBES, loss.size).normal_(
+        generator=seeded_generator(0, 1, gram.device)
+    )
     scale = loss.spread.rsqrt()
     errors = loss.adjoint(point.eta_hessian.apply(loss.forward(probes * scale))) * scale
     errors -= share * probes
-    for start in range(0, loss.size, STRIP):
-        panel = factor[start:, start : start + STRIP].to(probes.dtype)
+    for start in range(0, loss.size, STRIP_ROWS):
+        panel = factor[start:, start : start + STRIP_ROWS].to(probes.dtype)
         errors[:, start:] -= probes[:, start:] @ panel @ panel.T
     if not errors.isfinite().all():
         return None
-    margin = SAFETY * float(torch.linalg.eigvalsh(errors @ errors.T)[-1]) ** 0.5
-    margin += SAFETY * PROBES * growth * loss.size * rounding(sum(loss.design.shape), probes.dtype)
+    margin = SAFETY_FACTOR * float(torch.linalg.eigvalsh(errors @ errors.T)[-1]) ** 0.5
+    margin += (
+        SAFETY_FACTOR
+        * N_PROBES
+        * growth
+        * loss.size
+        * rounding(sum(loss.design.shape), probes.dtype)
+    )
     return share - margin if margin < share / 2 else None
 
 
@@ -177,8 +185,11 @@ def _least_eigenvalue(H: Tensor) -> float:
 
     At the edge of a dense spectrum, the j-th Ritz value is too high by a multiple of j².
     """
-    basis = H.new_empty(min(LANCZOS, len(H)), len(H))
-    images, v = torch.empty_like(basis), basis[0].normal_(generator=seeded(0, 0, H.device))
+    basis = H.new_empty(min(LANCZOS_STEPS, len(H)), len(H))
+    images, v = (
+        torch.empty_like(basis),
+        basis[0].normal_(generator=seeded_generator(0, 0, H.device)),
+    )
     for step in range(len(basis)):
         for _ in range(2):
             v = v - basis[:step] @ v @ basis[:step]

@@ -19,15 +19,15 @@ from torchsparse_opt.solvers.stopping import gap_scale, noise
 
 from . import scope
 from .relaxation import Bounds, Relaxation
-from .tree import Nodes, OpenNodes, branched, narrowed, settled
+from .tree import Nodes, OpenNodes, branched, fix_forced_units, prune_and_fix
 from .units import OUT, Units
 
-BATCH = 128  # nodes in a step, at the most
-FEWEST = 8  # nodes in a step, at least: with fewer, matrix products are memory-bound
-WORK = 4e9  # multiplications in a step, beyond which it takes fewer nodes
-MEMORY = 2**28  # bytes of open nodes, by default
-CANDIDATES = 3  # supports in a step that may be refitted on the true loss
-FINEST = 1e-9  # the smallest gap that is aimed at; smaller ones are lost in rounding
+MAX_BATCH = 128  # nodes in a step, at the most
+MIN_BATCH = 8  # nodes in a step, at least: with fewer, matrix products are memory-bound
+MAX_STEP_COST = 4e9  # multiplications in a step, beyond which it takes fewer nodes
+MAX_OPEN_BYTES = 2**28  # bytes of open nodes, by default
+MAX_CANDIDATES = 3  # supports in a step that may be refitted on the true loss
+MIN_GAP = 1e-9  # the smallest gap that is aimed at; smaller ones are lost in rounding
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Exact(Solver[ExactState]):
     heuristic: Solver[Any] | None = field(default_factory=Auto)
 
     max_iter: ClassVar[int] = 2000
-    tol: ClassVar[float] = FINEST
+    tol: ClassVar[float] = MIN_GAP
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "gap", as_number(self.gap, "gap"))
@@ -95,23 +95,23 @@ class Exact(Solver[ExactState]):
         if state.relaxation is None or state.tree is None:
             return self._at_root(problem, state.point)
         relaxation, units, point = state.relaxation, state.relaxation.units, state.point
-        count = _batch(relaxation)
-        depth_first = len(state.tree) >= (self.max_open or _affordable(state.tree))
+        count = _batch_size(relaxation)
+        depth_first = len(state.tree) >= (self.max_open or _default_max_open(state.tree))
         nodes, tree = state.tree.pop(count, depth_first)
-        work = state.work + _work(relaxation, len(nodes.lower))
+        work = state.work + _step_cost(relaxation, len(nodes.lower))
         bounds = relaxation.bound(nodes.choices, nodes.warm, self._cutoff(problem, point))
-        point = _improved(problem, point, units, nodes.choices, bounds)
+        point = _updated_incumbent(problem, point, units, nodes.choices, bounds)
         cutoff = self._cutoff(problem, point)
-        nodes, priority, discarded = narrowed(units, nodes, bounds, cutoff)
+        nodes, priority, discarded = prune_and_fix(units, nodes, bounds, cutoff)
         tree = tree.pruned(cutoff, discarded)
         if len(nodes.lower):
             # Few nodes are split many ways, so that the next batch is full.
             depth = max(1, count // (len(nodes.lower) + len(tree)))
-            if not tree.buckets and _is_outgrown(problem, relaxation, nodes, depth, work):
+            if not tree.buckets and _should_rebuild(problem, relaxation, nodes, depth, work):
                 relaxation, nodes, priority = _screened(point, nodes, relaxation.units, priority)
             children = branched(relaxation.units, nodes, priority, depth)
             tree = tree.pushed(children, count, depth_first)
-        return self._judged(problem, ExactState(point, None, relaxation, tree, work))
+        return self._with_status(problem, ExactState(point, None, relaxation, tree, work))
 
     def _searched(self, problem: Problem, best: Point, state: State) -> ExactState:
         """One iteration of the heuristic."""
@@ -131,13 +131,13 @@ class Exact(Solver[ExactState]):
         if not len(units.indices):  # nothing can change the loss
             return ExactState(point, tree=OpenNodes((), point.value), status=Status.CONVERGED)
         relaxation = scope.relax(point, units, first=True)
-        choices = settled(units, point.x.new_zeros(1, units.count, dtype=torch.int8))
+        choices = fix_forced_units(units, point.x.new_zeros(1, units.count, dtype=torch.int8))
         root = Nodes(
             choices, point.x.new_full((1,), floor), relaxation.start(point.x[units.indices])
         )
         return ExactState(point, None, relaxation, OpenNodes().pushed(root, 1, False))
 
-    def _judged(self, problem: Problem, state: ExactState) -> ExactState:
+    def _with_status(self, problem: Problem, state: ExactState) -> ExactState:
         """The state with its final status set, if no node is open."""
         if state.tree is None or state.tree.buckets:
             return state
@@ -146,33 +146,35 @@ class Exact(Solver[ExactState]):
         return replace(state, status=Status.CONVERGED if proved else Status.IMPRECISE)
 
     def _allowed(self, problem: Problem, value: float) -> float:
-        return max(self.gap, problem.tol, FINEST) * gap_scale(problem, value)
+        return max(self.gap, problem.tol, MIN_GAP) * gap_scale(problem, value)
 
     def _cutoff(self, problem: Problem, point: Point) -> float:
         """The bound at which a node is pruned. It errs on the side of a smaller gap."""
         return point.value - 0.99 * self._allowed(problem, point.value)
 
 
-def _batch(relaxation: Relaxation) -> int:
-    return max(FEWEST, min(BATCH, int(WORK / relaxation.work)))
+def _batch_size(relaxation: Relaxation) -> int:
+    return max(MIN_BATCH, min(MAX_BATCH, int(MAX_STEP_COST / relaxation.work)))
 
 
-def _work(relaxation: Relaxation, nodes: int) -> float:
+def _step_cost(relaxation: Relaxation, nodes: int) -> float:
     """The estimated multiplications of a step, whose nodes take about two rounds each."""
-    return 2 * max(FEWEST, nodes) * relaxation.work
+    return 2 * max(MIN_BATCH, nodes) * relaxation.work
 
 
-def _affordable(tree: OpenNodes) -> int:
-    return MEMORY // sum(part[0].nbytes for part in tree.buckets[0].nodes)
+def _default_max_open(tree: OpenNodes) -> int:
+    return MAX_OPEN_BYTES // sum(part[0].nbytes for part in tree.buckets[0].nodes)
 
 
-def _improved(
+def _updated_incumbent(
     problem: Problem, point: Point, units: Units, choices: Tensor, bounds: Bounds
 ) -> Point:
     """The incumbent, after the true loss has been tried on the nodes' best supports."""
     losses, rows = bounds.losses.nan_to_num(math.inf).sort()
-    least = max(noise(problem, point.value), FINEST / 2 * gap_scale(problem, point.value))
-    for loss, row in zip(losses[:CANDIDATES].tolist(), rows[:CANDIDATES, None], strict=True):
+    least = max(noise(problem, point.value), MIN_GAP / 2 * gap_scale(problem, point.value))
+    for loss, row in zip(
+        losses[:MAX_CANDIDATES].tolist(), rows[:MAX_CANDIDATES, None], strict=True
+    ):
         if loss >= point.value - least:
             break
         chosen = units.padded(units.completed(choices[row], bounds.priority[row])[0], True)
@@ -182,7 +184,7 @@ def _improved(
     return point
 
 
-def _is_outgrown(
+def _should_rebuild(
     problem: Problem, relaxation: Relaxation, nodes: Nodes, depth: int, work: float
 ) -> bool:
     """Whether to rebuild the relaxation, as pays once half of the units are out in every node.
@@ -195,8 +197,8 @@ def _is_outgrown(
     if not left.count or not (relaxation.provisional or left.count <= units.count // 2):
         return False
     children = len(nodes.lower) * (1 + min(depth, units.limit))
-    setup = scope.setup_work(problem.objective, len(left.indices))
-    return children > _batch(relaxation) or work + _work(relaxation, children) > setup
+    setup = scope.setup_cost(problem.objective, len(left.indices))
+    return children > _batch_size(relaxation) or work + _step_cost(relaxation, children) > setup
 
 
 def _screened(

@@ -13,7 +13,7 @@ from torch import Tensor
 from .relaxation import Bounds
 from .units import IN, OPEN, OUT, Units, is_leaf
 
-BUCKET = 32  # nodes that are queued together
+BUCKET_SIZE = 32  # nodes that are queued together
 
 
 class Nodes(NamedTuple):
@@ -68,7 +68,7 @@ class OpenNodes:
             return self
         order = torch.arange(len(nodes.lower), device=nodes.lower.device)
         order = order if depth_first else nodes.lower.argsort(descending=True, stable=True)
-        parts = [nodes.take(rows) for rows in order.split(min(BUCKET, count))]
+        parts = [nodes.take(rows) for rows in order.split(min(BUCKET_SIZE, count))]
         lowers = torch.stack([part.lower.min() for part in parts]).tolist()
         return OpenNodes((*self.buckets, *map(Bucket, lowers, parts)), self.discarded)
 
@@ -79,14 +79,14 @@ class OpenNodes:
         return OpenNodes(buckets, min(self.discarded, discarded, *gone))
 
 
-def settled(units: Units, choices: Tensor) -> Tensor:
+def fix_forced_units(units: Units, choices: Tensor) -> Tensor:
     """Fix open units: out if the budget is full, and in if all fit, which raises no loss."""
     undecided, room = choices == OPEN, units.room(choices)
     choices = choices.masked_fill(undecided & (room <= 0), OUT)
     return choices.masked_fill_(undecided & (undecided.sum(1, keepdim=True) <= room), IN)
 
 
-def narrowed(
+def prune_and_fix(
     units: Units, nodes: Nodes, bounds: Bounds, cutoff: float
 ) -> tuple[Nodes, Tensor, float]:
     """Prune nodes and fix units. Returns the rest, their priorities and the least pruned bound.
@@ -103,7 +103,7 @@ def narrowed(
     discarded = torch.cat([discarded.flatten(), lower.where(done, math.inf)])
     choices = nodes.choices.masked_fill(out, OUT).masked_fill_(inside, IN)
     rows = (~done & (units.room(choices)[:, 0] >= 0)).nonzero()[:, 0]
-    left = Nodes(settled(units, choices), lower, bounds.warm).take(rows)
+    left = Nodes(fix_forced_units(units, choices), lower, bounds.warm).take(rows)
     return left, bounds.priority[rows], float(discarded.min())
 
 
@@ -119,4 +119,6 @@ def branched(units: Units, nodes: Nodes, priority: Tensor, depth: int) -> Nodes:
     choices = children.choices.gather(1, order)
     choices.masked_fill_(fits & (places < turns[:, None]), IN)
     choices.masked_fill_(fits & (places == turns[:, None]), OUT)
-    return children._replace(choices=settled(units, children.choices.scatter(1, order, choices)))
+    return children._replace(
+        choices=fix_forced_units(units, children.choices.scatter(1, order, choices))
+    )

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.linalg.precision import full_precision
-from torchsparse_opt.objectives.batch import ENTRY, OPERATION
+from torchsparse_opt.objectives.batch import ENTRY_FLOPS, OP_FLOPS
 from torchsparse_opt.objectives.minimize.region import Region
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.solvers.base import Solver, State
@@ -16,10 +16,10 @@ from torchsparse_opt.solvers.status import Status
 from .gradual import Gradual, GradualState
 from .gram import Gram
 from .hessian import ExactHessian
-from .splitting import RISING, sparse_regression
+from .splitting import RISING_PENALTIES, sparse_regression
 
 # Share of the exchanges that `Gradual` makes alone: ADMM leaves less to gain.
-EXCHANGES = 1 / 4
+EXCHANGE_SHARE = 1 / 4
 
 
 @dataclass(frozen=True)
@@ -53,16 +53,16 @@ class ADMM(Solver[State]):
 
     def work(self, outputs: int, p: int, capacity: int) -> float:
         """The estimated multiplications of a run on (outputs, p) coefficients, given H."""
-        product = (outputs + ENTRY / 4) * p * p
-        each_round = product + 10 * ENTRY * outputs * p + 20 * OPERATION
-        exchange = 20 * product + 30 * ExactHessian.work(outputs, capacity) + 2000 * OPERATION
-        return len(RISING) * p**3 + self.rounds * each_round + 4 * exchange
+        product = (outputs + ENTRY_FLOPS / 4) * p * p
+        each_round = product + 10 * ENTRY_FLOPS * outputs * p + 20 * OP_FLOPS
+        exchange = 20 * product + 30 * ExactHessian.work(outputs, capacity) + 2000 * OP_FLOPS
+        return len(RISING_PENALTIES) * p**3 + self.rounds * each_round + 4 * exchange
 
     def init(self, problem: Problem) -> State:
         return State(problem.start)
 
     def step(self, problem: Problem, state: State) -> State:
-        exchanges = Gradual(effort=EXCHANGES * self.effort)
+        exchanges = Gradual(effort=EXCHANGE_SHARE * self.effort)
         if isinstance(state, GradualState):
             return exchanges.step(problem, state)
         with full_precision(problem.device):

@@ -12,7 +12,7 @@ from torchsparse_opt.linalg.precision import full_precision
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.objectives import GLM, Point
 from torchsparse_opt.objectives.glm.tiled import Tiled
-from torchsparse_opt.runtime.evaluations import LimitReached, overtime
+from torchsparse_opt.runtime.evaluations import LimitReached, without_deadline
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.problem import Problem
@@ -24,17 +24,17 @@ from .lbfgs import lbfgs
 
 DENSE_STEPS = 24  # of the first fit, if there is no `init`
 FINAL_STEPS = 200  # L-BFGS steps of the last refit between two Hessian updates
-PRIOR = 2  # divided by the rows, the stages' ridge on standardised columns if there is none
-ROUGH = 1e-4  # share of the loss that a step must gain, in every refit but the last
+PRIOR_ROWS = 2  # divided by the rows, the stages' ridge on standardised columns if there is none
+STAGE_TOL = 1e-4  # share of the loss that a step must gain, in every refit but the last
 RERANKINGS = 3  # within a stage, so that of two correlated coefficients only one goes
-FAR = 8  # above this multiple of the budget, stages shrink faster
-SHORTEST = 1.1  # a stage that shrinks by less than this factor is not split again
-GROWTH = (1.0, 0.5, 0.25, 0.1, 0.05)  # shares of the budget added by successive exchanges
-PREDICTOR = 100  # the cost in multiplications of the loss of one linear predictor, in a tile
+FAST_SHRINK_RATIO = 8  # above this multiple of the budget, stages shrink faster
+MIN_SPLIT_FACTOR = 1.1  # a stage that shrinks by less than this factor is not split again
+GROWTH_SHARES = (1.0, 0.5, 0.25, 0.1, 0.05)  # shares of the budget added by successive exchanges
+PREDICTOR_COST = 100  # the cost in multiplications of the loss of one linear predictor, in a tile
 # The cost limit of all exchanges, counting one gradient and Hessian for each.
-WORK = 2.5e9
-FEWEST, MOST = 2, 60  # limits on the number of exchanges
-PROGRESS = 1e-3  # share of the loss that an exchange must gain to count as a success
+EXCHANGE_FLOPS = 2.5e9
+MIN_EXCHANGES, MAX_EXCHANGES = 2, 60  # limits on the number of exchanges
+MIN_EXCHANGE_GAIN = 1e-3  # share of the loss that an exchange must gain to count as a success
 
 
 class SparseFit(NamedTuple):
@@ -98,11 +98,11 @@ class Gradual(Solver[GradualState]):
         return None if problem.region is None else "bounds or a radius"
 
     def default_max_iter(self, problem: Problem) -> int:
-        return math.ceil(math.log(problem.n_coef, self.shrink)) + MOST + self.max_iter
+        return math.ceil(math.log(problem.n_coef, self.shrink)) + MAX_EXCHANGES + self.max_iter
 
     def work(self, problem: Problem, product: float) -> float:
         """The estimated multiplications of a run, given those of a product with X."""
-        return 8 * WORK + 60 * (product + _beside_products(problem))
+        return 8 * EXCHANGE_FLOPS + 60 * (product + _non_matvec_cost(problem))
 
     def init(self, problem: Problem) -> GradualState:
         assert isinstance(problem.objective, GLM)
@@ -114,7 +114,7 @@ class Gradual(Solver[GradualState]):
         values = loss.matrix(x).flatten()[slots].to(loss.dtype)
         with full_precision(problem.device):
             steps = self.steps if given else DENSE_STEPS
-            fit = _Search(problem, _firm(loss), self).refit(slots, values, steps)
+            fit = _Search(problem, _stage_loss(loss), self).refit(slots, values, steps)
         size = int(loss.flat(support)[: problem.n_coef].sum())
         # One stage is needed even for few coefficients, which may lie in the wrong places.
         return GradualState(problem.start, loss, fit, max(size, problem.capacity + 1))
@@ -139,27 +139,27 @@ class Gradual(Solver[GradualState]):
             except LimitReached:
                 if not state.exchanges:
                     raise
-                with overtime():  # what the exchanges have gained is not in `point` yet
+                with without_deadline():  # what the exchanges have gained is not in `point` yet
                     return replace(state, point=_Search(problem, state.loss, self).point(state.fit))
 
     def _step(self, problem: Problem, state: GradualState) -> GradualState:
         search, fit, budget = _Search(problem, state.loss, self), state.fit, problem.capacity
         if state.size > budget:
-            far = state.size > FAR * budget
+            far = state.size > FAST_SHRINK_RATIO * budget
             size = max(budget, int(state.size / self.shrink ** (1 + far))) if budget else 0
             assert isinstance(state.loss, Tiled)
-            fit = replace(search, loss=_firm(state.loss)).shrunk(fit, state.size, size)
+            fit = replace(search, loss=_stage_loss(state.loss)).shrunk(fit, state.size, size)
             if size == budget and state.loss.response.unbounded:
                 fit = search.refit(fit.slots, fit.values, self.steps)
             point = search.point(fit) if size == budget else state.point
             return replace(state, point=point, fit=fit, size=size)
-        limit = max(FEWEST, self.effort * min(MOST, WORK / search.cost))
-        patience = max(FEWEST, limit / 3)
+        limit = max(MIN_EXCHANGES, self.effort * min(MAX_EXCHANGES, EXCHANGE_FLOPS / search.cost))
+        patience = max(MIN_EXCHANGES, limit / 3)
         kept = problem.n_free - (problem.objective.size - problem.n_coef)
         if kept < budget < problem.n_coef and state.exchanges < limit and state.failures < patience:
-            trial = search.exchanged(fit, state.exchanges, perturb=state.failures >= FEWEST)
+            trial = search.exchanged(fit, state.exchanges, perturb=state.failures >= MIN_EXCHANGES)
             trial = search.merged(fit, trial)
-            progress = trial.loss < fit.loss - PROGRESS * search.height(fit.loss)
+            progress = trial.loss < fit.loss - MIN_EXCHANGE_GAIN * search.height(fit.loss)
             return replace(
                 state,
                 fit=trial if trial.loss < fit.loss else fit,
@@ -170,19 +170,21 @@ class Gradual(Solver[GradualState]):
         return replace(state, point=search.point(fit), fit=fit, status=Status.CONVERGED)
 
 
-def _firm(loss: Tiled) -> Tiled:
+def _stage_loss(loss: Tiled) -> Tiled:
     """The loss of the stages: with a small ridge if classes could otherwise be separated."""
     if not loss.response.unbounded:
         return loss
-    ridge = loss.matrix(loss.objective.spread).to(loss.dtype) * (PRIOR / (loss.objective.rows or 1))
+    ridge = loss.matrix(loss.objective.spread).to(loss.dtype) * (
+        PRIOR_ROWS / (loss.objective.rows or 1)
+    )
     ridge[:, ridge.shape[1] - loss.intercept :] = 0
     return loss.with_ridge(ridge)
 
 
-def _beside_products(problem: Problem) -> float:
+def _non_matvec_cost(problem: Problem) -> float:
     """The multiplications in the rows' losses and in the Hessian of a `Tiled` loss."""
     outputs, rows = problem.shape[:-1].numel(), problem.objective.rows or 0
-    return PREDICTOR * rows * outputs + SampledHessian.work(outputs, problem.capacity, rows)
+    return PREDICTOR_COST * rows * outputs + SampledHessian.work(outputs, problem.capacity, rows)
 
 
 @dataclass(frozen=True)
@@ -213,7 +215,7 @@ class _Search:
         if best.loss - fit.loss <= 2 * forecast + self.height(fit.loss) / 10:
             return best
         middle = round(math.sqrt(start * size))
-        if start >= SHORTEST * size and size < middle < start:
+        if start >= MIN_SPLIT_FACTOR * size and size < middle < start:
             del hessian  # the halves make their own
             other = self.shrunk(self.shrunk(fit, start, middle), middle, size)
         else:
@@ -223,7 +225,7 @@ class _Search:
     def exchanged(self, fit: SparseFit, number: int, perturb: bool) -> SparseFit:
         """Grow past the budget and shrink back. `perturb` first drops coefficients at random."""
         budget = self.problem.capacity
-        extra = math.ceil(GROWTH[number % len(GROWTH)] * budget)
+        extra = math.ceil(GROWTH_SHARES[number % len(GROWTH_SHARES)] * budget)
         excluded = None
         if perturb:
             fit, excluded = self._perturbed(fit, math.ceil(extra / 3), number)
@@ -271,7 +273,7 @@ class _Search:
     def cost(self) -> float:
         """The multiplications in a gradient and a Hessian."""
         if isinstance(self.loss, Tiled):
-            return self.problem.objective.cost + _beside_products(self.problem)
+            return self.problem.objective.cost + _non_matvec_cost(self.problem)
         outputs, p = self.loss.shape
         return outputs * p * p + ExactHessian.work(outputs, self.problem.capacity)
 
@@ -334,7 +336,7 @@ class _Search:
         return self._refit(hessian, hessian.compensated(), self.settings.steps), fit.slots[~kept]
 
     def _refit(
-        self, hessian: BlockHessian, start: Tensor, steps: int, tol: float = ROUGH
+        self, hessian: BlockHessian, start: Tensor, steps: int, tol: float = STAGE_TOL
     ) -> SparseFit:
         """An L-BFGS refit on the slots that `hessian` keeps, which also preconditions it."""
         kept = hessian.kept.nonzero()[:, 0]

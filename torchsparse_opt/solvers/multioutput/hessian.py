@@ -7,19 +7,20 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsparse_opt.objectives.batch import ENTRY
+from torchsparse_opt.objectives.batch import ENTRY_FLOPS
 from torchsparse_opt.objectives.glm.tiled import Tiled
 from torchsparse_opt.runtime.evaluations import check_time
 
 from .gram import Gram
 
-STORED = 2**20  # entries of all the sampled blocks together; this sets their side
-NARROWEST, WIDEST = 32, 256  # limits on the side of a block
+SAMPLED_BLOCK_ENTRIES = 2**20  # entries of all the sampled blocks together; this sets their side
+MIN_BLOCK_SIDE, MAX_BLOCK_SIDE = 32, 256  # limits on the side of a block
 # Entries of all the exact blocks, which need no sum over rows and may be wider.
-EXACT = 2**22
-COUPLED = 2048  # support × outputs up to which one block couples the outputs, as a softmax does
-SAMPLED = 2**14  # rows drawn for all the outputs together, at least
-CHUNK = 2**20  # entries of the design, or of the blocks, that are worked on at a time
+EXACT_BLOCK_ENTRIES = 2**22
+# support × outputs up to which one block couples the outputs, as a softmax does
+MAX_COUPLED_SIZE = 2048
+MIN_SAMPLED_ROWS = 2**14  # rows drawn for all the outputs together, at least
+CHUNK_ENTRIES = 2**20  # entries of the design, or of the blocks, that are worked on at a time
 DAMPING = 1e-3  # of an output's mean curvature, added on every row
 
 
@@ -48,7 +49,7 @@ class BlockHessian(ABC):
     def keep(self, kept: Tensor) -> None:
         """From now on, hold the slots outside this mask at zero."""
         inside = self._gather(kept.to(self.blocks.dtype))
-        step = max(1, CHUNK // inside.shape[1] ** 2)
+        step = max(1, CHUNK_ENTRIES // inside.shape[1] ** 2)
         for start in range(0, len(inside), step):
             part = slice(start, start + step)
             blocks = self.blocks[part] * inside[part, None] * inside[part, :, None]
@@ -111,7 +112,12 @@ class ExactHessian(BlockHessian):
     """The blocks of a quadratic, taken from its matrix."""
 
     def __init__(self, loss: Gram, slots: Tensor, values: Tensor) -> None:
-        super().__init__(loss.shape, slots, values, _widest(EXACT, loss.shape[0], len(slots)))
+        super().__init__(
+            loss.shape,
+            slots,
+            values,
+            _max_block_side(EXACT_BLOCK_ENTRIES, loss.shape[0], len(slots)),
+        )
         self.loss, none = loss, torch.zeros_like(values)
         owners, members, columns = self._layout()
         self._factor(members, loss.entries(owners, columns, columns), none, none)
@@ -119,15 +125,15 @@ class ExactHessian(BlockHessian):
     @staticmethod
     def work(outputs: int, size: int) -> float:
         """The estimated multiplications in factoring the blocks of `size` slots."""
-        side = min(size / outputs, _widest(EXACT, outputs, size))
-        return size * side * (side + 2 * ENTRY)
+        side = min(size / outputs, _max_block_side(EXACT_BLOCK_ENTRIES, outputs, size))
+        return size * side * (side + 2 * ENTRY_FLOPS)
 
     def entry_gains(self) -> Tensor:
         loss = self.loss
         sizes = loss.dense(self.slots, self.values.abs() + torch.finfo(loss.dtype).tiny)
         largest, columns = sizes.topk(self.side)  # the slots that take part in the refit
         outputs, schur = torch.arange(len(sizes), device=sizes.device), loss.diagonal.clone()
-        for part in outputs.split(max(1, CHUNK // (self.side * loss.shape[1]))):
+        for part in outputs.split(max(1, CHUNK_ENTRIES // (self.side * loss.shape[1]))):
             used = largest[part] > 0
             cross = loss.entries(part, columns[part]).mul_(used[..., None])
             blocks = cross.take_along_dim(columns[part, None], 2).mul_(used[:, None])
@@ -146,22 +152,26 @@ class SampledHessian(BlockHessian):
     """
 
     def __init__(self, loss: Tiled, slots: Tensor, values: Tensor) -> None:
-        widest = min(WIDEST, _widest(STORED, loss.shape[0], len(slots)))
+        widest = min(
+            MAX_BLOCK_SIDE, _max_block_side(SAMPLED_BLOCK_ENTRIES, loss.shape[0], len(slots))
+        )
         super().__init__(loss.shape, slots, values, widest)
         self.loss = loss
         self.slope, curvature = loss.derivatives(slots, values)
         self.row_curvature = _damped(curvature, loss.weights)
         draws = _draws(loss.shape[0], self.side)
         self.rows, self.weights = priority_sample(self.row_curvature, draws)
-        coupled = not loss.family.elementwise and 0 < len(slots) * loss.shape[0] <= COUPLED
+        coupled = not loss.family.elementwise and 0 < len(slots) * loss.shape[0] <= MAX_COUPLED_SIZE
         members, blocks, means = self._coupled() if coupled else self._by_output()
         self._factor(members, blocks, means, loss.ridge.flatten()[slots])
 
     @staticmethod
     def work(outputs: int, size: int, rows: int) -> float:
         """The estimated multiplications in summing and factoring the blocks of `size` slots."""
-        side = min(size // outputs, WIDEST, _widest(STORED, outputs, size))
-        return size * (min(rows, _draws(outputs, side)) * (side + ENTRY) + side * side)
+        side = min(
+            size // outputs, MAX_BLOCK_SIDE, _max_block_side(SAMPLED_BLOCK_ENTRIES, outputs, size)
+        )
+        return size * (min(rows, _draws(outputs, side)) * (side + ENTRY_FLOPS) + side * side)
 
     def entry_gains(self) -> Tensor:
         loss = self.loss
@@ -170,7 +180,7 @@ class SampledHessian(BlockHessian):
             sizes[:, -1] = torch.inf
         largest, columns = sizes.topk(self.side)  # the slots that take part in the refit
         schur = torch.empty_like(sizes)
-        step = max(1, CHUNK // (self.rows.shape[1] * loss.shape[1]))
+        step = max(1, CHUNK_ENTRIES // (self.rows.shape[1] * loss.shape[1]))
         for start in range(0, len(schur), step):
             part = slice(start, start + step)
             X = loss.entries(self.rows[part]).mul_(self.weights[part, :, None].sqrt())
@@ -191,7 +201,7 @@ class SampledHessian(BlockHessian):
             self.values.new_empty(len(owners), side, side),
             self.values.new_zeros(size + 1),
         )
-        step = max(1, CHUNK // (self.rows.shape[1] * side))
+        step = max(1, CHUNK_ENTRIES // (self.rows.shape[1] * side))
         for start in range(0, len(owners), step):
             part = slice(start, start + step)
             X = self.loss.entries(self.rows[owners[part]], columns[part])
@@ -209,7 +219,7 @@ class SampledHessian(BlockHessian):
         """The slots' positions, a single block that couples all the outputs, and zero means."""
         loss, outputs = self.loss, self.outputs
         total = self.row_curvature.sum(0, keepdim=True)
-        (rows,), (weights,) = priority_sample(total, 2 * COUPLED)
+        (rows,), (weights,) = priority_sample(total, 2 * MAX_COUPLED_SIZE)
         scale = (weights / total[0, rows]).nan_to_num_(0.0).sqrt_()
         X = loss.entries(rows, self.columns).T * scale
         B = loss.coupling(self.slots, self.values)[:, rows]
@@ -243,12 +253,12 @@ def priority_sample(weights: Tensor, draws: int) -> tuple[Tensor, Tensor]:
 
 def _draws(outputs: int, side: int) -> int:
     """The rows that are drawn for each output."""
-    return max(256, 4 * side, SAMPLED // outputs)
+    return max(256, 4 * side, MIN_SAMPLED_ROWS // outputs)
 
 
-def _widest(entries: int, outputs: int, size: int) -> int:
+def _max_block_side(entries: int, outputs: int, size: int) -> int:
     """The greatest side of blocks that hold `size` slots in so many entries."""
-    return max(NARROWEST, min(entries // max(1, size), math.isqrt(entries // outputs)))
+    return max(MIN_BLOCK_SIDE, min(entries // max(1, size), math.isqrt(entries // outputs)))
 
 
 def _damped(curvature: Tensor, row_weights: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchsparse_opt.runtime.evaluations import check_time
 
-MEMORY = 8  # pairs of a step and its change of the gradient
-BACKTRACKS = 20
+HISTORY_SIZE = 8  # pairs of a step and its change of the gradient
+MAX_BACKTRACKS = 20
 
 
 def lbfgs(
@@ -26,11 +26,11 @@ def lbfgs(
         negligible: The fall that is too small to count, at a given loss. Two in a row end the run.
     """
     value, gradient = loss(x)
-    pairs: deque[tuple[Tensor, Tensor]] = deque(maxlen=MEMORY)
+    pairs: deque[tuple[Tensor, Tensor]] = deque(maxlen=HISTORY_SIZE)
     scale, slow = x.new_ones(()), 0
     for _ in range(steps):
         step = -_inverse_times(gradient, pairs, precondition, scale)
-        for _ in range(BACKTRACKS):
+        for _ in range(MAX_BACKTRACKS):
             check_time()
             slope = float(gradient @ step)
             if not slope < 0:

@@ -10,9 +10,9 @@ from torchsparse_opt.runtime.evaluations import check_time
 
 RELAXATION = 1.8
 # Penalties, for a Hessian with a diagonal near 1.
-RISING = (0.1, 0.25, 0.6, 1.5)
-STEADY = 0.35
-ENOUGH = 24  # with at least this many rounds the penalty rises
+RISING_PENALTIES = (0.1, 0.25, 0.6, 1.5)
+STEADY_PENALTY = 0.35
+MIN_ROUNDS_TO_RISE = 24  # with at least this many rounds the penalty rises
 HYSTERESIS = 1.4  # divided by the steady penalty, the final relative bonus on active scores
 
 
@@ -41,10 +41,14 @@ def sparse_regression(
         ridge: May differ from row to row, since the sparse step takes it.
         region: Bounds and a radius on the flattened result.
     """
-    penalties = [penalty + least for penalty in (RISING if rounds >= ENOUGH else [STEADY])]
-    hysteresis = 0.0 if rounds >= ENOUGH else HYSTERESIS / penalties[0]
+    penalties = [
+        penalty + least
+        for penalty in (RISING_PENALTIES if rounds >= MIN_ROUNDS_TO_RISE else [STEADY_PENALTY])
+    ]
+    hysteresis = 0.0 if rounds >= MIN_ROUNDS_TO_RISE else HYSTERESIS / penalties[0]
     each = rounds // len(penalties)
-    selections = each * len(penalties) - (2 if rounds >= ENOUGH else 1)  # the rest only refit
+    # the rest only refit
+    selections = each * len(penalties) - (2 if rounds >= MIN_ROUNDS_TO_RISE else 1)
     rows = each * centre.shape[1]
     add_product = _dense_step(hessian(), penalties[0], rows)  # before the iterates take up memory
     work = centre.square()

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsparse_opt.designs.base import CHUNK
+from torchsparse_opt.designs.base import CHUNK_ENTRIES
 from torchsparse_opt.objectives import GLM
 
 
@@ -41,7 +41,7 @@ class Columns:
     def _table(self) -> Tensor:
         n, width = self.design.shape
         table = self.like.new_zeros(width + 1, n)
-        indices, length = torch.arange(width, device=table.device), CHUNK // max(1, n) + 1
+        indices, length = torch.arange(width, device=table.device), CHUNK_ENTRIES // max(1, n) + 1
         for some, out in zip(indices.split(length), table[:-1].split(length), strict=True):
             out.copy_(self.design.columns(some))
         return table

@@ -16,20 +16,27 @@ from torch import Tensor
 from .fits import Fits, Layout, rows_of
 from .losses import Losses
 from .refit import is_stationary, refit
-from .restarts import DECAY, ROUNDS, best_in_runs, overshoot, systematic_sample, walkers
+from .restarts import (
+    PRIORITY_DECAY,
+    RESTART_ROUNDS,
+    overshoot,
+    restart_count,
+    segment_argmax,
+    systematic_sample,
+)
 from .tableau import Tableau
 
-STAGES = 2  # in which a quadratic's budget is filled; other losses take twice as many
-SPARE = 24  # extra candidates in a working set, and the largest overshoot of the budget
-SWAPS = 2  # on one quadratic model, at most
-WORTHWHILE = 1e-3  # relative fall in its loss that earns an output another pass over X
-PASSES = 8  # over X in one descent, at most
-LOOSE, TIGHT = 3e-2, 1e-10  # tolerances of the intermediate refits and of the final one
+FILL_STAGES = 2  # in which a quadratic's budget is filled; other losses take twice as many
+EXTRA_CANDIDATES = 24  # extra candidates in a working set, and the largest overshoot of the budget
+MAX_SWAPS = 2  # on one quadratic model, at most
+MIN_RELATIVE_GAIN = 1e-3  # relative fall in its loss that earns an output another pass over X
+MAX_PASSES = 8  # over X in one descent, at most
+LOOSE_TOL, TIGHT_TOL = 3e-2, 1e-10  # tolerances of the intermediate refits and of the final one
 
 
-def working_set(size: int) -> int:
+def working_set_size(size: int) -> int:
     """The size of the working set of an output with `size` non-zeros."""
-    return size + min(overshoot(size), SPARE) + SPARE
+    return size + min(overshoot(size), EXTRA_CANDIDATES) + EXTRA_CANDIDATES
 
 
 @dataclass
@@ -48,23 +55,23 @@ class Exchange:
 
     def pursue(self) -> None:
         """Orthogonal matching pursuit: add the steepest column and refit until budgets are full."""
-        self.fits = refit(self.losses, self.layout, self.fits, TIGHT)
-        self._fill(stride=1, spare=0, tol=TIGHT)
+        self.fits = refit(self.losses, self.layout, self.fits, TIGHT_TOL)
+        self._fill(stride=1, spare=0, tol=TIGHT_TOL)
 
     def search(self, effort: float, generator: torch.Generator) -> None:
         """Descend to a local optimum, and restart the outputs that promise most."""
-        losses, stages = self.losses, STAGES if self.losses.quadratic else 2 * STAGES
-        self.fits = refit(losses, self.layout, self.fits, LOOSE)
-        self._fill(math.ceil(self.layout.most / stages), SPARE // 2, LOOSE)
+        losses, stages = self.losses, FILL_STAGES if self.losses.quadratic else 2 * FILL_STAGES
+        self.fits = refit(losses, self.layout, self.fits, LOOSE_TOL)
+        self._fill(math.ceil(self.layout.most / stages), EXTRA_CANDIDATES // 2, LOOSE_TOL)
         self._descend(self._unfinished().nonzero()[:, 0])
-        count = walkers(self.promise, working_set(self.layout.most) ** 2)
-        for _ in range(math.ceil(ROUNDS * effort)):
+        count = restart_count(self.promise, working_set_size(self.layout.most) ** 2)
+        for _ in range(math.ceil(RESTART_ROUNDS * effort)):
             if not (unfinished := self._unfinished()).any():
                 return
             places = systematic_sample(self.promise * unfinished, count, generator)
             found = self._restarted(self.fits.take(places), generator)
-            self.promise[places] *= DECAY
-            better = self._offer(places, found.take(best_in_runs(-found.losses, places)))
+            self.promise[places] *= PRIORITY_DECAY
+            better = self._offer(places, found.take(segment_argmax(-found.losses, places)))
             self._descend(places[better].unique())
 
     def finish(self) -> Tensor:
@@ -75,14 +82,14 @@ class Exchange:
         losses, layout, eps = self.losses, self.layout, torch.finfo(self.fits.x.dtype).eps
         passed = is_stationary(losses, layout, self.fits, eps**1.4)
         if loose := not passed.all():
-            self.fits = refit(losses, layout, self.fits, TIGHT, ~passed)
-        if self._fill(layout.most, SPARE, TIGHT) or loose:
+            self.fits = refit(losses, layout, self.fits, TIGHT_TOL, ~passed)
+        if self._fill(layout.most, EXTRA_CANDIDATES, TIGHT_TOL) or loose:
             passed = is_stationary(losses, layout, self.fits, eps**0.8)
         return passed
 
     def _descend(self, places: Tensor) -> None:
         """Exchange columns in these fits, in each for as long as that gains."""
-        for _ in range(PASSES):
+        for _ in range(MAX_PASSES):
             if not len(places):
                 return
             places = places[self._exchange(places)]
@@ -90,22 +97,22 @@ class Exchange:
     def _exchange(self, places: Tensor) -> Tensor:
         """One pass over X, swaps, then overshoot and elimination. Returns which fits improved."""
         old, limits = self.fits.take(places), self.limits[places]
-        extra = min(overshoot(self.layout.most), SPARE)
-        least = WORTHWHILE * self.losses.height(old)
-        wide, tableau = self._expanded(old, self._candidates(old, extra + SPARE))
+        extra = min(overshoot(self.layout.most), EXTRA_CANDIDATES)
+        least = MIN_RELATIVE_GAIN * self.losses.height(old)
+        wide, tableau = self._expanded(old, self._candidates(old, extra + EXTRA_CANDIDATES))
         tableau.grow(limits)
-        for _ in range(SWAPS):
+        for _ in range(MAX_SWAPS):
             if not tableau.swap():
                 break
         tableau.shrink(limits)
-        self._offer(places, self._fitted(wide, tableau, LOOSE))
+        self._offer(places, self._fitted(wide, tableau, LOOSE_TOL))
         tableau.grow(limits + extra)
-        larger = self._fitted(wide, tableau, LOOSE)
+        larger = self._fitted(wide, tableau, LOOSE_TOL)
         self.promise[places] = (old.losses - larger.losses).fmax(least)
         if not self.losses.quadratic:  # the costs of removals hold only near their own fit
             wide, tableau = self._expanded(larger, larger.inside[:, :0])
         tableau.shrink(limits)
-        self._offer(places, self._fitted(wide, tableau, LOOSE))
+        self._offer(places, self._fitted(wide, tableau, LOOSE_TOL))
         return (old.losses - self.fits.losses[places] > least) & self._unfinished()[places]
 
     def _unfinished(self) -> Tensor:
@@ -135,9 +142,9 @@ class Exchange:
         chance = torch.empty_like(fits.x).uniform_(generator=generator).masked_fill_(~used, 2)
         leaves = 2 * chance.argsort(1).argsort(1) < used.sum(1, keepdim=True)
         half = layout.packed(fits._replace(x=fits.x.masked_fill(leaves, 0)))
-        half = refit(self.losses, layout, self.losses.evaluated(half), LOOSE)
+        half = refit(self.losses, layout, self.losses.evaluated(half), LOOSE_TOL)
         again, banned = Exchange(self.losses, layout, half), fits.inside.where(leaves, layout.null)
-        again._fill(layout.most, SPARE // 2, LOOSE, banned)
+        again._fill(layout.most, EXTRA_CANDIDATES // 2, LOOSE_TOL, banned)
         again._exchange(torch.arange(len(leaves), device=leaves.device))
         return again.fits
 

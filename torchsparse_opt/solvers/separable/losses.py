@@ -17,7 +17,7 @@ from .columns import Columns, bags, combine
 from .fits import Fits, Layout, entries, rows_of
 
 TILE_ON_HOST, TILE_ON_DEVICE = 2**18, 2**26  # entries of the gathered columns that are held at once
-VANISHED = 1e-8  # a loss that never attains its infimum counts as zero below this
+NEGLIGIBLE_LOSS = 1e-8  # a loss that never attains its infimum counts as zero below this
 
 
 class Slopes(NamedTuple):
@@ -152,7 +152,7 @@ class LinearLosses(Losses):
         owners = torch.arange(len(index), device=index.device).repeat_interleave(index.shape[1])
         gradient = embedding_bag_weight_gradient(slope, table, index.flatten(), bags(index), owners)
         gradient = self.total(gradient.view_as(index))
-        diagonal = self.spread[fits.inside] * self._mass(curvature, slope)
+        diagonal = self.spread[fits.inside] * self._total_curvature(curvature, slope)
         if self.ridge is None:
             return gradient, diagonal
         ridge = entries(self.ridge, fits)
@@ -187,7 +187,7 @@ class LinearLosses(Losses):
             min=torch.finfo(slope.dtype).tiny
         )
         gradient = self.columns.products(slope / unit)
-        mass = self._mass(curvature, slope).to(gradient.dtype)
+        mass = self._total_curvature(curvature, slope).to(gradient.dtype)
         if self.response.weights.ndim == 2 and self.columns.held:
             # The columns are centred and scaled for the outputs' mean weights, not for each one's.
             diagonal = self.columns.products(curvature, squared=True)
@@ -211,7 +211,7 @@ class LinearLosses(Losses):
     def spent(self, fits: Fits) -> Tensor:
         if not self._has_floor:
             return super().spent(fits)
-        return fits.losses <= self.least(fits) + VANISHED * self.response.unbounded
+        return fits.losses <= self.least(fits) + NEGLIGIBLE_LOSS * self.response.unbounded
 
     def _predictors(self, fits: Fits, table: Tensor, index: Tensor) -> Tensor:
         eta, response = combine(table, index, fits.x), self.response
@@ -229,6 +229,6 @@ class LinearLosses(Losses):
         y, w = self._targets(fits)
         return self.family.slope(eta, y).mul_(w), self.family.curvature(eta, y) * w
 
-    def _mass(self, curvature: Tensor, like: Tensor) -> Tensor:
+    def _total_curvature(self, curvature: Tensor, like: Tensor) -> Tensor:
         """The sum of the curvatures over the rows: (batch, 1), or (1, 1)."""
         return self.total(curvature.expand(-1, like.shape[1]).sum(1, keepdim=True))

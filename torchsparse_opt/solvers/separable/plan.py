@@ -6,18 +6,19 @@ from typing import NamedTuple
 from torchsparse_opt.constraints import PerGroup
 from torchsparse_opt.constraints.arguments import HOST
 from torchsparse_opt.objectives import GLM, Quadratic
-from torchsparse_opt.objectives.batch import ENTRY, OPERATION
-from torchsparse_opt.runtime.memory import HARMLESS
+from torchsparse_opt.objectives.batch import ENTRY_FLOPS, OP_FLOPS
+from torchsparse_opt.runtime.memory import ALWAYS_FITS_ENTRIES
 from torchsparse_opt.solvers.problem import Problem
 
 from .columns import is_held
-from .exchange import PASSES, working_set
+from .exchange import MAX_PASSES, working_set_size
 
-LARGEST_GRAM = 4 * HARMLESS  # entries
-LARGEST = 96  # non-zeros per output above which working sets beat searching all the columns
+MAX_GRAM_ENTRIES = 4 * ALWAYS_FITS_ENTRIES  # entries
+MAX_STEPWISE_K = 96  # non-zeros per output above which working sets beat searching all the columns
 CHUNK_ON_HOST, CHUNK_ON_DEVICE = 2**20, 2**24  # entries that the outputs of a chunk work on
-LONGER = 16  # factor on the chunk size with working sets, whose passes are matrix products
-CHUNKS = 4  # chunks in one iteration, before memory limits shorten them
+# factor on the chunk size with working sets, whose passes are matrix products
+WORKING_SET_FACTOR = 16
+CHUNKS_PER_STEP = 4  # chunks in one iteration, before memory limits shorten them
 
 
 class Plan(NamedTuple):
@@ -27,7 +28,7 @@ class Plan(NamedTuple):
     stride: int  # the outputs in an iteration, after which callbacks have their turn
 
 
-def separates(problem: Problem) -> bool:
+def is_separable(problem: Problem) -> bool:
     """Whether each output has a budget of its own, and a loss that Newton's method minimises."""
     objective, constraint = problem.objective, problem.constraint
     if type(constraint) is not PerGroup or len(problem.shape) != 2 or problem.shape[0] < 2:
@@ -40,56 +41,62 @@ def separates(problem: Problem) -> bool:
     curved = family.quadratic or (family.convex and family.smooth and family.saturates)
     if not (family.elementwise and curved):
         return False
-    roomy = objective.design.holds(3 * _working_set(problem))
+    roomy = objective.design.holds(3 * _max_working_set(problem))
     return _has_gram(problem) or not objective.ranks.any(not roomy, problem.device)
 
 
 def plan(problem: Problem) -> Plan:
     """Choose the method and the chunk sizes, identically in all processes that share the rows."""
     objective, p = problem.objective, problem.shape[1]
-    most, kept = _most(problem), problem.constraint.kept(problem.shape, HOST)
+    most, kept = _max_budget(problem), problem.constraint.kept(problem.shape, HOST)
     gram, alike = _has_gram(problem), kept is None or not (kept != kept[0]).any()
-    whole = gram and alike and problem.region is None and most <= LARGEST
-    size = most + 1 if whole else _working_set(problem)
+    whole = gram and alike and problem.region is None and most <= MAX_STEPWISE_K
+    size = most + 1 if whole else _max_working_set(problem)
     entries = CHUNK_ON_HOST if problem.device.type == "cpu" else CHUNK_ON_DEVICE
-    length = max(16, entries // (p + most**2)) if whole else LONGER * entries // (p + 2 * size**2)
+    length = (
+        max(16, entries // (p + most**2))
+        if whole
+        else WORKING_SET_FACTOR * entries // (p + 2 * size**2)
+    )
     length = longest = max(1, length)
     if isinstance(objective, GLM):  # a chunk holds a few predictors, or else its own columns of X
         rows = max(objective.ranks.gather(objective.design.shape[0]))
-        longest = max(1, HARMLESS // (rows * (4 if is_held(objective) else size)))
-    return Plan(gram, whole, min(length, longest), CHUNKS * length)
+        longest = max(1, ALWAYS_FITS_ENTRIES // (rows * (4 if is_held(objective) else size)))
+    return Plan(gram, whole, min(length, longest), CHUNKS_PER_STEP * length)
 
 
 def work(problem: Problem) -> float:
     """The estimated multiplications of a search at an effort of 1."""
     (outputs, p), (gram, whole, length, _) = problem.shape, plan(problem)
-    k, size = _most(problem), _working_set(problem)
+    k, size = _max_budget(problem), _max_working_set(problem)
     rows = problem.objective.cost / problem.objective.size if problem.objective.rows else 0
     each: float
     if whole:
-        each = k * (15 * ENTRY * k * k + 10 * ENTRY * p)
+        each = k * (15 * ENTRY_FLOPS * k * k + 10 * ENTRY_FLOPS * p)
     else:  # moves on the tableau, its quadratic model, and the pass over X that picks its columns
         expansions = 0 if gram else rows * (size**2 + p)
-        each = PASSES * ((40 * ENTRY + 5 * k) * size**2 + 5 * ENTRY * p + expansions)
+        each = MAX_PASSES * (
+            (40 * ENTRY_FLOPS + 5 * k) * size**2 + 5 * ENTRY_FLOPS * p + expansions
+        )
     chunks = math.ceil(outputs / length)
-    return gram * rows * p * p / 2 + outputs * each + chunks * (k + 10) * 300 * OPERATION
+    return gram * rows * p * p / 2 + outputs * each + chunks * (k + 10) * 300 * OP_FLOPS
 
 
 def _has_gram(problem: Problem) -> bool:
     """Whether to form the Gram matrix. It costs p matvecs, against one per non-zero without it."""
     objective, p = problem.objective, problem.shape[1]
-    affordable = p**2 <= min(LARGEST_GRAM, max(HARMLESS // 4, p * problem.capacity))
+    affordable = p**2 <= min(MAX_GRAM_ENTRIES, max(ALWAYS_FITS_ENTRIES // 4, p * problem.capacity))
     return objective.quadratic and (affordable or isinstance(objective, Quadratic))
 
 
-def _most(problem: Problem) -> int:
+def _max_budget(problem: Problem) -> int:
     """The largest budget, to which a batch pads all the supports."""
     assert isinstance(problem.constraint, PerGroup)
     return min(problem.shape[1], int(problem.constraint.counts(problem.shape).max()))
 
 
-def _working_set(problem: Problem) -> int:
+def _max_working_set(problem: Problem) -> int:
     """The number of columns in the largest working set, kept columns included."""
     kept = problem.constraint.kept(problem.shape, HOST)
     free = 0 if kept is None else int(kept.sum(1).max())
-    return min(problem.shape[1], free + working_set(_most(problem)))
+    return min(problem.shape[1], free + working_set_size(_max_budget(problem)))

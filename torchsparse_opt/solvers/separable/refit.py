@@ -5,14 +5,14 @@ from torch import Tensor
 
 from torchsparse_opt.linalg.box import solve_in_box, times
 from torchsparse_opt.linalg.cholesky import damped, solve_factored
-from torchsparse_opt.linalg.schur import dependence
+from torchsparse_opt.linalg.schur import dependence_tol
 from torchsparse_opt.objectives.minimize.newton import ARMIJO
 
 from .fits import Fits, Layout
 from .losses import Losses
 
-STEPS = 100
-HALVINGS = 60  # of a step, at most. A confidently wrong fit has almost no curvature
+MAX_NEWTON_STEPS = 100
+MAX_HALVINGS = 60  # of a step, at most. A confidently wrong fit has almost no curvature
 
 
 def refit(
@@ -20,7 +20,7 @@ def refit(
 ) -> Fits:
     """Refit all fits, or the `wanted`, until a Newton step predicts a relative gain below `tol`."""
     going = (~losses.spent(fits) if wanted is None else wanted).nonzero()[:, 0]
-    for _ in range(STEPS):
+    for _ in range(MAX_NEWTON_STEPS):
         if not len(going):
             break
         part = fits.take(going)
@@ -46,7 +46,7 @@ def is_stationary(losses: Losses, layout: Layout, fits: Fits, tol: float) -> Ten
 def _newton_target(losses: Losses, layout: Layout, fits: Fits) -> tuple[Tensor, Tensor]:
     """The minimisers of the quadratic models within the bounds, and their predicted gains."""
     gradient, H = losses.expansions(fits)
-    H = damped(H, dependence(torch.finfo(H.dtype).eps))
+    H = damped(H, dependence_tol(torch.finfo(H.dtype).eps))
     step = solve_factored(torch.linalg.cholesky_ex(H)[0], -gradient)
     target = fits.x + step
     if (bounds := layout.bounds_of(fits)) is not None:
@@ -63,7 +63,7 @@ def _line_search(
     """Armijo backtracking: take the first halved step that lowers each loss enough, if any."""
     x, values = fits.x.clone(), fits.losses.clone()
     going = predicted.isfinite().nonzero()[:, 0]
-    for halving in range(HALVINGS):
+    for halving in range(MAX_HALVINGS):
         if not len(going):
             break
         part, step = fits.take(going), 0.5**halving

@@ -5,24 +5,28 @@ import math
 import torch
 from torch import Tensor
 
-OVERSHOOT = 0.5  # fraction of the budget added beyond it, to find columns that help only together
-ROUNDS = 2  # of restarts, at effort=1
-SHARE = 1 / 16  # restarts in a round, for each output
-DECAY = 0.6  # factor on an output's priority after each failed restart
+# fraction of the budget added beyond it, to find columns that help only together
+OVERSHOOT_FRACTION = 0.5
+RESTART_ROUNDS = 2  # of restarts, at effort=1
+RESTARTS_PER_OUTPUT = 1 / 16  # restarts in a round, for each output
+PRIORITY_DECAY = 0.6  # factor on an output's priority after each failed restart
 # The minimum number of restarts in a round. A GPU affords far more.
-WALKERS_ON_HOST, WALKERS_ON_DEVICE = 32, 1024
-SMALL = 2**12  # entries of one restart's Hessian, beyond which that minimum shrinks
+MIN_RESTARTS_ON_HOST, MIN_RESTARTS_ON_DEVICE = 32, 1024
+SMALL_HESSIAN_ENTRIES = 2**12  # entries of one restart's Hessian, beyond which that minimum shrinks
 
 
 def overshoot(most: int) -> int:
     """The columns that are added beyond a budget."""
-    return max(2, math.ceil(OVERSHOOT * most))
+    return max(2, math.ceil(OVERSHOOT_FRACTION * most))
 
 
-def walkers(priority: Tensor, entries: int) -> int:
+def restart_count(priority: Tensor, entries: int) -> int:
     """The restarts in a round, for outputs with these priorities and Hessians of this size."""
-    least = WALKERS_ON_HOST if priority.is_cpu else WALKERS_ON_DEVICE
-    return max(min(least, least * SMALL // entries), math.ceil(SHARE * len(priority)))
+    least = MIN_RESTARTS_ON_HOST if priority.is_cpu else MIN_RESTARTS_ON_DEVICE
+    return max(
+        min(least, least * SMALL_HESSIAN_ENTRIES // entries),
+        math.ceil(RESTARTS_PER_OUTPUT * len(priority)),
+    )
 
 
 def systematic_sample(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
@@ -33,7 +37,7 @@ def systematic_sample(weights: Tensor, count: int, generator: torch.Generator) -
     return torch.searchsorted(totals, points * (totals[-1] / count)).clamp_(max=len(weights) - 1)
 
 
-def best_in_runs(values: Tensor, keys: Tensor) -> Tensor:
+def segment_argmax(values: Tensor, keys: Tensor) -> Tensor:
     """For each position, the index of the greatest value with the same key. Keys are sorted."""
     order = values.argsort(descending=True)
     return order[keys[order].argsort(stable=True)][torch.searchsorted(keys, keys)]

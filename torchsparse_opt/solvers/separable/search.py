@@ -12,28 +12,31 @@ import torch
 from torch import Tensor
 
 from .restarts import (
-    DECAY,
-    ROUNDS,
-    SHARE,
-    WALKERS_ON_DEVICE,
-    WALKERS_ON_HOST,
-    best_in_runs,
+    MIN_RESTARTS_ON_DEVICE,
+    MIN_RESTARTS_ON_HOST,
+    PRIORITY_DECAY,
+    RESTART_ROUNDS,
+    RESTARTS_PER_OUTPUT,
     overshoot,
+    restart_count,
+    segment_argmax,
     systematic_sample,
-    walkers,
 )
 from .stepwise import Stepwise, Supports
-from .swaps import settle
+from .swaps import swap_search
 
-OVERHEAD = 2**15  # entries in a batch of restarts, below which fewer would save little time
+# entries in a batch of restarts, below which fewer would save little time
+CHEAP_BATCH_ENTRIES = 2**15
 # Where two columns are closely correlated, greedy choices mislead, and so does the priority.
-COHERENT = 0.7  # that correlation's threshold. Random columns stay below it unless very short
+# that correlation's threshold. Random columns stay below it unless very short
+HIGH_CORRELATION = 0.7
 COHERENT_ROUNDS = 8  # of restarts, at effort=1
-SCORED = 2**19  # swaps scored over a batch of restarts, below which fewer would save little time
-NOISE = 8  # the highest power of the uniform draws that scale the gains in a restart
+# swaps scored over a batch of restarts, below which fewer would save little time
+CHEAP_BATCH_SWAPS = 2**19
+MAX_NOISE_POWER = 8  # the highest power of the uniform draws that scale the gains in a restart
 # Scores in float32 keep three digits while these stay above their limits:
-LEAST_COMPLEMENT = 1e-3  # the share of a column that the support does not span
-LEAST_COST = 1e-8  # an active column's removal cost or entry gain, relative to `explained`
+MIN_COMPLEMENT = 1e-3  # the share of a column that the support does not span
+MIN_RELATIVE_COST = 1e-8  # an active column's removal cost or entry gain, relative to `explained`
 
 
 class Start(NamedTuple):
@@ -67,7 +70,7 @@ class Chunk:
 
     def pursue(self, start: Start, greedy: bool) -> Supports:
         """Fill the budgets by forward selection alone."""
-        return self._resolved(partial(Chunk._pursue, greedy=greedy), start).supports
+        return self._with_precision_retry(partial(Chunk._pursue, greedy=greedy), start).supports
 
     def search(self, start: Start, effort: float, generator: torch.Generator) -> Supports:
         """The best supports that are found. No loss is above `pursue`'s.
@@ -75,17 +78,17 @@ class Chunk:
         Restarts go to the outputs in proportion to their priority, which is large where a support
         is wrong, and does not depend on an output's units.
         """
-        best, priority = self._resolved(Chunk._descend, start)[:2]
-        if self.G.triu(1).abs_().max() > COHERENT:
+        best, priority = self._with_precision_retry(Chunk._descend, start)[:2]
+        if self.G.triu(1).abs_().max() > HIGH_CORRELATION:
             return replace(self, scoring=self.G)._search_with_swaps(best, effort, generator)
-        cheap = min(OVERHEAD // (len(self.G) + self.most**2), 16 * len(self.b))
-        count = max(cheap, walkers(priority, self.most**2))
-        for _ in range(math.ceil(ROUNDS * effort)):
+        cheap = min(CHEAP_BATCH_ENTRIES // (len(self.G) + self.most**2), 16 * len(self.b))
+        count = max(cheap, restart_count(priority, self.most**2))
+        for _ in range(math.ceil(RESTART_ROUNDS * effort)):
             rows = systematic_sample(priority, count, generator)
             part = self._part(rows)
             found, renewed = part._descend(part._perturbed(best.take(rows), generator))[:2]
             winners, better = _keep_better(best, rows, found)
-            priority[rows] = renewed[winners].where(better, priority[rows] * DECAY)
+            priority[rows] = renewed[winners].where(better, priority[rows] * PRIORITY_DECAY)
         return best
 
     def _search_with_swaps(
@@ -93,37 +96,48 @@ class Chunk:
     ) -> Supports:
         """Randomised restarts that end with swaps. All outputs start with equal priority."""
         best, priority = self._settled(best), torch.ones_like(best.explained[0])
-        cheap = min(SCORED // (len(self.G) * self.most), 2 * len(self.b) + 2 * WALKERS_ON_HOST)
-        count = max(cheap if self.b.is_cpu else WALKERS_ON_DEVICE, math.ceil(SHARE * len(self.b)))
+        cheap = min(
+            CHEAP_BATCH_SWAPS // (len(self.G) * self.most),
+            2 * len(self.b) + 2 * MIN_RESTARTS_ON_HOST,
+        )
+        count = max(
+            cheap if self.b.is_cpu else MIN_RESTARTS_ON_DEVICE,
+            math.ceil(RESTARTS_PER_OUTPUT * len(self.b)),
+        )
         for _ in range(math.ceil(COHERENT_ROUNDS * effort)):
             rows = systematic_sample(priority, count, generator)
             part = self._part(rows)
             inside, missing, weights = part._perturbed(best.take(rows), generator)
             assert weights is not None
             draws = torch.empty_like(weights).uniform_(generator=generator)
-            weights *= draws ** (NOISE * draws[:, -1:])  # the padding's draw sets the noise level
+            # the padding's draw sets the noise level
+            weights *= draws ** (MAX_NOISE_POWER * draws[:, -1:])
             found = part._settled(part._descend(Start(inside, missing, weights)).supports)
             _, better = _keep_better(best, rows, found)
-            priority[rows] = (priority[rows] * DECAY).masked_fill_(better, 1)
+            priority[rows] = (priority[rows] * PRIORITY_DECAY).masked_fill_(better, 1)
         return best
 
     def _settled(self, supports: Supports) -> Supports:
-        inside = settle(self.G, self.b, supports.inside.T.contiguous()).T
+        inside = swap_search(self.G, self.b, supports.inside.T.contiguous()).T
         found = Stepwise(self.G, self.G, self.b, inside, self.most).within(self.most, self.limits)
         return found.where(_beats(found, supports), supports)
 
     def _part(self, rows: Tensor) -> Chunk:
         return replace(self, b=self.b.index_select(0, rows), limits=self.limits[rows])
 
-    def _resolved(self, descend: Callable[[Chunk, Start], Descent], start: Start) -> Descent:
+    def _with_precision_retry(
+        self, descend: Callable[[Chunk, Start], Descent], start: Start
+    ) -> Descent:
         """Descend, and again with scores from G where rounding may have decided the support."""
         found = descend(self, start)
         if self.scoring is self.G or not self.most:
             return found
         supports, _, stepwise = found
         worth = supports.costs.maximum(stepwise.least_gain())
-        counted = (supports.inside < stepwise.null) & (worth > LEAST_COST * supports.explained)
-        sure = (counted.sum(0) == self.limits) & (stepwise.least_complement() > LEAST_COMPLEMENT)
+        counted = (supports.inside < stepwise.null) & (
+            worth > MIN_RELATIVE_COST * supports.explained
+        )
+        sure = (counted.sum(0) == self.limits) & (stepwise.least_complement() > MIN_COMPLEMENT)
         rows = (~sure).nonzero()[:, 0]
         if len(rows):
             part = replace(self._part(rows), scoring=self.G)
@@ -185,7 +199,7 @@ def _beats(supports: Supports, others: Supports) -> Tensor:
 
 def _keep_better(best: Supports, rows: Tensor, found: Supports) -> tuple[Tensor, Tensor]:
     """Update `best` from `found`. Returns each row's best candidate, and whether it improved."""
-    winners, old = best_in_runs(found.explained[0], rows), best.take(rows)
+    winners, old = segment_argmax(found.explained[0], rows), best.take(rows)
     found = found.take(winners)
     better = _beats(found, old)
     best.put(rows, found.where(better, old))

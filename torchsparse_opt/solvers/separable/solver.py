@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchsparse_opt.objectives import GLM, Point
 from torchsparse_opt.objectives.glm.linear import LinearPoint
-from torchsparse_opt.runtime.evaluations import LimitReached, overtime
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.evaluations import LimitReached, without_deadline
+from torchsparse_opt.runtime.modes import wide_dtype
 from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.status import Status
@@ -22,7 +22,7 @@ from .exchange import Exchange
 from .fits import Fits, Layout
 from .losses import Gram, GramLosses, LinearLosses, Losses
 from .outputs import Outputs, expansion
-from .plan import plan, separates, work
+from .plan import is_separable, plan, work
 from .refit import is_stationary
 
 
@@ -50,7 +50,7 @@ class Separable(Solver[SeparableState]):
 
     tol: ClassVar[float] = 1e-9
 
-    suits = staticmethod(separates)
+    suits = staticmethod(is_separable)
     work = staticmethod(work)
 
     def init(self, problem: Problem) -> SeparableState:
@@ -64,7 +64,7 @@ class Separable(Solver[SeparableState]):
                 doubts += (job.solve(slice(first, first + length)),)
                 done = min(first + length, count)
         except LimitReached:
-            with overtime():
+            with without_deadline():
                 return SeparableState(job.point(), done, doubts)
         point, status = job.point(), Status.CONVERGED
         if done < count:
@@ -89,7 +89,7 @@ class _Job:
         """Solve these outputs, and return the mask of those whose fits may be inexact."""
         fits, inexact = self._searched(rows)
         check = Exchange(self.checked, self.layout, self.checked.evaluated(self._exact(fits)))
-        with self._keeping(rows, check):
+        with self._saving_on_limit(rows, check):
             failed = ~check.finish()
         self._write(rows, check.fits)
         return failed | inexact
@@ -118,7 +118,7 @@ class _Job:
             with torch.inference_mode():
                 return self.outputs.solve(x, rows, solver.effort, solver.greedy, generator)
         start = self.searched.evaluated(self.layout.read(self.x, rows))
-        with self._keeping(rows, exchange := Exchange(self.searched, self.layout, start)):
+        with self._saving_on_limit(rows, exchange := Exchange(self.searched, self.layout, start)):
             if solver.greedy:
                 exchange.search(solver.effort, generator)
             else:
@@ -126,12 +126,12 @@ class _Job:
         return exchange.fits, False
 
     @contextmanager
-    def _keeping(self, rows: slice, search: Exchange) -> Iterator[None]:
+    def _saving_on_limit(self, rows: slice, search: Exchange) -> Iterator[None]:
         """Save what this search has found if the run reaches a limit inside the block."""
         try:
             yield
         except LimitReached:
-            with overtime():
+            with without_deadline():
                 self._write(rows, self._exact(search.fits))
             raise
 
@@ -154,7 +154,7 @@ def _losses(
         assert gram is not None
         return (losses := GramLosses(gram)), losses
     columns = Columns(objective)
-    exact = LinearLosses(objective, layout, columns, wide(problem.device))
+    exact = LinearLosses(objective, layout, columns, wide_dtype(problem.device))
     if objective.family.separable:  # a classification loss has no large terms that cancel
         return LinearLosses(objective, layout, columns, columns.dtype), exact
     return exact if gram is None or whole else GramLosses(gram), exact

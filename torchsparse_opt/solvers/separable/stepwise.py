@@ -19,7 +19,8 @@ from torchsparse_opt.linalg.cholesky import jitter
 from torchsparse_opt.linalg.schur import Schur
 from torchsparse_opt.runtime.evaluations import check_time
 
-VECTORIZED = 2**14  # scores from which four vectorised passes beat the CPU's scalar argmax
+# scores from which four vectorised passes beat the CPU's scalar argmax
+MIN_VECTORIZED_SCORES = 2**14
 
 
 class Supports(NamedTuple):
@@ -151,7 +152,7 @@ class Stepwise:
             scores.mul_(self.complement.clone().lt_(math.inf))
         if weights is not None:
             scores.mul_(weights)
-        if not scores.is_cpu or scores.numel() < VECTORIZED:
+        if not scores.is_cpu or scores.numel() < MIN_VECTORIZED_SCORES:
             best, entering = scores.max(1)
             return entering.where(best > 0, self.null)
         best = torch.threshold_(scores.amax(1, keepdim=True), 0, math.inf)

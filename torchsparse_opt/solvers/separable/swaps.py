@@ -12,16 +12,16 @@ from torchsparse_opt.runtime.evaluations import check_time
 from .stepwise import factored
 
 TABLE_ON_HOST, TABLE_ON_DEVICE = 2**17, 2**26  # swaps that are scored at once
-SWAPS = 8  # at the most. Each costs a good part of a descent, and a restart goes on from there
+MAX_SWAPS = 8  # at the most. Each costs a good part of a descent, and a restart goes on from there
 
 
-def settle(G: Tensor, b: Tensor, inside: Tensor) -> Tensor:
+def swap_search(G: Tensor, b: Tensor, inside: Tensor) -> Tensor:
     """The supports (batch, s) after each has made its best swap for as long as that gains."""
     entries = TABLE_ON_HOST if b.is_cpu else TABLE_ON_DEVICE
     length = max(1, entries // (inside.shape[1] * len(G)))
     best, trial = inside.clone(), inside
     most, rows = b.new_full((len(b),), -math.inf), torch.arange(len(b), device=b.device)
-    for _ in range(SWAPS + 1):
+    for _ in range(MAX_SWAPS + 1):
         check_time()
         parts = zip(b[rows].split(length), trial.split(length), strict=True)
         scored = [_best_swap(G, *part) for part in parts]

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.linalg.cholesky import jitter
-from torchsparse_opt.linalg.schur import dependence
+from torchsparse_opt.linalg.schur import dependence_tol
 from torchsparse_opt.runtime.evaluations import check_time
 
 from .fits import Bounds
 
-DELAYED = 32  # updates of rank one that are applied to the tableau together
+MAX_DELAYED_UPDATES = 32  # updates of rank one that are applied to the tableau together
 
 
 class Tableau:
@@ -42,12 +42,12 @@ class Tableau:
         self.swept[:, size:] = False
         if self.box is not None:
             self.swept &= (self.box[0] < self.fixed) & (self.fixed < self.box[1])
-        self.matrix = _swept(H, self.swept[:, :size], dependence(eps))
+        self.matrix = _swept(H, self.swept[:, :size], dependence_tol(eps))
         self.diagonal = self.matrix.diagonal(dim1=1, dim2=2).clone()
         self.border = gradient.where(~self.swept, -self.fixed)
         self.border -= ((gradient * self.swept)[:, None, :size] @ self.matrix[:, :size])[:, 0]
         self.rounding = eps**1.5 * self.border.square().amax(1, keepdim=True)
-        self._terms = x.new_empty(len(x), min(DELAYED, x.shape[1]), x.shape[1])
+        self._terms = x.new_empty(len(x), min(MAX_DELAYED_UPDATES, x.shape[1]), x.shape[1])
         self._factors, self._delayed = x.new_empty(self._terms.shape[:2]), 0
 
     @property
@@ -67,7 +67,7 @@ class Tableau:
             open_ = (self.diagonal > self.least) & (self.border.square() > self.rounding)
             open_ &= (used.sum(1) < sizes)[:, None] | used | ~self.counted
             gain, place = gains.where(open_, 0.0).max(1, keepdim=True)
-            if not self._turn(place, targets.gather(1, place), gain > 0):
+            if not self._try_move(place, targets.gather(1, place), gain > 0):
                 return
 
     def shrink(self, sizes: Tensor) -> None:
@@ -79,7 +79,9 @@ class Tableau:
                 costs = costs.where(self.swept, held)
             cost, place = costs.nan_to_num_().where(used, math.inf).min(1, keepdim=True)
             leaves = (used.sum(1) > sizes)[:, None] | (cost <= self.rounding)
-            if not self._turn(place, torch.zeros_like(cost), leaves & used.gather(1, place), False):
+            if not self._try_move(
+                place, torch.zeros_like(cost), leaves & used.gather(1, place), False
+            ):
                 return
 
     def swap(self) -> bool:
@@ -99,7 +101,7 @@ class Tableau:
         gains = slopes.addcmul_(left, steps, value=0.5).mul_(steps).neg_().nan_to_num_(0, 0, 0)
         net = gains.amax(2).sub_(costs, alpha=1 + self.least)
         gain, place = net.where((used & self.swept)[:, :size], 0.0).max(1, keepdim=True)
-        if not self._turn(place, torch.zeros_like(gain), gain > self.rounding, sweeps=False):
+        if not self._try_move(place, torch.zeros_like(gain), gain > self.rounding, sweeps=False):
             return False
         self.grow(used.sum(1))
         return True
@@ -121,7 +123,7 @@ class Tableau:
         targets = torch.addcdiv(self.fixed, self.border, self.diagonal, value=-1)
         return targets if self.box is None else targets.clamp_(*self.box)
 
-    def _turn(self, place: Tensor, target: Tensor, moves: Tensor, sweeps: bool = True) -> bool:
+    def _try_move(self, place: Tensor, target: Tensor, moves: Tensor, sweeps: bool = True) -> bool:
         """Take each `place` (batch, 1) to its target where it `moves`. Returns whether any did.
 
         Where a coordinate has crossed a bound, this move fixes it at the bound instead.

@@ -20,8 +20,8 @@ from torchsparse_opt.runtime.inputs import as_number, check_all
 
 from .base import NewtonStep, Profiled
 
-LOG_RANGE = math.log(1e6)  # an estimated dispersion stays between 1e-6 and 1e6
-REACH = 2.0  # the largest Newton step in the log of the dispersion
+MAX_LOG_DISPERSION = math.log(1e6)  # an estimated dispersion stays between 1e-6 and 1e6
+MAX_LOG_STEP = 2.0  # the largest Newton step in the log of the dispersion
 
 
 class NegativeBinomial(GLM):
@@ -113,7 +113,7 @@ class EstimatedDispersion(Profiled, Counts):
             excess @ self.w / (mean.square() @ self.w),
             (excess / mean) @ self.w / (mean @ self.w),
         )
-        alpha = large.maximum(small).nan_to_num(1.0).clamp(math.exp(-LOG_RANGE), 10)
+        alpha = large.maximum(small).nan_to_num(1.0).clamp(math.exp(-MAX_LOG_DISPERSION), 10)
         return alpha.log()[..., None]
 
     def newton(self, eta: Tensor, parameters: Tensor) -> NewtonStep:
@@ -125,8 +125,8 @@ class EstimatedDispersion(Profiled, Counts):
         slope = self._sum(size * (share - soft) - y * rest, first)
         rows = (y + size) * share * rest + size * (soft - 2 * share)
         curvature = self._sum(rows, -first - second)
-        step = (slope / curvature.clamp(min=0)).nan_to_num(0).clamp(-REACH, REACH)
-        step = parameters - (parameters - step).clamp(-LOG_RANGE, LOG_RANGE)
+        step = (slope / curvature.clamp(min=0)).nan_to_num(0).clamp(-MAX_LOG_STEP, MAX_LOG_STEP)
+        step = parameters - (parameters - step).clamp(-MAX_LOG_DISPERSION, MAX_LOG_DISPERSION)
         return NewtonStep(value, step, slope * step / 2)
 
     def _sum(self, by_row: Tensor, by_count: Tensor) -> Tensor:

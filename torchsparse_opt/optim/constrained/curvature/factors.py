@@ -23,7 +23,7 @@ from torchsparse_opt.optim.weights import Weight
 #: The entries that `Factors` adds to a parameter's optimizer state.
 KEYS = ("input_gram", "input_sums", "output_norms", "gradients_seen")
 MAX_BLOCK_WIDTH = 512  # a Newton step costs as much as a batch of about twice as many rows
-DECAY = 0.85  # of the running means, per gradient seen
+EMA_DECAY = 0.85  # of the running means, per gradient seen
 DAMPING = 0.05  # as a fraction of the mean curvature of the inputs, or of the outputs
 # Before a norm layer the bias's gradient is rounding noise, so the estimated mean must go to zero.
 BIAS_DAMPING = 1e-3
@@ -77,7 +77,7 @@ class Factors:
         self.create()
         state, (_, outputs, inputs) = self.state, self.shape
         state["gradients_seen"] += 1
-        share = (1 - DECAY) / (1 - DECAY ** state["gradients_seen"])
+        share = (1 - EMA_DECAY) / (1 - EMA_DECAY ** state["gradients_seen"])
         gradient, bias = self.matrix(whole(self.param.grad)), self.weight.bias
         norms = torch.linalg.vector_norm(gradient, dim=2, keepdim=True, dtype=self.dtype)
         squares = norms.square_().div_(inputs).nan_to_num_(0, 0)

@@ -14,7 +14,7 @@ from torchsparse_opt.runtime.modes import plain_mode
 
 from .factors import Factors
 
-GATHERED_STEPS = 5  # steps up to each mask update whose gradients go into the factors
+CURVATURE_STEPS = 5  # steps up to each mask update whose gradients go into the factors
 CG_ITERATIONS = 4
 
 

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchsparse_opt.linalg.topk import masked_median
 from torchsparse_opt.optim.shards import local, own_part, whole
 
-FEWEST_TERMS = 8  # in a row or a column: a mean square of fewer is mostly noise
-LEAST_ACTIVITY = 0.01  # so that magnitude still ranks the weights of dead neurons
+MIN_TERMS = 8  # in a row or a column: a mean square of fewer is mostly noise
+MIN_ACTIVITY = 0.01  # so that magnitude still ranks the weights of dead neurons
 
 
 def activities(param: Tensor, gradient: Tensor | None, support: Tensor) -> tuple[Tensor, Tensor]:
@@ -24,11 +24,11 @@ def activities(param: Tensor, gradient: Tensor | None, support: Tensor) -> tuple
     factors = []
     for dims in tuple(range(1, param.ndim)), (0,):
         terms = param.shape[1:].numel() if dims != (0,) else len(param)
-        if gradient is None or param.ndim < 2 or terms < FEWEST_TERMS or not param.numel():
+        if gradient is None or param.ndim < 2 or terms < MIN_TERMS or not param.numel():
             factors.append(local(param).new_ones(()).expand_as(local(param)))
             continue
         squares = whole(gradient.float().square().sum(dims, keepdim=True))
         used = whole(support.float().sum(dims, keepdim=True)) > 0
         shares = (squares / masked_median(squares, used)).sqrt_().nan_to_num_(1, 1)
-        factors.append(own_part(shares.clamp_(LEAST_ACTIVITY, 1).expand(param.shape), param))
+        factors.append(own_part(shares.clamp_(MIN_ACTIVITY, 1).expand(param.shape), param))
     return factors[0], factors[1]

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsparse_opt.optim.budget import Budget
 from torchsparse_opt.optim.shards import local, own_part, summed
-from torchsparse_opt.runtime.modes import wide
+from torchsparse_opt.runtime.modes import wide_dtype
 
 Bounds = tuple[Tensor | None, ...]
 
@@ -48,11 +48,11 @@ def _shrink(budget: Budget, values: list[Tensor], anchors: list[Tensor], radius:
     """Move to a + t·d, with d = value − a, for the largest t ≤ 1 that is within the radius."""
     products = []
     for value, anchor in zip(values, anchors, strict=True):
-        a = anchor.to(wide(value.device)).expand(value.shape)
+        a = anchor.to(wide_dtype(value.device)).expand(value.shape)
         d = value.to(a.dtype) - a
         products.append(torch.stack([(a * a).sum(), (a * d).sum(), (d * d).sum()]))
     aa, ad, dd = summed(products, budget.params).sum(0)
     t = (((ad * ad + dd * (radius**2 - aa)).sqrt() - ad) / dd).nan_to_num(1.0).clamp(0, 1)
     for value, anchor in zip(values, anchors, strict=True):
-        dtype = wide(value.device)
+        dtype = wide_dtype(value.device)
         value.copy_(anchor.to(dtype).lerp(value.to(dtype), t.to(value.device, dtype)))

@@ -19,8 +19,8 @@ from torchsparse_opt.runtime.torch_internals import foreach_add_
 from . import blocks
 from .blocks import Block, bits
 
-SHIFT = 19  # leaves the exponent and four more bits, so a bin is about 4% wide
-BINS = 1 << 31 - SHIFT
+BIN_SHIFT = 19  # leaves the exponent and four more bits, so a bin is about 4% wide
+BINS = 1 << 31 - BIN_SHIFT
 
 #: The scores of a block of this rank's parts of the tensors: non-negative, and not NaN.
 Score = Callable[[Block], Tensor]
@@ -29,7 +29,9 @@ Score = Callable[[Block], Tensor]
 @cache
 def bin_centres() -> Tensor:
     """The score in the middle of each bin; infinite for the bins of inf and NaN."""
-    middles = (torch.arange(BINS, dtype=torch.int32, device="cpu") << SHIFT) + (1 << SHIFT - 1)
+    middles = (torch.arange(BINS, dtype=torch.int32, device="cpu") << BIN_SHIFT) + (
+        1 << BIN_SHIFT - 1
+    )
     return middles.view(torch.float32).double().nan_to_num_(torch.inf)
 
 
@@ -49,7 +51,7 @@ def histograms(score: Score, tensors: Sequence[Tensor]) -> Tensor:
     return summed(blocks.totals(list(map(local, tensors)), count), tensors).cpu()
 
 
-def best_of_each(
+def top_k_per_tensor(
     score: Score, tensors: Sequence[Tensor], counted: Tensor, counts: Sequence[int]
 ) -> list[Tensor]:
     """This rank's part of `top_mask` of each tensor's scores, given their `histograms`."""
@@ -80,7 +82,7 @@ def best_of_each(
 
 
 def _keys(scores: Tensor) -> Tensor:
-    return (bits(scores.float()).reshape(-1) >> SHIFT).bitwise_and_(BINS - 1)
+    return (bits(scores.float()).reshape(-1) >> BIN_SHIFT).bitwise_and_(BINS - 1)
 
 
 def _add_best(mask: Tensor, like: Tensor, scores: Tensor, places: Tensor, count: int) -> None:

@@ -20,8 +20,8 @@ from .floors import is_balanced
 from .state import MaskStates, State
 
 _SECOND_MOMENTS = ("exp_avg_sq", "square_avg", "sum")  # of the Adam family, RMSprop, Adagrad
-_LEAST_MOMENT = 1e-24  # so that magnitude ranks the weights that have seen no gradient
-LEAST_SCORE, TOP_SCORE = 1e-37, 1e30
+_MIN_MOMENT = 1e-24  # so that magnitude ranks the weights that have seen no gradient
+MIN_SCORE, MAX_SCORE = 1e-37, 1e30
 
 #: Scalars to reduce over ranks, and for each the tensor whose sharding it follows, or None.
 Scalars = tuple[Sequence[Tensor], Sequence[Tensor | None]]
@@ -72,7 +72,7 @@ def measure(
     steps = {p: state.get("step", 0) for p, state in pairs if p in squares}
     far = {p: n for p, n in steps.items() if isinstance(n, Tensor) and not blocks.on_host(n)}
     firsts = list(momenta.values())
-    values, seconds, drifts, sizes, occupied, far_steps, seen, largest, hidden = transferred(
+    values, seconds, drifts, sizes, occupied, far_steps, seen, largest, hidden = reduce_to_host(
         (checksums(states.dense_copies or states.values), states.params),
         (checksums(list(squares.values())), list(squares)),
         (totals(firsts, lambda block: block.sums_of_squares(block.read(firsts))), list(momenta)),
@@ -88,14 +88,14 @@ def measure(
     for param, some in squares.items():
         step, damping = float(steps[param]), drift.get(param, 0) / max(param.numel(), 1)
         decay = float(betas[param][1]) ** step if betas[param] and step else 0.0
-        moments[param] = Moment(some, 1 / (1 - decay), damping + _LEAST_MOMENT)
+        moments[param] = Moment(some, 1 / (1 - decay), damping + _MIN_MOMENT)
     finite = math.isfinite(sum(values + seconds + sizes))
     both = list(zip(largest, hidden, strict=True))
     known = {x.param: x for x, any_gradient in zip(factors, seen, strict=True) if any_gradient}
     return Statistics(finite, moments, sizes, both, occupied, is_network, known)
 
 
-def transferred(*lists: Scalars, maxima: Sequence[Scalars] = ()) -> list[list[float]]:
+def reduce_to_host(*lists: Scalars, maxima: Sequence[Scalars] = ()) -> list[list[float]]:
     """Sum `lists` of scalars over the ranks, maximise the `maxima`, and fetch all in one sync."""
     reduced = []
     for several, by in (lists, "SUM"), (maxima, "MAX"):
@@ -154,9 +154,9 @@ class Saliency:
             scores *= block.read(factors)
         if not self.finite:
             held = ~scores.isfinite() & block.read(self.states.supports)
-            scores.nan_to_num_(0, 0).masked_fill_(held, TOP_SCORE)
+            scores.nan_to_num_(0, 0).masked_fill_(held, MAX_SCORE)
         if not self.returns:
-            bits(scores.clamp_(min=LEAST_SCORE)).mul_(block.factors(self.states.supports))
+            bits(scores.clamp_(min=MIN_SCORE)).mul_(block.factors(self.states.supports))
         return scores
 
     def flat(self) -> Tensor:

@@ -20,21 +20,21 @@ from torchsparse_opt.optim.shards import (
 )
 
 from .floors import floors, is_balanced, protect, protect_entries, protected_slices
-from .histograms import Score, best_of_each, histograms
-from .saliency import TOP_SCORE, Saliency
+from .histograms import Score, histograms, top_k_per_tensor
+from .saliency import MAX_SCORE, Saliency
 from .split import fair_counts
 
 #: Maps the final count of entries or groups to the count that the schedule allows now.
 Allowance = Callable[[int], int]
 
 # The size from which a tensor with its own budget uses histograms rather than storing all scores.
-_WORTH_A_HISTOGRAM = 1 << 20
+_MIN_HISTOGRAM_SIZE = 1 << 20
 
 
 def select_by(budget: Budget, saliency: Saliency, allowance: Allowance | None) -> list[Tensor]:
     """Each tensor's mask by `saliency`: as `select`, but from histograms where that is possible."""
     constraint, balanced = budget.constraint, saliency.balances and is_balanced(budget)
-    large = len(budget.params) == 1 and budget.shape.numel() >= _WORTH_A_HISTOGRAM
+    large = len(budget.params) == 1 and budget.shape.numel() >= _MIN_HISTOGRAM_SIZE
     if _is_count(constraint) and (balanced or large) and set(protected_slices(budget)) == {None}:
         k = constraint.count(budget.shape) or 0
         k = k if allowance is None else allowance(k)
@@ -71,7 +71,7 @@ def select(
             protect_entries(budget, parts, [0])
         # The constraint's units may span tensors, so normalise by the sum instead of by LAMP.
         for part in parts if balanced and not comparable else ():
-            part /= part.where(part < TOP_SCORE, 0).sum().clamp_(min=torch.finfo(part.dtype).tiny)
+            part /= part.where(part < MAX_SCORE, 0).sum().clamp_(min=torch.finfo(part.dtype).tiny)
         plain = not any(layout.transposed for layout in budget.layouts)
         joined = scores.view(budget.shape) if plain else budget.join(parts)
         masks = budget.split(_support(budget, constraint, joined, allowance))
@@ -82,11 +82,11 @@ def allows(budget: Budget, masks: Sequence[Tensor]) -> bool:
     """Whether this support is within the final budget. Every rank passes its part of each mask."""
     if _is_count(budget.constraint):
         return sum(count_nonzero(masks, budget.params)) <= (budget.capacity or 0)
-    pairs = zip(masks, select(budget, laid_end_to_end(masks), None), strict=True)
+    pairs = zip(masks, select(budget, concat_scores(masks), None), strict=True)
     return not any(count_nonzero((some & ~best for some, best in pairs), budget.params))
 
 
-def laid_end_to_end(tensors: Sequence[Tensor]) -> Tensor:
+def concat_scores(tensors: Sequence[Tensor]) -> Tensor:
     """Flatten and concatenate one tensor per parameter, as float32 scores for `select`."""
     return torch.cat([tensor.reshape(-1).to(tensors[0].device) for tensor in tensors]).float()
 
@@ -142,7 +142,7 @@ def _select_by_tensor(
 def _select_entries(budget: Budget, score: Score, count: int, comparable: bool) -> list[Tensor]:
     counted = histograms(score, budget.params)
     counts = fair_counts(counted, count, floors(budget, balanced=True), None, comparable)
-    return best_of_each(score, budget.params, counted, counts)
+    return top_k_per_tensor(score, budget.params, counted, counts)
 
 
 def _select_groups(

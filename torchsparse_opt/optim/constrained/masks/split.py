@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from .histograms import bin_centres
-from .saliency import TOP_SCORE
+from .saliency import MAX_SCORE
 
 # A tensor's count matches that of exact LAMP to within one part in this many.
-PIECES = 20
+LAMP_RESOLUTION = 20
 
 
 def fair_counts(
@@ -33,14 +33,14 @@ def fair_counts(
     """
     bins = histograms.any(0).nonzero()[:, 0].flip(0)  # the best first
     counts, scores = histograms[:, bins], bin_centres()[bins].masked_fill_(bins == 0, 0)
-    cost, forced = counts.new_tensor(costs or [1] * len(counts)), scores > TOP_SCORE / 2
+    cost, forced = counts.new_tensor(costs or [1] * len(counts)), scores > MAX_SCORE / 2
     first = torch.minimum(counts.new_tensor(floors), counts[:, bins > 0].sum(1))
     sizes = scores.masked_fill(forced, 0)
     ends, masses = counts.cumsum(1), (counts * sizes).cumsum(1)
     counts = (ends - first[:, None]).clamp_(min=0).minimum(counts)
 
     # Units are taken in runs: a bin, or a part of one if it holds much of what its tensor keeps.
-    pieces = torch.minimum(counts, -(-counts * PIECES // ends.clamp(min=1)))
+    pieces = torch.minimum(counts, -(-counts * LAMP_RESOLUTION // ends.clamp(min=1)))
     places, owners = pieces.T.nonzero(as_tuple=True)  # so that ties go to the larger raw score
     repeats = pieces[owners, places]
     places, owners, lasts, repeats = (

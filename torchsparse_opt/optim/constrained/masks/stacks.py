@@ -18,7 +18,7 @@ from . import blocks
 from .select import Allowance
 
 # The most entries in a stack. Beyond this, launch overhead is negligible and memory matters.
-ROOM = 1 << 22
+MAX_STACK_ENTRIES = 1 << 22
 
 
 def stacks(
@@ -34,7 +34,7 @@ def stacks(
             key = budget.constraint, budget.shape, count, scored
         alike[key].append(budget)
     for some in alike.values():
-        height = max(1, ROOM // max(1, some[0].shape.numel()))
+        height = max(1, MAX_STACK_ENTRIES // max(1, some[0].shape.numel()))
         yield from (some[start : start + height] for start in range(0, len(some), height))
 
 

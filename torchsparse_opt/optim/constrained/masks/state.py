@@ -17,11 +17,11 @@ from .blocks import Block, bits, blocks, restrict, totals
 HORIZON = 100  #: steps over which a dropped weight's updates add up: it decays by 1% a step
 # Without a dense copy, the factor on a single update: below the horizon, since one update is noisy.
 _EXTRAPOLATION = 0.3 * HORIZON
-_LEAST_REGROWTH_SCALE = 1e-3
+_MIN_REGROWTH_SCALE = 1e-3
 # The regrowth scale's largest growth per mask update. If faster, the same bad swap keeps recurring.
-_RECOVERY = 1.05
-_SCALE = "trust"  # the regrowth scale's key in checkpoints
-_KEYS = ("support", "counted", "returned", "returned_size", _SCALE, "dense_copy")
+_MAX_SCALE_GROWTH = 1.05
+_SCALE_KEY = "trust"  # the regrowth scale's key in checkpoints
+_KEYS = ("support", "counted", "returned", "returned_size", _SCALE_KEY, "dense_copy")
 
 State = dict[str, Any]
 
@@ -30,9 +30,9 @@ def create_state(param: Tensor, state: State, dense_copy: bool, regrows: bool) -
     """Add the mask entries that `state` lacks. Its keys then stay fixed for the rest of the run."""
     if "support" not in state:
         state.update(support=filled_like(param, True, torch.bool), counted=False)
-    if regrows and _SCALE not in state:
+    if regrows and _SCALE_KEY not in state:
         state.update(returned=filled_like(param, False, torch.bool), returned_size=0.0)
-        state[_SCALE] = 1.0
+        state[_SCALE_KEY] = 1.0
     if dense_copy and "dense_copy" not in state:
         state["dense_copy"] = torch.zeros_like(param)
 
@@ -197,13 +197,13 @@ class MaskStates:
         """
         for state, size in zip(self.states, sizes, strict=False):
             if 0 < state["returned_size"] < torch.inf and size < torch.inf:
-                scale = state[_SCALE] * min(size / state["returned_size"], _RECOVERY)
-                state[_SCALE] = min(max(scale, _LEAST_REGROWTH_SCALE), 1.0)
+                scale = state[_SCALE_KEY] * min(size / state["returned_size"], _MAX_SCALE_GROWTH)
+                state[_SCALE_KEY] = min(max(scale, _MIN_REGROWTH_SCALE), 1.0)
         factor = self._extrapolation
         for state, (largest, hidden) in zip(self.states, peaks, strict=False):
             if largest > 0 and 0 < hidden < torch.inf:
-                bound = max(largest / (hidden * factor), _LEAST_REGROWTH_SCALE)
-                state[_SCALE] = min(state[_SCALE], bound)
+                bound = max(largest / (hidden * factor), _MIN_REGROWTH_SCALE)
+                state[_SCALE_KEY] = min(state[_SCALE_KEY], bound)
 
     @cached_property
     def _by_param(self) -> dict[Tensor, State]:
@@ -211,7 +211,7 @@ class MaskStates:
 
     @cached_property
     def _regrowth_scales(self) -> list[float]:
-        return [state.get(_SCALE, 1.0) for state in self.states]
+        return [state.get(_SCALE_KEY, 1.0) for state in self.states]
 
     @property
     def _extrapolation(self) -> float:

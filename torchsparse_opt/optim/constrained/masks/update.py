@@ -10,7 +10,7 @@ from torchsparse_opt.optim.constrained.curvature.newton import Curvature
 
 from .blocks import occupancies
 from .bounds import clip_to_bounds
-from .saliency import Saliency, Statistics, measure, transferred
+from .saliency import Saliency, Statistics, measure, reduce_to_host
 from .select import Allowance, select_by
 from .stacks import select_stack, stacks
 from .state import MaskStates
@@ -46,7 +46,7 @@ def update_masks(
         raise
     for budget in budgets:
         clip_to_bounds(budget)
-    sizes, after = transferred(
+    sizes, after = reduce_to_host(
         (returned_sizes if returns else [], states.params),
         (occupancies(states.supports), states.params),
     )

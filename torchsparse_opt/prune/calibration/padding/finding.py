@@ -13,7 +13,7 @@ from torchsparse_opt.runtime.torch_internals import tree_flatten, tree_leaves
 from . import masks
 from .masks import Argument, Reading
 from .rules import operator_name
-from .tracking import PaddedPlaces, Padding
+from .tracking import Padding, PaddingMasks
 
 Run = Callable[[Any, Padding], Any]
 """Calls the model on (args, kwargs)."""
@@ -54,12 +54,12 @@ class PaddingFinder:
 
     def find(
         self, run: Run, arguments: Any, tensors: list[Argument], labels: Argument | None
-    ) -> PaddedPlaces:
+    ) -> PaddingMasks:
         """The padding of a model's (args, kwargs), whose other `tensors` are in signature order."""
         given = [x for x in tensors if masks.stem(x.name) is not None and x.value.ndim > 1]
         inputs = [x for x in tensors if masks.stem(x.name) is None]
         stems = self._stems | {masks.stem(mask.name) or "" for mask in given}
-        places, chosen, covered = PaddedPlaces({}, {}, []), list[Reading](), set[int]()
+        places, chosen, covered = PaddingMasks({}, {}, []), list[Reading](), set[int]()
         tail = None if labels is None else masks.ignored_tail(labels.value)
         for mask in given:
             stem, found = masks.stem(mask.name) or "", masks.readings(mask, inputs, stems)
@@ -93,13 +93,13 @@ class PaddingFinder:
 
     def _by_lengths(self, run: Run, arguments: Any, inputs: list[Argument]) -> list[Reading]:
         """The padding given by integer inputs, one per sequence, that prove to be lengths."""
-        given = [x for x in inputs if x.value.ndim == 1 and masks.are_counts(x.value)]
+        given = [x for x in inputs if x.value.ndim == 1 and masks.is_integer_tensor(x.value)]
         stems = [stem for x in given if (stem := masks.length_stem(x.name)) is not None]
         sequences, chosen = [x for x in inputs if x.value.ndim > 1], list[Reading]()
         for lengths in given:
             stem = masks.length_stem(lengths.name)
             if found := masks.length_readings(lengths, sequences, stems):
-                trust = Trust.DECLARED if found[0].is_tight else Trust.POSSIBLE
+                trust = Trust.DECLARED if found[0].has_full_sequence else Trust.POSSIBLE
                 named = stem and stem in found[0].input.name
                 trust = trust if named or stems == [stem] else Trust.DOUBTFUL
                 chosen += self._choose(run, arguments, lengths, found, trust)
@@ -108,7 +108,7 @@ class PaddingFinder:
     def _by_tokens(self, run: Run, arguments: Any, inputs: list[Argument]) -> Iterator[Reading]:
         """The runs of a padding token whose embeddings the other outputs do not depend on."""
         for x in inputs:
-            is_text = x.value.ndim == 2 and masks.are_counts(x.value)
+            is_text = x.value.ndim == 2 and masks.is_integer_tensor(x.value)
             if is_text and (reading := masks.token_reading(x, self._pad_ids)):
                 doubt = reading.key, bool(reading.padded[:, 0].any())
                 if doubt not in self._decided:
@@ -128,7 +128,7 @@ class PaddingFinder:
         doubt = mask and mask.name, trust, frozenset(x.key for x in found)
         if doubt not in self._decided:
             effects = [_effect(run, arguments, mask, reading) for reading in found]
-            self._decided[doubt] = {x.key for x in _verdict(found, effects, trust)}
+            self._decided[doubt] = {x.key for x in _accepted_readings(found, effects, trust)}
         return [x for x in found if x.key in self._decided[doubt]]
 
 
@@ -137,7 +137,7 @@ def _effect(run: Run, arguments: Any, mask: Argument | None, reading: Reading) -
     leaf, x = reading.input.leaf, reading.input.value
     if _is_constant(x) and not x.is_floating_point():
         return Effect.READ  # no other value is known to be valid
-    padding = Padding(PaddedPlaces({leaf: reading.padded}, {}, []))
+    padding = Padding(PaddingMasks({leaf: reading.padded}, {}, []))
     before = _predictions(run(arguments, padding))
     marks = [padding.marks(output) for output in before]
 
@@ -169,15 +169,15 @@ def _embeddings_are_ignored(run: Run, arguments: Any, reading: Reading) -> bool:
 
     Embeddings are perturbed, not tokens, since the model may derive its mask from the tokens.
     """
-    places = PaddedPlaces({reading.input.leaf: reading.padded}, {}, [])
-    padding, scrambled = Padding(places), _Scrambled(places)
+    places = PaddingMasks({reading.input.leaf: reading.padded}, {}, [])
+    padding, scrambled = Padding(places), _PerturbedPadding(places)
     before = _predictions(run(arguments, padding))
     after = _predictions(run(arguments, scrambled))
     informative = scrambled.changed and any(padding.zeroed(output).any() for output in before)
     return informative and _same(before, after, [padding.marks(output) for output in before])
 
 
-class _Scrambled(Padding):
+class _PerturbedPadding(Padding):
     """A padding tracker that perturbs the embeddings at padded positions."""
 
     changed = False
@@ -198,7 +198,7 @@ def _pad_ids(model: nn.Module) -> set[int]:
     return {x for x in ids if isinstance(x, int)}
 
 
-def _verdict(found: list[Reading], effects: list[Effect], trust: Trust) -> list[Reading]:
+def _accepted_readings(found: list[Reading], effects: list[Effect], trust: Trust) -> list[Reading]:
     """The readings whose entries the mask hides, or else the likeliest that have no effect."""
     first, tested = found[0], list(zip(found, effects, strict=True))
     masked = [x for x, effect in tested if effect is Effect.MASKED]

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 IGNORED_LABEL = -100
-BLOCKED = -1e3  # an additive mask holds less than this wherever it rules a position out
-REPEATS = 4  # this many repeats of a token at the sequences' ends are unlikely to be chance
+ADDITIVE_MASK_BOUND = -1e3  # an additive mask holds less than this wherever it rules a position out
+MIN_PAD_REPEATS = 4  # this many repeats of a token at the sequences' ends are unlikely to be chance
 _MASK = re.compile(r"(.*?)_?(attention_|attn_|key_padding_|padding_|pad_)?masks?")
 _LENGTHS = re.compile(r"(.*?)_?(seq_?|sequence_|valid_)?(lens?|lengths?)")
 _CONVENTIONS = {"attention_mask": False, "pixel_mask": False, "key_padding_mask": True}
@@ -45,7 +45,7 @@ class Reading(NamedTuple):
         return max(self.axes) < len(self.axes)
 
     @property
-    def is_tight(self) -> bool:
+    def has_full_sequence(self) -> bool:
         """Whether some sequence fills the width, as when a batch is padded to its longest."""
         return not self.padded.select(self.axes[-1], -1).all()
 
@@ -62,7 +62,7 @@ def length_stem(name: str) -> str | None:
     return found and found[1]
 
 
-def are_counts(x: Tensor) -> bool:
+def is_integer_tensor(x: Tensor) -> bool:
     """Whether x has an integer dtype, as lengths and token ids do."""
     return not (x.is_floating_point() or x.is_complex() or x.dtype == torch.bool)
 
@@ -72,7 +72,7 @@ def is_binary(mask: Tensor) -> bool:
 
 
 def is_additive(mask: Tensor) -> bool:
-    return mask.is_floating_point() and bool((mask < BLOCKED).any())
+    return mask.is_floating_point() and bool((mask < ADDITIVE_MASK_BOUND).any())
 
 
 def convention(mask: Argument) -> bool | None:
@@ -89,7 +89,7 @@ def is_declared(mask: Argument) -> bool:
 
 def padded_places(mask: Tensor, nonzero_is_padding: bool) -> list[Tensor]:
     """Where a mask may mean padding, (batch, *positions): at its entries, or at its keys."""
-    blocked = mask < BLOCKED if is_additive(mask) else (mask != 0) == nonzero_is_padding
+    blocked = mask < ADDITIVE_MASK_BOUND if is_additive(mask) else (mask != 0) == nonzero_is_padding
     if blocked.ndim == 2:
         return [blocked]
     entries, keys = blocked.squeeze(tuple(range(1, mask.ndim))), _unattended(blocked)
@@ -107,7 +107,7 @@ def readings(mask: Argument, inputs: list[Argument], stems: Collection[str]) -> 
         return []
     inputs = [x for x in inputs if own and own in x.name] or inputs
     found = [
-        Reading(x, axes, polarity, _laid_on(padded, axes, x.value.ndim), foreign)
+        Reading(x, axes, polarity, _aligned_to_axes(padded, axes, x.value.ndim), foreign)
         for polarity in ([False, True] if known is None else [known])
         for padded in padded_places(mask.value, polarity)
         if is_declared(mask) or _looks_like_padding(padded)
@@ -118,7 +118,7 @@ def readings(mask: Argument, inputs: list[Argument], stems: Collection[str]) -> 
     # A mask that covers all but the channels of an image is not one of queries and keys.
     images = {x.input.leaf for x in found if 2 < len(x.axes) < x.padded.ndim}
     found = [x for x in found if len(x.axes) > 2 or x.input.leaf not in images]
-    return sorted(found, key=_unlikelihood)
+    return sorted(found, key=_candidate_rank)
 
 
 def length_readings(
@@ -128,7 +128,7 @@ def length_readings(
     own, counts = length_stem(lengths.name), lengths.value
     inputs = [x for x in inputs if own and own in x.name] or inputs
     found = [
-        Reading(x, axes, True, _laid_on(padded, axes, x.value.ndim), foreign)
+        Reading(x, axes, True, _aligned_to_axes(padded, axes, x.value.ndim), foreign)
         for x in inputs
         for foreign in [_is_foreign(x, own, stems)]
         for width in dict.fromkeys(x.value.shape)
@@ -136,7 +136,7 @@ def length_readings(
         for padded in [torch.arange(width, device=counts.device) >= counts[:, None]]
         for axes in _fitting_axes(padded.shape, x.value.shape)
     ]
-    return sorted(found, key=lambda x: (x.foreign, not x.is_tight, not x.is_leading))
+    return sorted(found, key=lambda x: (x.foreign, not x.has_full_sequence, not x.is_leading))
 
 
 def token_reading(tokens: Argument, pad_ids: Collection[int]) -> Reading | None:
@@ -155,7 +155,7 @@ def token_reading(tokens: Argument, pad_ids: Collection[int]) -> Reading | None:
             run = is_token.cummin(1).values
             frames_all = run.sum(1).eq(1).all()  # as a start or an end token does
             inside = (is_token & ~run)[:, : -1 if at_end else None].any()
-            signs = (token in pad_ids) + bool(run[:, 1:].sum() >= REPEATS) + (not inside)
+            signs = (token in pad_ids) + bool(run[:, 1:].sum() >= MIN_PAD_REPEATS) + (not inside)
             if signs > 1 and not frames_all and not run.all(1).any():
                 return Reading(tokens, (0, 1), True, run.flip(1) if at_end else run, False)
     return None
@@ -180,7 +180,8 @@ def label_readings(padded: Tensor, inputs: list[Argument]) -> list[Reading]:
     """The labels' padding on each input of the same length."""
     fitting = (x for x in inputs if x.value.shape[:2] == padded.shape)
     return [
-        Reading(x, (0, 1), True, _laid_on(padded, (0, 1), x.value.ndim), False) for x in fitting
+        Reading(x, (0, 1), True, _aligned_to_axes(padded, (0, 1), x.value.ndim), False)
+        for x in fitting
     ]
 
 
@@ -205,7 +206,7 @@ def _fitting_axes(mask: torch.Size, shape: torch.Size) -> Iterator[tuple[int, ..
             yield axes
 
 
-def _laid_on(padded: Tensor, axes: tuple[int, ...], ndim: int) -> Tensor:
+def _aligned_to_axes(padded: Tensor, axes: tuple[int, ...], ndim: int) -> Tensor:
     return padded[(..., *[None] * (ndim - padded.ndim))].movedim(tuple(range(len(axes))), axes)
 
 
@@ -224,7 +225,7 @@ def _looks_like_padding(padded: Tensor) -> bool:
     return True
 
 
-def _unlikelihood(reading: Reading) -> tuple[bool | int, ...]:
+def _candidate_rank(reading: Reading) -> tuple[bool | int, ...]:
     by_example = reading.padded.movedim(reading.axes[0], 0).flatten(1)
     empty, on_the_left = bool(by_example.all(1).any()), bool(by_example[:, 0].any())
     spare = min(1, reading.padded.ndim - len(reading.axes))

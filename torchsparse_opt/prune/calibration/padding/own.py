@@ -19,7 +19,7 @@ class Tracker(Protocol):
     def watch(self) -> None: ...
 
 
-class OwnPadding(TorchFunctionMode):
+class ModelPaddingMode(TorchFunctionMode):
     """Marks the padding that the model adds, even in a batch that has none.
 
     A recurrent layer is treated as one operation: step by step, its state would spread the marks.

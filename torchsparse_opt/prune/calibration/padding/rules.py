@@ -41,7 +41,7 @@ class Operation(NamedTuple):
         marks = self.marks(x)
         return torch.zeros(x.shape, dtype=torch.uint8, device=x.device) if marks is None else marks
 
-    def on_marks(self, /, **replaced: Any) -> Tensor:
+    def call_with(self, /, **replaced: Any) -> Tensor:
         """Call the operator again with some arguments replaced, usually by their marks."""
         arguments = self.arguments | replaced
         return self.operator.overloadpacket(arguments.pop(next(iter(arguments))), **arguments)
@@ -132,7 +132,7 @@ def _elementwise(op: Operation) -> Marks:
     return [_union(*map(op.marks, op.arguments.values()))] * len(op.results)
 
 
-def _added(op: Operation) -> Marks:
+def _add_rule(op: Operation) -> Marks:
     """Rule for `add`. A recurrence may carry its state as `mask * new + (1 - mask) * old`."""
     (a, in_a), (b, in_b) = ((x, op.marks(x)) for x in (op.first, op.arguments["other"]))
     if in_a is None or in_b is None or op.results[0].ndim != 2 or op.results[0] is a:
@@ -140,7 +140,7 @@ def _added(op: Operation) -> Marks:
     return [in_a & (in_b | (a != 0)) | in_b & (b != 0)]
 
 
-def _scaled(op: Operation) -> Marks:
+def _mul_rule(op: Operation) -> Marks:
     """Rule for `mul`. A broadcast factor adds no marks where it equals one."""
 
     def marks(x: Any) -> Tensor | None:
@@ -170,17 +170,17 @@ def _moved(op: Operation) -> Marks:
         replaced[name] = op.full_marks(x) if isinstance(x, Tensor) else [*map(op.full_marks, x)]
     if op.arguments.get("accumulate"):
         return _accumulated(op)
-    return [op.on_marks(**replaced)]
+    return [op.call_with(**replaced)]
 
 
-def _framed(op: Operation) -> Marks:
+def _constant_pad_rule(op: Operation) -> Marks:
     """Rule for constant `F.pad`: a border at the end of an axis counts as padding."""
     marks, widths = op.full_marks(op.first), op.arguments["pad"]
     before, after = ([width * (i % 2 == end) for i, width in enumerate(widths)] for end in (0, 1))
     return [F.pad(F.pad(marks, after, value=1), before)]
 
 
-def _joined(op: Operation) -> Marks:
+def _cat_rule(op: Operation) -> Marks:
     """Rule for `cat`: features that are appended to a padded row are padding too.
 
     A piece that was shifted into place holds a row's neighbour, and says nothing of the row.
@@ -200,7 +200,7 @@ def _accumulated(op: Operation) -> Marks:
     name = next(name for name in ("source", "src", "values") if name in op.arguments)
     own, added = op.full_marks(op.first), op.full_marks(op.arguments[name]).bool()
     padded, real = (
-        op.on_marks(**{"self": torch.zeros_like(own, dtype=torch.bool), name: part})
+        op.call_with(**{"self": torch.zeros_like(own, dtype=torch.bool), name: part})
         for part in (added, ~added)
     )
     return [own | (padded & ~real)]
@@ -218,19 +218,19 @@ def _embedded(op: Operation) -> Marks:
     return [op.full_marks(op.arguments["indices"])[..., None]]
 
 
-def _selected(op: Operation) -> Marks:
+def _where_rule(op: Operation) -> Marks:
     """Rule for `where`: marks are selected if both branches have full shape, else combined."""
     branches = {name: op.arguments[name] for name in ("self", "other")}
     if any(getattr(x, "shape", None) != op.results[0].shape for x in branches.values()):
         return _elementwise(op)
-    return [op.on_marks(**{name: op.full_marks(x) for name, x in branches.items()})]
+    return [op.call_with(**{name: op.full_marks(x) for name, x in branches.items()})]
 
 
 def _sorted(op: Operation) -> Marks:
     return [op.full_marks(op.first).gather(op.arguments.get("dim", -1), op.results[1])] * 2
 
 
-def _scanned(op: Operation) -> Marks:
+def _cumsum_rule(op: Operation) -> Marks:
     """Rule for `cumsum`. An integer one, such as a length, counts earlier positions: no marks."""
     return _by_row(op) if op.first.is_floating_point() else []
 
@@ -293,13 +293,13 @@ _BY_NAME: dict[str, Callable[[Operation], Marks]] = {
     **dict.fromkeys(("mm", "bmm", "mv", "addmm", "baddbmm", "addmv"), _product),
     **dict.fromkeys(("index_add", "scatter_add"), _accumulated),
     **dict.fromkeys(("sort", "topk"), _sorted),
-    "add": _added,
-    "cat": _joined,
-    "constant_pad_nd": _framed,
+    "add": _add_rule,
+    "cat": _cat_rule,
+    "constant_pad_nd": _constant_pad_rule,
     "convolution": _convolved,
-    "cumsum": _scanned,
+    "cumsum": _cumsum_rule,
     "embedding": _embedded,
     "index": _indexed,
-    "mul": _scaled,
-    "where": _selected,
+    "mul": _mul_rule,
+    "where": _where_rule,
 }

@@ -19,11 +19,11 @@ from torchsparse_opt.runtime.torch_internals import (
     tree_leaves,
 )
 
-from .own import OwnPadding
+from .own import ModelPaddingMode
 from .rules import Operation, adds_border, convolution_marks, operator_name, pools_one_end, rule_for
 
 
-class PaddedPlaces(NamedTuple):
+class PaddingMasks(NamedTuple):
     """Where a batch is padded, as booleans. Inputs are numbered as the leaves of its arguments."""
 
     inputs: dict[int, Tensor]  #: each broadcasts to its input
@@ -38,9 +38,9 @@ class Padding(TorchDispatchMode):
     Operators are watched only from the first mark on, so a pass without padding costs little.
     """
 
-    def __init__(self, places: PaddedPlaces | None = None) -> None:
+    def __init__(self, places: PaddingMasks | None = None) -> None:
         super().__init__()
-        self.places = places or PaddedPlaces({}, {}, [])
+        self.places = places or PaddingMasks({}, {}, [])
         self.paused = False
         self._marks: WeakKeyDictionary[Any, tuple[Tensor, int]] = WeakKeyDictionary()
         self._unframed = WeakIdKeyDictionary()
@@ -54,7 +54,7 @@ class Padding(TorchDispatchMode):
     @contextmanager
     def following(self, arguments: Any) -> Iterator[None]:
         """The context in which to call the model on these (args, kwargs)."""
-        with OwnPadding(self), ExitStack() as self._idle:
+        with ModelPaddingMode(self), ExitStack() as self._idle:
             leaves = tree_leaves(arguments)
             for index, padded in self.places.inputs.items():
                 self.mark(leaves[index], padded)

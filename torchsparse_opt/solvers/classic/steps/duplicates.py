@@ -7,10 +7,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsparse_opt.objectives import Point
-from torchsparse_opt.objectives.minimize.newton import DIRECT
+from torchsparse_opt.objectives.minimize.newton import MAX_CHOLESKY_SIZE
 from torchsparse_opt.solvers.problem import Problem
 
-TIE = 1e-6  # gradients this close, relative to the largest, may be those of duplicates
+TIE_TOL = 1e-6  # gradients this close, relative to the largest, may be those of duplicates
 
 
 def entering_duplicates(
@@ -28,7 +28,7 @@ def entering_duplicates(
         most
     )
     new = ~problem.support(point.x)[indices]
-    gap = TIE * (sizes[0] + problem.start.gradient.abs().max())
+    gap = TIE_TOL * (sizes[0] + problem.start.gradient.abs().max())
     runs = pad(~(sizes[:-1] - sizes[1:] <= gap), (1, 0)).cumsum(0)  # numbers the runs of ties
     members = torch.zeros_like(runs).index_add_(0, runs, torch.ones_like(runs))
     entering = torch.zeros_like(runs).index_add_(0, runs, new.long())
@@ -44,7 +44,7 @@ def entering_duplicates(
 def duplicates_among(problem: Problem, point: Point, indices: Tensor) -> Tensor:
     """The mask of the `indices` that duplicate an earlier one, judging by the Hessian."""
     found = torch.zeros_like(problem.free)
-    if len(indices) > DIRECT:
+    if len(indices) > MAX_CHOLESKY_SIZE:
         return found
     H = point.hessian(indices, indices)
     unit = H.diagonal().sqrt()

@@ -12,9 +12,9 @@ from torchsparse_opt.solvers.stopping import rounding
 
 from .curvature import metric
 
-HALVINGS = 60
+MAX_HALVINGS = 60
 # Armijo's constant: the share of the predicted decrease that a step must achieve.
-SUFFICIENT = 1e-2
+SUFFICIENT_DECREASE = 1e-2
 
 
 def gradient_step(problem: Problem, point: Point, support: Tensor, inverse_step: Tensor) -> Tensor:
@@ -43,13 +43,13 @@ def backtrack(
 
     That is `point` itself if the first move is lost in rounding, and None if no move works.
     """
-    for halving in range(HALVINGS):
+    for halving in range(MAX_HALVINGS):
         x = move(inverse_step)
         predicted = float((x - point.x).square() @ inverse_step) / 2
         if predicted <= rounding(problem, point.value):
-            return None if halving > HALVINGS // 4 else point
+            return None if halving > MAX_HALVINGS // 4 else point
         trial = problem.objective.at(x)
-        if -math.inf < trial.value <= point.value - SUFFICIENT * predicted:
+        if -math.inf < trial.value <= point.value - SUFFICIENT_DECREASE * predicted:
             return trial
         inverse_step = 2 * inverse_step
     return None

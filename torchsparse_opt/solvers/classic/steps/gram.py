@@ -5,20 +5,20 @@ from torch import Tensor
 
 from torchsparse_opt.linalg.cholesky import inverse_of
 from torchsparse_opt.objectives import Point
-from torchsparse_opt.objectives.minimize.newton import DIRECT
+from torchsparse_opt.objectives.minimize.newton import MAX_CHOLESKY_SIZE
 from torchsparse_opt.solvers.problem import Problem
 
 from .thresholding import refit
 
 Gram = tuple[Tensor, Tensor]  # indices, and the Hessian on them
-LEAST = 64  # coordinates below which a new block costs less than the bookkeeping
+MIN_REUSE_SIZE = 64  # coordinates below which a new block costs less than the bookkeeping
 
 
 def refit_reusing(
     problem: Problem, support: Tensor, x: Tensor, known: Gram | None
 ) -> tuple[Point, Gram | None]:
     """`refit`, and the block to pass as `known` next time. Only new rows are computed."""
-    worthwhile = LEAST <= problem.capacity < DIRECT
+    worthwhile = MIN_REUSE_SIZE <= problem.capacity < MAX_CHOLESKY_SIZE
     if not (worthwhile and problem.objective.quadratic and problem.region is None):
         return refit(problem, support, x), None
     old, block = known or (x.new_zeros(0, dtype=torch.long), x.new_zeros(0, 0))
