@@ -196,13 +196,14 @@ def _layer_weights(
 
 
 def _groups(layer: Layer, param: Tensor) -> int:
-    """The value of `Weight.groups`: a convolution's groups, 1 for a linear layer, otherwise 0."""
-    if own_parameters(layer.module).get(layer.weight_name) is not param or (
-        not is_lazy(param) and not param.numel()
-    ):
+    """The value of `Weight.groups`."""
+    is_empty = not is_lazy(param) and not param.numel()
+    if is_empty or own_parameters(layer.module).get(layer.weight_name) is not param:
         return 0
     if layer.kind in (Kind.CONVOLUTION, Kind.TRANSPOSED_CONVOLUTION):
         return layer.module.groups  # type: ignore[return-value]
+    if layer.weight_name == "in_proj_weight":  # queries, keys and values may have other inputs
+        return 3
     return int(layer.kind is Kind.LINEAR)
 
 

@@ -46,7 +46,8 @@ class Weight:
     is_output: bool = False  #: whether it is an output layer's, which a budget of neurons skips
     is_normed: bool = False  #: whether a batch norm may follow its layer
     bias: Tensor | None = None  #: its layer's bias, if that is trained
-    #: A convolution's groups, or 1 for a linear layer, if it uses the tensor directly; otherwise 0.
+    #: How many sets of its outputs have inputs of their own, as a convolution's groups do. 0 unless
+    #: a linear layer or a convolution uses the tensor directly.
     groups: int = 0
 
     def apply_mask(self, param: Tensor) -> None:

@@ -261,3 +261,28 @@ def test_a_step_that_only_gathers_does_not_wait_for_the_device():
     with as_on_an_accelerator():
         assert step_cost(optimizer).syncs == 0
     assert optimizer.state[model[0].weight]["gradients_seen"] > seen
+
+
+def test_float16_stays_finite_on_tiny_inputs():
+    model = nn.Linear(16, 16).half()
+    sgd = torch.optim.SGD(model.parameters(), 0.01)
+    optimizer = Constrained(sgd, 64, total_steps=20, curvature=True)
+    for _ in range(20):
+        optimizer.zero_grad()
+        (model(1e-3 * twins(32, 16).half()) - torch.randn(32, 16)).square().mean().backward()
+        optimizer.step()
+    assert model.weight.count_nonzero() == 64 and model.bias.abs().max() < 1
+
+
+def test_queries_and_keys_of_cross_attention_have_means_of_their_own():
+    model = nn.MultiheadAttention(16, 2)
+    inputs = torch.randn(8, 64, 16) * 0.3 + 1, *[torch.randn(8, 64, 16) * 0.3 - 1] * 2
+    before = F.linear(inputs[2], model.in_proj_weight, model.in_proj_bias)[..., 32:].mean((0, 1))
+    still = torch.optim.SGD(model.parameters(), 0.0)
+    optimizer = Constrained(still, tso.NM(2, 4), schedule=Ramp(9, 9), model=model, curvature=True)
+    for _ in range(9):
+        optimizer.zero_grad()
+        (model(*inputs)[0] * torch.randn(8, 64, 16)).sum().backward()
+        optimizer.step()
+    after = F.linear(inputs[2], model.in_proj_weight, model.in_proj_bias)[..., 32:].mean((0, 1))
+    assert (after - before).norm() < 0.1 * before.norm()

@@ -27,6 +27,7 @@ EMA_DECAY = 0.85  # of the running means, per gradient seen
 DAMPING = 0.05  # as a fraction of the mean curvature of the inputs, or of the outputs
 # Before a norm layer the bias's gradient is rounding noise, so the estimated mean must go to zero.
 BIAS_DAMPING = 1e-3
+MAX_BIAS_SQUARE = 1e4  # beside tiny inputs, both sums are scaled down to this, which float16 holds
 HOST_CHUNK, DEVICE_CHUNK = 1 << 18, 1 << 23  # entries processed at a time
 
 
@@ -81,24 +82,23 @@ class Factors:
         gradient, bias = self.matrix(whole(self.param.grad)), self.weight.bias
         norms = torch.linalg.vector_norm(gradient, dim=2, keepdim=True, dtype=self.dtype)
         squares = norms.square_().div_(inputs).nan_to_num_(0, 0)
-        state["output_norms"].copy_(
-            self._read("output_norms").square().lerp_(squares, share).sqrt_()
-        )
+        mean_squares = self._read("output_norms").square().lerp_(squares, share)
+        state["output_norms"].copy_(mean_squares.sqrt_())
         # Normalise the rows, so that the few outputs with the largest errors do not dominate.
         scales, ones = squares.rsqrt().nan_to_num_(0, 0), None
         if bias is not None and bias.grad is not None:
             ones = (whole(bias.grad).reshape(scales.shape) * scales).nan_to_num_(0, 0, 0)
             sums = torch.cat([(ones * scales).mT @ gradient.to(self.dtype), ones.mT @ ones], 2)
-            state["input_sums"].lerp_(
-                sums.div_(outputs).nan_to_num_(0, 0, 0).to(self.param.dtype), share
-            )
-        (count, width), mean, kept = self._blocks, self.mean(), state["input_gram"]
+            sums.nan_to_num_(0, 0, 0)
+            sums /= (sums[..., -1:] / MAX_BIAS_SQUARE).clamp_(min=outputs)
+            self._average("input_sums", sums, share)
+        (count, width), mean = self._blocks, self.mean()
         gram = mean.new_zeros(len(mean) * count, width, width)
         for some in self.chunks():
             rows = (gradient[:, some] * scales[:, some]).nan_to_num_(0, 0, 0)
             rows = rows if ones is None else rows.addcmul_(ones[:, some], mean, value=-1)
             add_upper_gram(gram, self.split(rows))
-        local(kept).lerp_(own_part(gram.div_(outputs).to(kept.dtype).flatten(0, 1), kept), share)
+        self._average("input_gram", gram.div_(outputs).flatten(0, 1), share)
 
     def hessian(self) -> Tensor:
         """The damped blocks of C: (groups · blocks, width, width)."""
@@ -157,6 +157,11 @@ class Factors:
     def _upper(self) -> Tensor:
         width = self._blocks[1]
         return whole(self.state["input_gram"]).view(-1, width, width)
+
+    def _average(self, key: str, value: Tensor, share: float) -> None:
+        """Move a running mean towards a value, which must stay finite in the weight's dtype."""
+        mean = self.state[key]
+        local(mean).lerp_(own_part(value.to(mean.dtype).nan_to_num_(), mean), share)
 
     def _read(self, key: str) -> Tensor:
         return self.state[key].to(self.dtype)
