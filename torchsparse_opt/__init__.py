@@ -3,7 +3,7 @@
 from importlib import import_module
 from types import ModuleType
 
-from . import datasets, diagnostics, moved, optim, prune
+from . import _saved, datasets, diagnostics, optim, prune
 from .constraints import NM, Constraint, Groups, PerGroup, Supports, TopK, Tree
 from .designs import Operator, Streamed
 from .objectives import (
@@ -54,7 +54,7 @@ from .solvers import (
     solve,
 )
 
-moved.install()
+_saved.install()
 
 __version__ = "0.2.0"
 

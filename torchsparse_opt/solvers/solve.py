@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -19,6 +18,7 @@ from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.runtime.interrupts import result_on_interrupt
 from torchsparse_opt.runtime.modes import plain_mode, seeded_generator
 from torchsparse_opt.runtime.ranks import Group, digest
+from torchsparse_opt.runtime.warn import warn
 
 from .base import Solver
 from .caveats import can_diverge, divergence, excess_over_rank
@@ -94,7 +94,7 @@ def solve(
             run.finish(max_iter, callback=callback, progress=progress)
             message = convergence_message(run)
     if message:
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     return run.result()
 
 

@@ -1,6 +1,5 @@
 """Iterative hard thresholding as a drop-in for SGD."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ from torchsparse_opt.optim.budget import Budget, Scope, emptied
 from torchsparse_opt.optim.shards import count_nonzero, is_sharded, local, summed
 from torchsparse_opt.optim.wrapper import check_params
 from torchsparse_opt.runtime.torch_internals import foreach_norm
+from torchsparse_opt.runtime.warn import warn
 
 from .masks.floors import floors
 from .optimizer import Constrained
@@ -66,7 +66,7 @@ class IHT(Constrained):
             SGD.step.__wrapped__(self.optimizer)  # type: ignore[attr-defined]
         else:
             message = "IHT skipped an update whose gradient is NaN or infinite; lower lr"
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
+            warn(message, RuntimeWarning)
         return loss
 
     def _update_masks(
