@@ -74,12 +74,12 @@ def test_a_pinball_loss_reaches_the_linear_program(as_function):
     assert tso.solve(objective, 8).loss == pytest.approx(least, rel=1e-5)
 
 
-@pytest.mark.parametrize("kinked", [False, True])
-def test_a_function_of_many_parameters_in_different_units(kinked):
+@pytest.mark.parametrize("nonsmooth", [False, True])
+def test_a_function_of_many_parameters_in_different_units(nonsmooth):
     Z = normal(200, 600)
     y = Z[:, :5].sum(1) + 0.3 * normal(200, seed=1)
     X = Z * 10 ** normal(600, seed=2).clamp(-2, 2)
-    function = tso.Function(lambda w: (X @ w - y).abs().pow(2 - kinked).mean(), X[0])
+    function = tso.Function(lambda w: (X @ w - y).abs().pow(2 - nonsmooth).mean(), X[0])
     assert tso.solve(function, 5, tso.Auto(0.2)).support.tolist() == [0, 1, 2, 3, 4]
 
 

@@ -113,20 +113,6 @@ class PerGroup(Counted):
         """Whether the slices along the first dimension have a budget each, and no common one."""
         return self.shared is None and self._grouping(tuple(shape), HOST).dim == 0
 
-    def of_one_row(self, shape: Shape) -> Constraint:
-        """The equivalent constraint on the only row (of `shape`) of a matrix grouped by rows."""
-        if self.dim != 0 or (isinstance(self.k, Tensor) and len(self.k) != 1):
-            return self
-        self.check((1, *shape))
-        arrays = {"keep": self.keep, "lower": self.lower, "upper": self.upper}
-        options: dict[str, Any] = {
-            name: x[0] if isinstance(x, Tensor) and x.ndim > len(shape) else x
-            for name, x in arrays.items()
-        }
-        k = self.count((1, *shape)) or 0
-        k = k if self.shared is None else min(k, self.shared)
-        return TopK(k, radius=self.radius, **options)
-
     def loosened(self, shape: Shape, factor: float) -> Self | None:
         if self.shared is None:
             return None
@@ -219,3 +205,27 @@ def _as_counts(k: Any, labels: Any) -> Tensor:
         k = [k[name] for name in names]
     counts = k.tolist() if hasattr(k, "tolist") else k
     return torch.tensor([as_count(n, "each count in k") for n in counts], device=HOST).long()
+
+
+def for_one_output(constraint: Constraint, shape: Shape) -> Constraint:
+    """The constraint for a model with one output, where a budget for each row is a plain count."""
+    if type(constraint) is not PerGroup or constraint.dim != 0:
+        return constraint
+    if isinstance(constraint.k, Tensor) and len(constraint.k) != 1:
+        return constraint
+    constraint.check((1, *shape))
+    arrays = {"keep": constraint.keep, "lower": constraint.lower, "upper": constraint.upper}
+    options: dict[str, Any] = {
+        name: x[0] if isinstance(x, Tensor) and x.ndim > len(shape) else x
+        for name, x in arrays.items()
+    }
+    k = constraint.count((1, *shape)) or 0
+    k = k if constraint.shared is None else min(k, constraint.shared)
+    return TopK(k, radius=constraint.radius, **options)
+
+
+def row_budgets(constraint: Constraint, shape: Shape) -> Tensor | None:
+    """Each row's budget, if the constraint on a matrix ties its rows together in no way."""
+    if type(constraint) is not PerGroup or len(shape) != 2 or constraint.radius is not None:
+        return None
+    return constraint.counts(shape).clamp(max=shape[1]) if constraint.by_rows(shape) else None

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import sys
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -14,12 +12,6 @@ from torchsparse_opt.runtime.evaluations import check_time
 from torchsparse_opt.runtime.memory import check_fits
 from torchsparse_opt.runtime.modes import wide_dtype
 from torchsparse_opt.runtime.ranks import Ranks
-
-if TYPE_CHECKING:
-    from torchsparse_opt.objectives.glm.prediction import Link
-
-    from .batch import Batch
-    from .minimize.region import Region
 
 HVP_BATCH_ENTRIES = 2**24  # entries in a batch of Hessian-vector products
 
@@ -31,34 +23,23 @@ class Objective(ABC):
     `encode` and `decode` translate from and to the caller's units.
     """
 
-    shape: torch.Size  # of the coefficients
-    size: int  # of x
-    dtype: torch.dtype  # of results
+    shape: torch.Size  #: of the coefficients
+    size: int  #: of x
+    dtype: torch.dtype  #: of results
     device: torch.device
-    scale: Tensor | None = None  # (shape.numel(),), or None for the caller's units
-    quadratic: bool = False  # the Hessian is the same everywhere
-    floor: float | None = None  # a lower bound on the loss, if one is known
-    rows: int | None = None  # observations, if the loss is a sum over some
-    link: Link | None = None  # from coefficients to predictions
-    ranks: Ranks = Ranks()  # the processes that evaluate this loss together
+    scale: Tensor | None = None  #: (shape.numel(),), or None for the caller's units
+    quadratic: bool = False  #: the Hessian is the same everywhere
+    floor: float | None = None  #: a lower bound on the loss, if one is known
+    rows: int | None = None  #: observations, if the loss is a sum over some
+    ranks: Ranks = Ranks()  #: the processes that evaluate this loss together
 
     @abstractmethod
     def at(self, x: Tensor) -> Point:
         """The loss and its derivatives at x, each computed when first asked for."""
 
-    def gradients(self, x: Tensor) -> Tensor:
-        """The gradient at each row of x (batch, size), which may cost little more than one."""
-        return torch.stack([self.at(row).gradient for row in x])
-
     def restrict(self, indices: Tensor) -> Objective:
         """The loss as a function of x[indices], with all other coordinates at zero."""
         return Restricted(self, indices)
-
-    def extended(self, part: Point, indices: Tensor) -> Point:
-        """A point of `restrict(indices)` as a point of this objective, reusing computed values."""
-        if isinstance(part, RestrictedPoint) and part.objective.whole is self:
-            return part.whole
-        return self.at(part.x.new_zeros(self.size).index_copy_(0, indices, part.x))
 
     @property
     def convex(self) -> bool:
@@ -66,31 +47,17 @@ class Objective(ABC):
         return self.quadratic
 
     @property
-    def gram_hessian(self) -> bool:
-        """Whether the Hessian is applied as Xᵀ(W(Xv)), which is more accurate than its entries."""
-        return False
-
-    @property
     def eps(self) -> float:
         """The relative rounding error of a value."""
         return torch.finfo(wide_dtype(self.device)).eps
 
     @property
-    def heavy_tails(self) -> bool:
-        """Whether a few rows set a typical column's curvature, so that Newton steps fall short."""
-        return False
-
-    @property
     def cost(self) -> int:
-        """The estimated FLOPs of a gradient, which set how much search is affordable."""
+        """About the multiplications in a gradient."""
         return 1000 * self.size
 
-    @property
-    def direct(self) -> int:
-        """The support size beyond which Hessian blocks are too expensive to form and factor."""
-        return sys.maxsize
-
     def zeros(self) -> Tensor:
+        """The search coordinates of the model without coefficients."""
         return torch.zeros(self.size, dtype=wide_dtype(self.device), device=self.device)
 
     def encode(self, coef: Tensor, intercept: Tensor | None = None) -> Tensor:
@@ -106,32 +73,6 @@ class Objective(ABC):
     def total(self, partial: Tensor) -> Tensor:
         """The sum of a tensor over the processes that evaluate this loss together."""
         return self.ranks.total(partial)
-
-    def height(self, value: float, first: float) -> float:
-        """The loss scale for relative tolerances, in a descent from the loss `first` to `value`.
-
-        It is the loss above its floor; without one, the lesser of its magnitude and its decrease.
-        """
-        if self.floor is None:
-            return max(min(abs(value), abs(first - value)), self.eps * abs(first))
-        return max(value - self.floor, self.eps * (first - self.floor))
-
-    def rounding(self, value: float) -> float:
-        """The change in a loss that rounding alone can make."""
-        return 8 * self.eps * abs(value)
-
-    def noise(self, value: float, first: float) -> float:
-        """The change in a loss that counts as noise: `rounding`, or more for ill-conditioning."""
-        conditioning = min(self.eps**0.7, 1e-10) * self.height(value, first)
-        return max(self.rounding(value), conditioning)
-
-    def vanishes(self, value: float) -> bool:
-        """Whether a loss this low shows that it tends to its infimum without a minimiser."""
-        return False
-
-    def caveat(self, point: Point, capacity: int) -> str | None:
-        """A warning of why a fit of up to `capacity` coefficients is ill-determined, or None."""
-        return None
 
 
 class Point(ABC):
@@ -189,18 +130,13 @@ class Point(ABC):
         return torch.cat(blocks)
 
     @cached_property
-    def sketch(self) -> Tensor | None:
-        """An estimate of the whole Hessian, if that is far cheaper than a large block of it."""
-        return None
-
-    def batch(self, indices: Tensor, region: Region | None) -> Batch | None:
-        """A `Batch` that refits many supports among `indices` at once; None if unsupported."""
-        return None
-
-    @cached_property
     def smoothed(self) -> Point | None:
         """This point with a Hessian valid across nonsmooth points; None if none is known."""
         return self if self.objective.quadratic else None
+
+    def extended(self, whole: Objective, indices: Tensor) -> Point:
+        """This point of `whole.restrict(indices)` as one of `whole`, reusing what is computed."""
+        return whole.at(self.x.new_zeros(whole.size).index_copy_(0, indices, self.x))
 
     def _hvp(self, v: Tensor) -> Tensor:
         """Hessian-vector products by forward differences of the gradient, as a fallback."""
@@ -210,51 +146,41 @@ class Point(ABC):
         return (torch.stack(moved) - self.gradient) / steps[:, None]
 
 
-class Modified(Objective):
-    """The objective `plain` with a cheap convex term added."""
+class Derived(Objective):
+    """An objective that is computed through `inner`, and has its convexity, precision and cost."""
 
-    plain: Objective
-
-    @property
-    def eps(self) -> float:
-        return self.plain.eps
+    def __init__(self, inner: Objective, size: int) -> None:
+        self.inner = inner
+        inherit(self, inner, size)
 
     @property
     def convex(self) -> bool:
-        return self.plain.convex
-
-    @property
-    def cost(self) -> int:
-        return self.plain.cost
-
-    @property
-    def direct(self) -> int:
-        return self.plain.direct
-
-
-class Restricted(Objective):
-    """Any objective on a few coordinates, evaluated by padding them with zeros."""
-
-    def __init__(self, whole: Objective, indices: Tensor) -> None:
-        self.whole, self.indices = whole, indices
-        inherit(self, whole, len(indices))
+        return self.inner.convex
 
     @property
     def eps(self) -> float:
-        return self.whole.eps
+        return self.inner.eps
 
     @property
     def cost(self) -> int:
-        return self.whole.cost
+        return self.inner.cost
+
+
+class Restricted(Derived):
+    """Any objective on a few coordinates, evaluated by padding them with zeros."""
+
+    def __init__(self, inner: Objective, indices: Tensor) -> None:
+        super().__init__(inner, len(indices))
+        self.indices = indices
 
     def at(self, x: Tensor) -> Point:
         return RestrictedPoint(self, x)
 
     def restrict(self, indices: Tensor) -> Objective:
-        return Restricted(self.whole, self.indices[indices])
+        return Restricted(self.inner, self.indices[indices])
 
     def pad(self, v: Tensor) -> Tensor:
-        return v.new_zeros(*v.shape[:-1], self.whole.size).index_copy_(-1, self.indices, v)
+        return v.new_zeros(*v.shape[:-1], self.inner.size).index_copy_(-1, self.indices, v)
 
 
 class RestrictedPoint(Point):
@@ -262,7 +188,7 @@ class RestrictedPoint(Point):
 
     def __init__(self, objective: Restricted, x: Tensor) -> None:
         super().__init__(objective, x)
-        self.whole = objective.whole.at(objective.pad(x))
+        self.whole = objective.inner.at(objective.pad(x))
 
     @cached_property
     def value(self) -> float:
@@ -276,6 +202,9 @@ class RestrictedPoint(Point):
     def diagonal(self) -> Tensor | None:
         diagonal = self.whole.diagonal
         return None if diagonal is None else diagonal[self.objective.indices]
+
+    def extended(self, whole: Objective, indices: Tensor) -> Point:
+        return self.whole if whole is self.objective.inner else super().extended(whole, indices)
 
     def _hvp(self, v: Tensor) -> Tensor:
         return self.whole.hvp(self.objective.pad(v))[:, self.objective.indices]

@@ -15,10 +15,7 @@ from torchsparse_opt.runtime.inputs import as_finite, as_tensor, check_all, floa
 from torchsparse_opt.runtime.modes import plain_mode, supported_dtype, wide_dtype
 from torchsparse_opt.runtime.named import in_feature_order
 
-from .ball import BallBatch
 from .base import Objective, Point, inherit, pick
-from .batch import QuadraticBatch
-from .minimize.region import Region
 
 MAX_PSD_CHECK_SIZE = 1024  # the largest H that is factored to check that it is semi-definite
 MAX_EXPLICIT_SIZE = 2048  # with several outputs, the largest restriction that forms its Hessian
@@ -102,12 +99,6 @@ class QuadraticPoint(Point):
 
     def hessian(self, rows: Tensor | None = None, cols: Tensor | None = None) -> Tensor:
         return self.objective.block(rows, cols)
-
-    def batch(self, indices: Tensor, region: Region | None) -> QuadraticBatch:
-        H = self.hessian(indices, indices)
-        if region is not None and region.radius is not None:
-            return BallBatch(self, indices, region, H)
-        return QuadraticBatch(self, indices, region, H, fixed=0)
 
 
 def _check(H: Tensor, b: Tensor) -> None:

@@ -18,7 +18,7 @@ from torchsparse_opt.solvers.problem import names_of
 from torchsparse_opt.solvers.registry import as_solver
 
 from .criteria import as_criterion, data_loss, weights_warning
-from .dispersion import variance_floor
+from .dispersion import dispersion_of
 from .fitter import Fitter
 from .observations import as_observations
 from .packed import PackedResult, stack
@@ -118,7 +118,7 @@ def _residual_rule(objective: Objective, noise: float | None) -> Callable[[Packe
             f"{type(objective).__name__} does not have: leave it out, and the criterion chooses"
         )
     with plain_mode(objective.device):
-        variance = max(as_number(noise, "noise") ** 2, variance_floor(objective))
+        variance = max(as_number(noise, "noise") ** 2, dispersion_of(objective).floor())
     return lambda model: 2 * data_loss(objective, model) <= objective.response.outputs * variance
 
 

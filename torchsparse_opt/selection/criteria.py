@@ -14,13 +14,7 @@ from torchsparse_opt.objectives.glm.families import Categorical, Gaussian
 from torchsparse_opt.solvers import Result
 
 from .chance import beats_chance
-from .dispersion import (
-    dispersion_estimator,
-    has_free_scale,
-    log_variances,
-    profile_weight,
-    variance_floor,
-)
+from .dispersion import Dispersion, dispersion_of, log_variances
 from .observations import Observations
 from .packed import PackedResult
 from .result import lowest
@@ -108,7 +102,8 @@ class Information:
         self.glm = glm = objective if isinstance(objective, GLM) else None
         self.family = None if glm is None else glm.family
         self.outputs = 1 if glm is None else glm.response.outputs
-        self.profiled = glm is not None and has_free_scale(glm)
+        self.dispersion = None if glm is None else dispersion_of(glm)
+        self.profiled = self.dispersion is not None and self.dispersion.free
         self.kept = constraint.kept(shape, device)
         partition = constraint.partition(shape, device)
         grouped = partition is not None and partition.groups is not None
@@ -123,12 +118,12 @@ class Information:
     def __call__(self, models: Sequence[PackedResult]) -> list[float]:
         floor = self.objective.floor or 0.0
         excesses = [2 * (data_loss(self.objective, model) - floor) for model in models]
-        if self.glm is not None and (estimate := dispersion_estimator(self.glm, self.n)):
-            return self._dispersed_scores(self.glm, estimate, models, excesses)
+        if self.dispersion is not None and self.dispersion.estimated:
+            return self._dispersed_scores(self.dispersion, models, excesses)
         if self.glm is not None and self.outputs > 1 and isinstance(self.family, Gaussian):
             return self._scores(models, (self.n * log_variances(self.glm, models)).tolist())
-        if self.glm is not None and self.profiled:
-            return self._profiled_scores(self.glm, models, excesses)
+        if self.dispersion is not None and self.profiled:
+            return self._profiled_scores(self.dispersion, models, excesses)
         return self._scores(models, [self.n * excess for excess in excesses])
 
     def overlooks(self, chosen: PackedResult, larger: PackedResult) -> bool:
@@ -136,14 +131,15 @@ class Information:
 
         Outputs may be correlated, so together they count as one.
         """
-        if (glm := self.glm) is None:
+        if (dispersion := self.dispersion) is None:
             return False
+        glm = dispersion.objective
         before, after = (2 * (data_loss(glm, m) - (glm.floor or 0.0)) for m in (chosen, larger))
         gain = max(0.0, before - after) / self.outputs
-        if estimate := dispersion_estimator(glm, self.n):
-            gain = math.log1p(gain / estimate(larger))
+        if dispersion.estimated:
+            gain = math.log1p(gain / dispersion.estimate(larger, self.n))
         elif self.profiled:
-            gain = math.log1p(gain / max(after / self.outputs, variance_floor(glm)))
+            gain = math.log1p(gain / max(after / self.outputs, dispersion.floor()))
         new = larger.support[~torch.isin(larger.support, chosen.support)]
         used, added = (len((part % glm.shape[-1]).unique()) for part in (chosen.support, new))
         rows = self.n - glm.intercept - used
@@ -164,7 +160,7 @@ class Information:
     def expected_saving(self, model: PackedResult, larger: PackedResult) -> float:
         """The share of the model's loss on new rows that `larger` saves, by Akaike's estimate."""
         before, after = self.deviance(model), self.deviance(larger)
-        if self.glm is not None and before <= self.n * self.outputs * variance_floor(self.glm):
+        if self.dispersion and before <= self.n * self.outputs * self.dispersion.floor():
             return 0.0
         added = self._free(larger) - self._free(model)
         unit = before / (self.n * self.outputs) if self.profiled else 1.0
@@ -176,20 +172,19 @@ class Information:
 
     def _profiled_scores(
         self,
-        objective: GLM,
+        dispersion: Dispersion[Any],
         models: Sequence[PackedResult],
         excesses: Sequence[float],
         weight: float = 1.0,
     ) -> list[float]:
         """Scores with each model's dispersion profiled out, as for normal errors."""
-        least = variance_floor(objective)
+        least = dispersion.floor()
         logs = [math.log(max(excess / self.outputs, least)) for excess in excesses]
         return self._scores(models, [weight * self.n * self.outputs * log for log in logs])
 
     def _dispersed_scores(
         self,
-        objective: GLM,
-        estimate: Callable[[PackedResult], float],
+        dispersion: Dispersion[Any],
         models: Sequence[PackedResult],
         excesses: Sequence[float],
     ) -> list[float]:
@@ -198,12 +193,12 @@ class Information:
         The first choice is by the profiled scores, which need no estimate.
         """
         places, tried = range(len(models)), set[int]()
-        weight = profile_weight(objective)
-        place = lowest(places, self._profiled_scores(objective, models, excesses, weight))
+        weight = dispersion.profile_weight
+        place = lowest(places, self._profiled_scores(dispersion, models, excesses, weight))
         while (place := place or 0) not in tried:
             tried.add(place)
-            dispersion = estimate(models[place])
-            scores = self._scores(models, [self.n * excess / dispersion for excess in excesses])
+            phi = dispersion.estimate(models[place], self.n)
+            scores = self._scores(models, [self.n * excess / phi for excess in excesses])
             place = lowest(places, scores)
         return scores
 

@@ -1,15 +1,16 @@
 """Estimating the dispersion, or noise scale, where a loss does not fix it."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from functools import cached_property, singledispatch
 from statistics import NormalDist
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchsparse_opt.linalg.spectrum import pinv
-from torchsparse_opt.objectives import GLM
+from torchsparse_opt.objectives import GLM, Family
 from torchsparse_opt.objectives.glm.families import (
     Bernoulli,
     GammaFamily,
@@ -29,48 +30,179 @@ MAX_LEVERAGE = 0.9
 OVERDISPERSION_Z = 3.0  # standard errors by which counts must be overdispersed to be treated so
 
 
-def has_free_scale(objective: GLM) -> bool:
-    """Whether the loss leaves the variance of y open, so that it must be estimated."""
-    if isinstance(objective.family, Bernoulli | PoissonFamily):
-        return not is_integer_valued(objective, objective.response.y)
-    return isinstance(
-        objective.family, Gaussian | GammaFamily | TweedieFamily | HuberFamily | QuantileFamily
-    )
+F = TypeVar("F", bound=Family)
 
 
-def dispersion_estimator(objective: GLM, n: float) -> Callable[[PackedResult], float] | None:
-    """A function from a model to its dispersion φ; None if φ is 1, or is profiled out."""
-    family = objective.family
-    if isinstance(family, HuberFamily):
-        return partial(huber_dispersion, objective)
-    if isinstance(family, QuantileFamily):
-        return partial(quantile_dispersion, objective)
-    proportions = isinstance(family, Bernoulli) and has_free_scale(objective)
-    if proportions or isinstance(family, PoissonFamily | TweedieFamily):
-        return partial(quasi_dispersion, objective, n)
-    return None
+class Dispersion(Generic[F]):
+    """The dispersion φ of a family's model. This base class is for a loss that fixes it at 1.
+
+    Attributes:
+        free: whether the loss leaves the variance of y open.
+        estimated: whether `estimate` gives φ. If not, a free one is profiled out.
+        profile_weight: makes n·log(loss) a deviance for normal errors; 0 where outliers swamp it.
+    """
+
+    free = estimated = False
+    profile_weight = 1.0
+
+    def __init__(self, family: F, objective: GLM) -> None:
+        self.family, self.objective = family, objective
+
+    def estimate(self, model: PackedResult, n: float) -> float:
+        """φ from a model's residuals, on n observations."""
+        return 1.0
+
+    def floor(self) -> float:
+        """The variance below which a fit is exact, so that the smallest exact model wins."""
+        objective = self.objective
+        square = _mean(objective, objective.response.y.square())
+        return max(100 * objective.eps * (self._empty_loss + objective.eps * square), math.ulp(0.0))
+
+    @cached_property
+    def _empty_loss(self) -> float:
+        return abs(self.objective.at(self.objective.zeros()).value)
 
 
-def profile_weight(objective: GLM) -> float:
-    """The factor that makes n·log(loss) a deviance for normal errors; 0 where outliers swamp it."""
-    if not isinstance(objective.family, QuantileFamily):
-        return float(not isinstance(objective.family, HuberFamily))
-    level, normal = objective.family.quantile, NormalDist()
-    return 2 * normal.pdf(normal.inv_cdf(level)) ** 2 / (level * (1 - level))
+@singledispatch
+def _for_family(family: Family, objective: GLM) -> Dispersion[Any]:
+    return Dispersion(family, objective)
 
 
-def variance_floor(objective: GLM) -> float:
-    """The variance below which a fit is exact, so that the smallest exact model wins."""
-    response, eps = objective.response, objective.eps
-    null = abs(objective.at(objective.zeros()).value)
-    if isinstance(objective.family, GammaFamily | PoissonFamily | Bernoulli):
-        return 100 * eps * (1 + null)
-    if isinstance(objective.family, TweedieFamily):
-        return max(100 * eps * null, math.ulp(0.0))
-    if isinstance(objective.family, QuantileFamily):
-        return max(eps**0.5 * null, 100 * eps * _mean(objective, response.y.abs()), math.ulp(0.0))
-    square = _mean(objective, response.y.square())
-    return max(100 * eps * (null + eps * square), math.ulp(0.0))
+def dispersion_of(objective: GLM) -> Dispersion[Any]:
+    """The dispersion of the class that is registered for the objective's family."""
+    return _for_family(objective.family, objective)
+
+
+@_for_family.register(Gaussian)
+class _Normal(Dispersion[Gaussian]):
+    free = True
+
+
+@_for_family.register(GammaFamily)
+class _Gamma(Dispersion[GammaFamily]):
+    free = True
+
+    def floor(self) -> float:
+        return 100 * self.objective.eps * (1 + self._empty_loss)
+
+
+@_for_family.register(HuberFamily)
+class _Huber(Dispersion[HuberFamily]):
+    free = estimated = True
+    profile_weight = 0.0
+
+    def estimate(self, model: PackedResult, n: float) -> float:
+        """E(ψ²)/E(ψ′), which is to the Huber loss what the variance is to least squares.
+
+        E(ψ′) is the share of residuals within delta. That is too noisy to count if delta is small,
+        so it is taken from a normal distribution with the residuals' robust variance.
+        """
+        objective = self.objective
+        delta, response, least = self.family.delta, objective.response, self.floor()
+        (eta,) = predictors(objective, [model])
+        squares = (eta[0] - response.y).square_().masked_fill_(response.weights == 0, 0)
+        within = math.erf(delta / math.sqrt(2 * max(_robust_variance(objective, squares), least)))
+        return max(_mean(objective, squares.clamp(max=delta**2)) / within, least)
+
+
+@_for_family.register(QuantileFamily)
+class _Quantile(Dispersion[QuantileFamily]):
+    free = estimated = True
+
+    def __init__(self, family: QuantileFamily, objective: GLM) -> None:
+        super().__init__(family, objective)
+        level, normal = family.quantile, NormalDist()
+        self.profile_weight = 2 * normal.pdf(normal.inv_cdf(level)) ** 2 / (level * (1 - level))
+
+    def floor(self) -> float:
+        eps, size = self.objective.eps, _mean(self.objective, self.objective.response.y.abs())
+        return max(eps**0.5 * self._empty_loss, 100 * eps * size, math.ulp(0.0))
+
+    def estimate(self, model: PackedResult, n: float) -> float:
+        """τ(1 − τ) over the residuals' density at their quantile (Koenker and Machado, 1999).
+
+        The density is a difference quotient of quantiles, with Hall and Sheather's (1988)
+        bandwidth, widened by the residuals that the fit has made zero.
+        """
+        objective = self.objective
+        level, response, normal = self.family.quantile, objective.response, NormalDist()
+        z, rows = normal.inv_cdf(level), objective.rows or 1
+        width = (1.96**2 * 1.5 * normal.pdf(z) ** 2 / (2 * z**2 + 1) / rows) ** (1 / 3)
+        width = min(width, 0.9 * level, 0.9 * (1 - level))
+        zeros = min(0.5, (len(model.support) / response.outputs + objective.intercept) / rows)
+        (eta,) = predictors(objective, [model])
+        residuals = (response.y - eta[0]).masked_fill_(response.weights == 0, 0)
+        low = objective.quantiles(residuals, (level - width) * (1 - zeros))
+        high = objective.quantiles(residuals, (level + width) * (1 - zeros) + zeros)
+        spacing, least = float((high - low).mean()), self.floor()
+        if spacing <= least:  # tied responses have no density: use the scale that the loss implies
+            return max(_mean(objective, objective.family.loss(eta[0], response.y)), least)
+        return level * (1 - level) * spacing / (2 * width)
+
+
+@_for_family.register(PoissonFamily)
+class _Quasi(Dispersion[Family]):
+    """Counts, whose dispersion is 1 unless they are fractional or overdispersed."""
+
+    estimated = True
+    discrete = True  # whole responses are counts
+
+    def __init__(self, family: Family, objective: GLM) -> None:
+        super().__init__(family, objective)
+        self.free = not (self.discrete and is_integer_valued(objective, objective.response.y))
+
+    def floor(self) -> float:
+        return 100 * self.objective.eps * (1 + self._empty_loss)
+
+    def estimate(self, model: PackedResult, n: float) -> float:
+        """The quasi-likelihood dispersion: a null feature's score variance over its nominal one.
+
+        For counts that is Σr²/Σμ, which unlike Pearson's statistic stays right when the variance
+        grows faster than the mean. A fit bends towards rows of high leverage, so r is the residual
+        that the row would have if it were left out (MacKinnon and White, 1985). Counts, and
+        proportions of known trials, get 1 unless the estimate is significantly greater.
+        """
+        objective = self.objective
+        family, y, shares = objective.family, objective.response.y, objective.response.weights
+        weights, (eta,) = objective.weights, predictors(objective, [model])
+        eta = eta[0].masked_fill(shares == 0, 0)
+        mass = None if weights is None else float(objective.total(weights.sum()))
+        counted = weights is not None and n == mass and is_integer_valued(objective, weights)
+        whole = not (self.discrete and self.free)
+        # A weight that counts is a row's repeats, or the trials whose mean is a fractional y.
+        trials = weights.clamp(min=1) if counted and weights is not None else 1.0
+        repeats = trials if whole else 1.0
+        curvature = shares * family.curvature(eta, y)
+        leverage = (_leverages(objective, model, curvature) / repeats).clamp_(max=MAX_LEVERAGE)
+        expected = shares * curvature / trials
+        found = (shares * family.slope(eta, y) / (1 - leverage)).square() / repeats
+        variance = expected * (2 * expected + (shares / trials).square()) / repeats
+        sums = objective.total(torch.stack([expected, found, variance]).sum((1, 2))).tolist()
+        estimate = sums[1] / sums[0] if sums[0] else 1.0
+        if self.discrete and (whole or counted):
+            return (
+                estimate
+                if (estimate - 1) * sums[0] > OVERDISPERSION_Z * math.sqrt(sums[2])
+                else 1.0
+            )
+        return max(estimate, self.floor())
+
+
+@_for_family.register(Bernoulli)
+class _Binomial(_Quasi):
+    """Labels have no dispersion, but proportions do."""
+
+    def __init__(self, family: Family, objective: GLM) -> None:
+        super().__init__(family, objective)
+        self.estimated = self.free
+
+
+@_for_family.register(TweedieFamily)
+class _Tweedie(_Quasi):
+    discrete = False
+
+    def floor(self) -> float:
+        return max(100 * self.objective.eps * self._empty_loss, math.ulp(0.0))
 
 
 def log_variances(objective: GLM, models: Sequence[PackedResult]) -> Tensor:
@@ -81,71 +213,6 @@ def log_variances(objective: GLM, models: Sequence[PackedResult]) -> Tensor:
     exact = 100 * eps * (null / 2 + eps * objective.total(means(y.square())))
     varying = null > exact  # a constant output has only rounding to explain
     return objective.total(torch.cat(squares)).maximum(exact)[:, varying].log().sum(1)
-
-
-def huber_dispersion(objective: GLM, model: PackedResult) -> float:
-    """The dispersion E(ψ²)/E(ψ′) of the Huber loss, analogous to the variance for least squares.
-
-    E(ψ′) is the share of residuals within delta. That is too noisy to count if delta is small, so
-    it is taken from a normal distribution with the residuals' robust variance.
-    """
-    assert isinstance(objective.family, HuberFamily)
-    delta, response, least = objective.family.delta, objective.response, variance_floor(objective)
-    (eta,) = predictors(objective, [model])
-    squares = (eta[0] - response.y).square_().masked_fill_(response.weights == 0, 0)
-    within = math.erf(delta / math.sqrt(2 * max(_robust_variance(objective, squares), least)))
-    return max(_mean(objective, squares.clamp(max=delta**2)) / within, least)
-
-
-def quasi_dispersion(objective: GLM, n: float, model: PackedResult) -> float:
-    """The quasi-likelihood dispersion: a null feature's score variance, over its nominal value.
-
-    For counts that is Σr²/Σμ, which unlike Pearson's statistic stays right when the variance grows
-    faster than the mean. A fit bends towards rows of high leverage, so r is the residual that the
-    row would have if it were left out (MacKinnon and White, 1985). Counts, and proportions of known
-    trials, get 1 unless the estimate is significantly greater.
-    """
-    family, y, shares = objective.family, objective.response.y, objective.response.weights
-    weights, (eta,) = objective.weights, predictors(objective, [model])
-    eta = eta[0].masked_fill(shares == 0, 0)
-    mass = None if weights is None else float(objective.total(weights.sum()))
-    counted = weights is not None and n == mass and is_integer_valued(objective, weights)
-    whole = isinstance(family, TweedieFamily) or is_integer_valued(objective, y)
-    # A weight that counts is the row's repeats, or the trials of which a fractional y is the mean.
-    trials = weights.clamp(min=1) if counted and weights is not None else 1.0
-    repeats = trials if whole else 1.0
-    curvature = shares * family.curvature(eta, y)
-    leverage = (_leverages(objective, model, curvature) / repeats).clamp_(max=MAX_LEVERAGE)
-    expected = shares * curvature / trials
-    found = (shares * family.slope(eta, y) / (1 - leverage)).square() / repeats
-    variance = expected * (2 * expected + (shares / trials).square()) / repeats
-    sums = objective.total(torch.stack([expected, found, variance]).sum((1, 2))).tolist()
-    estimate = sums[1] / sums[0] if sums[0] else 1.0
-    if not isinstance(family, TweedieFamily) and (whole or counted):
-        return estimate if (estimate - 1) * sums[0] > OVERDISPERSION_Z * math.sqrt(sums[2]) else 1.0
-    return max(estimate, variance_floor(objective))
-
-
-def quantile_dispersion(objective: GLM, model: PackedResult) -> float:
-    """τ(1 − τ) over the residuals' density at their quantile (Koenker and Machado, 1999).
-
-    The density is a difference quotient of quantiles, with Hall and Sheather's (1988) bandwidth,
-    widened by the residuals that the fit has made zero.
-    """
-    assert isinstance(objective.family, QuantileFamily) and objective.rows is not None
-    level, response, normal = objective.family.quantile, objective.response, NormalDist()
-    z, rows = normal.inv_cdf(level), objective.rows
-    width = (1.96**2 * 1.5 * normal.pdf(z) ** 2 / (2 * z**2 + 1) / rows) ** (1 / 3)
-    width = min(width, 0.9 * level, 0.9 * (1 - level))
-    zeros = min(0.5, (len(model.support) / response.outputs + objective.intercept) / rows)
-    (eta,) = predictors(objective, [model])
-    residuals = (response.y - eta[0]).masked_fill_(response.weights == 0, 0)
-    low = objective.quantiles(residuals, (level - width) * (1 - zeros))
-    high = objective.quantiles(residuals, (level + width) * (1 - zeros) + zeros)
-    spacing, least = float((high - low).mean()), variance_floor(objective)
-    if spacing <= least:  # tied responses have no density: use the scale that the loss implies
-        return max(_mean(objective, objective.family.loss(eta[0], response.y)), least)
-    return level * (1 - level) * spacing / (2 * width)
 
 
 def _leverages(objective: GLM, model: PackedResult, curvature: Tensor) -> Tensor:

@@ -9,10 +9,10 @@ from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import Objective
 from torchsparse_opt.runtime.warn import warn
 from torchsparse_opt.solvers import Auto, ConvergenceWarning, Result, Solver
+from torchsparse_opt.solvers.auto.sweep import sweep
 from torchsparse_opt.solvers.solve import convergence_message, prepare
 
 from .packed import PackedResult
-from .sweep import sweep
 
 # sizes refitted on each side of the choice; one that replaces it is searched next
 REFIT_NEIGHBOURS = 1

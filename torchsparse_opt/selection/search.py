@@ -85,7 +85,9 @@ class Search:
         if not size or not isinstance(objective, GLM) or objective.l2_given:
             return None
         start = builder.models[size].unpack()
-        if not needs_ridge(prepare(objective, budget(size), self.fitter.solver, init=start)):
+        if not needs_ridge(
+            prepare(objective, budget(size), self.fitter.solver, init=start), objective
+        ):
             return None
         sizes = [size for size in self._sizes(objective) if size] or [size]
         trials = (budget(sizes[place]) for place in geometric(len(sizes), RIDGE_TRIAL_RATIO))

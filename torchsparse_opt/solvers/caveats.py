@@ -11,8 +11,9 @@ from torchsparse_opt.linalg.cholesky import jitter
 from torchsparse_opt.linalg.sampling import evenly_spread
 from torchsparse_opt.linalg.spectrum import eigh, eigvalsh
 from torchsparse_opt.objectives import GLM, Point
-from torchsparse_opt.objectives.glm.linear import LinearPoint
 from torchsparse_opt.objectives.minimize.newton import factorable, minimize
+from torchsparse_opt.objectives.structure import as_linear, linear_point
+from torchsparse_opt.objectives.tolerances import loss_scale
 
 from .problem import Problem
 
@@ -40,8 +41,8 @@ def divergence(problem: Problem, point: Point) -> str | None:
     They predict some rows perfectly, so the loss has lost its curvature along them, and it does
     not rise if they are doubled.
     """
-    objective = problem.objective
-    if not isinstance(objective, GLM) or objective.l2 or not objective.family.saturates:
+    objective = as_linear(problem.objective)
+    if objective is None or objective.l2 or not objective.family.saturates:
         return None
     indices = problem.support(point.x).nonzero()[:, 0]
     if not point.x[: problem.n_coef].any() or not factorable(objective, len(indices)):
@@ -59,7 +60,7 @@ def divergence(problem: Problem, point: Point) -> str | None:
         and torch.where(ray > 0, region.upper, region.lower)[large].isfinite().any()
     ):
         return None
-    slack = 1e-7 * objective.height(fit.value, problem.start.value)
+    slack = 1e-7 * loss_scale(objective, fit.value, problem.start.value)
     if not large.any() or not part.at(fit.x + ray / unit).value <= fit.value + slack:
         return None
     features = (indices[large] % problem.shape[-1]).unique().tolist()
@@ -78,12 +79,12 @@ def excess_over_rank(problem: Problem, point: Point) -> str | None:
 
     Constant columns and copies of a column, which the solvers leave out, are no cause alone.
     """
-    objective = problem.objective
-    if not isinstance(objective, GLM) or objective.l2:
+    objective = as_linear(problem.objective)
+    if objective is None or objective.l2:
         return None
     p, outputs = problem.shape[-1], objective.response.outputs
     count = min(math.ceil(problem.capacity / outputs), p)
-    if count < 2 or not factorable(objective, count) or _could_gain(problem, point):
+    if count < 2 or not factorable(objective, count) or _could_gain(problem, objective, point):
         return None
     live, used = objective.column_spread[:p] > 0, point.x[: problem.n_coef].view(outputs, p).any(0)
     if (count := min(count, int(live.sum()))) < 2:
@@ -116,17 +117,14 @@ def _flat_part(x: Tensor, H: Tensor, H0: Tensor) -> Tensor:
     return flat @ (x @ H0 @ flat)
 
 
-def _could_gain(problem: Problem, point: Point) -> bool:
+def _could_gain(problem: Problem, objective: GLM, point: Point) -> bool:
     """Whether some sampled column has a non-zero gradient, so that the support does not span X."""
-    objective = problem.objective
-    assert isinstance(objective, GLM)
     response, p = objective.response, objective.shape[-1]
     columns = evenly_spread(min(SAMPLED_COLUMNS, p), p, objective.device)
     if not response.family.smooth:
         return False
     at_zero = problem.init is None and problem.region is None
-    empty = problem.start if at_zero else objective.at(objective.zeros())
-    assert isinstance(empty, LinearPoint)
+    empty = (at_zero and linear_point(problem.start)) or objective.at(objective.zeros())
     slopes = response.family.gradient(empty.eta, response.y, response.weights)
     scale = objective.total(slopes[0].abs().sum())  # these columns are the first output's
     lengths = objective.column_spread[columns].sqrt()

@@ -9,7 +9,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsparse_opt.objectives import GLM, Point
+from torchsparse_opt.objectives import Point
+from torchsparse_opt.objectives.structure import as_linear, vanishes
+from torchsparse_opt.objectives.tolerances import loss_scale
 from torchsparse_opt.runtime.evaluations import Evaluations, LimitReached, without_deadline
 from torchsparse_opt.runtime.inputs import all_finite, is_builtin
 from torchsparse_opt.runtime.modes import plain_mode
@@ -110,7 +112,7 @@ class Run:
 
     def result(self) -> Result:
         """The best iterate so far."""
-        objective = self.problem.objective
+        model = as_linear(self.problem.objective)
         with plain_mode(self.problem.device):
             coef, intercept = self.problem.decode(self.best.x)
             support = coef.flatten().nonzero()[:, 0]
@@ -124,7 +126,7 @@ class Run:
                 history=tuple(self.history),
                 _link=self.problem.link(self.best),
                 n_evaluations=self.evaluations.count,
-                l2=objective.stated_l2 if isinstance(objective, GLM) else None,
+                l2=None if model is None else model.stated_l2,
                 lower_bound=self.lower_bound,
                 gap=self.gap,
                 _features=self.problem.feature_names,
@@ -166,11 +168,11 @@ class Run:
         problem, objective = self.problem, self.problem.objective
         for attempt in range(MAX_FAILED_CHECKS):
             best = self.best
-            if objective.vanishes(best.value):
+            if vanishes(objective, best.value):
                 return
             point, passed = check(problem, best, attempt)
             least = MAX_REMAINING_GAIN * max(
-                objective.height(best.value, problem.start.value),
+                loss_scale(objective, best.value, problem.start.value),
                 MAX_REMAINING_GAIN**3 * abs(problem.start.value),
             )
             stuck = point is best and not passed
@@ -204,7 +206,7 @@ class Run:
             point.value <= self.best.value + slack and not point.x[self.best.x == 0].any()
         ):
             self.best = point
-        if objective.vanishes(point.value):
+        if vanishes(objective, point.value):
             self.status = Status.CONVERGED
 
     def _any(self, flag: Any) -> bool:

@@ -8,9 +8,16 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.linalg.cholesky import solve_symmetric
-from torchsparse_opt.objectives import GLM, Objective, Point
+from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.minimize.bfgs import MAX_DENSE_BFGS_SIZE
 from torchsparse_opt.objectives.minimize.newton import factorable
+from torchsparse_opt.objectives.structure import (
+    as_linear,
+    gradients_at,
+    is_smooth_and_convex,
+    vanishes,
+)
+from torchsparse_opt.objectives.tolerances import loss_scale
 
 from .classic.steps.curvature import curvatures
 from .problem import Problem
@@ -49,16 +56,16 @@ def check(
         start = point.x if objective.convex else perturbed(problem, point, support, scales, stream)
         point = _lower(problem, problem.refit(support, start), point)
         stationary = _slope(problem, point, indices, scales) <= objective.eps**0.8
-        if not stationary and not objective.vanishes(point.value):
+        if not stationary and not vanishes(objective, point.value):
             restarted = _restarted(problem, point, support, scales, stream + 1)
             if (blocked := _blocked(problem, point, scales)).any():
                 smaller = problem.refit(support & ~blocked, point.x)
                 restarted = smaller if smaller.value < restarted.value else restarted
-            height = objective.height(point.value, problem.start.value)
+            magnitude = loss_scale(objective, point.value, problem.start.value)
             gain = point.value - restarted.value
-            if gain > max(MIN_RESTART_GAIN * height, resolution(problem, point.value)):
+            if gain > max(MIN_RESTART_GAIN * magnitude, resolution(problem, point.value)):
                 return Check(restarted, False)
-            point = restarted if gain > MIN_RESTART_GAIN**1.5 * height else point
+            point = restarted if gain > MIN_RESTART_GAIN**1.5 * magnitude else point
     if not objective.convex and problem.region is None:  # detect divergence to infinity
         doubled = objective.at(2 * point.x)
         if doubled.value < point.value - resolution(problem, point.value):
@@ -67,7 +74,7 @@ def check(
         problem.region is None
         and len(indices) - (objective.size - problem.n_coef) >= problem.capacity
     )
-    smooth = stationary and _is_smooth(objective)
+    smooth = stationary and is_smooth_and_convex(objective)
     for larger in () if full else _enlarged(problem, point, scales, smooth, stream + 2):
         if larger.value < point.value - resolution(problem, point.value):
             return Check(larger, False)
@@ -83,16 +90,16 @@ def confirmed(problems: Sequence[Problem], x: Tensor, losses: Sequence[float]) -
     problem, objective = problems[0], problems[0].objective
     supports = problem.support(x)
     indices = supports.any(0).nonzero()[:, 0]
-    gradients = objective.restrict(indices).gradients(x[:, indices]) * supports[:, indices]
+    gradients = gradients_at(objective.restrict(indices), x[:, indices]) * supports[:, indices]
     slopes = gradients.square() @ curvatures(problem, problem.start)[indices].reciprocal()
     sizes, first = supports[:, : problem.n_coef].sum(1), problem.start.value
-    heights = [objective.height(loss, first) for loss in losses]
+    magnitudes = [loss_scale(objective, loss, first) for loss in losses]
     return [
         size == each.capacity
-        and height > 1e-4 * abs(first)
-        and slope <= objective.eps**1.2 * height
-        for each, size, height, slope in zip(
-            problems, sizes.tolist(), heights, slopes.tolist(), strict=True
+        and magnitude > 1e-4 * abs(first)
+        and slope <= objective.eps**1.2 * magnitude
+        for each, size, magnitude, slope in zip(
+            problems, sizes.tolist(), magnitudes, slopes.tolist(), strict=True
         )
     ]
 
@@ -109,7 +116,8 @@ def is_optimal(problem: Problem, point: Point, enumerated: bool) -> bool:
     if not (objective.quadratic and enumerated) and problem.capacity < problem.n_coef:
         return False
     if not objective.quadratic:
-        return isinstance(objective, GLM) and objective.l2 > 0 and objective.family.smooth
+        model = as_linear(objective)
+        return model is not None and model.l2 > 0 and model.family.smooth
     if not factorable(objective, objective.size):
         return False
     H = point.hessian()
@@ -150,8 +158,8 @@ def _slope(problem: Problem, point: Point, indices: Tensor, scales: Tensor) -> f
     if region is not None:
         gradient = region.restrict(indices).tangent(x, gradient)
     gain = gradient.square() @ scales[indices].reciprocal()
-    height = problem.objective.height(point.value, problem.start.value)
-    return float(gain / max(height, torch.finfo(gain.dtype).tiny))
+    magnitude = loss_scale(problem.objective, point.value, problem.start.value)
+    return float(gain / max(magnitude, torch.finfo(gain.dtype).tiny))
 
 
 def _restarted(
@@ -173,13 +181,6 @@ def _blocked(problem: Problem, point: Point, scales: Tensor) -> Tensor:
     """The mask of active coordinates that a tiny step takes across zero, where a domain may end."""
     x, gradient = point.x, point.gradient
     return (x.square() * scales < PERTURBATION * x * gradient) & ~problem.free
-
-
-def _is_smooth(objective: Objective) -> bool:
-    """Whether the loss is known to be smooth and free of saddle points."""
-    return objective.quadratic or (
-        isinstance(objective, GLM) and objective.convex and objective.family.smooth
-    )
 
 
 def _enlarged(
@@ -232,7 +233,7 @@ def _balanced_subgradient(problem: Problem, point: Point, scales: Tensor, stream
     every, streams = torch.ones_like(moving), range(stream, stream + GRADIENT_SAMPLES)
     steps = torch.stack([perturbed(problem, point, every, scales, s) - x for s in streams])
     nearby = x + torch.cat([steps, -steps]) / len(x) ** 0.5
-    gradients = problem.objective.gradients(nearby if region is None else region.clamp(nearby))
+    gradients = gradients_at(problem.objective, nearby if region is None else region.clamp(nearby))
     gradients = gradients.nan_to_num(0, 0, 0)
     mean = gradients.mean(0)
     excess = mean if region is None else region.tangent(x, mean)

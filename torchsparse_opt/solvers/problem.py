@@ -8,12 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsparse_opt.constraints import Constraint, Partition, PerGroup, TopK
+from torchsparse_opt.constraints import Constraint, Partition, TopK
+from torchsparse_opt.constraints.per_group import for_one_output
 from torchsparse_opt.constraints.topk import total_of
-from torchsparse_opt.objectives import GLM, Objective, Point
+from torchsparse_opt.objectives import Objective, Point
 from torchsparse_opt.objectives.glm.prediction import Link
 from torchsparse_opt.objectives.minimize.newton import minimize
 from torchsparse_opt.objectives.minimize.region import Region
+from torchsparse_opt.objectives.structure import as_linear
 from torchsparse_opt.runtime.evaluations import Evaluations
 from torchsparse_opt.runtime.inputs import all_finite, as_finite
 from torchsparse_opt.runtime.modes import seeded_generator, through_host, wide_dtype
@@ -49,12 +51,8 @@ class Problem:
     ) -> None:
         self.feature_names = names_of(objective)
         constraint = constraint.aligned(self.feature_names)
-        if (
-            isinstance(objective, GLM)
-            and len(objective.shape) == 1
-            and type(constraint) is PerGroup
-        ):
-            constraint = constraint.of_one_row(objective.shape)  # there is one output
+        if as_linear(objective) and len(objective.shape) == 1:
+            constraint = for_one_output(constraint, objective.shape)
         self.objective, self.constraint = objective, constraint
         self.tol, self.seed = tol, seed
         self.shape, self.device = objective.shape, objective.device
@@ -78,7 +76,7 @@ class Problem:
         if not math.isfinite(point.value):
             where = "zero" if self.init is None else "the feasible point nearest to init"
             hint = "pass an init= at which it is finite"
-            if isinstance(self.objective, GLM) and self.objective.response.offset is not None:
+            if (model := as_linear(self.objective)) and model.response.offset is not None:
                 hint = (
                     f"offset is added to the predictor, so give an exposure's logarithm; or {hint}"
                 )
@@ -185,12 +183,7 @@ class Problem:
         indices = (support | self.free).nonzero()[:, 0]
         region = self.region and self.region.restrict(indices)
         fitted = minimize(self.objective.restrict(indices), x[indices], region, **options)
-        return self.objective.extended(fitted, indices)
-
-    def lift(self, indices: Tensor, values: Tensor) -> Point:
-        """The point with these values at `indices`, and zeros elsewhere."""
-        x = values.new_zeros(self.objective.size).index_copy_(0, indices, values)
-        return self.objective.at(x)
+        return fitted.extended(self.objective, indices)
 
     def support(self, x: Tensor) -> Tensor:
         """The mask of the non-zeros of x, and `free`."""
@@ -215,13 +208,13 @@ class Problem:
 
     def link(self, point: Point) -> Link | None:
         """The `Link` that turns this point's coefficients into predictions, or None."""
-        objective = self.objective
-        return objective.fitted_link(point) if isinstance(objective, GLM) else objective.link
+        model = as_linear(self.objective)
+        return None if model is None else model.fitted_link(point)
 
     def describe(self, support: Tensor) -> Tensor | None:
         """`GLM.describe` for the column of each of these coefficients, if there are columns."""
-        objective = self.objective
-        return objective.describe(support % self.shape[-1]) if isinstance(objective, GLM) else None
+        model = as_linear(self.objective)
+        return None if model is None else model.describe(support % self.shape[-1])
 
     @through_host
     def _onto_total(self, coef: Tensor) -> Tensor:

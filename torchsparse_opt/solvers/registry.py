@@ -2,20 +2,19 @@
 
 from typing import Any
 
-from torchsparse_opt.solvers.classic.arht import ARHT
-from torchsparse_opt.solvers.classic.foba import FoBa
-from torchsparse_opt.solvers.classic.grasp import GraSP
-from torchsparse_opt.solvers.classic.htp import HTP
-from torchsparse_opt.solvers.classic.iht import IHT
-from torchsparse_opt.solvers.classic.local_search import LocalSearch
-from torchsparse_opt.solvers.classic.nhtp import NHTP
-from torchsparse_opt.solvers.classic.omp import OMP
-from torchsparse_opt.solvers.classic.ompr import OMPR
-from torchsparse_opt.solvers.classic.pgd import PGD
-from torchsparse_opt.solvers.classic.sdar import SDAR
-
 from .auto import Auto
 from .base import Solver
+from .classic.arht import ARHT
+from .classic.foba import FoBa
+from .classic.grasp import GraSP
+from .classic.htp import HTP
+from .classic.iht import IHT
+from .classic.local_search import LocalSearch
+from .classic.nhtp import NHTP
+from .classic.omp import OMP
+from .classic.ompr import OMPR
+from .classic.pgd import PGD
+from .classic.sdar import SDAR
 from .exact import Exact
 from .problem import Problem
 

@@ -1,7 +1,7 @@
 """The default solver's choice of algorithm (its route), by least estimated cost.
 
 Every entry point comes here, through `Auto`. Cost is counted in multiplications, as in
-objectives/batch.py. The choice switches where two routes cost about the same, so an estimate need
+solvers/flops.py. The choice switches where two routes cost about the same, so an estimate need
 only be right within a small factor. None depends on the effort, which must not change the route.
 """
 
@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchsparse_opt.objectives.batch import ENTRY_FLOPS, OP_FLOPS
-from torchsparse_opt.objectives.glm.work import ROW_LOSS_FLOPS
 from torchsparse_opt.objectives.minimize.newton import MAX_CHOLESKY_SIZE, factorable
 from torchsparse_opt.runtime.memory import ALWAYS_FITS_ENTRIES, total_bytes
 
 from .base import Solver
+from .flops import ENTRY_FLOPS, OP_FLOPS, ROW_LOSS_FLOPS
 from .multioutput.admm import ADMM
 from .multioutput.gradual import Gradual
 from .multioutput.gram import Gram

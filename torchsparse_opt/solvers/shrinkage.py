@@ -14,17 +14,17 @@ from torch import Tensor
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.linalg.precision import full_precision
 from torchsparse_opt.objectives import GLM, Point
-from torchsparse_opt.objectives.glm.holdout import Holdout, holdouts
-from torchsparse_opt.objectives.glm.linear import LinearLoss
-from torchsparse_opt.objectives.glm.tiled import Tiled
 from torchsparse_opt.objectives.minimize.newton import minimize
+from torchsparse_opt.objectives.structure import as_linear
 from torchsparse_opt.runtime.modes import plain_mode
 
 from .caveats import can_diverge, divergence
+from .holdout import Holdout, holdouts
 from .loop import Run
 from .multioutput.gradual import Gradual
 from .multioutput.hessian import hessian_of
 from .multioutput.lbfgs import lbfgs
+from .multioutput.tiled import Tiled
 from .problem import Problem
 
 PRIOR_ROWS = 10  # the first ridge that is tried has the curvature of this many rows
@@ -35,13 +35,13 @@ MAX_LBFGS_STEPS = 12  # steps of L-BFGS in a refit of many outputs, at most
 MAX_CHOLESKY_SIZE = 64  # coefficients beyond which such a refit is quicker by conjugate gradients
 
 
-def needs_ridge(run: Run) -> bool:
+def needs_ridge(run: Run, model: GLM) -> bool:
     """Whether the caller gave no `l2`, and the run has found that the loss has no minimum."""
-    problem, objective = run.problem, run.problem.objective
-    if not isinstance(objective, GLM) or objective.l2_given or not can_diverge(problem):
+    problem = run.problem
+    if model.l2_given or not can_diverge(problem):
         return False
     with plain_mode(problem.device):
-        return bool(objective.caveat(run.best, capacity=0) or divergence(problem, run.best))
+        return bool(model.caveat(run.best, capacity=0) or divergence(problem, run.best))
 
 
 def with_chosen_ridge(objective: GLM, budgets: Iterable[Constraint]) -> GLM:
@@ -165,16 +165,15 @@ def _shrink(problem: Problem) -> Point:
 
 
 def _refit(problem: Problem, support: Tensor, x: Tensor) -> Point:
-    objective = problem.objective
-    assert isinstance(objective, GLM)
+    objective = as_linear(problem.objective)
+    assert objective is not None
     if _by_blocks(problem):
         return _refit_by_blocks(objective, support, x)
     indices = support.nonzero()[:, 0]
-    part, region = problem.objective.restrict(indices), problem.region
-    assert isinstance(part, LinearLoss)
+    part, region = objective.restrict(indices), problem.region
     part.design.direct = MAX_CHOLESKY_SIZE
     fitted = minimize(part, x[indices], region and region.restrict(indices), tol=REFIT_TOL)
-    return problem.objective.extended(fitted, indices)
+    return fitted.extended(problem.objective, indices)
 
 
 def _refit_by_blocks(objective: GLM, support: Tensor, x: Tensor) -> Point:

@@ -13,6 +13,7 @@ from torch import nn
 
 from torchsparse_opt.constraints import Constraint, as_constraint
 from torchsparse_opt.objectives import GLM, Objective
+from torchsparse_opt.objectives.structure import as_linear
 from torchsparse_opt.runtime.evaluations import LimitReached
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.runtime.interrupts import result_on_interrupt
@@ -89,8 +90,9 @@ def solve(
         _set_limits(run, max_evaluations, None if max_time is None else began + max_time)
         run.finish(max_iter, callback=callback, progress=progress)
         message = convergence_message(run)
-        if message and run.status not in CUT_SHORT and needs_ridge(run):
-            run = _with_ridge(run, init)
+        model = as_linear(objective)
+        if message and run.status not in CUT_SHORT and model and needs_ridge(run, model):
+            run = _with_ridge(run, model, init)
             run.finish(max_iter, callback=callback, progress=progress)
             message = convergence_message(run)
     if message:
@@ -157,9 +159,9 @@ def _run_settings(problem: Problem) -> dict[str, Any]:
 
 def check_objective(objective: Any) -> None:
     """Raise unless this is a usable objective, with advice that suits what it is instead."""
-    if isinstance(objective, GLM):
-        objective.check_unchanged()
     if isinstance(objective, Objective):
+        if model := as_linear(objective):
+            model.check_unchanged()
         return
     hint, got = "LeastSquares(X, y)", type(objective).__name__
     if isinstance(objective, type):
@@ -194,14 +196,13 @@ def convergence_message(run: Run) -> str | None:
     return "; ".join(reasons) or None
 
 
-def _with_ridge(run: Run, init: Any) -> Run:
+def _with_ridge(run: Run, model: GLM, init: Any) -> Run:
     """A new run under a ridge that is chosen from the data; if time runs out, the old one."""
     old = run.problem
-    assert isinstance(old.objective, GLM)
     # The folds are no part of the search, so only the limit on time holds for them.
     timed = replace(run.evaluations, limit=math.inf)
     with suppress(LimitReached), timed.counting():
-        objective = with_chosen_ridge(old.objective, [old.constraint])
+        objective = with_chosen_ridge(model, [old.constraint])
     if timed.reached:
         run.status = Status.MAX_TIME
         return run
@@ -226,9 +227,9 @@ def _had_zero_gradient(run: Run) -> bool:
 def _caveat(run: Run) -> str | None:
     """Why the problem has no single answer, if it has none."""
     problem, point = run.problem, run.best
-    if not can_diverge(problem):
+    if (model := as_linear(problem.objective)) is None or not can_diverge(problem):
         return None
-    if caveat := problem.objective.caveat(point, problem.capacity):
+    if caveat := model.caveat(point, problem.capacity):
         return caveat
     if problem.total is not None or (run.status is not None and not run.status.converged):
         return None

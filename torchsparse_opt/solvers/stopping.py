@@ -1,26 +1,22 @@
 """Stopping rules and tolerances that do not depend on the scale of the loss."""
 
 from torchsparse_opt.objectives import Point
+from torchsparse_opt.objectives.tolerances import fit_error, loss_scale, rounding
 
 from .problem import Problem
 from .status import Status
 
 
-def rounding(problem: Problem, value: float) -> float:
-    """The change in a loss that rounding alone can make."""
-    return problem.objective.rounding(value)
-
-
 def margin(problem: Problem, value: float) -> float:
     """The least change in a loss that counts, at the run's tolerance."""
-    height = problem.objective.height(value, problem.start.value)
-    return max(problem.tol * height, rounding(problem, value))
+    magnitude = loss_scale(problem.objective, value, problem.start.value)
+    return max(problem.tol * magnitude, rounding(problem.objective, value))
 
 
 def noise(problem: Problem, value: float) -> float:
     """`rounding`, widened for the error of an ill-conditioned or exact fit."""
     objective, first = problem.objective, problem.start.value
-    return max(objective.noise(value, first), objective.eps**1.5 * abs(first))
+    return max(fit_error(objective, value, first), objective.eps**1.5 * abs(first))
 
 
 def resolution(problem: Problem, value: float) -> float:

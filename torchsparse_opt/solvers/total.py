@@ -11,7 +11,10 @@ from torchsparse_opt.constraints import Constraint, TopK
 from torchsparse_opt.constraints.topk import total_of
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.minimize.newton import minimize
-from torchsparse_opt.objectives.penalized import Penalized
+from torchsparse_opt.objectives.regularized import (
+    Regularized,
+    SquaredResidual,
+)
 from torchsparse_opt.runtime.evaluations import current_evaluations, without_deadline
 
 from .base import Solver, State
@@ -89,11 +92,11 @@ def _normal(problem: Problem) -> Tensor:
     return F.pad(1 / scale, (0, objective.size - problem.n_coef))
 
 
-def _penalized(problem: Problem, penalty: float, multiplier: float) -> Penalized:
+def _penalized(problem: Problem, penalty: float, multiplier: float) -> Regularized:
     """f + ν·r + ρ·r²/2, up to a constant."""
     assert problem.total is not None
     root, target = math.sqrt(penalty), problem.total - multiplier / penalty
-    return Penalized(problem.objective, root * _normal(problem), root * target)
+    return Regularized(problem.objective, SquaredResidual(root * _normal(problem), root * target))
 
 
 def _subproblem(problem: Problem, penalty: float, multiplier: float) -> Problem:

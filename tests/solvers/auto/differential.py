@@ -222,8 +222,8 @@ def failure(seed):
             tso.Problem(objective, case.constraint)
         ):
             rivals[name] = case.loss(tso.solve(objective, case.constraint, name, max_iter=20))
-    loss, kinked = case.loss(fit), case.family in ("Huber", "Quantile")
-    slack = (1e-4 if kinked else 1e-6) * (
+    loss, nonsmooth = case.loss(fit), case.family in ("Huber", "Quantile")
+    slack = (1e-4 if nonsmooth else 1e-6) * (
         empty - best + min(abs(empty), 1 if case.family not in LINEAR else np.inf)
     ) + 1e-12 * abs(empty)
     constant = (case.y**2).mean() / 2 if case.family == "Quadratic" else 0

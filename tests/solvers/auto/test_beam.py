@@ -41,7 +41,7 @@ def at_optimum(objective, constraint):
 )
 def test_one_climb_holds_the_best_support(objective, constraint):
     local = at_optimum(objective, constraint)
-    problem, found = local.problem, on_columns(local, 1e10).cycled().walkers
+    problem, found = local.problem, on_columns(local, 1e10).cycled().supports
 
     def loss(columns):
         mask = torch.zeros(objective.shape, dtype=torch.bool)
@@ -67,7 +67,7 @@ def test_a_beam_keeps_to_the_caps_on_groups_and_finds_their_best_support(constra
     local = at_optimum(LOGISTIC, constraint)
     problem, beam, least = local.problem, on_columns(local, 1e10), math.inf
     for _ in range(4):
-        found = (beam := beam.cycled()).walkers
+        found = (beam := beam.cycled()).supports
         assert all(problem.allows(x != 0) for x in found.batch.lift(found.fits))
         least = min(least, float(found.moved(found.units).losses.min()))
     masks = (torch.tensor([*used, True]) for used in product([False, True], repeat=9))
@@ -78,11 +78,11 @@ def test_a_beam_keeps_to_the_caps_on_groups_and_finds_their_best_support(constra
 def test_no_support_is_held_twice():
     wide = tso.datasets.regression(40, 200, 4, rho=0.5, seed=0)
     beam = on_columns(at_optimum(tso.Logistic(wide.X, wide.y > 0, l2=0.01), tso.TopK(4)), 1e10)
-    supports = []
+    visited = []
     for _ in range(4):
         beam = beam.cycled()
-        supports += map(frozenset, beam.walkers.units.tolist())
-    assert len(set(supports)) == len(supports) == 4 * beam.plan.width
+        visited += map(frozenset, beam.supports.units.tolist())
+    assert len(set(visited)) == len(visited) == 4 * beam.plan.width
 
 
 @pytest.mark.parametrize("wide", [False, True])
@@ -104,7 +104,7 @@ def test_a_beam_on_a_new_working_set_avoids_what_the_old_one_held():
     local = at_optimum(WIDE_SQUARES, tso.TopK(6))
 
     def supports(beam):
-        found = beam.walkers
+        found = beam.supports
         return {frozenset(x.nonzero()[:, 0].tolist()) for x in found.batch.lift(found.fits)}
 
     old, first = on_working_set(local, None, 1e9, None)
@@ -119,9 +119,9 @@ def test_a_beam_on_a_new_working_set_avoids_what_the_old_one_held():
 
 def test_least_squares_on_few_rows_is_searched_among_all_columns_without_a_gram_matrix():
     beam = on_columns(at_optimum(WIDE_SQUARES, tso.TopK(6)), 1e9).cycled()
-    assert beam.walkers.space.null == 900 and Tableau.serves(beam.walkers)
-    losses = [least_squares_loss(WIDE.X, WIDE.y, units) for units in beam.walkers.units.tolist()]
-    assert beam.walkers.losses.tolist() == pytest.approx(sorted(losses))
+    assert beam.supports.space.null == 900 and Tableau.serves(beam.supports)
+    losses = [least_squares_loss(WIDE.X, WIDE.y, units) for units in beam.supports.units.tolist()]
+    assert beam.supports.losses.tolist() == pytest.approx(sorted(losses))
 
 
 def test_less_work_buys_a_narrower_beam_then_one_that_stays_near_and_then_none():
@@ -130,7 +130,7 @@ def test_less_work_buys_a_narrower_beam_then_one_that_stays_near_and_then_none()
     ample, some, little, none = (on_columns(local, work) for work in (1e11, 4e9, 1e9, 1e8))
     assert ample.plan.climbs and some.plan.climbs and ample.plan.width > some.plan.width
     assert not little.plan.climbs and none is None
-    assert little.cycled().walkers.units.shape == (little.plan.width, 30)
+    assert little.cycled().supports.units.shape == (little.plan.width, 30)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -156,7 +156,7 @@ def test_a_line_search_finds_the_column_whose_large_counts_hide_its_worth():
     beam = on_columns(at_optimum(objective, tso.TopK(1)), 1e10)
     assert beam.heavy_tails
     assert not on_columns(at_optimum(LOGISTIC, tso.TopK(1)), 1e10).heavy_tails
-    empty = beam.walkers.moved(beam.walkers.units[:, :0])
+    empty = beam.supports.moved(beam.supports.units[:, :0])
     empty = empty.moved(empty.units)
     for heavy_tails, first in [(False, 1), (True, 0)]:
         options, _ = replace(beam, heavy_tails=heavy_tails)._additions(empty, 2)
@@ -176,8 +176,8 @@ def test_cox_on_heavy_tailed_counts_is_no_worse_than_omp(seed):
 def test_groups_narrower_than_the_widest_are_offered_too():
     labels = [0, 1, 2, 3, 4, 5, 6, 6, 6]
     beam = on_columns(at_optimum(LOGISTIC, tso.Groups(2, labels=labels)), 1e10)
-    walkers = beam.walkers.moved(beam.walkers.units[:, :0])
-    assert (walkers.gains_by(*walkers.batch.slopes(walkers.fits))[0, :7] > 0).all()
+    supports = beam.supports.moved(beam.supports.units[:, :0])
+    assert (supports.gains_by(*supports.batch.slopes(supports.fits))[0, :7] > 0).all()
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -193,7 +193,7 @@ def test_the_first_cycle_makes_swaps_that_pay_only_together(seed):
     problem = tso.Problem(tso.LeastSquares(X, y), tso.TopK(2))
     stuck = problem.refit(problem.free | (torch.arange(len(problem.free)) < 2), problem.start.x)
     beam, _ = on_working_set(LocalModel(problem, stuck), None, 1e9, None)
-    found = beam.cycled().walkers
+    found = beam.cycled().supports
     assert found.batch.lift(found.fits)[0, :8].nonzero()[:, 0].tolist() == [2, 3]
 
 

@@ -259,6 +259,7 @@ class GLM(LinearLoss):
         return self.link
 
     def caveat(self, point: Point, capacity: int) -> str | None:
+        """A warning of why a fit of up to `capacity` coefficients is ill-determined, or None."""
         assert isinstance(point, LinearPoint) and self.rows is not None
         if self.l2 > 0:
             return None

@@ -13,11 +13,9 @@ from torch import Tensor
 from torchsparse_opt.designs.base import Design
 from torchsparse_opt.linalg.sampling import evenly_spread
 from torchsparse_opt.objectives.base import Objective, Point, inherit, pick
-from torchsparse_opt.objectives.minimize.region import Region
 from torchsparse_opt.runtime.evaluations import count_evaluations
 from torchsparse_opt.runtime.memory import check_fits
 
-from .batch import LinearBatch
 from .family import Curvature, Family
 
 SAMPLED_COLUMNS = 32  # columns sampled to estimate the typical kurtosis
@@ -100,6 +98,7 @@ class LinearLoss(Objective):
         return LinearPoint(self, x)
 
     def gradients(self, x: Tensor) -> Tensor:
+        """The gradient at each row of x (batch, size)."""
         count_evaluations(len(x))
         response = self.response
         eta = response.complete(self.forward(x))
@@ -119,14 +118,6 @@ class LinearLoss(Objective):
         part.column_spread = pick(self.column_spread, features)
         return part
 
-    def extended(self, part: Point, indices: Tensor) -> LinearPoint:
-        assert isinstance(part, LinearPoint)
-        x = part.x.new_zeros(self.size).index_copy_(0, indices, part.x)
-        point = LinearPoint(self, x, part.eta)
-        if "value" in vars(part):
-            point.value = part.value
-        return point
-
     @property
     def cost(self) -> int:
         return self.design.cost * self.response.outputs
@@ -137,11 +128,8 @@ class LinearLoss(Objective):
 
     @property
     def gram_hessian(self) -> bool:
+        """Whether the Hessian is applied as Xᵀ(W(Xv)), which is more accurate than its entries."""
         return self.response.outputs == 1 or self.response.family.elementwise
-
-    @property
-    def direct(self) -> int:
-        return self.design.direct
 
     @property
     def scalar(self) -> bool:
@@ -150,10 +138,6 @@ class LinearLoss(Objective):
 
     def total(self, partial: Tensor) -> Tensor:
         return self.design.total(partial)
-
-    def vanishes(self, value: float) -> bool:
-        floor = 0.0 if self.response.family.by_rows else self.floor or 0.0  # ties leave a floor
-        return self.response.unbounded and value - floor < 1e-8
 
     @cached_property
     def heavy_tails(self) -> bool:
@@ -304,6 +288,7 @@ class LinearPoint(Point):
 
     @cached_property
     def sketch(self) -> Tensor | None:
+        """An estimate of the whole Hessian, if that is far cheaper than a large block of it."""
         if not (self.objective.scalar and self.objective.quadratic):
             return None
         gram = self.objective.design.sketch(self.eta_hessian.weights[0])
@@ -313,11 +298,17 @@ class LinearPoint(Point):
         diagonal = self.diagonal.maximum(self._ridged(gram.diagonal())) * (1 + 1e-4)
         return gram.diagonal_scatter(diagonal)
 
-    def batch(self, indices: Tensor, region: Region | None) -> LinearBatch:
-        return LinearBatch(self, indices, region)
+    def extended(self, whole: Objective, indices: Tensor) -> Point:
+        if not isinstance(whole, LinearLoss):
+            return super().extended(whole, indices)
+        x = self.x.new_zeros(whole.size).index_copy_(0, indices, self.x)
+        point = LinearPoint(whole, x, self.eta)
+        if "value" in vars(self):
+            point.value = self.value
+        return point
 
     @cached_property
-    def kinked(self) -> bool:
+    def nonsmooth(self) -> bool:
         """Whether many rows lie where their loss is linear, as under a Huber or a pinball loss."""
         objective, response = self.objective, self.response
         if objective.quadratic or response.family.saturates or not response.family.elementwise:
@@ -330,7 +321,7 @@ class LinearPoint(Point):
 
     @cached_property
     def smoothed(self) -> LinearPoint:
-        if not self.kinked:
+        if not self.nonsmooth:
             return self
         other = copy.copy(self)
         other.eta_hessian = self.response.secant_curvature(self.eta, self.objective.total)

@@ -41,8 +41,10 @@ def residual_scale(objective: GLM, with_scale: Callable[[float], GLM]) -> float:
         best, entering = scores.topk(max(0, room))
         entering = entering[best > 2 * math.log(size + 1)]
         indices = active.index_fill_(0, entering, True).nonzero()[:, 0]
-        fit = robust.extended(minimize(robust.restrict(indices), x[indices], tol=1e-4), indices)
-        x, previous, scale = fit.x, scale, max(_spread(objective, fit), floor)
+        fit = minimize(robust.restrict(indices), x[indices], tol=1e-4)
+        assert isinstance(fit, LinearPoint)
+        x = torch.zeros_like(x).index_copy_(0, indices, fit.x)
+        previous, scale = scale, max(_spread(objective, fit), floor)
         if not len(entering) and scale > CONVERGED_RATIO * previous:
             break
     return scale

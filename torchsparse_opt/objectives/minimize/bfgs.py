@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives.base import Point
+from torchsparse_opt.objectives.tolerances import loss_scale
 
+from .line_search import weak_wolfe
 from .region import Region
 
 # The most coordinates for a dense inverse Hessian; beyond, only its scale is estimated.
@@ -39,7 +41,7 @@ def bfgs(
         free = None if region is None else ~region.pinned(point.x, point.gradient)
         gradient = _on(point.gradient, free)
         direction = -_on(scale * gradient if inverse is None else inverse @ gradient, free)
-        trial = _weak_wolfe(point, direction, region)
+        trial = weak_wolfe(point, direction, region)
         if trial is None:
             return
         step, change = trial.x - point.x, _on(trial.gradient - point.gradient, free)
@@ -48,15 +50,15 @@ def bfgs(
             inverse = None if inverse is None else _update(inverse, step, change, curvature)
         yield (point := trial)
         values.append(point.value)
-        height = max(abs(point.value), point.objective.eps * abs(values[0]))
+        magnitude = max(abs(point.value), point.objective.eps * abs(values[0]))
         if point.objective.floor is not None:
-            height = point.objective.height(point.value, values[0])
+            magnitude = loss_scale(point.objective, point.value, values[0])
         # A smooth loss converges superlinearly, and soon gains next to nothing. On a nonsmooth
         # loss, a step may gain nothing and yet improve the next direction.
         gains = values[-3:][0] - point.value, values[-window:][0] - point.value
-        if (len(values) > 2 and gains[0] <= tol**2 * height) or (
+        if (len(values) > 2 and gains[0] <= tol**2 * magnitude) or (
             len(values) > window
-            and gains[1] <= tol * min(height, max(values[0] - point.value, height / 100))
+            and gains[1] <= tol * min(magnitude, max(values[0] - point.value, magnitude / 100))
         ):
             return
 
@@ -69,26 +71,3 @@ def _update(inverse: Tensor, step: Tensor, change: Tensor, curvature: float) -> 
     image = inverse @ change / curvature
     lifted = step * (1 + change @ image) / curvature - image
     return torch.addr(inverse, step, lifted).addr_(image, step, alpha=-1)
-
-
-def _weak_wolfe(point: Point, direction: Tensor, region: Region | None) -> Point | None:
-    """A point that meets the weak Wolfe conditions; else the best that lowers the loss, or None."""
-    low, high, step, best = 0.0, math.inf, 1.0, None
-    noise = point.objective.eps * abs(point.value)
-    for _ in range(60):
-        x = point.x.add(direction, alpha=step)
-        x = x if region is None else region.clamp(x)
-        moved = x - point.x
-        slope = float(point.gradient @ moved)
-        if not abs(slope) > noise:
-            break
-        trial = point.objective.at(x)
-        lower = slope < 0 and -math.inf < trial.value < point.value + 1e-4 * slope
-        if not lower or not math.isfinite(arrival := float(trial.gradient @ moved)):
-            high = step
-        elif arrival >= 0.9 * slope or (best is not None and trial.value >= best.value):
-            return trial
-        else:
-            low, best = step, trial
-        step = 4 * step if high == math.inf else (low + high) / 2 if low else high / 4
-    return best

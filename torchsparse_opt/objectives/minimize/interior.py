@@ -20,8 +20,7 @@ from torchsparse_opt.objectives.base import Point
 from torchsparse_opt.objectives.glm.families import QuantileFamily
 from torchsparse_opt.objectives.glm.family import Curvature
 from torchsparse_opt.objectives.glm.linear import LinearPoint
-from torchsparse_opt.objectives.penalized import PenalizedPoint
-from torchsparse_opt.objectives.ridged import RidgedPoint
+from torchsparse_opt.objectives.structure import linear_term_at
 from torchsparse_opt.runtime.evaluations import count_evaluations
 
 from .region import Region
@@ -33,13 +32,12 @@ FRACTION_TO_BOUNDARY = 0.995  # the fraction of the way to the boundary that a s
 
 def pinball_of(point: Point) -> LinearPoint | None:
     """The pinball-loss point under any quadratic terms, if this method applies; else None."""
-    while isinstance(point, RidgedPoint | PenalizedPoint):
-        point = point.plain
-    if not (isinstance(point, LinearPoint) and type(point.response.family) is QuantileFamily):
+    linear = linear_term_at(point)
+    if linear is None or type(linear.response.family) is not QuantileFamily:
         return None
-    loss = point.objective
-    small = loss.size <= min(MAX_SIZE, loss.direct)
-    return point if small and not isinstance(loss.design, Sharded) else None
+    loss = linear.objective
+    small = loss.size <= min(MAX_SIZE, loss.design.direct)
+    return linear if small and not isinstance(loss.design, Sharded) else None
 
 
 def interior_point(point: Point, pinball: LinearPoint, region: Region | None, tol: float) -> Point:

@@ -12,15 +12,17 @@ from torch import Tensor
 from torchsparse_opt.linalg.cg import conjugate_gradient
 from torchsparse_opt.linalg.cholesky import inverse_of, is_semidefinite
 from torchsparse_opt.objectives.base import Objective, Point
+from torchsparse_opt.objectives.structure import linear_point, linear_term, vanishes
+from torchsparse_opt.objectives.tolerances import fit_error, loss_scale
 from torchsparse_opt.runtime.evaluations import LimitReached
 
 from .bfgs import bfgs
 from .interior import interior_point, pinball_of
+from .line_search import armijo
 from .radius import by_multiplier, projected_gradient
 from .region import Region
 
 MAX_CHOLESKY_SIZE = 1500  # the largest support whose Hessian a search may factor
-ARMIJO = 1e-4
 MAX_POOR_STEPS = 4  # consecutive mispredicted steps after which Newton's method gives up
 MIN_STEP_LENGTH = 2.0**-12  # a Newton step that must be cut further shows that the model is wrong
 
@@ -81,8 +83,8 @@ def _newton(
     for _ in range(max_iter):
         direction = _descent(point, region)
         predicted = -float(point.gradient @ direction) / 2
-        noise = objective.noise(point.value, first)
-        small = 0 <= predicted <= max(noise, tol * objective.height(point.value, first))
+        noise = fit_error(objective, point.value, first)
+        small = 0 <= predicted <= max(noise, tol * loss_scale(objective, point.value, first))
         if small and (region is None or _is_feasible_step(point, direction, region)):
             last = objective.at(point.x + direction)
             if not point.value - last.value > 1.9 * predicted + noise:
@@ -96,7 +98,7 @@ def _newton(
         as_predicted = 0.1 * predicted < point.value - trial.value < 1.9 * predicted
         point, poor_steps = trial, 0 if as_predicted else poor_steps + 1
         yield point
-        if objective.vanishes(point.value):
+        if vanishes(objective, point.value):
             break
         if poor_steps == MAX_POOR_STEPS or (poor_steps and not point.curvature(direction)):
             return point
@@ -116,14 +118,19 @@ def newton_direction(point: Point, rhs: Tensor, tol: float = 1e-10) -> Tensor:
 
 def factorable(objective: Objective, size: int) -> bool:
     """Whether a search can afford to factor the Hessian of `size` coordinates."""
-    return size <= min(MAX_CHOLESKY_SIZE, objective.direct)
+    return size <= min(MAX_CHOLESKY_SIZE, _max_block_size(objective))
 
 
 def _by_cholesky(objective: Objective) -> bool:
     """Whether to use Cholesky and not CG. The limit is higher for a quadratic, factored once."""
     return objective.size <= min(
-        MAX_CHOLESKY_SIZE * (2.5 if objective.quadratic else 0.4), objective.direct
+        MAX_CHOLESKY_SIZE * (2.5 if objective.quadratic else 0.4), _max_block_size(objective)
     )
+
+
+def _max_block_size(objective: Objective) -> float:
+    """The size beyond which a block of the Hessian costs far more than products with it."""
+    return math.inf if (loss := linear_term(objective)) is None else loss.design.direct
 
 
 def hessian_solver(
@@ -133,7 +140,8 @@ def hessian_solver(
     objective = point.objective
     products = point.hvp if free is None else lambda v: point.hvp(v * free) * free
     H = H if free is None else H * (free & free[:, None])
-    return inverse_of(H, products if objective.gram_hessian else None, objective.dtype)
+    accurate = (linear := linear_point(point)) is not None and linear.objective.gram_hessian
+    return inverse_of(H, products if accurate else None, objective.dtype)
 
 
 def _closed_form(point: Point) -> Iterator[Point]:
@@ -182,12 +190,11 @@ def _backtrack(
         if nearest < 1:
             steps = sorted([*steps, nearest * (1 + 1e-12)], reverse=True)
     for step in steps:
-        x = point.x.add(direction, alpha=step)
-        trial = point.objective.at(x if region is None else region.clamp(x))
-        slope = (
-            -2 * predicted * step if region is None else float(point.gradient @ (trial.x - point.x))
-        )
-        if -math.inf < trial.value <= point.value + ARMIJO * slope and slope < 0:
+        x, decrease = point.x.add(direction, alpha=step), 2 * predicted * step
+        if region is not None:
+            x = region.clamp(x)
+            decrease = float(point.gradient @ (point.x - x))
+        if (trial := armijo(point, x, decrease)) is not None:
             return trial
     return None
 

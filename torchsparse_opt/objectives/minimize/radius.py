@@ -6,8 +6,13 @@ from collections.abc import Callable, Iterator
 from torch import Tensor
 
 from torchsparse_opt.objectives.base import Objective, Point
-from torchsparse_opt.objectives.ridged import Ridged
+from torchsparse_opt.objectives.regularized import (
+    Regularized,
+    Ridge,
+)
+from torchsparse_opt.objectives.tolerances import loss_scale
 
+from .line_search import armijo
 from .region import BOUNDARY_RTOL, Region
 
 MAX_STEPS = 500
@@ -21,7 +26,7 @@ def by_multiplier(
 
     def solve(multiplier: float) -> Tensor:
         nonlocal latest
-        found = within_box(Ridged(start.objective, multiplier * region.metric), latest)
+        found = within_box(Regularized(start.objective, Ridge(multiplier * region.metric)), latest)
         latest = region.project(found)
         return found
 
@@ -41,14 +46,15 @@ def projected_gradient(point: Point, region: Region, tol: float) -> Iterator[Poi
         return
     step = (float(point.x.norm()) or 1.0) / length
     for _ in range(MAX_STEPS):
-        least = max(tol**2 * objective.height(point.value, first), objective.eps * abs(point.value))
+        least = max(
+            tol**2 * loss_scale(objective, point.value, first), objective.eps * abs(point.value)
+        )
         while True:
             x = region.project(point.x.add(point.gradient, alpha=-step))
             moved = x - point.x
-            if not (slope := float(point.gradient @ moved)) < -8 * least:
+            if not (predicted := -float(point.gradient @ moved)) > 8 * least:
                 return
-            trial = objective.at(x)
-            if -math.inf < trial.value < point.value + 1e-4 * slope:
+            if (trial := armijo(point, x, predicted)) is not None:
                 break
             step /= 4
         curvature = float(moved @ (trial.gradient - point.gradient))

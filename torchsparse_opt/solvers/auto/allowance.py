@@ -2,8 +2,8 @@
 
 import torch
 
-from torchsparse_opt.objectives.batch import ENTRY_FLOPS
 from torchsparse_opt.solvers.classic.steps.units import moves_groups, unit_limit
+from torchsparse_opt.solvers.flops import ENTRY_FLOPS
 
 from .constants import (
     CLOSE_SWAP_RATIO,
@@ -20,8 +20,8 @@ from .constants import (
     SWAP_LEVELS,
 )
 from .local import LocalModel
+from .supports import SupportBatch
 from .tableau import Tableau
-from .walkers import SupportBatch
 
 
 def risk(local: LocalModel, start: SupportBatch) -> float:
@@ -34,17 +34,17 @@ def risk(local: LocalModel, start: SupportBatch) -> float:
     is added. All are shares of the loss, or of its decrease so far if that is smaller.
     """
     space, k = start.space, start.units.shape[1]
-    kinked = local.curvature[1]  # one subgradient may then show no gain where there is some
-    if k == space.null or not (kinked or start.gains.max() > start.resolution):
+    nonsmooth = local.curvature[1]  # one subgradient may then show no gain where there is some
+    if k == space.null or not (nonsmooth or start.gains.max() > start.resolution):
         return 0.0
-    if k and local.objective.heavy_tails and not kinked:
+    if k and local.heavy_tails and not nonsmooth:
         return min(HEAVY_TAIL_GAIN[0], (HEAVY_TAIL_GAIN[1] / k) ** 2)
-    if kinked or not (k and space.limit) or local.problem.region is not None:
+    if nonsmooth or not (k and space.limit) or local.problem.region is not None:
         return DEFAULT_GAIN
     overlap = 1 - start.complement[1] / start.expansion.diagonal
     overlap = space.total(overlap) / space.total(torch.ones_like(overlap)).clamp_(min=1)
     first = local.problem.empty_loss if local.objective.rows else local.problem.start.value
-    scale = min(local.height, abs(first - local.point.value)) or local.height
+    scale = min(local.loss_scale, abs(first - local.point.value)) or local.loss_scale
     gains, best = start.gains / scale, start.gains.max()
     hidden = gains * (overlap if local.exact else overlap + gains)
     swaps = start.swaps.amax(2) / 2 if space.swappable else best - start.costs

@@ -14,9 +14,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsparse_opt.objectives.batch import Fits, QuadraticBatch, padded
-from torchsparse_opt.objectives.glm.batch import LinearBatch
-
+from .batches.base import Fits, padded
+from .batches.linear import LinearBatch
 from .constants import (
     CYCLE_DEPTHS,
     EXTRA_CANDIDATES,
@@ -28,8 +27,8 @@ from .constants import (
     SWAP_LEVELS,
 )
 from .local import LocalModel
+from .supports import SupportBatch
 from .tableau import Tableau
-from .walkers import SupportBatch
 
 Front = SupportBatch | Tableau
 Memory = tuple[Tensor, int, Tensor]  # a beam's `held` and `cycles`, and its best fit: (1, size)
@@ -50,7 +49,7 @@ class Plan(NamedTuple):
 class Beam:
     """A beam search's state: the supports of full `size` that ended the last cycle, best first."""
 
-    walkers: SupportBatch
+    supports: SupportBatch
     plan: Plan
     size: int
     heavy_tails: bool  # whether shortlisted columns are ranked by a line search along each
@@ -68,40 +67,40 @@ class Beam:
         keys.random_(2**40, generator=local.problem.generator(0))
         keys = space.total(padded(keys[space.indices])[None])[0]
         held = F.pad(keys[:0] if plan.climbs else keys[start.units].sum(1), (1, 0), value=-1)
-        plain = isinstance(batch, LinearBatch) and batch.response.outputs == 1
-        heavy_tails = plain and space.members is None and local.objective.heavy_tails
+        plain = not batch.closed_form and len(local.problem.shape) == 1
+        heavy_tails = plain and space.members is None and local.heavy_tails
         beam = cls(start, plan, min(local.full_size, space.null), heavy_tails, keys, held)
         return replace(beam, held=old[0], cycles=old[1]) if old else beam
 
     @property
     def memory(self) -> Memory:
         """The state from which a beam on other coordinates can resume."""
-        return self.held.clone(), self.cycles, self.walkers.batch.lift(self.walkers.first(1).fits)
+        return self.held.clone(), self.cycles, self.supports.batch.lift(self.supports.first(1).fits)
 
     def cycled(self, allowance: float = math.inf) -> Beam:
         """The beam after one cycle: shrink or grow away from the budget, return to it, then swap.
 
         Resizing replaces the units that are cheap to remove, and swaps replace the important ones.
         """
-        batch = self.walkers.batch
+        batch = self.supports.batch
         limit = batch.work + allowance
-        walkers, held = self._through(self._turning_size(allowance))
-        found, size = [walkers], walkers.fits.x.shape[1]
+        supports, held = self._through(self._turning_size(allowance))
+        found, size = [supports], supports.fits.x.shape[1]
         each = batch.expand_flops(size) + self.plan.children * batch.refit_flops(size)
         width = max(2 * batch.overhead, min(allowance, ROUND_COST) / SWAP_LEVELS) / each
-        walkers = walkers.first(
+        supports = supports.first(
             width := max(1, min(int(width), MAX_BEAM_WIDTH // 4)) * self.plan.wider
         )
-        for _ in range(SWAP_LEVELS if walkers.space.swappable and self.size else 0):
+        for _ in range(SWAP_LEVELS if supports.space.swappable and self.size else 0):
             if batch.work > limit:
                 break
-            walkers, held = self._swapped(walkers, held, width)
-            found.append(walkers)
+            supports, held = self._swapped(supports, held, width)
+            found.append(supports)
         best = self._best_among(found)
-        return replace(self, walkers=best, held=held, cycles=self.cycles + 1)
+        return replace(self, supports=best, held=held, cycles=self.cycles + 1)
 
     def _turning_size(self, allowance: float) -> int:
-        space, plan = self.walkers.space, self.plan
+        space, plan = self.supports.space, self.plan
         if plan.climbs and not self.cycles:
             return 0
         share = CYCLE_DEPTHS[(self.cycles - 1) % len(CYCLE_DEPTHS)] if self.cycles else 1
@@ -115,20 +114,20 @@ class Beam:
 
     def _through(self, turning: int) -> tuple[SupportBatch, Tensor]:
         """The supports after resizing to `turning` and back, best first; and the updated `held`."""
-        walkers, held = self.walkers, self.held
+        supports, held = self.supports, self.held
         if not turning:
-            walkers = (first := walkers.copies(1)).moved(first.units[:, :0])
-        front: Front = walkers
-        now = walkers.units.shape[1]
-        if Tableau.serves(walkers):
-            front = Tableau(walkers.copies(1), max(turning, self.size) - now)
+            supports = (first := supports.copies(1)).moved(first.units[:, :0])
+        front: Front = supports
+        now = supports.units.shape[1]
+        if Tableau.serves(supports):
+            front = Tableau(supports.copies(1), max(turning, self.size) - now)
         for size in (turning, self.size):
             for _ in range(abs(size - now)):
                 front, held = self._resized(front, held, size > now)
             now = size
         if isinstance(front, Tableau):
-            walkers = walkers.copies(len(front.x)).moved(front.units.sort().values[:, :now])
-            front = self._best_among([walkers])
+            supports = supports.copies(len(front.x)).moved(front.units.sort().values[:, :now])
+            front = self._best_among([supports])
         return front, held
 
     def _resized(self, front: Front, held: Tensor, grows: bool) -> tuple[Front, Tensor]:
@@ -180,7 +179,7 @@ class Beam:
         units = torch.cat([each.units for each in found])
         fits = Fits(*map(torch.cat, zip(*(each.fits for each in found), strict=True)))
         order, batch = fits.losses, found[0].batch
-        if isinstance(batch, QuadraticBatch) and not batch.point.objective.quadratic:
+        if batch.closed_form and not batch.point.objective.quadratic:
             ranks = torch.cat([each.losses.argsort().argsort() for each in found])
             order = order.argsort().argsort().add_(ranks, alpha=len(ranks))
         best, _ = _shortlist(order, self.keys.take(units).sum(1), self.held[:1], self.plan.width)
@@ -197,7 +196,7 @@ class Beam:
                 places = listed + space.fixed
                 best *= batch.line_ratios(front.fits, places, gradient.gather(1, places))
                 gains = torch.zeros_like(gains).scatter_(1, listed, best)
-        elif isinstance(front, Tableau) and isinstance(batch, QuadraticBatch):
+        elif isinstance(front, Tableau) and batch.closed_form:
             alone = len(front.x) == 1 < self.plan.width  # so it can afford to look two steps ahead
             gains = self._allowed(front, front.pair_gains() if alone else front.gains)
         else:

@@ -1,7 +1,7 @@
 """The settings of the default solver, each with its reason.
 
 They trade time against loss. None decides whether a result is right: the true loss does that. Cost
-is counted in multiplications (objectives/batch.py); a CPU core does about 1e7 in a millisecond.
+is counted in multiplications (solvers/flops.py); a CPU core does about 1e7 in a millisecond.
 """
 
 # The working set.

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives import Point
-from torchsparse_opt.objectives.batch import QuadraticBatch
 from torchsparse_opt.solvers.classic.steps.units import unit_limit
 
 from . import moves
@@ -27,7 +26,7 @@ from .constants import (
     TRIAL_TOL,
 )
 from .local import LocalModel, WorkingSet
-from .walkers import SupportBatch
+from .supports import SupportBatch
 
 
 class Round(NamedTuple):
@@ -57,7 +56,7 @@ def proposals(local: LocalModel, start: SupportBatch) -> Iterator[SupportBatch]:
     """Supports that are better on the model: a large move first, then one nearer to the start."""
     with without_autograd(start):
         found = _regrown(local, start)
-        large = start.loss - found.loss > LARGE_GAIN * local.height
+        large = start.loss - found.loss > LARGE_GAIN * local.loss_scale
         found = found if large else moves.settle(found, None if local.exact else MAX_MODEL_SWAPS)
     if found.beats(start):
         yield found
@@ -68,14 +67,14 @@ def proposals(local: LocalModel, start: SupportBatch) -> Iterator[SupportBatch]:
                 yield nearer
 
 
-def without_autograd(walkers: SupportBatch) -> AbstractContextManager[Any]:
+def without_autograd(supports: SupportBatch) -> AbstractContextManager[Any]:
     """Inference mode on a quadratic model, which runs no user code and so needs no autograd."""
-    return torch.inference_mode() if isinstance(walkers.batch, QuadraticBatch) else nullcontext()
+    return torch.inference_mode() if supports.batch.closed_form else nullcontext()
 
 
-def headroom(local: LocalModel, walkers: SupportBatch) -> int:
+def headroom(local: LocalModel, supports: SupportBatch) -> int:
     """By how many units a support may exceed the budget before it interpolates the data."""
-    space, objective = walkers.space, local.objective
+    space, objective = supports.space, local.objective
     if objective.rows is None:
         return space.null
     spare = objective.rows * objective.shape[:-1].numel() - local.problem.capacity
@@ -135,7 +134,7 @@ def screen(local: LocalModel, old: WorkingSet | None) -> WorkingSet:
     elif _is_staged(local) and (limit := unit_limit(local.problem)):
         # Given more candidates than a stage needs, the model leaves the region where it holds.
         fresh = 2 * min(k, math.ceil(k * max(STAGE_SHARE, MIN_CANDIDATES / limit)))
-    if local.exact and (sketch := local.point.sketch) is not None:
+    if local.exact and local.linear and (sketch := local.linear.sketch) is not None:
         scores, fresh = _sketched(local, sketch)
         fresh, spare = fresh + spare // 3, spare // 3
     fresh = max(fresh, spare)
@@ -156,7 +155,7 @@ def _sketched(local: LocalModel, sketch: Tensor) -> tuple[Tensor, int]:
     chosen = (found.batch.lift(found.fits)[0] != 0) & ~local.support
     gains = (found.expansion.gradient.square() / found.complement[1])[0, :-1]
     scores = torch.zeros_like(gains).index_copy_(0, indices, gains).masked_fill_(local.support, 0)
-    return scores.masked_fill_(chosen, 2 * scores.max() + local.height), int(chosen.sum())
+    return scores.masked_fill_(chosen, 2 * scores.max() + local.loss_scale), int(chosen.sum())
 
 
 def _without_redundant(local: LocalModel, start: SupportBatch) -> Point | None:
@@ -196,6 +195,6 @@ def splice(local: LocalModel, shares: Sequence[float] = SPLICE_SHARES) -> Point 
         entering = local.best(local.gains, missing + math.ceil(share * problem.capacity))
         x = problem.refit(local.support | entering, point.x, tol=RANKING_TOL).x
         trial = problem.refit(problem.select(x.square() * local.curvature[0]), x, tol=TRIAL_TOL)
-        if trial.value < point.value - max(local.resolution, TRIAL_TOL * local.height):
+        if trial.value < point.value - max(local.resolution, TRIAL_TOL * local.loss_scale):
             return trial
     return None

@@ -6,20 +6,15 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives import Point
-from torchsparse_opt.objectives.batch import (
-    ENTRY_FLOPS,
-    OP_FLOPS,
-    QuadraticBatch,
-    evaluation_flops,
-    padded,
-)
 from torchsparse_opt.solvers.classic.steps.units import unit_limit
+from torchsparse_opt.solvers.flops import ENTRY_FLOPS, OP_FLOPS, evaluation_flops
 from torchsparse_opt.solvers.problem import Problem
 
+from .batches.base import padded
 from .constants import MAX_BEAM_WIDTH, N_FINALISTS, NEGLIGIBLE_COST, TRIAL_TOL
 from .descent import without_autograd
 from .local import LocalModel, WorkingSet
-from .walkers import SupportBatch
+from .supports import SupportBatch
 
 
 def best_of_all(local: LocalModel, old: WorkingSet | None, allowance: float) -> Point | None:
@@ -48,16 +43,19 @@ def best_of_all(local: LocalModel, old: WorkingSet | None, allowance: float) -> 
     supports = _all_supports(start) if listed is None else start.space.units_of(listed)
     rough = not local.exact
     if truth is None:
-        fits = [local.adopt(walker) for walker in start.copies(count).moved(supports).each()]
+        fits = [local.adopt(one) for one in start.copies(count).moved(supports).each()]
     else:
         with without_autograd(truth):
             found = _ranked(truth, supports)
         found = found if local.exact else found.moved(found.units)
-        least, losses = found.losses.min().clamp(max=local.point.value), _undamped(found)
-        close = losses < least + TRIAL_TOL * local.height
+        least, losses = (
+            found.losses.min().clamp(max=local.point.value),
+            found.batch.undamped(found.fits),
+        )
+        close = losses < least + TRIAL_TOL * local.loss_scale
         places = losses.argsort()[: min(N_FINALISTS, int(close.sum()))]
         rough = rough or bool((found.losses - losses).max() > local.resolution)
-        fits = [local.adopt(walker) for walker in found.take(places).each()]
+        fits = [local.adopt(one) for one in found.take(places).each()]
     fits = sorted(fits, key=lambda point: point.value)[:N_FINALISTS]
     if len(fits) > 1 and rough:  # loose fits cannot tell near ties apart
         fits = [problem.refit(fit.x != 0, fit.x) for fit in fits]
@@ -87,19 +85,12 @@ def _all_supports(start: SupportBatch) -> Tensor:
     return supports
 
 
-def _undamped(found: SupportBatch) -> Tensor:
-    """The losses less the damping term, which is large for steps along near-duplicate columns."""
-    batch, (inside, x, losses, _) = found.batch, found.fits
-    if not isinstance(batch, QuadraticBatch):
-        return losses
-    squares = batch.diagonal[inside] * (x - batch.x[inside]).square()
-    return losses - batch.damping * squares.sum(1).nan_to_num_(0, 0)
-
-
 def _ranked(start: SupportBatch, supports: Tensor) -> SupportBatch:
     """The best of these supports, in order."""
     size = start.space.positions(supports[:1]).shape[1]
     chunks = supports.split(math.ceil(10 * NEGLIGIBLE_COST / start.batch.refit_flops(size)))
-    losses = torch.cat([_undamped(start.copies(len(some)).moved(some)) for some in chunks])
+    losses = torch.cat(
+        [start.batch.undamped(start.copies(len(some)).moved(some).fits) for some in chunks]
+    )
     best = supports[losses.argsort(stable=True)[:MAX_BEAM_WIDTH]]
     return start.copies(len(best)).moved(best)

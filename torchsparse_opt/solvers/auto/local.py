@@ -13,16 +13,23 @@ from torchsparse_opt.linalg.cholesky import is_semidefinite, positive_definite
 from torchsparse_opt.linalg.schur import dependence_tol, principal
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.objectives import Point
-from torchsparse_opt.objectives.ball import BallBatch
-from torchsparse_opt.objectives.batch import ENTRY_FLOPS, OP_FLOPS, QuadraticBatch, evaluation_flops
-from torchsparse_opt.objectives.glm.linear import LinearPoint
 from torchsparse_opt.objectives.minimize.newton import minimize
-from torchsparse_opt.objectives.ridged import Ridged, RidgedPoint
-from torchsparse_opt.objectives.secant import Curvature, SecantPoint, estimate_curvature, positive
+from torchsparse_opt.objectives.regularized import (
+    Regularized,
+    RegularizedPoint,
+    Ridge,
+)
+from torchsparse_opt.objectives.structure import as_quadratic, linear_point
+from torchsparse_opt.objectives.tolerances import loss_scale
 from torchsparse_opt.solvers.classic.steps.units import unit_limit, unit_totals, whole_units
+from torchsparse_opt.solvers.flops import ENTRY_FLOPS, OP_FLOPS, evaluation_flops
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.stopping import noise, resolution
 
+from .batches.ball import BallBatch
+from .batches.base import Batch
+from .batches.linear import LinearBatch
+from .batches.quadratic import QuadraticBatch
 from .constants import (
     MAX_HOST_SIZE,
     MAX_WORKING_SET,
@@ -32,9 +39,10 @@ from .constants import (
     TRIAL_TOL,
     WARM_START_MARGIN,
 )
+from .secant import Curvature, SecantPoint, estimate_curvature, positive
 from .space import Space
+from .supports import SupportBatch
 from .tails import secant_hessian
-from .walkers import SupportBatch
 
 WorkingSet = tuple[Tensor, Tensor]  # coordinates, with the free ones first, and their Hessian
 
@@ -49,7 +57,7 @@ class LocalModel:
         self, problem: Problem, point: Point, known: Curvature | None = None, stream: int = 0
     ) -> None:
         self.problem, self.objective, self.point = problem, problem.objective, point
-        self.known, self.stream = known, stream
+        self.known, self.stream, self.linear = known, stream, linear_point(point)
         self.resolution = resolution(problem, point.value)
         self.noise = noise(problem, point.value)
         self.fixed = problem.n_free
@@ -57,10 +65,15 @@ class LocalModel:
         self.exact = self.objective.quadratic and not self.radius  # the model is the loss
 
     @cached_property
-    def height(self) -> float:
+    def loss_scale(self) -> float:
         """The scale of the loss here."""
         value, first = self.point.value, self.problem.start.value
-        return (self.objective.height(value, first) if value < first else abs(value)) or 1.0
+        return (loss_scale(self.objective, value, first) if value < first else abs(value)) or 1.0
+
+    @property
+    def heavy_tails(self) -> bool:
+        """Whether a few rows set a typical column's curvature, so that Newton steps fall short."""
+        return self.linear is not None and self.linear.objective.heavy_tails
 
     @property
     def full_size(self) -> int:
@@ -81,32 +94,35 @@ class LocalModel:
             return self.known
         if smoothed is not None:
             # A rough diagonal will do, unless the constraint selects by it or X is heavy-tailed.
-            needed = self.objective.heavy_tails or unit_limit(self.problem) is None
+            needed = self.heavy_tails or unit_limit(self.problem) is None
             exact = needed and self.objective.cost <= NEGLIGIBLE_COST / 2
             if (diagonal := smoothed.diagonal if exact else smoothed.rough_diagonal) is not None:
                 return positive(diagonal), smoothed is not point
         return estimate_curvature(
-            point, self.known, self.height, self.problem.generator(self.stream)
+            point, self.known, self.loss_scale, self.problem.generator(self.stream)
         )
+
+    @cached_property
+    def ridge(self) -> Tensor | None:
+        """The ridge that has the effect of the radius here; None if there is no radius."""
+        point, region = self.point, self.problem.region
+        return region.ridge(point.x, point.gradient, loose=True) if region and self.radius else None
 
     @cached_property
     def curved(self) -> Point:
         """The point whose Hessian the model uses: smoothed if nonsmooth, ridged under a radius."""
-        point, region = self.point.smoothed, self.problem.region
+        point = self.point.smoothed
         if point is None:
-            scales, kinked = self.curvature
-            point = SecantPoint(self.point, scales, self.height) if kinked else self.point
-        if region is None or region.radius is None:
+            scales, nonsmooth = self.curvature
+            point = SecantPoint(self.point, scales, self.loss_scale) if nonsmooth else self.point
+        if self.ridge is None:
             return point
-        ridge = region.ridge(point.x, point.gradient, loose=True)
-        return RidgedPoint(Ridged(self.objective, ridge), point.x, point)
+        return RegularizedPoint(Regularized(self.objective, Ridge(self.ridge)), point)
 
     @cached_property
     def gains(self) -> Tensor:
         """Each inactive coordinate's gain if nothing else moves. This takes the pass over X."""
-        diagonal = self.curvature[0]
-        if isinstance(self.curved, RidgedPoint):
-            diagonal = diagonal + self.curved.ridge
+        diagonal = self.curvature[0] if self.ridge is None else self.curvature[0] + self.ridge
         return self.problem.gains(self.point, diagonal).masked_fill_(self.support, 0)
 
     def block_work(self, rows: int, columns: int) -> float:
@@ -177,10 +193,10 @@ class LocalModel:
 
     def secant(self, working_set: WorkingSet) -> WorkingSet:
         """The working set with a secant Hessian for heavy-tailed columns; otherwise unchanged."""
-        point, (indices, H) = self.curved, working_set
-        if not (self.objective.heavy_tails and self.objective.convex) or self.curvature[1]:
+        point, (indices, H) = linear_point(self.curved), working_set
+        if not (self.heavy_tails and self.objective.convex) or self.curvature[1]:
             return working_set
-        if not (isinstance(point, LinearPoint) and point.response.family.by_rows and len(H)):
+        if not (point and point.response.family.by_rows and len(H)):
             return working_set
         return indices, secant_hessian(point, indices, H, self.fixed)
 
@@ -191,8 +207,8 @@ class LocalModel:
         """
         problem, (indices, H) = self.problem, working_set
         point, region = self.curved, problem.region
-        if region and isinstance(point, RidgedPoint) and BallBatch.serves(point, indices, H):
-            batch: QuadraticBatch = BallBatch(point, indices, region, H)
+        if region and self.ridge is not None and BallBatch.serves(point, indices, H, self.ridge):
+            batch: QuadraticBatch = BallBatch(point, indices, region, H, self.ridge)
         else:
             host = serial and len(H) <= MAX_HOST_SIZE and self._portable
             batch = QuadraticBatch(point, indices, region, H, self.fixed, host)
@@ -202,14 +218,26 @@ class LocalModel:
             batch, Space(problem, batch.places), max(self.resolution, rounding)
         )
 
+    def batch(self, indices: Tensor) -> Batch | None:
+        """Batched refits of the true loss among `indices`; None if the loss has no such form."""
+        point, region = self.point, self.problem.region
+        if self.linear is not None:
+            return LinearBatch(self.linear, indices, region)
+        if as_quadratic(self.objective) is None:
+            return None
+        H = point.hessian(indices, indices)
+        if region and self.radius:
+            return BallBatch(point, indices, region, H)
+        return QuadraticBatch(point, indices, region, H, fixed=0)
+
     def on_loss(self, model: SupportBatch) -> SupportBatch | None:
         """The point's support on the true loss and `model`'s working set; None if not batchable."""
-        batch = self.point.batch(model.space.indices, self.problem.region)
+        batch = self.batch(model.space.indices)
         return None if batch is None else SupportBatch.at_point(batch, model.space, self.resolution)
 
-    def adopt(self, walker: SupportBatch) -> Point:
+    def adopt(self, found: SupportBatch) -> Point:
         """The true minimum on one support, started from its fit or, if lower, from the point."""
-        problem, batch, fit, x = self.problem, walker.batch, walker.fits, self.point.x
+        problem, batch, fit, x = self.problem, found.batch, found.fits, self.point.x
         if not isinstance(batch, QuadraticBatch):
             x = batch.lift(fit)[0]
             return problem.refit(x != 0, x, tol=TRIAL_TOL)
@@ -221,7 +249,7 @@ class LocalModel:
         part, region = self.objective.restrict(indices), problem.region
         region, tried = region and region.restrict(indices), []
         # A guess with nearly the point's loss is a better start than any truncated fit.
-        enough = self.point.value + WARM_START_MARGIN * self.height
+        enough = self.point.value + WARM_START_MARGIN * self.loss_scale
         for values in chain([guess], (other[indices] for other in (x, problem.start.x))):
             tried.append(part.at(values if region is None else region.project(values)))
             if _finite_loss(start := min(tried, key=_finite_loss)) < enough:
@@ -231,11 +259,11 @@ class LocalModel:
         if self.point.smoothed is not self.point:  # Hessians are expensive, or of no use
             inverse = torch.cholesky_inverse(batch.factor(inside[None], fit)[0])
         fitted = minimize(part, start, region, tol=TRIAL_TOL, inverse=inverse)
-        stalled = not start.value - fitted.value > TRIAL_TOL * self.height
+        stalled = not start.value - fitted.value > TRIAL_TOL * self.loss_scale
         if stalled and start is not tried[0] and self.curvature[1]:  # as at a very nonsmooth point
             again = minimize(part, tried[0], region, tol=TRIAL_TOL, inverse=inverse)
             fitted = min(fitted, again, key=_finite_loss)
-        return self.objective.extended(fitted, indices)
+        return fitted.extended(self.objective, indices)
 
     def improved_by(self, trial: Point) -> bool:
         """Whether `trial` is a real improvement on the point.
@@ -246,7 +274,7 @@ class LocalModel:
         gain = self.point.value - trial.value
         if not gain > self.resolution:
             return False
-        if gain > TRIAL_TOL * self.height:
+        if gain > TRIAL_TOL * self.loss_scale:
             return True
         if torch.equal(trial.x != 0, self.point.x != 0):
             return False

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchsparse_opt.objectives.batch import ENTRY_FLOPS, OP_FLOPS
-from torchsparse_opt.objectives.glm.linear import LinearPoint
-from torchsparse_opt.objectives.glm.work import LinearWork
+from torchsparse_opt.objectives.structure import gradients_at
 from torchsparse_opt.solvers.classic.steps.units import counts_groups
+from torchsparse_opt.solvers.flops import ENTRY_FLOPS, OP_FLOPS
 
+from .batches.work import LinearWork
 from .beam import Beam, Memory, Plan
 from .constants import (
     GPU_BEAM_FACTOR,
@@ -25,14 +25,14 @@ from .constants import (
 )
 from .local import LocalModel, WorkingSet
 from .space import Space
+from .supports import SupportBatch
 from .tableau import Tableau
-from .walkers import SupportBatch
 
 
 def on_columns(local: LocalModel, allowance: float) -> Beam | None:
     """A beam on the true loss of a linear model; None if a quadratic model searches better."""
-    problem, point, k, rows = local.problem, local.point, local.full_size, local.objective.rows
-    if not (isinstance(point, LinearPoint) and rows and k and problem.partition):
+    problem, point, k, rows = local.problem, local.linear, local.full_size, local.objective.rows
+    if not (point and rows and k and problem.partition):
         return None
     objective, outputs = point.objective, point.response.outputs
     most = min(
@@ -54,9 +54,9 @@ def on_columns(local: LocalModel, allowance: float) -> Beam | None:
 
 def _by_refits(local: LocalModel, count: int, allowance: float, climbs: bool) -> Beam | None:
     """A beam on `count` coordinates; None if forward selection, or a few levels, cost too much."""
-    assert isinstance(local.point, LinearPoint)
+    assert local.linear is not None
     k, children = local.full_size, 1 if local.exact else REFITS_PER_SUPPORT
-    work = LinearWork.of(local.point, count // local.point.response.outputs)
+    work = LinearWork.of(local.linear, count // local.linear.response.outputs)
     size = (local.fixed + local.problem.capacity // 2) * (1 if climbs else 2)
     overhead, each = work.level(size, children)
     levels = 2 * (k if climbs else 2 * SHALLOW_DEPTH)  # for two cycles
@@ -109,7 +109,7 @@ def ranked(
         steps = local.point.gradient.abs() / left.abs() * (local.gains > 0)
         orders, work = [steps * local.point.gradient.abs(), steps], work + rows_work
     if others is not None:
-        orders.append(objective.gradients(others).square_().div_(local.curvature[0]))
+        orders.append(gradients_at(objective, others).square_().div_(local.curvature[0]))
         work += (ENTRY_FLOPS + len(others)) * objective.cost
     table = torch.cat(orders).nan_to_num_(0).masked_fill_(local.support, 0)
     best, places = table.topk(min(objective.size, max(count, 4 * size)))
@@ -128,7 +128,7 @@ def _among(local: LocalModel, count: int, budget: float) -> SupportBatch:
         scores, work = ranked(local, problem.start.x[None], min(budget, ROUND_COST) / 2, count)
         chosen = local.support | local.best(scores, count)
     indices = local.listed(chosen)
-    batch = local.point.batch(indices, problem.region)
+    batch = local.batch(indices)
     assert batch is not None
     batch.work += work
     return SupportBatch.at_point(batch, Space(problem, indices), local.resolution)

@@ -7,10 +7,9 @@ through the answer of a lesser one.
 from dataclasses import dataclass, field, replace
 
 from torchsparse_opt.objectives import Point
-from torchsparse_opt.objectives.batch import QuadraticBatch, evaluation_flops
-from torchsparse_opt.objectives.glm.linear import LinearLoss
 from torchsparse_opt.runtime.evaluations import evaluations_so_far
 from torchsparse_opt.solvers.base import State
+from torchsparse_opt.solvers.flops import evaluation_flops
 
 from .allowance import max_search_cost, min_search_cost, patience_for
 from .beam import Beam, Memory
@@ -26,8 +25,8 @@ from .descent import splice, without_autograd
 from .enumeration import best_of_all
 from .local import LocalModel, WorkingSet
 from .planning import on_columns, on_working_set
+from .supports import SupportBatch
 from .twins import with_near_duplicates
-from .walkers import SupportBatch
 
 
 @dataclass(frozen=True)
@@ -61,23 +60,23 @@ def begin(
     """
     if (point := with_near_duplicates(local)) is not None:
         return point
-    allowance, least, kinked = (
+    allowance, least, nonsmooth = (
         risk * max_search_cost(local),
         min_search_cost(local),
         local.curvature[1],
     )
     affordable = (
         NONSMOOTH_ENUM_COST
-        if kinked
+        if nonsmooth
         else min(max(allowance, ENUMERATION_COST[0]), ENUMERATION_COST[1])
     )
     # Only where it is sure to find the best support may enumeration replace a lesser effort's beam.
-    sure = local.objective.convex and not kinked
+    sure = local.objective.convex and not nonsmooth
     if (point := best_of_all(local, working_set, affordable * (effort if sure else 1))) is not None:
         return SearchState(point, exhaustive=True)
     if effort * allowance < least:
         return SearchState(local.point)
-    serial = not (local.exact or isinstance(local.objective, LinearLoss))
+    serial = not (local.exact or local.linear)
     if serial and (point := splice(local, [BROAD_SPLICE])) is not None:
         return point
     allowance = max(allowance, least)
@@ -94,14 +93,14 @@ def search(
     """Run one cycle of the beam, and evaluate what it found on the true loss."""
     beam, before = state.beam, 0.0
     left = state.allowance - state.spent % state.allowance  # each unit of effort is spent alike
-    if beam is None or _is_stale(local, beam.walkers):
+    if beam is None or _is_stale(local, beam.supports):
         beam, working_set = on_working_set(local, working_set, left, state.memory)
     elif beam.cycles:
-        before = beam.walkers.batch.work  # a batch counts its total cost since it was made
-    with without_autograd(beam.walkers):
-        beam = beam.cycled(left + before - beam.walkers.batch.work)
-    point, work = _best_by_true_loss(local, beam.walkers)
-    spent = state.spent + beam.walkers.batch.work - before + work
+        before = beam.supports.batch.work  # a batch counts its total cost since it was made
+    with without_autograd(beam.supports):
+        beam = beam.cycled(left + before - beam.supports.batch.work)
+    point, work = _best_by_true_loss(local, beam.supports)
+    spent = state.spent + beam.supports.batch.work - before + work
     needed = max(ROUND_COST / 3, 3 * beam.plan.level)
     state = replace(state, spent=spent, needed=needed, memory=beam.memory, beam=beam)
     if local.improved_by(point):
@@ -110,9 +109,9 @@ def search(
     return replace(state, point=local.point, idle=state.idle + 1), working_set
 
 
-def _is_stale(local: LocalModel, walkers: SupportBatch) -> bool:
+def _is_stale(local: LocalModel, supports: SupportBatch) -> bool:
     """Whether these supports are on another point's model, or their working set is exhausted."""
-    if not isinstance(batch := walkers.batch, QuadraticBatch):
+    if not (batch := supports.batch).closed_form:
         return False
     searched = batch.work > 2 * ROUND_COST and batch.padding < local.objective.size
     return searched or not (local.exact or batch.point.x is local.point.x)
@@ -121,7 +120,7 @@ def _is_stale(local: LocalModel, walkers: SupportBatch) -> bool:
 def _best_by_true_loss(local: LocalModel, found: SupportBatch) -> tuple[Point, float]:
     """The best of `found` by the true loss, and any cost that their own batch has not counted."""
     work = 0.0
-    if isinstance(found.batch, QuadraticBatch) and not local.exact:
+    if found.batch.closed_form and not local.exact:
         if (start := local.on_loss(found)) is None:
             return _best_refit(local, found)
         count = int(ROUND_COST / 2 / start.batch.refit_flops(found.fits.x.shape[1]))  # a model errs
@@ -137,8 +136,8 @@ def _best_by_true_loss(local: LocalModel, found: SupportBatch) -> tuple[Point, f
 def _best_refit(local: LocalModel, found: SupportBatch) -> tuple[Point, float]:
     """The best of `found` and the cost, by serial refits: the finalists, and more while cheap."""
     before, fits, work = evaluations_so_far(), [], 0.0
-    for walker in found.each():
-        fits.append(local.adopt(walker))
+    for one in found.each():
+        fits.append(local.adopt(one))
         work = (evaluations_so_far() - before) * evaluation_flops(local.objective)
         if len(fits) >= N_FINALISTS and work > ROUND_COST:
             break

@@ -11,7 +11,6 @@ import torch
 from torchsparse_opt.linalg.topk import top_mask
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.minimize.newton import MAX_CHOLESKY_SIZE, factorable
-from torchsparse_opt.objectives.secant import Curvature
 from torchsparse_opt.runtime.evaluations import LimitReached
 from torchsparse_opt.runtime.inputs import as_number
 from torchsparse_opt.solvers.base import Solver, State
@@ -32,6 +31,7 @@ from .constants import DENSE_STEPS, TRIAL_TOL
 from .descent import descend, prune, splice
 from .local import LocalModel, WorkingSet
 from .search import SearchState, begin, search
+from .secant import Curvature
 from .starts import finished, other_starts
 
 

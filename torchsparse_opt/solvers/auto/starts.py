@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from torchsparse_opt.objectives import Point
-from torchsparse_opt.objectives.batch import evaluation_flops
 from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.classic.htp import HTP
 from torchsparse_opt.solvers.classic.omp import OMP
 from torchsparse_opt.solvers.classic.steps.units import unit_limit
+from torchsparse_opt.solvers.flops import evaluation_flops
 from torchsparse_opt.solvers.problem import Problem
 
 from .allowance import max_search_cost

@@ -10,12 +10,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsparse_opt.linalg.schur import after_removal
-from torchsparse_opt.objectives.batch import ENTRY_FLOPS, OP_FLOPS, QuadraticBatch
-from torchsparse_opt.objectives.glm.batch import LinearBatch
-from torchsparse_opt.objectives.glm.linear import LinearLoss
 from torchsparse_opt.runtime.evaluations import check_time
+from torchsparse_opt.solvers.flops import ENTRY_FLOPS, OP_FLOPS
 
-from .walkers import SupportBatch
+from .batches.quadratic import QuadraticBatch
+from .supports import SupportBatch
 
 
 class Tableau:
@@ -27,7 +26,6 @@ class Tableau:
     OVERHEAD = 60 * OP_FLOPS  # the fixed cost of a move
 
     def __init__(self, start: SupportBatch, spare: int = 1) -> None:
-        assert isinstance(start.batch, QuadraticBatch | LinearBatch)
         self.batch, self.space, self.resolution = start.batch, start.space, start.resolution
         self.gradient, self.complement = start.expansion.gradient, start.complement[1]
         fits, root = start.fits, start.schur.root
@@ -39,18 +37,16 @@ class Tableau:
         self._work = self.move_work(start)
 
     @staticmethod
-    def serves(walkers: SupportBatch) -> bool:
+    def serves(supports: SupportBatch) -> bool:
         """Whether the units are single coordinates of a quadratic without bounds."""
-        batch, objective = walkers.batch, walkers.batch.point.objective
-        squares = isinstance(objective, LinearLoss) and objective.quadratic and objective.scalar
-        free = batch.bounds is None and batch.radius is None and walkers.space.members is None
-        return free and (squares or isinstance(batch, QuadraticBatch))
+        batch = supports.batch
+        free = batch.bounds is None and batch.radius is None and supports.space.members is None
+        return free and batch.constant_hessian
 
     @staticmethod
-    def move_work(walkers: SupportBatch) -> float:
+    def move_work(supports: SupportBatch) -> float:
         """The cost of one support's move."""
-        batch, size = walkers.batch, walkers.fits.x.shape[1]
-        assert isinstance(batch, QuadraticBatch | LinearBatch)
+        batch, size = supports.batch, supports.fits.x.shape[1]
         return ENTRY_FLOPS * (size**2 + 6 * batch.padding) + batch.hvp_flops(size)
 
     @property

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsparse_opt.linalg.cholesky import damped, jitter
 from torchsparse_opt.linalg.schur import Schur, dependence_tol
 from torchsparse_opt.objectives import Point
-from torchsparse_opt.objectives.glm.linear import LinearPoint
+from torchsparse_opt.objectives.structure import linear_point
 
 from .constants import (
     MIN_GAIN_RATIO,
@@ -71,9 +71,9 @@ def _sketch(point: Point, generator: torch.Generator) -> Tensor:
     def noise(*shape: int) -> Tensor:
         return point.x.new_empty(SKETCH_SIZE, *shape).normal_(generator=generator)
 
-    if isinstance(point, LinearPoint):
-        objective, weights = point.objective, point.eta_hessian.diagonal.abs()
-        sketch = objective.adjoint(noise(*point.eta.shape).mul_(weights.sqrt()))
+    if linear := linear_point(point):
+        objective, weights = linear.objective, linear.eta_hessian.diagonal.abs()
+        sketch = objective.adjoint(noise(*linear.eta.shape).mul_(weights.sqrt()))
         ridge = objective.ridge
         return sketch if ridge is None else sketch.addcmul_(noise(len(ridge)), ridge.sqrt())
     # The Hessian's columns stand in for the data's, once a dominant direction has been evened out.
@@ -114,5 +114,5 @@ def _exchanged(local: LocalModel, pair: Tensor) -> Point:
     costs = torch.zeros_like(x)
     costs[indices] = (x[indices].square() / Schur(factor).inverse_diagonal).nan_to_num_(0, 0)
     costs = costs.masked_fill(problem.free, 0)
-    support = problem.select(costs.where(~entering, 2 * costs.sum() + local.height))
+    support = problem.select(costs.where(~entering, 2 * costs.sum() + local.loss_scale))
     return problem.refit(support, local.point.x, tol=TRIAL_TOL)

@@ -10,11 +10,16 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives import Point
-from torchsparse_opt.objectives.ridged import Ridged
+from torchsparse_opt.objectives.regularized import (
+    Regularized,
+    Ridge,
+)
+from torchsparse_opt.objectives.structure import as_linear
+from torchsparse_opt.objectives.tolerances import rounding
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.problem import Problem
-from torchsparse_opt.solvers.stopping import final_status, margin, resolution, rounding
+from torchsparse_opt.solvers.stopping import final_status, margin, resolution
 
 from .omp import OMP, OMPState
 from .steps.curvature import curvatures, ranking_metric
@@ -118,7 +123,7 @@ class ARHT(Solver[ARHTState]):
         support = members(problem, best)
         s = max(1, round(float((support / unit_totals(problem, support.to(ridge.dtype))).nansum())))
         share = (1e-3 if self.practical else 1.0) / s
-        ridged = _varied(problem, objective=Ridged(problem.objective, ridge))
+        ridged = _varied(problem, objective=Regularized(problem.objective, Ridge(ridge)))
         point = ridged.refit(support, best.x)
         for _ in range(self._iterations(problem, state, s)):
             swapped = replaced(
@@ -137,7 +142,7 @@ class ARHT(Solver[ARHTState]):
                 break
             chosen = torch.multinomial(odds, 1, generator=generator)  # lines 21 to 23
             ridge = ridge.masked_fill(unit_of(problem, chosen), 0)
-            ridged = _varied(problem, objective=Ridged(problem.objective, ridge))
+            ridged = _varied(problem, objective=Regularized(problem.objective, Ridge(ridge)))
             point = ridged.refit(support, point.x)
         return best
 
@@ -170,12 +175,14 @@ def _varied(problem: Problem, **changes: object) -> Problem:
 
 def _at_lower_bound(problem: Problem, point: Point, low: float) -> bool:
     """Whether the loss is at its lower bound, as far as rounding lets one tell."""
-    return point.value - low <= rounding(problem, max(abs(point.value), abs(problem.start.value)))
+    return point.value - low <= rounding(
+        problem.objective, max(abs(point.value), abs(problem.start.value))
+    )
 
 
 def _better(problem: Problem, trial: Point, best: Point) -> Point:
     """The lower of two fits, without the duplicate columns that a ridge tends to bring in."""
-    if not trial.value < best.value - rounding(problem, best.value):
+    if not trial.value < best.value - rounding(problem.objective, best.value):
         return best
     support = problem.support(trial.x)
     duplicates = duplicates_among(problem, trial, support.nonzero()[:, 0])
@@ -184,7 +191,7 @@ def _better(problem: Problem, trial: Point, best: Point) -> Point:
 
 def _lower_bound(problem: Problem, point: Point) -> float:
     objective = problem.objective
-    if objective.size <= MAX_DENSE_FIT_SIZE and (objective.quadratic or objective.link is not None):
+    if objective.size <= MAX_DENSE_FIT_SIZE and (objective.quadratic or as_linear(objective)):
         least = problem.refit(torch.ones_like(problem.free), point.x).value
         if least <= point.value:
             return least

@@ -8,9 +8,13 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-from torchsparse_opt.objectives import GLM, Point
+from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.minimize.newton import newton_direction
-from torchsparse_opt.objectives.ridged import Ridged
+from torchsparse_opt.objectives.regularized import (
+    Regularized,
+    Ridge,
+)
+from torchsparse_opt.objectives.structure import as_linear
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.problem import Problem
@@ -99,15 +103,10 @@ class GraSP(Solver[GraSPState]):
     def _improve(self, problem: Problem, point: Point, merged: Tensor) -> Tensor:
         """The intermediate estimate b."""
         objective = problem.objective
-        if (
-            self.variant == "minimize"
-            and isinstance(objective, GLM)
-            and objective.response.unbounded
-        ):
-            ridged = copy.copy(problem)
-            ridged.objective = Ridged(
-                objective, RIDGE * objective.spread.masked_fill(problem.free, 0)
-            )
+        model = as_linear(objective)
+        if self.variant == "minimize" and model is not None and model.response.unbounded:
+            ridged, ridge = copy.copy(problem), RIDGE * model.spread.masked_fill(problem.free, 0)
+            ridged.objective = Regularized(objective, Ridge(ridge))
             return ridged.refit(merged, objective.zeros()).x
         if self.variant == "minimize":
             # From zero, a singular system gets its shortest solution, as from a pseudo-inverse.

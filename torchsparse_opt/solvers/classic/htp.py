@@ -6,10 +6,11 @@ from typing import ClassVar
 import torch
 
 from torchsparse_opt.objectives import Point
+from torchsparse_opt.objectives.tolerances import rounding
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.problem import Problem
-from torchsparse_opt.solvers.stopping import final_status, rounding, stopping_status
+from torchsparse_opt.solvers.stopping import final_status, stopping_status
 
 from .steps.curvature import metric
 from .steps.thresholding import detect, refit
@@ -74,6 +75,8 @@ class HTP(Solver[HTPState]):
                 break
             if tried is None or not torch.equal(support, tried):
                 trial, tried = refit(problem, support, point.x), support
-                if fixed is not None or trial.value < point.value - rounding(problem, point.value):
+                if fixed is not None or trial.value < point.value - rounding(
+                    problem.objective, point.value
+                ):
                     return trial
         return point if fitted else refit(problem, own, point.x)

@@ -11,10 +11,12 @@ from torchsparse_opt.linalg.cg import conjugate_gradient
 from torchsparse_opt.linalg.cholesky import solve_symmetric
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.minimize.newton import MAX_CHOLESKY_SIZE
+from torchsparse_opt.objectives.structure import as_linear
+from torchsparse_opt.objectives.tolerances import rounding
 from torchsparse_opt.runtime.inputs import as_number
 from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.problem import Problem
-from torchsparse_opt.solvers.stopping import final_status, improves, rounding
+from torchsparse_opt.solvers.stopping import final_status, improves
 
 from .steps.curvature import metric
 from .steps.gradient import gradient_step
@@ -91,7 +93,12 @@ class NHTP(Solver[NHTPState]):
 def _first_point(problem: Problem) -> Point:
     """Zero, unless that may be a saddle: the paper then starts from ones."""
     start, objective = problem.start, problem.objective
-    if problem.init is not None or objective.link or objective.quadratic or start.gradient.any():
+    if (
+        problem.init is not None
+        or as_linear(objective)
+        or objective.quadratic
+        or start.gradient.any()
+    ):
         return start
     ones = objective.at(problem.project(torch.ones_like(start.x)))
     return ones if math.isfinite(ones.value) else start
@@ -162,7 +169,7 @@ def _armijo(
 ) -> tuple[Point, bool]:
     """The first point (26) that meets (27), and True; or the lowest that was tried, and False."""
     slope = min(0.0, float(point.gradient @ direction))
-    noise, lowest = rounding(problem, point.value), None
+    noise, lowest = rounding(problem.objective, point.value), None
     for alpha in (BETA**power for power in range(MAX_ARMIJO_TRIALS)):
         trial = problem.objective.at(torch.where(support, point.x + alpha * direction, 0.0))
         if -math.inf < trial.value <= point.value + SIGMA * alpha * slope + noise:

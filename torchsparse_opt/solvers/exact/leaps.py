@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.glm.linear import LinearPoint
+from torchsparse_opt.objectives.structure import linear_point
 from torchsparse_opt.runtime.evaluations import count_evaluations
 
 from .relaxation import Bounds, Relaxation, rounding, tighten, trivial_bounds
@@ -37,8 +38,8 @@ class Leaps(Relaxation):
     @classmethod
     def at(cls, origin: Point, units: Units, ridge: Tensor, value: float) -> Leaps:
         """Build it at a point whose counted coordinates are zero; `value` is at most its loss."""
-        if isinstance(origin, LinearPoint):
-            A, t = _rows(origin, ridge)
+        if linear := linear_point(origin):
+            A, t = _rows(linear, ridge)
             damping = origin.objective.eps**0.75
         else:
             A, t, noise = square_root(origin)

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.designs.dense import Dense
-from torchsparse_opt.designs.sharded import Sharded
 from torchsparse_opt.objectives import GLM, Objective, Point, Quadratic
-from torchsparse_opt.objectives.glm.linear import LinearLoss, LinearPoint
 from torchsparse_opt.objectives.minimize.newton import minimize
+from torchsparse_opt.objectives.structure import as_linear, as_quadratic, linear_point
 from torchsparse_opt.runtime.memory import total_bytes
 from torchsparse_opt.runtime.modes import wide_dtype
+from torchsparse_opt.runtime.ranks import Group
 from torchsparse_opt.solvers.problem import Problem
 
 from .gram import GramPerspective
@@ -38,21 +38,21 @@ def objection(problem: Problem) -> str | None:
         return "a constraint other than TopK or whole Groups"
     if problem.region is not None or problem.total is not None:
         return "lower=, upper=, radius= or total= (a proof without them bounds the loss with them)"
-    if isinstance(objective, GLM):
-        return _model_objection(problem, objective)
-    if not isinstance(objective, Quadratic):
+    if model := as_linear(objective):
+        return _model_objection(problem, model)
+    if (explicit := as_quadratic(objective)) is None:
         return "a loss that is neither a linear model nor a Quadratic (write it as one)"
     if not _gram_fits(objective, objective.size):
         return "a Quadratic too large to factor (prove each output on its own, or fewer features)"
-    if not _has_minimum(objective):
+    if not _has_minimum(explicit):
         return "a Quadratic that has no minimum, to rounding (add a ridge to the diagonal of H)"
     return None
 
 
 def units_of(problem: Problem) -> Units:
     """The units, without the coordinates that the loss ignores, such as constant columns."""
-    objective = problem.objective
-    curvature = objective.spread if isinstance(objective, GLM) else problem.start.diagonal
+    model = as_linear(problem.objective)
+    curvature = problem.start.diagonal if model is None else model.spread
     assert curvature is not None
     return Units.of(problem, curvature > 0)
 
@@ -68,13 +68,14 @@ def relax(incumbent: Point, units: Units, first: bool = False) -> Relaxation:
         return single
     loss = _in_full_precision(objective, units.indices)
     origin = loss.at(x)
-    ridge = loss.ridge if isinstance(loss, LinearLoss) else None
-    if isinstance(origin, LinearPoint) and ridge is not None:
-        narrow = loss.size <= max(SMALL_GRAM_SIZE, 2 * origin.eta.shape[1]) and _gram_fits(
+    linear = linear_point(origin)
+    ridge = None if linear is None else linear.objective.ridge
+    if linear is not None and ridge is not None:
+        narrow = loss.size <= max(SMALL_GRAM_SIZE, 2 * linear.eta.shape[1]) and _gram_fits(
             loss, loss.size
         )
         if not (loss.quadratic and narrow):
-            return PredictorPerspective(origin, units, best)
+            return PredictorPerspective(linear, units, best)
     given = (
         origin,
         units,
@@ -97,14 +98,14 @@ def setup_cost(objective: Objective, size: int) -> float:
 
 def _model_objection(problem: Problem, model: GLM) -> str | None:
     family, (n, p) = model.family, model.design.shape
-    if isinstance(model.raw, Sharded):
+    if isinstance(model.ranks, Group):
         return "rows that are split among processes (prove it in one process)"
     if model.entry_weights is not None:
         return "weights for each entry of y (prove each output on its own)"
     if not (family.convex or family.quadratic):
         return "a loss that is not known to be convex (a Family says so with convex = True)"
     if not family.smooth:
-        return "a loss with kinks (Huber is a smooth stand-in)"
+        return "a nonsmooth loss (Huber is a smooth stand-in)"
     if model.dtype != wide_dtype(model.device) and not model.design.holds(p):
         return f"an X too large to copy from {model.dtype} (pass it as float64)"
     if model.l2:
@@ -148,8 +149,10 @@ def _has_minimum(objective: Quadratic) -> bool:
 
 def _in_full_precision(objective: Objective, indices: Tensor) -> Objective:
     """The loss on these coordinates, with no pass over X in a narrower dtype."""
-    loss = objective.restrict(indices)
-    if isinstance(loss, LinearLoss) and loss.dtype != wide_dtype(loss.device):
+    if (model := as_linear(objective)) is None:
+        return objective.restrict(indices)
+    loss = model.restrict(indices)
+    if loss.dtype != wide_dtype(loss.device):
         every = torch.arange(loss.design.shape[1], device=loss.device)
         loss.dtype = wide_dtype(loss.device)
         loss.design = Dense(loss.design.columns(every).T, loss.dtype)
@@ -159,8 +162,8 @@ def _in_full_precision(objective: Objective, indices: Tensor) -> Objective:
 def _value_lower_bound(origin: Point) -> float:
     """A lower bound on the loss, allowing for rounding errors in its value and its gradient."""
     size = abs(origin.value)
-    if isinstance(origin, LinearPoint):
-        response = origin.response
-        slope = response.family.gradient(origin.eta, response.y, response.weights)
-        size += float((slope * origin.eta).abs().sum())
+    if linear := linear_point(origin):
+        response = linear.response
+        slope = response.family.gradient(linear.eta, response.y, response.weights)
+        size += float((slope * linear.eta).abs().sum())
     return origin.value - rounding(origin.objective.rows or 0, origin.x.dtype) * size

@@ -21,6 +21,7 @@ from torchsparse_opt.designs.subset import ColumnSubset
 from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.objectives.glm.families import Gaussian
 from torchsparse_opt.objectives.glm.linear import LinearLoss, LinearPoint
+from torchsparse_opt.objectives.structure import as_linear
 from torchsparse_opt.runtime.modes import seeded_generator
 
 from .predictor import FISTA_ITERATIONS, PredictorPerspective
@@ -61,11 +62,11 @@ class Float32Perspective(PredictorPerspective):
 
     @classmethod
     def at(
-        cls, model: Objective, units: Units, x: Tensor, best: Tensor
+        cls, objective: Objective, units: Units, x: Tensor, best: Tensor
     ) -> Float32Perspective | None:
         """Build it; None if the problem is unsuitable or float32 finds no diagonal to extract."""
-        indices = units.indices
-        if not (isinstance(model, GLM) and type(model.family) is Gaussian and model.scalar):
+        model, indices = as_linear(objective), units.indices
+        if not (model and type(model.family) is Gaussian and model.scalar):
             return None
         design, size = model.design, len(indices)
         if not (isinstance(design, Standardized) and isinstance(design.raw, Dense)):

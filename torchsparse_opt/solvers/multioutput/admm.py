@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.linalg.precision import full_precision
-from torchsparse_opt.objectives.batch import ENTRY_FLOPS, OP_FLOPS
 from torchsparse_opt.objectives.minimize.region import Region
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.solvers.base import Solver, State
+from torchsparse_opt.solvers.flops import ENTRY_FLOPS, OP_FLOPS
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.status import Status
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchsparse_opt.constraints import Constraint, TopK
 from torchsparse_opt.linalg.precision import full_precision
 from torchsparse_opt.linalg.topk import top_mask
-from torchsparse_opt.objectives import GLM, Point
-from torchsparse_opt.objectives.glm.tiled import Tiled
+from torchsparse_opt.objectives import Point
+from torchsparse_opt.objectives.structure import as_linear, vanishes
 from torchsparse_opt.runtime.evaluations import LimitReached, without_deadline
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.solvers.base import Solver, State
@@ -21,6 +21,7 @@ from torchsparse_opt.solvers.status import Status
 from .gram import Gram
 from .hessian import BlockHessian, ExactHessian, SampledHessian, hessian_of
 from .lbfgs import lbfgs
+from .tiled import Tiled
 
 DENSE_STEPS = 24  # of the first fit, if there is no `init`
 FINAL_STEPS = 200  # L-BFGS steps of the last refit between two Hessian updates
@@ -105,8 +106,9 @@ class Gradual(Solver[GradualState]):
         return 8 * EXCHANGE_FLOPS + 60 * (product + _non_matvec_cost(problem))
 
     def init(self, problem: Problem) -> GradualState:
-        assert isinstance(problem.objective, GLM)
-        loss = Tiled(problem.objective)
+        model = as_linear(problem.objective)
+        assert model is not None
+        loss = Tiled(model)
         x = problem.start.x if problem.init is None else problem.init
         given = bool(x[: problem.n_coef].any())
         support = loss.live & loss.matrix(problem.support(x)) if given else loss.live
@@ -159,7 +161,7 @@ class Gradual(Solver[GradualState]):
         if kept < budget < problem.n_coef and state.exchanges < limit and state.failures < patience:
             trial = search.exchanged(fit, state.exchanges, perturb=state.failures >= MIN_EXCHANGES)
             trial = search.merged(fit, trial)
-            progress = trial.loss < fit.loss - MIN_EXCHANGE_GAIN * search.height(fit.loss)
+            progress = trial.loss < fit.loss - MIN_EXCHANGE_GAIN * search.loss_scale(fit.loss)
             return replace(
                 state,
                 fit=trial if trial.loss < fit.loss else fit,
@@ -205,14 +207,14 @@ class _Search:
             hessian, before = hessian_of(self.loss, fit.slots, fit.values), fit.loss
             fit = self._refit(hessian, fit.values, FINAL_STEPS, tol)
             gained = before - fit.loss > FINAL_STEPS * self._negligible(fit.loss, tol)
-            if not gained or self.problem.objective.vanishes(fit.loss):
+            if not gained or vanishes(self.problem.objective, fit.loss):
                 return fit
 
     def shrunk(self, fit: SparseFit, start: int, size: int) -> SparseFit:
         """One stage, from `start` coefficients to `size`."""
         hessian, forecast = self._pruned(fit, start, size)
         best = self._refit(hessian, hessian.compensated(), self.settings.steps)
-        if best.loss - fit.loss <= 2 * forecast + self.height(fit.loss) / 10:
+        if best.loss - fit.loss <= 2 * forecast + self.loss_scale(fit.loss) / 10:
             return best
         middle = round(math.sqrt(start * size))
         if start >= MIN_SPLIT_FACTOR * size and size < middle < start:
@@ -266,7 +268,7 @@ class _Search:
         x = self.loss.flat(self.loss.dense(fit.slots, fit.values))
         return self.problem.objective.at(x.to(self.problem.start.x.dtype))
 
-    def height(self, loss: float) -> float:
+    def loss_scale(self, loss: float) -> float:
         return abs(loss - (self.problem.objective.floor or 0.0))
 
     @property
@@ -278,7 +280,7 @@ class _Search:
         return outputs * p * p + ExactHessian.work(outputs, self.problem.capacity)
 
     def _negligible(self, loss: float, tol: float) -> float:
-        return max(tol * self.height(loss), self.loss.rounding(loss))
+        return max(tol * self.loss_scale(loss), self.loss.rounding(loss))
 
     def _pruned(self, fit: SparseFit, start: int, size: int) -> tuple[BlockHessian, float]:
         """The Hessian on the best support of this size, and the predicted rise in loss."""

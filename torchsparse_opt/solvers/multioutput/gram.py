@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsparse_opt.objectives import GLM, Objective, Quadratic
+from torchsparse_opt.objectives import Objective
+from torchsparse_opt.objectives.structure import as_linear, as_quadratic
 from torchsparse_opt.runtime.memory import check_fits
 
 
@@ -31,8 +32,8 @@ class Gram:
     def of(cls, objective: Objective) -> "Gram":
         origin, n_coef = objective.at(objective.zeros()), objective.shape.numel()
         p = cls.width(objective)
-        if isinstance(objective, Quadratic):
-            H = objective.H.view(-1, p, p).to(origin.x.dtype)
+        if explicit := as_quadratic(objective):
+            H = explicit.H.view(-1, p, p).to(origin.x.dtype)
         else:
             check_fits(p, p, objective.device, "the Gram matrix")
             first_output = torch.arange(p, device=objective.device)
@@ -46,12 +47,12 @@ class Gram:
 
     @staticmethod
     def serves(objective: Objective) -> bool:
-        return objective.quadratic and isinstance(objective, Quadratic | GLM)
+        return objective.quadratic and bool(as_quadratic(objective) or as_linear(objective))
 
     @staticmethod
     def width(objective: Objective) -> int:
         """The number of features p, for an objective that `serves` accepts."""
-        return objective.b.shape[1] if isinstance(objective, Quadratic) else objective.shape[-1]
+        return explicit.b.shape[1] if (explicit := as_quadratic(objective)) else objective.shape[-1]
 
     def matrix(self, x: Tensor) -> Tensor:
         """From a flat vector of search coordinates to (outputs, p)."""

@@ -7,11 +7,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsparse_opt.objectives.batch import ENTRY_FLOPS
-from torchsparse_opt.objectives.glm.tiled import Tiled
 from torchsparse_opt.runtime.evaluations import check_time
+from torchsparse_opt.solvers.flops import ENTRY_FLOPS
 
 from .gram import Gram
+from .tiled import Tiled
 
 SAMPLED_BLOCK_ENTRIES = 2**20  # entries of all the sampled blocks together; this sets their side
 MIN_BLOCK_SIDE, MAX_BLOCK_SIDE = 32, 256  # limits on the side of a block

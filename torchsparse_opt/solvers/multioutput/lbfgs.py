@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from torchsparse_opt.objectives.minimize.line_search import ARMIJO
 from torchsparse_opt.runtime.evaluations import check_time
 
 HISTORY_SIZE = 8  # pairs of a step and its change of the gradient
@@ -36,7 +37,7 @@ def lbfgs(
             if not slope < 0:
                 return x, value
             trial, next_gradient = loss(x + step)
-            if trial <= value + 1e-4 * slope:
+            if trial <= value + ARMIJO * slope:
                 break
             # To the minimum of the parabola through the two values, within limits.
             step = step * min(0.5, max(0.05, -slope / (2 * (trial - value - slope))))

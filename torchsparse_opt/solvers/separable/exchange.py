@@ -98,7 +98,7 @@ class Exchange:
         """One pass over X, swaps, then overshoot and elimination. Returns which fits improved."""
         old, limits = self.fits.take(places), self.limits[places]
         extra = min(overshoot(self.layout.most), EXTRA_CANDIDATES)
-        least = MIN_RELATIVE_GAIN * self.losses.height(old)
+        least = MIN_RELATIVE_GAIN * self.losses.loss_scale(old)
         wide, tableau = self._expanded(old, self._candidates(old, extra + EXTRA_CANDIDATES))
         tableau.grow(limits)
         for _ in range(MAX_SWAPS):

@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsparse_opt.constraints import PerGroup
+from torchsparse_opt.constraints.per_group import row_budgets
 from torchsparse_opt.solvers.problem import Problem
 
 Bounds = tuple[Tensor, Tensor]
@@ -45,11 +45,10 @@ class Layout:
     """
 
     def __init__(self, problem: Problem) -> None:
-        constraint, region = problem.constraint, problem.region
-        assert isinstance(constraint, PerGroup)
+        limits, region = row_budgets(problem.constraint, problem.shape), problem.region
+        assert limits is not None
         self.count, self.p = problem.shape
         self.null = problem.objective.size // self.count
-        limits = constraint.counts(problem.shape).clamp(max=self.p)
         self.most, self.limits = int(limits.max()), limits.to(problem.device)
         self.free = self.by_column(problem.free, False)
         self.bounds: Bounds | None = None

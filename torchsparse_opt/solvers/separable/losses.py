@@ -58,7 +58,7 @@ class Losses(ABC):
     def slopes(self, fits: Fits) -> Slopes:
         """The gradients and curvatures of all the columns, in one pass over them."""
 
-    def height(self, fits: Fits) -> Tensor:
+    def loss_scale(self, fits: Fits) -> Tensor:
         """Each loss's scale, for relative tolerances."""
         return fits.losses.abs()
 
@@ -87,7 +87,7 @@ class GramLosses(Losses):
         self.origin, self.empty = gram.intercepts, gram.losses
         self.dtype = gram.H.dtype
 
-    def height(self, fits: Fits) -> Tensor:
+    def loss_scale(self, fits: Fits) -> Tensor:
         return (fits.losses + self.empty[fits.outputs]).abs()
 
     def values(self, fits: Fits) -> Tensor:

@@ -10,8 +10,7 @@ from torch import Tensor
 
 from torchsparse_opt.designs.dense import Dense
 from torchsparse_opt.linalg.cholesky import damped, jitter
-from torchsparse_opt.objectives import GLM, Quadratic
-from torchsparse_opt.objectives.glm.linear import LinearPoint
+from torchsparse_opt.objectives.structure import as_linear, as_quadratic, linear_point
 from torchsparse_opt.solvers.problem import Problem
 
 from .fits import Fits, Layout
@@ -44,8 +43,8 @@ class Outputs:
             g = g[:, : self.p].addmm(g[:, self.fixed], self.coupling, alpha=-1)
             H = H[: self.p, : self.p].addmm(H[: self.p, self.fixed], self.coupling, alpha=-1)
         live = (H.diagonal() > jitter(H.dtype) * unit[: self.p]) & ~free[: self.p]
-        if isinstance(objective, GLM):  # a ridge gives even a constant column some curvature
-            live &= objective.column_spread[: self.p] > 0
+        if model := as_linear(objective):  # a ridge gives even a constant column some curvature
+            live &= model.column_spread[: self.p] > 0
         self.scale = H.diagonal().rsqrt().where(live, 0.0)
         self.G = F.pad(H * self.scale * self.scale[:, None], (0, 1, 0, 1))
         self.unspanned = None
@@ -110,13 +109,12 @@ class Outputs:
 
 def expansion(problem: Problem) -> Gram:
     """The Gram matrix, gradients and losses of a quadratic objective at the empty model."""
-    objective, (outputs, p) = problem.objective, problem.shape
-    if isinstance(objective, Quadratic):
-        return Gram(objective.H, -objective.b, objective.b[0, :0], objective.b.new_zeros(outputs))
-    assert isinstance(objective, GLM)
+    objective, (outputs, p) = as_linear(problem.objective), problem.shape
+    if explicit := as_quadratic(problem.objective):
+        return Gram(explicit.H, -explicit.b, explicit.b[0, :0], explicit.b.new_zeros(outputs))
+    assert objective is not None
     moved = problem.init is not None or problem.constraint.keep is not None
-    point = objective.at(objective.zeros()) if moved else problem.start
-    assert isinstance(point, LinearPoint)
+    point = (not moved and linear_point(problem.start)) or objective.at(objective.zeros())
     design, response = objective.design, objective.response
     H = objective.total(design.gram(point.eta_hessian.weights[0], None, None))
     if objective.ridge is not None:

@@ -3,11 +3,11 @@
 import math
 from typing import NamedTuple
 
-from torchsparse_opt.constraints import PerGroup
 from torchsparse_opt.constraints.arguments import HOST
-from torchsparse_opt.objectives import GLM, Quadratic
-from torchsparse_opt.objectives.batch import ENTRY_FLOPS, OP_FLOPS
+from torchsparse_opt.constraints.per_group import row_budgets
+from torchsparse_opt.objectives.structure import as_linear, as_quadratic
 from torchsparse_opt.runtime.memory import ALWAYS_FITS_ENTRIES
+from torchsparse_opt.solvers.flops import ENTRY_FLOPS, OP_FLOPS
 from torchsparse_opt.solvers.problem import Problem
 
 from .columns import is_held
@@ -30,13 +30,10 @@ class Plan(NamedTuple):
 
 def is_separable(problem: Problem) -> bool:
     """Whether each output has a budget of its own, and a loss that Newton's method minimises."""
-    objective, constraint = problem.objective, problem.constraint
-    if type(constraint) is not PerGroup or len(problem.shape) != 2 or problem.shape[0] < 2:
+    if row_budgets(problem.constraint, problem.shape) is None or problem.shape[0] < 2:
         return False
-    if constraint.radius is not None or not constraint.by_rows(problem.shape):
-        return False
-    if not isinstance(objective, GLM):
-        return isinstance(objective, Quadratic) and objective.H.ndim == 2
+    if (objective := as_linear(problem.objective)) is None:
+        return (explicit := as_quadratic(problem.objective)) is not None and explicit.H.ndim == 2
     family = objective.family
     curved = family.quadratic or (family.convex and family.smooth and family.saturates)
     if not (family.elementwise and curved):
@@ -47,7 +44,7 @@ def is_separable(problem: Problem) -> bool:
 
 def plan(problem: Problem) -> Plan:
     """Choose the method and the chunk sizes, identically in all processes that share the rows."""
-    objective, p = problem.objective, problem.shape[1]
+    model, p = as_linear(problem.objective), problem.shape[1]
     most, kept = _max_budget(problem), problem.constraint.kept(problem.shape, HOST)
     gram, alike = _has_gram(problem), kept is None or not (kept != kept[0]).any()
     whole = gram and alike and problem.region is None and most <= MAX_STEPWISE_K
@@ -59,9 +56,9 @@ def plan(problem: Problem) -> Plan:
         else WORKING_SET_FACTOR * entries // (p + 2 * size**2)
     )
     length = longest = max(1, length)
-    if isinstance(objective, GLM):  # a chunk holds a few predictors, or else its own columns of X
-        rows = max(objective.ranks.gather(objective.design.shape[0]))
-        longest = max(1, ALWAYS_FITS_ENTRIES // (rows * (4 if is_held(objective) else size)))
+    if model is not None:  # a chunk holds a few predictors, or else its own columns of X
+        rows = max(model.ranks.gather(model.design.shape[0]))
+        longest = max(1, ALWAYS_FITS_ENTRIES // (rows * (4 if is_held(model) else size)))
     return Plan(gram, whole, min(length, longest), CHUNKS_PER_STEP * length)
 
 
@@ -86,13 +83,14 @@ def _has_gram(problem: Problem) -> bool:
     """Whether to form the Gram matrix. It costs p matvecs, against one per non-zero without it."""
     objective, p = problem.objective, problem.shape[1]
     affordable = p**2 <= min(MAX_GRAM_ENTRIES, max(ALWAYS_FITS_ENTRIES // 4, p * problem.capacity))
-    return objective.quadratic and (affordable or isinstance(objective, Quadratic))
+    return objective.quadratic and (affordable or as_quadratic(objective) is not None)
 
 
 def _max_budget(problem: Problem) -> int:
     """The largest budget, to which a batch pads all the supports."""
-    assert isinstance(problem.constraint, PerGroup)
-    return min(problem.shape[1], int(problem.constraint.counts(problem.shape).max()))
+    budgets = row_budgets(problem.constraint, problem.shape)
+    assert budgets is not None
+    return int(budgets.max())
 
 
 def _max_working_set(problem: Problem) -> int:

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchsparse_opt.linalg.box import solve_in_box, times
 from torchsparse_opt.linalg.cholesky import damped, solve_factored
 from torchsparse_opt.linalg.schur import dependence_tol
-from torchsparse_opt.objectives.minimize.newton import ARMIJO
+from torchsparse_opt.objectives.minimize.line_search import ARMIJO
 
 from .fits import Fits, Layout
 from .losses import Losses
@@ -28,7 +28,7 @@ def refit(
         noise = losses.noise(part)
         found = _line_search(losses, part, target, predicted, noise)
         fits = layout.merged(fits, going, found)
-        far = (predicted > tol * losses.height(part)) & (found.losses < part.losses - noise)
+        far = (predicted > tol * losses.loss_scale(part)) & (found.losses < part.losses - noise)
         going = going[far & ~losses.spent(found)]
     return fits
 
@@ -40,7 +40,9 @@ def is_stationary(losses: Losses, layout: Layout, fits: Fits, tol: float) -> Ten
         pinned = torch.where(gradient > 0, fits.x <= bounds[0], fits.x >= bounds[1])
         gradient = gradient.masked_fill(pinned, 0)
     promise = gradient.square().div_(diagonal).where(gradient != 0, 0.0).sum(1)
-    return (promise <= losses.least(fits).add(losses.height(fits), alpha=tol)) | losses.spent(fits)
+    return (promise <= losses.least(fits).add(losses.loss_scale(fits), alpha=tol)) | losses.spent(
+        fits
+    )
 
 
 def _newton_target(losses: Losses, layout: Layout, fits: Fits) -> tuple[Tensor, Tensor]:

@@ -8,8 +8,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchsparse_opt.objectives import GLM, Point
+from torchsparse_opt.objectives import Point
 from torchsparse_opt.objectives.glm.linear import LinearPoint
+from torchsparse_opt.objectives.structure import as_linear, linear_point
 from torchsparse_opt.runtime.evaluations import LimitReached, without_deadline
 from torchsparse_opt.runtime.modes import wide_dtype
 from torchsparse_opt.solvers.base import Solver, State
@@ -80,7 +81,7 @@ class _Job:
     def __init__(self, solver: Separable, problem: Problem, start: Point) -> None:
         self.solver, self.problem, self.layout = solver, problem, Layout(problem)
         self.plan, self.x = plan(problem), start.x.clone()
-        self.eta = start.eta.clone() if isinstance(start, LinearPoint) else None
+        self.eta = linear.eta.clone() if (linear := linear_point(start)) else None
         gram = expansion(problem) if self.plan.gram else None
         self.outputs = Outputs(problem, self.layout, gram) if gram and self.plan.whole else None
         self.searched, self.checked = _losses(problem, self.layout, gram, self.plan.whole)
@@ -96,8 +97,8 @@ class _Job:
 
     def point(self) -> Point:
         objective = self.problem.objective
-        if isinstance(objective, GLM):
-            return LinearPoint(objective, self.x, self.eta)
+        if model := as_linear(objective):
+            return LinearPoint(model, self.x, self.eta)
         return objective.at(self.x)
 
     def refitted(self, point: Point, doubtful: Tensor) -> tuple[Point, Status]:
@@ -149,8 +150,7 @@ def _losses(
     problem: Problem, layout: Layout, gram: Gram | None, whole: bool
 ) -> tuple[Losses, Losses]:
     """Two forms of the losses: the fastest, for the search, and the most exact, for the check."""
-    objective = problem.objective
-    if not isinstance(objective, GLM):
+    if (objective := as_linear(problem.objective)) is None:
         assert gram is not None
         return (losses := GramLosses(gram)), losses
     columns = Columns(objective)

@@ -1,14 +1,14 @@
 """The projected gradient step, with its length taken from the curvature."""
 
-import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives import Point
+from torchsparse_opt.objectives.minimize.line_search import armijo
+from torchsparse_opt.objectives.tolerances import rounding
 from torchsparse_opt.solvers.problem import Problem
-from torchsparse_opt.solvers.stopping import rounding
 
 from .curvature import metric
 
@@ -46,10 +46,9 @@ def backtrack(
     for halving in range(MAX_HALVINGS):
         x = move(inverse_step)
         predicted = float((x - point.x).square() @ inverse_step) / 2
-        if predicted <= rounding(problem, point.value):
+        if predicted <= rounding(problem.objective, point.value):
             return None if halving > MAX_HALVINGS // 4 else point
-        trial = problem.objective.at(x)
-        if -math.inf < trial.value <= point.value - SUFFICIENT_DECREASE * predicted:
+        if (trial := armijo(point, x, predicted, SUFFICIENT_DECREASE)) is not None:
             return trial
         inverse_step = 2 * inverse_step
     return None

@@ -28,7 +28,8 @@ def refit_reusing(
     H = _extended(local, block[staying[:, None], staying])
     solve = inverse_of(H)
     refined = local.objective.at(local.x - solve(local.gradient))
-    return problem.lift(indices, refined.x - solve(refined.gradient)), (indices, H)
+    x = torch.zeros_like(x).index_copy_(0, indices, refined.x - solve(refined.gradient))
+    return problem.objective.at(x), (indices, H)
 
 
 def _extended(point: Point, corner: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives import Point
+from torchsparse_opt.objectives.structure import as_linear
 from torchsparse_opt.solvers.problem import Problem
 
 from .duplicates import entering_duplicates
@@ -43,7 +44,7 @@ def refit(problem: Problem, support: Tensor, x: Tensor) -> Point:
     Newton's method slow. The search then starts from the null model.
     """
     objective = problem.objective
-    if objective.link is not None and not objective.quadratic:
+    if as_linear(objective) and not objective.quadratic:
         null, cut = objective.zeros(), torch.where(support | problem.free, x, 0.0)
         if not objective.at(cut).value <= objective.at(null).value:
             x = null

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.objectives.base import Point
-
-from .base import GLM
-from .linear import LinearPoint, Response
+from torchsparse_opt.objectives.glm.base import GLM
+from torchsparse_opt.objectives.glm.linear import LinearPoint, Response
 
 FOLDS = 5
 ENOUGH_HELD_OUT_ROWS = 1000  # held-out rows beyond which further folds add little

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from torchsparse_opt.objectives.batch import ENTRY_FLOPS, OP_FLOPS
-
-if TYPE_CHECKING:
-    from .linear import LinearPoint
+from torchsparse_opt.objectives.glm.linear import LinearPoint
+from torchsparse_opt.solvers.flops import ENTRY_FLOPS, OP_FLOPS, ROW_LOSS_FLOPS
 
 NEWTON_STEPS = 3  # doubled for heavy-tailed columns, where Newton steps fall short
 REWEIGHTED_STEPS = 16  # for a nonsmooth loss, where convergence is only linear
-ROW_LOSS_FLOPS = 20 * ENTRY_FLOPS  # the FLOPs of one row's loss
 STEP_FLOPS = 100 * OP_FLOPS  # the overhead of a Newton step, or of scoring all the columns
 
 
@@ -27,7 +24,7 @@ class LinearWork(NamedTuple):
     def of(cls, point: LinearPoint, columns: int) -> LinearWork:
         loss = point.objective
         steps = 1 if loss.quadratic else NEWTON_STEPS * (1 + loss.heavy_tails)
-        steps = REWEIGHTED_STEPS if point.kinked else steps
+        steps = REWEIGHTED_STEPS if point.nonsmooth else steps
         rows = (loss.rows or 1) * (1 if loss.response.family.elementwise else 2)
         return cls(rows, columns, loss.response.outputs, steps)
 

@@ -1,10 +1,10 @@
-"""The Hessian of a kinked function, from differences of its gradient."""
+"""The Hessian of a nonsmooth function, from differences of its gradient."""
 
 import pytest
 import torch
 
 import torchsparse_opt as tso
-from torchsparse_opt.objectives.secant import SecantPoint
+from torchsparse_opt.solvers.auto.secant import SecantPoint
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -4,22 +4,20 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchsparse_opt.linalg.box import scaled_into_ball, solve_in_ball, times
-from torchsparse_opt.objectives.batch import ENTRY_FLOPS, OP_FLOPS, Batch, Expansion, Fits, padded
+from torchsparse_opt.objectives.glm.family import Columns, Curvature, rows_of
+from torchsparse_opt.objectives.glm.linear import LinearPoint
 from torchsparse_opt.objectives.minimize.region import Region
 from torchsparse_opt.runtime.evaluations import count_evaluations
+from torchsparse_opt.solvers.flops import ENTRY_FLOPS, OP_FLOPS, ROW_LOSS_FLOPS
 
-from .family import Columns, Curvature, rows_of
-from .work import ROW_LOSS_FLOPS, STEP_FLOPS, LinearWork
-
-if TYPE_CHECKING:
-    from .linear import LinearPoint
+from .base import Batch, Expansion, Fits, padded
+from .work import STEP_FLOPS, LinearWork
 
 # Each step tries several points a·x + b·(Newton's target) at once, in place of a line search. The
 # first also tries a smaller model: after a removal, a nearly separating fit is far too confident.
@@ -49,7 +47,10 @@ class LinearBatch(Batch):
         super().__init__(point, indices, region)
         objective = point.objective
         self.response, self.total, self.eta = objective.response, objective.total, point.eta
-        self.kinked = point.kinked
+        self.nonsmooth, self.constant_hessian = (
+            point.nonsmooth,
+            objective.quadratic and objective.scalar,
+        )
         outputs, features = objective.locate(indices)
         column = torch.arange(len(indices), device=indices.device)
         if self.response.outputs > 1:
@@ -78,7 +79,7 @@ class LinearBatch(Batch):
         x = self.spread(near).gather(1, inside.flatten(1)).view(batch * options, size)
         eta = near.cache.repeat_interleave(options, 0)
         steps = self.costs.steps
-        if options > 1 and not self.kinked:
+        if options > 1 and not self.nonsmooth:
             steps = 1 + math.ceil(math.log2(options))
         last = inside.new_zeros(batch, options, dtype=torch.bool)
         fits, places = self._successive_halving(inside.flatten(0, 1), x, eta, steps, last, 1)
@@ -269,7 +270,7 @@ class LinearBatch(Batch):
 
     def _curvature(self, eta: Tensor, reweighted: bool = False) -> Curvature:
         response = self.response
-        if self.kinked:
+        if self.nonsmooth:
             return response.secant_curvature(eta, self.total, reweighted)
         curvature = response.family.hessian(eta, response.y, response.weights)
         if response.family.elementwise and not response.family.convex:

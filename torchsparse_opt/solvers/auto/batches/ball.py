@@ -8,11 +8,12 @@ from torch import Tensor
 from torchsparse_opt.linalg.box import solve_in_ball, times
 from torchsparse_opt.linalg.cholesky import damped
 from torchsparse_opt.linalg.schur import dependence_tol
+from torchsparse_opt.objectives import Point
+from torchsparse_opt.objectives.minimize.region import Region
+from torchsparse_opt.solvers.flops import OP_FLOPS
 
-from .base import Point
-from .batch import OP_FLOPS, Fits, QuadraticBatch, padded
-from .minimize.region import Region
-from .ridged import RidgedPoint
+from .base import Fits, padded
+from .quadratic import QuadraticBatch
 
 SOLVES_PER_MULTIPLIER = 4  # linear solves that finding the Lagrange multiplier usually takes
 
@@ -20,26 +21,28 @@ SOLVES_PER_MULTIPLIER = 4  # linear solves that finding the Lagrange multiplier 
 class BallBatch(QuadraticBatch):
     """A quadratic batch whose refits respect a radius, which scores treat as a ridge.
 
-    The ridge is that of a `RidgedPoint`. Refits under it would understate the loss of every support
-    with a different Lagrange multiplier. H includes the ridge, and must be semidefinite without it.
+    Refits under that `ridge` would understate the loss of every support with another Lagrange
+    multiplier. The point and H include the ridge, and H must be semidefinite without it.
     """
 
     radius: float
 
-    def __init__(self, point: Point, indices: Tensor, region: Region, H: Tensor) -> None:
+    def __init__(
+        self, point: Point, indices: Tensor, region: Region, H: Tensor, ridge: Tensor | None = None
+    ) -> None:
         super().__init__(point, indices, region, H, fixed=0)
         assert region.radius is not None
         self.radius, self.metric = region.radius, padded(region.metric[indices])
         self.ridge = torch.zeros_like(self.metric)
-        if isinstance(point, RidgedPoint):
-            self.ridge[:-1] = point.ridge[indices]
+        if ridge is not None:
+            self.ridge[:-1] = ridge[indices]
 
     @staticmethod
-    def serves(point: RidgedPoint, indices: Tensor, H: Tensor) -> bool:
+    def serves(point: Point, indices: Tensor, H: Tensor, ridge: Tensor) -> bool:
         """Whether the model is convex without the ridge."""
         if point.objective.convex:
             return True
-        plain = damped(H, dependence_tol(point.objective.eps)) - point.ridge[indices].diag()
+        plain = damped(H, dependence_tol(point.objective.eps)) - ridge[indices].diag()
         return not torch.linalg.cholesky_ex(plain).info
 
     def options(self, size: int) -> int:

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchsparse_opt.designs.dense import Dense
 from torchsparse_opt.designs.standardized import Standardized
+from torchsparse_opt.objectives import GLM
 from torchsparse_opt.objectives.base import Objective
+from torchsparse_opt.objectives.glm.families import Categorical
+from torchsparse_opt.objectives.structure import as_linear
 from torchsparse_opt.runtime.torch_internals import embedding_bag_weight_gradient
-
-from .base import GLM
-from .families import Categorical
 
 TILE_ENTRIES = 2**18  # entries of a tile of X, and of its predictors, that stay in a CPU's cache
 MAX_CACHED_ENTRIES = 2**26  # entries of X up to which its standardised copy is cached
@@ -53,10 +53,10 @@ class Tiled:
     @staticmethod
     def serves(objective: Objective) -> bool:
         """Whether this is a GLM on a dense X, with a target for each predictor and no other."""
-        if not (isinstance(objective, GLM) and isinstance(objective.raw, Dense)):
+        if (model := as_linear(objective)) is None or not isinstance(model.raw, Dense):
             return False
-        outputs, width = len(objective.response.y), objective.design.shape[1]
-        return objective.size == outputs * width and not objective.shift_invariant
+        outputs, width = len(model.response.y), model.design.shape[1]
+        return model.size == outputs * width and not model.shift_invariant
 
     def with_ridge(self, ridge: Tensor) -> "Tiled":
         """A copy with another ridge, (outputs, columns), that shares the cached tiles."""

@@ -8,17 +8,8 @@ from torch import Tensor
 
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import Objective
-from torchsparse_opt.objectives.batch import padded
 from torchsparse_opt.objectives.minimize.newton import factorable
 from torchsparse_opt.runtime.modes import plain_mode
-from torchsparse_opt.solvers.auto import moves
-from torchsparse_opt.solvers.auto.constants import MIN_CANDIDATES, ROUND_COST
-from torchsparse_opt.solvers.auto.descent import descend, screen, without_autograd
-from torchsparse_opt.solvers.auto.local import LocalModel, WorkingSet
-from torchsparse_opt.solvers.auto.planning import ranked
-from torchsparse_opt.solvers.auto.solver import Auto, AutoState
-from torchsparse_opt.solvers.auto.tableau import Tableau
-from torchsparse_opt.solvers.auto.walkers import SupportBatch
 from torchsparse_opt.solvers.classic.steps.units import unit_limit
 from torchsparse_opt.solvers.loop import Run
 from torchsparse_opt.solvers.optimality import confirmed
@@ -26,6 +17,16 @@ from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.result import Result
 from torchsparse_opt.solvers.routes import choose_route
 from torchsparse_opt.solvers.solve import prepare
+
+from . import moves
+from .batches.base import padded
+from .constants import MIN_CANDIDATES, ROUND_COST
+from .descent import descend, screen, without_autograd
+from .local import LocalModel, WorkingSet
+from .planning import ranked
+from .solver import Auto, AutoState
+from .supports import SupportBatch
+from .tableau import Tableau
 
 # with less of a column outside the support's span, its gradient understates it
 MIN_UNSPANNED_SHARE = 0.4
@@ -145,28 +146,28 @@ def _working_set(below: LocalModel, old: WorkingSet | None) -> tuple[LocalModel,
                 break
             local = LocalModel(below.problem, point)
         return local, working_set
-    local.gains = local.gains.masked_fill((below.point.x != 0) & ~local.support, local.height)
+    local.gains = local.gains.masked_fill((below.point.x != 0) & ~local.support, local.loss_scale)
     return local, screen(local, working_set)
 
 
-def _forward_selection(walker: SupportBatch, limits: Sequence[int]) -> list[tuple[float, Tensor]]:
+def _forward_selection(current: SupportBatch, limits: Sequence[int]) -> list[tuple[float, Tensor]]:
     """Forward selection: each size's loss, and its coefficients by position."""
     steps = []
     for limit in limits:
-        walker = moves.fill(walker.limited(limit))
-        steps.append((float(walker.losses), walker.batch.spread(walker.fits)))
+        current = moves.fill(current.limited(limit))
+        steps.append((float(current.losses), current.batch.spread(current.fits)))
     return steps
 
 
 def _floating_selection(
-    walker: SupportBatch, limits: Sequence[int], correlated: bool
+    current: SupportBatch, limits: Sequence[int], correlated: bool
 ) -> list[tuple[float, Tensor]]:
     """Floating selection (Pudil et al., 1994): forward, then backward with swaps at each size.
 
     Returns each size's loss and coefficients. Among `correlated` columns swaps have many local
     optima, so they are made on the way up too.
     """
-    tableau, steps = Tableau(walker, limits[-1] + 1 - walker.units.shape[1]), []
+    tableau, steps = Tableau(current, limits[-1] + 1 - current.units.shape[1]), []
     for limit in limits:
         tableau.resize(limit)
         loss = tableau.settle(limit) if correlated else float(tableau.losses)

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchsparse_opt.linalg.cholesky import damped
 from torchsparse_opt.linalg.schur import Schur
-from torchsparse_opt.objectives.batch import Batch, Expansion, Fits
 from torchsparse_opt.runtime.evaluations import check_time
 
+from .batches.base import Batch, Expansion, Fits
 from .space import Space
 
 

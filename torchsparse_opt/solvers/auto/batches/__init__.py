@@ -1,0 +1,1 @@
+"""Many supports of one working set, fitted and scored at once."""
