@@ -1,19 +1,30 @@
 """Which problems are searched, and when a search ends."""
 
-from unittest import mock
-
 import pytest
 import torch
 
 import torchsparse_opt as tso
-from torchsparse_opt.solvers.auto import solver
+from torchsparse_opt.solvers.solve import prepare
+
+
+def states(objective, k, **options):
+    """The solver's state after each iteration."""
+    run = prepare(objective, k, **options)
+    while run.status is None:
+        run.advance()
+        yield run.state
 
 
 def losses_by_cycle(objective, k):
     """The loss before each cycle of the search, and the last."""
-    with mock.patch.object(solver, "search", wraps=solver.search) as search:
-        fit = tso.solve(objective, k)
-    return [call.args[0].point.value for call in search.call_args_list] + [fit.loss]
+    found = list(states(objective, k))
+    spent = [state.search.spent if state.search else 0 for state in found]
+    cycles = [place for place in range(len(found) - 1) if spent[place + 1] > spent[place]]
+    return [found[place].point.value for place in [*cycles, -1]]
+
+
+def expected_gain(objective, k, **options):
+    return [state.risk for state in states(objective, k, **options)][-1]
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -31,29 +42,23 @@ def test_a_search_ends_with_the_cycle_that_finds_an_exact_fit():
 
 
 def test_noise_that_no_column_explains_does_not_change_the_search():
-    """The risk is a share of what the columns explain, however much else there is."""
+    """The expected gain is a share of what the columns explain, however much else there is."""
     data = tso.datasets.regression(60, 40, 6, rho=0.9, snr=0.5, seed=0)
     span = torch.linalg.qr(torch.column_stack([torch.ones(60), data.X, data.y]), "complete").Q
-    risks = []
-    for noise in 1e2, 1e3:
-        with mock.patch.object(solver, "begin", wraps=solver.begin) as begin:
-            tso.solve(tso.LeastSquares(data.X, data.y + noise * span[:, -1]), 6)
-        risks.append(begin.call_args.args[1])
-    assert risks[0] > 0.01 and risks[1] == pytest.approx(risks[0], rel=1e-4)
+    noisy = [tso.LeastSquares(data.X, data.y + noise * span[:, -1]) for noise in (1e2, 1e3)]
+    gains = [expected_gain(objective, 6) for objective in noisy]
+    assert gains[0] > 0.01 and gains[1] == pytest.approx(gains[0], rel=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_warm_start_earns_the_same_search_as_a_cold_one(seed):
     data = tso.datasets.regression(200, 100, 8, rho=0.7, snr=1, seed=seed)
     objective = tso.LeastSquares(data.X, data.y)
-    first, risks = tso.solve(objective, 10, tso.Auto(effort=0)), []
-    for init in None, 1.01 * first.coef:
-        with mock.patch.object(solver, "begin", wraps=solver.begin) as begin:
-            tso.solve(objective, 10, init=init)
-        risks.append(begin.call_args.args[1])
-    assert risks[1] == pytest.approx(risks[0], rel=1e-3)
+    first = tso.solve(objective, 10, tso.Auto(effort=0))
+    gains = [expected_gain(objective, 10, init=init) for init in (None, 1.01 * first.coef)]
+    assert gains[1] == pytest.approx(gains[0], rel=1e-3)
 
 
-def test_many_insiders_of_which_none_is_contested_get_no_search():
+def test_a_large_support_without_close_swaps_gets_no_search():
     data = tso.datasets.regression(1000, 10000, 50, rho=0.5, snr=10, seed=1)
     assert len(losses_by_cycle(tso.LeastSquares(data.X, data.y), 50)) == 1

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import nnls
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsparse_opt as tso
 from tests.enumeration import best_subset, least_squares_loss, logistic_loss
 from tests.guards import device_guard
-from torchsparse_opt.designs.dense import Dense
 from torchsparse_opt.objectives.minimize import newton as minimize
 from torchsparse_opt.solvers.auto import local
 from torchsparse_opt.solvers.multioutput.admm import ADMM
@@ -141,14 +141,21 @@ def test_a_support_filled_by_chance_is_searched_though_no_swap_comes_close(seed,
     assert tso.solve(objective, 20).loss < 1.001 * loss
 
 
-def test_a_clear_cut_problem_takes_a_few_passes(monkeypatch):
+def test_a_clear_cut_problem_takes_a_few_passes():
     data = tso.datasets.regression(600, 4000, 20, rho=0.5, snr=50, seed=0)
-    objective, passes, product = tso.LeastSquares(data.X, data.y), [], Dense.rmatvec
-    monkeypatch.setattr(
-        Dense, "rmatvec", lambda self, r: passes.append(self.shape[1]) or product(self, r)
-    )
-    assert torch.equal(tso.solve(objective, 20).support, data.support)
-    assert 1 <= passes.count(4000) <= 4
+    objective, passes = tso.LeastSquares(data.X, data.y), []
+
+    class Passes(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            whole = any(torch.is_tensor(x) and x.numel() == data.X.numel() for x in args)
+            passes.extend(
+                [func] * (whole and func.overloadpacket in (torch.ops.aten.mm, torch.ops.aten.mv))
+            )
+            return func(*args, **(kwargs or {}))
+
+    with Passes():
+        assert torch.equal(tso.solve(objective, 20).support, data.support)
+    assert 1 <= len(passes) <= 4
 
 
 @pytest.mark.parametrize("weighted", [False, True])

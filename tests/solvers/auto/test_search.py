@@ -1,7 +1,6 @@
 """What the search adds to the descent: effort, other starts, twins and heavy tails."""
 
 from itertools import combinations, pairwise
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,9 +10,9 @@ from torch import nn
 
 import torchsparse_opt as tso
 from tests.enumeration import least_squares_loss
-from torchsparse_opt.solvers.auto import solver
 from torchsparse_opt.solvers.auto.local import LocalModel
 from torchsparse_opt.solvers.auto.twins import near_parallel
+from torchsparse_opt.solvers.solve import prepare
 
 P = 60
 BUDGETS = [
@@ -35,9 +34,9 @@ def hard(seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_a_greater_effort_passes_through_the_answer_of_a_lesser_one(seed):
     objective, budget = hard(seed), BUDGETS[seed % len(BUDGETS)]
-    with mock.patch.object(solver, "search", wraps=solver.search) as cycle:
-        fits = [tso.solve(objective, budget, tso.Auto(effort)) for effort in (0, 0.2, 0.6, 1.5)]
-    assert cycle.called
+    fits = [tso.solve(objective, budget, tso.Auto(effort)) for effort in (0, 0.2, 0.6, 1.5)]
+    (run := prepare(objective, budget, tso.Auto(0.6))).finish(1000)
+    assert run.state.search.spent > 0
     for lesser, greater in pairwise(fits):
         assert greater.loss <= lesser.loss
         assert greater.history[: lesser.n_iter] == lesser.history[:-1]
