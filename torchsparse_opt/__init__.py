@@ -4,6 +4,7 @@ from importlib import import_module
 from types import ModuleType
 
 from . import _saved, datasets, diagnostics, optim, prune
+from ._saved.pickles import unpickle as unpickle
 from .constraints import NM, Constraint, Groups, PerGroup, Supports, TopK, Tree
 from .designs import Operator, Streamed
 from .objectives import (
@@ -54,7 +55,8 @@ from .solvers import (
     solve,
 )
 
-_saved.install()
+_saved.names.forward_modules()
+_saved.pickles.install()
 
 __version__ = "0.2.0"
 

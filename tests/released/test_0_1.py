@@ -10,7 +10,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchsparse_opt as tso
-from torchsparse_opt import _saved
+from torchsparse_opt._saved import names
 
 SAVED = torch.load(Path(__file__).with_name("0.1.pt"), weights_only=True)
 X, y, labels = SAVED["data"]
@@ -28,9 +28,9 @@ def test_exported_names_import_from_their_old_packages(package):
 
 
 def test_every_forward_leads_somewhere():
-    for old, new in _saved.MODULES.items():
+    for old, new in names.MODULES.items():
         assert import_module(f"torchsparse_opt.{old}") and import_module(f"torchsparse_opt.{new}")
-    for old in _saved.NAMES:
+    for old in names.NAMES:
         module, _, name = f"torchsparse_opt.{old}".rpartition(".")
         assert isinstance(getattr(import_module(module), name), type)
     assert not hasattr(import_module("torchsparse_opt.solvers.grasp"), "Nothing")
@@ -45,6 +45,32 @@ def test_results():
 def test_objectives():
     for name, objective in load("objectives").items():
         assert tso.solve(objective, 3).loss == pytest.approx(EXPECTED["losses"][name])
+
+
+def test_objectives_take_what_later_releases_added():
+    ridge = tso.StandardizedRidge(0.1)
+    fresh = {"squares": tso.LeastSquares(X, y), "multinomial": tso.Multinomial(X, labels)}
+    for name, objective in fresh.items():
+        found, expected = (
+            tso.solve(x.ridged(ridge), 3) for x in (load("objectives")[name], objective)
+        )
+        assert_close(found.coef, expected.coef)
+
+
+def test_a_status_opens_by_its_released_message():
+    call = b"ctorchsparse_opt.solvers.status\nStatus\n(V%b\ntR."
+    assert pickle.loads(call % b"the time limit was reached, in other words") is tso.Status.MAX_TIME
+    with pytest.raises(ValueError, match="not a valid Status"):
+        pickle.loads(call % b"no such message")
+
+
+def test_estimators_have_todays_parameters():
+    for estimator in load("estimators").values():
+        added = {"n", "loss", "classes", "quantile", "power", "ties", "dispersion"}
+        found, defaults = estimator.get_params(), type(estimator)().get_params()
+        assert found.keys() == defaults.keys()
+        assert all(found[name] == defaults[name] for name in added & found.keys())
+        assert estimator.coef_names_ is None
 
 
 def test_paths():

@@ -40,7 +40,6 @@ class PerGroup(Counted):
     """
 
     k: Any  # an integer, a tensor of counts, or None
-    shared: int | None = None
 
     def __init__(
         self,

@@ -29,7 +29,6 @@ class TopK(Counted):
     """
 
     _ordinal = True
-    total: float | None = None
 
     def __init__(
         self,

@@ -66,12 +66,6 @@ class Streamed(Design):
         )
         self._size = CPU_BLOCK_ENTRIES if converted and self.device.type == "cpu" else BLOCK_ENTRIES
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "_working" in state:  # as release 0.1 saved it
-            self.working = vars(self).pop("_working")
-            self.storage = self._read(slice(0, 2), slice(0, 2)).dtype
-
     def on(self, device: torch.device) -> Streamed:
         """The same X and settings, with products taken on another device."""
         return Streamed(self.X, device, resident=self._resident)

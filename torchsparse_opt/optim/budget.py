@@ -34,13 +34,9 @@ class Budget:
     constraint: Constraint
     params: tuple[Tensor, ...]
     names: tuple[str, ...]
-    known: tuple[Weight, ...] = ()  #: one per parameter; empty in pickles of release 0.1
+    weights: tuple[Weight, ...]  #: one per parameter
     floor: float = 0.0  #: the least share of its units that each tensor keeps
     fair: bool = False  #: as in `Coverage`
-
-    @property
-    def weights(self) -> tuple[Weight, ...]:
-        return self.known or (UNKNOWN,) * len(self.params)
 
     @cached_property
     def layouts(self) -> list[Layout]:

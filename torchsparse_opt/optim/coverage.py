@@ -1,14 +1,12 @@
 """Which of an optimizer's tensors its constraint covers, and how each is laid out."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple, dataclass, field, replace
+from dataclasses import astuple, dataclass, field
 from typing import Any
 
 from torch import Tensor
 
-from torchsparse_opt.models import Layout
-
-from .weights import UNKNOWN, Normalization, Weight
+from .weights import UNKNOWN, Weight
 
 ParamGroups = Sequence[Mapping[str, Any]]
 
@@ -24,13 +22,6 @@ class Coverage:
     chosen: bool = False  #: whether `layers=` was passed
     #: False for a run that release 0.1 or 0.2 began, which goes on splitting its budget as it did.
     fair: bool = False
-
-    def migrated(self, groups: ParamGroups, sole: Tensor | None) -> "Coverage":
-        """Upgrade a coverage pickled by release 0.1 or 0.2, where no `weights` meant by shape."""
-        params = tensors_of(groups)
-        if not self.weights:
-            return self.by_shape(params, sole)
-        return replace(self, weights=dict.fromkeys(params, UNKNOWN) | self.weights)
 
     def weight(self, param: Tensor) -> Weight:
         return self.weights.get(param, UNKNOWN)
@@ -48,24 +39,6 @@ class Coverage:
             plain = norm and [norm.dim, None if norm.gain is None else places.get(norm.gain)]
             entries.append([weight.covered, list(astuple(weight.layout)), plain])
         return entries
-
-    def as_listed(self, entries: Sequence[Sequence[Any]], params: Sequence[Tensor]) -> "Coverage":
-        """The coverage of an older release's run, from the `to_list` entries in its checkpoint."""
-        weights = {}
-        for param, (covered, layout, norm) in zip(params, entries, strict=True):
-            if norm is not None:
-                # Only the model knows its buffers, and a gain that is not being trained.
-                live = self.weight(param).normalization or Normalization(None, None)
-                norm = live._replace(
-                    dim=norm[0], gain=live.gain if norm[1] is None else params[norm[1]]
-                )
-            weights[param] = Weight(covered, Layout(*layout), norm, self.weight(param).mask)
-        return replace(self, weights=weights, explicit=True, chosen=False, fair=False)
-
-    def by_shape(self, params: Sequence[Tensor], sole: Tensor | None) -> "Coverage":
-        """The coverage of an older release's run without `model=`."""
-        weights = {param: Weight(param.ndim > 1 or param is sole) for param in params}
-        return replace(self, weights=weights, explicit=False, chosen=False, fair=False)
 
 
 def tensors_of(groups: ParamGroups) -> list[Tensor]:

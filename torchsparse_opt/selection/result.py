@@ -109,6 +109,9 @@ class Path(Mapping[int, Result]):
             self._unpacked[size] = self._models[size].unpack()
         return self._unpacked[size]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_unpacked"}
+
     def __iter__(self) -> Iterator[int]:
         return iter(self._models)
 

@@ -7,8 +7,12 @@ except ImportError as error:
         "the estimators need scikit-learn: pip install 'torchsparse_opt[sklearn]'"
     ) from error
 
+from torchsparse_opt._saved import pickles
+
 from .classifier import SparseClassifier
 from .pca import SparsePCA
 from .regressor import SparseRegressor
+
+pickles.install(estimators=True)
 
 __all__ = ["SparseClassifier", "SparsePCA", "SparseRegressor"]

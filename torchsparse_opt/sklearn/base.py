@@ -44,9 +44,9 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
     upper: Any
     constraint: Any
     device: torch.device | str | None
-    _encoding: Encoding | None = None  # of a frame with categorical or text columns
-    _result: PackedResult | None = None
-    _fitted_with: tuple[str, ...] = ()  # the arguments of `fit` that had a value for each row
+    _encoding: Encoding | None  # of a frame with categorical or text columns
+    _result: PackedResult | None
+    _fitted_with: tuple[str, ...]  # the arguments of `fit` that had a value for each row
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, cv_groups: Any = None

@@ -49,9 +49,6 @@ class SparseClassifier(ClassifierMixin, SparseEstimator):
         thresholds_: for "ordinal", (classes − 1,) from the lowest up; otherwise None.
     """
 
-    loss = "log_loss"  # for estimators that were saved without these
-    classes: Any = None
-
     # An offset is part of the model, so metadata routing passes it on without being asked.
     __metadata_request__fit = __metadata_request__score = dict.fromkeys(["offset"], True)
     __metadata_request__predict = __metadata_request__decision_function = __metadata_request__fit

@@ -25,7 +25,7 @@ class Estimator(TransformerMixin, BaseEstimator):
     """The estimators' base: takes X as an array, a data frame, a sparse matrix or a tensor."""
 
     random_state: Any
-    _features: list[Any] | None = None  # unlike `feature_names_in_`, these need not be strings
+    _features: list[Any] | None  # unlike `feature_names_in_`, these need not be strings
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -85,9 +85,6 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
         n_iter_: the solver's iterations at that size.
     """
 
-    quantile, power, ties = 0.5, 1.5, "breslow"  # for estimators that were saved without them
-    dispersion: float | None = None
-
     # These are part of the model, so metadata routing passes them on without being asked.
     __metadata_request__fit = dict.fromkeys(["offset", "strata", "entry"], True)
     __metadata_request__score = dict.fromkeys(["offset", "strata", "entry"], True)

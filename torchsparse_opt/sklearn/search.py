@@ -17,7 +17,7 @@ class SearchingEstimator(RidgedEstimator):
     criterion: Any
     cv: Any
     one_se: bool
-    n: float | None = None
+    n: float | None
     solver: Any
     max_iter: int | None
     tol: float | None

@@ -64,12 +64,12 @@ class GLM(LinearLoss):
     link: Link
     weights: Tensor | None  # (n,), as the caller gave them
     entry_weights: Tensor | None = None  # (outputs, n) of mean 1, by which those are multiplied
-    row_labels: dict[str, Any] | None = None  # the pandas index of the rows, by its argument
-    ridge_standardized = False  # `l2` weighs the coefficients of standardised columns
-    l2_given = True  # if False, a loss without a minimum may be given a ridge
-    _tally: Tensor | None = None  # the original weights, if they are frequency weights
-    _watch: Watch | None = None
-    _moments: tuple[Tensor, Tensor] | None = None  # the means and deviations of X's columns
+    row_labels: dict[str, Any] | None  # the pandas index of the rows, by its argument
+    ridge_standardized: bool  # `l2` weighs the coefficients of standardised columns
+    l2_given: bool  # if False, a loss without a minimum may be given a ridge
+    _tally: Tensor | None  # the original weights, if they are frequency weights
+    _watch: Watch | None
+    _moments: tuple[Tensor, Tensor] | None  # the means and deviations of X's columns
     shift_invariant = False  # the loss ignores a constant added to the predictor
 
     def __init__(

@@ -126,12 +126,6 @@ class Cox(GLM):
         times, strata, log_jumps = (part.flip(0)[order].cpu() for part in parts)
         return replace(self.link, baseline=Baseline(times, strata, log_jumps, self._strata))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "_time" in state:  # saved by release 0.1.0, which laid out its risk sets otherwise
-            self._targets((vars(self).pop("_time"), self._y[0], None, None))
-            self._set_weights(self.weights)
-
     def _targets(self, y: Any) -> tuple[Tensor, None]:
         time, event = self._column(y[0], "time"), self._column(y[1], "event")
         check_all((event == 0) | (event == 1), event, "event", "be 1 (event) or 0 (censored)")

@@ -84,12 +84,7 @@ class LinearLoss(Objective):
     slots: Tensor | None = None
     intercept = False  # the design's last column is that of the intercepts
     ridge: Tensor | None  # (size,)
-
-    @cached_property
-    def column_spread(self) -> Tensor:
-        """The mean square of each column of the design. Either this or `spread` is set."""
-        columns = self.locate(None)[1]
-        return self.spread.new_zeros(self.design.shape[1]).scatter_(0, columns, self.spread)
+    column_spread: Tensor  # the mean square of each column of the design
 
     @cached_property
     def spread(self) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsparse_opt.designs.convert import used_columns
-from torchsparse_opt.runtime.frames import check_columns, check_row_order, is_instance
+from torchsparse_opt.runtime.frames import check_columns, check_row_order
 from torchsparse_opt.runtime.inputs import as_finite, check_finite
 from torchsparse_opt.runtime.modes import plain_mode, wide_dtype
 
@@ -64,13 +64,6 @@ class Link:
             )
         with plain_mode(eta.device):
             return self.baseline.survival(eta[0], times, strata)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if any(
-            is_instance(name, "pyarrow", "ChunkedArray", "Array") for name in self.features or ()
-        ):
-            vars(self)["features"] = None  # release 0.1.0 saved the columns of a table, not names
 
 
 def by_row(values: Tensor) -> Tensor:

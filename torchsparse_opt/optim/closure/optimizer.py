@@ -29,7 +29,7 @@ from torchsparse_opt.optim.checkpoint import (
     with_live_budgets,
 )
 from torchsparse_opt.optim.choice import Choice
-from torchsparse_opt.optim.coverage import Coverage, tensors_of
+from torchsparse_opt.optim.coverage import tensors_of
 from torchsparse_opt.optim.report import Report, report
 from torchsparse_opt.optim.wrapper import Wrapper, check_params
 from torchsparse_opt.runtime.inputs import as_count, as_number, check_arity
@@ -108,12 +108,6 @@ class ClosureOptimizer(Wrapper):
         self._choice = Choice(model, layers)
         self._coverage = self._choice.coverage(self.param_groups, self.constraint is not None)
         self._plan()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_sole" in state:  # as releases 0.1 and 0.2 saved it
-            coverage = Coverage().migrated(state["optimizer"].param_groups, state.pop("_sole"))
-            state |= {"_choice": Choice(), "_coverage": coverage}
-        super().__setstate__(state)
 
     @property
     def status(self) -> Status | None:

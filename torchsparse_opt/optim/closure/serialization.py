@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsparse_opt._saved import current_name
+from torchsparse_opt._saved.names import current_name
 from torchsparse_opt.objectives import Objective, Point
 from torchsparse_opt.solvers import Problem, Solver, State, Status
 from torchsparse_opt.solvers.loop import Run

@@ -55,7 +55,7 @@ class ActiveBudgets:
         withheld: Whether `finishing.withhold` has cut the weights for a checkpoint.
     """
 
-    dense = by_magnitude = withheld = False
+    by_magnitude = withheld = False
     coverage: Coverage
     arrived: Sequence[ConstrainedParameter] = ()
     _normed: NormedNeurons | None = None  # None whenever the supports have changed
@@ -79,13 +79,6 @@ class ActiveBudgets:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_normed"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(coverage=Coverage(), floor=0.0, pruned={}, _notes=[])  # absent in 0.1
-        vars(self).update(state)
-        if "choice" not in state:  # absent up to release 0.2
-            self.choice, groups = Choice(), self.optimizer.param_groups
-            self.coverage = self.coverage.migrated(groups, vars(self).pop("_sole"))
 
     def find_coverage(self) -> None:
         groups = self.optimizer.param_groups

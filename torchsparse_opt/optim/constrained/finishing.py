@@ -98,7 +98,7 @@ def cut_copy(active: ActiveBudgets, copy: Any) -> None:
                 _moved(mask, p, theirs[p]) for mask, p in zip(masks, budget.params, strict=True)
             ]
             known = tuple(_with_gain_from(weight, theirs) for weight in budget.weights)
-            own = replace(budget, params=tuple(theirs[p] for p in budget.params), known=known)
+            own = replace(budget, params=tuple(theirs[p] for p in budget.params), weights=known)
             _cut(own, moved)
             with _writing(own):
                 refresh_singular_vectors(own, partial(singular_vectors_in, copy))

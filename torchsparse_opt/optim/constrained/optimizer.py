@@ -89,7 +89,6 @@ class Constrained(Wrapper):
         *("optimizer", "schedule", "interval", "dense_copy", "curvature", "steps"),
         *("_active", "_frozen_at", "_extrapolates"),
     )
-    curvature = False
     _sharded_modules: tuple[Any, ...] = ()
     # The plateau schedulers to reset during the ramp; None until they have been searched for.
     _plateaus: Sequence[Any] | None = None
@@ -137,8 +136,6 @@ class Constrained(Wrapper):
         self._mark_groups()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_roster" in state:  # its name in release 0.1
-            state["_active"] = state.pop("_roster")
         super().__setstate__(state)
         self._last_check = LastCheck(self._active)
         self._guard = guard(self.optimizer, self)

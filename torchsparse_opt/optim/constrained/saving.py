@@ -8,8 +8,9 @@ from collections.abc import Mapping
 from dataclasses import astuple
 from typing import Any
 
+from torchsparse_opt._saved.optimizers import coverage_of_record
 from torchsparse_opt.optim import checkpoint
-from torchsparse_opt.optim.coverage import Coverage, listed, tensors_of
+from torchsparse_opt.optim.coverage import listed, tensors_of
 
 from .active import ActiveBudgets
 from .schedule import Ramp
@@ -71,15 +72,7 @@ def restore(active: ActiveBudgets, record: Mapping[str, Any]) -> Ramp | None:
     active.pruned = {param: gone for param, gone in zip(params, pruned, strict=False) if gone}
     active.withheld = len(schedule) > 5
     if record["format"] < FORMAT:
-        active.coverage = _as_released(active, record)
+        active.coverage = coverage_of_record(record, active.coverage, params)
     elif not active.coverage.fair:
         active.find_coverage()
     return Ramp(*schedule[:4]) if schedule else None
-
-
-def _as_released(active: ActiveBudgets, record: Mapping[str, Any]) -> Coverage:
-    params = tensors_of(active.optimizer.param_groups)
-    if "layers" in record:
-        return active.coverage.as_listed(record["layers"], params)
-    vectors = (p for p in params if p.ndim < 2 and active.coverage.weight(p).covered)
-    return active.coverage.by_shape(params, next(vectors, None))

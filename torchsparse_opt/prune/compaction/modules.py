@@ -89,13 +89,13 @@ class SparseLinear(nn.Module):
 
     columns: Tensor
     offsets: Tensor
-    transposed = False  #: whether it replaces a `Conv1D`, whose `weight` is (inputs, outputs)
 
     def __init__(
         self, values: Tensor, columns: Tensor, offsets: Tensor, bias: Tensor | None, width: int
     ) -> None:
         super().__init__()
         self.in_features, self.out_features = width, len(offsets) - 1
+        self.transposed = False  # True in place of a `Conv1D`, whose `weight` is (inputs, outputs)
         self.values = nn.Parameter(values)
         self.bias = None if bias is None else nn.Parameter(bias)
         self.register_buffer("columns", columns)

@@ -1,7 +1,4 @@
-"""Where the classes that released pickles and checkpoints name are now.
-
-Moving or renaming a class that users can save means adding a line here.
-"""
+"""Where the classes are now that releases 0.1 and 0.2 saved by their paths."""
 
 import sys
 from functools import partial
@@ -73,7 +70,8 @@ NAMES = {
     "selection.model.Model": "selection.packed.PackedResult",
 }
 
-_PREFIX = f"{__package__}."
+PACKAGE = __name__.partition(".")[0]
+_PREFIX = f"{PACKAGE}."
 
 
 def current_name(qualified: str) -> str:
@@ -85,7 +83,7 @@ def current_name(qualified: str) -> str:
     return _PREFIX + NAMES.get(old, f"{MODULES.get(module, module)}.{name}")
 
 
-def install() -> None:
+def forward_modules() -> None:
     """Make each old module importable, and let it forward the classes that it no longer has."""
     for old in {*MODULES, *(name.rpartition(".")[0] for name in NAMES)}:
         name = _PREFIX + old
