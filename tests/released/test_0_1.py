@@ -73,6 +73,11 @@ def test_estimators_have_todays_parameters():
         assert estimator.coef_names_ is None
 
 
+def test_a_regressor_is_fitted_again():
+    refitted = load("estimators")["regressor"].fit(X.numpy(), y.numpy())
+    assert refitted.get_support(indices=True).tolist() == [0, 1, 2]
+
+
 def test_paths():
     paths = load("paths")
     assert_close({name: (p.k, p.best.predict(X)) for name, p in paths.items()}, EXPECTED["paths"])

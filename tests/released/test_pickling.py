@@ -128,6 +128,10 @@ def test_a_shallow_copy_shares_values_but_not_attributes():
     assert other.coef_ is model.coef_ and other._result is model._result and model.k == 2
 
 
+def test_a_setting_at_an_earlier_default_is_kept(reopen):
+    assert reopen(SparseRegressor(delta=1.0)).delta == 1.0
+
+
 def test_map_location_reaches_the_tensors_inside():
     path = through_torch(tso.path(tso.LeastSquares(X, y), [1, 2]), map_location="meta")
     assert path.scores.is_meta and path._models[2].values.is_meta

@@ -90,7 +90,8 @@ def install(*, estimators: bool = False) -> None:
     The estimators have a call of their own, since they import scikit-learn.
     """
     kinds = {path: kind for kind, path in KINDS.items()}
-    for path in {*kinds, *FIELDS, *upgrades.RENAMED, *upgrades.DEFAULTS, *upgrades.REPAIRS}:
+    upgraded = {*upgrades.RENAMED, *upgrades.DEFAULTS, *upgrades.REPAIRS}
+    for path in {*kinds, *FIELDS, *upgraded, *upgrades.UNNUMBERED_REPAIRS}:
         if path.startswith("sklearn.") != estimators:
             continue
         cls = _find(path)
@@ -120,13 +121,18 @@ def _fields_of(cls: type) -> dict[str, str]:
     return {field: name for base in cls.__mro__ for field, name in _fields.get(base, {}).items()}
 
 
+def _pickles_itself(cls: Any) -> bool:
+    """Whether a subclass has methods of its own, which expect the attributes as they are."""
+    return cls.__reduce__ is not object.__reduce__ or cls.__setstate__.__module__ != __name__
+
+
 def _reduce(self: Any, protocol: int) -> Any:
     cls = type(self)
     if isinstance(self, Enum):
         return unpickle, (FORMAT, _kinds[cls], self.name)
     reduced: Any = object.__reduce_ex__(self, max(protocol, 2))
-    if cls.__reduce__ is not object.__reduce__ or cls.__setstate__.__module__ != __name__:
-        return reduced  # a subclass with methods of its own expects the attributes as they are
+    if _pickles_itself(cls):
+        return reduced
     make, arguments, state, *items = reduced
     if cls in _kinds:
         make, arguments = unpickle, (FORMAT, _kinds[cls], *arguments[1:])
@@ -140,11 +146,13 @@ def _reduce(self: Any, protocol: int) -> Any:
 def _state_setter(cls: Any, path: str) -> Callable[[Any, Any], None]:
     """A `__setstate__` that makes a saved state today's, around the one that `cls` has."""
     own, repair = vars(cls).get("__setstate__"), upgrades.REPAIRS.get(path)
+    unnumbered_repair = upgrades.UNNUMBERED_REPAIRS.get(path)
     renamed = {f"_{field}": name for field, name in FIELDS.get(path, {}).items()}
     renamed |= upgrades.RENAMED.get(path, {})
     defaults = upgrades.DEFAULTS.get(path, {})
 
     def __setstate__(self: Any, state: Any) -> None:
+        numbered = isinstance(state, dict) and _FORMAT_KEY in state
         if isinstance(state, dict):
             state = upgrades.upgraded(self, _attributes(type(self), state), renamed, defaults)
         if own is not None:
@@ -155,6 +163,8 @@ def _state_setter(cls: Any, path: str) -> Callable[[Any, Any], None]:
             _set_attributes(self, state)
         if repair is not None:
             repair(self)
+        if unnumbered_repair is not None and not numbered and not _pickles_itself(type(self)):
+            unnumbered_repair(self)
 
     return __setstate__
 

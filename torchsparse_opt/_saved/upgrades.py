@@ -1,6 +1,7 @@
 """From the attributes that a release pickled to today's.
 
-Each step also meets today's objects, whenever one is copied, and must leave those as they are.
+`RENAMED`, `DEFAULTS` and `REPAIRS` also meet today's objects, whenever one is copied, and must
+leave those as they are.
 """
 
 import copy
@@ -119,6 +120,12 @@ def _streamed(design: Streamed) -> None:
         design.storage = design._read(slice(0, 2), slice(0, 2)).dtype
 
 
+def _regressor(model: Any) -> None:
+    """Releases 0.1 and 0.2 defaulted to delta=1.0, which only the Huber loss takes today."""
+    if model.loss != "huber" and model.delta == 1.0:
+        model.delta = None
+
+
 # For each class, what completes an object once its attributes are set.
 REPAIRS: dict[str, Callable[[Any], None]] = {
     "objectives.glm.prediction.Link": _link,
@@ -129,3 +136,6 @@ REPAIRS: dict[str, Callable[[Any], None]] = {
     "optim.closure.optimizer.ClosureOptimizer": optimizers.repair_closure_optimizer,
     "optim.constrained.active.ActiveBudgets": optimizers.repair_active_budgets,
 }
+
+# Repairs that would harm today's objects, and are made only in a pickle without a format number.
+UNNUMBERED_REPAIRS: dict[str, Callable[[Any], None]] = {"sklearn.SparseRegressor": _regressor}
