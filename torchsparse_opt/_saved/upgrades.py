@@ -19,6 +19,7 @@ from . import optimizers
 
 # For each class, an attribute's name in saved files: its name today.
 RENAMED = {
+    "designs.base.Design": {"direct": "max_gram_size"},
     "Streamed": {"_working": "working"},
     "optim.Constrained": {"_roster": "_active"},
     "optim.budget.Budget": {"known": "weights"},

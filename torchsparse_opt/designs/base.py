@@ -29,7 +29,7 @@ class Design(ABC):
     dtype: torch.dtype  # of results; passes over X may be no more precise than this
     device: torch.device
     stored = True  # False if each column costs a whole product
-    direct = sys.maxsize  # the support size beyond which Gram blocks cost far more than matvecs
+    max_gram_size = sys.maxsize  # of a support, beyond which a Gram block costs more than matvecs
 
     @abstractmethod
     def matvec(self, v: Tensor) -> Tensor:

@@ -58,7 +58,7 @@ class Operator(Design):
         self.device, self._batched = as_device(device), bool(batched)
         self.dtype = dtype or wide_dtype(self.device)
         # A working set is a few times the support, and a block is cheap only from cached columns.
-        self.direct = max(NORM_PROBES, ALWAYS_FITS_ENTRIES // (8 * self.shape[0] + 1))
+        self.max_gram_size = max(NORM_PROBES, ALWAYS_FITS_ENTRIES // (8 * self.shape[0] + 1))
         with plain_mode(self.device):
             try:
                 self._check_adjoint()

@@ -19,18 +19,20 @@ class Sharded(Design):
     cache its own rows in the way that suits them.
     """
 
-    def __init__(self, local: Design, ranks: Ranks, rows: int, direct: int) -> None:
-        self.local, self.ranks, self.rows, self.direct = local, ranks, rows, direct
+    def __init__(self, local: Design, ranks: Ranks, rows: int, max_gram_size: int) -> None:
+        self.local, self.ranks, self.rows, self.max_gram_size = local, ranks, rows, max_gram_size
         self.shape, self.dtype, self.device = local.shape, local.dtype, local.device
 
     @classmethod
     def joined(cls, local: Design, ranks: Ranks) -> Sharded:
-        rows, directs = zip(*ranks.gather((local.shape[0], local.direct)), strict=True)
-        return cls(local, ranks, sum(rows), min(directs))
+        rows, max_gram_sizes = zip(
+            *ranks.gather((local.shape[0], local.max_gram_size)), strict=True
+        )
+        return cls(local, ranks, sum(rows), min(max_gram_sizes))
 
     def holding(self, local: Design) -> Sharded:
         """A design with the same sharding of rows, whose local part is `local`."""
-        return Sharded(local, self.ranks, self.rows, self.direct)
+        return Sharded(local, self.ranks, self.rows, self.max_gram_size)
 
     @property
     def entries(self) -> int:

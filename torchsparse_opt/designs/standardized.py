@@ -54,7 +54,7 @@ class Standardized(Design):
         self.raw, self.center, self.factor, self.ones = raw, center, factor, ones
         self.shape = (n, p + ones)
         self.dtype, self.device = raw.dtype, raw.device
-        self.stored, self.direct = raw.stored, raw.direct
+        self.stored, self.max_gram_size = raw.stored, raw.max_gram_size
         room = min(raw.room, max(MIN_CACHE_ENTRIES, int(CACHE_SHARE * raw.entries)))
         self._capacity = min(p + ones, room // n if n else p + ones)
         self._sketch: tuple[Tensor, Tensor] | None = None

@@ -12,7 +12,7 @@ class ColumnSubset(Design):
         self.whole, self.indices = whole, indices
         self.shape = (whole.shape[0], len(indices))
         self.dtype, self.device = whole.dtype, whole.device
-        self.stored, self.direct = whole.stored, whole.direct
+        self.stored, self.max_gram_size = whole.stored, whole.max_gram_size
 
     @property
     def entries(self) -> int:

@@ -1,18 +1,20 @@
 """`Result`, the return value of `solve`."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchsparse_opt.objectives import StandardizedRidge
 from torchsparse_opt.objectives.glm.prediction import Link, by_row
 from torchsparse_opt.objectives.glm.profiled.negative_binomial import NegativeBinomialFamily
 from torchsparse_opt.objectives.glm.profiled.ordinal import CumulativeLogit
 from torchsparse_opt.runtime.frames import check_row_order
 
 from .status import Status
-from .summary import frame, summary
+from .summary import Text, coefficient_frame, coefficient_table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,7 +83,22 @@ class Result:
 
     def summary(self) -> str:
         """A table of the selected features, by name where they have names."""
-        return summary(self)
+        first, last, classes = {}, {}, self.classes
+        if self.intercept is not None and self.intercept.any():
+            first["(intercept)"] = self.intercept
+        if self.thresholds is not None and classes is not None:
+            for (low, high), value in zip(pairwise(classes), self.thresholds, strict=True):
+                last[f"({low} | {high})"] = value
+        if self.dispersion is not None:
+            last["(dispersion)"] = self.dispersion
+        count = f"{len(self.support)} of {self.coef.numel()} coefficients"
+        gap = "" if self.gap is None else f", gap {self.gap:.2g}"
+        ridge = f", l2={self.l2!r}" if isinstance(self.l2, StandardizedRidge) else ""
+        title = f"{count}, loss {self.loss:.6g}{ridge}{gap}, {self.status.name}"
+        if classes is not None and len(classes) == 2 and self.coef.shape[:-1].numel() == 1:
+            title += f", for P(y = {classes[1]!r})"
+        rows = coefficient_table(self.coef, self.feature_names, classes, first, last)
+        return Text(f"{title}\n{rows}")
 
     def to_frame(self) -> Any:
         """A pandas frame with a row for each non-zero, by feature and, if several, by output.
@@ -90,7 +107,9 @@ class Result:
         standard deviation of the feature. For a column of zeros and ones, `rows` counts the
         rarer value, on which the coefficient rests; with weights, its weighted share of the rows.
         """
-        return frame(self)
+        return coefficient_frame(
+            self.coef, self.support, self.feature_names, self.classes, self._columns
+        )
 
     def predict(self, X: Any, offset: Any = None) -> Tensor:
         """Predictions on the response's scale: means, probabilities, or relative risks.

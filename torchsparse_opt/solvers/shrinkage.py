@@ -171,7 +171,7 @@ def _refit(problem: Problem, support: Tensor, x: Tensor) -> Point:
         return _refit_by_blocks(objective, support, x)
     indices = support.nonzero()[:, 0]
     part, region = objective.restrict(indices), problem.region
-    part.design.direct = MAX_CHOLESKY_SIZE
+    part.design.max_gram_size = MAX_CHOLESKY_SIZE
     fitted = minimize(part, x[indices], region and region.restrict(indices), tol=REFIT_TOL)
     return fitted.extended(problem.objective, indices)
 

@@ -1,17 +1,12 @@
-"""A fitted model as a table."""
+"""A model's coefficients as a table of text, or as a data frame."""
 
-from __future__ import annotations
-
-from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import torch
+from torch import Tensor
 
-from torchsparse_opt.objectives import StandardizedRidge
 from torchsparse_opt.runtime.tables import table
-
-if TYPE_CHECKING:
-    from .result import Result
 
 
 class Text(str):
@@ -21,42 +16,43 @@ class Text(str):
         return str(self)
 
 
-def summary(fit: Result) -> Text:
-    """A row for each feature in use and for each other estimate, and a column for each output."""
-    weights, names = torch.atleast_2d(fit.coef).flatten(0, -2), fit.feature_names
-    outputs = fit.classes or [f"output {place}" for place in range(len(weights))]
+def coefficient_table(
+    coef: Tensor,
+    names: list[Any] | None,
+    classes: list[Any] | None,
+    first: Mapping[str, Tensor],
+    last: Mapping[str, Tensor],
+) -> str:
+    """A column for each output; and the rows `first`, each feature in use, and `last`."""
+    weights = torch.atleast_2d(coef).flatten(0, -2)
+    outputs = classes or [f"output {place}" for place in range(len(weights))]
     rows = [["feature", *(["coef"] if len(weights) == 1 else map(str, outputs))]]
-    if fit.intercept is not None and fit.intercept.any():
-        rows.append(["(intercept)", *_cells(fit.intercept.reshape(-1).tolist())])
+    rows += [[name, *_cells(values.reshape(-1).tolist())] for name, values in first.items()]
     used = weights.any(0).nonzero()[:, 0]
     for index, values in zip(used.tolist(), weights[:, used].T.tolist(), strict=True):
         rows.append([str(index if names is None else names[index]), *_cells(values)])
-    if fit.thresholds is not None and fit.classes is not None:
-        for (low, high), value in zip(pairwise(fit.classes), fit.thresholds.tolist(), strict=True):
-            rows.append([f"({low} | {high})", *_cells([value])])
-    if fit.dispersion is not None:
-        rows.append(["(dispersion)", *_cells(fit.dispersion.reshape(-1).tolist())])
-    count = f"{len(fit.support)} of {fit.coef.numel()} coefficients"
-    gap = "" if fit.gap is None else f", gap {fit.gap:.2g}"
-    ridge = f", l2={fit.l2!r}" if isinstance(fit.l2, StandardizedRidge) else ""
-    title = f"{count}, loss {fit.loss:.6g}{ridge}{gap}, {fit.status.name}"
-    if fit.classes is not None and len(fit.classes) == 2 and len(weights) == 1:
-        title += f", for P(y = {fit.classes[1]!r})"
-    return Text(f"{title}\n{table(rows)}")
+    rows += [[name, *_cells(values.reshape(-1).tolist())] for name, values in last.items()]
+    return table(rows)
 
 
-def frame(fit: Result) -> Any:
-    """See `Result.to_frame`."""
+def coefficient_frame(
+    coef: Tensor,
+    support: Tensor,
+    names: list[Any] | None,
+    classes: list[Any] | None,
+    described: Tensor | None,
+) -> Any:
+    """The frame of `Result.to_frame`. `described` is `GLM.describe` of the support's columns."""
     import pandas as pd
 
-    weights, support = torch.atleast_2d(fit.coef).flatten(0, -2).cpu(), fit.support.cpu()
+    weights, support = torch.atleast_2d(coef).flatten(0, -2).cpu(), support.cpu()
     unknown = weights.new_full((2, len(support)), torch.nan)
-    deviations, rows = unknown if fit._columns is None else fit._columns.cpu()
+    deviations, rows = unknown if described is None else described.cpu()
     coef = weights.flatten()[support].double()
     outputs, features = support // weights.shape[1], support % weights.shape[1]
-    levels = {"feature": (fit.feature_names or range(weights.shape[1]), features)}
+    levels = {"feature": (names or range(weights.shape[1]), features)}
     if len(weights) > 1:
-        levels["output"] = fit.classes or range(len(weights)), outputs
+        levels["output"] = classes or range(len(weights)), outputs
     index = [
         pd.Index([labels[place] for place in places.tolist()], name=name, tupleize_cols=False)
         for name, (labels, places) in levels.items()

@@ -202,7 +202,7 @@ def searching():
     """These problems are small enough to enumerate. Make the solver search them instead."""
     with (
         mock.patch.object(search, "best_of_all", return_value=None),
-        mock.patch.object(solver, "risk", return_value=DEFAULT_GAIN),
+        mock.patch.object(solver, "estimate_gain", return_value=DEFAULT_GAIN),
     ):
         yield
 

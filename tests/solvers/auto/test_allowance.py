@@ -24,7 +24,7 @@ def losses_by_cycle(objective, k):
 
 
 def expected_gain(objective, k, **options):
-    return [state.risk for state in states(objective, k, **options)][-1]
+    return [state.expected_gain for state in states(objective, k, **options)][-1]
 
 
 @pytest.mark.parametrize("seed", range(3))

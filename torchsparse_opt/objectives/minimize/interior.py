@@ -36,7 +36,7 @@ def pinball_of(point: Point) -> LinearPoint | None:
     if linear is None or type(linear.response.family) is not QuantileFamily:
         return None
     loss = linear.objective
-    small = loss.size <= min(MAX_SIZE, loss.design.direct)
+    small = loss.size <= min(MAX_SIZE, loss.design.max_gram_size)
     return linear if small and not isinstance(loss.design, Sharded) else None
 
 

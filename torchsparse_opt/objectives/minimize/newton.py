@@ -130,7 +130,7 @@ def _by_cholesky(objective: Objective) -> bool:
 
 def _max_block_size(objective: Objective) -> float:
     """The size beyond which a block of the Hessian costs far more than products with it."""
-    return math.inf if (loss := linear_term(objective)) is None else loss.design.direct
+    return math.inf if (loss := linear_term(objective)) is None else loss.design.max_gram_size
 
 
 def hessian_solver(

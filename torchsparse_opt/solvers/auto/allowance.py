@@ -24,7 +24,7 @@ from .supports import SupportBatch
 from .tableau import Tableau
 
 
-def risk(local: LocalModel, start: SupportBatch) -> float:
+def estimate_gain(local: LocalModel, start: SupportBatch) -> float:
     """The expected gain of a search from this local optimum, as a rough share of the loss, up to 1.
 
     If all columns were orthogonal, a support that no swap improves would be the best. So the gain
@@ -65,7 +65,7 @@ def max_search_cost(local: LocalModel) -> float:
     return SEARCH_COST + SEARCH_PASSES * ENTRY_FLOPS * local.objective.cost
 
 
-def patience_for(local: LocalModel, risk: float, climbs: bool) -> float:
+def patience_for(local: LocalModel, expected_gain: float, climbs: bool) -> float:
     """The number of consecutive cycles without a gain that ends a search.
 
     Little is found after forward selection from the empty support (`climbs`). Under a count of a
@@ -73,7 +73,8 @@ def patience_for(local: LocalModel, risk: float, climbs: bool) -> float:
     """
     problem, rows, share = local.problem, local.objective.rows, 1.0
     if rows and unit_limit(problem) and not moves_groups(problem):
-        share = risk if climbs else max(risk, min(1, FEW_ROWS_PER_COEF * problem.capacity / rows))
+        few_rows = 0 if climbs else min(1, FEW_ROWS_PER_COEF * problem.capacity / rows)
+        share = max(expected_gain, few_rows)
     return share * (FORWARD_PATIENCE if climbs else PATIENCE)
 
 

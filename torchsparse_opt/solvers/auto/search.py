@@ -51,7 +51,7 @@ class SearchState(State):
 
 
 def begin(
-    local: LocalModel, risk: float, working_set: WorkingSet | None, effort: float
+    local: LocalModel, expected_gain: float, working_set: WorkingSet | None, effort: float
 ) -> SearchState | Point:
     """Enumerate the supports if they are few, and else plan the cycles of a beam.
 
@@ -61,7 +61,7 @@ def begin(
     if (point := with_near_duplicates(local)) is not None:
         return point
     allowance, least, nonsmooth = (
-        risk * max_search_cost(local),
+        expected_gain * max_search_cost(local),
         min_search_cost(local),
         local.curvature[1],
     )
@@ -83,7 +83,7 @@ def begin(
     beam = on_columns(local, allowance)
     climbs = beam is not None and beam.plan.climbs
     needed = beam.size * beam.plan.level if beam and climbs else 0.0
-    patience = patience_for(local, risk, climbs)
+    patience = patience_for(local, expected_gain, climbs)
     return SearchState(local.point, allowance, patience, needed=min(needed, allowance), beam=beam)
 
 

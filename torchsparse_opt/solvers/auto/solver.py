@@ -26,7 +26,7 @@ from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.routes import Route, choose_route
 from torchsparse_opt.solvers.status import Status
 
-from .allowance import risk
+from .allowance import estimate_gain
 from .constants import DENSE_STEPS, TRIAL_TOL
 from .descent import descend, prune, splice
 from .local import LocalModel, WorkingSet
@@ -43,7 +43,7 @@ class AutoState(State):
     dense: Point | None = None  # what is left of a start that exceeds the budget
     descending: bool = True
     checked: bool = False  # the point has passed the final check
-    risk: float | None = None  # the search's expected gain; None if there is to be no search
+    expected_gain: float | None = None  # of the search; None if there is to be none
     search: SearchState | None = None  # None until that has begun
     working_set: WorkingSet | None = None
     curvature: Curvature | None = None
@@ -122,15 +122,15 @@ class Auto(Solver[AutoState]):
         state = replace(state, point=point, working_set=working_set, descending=optimum is None)
         if optimum is None or state.search is not None or not self.effort:
             return state
-        return replace(state, risk=risk(local, optimum))
+        return replace(state, expected_gain=estimate_gain(local, optimum))
 
     def _searched(self, local: LocalModel, state: AutoState) -> AutoState:
         """One search step from a checked fit. A better point restarts the descent and the check."""
-        assert state.risk is not None
+        assert state.expected_gain is not None
         working_set, effort = state.working_set, self.effort
         if state.search is not None:
             found = replace(state.search, point=state.point)
-        elif isinstance(begun := begin(local, state.risk, working_set, effort), Point):
+        elif isinstance(begun := begin(local, state.expected_gain, working_set, effort), Point):
             return replace(state, point=begun, descending=True, checked=False)
         else:
             found = begun
@@ -164,7 +164,7 @@ def _checked(problem: Problem, state: AutoState, flat: float = 0.0) -> AutoState
     scales = None if state.curvature is None else state.curvature[0]
     point, passed = check(problem, state.point, state.rounds, scales, flat)
     if passed:
-        status = Status.CONVERGED if state.risk is None else None
+        status = Status.CONVERGED if state.expected_gain is None else None
         return replace(state, point=point, checked=True, failed_checks=0, status=status)
     failures = state.failed_checks + 1 if torch.equal(point.x != 0, state.point.x != 0) else 0
     status = Status.NOT_STATIONARY if failures >= MAX_FAILED_CHECKS else None
