@@ -13,7 +13,7 @@ from .layers import (
     owners,
     require_module,
 )
-from .ownership import owning_models, smallest_holder
+from .ownership import owning_models, smallest_holder, unwrapped
 from .patterns import as_patterns, chosen, is_exact, matching, singled_out
 from .roles import batch_normed_layers, output_layers
 
@@ -38,4 +38,5 @@ __all__ = [
     "require_module",
     "singled_out",
     "smallest_holder",
+    "unwrapped",
 ]

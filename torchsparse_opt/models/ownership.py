@@ -1,11 +1,12 @@
-"""Finding the models that own given parameters."""
+"""Finding the models that own given parameters, and the model inside a wrapper."""
 
 from collections.abc import Iterable
+from typing import Any
 
 from torch import Tensor, nn
 
 from torchsparse_opt.runtime.instances import instances
-from torchsparse_opt.runtime.torch_internals import own_modules, own_parameters
+from torchsparse_opt.runtime.torch_internals import own_modules, own_parameters, uncompiled
 
 
 def owning_models(params: Iterable[Tensor]) -> list[nn.Module]:
@@ -46,6 +47,17 @@ def smallest_holder(model: nn.Module, params: Iterable[Tensor]) -> nn.Module:
         if wanted.issubset(child.parameters()):
             return smallest_holder(child, wanted)
     return model
+
+
+def unwrapped(model: Any) -> Any:
+    """The module inside `torch.compile` and DDP, whose layers have the names that the user gave."""
+    while True:
+        if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
+            model = model.module
+        elif isinstance(model, nn.Module) and uncompiled(model) is not model:
+            model = uncompiled(model)
+        else:
+            return model
 
 
 def _extent(module: nn.Module) -> tuple[int, int]:

@@ -15,7 +15,7 @@ from torch.optim.swa_utils import AveragedModel
 from torchsparse_opt import models
 from torchsparse_opt.models import ADAPTER_ADVICE, Kind, Layer
 from torchsparse_opt.runtime.instances import gc_is_frozen
-from torchsparse_opt.runtime.torch_internals import own_buffers, own_parameters, uncompiled
+from torchsparse_opt.runtime.torch_internals import own_buffers, own_parameters
 
 from .coverage import Coverage, ParamGroups, listed, tensors_of
 from .weights import UNKNOWN, Normalization, Weight, source
@@ -42,7 +42,8 @@ def find_coverage(groups: ParamGroups, model: Any, layers: Any, applies: bool = 
     """
     params = list(dict.fromkeys(tensors_of(groups)))
     trained = {param for param in params if param.requires_grad}
-    owners = list(map(unwrapped, models.owning_models(params) if model is None else [model]))
+    holders = models.owning_models(params) if model is None else [model]
+    owners = list(map(models.unwrapped, holders))
     owner = owners[0] if layers is None else _owner_of_layers(layers, owners)
     every = _layers_of(owner)
     names = {param: name for name, param in owner.named_parameters()}
@@ -114,17 +115,6 @@ class Choice:
         }
         names = {param: found.names[param] for param in new if param in found.names}
         return replace(coverage, names=coverage.names | names, weights=coverage.weights | weights)
-
-
-def unwrapped(model: Any) -> Any:
-    """The module inside `torch.compile` and DDP, whose layers have the names that the user gave."""
-    while True:
-        if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
-            model = model.module
-        elif isinstance(model, nn.Module) and uncompiled(model) is not model:
-            model = uncompiled(model)
-        else:
-            return model
 
 
 def _layers_of(model: nn.Module) -> list[Layer]:

@@ -1,11 +1,14 @@
 """What `recover` leaves alone, what it refuses, and how it ends early."""
 
 import copy
+from contextlib import contextmanager
 
 import accelerate
 import pytest
 import torch
+import torch.distributed as dist
 from torch import nn
+from torch.testing._internal.distributed.fake_pg import FakeStore
 
 from tests.prune.architectures import residual_network
 from tests.prune.models import Wired, mlp, same_state, traces, unchanged
@@ -49,6 +52,52 @@ def test_a_model_for_inference_is_trained_like_any_other():
     prune.recover(expected, teacher, images)
     same_state(model, expected)
     assert not any(p.requires_grad for p in model.parameters())
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_blocks_for_inference_may_share_a_weight(frozen):
+    teacher = nn.Sequential(*(mlp(16, 16, 16, seed=seed) for seed in range(3)))
+    teacher[1][2].weight = teacher[0][2].weight
+    expected = thinned(teacher)
+    with torch.inference_mode():
+        model = copy.deepcopy(expected).requires_grad_(not frozen)
+    for each in model, expected:
+        assert len(prune.recover(each, teacher, BATCHES, blockwise=True).layers) > 1
+    same_state(model, expected)
+    assert error(model, teacher, X) < error(thinned(teacher), teacher, X)
+
+
+@contextmanager
+def process_group(ranks):
+    dist.init_process_group("fake", store=FakeStore(), rank=0, world_size=ranks)
+    try:
+        yield
+    finally:
+        dist.destroy_process_group()
+
+
+def replicated(model):
+    return nn.parallel.DistributedDataParallel(model, init_sync=False)
+
+
+@pytest.mark.parametrize("blockwise", [False, True])
+def test_a_parallel_wrapper_of_one_rank_is_looked_through(blockwise):
+    (model, teacher), (expected, _) = pair(), pair()
+    rows = prune.recover(expected, teacher, BATCHES, blockwise=blockwise).layers
+    with process_group(1):
+        report = prune.recover(replicated(model), replicated(teacher), BATCHES, blockwise=blockwise)
+    assert [row.name for row in report] == [row.name for row in rows]
+    same_state(model, expected)
+
+
+def test_a_model_with_replicas_is_refused_but_not_such_a_teacher():
+    (model, teacher), (expected, _) = pair(), pair()
+    prune.recover(expected, teacher, BATCHES)
+    with process_group(2):
+        with unchanged(model), pytest.raises(ValueError, match=r"2 ranks.*model\.module"):
+            prune.recover(replicated(model), teacher, BATCHES)
+        prune.recover(model, replicated(teacher), BATCHES)
+    same_state(model, expected)
 
 
 def failing(model, error, after):

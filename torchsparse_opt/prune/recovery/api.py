@@ -9,7 +9,7 @@ import torch
 from torch import nn
 from torch.nn.utils.prune import BasePruningMethod
 
-from torchsparse_opt.models import require_module
+from torchsparse_opt.models import require_module, unwrapped
 from torchsparse_opt.prune.calibration.batches import Caller
 from torchsparse_opt.prune.calibration.calls import evaluating
 from torchsparse_opt.prune.calibration.disk_list import DeviceMemoryLimit
@@ -20,7 +20,7 @@ from torchsparse_opt.runtime.inputs import as_count
 from torchsparse_opt.runtime.interrupts import result_on_interrupt
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY, free_bytes
 from torchsparse_opt.runtime.progress import progress_bar
-from torchsparse_opt.runtime.torch_internals import forward_pre_hooks, uncompiled
+from torchsparse_opt.runtime.torch_internals import forward_pre_hooks
 
 from .job import Job
 from .parameters import trained_parameters
@@ -77,7 +77,8 @@ def recover(
     if not (blockwise is None or isinstance(blockwise, bool)):
         raise TypeError(f"blockwise must be True, False or None; got {blockwise!r}")
     epochs = as_count(epochs, "epochs", least=1)
-    model, teacher = uncompiled(model), uncompiled(teacher)
+    _refuse_replicas(model)
+    model, teacher = unwrapped(model), unwrapped(teacher)
     where = as_device(device) or Caller(model).device
     placements = Placement(model, where), Placement(teacher, where)
     trained = trained_parameters(*placements)
@@ -100,6 +101,18 @@ def recover(
         with result_on_interrupt(conclude):
             _train(job, TRAINING_MEMORY_SHARE * free, blockwise, progress)
     return conclude()
+
+
+def _refuse_replicas(model: nn.Module) -> None:
+    """Raise if DDP keeps copies of the model on other ranks: it never compares their weights."""
+    for module in model.modules():
+        replicated = isinstance(module, nn.parallel.DistributedDataParallel)
+        if replicated and (ranks := module.process_group.size()) > 1:
+            raise ValueError(
+                f"model is replicated on {ranks} ranks by DistributedDataParallel, but recover "
+                "trains in one process, so the replicas would drift apart. Recover model.module "
+                "and then wrap it anew, which gives every rank the weights of the first"
+            )
 
 
 def _train(job: Job, memory: float, blockwise: bool | None, progress: bool | None) -> None:

@@ -38,7 +38,6 @@ class Job:
         self, student: Runner, teacher: Runner, trained: list[Tensor], epochs: int
     ) -> None:
         self.student, self.teacher, self.trained, self.epochs = student, teacher, trained, epochs
-        self._constants = _ordinary_copies(student.placement, trained)
         self.batches, self.loss = student.batches, _model_loss(student, teacher)
         self.best: Values = {}
         self.reports: list[LayerReport] = []
@@ -54,7 +53,8 @@ class Job:
         values: dict[int, Tensor] = {}
         self.reports = []
         for done, stage in enumerate(stages, 1):
-            yield from self._train(stage, values)
+            waiting = {id(p) for later in stages[done - 1 :] for p in later.parameters}
+            yield from self._train(stage, values, waiting)
             if stage.blocks and done % math.ceil(len(stages) / MAX_MODEL_EVALUATIONS) == 0:
                 self._offer(values, self._held_out(self.loss, values, replay=False))
 
@@ -66,9 +66,13 @@ class Job:
             tuple(rows), {}, "loss", seconds, {"held-out loss": (self.before, self.after)}
         )
 
-    def _train(self, stage: Stage, values: dict[int, Tensor]) -> Iterator[float]:
-        """Add the stage's parameters to `values`, as they were at its least held-out loss."""
+    def _train(self, stage: Stage, values: dict[int, Tensor], waiting: set[int]) -> Iterator[float]:
+        """Add the stage's parameters to `values`, as they were at its least held-out loss.
+
+        `waiting` has the ids of those parameters, and of the later stages'.
+        """
         began, placement = time.perf_counter(), self.student.placement
+        constants = _ordinary_copies(placement, without=waiting | values.keys())
         loss = BlockLoss(self.student, self.teacher, stage.blocks) if stage.blocks else self.loss
         loss.prepare(stage.start, values)
         before = least = (
@@ -79,7 +83,7 @@ class Job:
         descent = MaskedAdam(stage.parameters, placement, self.epochs * len(self.batches.training))
         for indices in self._rounds():
             for index in indices:
-                yield self._step(descent, loss, values, index)
+                yield self._step(descent, loss, constants | values, index)
             if (found := self._held_out(loss, values | descent.values())) < least:
                 least = found
                 for key, value in descent.values().items():
@@ -103,10 +107,7 @@ class Job:
                 yield [indices[place] for place in part.tolist()]
 
     def _step(self, descent: MaskedAdam, loss: Loss, values: Values, index: int) -> float:
-        with (
-            torch.enable_grad(),
-            self.student.using({**self._constants, **values, **descent.values()}),
-        ):
+        with torch.enable_grad(), self.student.using({**values, **descent.values()}):
             if (measured := loss(index, exact=False)) is None:
                 return math.nan
             if not measured.value.requires_grad:
@@ -139,7 +140,11 @@ def _model_loss(student: Runner, teacher: Runner) -> Loss:
     return OutputLoss(student, teacher, vocabularies)
 
 
-def _ordinary_copies(placement: Placement, trained: Sequence[Tensor]) -> dict[int, Tensor]:
-    """Normal copies of the untrained inference-mode tensors, which autograd cannot save."""
-    others = {*placement.model.parameters(), *placement.model.buffers()} - set(trained)
-    return {id(x): x.clone() for x in others if x.is_inference() and x.device == placement.device}
+def _ordinary_copies(placement: Placement, without: set[int]) -> dict[int, Tensor]:
+    """Normal copies of the model's inference-mode tensors, which autograd cannot save."""
+    tensors = *placement.model.parameters(), *placement.model.buffers()
+    return {
+        id(x): x.clone()
+        for x in tensors
+        if id(x) not in without and x.is_inference() and x.device == placement.device
+    }
