@@ -10,6 +10,7 @@ from .layers import (
     Layout,
     adapted,
     find_layers,
+    is_transposed,
     owners,
     require_module,
 )
@@ -31,6 +32,7 @@ __all__ = [
     "chosen",
     "find_layers",
     "is_exact",
+    "is_transposed",
     "matching",
     "output_layers",
     "owners",

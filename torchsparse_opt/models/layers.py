@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from enum import Enum
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -56,15 +56,39 @@ class Layer:
         return getattr(self.module, self.weight_name)
 
     @property
+    def tensor(self) -> Tensor | None:
+        """The weight, or None if the module has none that is a tensor, as when it is quantized."""
+        weight = getattr(self.module, self.weight_name, None)
+        return weight if isinstance(weight, Tensor) else None
+
+    @property
+    def parameter(self) -> Tensor | None:
+        """The weight, if it is a parameter of the module and is not computed."""
+        return own_parameters(self.module).get(self.weight_name)
+
+    @property
     def bias(self) -> Tensor | None:
         """The bias, if it is a plain parameter."""
         return None if self.bias_name is None else own_parameters(self.module).get(self.bias_name)
 
     @property
+    def slot(self) -> tuple[nn.Module, str]:
+        """Where the weight is held. A module that is registered twice has one slot for both."""
+        return self.module, self.weight_name
+
+    @property
+    def is_part(self) -> bool:
+        """Whether this is only a part of its module: of attention, a recurrence or experts."""
+        return self.weight_name != "weight"
+
+    @property
+    def module_name(self) -> str:
+        return self.name.rpartition(".")[0] if self.is_part else self.name
+
+    @property
     def key(self) -> str:
         """The weight's key in the model's `state_dict`."""
-        owner = self.name if self.weight_name == "weight" else self.name.rpartition(".")[0]
-        return f"{owner}.{self.weight_name}".lstrip(".")
+        return f"{self.module_name}.{self.weight_name}".lstrip(".")
 
     @property
     def masked(self) -> bool:
@@ -88,9 +112,39 @@ class Layer:
         return not (self.is_output or self.is_adapter or self.kind is Kind.EMBEDDING)
 
     @property
+    def is_convolution(self) -> bool:
+        return self.kind in (Kind.CONVOLUTION, Kind.TRANSPOSED_CONVOLUTION)
+
+    @property
+    def groups(self) -> int:
+        """The groups of a convolution; 1 for any other layer."""
+        return cast(int, self.module.groups) if self.is_convolution else 1
+
+    @property
+    def matrices(self) -> int:
+        """The number of experts in a stack; 1 for any other layer."""
+        return len(self.weight) if self.kind is Kind.EXPERTS else 1
+
+    @property
     def layout(self) -> "Layout":
-        groups = self.module.groups if isinstance(self.module, TRANSPOSED_CONVOLUTIONS) else 1
+        groups = self.groups if self.transposed else 1
         return Layout(self.transposed, self.kind is Kind.EXPERTS, groups)
+
+    @property
+    def shape(self) -> torch.Size:
+        """The weight's shape as (outputs, inputs, ...), with the outputs of all experts."""
+        return self.layout.shape(self.weight.shape)
+
+    @property
+    def matrix_shape(self) -> torch.Size:
+        """`shape`, but of one expert if there are several."""
+        outputs, *inputs = self.shape
+        return torch.Size([outputs // self.matrices, *inputs])
+
+    @property
+    def fan_in(self) -> int:
+        """The number of weights of one output."""
+        return self.shape[1:].numel()
 
     def oriented(self, weight: Tensor) -> Tensor:
         """Convert a weight from its stored layout to (outputs, inputs, ...); a matrix also back."""
@@ -154,6 +208,11 @@ def require_module(model: Any) -> None:
         raise TypeError("model is TorchScript, whose layers are hidden: pass the original module")
 
 
+def is_transposed(module: nn.Module) -> bool:
+    """Whether this is Hugging Face's `Conv1D`, of GPT-2: a Linear with a transposed weight."""
+    return type(module).__name__ == "Conv1D" and hasattr(module, "nf")
+
+
 def owners(model: nn.Module) -> dict[int, dict[nn.Module, str]]:
     """For the id of each parameter, the modules that hold it, with their names."""
     found: dict[int, dict[nn.Module, str]] = defaultdict(dict)
@@ -182,7 +241,7 @@ def _layers_of(name: str, module: nn.Module) -> Iterator[Layer]:
 
     if isinstance(module, nn.Linear):
         yield Layer(name, module)
-    elif type(module).__name__ == "Conv1D" and hasattr(module, "nf"):  # Hugging Face's, of GPT-2
+    elif is_transposed(module):
         yield Layer(name, module, transposed=True)
     elif isinstance(module, CONVOLUTIONS):
         yield Layer(name, module, kind=Kind.CONVOLUTION)

@@ -26,7 +26,7 @@ def as_patterns(patterns: Any) -> list[Any] | None:
 def singled_out(layers: list[Layer], patterns: Any) -> set[Layer]:
     """The layers that are the only match of some pattern. A layer's aliases count as one."""
     matches = (matching(layers, pattern, "layers") for pattern in _each(patterns))
-    alone = (found for found in matches if len({(x.module, x.weight_name) for x in found}) == 1)
+    alone = (found for found in matches if len({x.slot for x in found}) == 1)
     return {layer for found in alone for layer in found}
 
 

@@ -8,7 +8,6 @@ from torch import nn
 
 from .layers import Kind, Layer
 
-_CONVOLUTIONS = (Kind.CONVOLUTION, Kind.TRANSPOSED_CONVOLUTION)
 _FUSED_COUNTS = (1, 2, 3)  # projections that one layer may hold, as for a gate or for attention
 _OUTPUT_MODULES = (
     nn.Tanh,
@@ -42,15 +41,15 @@ def output_layers(model: nn.Module, layers: list[Layer]) -> set[Layer]:
     for layer in reversed(layers):
         outputs, inputs = _widths(layer)
         hidden = (
-            layer.weight_name != "weight"  # a part of attention, of a recurrence or of experts
+            layer.is_part
             or outputs in read
-            or (layer.kind in _CONVOLUTIONS and any(x % max(outputs, 1) == 0 for x in flattened))
+            or (layer.is_convolution and any(x % max(outputs, 1) == 0 for x in flattened))
             or (bool(read) and _norm_width(following.get(layer.module)) == outputs)
         )
         if not hidden or _looks_like_a_head(layer):
             found.add(layer)
         read |= {count * inputs for count in _FUSED_COUNTS}
-        flattened |= set() if layer.kind in _CONVOLUTIONS else {inputs}
+        flattened |= set() if layer.is_convolution else {inputs}
     return found
 
 
@@ -66,7 +65,7 @@ def batch_normed_layers(model: nn.Module, layers: list[Layer], outputs: set[Laye
     return {
         layer
         for layer in layers
-        if layer.weight_name == "weight"
+        if not layer.is_part
         and (width := _widths(layer).outputs) in last
         and (layer not in outputs or last[width] > places[layer.module])
     }
@@ -74,7 +73,7 @@ def batch_normed_layers(model: nn.Module, layers: list[Layer], outputs: set[Laye
 
 def _looks_like_a_head(layer: Layer) -> bool:
     """Whether a layer is named like a head or ends a branch, and is not in a series of blocks."""
-    if layer.weight_name != "weight" or not layer.parents:
+    if layer.is_part or not layer.parents:
         return False
     *above, parent = layer.parents
     if any(isinstance(module, nn.Sequential | nn.ModuleList) for module in above):
@@ -88,11 +87,11 @@ def _looks_like_a_head(layer: Layer) -> bool:
 def _widths(layer: Layer) -> _Widths:
     """A layer's output and input widths, from its attributes: computing a weight may change it."""
     module: Any = layer.module
-    if layer.kind in _CONVOLUTIONS:
+    if layer.is_convolution:
         return _Widths(module.out_channels, module.in_channels)
     if isinstance(module, nn.Linear):
         return _Widths(module.out_features, module.in_features)
-    return _Widths(*layer.layout.shape(layer.weight.shape)[:2])
+    return _Widths(*layer.shape[:2])
 
 
 def _norms_each_channel(module: nn.Module) -> bool:

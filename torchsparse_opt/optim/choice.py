@@ -15,7 +15,7 @@ from torch.optim.swa_utils import AveragedModel
 from torchsparse_opt import models
 from torchsparse_opt.models import ADAPTER_ADVICE, Kind, Layer
 from torchsparse_opt.runtime.instances import gc_is_frozen
-from torchsparse_opt.runtime.torch_internals import own_buffers, own_parameters
+from torchsparse_opt.runtime.torch_internals import own_buffers
 
 from .coverage import Coverage, ParamGroups, listed, tensors_of
 from .weights import UNKNOWN, Normalization, Weight, source
@@ -130,7 +130,7 @@ def _owner_of_layers(layers: Any, owners: list[nn.Module]) -> nn.Module:
         for owner in alike:
             with suppress(ValueError):
                 found = models.chosen(_layers_of(owner), layers)
-                readings.setdefault(frozenset((x.module, x.weight_name) for x in found), owner)
+                readings.setdefault(frozenset(x.slot for x in found), owner)
         if len(readings) > 1:
             kinds = " and in a ".join(type(owner).__name__ for owner in readings.values())
             raise ValueError(
@@ -146,8 +146,8 @@ def _outputs(part: nn.Module, outermost: nn.Module, layers: list[Layer]) -> set[
     """The `layers` that are output layers of the trained `part`; none in a one-layer model."""
     if len(_layers_of(outermost)) < 2:
         return set()
-    found = {(x.module, x.weight_name) for x in models.output_layers(part, _layers_of(part))}
-    return {layer for layer in layers if (layer.module, layer.weight_name) in found}
+    found = {x.slot for x in models.output_layers(part, _layers_of(part))}
+    return {layer for layer in layers if layer.slot in found}
 
 
 def _by_default(layers: list[Layer], in_use: list[Layer]) -> list[Layer]:
@@ -188,10 +188,10 @@ def _layer_weights(
 def _groups(layer: Layer, param: Tensor) -> int:
     """The value of `Weight.groups`."""
     is_empty = not is_lazy(param) and not param.numel()
-    if is_empty or own_parameters(layer.module).get(layer.weight_name) is not param:
+    if is_empty or layer.parameter is not param:
         return 0
-    if layer.kind in (Kind.CONVOLUTION, Kind.TRANSPOSED_CONVOLUTION):
-        return layer.module.groups  # type: ignore[return-value]
+    if layer.is_convolution:
+        return layer.groups
     if layer.weight_name == "in_proj_weight":  # queries, keys and values may have other inputs
         return 3
     return int(layer.kind is Kind.LINEAR)

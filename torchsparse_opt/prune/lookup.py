@@ -1,14 +1,12 @@
 """Checking that a layer can be pruned, and writing new weights to a model atomically."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from torchsparse_opt.models import Kind, Layer, adapted
-
-_SUPPORTED = (Kind.LINEAR, Kind.CONVOLUTION, Kind.TRANSPOSED_CONVOLUTION)
 
 
 def obstacle(layer: Layer, *, experts: bool = False, offloaded: bool = False) -> str | None:
@@ -18,10 +16,10 @@ def obstacle(layer: Layer, *, experts: bool = False, offloaded: bool = False) ->
         experts: Whether the caller handles a stack of experts.
         offloaded: Whether the caller can reach this weight's values although it is on "meta".
     """
-    module, name = layer.module, layer.weight_name
-    if layer.kind not in (*_SUPPORTED, *[Kind.EXPERTS] * experts):
-        return f"{type(module).__name__} layers are not supported"
-    if parametrize.is_parametrized(module, name):
+    is_linear = layer.kind is Kind.LINEAR or (experts and layer.kind is Kind.EXPERTS)
+    if not (is_linear or layer.is_convolution):
+        return f"{type(layer.module).__name__} layers are not supported"
+    if parametrize.is_parametrized(*layer.slot):
         return "its weight is parametrized; call parametrize.remove_parametrizations first"
     if layer.masked:
         return "its weight is masked; call torch.nn.utils.prune.remove first"
@@ -46,8 +44,11 @@ def refuse_adapters(model: nn.Module, layers: Iterable[Layer]) -> None:
         )
 
 
-def require_finite_weights(layer: Layer) -> None:
-    if not all(x is None or x.isfinite().all() for x in (layer.weight, layer.bias)):
+def require_finite_weights(
+    layer: Layer, values: Callable[[Tensor], Tensor] = Tensor.detach
+) -> None:
+    """Raise for NaN or inf in the weight or the bias, whose `values` may be kept elsewhere."""
+    if not all(x is None or values(x).isfinite().all() for x in (layer.weight, layer.bias)):
         raise ValueError(f"the parameters of layer {layer.name!r} hold NaN or inf")
 
 

@@ -35,7 +35,7 @@ def attach_masks(model: nn.Module, layers: Any = None) -> list[str]:
     patterns = as_patterns(layers)
     found = _chosen(model, patterns)
     refuse_adapters(model, found)
-    named = {(x.module, x.weight_name) for x in singled_out(find_layers(model), patterns or [])}
+    named = {x.slot for x in singled_out(find_layers(model), patterns or [])}
     supports = {}
     for layer in found:
         support = _support(layer)
@@ -44,7 +44,7 @@ def attach_masks(model: nn.Module, layers: Any = None) -> list[str]:
                 supports[layer] = support
         elif not (reason := _obstacle(layer)):
             supports[layer] = support
-        elif (layer.module, layer.weight_name) in named or not support.all():
+        elif layer.slot in named or not support.all():
             raise ValueError(
                 f"layer {layer.name!r} cannot be masked: {reason}. Leave it out of layers=, or "
                 "fine-tune with optim.Constrained(...).freeze(), which needs no masks"
@@ -65,8 +65,8 @@ def attach_masks(model: nn.Module, layers: Any = None) -> list[str]:
 
 def _chosen(model: nn.Module, layers: Any) -> list[Layer]:
     """The chosen layers, one per weight. By default those with zeros, except all-zero adapters."""
-    found = {(x.module, x.weight_name): x for x in reversed(chosen(find_layers(model), layers))}
-    weighted = [x for x in reversed(found.values()) if hasattr(x.module, x.weight_name)]
+    found = {x.slot: x for x in reversed(chosen(find_layers(model), layers))}
+    weighted = [x for x in reversed(found.values()) if hasattr(*x.slot)]
     if layers is not None:
         return weighted
     return [x for x in weighted if not _support(x).all() and (x.weight.any() or not x.is_adapter)]
@@ -74,7 +74,7 @@ def _chosen(model: nn.Module, layers: Any) -> list[Layer]:
 
 def _support(layer: Layer) -> Tensor:
     """The non-zero mask. A masked weight is recomputed, since torch refreshes it only on a call."""
-    weight = _product(layer.module, layer.weight_name) if layer.masked else layer.weight
+    weight = _product(*layer.slot) if layer.masked else layer.weight
     if nn.parameter.is_lazy(weight) or weight.is_meta:
         raise ValueError(f"the weight of layer {layer.name!r} holds no values, or is offloaded")
     return weight != 0
@@ -91,7 +91,7 @@ def _holders(
     layer: Layer, owned: dict[int, dict[nn.Module, str]]
 ) -> Iterator[tuple[nn.Module, str]]:
     """The layer and the modules tied to it, through which training could refill its zeros."""
-    yield layer.module, layer.weight_name
+    yield layer.slot
     for module in () if layer.masked else owned[id(layer.weight)]:
         for name, parameter in own_parameters(module).items():
             if parameter is layer.weight and name not in (f"{x}_orig" for x in _masked(module)):

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from itertools import zip_longest
-from typing import Any, Self
+from itertools import accumulate, pairwise, zip_longest
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchsparse_opt.models import Kind, Layer
+from torchsparse_opt.prune.fitting import working_dtype
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 from torchsparse_opt.runtime.torch_internals import tree_flatten, tree_leaves
 
@@ -23,6 +24,18 @@ from .routes import Pair, Route
 from .survey import Stage, TraceSummary
 
 Pairs = Iterator[Pair]
+
+
+class Part(NamedTuple):
+    """A layer's outputs among the moments of its input. Fused experts have a part for each."""
+
+    moments: Moments
+    outputs: slice
+
+
+def is_reached(parts: Iterable[Part]) -> bool:
+    """Whether any row of the batches has reached a layer."""
+    return any(part.moments.count for part in parts)
 
 
 class Capture:
@@ -102,30 +115,36 @@ class Capture:
         """The layers in the order in which the model first applies them; unused ones last."""
         return self.trace.stages(layers)
 
-    def moments(
+    def parts(
         self,
         stage: Stage,
-        weight: Tensor,
         pruned: Mapping[int, Tensor],
         *,
         hold_out: bool = False,
         without: Container[int] = (),
-    ) -> Moments:
-        """The moments of a stage's input, with the `pruned` values standing in for parameters.
+    ) -> dict[Layer, list[Part]]:
+        """The input moments of a stage's layers, with `pruned` values standing in for parameters.
 
-        `without` holds the positions of batches to leave out, in the order of a pass.
+        Args:
+            hold_out: As for `Moments`. Experts hold out no rows, and have no drift.
+            without: The positions of batches to leave out, in the order of a pass.
         """
-        return self._pass(stage[0], pruned, partial(_sum, weight, hold_out), without)[0]
+        first, grouped = stage[0], map(self._grouped, stage)
+        weight = torch.cat(list(grouped), 1) if len(stage) > 1 else next(grouped)
+        if first.kind is Kind.EXPERTS:
+            every = self._pass(first, pruned, partial(_sum_by_expert, weight), without)
+        else:
+            every = self._pass(first, pruned, partial(_sum, weight, hold_out), without)
+        ends = accumulate((x.matrix_shape[0] // x.groups for x in stage), initial=0)
+        return {
+            layer: [Part(moments, slice(*rows)) for moments in every]
+            for layer, rows in zip(stage, pairwise(ends), strict=True)
+        }
 
-    def expert_moments(
-        self,
-        layer: Layer,
-        weight: Tensor,
-        pruned: Mapping[int, Tensor],
-        without: Container[int] = (),
-    ) -> list[Moments]:
-        """`moments` for each of a stack of experts, (experts, outputs, features), without drift."""
-        return self._pass(layer, pruned, partial(_sum_by_expert, weight), without)
+    def _grouped(self, layer: Layer) -> Tensor:
+        """The weight as (groups or experts, outputs of one, features of one)."""
+        weight = layer.oriented(self.placement.fetch(layer.weight)).to(working_dtype(layer))
+        return weight.reshape(layer.groups * layer.matrices, -1, layer.fan_in).contiguous()
 
     def _pass(
         self,
@@ -187,9 +206,7 @@ def _sum(weight: Tensor, hold_out: bool, pairs: Pairs) -> list[Moments]:
 
 def _bytes_to_fit(layer: Layer) -> int:
     """A generous bound on what a layer's moments and its solver hold, in float64."""
-    shape = layer.layout.shape(layer.weight.shape)
-    grams = len(layer.weight) if layer.kind is Kind.EXPERTS else 1
-    return 8 * (6 * shape.numel() + (grams + 3) * shape[1:].numel() ** 2)
+    return 8 * (6 * layer.weight.numel() + (layer.matrices + 3) * layer.fan_in**2)
 
 
 def _sum_by_expert(weight: Tensor, pairs: Pairs) -> list[Moments]:

@@ -13,7 +13,6 @@ from torch.utils.weak import WeakIdKeyDictionary
 from torchsparse_opt.models import Kind, find_layers
 from torchsparse_opt.runtime.torch_internals import (
     DisableTorchFunction,
-    own_parameters,
     tree_leaves,
     tree_map_only,
 )
@@ -57,10 +56,7 @@ class Trace(LayerCallMode):
         self._uses = WeakIdKeyDictionary()
         self._previous: tuple[Call, Tensor] | None = None
         self._layouts = {
-            id(own_parameters(layer.module).get(layer.weight_name)): (
-                layer.transposed,
-                layer.kind is Kind.EXPERTS,
-            )
+            id(layer.parameter): (layer.transposed, layer.kind is Kind.EXPERTS)
             for layer in find_layers(caller.model)
         }
         handlers = {module: partial(self._timed, module) for module in caller.model.modules()}

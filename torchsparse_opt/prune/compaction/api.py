@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torchsparse_opt.models import (
     TRANSFORMER_LAYERS,
@@ -146,7 +146,7 @@ def _removal(model: nn.Module, flow: Dataflow, batch: CalibrationBatch) -> Remov
 
 
 def _zero_rows(layer: Layer) -> int:
-    if not isinstance(weight := getattr(layer.module, layer.weight_name, None), Tensor):
+    if (weight := layer.tensor) is None:
         return 0
     return int((~layer.oriented(weight).flatten(1).any(1)).sum())
 
@@ -155,7 +155,7 @@ def _notes_on_kept_zeros(removal: Removal, frozen: dict[str, str]) -> list[str]:
     """A report line for each layer that keeps whole rows or columns of zeros, or many zeros."""
     (model, reasons, _, _, failure), lines = removal, []
     for layer in find_layers(model):
-        if not isinstance(weight := getattr(layer.module, layer.weight_name, None), Tensor):
+        if (weight := layer.tensor) is None:
             continue
         used, dead = layer.oriented(weight) != 0, _zero_rows(layer)
         if layer.name in frozen:

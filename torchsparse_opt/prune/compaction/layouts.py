@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsparse_opt.models import CONVOLUTIONS
+from torchsparse_opt.models import CONVOLUTIONS, is_transposed
 from torchsparse_opt.prune.calibration.batches import CalibrationBatch
 from torchsparse_opt.prune.report import label
 from torchsparse_opt.prune.units.semistructured import nm_block_size
-from torchsparse_opt.prune.units.surgery import is_transposed, put, replace
+from torchsparse_opt.prune.units.surgery import put, replace
 
 from . import latency
 from .modules import SelectedInputs, SemiStructuredLinear, SparseLinear, fits_two_of_four_kernels

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torchsparse_opt.models import Kind, find_layers
 from torchsparse_opt.prune.calibration.batches import CalibrationBatch
 from torchsparse_opt.prune.calibration.calls import intercepted
-from torchsparse_opt.prune.units.groups import HOST, groups_of
+from torchsparse_opt.prune.units.groups import HOST
 from torchsparse_opt.prune.units.runs import Run
 from torchsparse_opt.prune.units.surgery import shallow_copy
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
@@ -103,13 +103,12 @@ def _required(model: nn.Module) -> list[str | int]:
 
 def _forms(model: nn.Module) -> Iterator[Form]:
     for layer in find_layers(model, embeddings=True):
-        weight = getattr(layer.module, layer.weight_name, None)
         if layer.kind is Kind.EMBEDDING:
             yield from (Form((None,), integer=True), Form((), integer=True))
-        elif isinstance(weight, Tensor) and weight.ndim > 1:
+        elif (weight := layer.tensor) is not None and weight.ndim > 1:
             _, inputs, *kernel = layer.layout.shape(weight.shape)
             if kernel:
-                channels, sizes = inputs * groups_of(layer), (None,) * len(kernel)
+                channels, sizes = inputs * layer.groups, (None,) * len(kernel)
                 yield from (Form((channels, *sizes)), Form((*sizes, channels)), Form(sizes))
             else:
                 yield from (Form((inputs,)), Form((None, inputs)))

@@ -7,10 +7,11 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchsparse_opt.models import is_transposed
 from torchsparse_opt.prune.calibration.batches import CalibrationBatch
 from torchsparse_opt.prune.units.resizing import error_summary
 from torchsparse_opt.prune.units.runs import Run, outputs_of
-from torchsparse_opt.prune.units.surgery import is_transposed, replace, shallow_copy
+from torchsparse_opt.prune.units.surgery import replace, shallow_copy
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 
 # attributes that every layout has at no cost
@@ -47,11 +48,8 @@ def irreplaceable(model: nn.Module, names: list[str], batch: CalibrationBatch) -
         raise
     except Exception as error:  # such as from a test of the layer's class
         if len(names) == 1:
-            return {
-                names[
-                    0
-                ]: f"the model's code fails on another kind of layer ({error_summary(error)})"
-            }
+            reason = f"the model's code fails on another kind of layer ({error_summary(error)})"
+            return {names[0]: reason}
         half = len(names) // 2
         return irreplaceable(model, names[:half], batch) | irreplaceable(model, names[half:], batch)
     return {name: f"the model's code reads its {min(read)}" for name, read in reads.items() if read}

@@ -2,9 +2,9 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Container, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,21 +12,19 @@ from torch import Tensor
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.linalg.precision import full_precision
 from torchsparse_opt.models import Kind, Layer
-from torchsparse_opt.prune.calibration.capture import Capture
-from torchsparse_opt.prune.calibration.moments import Moments
+from torchsparse_opt.prune.calibration.capture import Capture, Part, is_reached
 from torchsparse_opt.prune.calibration.survey import Stage
-from torchsparse_opt.prune.fitting import rounded, working_dtype
+from torchsparse_opt.prune.fitting import rounded
 from torchsparse_opt.prune.report import LayerReport
 from torchsparse_opt.solvers import Solver
 
 from . import allocation
 from .reconstruction import Reconstruction, as_shares
 from .regularization import Regularization, by_row_count, choose, optimism
-from .selection import UNREACHED_REASON, Selection, matrix_shape
+from .selection import UNREACHED_REASON, Selection
 from .solving import sparse_weight
 
 WEIGHT_CACHE_FACTOR = 8  # size of the device's weight cache, as a multiple of the largest weight
-_CONVOLUTIONS = (Kind.CONVOLUTION, Kind.TRANSPOSED_CONVOLUTION)
 
 
 @dataclass(frozen=True)
@@ -35,13 +33,6 @@ class Options:
     correction: float | None
     solver: Solver[Any] | None
     regrow: bool
-
-
-class Part(NamedTuple):
-    """A layer's outputs among the moments of its input. Fused experts have a part for each."""
-
-    moments: Moments
-    outputs: slice
 
 
 class Job:
@@ -70,15 +61,15 @@ class Job:
             pools[self.selection.pools[layer]].append(layer)
         densities = {}
         for pool, layers in pools.items():
-            units = sum(_matrices(x) * self._units(x) for x in layers)
+            units = sum(x.matrices * self._units(x) for x in layers)
             densities[pool] = allocation.total_budget(self.budgets[layers[0]], units) / units
         profiles: dict[Layer, allocation.Profile] = {}
         for stage in self.stages:
-            found = self._parts(stage, hold_out=False, without=probe.held_out)
-            if probe.held_out and not _reached(found[stage[0]]):
-                found = self._parts(stage, hold_out=False)
+            found = self.capture.parts(stage, self.values, without=probe.held_out)
+            if probe.held_out and not is_reached(found[stage[0]]):
+                found = self.capture.parts(stage, self.values)
             for layer, parts in found.items():
-                if _reached(parts):
+                if is_reached(parts):
                     density = densities[self.selection.pools[layer]]
                     profiles[layer] = self._trial(layer, parts, density, probe)
                 yield
@@ -89,38 +80,22 @@ class Job:
                 budget = allocation.total_budget(self.budgets[layers[0]], units)
                 counts = allocation.allocate([profiles[layer] for layer in reached], budget)
                 for layer, count in zip(reached, counts, strict=True):
-                    self.budgets[layer] = self.budgets[layer].resized(count // _matrices(layer))
+                    self.budgets[layer] = self.budgets[layer].resized(count // layer.matrices)
         self.capture.rewind()
 
     def _prune_stage(self, stage: Stage) -> Iterator[None]:
         began = time.perf_counter()
-        found = self._parts(stage, hold_out=self.options.damping is None)
+        found = self.capture.parts(stage, self.values, hold_out=self.options.damping is None)
         settings = {x: [self._settings(x, part) for part in parts] for x, parts in found.items()}
         for layer, parts in found.items():
             for part in parts:
                 part.moments.merge()
-            if _reached(parts):
+            if is_reached(parts):
                 self._fit(layer, parts, settings[layer], began)
             else:
                 self.selection.skip(id(layer.weight), UNREACHED_REASON)
             began = time.perf_counter()
             yield
-
-    def _parts(
-        self, stage: Stage, hold_out: bool, without: Container[int] = ()
-    ) -> dict[Layer, list[Part]]:
-        """Run the batches up to a stage, and return the input moments of each of its layers."""
-        weights = [self._grouped(layer) for layer in stage]
-        if stage[0].kind is Kind.EXPERTS:
-            every = self.capture.expert_moments(stage[0], weights[0], self.values, without)
-            return {stage[0]: [Part(each, slice(0, weights[0].shape[1])) for each in every]}
-        heights = [weight.shape[1] for weight in weights]
-        weights = [torch.cat(weights, 1)] if len(weights) > 1 else weights
-        moments = self.capture.moments(
-            stage, weights[0], self.values, hold_out=hold_out, without=without
-        )
-        starts = [sum(heights[:index]) for index in range(len(stage) + 1)]
-        return {x: [Part(moments, slice(*starts[i : i + 2]))] for i, x in enumerate(stage)}
 
     def _settings(self, layer: Layer, part: Part) -> Regularization:
         damping, correction = self.options.damping, self.options.correction
@@ -147,7 +122,7 @@ class Job:
         self, layer: Layer, parts: list[Part], budget: Constraint, settings: list[Regularization]
     ) -> tuple[dict[int, Tensor], Tensor]:
         """The layer's new parameters by id, and their `error_sums`."""
-        shape, free_bias, options = matrix_shape(layer), self._has_free_bias(layer), self.options
+        shape, free_bias, options = layer.matrix_shape, self._has_free_bias(layer), self.options
         bias = None if layer.bias is None else self.placement.fetch(layer.bias)
         biases = [bias] * len(parts) if bias is None or len(parts) == 1 else list(bias)
         values, weights, sums = {}, [], []
@@ -168,7 +143,7 @@ class Job:
         self, layer: Layer, parts: list[Part], density: float, probe: allocation.Probe
     ) -> allocation.Profile:
         """Prune this layer alone to about the pool's density, and measure the output's change."""
-        budget, shape, units = self.budgets[layer], matrix_shape(layer), self._units(layer)
+        budget, shape, units = self.budgets[layer], layer.matrix_shape, self._units(layer)
         errors = [Reconstruction(*part, self._has_free_bias(layer)) for part in parts]
         sizes = (
             (x.weight.square() * x.diagonal(Regularization().damping)).view(shape) for x in errors
@@ -188,29 +163,21 @@ class Job:
         return allocation.Profile(scores, units * len(parts), kept * len(parts), harm)
 
     def _density(self, layer: Layer) -> float:
-        shape = matrix_shape(layer)
+        shape = layer.matrix_shape
         return self.budgets[layer].capacity(shape) / shape.numel()
 
     def _units(self, layer: Layer) -> int:
-        return allocation.count_units(self.budgets[layer], matrix_shape(layer))
+        return allocation.count_units(self.budgets[layer], layer.matrix_shape)
 
     def _has_free_bias(self, layer: Layer) -> bool:
         return self.selection.has_free_bias(layer, self.capture.trace)
-
-    def _grouped(self, layer: Layer) -> Tensor:
-        """The weight as (groups or experts, outputs of one, features of one)."""
-        weight = layer.oriented(self.placement.fetch(layer.weight)).to(working_dtype(layer))
-        groups = (
-            getattr(layer.module, "groups", 1) if layer.kind in _CONVOLUTIONS else _matrices(layer)
-        )
-        return weight.reshape(groups, len(weight) // groups, -1).contiguous()
 
     def _note(self, layer: Layer, rows: list[int], paired: bool) -> str:
         tied = self.selection.by_weight[id(layer.weight)][1:]
         notes = [f"shares its weight with {other.name}" for other in tied]
         if id(layer.weight) not in self.thinned:
             notes.append("its budget has room for every weight, so it was only refitted")
-        width = matrix_shape(layer)[1:].numel()
+        width = layer.fan_in
         if unreached := rows.count(0):
             notes.append(f"no row reaches {unreached} experts, which keep their largest weights")
         if (fewest := min(filter(None, rows))) < width:
@@ -219,11 +186,3 @@ class Job:
         if not paired:
             notes.append("its rows depend on the data, so it was fitted to its own dense weight")
         return "; ".join(notes)
-
-
-def _reached(parts: list[Part]) -> bool:
-    return any(part.moments.count for part in parts)
-
-
-def _matrices(layer: Layer) -> int:
-    return len(layer.weight) if layer.kind is Kind.EXPERTS else 1

@@ -78,10 +78,6 @@ class Reconstruction:
         after = self.output_errors(weight, self.shift(weight) if self.free_bias else 0.0)
         return torch.stack([(self.dd + self.d.square()).sum(), after.sum(), total.sum()])
 
-    def errors(self, weight: Tensor, bias: Tensor | None) -> tuple[float, float]:
-        """The error with W and with this weight, as shares of the dense output's mean square."""
-        return as_shares(self.error_sums(weight, bias))
-
     def _spread(self, change: Tensor) -> Tensor:
         """The variance of each entry of change·x − d."""
         spread = self.moments.spread(change) + self.dd

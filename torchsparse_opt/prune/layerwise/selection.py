@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
-import torch
 from torch import nn
 
 from torchsparse_opt import models
@@ -14,7 +13,7 @@ from torchsparse_opt.models import Kind, Layer
 from torchsparse_opt.prune.calibration.placement import Placement
 from torchsparse_opt.prune.calibration.survey import TraceSummary
 from torchsparse_opt.prune.fitting import check_fit
-from torchsparse_opt.prune.lookup import obstacle, refuse_adapters
+from torchsparse_opt.prune.lookup import obstacle, refuse_adapters, require_finite_weights
 
 MAX_LAYER_INPUTS = 2**15  # inputs of a layer; the solver holds several square matrices of this side
 UNREACHED_REASON = "no row of the batches reaches it"
@@ -54,7 +53,7 @@ class Selection:
         self._asked = [{x.name for x in found if x in self.budgets} for found in asked]
         refuse_adapters(self.model, self.budgets)
         for layer in self.budgets:
-            offloaded = id(getattr(layer.module, layer.weight_name, None)) in placement.offloaded
+            offloaded = id(layer.tensor) in placement.offloaded
             if reason := obstacle(layer, experts=True, offloaded=offloaded) or self._tie(layer):
                 self._leave(layer, reason)
             else:
@@ -103,7 +102,7 @@ class Selection:
         """Exempt the model's output layers from a budget of neurons, unless they are named."""
         unnamed = [x for x in self.budgets if x not in named and x.kind is not Kind.EXPERTS]
         ready = (x for x in unnamed if not obstacle(x, offloaded=True))
-        losing = [x for x in ready if groups_whole_rows(self.budgets[x], matrix_shape(x))]
+        losing = [x for x in ready if groups_whole_rows(self.budgets[x], x.matrix_shape)]
         if losing and len(self.every) > 1:
             outputs = models.output_layers(self.model, self.every)
             for layer in filter(outputs.__contains__, losing):
@@ -151,18 +150,15 @@ class Selection:
                 self.skipped[name] = "it belongs to no Linear, convolution or stack of experts"
 
     def _check(self, layer: Layer) -> None:
-        shape = matrix_shape(layer)
-        check_fit(layer, self.budgets[layer], shape)
-        for tensor in (layer.weight, layer.bias):
-            if tensor is not None and not self.placement.stored(tensor).isfinite().all():
-                raise ValueError(f"the parameters of layer {layer.name!r} hold NaN or inf")
+        check_fit(layer, self.budgets[layer], layer.matrix_shape)
+        require_finite_weights(layer, self.placement.stored)
         for tied in self.by_weight.get(id(layer.weight), ()):
             if self.budgets[tied] != self.budgets[layer]:
                 raise ValueError(
                     f"layers {tied.name!r} and {layer.name!r} share a weight, but constraint "
                     "gives them different budgets"
                 )
-        if (width := shape[1:].numel()) > MAX_LAYER_INPUTS:
+        if (width := layer.fan_in) > MAX_LAYER_INPUTS:
             raise ValueError(
                 f"layer {layer.name!r} has {width:,} inputs, so their Gram matrix alone would take "
                 f"{8 * width**2 / 1e9:.0f} GB: leave it out of layers=, or use prune.head for it"
@@ -176,14 +172,6 @@ class Selection:
                 if module is not layer.module and (module not in chosen or weight != own):
                     return f"its weight is tied to that of {name!r}, which would change too"
         return None
-
-
-def matrix_shape(layer: Layer) -> torch.Size:
-    """The shape a constraint sees: (outputs, inputs, ...), of one expert if there are several."""
-    stored = layer.weight.shape
-    return layer.layout.shape(
-        torch.Size([1, *stored[1:]]) if layer.kind is Kind.EXPERTS else stored
-    )
 
 
 def is_matrix(parameter: nn.Parameter) -> bool:

@@ -14,7 +14,7 @@ from torchsparse_opt.prune.layerwise.selection import MAX_LAYER_INPUTS
 from torchsparse_opt.prune.lookup import require_finite_weights
 from torchsparse_opt.prune.units.blocks import Block, without
 from torchsparse_opt.prune.units.coverage import covering_runs
-from torchsparse_opt.prune.units.groups import KINDS, UnitGroup, groups_of
+from torchsparse_opt.prune.units.groups import KINDS, UnitGroup
 from torchsparse_opt.prune.units.resizing import reloading_notes
 from torchsparse_opt.prune.units.tracing import Dataflow
 from torchsparse_opt.runtime.progress import Show, progress_bar
@@ -197,11 +197,7 @@ def _wanted(
 
 
 def _within_width_limit(group: UnitGroup) -> bool:
-    return all(_inputs(reader) <= MAX_LAYER_INPUTS for reader in group.readers)
-
-
-def _inputs(layer: Layer) -> int:
-    return layer.layout.shape(layer.weight.shape)[1:].numel()
+    return all(reader.fan_in <= MAX_LAYER_INPUTS for reader in group.readers)
 
 
 def _is_by_expert_or_none(group: UnitGroup) -> bool:
@@ -252,13 +248,10 @@ def _layers_to_refit(
     readers = {reader for group in plan.sizes for reader in group.readers}
     found: list[Layer] = []
     for layer in flow.evaluated:
-        plain = groups_of(layer) == 1 and id(layer.weight) not in used_otherwise
+        plain = layer.groups == 1 and id(layer.weight) not in used_otherwise
         plain &= layer.kind is not Kind.EXPERTS  # an expert is fitted to its own dense weight
         eligible = (
-            plain
-            and layer.name in names
-            and layer.by_default
-            and _inputs(layer) <= MAX_LAYER_INPUTS
+            plain and layer.name in names and layer.by_default and layer.fan_in <= MAX_LAYER_INPUTS
         )
         if layer in readers or (eligible and (found or id(layer.weight) in after_gap)):
             require_finite_weights(layer)

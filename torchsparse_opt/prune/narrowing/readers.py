@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchsparse_opt.linalg.precision import full_precision
 from torchsparse_opt.models import Kind, Layer
-from torchsparse_opt.prune.calibration.capture import Capture
-from torchsparse_opt.prune.fitting import rounded, working_dtype
+from torchsparse_opt.prune.calibration.capture import Capture, is_reached
+from torchsparse_opt.prune.fitting import rounded
 from torchsparse_opt.prune.layerwise.reconstruction import Reconstruction, as_shares
 from torchsparse_opt.prune.units.groups import HOST, Axis, UnitGroup, input_axis, output_axis
 
@@ -40,26 +40,17 @@ def errors_by_layer(
         without: The indices of batches to leave out.
     """
     for stage in capture.stages(layers):
-        weights = [x.oriented(x.weight).flatten(1).to(working_dtype(x)) for x in stage]
-        heights = [len(weight) for weight in weights]
-        if (first := stage[0]).kind is Kind.EXPERTS:
-            stack = weights[0].unflatten(0, (len(first.weight), -1))
-            every = capture.expert_moments(first, stack, values, without)
-            heights = [stack.shape[1]]
-        else:
-            every = [capture.moments(stage, torch.cat(weights)[None], values, without=without)]
-        if not any(moments.count for moments in every):
+        found = capture.parts(stage, values, without=without)
+        if not is_reached(found[stage[0]]):
             if not without:
-                raise ValueError(f"no row of the batches but padding reaches {first.name!r}")
+                raise ValueError(f"no row of the batches but padding reaches {stage[0].name!r}")
             yield from errors_by_layer(capture, stage, values)
             continue
-        start = 0
-        for layer, height in zip(stage, heights, strict=True):
-            outputs = slice(start, start := start + height)
+        for layer, parts in found.items():
             free = layer.bias is not None and layer.kind is not Kind.EXPERTS
             free &= id(layer.bias) not in capture.trace.other_uses
             with full_precision(layer.weight.device):
-                errors = [Reconstruction(moments, outputs, free) for moments in every]
+                errors = [Reconstruction(*part, free) for part in parts]
             yield layer, errors
 
 
@@ -117,7 +108,7 @@ class Readers:
                 sums.append(error.error_sums(weight, bias) * error.moments.count)
                 if error.free_bias and bias is not None:
                     new[id(bias)] = rounded(layer, bias + error.shift(weight).flatten())
-        whole = torch.cat(weights).view(layer.layout.shape(layer.weight.shape))
+        whole = torch.cat(weights).view(layer.shape)
         new[id(layer.weight)] = layer.layout.stored(whole, layer.weight.shape).contiguous()
         rows = min(error.moments.count for error in errors)
         (before, after), inputs = as_shares(torch.stack(sums).sum(0)), int(live.sum())
@@ -149,4 +140,4 @@ class Readers:
 
 def _by_column(layer: Layer, by_input: Tensor) -> Tensor:
     """Repeat each input channel's entry for every position of its kernel."""
-    return by_input.repeat_interleave(layer.layout.shape(layer.weight.shape)[2:].numel())
+    return by_input.repeat_interleave(layer.shape[2:].numel())

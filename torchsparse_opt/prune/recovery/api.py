@@ -106,8 +106,9 @@ def recover(
 def _refuse_replicas(model: nn.Module) -> None:
     """Raise if DDP keeps copies of the model on other ranks: it never compares their weights."""
     for module in model.modules():
-        replicated = isinstance(module, nn.parallel.DistributedDataParallel)
-        if replicated and (ranks := module.process_group.size()) > 1:
+        if not isinstance(module, nn.parallel.DistributedDataParallel):
+            continue
+        if (ranks := torch.distributed.get_world_size(module.process_group)) > 1:
             raise ValueError(
                 f"model is replicated on {ranks} ranks by DistributedDataParallel, but recover "
                 "trains in one process, so the replicas would drift apart. Recover model.module "

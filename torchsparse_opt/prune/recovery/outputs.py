@@ -36,7 +36,7 @@ def vocabulary_sizes(model: nn.Module, arguments: Any) -> set[int]:
     They are those of a language model's output layers and, if the first of the model's `arguments`
     holds token ids, the sizes of its embeddings. Otherwise these may be tables of positions.
     """
-    sizes = {x.layout.shape(x.weight.shape)[0] for x in find_layers(model) if x.is_output}
+    sizes = {x.shape[0] for x in find_layers(model) if x.is_output}
     first = next((x for _, x in _tensors(arguments, "")), None)
     if first is not None and not first.is_floating_point():
         tables = [module for module in model.modules() if isinstance(module, nn.Embedding)]

@@ -14,7 +14,7 @@ from torchsparse_opt.prune.calibration.calls import LayerCallMode, intercepted
 from torchsparse_opt.prune.calibration.products import Call
 from torchsparse_opt.runtime.torch_internals import tree_leaves
 
-from .groups import Axis, bias_axis, groups_of, input_axis, output_axis
+from .groups import Axis, bias_axis, input_axis, output_axis
 from .labels import Labels, everywhere
 from .propagation import Propagation
 from .runs import Run
@@ -101,7 +101,7 @@ class TracedPass(LayerCallMode):
 
     def _label(self, layer: Layer, x: Tensor) -> Tensor:
         """Note what a layer reads, and return the labels of what it writes."""
-        labels, weight, groups = self.labels, layer.oriented(layer.weight), groups_of(layer)
+        labels, weight, groups = self.labels, layer.oriented(layer.weight), layer.groups
         outputs, inputs, *kernel = weight.shape
         shape = (*(1,) * (x.ndim - len(kernel) - 1), -1, *(1,) * len(kernel))
         if groups > 1:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import product
+from itertools import product, takewhile
 from typing import NamedTuple
 
 import torch
@@ -28,13 +28,9 @@ class Axis(NamedTuple):
     dim: int
 
 
-def groups_of(layer: Layer) -> int:
-    return getattr(layer.module, "groups", 1)
-
-
 def output_axis(layer: Layer) -> Axis:
     """The weight's output axis. A grouped convolution is cut by whole groups, on dimension 0."""
-    transposed = layer.transposed and groups_of(layer) == 1
+    transposed = layer.transposed and layer.groups == 1
     return Axis(layer.key, (layer.kind is Kind.EXPERTS) + transposed)
 
 
@@ -119,12 +115,7 @@ class UnitGroup:
     def scope(self) -> str:
         """The name of the innermost module that holds all of the group's tensors."""
         paths = zip(*(axis.key.split(".")[:-1] for axis in self.axes), strict=False)
-        common = []
-        for names in paths:
-            if len(set(names)) > 1:
-                break
-            common.append(names[0])
-        return ".".join(common)
+        return ".".join(names[0] for names in takewhile(lambda x: len(set(x)) == 1, paths))
 
     @property
     def name(self) -> str:

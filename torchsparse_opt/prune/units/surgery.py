@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.utils import prune as torch_prune
 
 from torchsparse_opt.models import CONVOLUTIONS, TRANSPOSED_CONVOLUTIONS, Kind, Layer, find_layers
+from torchsparse_opt.models import is_transposed as is_transposed
 from torchsparse_opt.prune.lookup import obstacle
 from torchsparse_opt.runtime.torch_internals import (
     CONVOLUTION_METHOD,
@@ -50,10 +51,6 @@ def is_plain(module: nn.Module) -> bool:
     return inherits and not kind.__module__.startswith("torch.")
 
 
-def is_transposed(module: nn.Module) -> bool:
-    return type(module).__name__ == "Conv1D" and hasattr(module, "nf")
-
-
 def is_torch_builtin(module: nn.Module) -> bool:
     return type(module).__module__.startswith("torch.nn.")
 
@@ -86,7 +83,7 @@ def frozen_modules(model: nn.Module) -> dict[str, str]:
         if not reason and layer.kind is not Kind.EXPERTS and not is_plain(layer.module):
             reason = f"it is a {type(layer.module).__name__}, not a plain layer"
         if reason:
-            reasons[layer.name] = reasons[layer.key.rpartition(".")[0]] = reason
+            reasons[layer.name] = reasons[layer.module_name] = reason
     return reasons
 
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchsparse_opt.models import Kind, Layer, find_layers
 
 from .following import REACHES_OUTPUT, TracedPass, receive
-from .groups import HOST, Axis, UnitGroup, groups_of, input_axis, output_axis
+from .groups import HOST, Axis, UnitGroup, input_axis, output_axis
 from .labels import FIXED, Labels
 from .runs import Run
 from .semistructured import ALIGNMENT, nm_block_size
@@ -55,7 +55,7 @@ class Dataflow:
         self.received: dict[Layer, Tensor] = {}
         self.evaluated: dict[Layer, None] = {}
         self.typical: list[Run] = []
-        self._plain = [layer for layer in self.layers if _module_name(layer) not in self.frozen]
+        self._plain = [layer for layer in self.layers if layer.module_name not in self.frozen]
         self._labels, self._alignment = Labels(), dict[Axis, int]()
         for run in runs:
             followed = TracedPass(model, self._plain, self._labels, run)
@@ -67,7 +67,7 @@ class Dataflow:
         for axis in sorted(self._labels.whole & self._labels.axes.keys()):
             reason = f"the model also computes with {axis.key} as a whole"
             self._labels.fix(self._labels.axes[axis], reason)
-        self._dense = [layer for layer in self.received if groups_of(layer) == 1]
+        self._dense = [layer for layer in self.received if layer.groups == 1]
         if patterns is None:
             patterns = {x.key: m for x in self._dense if (m := nm_block_size(x.oriented(x.weight)))}
         self.patterns = patterns
@@ -91,7 +91,7 @@ class Dataflow:
 
     def obstacle(self, layer: Layer) -> str:
         """Why a layer's outputs are in no group."""
-        if reason := self.frozen.get(_module_name(layer)) or self._unseen.get(layer):
+        if reason := self.frozen.get(layer.module_name) or self._unseen.get(layer):
             return reason
         if (own := self.parents(output_axis(layer))) is None:
             return "it does not run on any batch"
@@ -170,7 +170,7 @@ class Dataflow:
         scope = f"{group.scope}.".lstrip(".")
         for layer in self._plain:
             if layer not in self.received and layer.name.startswith(scope):
-                outputs, inputs = layer.oriented(layer.weight).shape[:2]
+                outputs, inputs = layer.shape[:2]
                 flattens = group.writers[0].weight.ndim > layer.weight.ndim
                 reads = any(inputs == n or (flattens and not inputs % n) for n in read)
                 if reads or outputs in written:
@@ -178,7 +178,3 @@ class Dataflow:
                     self._unseen |= dict.fromkeys(group.writers, reason)
                     return False
         return True
-
-
-def _module_name(layer: Layer) -> str:
-    return layer.key.rpartition(".")[0]
