@@ -10,13 +10,12 @@ from torch import Tensor, nn
 
 from torchsparse_opt.models import TRANSFORMER_LAYERS
 from torchsparse_opt.runtime.torch_internals import (
-    tree_leaves,
     tree_leaves_with_path,
     tree_map_only,
 )
 
-from .disk_list import is_plain
 from .forms import TARGET_KEYS, CalibrationBatch, Signature, is_one_batch
+from .nested import is_plain
 from .offload import offloaded
 from .padding.finding import PaddingFinder
 from .padding.masks import Argument
@@ -52,8 +51,7 @@ class Caller:
         empty = True
         for item in batches:
             batch = self._signature.split(item)
-            inputs = [x for x in tree_leaves(batch[:2]) if isinstance(x, Tensor)]
-            if not inputs or inputs[0].numel():
+            if all(x.numel() for x in batch.tensors[:1]):
                 empty = False
                 yield batch
         if empty:
@@ -105,9 +103,8 @@ class Caller:
         The first input, which may be a list, and those in float64 take the model's dtype. Others,
         such as time steps, may be wider than the model on purpose.
         """
-        first = next((x for x in tree_leaves(batch[:2]) if isinstance(x, Tensor)), None)
         head = next(iter((*batch.args, *batch.kwargs.values())), None)
-        leading = {id(x) for x in (head if isinstance(head, list) else [first])}
+        leading = {id(x) for x in (head if isinstance(head, list) else batch.tensors[:1])}
 
         def placed(x: Tensor) -> Tensor:
             cast = x.is_floating_point() and (

@@ -11,12 +11,13 @@ from torch import Tensor
 from torchsparse_opt.models import Kind, Layer
 from torchsparse_opt.prune.fitting import working_dtype
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
-from torchsparse_opt.runtime.torch_internals import tree_flatten, tree_leaves
+from torchsparse_opt.runtime.torch_internals import tree_flatten
 
 from .batches import CalibrationBatch, Caller
 from .calls import LayerCallMode
 from .disk_list import DeviceMemoryLimit, DiskList
 from .moments import Moments, rows
+from .nested import tensors_in
 from .padding.tracking import Padding
 from .placement import Placement
 from .products import Call
@@ -100,11 +101,9 @@ class Capture:
         batch, places = self._batches[[i for route in self._routes for i in route.indices][place]]
         padding = Padding(places)
         with self.placement.running(), LayerCallMode(lambda call: None, values):
-            leaves = tree_leaves(self.caller(self.caller.for_inference(batch), padding))
+            tensors = tensors_in(self.caller(self.caller.for_inference(batch), padding))
         self.placement.release()
-        return [
-            padding.zeroed(x) for x in leaves if isinstance(x, Tensor) and x.is_floating_point()
-        ]
+        return [padding.zeroed(x) for x in tensors if x.is_floating_point()]
 
     def rewind(self) -> None:
         """Forget the finished modules, so that the stages can be visited again from the first."""

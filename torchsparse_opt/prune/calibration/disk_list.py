@@ -9,6 +9,8 @@ from torch import Tensor
 from torchsparse_opt.runtime.memory import free_bytes
 from torchsparse_opt.runtime.torch_internals import TreeSpec, tree_flatten
 
+from .nested import is_plain
+
 MAX_HOST_BYTES = 2**27  # bytes that a list keeps on the host, before it turns to a file
 
 
@@ -90,11 +92,6 @@ class DiskList:
         self._file.seek(leaf.offset)
         self._file.readinto(_bytes(tensor))
         return tensor.to(leaf.device)
-
-
-def is_plain(value: Any) -> bool:
-    """Whether this is an ordinary dense tensor."""
-    return type(value) is Tensor and value.layout == torch.strided and not value.is_nested
 
 
 def _bytes(tensor: Tensor) -> memoryview:

@@ -14,6 +14,7 @@ from torch.nn.utils.rnn import PackedSequence
 from torchsparse_opt.runtime.inputs import as_tensor
 from torchsparse_opt.runtime.torch_internals import uncompiled
 
+from .nested import tensors_in
 from .padding.masks import is_additive, is_binary
 
 TARGET_KEYS = ("labels", "label", "targets", "target")
@@ -27,12 +28,21 @@ class CalibrationBatch(NamedTuple):
     kwargs: dict[str, Any]
     targets: Any
 
+    @property
+    def tensors(self) -> list[Tensor]:
+        """The tensors among the arguments."""
+        return tensors_in((self.args, self.kwargs))
+
+    @property
+    def entries(self) -> int:
+        return sum(x.numel() for x in self.tensors)
+
 
 class Signature:
     """The parameters of a model's `forward`, and the call that a batch stands for."""
 
     def __init__(self, model: nn.Module) -> None:
-        every = inspect.signature(uncompiled(model).forward).parameters.values()
+        every = forward_parameters(model)
         self.positional = [p for p in every if p.kind <= p.POSITIONAL_OR_KEYWORD]
         self.names = [p.name for p in every if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
         self._variadic = any(p.kind is p.VAR_POSITIONAL for p in every)
@@ -113,6 +123,10 @@ class Signature:
             return CalibrationBatch((item,), {}, targets)  # the model takes the dict itself
         inputs = {name: x for name, x in item.items() if name != key or name in self.names}
         return CalibrationBatch((), inputs, targets)
+
+
+def forward_parameters(model: nn.Module) -> list[inspect.Parameter]:
+    return list(inspect.signature(uncompiled(model).forward).parameters.values())
 
 
 def _are_images(items: Any) -> bool:

@@ -19,7 +19,7 @@ from torchsparse_opt.runtime.torch_internals import (
 
 from .batches import CalibrationBatch, Caller
 from .calls import LayerCallMode, intercepted
-from .disk_list import is_plain
+from .nested import is_plain, tensors_in
 from .products import Call
 
 
@@ -81,9 +81,9 @@ class Trace(LayerCallMode):
 
     def after(self, call: Call | None, arguments: Any, result: Any) -> None:
         self.time += 1
-        computed = any(isinstance(leaf, Tensor) for leaf in tree_leaves(result))
-        for leaf in tree_leaves(arguments):
-            if isinstance(leaf, Tensor) and leaf in self._uses:
+        computed = bool(tensors_in(result))
+        for leaf in tensors_in(arguments):
+            if leaf in self._uses:
                 self._uses[leaf].append(self.time)
             if (view := self.view_of(leaf)) is not None:
                 leaf = view.parameter

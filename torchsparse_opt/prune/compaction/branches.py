@@ -1,19 +1,20 @@
 """Checking whether one batch covers all the branches of a model's code."""
 
-import inspect
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchsparse_opt.prune.calibration.batches import CalibrationBatch
 from torchsparse_opt.prune.calibration.calls import intercepted
+from torchsparse_opt.prune.calibration.forms import forward_parameters
+from torchsparse_opt.prune.calibration.nested import tensors_in
 from torchsparse_opt.prune.units.groups import HOST
 from torchsparse_opt.prune.units.operators import name_of
 from torchsparse_opt.prune.units.runs import Run, runs_on
 from torchsparse_opt.prune.units.surgery import shallow_copy
-from torchsparse_opt.runtime.torch_internals import TorchDispatchMode, tree_leaves, uncompiled
+from torchsparse_opt.runtime.torch_internals import TorchDispatchMode
 
 
 def all_runs(model: nn.Module, batch: CalibrationBatch) -> tuple[list[Run], bool]:
@@ -21,7 +22,7 @@ def all_runs(model: nn.Module, batch: CalibrationBatch) -> tuple[list[Run], bool
 
     Also returns whether the model can run in all these ways, and has no other argument.
     """
-    every = list(inspect.signature(uncompiled(model).forward).parameters.values())
+    every = forward_parameters(model)
     absent = [p for p in every[len(batch.args) :] if p.name not in batch.kwargs]
     optional = tuple(p.name for p in absent if p.default is None)
     runs = runs_on(model, [batch])
@@ -60,14 +61,12 @@ class _ValueReadDetector(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        leaves = (x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor))
-        if sources := [self._counts[x] for x in leaves if x in self._counts]:
+        if sources := [self._counts[x] for x in tensors_in((args, kwargs)) if x in self._counts]:
             reads = name_of(func) in ("_local_scalar_dense", "equal", "is_nonzero")
             self.found |= reads and any(sources)
             self._derive(result, any(sources))
         return result
 
     def _derive(self, values: Any, counts: bool) -> None:
-        for x in tree_leaves(values):
-            if isinstance(x, Tensor):
-                self._counts[x] = counts or x.is_floating_point()
+        for x in tensors_in(values):
+            self._counts[x] = counts or x.is_floating_point()

@@ -14,12 +14,12 @@ from torch import Tensor, nn
 from torchsparse_opt.models import Kind, find_layers
 from torchsparse_opt.prune.calibration.batches import CalibrationBatch
 from torchsparse_opt.prune.calibration.calls import intercepted
+from torchsparse_opt.prune.calibration.forms import forward_parameters
 from torchsparse_opt.prune.units.groups import HOST
 from torchsparse_opt.prune.units.runs import Run
 from torchsparse_opt.prune.units.surgery import shallow_copy
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 from torchsparse_opt.runtime.modes import seeded_generator
-from torchsparse_opt.runtime.torch_internals import uncompiled
 
 BATCH_SIZE = 2
 MAX_SHAPES = 12  # the most candidate shapes for each input, taken from the first layers on
@@ -96,7 +96,7 @@ def _required(model: nn.Module) -> list[str | int]:
         decodes = getattr(model.config, "is_encoder_decoder", False)
         takes = "decoder_input_ids" in inspect.signature(model.forward).parameters
         return [main, *["decoder_input_ids"] * (decodes and takes)]
-    every = inspect.signature(uncompiled(model).forward).parameters.values()
+    every = forward_parameters(model)
     count = sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in every)
     return list(range(max(1, count)))
 

@@ -8,8 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsparse_opt.prune.calibration.batches import TARGET_KEYS, CalibrationBatch
+from torchsparse_opt.prune.calibration.nested import tensors_in
 from torchsparse_opt.runtime.torch_internals import (
-    tree_leaves,
     tree_leaves_with_path,
     tree_map_only,
 )
@@ -29,7 +29,7 @@ def pooled(
         weight, bias: Give the logits from the features.
         dtype: The dtype in which the model computed the logits.
     """
-    shapes = {x.shape: x for x in tree_leaves(output) if isinstance(x, Tensor)}
+    shapes = {x.shape: x for x in tensors_in(output)}
     outputs = len(weight)
     if seen.ndim != 3 or (*seen.shape[:2], outputs) in shapes:
         return None

@@ -1,7 +1,6 @@
 """Tracing the operations that a model applies to its head's outputs before returning them."""
 
-from collections.abc import Callable, Collection, Iterator
-from dataclasses import is_dataclass
+from collections.abc import Callable, Collection
 from itertools import permutations
 from typing import Any
 
@@ -10,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsparse_opt.prune.calibration.calls import LayerCallMode
+from torchsparse_opt.prune.calibration.nested import output_tensors, tensors_in
 from torchsparse_opt.prune.calibration.products import Call, function_name
 from torchsparse_opt.runtime.torch_internals import tree_leaves
 
@@ -59,7 +59,7 @@ class HeadOutputTracer(LayerCallMode):
         if self.hidden or not self.calls:
             return
         steps: frozenset[str] = frozenset()
-        results = [x for x in tree_leaves(result) if isinstance(x, Tensor)]
+        results = tensors_in(result)
         if call is None or call.weight is not self.weight:
             given = tree_leaves(arguments)
             sources = [self._derived[id(x)][1] for x in given if id(x) in self._derived]
@@ -86,7 +86,8 @@ class HeadOutputTracer(LayerCallMode):
         A scalar is taken for a loss, and integers for decisions. If the model returns nothing
         else, the predictions are what it passed to a loss of torch's or to `argmax`.
         """
-        found = [x for x in _leaves(output) if self.follows(x) and x.ndim and x.is_floating_point()]
+        tensors = (x for _, x in output_tensors(output))
+        found = [x for x in tensors if self.follows(x) and x.ndim and x.is_floating_point()]
         return [(x, self._derived[id(x)][1] | self._in_place) for x in found or self._consumed]
 
     def _listen(self, call: Call) -> None:
@@ -152,11 +153,3 @@ def _may_reorder(name: str, args: Any, result: Any) -> bool:
         return False
     indices = args[1] if isinstance(args[1], tuple) else args[1:]
     return any(isinstance(index, Tensor | list) for index in indices)
-
-
-def _leaves(output: Any) -> Iterator[Any]:
-    for leaf in tree_leaves(output):
-        if is_dataclass(leaf):
-            yield from _leaves([getattr(leaf, name) for name in leaf.__dataclass_fields__])
-        else:
-            yield leaf

@@ -1,13 +1,13 @@
 """Which of a model's outputs a student is to match, and which of them are logits over tokens."""
 
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import is_dataclass
+from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor, nn
 
 from torchsparse_opt.models import find_layers
+from torchsparse_opt.prune.calibration.nested import output_tensors
 
 # As Hugging Face names what a model returns on request, besides its predictions.
 _INTERMEDIATE = re.compile(r"hidden_states|attentions|past_key_values|router_logits")
@@ -15,7 +15,7 @@ _INTERMEDIATE = re.compile(r"hidden_states|attentions|past_key_values|router_log
 
 def named_outputs(output: Any) -> dict[str, Tensor]:
     """The floating-point tensors of a nested output, by their paths. Scalars are left out."""
-    found = {name: x for name, x in _tensors(output, "output") if x.ndim and x.is_floating_point()}
+    found = {name: x for name, x in output_tensors(output) if x.ndim and x.is_floating_point()}
     found = {name: x for name, x in found.items() if not _INTERMEDIATE.search(name)} or found
     if any("logits" in name for name in found):
         return {name: x for name, x in found.items() if "hidden_state" not in name}
@@ -37,7 +37,7 @@ def vocabulary_sizes(model: nn.Module, arguments: Any) -> set[int]:
     holds token ids, the sizes of its embeddings. Otherwise these may be tables of positions.
     """
     sizes = {x.shape[0] for x in find_layers(model) if x.is_output}
-    first = next((x for _, x in _tensors(arguments, "")), None)
+    first = next((x for _, x in output_tensors(arguments)), None)
     if first is not None and not first.is_floating_point():
         tables = [module for module in model.modules() if isinstance(module, nn.Embedding)]
         sizes |= {x.num_embeddings for x in tables} - {x.embedding_dim for x in tables}
@@ -56,15 +56,3 @@ def check_comparable(student: Mapping[str, Tensor], teacher: Mapping[str, Tensor
             f"model and teacher must return outputs of the same shapes; got {shapes[0]} from the "
             f"model and {shapes[1]} from the teacher"
         )
-
-
-def _tensors(value: Any, path: str) -> Iterator[tuple[str, Tensor]]:
-    """Unlike torch's pytree, this opens any dataclass, and has the keys of any mapping."""
-    if isinstance(value, Tensor):
-        yield path, value
-    elif isinstance(value, tuple | list):
-        for key, item in zip(getattr(value, "_fields", range(len(value))), value, strict=True):
-            yield from _tensors(item, f"{path}.{key}")
-    elif isinstance(value, Mapping) or is_dataclass(value):
-        for key, item in (value if isinstance(value, Mapping) else vars(value)).items():
-            yield from _tensors(item, f"{path}.{key}")

@@ -56,7 +56,7 @@ class Batches:
             with placement.running():
                 self._items.append((batch._replace(targets=None), caller.padding(batch).places))
             leaves, spec = tree_flatten(batch[:2])
-            sizes.append(sum(x.numel() for x in leaves if isinstance(x, Tensor)))
+            sizes.append(batch.entries)
             forms.add((str(spec), *map(type, leaves)))
         if (count := len(self)) < 2:
             raise ValueError(

@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchsparse_opt.prune.calibration.calls import LayerCallMode, intercepted
+from torchsparse_opt.prune.calibration.nested import tensors_in
 from torchsparse_opt.prune.calibration.products import Call, function_name
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
-from torchsparse_opt.runtime.torch_internals import own_parameters, tree_flatten, tree_leaves
+from torchsparse_opt.runtime.torch_internals import own_parameters, tree_flatten
 
 from .checks import same_outputs
 from .depth import STACKS, Inexpressible, remove_blocks
@@ -136,17 +137,15 @@ class _SkipDetector(LayerCallMode):
     def after(self, call: Call | None, arguments: Any, result: Any) -> None:
         self._layers += call is not None
         if call is None and (sources := self._sources_of(arguments)):
-            self._sources.update({x: sources for x in tree_leaves(result) if isinstance(x, Tensor)})
+            self._sources.update(dict.fromkeys(tensors_in(result), sources))
 
     def _sources_of(self, values: Any) -> set[nn.Module]:
-        tensors = (x for x in tree_leaves(values) if isinstance(x, Tensor))
-        return set[nn.Module]().union(*(self._sources.get(x, ()) for x in tensors))
+        return set[nn.Module]().union(*(self._sources.get(x, ()) for x in tensors_in(values)))
 
 
 def _first_tensor(values: Any) -> Tensor:
     """The first tensor in a nested structure, or an empty one if there is none."""
-    found = (x for x in tree_leaves(values) if isinstance(x, Tensor))
-    return next(found, _EMPTY_TENSOR)
+    return next(iter(tensors_in(values)), _EMPTY_TENSOR)
 
 
 _EMPTY_TENSOR = torch.empty(0, device="meta")

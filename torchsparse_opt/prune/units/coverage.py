@@ -16,6 +16,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from torchsparse_opt.prune.calibration.batches import CalibrationBatch
 from torchsparse_opt.prune.calibration.calls import Stop, intercepted
+from torchsparse_opt.prune.calibration.nested import tensors_in
 from torchsparse_opt.prune.calibration.products import function_name
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 from torchsparse_opt.runtime.torch_internals import TorchDispatchMode, tree_leaves
@@ -45,17 +46,13 @@ def covering_runs(model: nn.Module, batches: Iterable[CalibrationBatch]) -> list
     for run in map(Run, batches):
         calls = frozenset[object](step[:2] for step in recorder.steps(run))
         first, smallest = ways.get(calls, (run, run))
-        ways[calls] = [first, min(smallest, run, key=_size)]
+        ways[calls] = [first, min(smallest, run, key=lambda x: x.batch.entries)]
     runs, seen = list[Run](), set[object]()
     for calls, (first, smallest) in ways.items():
         if not calls <= seen:
             runs.append(smallest if runs else first)
             seen |= calls
     return runs + [run._replace(training=True) for run in runs if _differs_in_training(model, run)]
-
-
-def _size(run: Run) -> int:
-    return sum(x.numel() for x in tree_leaves(run.batch[:2]) if isinstance(x, Tensor))
 
 
 def _differs_in_training(model: nn.Module, run: Run) -> bool:
@@ -113,7 +110,7 @@ class _Recorder(TorchFunctionMode):
         result = func(*args, **(kwargs or {}))
         if self._stack:
             self._steps.append(Step(self._stack[-1], name, (*self._named((args, kwargs)),)))
-            for x in (x for x in tree_leaves(result) if isinstance(x, Tensor)):
+            for x in tensors_in(result):
                 self._sources[x] = len(self._steps)
         return result
 

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from torchsparse_opt.models import Kind, Layer
 from torchsparse_opt.prune.calibration.calls import LayerCallMode, intercepted
+from torchsparse_opt.prune.calibration.nested import tensors_in
 from torchsparse_opt.prune.calibration.products import Call
-from torchsparse_opt.runtime.torch_internals import tree_leaves
 
 from .groups import Axis, bias_axis, input_axis, output_axis
 from .labels import Labels, everywhere
@@ -63,8 +63,8 @@ class TracedPass(LayerCallMode):
         if call is not None and call.experts is not None and id(call.weight) in self._stacks:
             self._mode.carried[result] = self._label_experts(call, result)
             self._mode.paused = False
-        elif any(isinstance(x, Tensor) for x in tree_leaves(result)):
-            for view in filter(None, map(self.view_of, tree_leaves(arguments))):
+        elif tensors_in(result):
+            for view in filter(None, map(self.view_of, tensors_in(arguments))):
                 if layer := self._stacks.get(id(view.parameter)):
                     self.labels.whole |= {input_axis(layer), output_axis(layer)}
 

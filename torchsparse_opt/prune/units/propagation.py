@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torchsparse_opt.prune.calibration.nested import tensors_in
 from torchsparse_opt.runtime.torch_internals import (
     TorchDispatchMode,
     argument_names,
     is_mutating,
-    tree_leaves,
     tree_map_only,
 )
 
@@ -62,7 +62,7 @@ class Propagation(TorchDispatchMode):
                 self.carried[x], self._stored[x] = -own.view(x.shape), True
 
     def _follow(self, func: Any, given: Arguments, result: Any) -> None:
-        name, operands, outputs = name_of(func), _tensors(given), _tensors(result)
+        name, operands, outputs = name_of(func), tensors_in(given), tensors_in(result)
         if (outputs and not any(x.numel() for x in outputs)) or name.startswith("new_"):
             return
         for x in operands:
@@ -82,7 +82,7 @@ class Propagation(TorchDispatchMode):
         for x in outputs:
             self.carried.pop(x, None)
             self._stored.pop(x, None)
-        for x, labels in zip(outputs, _tensors(found), strict=False):
+        for x, labels in zip(outputs, tensors_in(found), strict=False):
             if x.numel() and x.ndim == labels.ndim:
                 self.carried[x] = labels
                 if stored and labels.any():
@@ -122,7 +122,7 @@ class Propagation(TorchDispatchMode):
 
     def _overwrite(self, x: Tensor, found: Any) -> None:
         """Mark all views of `x` as not constant, if data has overwritten a constant in it."""
-        if x in self.carried and ((self.carried[x] < 0) & (_tensors(found)[0] >= 0)).any():
+        if x in self.carried and ((self.carried[x] < 0) & (tensors_in(found)[0] >= 0)).any():
             memory = x.untyped_storage().data_ptr()
             for other, labels in list(self.carried.items()):
                 if other.untyped_storage().data_ptr() == memory:
@@ -155,12 +155,12 @@ class Propagation(TorchDispatchMode):
         return labels if id(x) in self.keys and x.numel() == 1 else labels.abs()
 
     def _look_up(self, func: Any, given: Arguments, output: Tensor) -> Tensor:
-        table = self._unused.pop(id(_tensors(given)[0]))
+        table = self._unused.pop(id(tensors_in(given)[0]))
         self.labels.whole.add(Axis(key := self.keys[id(table)], 0))
         return self.labels.of(Axis(key, 1), table.shape[1])[(None,) * (output.ndim - 1)]
 
     def _pointwise(self, func: Any, given: Arguments, output: Tensor) -> Tensor | None:
-        name, operands = name_of(func).removesuffix("_"), _tensors(given)
+        name, operands = name_of(func).removesuffix("_"), tensors_in(given)
         written = operands[: 2 if name == "copy" else int(is_mutating(func))]
         if not all(x in self.carried for x in written):
             return None
@@ -214,7 +214,7 @@ class Propagation(TorchDispatchMode):
 
     def _spatial(self, func: Any, given: Arguments, output: Tensor) -> Tensor:
         (count,) = operators.SPATIAL.findall(name_of(func))
-        return self._merged(func, given, _tensors(given)[0], range(-int(count), 0))
+        return self._merged(func, given, tensors_in(given)[0], range(-int(count), 0))
 
     def _pad(self, func: Any, given: Arguments, output: Tensor) -> Tensor:
         """Rule for constant padding. An amount of 0 counts too, as it may depend on input size."""
@@ -240,7 +240,7 @@ class Propagation(TorchDispatchMode):
         return self.labels.merge(*map(compressed, halves))
 
     def _batch_norm(self, func: Any, given: Arguments, output: Tensor) -> Tensor:
-        x, *vectors = _tensors(given)
+        x, *vectors = tensors_in(given)
         labels = self.labels.merge_along(self._take(x), [0, *range(2, x.ndim)])
         if given.get("running_mean") is None or given.get("training"):
             labels = labels.abs()
@@ -257,7 +257,7 @@ class Propagation(TorchDispatchMode):
 
     def _product(self, func: Any, given: Arguments, output: Tensor) -> Tensor | None:
         """A batch of matrix products. Where both factors have labels, each product is a head."""
-        *added, left, right = _tensors(given)
+        *added, left, right = tensors_in(given)
         if left not in self.carried or right not in self.carried:
             return None
         query = self._merged(func, given, left, (1, 2))
@@ -265,7 +265,7 @@ class Propagation(TorchDispatchMode):
         return reduce(self._combine, added if given.get("beta", 1) else (), query)
 
     def _attention(self, func: Any, given: Arguments, output: Tensor) -> Tensor:
-        q, k, v, *masks = _tensors(given)
+        q, k, v, *masks = tensors_in(given)
         query = self._merged(func, given, q, (-2, -1))
         for x in (k, v):
             shared = self._merged(func, given, x, (-2, -1))
@@ -278,7 +278,3 @@ class Propagation(TorchDispatchMode):
 def _alignment(x: Tensor, labels: Tensor, after: int) -> tuple[Any, ...]:
     """The index that gives `x` as many axes as the labels, with `after` of the new ones last."""
     return (*(None,) * (labels.ndim - x.ndim - after), ..., *(None,) * after)
-
-
-def _tensors(value: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(value) if isinstance(leaf, Tensor)]

@@ -1,8 +1,7 @@
 """Deterministic forward passes, used to trace how a model uses its units and to check cuts."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
-from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchsparse_opt.prune.calibration.batches import CalibrationBatch, Caller
 from torchsparse_opt.prune.calibration.calls import evaluating, intercepted
+from torchsparse_opt.prune.calibration.nested import output_tensors
 from torchsparse_opt.prune.calibration.products import function_name
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 from torchsparse_opt.runtime.modes import seeded_generator
@@ -37,7 +37,7 @@ class Run(NamedTuple):
             for module in model.train().modules() if self.training else ():
                 if is_torch_builtin(module) or hasattr(module, "track_running_stats"):
                     module.training = False
-            return list(_tensors_in(Caller(model)(self.batch)))
+            return [x for _, x in output_tensors(Caller(model)(self.batch), objects=True)]
 
     def completes(self, model: nn.Module) -> bool:
         try:
@@ -96,19 +96,3 @@ class _Seeded(TorchDispatchMode):
         device = kwargs.get("device") or next((x.device for x in args if torch.is_tensor(x)), HOST)
         generator = self._generators.setdefault(device, seeded_generator(0, 0, device))
         return packet(*args, **kwargs | {"generator": generator})
-
-
-def _tensors_in(output: Any, depth: int = 8) -> Iterator[Tensor]:
-    """The tensors in a model's output. A Hugging Face `Cache` is the model's own state."""
-    if isinstance(output, Tensor):
-        yield output
-    elif depth and not any(kind.__name__ == "Cache" for kind in type(output).__mro__):
-        if isinstance(output, Mapping):
-            parts = list(output.values())
-        elif isinstance(output, tuple | list):
-            parts = list(output)
-        else:
-            names = chain(getattr(output, "__dict__", ()), getattr(output, "__slots__", ()))
-            parts = [] if callable(output) else [getattr(output, name, None) for name in names]
-        for part in parts:
-            yield from _tensors_in(part, depth - 1)

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsparse_opt.prune.calibration.nested import tensors_in
 from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
-from torchsparse_opt.runtime.torch_internals import tree_flatten, tree_leaves
+from torchsparse_opt.runtime.torch_internals import tree_flatten
 
 from . import masks
 from .masks import Argument, Reading
@@ -233,7 +234,7 @@ def _other_values(x: Tensor) -> Tensor:
 
 def _predictions(output: Any) -> list[Tensor]:
     """A model's outputs. Its loss, which may count the padding, only if it returns nothing else."""
-    found = [x for x in tree_leaves(output) if isinstance(x, Tensor)]
+    found = tensors_in(output)
     return [x for x in found if x.ndim] or found
 
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torchsparse_opt.prune.calibration.disk_list import is_plain
 from torchsparse_opt.prune.calibration.moments import positions, windows
+from torchsparse_opt.prune.calibration.nested import is_plain
 from torchsparse_opt.prune.calibration.products import Call, per_axis
 from torchsparse_opt.runtime.torch_internals import (
     TorchDispatchMode,
