@@ -102,10 +102,10 @@ def test_arguments_may_lie_on_the_device():
 
 
 @pytest.mark.parametrize("dtype", [np.int8, np.float16])
-@pytest.mark.parametrize("memory", [10**9, 20_000])
-def test_an_x_that_fits_in_any_form_is_sent_once(dtype, memory, monkeypatch):
-    monkeypatch.setattr(convert, "MAX_COPIED_ENTRIES", 10)
-    X = DATA.X.mul(9).numpy().astype(dtype)
+@pytest.mark.parametrize("memory", [10**10, 35 * 10**6])
+def test_an_x_that_fits_in_any_form_is_sent_once(dtype, memory):
+    X = np.zeros((140_000, 30), dtype)  # too large to be converted as a whole
+    X[::1750] = DATA.X.mul(9).numpy()
     with SimulatedDevice(memory=memory) as device:
         design = convert.as_design(X, "cuda")
         products = [design.rmatvec(design.matvec(torch.eye(30).double().cuda())) for _ in range(3)]

@@ -11,9 +11,9 @@ from torch.testing import assert_close
 
 import torchsparse_opt as tso
 from tests.guards import device_guard
+from tests.operators import Operators
 from torchsparse_opt import datasets, optim
 from torchsparse_opt.objectives.minimize import newton as minimize
-from torchsparse_opt.optim.closure.objective import ClosurePoint
 from torchsparse_opt.optim.closure.serialization import packed, unpacked
 
 NAMES = ["Auto", "GraSP", "NHTP", "SDAR", "HTP", "OMP", "OMPR", "LocalSearch", "ARHT", "FoBa"]
@@ -286,19 +286,14 @@ def test_accumulation_in_the_closure_and_gradients_left_as_they_were():
 
 
 @pytest.mark.parametrize(("name", "backward"), [("Auto", False), ("NHTP", False), ("HTP", True)])
-def test_a_large_support_is_solved_without_its_hessian(name, backward, monkeypatch):
+def test_a_large_support_is_solved_without_its_hessian(name, backward):
     k = minimize.MAX_CHOLESKY_SIZE + 100
     goal = torch.linspace(1, 2, 2 * k).double()
     x = nn.Parameter(goal / 2)
-    hessian = ClosurePoint.hessian
-
-    def small_block(point, rows=None, cols=None):
-        assert rows is not None and len(rows) < k / 2
-        return hessian(point, rows, cols)
-
-    monkeypatch.setattr(ClosurePoint, "hessian", small_block)
     closure = styled(lambda: (x - goal).square().sum() + (x - goal)[k:].sum() ** 2 / k, backward)
-    finish(make(name, [x], k), closure)
+    with Operators() as seen:
+        finish(make(name, [x], k), closure)
+    assert not [shape for shape in seen.shapes if sum(side >= k / 2 for side in shape) > 1]
     assert_close(x.detach(), tso.TopK(k).project(goal))
 
 

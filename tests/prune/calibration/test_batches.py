@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tests.prune.calibration.padded import assert_pruned_alike, noise
+from tests.prune.calibration.padding.padded import assert_pruned_alike, noise
 from tests.prune.models import Wired, correlated, mlp
 
 IMAGES = [noise(3, 6 + i % 2, 7) + i for i in range(6)]

@@ -9,10 +9,8 @@ from torch.nn.utils import prune as torch_prune
 
 import torchsparse_opt as tso
 from tests.guards import device_guard
+from tests.prune.heads import brief
 from tests.prune.models import Tagger, Wired, correlated, mlp, same_state, sentences, unchanged
-from torchsparse_opt import prune
-from torchsparse_opt.prune.heads import api as heads
-from torchsparse_opt.solvers.multioutput import gradual
 
 X = correlated(150, 8)
 SCORES = (X - X.mean(0))[:, [1, 4, 6]]  # each output depends on one feature
@@ -24,27 +22,20 @@ FUNCTIONS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def brief_search(monkeypatch):
-    monkeypatch.setattr(heads, "DEFAULT_SOLVER", tso.Auto(effort=0))
-    monkeypatch.setattr(gradual, "MAX_EXCHANGES", 4)
-
-
 def pruned(model, name, batches, constraint, **options):
     model = copy.deepcopy(model)
-    return model, prune.head(model, name, batches, constraint, **options)
+    return model, brief.head(model, name, batches, constraint, **options)
 
 
 @pytest.mark.parametrize(
     "loss, y",
     [("cross_entropy", (2 * SCORES).softmax(1)), ("bce", SCORES.sigmoid()), ("mse", SCORES)],
 )
-def test_finds_the_planted_weights(loss, y, monkeypatch):
-    monkeypatch.undo()
+def test_finds_the_planted_weights(loss, y):
     dense = mlp(8, 3)
     with torch.no_grad():
         dense[0].weight[[0, 1, 2], [1, 4, 6]] += 1
-    model, report = pruned(dense, "0", [(X, y)], 3, loss=loss, l2=1e-4)
+    model, report = pruned(dense, "0", [(X, y)], 3, loss=loss, l2=1e-4, solver=None)
     assert model[0].weight.nonzero().tolist() == [[0, 1], [1, 4], [2, 6]]
     assert report["0"].before == pytest.approx(FUNCTIONS[loss](dense(X), y).item())
     assert report["0"].after == pytest.approx(FUNCTIONS[loss](model(X), y).item(), abs=1e-6)
@@ -102,7 +93,7 @@ def test_the_backbone_runs_once_and_validation_only_reports():
     dense = copy.deepcopy(model)
     model[0].register_forward_hook(lambda module, args, output: rows.append(len(output)))
     held_out = [(X[100:], LABELS[100:])]
-    report = prune.head(model, "2", iter([(X[:100], LABELS[:100])]), 6, validation=held_out)
+    report = brief.head(model, "2", iter([(X[:100], LABELS[:100])]), 6, validation=held_out)
     assert rows == [100, 50]
     same_state(model, alone)
     same_state(model[0], dense[0])
@@ -128,7 +119,7 @@ def test_padding_and_ignored_labels_play_no_part():
 def test_dtype_and_device(dtype, device):
     model = mlp(8, 3).to(device, dtype)
     with device_guard(), torch.inference_mode():
-        report = prune.head(model, "0", [(X, LABELS)], 4)
+        report = brief.head(model, "0", [(X, LABELS)], 4)
     assert model[0].weight.dtype == dtype and model[0].weight.count_nonzero() == 4
     assert report.scores["accuracy"][1] > 0.85
 
@@ -136,7 +127,7 @@ def test_dtype_and_device(dtype, device):
 def test_curve():
     model = mlp(8, 3)
     with unchanged(model):
-        curve = prune.head_curve(model, "0", iter([(X, LABELS)]), [3, 0, 1], validation=[X])
+        curve = brief.head_curve(model, "0", iter([(X, LABELS)]), [3, 0, 1], validation=[X])
     assert curve.sizes == (0, 1, 3) and len(str(curve).splitlines()) == 5
     assert curve.dense["validation agreement"] == 1
     assert list(curve.scores["loss"]) == sorted(curve.scores["loss"], reverse=True)
@@ -151,7 +142,7 @@ def test_curve():
 
 
 def test_a_curve_over_whole_features():
-    curve = prune.head_curve(mlp(8, 3), "0", [(X, LABELS)], [2], constraint=tso.Groups(1, dim=1))
+    curve = brief.head_curve(mlp(8, 3), "0", [(X, LABELS)], [2], constraint=tso.Groups(1, dim=1))
     assert curve[2]["weight"].any(0).sum() == 2
 
 
@@ -179,13 +170,13 @@ def test_a_curve_over_whole_features():
 def test_errors(name, batches, options, message):
     model = Wired(lambda m, x: m.fc(x), fc=nn.Linear(8, 3), idle=nn.Linear(8, 3))
     with unchanged(model), pytest.raises(ValueError, match=message):
-        prune.head(model, name, batches, 3, **options)
+        brief.head(model, name, batches, 3, **options)
 
 
 def test_tied_and_masked_heads_are_refused():
     model = nn.Sequential(nn.Embedding(5, 4), nn.Linear(4, 5))
     model[1].weight = model[0].weight
     with pytest.raises(ValueError, match="tied to '0'"):
-        prune.head(model, "1", [torch.arange(5)], 3)
+        brief.head(model, "1", [torch.arange(5)], 3)
     with pytest.raises(ValueError, match=r"prune\.remove"):
-        prune.head(torch_prune.identity(nn.Linear(8, 3), "weight"), "", [X], 3)
+        brief.head(torch_prune.identity(nn.Linear(8, 3), "weight"), "", [X], 3)

@@ -10,10 +10,8 @@ from torch import nn
 
 import torchsparse_opt as tso
 from tests.guards import device_guard
+from tests.prune.heads import brief
 from tests.prune.models import Wired, correlated, mlp, same_state, unchanged
-from torchsparse_opt import prune
-from torchsparse_opt.prune.heads import api as heads
-from torchsparse_opt.solvers.multioutput import gradual
 
 X = correlated(150, 8)
 SCORES = (X - X.mean(0))[:, [1, 4, 6]] + correlated(150, 3, seed=1) - 1
@@ -21,15 +19,9 @@ LABELS, WEIGHT = SCORES.argmax(1), torch.tensor([1.0, 5.0, 0.5])
 DENSE = mlp(8, 3)
 
 
-@pytest.fixture(autouse=True)
-def brief_search(monkeypatch):
-    monkeypatch.setattr(heads, "DEFAULT_SOLVER", tso.Auto(effort=0))
-    monkeypatch.setattr(gradual, "MAX_EXCHANGES", 2)
-
-
 def pruned(model, batches, constraint, **options):
     model = copy.deepcopy(model)
-    return model, prune.head(model, "0", batches, constraint, **options)
+    return model, brief.head(model, "0", batches, constraint, **options)
 
 
 def focal(outputs, targets):
@@ -115,7 +107,7 @@ def test_without_targets_weights_are_not_applied_twice(loss):
 
 def test_logits_that_the_model_averages_over_positions():
     model = Wired(lambda m, x: m.fc(x).mean(1), fc=copy.deepcopy(DENSE[0]))
-    prune.head(model, "fc", [(X.view(50, 3, 8), LABELS[:50])], 4)
+    brief.head(model, "fc", [(X.view(50, 3, 8), LABELS[:50])], 4)
     same_state(model.fc, pruned(DENSE, [(X.view(50, 3, 8).mean(1), LABELS[:50])], 4)[0][0], 1e-3)
 
 
@@ -123,9 +115,9 @@ def test_logits_that_the_model_averages_over_positions():
 def test_a_head_far_worse_than_the_dense_one_warns_before_the_model_changes(loss, y):
     model, _ = pruned(DENSE, [(X, y)], 24, loss=loss)
     with unchanged(model), pytest.raises(UserWarning, match="far worse than the dense one"):
-        prune.head(model, "0", [(X, y)], 0, loss=loss)
+        brief.head(model, "0", [(X, y)], 0, loss=loss)
     with pytest.warns(UserWarning, match="its validation"):
-        prune.head(model, "0", [(X, y)], 0, loss=loss, validation=[(X, y)])
+        brief.head(model, "0", [(X, y)], 0, loss=loss, validation=[(X, y)])
 
 
 @pytest.mark.parametrize(
@@ -143,4 +135,4 @@ def test_a_head_far_worse_than_the_dense_one_warns_before_the_model_changes(loss
 )
 def test_errors(loss, batch, error, message):
     with unchanged(DENSE), pytest.raises(error, match=message):
-        prune.head(DENSE, "0", [batch], 3, loss=loss)
+        brief.head(DENSE, "0", [batch], 3, loss=loss)

@@ -8,10 +8,8 @@ import torch.nn.functional as F
 from torch import nn
 
 from tests.guards import device_guard
+from tests.prune.heads import brief
 from tests.prune.models import Wired, unchanged
-from torchsparse_opt import prune
-
-pytestmark = pytest.mark.usefixtures("short_search")
 
 GENERATOR = torch.Generator().manual_seed(0)
 CENTERS = 1.5 * torch.randn(5, 16, generator=GENERATOR)
@@ -47,14 +45,14 @@ def least_recall(model):
 def test_missing_classes_are_kept(y, options, rows):
     head, parts = bayes_head(), torch.arange(rows).split(40)
     batches = [X[part] if y is None else (X[part], y[part]) for part in parts]
-    (row,) = prune.head(head, "", batches, 40, **options)
+    (row,) = brief.head(head, "", batches, 40, **options)
     assert least_recall(head) > 0.85 and "synthetic rows" in row.note
 
 
 def test_scores_are_of_the_real_rows_and_the_ignored_class_is_not_missing():
     head, loss = bayes_head(), nn.CrossEntropyLoss(ignore_index=4)
-    assert not prune.head(bayes_head(), "", [(X, LABELS)], 40, loss=loss)[""].note
-    (row,) = prune.head(head, "", [(X[50:], LABELS[50:])], 40, loss=loss)
+    assert not brief.head(bayes_head(), "", [(X, LABELS)], 40, loss=loss)[""].note
+    (row,) = brief.head(head, "", [(X[50:], LABELS[50:])], 40, loss=loss)
     assert row.after == pytest.approx(loss(head(X[50:]), LABELS[50:]).item(), rel=1e-4)
     assert (head(X[:50]).argmax(1) == 0).float().mean() > 0.85
 
@@ -65,7 +63,7 @@ def test_under_a_temperature_on_any_device(device):
         parameter /= 10
     model.to(device)
     with device_guard():
-        prune.head(model, "fc", [(X[:100], LABELS[:100])], 80)
+        brief.head(model, "fc", [(X[:100], LABELS[:100])], 80)
     assert least_recall(model.cpu()) > 0.85
 
 
@@ -84,7 +82,7 @@ def test_an_output_with_one_value_keeps_the_other(loss, outputs, value):
     head, y = nn.Linear(6, outputs), x[:, :outputs] > 0
     head.load_state_dict({"weight": 3 * torch.eye(outputs, 6), "bias": torch.zeros(outputs)})
     seen = y[:, 0] == value
-    prune.head(head, "", [(x[seen], y[seen].float())], outputs, loss=loss)
+    brief.head(head, "", [(x[seen], y[seen].float())], outputs, loss=loss)
     assert ((head(x) > 0) == y).float().mean(0).min() > 0.97
 
 
@@ -94,7 +92,7 @@ def test_rare_classes_keep_the_probability_that_the_dense_head_gives_them():
     y[:3] = torch.tensor([5, 6, 7])  # with so many that occur once, class 8 is missing by chance
     head.bias.data[5:] = -4
     dense = copy.deepcopy(head)
-    assert not prune.head(head, "", [(X, y)], 40)[""].note
+    assert not brief.head(head, "", [(X, y)], 40)[""].note
     before, after = (model(X).softmax(1)[:, 8].mean().item() for model in (dense, head))
     assert after == pytest.approx(before, rel=0.1)
 
@@ -102,4 +100,4 @@ def test_rare_classes_keep_the_probability_that_the_dense_head_gives_them():
 def test_a_loss_that_does_not_take_logits_cannot_keep_a_missing_class():
     head = bayes_head()
     with unchanged(head), pytest.raises(ValueError, match="the batches lack a class"):
-        prune.head_curve(head, "", [(X[:200], ONE_HOT[:200])], [40], loss=nn.HuberLoss())
+        brief.head_curve(head, "", [(X[:200], ONE_HOT[:200])], [40], loss=nn.HuberLoss())

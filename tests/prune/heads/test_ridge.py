@@ -7,10 +7,8 @@ import torch
 from torch import nn
 
 import torchsparse_opt as tso
+from tests.prune.heads import brief
 from tests.prune.models import correlated
-from torchsparse_opt import prune
-
-pytestmark = pytest.mark.usefixtures("short_search")
 
 X = correlated(120, 8).double()
 SCORES = (X - X.mean(0))[:, [1, 4, 6]]
@@ -25,7 +23,7 @@ def both_fits(y, constraint, in_units, outputs=3, bias=True, **options):
     other = copy.deepcopy(plain)
     other.weight.data /= UNITS
     for head, x, budget in [(plain, X, constraint), (other, X * UNITS, in_units)]:
-        prune.head(head, "", [x if y is None else (x, y)], budget, **options)
+        brief.head(head, "", [x if y is None else (x, y)], budget, **options)
     assert in_units.contains(other.weight)
     return plain.weight, other.weight * UNITS
 
@@ -76,7 +74,7 @@ def test_weak_labels_get_a_strong_ridge_and_clean_ones_a_weak_one(signal, rival)
 
     def held_out_loss(l2):
         torch.manual_seed(0)
-        prune.head(head := nn.Linear(40, 3), "", [(x[:200], y[:200])], 30, l2=l2)
+        brief.head(head := nn.Linear(40, 3), "", [(x[:200], y[:200])], 30, l2=l2)
         return nn.functional.cross_entropy(head(x[200:]), y[200:])
 
     assert held_out_loss(None) < 0.9 * held_out_loss(tso.StandardizedRidge(rival))
@@ -95,7 +93,7 @@ def test_a_nearly_dead_feature_does_not_memorise_its_one_row():
     x[row, 3] = 1e-3
     head = nn.Linear(4, 1).double()
     head.weight.data[:] = torch.tensor([3.0, 0.2, 0.2, 0.2])
-    prune.head(head, "", [(x, y)], 4, loss="bce")
+    brief.head(head, "", [(x, y)], 4, loss="bce")
     # At the minimum the ridge, about 3 times this effect, balances a slope below 1.
     assert (head.weight[0, 3] * 1e-3).abs() < 0.35
 
@@ -105,4 +103,4 @@ def test_constant_features_and_a_head_of_zeros(bias):
     x = torch.cat([SCORES, torch.zeros(120, 1), torch.full((120, 1), 7.0)], 1)
     head = nn.Linear(5, 3, bias).double()
     nn.init.zeros_(head.weight)
-    assert prune.head(head, "", [(x, LABELS)], 9).scores["accuracy"][1] > 0.9
+    assert brief.head(head, "", [(x, LABELS)], 9).scores["accuracy"][1] > 0.9

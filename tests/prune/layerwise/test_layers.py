@@ -25,7 +25,6 @@ from tests.prune.models import (
 )
 from torchsparse_opt import prune
 from torchsparse_opt.prune.calibration import disk_list as spool
-from torchsparse_opt.prune.calibration import moments
 
 HALF = tso.TopK(sparsity=0.5)
 X = correlated(120, 8)
@@ -87,12 +86,13 @@ def test_any_constraint_holds_and_the_fit_beats_its_projection(constraint):
         (lambda: nn.ConvTranspose1d(4, 6, 3, 3, 4, 2, bias=False), (4, 60)),
         (lambda: nn.ConvTranspose2d(4, 6, (3, 2), (2, 1), 1, (1, 0), 2, dilation=2), (9, 4, 6, 7)),
         (lambda: nn.ConvTranspose3d(4, 3, 2, stride=2), (9, 4, 3, 4, 5)),
+        # Patches that are summed in two pieces, and Gram matrices of several panels.
+        (lambda: nn.Conv2d(4, 6, (3, 2), (1, 2), (1, 0), groups=2), (9, 4, 200, 420)),
+        (lambda: nn.ConvTranspose2d(4, 6, 3, 2, groups=2), (9, 4, 80, 90)),
+        (lambda: nn.Conv2d(120, 4, 3, groups=2), (9, 120, 14, 14)),
     ],
 )
-def test_convolutions(make, shape, monkeypatch):
-    monkeypatch.setattr(moments, "CHUNK_ENTRIES", 2000)
-    monkeypatch.setattr(moments, "PANEL_ROWS", 5)
-    monkeypatch.setattr("torchsparse_opt.linalg.gram.PANEL_ROWS", 5)
+def test_convolutions(make, shape):
     torch.manual_seed(0)
     dense, x = make(), torch.randn(shape).cumsum(-1) + 1
     model, report = pruned(dense, [x])

@@ -10,6 +10,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.flop_counter import FlopCounterMode
 
 from tests.guards import device_guard
+from tests.operators import Operators
 from tests.prune.architectures import (
     Attention,
     UNet,
@@ -20,7 +21,6 @@ from tests.prune.architectures import (
 )
 from tests.prune.models import Wired, correlated, distance, mlp, unchanged
 from torchsparse_opt import prune
-from torchsparse_opt.prune.narrowing.readers import Readers
 
 X = correlated(256, 8)
 
@@ -131,13 +131,14 @@ def test_layers_limits_who_gives_but_the_share_is_of_the_whole_model():
 
 
 @pytest.mark.parametrize("cost", ["flops", "parameters"])
-def test_an_unreachable_share_is_refused_before_any_fit_with_one_that_is_not(cost, monkeypatch):
+def test_an_unreachable_share_is_refused_before_any_fit_with_one_that_is_not(cost):
     model, x = residual_network(4), torch.randn(16, 3, 6, 6)
-    with monkeypatch.context() as patch, pytest.raises(ValueError, match="at most") as error:
-        patch.delattr(Readers, "__init__")
+    with Operators() as refusing, pytest.raises(ValueError, match="at most") as error:
         prune.structured(model, [x], 0.9, cost=cost)
     most = float(re.search(r"at most ([\d.]+)", str(error.value))[1])
-    small, share = removed(model, x, most, cost)
+    with Operators() as fitting:
+        small, share = removed(model, x, most, cost)
+    assert "linalg_cholesky_ex" in fitting.names - refusing.names
     assert small[3][0].out_channels == small[4][0].out_channels == 2 and share < most + 1e-3
 
 

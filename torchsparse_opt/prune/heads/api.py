@@ -29,8 +29,6 @@ from .features import Features, gather
 from .last_step import OutputTransform
 from .objective import head_objective, ridged_for
 
-DEFAULT_SOLVER = Auto()
-
 
 def head(
     model: nn.Module,
@@ -176,7 +174,7 @@ class _Task:
         self.like = layer.weight.detach().to(working_dtype(layer))
         self.loss = as_loss(loss, self.like)
         self.l2 = l2 if l2 is None or isinstance(l2, StandardizedRidge) else as_number(l2, "l2")
-        self.solver = DEFAULT_SOLVER if solver is None else as_solver(solver)
+        self.solver = Auto() if solver is None else as_solver(solver)
         self.data: dict[str, Features] = {}  #: by the prefix of their scores
 
     def load(self, caller: Caller, batches: Any, validation: Any) -> None:

@@ -5,7 +5,13 @@ import torch
 import transformers as hf
 
 import torchsparse_opt as tso
-from tests.prune.calibration.padded import Style, assert_pruned_alike, noise, one_by_one, padded
+from tests.prune.calibration.padding.padded import (
+    Style,
+    assert_pruned_alike,
+    noise,
+    one_by_one,
+    padded,
+)
 
 SIZES = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
 SIZES |= {"intermediate_size": 16, "initializer_range": 0.3}

@@ -9,7 +9,13 @@ from torch import nn
 from torch.nn.utils import rnn
 
 import torchsparse_opt as tso
-from tests.prune.calibration.padded import Style, assert_pruned_alike, noise, one_by_one, padded
+from tests.prune.calibration.padding.padded import (
+    Style,
+    assert_pruned_alike,
+    noise,
+    one_by_one,
+    padded,
+)
 from tests.prune.models import Tagger, same_state
 from tests.simulated_device import SimulatedDevice
 from torchsparse_opt import prune

@@ -7,6 +7,7 @@ from unittest import mock
 import pytest
 import torch
 from torch import nn
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -170,31 +171,42 @@ def test_a_selection_runs_under_deterministic_algorithms(scope, device):
     assert support(model).sum() == 24_000
 
 
-def test_an_interrupt_between_two_blocks_leaves_the_model_within_the_budget(monkeypatch):
+class Interrupt(TorchFunctionMode):
+    """Presses Ctrl-C at the first torch function for which `when(function, kwargs)` holds."""
+
+    def __init__(self, when):
+        super().__init__()
+        self.when = when
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if self.when and self.when(func, kwargs or {}):
+            self.when = None
+            raise KeyboardInterrupt
+        return func(*args, **(kwargs or {}))
+
+
+def test_an_interrupt_between_two_blocks_leaves_the_model_within_the_budget():
     model = nn.ParameterList([torch.randn(300, 300) * scale for scale in (0.1, 1)])
     optimizer = Constrained(torch.optim.SGD(model.parameters(), 1), 100_000, interval=1)
     push(model, optimizer)
     model[0].grad *= 100  # the first tensor is about to gain what the second loses
 
-    write_quotient = blocks.Block.write_quotient
+    def writes_the_second(function, kwargs):  # once the first has its new support
+        return "out" in kwargs and kwargs["out"].data_ptr() == model[1].data_ptr()
 
-    def interrupt(block, *args):  # once the first block has its new support
-        if block.indices == [1]:
-            raise KeyboardInterrupt
-        write_quotient(block, *args)
-
-    monkeypatch.setattr(blocks.Block, "write_quotient", interrupt)
-    with pytest.raises(KeyboardInterrupt):
+    with Interrupt(writes_the_second), pytest.raises(KeyboardInterrupt):
         optimizer.step()
     assert optimizer.budget_met
 
 
-def test_an_interrupted_selection_takes_the_restored_weights_out_again(monkeypatch):
+def test_an_interrupted_selection_takes_the_restored_weights_out_again():
     model = nn.ParameterList([torch.randn(30, 30)])
     optimizer = Constrained(torch.optim.SGD(model.parameters(), 0.1), 100, interval=1)
     push(model, optimizer)
     before = support(model)
-    monkeypatch.setattr(update, "select_by", mock.Mock(side_effect=KeyboardInterrupt))
-    with pytest.raises(KeyboardInterrupt):
+    with (
+        Interrupt(lambda function, _: function.__name__ == "topk"),
+        pytest.raises(KeyboardInterrupt),
+    ):
         optimizer.step()
     assert torch.equal(support(model), before)
