@@ -66,3 +66,20 @@ def test_stored_undoes_oriented(layout):
     weight = torch.randn(4, 3, 5)
     assert layout.shape(weight.shape) == layout.oriented(weight).shape
     assert torch.equal(layout.stored(layout.oriented(weight), weight.shape), weight)
+
+
+@pytest.mark.parametrize(
+    ("module", "groups", "matrices", "matrix_shape"),
+    [
+        (nn.Linear(3, 5), 1, 1, (5, 3)),
+        (nn.Conv1d(4, 6, 5, groups=2), 2, 1, (6, 2, 5)),
+        (nn.ConvTranspose1d(4, 6, 5, groups=2), 2, 1, (6, 2, 5)),
+        (Experts((12, 8), (8, 6)), 1, 3, (12, 8)),
+        (Experts((8, 12), (6, 8)), 1, 3, (12, 8)),
+    ],
+)
+def test_the_sizes_of_a_layer(module, groups, matrices, matrix_shape):
+    layer = find_layers(module)[0]
+    oriented = layer.oriented(layer.weight)
+    assert (layer.groups, layer.matrices, layer.matrix_shape) == (groups, matrices, matrix_shape)
+    assert layer.shape == oriented.shape and layer.fan_in == oriented[0].numel()
