@@ -172,14 +172,14 @@ def test_a_selection_runs_under_deterministic_algorithms(scope, device):
 
 
 class Interrupt(TorchFunctionMode):
-    """Presses Ctrl-C at the first torch function for which `when(function, kwargs)` holds."""
+    """Presses Ctrl-C at the first torch function for which `when(function, args)` holds."""
 
     def __init__(self, when):
         super().__init__()
         self.when = when
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
-        if self.when and self.when(func, kwargs or {}):
+        if self.when and self.when(func, args):
             self.when = None
             raise KeyboardInterrupt
         return func(*args, **(kwargs or {}))
@@ -191,10 +191,10 @@ def test_an_interrupt_between_two_blocks_leaves_the_model_within_the_budget():
     push(model, optimizer)
     model[0].grad *= 100  # the first tensor is about to gain what the second loses
 
-    def writes_the_second(function, kwargs):  # once the first has its new support
-        return "out" in kwargs and kwargs["out"].data_ptr() == model[1].data_ptr()
+    def reaches_the_second(function, args):  # once the first has its new support
+        return function is torch.div and args[0].data_ptr() == model[1].data_ptr()
 
-    with Interrupt(writes_the_second), pytest.raises(KeyboardInterrupt):
+    with Interrupt(reaches_the_second), pytest.raises(KeyboardInterrupt):
         optimizer.step()
     assert optimizer.budget_met
 
