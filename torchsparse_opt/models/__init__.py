@@ -10,10 +10,11 @@ from .layers import (
     Layout,
     adapted,
     find_layers,
+    is_transposed,
     owners,
     require_module,
 )
-from .ownership import owning_models, smallest_holder
+from .ownership import owning_models, smallest_holder, unwrapped
 from .patterns import as_patterns, chosen, is_exact, matching, singled_out
 from .roles import batch_normed_layers, output_layers
 
@@ -31,6 +32,7 @@ __all__ = [
     "chosen",
     "find_layers",
     "is_exact",
+    "is_transposed",
     "matching",
     "output_layers",
     "owners",
@@ -38,4 +40,5 @@ __all__ = [
     "require_module",
     "singled_out",
     "smallest_holder",
+    "unwrapped",
 ]

@@ -13,14 +13,13 @@ from torch.utils.weak import WeakIdKeyDictionary
 from torchsparse_opt.models import Kind, find_layers
 from torchsparse_opt.runtime.torch_internals import (
     DisableTorchFunction,
-    own_parameters,
     tree_leaves,
     tree_map_only,
 )
 
 from .batches import CalibrationBatch, Caller
 from .calls import LayerCallMode, intercepted
-from .disk_list import is_plain
+from .nested import is_plain, tensors_in
 from .products import Call
 
 
@@ -57,10 +56,7 @@ class Trace(LayerCallMode):
         self._uses = WeakIdKeyDictionary()
         self._previous: tuple[Call, Tensor] | None = None
         self._layouts = {
-            id(own_parameters(layer.module).get(layer.weight_name)): (
-                layer.transposed,
-                layer.kind is Kind.EXPERTS,
-            )
+            id(layer.parameter): (layer.transposed, layer.kind is Kind.EXPERTS)
             for layer in find_layers(caller.model)
         }
         handlers = {module: partial(self._timed, module) for module in caller.model.modules()}
@@ -85,9 +81,9 @@ class Trace(LayerCallMode):
 
     def after(self, call: Call | None, arguments: Any, result: Any) -> None:
         self.time += 1
-        computed = any(isinstance(leaf, Tensor) for leaf in tree_leaves(result))
-        for leaf in tree_leaves(arguments):
-            if isinstance(leaf, Tensor) and leaf in self._uses:
+        computed = bool(tensors_in(result))
+        for leaf in tensors_in(arguments):
+            if leaf in self._uses:
                 self._uses[leaf].append(self.time)
             if (view := self.view_of(leaf)) is not None:
                 leaf = view.parameter
