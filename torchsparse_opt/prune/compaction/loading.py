@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsparse_opt.models import find_layers, require_module
+from torchsparse_opt.models import find_layers, is_transposed, require_module
 from torchsparse_opt.prune.units import attributes
 from torchsparse_opt.prune.units.configs import Lengths
 from torchsparse_opt.prune.units.depth import restore_blocks
@@ -20,7 +20,6 @@ from torchsparse_opt.prune.units.runs import Run, outputs_of
 from torchsparse_opt.prune.units.surgery import (
     frozen_modules,
     is_plain,
-    is_transposed,
     locate,
     put,
     replace,

@@ -13,8 +13,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torchsparse_opt.models import is_transposed
 from torchsparse_opt.prune.units.semistructured import ALIGNMENT
-from torchsparse_opt.prune.units.surgery import is_transposed
 from torchsparse_opt.runtime.torch_internals import (
     CONVOLUTION_METHOD,
     ConvertsAttributes,

@@ -11,8 +11,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import prune as torch_prune
 
-from torchsparse_opt.models import CONVOLUTIONS, TRANSPOSED_CONVOLUTIONS, Kind, Layer, find_layers
-from torchsparse_opt.models import is_transposed as is_transposed
+from torchsparse_opt.models import (
+    CONVOLUTIONS,
+    TRANSPOSED_CONVOLUTIONS,
+    Kind,
+    Layer,
+    find_layers,
+    is_transposed,
+)
 from torchsparse_opt.prune.lookup import obstacle
 from torchsparse_opt.runtime.torch_internals import (
     CONVOLUTION_METHOD,
