@@ -91,6 +91,8 @@ class Constraint(ABC):
         super().__init_subclass__(**options)
         if "select" in vars(cls) and "maximal_supports" not in vars(cls):  # not the parent's method
             cls.maximal_supports = Constraint.maximal_supports  # type: ignore[method-assign]
+        if "resized" in vars(cls) and not cls.__module__.startswith(f"{__package__}."):
+            cls.resized = _keeping_options(cls.resized)  # type: ignore[method-assign]
 
     @abstractmethod
     def select(self, scores: Tensor) -> Tensor:
@@ -345,6 +347,18 @@ class Constraint(ABC):
             as_array(bound, "bound") for bound in (self.lower, self.upper) if bound is not None
         )
         return all(((bound == 0) | bound.isinf()).all() for bound in bounds)
+
+
+def _keeping_options(resized: Method) -> Method:
+    """A user's `resized`, whose result gets the `keep`, bounds and radius that it left out."""
+
+    @wraps(resized)
+    def with_options(self: Constraint, k: int) -> Constraint:
+        made = resized(self, k)
+        lacking = {name: getattr(self, name) for name in _OPTIONS if getattr(made, name) is None}
+        return made._replaced(**lacking, _by_name={**self._by_name, **made._by_name})
+
+    return cast(Method, with_options)
 
 
 def _require_zero(lower: float | Tensor | None, upper: float | Tensor | None) -> None:

@@ -139,10 +139,10 @@ class Run:
             if not (self.problem.objective.quadratic or all_finite(self.problem.start.gradient)):
                 self.status = Status.NON_FINITE
                 return
-            self.state = self.solver.init(self.problem)
+            self.state = self._checked(self.solver.init(self.problem))
             self._consider(self.state.point)
         if self.state.status is None:
-            self.state = self.solver.step(self.problem, self.state)
+            self.state = self._checked(self.solver.step(self.problem, self.state))
         self.status = self.state.status
         self._consider(self.state.point)
         self.history.append(self.state.point.value)
@@ -151,6 +151,15 @@ class Run:
         self._bound = self.solver.proved_bound(self.problem, self.state)
         if self.status is Status.CONVERGED and self.solver.refits:
             self._verify()
+
+    def _checked(self, state: Any) -> State:
+        point, status = getattr(state, "point", None), getattr(state, "status", None)
+        if not (isinstance(point, Point) and isinstance(status, Status | None)):
+            raise TypeError(
+                f"{type(self.solver).__name__} must return a State that holds a point, as from "
+                f"problem.objective.at(x), and a Status or None; got {state!r:.120}"
+            )
+        return state
 
     def _take_gradient_step(self) -> None:
         """Take one projected gradient step (two passes), so a timed-out run returns some model."""

@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from torchsparse_opt.constraints import Constraint, as_constraint
-from torchsparse_opt.objectives import GLM, Objective
+from torchsparse_opt.objectives import GLM, Objective, probing
 from torchsparse_opt.objectives.structure import as_linear
 from torchsparse_opt.runtime.evaluations import LimitReached
 from torchsparse_opt.runtime.inputs import as_count, as_number
@@ -121,6 +121,9 @@ def prepare(
             tol=tol,
             seed=as_count(seed, "seed"),
         )
+        if probing.has_own_points(objective):
+            x = objective.zeros() if problem.init is None else problem.init
+            probing.check_derivatives(objective, x, problem.generator(0), problem.region)
         check_solver(solver, problem)
         if isinstance(objective.ranks, Group):
             objective.ranks.check_same(**_run_settings(problem), solver=repr(solver))
@@ -160,6 +163,7 @@ def _run_settings(problem: Problem) -> dict[str, Any]:
 def check_objective(objective: Any) -> None:
     """Raise unless this is a usable objective, with advice that suits what it is instead."""
     if isinstance(objective, Objective):
+        probing.check_attributes(objective)
         if model := as_linear(objective):
             model.check_unchanged()
         return

@@ -38,6 +38,13 @@ def test_a_wrong_slope_is_refused(factor):
         tso.GLM(X, y, family=family(slope=lambda self, eta, y: factor * (eta - y)))
 
 
+def test_a_curvature_of_the_wrong_sign_is_refused_and_a_positive_stand_in_is_not():
+    with pytest.raises(ValueError, match="curvature is not the derivative of its slope"):
+        tso.GLM(X, y, family=family(curvature=lambda self, eta, y: -torch.ones_like(eta)))
+    bound = family(curvature=lambda self, eta, y: torch.full_like(eta, 1.5))
+    assert tso.solve(tso.GLM(X, y, family=bound), 2).support.tolist() == DATA.support.tolist()
+
+
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e9])
 def test_a_right_slope_passes_with_kinks_and_in_any_units(scale):
     absolute = family(

@@ -6,9 +6,8 @@ import torch
 import torchsparse_opt as tso
 from tests.guards import device_guard
 from torchsparse_opt.designs import standardized
-from torchsparse_opt.objectives.glm import tiled
 from torchsparse_opt.solvers import Problem
-from torchsparse_opt.solvers.multioutput import gradual, hessian
+from torchsparse_opt.solvers.multioutput import gradual, hessian, tiled
 from torchsparse_opt.solvers.multioutput.gradual import Gradual
 
 generator = torch.Generator().manual_seed(0)

@@ -131,7 +131,7 @@ class GLM(LinearLoss):
             self._tally = self.weights if self._is_tally(self.weights) else None
             if custom:
                 with ranks.agreed():
-                    probing.check_slope(self.family, self._y, self._baseline)
+                    probing.check_derivatives(self.family, self._y, self._baseline)
 
     def __repr__(self) -> str:
         n, p = self.raw.shape

@@ -34,21 +34,27 @@ def check_shape(family: Family, y: Tensor) -> None:
         )
 
 
-def check_slope(family: Family, y: Tensor, intercept: Tensor) -> None:
-    """Refuse a `slope` that is written out and is not the derivative of `loss` on most rows."""
-    if overrides(family, "value") or not overrides(family, "slope"):
+def check_derivatives(family: Family, y: Tensor, intercept: Tensor) -> None:
+    """Refuse a `slope` or `curvature` that is written out, and is no derivative on most rows."""
+    if overrides(family, "value"):
         return
     eta = intercept[:, None] + torch.ones_like(y).cumsum(1).sin() / 2
-    expected = (family.loss(eta + DIFFERENCE_STEP, y) - family.loss(eta - DIFFERENCE_STEP, y)) / (
-        2 * DIFFERENCE_STEP
-    )
-    rounding = 8 * torch.finfo(y.dtype).eps * family.loss(eta, y).abs() / DIFFERENCE_STEP
-    wrong = (family.slope(eta, y) - expected).abs() > SLOPE_RTOL * expected.abs() + rounding
-    if 4 * int(wrong.sum()) > wrong.numel() + 4:
-        raise ValueError(
-            f"{type(family).__name__}.slope is not the derivative of its loss in eta, so fits "
-            "would be wrong: correct it, or leave it to autograd"
+    for name, primitive in ("slope", "loss"), ("curvature", "slope"):
+        if not overrides(family, name):
+            continue
+        down, at, up = (
+            getattr(family, primitive)(eta + h * DIFFERENCE_STEP, y) for h in (-1, 0, 1)
         )
+        expected, found = (up - down) / (2 * DIFFERENCE_STEP), getattr(family, name)(eta, y)
+        rounding = 8 * torch.finfo(y.dtype).eps * at.abs() / DIFFERENCE_STEP
+        wrong = (found - expected).abs() > SLOPE_RTOL * expected.abs() + rounding
+        if name == "curvature":  # a positive stand-in, such as Fisher's information, is sound
+            wrong &= found < 0
+        if 4 * int(wrong.sum()) > wrong.numel() + 4:
+            raise ValueError(
+                f"{type(family).__name__}.{name} is not the derivative of its {primitive} in eta, "
+                "so fits would be wrong: correct it, or leave it to autograd"
+            )
 
 
 def starts_without_link(mean: Tensor) -> Tensor:
