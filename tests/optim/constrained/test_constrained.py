@@ -364,6 +364,9 @@ def test_sparse_gradients(make):
 def test_mixed_dtypes_and_layouts(make):
     dtypes = [torch.bfloat16, torch.float32, torch.float64, torch.float32]
     params = [nn.Parameter(torch.linspace(1, 9, 25).view(5, 5).T.to(dtype)) for dtype in dtypes]
+    model = nn.Sequential(*(nn.Linear(5, 5, bias=False) for _ in params))  # curvature needs layers
+    for layer, param in zip(model, params, strict=True):
+        layer.weight = param
     optimizer = make(params)
     for step in range(10):
         pull(params, optimizer, step)
