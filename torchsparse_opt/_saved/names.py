@@ -27,7 +27,7 @@ MODULES = {
     "objectives.models": "objectives.glm.models",
     "objectives.predictor": "objectives.glm.prediction",
     "objectives.region": "objectives.minimize.region",
-    "objectives.tiled": "objectives.glm.tiled",
+    "objectives.tiled": "solvers.multioutput.tiled",
     "optim.closure": "optim.closure.optimizer",
     "optim.closure_loss": "optim.closure.loss",
     "optim.closure_objective": "optim.closure.objective",

@@ -151,7 +151,7 @@ def test_an_exact_fit_and_an_empty_problem_are_proved():
     [
         (lambda: tso.Logistic(X, y > 0), 2, "set l2 > 0"),
         (lambda: tso.LeastSquares(X.repeat(1, 9), y), 8, "as many features as rows.*set l2 > 0"),
-        (lambda: tso.Quantile(X, y, l2=1), 2, "kinks.*Huber"),
+        (lambda: tso.Quantile(X, y, l2=1), 2, "nonsmooth.*Huber"),
         (lambda: tso.Tweedie(X, y.exp(), power=3, l2=1), 2, "not known to be convex"),
         (lambda: tso.Function(lambda w: w.square().sum(), X[0]), 2, "neither a linear model"),
         (lambda: tso.Quadratic(torch.ones(3, 3), [1, 2, 3]), 2, "no minimum.*ridge"),
