@@ -22,7 +22,7 @@ from torchsparse_opt.optim.shards import (
 from .floors import floors, is_balanced, protect, protect_entries, protected_slices
 from .histograms import Score, histograms, top_k_per_tensor
 from .saliency import MAX_SCORE, Saliency
-from .split import fair_counts
+from .split import fair_counts, guarded_counts
 
 #: Maps the final count of entries or groups to the count that the schedule allows now.
 Allowance = Callable[[int], int]
@@ -52,7 +52,8 @@ def select(
     """This rank's part of each tensor's mask, given its parts of the scores laid end to end.
 
     `scores` is overwritten. If `balanced`, each tensor's scores are normalised before the tensors
-    compete for the budget, unless they are `comparable` already.
+    compete for the budget. Single entries whose scores are `comparable` already compete by
+    `guarded_counts`. Groups do not: a dropped neuron may never return, so a loss would be for good.
     """
     constraint, params = budget.constraint, budget.params
     if allowance is not None and isinstance(constraint, TopK | Groups | PooledGroups):
@@ -70,7 +71,7 @@ def select(
         if type(constraint) is TopK:
             protect_entries(budget, parts, [0])
         # The constraint's units may span tensors, so normalise by the sum instead of by LAMP.
-        for part in parts if balanced and not comparable else ():
+        for part in parts if balanced else ():
             part /= part.where(part < MAX_SCORE, 0).sum().clamp_(min=torch.finfo(part.dtype).tiny)
         plain = not any(layout.transposed for layout in budget.layouts)
         joined = scores.view(budget.shape) if plain else budget.join(parts)
@@ -127,7 +128,7 @@ def _select_by_tensor(
         part.masked_fill_(free, 0)
     count = constraint.count(budget.shape) or 0
     if isinstance(constraint, PooledGroups):
-        masks = _select_groups(budget, constraint, parts, balanced, comparable)
+        masks = _select_groups(budget, constraint, parts, balanced)
     elif balanced:
         protect_entries(budget, parts, [0] * len(parts))
         masks = _select_entries(budget, lambda block: block.read(parts), count, comparable)
@@ -141,19 +142,20 @@ def _select_by_tensor(
 
 def _select_entries(budget: Budget, score: Score, count: int, comparable: bool) -> list[Tensor]:
     counted = histograms(score, budget.params)
-    counts = fair_counts(counted, count, floors(budget, balanced=True), None, comparable)
+    split = guarded_counts if comparable else fair_counts
+    counts = split(counted, count, floors(budget, balanced=True))
     return top_k_per_tensor(score, budget.params, counted, counts)
 
 
 def _select_groups(
-    budget: Budget, groups: PooledGroups, parts: list[Tensor], balanced: bool, comparable: bool
+    budget: Budget, groups: PooledGroups, parts: list[Tensor], balanced: bool
 ) -> list[Tensor]:
     """Each tensor's mask under a shared budget of groups. One tensor is gathered at a time."""
     tensors = list(zip(budget.layouts, parts, _holders(budget, parts), strict=True))
     totals = [groups.totals(way.oriented(gathered(part, like))) for way, part, like in tensors]
     if balanced:
         counted, room = histograms(lambda block: block.read(totals), totals), groups.count(())
-        counts = fair_counts(counted, room, floors(budget, balanced), groups.costs, comparable)
+        counts = fair_counts(counted, room, floors(budget, balanced), groups.costs)
         choices: Sequence[Tensor] = list(map(top_mask, totals, counts))
     else:
         for some, least in zip(totals, floors(budget), strict=True):

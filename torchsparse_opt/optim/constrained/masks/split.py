@@ -17,6 +17,15 @@ from .saliency import MAX_SCORE
 LAMP_RESOLUTION = 20
 
 
+def guarded_counts(histograms: Tensor, room: int, floors: Sequence[int]) -> list[int]:
+    """Each tensor's count by scores that are costs in the loss; at least half its LAMP count.
+
+    Such costs hold only for small changes. Alone, they can cut a layer down to a bottleneck.
+    """
+    halves = (count // 2 for count in fair_counts(histograms, room, floors))
+    return fair_counts(histograms, room, list(map(max, floors, halves)), comparable=True)
+
+
 def fair_counts(
     histograms: Tensor,
     room: int,
