@@ -101,7 +101,11 @@ def test_the_step_comes_near_least_squares_on_its_support():
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1e3])
-def test_layers_compete_by_their_effect_on_the_loss_and_not_by_their_units(scale):
+@pytest.mark.parametrize(
+    "constraint, quiet",  # LAMP would split evenly: entries keep half of that, and groups all of it
+    [(tso.TopK(200), range(45, 56)), (tso.Groups(12, dim=0), range(80, 113))],
+)
+def test_layers_compete_by_their_effect_on_the_loss_but_none_is_starved(scale, constraint, quiet):
     class Branches(nn.Module):
         def __init__(self):
             super().__init__()
@@ -113,12 +117,14 @@ def test_layers_compete_by_their_effect_on_the_loss_and_not_by_their_units(scale
 
     model = Branches()
     still = torch.optim.SGD(model.parameters(), 0.0)
-    optimizer = Constrained(still, 200, schedule=Ramp(6, 6), curvature=True)
+    optimizer = Constrained(
+        still, constraint, schedule=Ramp(6, 6), layers=["loud", "quiet"], curvature=True
+    )
     for _ in range(6):
         optimizer.zero_grad()
         F.mse_loss(model(torch.randn(256, 16)), torch.randn(256, 16) * 10).backward()
         optimizer.step()
-    assert model.loud.weight.count_nonzero() > 190 and model.quiet.weight.any()
+    assert int(model.quiet.weight.count_nonzero()) in quiet and optimizer.budget_met
 
 
 def test_a_dropped_weight_returns():
