@@ -11,6 +11,9 @@ from torch import nn
 import torchsparse_opt as tso
 from torchsparse_opt.objectives.glm.linear import LinearPoint
 from torchsparse_opt.solvers import loop
+from torchsparse_opt.solvers.multioutput import hessian
+from torchsparse_opt.solvers.multioutput.gradual import Gradual
+from torchsparse_opt.solvers.multioutput.tiled import Tiled
 from torchsparse_opt.solvers.registry import SOLVERS
 
 DATA = tso.datasets.regression(80, 40, 6, rho=0.8, snr=3, seed=1)
@@ -50,6 +53,16 @@ def test_the_limit_of_fit_counts_its_checks_of_the_loss(calls):
     fit = tso.fit(model, loss, 30, max_time=20)
     assert fit.status is tso.Status.MAX_TIME and len(calls) <= 21
     assert loss(model).item() == pytest.approx(fit.loss) and fit.loss < fit.history[0]
+
+
+@pytest.mark.parametrize("limit", [3, 23, 43, 63])
+def test_no_chunk_of_a_sampled_hessian_begins_after_the_deadline(calls, monkeypatch, limit):
+    entries = Tiled.entries
+    monkeypatch.setattr(Tiled, "entries", lambda *args: calls.append(1) or entries(*args))
+    monkeypatch.setattr(hessian, "CHUNK_ENTRIES", 1)
+    fit = tso.solve(tso.LeastSquares(X[:, :20], X[:, 20:]), 60, Gradual(), max_time=limit)
+    assert fit.status is tso.Status.MAX_TIME and len(calls) == limit
+    assert 0 < len(fit.support) <= 60 and fit.loss < fit.history[0]
 
 
 @pytest.mark.parametrize("solver", sorted(SOLVERS))

@@ -182,6 +182,7 @@ class SampledHessian(BlockHessian):
         schur = torch.empty_like(sizes)
         step = max(1, CHUNK_ENTRIES // (self.rows.shape[1] * loss.shape[1]))
         for start in range(0, len(schur), step):
+            check_time()
             part = slice(start, start + step)
             X = loss.entries(self.rows[part]).mul_(self.weights[part, :, None].sqrt())
             inside = X.take_along_dim(columns[part, None], 2) * (largest[part, None] > 0)
@@ -203,6 +204,7 @@ class SampledHessian(BlockHessian):
         )
         step = max(1, CHUNK_ENTRIES // (self.rows.shape[1] * side))
         for start in range(0, len(owners), step):
+            check_time()
             part = slice(start, start + step)
             X = self.loss.entries(self.rows[owners[part]], columns[part])
             weights = self.weights[owners[part], None]
