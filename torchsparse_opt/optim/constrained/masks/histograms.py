@@ -21,6 +21,7 @@ from .blocks import Block, bits
 
 BIN_SHIFT = 19  # leaves the exponent and four more bits, so a bin is about 4% wide
 BINS = 1 << 31 - BIN_SHIFT
+MAX_COPIES = 128  # of a histogram, while an accelerator counts
 
 #: The scores of a block of this rank's parts of the tensors: non-negative, and not NaN.
 Score = Callable[[Block], Tensor]
@@ -43,10 +44,7 @@ def histograms(score: Score, tensors: Sequence[Tensor]) -> Tensor:
         keys, size = _keys(score(block)), len(block.indices) * BINS
         if block.joined:
             block.apply(foreach_add_, keys, offsets).sub_(offsets[block.indices[0]])
-        if blocks.on_host(keys):
-            return keys.bincount(minlength=size).split(BINS)
-        ones = keys.new_ones(()).expand(len(keys))  # `bincount` would wait for the device
-        return keys.new_zeros(size).index_add_(0, keys, ones).long().split(BINS)
+        return _bincount(keys, size).split(BINS)
 
     return summed(blocks.totals(list(map(local, tensors)), count), tensors).cpu()
 
@@ -83,6 +81,21 @@ def top_k_per_tensor(
 
 def _keys(scores: Tensor) -> Tensor:
     return (bits(scores.float()).reshape(-1) >> BIN_SHIFT).bitwise_and_(BINS - 1)
+
+
+def _bincount(keys: Tensor, size: int) -> Tensor:
+    """`keys.bincount`, without its wait for the device. It overwrites the keys.
+
+    Most scores fall into a few bins, and a GPU's threads take turns at each. So neighbouring keys
+    are counted in different copies of the histogram.
+    """
+    if blocks.on_host(keys):
+        return keys.bincount(minlength=size)
+    copies = max(1, min(MAX_COPIES, len(keys) // size))
+    starts = torch.arange(0, copies * size, size, dtype=keys.dtype, device=keys.device)
+    keys[len(keys) % copies :].view(-1, copies).add_(starts)
+    ones = keys.new_ones(()).expand(len(keys))
+    return keys.new_zeros(copies * size).index_add_(0, keys, ones).view(copies, size).sum(0)
 
 
 def _add_best(mask: Tensor, like: Tensor, scores: Tensor, places: Tensor, count: int) -> None:
