@@ -6,12 +6,14 @@ from torch import Tensor
 from .cg import conjugate_gradient
 
 PANEL_ROWS = 128  # rows of the upper triangle that one product fills
+DEVICE_PANEL_ROWS = 8 * PANEL_ROWS  # fewer leave most of a GPU idle
 
 
 def add_upper_gram(total: Tensor, x: Tensor) -> None:
     """Add xᵀx, of (groups, rows, p), to the upper triangle of `total`. `mirror` completes it."""
-    for start in range(0, x.shape[2], PANEL_ROWS):
-        panel = slice(start, start + PANEL_ROWS)
+    height = PANEL_ROWS if x.is_cpu else DEVICE_PANEL_ROWS
+    for start in range(0, x.shape[2], height):
+        panel = slice(start, start + height)
         for_panel = total[:, panel, start:]
         if len(x) == 1:  # this writes to the strided panel without a temporary
             for_panel[0].addmm_(x[0, :, panel].T, x[0, :, start:])

@@ -42,6 +42,7 @@ class Span:
     uses: list[list[int]] = field(repr=False)  #: when each tensor of the output was used
     placeholder: Any = field(repr=False)  #: the output's shapes, without its memory
     storable: bool  #: the output holds nothing but tensors and numbers
+    cheap: bool  #: computing the output again costs less than keeping it
 
 
 class Trace(LayerCallMode):
@@ -65,7 +66,10 @@ class Trace(LayerCallMode):
         self._previous = None
 
     def finished(self, time: int) -> dict[Span, bool]:
-        """The outermost modules that are done by `time`, and whether each output is still used."""
+        """The outermost modules that are done by `time`, and whether each output is still used.
+
+        A `cheap` one whose output is still used is left out, so that its input is kept instead.
+        """
         once = (spans[0] for spans in self.spans.values() if len(spans) == 1)
         outermost: list[Span] = []
         for span in sorted(once, key=lambda span: span.start):
@@ -77,6 +81,7 @@ class Trace(LayerCallMode):
             uses = (use for tensor in span.uses for use in tensor if use > span.end)
             return any(all(not s.start < use < s.end for s in outermost) for use in uses)
 
+        outermost = [span for span in outermost if not (span.cheap and needed(span))]
         return {span: needed(span) for span in outermost}
 
     def after(self, call: Call | None, arguments: Any, result: Any) -> None:
@@ -116,8 +121,19 @@ class Trace(LayerCallMode):
         with DisableTorchFunction():  # looking at the output is not a use of it
             storable = all(is_plain(x) or isinstance(x, int | float | None) for x in leaves)
             placeholder = tree_map_only(Tensor, _placeholder_like, output) if storable else None
-        self.spans[module].append(Span(module, start, self.time, uses, placeholder, storable))
+            cheap = _widens_on_device(module, tensors_in((args, kwargs)), tensors_in(output))
+        span = Span(module, start, self.time, uses, placeholder, storable, cheap)
+        self.spans[module].append(span)
         return output
+
+
+def _widens_on_device(module: nn.Module, inputs: list[Tensor], outputs: list[Tensor]) -> bool:
+    """Whether one layer has made more entries on an accelerator than it was given.
+
+    There a product is quick and memory is scarce; and these are the largest activations.
+    """
+    made = sum(x.numel() for x in outputs if not x.is_cpu)
+    return not list(module.children()) and made > sum(x.numel() for x in inputs)
 
 
 def fingerprint(x: Tensor) -> Tensor:
