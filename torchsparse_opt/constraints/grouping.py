@@ -63,7 +63,11 @@ class Grouping:
 
     def totals(self, values: Tensor) -> Tensor:
         """The sum of `values` in each group."""
-        sums = values.sum_to_size(self.labels.shape).reshape(-1)
+        return self._by_label(values.sum_to_size(self.labels.shape))
+
+    def _by_label(self, sums: Tensor) -> Tensor:
+        """The sum in each group, of a tensor of the labels' shape."""
+        sums = sums.reshape(-1)
         if self.dim is not None:
             return sums
         totals, labels = sums.new_zeros(self.n_groups), self.labels.reshape(-1)
@@ -75,7 +79,8 @@ class Grouping:
         """How many entries of each group are not kept."""
         if kept is not None:
             return self.totals((~kept).long())
-        return self.totals(self.labels.new_ones(()).expand(self.shape))
+        repeats = math.prod(self.shape) // max(1, self.labels.numel())
+        return self._by_label(torch.full_like(self.labels, repeats))
 
     def spread(self, chosen: Tensor) -> Tensor:
         """Expand one value for each group to all of its entries."""

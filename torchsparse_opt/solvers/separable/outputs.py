@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsparse_opt.designs.dense import Dense
 from torchsparse_opt.linalg.cholesky import damped, jitter
 from torchsparse_opt.objectives.structure import as_linear, as_quadratic, linear_point
+from torchsparse_opt.runtime.modes import matmul_is_rounded
 from torchsparse_opt.solvers.problem import Problem
 
 from .fits import Fits, Layout
@@ -51,9 +52,8 @@ class Outputs:
         if problem.n_free > len(self.intercepts):
             self.unspanned = F.pad((H.diagonal() / unit[: self.p]).where(live, 0.0), (0, 1))
         self._gradients = g
-        # A CPU ranks inactive columns 3× as fast in float32. On a GPU, checking that would
-        # synchronise.
-        self._scoring = self.G.float() if self.G.is_cpu else self.G
+        # Ranking the inactive columns is bound by memory. Its check assumes all float32's digits.
+        self._scoring = self.G if matmul_is_rounded(self.G.device) else self.G.float()
 
     def solve(
         self, x: Tensor | None, rows: slice, effort: float, greedy: bool, generator: torch.Generator
