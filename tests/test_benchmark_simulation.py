@@ -18,7 +18,7 @@ def test_a_worker_can_use_cuda():
         assert worker.call(_where, torch.device("cuda"), limit=300) == "cuda"
 
 
-@pytest.mark.parametrize("part", ["solve", "signals", "networks", "training", "pruning"])
+@pytest.mark.parametrize("part", ["solve", "signals", "networks", "training", "layouts", "pruning"])
 def test_the_gpu_benchmarks_run_small(part, capsys):
     assert main([f"gpu-{part}", "--quick"]) == 0
     assert "| --- |" in capsys.readouterr().out

@@ -65,9 +65,10 @@ def test_examples_run(script, monkeypatch, capsys):
         pytest.skip("this release of torch cannot run FSDP2 on a CPU")
     if script.stem.endswith("torchrun"):
         launch = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
+        hidden = {"CUDA_VISIBLE_DEVICES": ""} if torch.cuda.device_count() < 2 else {}
         done = subprocess.run(
             [sys.executable, *launch.split(), str(script)],
-            env={**os.environ, "PYTHONPATH": str(ROOT)},
+            env={**os.environ, "PYTHONPATH": str(ROOT), **hidden},
             capture_output=True,
             text=True,
             timeout=300,

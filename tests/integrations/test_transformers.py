@@ -176,6 +176,8 @@ def test_a_dense_run_is_continued_over_the_steps_that_remain(tmp_path):
 
 
 def test_a_schedule_free_optimizer_under_grad_scaler(tmp_path):
+    pytest.importorskip("schedulefree")
+
     def overflow(args, state, control, model, **_):
         if state.global_step == 3:
             model.net[0].bias.grad.fill_(torch.inf)

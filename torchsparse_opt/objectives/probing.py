@@ -1,7 +1,7 @@
 """Checks of a user-defined objective, before any solver relies on what it says of itself."""
 
 import math
-from numbers import Real
+from numbers import Integral, Real
 
 import torch
 from torch import Tensor
@@ -20,7 +20,8 @@ DERIVATIVE_RTOL = 0.25  # generous, since a fit survives derivatives that are on
 
 def check_attributes(objective: Objective) -> None:
     """Raise unless the objective has the four attributes that have no default."""
-    kinds = {"shape": torch.Size, "size": int, "dtype": torch.dtype, "device": torch.device | str}
+    device = torch.device | str
+    kinds = {"shape": torch.Size, "size": Integral, "dtype": torch.dtype, "device": device}
     for name, kind in kinds.items():
         if not isinstance(value := getattr(objective, name, None), kind):
             raise TypeError(

@@ -23,6 +23,8 @@ from .separable.solver import Separable
 DESCENT_PASSES = 10  # passes over X that a descent is assumed to make
 # Cost factor for a route that ranks by the Hessian's diagonal, and so fits worse.
 DIAGONAL_PENALTY = 3
+# On a GPU, the time to launch the thousands of kernels by which a solver exceeds a descent.
+LAUNCH_FLOPS = 10**12
 LAYER_FLOPS = 5 * 10**9  # multiplications that any layer of a network may spend on ADMM's rounds
 MIN_ROUNDS, MAX_ROUNDS = 7, ADMM().rounds
 
@@ -59,7 +61,8 @@ def choose_route(problem: Problem, effort: float) -> Route:
     solver, stuck = min(works, key=works.__getitem__, default=None), _lacks_swaps(problem)
     if solver is None or not size:
         return Route(None, True, factors)
-    if not stuck and descent + _pruning_cost(problem) <= works[solver]:
+    launches = factors and _outputs(problem) == 1 and problem.device.type != "cpu"
+    if not stuck and descent + _pruning_cost(problem) <= works[solver] + launches * LAUNCH_FLOPS:
         return Route(None, True, factors)
     descends = factors and (DIAGONAL_PENALTY if stuck else 1) * search <= works[solver]
     if problem.region is not None:

@@ -203,6 +203,7 @@ def test_the_sparse_layout_computes_and_trains_as_a_linear(dtype, device):
         small(x.view(-1, 64))
 
 
+@pytest.mark.filterwarnings("ignore:The given buffer is not writable")  # in torch.export.load, 2.11
 def test_it_copies_saves_reloads_and_exports():
     model, x = pruned_convnet()
     model[5].weight.data *= torch.rand(32, 24) < 0.05

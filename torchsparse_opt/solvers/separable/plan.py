@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torchsparse_opt.constraints.arguments import HOST
 from torchsparse_opt.constraints.per_group import row_budgets
 from torchsparse_opt.objectives.structure import as_linear, as_quadratic
-from torchsparse_opt.runtime.memory import ALWAYS_FITS_ENTRIES
+from torchsparse_opt.runtime.memory import ALWAYS_FITS_ENTRIES, total_bytes
 from torchsparse_opt.solvers.flops import ENTRY_FLOPS, OP_FLOPS
 from torchsparse_opt.solvers.problem import Problem
 
@@ -15,7 +15,8 @@ from .exchange import MAX_PASSES, working_set_size
 
 MAX_GRAM_ENTRIES = 4 * ALWAYS_FITS_ENTRIES  # entries
 MAX_STEPWISE_K = 96  # non-zeros per output above which working sets beat searching all the columns
-CHUNK_ON_HOST, CHUNK_ON_DEVICE = 2**20, 2**24  # entries that the outputs of a chunk work on
+CHUNK_ON_HOST = 2**20  # entries that the outputs of a chunk work on
+DEVICE_BYTES_PER_ENTRY = 1024  # an accelerator's chunk has one entry for so much of its memory
 # factor on the chunk size with working sets, whose passes are matrix products
 WORKING_SET_FACTOR = 16
 CHUNKS_PER_STEP = 4  # chunks in one iteration, before memory limits shorten them
@@ -49,7 +50,10 @@ def plan(problem: Problem) -> Plan:
     gram, alike = _has_gram(problem), kept is None or not (kept != kept[0]).any()
     whole = gram and alike and problem.region is None and most <= MAX_STEPWISE_K
     size = most + 1 if whole else _max_working_set(problem)
-    entries = CHUNK_ON_HOST if problem.device.type == "cpu" else CHUNK_ON_DEVICE
+    entries = CHUNK_ON_HOST
+    if problem.device.type != "cpu":
+        memory = min(problem.objective.ranks.gather(total_bytes(problem.device)))
+        entries = max(entries, memory // DEVICE_BYTES_PER_ENTRY)
     length = (
         max(16, entries // (p + most**2))
         if whole
