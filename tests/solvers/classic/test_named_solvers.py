@@ -262,3 +262,10 @@ def test_stays_on_the_device_with_few_syncs(solver, budget, device):
 def test_bad_settings_are_named(kind, settings):
     with pytest.raises(ValueError, match=next(iter(settings))):
         kind(**settings)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_nhtp_does_not_climb_to_where_a_logistic_loss_is_flat(seed):
+    data = datasets.logistic(400, 1000, 15, rho=0.7, seed=seed)
+    fit = tso.solve(tso.Logistic(data.X, data.y, l2=1e-5), 30, "nhtp")
+    assert fit.status is tso.Status.CONVERGED and max(fit.history) <= fit.history[0]

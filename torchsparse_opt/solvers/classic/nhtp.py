@@ -47,7 +47,7 @@ class NHTP(Solver[NHTPState]):
     η₀ assumes unit columns, so all lengths are measured in the loss's curvature. The paper's η is
     too large for its own lemma 6, and dropping coordinates can leave no step that meets (27). The
     search is then cut short and its best point taken if that is lower. If not, the plain step
-    Hₖ(x − η∇f) is taken however far uphill it leads, as in the authors' code: this is how NHTP
+    Hₖ(x − η∇f) is taken although it leads uphill, as in the authors' code: this is how NHTP
     escapes poor supports. η shrinks after such steps at the paper's rate, ten times faster in a
     cycle or after many of them, and never grows.
 
@@ -105,8 +105,13 @@ def _first_point(problem: Problem) -> Point:
 
 
 def _after_failed_search(problem: Problem, state: NHTPState, trial: Point) -> NHTPState:
-    """Move uphill, however far if the loss is finite there, and shrink η."""
-    if not math.isfinite(trial.value):
+    """Move uphill and shrink η.
+
+    A Newton step comes down from any height on a quadratic. Another loss may flatten far out, where
+    such steps crawl, so it is not let rise above its value at the start.
+    """
+    ceiling = math.inf if problem.objective.quadratic else problem.start.value
+    if not math.isfinite(trial.value) or trial.value > max(state.point.value, ceiling):
         return replace(state, eta=state.eta * BETA)
     cycling = any(abs(trial.value - loss) <= 1e-6 * abs(loss) for loss in state.setbacks)
     eta = state.eta / ETA_DECAY ** (1 if cycling or len(state.setbacks) >= MANY_FAILURES else 0.1)
