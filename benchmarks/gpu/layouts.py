@@ -21,20 +21,17 @@ def layouts(settings: Settings) -> Table:
     for inputs, outputs in shapes:
         dense = nn.Sequential(nn.Linear(inputs, outputs)).to(device, torch.bfloat16)
         dense.requires_grad_(False)[0].weight.copy_(tso.NM(2, 4).project(dense[0].weight))
+        small = tso.prune.compact(dense, sparse=True)
         for height in heights:
             x = torch.randn(height, inputs, device=device, dtype=torch.bfloat16)
-            models = [dense, *(tso.prune.compact(dense, x, sparse=s) for s in (None, True))]
-            plain, *others = (time(partial(model, x)) for model in models)
-            ratios = [
-                f"{other.seconds / plain.seconds:.2f}"
-                if torch.allclose(other.value, plain.value, atol=0.05, rtol=0.02)
-                else FAILED
-                for other in others
-            ]
-            rows.append([f"{inputs} → {outputs}", height, 1e3 * plain.seconds, *ratios])
+            plain, ours = (time(partial(model, x)) for model in (dense, small))
+            agrees = torch.allclose(ours.value, plain.value, atol=0.05, rtol=0.02)
+            ratio = f"{ours.seconds / plain.seconds:.2f}" if agrees else FAILED
+            rows.append([f"{inputs} → {outputs}", height, 1e3 * plain.seconds, ratio])
     return Table(
         "A 2:4 layer in bfloat16",
-        ["layer", "rows", "dense, ms", "`compact` ÷ dense", "`sparse=True` ÷ dense"],
+        ["layer", "rows", "dense, ms", "compressed ÷ dense"],
         rows,
-        "The weights and inputs are random. Times are medians of up to 5 eager calls.",
+        "The layer is compressed by `compact(sparse=True)`. The weights and inputs are random. "
+        "Times are medians of up to 5 eager calls.",
     )

@@ -20,9 +20,8 @@ DERIVATIVE_RTOL = 0.25  # generous, since a fit survives derivatives that are on
 
 def check_attributes(objective: Objective) -> None:
     """Raise unless the objective has the four attributes that have no default."""
-    device = torch.device | str
-    kinds = {"shape": torch.Size, "size": Integral, "dtype": torch.dtype, "device": device}
-    for name, kind in kinds.items():
+    kinds = torch.Size, Integral, torch.dtype, torch.device | str
+    for name, kind in zip(("shape", "size", "dtype", "device"), kinds, strict=True):
         if not isinstance(value := getattr(objective, name, None), kind):
             raise TypeError(
                 f"{type(objective).__name__}.{name} is {value!r}: an objective needs a torch.Size "

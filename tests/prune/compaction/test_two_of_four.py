@@ -95,8 +95,7 @@ def test_layers_that_do_not_qualify_stay_dense(gpu, monkeypatch):
     assert stays(*network(gpu))
 
 
-def test_by_default_only_long_products_are_compressed(gpu, monkeypatch):
+def test_by_default_even_long_products_stay_dense(gpu, monkeypatch):
     model, x = network(gpu)
-    assert type(prune.compact(model, x)[0]) is nn.Linear
     monkeypatch.setattr(latency, "GPU", latency.GPU._replace(multiply=1e3))
-    assert is_compressed(prune.compact(model, x)[0])
+    assert type(prune.compact(model, x)[0]) is nn.Linear

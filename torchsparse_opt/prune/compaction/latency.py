@@ -26,8 +26,6 @@ GPU = Rates(call=10_000, load=4e-4, multiply=2.5e-6, move=1e-3)  # an H100's, in
 
 # Nanoseconds of `embedding_bag` on that core: per tile, per non-zero and tile, per multiply-add.
 _TILE_NS, _NONZERO_NS, _SPARSE_MULTIPLY_NS = 50_000, 1.6, 0.035
-# Torch plans each 2:4 product anew on the host, which takes longer than most dense ones.
-_PLANNING_NS, _TWO_OF_FOUR_SPEEDUP = 460_000, 1.5
 
 
 def dense(weight: Tensor, rows: int) -> float:
@@ -47,11 +45,6 @@ def compressed_rows(weight: Tensor, nonzeros: int, rows: int) -> float:
     tiles = -(-rows // TILE_ROWS)
     each_row = nonzeros * _SPARSE_MULTIPLY_NS + sum(weight.shape) * CPU.move
     return tiles * (_TILE_NS + nonzeros * _NONZERO_NS) + rows * each_row
-
-
-def two_of_four(weight: Tensor, outputs: int, rows: int) -> float:
-    """The time of a `SemiStructuredLinear`, whose output may have to be transposed."""
-    return max(_PLANNING_NS, dense(weight, rows) / _TWO_OF_FOUR_SPEEDUP) + rows * outputs * GPU.move
 
 
 def alignment(weight: Tensor, width: int, live: float) -> int:

@@ -165,8 +165,10 @@ def _compressed_rows(layer: Any) -> Layout | None:
 def _two_of_four(layer: Any) -> Layout | None:
     if layer.weight.ndim > 2 or not fits_two_of_four_kernels(matrix := _matrix(layer)):
         return None
-    time = partial(latency.two_of_four, matrix, len(matrix))
-    return Layout(two_of_four_bytes(matrix), time, partial(SemiStructuredLinear, layer))
+    # It only saves memory: on an H100 torch's 2:4 product is slower than the dense one at any size.
+    return Layout(
+        two_of_four_bytes(matrix), lambda _: math.inf, partial(SemiStructuredLinear, layer)
+    )
 
 
 def two_of_four_bytes(matrix: Tensor) -> int:

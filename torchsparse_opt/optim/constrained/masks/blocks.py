@@ -162,7 +162,7 @@ def blocks(tensors: Sequence[Tensor], *, light: bool = False) -> Iterator[Block]
         total = 0
         for index in run:
             size = tensors[index].numel()
-            alone = size > joinable  # joining would cost more than the calls that it saves
+            alone = size >= joinable  # joining would cost more than the calls that it saves
             if group and (alone or total + size > room):
                 yield Block(group, [tensors[i].shape for i in group])
                 group, total = [], 0
