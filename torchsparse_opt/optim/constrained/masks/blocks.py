@@ -24,7 +24,9 @@ from torchsparse_opt.runtime.torch_internals import (
 )
 
 _HOST_BLOCK = 1 << 19  # entries; in smaller blocks the calls cost more than the cache saves
-_DEVICE_BLOCKS = 1 << 22, 1 << 25  # min and max entries; in between, a third of all entries
+# Min and max entries; in between, a third of all entries. A tensor above the min is not joined:
+# on an H100 joining halves a selection's time at 2.4 million entries, and adds to it at 4.2.
+_DEVICE_BLOCKS = 3 << 20, 1 << 25
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
@@ -162,7 +164,7 @@ def blocks(tensors: Sequence[Tensor], *, light: bool = False) -> Iterator[Block]
         total = 0
         for index in run:
             size = tensors[index].numel()
-            alone = size >= joinable  # joining would cost more than the calls that it saves
+            alone = size > joinable  # joining would cost more than the calls that it saves
             if group and (alone or total + size > room):
                 yield Block(group, [tensors[i].shape for i in group])
                 group, total = [], 0
