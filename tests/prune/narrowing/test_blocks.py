@@ -64,6 +64,24 @@ def test_the_layers_after_a_gap_are_refitted():
     assert "removed 1 of the 3 blocks of" in small.compaction
 
 
+def test_a_block_that_is_named_goes_as_one_that_is_found():
+    model = stack(1, 0.2, 1)
+    named, _ = shortened(model, X, 0.3, layers="1")
+    same_state(named, shortened(model, X, 0.3)[0])
+    assert distance(named(X), model(X)) < distance(model[2:](model[0](X)), model(X))
+
+
+def test_the_table_has_the_former_names_and_the_error_of_the_output():
+    model = stack(0.3, 1, 1)
+    small = prune.structured(model, [X], {"blocks": 0.3, "neurons": 0.5})
+    assert [block.scale for block in small[:2]] == [1, 1]
+    blocks, *units = (line.split() for line in small.compaction.splitlines()[1:4])
+    assert [row[0] for row in units] == ["1.inner.0", "2.inner.0"]
+    assert blocks[-4:-1] == ["blocks", "4", "3"]
+    error = (small(X) - model(X)).square().sum() / model(X).square().sum()
+    assert float(blocks[-1]) == pytest.approx(error.item(), rel=0.01)
+
+
 def test_a_layer_keeps_its_weights_if_the_rows_are_too_few_to_improve_on_them():
     model = stack(1, 1)
     small, _ = shortened(model, X[:8], 0.5, layers=["1", "2"])

@@ -50,7 +50,8 @@ def structured(
             "channels", "residual" and "blocks". One number stands for the first three.
         layers: Names or glob patterns of layers, or of modules that hold some. Units go only if
             all the layers that write them are chosen, or all that read them, and a block if all
-            of its own are. By default, all.
+            of its own are. By default, all. Other layers change only if they write or read those
+            units, or come after a removed block.
         cost: With "units", each layer loses that share of its units. With "flops" or "parameters",
             the model loses at least that share of its total, from the layers where that moves its
             output least, and each share in a dict is of that total. A share that cannot be reached

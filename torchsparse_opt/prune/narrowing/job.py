@@ -40,7 +40,7 @@ class Job:
     removed blocks.
 
     Args:
-        chosen, named: The names of the layers that may change, and of those that have to.
+        chosen, named: The names of the layers that may be cut, and of those that have to be.
 
     Attributes:
         notes: What was left, and why.
@@ -64,24 +64,29 @@ class Job:
         self._runs = self.flow.typical
         self._before = self._costs(self.dense)
         self._shortening: DepthPruner | None = None
+        self._block_probe: Probe | None = None
         self._removed: list[Block] = []
         self._after_gap: set[int] = set()
+        self._former: summary.Names = {layer: layer.name for layer in self.flow.layers}
 
     def shorten(self) -> None:
         """Remove blocks. The later ones are renumbered, and so are the names of their layers."""
         request, old = self.request, self.flow
         self._shortening = DepthPruner(self.dense, old, self.chosen, request)
         with evaluating(self.dense):
-            self._removed = self._shortening.choose(self._probe(len(self._shortening.blocks)))
+            self._block_probe = self._probe(len(self._shortening.blocks))
+            self._removed = self._shortening.choose(self._block_probe)
         self.model = without(self.dense, self._removed)
         self.flow = Dataflow(self.model, old.runs, multiple=request.multiple)
-        new = {id(layer.weight): layer.name for layer in self.flow.layers}
-        weights = {x.name: id(x.weight) for x in old.layers if id(x.weight) in new}
+        gone = tuple(f"{block.name}." for block in self._removed)
+        kept = [x.name for x in old.layers if not f"{x.name}.".startswith(gone)]
+        self._former = dict(zip(self.flow.layers, kept, strict=True))
         self.chosen, self.named = (
-            {new[weights[name]] for name in names & weights.keys()}
+            {layer.name for layer, former in self._former.items() if former in names}
             for names in (self.chosen, self.named)
         )
-        self._after_gap = set(dropwhile(new.__contains__, (id(x.weight) for x in old.evaluated)))
+        after_gap = dropwhile(lambda layer: layer.name in kept, old.evaluated)
+        self._after_gap = {id(layer.weight) for layer in after_gap}
         self.notes += summary.block_notes(self._shortening.left)
 
     def plan(self, general: bool) -> CutPlan:
@@ -105,17 +110,18 @@ class Job:
         planner = Planner(self.model, flow, request.reloadable)
         plan = planner.nearest(wanted, optional)
         unused = _unused_layers(flow, self.chosen) if request.shares else {}
-        notes = summary.left_notes(plan.left | unfit, unused)
+        notes = summary.left_notes(plan.left | unfit, unused, self._former)
         if request.shares:
-            _require_cuts(flow, plan, [*request.shares] * request.by_kind, self.named, notes)
+            named = {x: former for x, former in self._former.items() if x.name in self.named}
+            _require_cuts(flow, plan, [*request.shares] * request.by_kind, named, notes)
         if request.demands:
             try:
                 plan = self._within_budget(planner, plan)
             except Unreachable as error:
                 raise ValueError("\n".join([str(error), *notes])) from None
             wanted = {g: size for g, size in plan.sizes.items() if g in wanted}
-        self.notes += summary.left_notes(plan.left | unfit, unused)
-        self.notes += summary.size_notes(wanted, plan.sizes)
+        self.notes += summary.left_notes(plan.left | unfit, unused, self._former)
+        self.notes += summary.size_notes(wanted, plan.sizes, self._former)
         return plan
 
     def cut(self, plan: CutPlan) -> tuple[nn.Module, str]:
@@ -126,15 +132,25 @@ class Job:
         with self._running(), self._bar("structured", len(layers)) as advance:
             for _ in refit.run(layers):
                 advance(None)
+            blocks = self._block_rows(refit.values)
         refit.write_to(self.model)
         resizing = plan.resizing.with_selection(refit.selection)
         if plan.sizes and (fault := resizing.fault(self.model, flow)):
             raise RuntimeError(f"the narrowed model fails its check: {fault}")
         small = resizing.applied_to(self.model)
-        self.notes += summary.fit_notes(refit.fitted) + reloading_notes(self.model, small)
+        self.notes += summary.fit_notes(refit.fitted, self._former)
+        self.notes += reloading_notes(self.model, small)
         totals = {COSTS[x]: (self._before[x], after) for x, after in self._costs(small).items()}
+        rows = blocks + summary.unit_rows(plan.sizes, refit.fitted, self._former)
         lines = summary.block_lines(self.dense, self._removed)
-        return small, "\n".join([summary.sizes_table(plan.sizes, refit.fitted, totals), *lines])
+        return small, "\n".join([summary.sizes_table(rows, totals), *lines])
+
+    def _block_rows(self, values: Values) -> list[summary.Row]:
+        """The table's rows for the removed blocks. Their error is that of the model's outputs."""
+        if (probe := self._block_probe) is None:
+            return []
+        error = probe.harm(values) / sum(map(len, probe.dense))
+        return summary.block_rows(self.dense, self._removed, error)
 
     def _within_budget(self, planner: Planner, trial: CutPlan) -> CutPlan:
         cost, harms = self.request.cost, {}
@@ -215,13 +231,13 @@ def _unused_layers(flow: Dataflow, names: set[str]) -> dict[Layer, str]:
 
 
 def _require_cuts(
-    flow: Dataflow, plan: CutPlan, kinds: list[str], named: set[str], notes: list[str]
+    flow: Dataflow, plan: CutPlan, kinds: list[str], named: Mapping[Layer, str], notes: list[str]
 ) -> None:
     """Refuse a plan that cuts nothing, or nothing of a kind or a layer that the call names."""
     present = ", ".join(repr(kind) for kind in KINDS if any(g.kind == kind for g in flow.groups))
     found = f"its units are {present}" if present else "no layer's outputs go only to other layers"
     cut = {axis.key for group in plan.sizes for axis in group.axes}
-    whole = [layer.name for layer in flow.layers if layer.name in named and layer.key not in cut]
+    whole = [name for layer, name in named.items() if layer.key not in cut]
     if not plan.sizes:
         complaint = f"nothing that was asked for can be removed from the model: {found}"
     elif missed := [kind for kind in kinds if all(g.kind != kind for g in plan.sizes)]:
@@ -240,7 +256,9 @@ def _layers_to_refit(
     used_otherwise: Collection[int],
     after_gap: Collection[int],
 ) -> list[Layer]:
-    """The layers that lose inputs, and the chosen layers that can compensate for an earlier cut.
+    """The layers that read what is removed, and the chosen ones that can make up for earlier cuts.
+
+    A block writes to the residual stream, so all the layers after it read what it wrote.
 
     Args:
         used_otherwise, after_gap: Ids of weights. The latter run after a removed block.
@@ -250,10 +268,9 @@ def _layers_to_refit(
     for layer in flow.evaluated:
         plain = layer.groups == 1 and id(layer.weight) not in used_otherwise
         plain &= layer.kind is not Kind.EXPERTS  # an expert is fitted to its own dense weight
-        eligible = (
-            plain and layer.name in names and layer.by_default and layer.fan_in <= MAX_LAYER_INPUTS
-        )
-        if layer in readers or (eligible and (found or id(layer.weight) in after_gap)):
+        eligible = plain and layer.by_default and layer.fan_in <= MAX_LAYER_INPUTS
+        affected = id(layer.weight) in after_gap or (found and layer.name in names)
+        if layer in readers or (eligible and affected):
             require_finite_weights(layer)
             found.append(layer)
     return found
