@@ -77,6 +77,49 @@ def test_the_model_is_right_in_eval_mode_and_compacts(make):
     assert small[0].out_features + small[3].out_features <= 8
 
 
+def test_a_projected_average_is_right_under_the_models_statistics():
+    model, (x, _) = normed(), batch(0)
+    average = torch.optim.swa_utils.AveragedModel(model)
+    optimizer = adam(model.parameters(), NEURONS, total_steps=40)
+    for step in range(200):
+        train(model, optimizer, 1, start=step)
+        average.update_parameters(model)
+    dead, before = ~model[0].weight.any(1), average.module[0].bias.detach().clone()
+    state = copy.deepcopy(average.state_dict())
+    optimizer.project(average), optimizer.project(state)
+    torch.testing.assert_close(state, average.state_dict())
+    assert dead.any() and torch.equal(average.module[0].bias[~dead], before[~dead])
+    outputs, shifts = average.module[:2].eval()(x)[:, dead], average.module[1].bias[dead]
+    torch.testing.assert_close(outputs, shifts.expand_as(outputs), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("budget", [NEURONS, tso.TopK(sparsity=0.9)], ids=repr)
+@pytest.mark.parametrize("end", ["with", "project", "checkpoint"])
+def test_a_cut_on_the_ramp_says_that_the_statistics_are_stale(budget, end):
+    model = normed()
+    train(model, optimizer := adam(model.parameters(), budget, total_steps=40), 10)
+    with pytest.warns(UserWarning, match="statistics of 1, 4 are stale.*update_bn"):
+        if end == "with":
+            with optimizer:
+                pass
+        elif end == "project":
+            optimizer.project(copy.deepcopy(model))
+        else:
+            optimizer._withhold()
+    if end != "project":
+        optimizer.finish()  # which has nothing more to cut
+
+
+def test_a_cut_is_silent_if_no_statistics_follow_it():
+    upstream, stateless = normed(), normed()
+    for place in 1, 4:
+        stateless[place] = nn.BatchNorm1d(16, track_running_stats=False)
+    for model, chosen in (upstream, "6"), (stateless, None):
+        with adam(model.parameters(), 20, total_steps=40, layers=chosen) as optimizer:
+            train(model, optimizer, 10)
+        assert optimizer.budget_met
+
+
 def gradient_norm(model):
     model.zero_grad()
     loss_at(model, 99).backward()

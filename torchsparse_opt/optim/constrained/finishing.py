@@ -20,10 +20,12 @@ from torchsparse_opt.optim.shards import (
     reshard,
     sharded_like,
     sharded_modules,
+    whole,
 )
 from torchsparse_opt.optim.weights import Weight
 
 from .active import ActiveBudgets
+from .batch_norm import live_neurons, stale_statistics
 from .counterparts import counterparts, singular_vectors_in
 from .masks.blocks import restrict
 from .masks.bounds import clip_to_bounds
@@ -37,7 +39,7 @@ def cut_model(active: ActiveBudgets) -> list[Warning]:
     """Prune the model to the final budgets, and reset the supports. Returns any warnings."""
     budgets = active.current()
     params = [param for budget in budgets for param in budget.params]
-    before = count_nonzero((mask for budget in budgets for mask in budget.nonzero()), params)
+    before = _counts(budgets)
     masks = [_final_masks(active, budget, budget.nonzero()) for budget in budgets]
     after = count_nonzero((mask for some in masks for mask in some), params)
     for budget, some in zip(budgets, masks, strict=True):
@@ -46,14 +48,15 @@ def cut_model(active: ActiveBudgets) -> list[Warning]:
             refresh_singular_vectors(budget)
     active.set_supports_to_nonzeros(spare_zero_tensors=False)
     active.withheld = False
-    return list(emptied_tensors(budgets, before, after))
+    return [*emptied_tensors(budgets, before, after), *_stale(active, budgets, before, after)]
 
 
-def withhold(active: ActiveBudgets) -> None:
+def withhold(active: ActiveBudgets) -> list[Warning]:
     """Prune the model to the final budget for a checkpoint, reversibly, so the ramp can resume.
 
     The supports stay, and the weights on them are saved in the dense copies, unused there.
     """
+    before = _counts(active.budgets)
     for budget in active.budgets:
         states = active.mask_states([budget])
         assert states.dense_copies is not None
@@ -65,6 +68,7 @@ def withhold(active: ActiveBudgets) -> None:
         _cut(budget, masks)
         refresh_singular_vectors(budget)
     active.withheld = True
+    return _stale(active, active.budgets, before, _counts(active.budgets))
 
 
 def release(active: ActiveBudgets) -> None:
@@ -76,23 +80,26 @@ def release(active: ActiveBudgets) -> None:
             value.copy_(copy.where(support & (value == 0), value))
 
 
-def cut_copy(active: ActiveBudgets, copy: Any) -> None:
+def cut_copy(active: ActiveBudgets, copy: Any) -> list[Warning]:
     """Prune a copy, on any device, to the best part of the supports that the budgets allow."""
     reshard(sharded_modules(copy))
     budgets = active.current()
     params = [param for budget in budgets for param in (*budget.params, *_gains(budget))]
     if not params:
-        return
+        return []
     groups, names = active.optimizer.param_groups, active.coverage.names
     found = [counterparts(copy, params, groups, names)]
     for param, name in active.coverage.aliases:  # a copied state_dict holds a tied tensor twice
         if param in found[0]:
             with suppress(ValueError):
                 found.append(counterparts(copy, params, groups, names | {param: name}))
+    before, after = list[float](), list[float]()
     for budget in budgets:
-        masks = _final_masks(
-            active, budget, active.mask_states([budget]).supports or budget.nonzero()
-        )
+        supports = active.mask_states([budget]).supports or budget.nonzero()
+        masks = _final_masks(active, budget, supports)
+        before += count_nonzero(supports, budget.params)
+        after += count_nonzero(masks, budget.params)
+        _share_held_biases(active, budget, supports, copy)
         for theirs in {tuple(id(some[p]) for p in budget.params): some for some in found}.values():
             moved = [
                 _moved(mask, p, theirs[p]) for mask, p in zip(masks, budget.params, strict=True)
@@ -102,6 +109,45 @@ def cut_copy(active: ActiveBudgets, copy: Any) -> None:
             _cut(own, moved)
             with _writing(own):
                 refresh_singular_vectors(own, partial(singular_vectors_in, copy))
+    return _stale(active, budgets, before, after)
+
+
+def _share_held_biases(
+    active: ActiveBudgets, budget: Budget, supports: Sequence[Tensor], copy: Any
+) -> None:
+    """Give the copy's empty neurons before a batch norm the biases at which the model holds them.
+
+    The norm's running mean settles at those. An average lags, and the norm would divide the gap by
+    a standard deviation of almost zero.
+    """
+    groups, names = active.optimizer.param_groups, active.coverage.names
+    for param, weight, support in zip(budget.params, budget.weights, supports, strict=False):
+        if weight.is_normed and (bias := weight.bias) is not None:
+            live = live_neurons(param, weight, support)
+            try:
+                theirs = counterparts(copy, [param, bias], groups, names)[bias]
+            except ValueError:  # the copy need hold only the constrained tensors
+                continue
+            with torch.inference_mode(theirs.is_inference()):
+                own, held = local(theirs), own_part(whole(bias.detach()), theirs)
+                own.copy_(own.where(own_part(live, theirs), held.to(own)))
+
+
+def _counts(budgets: Sequence[Budget]) -> Sequence[float]:
+    params = [param for budget in budgets for param in budget.params]
+    return count_nonzero((mask for budget in budgets for mask in budget.nonzero()), params)
+
+
+def _stale(
+    active: ActiveBudgets,
+    budgets: Sequence[Budget],
+    before: Sequence[float],
+    after: Sequence[float],
+) -> list[Warning]:
+    """The warning of `stale_statistics`, given the non-zero counts of the budgets' tensors."""
+    params = (param for budget in budgets for param in budget.params)
+    cut = [param for param, old, new in zip(params, before, after, strict=False) if new < old]
+    return stale_statistics(cut, active.coverage, active.choice.model)
 
 
 def _final_masks(

@@ -196,8 +196,7 @@ class Constrained(Wrapper):
         except BaseException:
             self._recover()
             raise
-        for note in notes:
-            warn(str(note), type(note))
+        _warn_of(notes)
         return loss
 
     def freeze(self) -> None:
@@ -220,27 +219,28 @@ class Constrained(Wrapper):
 
         A `with` block calls it at its end. It changes no model that is within the budget, and else
         drops the weights with the lowest scores; a few more steps then win back much of what that
-        costs. If sharded, call it on all ranks.
+        costs. Without those, batch norms need `torch.optim.swa_utils.update_bn`, and a warning says
+        so. If sharded, call it on all ranks.
         """
         reshard(self._sharded_modules)
         notes = cut_model(self._active)
         self.schedule, self._frozen_at = None, self.steps
         self._last_check.record(None)
-        for note in notes:
-            warn(str(note), type(note))
+        _warn_of(notes)
 
     def project(self, copy: Any) -> None:
         """Bring a copy of the model, such as an EMA or SWA average, within the final budget.
 
         In place, the copy loses the weights that are off the optimizer's support, and during a
-        ramp also those that `finish()` would drop. If sharded, call it on all ranks.
+        ramp also those that `finish()` would drop. Its empty neurons before a batch norm get the
+        model's biases. If sharded, call it on all ranks.
 
         Args:
             copy: A module such as an `AveragedModel`, a `state_dict`, or a list of tensors in the
                 order of `parameters()`. Its tensors are found by name if the optimizer knows
                 names, and else by shape and order.
         """
-        cut_copy(self._active, copy)
+        _warn_of(cut_copy(self._active, copy))
 
     def report(self, model: nn.Module | None = None) -> Report:
         """The non-zeros of each tensor, and the budget's target. If sharded, call on all ranks."""
@@ -306,7 +306,7 @@ class Constrained(Wrapper):
             return self.finish()
         reshard(self._sharded_modules)
         with torch.no_grad():
-            withhold(self._active)
+            _warn_of(withhold(self._active))
 
     def _evaluate(self, closure: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """Call the closure, then do what must happen between the gradients and the update."""
@@ -481,6 +481,11 @@ class Constrained(Wrapper):
 
     def _kind(self) -> str:
         return "Constrained"
+
+
+def _warn_of(notes: Sequence[Warning]) -> None:
+    for note in notes:
+        warn(str(note), type(note))
 
 
 def _not_finite(step: int) -> Warning:
