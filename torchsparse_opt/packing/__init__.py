@@ -1,5 +1,5 @@
 """A `state_dict` without its zeros."""
 
-from .api import pack, unpack
+from .api import is_packed, pack, unpack
 
-__all__ = ["pack", "unpack"]
+__all__ = ["is_packed", "pack", "unpack"]

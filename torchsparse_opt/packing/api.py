@@ -57,7 +57,7 @@ def unpack(packed: Mapping[str, Tensor]) -> dict[str, Tensor]:
             "packed must be what pack returned, or what torch.load or safetensors read of it; got "
             f"{type(packed).__name__}"
         )
-    if VERSION not in packed and HEADER not in packed:
+    if not is_packed(packed):
         raise ValueError(f"this dict is not from pack, since it has no {HEADER!r}: use it as it is")
     with _reading(VERSION):
         version = int(packed[VERSION][0])
@@ -82,6 +82,10 @@ def unpack(packed: Mapping[str, Tensor]) -> dict[str, Tensor]:
                 parts = {x: _verified(packed[f"{name}:{x}"], checksum) for x, checksum in sums}
                 state[name] = join(entry, parts)
     return state
+
+
+def is_packed(state: Mapping[str, Any]) -> bool:
+    return VERSION in state or HEADER in state
 
 
 def _check_state(state_dict: Any) -> None:

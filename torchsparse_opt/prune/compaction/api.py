@@ -9,7 +9,6 @@ from torch import nn
 
 from torchsparse_opt.models import (
     TRANSFORMER_LAYERS,
-    Layer,
     find_layers,
     require_module,
 )
@@ -32,12 +31,13 @@ from torchsparse_opt.runtime.memory import OUT_OF_MEMORY
 from torchsparse_opt.runtime.tables import table
 
 from .branches import all_runs, branches_on_data
+from .causes import causes
+from .constants import empty_rows, merge_constants
 from .dead_units import live_units
 from .layouts import lay_out, two_of_four_bytes
 from .made_up import synthetic_batch
 from .modules import SelectedInputs, SemiStructuredLinear, SparseLinear, refuse_dense_loading
 
-_CANNOT_FOLD = "they cannot be folded into the next layer, or a kernel needs this width"
 _log = logging.getLogger(__name__)
 
 
@@ -55,19 +55,21 @@ def compact(model: nn.Module, example: Any = None, *, sparse: bool | None = None
     """A smaller copy of a pruned model, with the same inputs and, in eval mode, the same outputs.
 
     Neurons, channels and attention heads that nothing reads are removed wherever a trace of the
-    model shows where they go, and so are neurons and channels whose value is constant. A layer
-    gathers the inputs that it uses, stores only its non-zeros, or on a GPU compresses its 2:4
-    weight, if that makes the model faster. This is estimated and not timed, so the same call gives
-    the same result. The copy's `compaction` attribute is a table of what was done, and of what was
-    left and why; the latter is also logged.
+    model shows where they go, and so are neurons and channels whose value is constant. Before a
+    convolution that pads with zeros, one constant channel stays, and does the work of all.
+
+    A layer gathers the inputs that it uses, stores only its non-zeros, or on a GPU compresses its
+    2:4 weight, if that makes the model faster. This is estimated and not timed, so the same call
+    gives the same result. The copy's `compaction` attribute is a table of what was done, and of
+    what was left and why; the latter is also logged.
 
     Args:
         model: Not changed.
         example: One batch, in any form that `layers` takes. The model is traced and its
             outputs are checked on it, and layouts are chosen for its size. Without one, an input is
             made up, and a layout must be faster both on one row and on many.
-        sparse: True gives each layer its smallest layout, whatever its speed. False does so too,
-            but among dense ones.
+        sparse: True gives each layer its smallest width and layout, whatever its speed. False
+            takes the smallest dense layout, at widths that have fast kernels.
     """
     require_module(model)
     if sparse is not None and not isinstance(sparse, bool):
@@ -81,7 +83,7 @@ def compact(model: nn.Module, example: Any = None, *, sparse: bool | None = None
         if batch is not None:
             outputs_of(reference, [Run(batch)])  # so that a wrong example raises before any work
         frozen = frozen_modules(reference)
-        removal = _without_dead_units(reference, batch, frozen)
+        removal = _without_dead_units(reference, batch, frozen, aligned=not sparse)
         left = removal.refused + _notes_on_kept_zeros(removal, frozen)
         small, dense = lay_out(removal.model, frozen, removal.batch, batch is not None, sparse)
         refuse_dense_loading(small)
@@ -97,7 +99,7 @@ def compact(model: nn.Module, example: Any = None, *, sparse: bool | None = None
 
 
 def _without_dead_units(
-    model: nn.Module, example: CalibrationBatch | None, frozen: dict[str, str]
+    model: nn.Module, example: CalibrationBatch | None, frozen: dict[str, str], aligned: bool
 ) -> Removal:
     """Remove the dead units that a trace shows, on the first input that can be traced.
 
@@ -119,12 +121,12 @@ def _without_dead_units(
         except Exception as error:  # such as on a kind of tensor that has no plain shape
             failure = f"the forward pass cannot be followed ({error_summary(error)})"
         else:
-            return _removal(small, flow, first)
+            return _removal(small, flow, first, aligned)
     small = shallow_copy(model)
     for name, module in model.named_modules():
         free = frozen.keys().isdisjoint([name, f"{name}.linear1", f"{name}.linear2"])
         if name and type(module) in TRANSFORMER_LAYERS and free:
-            replace(small, name, _without_dead_units(module, None, {}).model)
+            replace(small, name, _without_dead_units(module, None, {}, aligned).model)
     return Removal(small, {}, [], first, failure)
 
 
@@ -136,19 +138,14 @@ def _inputs(model: nn.Module, example: CalibrationBatch | None) -> Iterator[Cali
         yield batch
 
 
-def _removal(model: nn.Module, flow: Dataflow, batch: CalibrationBatch) -> Removal:
-    reasons = {layer.name: flow.obstacle(layer) for layer in flow.layers if _zero_rows(layer)}
-    reasons |= {writer.name: _CANNOT_FOLD for group in flow.groups for writer in group.writers}
-    resizing, faults = feasible_cut(model, flow, live_units(model, flow))
+def _removal(model: nn.Module, flow: Dataflow, batch: CalibrationBatch, aligned: bool) -> Removal:
+    constants = merge_constants(model, flow)
+    selection = live_units(model, flow, aligned)
+    reasons = causes(flow, selection, constants)
+    resizing, faults = feasible_cut(model, flow, selection)
     reasons |= {writer.name: fault for group, fault in faults.items() for writer in group.writers}
     lines = [f"left the dead {group.kind} of {group.name}: {why}" for group, why in faults.items()]
     return Removal(resizing.applied_to(model), reasons, lines, batch)
-
-
-def _zero_rows(layer: Layer) -> int:
-    if (weight := layer.tensor) is None:
-        return 0
-    return int((~layer.oriented(weight).flatten(1).any(1)).sum())
 
 
 def _notes_on_kept_zeros(removal: Removal, frozen: dict[str, str]) -> list[str]:
@@ -157,12 +154,12 @@ def _notes_on_kept_zeros(removal: Removal, frozen: dict[str, str]) -> list[str]:
     for layer in find_layers(model):
         if (weight := layer.tensor) is None:
             continue
-        used, dead = layer.oriented(weight) != 0, _zero_rows(layer)
+        used, dead = layer.oriented(weight) != 0, int(empty_rows(layer).sum())
         if layer.name in frozen:
             if dead or not used.any(0).all() or 2 * used.sum() < used.numel():
                 lines.append(f"left {label(layer.name)} as it was: {frozen[layer.name]}")
         elif dead:
-            reason = reasons.get(layer.name, failure or _CANNOT_FOLD)
+            reason = reasons.get(layer.name, failure)
             lines.append(f"left {dead} constant outputs of {label(layer.name)}: {reason}")
     if failure and not lines:
         lines.append(f"left any units that no later layer reads: {failure}")

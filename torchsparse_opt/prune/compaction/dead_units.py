@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from torchsparse_opt.models import Layer
 from torchsparse_opt.prune.units.groups import (
     HOST,
     Selection,
@@ -19,12 +20,15 @@ from torchsparse_opt.prune.units.tracing import Dataflow
 from .latency import alignment
 
 
-def live_units(model: nn.Module, flow: Dataflow) -> Selection:
+def live_units(model: nn.Module, flow: Dataflow, aligned: bool) -> Selection:
     """The units that must stay. The others are zeroed in `model`, which keeps its function.
 
     A constant unit's contribution to a reader's output is folded into that reader's bias.
+
+    Args:
+        aligned: Whether to keep some dead units, for widths that have fast kernels.
     """
-    groups = [_aligned(group, flow) for group in flow.groups]
+    groups = [_aligned(group, flow) if aligned else group for group in flow.groups]
     selection = {group: torch.ones_like(group.parent, dtype=torch.bool) for group in groups}
     changed = True
     while changed:  # disconnecting a unit can leave those before it unread
@@ -56,11 +60,16 @@ def _with_biases(group: UnitGroup) -> UnitGroup:
 
 
 def _needed(group: UnitGroup, flow: Dataflow) -> Tensor:
+    each = [needed_by(reader, group, flow.received[reader]) for reader in group.readers]
+    return torch.stack(each).any(0)
+
+
+def needed_by(reader: Layer, group: UnitGroup, constants: Tensor) -> Tensor:
+    """The units for which a reader has weights, except those with a value among `constants`."""
     needed = torch.zeros_like(group.parent, dtype=torch.bool)
-    for reader in group.readers:
-        used = reader.oriented(reader.weight).transpose(0, 1).flatten(1).any(1)
-        owner = group.axes[input_axis(reader)]
-        needed[owner[(used & ~flow.received[reader].isfinite()).to(HOST) & (owner >= 0)]] = True
+    used = reader.oriented(reader.weight).transpose(0, 1).flatten(1).any(1)
+    owner = group.axes[input_axis(reader)]
+    needed[owner[(used & ~constants.isfinite()).to(HOST) & (owner >= 0)]] = True
     return needed
 
 

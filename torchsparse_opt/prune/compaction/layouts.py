@@ -117,21 +117,23 @@ def _fastest(
 
 
 def _smaller_layouts(layer: Any, sparse: bool | None) -> list[Layout]:
-    kinds = [_gathered] if sparse is False else [_gathered, _compressed_rows, _two_of_four]
-    return [x for kind in kinds if (x := kind(layer)) and x.size < layer.weight.nbytes]
+    found = [_gathered(layer, aligned=not sparse)]
+    found += [] if sparse is False else [_compressed_rows(layer), _two_of_four(layer)]
+    return [x for x in found if x and x.size < layer.weight.nbytes]
 
 
 def _dense(layer: Any) -> Layout:
     return Layout(layer.weight.nbytes, partial(latency.dense, layer.weight), lambda: layer)
 
 
-def _gathered(layer: Any) -> Layout | None:
+def _gathered(layer: Any, aligned: bool) -> Layout | None:
     weight, dim = layer.weight, 1 - is_transposed(layer)
     used = weight.transpose(0, dim).flatten(1).any(1)
     used[0] |= ~used.any()  # layers of no width do not run
-    count = int(used.sum())
-    spare = -count % latency.alignment(weight, len(used), count / max(1, len(used)))
-    used |= (~used).cumsum(0) <= spare
+    if aligned:
+        count = int(used.sum())
+        spare = -count % latency.alignment(weight, len(used), count / max(1, len(used)))
+        used |= (~used).cumsum(0) <= spare
     if used.all() or getattr(layer, "groups", 1) > 1:
         return None
     if nm_block_size(weight.transpose(0, 1 - dim)):  # gathering would break its N:M pattern

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse_opt.models import find_layers, is_transposed, require_module
+from torchsparse_opt.packing import is_packed, unpack
 from torchsparse_opt.prune.units import attributes
 from torchsparse_opt.prune.units.configs import Lengths
 from torchsparse_opt.prune.units.depth import restore_blocks
@@ -39,7 +40,7 @@ def load_compact(model: nn.Module, state_dict: Mapping[str, Tensor]) -> nn.Modul
     Args:
         model: The architecture before `compact` or `structured`, with any weights. Not changed.
         state_dict: The `state_dict()` of what they returned, or the tensors that its
-            `save_pretrained` wrote.
+            `save_pretrained` wrote. Either may be packed, by `tso.pack`.
     """
     require_module(model)
     if not isinstance(state_dict, Mapping):
@@ -47,7 +48,8 @@ def load_compact(model: nn.Module, state_dict: Mapping[str, Tensor]) -> nn.Modul
             "state_dict must be a compacted model's state_dict(), or torch.load(file) of one; "
             f"got {type(state_dict).__name__}"
         )
-    saved, state_dict = state_dict, in_own_format(model, state_dict)
+    saved = unpack(state_dict) if is_packed(state_dict) else state_dict
+    state_dict = in_own_format(model, saved)
     with torch.inference_mode(False), torch.no_grad():
         original = _with_biases(restore_blocks(model, state_dict), state_dict)
         small = shallow_copy(original)
