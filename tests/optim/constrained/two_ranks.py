@@ -112,7 +112,13 @@ def a_batch_norm_and_sgd(folder):
         hidden = nn.Linear(8, 11), norm(11), nn.Tanh(), nn.Linear(11, 9), nn.Tanh()
         model = nn.Sequential(*hidden, nn.Linear(9, 3)).double()
         model = fully_shard(model, mesh=line()) if shard else model
-        train(model, sgd(model.parameters(), constraint, total_steps=12), 12)
+        train(model, optimizer := sgd(model.parameters(), constraint, total_steps=12), 12)
+        if norm is nn.BatchNorm1d:
+            average = {"0.bias": torch.full((11,), 9.0).double()}
+            average |= {x: torch.ones(p.shape) for x, p in model.named_parameters() if p.ndim > 1}
+            optimizer.project(average)
+            live = average["0.weight"].any(1)
+            assert average["0.bias"].equal(whole(model)[1].masked_fill(live, 9))
         return model
 
     neurons = tso.Groups(sparsity=0.5, dim=0)

@@ -107,3 +107,11 @@ def test_a_packed_state_loads():
     model = nn.Sequential(conv(3, 8, range(5)), conv(8, 2))
     state = compacted(model).state_dict()
     torch.testing.assert_close(prune.load_compact(model, tso.pack(state)).state_dict(), state)
+
+
+def test_looking_for_empty_outputs_does_not_advance_a_spectral_norm():
+    model, x = nn.Sequential(conv(3, 8), conv(8, 2)), torch.randn(2, 3, 4, 4)
+    nn.utils.parametrizations.spectral_norm(
+        model[0]
+    ).parametrizations.weight.original.data.normal_()
+    torch.testing.assert_close(prune.compact(model).eval()(x), model.eval()(x))

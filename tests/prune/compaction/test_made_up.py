@@ -92,7 +92,7 @@ def test_units_stay_that_an_optional_input_meets(example):
         (nn.AvgPool2d(3, 1, 1), 0, 5),
         (FrozenNorm(8), 1, 5),
         (nn.ConvTranspose2d(8, 8, 3, 2), 0, 5),
-        (nn.ConvTranspose2d(8, 8, 3, 2), 1, 8),
+        (nn.ConvTranspose2d(8, 8, 3, 2), 1, 6),
     ],
     ids=str,
 )

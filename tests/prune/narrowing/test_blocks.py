@@ -78,7 +78,7 @@ def test_the_table_has_the_former_names_and_the_error_of_the_output():
     blocks, *units = (line.split() for line in small.compaction.splitlines()[1:4])
     assert [row[0] for row in units] == ["1.inner.0", "2.inner.0"]
     assert blocks[-4:-1] == ["blocks", "4", "3"]
-    error = (small(X) - model(X)).square().sum() / model(X).square().sum()
+    error = (model[1:](X) - model(X)).square().sum() / model(X).square().sum()
     assert float(blocks[-1]) == pytest.approx(error.item(), rel=0.01)
 
 

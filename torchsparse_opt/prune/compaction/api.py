@@ -13,6 +13,7 @@ from torchsparse_opt.models import (
     require_module,
 )
 from torchsparse_opt.prune.calibration.batches import CalibrationBatch, Caller
+from torchsparse_opt.prune.calibration.calls import evaluating
 from torchsparse_opt.prune.lookup import refuse_adapters
 from torchsparse_opt.prune.report import label
 from torchsparse_opt.prune.units.checks import same_outputs
@@ -84,7 +85,8 @@ def compact(model: nn.Module, example: Any = None, *, sparse: bool | None = None
             outputs_of(reference, [Run(batch)])  # so that a wrong example raises before any work
         frozen = frozen_modules(reference)
         removal = _without_dead_units(reference, batch, frozen, aligned=not sparse)
-        left = removal.refused + _notes_on_kept_zeros(removal, frozen)
+        with evaluating(removal.model):
+            left = removal.refused + _notes_on_kept_zeros(removal, frozen)
         small, dense = lay_out(removal.model, frozen, removal.batch, batch is not None, sparse)
         refuse_dense_loading(small)
         if batch is not None:
@@ -141,7 +143,8 @@ def _inputs(model: nn.Module, example: CalibrationBatch | None) -> Iterator[Cali
 def _removal(model: nn.Module, flow: Dataflow, batch: CalibrationBatch, aligned: bool) -> Removal:
     constants = merge_constants(model, flow)
     selection = live_units(model, flow, aligned)
-    reasons = causes(flow, selection, constants)
+    with evaluating(model):  # in training mode, reading a weight may change it
+        reasons = causes(flow, selection, constants)
     resizing, faults = feasible_cut(model, flow, selection)
     reasons |= {writer.name: fault for group, fault in faults.items() for writer in group.writers}
     lines = [f"left the dead {group.kind} of {group.name}: {why}" for group, why in faults.items()]

@@ -43,9 +43,10 @@ def _candidates(
     else:
         yield spare, "a layer keeps one unit at least, and heads stay evenly grouped"
     for reader in (x for x in needs if x in constants):
+        why = "is transposed" if reader.transposed else "pads with zeros"
         yield (
             needs[reader] & ~needed_by(reader, group, constants[reader]),
-            f"they cannot be folded into the bias of {label(reader.name)}, which pads with zeros",
+            f"they cannot be folded into the bias of {label(reader.name)}, which {why}",
         )
     yield _owners(group, layer, empty=False), "they go only with other outputs, which have weights"
     for other in writers:

@@ -66,7 +66,8 @@ def synthetic_batch(model: nn.Module) -> CalibrationBatch | None:
     At first all arguments get the same shape. Then each in turn gets the shape with which the
     forward pass gets furthest.
     """
-    attempt = partial(_outcome, shallow_copy(model))
+    model = shallow_copy(model)  # even reading a weight may change it, as under spectral norm
+    attempt = partial(_outcome, model)
     forms = [*islice(dict.fromkeys(_forms(model)), MAX_SHAPES), Form((None,))]
     arguments = _required(model)
     chosen: dict[Place, Form] = {(argument, None): _ONE for argument in arguments}

@@ -64,7 +64,7 @@ class Job:
         self._runs = self.flow.typical
         self._before = self._costs(self.dense)
         self._shortening: DepthPruner | None = None
-        self._block_probe: Probe | None = None
+        self._block_error = 0.0
         self._removed: list[Block] = []
         self._after_gap: set[int] = set()
         self._former: summary.Names = {layer: layer.name for layer in self.flow.layers}
@@ -74,8 +74,8 @@ class Job:
         request, old = self.request, self.flow
         self._shortening = DepthPruner(self.dense, old, self.chosen, request)
         with evaluating(self.dense):
-            self._block_probe = self._probe(len(self._shortening.blocks))
-            self._removed = self._shortening.choose(self._block_probe)
+            probe = self._probe(len(self._shortening.blocks))
+            self._removed, self._block_error = self._shortening.choose(probe)
         self.model = without(self.dense, self._removed)
         self.flow = Dataflow(self.model, old.runs, multiple=request.multiple)
         gone = tuple(f"{block.name}." for block in self._removed)
@@ -132,7 +132,6 @@ class Job:
         with self._running(), self._bar("structured", len(layers)) as advance:
             for _ in refit.run(layers):
                 advance(None)
-            blocks = self._block_rows(refit.values)
         refit.write_to(self.model)
         resizing = plan.resizing.with_selection(refit.selection)
         if plan.sizes and (fault := resizing.fault(self.model, flow)):
@@ -141,16 +140,10 @@ class Job:
         self.notes += summary.fit_notes(refit.fitted, self._former)
         self.notes += reloading_notes(self.model, small)
         totals = {COSTS[x]: (self._before[x], after) for x, after in self._costs(small).items()}
-        rows = blocks + summary.unit_rows(plan.sizes, refit.fitted, self._former)
+        rows = summary.block_rows(self.dense, self._removed, self._block_error)
+        rows += summary.unit_rows(plan.sizes, refit.fitted, self._former)
         lines = summary.block_lines(self.dense, self._removed)
         return small, "\n".join([summary.sizes_table(rows, totals), *lines])
-
-    def _block_rows(self, values: Values) -> list[summary.Row]:
-        """The table's rows for the removed blocks. Their error is that of the model's outputs."""
-        if (probe := self._block_probe) is None:
-            return []
-        error = probe.harm(values) / sum(map(len, probe.dense))
-        return summary.block_rows(self.dense, self._removed, error)
 
     def _within_budget(self, planner: Planner, trial: CutPlan) -> CutPlan:
         cost, harms = self.request.cost, {}

@@ -64,8 +64,11 @@ class DepthPruner:
         self._faults: dict[frozenset[Block], str | None] = {}
         self._remove(lambda removed, block: -block.place)
 
-    def choose(self, probe: Probe) -> list[Block]:
-        """The blocks to remove, chosen greedily by output error per unit of cost."""
+    def choose(self, probe: Probe) -> tuple[list[Block], float]:
+        """The blocks to remove, chosen greedily by output error per unit of cost, and that error.
+
+        It is the error before any refit, which on its own rows can hide nearly all of it.
+        """
 
         @cache
         def harm(*removed: Block) -> float:
@@ -76,7 +79,8 @@ class DepthPruner:
             return (harm(*removed, block) - harm(*removed)) / self._shares[block]
 
         self.left = {}
-        return self._remove(rank)
+        removed = self._remove(rank)
+        return removed, harm(*removed) / sum(map(len, probe.dense))
 
     @contextmanager
     def gated(self) -> Iterator[None]:

@@ -43,10 +43,11 @@ def block_rows(model: nn.Module, removed: Sequence[Block], error: float) -> list
 
 def block_lines(model: nn.Module, removed: Sequence[Block]) -> list[str]:
     """A line for each stack that has lost blocks, which gives their former names."""
-    return [
+    lines = [
         f"removed {len(gone)} of the {count} blocks of {stack}: {', '.join(gone)}"
         for stack, count, gone in _stacks(model, removed)
     ]
+    return lines and [*lines, "the error of blocks is in the model's outputs, before the refit"]
 
 
 def block_notes(left: Mapping[Block, str]) -> list[str]:
