@@ -28,6 +28,13 @@ class Terms(NamedTuple):
     d: int  # free coefficients
     k: int  # entries or groups that were selected
     p: int  # entries or groups that there were to select from
+    levels: int = 0  # of the d, those that only tell further levels of a selected factor apart
+
+    @property
+    def ebic(self) -> float:
+        """A factor is one hypothesis, so its further levels cost only their variance, as in AIC."""
+        coefficients = (self.d - self.levels) * math.log(self.n) + 2 * self.levels
+        return self.deviance + coefficients + 2 * self.k * math.log(self.p)
 
     @property
     def gic(self) -> float:
@@ -37,7 +44,7 @@ class Terms(NamedTuple):
 FORMULAS: dict[str, Callable[[Terms], float]] = {
     "aic": lambda t: t.deviance + 2 * t.d,
     "bic": lambda t: t.deviance + t.d * math.log(t.n),
-    "ebic": lambda t: t.deviance + t.d * math.log(t.n) + 2 * t.k * math.log(t.p),
+    "ebic": lambda t: t.ebic,
     "gic": lambda t: t.gic,
     "hbic": lambda t: t.gic / t.n,
 }
@@ -108,7 +115,12 @@ class Information:
         partition = constraint.partition(shape, device)
         grouped = partition is not None and partition.groups is not None
         self.labels = partition.labels if partition and grouped else None
-        self.candidates = max(1, self._selected(torch.arange(shape.numel(), device=device)))
+        levels = getattr(constraint, "further_levels", None)  # a mask of the features
+        self.levels = None if levels is None else levels.to(device)
+        usable = torch.arange(shape.numel(), device=device)
+        if glm is not None:  # a constant column is no candidate
+            usable = usable[glm.column_spread[usable % shape[-1]] > 0]
+        self.candidates = max(1, self._selected(usable))
         self.most = math.inf
         if glm is not None:
             self.most = (min(n, glm.rows or n) - glm.intercept) * self.outputs - 1
@@ -146,8 +158,13 @@ class Information:
         return beats_chance(gain, rows, added, self._selected(new), self.candidates)
 
     def terms(self, model: PackedResult, deviance: float = 0.0) -> Terms:
-        k = self._selected(model.support)
-        return Terms(deviance, self.n, self._free(model), k, self.candidates)
+        return self.terms_of(model.support, deviance)
+
+    def terms_of(self, support: Tensor, deviance: float = 0.0) -> Terms:
+        d, k, levels = self._free(support), self._selected(support), 0
+        if self.levels is not None:
+            levels = self._free(support[self.levels[support % len(self.levels)]])
+        return Terms(deviance, self.n, d, k, self.candidates, levels)
 
     def size_penalty(self, model: PackedResult) -> float:
         """The penalty term of the model's score."""
@@ -162,7 +179,7 @@ class Information:
         before, after = self.deviance(model), self.deviance(larger)
         if self.dispersion and before <= self.n * self.outputs * self.dispersion.floor():
             return 0.0
-        added = self._free(larger) - self._free(model)
+        added = self._free(larger.support) - self._free(model.support)
         unit = before / (self.n * self.outputs) if self.profiled else 1.0
         return (before - after - 2 * added * unit) / before
 
@@ -202,15 +219,15 @@ class Information:
             place = lowest(places, scores)
         return scores
 
-    def _free(self, model: PackedResult) -> int:
+    def _free(self, support: Tensor) -> int:
         """The free coefficients: the non-zeros, less one per feature that all softmax classes use.
 
         Softmax is invariant to a shift that is common to all classes.
         """
         if not isinstance(self.family, Categorical):
-            return len(model.support)
-        _, classes = (model.support % model.shape[-1]).unique(return_counts=True)
-        return len(model.support) - int((classes == self.outputs).sum())
+            return len(support)
+        _, classes = (support % self.objective.shape[-1]).unique(return_counts=True)
+        return len(support) - int((classes == self.outputs).sum())
 
     def _selected(self, support: Tensor) -> int:
         if self.kept is not None:
