@@ -1,5 +1,6 @@
 """Tables as people have them: categorical and text columns, gaps, and columns of no use."""
 
+import io
 import pickle
 import tracemalloc
 from functools import partial
@@ -25,7 +26,7 @@ COLUMNS = {
 FRAME = pd.DataFrame(COLUMNS)
 NUMBERS = FRAME[["age", "dose"]]
 Y = FRAME.town.map({"bath": 0.0, "hull": 4.0, "york": -3.0}) + FRAME.dose + RNG.normal(size=N) / 4
-DUMMIES = pd.get_dummies(FRAME[["town", "dose"]], drop_first=True, prefix_sep="=")
+DUMMIES = pd.get_dummies(FRAME[["town", "dose"]], prefix_sep="=").drop(columns="town=hull")
 
 regressor = partial(SparseRegressor, l2=0.0, solver=tso.Auto(effort=0))
 each_library = pytest.mark.parametrize(
@@ -46,15 +47,15 @@ def test_a_text_column_is_one_feature_with_the_fit_of_its_dummies(make):
     frame, reference = make(COLUMNS), LinearRegression().fit(DUMMIES, Y)
     model = pickle.loads(pickle.dumps(regressor(2).fit(frame, Y)))
     assert model.get_support().tolist() == [False, True, True, False]
-    assert model.coef_names_ == ["age", "town=hull", "town=york", "dose", "shift=night"]
+    assert model.coef_names_ == ["age", "town=bath", "town=york", "dose", "shift=day"]
     np.testing.assert_allclose(model.predict(frame), reference.predict(DUMMIES))
     assert model.transform(frame).tolist() == FRAME[["town", "dose"]].to_numpy().tolist()
     table = model.to_frame()
     np.testing.assert_allclose(table.coef[DUMMIES.columns], reference.coef_)
     assert table.column.tolist() == ["town", "town", "dose"]
-    assert table.level.tolist()[:2] == ["hull", "york"] and table.level.isna()["dose"]
-    assert table.rows["town=hull"] == (FRAME.town == "hull").sum()
-    assert model.summary().endswith("reference levels: town=bath")
+    assert table.level.tolist()[:2] == ["bath", "york"] and table.level.isna()["dose"]
+    assert table.rows["town=bath"] == (FRAME.town == "bath").sum()
+    assert model.summary().endswith("reference levels: town=hull")
 
 
 def test_k_is_chosen_in_columns_and_a_selector_hands_them_on_as_they_are():
@@ -135,6 +136,10 @@ def test_an_unseen_level_is_refused_unless_it_was_declared():
         (["1,5", "2", "1.234,5"] * 40, "decimal="),
         (["$1", "$2"] * 60, "numbers written as text"),
         (["１．５", "２"] * 60, "numbers written as text"),
+        (["81 kg", "7.5 kg", "90 kg"] * 40, "strip the unit 'kg'"),
+        (["1,200 EUR", "80 EUR", "95 EUR", "unknown"] * 30, "strip the unit 'EUR'"),
+        (["81m2", "75m2", "90m2"] * 40, "strip the unit 'm2'"),
+        (["-3 °C", "7 °C", "9 °C"] * 40, "strip the unit"),
         (["2020-01-31", "2020-02-29"] * 60, "dates"),
         (["31 Jan 2020", "29 Feb 2020"] * 60, "dates"),
         (np.arange(N).astype("datetime64[ms]"), "dates or durations"),
@@ -191,3 +196,63 @@ def test_a_memory_map_of_integers_is_not_copied(dtype, tmp_path, monkeypatch):
     tracemalloc.stop()
     np.testing.assert_allclose(predicted, y, atol=1e-6)
     assert peak < X.nbytes
+
+
+@pytest.mark.parametrize(
+    ("kind", "reference"),
+    [
+        (object, "york"),
+        ("category", "york"),
+        (pd.CategoricalDtype(["bath", "hull", "york"], ordered=True), "bath"),
+        (pd.CategoricalDtype(["hull", "york", "bath"]), "hull"),
+    ],
+)
+def test_the_reference_is_the_most_frequent_level_unless_an_order_was_chosen(kind, reference):
+    towns = pd.Series(["bath"] + ["hull"] * 39 + ["york"] * 80)
+    model = regressor(1).fit(towns.astype(kind).to_frame("town"), Y)
+    means, table = Y.groupby(towns).mean(), model.to_frame()
+    assert model.summary().endswith(f"town={reference}")
+    np.testing.assert_allclose(table.coef, means[table.level] - means[reference])
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        pd.cut([1, 5, 20], [0, 3, 8, 30]),
+        pd.qcut([0.1, 5.5, 20], 3),
+        pd.Categorical(pd.to_datetime(["2020-01-01", "2021-01-01", "2022-01-01"])),
+        pd.Categorical(["01", "02", "X"]),
+        pd.Categorical(["1.50", "2", "3+"]),
+        np.array(["TRUE", "FALSE", "unknown"]),
+    ],
+    ids=["cut", "qcut", "dates", "codes", "decimals", "booleans"],
+)
+def test_levels_are_known_again_after_a_csv_file(levels):
+    frame = pd.DataFrame({"z": levels[np.arange(N) % 3]})
+    model = regressor(1).fit(frame, np.arange(N) % 3)
+    read = pd.read_csv(io.StringIO(frame[:2].to_csv(index=False)))
+    np.testing.assert_allclose(model.predict(read), [0, 1], atol=1e-9)
+
+
+@pytest.mark.parametrize("value", [1.1, "2.0", 3])
+def test_a_value_that_is_not_plainly_one_level_is_refused(value):
+    levels = ["1.1", "1.10", "2", *(f"district {letter}" for letter in "abcdefghijklmnopq")]
+    model = regressor(1).fit(pd.DataFrame({"z": pd.Categorical(levels * 6)}), Y)
+    with pytest.raises(ValueError, match=r"the 20 levels of the fit \('1.1', .* e', \.\.\.\)"):
+        model.predict(pd.DataFrame({"z": [value]}))
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        ["36 months", "60 months"],
+        ["1Story", "2Story", "1.5Fin", "SLvl"],
+        ["0-9 years", "10-19 years", "20-29 years"],
+        ["A11", "A12", "A13"],
+        ["1A", "2A", "3A", "1B", "2B", "3B"],
+    ],
+    ids=str,
+)
+def test_levels_may_hold_digits(levels):
+    frame = pd.DataFrame({"z": np.resize(levels, N)})
+    assert len(regressor(1).fit(frame, Y).coef_) == len(levels) - 1

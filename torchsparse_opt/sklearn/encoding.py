@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
+from decimal import Decimal, InvalidOperation
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
-from sklearn.preprocessing import OneHotEncoder
 
 from torchsparse_opt.runtime.frames import (
     categories,
@@ -26,6 +27,8 @@ from torchsparse_opt.runtime.text import check_spelling, is_date, is_number
 
 # the share of non-zeros below which an encoded frame is held as a sparse matrix
 MAX_SPARSE_DENSITY = 0.1
+LISTED_LEVELS = 8  # levels that an error shows
+_WITH_UNIT = re.compile(r"(?P<number>.*?\d)\s*(?P<unit>[°/]?[^\W\d]\D*[23]?)")
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Factor:
     """The levels of a column, in treatment coding.
 
     Attributes:
-        levels: those that the fit saw, in their declared order or else sorted.
+        levels: those that the fit saw, in their declared order or else sorted; a reference first.
         shares: each level's share of the rows.
         unobserved: declared categories without a row. They get the mean effect of the rows.
         first: 1 if the first level is the reference and has no dummy, else 0.
@@ -49,7 +52,8 @@ class Factor:
         """The factor of a categorical or text column; None for any other column."""
         if not is_categorical(column) and not _is_text(column):
             return None
-        counts, name = Counter(_present(column, label)), f"column {label!r} of X"
+        name = f"column {label!r} of X"
+        counts = Counter(_present(column, name, "fill them with a level of their own"))
         check_spelling(counts, name)
         if not is_categorical(column):
             _check_words(counts, name)
@@ -60,6 +64,8 @@ class Factor:
             )
         declared = categories(column)[0] or sorted(counts)
         levels = [level for level in declared if level in counts]
+        if reference and not _has_chosen_order(column):
+            levels.insert(0, levels.pop(levels.index(max(levels, key=counts.__getitem__))))
         shares = [counts[level] / counts.total() for level in levels]
         unobserved = [level for level in declared if level not in counts]
         return cls(levels, shares, unobserved, first=int(reference and len(levels) > 1))
@@ -71,19 +77,37 @@ class Factor:
 
     def dummies(self, column: Any, label: Any) -> Any:
         """The column's dummy variables, as a sparse matrix (rows, coded levels)."""
-        values, known = _present(column, label), [*self.levels, *self.unobserved]
-        if unseen := set(values).difference(known):
+        name = f"column {label!r} of X"
+        values = _present(column, name, "fill them as for the fit")
+        places = self._places(set(values))
+        if unseen := set(values).difference(places):
             row = next(row for row, value in enumerate(values) if value in unseen)
+            listed = [*map(repr, self.levels[:LISTED_LEVELS])]
+            listed += ["..."] * (len(self.levels) > LISTED_LEVELS)
             raise ValueError(
-                f"column {label!r} of X holds {values[row]!r} in row {row}, but was fitted with "
-                f"the levels {self.levels!r:.200}: correct it, or before splitting the rows make "
-                "the column a pandas categorical, whose levels without rows get the mean effect"
+                f"{name} holds {values[row]!r} in row {row}, which is not one of the "
+                f"{len(self.levels)} levels of the fit ({', '.join(listed)}): correct it, or leave "
+                "the row out. For a new level to get the mean effect, fit on a categorical column "
+                "that has it among its categories"
             )
-        encoder = OneHotEncoder(categories=[np.fromiter(known, object)])
-        one_hot = encoder.set_output(transform="default").fit_transform(values[:, None])
         means = np.tile(self.shares, (len(self.unobserved), 1))
-        coding = scipy.sparse.vstack([scipy.sparse.identity(len(self.levels)), means], "csc")
-        return one_hot @ coding[:, self.first :]
+        coding = scipy.sparse.vstack([scipy.sparse.identity(len(self.levels)), means], "csr")
+        return coding[:, self.first :][[places[value] for value in values]]
+
+    def _places(self, values: set[Any]) -> dict[Any, int]:
+        """The position among all the levels of each value that has one.
+
+        A text file keeps no types, so text stands for the one level of another type that is
+        written alike, and the reverse: '(8, 30]' for an interval, or True for 'True'.
+        """
+        known = {level: place for place, level in enumerate([*self.levels, *self.unobserved])}
+        alike: dict[Any, list[int]] = {}
+        for level, place in known.items():
+            alike.setdefault((isinstance(level, str), _as_read(level)), []).append(place)
+        for value in values.difference(known):
+            if len(found := alike.get((not isinstance(value, str), _as_read(value)), [])) == 1:
+                known[value] = found[0]
+        return known
 
 
 @dataclass(frozen=True)
@@ -97,7 +121,8 @@ class Encoding:
     def of(cls, X: Any, reference: bool) -> Self | None:
         """The encoding of X, or None unless X is a frame with a factor.
 
-        With `reference`, the first level of each factor gets no dummy.
+        With `reference`, one level of each factor gets no dummy: the most frequent, unless the
+        column's type puts another first.
         """
         labels = feature_names(X) or []
         factors = [
@@ -156,12 +181,31 @@ def _is_text(column: Any) -> bool:
     return all(isinstance(v, str) for v in values) and first_non_number(values) is not None
 
 
-def _present(column: Any, label: Any) -> np.ndarray:
+def _has_chosen_order(column: Any) -> bool:
+    """Whether the categories are ordered, or listed otherwise than a plain cast would sort them."""
+    declared, ordered = categories(column)
+    try:
+        return ordered or declared != sorted(declared)
+    except TypeError:
+        return True
+
+
+def _as_read(level: Any) -> Any:
+    """What a level has in common with itself after it is written to a text file and read again."""
+    text = str(level).strip().removesuffix(" 00:00:00")
+    try:
+        return number if (number := Decimal(text)).is_finite() else text
+    except InvalidOperation:
+        return text.casefold()
+
+
+def _present(column: Any, name: str, remedy: str) -> np.ndarray:
     values = entries(column)
     if len(rows := np.flatnonzero(missing(values))):
         raise ValueError(
-            f"column {label!r} of X has missing values in {len(rows)} of {len(values)} rows, first "
-            f"in row {rows[0]}: fill them with a level of their own, or remove those rows"
+            f"{name} has missing values in {len(rows)} of {len(values)} rows, first in row "
+            f"{rows[0]}: {remedy}, or remove those rows. If they are words such as 'None' or 'NA' "
+            "in a file, read it with keep_default_na=False"
         )
     return values
 
@@ -178,6 +222,14 @@ def _check_words(counts: Counter[str], name: str) -> None:
             f"{name} holds dates or times such as {dates[0]!r}: turn them into numbers, such as "
             f"the days since a start, or drop it. {otherwise}"
         )
+    matches = [m for m in map(_WITH_UNIT.fullmatch, counts) if m and is_number(m["number"])]
+    for unit, count in Counter(match["unit"] for match in matches).most_common(1):
+        if count > max(2, len(counts) / 2):  # two amounts fit alike as levels and as numbers
+            example = next(match[0] for match in matches if match["unit"] == unit)
+            raise ValueError(
+                f"{name} holds numbers written as text, such as {example!r}: strip the unit "
+                f"{unit!r} and cast it to a numeric type. {otherwise}"
+            )
     if not is_most(numbers := list(filter(is_number, counts))):
         return
     if words := [level for level in counts if not is_number(level)]:

@@ -73,7 +73,7 @@ class SparseRegressor(RegressorMixin, SparseEstimator):
 
     Attributes:
         coef_: (features,), or (outputs, features), where all outputs share the k features. A
-            categorical or text column has in its place an entry for each level but the first.
+            categorical or text column has in its place an entry for each level but its reference.
         coef_names_: what the entries of `coef_` stand for, if X was a frame.
         intercept_: a number, or (outputs,).
         delta_: the threshold of the "huber" loss, or None.
