@@ -13,6 +13,7 @@ from sklearn.utils._set_output import _get_output_config
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from torchsparse_opt.constraints import Groups
 from torchsparse_opt.designs.base import Design
 from torchsparse_opt.designs.convert import as_design, used_columns
 from torchsparse_opt.objectives import GLM
@@ -22,8 +23,9 @@ from torchsparse_opt.runtime.inputs import as_tensor, check_finite, check_unmask
 from torchsparse_opt.runtime.interrupts import result_on_interrupt
 from torchsparse_opt.runtime.modes import wide_dtype
 from torchsparse_opt.selection import Path
-from torchsparse_opt.selection.observations import Observations
+from torchsparse_opt.selection.observations import Observations, as_observations
 from torchsparse_opt.selection.packed import PackedResult
+from torchsparse_opt.selection.sizes import as_sizes
 from torchsparse_opt.solvers import Result
 from torchsparse_opt.solvers.summary import Text
 
@@ -31,6 +33,7 @@ from .budget import feature_budget, spread_over_dummies
 from .encoding import Encoding
 from .inputs import as_array
 from .search import SearchingEstimator
+from .shortlist import Shortlist
 
 
 class SparseEstimator(SelectorMixin, SearchingEstimator):
@@ -93,11 +96,13 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
         return as_array(by_row(self._predictor(X, offset))).astype(self.coef_.dtype, copy=False)
 
     def summary(self) -> str:
-        """A table of the selected features, by name where they have names."""
-        text = self._fitted().summary()
+        """A table of the selected features, by name where they have names, and what chose k."""
+        lines = [self._fitted().summary()]
+        if self.path_ is not None and len(self.path_) > 1:
+            lines.append(f"k={self.k_}, chosen by {self.path_.criterion}")
         if self._encoding and (levels := self._encoding.references(self.get_support(indices=True))):
-            return Text(f"{text}\nreference levels: {', '.join(levels)}")
-        return text
+            lines.append(f"reference levels: {', '.join(levels)}")
+        return Text("\n".join(lines))
 
     def to_frame(self) -> Any:
         """`Result.to_frame`, with each row's `column` of X and, for a dummy, its `level`."""
@@ -111,10 +116,14 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
     def _fit(self, X: Any, y: Any, sample_weight: Any, cv_groups: Any, **rows: Any) -> Self:
         """Fit the model. `rows` holds the objective's other per-row arguments."""
 
+        def adopted(model: Self, found: Result | Path) -> Self:
+            found = found if shortlist is None else shortlist.widened(found)
+            return model._with_fit(objective, found, rows)
+
         def so_far(found: Result | Path | None) -> Self | None:
             if found is None or (isinstance(found, Path) and not found.scores.isfinite().any()):
                 return None
-            return copy.copy(self)._with_fit(objective, found, rows)
+            return adopted(copy.copy(self), found)
 
         with self._all_or_nothing(), result_on_interrupt(so_far):
             if y is None:
@@ -130,10 +139,32 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
             names = self._features if self._encoding is None else self._encoding.names
             objective.link = replace(objective.link, features=names)
             constraint = self._constraint(objective.shape)
+            if shortlist := self._shortlist(objective, constraint, n):
+                objective, n = self._objective(shortlist.design(design), y, rows)
+                objective.link = replace(objective.link, features=shortlist.names)
+                constraint = self._constraint(objective.shape, shortlist.features.cpu().numpy())
             objective = self._ridged(objective, constraint)
-            self._with_fit(objective, self._search(objective, constraint, n, cv_groups), rows)
+            adopted(self, self._search(objective, constraint, n, cv_groups))
             self._check_choice_settings(cv_groups)
         return self
+
+    def _shortlist(self, objective: GLM, constraint: Any, n: Any) -> Shortlist | None:
+        """The features to search among, unless that is all of them.
+
+        A caller's own constraint, and their k of their own groups, go by the loss alone.
+        """
+        if self.constraint is not None or not isinstance(constraint, Groups):
+            return None
+        if self.k is not None and self._encoding is None:
+            return None
+        counted = as_observations(n if self.n is None else self.n, objective)
+        assert counted is not None
+        if self.k is not None:
+            return Shortlist.of(objective, constraint, "aic", counted.n, [self._size()])
+        named = isinstance(self.criterion, str) and self.cv is None
+        sizes = None if self.sizes is None else as_sizes(self.sizes)
+        criterion = self.criterion if named else "ebic"
+        return Shortlist.of(objective, constraint, criterion, counted.n, sizes)
 
     def _with_fit(self, objective: GLM, found: Result | Path, rows: dict[str, Any]) -> Self:
         fit, path = (found.best, found) if isinstance(found, Path) else (found, None)
@@ -175,8 +206,8 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
             raise ValueError("this model was fitted on categorical or text columns: pass a frame")
         return super()._checked(X, used)
 
-    def _constraint(self, shape: torch.Size) -> Any:
-        """The constraint on coefficients of this shape, with a placeholder for k."""
+    def _constraint(self, shape: torch.Size, listed: np.ndarray | None = None) -> Any:
+        """The constraint on all the coefficients or those `listed`, with a placeholder for k."""
         settings = self.groups, self.keep, self.lower, self.upper
         if self.constraint is not None:
             if any(value is not None for value in settings):
@@ -187,8 +218,9 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
         shape = torch.Size([*shape[:-1], self.n_features_in_])
         budget = feature_budget(shape, self._features, *settings).aligned(self._features)
         if self._encoding is None:
-            return budget
-        return spread_over_dummies(budget, shape, self._encoding.owners)
+            return budget if listed is None else spread_over_dummies(budget, shape, listed)
+        owners = self._encoding.owners
+        return spread_over_dummies(budget, shape, owners if listed is None else owners[listed])
 
     def _predictor(self, X: Any, offset: Any) -> Tensor:
         """X·coef + intercept + offset on the CPU: (outputs, n)."""

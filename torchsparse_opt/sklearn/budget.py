@@ -11,6 +11,21 @@ from torchsparse_opt.constraints.arguments import broadcastable
 from torchsparse_opt.runtime.named import ByName
 
 
+class Columns(Groups):
+    """Groups of dummies. The criteria read `further_levels`: each factor's but its first."""
+
+    def __init__(self, owners: np.ndarray, **options: Any) -> None:
+        super().__init__(1, **options)
+        self.further_levels = torch.from_numpy(is_repeat(owners))
+
+
+def is_repeat(labels: np.ndarray) -> np.ndarray:
+    """The mask of all but the first entry of each label."""
+    repeats = np.ones(len(labels), bool)
+    repeats[np.unique(labels, return_index=True)[1]] = False
+    return repeats
+
+
 def feature_budget(
     shape: torch.Size, features: list[Any] | None, groups: Any, keep: Any, lower: Any, upper: Any
 ) -> TopK | Groups:
@@ -38,4 +53,4 @@ def spread_over_dummies(budget: Constraint, shape: torch.Size, owners: np.ndarra
 
     labels = getattr(budget, "labels", None)
     options = {name: spread(getattr(budget, name), name) for name in ("keep", "lower", "upper")}
-    return Groups(1, labels=owners if labels is None else spread(labels, "groups"), **options)
+    return Columns(owners, labels=owners if labels is None else spread(labels, "groups"), **options)

@@ -1,0 +1,77 @@
+"""Searching without the wide columns that do not pay for their coefficients.
+
+A solver compares supports of k units by their training loss, which a unit of many coefficients
+lowers even if it is noise. It would be in the model of every size, and a criterion that compares
+sizes could only reject them all. So `stepwise.py` first settles which wide units earn their place.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchsparse_opt.constraints import Groups
+from torchsparse_opt.designs.base import Design
+from torchsparse_opt.designs.subset import ColumnSubset
+from torchsparse_opt.objectives import GLM
+from torchsparse_opt.runtime.modes import plain_mode
+from torchsparse_opt.selection import Path
+from torchsparse_opt.selection.packed import PackedResult
+from torchsparse_opt.solvers import Result
+
+from .stepwise import Stepwise
+
+
+@dataclass(frozen=True)
+class Shortlist:
+    """The positions of some `features` of a model with `width` of them, named by `all_names`."""
+
+    features: Tensor
+    width: int
+    all_names: list[Any] | None
+
+    @classmethod
+    def of(
+        cls, objective: GLM, budget: Groups, criterion: str, n: float, sizes: list[int] | None
+    ) -> Self | None:
+        """The features for models of these rising sizes; None if none is to be left out."""
+        with plain_mode(objective.device):
+            search = Stepwise.of(objective, budget, criterion, n)
+            if search is None or not (rejected := search.rejected(sizes)).any():
+                return None
+            return cls((~rejected).nonzero()[:, 0], len(rejected), objective.feature_names)
+
+    @property
+    def names(self) -> list[Any] | None:
+        return self.all_names and [self.all_names[place] for place in self.features.tolist()]
+
+    def design(self, whole: Design) -> Design:
+        with plain_mode(whole.device):
+            part = whole.subset(self.features)
+        return _Uncopied(whole, self.features) if isinstance(part, ColumnSubset) else part
+
+    def widened(self, found: Result | Path) -> Result | Path:
+        """What was found on the shortlist, with zeros for the other features."""
+        if isinstance(found, Result):
+            return self._widened(PackedResult.of(found)).unpack()
+        return replace(found, _models={k: self._widened(m) for k, m in found._models.items()})
+
+    def _widened(self, model: PackedResult) -> PackedResult:
+        fit, listed = model.packed, len(self.features)
+        assert fit._link is not None
+        support = fit.support // listed * self.width + self.features[fit.support % listed]
+        link = replace(fit._link, features=self.all_names)
+        fit = replace(fit, support=support, _link=link, _features=self.all_names)
+        return PackedResult(fit, torch.Size([*model.shape[:-1], self.width]))
+
+
+class _Uncopied(ColumnSubset):
+    """Columns that are too many to copy, as an X that can be standardised."""
+
+    def sums(self, weights: Tensor, center: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        padded = None if center is None else self._padded(center[None])[0]
+        first, second = self.whole.sums(weights, padded)
+        return first[self.indices], second[self.indices]
