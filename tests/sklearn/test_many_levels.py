@@ -107,3 +107,9 @@ def test_a_constant_column_is_no_candidate(constant):
     plain, padded = (regressor().fit(X, Y) for X in (NUMBERS, NUMBERS.assign(same=constant)))
     torch.testing.assert_close(padded.path_.scores[:5], plain.path_.scores)
     assert padded.summary().endswith("k=2, chosen by ebic")
+
+
+def test_columns_pay_on_any_device(device):
+    frame = NUMBERS.assign(town=pd.Categorical(TOWN % 30))  # dense, as MPS needs
+    assert chosen(regressor(3, device=device).fit(frame, Y + TOWN % 3)) == ["a", "b", "town"]
+    assert chosen(classifier(2, device=device).fit(frame, Y > 0)) == ["a", "b"]
