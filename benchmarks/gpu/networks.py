@@ -63,8 +63,9 @@ def _head(model: nn.Sequential, X: Tensor, y: Tensor, k: int) -> nn.Module:
 
 
 def _fit(model: nn.Sequential, X: Tensor, y: Tensor, k: int) -> nn.Module:
+    """By OMP, which draws nothing: other solvers' losses differ by up to 4% with the seed."""
     features = model[:4](X).detach()
-    tso.fit(model[4], lambda head: F.cross_entropy(head(features), y), k, "nhtp", progress=False)
+    tso.fit(model[4], lambda head: F.cross_entropy(head(features), y), k, "omp", progress=False)
     return model
 
 
@@ -115,12 +116,11 @@ def _jobs(settings: Settings) -> Iterator[Job]:
         model = method(copy.deepcopy(dense).to(X.device), X, y)
         return F.cross_entropy(model(X), y).detach()
 
-    k = 5 * classes
-    on_head = partial(_gradual_head, k=k, steps=steps)
+    k, few, on_head = 5 * classes, 2 * classes, partial(_gradual_head, steps=steps)
     for name, *methods in [
         ("`Constrained`, 99% zeros", *(partial(f, steps=steps) for f in (_constrained, _gradual))),
-        (f"`prune.head`, {k} weights", partial(_head, k=k), on_head),
-        (f"`fit` by NHTP, {k} weights", partial(_fit, k=k), on_head),
+        (f"`prune.head`, {k} weights", *(partial(f, k=k) for f in (_head, on_head))),
+        (f"`fit` by OMP, {few} weights", *(partial(f, k=few) for f in (_fit, on_head))),
         ("`prune.layers`, 90% zeros", _layers, _sparsegpt),
         ("`prune.structured`, 75%", _structured, _largest_neurons),
         ("`prune.compact`, after that baseline", _compacted, _largest_neurons),

@@ -8,7 +8,7 @@ from torch import Tensor
 # fraction of the budget added beyond it, to find columns that help only together
 OVERSHOOT_FRACTION = 0.5
 RESTART_ROUNDS = 2  # of restarts, at effort=1
-RESTARTS_PER_OUTPUT = 1 / 16  # restarts in a round, for each output
+RESTARTS_PER_OUTPUT = 1 / 16  # restarts in a round, for each output; twice that on a GPU
 PRIORITY_DECAY = 0.6  # factor on an output's priority after each failed restart
 # The minimum number of restarts in a round. A GPU affords far more.
 MIN_RESTARTS_ON_HOST, MIN_RESTARTS_ON_DEVICE = 32, 1024
@@ -25,7 +25,7 @@ def restart_count(priority: Tensor, entries: int) -> int:
     least = MIN_RESTARTS_ON_HOST if priority.is_cpu else MIN_RESTARTS_ON_DEVICE
     return max(
         min(least, least * SMALL_HESSIAN_ENTRIES // entries),
-        math.ceil(RESTARTS_PER_OUTPUT * len(priority)),
+        math.ceil(RESTARTS_PER_OUTPUT * len(priority) * (1 if priority.is_cpu else 2)),
     )
 
 
