@@ -6,10 +6,6 @@ READY := .venv/.ready
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py
-	@printf '\nA network trained to 95%% zeros\n'
-	@$(BIN)/python examples/train.py
-	@printf '\nA trained head, pruned\n'
-	@$(BIN)/python examples/prune_head.py
 
 # One thread for each worker: the tests are many and small.
 test: $(READY)

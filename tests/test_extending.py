@@ -2,6 +2,7 @@
 
 from itertools import combinations
 
+import numpy as np
 import pytest
 import torch
 from scipy.optimize import minimize
@@ -34,6 +35,10 @@ def objective(point=None, **attributes):
     given = {"shape": torch.Size([6]), "size": 6, "dtype": X.dtype, "device": X.device, "unit": 1}
     members = {**given, "convex": True, "at": lambda self, x: kind(self, x), **attributes}
     return type("Mine", (tso.Objective,), members)()
+
+
+def test_a_size_may_be_a_numpy_integer():
+    assert tso.solve(objective(size=np.int64(6)), 2).loss == tso.solve(objective(), 2).loss
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1, 1e8])

@@ -31,6 +31,12 @@ def loss_on(X, Y, mask):
     return sum(float((fit - y).square().mean()) / 2 for fit, y in zip(fits, Y.T, strict=True))
 
 
+def test_on_an_accelerator_one_output_takes_the_route_of_fewer_kernels(device):
+    X = torch.randn(20_000, 200, generator=torch.Generator().manual_seed(0)).to(device)
+    route = choose_route(Problem(tso.LeastSquares(X, X.sum(1)), tso.TopK(100)), 1.0)
+    assert (route.solver is None) == (device.type != "cpu")
+
+
 def test_the_route_follows_the_work():
     X, _, Y = planted(400, 60, 20, 5)
     squares, classes = tso.LeastSquares(X, Y), tso.Multinomial(X, Y.argmax(1), l2=0.1)

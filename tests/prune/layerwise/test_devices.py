@@ -1,5 +1,7 @@
 """Models that lie elsewhere than where they are computed: on the host, or offloaded."""
 
+import copy
+
 import accelerate
 import pytest
 import torch
@@ -80,6 +82,25 @@ def test_activations_stay_on_the_device_while_it_has_room(call, options):
 
     (ample, _, expected), (tight, peak, outputs) = run(10**9), run(4 * 10**6)
     assert ample < 0.2 < 2 < tight and peak < 4 * 10**6 and outputs.equal(expected)
+
+
+def test_the_widest_activations_are_computed_again_and_not_kept():
+    class Gated(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.gate, self.up, self.down = nn.Linear(8, 128), nn.Linear(8, 128), nn.Linear(128, 8)
+
+        def forward(self, x):
+            return x + self.down(self.gate(x).sigmoid() * self.up(x))
+
+    torch.manual_seed(0)
+    model, x = nn.Sequential(Gated(), Gated()), correlated(40_000, 8)
+    expected, options = copy.deepcopy(model), {"constraint": HALF, "solver": ADMM(effort=0)}
+    prune.layers(expected, x.split(2000), **options)
+    with SimulatedDevice() as device:
+        prune.layers(model, x.split(2000), device="cuda", **options)
+    assert device.peak < len(x) * 128 * x.itemsize  # what `gate` alone puts out
+    torch.testing.assert_close(model(x), expected(x), atol=1e-3, rtol=0)
 
 
 def test_running_out_of_memory_is_not_taken_for_a_fault_of_the_replay():

@@ -54,6 +54,7 @@ class Trace(LayerCallMode):
         self.applications: dict[int, list[Application]] = defaultdict(list)  #: by id of weight
         self.spans: dict[nn.Module, list[Span]] = defaultdict(list)
         self.other_uses: set[int] = set()  #: ids of parameters that other functions computed with
+        self._accelerated = False  # where the latest weight was applied
         self._uses = WeakIdKeyDictionary()
         self._previous: tuple[Call, Tensor] | None = None
         self._layouts = {
@@ -98,6 +99,7 @@ class Trace(LayerCallMode):
 
     def _applied(self, call: Call) -> None:
         self.time += 1
+        self._accelerated = not call.input.is_cpu
         layout = call.transposed, call.experts is not None
         if layout != self._layouts.get(id(call.weight), layout):
             self.other_uses.add(id(call.weight))
@@ -121,19 +123,17 @@ class Trace(LayerCallMode):
         with DisableTorchFunction():  # looking at the output is not a use of it
             storable = all(is_plain(x) or isinstance(x, int | float | None) for x in leaves)
             placeholder = tree_map_only(Tensor, _placeholder_like, output) if storable else None
-            cheap = _widens_on_device(module, tensors_in((args, kwargs)), tensors_in(output))
+            # On an accelerator a product is quick, and these outputs would take the most memory.
+            cheap = self._accelerated and _widens(module, (args, kwargs), output)
         span = Span(module, start, self.time, uses, placeholder, storable, cheap)
         self.spans[module].append(span)
         return output
 
 
-def _widens_on_device(module: nn.Module, inputs: list[Tensor], outputs: list[Tensor]) -> bool:
-    """Whether one layer has made more entries on an accelerator than it was given.
-
-    There a product is quick and memory is scarce; and these are the largest activations.
-    """
-    made = sum(x.numel() for x in outputs if not x.is_cpu)
-    return not list(module.children()) and made > sum(x.numel() for x in inputs)
+def _widens(module: nn.Module, inputs: Any, output: Any) -> bool:
+    """Whether the module is a single layer, and has made more entries than it was given."""
+    given, made = (sum(x.numel() for x in tensors_in(part)) for part in (inputs, output))
+    return not list(module.children()) and made > given
 
 
 def fingerprint(x: Tensor) -> Tensor:
