@@ -58,7 +58,7 @@ from .solvers import (
 _saved.names.forward_modules()
 _saved.pickles.install()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ARHT",

@@ -59,10 +59,10 @@ def compact(model: nn.Module, example: Any = None, *, sparse: bool | None = None
     model shows where they go, and so are neurons and channels whose value is constant. Before a
     convolution that pads with zeros, one constant channel stays, and does the work of all.
 
-    A layer gathers the inputs that it uses, stores only its non-zeros, or on a GPU compresses its
-    2:4 weight, if that makes the model faster. This is estimated and not timed, so the same call
-    gives the same result. The copy's `compaction` attribute is a table of what was done, and of
-    what was left and why; the latter is also logged.
+    A layer gathers the inputs that it uses, or stores only its non-zeros, if that makes the model
+    faster. This is estimated and not timed, so the same call gives the same result. Compressing a
+    2:4 weight on a GPU saves only memory, and needs `sparse=True`. The copy's `compaction` is a
+    table of what was done, and of what was left and why; the latter is also logged.
 
     Args:
         model: Not changed.
