@@ -27,6 +27,7 @@ from .choice import as_loss
 from .curve import Curve
 from .features import Features, gather
 from .last_step import OutputTransform
+from .missing import listed
 from .objective import head_objective, ridged_for
 
 
@@ -36,7 +37,7 @@ def head(
     batches: Any,
     constraint: Constraint | int,
     *,
-    loss: str | Callable[[Tensor, Tensor], Tensor] = "cross_entropy",
+    loss: str | Callable[[Tensor, Tensor], Tensor] | None = None,
     l2: float | None = None,
     distill: bool = False,
     validation: Any = None,
@@ -59,7 +60,8 @@ def head(
         loss: "cross_entropy", "bce" (one output, or several labels) or "mse"; a module such as
             `nn.CrossEntropyLoss(weight=w)`; or any function of the layer's outputs (rows, outputs)
             and the targets. Such a function must itself apply what the model does to those
-            outputs.
+            outputs. By default it is "bce" if the model ends in a sigmoid, and else
+            "cross_entropy"; raw logits without targets are fitted so as to serve both.
         l2: The ridge on the layer's weight, as in `Multinomial`. By default it is chosen from the
             batches, as `SparseClassifier` chooses its own, and the features' units do not matter.
         distill: Fit the dense head's outputs even if there are targets.
@@ -69,18 +71,18 @@ def head(
 
     Returns:
         The non-zeros, and the loss and accuracy before and after. A warning says if the pruned
-        head is far worse than the dense one.
+        head is far worse than the dense one, or no longer predicts some class or label.
     """
     began = time.perf_counter()
     layer, constraint = _find(model, name), as_constraint(constraint)
     check_fit(layer, constraint, layer.weight.shape)
     task = _Task(layer, loss, l2, distill, solver, progress)
     with evaluating(model):
-        task.load(Caller(model), batches, validation)
+        task.load(Caller(model), batches, validation, constraint)
         state = task.state(task.fit(constraint, layer.module), constraint)
         before, after = task.scores(dict(layer.module.named_parameters())), task.scores(state)
-        if complaint := task.quality_warning(before, after):
-            warn(complaint)
+        if complaints := [*filter(None, [task.quality_warning(before, after), task.lost(state)])]:
+            warn("; and ".join(complaints))
     counts = layer.weight.numel(), int(state["weight"].count_nonzero())
     seconds = time.perf_counter() - began
     row = LayerReport(layer.name, *counts, before.pop("loss"), after["loss"], seconds, task.note)
@@ -96,7 +98,7 @@ def head_curve(
     sizes: Iterable[int],
     *,
     constraint: Constraint | None = None,
-    loss: str | Callable[[Tensor, Tensor], Tensor] = "cross_entropy",
+    loss: str | Callable[[Tensor, Tensor], Tensor] | None = None,
     l2: float | None = None,
     distill: bool = False,
     validation: Any = None,
@@ -122,7 +124,7 @@ def head_curve(
     task = _Task(layer, loss, l2, distill, solver, progress)
     states, scores = {}, {}
     with evaluating(model):
-        task.load(Caller(model), batches, validation)
+        task.load(Caller(model), batches, validation, kind)
         task.progress = False
         latest: Any = layer.module
         with progress_bar("sizes", progress, len(budgets)) as advance:
@@ -177,7 +179,7 @@ class _Task:
         self.solver = Auto() if solver is None else as_solver(solver)
         self.data: dict[str, Features] = {}  #: by the prefix of their scores
 
-    def load(self, caller: Caller, batches: Any, validation: Any) -> None:
+    def load(self, caller: Caller, batches: Any, validation: Any, kind: Constraint) -> None:
         last_step = OutputTransform(caller, self.layer, self.loss)
         self.data[""] = gather(last_step, batches, "batches", self.progress)
         if validation is not None:
@@ -187,9 +189,9 @@ class _Task:
             "pass fewer batches, or use prune.layers",
         )
         check_fits(rows, len(self.like), self.like.device, "the head's outputs", advice)
-        self.scaling = last_step.scaling
+        self.scaling, self.loss = last_step.scaling, last_step.loss
         self.objective, note = head_objective(
-            self.layer, self.data[""], self.scaling, self.loss, self.l2, self.distill
+            self.layer, self.data[""], self.scaling, self.loss, self.l2, self.distill, kind
         )
         self.note = "; ".join(filter(None, [self.data[""].note, self.scaling.note(), note]))
 
@@ -232,8 +234,36 @@ class _Task:
                 )
         return None
 
+    def lost(self, state: dict[str, Tensor]) -> str | None:
+        """A warning if the dense head finds classes or labels that this one never predicts."""
+        found: dict[str, Tensor] = {}
+        predicted: dict[str, Tensor] = {}
+        for X, given, _ in self.data.values():
+            dense = self.scaling.logits(X, self.layer.weight, self.layer.bias)
+            for kind, masks in self.loss.decisions(dense, given).items():
+                found[kind] = _finds(*masks) | found.get(kind, False)
+            pruned = self.scaling.logits(X, state["weight"], state.get("bias"))
+            for kind, (mask, _) in self.loss.decisions(pruned, given).items():
+                predicted[kind] = mask.any(0) | predicted.get(kind, False)
+        lost = {kind: (found[kind] & ~predicted[kind]).nonzero()[:, 0] for kind in found}
+        names = [f"these {kind}: {listed(x)}" for kind, x in lost.items() if len(x)]
+        if not names:
+            return None
+        return (
+            f"unlike the dense one, the pruned head {self.layer.name!r} never predicts "
+            f"{'; nor '.join(names)} (on the batches). Raise the budget, give each output "
+            "its own with PerGroup(k, dim=0), or weigh the rare ones more, as in "
+            "loss=nn.CrossEntropyLoss(weight=w) or nn.BCEWithLogitsLoss(pos_weight=w)"
+        )
+
     def _dense_predictions(self, X: Tensor) -> Tensor:
         return self.loss.mean(self.scaling.logits(X, self.layer.weight, self.layer.bias))
+
+
+def _finds(predicted: Tensor, true: Tensor) -> Tensor:
+    """The outputs whose right predictions exceed chance by two standard errors, and by a row."""
+    hits, chance = (predicted & true).sum(0), predicted.sum(0) * true.sum(0) / len(true)
+    return hits - chance > 2 * chance.sqrt().clamp(min=0.5)
 
 
 def _far_worse(score: str, dense: float, pruned: float, constant: float, rows: int) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .custom import FunctionLoss
 from .following import SHIFT
 from .losses import Binary, Loss, Softmax, Squared
-from .missing import Teacher
+from .unstated import Unstated
 
 NAMED_LOSSES: dict[str, type[Loss]] = {"cross_entropy": Softmax, "bce": Binary, "mse": Squared}
 
@@ -27,6 +27,8 @@ _MODULES: dict[Any, type[nn.Module]] = {
 
 def as_loss(loss: Any, like: Tensor) -> Loss:
     """The loss for a head whose weight has the shape, device and working dtype of `like`."""
+    if loss is None:
+        return Unstated()
     if isinstance(loss, type):
         raise TypeError(f"loss is the class {loss.__name__}: pass an instance, {loss.__name__}()")
     if isinstance(loss, str) and loss in NAMED_LOSSES:
@@ -89,8 +91,8 @@ class _WeightedBinary(FunctionLoss):
     def accuracy(self, logits: Tensor, targets: Tensor) -> Tensor:
         return Binary().accuracy(logits, targets)
 
-    def synthetic_rows(self, X: Tensor, targets: Tensor, teacher: Teacher) -> Tensor:
-        return Binary().synthetic_rows(X, targets, teacher, fewest=1)
+    def decisions(self, logits: Tensor, targets: Tensor | None) -> dict[str, tuple[Tensor, Tensor]]:
+        return Binary().decisions(logits, targets)
 
-    def _extended(self, targets: Tensor, logits: Tensor) -> Tensor:
-        return torch.cat([targets, self.mean(logits).to(targets.dtype)])
+    def _has_labels(self, targets: Tensor, logits: Tensor) -> bool:
+        return True

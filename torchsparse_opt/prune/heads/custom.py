@@ -1,6 +1,7 @@
 """A user's own loss of a head's outputs and targets, as a family that the solvers can fit."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -9,7 +10,7 @@ from torch import Tensor
 from torchsparse_opt.objectives.glm.family import Curvature, Family
 
 from .losses import Binary, Loss, Response, Softmax, squeezed
-from .missing import Teacher
+from .missing import Distilled, Teacher
 
 HESSIAN_PROBES = 8  # Hessian-vector products that estimate the diagonal of the Hessian
 MAX_TRIAL_ROWS = 512  # rows on which the function is tried before the fit
@@ -73,46 +74,56 @@ class FunctionLoss(Loss):
         return value.mean()
 
     def accuracy(self, logits: Tensor, targets: Tensor) -> Tensor | None:
-        binary = _are_binary(targets, logits)
-        if _are_classes(targets, logits) or (binary and _are_distributions(targets, logits)):
-            return Softmax().accuracy(logits, targets)
-        if binary:
-            return Binary().accuracy(logits, targets.reshape(logits.shape))
-        return None
+        reading = _reading(logits, targets)
+        return reading[0].accuracy(logits, reading[1]) if reading else None
+
+    def decisions(self, logits: Tensor, targets: Tensor | None) -> dict[str, tuple[Tensor, Tensor]]:
+        reading = None if targets is None else _reading(logits, targets)
+        return reading[0].decisions(logits, reading[1]) if reading else {}
 
     def synthetic_rows(self, X: Tensor, targets: Tensor, teacher: Teacher) -> Tensor:
         """Rows for missing classes: the only way to keep them, as the loss takes only labels."""
         logits = X.new_zeros(()).expand(len(X), len(teacher.weight))
+        if self._has_labels(targets, logits):
+            return X[:0]
         if _are_classes(targets, logits):  # the function may ignore labels that are out of range
             labels = targets[(targets >= 0) & (targets < logits.shape[1])].long()
         elif _are_distributions(targets, logits):
             labels = targets
-        elif _are_binary(targets, logits):
-            return Binary().synthetic_rows(X, targets.reshape(logits.shape).to(X), teacher, 1)
         else:
             return X[:0]
         rows = Softmax(ignored=self.ignored).synthetic_rows(X, labels, teacher, fewest=1)
-        unmasked = self._slope(logits + 0.5, targets).any(0)  # between the labels 0 and 1
-        return rows[unmasked[teacher.logits(rows).argmax(1)]]
+        return rows[self._unmasked(logits, targets)[teacher.logits(rows).argmax(1)]]
 
     def response(self, X: Tensor, targets: Tensor, teacher: Teacher, soft: bool) -> Response:
         zeros = X.new_zeros(len(X), len(teacher.weight))
         if len(X) > len(targets):
             targets = self._extended(targets, teacher.logits(X[len(targets) :]))
-        family = _FunctionFamily(lambda logits: self.value(logits.to(X.dtype), targets))
-        return Response(family, _by_output(targets, zeros), factor=self._factor(zeros, targets))
+        y, factor = _by_output(targets, zeros), self._factor(zeros, targets)
+        function: Callable[[Tensor], Tensor] = partial(self.value, targets=targets)
+        note, distilled = "", None
+        if self._has_labels(targets, zeros):
+            # An output that the function ignores is not missing.
+            lacking = teacher.labels(X, y.where(self._unmasked(zeros, targets), 0.5))
+            if note := lacking.note():
+                function = partial(_distilling, function, lacking, factor)
+                distilled = lacking.outputs
+        family = _FunctionFamily(lambda logits: function(logits.to(X.dtype)))
+        return Response(family, y, factor=factor, distilled=distilled, note=note)
+
+    def _has_labels(self, targets: Tensor, logits: Tensor) -> bool:
+        """Whether the targets are independent labels, one for each output."""
+        return _are_binary(targets, logits) and not _are_distributions(targets, logits)
+
+    def _unmasked(self, zeros: Tensor, targets: Tensor) -> Tensor:
+        """The mask of the outputs that the function reads."""
+        return self._slope(zeros + 0.5, targets).any(0)  # between the labels 0 and 1
 
     def _extended(self, targets: Tensor, logits: Tensor) -> Tensor:
         """The targets, followed by the labels that these logits predict, in the same form."""
-        outputs = logits.shape[1]
-        real = logits[:1].expand(len(targets), -1)
-        if _are_classes(targets, real) or _are_distributions(targets, real):
-            classes = logits.argmax(1)
-            chosen = F.one_hot(classes, outputs).bool()
-            labels = classes if targets.ndim == 1 else chosen
-        else:
-            chosen = logits > 0
-            labels = chosen.reshape(-1, *targets.shape[1:])
+        outputs, classes = logits.shape[1], logits.argmax(1)
+        chosen = F.one_hot(classes, outputs).bool()
+        labels = classes if targets.ndim == 1 else chosen
         extended = torch.cat([targets, labels.to(targets.dtype)])
         # From zero, a classifier's loss falls as a label's output rises or the other ones fall.
         slope = self._slope(logits.new_zeros(len(extended), outputs), extended)
@@ -205,6 +216,25 @@ class _FunctionFamily(Family):
             change = self._gradient(eta + move) - self._gradient(eta - move)
             diagonal[probe::HESSIAN_PROBES] = (change / (2 * step))[probe::HESSIAN_PROBES]
         return diagonal.nan_to_num_(0.0, 0.0, 0.0).abs_()
+
+
+def _reading(logits: Tensor, targets: Tensor) -> tuple[Loss, Tensor] | None:
+    """The named loss whose targets these look like, and the targets in its form."""
+    binary = _are_binary(targets, logits)
+    if _are_classes(targets, logits) or (binary and _are_distributions(targets, logits)):
+        return Softmax(), targets
+    return (Binary(), targets.reshape(logits.shape)) if binary else None
+
+
+def _distilling(
+    function: Callable[[Tensor], Tensor], lacking: Distilled, factor: float, logits: Tensor
+) -> Tensor:
+    """`function` with the lacking labels held constant, plus the loss that distils those."""
+    own = logits[:, lacking.outputs] + lacking.offsets
+    distilled = F.binary_cross_entropy_with_logits(
+        own, lacking.targets, lacking.weights, reduction="sum"
+    )
+    return function(logits.index_fill(1, lacking.outputs, 0.0)) + factor * distilled / len(own)
 
 
 def _by_output(targets: Tensor, zeros: Tensor) -> Tensor:

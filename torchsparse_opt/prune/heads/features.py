@@ -20,7 +20,7 @@ from .alignment import copied_tokens, is_causal
 from .custom import FunctionLoss
 from .following import HeadOutputTracer, Returned
 from .last_step import OutputTransform
-from .losses import Squared
+from .losses import Loss, Squared
 
 
 class Features(NamedTuple):
@@ -34,7 +34,7 @@ def gather(
 ) -> Features:
     """The head's inputs and targets on all the batches. `argument` is their name, for errors."""
     parts, reader = [], _Reader(last_step)
-    caller, layer, loss = reader.caller, reader.layer, reader.loss
+    caller, layer = reader.caller, reader.layer
     total = length_hint(batches) or None
     with progress_bar(argument, progress, total) as advance:
         for batch in caller.read(batches, argument):
@@ -52,7 +52,7 @@ def gather(
     if len(given) < len(parts):
         raise ValueError(f"only some of {argument} have targets: give them in all, or in none")
     targets = torch.cat(given)
-    loss.check(targets, len(layer.weight))
+    reader.loss.check(targets, len(layer.weight))
     if reader.first and reader.first[0]:
         last_step.check_function(*reader.first, X, targets)
     return Features(X, targets, note)
@@ -63,10 +63,14 @@ class _Reader:
 
     def __init__(self, last_step: OutputTransform) -> None:
         self.last_step = last_step
-        self.caller, self.layer, self.loss = last_step.caller, last_step.layer, last_step.loss
+        self.caller, self.layer = last_step.caller, last_step.layer
         self.causal = False  #: whether some batch has shown that the model is a causal one
         #: of the first batch with rows: the outputs left to a user's loss, and the rows' positions
         self.first: tuple[Returned, Tensor] | None = None
+
+    @property
+    def loss(self) -> Loss:
+        return self.last_step.loss
 
     def rows(self, batch: CalibrationBatch) -> Features:
         padding = self.caller.padding(batch)

@@ -10,8 +10,10 @@ from torch.overrides import TorchFunctionMode
 from torchsparse_opt.models import Layer
 from torchsparse_opt.prune.calibration.batches import CalibrationBatch, Caller
 from torchsparse_opt.prune.calibration.products import function_name
+from torchsparse_opt.runtime.inputs import as_tensor
 
 from .alignment import pooled
+from .choice import NAMED_LOSSES
 from .following import HeadOutputTracer, Returned, only_moved, same_values
 from .losses import Binary, Loss, Softmax
 from .scaling import Scaling, measure
@@ -29,7 +31,8 @@ class OutputTransform:
     """The operations between a head and the model's output, besides the link the loss implies.
 
     A `Scaling` is measured on the first batch, and must explain every batch. Any other step is
-    refused, unless the loss is the user's own function and applies it too.
+    refused, unless the loss is the user's own function and applies it too. The first batch also
+    settles `loss`, if the caller gave none.
     """
 
     def __init__(self, caller: Caller, layer: Layer, loss: Loss) -> None:
@@ -52,7 +55,12 @@ class OutputTransform:
             inputs: The head's features at each call, (*positions, features).
             real: Where those are not padding.
         """
-        returned, links = follower.returned(output), self.loss.links
+        returned = follower.returned(output)
+        shape = torch.Size([*real[0].shape, len(self.layer.weight)])
+        targets = batch.targets
+        targets = None if targets is None else as_tensor(targets, "targets", real[0].device)
+        self.loss = self.loss.settled(_steps(returned), targets, shape)
+        links = self.loss.links
         size = sum(mask.numel() for mask in real) * len(self.layer.weight)
         moved = follower.hidden or only_moved(returned, size, links)
 
@@ -71,10 +79,15 @@ class OutputTransform:
             candidates = [*self._scalings(batch, inputs[0]), self.scaling]
         found = next(filter(explains, candidates), None)
         if found is None and self._required:
+            named = "".join(
+                f"loss={name!r}, if the model was trained with that, or "
+                for name, kind in NAMED_LOSSES.items()
+                if _steps(returned) & (set(kind.links) - set(links))
+            )
             raise self._refusal(
                 returned,
-                "and only a fixed positive scale and a fixed offset can be fitted through. Pass as "
-                "loss= a function that applies that last step too",
+                "and only a fixed positive scale and a fixed offset can be fitted through. Pass "
+                f"{named}as loss= a function that applies that last step too",
             )
         self.scaling, self._measured = found or Scaling.identity(self.layer), True
         return []

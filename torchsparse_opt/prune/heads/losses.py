@@ -1,6 +1,7 @@
 """The losses of a head: how each reads targets, scores predictions and is fitted."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from torchsparse_opt.objectives.glm.family import Family
 from torchsparse_opt.runtime.inputs import check_all
 from torchsparse_opt.runtime.memory import check_fits
 
+from .families import WeightedBernoulli
 from .following import SHIFT
 from .missing import Teacher, synthetic_classes
 
@@ -23,6 +25,9 @@ class Response(NamedTuple):
     y: Tensor  #: (rows, outputs)
     weights: Tensor | None = None  #: of the rows
     factor: float = 1.0  #: the loss's scale relative to the built-in one for such targets
+    offset: Tensor | float = 0.0  #: added to the logits of each output, in the fit only
+    distilled: Tensor | None = None  #: the outputs whose targets are the dense head's, if only some
+    note: str = ""  #: for the report
 
 
 class Loss(ABC):
@@ -32,9 +37,17 @@ class Loss(ABC):
     links: tuple[str, ...] = ()  #: activations that the loss includes, and the model may apply
     by_user = False  #: whether it is the user's code, which may apply any such step itself
 
+    def settled(self, steps: Collection[str], targets: Tensor | None, shape: torch.Size) -> "Loss":
+        """The loss to use, given a batch's targets and what the model does to the head's outputs.
+
+        Args:
+            shape: That of those outputs.
+        """
+        return self
+
     def read(self, targets: Tensor, positions: torch.Size, outputs: int) -> Tensor:
         """One batch's targets, with a row for each of the head's `positions`."""
-        if squeezed(targets.shape) not in _forms(positions, outputs):
+        if not fits_entries(targets, (*positions, outputs)):
             raise self._mismatch(targets, positions, outputs)
         return targets.reshape(-1, outputs)
 
@@ -52,6 +65,13 @@ class Loss(ABC):
 
     def accuracy(self, logits: Tensor, targets: Tensor) -> Tensor | None:
         return None
+
+    def decisions(self, logits: Tensor, targets: Tensor | None) -> dict[str, tuple[Tensor, Tensor]]:
+        """By what the outputs are called: masks (rows, outputs) of those predicted, and those true.
+
+        Without targets, the predictions are taken as true.
+        """
+        return {}
 
     def synthetic_rows(self, X: Tensor, targets: Tensor, teacher: Teacher) -> Tensor:
         """Features that stand in for the classes which the targets lack; often none."""
@@ -103,23 +123,18 @@ class Binary(Loss):
     def accuracy(self, logits: Tensor, targets: Tensor) -> Tensor:
         return ((logits > 0) == (targets > 0.5)).float().mean()
 
-    def synthetic_rows(
-        self, X: Tensor, targets: Tensor, teacher: Teacher, fewest: int = 0
-    ) -> Tensor:
-        ones, zeros = targets.sum(0), (1 - targets).sum(0)
-        outputs = synthetic_classes(ones.minimum(zeros), len(X), fewest=fewest)
-        return teacher.sigmoid_rows(X, outputs, ones < zeros)
+    def decisions(self, logits: Tensor, targets: Tensor | None) -> dict[str, tuple[Tensor, Tensor]]:
+        return {"labels": (logits > 0, logits > 0 if targets is None else targets > 0.5)}
 
     def response(self, X: Tensor, targets: Tensor, teacher: Teacher, soft: bool) -> Response:
-        real, synthetic = X[: len(targets)], X[len(targets) :]
-        constant = (targets == 0).all(0) | (targets == 1).all(0)
-        if constant.any():
-            # As under a softmax of two classes, of which one is missing.
-            other = (teacher.logits(real).sigmoid() - targets).abs().clamp(min=_floor(real))
-            targets = (targets - constant * other / (1 + other)).abs()
-        if len(synthetic):
-            targets = torch.cat([targets, teacher.logits(synthetic).sigmoid()])
-        return Response(Bernoulli(), targets)
+        lacking = teacher.labels(X, targets)
+        targets = targets.index_copy(1, lacking.outputs, lacking.targets)
+        offset = torch.zeros_like(targets[0]).index_copy(0, lacking.outputs, lacking.offsets)
+        weights = torch.ones_like(offset).index_copy(0, lacking.outputs, lacking.weights)
+        family = WeightedBernoulli(weights) if (weights > 1).any() else Bernoulli()
+        return Response(
+            family, targets, offset=offset, distilled=lacking.outputs, note=lacking.note()
+        )
 
 
 class Softmax(Loss):
@@ -133,7 +148,7 @@ class Softmax(Loss):
         self.weight, self.smoothing, self.ignored = weight, smoothing, ignored
 
     def read(self, targets: Tensor, positions: torch.Size, outputs: int) -> Tensor:
-        if squeezed(targets.shape) not in _forms(positions, 1):
+        if not fits_entries(targets, (*positions, 1)):
             return super().read(targets, positions, outputs)
         check_all(targets == targets.long(), targets, "targets", "be class indices")
         return targets.long().flatten()
@@ -159,6 +174,12 @@ class Softmax(Loss):
     def accuracy(self, logits: Tensor, targets: Tensor) -> Tensor:
         labels = targets if targets.ndim == 1 else targets.argmax(1)
         return (logits.argmax(1) == labels).float().mean()
+
+    def decisions(self, logits: Tensor, targets: Tensor | None) -> dict[str, tuple[Tensor, Tensor]]:
+        truth = logits if targets is None else targets
+        labels = truth if truth.ndim == 1 else truth.argmax(1)
+        classes = torch.arange(logits.shape[1], device=logits.device)
+        return {"classes": (logits.argmax(1)[:, None] == classes, labels[:, None] == classes)}
 
     def synthetic_rows(
         self, X: Tensor, targets: Tensor, teacher: Teacher, fewest: int = 0
@@ -204,8 +225,10 @@ def _floor(rows: Tensor) -> float:
     return 0.1 / len(rows)
 
 
-def _forms(positions: torch.Size, outputs: int) -> list[tuple[int, ...]]:
-    return [squeezed((*positions, outputs)), squeezed((positions.numel(), outputs))]
+def fits_entries(targets: Tensor, shape: tuple[int, ...]) -> bool:
+    """Whether there is a target for each entry of outputs of this shape, (*positions, outputs)."""
+    flat = (torch.Size(shape[:-1]).numel(), shape[-1])
+    return squeezed(targets.shape) in (squeezed(shape), squeezed(flat))
 
 
 def squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -7,13 +7,15 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsparse_opt.constraints import Constraint
+from torchsparse_opt.constraints.per_group import row_budgets
 from torchsparse_opt.models import Layer
 from torchsparse_opt.objectives import GLM, StandardizedRidge
-from torchsparse_opt.objectives.glm.families import Categorical
+from torchsparse_opt.objectives.glm.families import Bernoulli, Categorical
 from torchsparse_opt.prune.fitting import positive_median
 from torchsparse_opt.runtime.modes import wide_dtype
 from torchsparse_opt.solvers.shrinkage import chosen_ridge
 
+from .families import WeightedBernoulli
 from .features import Features
 from .losses import Loss, Response
 from .missing import Teacher
@@ -24,11 +26,18 @@ DISTILLATION_RIDGE = 0.01
 
 
 def head_objective(
-    layer: Layer, features: Features, scaling: Scaling, loss: Loss, l2: float | None, distill: bool
+    layer: Layer,
+    features: Features,
+    scaling: Scaling,
+    loss: Loss,
+    l2: float | None,
+    distill: bool,
+    kind: Constraint,
 ) -> tuple[GLM, str]:
     """The objective in the layer's own parameters, and a note for the report.
 
-    With true targets and no `l2`, it has no ridge yet: the right one depends on the budget.
+    With true targets and no `l2`, it has no ridge yet: the right one depends on the budget. It
+    serves all budgets of this `kind`.
     """
     X, given, _ = features
     weight, bias = scaling.fold(layer.weight, layer.bias)
@@ -40,6 +49,12 @@ def head_objective(
         synthetic = loss.synthetic_rows(X, targets if given is None else given, teacher)
         X = torch.cat([X, synthetic]) if len(synthetic) else X
     response = loss.response(X, targets, teacher, soft)
+    if (
+        isinstance(response.family, WeightedBernoulli)
+        and row_budgets(kind, weight.shape) is not None
+    ):
+        # Outputs with a budget each do not compete, and without weights are solved one by one.
+        response = response._replace(family=Bernoulli())
     if l2 is None and soft:
         l2 = StandardizedRidge(DISTILLATION_RIDGE * response.factor / len(X))
     uneven = l2 and not isinstance(l2, StandardizedRidge) and scaling.scale.diff().any()
@@ -50,7 +65,7 @@ def head_objective(
     objective = ScaledGLM(X, response, scaling, teacher.scales, l2, layer.bias is not None)
     added = len(X) - len(features.X)
     note = f"classes that the batches lack were distilled on {added} synthetic rows"
-    return objective, note if added else ""
+    return objective, "; ".join(filter(None, [response.note, note if added else ""]))
 
 
 def ridged_for(objective: GLM, constraint: Constraint) -> tuple[GLM, Tensor | None]:
@@ -100,6 +115,11 @@ class ScaledGLM(GLM):
         self._output_scale, self._lengths = (
             x.to(wide_dtype(X.device)) for x in (scaling.scale, lengths)
         )
+        # A ridge that is chosen for noisy targets is too much for distilled ones.
+        self._most_ridge = torch.full_like(self._output_scale, torch.inf)
+        if l2 is None and response.distilled is not None:
+            self._most_ridge[response.distilled] = DISTILLATION_RIDGE * response.factor / len(X)
+        offset = scaling.offset + response.offset
         super().__init__(
             X,
             response.y,
@@ -107,7 +127,7 @@ class ScaledGLM(GLM):
             intercept=intercept,
             l2=l2,
             weights=response.weights,
-            offset=scaling.offset.expand(len(X), -1) if scaling.offset.any() else None,
+            offset=offset.expand(len(X), -1) if offset.any() else None,
         )
         self.shape = torch.Size([len(scaling.scale), X.shape[1]])  # a single output is one row
 
@@ -136,5 +156,6 @@ class ScaledGLM(GLM):
     def _set_ridge(self) -> None:
         assert self.scale is not None
         units = self._output_scale[:, None] * self._lengths if self.ridge_standardized else 1.0
-        ridge = self.l2 * (units / self.scale.view(len(self._output_scale), -1)).square()
+        l2 = self._most_ridge.clamp(max=self.l2)[:, None]
+        ridge = l2 * (units / self.scale.view(len(self._output_scale), -1)).square()
         self.ridge = F.pad(ridge.flatten(), (0, len(ridge) * self.intercept)) if self.l2 else None
