@@ -30,9 +30,9 @@ class Unstated(Softmax):
 class ClassesOrLabels(Softmax):
     """Distils logits that may be meant for a softmax or for sigmoids, and scores them as the first.
 
-    Nothing in the logits proves which, so the fit keeps both. Each cross-entropy is divided by the
-    dense head's entropy under its link, since a head is surer under the link that it was trained
-    with. The sigmoids then cost a softmax head little of its budget.
+    Nothing in the logits proves which, so the fit keeps both. A head is surer under the link
+    that it was trained with, so the sigmoids' cross-entropy is weighted by the squared ratio of the
+    dense head's two entropies, softmax over sigmoids. It then costs a softmax head little.
     """
 
     def decisions(self, logits: Tensor, targets: Tensor | None) -> dict[str, tuple[Tensor, Tensor]]:
@@ -45,7 +45,7 @@ class ClassesOrLabels(Softmax):
         real, entropy = logits[: len(targets)], torch.special.entr
         classes = entropy(real.softmax(1)).sum()
         labels = entropy(real.sigmoid()).sum() + entropy((-real).sigmoid()).sum()
-        weight = float((classes / labels).nan_to_num(1).clamp(LEAST_LABEL_WEIGHT, 1))
+        weight = float((classes / labels).square().nan_to_num(1).clamp(LEAST_LABEL_WEIGHT, 1))
         note = (
             "without targets or loss=, the outputs were fitted both as classes and as independent "
             "labels, and scored as classes"
