@@ -1,8 +1,9 @@
 """Enumeration of the maximal supports of a structured budget, when they are few."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import chain, combinations, islice, product
+from itertools import chain, combinations, product
 
 from torch import Tensor
 
@@ -35,15 +36,29 @@ def forest_supports(nodes: Sequence[int], ends: Sequence[int], k: int, most: int
 
     The descendants of the node at position i end before `ends[i]`.
     """
+    k = min(k, len(nodes))
 
-    def subtrees() -> Iterator[tuple[int, ...]]:
-        pending: list[tuple[int, tuple[int, ...]]] = [(0, ())]
-        while pending:
-            place, taken = pending.pop()
-            if len(taken) == min(k, len(nodes)):
-                yield taken
-            elif len(taken) + len(nodes) - place >= min(k, len(nodes)):
-                pending += (ends[place], taken), (place + 1, (*taken, nodes[place]))
+    def following(place: int, taken: int) -> Iterator[int]:
+        """The positions from `place` on that can be taken next, and leave enough nodes."""
+        while taken + len(nodes) - place >= k:
+            yield place
+            place = ends[place]
 
-    found = list(islice(subtrees(), most + 1))
+    # Count first, which is far quicker. Each partial subtree leads to at least one whole one.
+    ways = Counter({0: 1})
+    for taken in range(k):
+        before, ways, total = ways, Counter[int](), 0
+        for place, count in before.items():
+            for chosen in following(place, taken):
+                ways[chosen + 1] += count
+                if (total := total + count) > most:
+                    return None
+    found: Listing = []
+    pending: list[tuple[int, tuple[int, ...]]] = [(0, ())]
+    while pending:
+        place, some = pending.pop()
+        if len(some) == k:
+            found.append(some)
+        else:
+            pending += reversed([(i + 1, (*some, nodes[i])) for i in following(place, len(some))])
     return found if len(found) <= most else None
