@@ -47,6 +47,11 @@ def test_the_route_follows_the_work():
     assert route(tso.LeastSquares(wide, Y), tso.TopK(2000))[:3] == (None, True, False)
 
 
+def test_a_small_support_of_a_tall_design_needs_no_gram_matrix_of_all_columns():
+    X, _, Y = planted(100_000, 100, 1, 5)
+    assert choose_route(Problem(tso.LeastSquares(X, Y[:, 0]), tso.TopK(10)), 1).solver is None
+
+
 @pytest.mark.parametrize("outputs", [2, 5, 12, 60])
 def test_correlated_outputs_reach_the_planted_fit_on_either_side_of_a_change(outputs):
     X, W, Y = planted(150, 50, outputs, 20)

@@ -92,7 +92,9 @@ def _solver_costs(problem: Problem, effort: float) -> dict[Solver[Any], float]:
     works: dict[Solver[Any], float] = {}
     objective, admm, gradual = problem.objective, ADMM(effort=effort), Gradual(effort=effort)
     if not admm.objection(problem) and _holds_gram(problem, p := Gram.width(objective)):
-        gram = 0 if objective.rows is None else _column_length(problem) * p * p / 2
+        # Gathering all of X for its Gram matrix takes as long as a descent's passes.
+        each_entry = p / 2 + DESCENT_PASSES * ENTRY_FLOPS
+        gram = 0 if objective.rows is None else _column_length(problem) * p * each_entry
         work = gram + admm.work(problem.n_coef // p, p, problem.capacity)
         works[admm] = work if problem.region is None else DIAGONAL_PENALTY * work
     if not gradual.objection(problem):
