@@ -109,6 +109,14 @@ def test_twins_are_found_among_many_columns(make, distance, budget):
     assert {17, 899} <= set(fit.support.tolist())
 
 
+def test_twins_are_found_in_a_large_design():
+    data = tso.datasets.regression(400, 6000, 20, rho=0.5, seed=0)
+    X, hidden = data.X, torch.randn(400, generator=torch.Generator().manual_seed(1)).double()
+    X[:, -1] = X[:, 17] + 0.01 * hidden
+    fit = tso.solve(tso.LeastSquares(X, data.y + 2 * hidden), 22)
+    assert {17, 5999} <= set(fit.support.tolist())
+
+
 @pytest.mark.not_on_mps("float32 hides the difference")
 def test_twins_are_found_on_any_device(device):
     fit = tso.solve(tso.LeastSquares(*with_twins(0.01, 500, device)), 6, tso.Auto(1e-6))

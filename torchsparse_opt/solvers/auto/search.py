@@ -18,8 +18,10 @@ from .constants import (
     COST_AFTER_GAIN,
     ENUMERATION_COST,
     N_FINALISTS,
+    NEGLIGIBLE_COST,
     NONSMOOTH_ENUM_COST,
     ROUND_COST,
+    SKETCH_SIZE,
 )
 from .descent import splice, without_autograd
 from .enumeration import best_of_all
@@ -58,13 +60,15 @@ def begin(
     Pairs of near-duplicate columns are tried first, and a broad splice where refits cannot be
     batched. A gain from these is returned as a point.
     """
-    if (point := with_near_duplicates(local)) is not None:
-        return point
     allowance, least, nonsmooth = (
         expected_gain * max_search_cost(local),
         min_search_cost(local),
         local.curvature[1],
     )
+    searches = effort * allowance >= least
+    cheap = SKETCH_SIZE * local.objective.cost <= NEGLIGIBLE_COST
+    if (searches or cheap) and (point := with_near_duplicates(local)) is not None:
+        return point
     affordable = (
         NONSMOOTH_ENUM_COST
         if nonsmooth
@@ -74,7 +78,7 @@ def begin(
     sure = local.objective.convex and not nonsmooth
     if (point := best_of_all(local, working_set, affordable * (effort if sure else 1))) is not None:
         return SearchState(point, exhaustive=True)
-    if effort * allowance < least:
+    if not searches:
         return SearchState(local.point)
     serial = not (local.exact or local.linear)
     if serial and (point := splice(local, [BROAD_SPLICE])) is not None:
