@@ -197,17 +197,6 @@ def test_the_first_cycle_makes_swaps_that_pay_only_together(seed):
     assert found.batch.lift(found.fits)[0, :8].nonzero()[:, 0].tolist() == [2, 3]
 
 
-def test_pair_gains_are_those_of_refits():
-    local = at_optimum(tso.LeastSquares(X, y), tso.TopK(3))
-    start = local.model(local.on(~local.problem.free))
-    inside = start.units[0].tolist()
-    gains = Tableau(start, 2).pair_gains()[0]
-    for j in range(9):
-        pairs = [[*inside, i, j] for i in range(9) if not {i, j} & set(inside) and i != j]
-        least = min((least_squares_loss(X, y, pair) for pair in pairs), default=start.loss)
-        assert float(gains[j]) == pytest.approx(start.loss - least, abs=1e-8)
-
-
 @pytest.mark.parametrize("seed", range(6))
 def test_two_columns_that_help_only_together_are_found(seed):
     generator = torch.Generator().manual_seed(seed)

@@ -21,7 +21,6 @@ from .constants import (
 )
 from .local import LocalModel
 from .supports import SupportBatch
-from .tableau import Tableau
 
 
 def estimate_gain(local: LocalModel, start: SupportBatch) -> float:
@@ -30,8 +29,7 @@ def estimate_gain(local: LocalModel, start: SupportBatch) -> float:
     If all columns were orthogonal, a support that no swap improves would be the best. So the gain
     that may be hidden is an inactive variable's gain times its R² on the support. That counts once
     for each active variable whose best swap nearly pays, up to as many as two cycles can swap, and
-    less if no swap comes close. The gain of replacing the two cheapest active variables by a pair
-    is added. All are shares of the loss, or of its decrease so far if that is smaller.
+    less if no swap comes close. Gains are shares of the loss, or of its decrease so far if that is smaller.
     """
     space, k = start.space, start.units.shape[1]
     nonsmooth = local.curvature[1]  # one subgradient may then show no gain where there is some
@@ -53,9 +51,6 @@ def estimate_gain(local: LocalModel, start: SupportBatch) -> float:
         max=1
     )
     estimate = hidden.max() * contested
-    if space.swappable and k > 1 and space.null <= MAX_WORKING_SET:
-        pair = Tableau(start).pair_gains().max() - start.costs.topk(2, largest=False).values.sum()
-        estimate += pair.clamp(min=0) / scale
     doubtful = not space.swappable or start.unspanned < NEAR_DUPLICATE_SIN2
     return float(estimate.nan_to_num(0).clamp(DEFAULT_GAIN * doubtful, 1))
 

@@ -196,9 +196,6 @@ class Beam:
                 places = listed + space.fixed
                 best *= batch.line_ratios(front.fits, places, gradient.gather(1, places))
                 gains = torch.zeros_like(gains).scatter_(1, listed, best)
-        elif isinstance(front, Tableau) and batch.closed_form:
-            alone = len(front.x) == 1 < self.plan.width  # so it can afford to look two steps ahead
-            gains = self._allowed(front, front.pair_gains() if alone else front.gains)
         else:
             gains = self._allowed(front, front.gains)
         gains, entering = gains.topk(count)

@@ -63,22 +63,6 @@ class Tableau:
         costs = self.x.square().div_(self.inverse.diagonal(dim1=1, dim2=2))[:, self.space.fixed :]
         return costs.nan_to_num_(math.inf, math.inf).mul_(0.5)
 
-    def pair_gains(self) -> Tensor:
-        """For a single support, the gain of adding each inactive unit with its best partner.
-
-        Two correlated columns may gain much by their difference, and nothing alone.
-        """
-        assert isinstance(self.batch, QuadraticBatch)
-        H, fixed = self.batch.H, self.space.fixed
-        unit = self.complement.maximum(self._least).rsqrt_().scatter_(1, self.inside, 0)
-        rows, slopes = H.index_select(0, self.inside[0]), self.gradient * unit
-        cosines = H.addmm(rows.T @ self.inverse[0], rows, alpha=-1).mul_(unit).mul_(unit.T)
-        second = slopes.addcmul(cosines, slopes.T, value=-1).square_()
-        second /= cosines.square_().neg_().add_(1).clamp_(min=self.batch.damping**0.5)
-        self.batch.work += len(H) ** 2 * (len(rows) + 5 * ENTRY_FLOPS)
-        gains = slopes.square().add_(second.amax(1)).mul_(unit > 0)
-        return gains[:, fixed:].mul_(0.5)
-
     def take(self, chosen: Tensor) -> Tableau:
         other = copy.copy(self)
         for name in ("inverse", "inside", "x", "losses", "gradient", "complement"):
