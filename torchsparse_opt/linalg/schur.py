@@ -3,14 +3,10 @@
 These are the updates of stepwise regression (Miller, 2002, chapter 3), for a batch of supports.
 """
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
-
-from torchsparse_opt.runtime.evaluations import check_time
 
 
 def dependence_tol(eps: float) -> float:
@@ -37,33 +33,6 @@ def after_removal(
 def principal(matrix: Tensor, places: Tensor) -> Tensor:
     """The principal submatrix [places, places]."""
     return matrix.index_select(0, places).gather(1, places.expand(len(places), -1))
-
-
-def backward_elimination(inverse: Tensor, x: Tensor, counts: Sequence[int]) -> Tensor:
-    """The positions of the minimiser x (s,) left after removing each of `counts` in turn.
-
-    `inverse` is the inverse Hessian. Each stage takes twice as many candidates as it removes, and
-    ranks each by its cost once the cheaper ones are gone. So two variables that substitute for each
-    other are not removed together.
-    """
-    table, places = F.pad(inverse, (0, 1, 0, 1)), torch.arange(len(x) + 1, device=x.device)
-    table[-1, :-1] = table[:-1, -1] = x  # as a border, x is updated with the rest
-    for stage, count in enumerate(counts, 1):
-        check_time()
-        order = (table[-1].square() / table.diagonal())[:-1].argsort(stable=True)
-        if count > 1:
-            cheap = order[: 2 * count]
-            factor = torch.linalg.cholesky_ex(principal(table, cheap))[0]
-            terms = torch.linalg.solve_triangular(factor, table[cheap, -1:], upper=False)
-            cheap.copy_(cheap[terms[:, 0].abs().argsort(stable=True)])
-        order = F.pad(order, (0, 1), value=len(order))
-        places = places[order[count:]]
-        if stage < len(counts):
-            table = principal(table, order)
-            factor = torch.linalg.cholesky_ex(table[:count, :count])[0]
-            rows = torch.linalg.solve_triangular(factor, table[:count, count:], upper=False)
-            table = torch.addmm(table[count:, count:], rows.T, rows, alpha=-1)
-    return places[:-1]
 
 
 class Schur:

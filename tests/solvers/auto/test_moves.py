@@ -10,7 +10,6 @@ import torch
 
 import torchsparse_opt as tso
 from tests.enumeration import least_squares_loss
-from torchsparse_opt.linalg.schur import backward_elimination
 from torchsparse_opt.solvers.auto import moves
 from torchsparse_opt.solvers.auto.constants import MIN_CANDIDATES
 from torchsparse_opt.solvers.auto.local import LocalModel
@@ -53,21 +52,21 @@ def test_scores_are_the_true_changes_of_the_loss():
         assert current.swaps[0, place, outside].tolist() == pytest.approx(swaps)
 
 
-def test_updates_of_the_inverse_remove_what_refits_would():
-    _, current = on(tso.LeastSquares(X, y), tso.TopK(3), list(range(12)))
-    inverse, support = torch.cholesky_inverse(current.fits.cache[0])[1:, 1:], list(range(12))
+def test_trimming_removes_what_refits_would():
+    support = list(range(12))
+    _, current = on(tso.LeastSquares(X, y), tso.TopK(1), support)
     for size in range(11, 0, -1):
         support = min(map(list, combinations(support, size)), key=loss)
-        staying = backward_elimination(inverse, current.fits.x[0, 1:], [1] * (12 - size))
-        assert sorted(staying.tolist()) == support
+        current = moves.trim(current, 1)
+        assert sorted(current.units[0].tolist()) == support
 
 
 def test_two_that_stand_in_for_each_other_are_not_removed_together():
     noise = torch.randn(60, 4, generator=torch.Generator().manual_seed(0), dtype=X.dtype)
     A = torch.stack([noise[:, 0], noise[:, 0] + 1e-3 * noise[:, 1], noise[:, 2], noise[:, 3]], 1)
-    x = A.new_tensor([1.0, 1.0, 0.1, 3.0])
-    staying = backward_elimination((A.T @ A).inverse(), x, [2])
-    assert sorted(staying.tolist()) in ([0, 3], [1, 3])
+    objective = tso.LeastSquares(A, A @ A.new_tensor([1.0, 1.0, 0.1, 3.0]))
+    _, current = on(objective, tso.TopK(2), [0, 1, 2, 3])
+    assert sorted(moves.trim(current).units[0].tolist()) in ([0, 3], [1, 3])
 
 
 def test_uneven_groups_cost_what_their_removal_does():

@@ -86,16 +86,6 @@ def _regrown(local: LocalModel, start: SupportBatch) -> SupportBatch:
     space, used = start.space, start.units.shape[1]
     missing = (local.problem.capacity if space.limit is None else space.limit) - used
     count = 2 * missing
-    settled = not _is_staged(local) or used <= MIN_CANDIDATES
-    if (
-        used
-        and missing <= 0
-        and settled
-        and space.swappable
-        and not space.nested
-        and not start.swaps.max() > 2 * start.resolution
-    ):
-        return start
     for step in THRESHOLD_STEPS if space.limit is None else ():
         if (found := moves.fill(moves.threshold(start, step))).beats(start):
             return found

@@ -8,9 +8,6 @@ import math
 import torch
 from torch import Tensor
 
-from torchsparse_opt.linalg.schur import backward_elimination
-
-from .batches.quadratic import QuadraticBatch
 from .constants import GROW_SHARE, SHRINK_SHARE
 from .supports import SupportBatch
 from .tableau import Tableau
@@ -43,30 +40,9 @@ def grow(current: SupportBatch, pace: float = GROW_SHARE) -> SupportBatch:
 
 def shrink(current: SupportBatch) -> SupportBatch:
     """Remove units until the support is within the budget."""
-    if (smaller := _eliminated(current)) is not None:
-        return smaller
     while (smaller := trim(current)) is not current:
         current = smaller
     return current
-
-
-def _eliminated(current: SupportBatch) -> SupportBatch | None:
-    """Backward elimination to the budget by updates of the inverse Hessian; None if unsuitable."""
-    space, fits, size = current.space, current.fits, current.units.shape[1]
-    if space.limit is None or size <= space.limit or not Tableau.serves(current):
-        return None
-    assert isinstance(current.batch, QuadraticBatch)
-    inverse = torch.cholesky_inverse(fits.cache[0])
-    inflation = inverse.diagonal() * current.batch.diagonal[fits.inside[0]]
-    if not float(inflation.max()) < current.batch.damping**-0.5:
-        return None
-    counts, excess = [], size - space.limit
-    while excess:
-        counts.append(_leaving(excess, size))
-        excess -= counts[-1]
-    x = fits.x[0, space.fixed :] * space.preference[current.units[0]]
-    staying = backward_elimination(inverse[space.fixed :, space.fixed :], x, counts)
-    return current.moved(current.units[:, staying])
 
 
 def trim(current: SupportBatch, most: int | None = None) -> SupportBatch:
@@ -84,7 +60,8 @@ def trim(current: SupportBatch, most: int | None = None) -> SupportBatch:
         scores = worth.new_zeros(1, space.null + 1).scatter_(1, units, worth)
         stays = space.select(scores).gather(1, units)
         costs, excess = costs.masked_fill(stays, math.inf), int((~stays).sum())
-    if not (count := min(_leaving(excess, k), most or excess)):
+    count = max(math.ceil(SHRINK_SHARE * excess), k // 50)  # each refit costs k³
+    if not (count := min(count, excess, most or excess)):
         return current
     costs, order = costs.sort(descending=True)
     units = units.gather(1, order)
@@ -93,11 +70,6 @@ def trim(current: SupportBatch, most: int | None = None) -> SupportBatch:
         costs[:, : max(0, k - 2 * count)] = math.inf
         units = units.gather(1, costs.argsort(descending=True, stable=True))
     return current.moved(units[:, :-count])
-
-
-def _leaving(excess: int, size: int) -> int:
-    """How many units go at once from a support of this size, which has `excess` too many."""
-    return min(excess, max(math.ceil(SHRINK_SHARE * excess), size // 50))
 
 
 def overshoot(current: SupportBatch, count: int) -> SupportBatch:
