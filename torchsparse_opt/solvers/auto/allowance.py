@@ -29,7 +29,8 @@ def estimate_gain(local: LocalModel, start: SupportBatch) -> float:
     If all columns were orthogonal, a support that no swap improves would be the best. So the gain
     that may be hidden is an inactive variable's gain times its R² on the support. That counts once
     for each active variable whose best swap nearly pays, up to as many as two cycles can swap, and
-    less if no swap comes close. Gains are shares of the loss, or of its decrease so far if that is smaller.
+    less if no swap comes close. Gains are shares of the loss, or of its decrease so far if that
+    is smaller.
     """
     space, k = start.space, start.units.shape[1]
     nonsmooth = local.curvature[1]  # one subgradient may then show no gain where there is some

@@ -51,10 +51,7 @@ ROUND_COST = 3e8  # the cost of a new working set, and about that of a cycle on 
 COST_AFTER_GAIN = 3 * ROUND_COST  # the least cost allowed after a gain, as one gain predicts more
 # Cost limits of enumeration, at the least and the greatest expected gain.
 ENUMERATION_COST = ROUND_COST / 3, 3 * ROUND_COST
-# The cost limit of enumeration for a nonsmooth loss, whose model guides a search poorly.
-NONSMOOTH_ENUM_COST = 16 * ROUND_COST
 SELECTION_COST = 3e6  # the cost of a constraint's own choice of a support, such as a tree's
-BROAD_SPLICE = 4  # candidates in a broad splice, in budgets: so many that a poor ranking is enough
 N_FINALISTS = 3  # supports that are compared by the true loss, where each refit is expensive
 
 # Near-duplicate columns.

@@ -1,7 +1,7 @@
 """One round of the descent: a pass over the data, and downhill moves on the working set."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -174,14 +174,14 @@ def prune(local: LocalModel) -> Point:
     return local.problem.start if smaller is start else local.adopt(smaller)
 
 
-def splice(local: LocalModel, shares: Sequence[float] = SPLICE_SHARES) -> Point | None:
+def splice(local: LocalModel) -> Point | None:
     """Splicing (Zhu et al., 2020): add candidates, refit, and keep the largest; None if no gain.
 
-    It needs no quadratic model. Each of the `shares` of the budget is tried in turn.
+    It needs no quadratic model. A large share of the budget is tried first, then a small one.
     """
     problem, point = local.problem, local.point
     missing = max(0, problem.capacity - int(point.x[: problem.n_coef].count_nonzero()))
-    for share in shares:
+    for share in SPLICE_SHARES:
         entering = local.best(local.gains, missing + math.ceil(share * problem.capacity))
         x = problem.refit(local.support | entering, point.x, tol=RANKING_TOL).x
         trial = problem.refit(problem.select(x.square() * local.curvature[0]), x, tol=TRIAL_TOL)

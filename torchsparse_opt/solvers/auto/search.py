@@ -14,16 +14,14 @@ from torchsparse_opt.solvers.flops import evaluation_flops
 from .allowance import max_search_cost, min_search_cost, patience_for
 from .beam import Beam, Memory
 from .constants import (
-    BROAD_SPLICE,
     COST_AFTER_GAIN,
     ENUMERATION_COST,
     N_FINALISTS,
     NEGLIGIBLE_COST,
-    NONSMOOTH_ENUM_COST,
     ROUND_COST,
     SKETCH_SIZE,
 )
-from .descent import splice, without_autograd
+from .descent import without_autograd
 from .enumeration import best_of_all
 from .local import LocalModel, WorkingSet
 from .planning import on_columns, on_working_set
@@ -57,32 +55,20 @@ def begin(
 ) -> SearchState | Point:
     """Enumerate the supports if they are few, and else plan the cycles of a beam.
 
-    Pairs of near-duplicate columns are tried first, and a broad splice where refits cannot be
-    batched. A gain from these is returned as a point.
+    Pairs of near-duplicate columns are tried first. A gain from these is returned as a point.
     """
-    allowance, least, nonsmooth = (
-        expected_gain * max_search_cost(local),
-        min_search_cost(local),
-        local.curvature[1],
-    )
+    allowance, least = expected_gain * max_search_cost(local), min_search_cost(local)
     searches = effort * allowance >= least
     cheap = SKETCH_SIZE * local.objective.cost <= NEGLIGIBLE_COST
     if (searches or cheap) and (point := with_near_duplicates(local)) is not None:
         return point
-    affordable = (
-        NONSMOOTH_ENUM_COST
-        if nonsmooth
-        else min(max(allowance, ENUMERATION_COST[0]), ENUMERATION_COST[1])
-    )
+    affordable = min(max(allowance, ENUMERATION_COST[0]), ENUMERATION_COST[1])
     # Only where it is sure to find the best support may enumeration replace a lesser effort's beam.
-    sure = local.objective.convex and not nonsmooth
+    sure = local.objective.convex and not local.curvature[1]
     if (point := best_of_all(local, working_set, affordable * (effort if sure else 1))) is not None:
         return SearchState(point, exhaustive=True)
     if not searches:
         return SearchState(local.point)
-    serial = not (local.exact or local.linear)
-    if serial and (point := splice(local, [BROAD_SPLICE])) is not None:
-        return point
     allowance = max(allowance, least)
     beam = on_columns(local, allowance)
     climbs = beam is not None and beam.plan.climbs
