@@ -44,8 +44,7 @@ class SupportBatch:
     @property
     def options(self) -> int:
         """How many candidates for a move are refitted. One, if the scores are exact."""
-        rough = self.space.members is not None or self.batch.bounds is not None
-        return max(self.batch.options(self.fits.x.shape[1]), 3 if rough else 1)
+        return self.batch.options(self.fits.x.shape[1])
 
     def take(self, chosen: Tensor) -> SupportBatch:
         return replace(self, units=self.units[chosen], fits=self.fits.take(chosen))
