@@ -125,12 +125,6 @@ def test_sdar_and_htp_step_for_step(solver, step):
     assert_follows(seen, lambda x: fit_on(X, y, top(x + step * X.T @ (y - X @ x) / 50, 8)))
 
 
-def test_sdar_step_for_step_where_it_reuses_its_gram_matrix():
-    X, y = arrays(200, 300, 64)
-    seen = iterates(raw(X, y), 64, "sdar")
-    assert_follows(seen, lambda x: fit_on(X, y, top(x + X.T @ (y - X @ x) / 200, 64)))
-
-
 def test_sdar_returns_the_oracle_fit_in_a_few_iterations():
     data = datasets.sdar_autoregressive(200, 1000, 15, rho=0.3)
     fit = tso.solve(tso.LeastSquares(data.X, data.y, intercept=False), 15, "sdar")

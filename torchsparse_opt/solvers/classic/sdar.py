@@ -13,15 +13,13 @@ from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.stopping import final_status, stopping_status
 
 from .steps.curvature import curvatures
-from .steps.gram import Gram, refit_reusing
-from .steps.thresholding import detect
+from .steps.thresholding import detect, refit
 
 
 @dataclass(frozen=True)
 class SDARState(State):
     active: Tensor  # the support to fit next
     losses: tuple[float, ...]
-    gram: Gram | None = None
 
 
 @dataclass(frozen=True)
@@ -52,11 +50,11 @@ class SDAR(Solver[SDARState]):
         return SDARState(start, _active(problem, start), (start.value,))
 
     def step(self, problem: Problem, state: SDARState) -> SDARState:
-        point, gram = refit_reusing(problem, state.active, state.point.x, state.gram)  # (7)
+        point = refit(problem, state.active, state.point.x)  # (7)
         active, losses = _active(problem, point), (*state.losses, point.value)
         repeats = torch.equal(active, problem.support(point.x))  # line 7
         status = final_status(point) if repeats else stopping_status(problem, losses, self.patience)
-        return SDARState(point, active, losses, gram, status=status)
+        return SDARState(point, active, losses, status=status)
 
 
 def _active(problem: Problem, point: Point) -> Tensor:
