@@ -132,12 +132,8 @@ class LinearBatch(Batch):
         curvature, columns = self._curvature(fits.cache), self._columns(fits.inside)
         slope = response.family.gradient(fits.cache, response.y, response.weights)
         gradient = self._by_position(slope, self.X).addcmul_(self.ridge, self.spread(fits))
-        if self._shares_columns(size):
-            every = torch.arange(self.padding + 1, device=slope.device).expand(batch, -1)
-            rows = self._block_by_grams(curvature, fits.inside, every)
-        else:
-            images = curvature.apply(self._directions(columns)).transpose(0, 1)
-            rows = self._by_position(images, self.X)
+        images = curvature.apply(self._directions(columns)).transpose(0, 1)
+        rows = self._by_position(images, self.X)
         rows.scatter_add_(2, fits.inside[..., None], self.scoring_ridge[fits.inside, None])
         diagonal = self._by_position(curvature.diagonal.expand_as(slope), self._squares)
         block = rows.gather(2, fits.inside[:, None].expand(-1, size, -1))
@@ -284,25 +280,9 @@ class LinearBatch(Batch):
     def _hessian(
         self, curvature: Curvature, columns: Columns, inside: Tensor, ridge: Tensor
     ) -> Tensor:
-        if self._shares_columns(inside.shape[1]):
-            H = self._block_by_grams(curvature, inside, inside)
-        else:
-            H = self.total(curvature.block(columns, columns))
+        H = self.total(curvature.block(columns, columns))
         H.diagonal(dim1=1, dim2=2).add_(ridge[inside])
         return H
-
-    def _shares_columns(self, size: int) -> bool:
-        """Whether a Gram matrix of all the columns for each output is the cheaper way."""
-        return self.response.outputs > 1 and self.response.outputs * len(self.X) ** 2 < size**2
-
-    def _block_by_grams(self, curvature: Curvature, left: Tensor, right: Tensor) -> Tensor:
-        grams = ((curvature.weights[:, :, None] * self.X) @ self.X.T).flatten(1, 2)
-        block = grams.take_along_dim(self.slot[left, None], 1)
-        block = block.gather(2, self.column[right][:, None].expand(-1, left.shape[1], -1))
-        block *= self.output[left, None] == self.output[right][:, None]
-        coupled = curvature.coupling(*self._columns(left))
-        other = coupled if right is left else curvature.coupling(*self._columns(right))
-        return self.total(block.baddbmm_(coupled, other.mT, alpha=-1))
 
     def _factored(self, H: Tensor) -> Tensor:
         """The Cholesky factors of H, which is damped in place."""
