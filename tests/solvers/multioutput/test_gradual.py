@@ -55,11 +55,10 @@ def test_the_blocks_give_the_costs_and_gains_of_the_exact_hessian(kind, y, chunk
     point = objective.at(loss.flat(loss.dense(slots, values)))
     order = loss.matrix(torch.arange(objective.size)).flatten()
     H, blocks = point.hessian(order, order), hessian.SampledHessian(loss, slots, values)
+    output = torch.arange(objective.size) // 13
+    H *= output[:, None] == output  # the blocks leave out how a softmax couples its outputs
     inverse, close = H[slots][:, slots].pinverse(1e-12), {"rtol": 1e-4, "atol": 1e-6}
-    coef = slots % 13 < 12  # a softmax leaves the sum of its intercepts open
-    torch.testing.assert_close(
-        blocks.solve(H[slots][:, slots] @ values)[coef], values[coef], **close
-    )
+    torch.testing.assert_close(blocks.solve(H[slots][:, slots] @ values), values, **close)
     costs = values.square() / inverse.diagonal() / 2
     torch.testing.assert_close(blocks.removal_costs(values)[:2], costs[:2], **close)
     own = slots[:3]  # the slots of the first output
@@ -67,7 +66,7 @@ def test_the_blocks_give_the_costs_and_gains_of_the_exact_hessian(kind, y, chunk
     torch.testing.assert_close(blocks.entry_gains()[0, 7], point.gradient[7] ** 2 / schur / 2)
     blocks.keep(slots != 5)
     expected = values - inverse[1] * values[1] / inverse[1, 1]
-    torch.testing.assert_close(blocks.compensated()[coef], expected[coef], **close)
+    torch.testing.assert_close(blocks.compensated(), expected, **close)
 
 
 def test_a_priority_sample_keeps_the_heavy_rows_and_estimates_sums():

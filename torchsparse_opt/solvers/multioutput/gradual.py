@@ -28,7 +28,6 @@ FINAL_STEPS = 200  # L-BFGS steps of the last refit between two Hessian updates
 PRIOR_ROWS = 2  # divided by the rows, the stages' ridge on standardised columns if there is none
 STAGE_TOL = 1e-4  # share of the loss that a step must gain, in every refit but the last
 RERANKINGS = 3  # within a stage, so that of two correlated coefficients only one goes
-FAST_SHRINK_RATIO = 8  # above this multiple of the budget, stages shrink faster
 MIN_SPLIT_FACTOR = 1.1  # a stage that shrinks by less than this factor is not split again
 GROWTH_SHARES = (1.0, 0.5, 0.25, 0.1, 0.05)  # shares of the budget added by successive exchanges
 PREDICTOR_COST = 100  # the cost in multiplications of the loss of one linear predictor, in a tile
@@ -147,8 +146,7 @@ class Gradual(Solver[GradualState]):
     def _step(self, problem: Problem, state: GradualState) -> GradualState:
         search, fit, budget = _Search(problem, state.loss, self), state.fit, problem.capacity
         if state.size > budget:
-            far = state.size > FAST_SHRINK_RATIO * budget
-            size = max(budget, int(state.size / self.shrink ** (1 + far))) if budget else 0
+            size = max(budget, int(state.size / self.shrink)) if budget else 0
             assert isinstance(state.loss, Tiled)
             fit = replace(search, loss=_stage_loss(state.loss)).shrunk(fit, state.size, size)
             if size == budget and state.loss.response.unbounded:

@@ -17,8 +17,6 @@ SAMPLED_BLOCK_ENTRIES = 2**20  # entries of all the sampled blocks together; thi
 MIN_BLOCK_SIDE, MAX_BLOCK_SIDE = 32, 256  # limits on the side of a block
 # Entries of all the exact blocks, which need no sum over rows and may be wider.
 EXACT_BLOCK_ENTRIES = 2**22
-# support × outputs up to which one block couples the outputs, as a softmax does
-MAX_COUPLED_SIZE = 2048
 MIN_SAMPLED_ROWS = 2**14  # rows drawn for all the outputs together, at least
 CHUNK_ENTRIES = 2**20  # entries of the design, or of the blocks, that are worked on at a time
 DAMPING = 1e-3  # of an output's mean curvature, added on every row
@@ -145,11 +143,7 @@ class ExactHessian(BlockHessian):
 
 
 class SampledHessian(BlockHessian):
-    """The blocks of a `Tiled` loss, each estimated from rows sampled by its output's curvature.
-
-    With few coupled outputs and a small support there is one block for everything: the coupling is
-    strongest among few outputs.
-    """
+    """The blocks of a `Tiled` loss, each estimated from rows sampled by its output's curvature."""
 
     def __init__(self, loss: Tiled, slots: Tensor, values: Tensor) -> None:
         widest = min(
@@ -158,11 +152,9 @@ class SampledHessian(BlockHessian):
         super().__init__(loss.shape, slots, values, widest)
         self.loss = loss
         self.slope, curvature = loss.derivatives(slots, values)
-        self.row_curvature = _damped(curvature, loss.weights)
         draws = _draws(loss.shape[0], self.side)
-        self.rows, self.weights = priority_sample(self.row_curvature, draws)
-        coupled = not loss.family.elementwise and 0 < len(slots) * loss.shape[0] <= MAX_COUPLED_SIZE
-        members, blocks, means = self._coupled() if coupled else self._by_output()
+        self.rows, self.weights = priority_sample(_damped(curvature, loss.weights), draws)
+        members, blocks, means = self._by_output()
         self._factor(members, blocks, means, loss.ridge.flatten()[slots])
 
     @staticmethod
@@ -216,19 +208,6 @@ class SampledHessian(BlockHessian):
             X *= weights.mT.sqrt()
             blocks[part] = X.mT @ X
         return members, blocks, means[:size]
-
-    def _coupled(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The slots' positions, a single block that couples all the outputs, and zero means."""
-        loss, outputs = self.loss, self.outputs
-        total = self.row_curvature.sum(0, keepdim=True)
-        (rows,), (weights,) = priority_sample(total, 2 * MAX_COUPLED_SIZE)
-        scale = (weights / total[0, rows]).nan_to_num_(0.0).sqrt_()
-        X = loss.entries(rows, self.columns).T * scale
-        B = loss.coupling(self.slots, self.values)[:, rows]
-        own, coupled = self.row_curvature[:, rows] + B.square(), B[outputs] * X
-        block = (own[outputs] * X) @ X.T * (outputs[:, None] == outputs) - coupled @ coupled.T
-        members = torch.arange(len(outputs), device=rows.device)
-        return members[None], block[None], torch.zeros_like(self.values)
 
 
 def hessian_of(loss: Tiled | Gram, slots: Tensor, values: Tensor) -> BlockHessian:

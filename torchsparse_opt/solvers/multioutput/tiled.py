@@ -111,14 +111,6 @@ class Tiled:
                 curvature[:, rows] = _flush_to_zero(self.family.hessian(eta, y, w).diagonal)
         return slope, curvature
 
-    def coupling(self, slots: Tensor, values: Tensor) -> Tensor:
-        """B (outputs, n), where a row's Hessian in its predictors is a diagonal matrix less bbᵀ."""
-        eta = torch.cat([eta for _, eta, _ in self._predictors(slots, values)], 1)
-        hessian = self.family.hessian(eta, self.response.y.to(eta.dtype), self.weights)
-        each = torch.arange(len(eta), device=eta.device)
-        B = hessian.coupling(torch.ones_like(eta), each)
-        return F.hardshrink(B, 1e-10) if B.numel() else torch.zeros_like(eta)
-
     def adjoint(self, slope: Tensor) -> Tensor:
         """The gradient in W, without the ridge, from that in the predictors."""
         total = slope.new_zeros(self.shape)
