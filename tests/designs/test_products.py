@@ -15,10 +15,9 @@ from torchsparse_opt.designs import products
     ids=["rows", "columns", "part", "part by columns", "alternate rows"],
 )
 def test_a_product_is_the_same_on_any_number_of_threads(monkeypatch, layout, dtype, threads):
-    monkeypatch.setattr(products, "MIN_PARALLEL_ENTRIES", 0)
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     generator = torch.Generator().manual_seed(0)
-    matrix = layout(torch.randint(-9, 9, (461, 300), generator=generator).to(dtype))
+    matrix = layout(torch.randint(-9, 9, (921, 600), generator=generator).to(dtype))
     for count in 0, 1, 2:
         rows = torch.randint(-9, 9, (len(matrix), 2), generator=generator).to(dtype).T[:count]
         assert_close(products.product(rows, matrix), rows @ matrix, rtol=0, atol=0)

@@ -8,19 +8,13 @@ import torch
 import torchsparse_opt as tso
 from torchsparse_opt.selection import compression
 
-N, P = 300, 8
+N, P = 33_000, 8
 ROWS = np.arange(N)
 FOLDS = {
     "partition": [(ROWS[fold != ROWS % 3], ROWS[fold::3]) for fold in range(3)],
-    "expanding": [(ROWS[:stop], ROWS[stop : stop + 50]) for stop in (50, 150, 250)],
+    "expanding": [(ROWS[:stop], ROWS[stop : stop + 50]) for stop in (50, 150, N - 50)],
     "repeats": [(np.r_[ROWS[:200], ROWS[:70]], ROWS[200:]), (ROWS[100:], ROWS[:100])],
 }
-
-
-@pytest.fixture(autouse=True)
-def _small_problems_too(monkeypatch):
-    monkeypatch.setattr(compression, "MIN_ENTRIES", 0)
-    monkeypatch.setattr(compression, "BLOCK_ENTRIES", 400)
 
 
 def data(outputs=()):

@@ -3,6 +3,7 @@ from itertools import combinations, product
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 from scipy.optimize import nnls
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -10,8 +11,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchsparse_opt as tso
 from tests.enumeration import best_subset, least_squares_loss, logistic_loss
 from tests.guards import device_guard
-from torchsparse_opt.objectives.minimize import newton as minimize
-from torchsparse_opt.solvers.auto import local
 from torchsparse_opt.solvers.multioutput.admm import ADMM
 from torchsparse_opt.solvers.solve import prepare
 
@@ -159,21 +158,24 @@ def test_a_clear_cut_problem_takes_a_few_passes():
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-def test_a_tall_problem_is_screened_on_a_sample_of_rows(weighted, monkeypatch):
-    data = tso.datasets.regression(30_000, 80, 6, rho=0.9, snr=1, seed=0)
-    weights = torch.arange(30_000) % 5 if weighted else None
+def test_a_tall_problem_is_screened_on_a_sample_of_rows(weighted):
+    data = tso.datasets.regression(40_000, 150, 6, rho=0.9, snr=1, seed=0)
+    weights = torch.arange(40_000) % 5 if weighted else None
     objective = tso.LeastSquares(data.X, data.y, weights=weights)
     point = objective.at(objective.zeros())
     torch.testing.assert_close(point.sketch, point.hessian(), atol=0.15, rtol=0)
-    monkeypatch.setattr(local, "ROUND_COST", 0)
     assert torch.equal(tso.solve(objective, 6).support, data.support)
 
 
-def test_supports_too_large_to_factor_go_matrix_free(monkeypatch):
-    data = tso.datasets.regression(400, 300, 30, rho=0.3, snr=100, seed=0)
-    monkeypatch.setattr(minimize, "MAX_CHOLESKY_SIZE", 10)
-    fit = tso.solve(tso.LeastSquares(data.X, data.y), 30, tso.Auto(effort=0))
-    assert fit.loss == pytest.approx(least_squares_loss(data.X, data.y, data.support.tolist()))
+def test_supports_too_large_to_factor_go_matrix_free():
+    generator, k = torch.Generator().manual_seed(0), 4000
+    scales, coef = 1 + torch.rand(2, 30 * k, generator=generator, dtype=torch.float64)
+    coef[k:] = 0
+    X = scipy.sparse.diags_array(
+        [scales[: 3 * k].numpy(), 0.2], offsets=[0, 1], shape=(3 * k, 30 * k)
+    )
+    fit = tso.solve(tso.LeastSquares(X.tocsr(), X @ coef.numpy()), k, tso.Auto(effort=0))
+    torch.testing.assert_close(fit.coef, coef, atol=1e-5, rtol=0)
 
 
 def test_a_large_layer_starts_from_admm_and_ends_stationary():

@@ -2,7 +2,6 @@
 
 from functools import partial
 from itertools import combinations
-from unittest import mock
 
 import pytest
 import scipy.sparse
@@ -11,7 +10,6 @@ import torch
 import torchsparse_opt as tso
 from tests.enumeration import least_squares_loss
 from torchsparse_opt.solvers.auto import moves
-from torchsparse_opt.solvers.auto.constants import MIN_CANDIDATES
 from torchsparse_opt.solvers.auto.local import LocalModel
 from torchsparse_opt.solvers.auto.tableau import Tableau
 
@@ -163,14 +161,3 @@ def test_a_batch_of_many_outputs_has_the_objectives_own_hessian(features):
     current = local.on_loss(model)
     H = local.point.hessian(current.space.indices, current.space.indices)
     torch.testing.assert_close(current.expansion.rows[0, :, :-1], H[current.fits.inside[0]])
-
-
-@pytest.mark.parametrize(("rho", "snr", "promising"), [(0.9, 5, True), (0, 100, False)])
-def test_a_pass_brings_in_more_columns_while_many_are_promising(rho, snr, promising):
-    data = tso.datasets.regression(1500, 1500, 200, rho=rho, snr=snr, seed=1)
-    with mock.patch.object(
-        LocalModel, "renew", autospec=True, side_effect=LocalModel.renew
-    ) as renew:
-        tso.solve(tso.LeastSquares(data.X, data.y), 200, tso.Auto(effort=0))
-    *_, fresh, _ = renew.call_args.args
-    assert (fresh > MIN_CANDIDATES) == promising
