@@ -1,7 +1,7 @@
 """One round of the descent: a pass over the data, and downhill moves on the working set."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -86,16 +86,6 @@ def _regrown(local: LocalModel, start: SupportBatch) -> SupportBatch:
     space, used = start.space, start.units.shape[1]
     missing = (local.problem.capacity if space.limit is None else space.limit) - used
     count = 2 * missing
-    settled = not _is_staged(local) or used <= MIN_CANDIDATES
-    if (
-        used
-        and missing <= 0
-        and settled
-        and space.swappable
-        and not space.nested
-        and not start.swaps.max() > 2 * start.resolution
-    ):
-        return start
     for step in THRESHOLD_STEPS if space.limit is None else ():
         if (found := moves.fill(moves.threshold(start, step))).beats(start):
             return found
@@ -184,14 +174,14 @@ def prune(local: LocalModel) -> Point:
     return local.problem.start if smaller is start else local.adopt(smaller)
 
 
-def splice(local: LocalModel, shares: Sequence[float] = SPLICE_SHARES) -> Point | None:
+def splice(local: LocalModel) -> Point | None:
     """Splicing (Zhu et al., 2020): add candidates, refit, and keep the largest; None if no gain.
 
-    It needs no quadratic model. Each of the `shares` of the budget is tried in turn.
+    It needs no quadratic model. A large share of the budget is tried first, then a small one.
     """
     problem, point = local.problem, local.point
     missing = max(0, problem.capacity - int(point.x[: problem.n_coef].count_nonzero()))
-    for share in shares:
+    for share in SPLICE_SHARES:
         entering = local.best(local.gains, missing + math.ceil(share * problem.capacity))
         x = problem.refit(local.support | entering, point.x, tol=RANKING_TOL).x
         trial = problem.refit(problem.select(x.square() * local.curvature[0]), x, tol=TRIAL_TOL)
