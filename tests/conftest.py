@@ -1,5 +1,6 @@
 import importlib
 import os
+import sys
 import traceback
 from collections import defaultdict
 from contextlib import contextmanager
@@ -17,7 +18,7 @@ PRESENT = {"cpu": True, "cuda": torch.cuda.is_available()}
 OPTIONAL = {
     *("accelerate", "lightning", "matplotlib", "pandas", "peft", "polars", "pyarrow"),
     *("safetensors", "schedulefree", "sklearn", "statsmodels", "transformers"),
-    *("onnx", "onnxruntime", "onnxscript"),
+    *("huggingface_hub", "onnx", "onnxruntime", "onnxscript"),
 }
 
 
@@ -36,8 +37,12 @@ def skipping_without_optional_packages():
 
 class Module(pytest.Module):
     def collect(self):
-        with skipping_without_optional_packages():
-            return super().collect()
+        try:
+            with skipping_without_optional_packages():
+                return super().collect()
+        except pytest.skip.Exception:  # another module that imports from this one must skip too
+            sys.modules.pop(self.nodeid.removesuffix(".py").replace("/", "."), None)
+            raise
 
 
 def pytest_pycollect_makemodule(module_path, parent):
