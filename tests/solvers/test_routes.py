@@ -51,6 +51,8 @@ def test_the_route_follows_the_work():
     assert route(squares, tso.PerGroup(1, dim=0, shared=9))[:2] == (ADMM(), True)
     wide = sparse.random(400, 200_000, 1e-4, "csr", random_state=np.random.default_rng(0))
     assert route(tso.LeastSquares(wide, Y), tso.TopK(2000))[:3] == (None, True, False)
+    banded = sparse.diags([1.0, 0.5], [0, 1], (12_000, 12_000), "csr")
+    assert route(tso.LeastSquares(banded, np.arange(12e3)), tso.TopK(4000)).solver is None
 
 
 def test_a_small_support_of_a_tall_design_needs_no_gram_matrix_of_all_columns():
