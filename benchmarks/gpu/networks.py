@@ -116,7 +116,7 @@ def _jobs(settings: Settings) -> Iterator[Job]:
         model = method(copy.deepcopy(dense).to(X.device), X, y)
         return F.cross_entropy(model(X), y).detach()
 
-    k, few, on_head = 5 * classes, 2 * classes, partial(_gradual_head, steps=steps)
+    k, few, on_head = 5 * classes, classes, partial(_gradual_head, steps=steps)
     for name, *methods in [
         ("`Constrained`, 99% zeros", *(partial(f, steps=steps) for f in (_constrained, _gradual))),
         (f"`prune.head`, {k} weights", *(partial(f, k=k) for f in (_head, on_head))),

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchsparse_opt.objectives.minimize.newton import MAX_CHOLESKY_SIZE, factorable
+from torchsparse_opt.objectives.minimize.newton import MAX_CHOLESKY_SIZE, by_cholesky, factorable
 from torchsparse_opt.objectives.structure import as_linear
 from torchsparse_opt.runtime.memory import ALWAYS_FITS_ENTRIES, total_bytes
 
@@ -125,7 +125,7 @@ def _splice_cost(problem: Problem) -> float:
     product = _pass_cost(problem) * min(1, size * _outputs(problem) / objective.size)
     refit = (300 if objective.quadratic or _outputs(problem) > 1 else 10) * product
     if objective.quadratic:
-        if (model := as_linear(objective)) and not factorable(objective, size):
+        if (model := as_linear(objective)) and not by_cholesky(objective, size):
             # `cost` is at least that of a small dense X, but these products stay sparse.
             refit *= min(1, sum(model.ranks.gather(model.design.entries)) / model.design.cost)
         refit = min(refit, _hessian_cost(problem, size) + size**3)

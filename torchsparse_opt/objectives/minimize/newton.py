@@ -64,7 +64,7 @@ def _iterates(
         yield interior_point(point, pinball, region, tol)
     elif inverse is not None:
         yield from bfgs(point, region, tol, inverse)
-    elif objective.quadratic and region is None and _by_cholesky(objective):
+    elif objective.quadratic and region is None and by_cholesky(objective, objective.size):
         yield from _closed_form(point)
     elif (stuck := (yield from _newton(point, region, tol, max_iter))) is not None:
         for stuck in bfgs(stuck, region, tol):  # noqa: B020
@@ -110,7 +110,7 @@ def newton_direction(point: Point, rhs: Tensor, tol: float = 1e-10) -> Tensor:
 
     By Cholesky, or for a large support by conjugate gradients, to the relative residual `tol`.
     """
-    if _by_cholesky(point.objective):
+    if by_cholesky(point.objective, point.objective.size):
         return hessian_solver(point, point.hessian())(rhs)
     direction = conjugate_gradient(point.hvp, rhs, diagonal=point.rough_diagonal, tol=tol)
     return direction if direction.any() else rhs
@@ -121,9 +121,9 @@ def factorable(objective: Objective, size: int) -> bool:
     return size <= min(MAX_CHOLESKY_SIZE, _max_block_size(objective))
 
 
-def _by_cholesky(objective: Objective) -> bool:
+def by_cholesky(objective: Objective, size: int) -> bool:
     """Whether to use Cholesky and not CG. The limit is higher for a quadratic, factored once."""
-    return objective.size <= min(
+    return size <= min(
         MAX_CHOLESKY_SIZE * (2.5 if objective.quadratic else 0.4), _max_block_size(objective)
     )
 
@@ -158,7 +158,7 @@ def _descent(point: Point, region: Region | None) -> Tensor:
     if region is None:
         return newton_direction(point, -gradient, accuracy)
     free = ~region.pinned(point.x, gradient)
-    H = point.hessian() if _by_cholesky(point.objective) else None
+    H = point.hessian() if by_cholesky(point.objective, point.objective.size) else None
     while True:
         if H is None:
             direction = conjugate_gradient(_masked(point, free), -gradient * free, tol=accuracy)
@@ -206,7 +206,9 @@ def _within_radius(point: Point, region: Region, tol: float, max_iter: int) -> I
     def within_box(ridged: Objective, x: Tensor) -> Tensor:
         return minimize(ridged, x, box, tol=tol, max_iter=max_iter).x
 
-    if objective.convex or (_by_cholesky(objective) and is_semidefinite(point.hessian())):
+    if objective.convex or (
+        by_cholesky(objective, objective.size) and is_semidefinite(point.hessian())
+    ):
         for point in by_multiplier(point, region, tol, within_box):  # noqa: B020
             yield point
     if not objective.convex:
