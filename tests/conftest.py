@@ -90,6 +90,12 @@ def pytest_runtest_call():
 
 
 @pytest.fixture
+def fresh_compiler():
+    """On torch 2.6, earlier tests can use up the recompilations that a function is allowed."""
+    torch.compiler.reset()
+
+
+@pytest.fixture
 def dataset():
     """Load a public data set from $TSO_DATA by name, or skip the test."""
 

@@ -60,6 +60,7 @@ class SimulatedDevice(TorchFunctionMode):
             (torch, "Generator", _Generator),
             (torch.cuda, "get_device_properties", lambda device=None: properties),
             (torch.cuda, "get_device_capability", lambda device=None: (8, 9)),
+            (torch.backends.cusparselt, "is_available", lambda: False),  # also in a CUDA build
             (torch.cuda, "is_current_stream_capturing", lambda: False),
             (torch.cuda, "get_device_name", lambda device=None: "simulated CUDA device"),
             (torch.cuda, "device", lambda device: nullcontext()),

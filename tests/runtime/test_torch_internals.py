@@ -240,6 +240,7 @@ def test_compiling_is_noticed_and_seen_through():
     assert internals.uncompiled(compiled) is internals.uncompiled(model) is model
 
 
+@pytest.mark.usefixtures("fresh_compiler")
 def test_a_function_can_be_kept_from_the_compiler():
     def step(x):
         return x + torch.compiler.is_compiling()

@@ -462,6 +462,7 @@ def test_the_model_stays_plain(make):
     assert not any(p[p == 0].signbit().any() for p in model.parameters())
 
 
+@pytest.mark.usefixtures("fresh_compiler")
 def test_a_trained_model_exports():
     model, x = network(), torch.ones(2, 8)
     train(model, adam(model.parameters()), 2)

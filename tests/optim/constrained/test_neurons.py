@@ -151,6 +151,7 @@ def test_the_gradient_is_the_true_one_once_the_run_is_over(end):
 
 
 @pytest.mark.parametrize("weights_first", [True, False])
+@pytest.mark.usefixtures("fresh_compiler")
 def test_a_run_with_batch_norm_resumes_copies_and_exports(weights_first):
     def build(model):
         return model, sgd(model.parameters(), tso.TopK(sparsity=0.95), total_steps=20)
