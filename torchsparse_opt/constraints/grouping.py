@@ -63,11 +63,7 @@ class Grouping:
 
     def totals(self, values: Tensor) -> Tensor:
         """The sum of `values` in each group."""
-        return self._by_label(values.sum_to_size(self.labels.shape))
-
-    def _by_label(self, sums: Tensor) -> Tensor:
-        """The sum in each group, of a tensor of the labels' shape."""
-        sums = sums.reshape(-1)
+        sums = values.sum_to_size(self.labels.shape).reshape(-1)
         if self.dim is not None:
             return sums
         totals, labels = sums.new_zeros(self.n_groups), self.labels.reshape(-1)
@@ -80,7 +76,7 @@ class Grouping:
         if kept is not None:
             return self.totals((~kept).long())
         repeats = math.prod(self.shape) // max(1, self.labels.numel())
-        return self._by_label(torch.full_like(self.labels, repeats))
+        return self.totals(torch.full_like(self.labels, repeats))
 
     def spread(self, chosen: Tensor) -> Tensor:
         """Expand one value for each group to all of its entries."""
