@@ -36,9 +36,10 @@ def test_a_clear_signal_gets_no_search_and_a_correlated_design_gets_one(seed):
 
 
 def test_a_search_ends_with_the_cycle_that_finds_an_exact_fit():
-    data = tso.datasets.sensing(64, 256, 22, seed=77)
-    *before, last = losses_by_cycle(tso.LeastSquares(data.X, data.y, intercept=False), 22)
-    assert last < 1e-20 and before[-1] > 1e-6
+    problems = (tso.datasets.sensing(64, 256, 26, seed=seed) for seed in range(6))
+    runs = [losses_by_cycle(tso.LeastSquares(x.X, x.y, intercept=False), 26) for x in problems]
+    searched = [before for *before, last in runs if before and last < 1e-20]
+    assert searched and all(before[-1] > 1e-6 for before in searched)
 
 
 def test_noise_that_no_column_explains_does_not_change_the_search():

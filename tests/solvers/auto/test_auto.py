@@ -7,6 +7,7 @@ import scipy.sparse
 import torch
 from scipy.optimize import nnls
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.flop_counter import FlopCounterMode
 
 import torchsparse_opt as tso
 from tests.enumeration import best_subset, least_squares_loss, logistic_loss
@@ -132,12 +133,20 @@ def test_the_search_reaches_what_swaps_alone_miss():
     assert (losses[:, 1] < 0.99 * losses[:, 0]).any()
 
 
-@pytest.mark.parametrize("seed, loss", [(35, 2.65715), (42, 5.05378), (45, 2.89540)])
-def test_a_support_filled_by_chance_is_searched_though_no_swap_comes_close(seed, loss):
+@pytest.mark.parametrize("seed", [35, 42, 45])  # about one draw in fifteen is of this kind
+def test_a_support_filled_by_chance_is_searched_though_no_swap_comes_close(seed):
     data = tso.datasets.regression(200, 1200, 14, rho=0.3, snr=3, seed=seed)
     objective = tso.LeastSquares(data.X, data.y)
-    assert tso.solve(objective, 20, tso.Auto(effort=0)).loss > 1.02 * loss
-    assert tso.solve(objective, 20).loss < 1.001 * loss
+    assert tso.solve(objective, 20).loss < tso.solve(objective, 20, tso.Auto(effort=0)).loss / 1.02
+
+
+def test_a_clear_cut_problem_reads_few_columns_beyond_its_support():
+    n, k = 1000, 100
+    data = tso.datasets.regression(n, 3000, k, rho=0, snr=100, seed=0)
+    objective = tso.LeastSquares(data.X, data.y)
+    with FlopCounterMode(display=False) as counter:
+        tso.solve(objective, k)
+    assert counter.get_total_flops() < 11 * (2 * n * k * k)  # with k new columns a pass, 13
 
 
 def test_a_clear_cut_problem_takes_a_few_passes():

@@ -7,7 +7,7 @@ import torchsparse_opt as tso
 from tests.guards import device_guard
 from torchsparse_opt.designs import standardized
 from torchsparse_opt.solvers import Problem
-from torchsparse_opt.solvers.multioutput import gradual, hessian, tiled
+from torchsparse_opt.solvers.multioutput import hessian, tiled
 from torchsparse_opt.solvers.multioutput.gradual import Gradual
 
 generator = torch.Generator().manual_seed(0)
@@ -25,12 +25,12 @@ OBJECTIVES = [
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize("kind, y", OBJECTIVES)
 def test_tiles_agree_with_the_objective(kind, y, intercept, held, monkeypatch):
-    monkeypatch.setattr(tiled, "TILE_ENTRIES", 1000)
-    if not held:
+    if not held:  # as for an X of more than 256 MB
         monkeypatch.setattr(standardized, "MAX_COPY_ENTRIES", 0)
         monkeypatch.setattr(tiled, "MAX_CACHED_ENTRIES", 0)
-    weights = torch.arange(200) % 3
-    objective = kind(X, y, intercept=intercept, l2=0.1, weights=weights, offset=X[:, 0] / 9)
+    tall = X.repeat(120, 1) + torch.linspace(0, 1, 24_000)[:, None]  # of two tiles
+    options = {"l2": 0.1, "weights": torch.arange(24_000) % 7, "offset": tall[:, 0] / 9}
+    objective = kind(tall, y.repeat(120, 1), intercept=intercept, **options)
     loss = tiled.Tiled(objective)
     for slots in (torch.arange(objective.size), torch.tensor([1, 12, 40])):  # dense, and sparse
         values = torch.linspace(-0.3, 0.3, len(slots), dtype=torch.float64)
@@ -38,7 +38,7 @@ def test_tiles_agree_with_the_objective(kind, y, intercept, held, monkeypatch):
         value, gradient = loss.on(slots)(values)
         assert value == pytest.approx(point.value)
         torch.testing.assert_close(gradient, loss.matrix(point.gradient).flatten()[slots])
-    rows, columns = torch.tensor([3, 199]), torch.tensor([0, loss.shape[1] - 1])
+    rows, columns = torch.tensor([3, 23_999]), torch.tensor([0, loss.shape[1] - 1])
     expected = objective.design.columns(columns).T[rows]
     torch.testing.assert_close(loss.entries(rows, columns), expected)
     torch.testing.assert_close(loss.entries(rows)[:, columns], expected)
@@ -88,11 +88,15 @@ def test_it_finds_the_enumerated_optimum_of_a_small_softmax():
 
 def test_the_true_loss_rejects_a_stage_that_the_hessian_misleads(monkeypatch):
     objective = tso.Multinomial(X, ETA.softmax(1), l2=1e-3)
-    monkeypatch.setattr(gradual, "MAX_EXCHANGES", 0)
-    monkeypatch.setattr(gradual, "FINAL_STEPS", 0)
-    expected = tso.solve(objective, 30, Gradual()).loss
+
+    def after_the_stages():
+        seen = []
+        tso.solve(objective, 30, Gradual(), callback=lambda at: seen.append(at.loss))
+        return next(loss for loss in seen if loss != seen[0])
+
+    expected = after_the_stages()
     monkeypatch.setattr(hessian.BlockHessian, "compensated", lambda h: -50 * h.values * h.kept)
-    assert tso.solve(objective, 30, Gradual()).loss < 1.05 * expected
+    assert after_the_stages() < 1.05 * expected
 
 
 def test_a_confident_head_of_many_classes_keeps_every_class():

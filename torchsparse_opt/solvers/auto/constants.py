@@ -27,8 +27,6 @@ THRESHOLD_STEPS = 1, 4
 MAX_MODEL_SWAPS = 8  # the most swaps in a row on a model that is not exact
 # After a relative gain this large, the next pass changes too much for swaps to pay.
 LARGE_GAIN = 0.2
-# A guess whose loss is within this share of the point's is a good start for a refit.
-WARM_START_MARGIN = 0.05
 STEP_MULTIPLES = 1 / 9, 1 / 3, 1, 3, 9, 27  # of a Newton step, tried along a heavy-tailed column
 TRIAL_TOL = 1e-3  # the tolerance of a trial refit; the error left, its square, is enough to compare
 RANKING_TOL = 1e-2  # the tolerance of a fit that is only ranked: nonsmooth refits converge slowly

@@ -37,7 +37,6 @@ from .constants import (
     ROUND_COST,
     THRESHOLD_STEPS,
     TRIAL_TOL,
-    WARM_START_MARGIN,
 )
 from .secant import Curvature, SecantPoint, estimate_curvature, positive
 from .space import Space
@@ -248,8 +247,7 @@ class LocalModel:
         inside, indices, guess = batch.entries(fit)
         part, region = self.objective.restrict(indices), problem.region
         region, tried = region and region.restrict(indices), []
-        # A guess with nearly the point's loss is a better start than any truncated fit.
-        enough = self.point.value + WARM_START_MARGIN * self.loss_scale
+        enough = self.point.value  # a guess that beats the point beats any truncation of it
         for values in chain([guess], (other[indices] for other in (x, problem.start.x))):
             tried.append(part.at(values if region is None else region.project(values)))
             if _finite_loss(start := min(tried, key=_finite_loss)) < enough:
