@@ -13,7 +13,7 @@ from torchsparse_opt.linalg.precision import full_precision
 from .products import Call, per_axis
 
 CHUNK_ENTRIES = 2**23  # entries of a convolution's design matrix that are held at a time
-SHORT_RUN, LONG_RUN = 64, 512  # consecutive rows that are held out together
+SHORT_RUN_ROWS, LONG_RUN_ROWS = 64, 512  # consecutive rows that are held out together
 
 
 def windows(call: Call) -> Tensor:
@@ -236,7 +236,7 @@ def _runs(start: int, count: int) -> Iterator[tuple[slice, bool]]:
     """
     at = start
     while at < start + count:
-        length = SHORT_RUN if at < 4 * LONG_RUN else LONG_RUN
+        length = SHORT_RUN_ROWS if at < 4 * LONG_RUN_ROWS else LONG_RUN_ROWS
         held, phase = at // length % 4 == 3, at % (4 * length)
         end = at - phase + (4 if held else 3) * length
         yield slice(at - start, end - start), held

@@ -9,14 +9,14 @@ from .constants import (
     CLOSE_SWAP_RATIO,
     DEFAULT_GAIN,
     FEW_ROWS_PER_COEF,
-    FORWARD_PATIENCE,
     HEAVY_TAIL_GAIN,
+    MAX_IDLE_CYCLES,
+    MAX_IDLE_FORWARD_CYCLES,
+    MAX_SEARCH_FLOPS,
+    MAX_SEARCH_PASSES,
     MAX_WORKING_SET,
     NEAR_DUPLICATE_SIN2,
-    PATIENCE,
-    ROUND_COST,
-    SEARCH_COST,
-    SEARCH_PASSES,
+    ROUND_FLOPS,
     SWAP_LEVELS,
 )
 from .local import LocalModel
@@ -58,7 +58,7 @@ def estimate_gain(local: LocalModel, start: SupportBatch) -> float:
 
 def max_search_cost(local: LocalModel) -> float:
     """The cost limit of a search whose expected gain is 1."""
-    return SEARCH_COST + SEARCH_PASSES * ENTRY_FLOPS * local.objective.cost
+    return MAX_SEARCH_FLOPS + MAX_SEARCH_PASSES * ENTRY_FLOPS * local.objective.cost
 
 
 def patience_for(local: LocalModel, expected_gain: float, climbs: bool) -> float:
@@ -71,7 +71,7 @@ def patience_for(local: LocalModel, expected_gain: float, climbs: bool) -> float
     if rows and unit_limit(problem) and not moves_groups(problem):
         few_rows = 0 if climbs else min(1, FEW_ROWS_PER_COEF * problem.capacity / rows)
         share = max(expected_gain, few_rows)
-    return share * (FORWARD_PATIENCE if climbs else PATIENCE)
+    return share * (MAX_IDLE_FORWARD_CYCLES if climbs else MAX_IDLE_CYCLES)
 
 
 def min_search_cost(local: LocalModel) -> float:
@@ -81,5 +81,5 @@ def min_search_cost(local: LocalModel) -> float:
     """
     scores = ENTRY_FLOPS * local.problem.capacity**2 * min(MAX_WORKING_SET, local.objective.size)
     if local.exact:  # on the working set at hand
-        return max(ROUND_COST / 20, scores)
-    return max(ROUND_COST / 6, 2 * ENTRY_FLOPS * local.objective.cost + 5 * scores)
+        return max(ROUND_FLOPS / 20, scores)
+    return max(ROUND_FLOPS / 6, 2 * ENTRY_FLOPS * local.objective.cost + 5 * scores)

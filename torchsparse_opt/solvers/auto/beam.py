@@ -21,8 +21,8 @@ from .constants import (
     EXTRA_CANDIDATES,
     LINE_SEARCHES,
     MAX_BEAM_WIDTH,
-    ROUND_COST,
-    SELECTION_COST,
+    ROUND_FLOPS,
+    SELECTION_FLOPS,
     SHALLOW_DEPTH,
     SWAP_LEVELS,
 )
@@ -87,7 +87,7 @@ class Beam:
         supports, held = self._through(self._turning_size(allowance))
         found, size = [supports], supports.fits.x.shape[1]
         each = batch.expand_flops(size) + self.plan.children * batch.refit_flops(size)
-        width = max(2 * batch.overhead, min(allowance, ROUND_COST) / SWAP_LEVELS) / each
+        width = max(2 * batch.overhead, min(allowance, ROUND_FLOPS) / SWAP_LEVELS) / each
         supports = supports.first(
             width := max(1, min(int(width), MAX_BEAM_WIDTH // 4)) * self.plan.wider
         )
@@ -208,7 +208,7 @@ class Beam:
     def _allowed(front: Front, gains: Tensor) -> Tensor:
         if front.space.limit is not None:
             return gains
-        front.batch.work += SELECTION_COST * len(gains) * (front.space.labels is None)
+        front.batch.work += SELECTION_FLOPS * len(gains) * (front.space.labels is None)
         return gains * front.space.allowed_additions(front.units, gains)
 
 

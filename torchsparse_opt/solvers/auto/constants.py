@@ -6,12 +6,13 @@ is counted in multiplications (solvers/flops.py); a CPU core does about 1e7 in a
 
 # The working set.
 MIN_CANDIDATES = 24  # the fewest new coordinates in a round: fewer would save only overhead
-NEGLIGIBLE_COST = 2e7  # a cost that is negligible next to the overhead of a round
+NEGLIGIBLE_FLOPS = 2e7  # a cost that is negligible next to the overhead of a round
 # Old candidates are kept while new Hessian blocks cost less than this.
-MAX_RETAIN_COST = 50 * NEGLIGIBLE_COST
+MAX_RETAINED_FLOPS = 50 * NEGLIGIBLE_FLOPS
 # The most coordinates in a search: a wider set is better renewed than searched.
 MAX_WORKING_SET = 400
-MAX_HOST_SIZE = 500  # up to this many coordinates, one support's moves are mostly overhead on a GPU
+# Up to this many coordinates, one support's moves are mostly overhead on a GPU.
+MAX_HOST_COORDINATES = 500
 
 # The descent.
 # A candidate that gains less than this share of the least removal cost rarely stays.
@@ -32,24 +33,24 @@ TRIAL_TOL = 1e-3  # the tolerance of a trial refit; the error left, its square, 
 RANKING_TOL = 1e-2  # the tolerance of a fit that is only ranked: nonsmooth refits converge slowly
 
 # How long to search. The expected gain estimates the share of the loss that a search could gain.
-SEARCH_COST = 1.5e10  # the cost limit at an expected gain of 1 and effort=1
-SEARCH_PASSES = 60  # passes over X that are added to the cost limit
+MAX_SEARCH_FLOPS = 1.5e10  # the cost limit at an expected gain of 1 and effort=1
+MAX_SEARCH_PASSES = 60  # passes over X that are added to the cost limit
 # The expected gain that is assumed where the quadratic model cannot estimate it.
 DEFAULT_GAIN = 0.07
 # (cap, c): for heavy-tailed columns the expected gain is min(cap, (c/k)²).
 HEAVY_TAIL_GAIN = 1 / 3, 8
 # A candidate that gains this share of an active unit's removal cost may replace it.
 CLOSE_SWAP_RATIO = 0.5
-PATIENCE = 8  # cycles without a gain that end a search, at an expected gain of 1
-FORWARD_PATIENCE = 2  # the patience after forward selection, since little is found later
+MAX_IDLE_CYCLES = 8  # cycles without a gain that end a search, at an expected gain of 1
+MAX_IDLE_FORWARD_CYCLES = 2  # the patience after forward selection, since little is found later
 FEW_ROWS_PER_COEF = 3  # up to this many rows per coefficient, patience is full at any expected gain
 
 # The search.
-ROUND_COST = 3e8  # the cost of a new working set, and about that of a cycle on it
-COST_AFTER_GAIN = 3 * ROUND_COST  # the least cost allowed after a gain, as one gain predicts more
+ROUND_FLOPS = 3e8  # the cost of a new working set, and about that of a cycle on it
+MIN_FLOPS_AFTER_GAIN = 3 * ROUND_FLOPS  # one gain predicts more
 # Cost limits of enumeration, at the least and the greatest expected gain.
-ENUMERATION_COST = ROUND_COST / 3, 3 * ROUND_COST
-SELECTION_COST = 3e6  # the cost of a constraint's own choice of a support, such as a tree's
+ENUMERATION_FLOPS = ROUND_FLOPS / 3, 3 * ROUND_FLOPS
+SELECTION_FLOPS = 3e6  # the cost of a constraint's own choice of a support, such as a tree's
 N_FINALISTS = 3  # supports that are compared by the true loss, where each refit is expensive
 
 # Near-duplicate columns.

@@ -15,7 +15,7 @@ from . import moves
 from .constants import (
     LARGE_GAIN,
     MAX_MODEL_SWAPS,
-    MAX_RETAIN_COST,
+    MAX_RETAINED_FLOPS,
     MIN_CANDIDATES,
     MIN_GAIN_RATIO,
     PRUNE_SHARE,
@@ -129,7 +129,7 @@ def screen(local: LocalModel, old: WorkingSet | None) -> WorkingSet:
         fresh, spare = fresh + spare // 3, spare // 3
     fresh = max(fresh, spare)
     # Keep old candidates while that is cheap: one correlated with the support has little gradient.
-    cheap = local.block_work(fresh, 4 * k) < MAX_RETAIN_COST
+    cheap = local.block_work(fresh, 4 * k) < MAX_RETAINED_FLOPS
     most = 4 * (k + spare) if cheap else k + fresh + max(k // 4, spare)
     return local.renew(old, scores, fresh, most + local.fixed)
 

@@ -11,7 +11,7 @@ from torchsparse_opt.solvers.flops import ENTRY_FLOPS, OP_FLOPS, evaluation_flop
 from torchsparse_opt.solvers.problem import Problem
 
 from .batches.base import padded
-from .constants import MAX_BEAM_WIDTH, N_FINALISTS, NEGLIGIBLE_COST, TRIAL_TOL
+from .constants import MAX_BEAM_WIDTH, N_FINALISTS, NEGLIGIBLE_FLOPS, TRIAL_TOL
 from .descent import without_autograd
 from .local import LocalModel, WorkingSet
 from .supports import SupportBatch
@@ -88,7 +88,7 @@ def _all_supports(start: SupportBatch) -> Tensor:
 def _ranked(start: SupportBatch, supports: Tensor) -> SupportBatch:
     """The best of these supports, in order."""
     size = start.space.positions(supports[:1]).shape[1]
-    chunks = supports.split(math.ceil(10 * NEGLIGIBLE_COST / start.batch.refit_flops(size)))
+    chunks = supports.split(math.ceil(10 * NEGLIGIBLE_FLOPS / start.batch.refit_flops(size)))
     losses = torch.cat(
         [start.batch.undamped(start.copies(len(some)).moved(some).fits) for some in chunks]
     )

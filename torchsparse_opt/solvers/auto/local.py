@@ -31,10 +31,10 @@ from .batches.base import Batch
 from .batches.linear import LinearBatch
 from .batches.quadratic import QuadraticBatch
 from .constants import (
-    MAX_HOST_SIZE,
+    MAX_HOST_COORDINATES,
     MAX_WORKING_SET,
-    NEGLIGIBLE_COST,
-    ROUND_COST,
+    NEGLIGIBLE_FLOPS,
+    ROUND_FLOPS,
     THRESHOLD_STEPS,
     TRIAL_TOL,
 )
@@ -94,7 +94,7 @@ class LocalModel:
         if smoothed is not None:
             # A rough diagonal will do, unless the constraint selects by it or X is heavy-tailed.
             needed = self.heavy_tails or unit_limit(self.problem) is None
-            exact = needed and self.objective.cost <= NEGLIGIBLE_COST / 2
+            exact = needed and self.objective.cost <= NEGLIGIBLE_FLOPS / 2
             if (diagonal := smoothed.diagonal if exact else smoothed.rough_diagonal) is not None:
                 return positive(diagonal), smoothed is not point
         return estimate_curvature(
@@ -157,7 +157,7 @@ class LocalModel:
         """
         free, size = self.problem.free, self.objective.size
         narrow = self.exact and size <= MAX_WORKING_SET + self.fixed
-        whole = self.model_work(size) <= (ROUND_COST if narrow else NEGLIGIBLE_COST)
+        whole = self.model_work(size) <= (ROUND_FLOPS if narrow else NEGLIGIBLE_FLOPS)
         if old is None or not self.exact:
             chosen = ~free if whole else (self.support | self.best(scores, fresh)) & ~free
             return self.on(chosen)
@@ -209,7 +209,7 @@ class LocalModel:
         if region and self.ridge is not None and BallBatch.serves(point, indices, H, self.ridge):
             batch: QuadraticBatch = BallBatch(point, indices, region, H, self.ridge)
         else:
-            host = serial and len(H) <= MAX_HOST_SIZE and self._portable
+            host = serial and len(H) <= MAX_HOST_COORDINATES and self._portable
             batch = QuadraticBatch(point, indices, region, H, self.fixed, host)
         explained = float(batch.constant) - self.point.value
         rounding = 64 * torch.finfo(H.dtype).eps * abs(explained)

@@ -15,12 +15,12 @@ from .constants import (
     GPU_BEAM_FACTOR,
     MAX_BEAM_WIDTH,
     MAX_DENSE_ENTRIES,
+    MAX_IDLE_CYCLES,
     MAX_WORKING_SET,
     MIN_CANDIDATES,
-    PATIENCE,
     REFITS_PER_SUPPORT,
-    ROUND_COST,
-    SELECTION_COST,
+    ROUND_FLOPS,
+    SELECTION_FLOPS,
     SHALLOW_DEPTH,
 )
 from .local import LocalModel, WorkingSet
@@ -46,7 +46,7 @@ def on_columns(local: LocalModel, allowance: float) -> Beam | None:
         return None
     if not objective.scalar or problem.region is not None or counts_groups(problem):
         return _by_refits(local, most, allowance, True)
-    if rows > MAX_WORKING_SET or PATIENCE * k * MAX_BEAM_WIDTH * rows * most > allowance:
+    if rows > MAX_WORKING_SET or MAX_IDLE_CYCLES * k * MAX_BEAM_WIDTH * rows * most > allowance:
         return None
     start = _among(local, most, allowance)
     return Beam.at(local, start, _plan(local, start, allowance))
@@ -72,10 +72,10 @@ def on_working_set(
 ) -> tuple[Beam, WorkingSet]:
     """A beam at the point, on as wide a working set as a round can afford."""
     objective, k, work = local.objective, local.problem.capacity, 0.0
-    budget, held = min(allowance, ROUND_COST), 0
+    budget, held = min(allowance, ROUND_FLOPS), 0
     if local.exact and known is not None:
         held = len(known[0])
-    afforded = allowance > ROUND_COST / 4 + 2 * ENTRY_FLOPS * objective.cost
+    afforded = allowance > ROUND_FLOPS / 4 + 2 * ENTRY_FLOPS * objective.cost
     if known is None or not local.exact or (held < objective.size and afforded):
         others = old[2] if old else None
         scores, work = ranked(local, others, budget)
@@ -125,7 +125,7 @@ def _among(local: LocalModel, count: int, budget: float) -> SupportBatch:
     """The point's support as a batch of one, on the true loss and about `count` coordinates."""
     problem, chosen, work = local.problem, ~local.problem.free, 0.0
     if count < local.objective.size:
-        scores, work = ranked(local, problem.start.x[None], min(budget, ROUND_COST) / 2, count)
+        scores, work = ranked(local, problem.start.x[None], min(budget, ROUND_FLOPS) / 2, count)
         chosen = local.support | local.best(scores, count)
     indices = local.listed(chosen)
     batch = local.batch(indices)
@@ -142,8 +142,8 @@ def _plan(local: LocalModel, start: SupportBatch, allowance: float) -> Plan:
     else:
         children, overhead = min(2, start.options), batch.overhead
         each = batch.expand_flops(size) + children * batch.refit_flops(size)
-    each += SELECTION_COST * (local.problem.partition is None)
-    level = max(allowance, ROUND_COST) / max(1, local.full_size)
+    each += SELECTION_FLOPS * (local.problem.partition is None)
+    level = max(allowance, ROUND_FLOPS) / max(1, local.full_size)
     width = max(1, min(MAX_BEAM_WIDTH, int(max(overhead, level - overhead) / each)))
     width *= (wider := GPU_BEAM_FACTOR if tableau and not start.units.is_cpu else 1)
     return Plan(width, children, overhead + width * each, local.full_size, wider=wider)

@@ -14,11 +14,11 @@ from torchsparse_opt.solvers.flops import evaluation_flops
 from .allowance import max_search_cost, min_search_cost, patience_for
 from .beam import Beam, Memory
 from .constants import (
-    COST_AFTER_GAIN,
-    ENUMERATION_COST,
+    ENUMERATION_FLOPS,
+    MIN_FLOPS_AFTER_GAIN,
     N_FINALISTS,
-    NEGLIGIBLE_COST,
-    ROUND_COST,
+    NEGLIGIBLE_FLOPS,
+    ROUND_FLOPS,
     SKETCH_SIZE,
 )
 from .descent import without_autograd
@@ -59,10 +59,10 @@ def begin(
     """
     allowance, least = expected_gain * max_search_cost(local), min_search_cost(local)
     searches = effort * allowance >= least
-    cheap = SKETCH_SIZE * local.objective.cost <= NEGLIGIBLE_COST
+    cheap = SKETCH_SIZE * local.objective.cost <= NEGLIGIBLE_FLOPS
     if (searches or cheap) and (point := with_near_duplicates(local)) is not None:
         return point
-    affordable = min(max(allowance, ENUMERATION_COST[0]), ENUMERATION_COST[1])
+    affordable = min(max(allowance, ENUMERATION_FLOPS[0]), ENUMERATION_FLOPS[1])
     # Only where it is sure to find the best support may enumeration replace a lesser effort's beam.
     sure = local.objective.convex and not local.curvature[1]
     if (point := best_of_all(local, working_set, affordable * (effort if sure else 1))) is not None:
@@ -91,10 +91,10 @@ def search(
         beam = beam.cycled(left + before - beam.supports.batch.work)
     point, work = _best_by_true_loss(local, beam.supports)
     spent = state.spent + beam.supports.batch.work - before + work
-    needed = max(ROUND_COST / 3, 3 * beam.plan.level)
+    needed = max(ROUND_FLOPS / 3, 3 * beam.plan.level)
     state = replace(state, spent=spent, needed=needed, memory=beam.memory, beam=beam)
     if local.improved_by(point):
-        allowance = max(state.allowance, spent + COST_AFTER_GAIN)
+        allowance = max(state.allowance, spent + MIN_FLOPS_AFTER_GAIN)
         return replace(state, point=point, idle=0, allowance=allowance), working_set
     return replace(state, point=local.point, idle=state.idle + 1), working_set
 
@@ -103,7 +103,7 @@ def _is_stale(local: LocalModel, supports: SupportBatch) -> bool:
     """Whether these supports are on another point's model, or their working set is exhausted."""
     if not (batch := supports.batch).closed_form:
         return False
-    searched = batch.work > 2 * ROUND_COST and batch.padding < local.objective.size
+    searched = batch.work > 2 * ROUND_FLOPS and batch.padding < local.objective.size
     return searched or not (local.exact or batch.point.x is local.point.x)
 
 
@@ -113,7 +113,9 @@ def _best_by_true_loss(local: LocalModel, found: SupportBatch) -> tuple[Point, f
     if found.batch.closed_form and not local.exact:
         if (start := local.on_loss(found)) is None:
             return _best_refit(local, found)
-        count = int(ROUND_COST / 2 / start.batch.refit_flops(found.fits.x.shape[1]))  # a model errs
+        count = int(
+            ROUND_FLOPS / 2 / start.batch.refit_flops(found.fits.x.shape[1])
+        )  # a model errs
         units = found.units[: max(N_FINALISTS, count)].clone()
         found, work = start.copies(len(units)).moved(units), start.batch.work
     elif not local.exact:  # the beam's own fits are rough
@@ -129,6 +131,6 @@ def _best_refit(local: LocalModel, found: SupportBatch) -> tuple[Point, float]:
     for one in found.each():
         fits.append(local.adopt(one))
         work = (evaluations_so_far() - before) * evaluation_flops(local.objective)
-        if len(fits) >= N_FINALISTS and work > ROUND_COST:
+        if len(fits) >= N_FINALISTS and work > ROUND_FLOPS:
             break
     return min(fits, key=lambda point: point.value), work

@@ -20,7 +20,7 @@ from torchsparse_opt.solvers.solve import prepare
 
 from . import moves
 from .batches.base import padded
-from .constants import MIN_CANDIDATES, ROUND_COST
+from .constants import MIN_CANDIDATES, ROUND_FLOPS
 from .descent import descend, screen, without_autograd
 from .local import LocalModel, WorkingSet
 from .planning import ranked
@@ -139,7 +139,7 @@ def _working_set(below: LocalModel, old: WorkingSet | None) -> tuple[LocalModel,
     if local.exact and local.model(working_set).unspanned < MIN_UNSPANNED_SHARE:
         fresh = local.problem.capacity + 2 * MIN_CANDIDATES
         for _ in range(MAX_RENEWALS):
-            scores = ranked(local, below.point.x[None], ROUND_COST)[0]
+            scores = ranked(local, below.point.x[None], ROUND_FLOPS)[0]
             working_set = local.renew(working_set, scores, fresh, 4 * fresh)
             point, working_set, optimum = descend(local, working_set, screened=True)
             if optimum is not None:

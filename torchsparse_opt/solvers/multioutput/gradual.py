@@ -30,9 +30,9 @@ STAGE_TOL = 1e-4  # share of the loss that a step must gain, in every refit but 
 RERANKINGS = 3  # within a stage, so that of two correlated coefficients only one goes
 MIN_SPLIT_FACTOR = 1.1  # a stage that shrinks by less than this factor is not split again
 GROWTH_SHARES = (1.0, 0.5, 0.25, 0.1, 0.05)  # shares of the budget added by successive exchanges
-PREDICTOR_COST = 100  # the cost in multiplications of the loss of one linear predictor, in a tile
+PREDICTOR_FLOPS = 100  # the cost in multiplications of the loss of one linear predictor, in a tile
 # The cost limit of all exchanges, counting one gradient and Hessian for each.
-EXCHANGE_FLOPS = 2.5e9
+MAX_EXCHANGE_FLOPS = 2.5e9
 MIN_EXCHANGES, MAX_EXCHANGES = 2, 60  # limits on the number of exchanges
 MIN_EXCHANGE_GAIN = 1e-3  # share of the loss that an exchange must gain to count as a success
 
@@ -102,7 +102,7 @@ class Gradual(Solver[GradualState]):
 
     def work(self, problem: Problem, product: float) -> float:
         """The estimated multiplications of a run, given those of a product with X."""
-        return 8 * EXCHANGE_FLOPS + 60 * (product + _non_matvec_cost(problem))
+        return 8 * MAX_EXCHANGE_FLOPS + 60 * (product + _non_matvec_cost(problem))
 
     def init(self, problem: Problem) -> GradualState:
         model = as_linear(problem.objective)
@@ -153,7 +153,9 @@ class Gradual(Solver[GradualState]):
                 fit = search.refit(fit.slots, fit.values, self.steps)
             point = search.point(fit) if size == budget else state.point
             return replace(state, point=point, fit=fit, size=size)
-        limit = max(MIN_EXCHANGES, self.effort * min(MAX_EXCHANGES, EXCHANGE_FLOPS / search.cost))
+        limit = max(
+            MIN_EXCHANGES, self.effort * min(MAX_EXCHANGES, MAX_EXCHANGE_FLOPS / search.cost)
+        )
         patience = max(MIN_EXCHANGES, limit / 3)
         kept = problem.n_free - (problem.objective.size - problem.n_coef)
         if kept < budget < problem.n_coef and state.exchanges < limit and state.failures < patience:
@@ -184,7 +186,7 @@ def _stage_loss(loss: Tiled) -> Tiled:
 def _non_matvec_cost(problem: Problem) -> float:
     """The multiplications in the rows' losses and in the Hessian of a `Tiled` loss."""
     outputs, rows = problem.shape[:-1].numel(), problem.objective.rows or 0
-    return PREDICTOR_COST * rows * outputs + SampledHessian.work(outputs, problem.capacity, rows)
+    return PREDICTOR_FLOPS * rows * outputs + SampledHessian.work(outputs, problem.capacity, rows)
 
 
 @dataclass(frozen=True)

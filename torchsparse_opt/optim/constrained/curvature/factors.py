@@ -28,7 +28,7 @@ DAMPING = 0.05  # as a fraction of the mean curvature of the inputs, or of the o
 # Before a norm layer the bias's gradient is rounding noise, so the estimated mean must go to zero.
 BIAS_DAMPING = 1e-3
 MAX_BIAS_SQUARE = 1e4  # beside tiny inputs, both sums are scaled down to this, which float16 holds
-HOST_CHUNK, DEVICE_CHUNK = 1 << 18, 1 << 23  # entries processed at a time
+HOST_CHUNK_ENTRIES, DEVICE_CHUNK_ENTRIES = 1 << 18, 1 << 23  # entries processed at a time
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,11 @@ class Factors:
     def chunks(self) -> Iterator[slice]:
         """Slices of each group's outputs, which bound the size of temporaries."""
         groups, outputs, inputs = self.shape
-        height = max(1, (HOST_CHUNK if self.param.is_cpu else DEVICE_CHUNK) // (groups * inputs))
+        height = max(
+            1,
+            (HOST_CHUNK_ENTRIES if self.param.is_cpu else DEVICE_CHUNK_ENTRIES)
+            // (groups * inputs),
+        )
         return (slice(start, start + height) for start in range(0, outputs, height))
 
     def matrix(self, tensor: Tensor) -> Tensor:
