@@ -79,6 +79,20 @@ def test_early_stopping_and_the_best_checkpoint_wait_for_the_budget(order, top, 
     assert len(list(tmp_path.glob("epoch*"))) == top
 
 
+def test_a_run_that_stops_early_measures_its_batch_norms(tmp_path):
+    module, saver = Module(), callbacks.ModelCheckpoint(tmp_path)
+    module.net.insert(1, torch.nn.BatchNorm1d(9))
+
+    class Stop(lightning.Callback):
+        def on_train_epoch_start(self, trainer, module):
+            trainer.should_stop = trainer.current_epoch == 2
+
+    with pytest.warns(UserWarning, match="ended over the budget"):
+        fit([Stop(), SparsityCallback(30), saver], module)
+    expected = module.net[0](torch.cat([batch(0)[0], batch(1)[0]])).mean(0)
+    torch.testing.assert_close(module.net[1].running_mean, expected)
+
+
 @pytest.mark.parametrize("monitor", ["score", None])
 def test_a_run_that_stops_early_leaves_checkpoints_within_the_budget_that_resume(monitor, tmp_path):
     saver = callbacks.ModelCheckpoint(tmp_path, monitor=monitor, save_last=True)

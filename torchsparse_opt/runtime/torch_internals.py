@@ -7,6 +7,7 @@ of `prune/units/` and `prune/calibration/padding/`, which have a safe default fo
 
 import inspect
 import sys
+from collections import OrderedDict
 from collections.abc import Callable, Iterable
 from types import FunctionType
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from torch import Tensor, nn
 from torch.nn.utils.prune import BasePruningMethod
 from torch.optim import Optimizer
 from torch.utils import _python_dispatch, _pytree
+from torch.utils.hooks import RemovableHandle
 
 # Nested containers of tensors.
 TreeSpec = _pytree.TreeSpec
@@ -125,6 +127,21 @@ def forward_pre_hooks(module: nn.Module) -> list[Callable[..., Any]]:
 
 def forward_hooks(module: nn.Module) -> list[Callable[..., Any]]:
     return list(module._forward_hooks.values())
+
+
+def register_uncopied_pre_hook(module: nn.Module, hook: Callable[..., None]) -> RemovableHandle:
+    """Add a forward pre-hook with kwargs, which no copy, pickle or script of the module has."""
+    handle = module.register_forward_pre_hook(hook, with_kwargs=True)
+    for hooks in module._forward_pre_hooks, module._forward_pre_hooks_with_kwargs:
+        # A call of the module reads `items()`, and TorchScript `values()`.
+        vars(hooks).setdefault("uncopied", set()).add(handle.id)
+        vars(hooks)["__reduce_ex__"] = lambda _, x=hooks: (OrderedDict, (_copied(x),))
+        vars(hooks)["values"] = lambda x=hooks: [value for _, value in _copied(x)]
+    return handle
+
+
+def _copied(hooks: Any) -> list[tuple[int, Any]]:
+    return [item for item in hooks.items() if item[0] not in hooks.uncopied]
 
 
 def pruned_name(hook: BasePruningMethod) -> str:

@@ -93,33 +93,6 @@ def test_a_projected_average_is_right_under_the_models_statistics():
     torch.testing.assert_close(outputs, shifts.expand_as(outputs), atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize("budget", [NEURONS, tso.TopK(sparsity=0.9)], ids=repr)
-@pytest.mark.parametrize("end", ["with", "project", "checkpoint"])
-def test_a_cut_on_the_ramp_says_that_the_statistics_are_stale(budget, end):
-    model = normed()
-    train(model, optimizer := adam(model.parameters(), budget, total_steps=40), 10)
-    with pytest.warns(UserWarning, match="statistics of 1, 4 are stale.*update_bn"):
-        if end == "with":
-            with optimizer:
-                pass
-        elif end == "project":
-            optimizer.project(copy.deepcopy(model))
-        else:
-            optimizer._withhold()
-    if end != "project":
-        optimizer.finish()  # which has nothing more to cut
-
-
-def test_a_cut_is_silent_if_no_statistics_follow_it():
-    upstream, stateless = normed(), normed()
-    for place in 1, 4:
-        stateless[place] = nn.BatchNorm1d(16, track_running_stats=False)
-    for model, chosen in (upstream, "6"), (stateless, None):
-        with adam(model.parameters(), 20, total_steps=40, layers=chosen) as optimizer:
-            train(model, optimizer, 10)
-        assert optimizer.budget_met
-
-
 def gradient_norm(model):
     model.zero_grad()
     loss_at(model, 99).backward()

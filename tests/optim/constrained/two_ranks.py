@@ -124,6 +124,13 @@ def a_batch_norm_and_sgd(folder):
     neurons = tso.Groups(sparsity=0.5, dim=0)
     for case in (nn.Identity, tso.TopK(25)), (nn.BatchNorm1d, neurons):
         assert_matches(trained(*case, True), trained(*case, False))
+    model = fully_shard(
+        nn.Sequential(nn.Linear(8, 6), nn.BatchNorm1d(6), nn.Linear(6, 3)), mesh=line()
+    )
+    with adam(model.parameters(), 20, total_steps=40) as optimizer:
+        train(model, optimizer, 4)
+    (weight, bias, *_), x = whole(model), torch.cat([batch(step)[0] for step in range(4)])
+    torch.testing.assert_close(model[1].running_mean, x.mean(0) @ weight.T + bias)
     matrices = [x for x in whole(trained(nn.BatchNorm1d, 25, True)) if x.ndim > 1]
     assert sum(int(x.count_nonzero()) for x in matrices) == 25 and all(x.any() for x in matrices)
 

@@ -6,21 +6,17 @@ A neuron that has lost most or all of its weights has almost no variance, which 
   useful ones, and a clipping of the gradient's norm would stop all learning.
 - In training the norm subtracts its bias, whose gradient is then rounding noise, along which Adam
   moves at full speed. In `eval()` the running mean lags, and the gap is divided by almost zero.
-
-A cut outside of a step also leaves the norms' running statistics behind. Those cannot be derived
-from the weights: they take forward passes, and an optimizer sees neither the data nor the calls.
 """
 
 import weakref
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsparse_opt.linalg.topk import masked_median
-from torchsparse_opt.models import Layout, owning_models, unwrapped
+from torchsparse_opt.models import Layout
 from torchsparse_opt.optim.budget import Budget
-from torchsparse_opt.optim.coverage import Coverage, listed
 from torchsparse_opt.optim.shards import gathered, is_sharded, local, own_part
 from torchsparse_opt.optim.weights import Weight
 from torchsparse_opt.runtime.torch_internals import foreach_copy_, foreach_lerp_
@@ -77,28 +73,6 @@ class NormedNeurons:
 def live_neurons(param: Tensor, weight: Weight, support: Tensor) -> Tensor:
     """Whether each of a layer's neurons has a weight in the support. All ranks must call it."""
     return weight.layout.oriented(gathered(support, param)).flatten(1).any(1)
-
-
-def stale_statistics(
-    cut: Sequence[Tensor], coverage: Coverage, model: nn.Module | None
-) -> list[Warning]:
-    """A warning if norms with running statistics may follow these tensors, which were just cut."""
-    if not cut:
-        return []
-    model = unwrapped(owning_models(coverage.weights)[-1] if model is None else model)
-    tensors, names = set(cut), []
-    follows = any(coverage.weight(param).is_normed for param in cut)
-    for name, module in model.named_modules():
-        follows = follows or not tensors.isdisjoint(module.parameters(recurse=False))
-        if follows and getattr(module, "track_running_stats", False):
-            names.append(name)
-    message = (
-        f"weights were cut at once, so the running statistics of {listed(names, 3)} are stale, and "
-        "eval() may be far less accurate than it could be. Before you evaluate or save the model, "
-        "or a projected average of it, call torch.optim.swa_utils.update_bn(loader, model) on it, "
-        "or train on for some dozens of steps"
-    )
-    return [UserWarning(message)] if names else []
 
 
 class _GradientCap:

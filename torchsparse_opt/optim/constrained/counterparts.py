@@ -28,6 +28,22 @@ def counterparts(
     return _by_order(list(dict.fromkeys(tensors.values())), params, orders)
 
 
+def state_in(copy: Any, theirs: Mapping[Tensor, Tensor], part: nn.Module) -> dict[str, Tensor]:
+    """The copy's parameters and buffers for a part of the model, by their names in that part.
+
+    `theirs` are some `counterparts`. The result is empty if the copy lacks any of the tensors.
+    """
+    tensors = copy.state_dict(keep_vars=True) if isinstance(copy, nn.Module) else copy
+    names = [name for name, x in part.state_dict(keep_vars=True).items() if isinstance(x, Tensor)]
+    found = ((name, theirs[p]) for name, p in part.named_parameters() if p in theirs)
+    tail, known = next(found, ("", None))
+    for key, tensor in tensors.items() if isinstance(tensors, Mapping) else ():
+        prefix = key.removesuffix(tail) if tensor is known else None
+        if prefix is not None and all(prefix + name in tensors for name in names):
+            return {name: tensors[prefix + name] for name in names}
+    return {}
+
+
 def singular_vectors_in(copy: Any, tensor: Tensor) -> tuple[Tensor, Tensor] | None:
     """Spectral norm's u and v for one of the copy's tensors. A list of parameters has none."""
     named = _named_tensors(copy) if isinstance(copy, nn.Module | Mapping) else {}

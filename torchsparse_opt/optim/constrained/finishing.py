@@ -25,7 +25,7 @@ from torchsparse_opt.optim.shards import (
 from torchsparse_opt.optim.weights import Weight
 
 from .active import ActiveBudgets
-from .batch_norm import live_neurons, stale_statistics
+from .batch_norm import live_neurons
 from .counterparts import counterparts, singular_vectors_in
 from .masks.blocks import restrict
 from .masks.bounds import clip_to_bounds
@@ -33,9 +33,10 @@ from .masks.saliency import Saliency, measure
 from .masks.select import allows, select_by
 from .masks.state import MaskStates
 from .masks.update import emptied_tensors
+from .statistics import NormStatistics
 
 
-def cut_model(active: ActiveBudgets) -> list[Warning]:
+def cut_model(active: ActiveBudgets, statistics: NormStatistics) -> list[Warning]:
     """Prune the model to the final budgets, and reset the supports. Returns any warnings."""
     budgets = active.current()
     params = [param for budget in budgets for param in budget.params]
@@ -48,10 +49,13 @@ def cut_model(active: ActiveBudgets) -> list[Warning]:
             refresh_singular_vectors(budget)
     active.set_supports_to_nonzeros(spare_zero_tensors=False)
     active.withheld = False
-    return [*emptied_tensors(budgets, before, after), *_stale(active, budgets, before, after)]
+    return [
+        *emptied_tensors(budgets, before, after),
+        *statistics.mend(_shrunk(budgets, before, after)),
+    ]
 
 
-def withhold(active: ActiveBudgets) -> list[Warning]:
+def withhold(active: ActiveBudgets, statistics: NormStatistics) -> list[Warning]:
     """Prune the model to the final budget for a checkpoint, reversibly, so the ramp can resume.
 
     The supports stay, and the weights on them are saved in the dense copies, unused there.
@@ -68,7 +72,7 @@ def withhold(active: ActiveBudgets) -> list[Warning]:
         _cut(budget, masks)
         refresh_singular_vectors(budget)
     active.withheld = True
-    return _stale(active, active.budgets, before, _counts(active.budgets))
+    return statistics.mend(_shrunk(active.budgets, before, _counts(active.budgets)))
 
 
 def release(active: ActiveBudgets) -> None:
@@ -80,7 +84,7 @@ def release(active: ActiveBudgets) -> None:
             value.copy_(copy.where(support & (value == 0), value))
 
 
-def cut_copy(active: ActiveBudgets, copy: Any) -> list[Warning]:
+def cut_copy(active: ActiveBudgets, statistics: NormStatistics, copy: Any) -> list[Warning]:
     """Prune a copy, on any device, to the best part of the supports that the budgets allow."""
     reshard(sharded_modules(copy))
     budgets = active.current()
@@ -94,6 +98,7 @@ def cut_copy(active: ActiveBudgets, copy: Any) -> list[Warning]:
             with suppress(ValueError):
                 found.append(counterparts(copy, params, groups, names | {param: name}))
     before, after = list[float](), list[float]()
+    cut = list[Tensor]()
     for budget in budgets:
         supports = active.mask_states([budget]).supports or budget.nonzero()
         masks = _final_masks(active, budget, supports)
@@ -106,10 +111,13 @@ def cut_copy(active: ActiveBudgets, copy: Any) -> list[Warning]:
             ]
             known = tuple(_with_gain_from(weight, theirs) for weight in budget.weights)
             own = replace(budget, params=tuple(theirs[p] for p in budget.params), weights=known)
+            held = _counts([own])
             _cut(own, moved)
+            cut += _shrunk([budget], held, _counts([own]))
             with _writing(own):
                 refresh_singular_vectors(own, partial(singular_vectors_in, copy))
-    return _stale(active, budgets, before, after)
+    notes = statistics.mend(cut, copy, found[0])
+    return notes if before != after else []  # later, an average is close to the model it follows
 
 
 def _share_held_biases(
@@ -138,16 +146,12 @@ def _counts(budgets: Sequence[Budget]) -> Sequence[float]:
     return count_nonzero((mask for budget in budgets for mask in budget.nonzero()), params)
 
 
-def _stale(
-    active: ActiveBudgets,
-    budgets: Sequence[Budget],
-    before: Sequence[float],
-    after: Sequence[float],
-) -> list[Warning]:
-    """The warning of `stale_statistics`, given the non-zero counts of the budgets' tensors."""
+def _shrunk(
+    budgets: Sequence[Budget], before: Sequence[float], after: Sequence[float]
+) -> list[Tensor]:
+    """The budgets' tensors that were cut, given their non-zero counts."""
     params = (param for budget in budgets for param in budget.params)
-    cut = [param for param, old, new in zip(params, before, after, strict=False) if new < old]
-    return stale_statistics(cut, active.coverage, active.choice.model)
+    return [param for param, old, new in zip(params, before, after, strict=False) if new < old]
 
 
 def _final_masks(

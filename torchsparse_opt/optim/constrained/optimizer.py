@@ -48,6 +48,7 @@ from .masks.state import create_state, recast_state, remove_state
 from .masks.update import update_masks
 from .onlookers import forget_plateau, plateau_schedulers
 from .schedule import Ramp
+from .statistics import NormStatistics
 from .wrapped import check_wrappable, is_accumulating, watching
 
 
@@ -140,6 +141,8 @@ class Constrained(Wrapper):
         self._last_check = LastCheck(self._active)
         self._guard = guard(self.optimizer, self)
         self._active.normed_neurons()
+        self._statistics = NormStatistics(self._active)
+        self._statistics.watch(self.ramping)
 
     def __enter__(self) -> Self:
         return self
@@ -210,6 +213,7 @@ class Constrained(Wrapper):
             for budget in self._active.planned():
                 require_pruned(budget)
             self.schedule = None
+            self._statistics.watch(False)
         self._active.set_supports_to_nonzeros(spare_zero_tensors=True)
         if self._frozen_at is None:
             self._frozen_at = self.steps
@@ -219,13 +223,14 @@ class Constrained(Wrapper):
 
         A `with` block calls it at its end. It changes no model that is within the budget, and else
         drops the weights with the lowest scores; a few more steps then win back much of what that
-        costs. Without those, batch norms need `torch.optim.swa_utils.update_bn`, and a warning says
-        so. If sharded, call it on all ranks.
+        costs. The statistics of batch norms are measured anew, on the ramp's last few batches. If
+        sharded, call it on all ranks.
         """
         reshard(self._sharded_modules)
-        notes = cut_model(self._active)
+        notes = cut_model(self._active, self._statistics)
         self.schedule, self._frozen_at = None, self.steps
         self._last_check.record(None)
+        self._statistics.watch(False)
         _warn_of(notes)
 
     def project(self, copy: Any) -> None:
@@ -233,14 +238,15 @@ class Constrained(Wrapper):
 
         In place, the copy loses the weights that are off the optimizer's support, and during a
         ramp also those that `finish()` would drop. Its empty neurons before a batch norm get the
-        model's biases. If sharded, call it on all ranks.
+        model's biases, and its batch norms are measured as by `finish()`. If sharded, call it on
+        all ranks.
 
         Args:
             copy: A module such as an `AveragedModel`, a `state_dict`, or a list of tensors in the
                 order of `parameters()`. Its tensors are found by name if the optimizer knows
                 names, and else by shape and order.
         """
-        _warn_of(cut_copy(self._active, copy))
+        _warn_of(cut_copy(self._active, self._statistics, copy))
 
     def report(self, model: nn.Module | None = None) -> Report:
         """The non-zeros of each tensor, and the budget's target. If sharded, call on all ranks."""
@@ -306,7 +312,7 @@ class Constrained(Wrapper):
             return self.finish()
         reshard(self._sharded_modules)
         with torch.no_grad():
-            _warn_of(withhold(self._active))
+            _warn_of(withhold(self._active, self._statistics))
 
     def _evaluate(self, closure: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """Call the closure, then do what must happen between the gradients and the update."""
@@ -367,6 +373,8 @@ class Constrained(Wrapper):
         self.steps, self._active.changed = step, False
         self._last_check.record(self._shortfall())
         self._active.normed_neurons().after_step()
+        self._statistics.after_step()
+        self._statistics.watch(self.ramping)
         return notes
 
     def _shortfall(self) -> str | None:
@@ -478,6 +486,7 @@ class Constrained(Wrapper):
         self.schedule = saving.restore(self._active, record)
         self._active.resume(self.ramping)
         self._last_check.forget()
+        self._statistics.watch(self.ramping)
 
     def _kind(self) -> str:
         return "Constrained"

@@ -1,0 +1,190 @@
+"""The running statistics of batch norms, after weights are cut outside of a step."""
+
+import copy
+import gc
+import pickle
+
+import pytest
+import torch
+from torch import nn
+from torch.optim.swa_utils import AveragedModel, update_bn
+
+import torchsparse_opt as tso
+from tests.optim.constrained.test_neurons import NEURONS, normed
+from tests.optim.constrained.training import adam, batch, loss_at, push, reloaded, train
+
+STEPS = 10
+TOPK = tso.TopK(sparsity=0.9)
+
+
+def started(model, budget=TOPK, run=None, **options):
+    optimizer = adam(model.parameters(), budget, total_steps=60, **options)
+    train(run or model, optimizer, STEPS)
+    return optimizer
+
+
+def first_norm(model):
+    norm = next(x for x in model.modules() if hasattr(x, "running_mean"))
+    return torch.stack([norm.running_mean, norm.running_var])
+
+
+def assert_measured(model):
+    """The first norm agrees with `update_bn`. So nearly do later ones, and with them the output."""
+    expected = copy.deepcopy(model)
+    like = next(model.parameters())
+    batches = [batch(step, like)[0] for step in range(STEPS)]
+    update_bn(batches, expected)
+    torch.testing.assert_close(first_norm(model), first_norm(expected), atol=1e-5, rtol=1e-4)
+    ours, theirs = (x.eval()(torch.cat(batches)) for x in (model, expected))
+    assert (ours - theirs).square().mean() < 0.02 * theirs.var()
+
+
+@pytest.mark.parametrize("budget", [NEURONS, TOPK], ids=repr)
+@pytest.mark.parametrize("end", ["with", "checkpoint"])
+def test_a_cut_on_the_ramp_measures_the_statistics(budget, end):
+    optimizer = started(model := normed(), budget)
+    if end == "with":
+        with optimizer:
+            model.eval()
+    else:
+        optimizer._withhold()
+    assert optimizer.budget_met
+    assert_measured(model)
+
+
+def test_the_statistics_are_measured_on_the_models_device(device):
+    started(model := normed().to(device)).finish()
+    assert_measured(model)
+
+
+def test_an_earlier_checkpoint_that_is_cut_after_the_ramp_is_measured():
+    optimizer = started(model := normed())
+    best = copy.deepcopy(model.state_dict())
+    train(model, optimizer, 35, start=STEPS)
+    model.load_state_dict(best)
+    optimizer.finish()
+    x = torch.cat([batch(step)[0] for step in range(39 - 16, 39)])
+    torch.testing.assert_close(model[1].running_mean, model[0](x).mean(0))
+
+
+@pytest.mark.parametrize("form", ["module", "average", "state_dict", "float64"])
+def test_a_projected_copy_gets_statistics_of_its_own(form):
+    average = AveragedModel(model := normed())
+    optimizer = started(model)
+    before, other = copy.deepcopy(model.state_dict()), average.module
+    given = {"module": other, "average": average, "state_dict": average.state_dict()}
+    optimizer.project(other.double() if form == "float64" else given[form])
+    assert_measured(other)
+    torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
+    optimizer.finish()
+
+
+def test_nothing_else_changes():
+    model = normed().insert(3, nn.Dropout())
+    optimizer = adam(model.parameters(), TOPK, total_steps=60)
+    model[5].eval()
+    train(model, optimizer, STEPS)
+    random, modes = torch.get_rng_state(), [x.training for x in model.modules()]
+    optimizer.finish()
+    assert torch.equal(torch.get_rng_state(), random)
+    assert [x.training for x in model.modules()] == modes
+    assert not model[5].running_mean.any() and model[1].num_batches_tracked == STEPS
+
+
+def test_validation_batches_and_writes_to_a_batch_are_left_out():
+    class Rescales(nn.Sequential):
+        def forward(self, x):
+            return super().forward(x.mul_(2))
+
+    optimizer = started(model := Rescales(*normed()))
+    with torch.no_grad():
+        model(batch(0)[0] + 100)
+    model.eval()(batch(0)[0] + 100)
+    optimizer.finish()
+    x = torch.cat([batch(step)[0] for step in range(STEPS)])
+    torch.testing.assert_close(model[1].running_mean, model[0](2 * x).mean(0))
+
+
+def test_an_instance_norm_is_measured():
+    torch.manual_seed(0)
+    norm = nn.InstanceNorm1d(16, track_running_stats=True)
+    layers = nn.Unflatten(1, (2, 4)), nn.Conv1d(2, 16, 1), norm, nn.Flatten(), nn.Linear(64, 3)
+    started(model := nn.Sequential(*layers), scope="tensor").finish()
+    x = model[:2](torch.cat([batch(step)[0] for step in range(STEPS)]))
+    torch.testing.assert_close(norm.running_var, x.var(2).mean(0))
+
+
+@pytest.mark.parametrize("plain", [False, True])
+def test_a_compiled_model_is_measured(plain, fresh_compiler):
+    class Net(nn.Sequential):
+        def forward(self, x):
+            return self[6](self[5](self[4](self[3](self[2](self[1](self[0](x)))))))
+
+    model = normed() if plain else Net(*normed())
+    started(model, run=torch.compile(model, backend="eager", fullgraph=True)).finish()
+    assert_measured(model)
+
+
+def test_a_holder_that_is_never_called_gives_way_to_its_parts():
+    holder = nn.ModuleDict({"net": normed(), "head": nn.Linear(3, 3)})
+    optimizer = adam(holder.parameters(), 100, total_steps=60, layers=["net.0", "net.3", "head"])
+    for step in [0, *range(STEPS)]:
+        optimizer.zero_grad()
+        holder.head(holder.net(batch(step)[0])).square().mean().backward()
+        optimizer.step()
+    optimizer.finish()
+    assert_measured(holder.net)
+
+
+def test_a_norm_that_no_batch_can_reach_is_reported():
+    """The second part's inputs came from weights that have since been cut."""
+    model = normed()
+    holder = nn.ModuleList([model[:3], model[3:]])
+    optimizer = adam(holder.parameters(), TOPK, total_steps=60, model=holder)
+    for step in range(STEPS):
+        holder[1](holder[0](batch(step)[0])).square().mean().backward()
+        optimizer.step()
+    with pytest.warns(UserWarning, match="statistics of 1.4 are stale.*update_bn"):
+        optimizer.finish()
+
+
+def test_a_cut_without_any_batch_is_reported():
+    push(model := normed(), optimizer := adam(model.parameters(), TOPK, total_steps=60), STEPS)
+    with pytest.warns(UserWarning, match="statistics of 1, 4 are stale.*update_bn"):
+        optimizer.project(list(copy.deepcopy(model).parameters()))
+    with pytest.warns(UserWarning, match="statistics of 1, 4 are stale.*update_bn"):
+        optimizer.finish()
+
+
+def test_a_resumed_run_keeps_batches_too():
+    saved = reloaded(started(model := normed()).state_dict())
+    optimizer = adam(model.parameters(), TOPK)
+    optimizer.load_state_dict(saved)
+    train(model, optimizer, STEPS)
+    optimizer.finish()
+    assert_measured(model)
+
+
+def test_a_cut_leaves_alone_the_statistics_that_do_not_follow_it():
+    upstream, stateless = normed(), normed()
+    for place in 1, 4:
+        stateless[place] = nn.BatchNorm1d(16, track_running_stats=False)
+    for model, chosen in (upstream, "6"), (stateless, None):
+        optimizer = started(model, 20, layers=chosen)
+        before = copy.deepcopy(list(model.buffers()))
+        optimizer.finish()
+        assert optimizer.budget_met
+        torch.testing.assert_close(list(model.buffers()), before, rtol=0, atol=0)
+
+
+def test_no_batch_or_hook_is_saved_or_left_behind():
+    optimizer = started(model := normed())
+    secret = batch(STEPS - 1)[0].numpy().tobytes()
+    assert secret in pickle.dumps(batch(STEPS - 1)) and secret not in pickle.dumps(optimizer)
+    assert secret not in pickle.dumps(model) and b"torchsparse_opt" not in pickle.dumps(model)
+    assert model._forward_pre_hooks
+    train(model, optimizer, 40)
+    assert not model._forward_pre_hooks
+    adam(model.parameters(), 5, total_steps=60)
+    gc.collect()
+    assert not model._forward_pre_hooks and loss_at(model, 0).isfinite()
