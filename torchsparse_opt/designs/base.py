@@ -3,6 +3,7 @@
 import sys
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +16,21 @@ CHUNK_ENTRIES = 2**23  # entries of X gathered as dense columns at a time
 MIN_PANEL_COLUMNS = 128  # the fewest columns in a panel of a symmetric Gram block
 # Up to this many entries, a sparse X is budgeted, and so searched, like a dense one.
 MAX_DENSE_COST_ENTRIES = 2**26
+
+
+class Scaling(NamedTuple):
+    """The map of columns xⱼ to (xⱼ − centerⱼ)·factorⱼ, followed by a column of ones if `ones`."""
+
+    center: Tensor
+    factor: Tensor
+    ones: bool
+
+
+class DenseForm(NamedTuple):
+    """A design as one tensor in memory, X, and the scaling that is still to be applied to it."""
+
+    X: Tensor
+    scaling: Scaling | None
 
 
 class Design(ABC):
@@ -55,15 +71,32 @@ class Design(ABC):
     def subset(self, indices: Tensor) -> "Design":
         """The design of the listed columns, whose products cost only what those need."""
 
+    def as_dense(self) -> DenseForm | None:
+        """The tensor that holds all the rows, if there is one on the device; else None."""
+        return None
+
+    @property
+    def shard_rows(self) -> tuple[int, ...]:
+        """The number of rows that each process holds."""
+        return (self.shape[0],)
+
     @property
     def entries(self) -> int:
         """The cost of a matvec with this process's rows, in entries of a dense matrix."""
         return self.shape[0] * self.shape[1]
 
     @property
+    def total_entries(self) -> int:
+        """`entries`, summed over the processes."""
+        return self.entries
+
+    @property
     def cost(self) -> int:
         """The cost of a matvec as searches budget it, which is the same on every process."""
-        return min(self.shape[0] * self.shape[1], max(MAX_DENSE_COST_ENTRIES, self.entries))
+        dense = sum(self.shard_rows) * self.shape[1]
+        if dense <= MAX_DENSE_COST_ENTRIES:  # and processes need not communicate
+            return dense
+        return min(dense, max(MAX_DENSE_COST_ENTRIES, self.total_entries))
 
     @cached_property
     def room(self) -> int:

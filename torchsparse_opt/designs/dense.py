@@ -7,7 +7,7 @@ from torch import Tensor
 from torchsparse_opt.runtime.memory import check_fits
 from torchsparse_opt.runtime.modes import wide_dtype
 
-from .base import Design
+from .base import DenseForm, Design
 from .products import product
 
 TILE_ENTRIES = 2**17  # entries that stay in a CPU's cache
@@ -23,6 +23,9 @@ class Dense(Design):
         self.dtype = dtype or X.dtype
         self.device = X.device
         self._wide = wide_dtype(X.device)
+
+    def as_dense(self) -> DenseForm:
+        return DenseForm(self.X, None)
 
     def matvec(self, v: Tensor) -> Tensor:
         return product(v.to(self.X.dtype), self.X.T).to(self._wide)

@@ -9,18 +9,20 @@ from torch import Tensor
 
 from torchsparse_opt.runtime.ranks import Ranks
 
-from .base import MAX_DENSE_COST_ENTRIES, Design, zero_if_rounding
+from .base import Design, zero_if_rounding
 
 
 class Sharded(Design):
-    """The rows that this process holds, of `rows` in all.
+    """The rows that this process holds. `rows` has the number that each process holds.
 
-    Only `total`, `moments` and `cost` communicate, so each process is free to store, gather and
-    cache its own rows in the way that suits them.
+    Only `total`, `moments` and the first `total_entries` communicate, so each process is free to
+    store, gather and cache its own rows in the way that suits them.
     """
 
-    def __init__(self, local: Design, ranks: Ranks, rows: int, max_gram_size: int) -> None:
-        self.local, self.ranks, self.rows, self.max_gram_size = local, ranks, rows, max_gram_size
+    def __init__(
+        self, local: Design, ranks: Ranks, rows: tuple[int, ...], max_gram_size: int
+    ) -> None:
+        self.local, self.ranks, self._rows, self.max_gram_size = local, ranks, rows, max_gram_size
         self.shape, self.dtype, self.device = local.shape, local.dtype, local.device
 
     @classmethod
@@ -28,24 +30,23 @@ class Sharded(Design):
         rows, max_gram_sizes = zip(
             *ranks.gather((local.shape[0], local.max_gram_size)), strict=True
         )
-        return cls(local, ranks, sum(rows), min(max_gram_sizes))
+        return cls(local, ranks, rows, min(max_gram_sizes))
 
     def holding(self, local: Design) -> Sharded:
         """A design with the same sharding of rows, whose local part is `local`."""
-        return Sharded(local, self.ranks, self.rows, self.max_gram_size)
+        return Sharded(local, self.ranks, self._rows, self.max_gram_size)
+
+    @property
+    def shard_rows(self) -> tuple[int, ...]:
+        return self._rows
 
     @property
     def entries(self) -> int:
         return self.local.entries
 
-    @property
-    def cost(self) -> int:
-        dense = self.rows * self.shape[1]
-        return (
-            dense
-            if dense <= MAX_DENSE_COST_ENTRIES
-            else min(dense, max(MAX_DENSE_COST_ENTRIES, self._all_entries))
-        )
+    @cached_property
+    def total_entries(self) -> int:
+        return int(self.total(torch.tensor(self.entries, device=self.device)))
 
     def total(self, partial: Tensor) -> Tensor:
         return self.ranks.total(partial)
@@ -90,7 +91,3 @@ class Sharded(Design):
 
     def _normalised(self, weights: Tensor, mass: Tensor) -> Tensor:
         return torch.where(mass > 0, weights / mass, 1 / self.shape[0])
-
-    @cached_property
-    def _all_entries(self) -> int:
-        return int(self.total(torch.tensor(self.entries, device=self.device)))

@@ -10,7 +10,7 @@ from torchsparse_opt.linalg.sampling import evenly_spread
 from torchsparse_opt.runtime.evaluations import check_time
 from torchsparse_opt.runtime.modes import wide_dtype
 
-from .base import CHUNK_ENTRIES, Design
+from .base import CHUNK_ENTRIES, DenseForm, Design, Scaling
 from .cache import ColumnCache
 from .dense import TILE_ENTRIES, Dense, allocate
 from .products import product
@@ -62,6 +62,10 @@ class Standardized(Design):
     @cached_property
     def _columns(self) -> ColumnCache:
         return ColumnCache(self.shape, self._capacity, self.device)
+
+    def as_dense(self) -> DenseForm | None:
+        raw = self.raw.as_dense()
+        return raw and DenseForm(raw.X, Scaling(self.center, self.factor, self.ones))
 
     @property
     def entries(self) -> int:

@@ -31,8 +31,8 @@ class ColumnSubset(Design):
         return self.whole.subset(self.indices[indices])
 
     def sums(self, weights: Tensor, center: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        assert center is None, "only a whole design is standardized"
-        first, second = self.whole.sums(weights)
+        padded = None if center is None else self._padded(center[None])[0]
+        first, second = self.whole.sums(weights, padded)
         return first[self.indices], second[self.indices]
 
     def gram(self, weights: Tensor, rows: Tensor | None, cols: Tensor | None) -> Tensor:

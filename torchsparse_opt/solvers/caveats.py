@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchsparse_opt.constraints.topk import total_of
 from torchsparse_opt.designs.base import Design
 from torchsparse_opt.designs.dense import Dense
 from torchsparse_opt.linalg.cholesky import jitter
@@ -15,6 +16,7 @@ from torchsparse_opt.objectives.minimize.newton import factorable, minimize
 from torchsparse_opt.objectives.structure import as_linear, linear_point
 from torchsparse_opt.objectives.tolerances import loss_scale
 
+from .coordinates import names_of
 from .problem import Problem
 
 # A direction is flat if its curvature is below this share of the empty model's.
@@ -31,7 +33,7 @@ def can_diverge(problem: Problem) -> bool:
         bool(side[: problem.n_coef].isfinite().all()) for side in (region.lower, region.upper)
     ]
     return region.radius is None and not (
-        all(closed) or (any(closed) and problem.total is not None)
+        all(closed) or (any(closed) and total_of(problem.constraint) is not None)
     )
 
 
@@ -64,7 +66,8 @@ def divergence(problem: Problem, point: Point) -> str | None:
     if not large.any() or not part.at(fit.x + ray / unit).value <= fit.value + slack:
         return None
     features = (indices[large] % problem.shape[-1]).unique().tolist()
-    names = [repr(problem.feature_names[j] if problem.feature_names else j) for j in features[:5]]
+    labels = names_of(problem.objective)
+    names = [repr(labels[j] if labels else j) for j in features[:5]]
     subject = f"feature {names[0]} predicts"
     if len(features) > 1:
         subject = f"features {', '.join(names)}{', ...' * (len(features) > 5)} predict"

@@ -19,6 +19,7 @@ from torchsparse_opt.runtime.progress import progress_bar
 
 from .base import Solver, State
 from .classic.steps.curvature import curvatures
+from .coordinates import decode, names_of
 from .optimality import MAX_FAILED_CHECKS, check
 from .problem import Problem
 from .result import Result
@@ -112,9 +113,9 @@ class Run:
 
     def result(self) -> Result:
         """The best iterate so far."""
-        model = as_linear(self.problem.objective)
-        with plain_mode(self.problem.device):
-            coef, intercept = self.problem.decode(self.best.x)
+        problem, model = self.problem, as_linear(self.problem.objective)
+        with plain_mode(problem.device):
+            coef, intercept = decode(problem.objective, problem.constraint, self.best.x)
             support = coef.flatten().nonzero()[:, 0]
             return Result(
                 coef=coef,
@@ -124,13 +125,13 @@ class Run:
                 status=self.status or Status.MAX_ITER,
                 n_iter=self.n_iter,
                 history=tuple(self.history),
-                _link=self.problem.link(self.best),
+                _link=problem.link(self.best),
                 n_evaluations=self.evaluations.count,
                 l2=None if model is None else model.stated_l2,
                 lower_bound=self.lower_bound,
                 gap=self.gap,
-                _features=self.problem.feature_names,
-                _columns=self.problem.describe(support),
+                _features=names_of(problem.objective),
+                _columns=None if model is None else model.describe(support),
             )
 
     def _step(self) -> None:
@@ -223,5 +224,5 @@ class Run:
         return self.problem.objective.ranks.any(flag, self.problem.device)
 
     def _iterate(self, began: float) -> Iterate:
-        coef, intercept = self.problem.decode(self.point.x)
+        coef, intercept = decode(self.problem.objective, self.problem.constraint, self.point.x)
         return Iterate(self.n_iter, self.point.value, coef, intercept, time.perf_counter() - began)

@@ -20,6 +20,7 @@ from torchsparse_opt.objectives.structure import (
 from torchsparse_opt.objectives.tolerances import loss_scale
 
 from .classic.steps.curvature import curvatures
+from .gains import best_additions, coordinate_gains
 from .problem import Problem
 from .stopping import noise, resolution
 
@@ -194,9 +195,9 @@ def _enlarged(
     own, least = problem.support(point.x), (16 * problem.objective.eps) ** 2
     for sampled in (False,) if smooth else (False, True):
         gradient = _balanced_subgradient(problem, point, scales, stream) if sampled else None
-        gains = problem.gains(point, scales, gradient).masked_fill_(own, 0)
+        gains = coordinate_gains(problem, point, scales, gradient).masked_fill_(own, 0)
         gains *= gains > least * abs(problem.start.value)
-        if (entering := problem.entering(own, gains)).any():
+        if (entering := best_additions(problem, own, gains)).any():
             yield problem.refit(own | entering, point.x)
             if not smooth:
                 yield _restarted(problem, point, own | entering, scales, stream)
@@ -211,7 +212,9 @@ def _coordinate_step(problem: Problem, point: Point, scales: Tensor) -> Tensor |
     """
     own = problem.support(point.x)
     gains, places = (
-        problem.gains(point, scales).masked_fill_(own, 0).topk(min(GRADIENT_SAMPLES, len(own)))
+        coordinate_gains(problem, point, scales)
+        .masked_fill_(own, 0)
+        .topk(min(GRADIENT_SAMPLES, len(own)))
     )
     for place in places[gains > resolution(problem, point.value) / PERTURBATION].tolist():
         x = point.x.clone()

@@ -127,7 +127,7 @@ def _splice_cost(problem: Problem) -> float:
     if objective.quadratic:
         if (model := as_linear(objective)) and not by_cholesky(objective, size):
             # `cost` is at least that of a small dense X, but these products stay sparse.
-            refit *= min(1, sum(model.ranks.gather(model.design.entries)) / model.design.cost)
+            refit *= min(1, model.design.total_entries / model.design.cost)
         refit = min(refit, _hessian_cost(problem, size) + size**3)
     refits = 2 * refit + _row_loss_cost(problem)
     return DESCENT_PASSES * (_pass_cost(problem) + refits + 2000 * OP_FLOPS)

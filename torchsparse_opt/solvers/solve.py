@@ -12,6 +12,7 @@ import torch
 from torch import nn
 
 from torchsparse_opt.constraints import Constraint, as_constraint
+from torchsparse_opt.constraints.topk import total_of
 from torchsparse_opt.objectives import GLM, Objective, probing
 from torchsparse_opt.objectives.structure import as_linear
 from torchsparse_opt.runtime.evaluations import LimitReached
@@ -235,6 +236,8 @@ def _caveat(run: Run) -> str | None:
         return None
     if caveat := model.caveat(point, problem.capacity):
         return caveat
-    if problem.total is not None or (run.status is not None and not run.status.converged):
+    if total_of(problem.constraint) is not None or (
+        run.status is not None and not run.status.converged
+    ):
         return None
     return divergence(problem, point) or excess_over_rank(problem, point)

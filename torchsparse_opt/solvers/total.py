@@ -66,7 +66,7 @@ class AugmentedLagrangian(Solver[MultiplierState]):
         run.finish(self.inner.default_max_iter(relaxed))
         if run.status is Status.MAX_TIME:
             with without_deadline():
-                trial = problem.objective.at(problem.with_total(run.best.x))
+                trial = problem.objective.at(problem.project(run.best.x))
                 return MultiplierState(trial, curvature) if trial.value < point.value else state
         trial, multiplier = _refit(problem, run.best.x, REFIT_PENALTY * curvature)
         if first and not trial.value <= point.value:
@@ -85,6 +85,12 @@ def for_total(solver: Solver[Any], constraint: Constraint) -> Solver[Any]:
     return AugmentedLagrangian(solver)
 
 
+def _total(problem: Problem) -> float:
+    total = total_of(problem.constraint)
+    assert total is not None
+    return total
+
+
 def _normal(problem: Problem) -> Tensor:
     """The vector whose product with the search coordinates is the sum of the coefficients."""
     objective = problem.objective
@@ -94,8 +100,7 @@ def _normal(problem: Problem) -> Tensor:
 
 def _penalized(problem: Problem, penalty: float, multiplier: float) -> Regularized:
     """f + ν·r + ρ·r²/2, up to a constant."""
-    assert problem.total is not None
-    root, target = math.sqrt(penalty), problem.total - multiplier / penalty
+    root, target = math.sqrt(penalty), _total(problem) - multiplier / penalty
     return Regularized(problem.objective, SquaredResidual(root * _normal(problem), root * target))
 
 
@@ -115,17 +120,17 @@ def _may_start_at_zero(problem: Problem) -> bool:
 
 def _refit(problem: Problem, x: Tensor, penalty: float) -> tuple[Point, float]:
     """The minimiser with the right sum on the support of x, or else the nearest one, and its ν."""
-    x = problem.with_total(x)
+    x = problem.project(x)
     indices = problem.support(x).nonzero()[:, 0]
     region, values = problem.region and problem.region.restrict(indices), x[indices]
     normal, multiplier, error = _normal(problem)[indices], 0.0, math.inf
     for _ in range(REFIT_STEPS):
         part = _penalized(problem, penalty, multiplier).restrict(indices)
         values, before = minimize(part, values, region).x, error
-        error = float(normal @ values) - (problem.total or 0.0)
+        error = float(normal @ values) - _total(problem)
         multiplier += penalty * error
         if abs(error) <= 100 * part.eps * float(normal @ values.abs()) or abs(error) > 0.9 * abs(
             before
         ):
             break
-    return problem.objective.at(problem.with_total(x.index_copy(0, indices, values))), multiplier
+    return problem.objective.at(problem.project(x.index_copy(0, indices, values))), multiplier

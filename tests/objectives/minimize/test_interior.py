@@ -28,7 +28,7 @@ def draw(seed):
 def refit(objective, constraint):
     problem = tso.Problem(objective, constraint)
     point = problem.refit(torch.ones_like(problem.free), problem.start.x)
-    return point.value, problem.decode(point.x)[0].numpy(), problem.start.value
+    return point.value, problem.objective.decode(point.x)[0].numpy(), problem.start.value
 
 
 def program(X, y, shares, quantile, box):

@@ -35,7 +35,7 @@ def test_bounds_and_radius_agree_with_scipy(limits, direct, monkeypatch):
     problem = tso.Problem(tso.Logistic(X, y > 0), tso.TopK(8, **limits))
     point = problem.refit(torch.ones_like(problem.free), problem.start.x)
     assert point.value == pytest.approx(expected.fun, rel=1e-7)
-    assert problem.decode(point.x)[0].numpy() == pytest.approx(expected.x[1:], abs=1e-3)
+    assert problem.objective.decode(point.x)[0].numpy() == pytest.approx(expected.x[1:], abs=1e-3)
 
 
 def test_least_absolute_deviations_agree_with_linear_programming():

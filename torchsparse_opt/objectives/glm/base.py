@@ -210,7 +210,7 @@ class GLM(LinearLoss):
     def quantiles(self, values: Tensor, level: float) -> Tensor:
         """The weighted quantile over the rows of each output's `values` (outputs, n)."""
         shares = self.response.weights.expand(values.shape[1])
-        if not isinstance(self.raw, Sharded):
+        if len(self.raw.shard_rows) == 1:
             ordered, order = values.sort(1)
             place = (shares[order].cumsum(1) < level).sum(1, keepdim=True)
             return ordered.gather(1, place.clamp(max=values.shape[1] - 1))[:, 0]
@@ -245,11 +245,14 @@ class GLM(LinearLoss):
             intercept -= intercept.mean()  # softmax ignores it, so rounding would decide it
         return coef, intercept
 
-    def describe(self, features: Tensor) -> Tensor | None:
-        """(2, features): standard deviations and, for 0/1 columns, the rarer value's count."""
+    def describe(self, support: Tensor) -> Tensor | None:
+        """The deviation of each coefficient's column and, if it is 0/1, its rarer value's count.
+
+        `support` holds flat indices, and the result is (2, len(support)).
+        """
         if self._moments is None:
             return None
-        mean, deviation = (x[features] for x in self._moments)
+        mean, deviation = (x[support % self.shape[-1]] for x in self._moments)
         is_dummy = (mean * (1 - mean)).isclose(deviation.square(), rtol=1e-5, atol=0)  # x² = x
         rarer = mean.minimum(1 - mean) * (self.rows or 0)
         return torch.stack([deviation, rarer.where(is_dummy, torch.nan)])
@@ -307,8 +310,7 @@ class GLM(LinearLoss):
         return with_all_classes(y, ranks, self.device) if labelled else y
 
     def _check_shape(self) -> None:
-        n, p = self.raw.shape
-        n = self.raw.rows if isinstance(self.raw, Sharded) else n
+        n, p = sum(self.raw.shard_rows), self.raw.shape[1]
         if n == 0 or p == 0:
             raise ValueError(f"X has no {'columns' if n else 'rows'}: its shape is {(n, p)}")
 

@@ -14,7 +14,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsparse_opt.designs.sharded import Sharded
 from torchsparse_opt.linalg.cholesky import inverse_of
 from torchsparse_opt.objectives.base import Point
 from torchsparse_opt.objectives.glm.families import QuantileFamily
@@ -37,7 +36,7 @@ def pinball_of(point: Point) -> LinearPoint | None:
         return None
     loss = linear.objective
     small = loss.size <= min(MAX_SIZE, loss.design.max_gram_size)
-    return linear if small and not isinstance(loss.design, Sharded) else None
+    return linear if small and len(loss.design.shard_rows) == 1 else None
 
 
 def interior_point(point: Point, pinball: LinearPoint, region: Region | None, tol: float) -> Point:

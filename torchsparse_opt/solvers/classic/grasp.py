@@ -17,6 +17,7 @@ from torchsparse_opt.objectives.regularized import (
 from torchsparse_opt.objectives.structure import as_linear
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.solvers.base import Solver, State
+from torchsparse_opt.solvers.gains import coordinate_gains
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.status import Status
 from torchsparse_opt.solvers.stopping import final_status, stopping_status
@@ -130,7 +131,7 @@ class GraSP(Solver[GraSPState]):
 
 def _merged(problem: Problem, point: Point, weights: Tensor) -> Tensor:
     """The support of x, with those of the 2k largest entries of the gradient."""
-    gains = problem.gains(point, weights)
+    gains = coordinate_gains(problem, point, weights)
     first = problem.select(gains)
     directions = (first | problem.select(gains.masked_fill(first, 0))) & (gains > 0)
     merged = directions | problem.support(point.x)

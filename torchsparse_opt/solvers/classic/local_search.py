@@ -9,6 +9,7 @@ from torchsparse_opt.linalg.cholesky import damped
 from torchsparse_opt.linalg.schur import Schur, dependence_tol
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.runtime.inputs import as_count
+from torchsparse_opt.solvers.gains import coordinate_gains
 from torchsparse_opt.solvers.problem import Problem
 
 from .steps.curvature import curvatures, ranking_metric
@@ -67,12 +68,12 @@ def _gains_after_refit(problem: Problem, point: Point, support: Tensor) -> tuple
     """
     indices, objective = support.nonzero()[:, 0], problem.objective
     if len(indices) * objective.size > MAX_HESSIAN_ENTRIES or (diagonal := point.diagonal) is None:
-        return problem.gains(point, curvatures(problem, point)), False
+        return coordinate_gains(problem, point, curvatures(problem, point)), False
     rows = point.hessian(indices)
     share = dependence_tol(objective.eps)
     factor, failed = torch.linalg.cholesky_ex(damped(rows[:, indices], share))
     if failed:
-        return problem.gains(point, curvatures(problem, point)), False
+        return coordinate_gains(problem, point, curvatures(problem, point)), False
     _, complement = Schur(factor).complement(rows, diagonal * (1 + share))
-    gains = torch.where(complement > 0, problem.gains(point, complement), 0.0)
+    gains = torch.where(complement > 0, coordinate_gains(problem, point, complement), 0.0)
     return gains, objective.quadratic and problem.region is None and not moves_groups(problem)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.solvers.base import Solver, State
+from torchsparse_opt.solvers.gains import best_additions, coordinate_gains
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.separable.solver import Separable, SeparableState
 from torchsparse_opt.solvers.stopping import final_status, improves
@@ -69,8 +70,8 @@ class OMP(Solver[OMPState]):
 def next_unit(problem: Problem, point: Point, constraint: Constraint | None = None) -> Tensor:
     """The mask of the inactive unit of largest gradient for which the budget has room, if any."""
     own = problem.support(point.x)
-    gains = problem.gains(point, ranking_metric(problem, point)).masked_fill(own, 0)
-    return best_unit(problem, gains, problem.entering(own, gains, constraint))
+    gains = coordinate_gains(problem, point, ranking_metric(problem, point)).masked_fill(own, 0)
+    return best_unit(problem, gains, best_additions(problem, own, gains, constraint))
 
 
 def _before_adding(problem: Problem, point: Point) -> OMPState:

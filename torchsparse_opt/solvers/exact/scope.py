@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchsparse_opt.constraints.topk import total_of
 from torchsparse_opt.designs.dense import Dense
 from torchsparse_opt.objectives import GLM, Objective, Point, Quadratic
 from torchsparse_opt.objectives.minimize.newton import minimize
@@ -36,7 +37,7 @@ def objection(problem: Problem) -> str | None:
         return 'a problem on MPS, which has no float64 for its bounds (pass device="cpu")'
     if partition is None or (partition.labels is not None and partition.each is not None):
         return "a constraint other than TopK or whole Groups"
-    if problem.region is not None or problem.total is not None:
+    if problem.region is not None or total_of(problem.constraint) is not None:
         return "lower=, upper=, radius= or total= (a proof without them bounds the loss with them)"
     if model := as_linear(objective):
         return _model_objection(problem, model)

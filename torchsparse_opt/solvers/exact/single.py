@@ -14,7 +14,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsparse_opt.designs.base import Design
+from torchsparse_opt.designs.base import Design, Scaling
 from torchsparse_opt.designs.dense import TILE_ENTRIES, Dense
 from torchsparse_opt.designs.standardized import Standardized
 from torchsparse_opt.designs.subset import ColumnSubset
@@ -69,22 +69,25 @@ class Float32Perspective(PredictorPerspective):
         if not (model and type(model.family) is Gaussian and model.scalar):
             return None
         design, size = model.design, len(indices)
-        if not (isinstance(design, Standardized) and isinstance(design.raw, Dense)):
+        X, scaling = design.as_dense() or (None, None)
+        if X is None or scaling is None:
             return None
         if not MIN_FLOAT32_SIZE <= size < (model.rows or 0) or not design.holds(size):
             return None
-        features = indices[indices < len(design.center)]
-        means = (design.center * design.factor)[features] / model.spread[features].sqrt()
+        features = indices[indices < len(scaling.center)]
+        means = (scaling.center * scaling.factor)[features] / model.spread[features].sqrt()
         growth = 1 + float(means.abs().max())
         if not growth <= MAX_MEAN_TO_STD or model.spread.dtype != torch.float64:
             return None
-        loss = _in_place(model, design, indices)
+        loss = _in_place(model, X, scaling, indices)
         origin = loss.at(x)
-        gram = _correlations(design, indices, origin.eta_hessian.weights[0], loss.spread.rsqrt())
+        gram = _correlations(
+            X, scaling, indices, origin.eta_hessian.weights[0], loss.spread.rsqrt()
+        )
         share = _spare_share(origin, gram, growth)
         if share is None:
             return None
-        spare = share * loss.spread * (indices < len(design.center))
+        spare = share * loss.spread * (indices < len(scaling.center))
         return cls(origin, units, best, gram, spare, growth)
 
     def _image(self, x: Tensor) -> Tensor:
@@ -111,20 +114,20 @@ class InPlace(Standardized):
         return ColumnSubset(self, indices) if large else super().subset(indices)
 
 
-def _in_place(model: GLM, design: Standardized, indices: Tensor) -> LinearLoss:
-    assert isinstance(design.raw, Dense)
+def _in_place(model: GLM, X: Tensor, scaling: Scaling, indices: Tensor) -> LinearLoss:
     whole = copy.copy(model)
-    whole.design = InPlace(Dense(design.raw.X.double()), design.center, design.factor, design.ones)
+    whole.design = InPlace(Dense(X.double()), *scaling)
     whole.dtype = torch.float64
     return whole.restrict(indices)
 
 
-def _correlations(design: Standardized, indices: Tensor, weights: Tensor, scale: Tensor) -> Tensor:
+def _correlations(
+    X: Tensor, scaling: Scaling, indices: Tensor, weights: Tensor, scale: Tensor
+) -> Tensor:
     """The Gram matrix of these columns times `scale`, in float32, from its lower triangle."""
-    assert isinstance(design.raw, Dense)
-    X, size, real = design.raw.X, len(indices), indices.clamp(max=len(design.center) - 1)
+    size, real = len(indices), indices.clamp(max=len(scaling.center) - 1)
     ones = (indices != real).nonzero()[:, 0]
-    center, factor = design.center[real], design.factor[real] * scale
+    center, factor = scaling.center[real], scaling.factor[real] * scale
     gram = X.new_zeros(size, size, dtype=torch.float32)
     slab = gram.new_empty(SLAB_ROWS, size)
     roots = weights.sqrt().expand(len(X))[:, None]

@@ -8,7 +8,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsparse_opt.designs.dense import Dense
 from torchsparse_opt.linalg.cholesky import damped, jitter
 from torchsparse_opt.objectives.structure import as_linear, as_quadratic, linear_point
 from torchsparse_opt.runtime.modes import matmul_is_rounded
@@ -119,10 +118,11 @@ def expansion(problem: Problem) -> Gram:
     H = objective.total(design.gram(point.eta_hessian.weights[0], None, None))
     if objective.ridge is not None:
         H.diagonal()[:p] += objective.ridge[:p]
-    if isinstance(design, Dense) and design.shape[1] == p:  # the loop has this gradient already
+    copied = (dense := design.as_dense()) is not None and dense.scaling is None
+    if copied and design.shape[1] == p:  # the loop has this gradient already
         gradients = point.gradient.view(-1, p)
     else:  # gathered columns are as precise as H. A pass over X may be less so
-        if not isinstance(design, Dense):
+        if not copied:
             design = design.subset(torch.arange(design.shape[1], device=problem.device))
         slopes = response.family.gradient(point.eta, response.y, response.weights)
         gradients = objective.total(design.rmatvec(slopes))

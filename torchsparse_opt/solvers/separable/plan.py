@@ -61,7 +61,7 @@ def plan(problem: Problem) -> Plan:
     )
     length = longest = max(1, length)
     if model is not None:  # a chunk holds a few predictors, or else its own columns of X
-        rows = max(model.ranks.gather(model.design.shape[0]))
+        rows = max(model.design.shard_rows)
         longest = max(1, ALWAYS_FITS_ENTRIES // (rows * (4 if is_held(model) else size)))
     return Plan(gram, whole, min(length, longest), CHUNKS_PER_STEP * length)
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsparse_opt.objectives import Point
 from torchsparse_opt.solvers.base import Solver, State
 from torchsparse_opt.solvers.classic.omp import OMP, OMPState
+from torchsparse_opt.solvers.gains import coordinate_gains
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.stopping import final_status, improves
 
@@ -44,7 +45,7 @@ def replaced(
 
     If `any_enters`, active units compete for entry too. One that wins adds nothing to the support.
     """
-    inside, gains = members(problem, point), problem.gains(point, weights)
+    inside, gains = members(problem, point), coordinate_gains(problem, point, weights)
     entering = best_unit(problem, gains, group & ~problem.free & (~inside | any_enters))
     if problem.allows(inside | entering) and not (any_enters and (entering & inside).any()):
         return inside | entering  # a bound has pushed a coordinate out
