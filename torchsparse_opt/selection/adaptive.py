@@ -14,7 +14,7 @@ from torchsparse_opt.runtime.interrupts import result_on_interrupt
 from torchsparse_opt.runtime.modes import plain_mode, wide_dtype
 from torchsparse_opt.runtime.progress import progress_bar
 from torchsparse_opt.solvers import Result, Solver
-from torchsparse_opt.solvers.problem import names_of
+from torchsparse_opt.solvers.coordinates import names_of
 from torchsparse_opt.solvers.registry import as_solver
 
 from .criteria import as_criterion, data_loss, weights_warning

@@ -10,7 +10,7 @@ from torchsparse_opt.runtime.inputs import as_count
 from torchsparse_opt.runtime.interrupts import result_on_interrupt
 from torchsparse_opt.runtime.modes import plain_mode
 from torchsparse_opt.solvers import Result, Solver
-from torchsparse_opt.solvers.problem import names_of
+from torchsparse_opt.solvers.coordinates import names_of
 from torchsparse_opt.solvers.registry import as_solver
 from torchsparse_opt.solvers.solve import check_objective
 from torchsparse_opt.solvers.total import for_total

@@ -41,7 +41,7 @@ def compressed_folds(
 
 def _worth_compressing(objective: GLM, folds: int) -> bool:
     """Whether X is tall, and the folds' rows together are far fewer than its own."""
-    if type(objective) is not LeastSquares or not isinstance(objective.raw, Dense):
+    if type(objective) is not LeastSquares or objective.raw.as_dense() is None:
         return False
     (n, p), y = objective.raw.shape, objective.response.y
     width = p + len(y)
@@ -54,8 +54,9 @@ class _Table:
 
     def __init__(self, objective: GLM) -> None:
         response, raw = objective.response, objective.raw
-        assert isinstance(raw, Dense)
-        self.objective, self.X = objective, raw.X
+        dense = raw.as_dense()
+        assert dense is not None
+        self.objective, self.X = objective, dense.X
         self.y = (response.y if response.offset is None else response.y - response.offset).T
         moments = [part.moments(response.weights) for part in (raw, Dense(self.y))]
         self.mean, self.deviation = map(torch.cat, zip(*moments, strict=True))

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from torchsparse_opt.constraints import Groups
 from torchsparse_opt.designs.base import Design
-from torchsparse_opt.designs.subset import ColumnSubset
 from torchsparse_opt.objectives import GLM
 from torchsparse_opt.runtime.modes import plain_mode
 from torchsparse_opt.selection import Path
@@ -50,8 +49,7 @@ class Shortlist:
 
     def design(self, whole: Design) -> Design:
         with plain_mode(whole.device):
-            part = whole.subset(self.features)
-        return _Uncopied(whole, self.features) if isinstance(part, ColumnSubset) else part
+            return whole.subset(self.features)
 
     def widened(self, found: Result | Path) -> Result | Path:
         """What was found on the shortlist, with zeros for the other features."""
@@ -66,12 +64,3 @@ class Shortlist:
         link = replace(fit._link, features=self.all_names)
         fit = replace(fit, support=support, _link=link, _features=self.all_names)
         return PackedResult(fit, torch.Size([*model.shape[:-1], self.width]))
-
-
-class _Uncopied(ColumnSubset):
-    """Columns that are too many to copy, as an X that can be standardised."""
-
-    def sums(self, weights: Tensor, center: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        padded = None if center is None else self._padded(center[None])[0]
-        first, second = self.whole.sums(weights, padded)
-        return first[self.indices], second[self.indices]

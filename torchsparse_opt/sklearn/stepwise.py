@@ -23,6 +23,8 @@ from torchsparse_opt.objectives import GLM
 from torchsparse_opt.selection.criteria import FORMULAS, Information, as_criterion, data_loss
 from torchsparse_opt.selection.packed import PackedResult
 from torchsparse_opt.solvers import Result, Status
+from torchsparse_opt.solvers.coordinates import decode
+from torchsparse_opt.solvers.gains import coordinate_gains
 from torchsparse_opt.solvers.holdout import FOLDS, Holdout, holdouts
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.shrinkage import PRIOR_ROWS
@@ -142,7 +144,9 @@ class Stepwise:
         best = None
         if narrow := self.units.difference(self.wide, fit.units):
             point = self.objective.at(fit.x)
-            gains = self._totals(self.problem.gains(point, point.smoothed.rough_diagonal))
+            gains = self._totals(
+                coordinate_gains(self.problem, point, point.smoothed.rough_diagonal)
+            )
             best = self._move(fit, fit.units.union(sorted(narrow, key=lambda u: -gains[u])[:count]))
         for unit in sorted(set(self.wide) - fit.units, key=lambda u: -self.bounds[u]):
             bar = -math.inf if best is None else best.gain
@@ -200,7 +204,7 @@ class Stepwise:
     def _fit(self, units: frozenset[int], start: Tensor) -> Fit:
         problem = self.problem
         point = problem.refit(self._mask(units), start, tol=REFIT_TOL)
-        coef, intercept = problem.decode(point.x)
+        coef, intercept = decode(problem.objective, problem.constraint, point.x)
         support, link = coef.flatten().nonzero()[:, 0], problem.link(point)
         result = Result(coef, intercept, support, point.value, Status.CONVERGED, 0, (), link)
         return Fit(units, point.x, PackedResult.of(result))

@@ -35,6 +35,7 @@ from torchsparse_opt.optim.wrapper import Wrapper, check_params
 from torchsparse_opt.runtime.inputs import as_count, as_number, check_arity
 from torchsparse_opt.runtime.warn import warn
 from torchsparse_opt.solvers import ConvergenceWarning, Problem, Solver, Status
+from torchsparse_opt.solvers.coordinates import decode
 from torchsparse_opt.solvers.loop import Run
 from torchsparse_opt.solvers.solve import convergence_message, prepare
 
@@ -142,7 +143,7 @@ class ClosureOptimizer(Wrapper):
             while anew and run.status is None and run.best.value >= run.history[0]:
                 self._advance(run)
             last = run.best.gradient
-            problem.install(*run.problem.decode(run.best.x))
+            problem.install(*decode(run.problem.objective, run.problem.constraint, run.best.x))
             if advances and run.status is not None:
                 problem.warn_if_emptied()
             solved = run.status is not None and run.n_iter > 2

@@ -23,6 +23,7 @@ from torchsparse_opt.objectives.structure import as_quadratic, linear_point
 from torchsparse_opt.objectives.tolerances import loss_scale
 from torchsparse_opt.solvers.classic.steps.units import unit_limit, unit_totals, whole_units
 from torchsparse_opt.solvers.flops import ENTRY_FLOPS, OP_FLOPS, evaluation_flops
+from torchsparse_opt.solvers.gains import coordinate_gains
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.stopping import noise, resolution
 
@@ -122,7 +123,7 @@ class LocalModel:
     def gains(self) -> Tensor:
         """Each inactive coordinate's gain if nothing else moves. This takes the pass over X."""
         diagonal = self.curvature[0] if self.ridge is None else self.curvature[0] + self.ridge
-        return self.problem.gains(self.point, diagonal).masked_fill_(self.support, 0)
+        return coordinate_gains(self.problem, self.point, diagonal).masked_fill_(self.support, 0)
 
     def block_work(self, rows: int, columns: int) -> float:
         """The cost of a block of the Hessian."""
@@ -176,8 +177,9 @@ class LocalModel:
 
     def listed(self, chosen: Tensor) -> Tensor:
         """The free coordinates, and then the others of this mask."""
-        problem = self.problem
-        return torch.cat([problem.free_indices, (chosen & ~problem.free).nonzero()[:, 0]])
+        free = self.problem.free
+        indices = (chosen | free).nonzero()[:, 0]
+        return indices[free[indices].byte().argsort(descending=True, stable=True)]
 
     def on(self, chosen: Tensor) -> WorkingSet:
         """The working set of this mask, with a Hessian that is made convex if need be."""

@@ -9,8 +9,10 @@ from torch import Tensor
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import Objective
 from torchsparse_opt.objectives.minimize.newton import factorable
+from torchsparse_opt.objectives.structure import as_linear
 from torchsparse_opt.runtime.modes import plain_mode
 from torchsparse_opt.solvers.classic.steps.units import unit_limit
+from torchsparse_opt.solvers.coordinates import decode
 from torchsparse_opt.solvers.loop import Run
 from torchsparse_opt.solvers.optimality import confirmed
 from torchsparse_opt.solvers.problem import Problem
@@ -182,8 +184,9 @@ def _floating_selection(
 
 
 def _result_like(other: Result, problem: Problem, x: Tensor, loss: float) -> Result:
-    coef, intercept = problem.decode(x)
+    coef, intercept = decode(problem.objective, problem.constraint, x)
     support, history = coef.flatten().nonzero()[:, 0], (other.loss, loss)
     fit = replace(other, coef=coef, intercept=intercept, support=support, loss=loss)
-    fit = replace(fit, _columns=problem.describe(support))
+    if model := as_linear(problem.objective):
+        fit = replace(fit, _columns=model.describe(support))
     return replace(fit, n_iter=1, history=history, n_evaluations=1)

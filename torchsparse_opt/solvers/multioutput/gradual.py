@@ -15,6 +15,7 @@ from torchsparse_opt.objectives.structure import as_linear, vanishes
 from torchsparse_opt.runtime.evaluations import LimitReached, without_deadline
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.solvers.base import Solver, State
+from torchsparse_opt.solvers.gains import best_additions
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.status import Status
 
@@ -316,7 +317,7 @@ class _Search:
         loss = self.loss
         own = loss.flat(loss.dense(fit.slots, torch.ones_like(fit.values))) != 0
         scores = loss.flat(gains).masked_fill_(own, 0)
-        return loss.matrix(self.problem.entering(own, scores, constraint))
+        return loss.matrix(best_additions(self.problem, own, scores, constraint))
 
     def _with(self, fit: SparseFit, added: Tensor) -> SparseFit:
         """The refit with the entries of the mask `added` too."""

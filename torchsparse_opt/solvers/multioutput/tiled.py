@@ -8,8 +8,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsparse_opt.designs.dense import Dense
-from torchsparse_opt.designs.standardized import Standardized
 from torchsparse_opt.objectives import GLM
 from torchsparse_opt.objectives.base import Objective
 from torchsparse_opt.objectives.glm.families import Categorical
@@ -33,6 +31,9 @@ class Tiled:
         self.family, self.intercept = self.response.family, objective.intercept
         self.dtype = torch.promote_types(objective.dtype, torch.float32)
         self.n, width = objective.design.shape
+        dense = objective.design.as_dense()
+        assert dense is not None
+        self._dense = dense
         self.shape = torch.Size([self.response.outputs, width])
         ridge = objective.ridge
         ridge = self.matrix(torch.zeros_like(objective.spread) if ridge is None else ridge)
@@ -53,7 +54,7 @@ class Tiled:
     @staticmethod
     def serves(objective: Objective) -> bool:
         """Whether this is a GLM on a dense X, with a target for each predictor and no other."""
-        if (model := as_linear(objective)) is None or not isinstance(model.raw, Dense):
+        if (model := as_linear(objective)) is None or model.design.as_dense() is None:
             return False
         outputs, width = len(model.response.y), model.design.shape[1]
         return model.size == outputs * width and not model.shift_invariant
@@ -126,12 +127,12 @@ class Tiled:
             return self._held[rows[..., None], columns[..., None, :]]
         if columns is None:
             return self._standardized(rows.flatten()).view(*rows.shape, -1)
-        design = self.objective.design
-        assert isinstance(design, Standardized) and isinstance(design.raw, Dense)
-        p, columns = len(design.center), columns[..., None, :]
+        X, scaling = self._dense
+        assert scaling is not None
+        p, columns = len(scaling.center), columns[..., None, :]
         real = columns.clamp(max=p - 1)
-        center, factor = design.center.to(self.dtype)[real], design.factor.to(self.dtype)[real]
-        return ((design.raw.X[rows[..., None], real] - center) * factor).where(columns < p, 1.0)
+        center, factor = scaling.center.to(self.dtype)[real], scaling.factor.to(self.dtype)[real]
+        return ((X[rows[..., None], real] - center) * factor).where(columns < p, 1.0)
 
     def _predictors(
         self, slots: Tensor, values: Tensor
@@ -178,9 +179,7 @@ class Tiled:
 
     @cached_property
     def _held(self) -> Tensor | None:
-        small = self.n * self.shape[1] <= MAX_CACHED_ENTRIES or isinstance(
-            self.objective.design, Dense
-        )
+        small = self.n * self.shape[1] <= MAX_CACHED_ENTRIES or self._dense.scaling is None
         return self._standardized(slice(None)).contiguous() if small else None
 
     @cached_property
@@ -189,12 +188,11 @@ class Tiled:
         return [] if held is None else [held[rows].T.contiguous() for rows in self._runs]
 
     def _standardized(self, rows: slice | Tensor) -> Tensor:
-        design = self.objective.design
-        if isinstance(design, Dense):
-            return design.X[rows].to(self.dtype)
-        assert isinstance(design, Standardized) and isinstance(design.raw, Dense)
-        X = (design.raw.X[rows] - design.center.to(self.dtype)).mul_(design.factor.to(self.dtype))
-        return F.pad(X, (0, int(design.ones)), value=1.0)
+        X, scaling = self._dense
+        if scaling is None:
+            return X[rows].to(self.dtype)
+        X = (X[rows] - scaling.center.to(self.dtype)).mul_(scaling.factor.to(self.dtype))
+        return F.pad(X, (0, int(scaling.ones)), value=1.0)
 
 
 Product = Callable[[Tensor], tuple[Tensor, Callable[[Tensor], Tensor]]]
