@@ -59,10 +59,6 @@ class Design(ABC):
     def columns(self, indices: Tensor) -> Tensor:
         """The listed columns, dense: (m, n). The caller must not write to them."""
 
-    def columns_into(self, indices: Tensor, out: Tensor) -> Tensor:
-        """The listed columns, possibly written into `out`: fresh memory is slow to fill."""
-        return self.columns(indices)
-
     @abstractmethod
     def sums(self, weights: Tensor, center: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Σᵢ wᵢ(xᵢⱼ − cⱼ) and Σᵢ wᵢ(xᵢⱼ − cⱼ)² for each column j."""

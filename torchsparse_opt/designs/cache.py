@@ -51,9 +51,8 @@ class ColumnCache:
             return self._buffer[: self._used], self._slots[indices]
 
     def _reserve(self, count: int) -> None:
-        """Grow the buffer. On the CPU it grows further, since pages cost nothing until written."""
         if count > len(self._buffer):
-            rows = min(self.capacity, count * (4 if self.device.type == "cpu" else 2))
+            rows = min(self.capacity, 2 * count)
             old, self._buffer = self._buffer, self._allocate(rows)
             self._buffer[: self._used] = old[: self._used]
 

@@ -34,15 +34,11 @@ class Dense(Design):
         return product(r.to(self.X.dtype), self.X).to(self._wide)
 
     def columns(self, indices: Tensor) -> Tensor:
-        return self.columns_into(indices, None)
-
-    def columns_into(self, indices: Tensor, out: Tensor | None) -> Tensor:
         n, m = self.shape[0], len(indices)
         if self.X.stride(0) == 1 or n * m <= TILE_ENTRIES or self.device.type != "cpu":
-            out = out if self.X.dtype == self._wide else None
-            return torch.index_select(self.X.T, 0, indices, out=out).to(self._wide)
+            return self.X.T.index_select(0, indices).to(self._wide)
         # Reading along the rows and transposing tile by tile is kinder to the cache.
-        out = allocate(m, n, self._wide, self.device) if out is None else out
+        out = allocate(m, n, self._wide, self.device)
         height = self._tile(m)
         for rows, tile in zip(self.X.split(height), out.split(height, 1), strict=True):
             tile.copy_(rows.gather(1, indices.expand(len(rows), m)).T)

@@ -179,7 +179,7 @@ class Standardized(Design):
 
     def _read(self, indices: Tensor, out: Tensor) -> Tensor:
         real = indices.clamp(max=self.raw.shape[1] - 1)
-        return self._standardize(self.raw.columns_into(real, out), indices, out)
+        return self._standardize(self.raw.columns(real), indices, out)
 
     def _standardize(self, columns: Tensor, indices: Tensor, out: Tensor) -> Tensor:
         p = self.raw.shape[1]

@@ -19,7 +19,7 @@ from torchsparse_opt.solvers.solve import prepare
 def check(seed, monkeypatch):
     """From a poor start, so that a support which is wrongly discarded is also missed."""
     case, rng = draw(seed), np.random.default_rng([seed, 1])
-    monkeypatch.setattr(solver, "MAX_BATCH", rng.choice([8, 128]))
+    monkeypatch.setattr(solver, "MAX_BATCH", int(rng.choice([8, 128])))
     monkeypatch.setattr(scope, "SMALL_GRAM_SIZE", rng.choice([0, 512]))
     monkeypatch.setattr(scope, "MIN_STRENGTH", rng.choice([0, 0.03, 2]))
     gap, max_open = rng.choice([1e-6, 1e-4, 0.05]), rng.choice([1, 1000])

@@ -68,15 +68,15 @@ class HTP(Solver[HTPState]):
         inverse_step = (
             metric(problem, point) if fixed is None else torch.full_like(point.x, 1 / fixed)
         )
-        own, tried = problem.support(point.x), None
+        own = problem.support(point.x)
         for halving in range(MAX_HALVINGS):
             support = detect(problem, point, inverse_step * 2.0**halving)
             if torch.equal(support, own):
                 break
-            if tried is None or not torch.equal(support, tried):
-                trial, tried = refit(problem, support, point.x), support
-                if fixed is not None or trial.value < point.value - rounding(
-                    problem.objective, point.value
-                ):
-                    return trial
+            trial, noise = (
+                refit(problem, support, point.x),
+                rounding(problem.objective, point.value),
+            )
+            if fixed is not None or trial.value < point.value - noise:
+                return trial
         return point if fitted else refit(problem, own, point.x)

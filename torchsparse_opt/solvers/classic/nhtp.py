@@ -25,7 +25,7 @@ from .steps.thresholding import detect, refit
 SIGMA, BETA = 5e-5, 0.5  # of the Armijo search
 MAX_ARMIJO_TRIALS = 8
 ETA_DECAY = 1.05  # the factor by which η shrinks over ten failed line searches
-MANY_FAILURES = 40  # failed line searches after which η shrinks as fast as in a cycle
+MAX_SLOW_DECAYS = 40  # failed line searches after which η shrinks ten times as fast
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,8 @@ class NHTP(Solver[NHTPState]):
     too large for its own lemma 6, and dropping coordinates can leave no step that meets (27). The
     search is then cut short and its best point taken if that is lower. If not, the plain step
     Hₖ(x − η∇f) is taken although it leads uphill, as in the authors' code: this is how NHTP
-    escapes poor supports. η shrinks after such steps at the paper's rate, ten times faster in a
-    cycle or after many of them, and never grows.
+    escapes poor supports. η shrinks after such steps at the paper's rate, ten times faster
+    after many of them, and never grows.
 
     Args:
         eta: the first η, in units of 1/curvature. The default is that of §4, which is 1 to 2
@@ -113,8 +113,7 @@ def _after_failed_search(problem: Problem, state: NHTPState, trial: Point) -> NH
     ceiling = math.inf if problem.objective.quadratic else problem.start.value
     if not math.isfinite(trial.value) or trial.value > max(state.point.value, ceiling):
         return replace(state, eta=state.eta * BETA)
-    cycling = any(abs(trial.value - loss) <= 1e-6 * abs(loss) for loss in state.setbacks)
-    eta = state.eta / ETA_DECAY ** (1 if cycling or len(state.setbacks) >= MANY_FAILURES else 0.1)
+    eta = state.eta / ETA_DECAY ** (1 if len(state.setbacks) >= MAX_SLOW_DECAYS else 0.1)
     left = min(state.left or state.point, state.point, key=lambda point: point.value)
     return NHTPState(trial, eta, (*state.setbacks, trial.value), left)
 

@@ -26,7 +26,6 @@ MAX_BATCH = 128  # nodes in a step, at the most
 MIN_BATCH = 8  # nodes in a step, at least: with fewer, matrix products are memory-bound
 MAX_STEP_COST = 4e9  # multiplications in a step, beyond which it takes fewer nodes
 MAX_OPEN_BYTES = 2**28  # bytes of open nodes, by default
-MAX_CANDIDATES = 3  # supports in a step that may be refitted on the true loss
 MIN_GAP = 1e-9  # the smallest gap that is aimed at; smaller ones are lost in rounding
 
 
@@ -169,19 +168,15 @@ def _default_max_open(tree: OpenNodes) -> int:
 def _updated_incumbent(
     problem: Problem, point: Point, units: Units, choices: Tensor, bounds: Bounds
 ) -> Point:
-    """The incumbent, after the true loss has been tried on the nodes' best supports."""
-    losses, rows = bounds.losses.nan_to_num(math.inf).sort()
+    """The incumbent, after the true loss has been tried on the best of the nodes' supports."""
+    loss, row = bounds.losses.nan_to_num(math.inf).min(0, keepdim=True)
     least = max(noise(problem, point.value), MIN_GAP / 2 * gap_scale(problem, point.value))
-    for loss, row in zip(
-        losses[:MAX_CANDIDATES].tolist(), rows[:MAX_CANDIDATES, None], strict=True
-    ):
-        if loss >= point.value - least:
-            break
-        chosen = units.padded(units.completed(choices[row], bounds.priority[row])[0], True)
-        support = torch.zeros_like(problem.free).index_copy_(0, units.indices, chosen)
-        trial = problem.refit(support, problem.objective.zeros())
-        point = trial if trial.value < point.value else point
-    return point
+    if loss >= point.value - least:
+        return point
+    chosen = units.padded(units.completed(choices[row], bounds.priority[row])[0], True)
+    support = torch.zeros_like(problem.free).index_copy_(0, units.indices, chosen)
+    trial = problem.refit(support, problem.objective.zeros())
+    return trial if trial.value < point.value else point
 
 
 def _should_rebuild(

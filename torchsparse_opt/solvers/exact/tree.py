@@ -13,8 +13,6 @@ from torch import Tensor
 from .relaxation import Bounds
 from .units import IN, OPEN, OUT, Units, is_leaf
 
-BUCKET_SIZE = 32  # nodes that are queued together
-
 
 class Nodes(NamedTuple):
     """Sets of supports, each given by a choice for every unit."""
@@ -68,7 +66,7 @@ class OpenNodes:
             return self
         order = torch.arange(len(nodes.lower), device=nodes.lower.device)
         order = order if depth_first else nodes.lower.argsort(descending=True, stable=True)
-        parts = [nodes.take(rows) for rows in order.split(min(BUCKET_SIZE, count))]
+        parts = [nodes.take(rows) for rows in order.split(count)]
         lowers = torch.stack([part.lower.min() for part in parts]).tolist()
         return OpenNodes((*self.buckets, *map(Bucket, lowers, parts)), self.discarded)
 
