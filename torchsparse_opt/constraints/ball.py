@@ -18,7 +18,7 @@ from torchsparse_opt.linalg.topk import top_mask
 from .scores import norm
 
 _GAP_TOL = 1e-13  # relative shortfall in gain at which a support counts as optimal
-_BISECTIONS = 8  # before a branch is split
+_BISECTIONS_PER_BRANCH = 8  # before a branch is split
 # The problem contains a knapsack, so the search is limited in selections and in entries visited.
 _MAX_SELECTIONS = 2000
 _MAX_TOTAL_ENTRIES = 10**8
@@ -90,7 +90,7 @@ class SupportSearch:
         """Search one branch over t. None if that settles it, else an entry to branch on."""
         low, high, t = 0.0, 1.0, self.best_t
         ends: dict[bool, Tensor] = {}
-        for step in range(8 * _BISECTIONS):
+        for step in range(8 * _BISECTIONS_PER_BRANCH):
             mask, ceiling = self._relaxed(t, required, barred)
             if (required & ~mask).any():
                 return None
@@ -99,7 +99,7 @@ class SupportSearch:
                 return None
             ends[own_t > t] = mask
             low, high = (t, high) if own_t > t else (low, t)
-            if len(ends) == 2 and step >= _BISECTIONS:
+            if len(ends) == 2 and step >= _BISECTIONS_PER_BRANCH:
                 return self._largest((ends[True] ^ ends[False]) & ~required)
             untried = low < own_t < high or (len(ends) == 1 and own_t in (0.0, 1.0))
             t = own_t if untried else (low + high) / 2

@@ -5,15 +5,15 @@ from torch import Tensor
 
 from torchsparse_opt.runtime.modes import through_host, wide_dtype
 
-_CEILING = 2.0**980  # stands in for inf and NaN; 2^40 of these still have a finite sum
-_CEILING_OF_FLOAT32 = 2.0**96
-_FLOOR = 2.0**-1022
+_MAX_SCORE = 2.0**980  # stands in for inf and NaN; 2^40 of these still have a finite sum
+_MAX_FLOAT32_SCORE = 2.0**96
+_MIN_SCORE = 2.0**-1022
 
 
 def summable(scores: Tensor) -> Tensor:
     """Non-negative scores in the wide dtype, with NaN and inf as one very large number."""
     dtype = wide_dtype(scores.device)
-    ceiling = _CEILING if dtype == torch.float64 else _CEILING_OF_FLOAT32
+    ceiling = _MAX_SCORE if dtype == torch.float64 else _MAX_FLOAT32_SCORE
     return scores.detach().to(dtype).nan_to_num(ceiling).clamp_(max=ceiling)
 
 
@@ -30,7 +30,7 @@ def gains(x: Tensor, clipped: Tensor) -> Tensor:
         exact *= scale
         inside = inside if clipped is x else inside.mul_(scale)
     gain = exact.square_() if clipped is x else exact.mul_(2).sub_(inside).mul_(inside)
-    return gain.nan_to_num_(_CEILING).clamp_(_FLOOR, _CEILING).masked_fill_(clipped == 0, 0)
+    return gain.nan_to_num_(_MAX_SCORE).clamp_(_MIN_SCORE, _MAX_SCORE).masked_fill_(clipped == 0, 0)
 
 
 @through_host
@@ -39,5 +39,5 @@ def norm(x: Tensor) -> Tensor:
     exact = x.double()
     if x.dtype != torch.float64 or not x.numel():
         return torch.linalg.vector_norm(exact)
-    unit = exact.detach().abs().amax().clamp_(min=_FLOOR)
+    unit = exact.detach().abs().amax().clamp_(min=_MIN_SCORE)
     return unit * torch.linalg.vector_norm(exact / unit)

@@ -18,7 +18,7 @@ from .base import CHUNK_ENTRIES, Design, zero_if_rounding
 from .subset import ColumnSubset
 
 NORM_PROBES = 64  # random matvecs that estimate the column norms, each to about 9%
-MAX_EXACT_ENTRIES = 2**21  # entries up to which the norms are computed from the matrix itself
+MAX_EXACT_NORM_ENTRIES = 2**21  # entries up to which the norms are computed from the matrix itself
 
 
 class Operator(Design):
@@ -111,7 +111,7 @@ class Operator(Design):
         """Column sums and sums of squares; the latter by Hutchinson's estimator if X is large."""
         n, p = self.shape
         weights, center = weights.expand(n), self._zeros(p) if center is None else center
-        exact = n * p <= MAX_EXACT_ENTRIES or min(n, p) <= NORM_PROBES
+        exact = n * p <= MAX_EXACT_NORM_ENTRIES or min(n, p) <= NORM_PROBES
         if exact and p < n:
             every = self._batches(self._listed(None))
             spreads = (self.columns(chunk) - center[chunk, None] for chunk in every)

@@ -19,7 +19,8 @@ from .dense import Dense, allocate
 
 SPARSE_ENTRY_COST = 4  # in a matvec, a stored entry takes as long as this many dense ones
 VALUE_COPIES = 3  # of the values: as given, standardised, and squared
-DENSE_COLUMN_DENSITY = 0.04  # the density above which a column's Gram products are faster dense
+# the density above which a column's Gram products are faster dense
+MAX_SPARSE_COLUMN_DENSITY = 0.04
 MAX_TINY_ENTRIES = 2**16  # entries up to which a dense subset is faster, by its fewer operations
 
 
@@ -163,7 +164,7 @@ class Sparse(Design):
     @cached_property
     def _split(self) -> Split:
         n, counts = self.shape[0], self.lines.counts
-        heavy = (counts > DENSE_COLUMN_DENSITY * n).nonzero()[:, 0]
+        heavy = (counts > MAX_SPARSE_COLUMN_DENSITY * n).nonzero()[:, 0]
         heavy = heavy[counts[heavy].argsort(descending=True, stable=True)][
             : ALWAYS_FITS_ENTRIES // max(1, n)
         ]

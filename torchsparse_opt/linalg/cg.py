@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsparse_opt.runtime.evaluations import check_time
 
-CHECK_EVERY = 4  # iterations between convergence checks, each of which stalls a GPU
+ITERATIONS_PER_CHECK = 4  # iterations between convergence checks, each of which stalls a GPU
 
 
 def conjugate_gradient(
@@ -41,7 +41,7 @@ def conjugate_gradient(
         residual.addcmul_(step, image, value=-1)
         scaled = residual * scale
         size, previous = _dot(residual, scaled), size
-        if iteration % CHECK_EVERY == 0 and not (running & (size > goal)).any():
+        if iteration % ITERATIONS_PER_CHECK == 0 and not (running & (size > goal)).any():
             break
         direction = scaled.addcmul_(torch.where(running, size / previous, 0.0), direction)
     return x

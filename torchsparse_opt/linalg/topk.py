@@ -8,9 +8,9 @@ from torch import Tensor
 from .counting import count_nonzero
 from .sampling import evenly_spread
 
-_SORT_UP_TO = 512  # entries; below this the number of operations matters, not their FLOPs
+_MAX_SORTED_ENTRIES = 512  # entries; below this the number of operations matters, not their FLOPs
 _MAX_PAIRWISE_WIDTH = 16  # rows up to this width are ranked by comparing every pair
-_SAMPLE_FROM = 1 << 16  # rows from this width on are bracketed from a sample
+_MIN_SAMPLED_WIDTH = 1 << 16  # rows from this width on are bracketed from a sample
 
 
 def top_mask(scores: Tensor, k: int) -> Tensor:
@@ -24,12 +24,12 @@ def top_mask(scores: Tensor, k: int) -> Tensor:
         return torch.full_like(scores, k > 0, dtype=torch.bool)
     if scores.requires_grad:
         scores = scores.detach()
-    if scores.numel() == width >= _SAMPLE_FROM and scores.is_floating_point():
+    if scores.numel() == width >= _MIN_SAMPLED_WIDTH and scores.is_floating_point():
         mask = _by_bracket(scores.reshape(-1), k)
         if mask is not None:
             return mask.view(scores.shape)
     scores = _without_nan(scores)
-    if scores.numel() <= (_SORT_UP_TO if scores.is_cpu else _SAMPLE_FROM):
+    if scores.numel() <= (_MAX_SORTED_ENTRIES if scores.is_cpu else _MIN_SAMPLED_WIDTH):
         return _by_sorting(scores, k)
     return _by_pairs(scores, k) if width <= _MAX_PAIRWISE_WIDTH else _by_threshold(scores, k)
 

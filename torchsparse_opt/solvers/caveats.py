@@ -20,7 +20,7 @@ from .coordinates import names_of
 from .problem import Problem
 
 # A direction is flat if its curvature is below this share of the empty model's.
-FLAT_CURVATURE = 1e-5
+MAX_FLAT_CURVATURE = 1e-5
 SAMPLED_COLUMNS = 16  # columns sampled to test whether the support spans X
 
 
@@ -111,12 +111,12 @@ def excess_over_rank(problem: Problem, point: Point) -> str | None:
 
 
 def _flat_part(x: Tensor, H: Tensor, H0: Tensor) -> Tensor:
-    """The projection of x, in the metric H0, on the directions where H < `FLAT_CURVATURE`·H0."""
+    """The projection of x, in the metric H0, on directions where H < `MAX_FLAT_CURVATURE`·H0."""
     values, vectors = eigh(H0)
     curved = values > 1e3 * jitter(H0.dtype) * values[-1]
     whitening = vectors[:, curved] * values[curved].rsqrt()
     ratios, directions = eigh(whitening.T @ H @ whitening)
-    flat = whitening @ directions[:, ratios < FLAT_CURVATURE]
+    flat = whitening @ directions[:, ratios < MAX_FLAT_CURVATURE]
     return flat @ (x @ H0 @ flat)
 
 

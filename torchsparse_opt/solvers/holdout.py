@@ -11,7 +11,7 @@ from torchsparse_opt.objectives.glm.base import GLM
 from torchsparse_opt.objectives.glm.linear import LinearPoint, Response
 
 FOLDS = 5
-ENOUGH_HELD_OUT_ROWS = 1000  # held-out rows beyond which further folds add little
+TARGET_HELD_OUT_ROWS = 1000  # held-out rows beyond which further folds add little
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ def holdouts(objective: GLM) -> list[Holdout]:
     shares = given / objective.total(given.sum())
     ends = torch.empty_like(counts).index_copy_(0, order, counts[order].cumsum(0))
     n, folds = objective.observations, []
-    for fold in range(min(FOLDS, math.ceil(FOLDS * ENOUGH_HELD_OUT_ROWS / n)) if n >= FOLDS else 0):
+    for fold in range(min(FOLDS, math.ceil(FOLDS * TARGET_HELD_OUT_ROWS / n)) if n >= FOLDS else 0):
         dealt = (ends + fold) // FOLDS - (ends - counts + fold) // FOLDS
         test = shares * dealt / counts.clamp(min=1)
         test = test.masked_fill(_is_needed(objective, shares - test), 0)

@@ -25,7 +25,7 @@ from .problem import Problem
 from .stopping import noise, resolution
 
 # Relative perturbation: far above rounding, within the basin of any relevant minimum.
-PERTURBATION = 1e-3
+RELATIVE_PERTURBATION = 1e-3
 # A restart that gains less than this share of the loss confirms a nonsmooth fit.
 MIN_RESTART_GAIN = 1e-5
 GRADIENT_SAMPLES = 32  # pairs of gradients sampled around a nonsmooth point
@@ -135,7 +135,7 @@ def perturbed(
     size = size.sqrt().where(x == 0, size.sqrt().minimum(x.abs()))
     return (
         x
-        + torch.empty_like(x).normal_(0, PERTURBATION, generator=problem.generator(stream))
+        + torch.empty_like(x).normal_(0, RELATIVE_PERTURBATION, generator=problem.generator(stream))
         * size
         * support
     )
@@ -168,7 +168,9 @@ def _restarted(
 ) -> Point:
     """A refit by BFGS from a perturbed start, which does not rely on the Hessian."""
     inverse = (
-        (PERTURBATION / scales[support]).diag() if support.sum() <= MAX_DENSE_BFGS_SIZE else None
+        (RELATIVE_PERTURBATION / scales[support]).diag()
+        if support.sum() <= MAX_DENSE_BFGS_SIZE
+        else None
     )
     return problem.refit(
         support,
@@ -181,7 +183,7 @@ def _restarted(
 def _blocked(problem: Problem, point: Point, scales: Tensor) -> Tensor:
     """The mask of active coordinates that a tiny step takes across zero, where a domain may end."""
     x, gradient = point.x, point.gradient
-    return (x.square() * scales < PERTURBATION * x * gradient) & ~problem.free
+    return (x.square() * scales < RELATIVE_PERTURBATION * x * gradient) & ~problem.free
 
 
 def _enlarged(
@@ -216,9 +218,9 @@ def _coordinate_step(problem: Problem, point: Point, scales: Tensor) -> Tensor |
         .masked_fill_(own, 0)
         .topk(min(GRADIENT_SAMPLES, len(own)))
     )
-    for place in places[gains > resolution(problem, point.value) / PERTURBATION].tolist():
+    for place in places[gains > resolution(problem, point.value) / RELATIVE_PERTURBATION].tolist():
         x = point.x.clone()
-        x[place] = -PERTURBATION * point.gradient[place] / scales[place]
+        x[place] = -RELATIVE_PERTURBATION * point.gradient[place] / scales[place]
         x = x if problem.region is None else problem.region.project(x)
         if problem.allows(x != 0) and problem.objective.at(x).value < point.value:
             return x

@@ -26,7 +26,7 @@ from .stopping import final_status, improves
 
 PENALTIES = (1.0, 30.0, 1000.0)  # ρ in turn, as multiples of the loss's own curvature
 REFIT_PENALTY = 1e4
-REFIT_STEPS = 12
+MAX_REFIT_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ def _refit(problem: Problem, x: Tensor, penalty: float) -> tuple[Point, float]:
     indices = problem.support(x).nonzero()[:, 0]
     region, values = problem.region and problem.region.restrict(indices), x[indices]
     normal, multiplier, error = _normal(problem)[indices], 0.0, math.inf
-    for _ in range(REFIT_STEPS):
+    for _ in range(MAX_REFIT_STEPS):
         part = _penalized(problem, penalty, multiplier).restrict(indices)
         values, before = minimize(part, values, region).x, error
         error = float(normal @ values) - _total(problem)

@@ -19,7 +19,8 @@ from torchsparse_opt.runtime.memory import check_fits
 from .family import Curvature, Family
 
 SAMPLED_COLUMNS = 32  # columns sampled to estimate the typical kurtosis
-HEAVY_TAIL_KURTOSIS = 10  # median kurtosis above which columns are heavy-tailed, like word counts
+# median kurtosis above which columns are heavy-tailed, like word counts
+MAX_LIGHT_TAIL_KURTOSIS = 10
 # The fraction of rows without curvature above which the Hessian is unreliable.
 MAX_FLAT_FRACTION = 0.1
 
@@ -146,7 +147,7 @@ class LinearLoss(Objective):
         moments = self.total(
             torch.stack([squares, squares.square()]) @ self.response.row_weights.expand(n)
         )
-        return float((moments[1] / moments[0].square()).nanmedian()) > HEAVY_TAIL_KURTOSIS
+        return float((moments[1] / moments[0].square()).nanmedian()) > MAX_LIGHT_TAIL_KURTOSIS
 
     def locate(self, indices: Tensor | None) -> tuple[Tensor, Tensor]:
         """The output and the column of each of these coordinates."""

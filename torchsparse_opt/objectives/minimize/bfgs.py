@@ -17,7 +17,7 @@ from .region import Region
 
 # The most coordinates for a dense inverse Hessian; beyond, only its scale is estimated.
 MAX_DENSE_BFGS_SIZE = 2000
-MAX_STEPS = 1000
+MAX_BFGS_STEPS = 1000
 MIN_TOL = 1e-7  # the tightest tolerance: nonsmooth losses converge slowly
 
 
@@ -37,7 +37,7 @@ def bfgs(
     if inverse is None and size <= MAX_DENSE_BFGS_SIZE:
         inverse = point.x.new_full((size,), scale).diag()
     values, window = [point.value], min(5 + size, 25)
-    for _ in range(MAX_STEPS):
+    for _ in range(MAX_BFGS_STEPS):
         free = None if region is None else ~region.pinned(point.x, point.gradient)
         gradient = _on(point.gradient, free)
         direction = -_on(scale * gradient if inverse is None else inverse @ gradient, free)

@@ -24,8 +24,8 @@ from torchsparse_opt.runtime.evaluations import count_evaluations
 
 from .region import Region
 
-MAX_SIZE = 1500  # the most coordinates, since each step factors their normal equations
-MAX_STEPS = 100
+MAX_INTERIOR_SIZE = 1500  # the most coordinates, since each step factors their normal equations
+MAX_INTERIOR_STEPS = 100
 FRACTION_TO_BOUNDARY = 0.995  # the fraction of the way to the boundary that a step may go
 
 
@@ -35,7 +35,7 @@ def pinball_of(point: Point) -> LinearPoint | None:
     if linear is None or type(linear.response.family) is not QuantileFamily:
         return None
     loss = linear.objective
-    small = loss.size <= min(MAX_SIZE, loss.design.max_gram_size)
+    small = loss.size <= min(MAX_INTERIOR_SIZE, loss.design.max_gram_size)
     return linear if small and len(loss.design.shard_rows) == 1 else None
 
 
@@ -47,7 +47,7 @@ def interior_point(point: Point, pinball: LinearPoint, region: Region | None, to
     if not 0 < (level := max(level, least**0.5 * point.value)) < math.inf:
         return point
     program = InteriorPointState(point, pinball, region, level)
-    for _ in range(MAX_STEPS):
+    for _ in range(MAX_INTERIOR_STEPS):
         if not program.step() > max(tol**2, least) * max(program.loss(), least * level):
             break
     found = point.objective.at(program.solution())

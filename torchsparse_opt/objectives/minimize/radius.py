@@ -15,7 +15,7 @@ from torchsparse_opt.objectives.tolerances import loss_scale
 from .line_search import armijo
 from .region import BOUNDARY_RTOL, Region
 
-MAX_STEPS = 500
+MAX_GRADIENT_STEPS = 500
 
 
 def by_multiplier(
@@ -45,7 +45,7 @@ def projected_gradient(point: Point, region: Region, tol: float) -> Iterator[Poi
     if not 0 < length < math.inf:
         return
     step = (float(point.x.norm()) or 1.0) / length
-    for _ in range(MAX_STEPS):
+    for _ in range(MAX_GRADIENT_STEPS):
         least = max(
             tol**2 * loss_scale(objective, point.value, first), objective.eps * abs(point.value)
         )

@@ -28,7 +28,7 @@ from .steps.gradient import backtrack, curvature_along, gradient_step
 from .steps.thresholding import break_ties, refit
 
 VARIANTS = ("minimize", "newton", "gradient")
-RIDGE = 1e-6  # on standardised columns
+REFIT_RIDGE = 1e-6  # on standardised columns
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,10 @@ class GraSP(Solver[GraSPState]):
         objective = problem.objective
         model = as_linear(objective)
         if self.variant == "minimize" and model is not None and model.response.unbounded:
-            ridged, ridge = copy.copy(problem), RIDGE * model.spread.masked_fill(problem.free, 0)
+            ridged, ridge = (
+                copy.copy(problem),
+                REFIT_RIDGE * model.spread.masked_fill(problem.free, 0),
+            )
             ridged.objective = Regularized(objective, Ridge(ridge))
             return ridged.refit(merged, objective.zeros()).x
         if self.variant == "minimize":

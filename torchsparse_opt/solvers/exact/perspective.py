@@ -18,7 +18,8 @@ from .relaxation import Bounds, Relaxation, rounding, tighten, trivial_bounds
 from .units import IN, OPEN, Units, is_leaf
 
 MAX_ROUNDS = 6  # of iterations on a node, at most: after that, branching gains more
-GAP_FRACTION = 0.3  # stop once the duality gap is below this fraction of the distance to the cutoff
+# stop once the duality gap is below this fraction of the distance to the cutoff
+MAX_GAP_SHARE = 0.3
 
 
 class Perspective(Relaxation):
@@ -47,7 +48,7 @@ class Perspective(Relaxation):
             bounds.warm[rows], bounds.priority[rows] = iterates, priority
             tighten(bounds, rows, *self._dual(choices[rows], iterates))
             lower = bounds.lower[rows]
-            solved = (lower >= cutoff) | (relaxed - lower < GAP_FRACTION * (cutoff - lower))
+            solved = (lower >= cutoff) | (relaxed - lower < MAX_GAP_SHARE * (cutoff - lower))
             if not len(rows := rows[~(solved | leaves[rows])]):
                 break
         rows = (bounds.lower < cutoff).nonzero()[:, 0]

@@ -17,7 +17,7 @@ from .units import OPEN, Units
 
 FISTA_ITERATIONS = 8  # of FISTA in one round
 MAX_NEWTON_STEPS = 8  # on the intercepts, at the most
-ROW_LOSS_COST = 100  # cost of evaluating one row's loss, in multiplications
+ROW_LOSS_FLOPS = 100  # cost of evaluating one row's loss, in multiplications
 
 
 class PredictorPerspective(Perspective):
@@ -50,7 +50,7 @@ class PredictorPerspective(Perspective):
         self.metric = torch.cat([curvature[: units.fixed], counted])
         self.rounding = rounding(origin.eta.numel() + loss.size, basis.dtype)
         self.work = (
-            4 * FISTA_ITERATIONS * (loss.cost + ROW_LOSS_COST * (origin.eta.numel() + loss.size))
+            4 * FISTA_ITERATIONS * (loss.cost + ROW_LOSS_FLOPS * (origin.eta.numel() + loss.size))
         )
         self.rank_one: RankOne | None = None
         # `rank_one` is built once the nodes have cost as much as that does, so short searches skip

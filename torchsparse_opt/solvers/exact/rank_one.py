@@ -31,7 +31,7 @@ SELF_CONCORDANT = (Bernoulli, PoissonFamily, GammaFamily, TweedieFamily)  # the 
 NORM_ORDER = 16  # of the norm that replaces the maximum of a, since it takes one matrix product
 DESIGN_COPIES = 8  # of X that are held at once while the uⱼ are computed
 # the limit on a is assumed this many times nearer at a node than at the incumbent
-SAFETY_FACTOR = 3
+LIMIT_SHRINKAGE = 3
 
 
 class RankOne:
@@ -60,7 +60,9 @@ class RankOne:
         `length` is Σ|xⱼ| over a node's open coordinates. The larger it is, the more the limit on
         `a` matters, beyond which the bound grows only linearly.
         """
-        return (1 / (room * self.inverse + SAFETY_FACTOR * length * self.largest)).nan_to_num_(0, 0)
+        return (1 / (room * self.inverse + LIMIT_SHRINKAGE * length * self.largest)).nan_to_num_(
+            0, 0
+        )
 
     def noise(self, h: Tensor, weights: Tensor) -> Tensor:
         """The slope error from rounding in the uⱼ, along a column of unit mean square."""

@@ -23,10 +23,11 @@ from .single import Float32Perspective
 from .units import Units
 
 # coordinates up to which the Gram matrix is the cheaper form, however few the rows
-SMALL_GRAM_SIZE = 512
+MAX_CHEAP_GRAM_SIZE = 512
 GRAM_COPIES = 8  # copies of the Gram matrix that are held at once while it is factored
 MAX_UNBOUNDED_SUPPORTS = 10**7  # supports that can be searched even with no lower bound above zero
-MIN_STRENGTH = 0.03  # below this `strength`, a perspective relaxation is combined with `Leaps`
+# below this `strength`, a perspective relaxation is combined with `Leaps`
+MIN_PERSPECTIVE_STRENGTH = 0.03
 MAX_LEAPS_SIZE = 128  # coordinates up to which that is done: it costs a factorisation at each node
 
 
@@ -72,7 +73,7 @@ def relax(incumbent: Point, units: Units, first: bool = False) -> Relaxation:
     linear = linear_point(origin)
     ridge = None if linear is None else linear.objective.ridge
     if linear is not None and ridge is not None:
-        narrow = loss.size <= max(SMALL_GRAM_SIZE, 2 * linear.eta.shape[1]) and _gram_fits(
+        narrow = loss.size <= max(MAX_CHEAP_GRAM_SIZE, 2 * linear.eta.shape[1]) and _gram_fits(
             loss, loss.size
         )
         if not (loss.quadratic and narrow):
@@ -86,7 +87,7 @@ def relax(incumbent: Point, units: Units, first: bool = False) -> Relaxation:
     perspective = GramPerspective.at(*given) if units.count else None
     if perspective is None:
         return Leaps.at(*given)
-    if perspective.strength < MIN_STRENGTH and loss.size <= MAX_LEAPS_SIZE:
+    if perspective.strength < MIN_PERSPECTIVE_STRENGTH and loss.size <= MAX_LEAPS_SIZE:
         return ChainedRelaxation(perspective, Leaps.at(*given))
     return perspective
 

@@ -32,7 +32,8 @@ MIN_FLOAT32_SIZE = 1024  # coordinates below which the matrix in double precisio
 MAX_MEAN_TO_STD = 1e3  # largest |mean|/std of a column at which centring on the fly stays accurate
 SLAB_ROWS, STRIP_ROWS = 1024, 256  # the rows of X and of the Gram matrix in one product
 LANCZOS_STEPS = 48  # steps for the estimate of the least eigenvalue
-N_PROBES, SAFETY_FACTOR = 16, 4  # ‖E‖ > 4‖EΩ‖ for a Gaussian Ω needs χ²₁₆ < 1/16, a chance of 2e-17
+# ‖E‖ > 4‖EΩ‖ for a Gaussian Ω needs χ²₁₆ < 1/16, a chance of 2e-17
+N_PROBES, ERROR_NORM_FACTOR = 16, 4
 
 
 class Float32Perspective(PredictorPerspective):
@@ -173,9 +174,9 @@ def _spare_share(point: LinearPoint, gram: Tensor, growth: float) -> float | Non
         errors[:, start:] -= probes[:, start:] @ panel @ panel.T
     if not errors.isfinite().all():
         return None
-    margin = SAFETY_FACTOR * float(torch.linalg.eigvalsh(errors @ errors.T)[-1]) ** 0.5
+    margin = ERROR_NORM_FACTOR * float(torch.linalg.eigvalsh(errors @ errors.T)[-1]) ** 0.5
     margin += (
-        SAFETY_FACTOR
+        ERROR_NORM_FACTOR
         * N_PROBES
         * growth
         * loss.size

@@ -22,9 +22,9 @@ from .relaxation import Bounds, Relaxation
 from .tree import Nodes, OpenNodes, branched, fix_forced_units, prune_and_fix
 from .units import OUT, Units
 
-MAX_BATCH = 128  # nodes in a step, at the most
-MIN_BATCH = 8  # nodes in a step, at least: with fewer, matrix products are memory-bound
-MAX_STEP_COST = 4e9  # multiplications in a step, beyond which it takes fewer nodes
+MAX_BATCH_NODES = 128
+MIN_BATCH_NODES = 8  # with fewer, matrix products are memory-bound
+MAX_STEP_FLOPS = 4e9  # multiplications in a step, beyond which it takes fewer nodes
 MAX_OPEN_BYTES = 2**28  # bytes of open nodes, by default
 MIN_GAP = 1e-9  # the smallest gap that is aimed at; smaller ones are lost in rounding
 
@@ -153,12 +153,12 @@ class Exact(Solver[ExactState]):
 
 
 def _batch_size(relaxation: Relaxation) -> int:
-    return max(MIN_BATCH, min(MAX_BATCH, int(MAX_STEP_COST / relaxation.work)))
+    return max(MIN_BATCH_NODES, min(MAX_BATCH_NODES, int(MAX_STEP_FLOPS / relaxation.work)))
 
 
 def _step_cost(relaxation: Relaxation, nodes: int) -> float:
     """The estimated multiplications of a step, whose nodes take about two rounds each."""
-    return 2 * max(MIN_BATCH, nodes) * relaxation.work
+    return 2 * max(MIN_BATCH_NODES, nodes) * relaxation.work
 
 
 def _default_max_open(tree: OpenNodes) -> int:

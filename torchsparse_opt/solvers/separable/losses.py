@@ -16,7 +16,7 @@ from torchsparse_opt.runtime.torch_internals import embedding_bag_weight_gradien
 from .columns import Columns, bags, combine
 from .fits import Fits, Layout, entries, rows_of
 
-TILE_ON_HOST, TILE_ON_DEVICE = 2**18, 2**26  # entries of the gathered columns that are held at once
+HOST_TILE_ENTRIES, DEVICE_TILE_ENTRIES = 2**18, 2**26  # of the gathered columns that are held
 NEGLIGIBLE_LOSS = 1e-8  # a loss that never attains its infimum counts as zero below this
 
 
@@ -164,7 +164,9 @@ class LinearLosses(Losses):
         (batch, size), n = index.shape, table.shape[1]
         # As one more row beside the weighted columns, the slope gives the gradient in one product.
         products = slope.new_empty(batch, size + 1, size)
-        height = max(1, (TILE_ON_HOST if table.is_cpu else TILE_ON_DEVICE) // max(1, size * n))
+        height = max(
+            1, (HOST_TILE_ENTRIES if table.is_cpu else DEVICE_TILE_ENTRIES) // max(1, size * n)
+        )
         left = slope.new_empty(min(height, batch), size + 1, n)
         parts = index, slope, curvature.expand(batch, -1), products
         for places, first, second, out in zip(*(x.split(height) for x in parts), strict=True):

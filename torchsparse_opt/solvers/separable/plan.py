@@ -13,12 +13,12 @@ from torchsparse_opt.solvers.problem import Problem
 from .columns import is_held
 from .exchange import MAX_PASSES, working_set_size
 
-MAX_GRAM_ENTRIES = 4 * ALWAYS_FITS_ENTRIES  # entries
+MAX_GRAM_ENTRIES = 4 * ALWAYS_FITS_ENTRIES
 MAX_STEPWISE_K = 96  # non-zeros per output above which working sets beat searching all the columns
-CHUNK_ON_HOST = 2**20  # entries that the outputs of a chunk work on
+HOST_CHUNK_ENTRIES = 2**20  # entries that the outputs of a chunk work on
 DEVICE_BYTES_PER_ENTRY = 1024  # an accelerator's chunk has one entry for so much of its memory
 # factor on the chunk size with working sets, whose passes are matrix products
-WORKING_SET_FACTOR = 16
+WORKING_SET_CHUNK_FACTOR = 16
 CHUNKS_PER_STEP = 4  # chunks in one iteration, before memory limits shorten them
 
 
@@ -50,14 +50,14 @@ def plan(problem: Problem) -> Plan:
     gram, alike = _has_gram(problem), kept is None or not (kept != kept[0]).any()
     whole = gram and alike and problem.region is None and most <= MAX_STEPWISE_K
     size = most + 1 if whole else _max_working_set(problem)
-    entries = CHUNK_ON_HOST
+    entries = HOST_CHUNK_ENTRIES
     if problem.device.type != "cpu":
         memory = min(problem.objective.ranks.gather(total_bytes(problem.device)))
         entries = max(entries, memory // DEVICE_BYTES_PER_ENTRY)
     length = (
         max(16, entries // (p + most**2))
         if whole
-        else WORKING_SET_FACTOR * entries // (p + 2 * size**2)
+        else WORKING_SET_CHUNK_FACTOR * entries // (p + 2 * size**2)
     )
     length = longest = max(1, length)
     if model is not None:  # a chunk holds a few predictors, or else its own columns of X

@@ -12,7 +12,8 @@ RESTARTS_PER_OUTPUT = 1 / 16  # restarts in a round, for each output; twice that
 PRIORITY_DECAY = 0.6  # factor on an output's priority after each failed restart
 # The minimum number of restarts in a round. A GPU affords far more.
 MIN_RESTARTS_ON_HOST, MIN_RESTARTS_ON_DEVICE = 32, 1024
-SMALL_HESSIAN_ENTRIES = 2**12  # entries of one restart's Hessian, beyond which that minimum shrinks
+# entries of one restart's Hessian, beyond which that minimum shrinks
+MAX_SMALL_HESSIAN_ENTRIES = 2**12
 
 
 def overshoot(most: int) -> int:
@@ -24,7 +25,7 @@ def restart_count(priority: Tensor, entries: int) -> int:
     """The restarts in a round, for outputs with these priorities and Hessians of this size."""
     least = MIN_RESTARTS_ON_HOST if priority.is_cpu else MIN_RESTARTS_ON_DEVICE
     return max(
-        min(least, least * SMALL_HESSIAN_ENTRIES // entries),
+        min(least, least * MAX_SMALL_HESSIAN_ENTRIES // entries),
         math.ceil(RESTARTS_PER_OUTPUT * len(priority) * (1 if priority.is_cpu else 2)),
     )
 

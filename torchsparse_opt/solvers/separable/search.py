@@ -26,13 +26,13 @@ from .stepwise import Stepwise, Supports
 from .swaps import swap_search
 
 # entries in a batch of restarts, below which fewer would save little time
-CHEAP_BATCH_ENTRIES = 2**15
+MIN_BATCH_ENTRIES = 2**15
 # Where two columns are closely correlated, greedy choices mislead, and so does the priority.
-# that correlation's threshold. Random columns stay below it unless very short
-HIGH_CORRELATION = 0.7
+# Random columns stay below this threshold unless they are very short.
+MAX_INCOHERENT_CORRELATION = 0.7
 COHERENT_ROUNDS = 8  # of restarts, at effort=1
 # swaps scored over a batch of restarts, below which fewer would save little time
-CHEAP_BATCH_SWAPS = 2**19
+MIN_BATCH_SWAPS = 2**19
 MAX_NOISE_POWER = 8  # the highest power of the uniform draws that scale the gains in a restart
 # Scores in float32 keep three digits while these stay above their limits:
 MIN_COMPLEMENT = 1e-3  # the share of a column that the support does not span
@@ -79,9 +79,9 @@ class Chunk:
         is wrong, and does not depend on an output's units.
         """
         best, priority = self._with_precision_retry(Chunk._descend, start)[:2]
-        if self.G.triu(1).abs_().max() > HIGH_CORRELATION:
+        if self.G.triu(1).abs_().max() > MAX_INCOHERENT_CORRELATION:
             return replace(self, scoring=self.G)._search_with_swaps(best, effort, generator)
-        cheap = min(CHEAP_BATCH_ENTRIES // (len(self.G) + self.most**2), 16 * len(self.b))
+        cheap = min(MIN_BATCH_ENTRIES // (len(self.G) + self.most**2), 16 * len(self.b))
         count = max(cheap, restart_count(priority, self.most**2))
         for _ in range(math.ceil(RESTART_ROUNDS * effort)):
             rows = systematic_sample(priority, count, generator)
@@ -97,7 +97,7 @@ class Chunk:
         """Randomised restarts that end with swaps. All outputs start with equal priority."""
         best, priority = self._settled(best), torch.ones_like(best.explained[0])
         cheap = min(
-            CHEAP_BATCH_SWAPS // (len(self.G) * self.most),
+            MIN_BATCH_SWAPS // (len(self.G) * self.most),
             2 * len(self.b) + 2 * MIN_RESTARTS_ON_HOST,
         )
         count = max(

@@ -11,13 +11,13 @@ from torchsparse_opt.runtime.evaluations import check_time
 
 from .stepwise import factored
 
-TABLE_ON_HOST, TABLE_ON_DEVICE = 2**17, 2**26  # swaps that are scored at once
-MAX_SWAPS = 8  # at the most. Each costs a good part of a descent, and a restart goes on from there
+HOST_TABLE_ENTRIES, DEVICE_TABLE_ENTRIES = 2**17, 2**26  # swaps that are scored at once
+MAX_SWAPS = 8  # each costs a good part of a descent, and a restart goes on from there
 
 
 def swap_search(G: Tensor, b: Tensor, inside: Tensor) -> Tensor:
     """The supports (batch, s) after each has made its best swap for as long as that gains."""
-    entries = TABLE_ON_HOST if b.is_cpu else TABLE_ON_DEVICE
+    entries = HOST_TABLE_ENTRIES if b.is_cpu else DEVICE_TABLE_ENTRIES
     length = max(1, entries // (inside.shape[1] * len(G)))
     best, trial = inside.clone(), inside
     most, rows = b.new_full((len(b),), -math.inf), torch.arange(len(b), device=b.device)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsparse_opt.objectives.glm.family import Family
 from torchsparse_opt.runtime.torch_internals import version
 
-MAX_STEPS = 100
+MAX_NUISANCE_STEPS = 100
 
 
 class NewtonStep(NamedTuple):
@@ -73,7 +73,7 @@ class Profiled(Family):
         parameters = self.guess(eta)
         value, step, gain = self.newton(eta, parameters)
         length = torch.ones_like(value)
-        for _ in range(MAX_STEPS):
+        for _ in range(MAX_NUISANCE_STEPS):
             if not (gain * length > tol).any():
                 break
             moved = parameters - length * step

@@ -14,7 +14,7 @@ from .curvature import metric
 
 MAX_HALVINGS = 60
 # Armijo's constant: the share of the predicted decrease that a step must achieve.
-SUFFICIENT_DECREASE = 1e-2
+MIN_DECREASE_SHARE = 1e-2
 
 
 def gradient_step(problem: Problem, point: Point, support: Tensor, inverse_step: Tensor) -> Tensor:
@@ -48,7 +48,7 @@ def backtrack(
         predicted = float((x - point.x).square() @ inverse_step) / 2
         if predicted <= rounding(problem.objective, point.value):
             return None if halving > MAX_HALVINGS // 4 else point
-        if (trial := armijo(point, x, predicted, SUFFICIENT_DECREASE)) is not None:
+        if (trial := armijo(point, x, predicted, MIN_DECREASE_SHARE)) is not None:
             return trial
         inverse_step = 2 * inverse_step
     return None

@@ -9,7 +9,8 @@ from torchsparse_opt.solvers.problem import Problem
 
 from .duplicates import entering_duplicates
 
-TIE_BREAK = 1 + 1e-6  # the advantage of active coordinates, so that rounding does not settle ties
+# the advantage of active coordinates, so that rounding does not settle ties
+ACTIVE_SCORE_FACTOR = 1 + 1e-6
 
 
 def detect(problem: Problem, point: Point, inverse_step: Tensor) -> Tensor:
@@ -29,7 +30,7 @@ def detect(problem: Problem, point: Point, inverse_step: Tensor) -> Tensor:
 
 def break_ties(point: Point, scores: Tensor) -> Tensor:
     """The scores, with ties settled for the point's own support."""
-    return torch.where(point.x != 0, scores * TIE_BREAK, scores)
+    return torch.where(point.x != 0, scores * ACTIVE_SCORE_FACTOR, scores)
 
 
 def above_rounding(problem: Problem, point: Point, scores: Tensor) -> Tensor:
