@@ -252,7 +252,8 @@ class GLM(LinearLoss):
         """
         if self._moments is None:
             return None
-        mean, deviation = (x[support % self.shape[-1]] for x in self._moments)
+        features = support % self.shape[-1]
+        mean, deviation = (x[features] for x in self._moments)
         is_dummy = (mean * (1 - mean)).isclose(deviation.square(), rtol=1e-5, atol=0)  # x² = x
         rarer = mean.minimum(1 - mean) * (self.rows or 0)
         return torch.stack([deviation, rarer.where(is_dummy, torch.nan)])
