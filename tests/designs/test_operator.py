@@ -6,7 +6,6 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from torch.testing import assert_close
 
 import torchsparse_opt as tso
-from torchsparse_opt.designs import operator
 
 A = torch.randn(30, 50, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 y = A[:, [4, 9]] @ torch.tensor([2.0, -1.0]).double()
@@ -34,14 +33,15 @@ def test_functions_may_spoil_their_argument_and_reuse_their_result():
     assert tso.solve(tso.LeastSquares(X, y), 2, "htp").support.tolist() == [4, 9]
 
 
-def test_estimated_deviations_are_close_and_repeatable(monkeypatch):
-    monkeypatch.setattr(operator, "MAX_EXACT_ENTRIES", 0)
+def test_estimated_deviations_are_close_and_repeatable():
     rng = np.random.default_rng(0)
-    B = torch.from_numpy(rng.normal(size=(200, 300)) * np.logspace(-3, 3, 300) + 1e3)
+    B = torch.from_numpy(rng.normal(size=(1500, 1500)) * np.logspace(-3, 3, 1500) + 1e3)
     B[:, 0] = 5
-    X = tso.Operator(B.shape, lambda v: v @ B.T, lambda r: r @ B, batched=True)
-    weights = B.new_tensor(1 / 200)
+    rows = []
+    X = tso.Operator(B.shape, lambda v: v @ B.T, lambda r: rows.extend(r) or r @ B, batched=True)
+    weights = B.new_tensor(1 / 1500)
     mean, deviation = X.moments(weights)
+    assert len(rows) < 100
     assert_close(mean, B.mean(0))
     assert_close(deviation, B.std(0, correction=0), rtol=0.4, atol=0)
     assert torch.equal(deviation, X.moments(weights)[1])
@@ -85,3 +85,13 @@ def test_bad_operators(arguments, error, message):
 def test_scipy_operator_without_a_transpose():
     with pytest.raises(TypeError, match="no rmatvec"):
         tso.LeastSquares(LinearOperator(A.shape, A.numpy().dot, dtype=float), y)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_constant_columns_of_a_tall_operator_are_never_selected(dtype):
+    B = torch.randn(30_000, 80, generator=torch.Generator().manual_seed(0), dtype=dtype)
+    B[:, 2:] = torch.linspace(1, 9, 78)
+    X = tso.Operator(B.shape, lambda v: v @ B.T, lambda r: r @ B, dtype=dtype, batched=True)
+    assert not X.moments(torch.tensor(1 / len(B), dtype=torch.float64))[1][2:].any()
+    fit = tso.solve(tso.LeastSquares(X, B[:, 0] + B[:, 1].sin()), 4, "htp")
+    assert fit.support.tolist() == [0, 1]

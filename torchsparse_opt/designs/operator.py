@@ -129,9 +129,12 @@ class Operator(Design):
         mean = self.rmatvec(weights.expand(self.shape[0])[None])[0]
         check_finite(mean, "X.mean(0)")
         error, square = self.sums(weights, mean)
-        deviation = square.sqrt_()
-        # The products' own rounding makes a constant column look as if it varied.
-        return mean + error, zero_if_rounding(deviation, 4 * mean, self.dtype)
+        mean, deviation = mean + error, square.sqrt_()
+        # The rounding of a sum over the rows makes a constant column look as if it varied.
+        noise = self.shape[0] * torch.finfo(torch.promote_types(self.dtype, torch.float32)).eps
+        for chunk in self._batches((deviation < noise * mean.abs()).nonzero()[:, 0]):
+            mean[chunk], deviation[chunk] = self._two_pass_moments(chunk, weights)
+        return mean, zero_if_rounding(deviation, 4 * mean, self.dtype)
 
     def _centred(self, r: Tensor, center: Tensor) -> Tensor:
         return self.rmatvec(r).addcmul_(r.sum(1, keepdim=True), center, value=-1)
