@@ -121,11 +121,11 @@ def test_memory_that_is_in_use_does_not_count():
         assert isinstance(convert.as_design(DATA.X, "cuda"), tso.Streamed)
         with pytest.raises(MemoryError, match="free"):
             check_fits(5000, 5000, device.device, "a block")
-        with (
-            mock.patch("torchsparse_opt.designs.sparse.ALWAYS_FITS_ENTRIES", 0),
-            pytest.raises(MemoryError, match="sparse X"),
-        ):
-            convert.as_design(sp.csr_array(DATA.X.numpy()), "cuda")
+        n = 4100  # a matrix of up to 2**24 non-zeros is taken to fit
+        rows = np.tile(np.arange(n, dtype=np.int32), n)
+        full = sp.csc_array((np.ones(n * n), rows, n * np.arange(n + 1, dtype=np.int32)))
+        with pytest.raises(MemoryError, match="sparse X"):
+            convert.as_design(full, "cuda")
 
 
 def test_overlapping_calls_leave_compile_on():

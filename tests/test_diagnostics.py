@@ -8,7 +8,6 @@ import torch
 
 import torchsparse_opt as tso
 from tests.guards import device_guard
-from torchsparse_opt import diagnostics
 from torchsparse_opt.diagnostics import coherence, restricted_condition, stationarity
 
 rng = np.random.default_rng(0)
@@ -107,14 +106,20 @@ def test_stationarity_of_a_large_function():
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
-@pytest.mark.parametrize("block", [2, 1024])
-def test_coherence_matches_numpy(form, block, monkeypatch):
-    monkeypatch.setattr(diagnostics, "_BLOCK_COLUMNS", block)
+def test_coherence_matches_numpy(form):
     unit = X / np.linalg.norm(X, axis=0)
     with_zero, with_constant = (np.column_stack([X, np.full(30, c)]) for c in (0, 7))
     assert coherence(form(with_zero)) == pytest.approx(np.triu(unit.T @ unit, 1).max())
     expected = np.abs(np.triu(np.corrcoef(X.T), 1)).max()
     assert coherence(form(with_constant), center=True) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("pair", [(3, 9), (3, 1090), (1050, 1090)])
+def test_coherence_finds_the_closest_pair_among_many_columns(pair):
+    wide = np.random.default_rng(0).normal(size=(60, 1100))
+    wide[:, pair[0]] -= 3 * wide[:, pair[1]]
+    unit = wide / np.linalg.norm(wide, axis=0)
+    assert coherence(wide) == pytest.approx(-unit[:, pair[0]] @ unit[:, pair[1]])
 
 
 def test_coherence_at_the_extremes():

@@ -6,7 +6,6 @@ import torch
 from torch import nn
 
 import torchsparse_opt as tso
-from torchsparse_opt.constraints import shared
 
 
 def best_total(scores, counts, m):
@@ -32,17 +31,22 @@ def test_small_projections_are_the_enumerated_best():
         assert torch.equal(tso.PerGroup(counts, dim=1, shared=m).project(x.T), found.T)
 
 
-@pytest.mark.parametrize("steps", [shared.MAX_GREEDY_STEPS, 2])
-def test_the_heuristic_is_nearly_always_as_good(steps, monkeypatch, device):
-    monkeypatch.setattr(shared, "MAX_ENUMERATED_ENTRIES", 0)
-    monkeypatch.setattr(shared, "MAX_GREEDY_STEPS", steps)
-    shares = []
+def test_the_heuristic_is_nearly_always_as_good(device):
+    shares, copies = [], 100  # of each row, which are too many to enumerate
     for x, counts, m in draws(20):
-        budget = tso.PerGroup(counts, dim=0, shared=m)
-        found = budget.project(x.to(device, torch.float32))
+        budget = tso.PerGroup(counts * copies, dim=0, shared=m)
+        found = budget.project(x.repeat(copies, 1).to(device, torch.float32))
         assert found.any(0).sum() <= m and torch.equal(budget.project(found), found)
-        shares.append(float(found.square().sum()) / best_total(x.square(), counts, m))
+        shares.append(float(found.square().sum()) / copies / best_total(x.square(), counts, m))
     assert min(shares) > 0.95 and sum(share > 1 - 1e-5 for share in shares) >= 17
+
+
+def test_many_columns_are_chosen_as_well_as_a_few_in_each_block(device):
+    blocks, counts, sizes = zip(*draws(20), strict=True)
+    budget = tso.PerGroup([k for some in counts for k in some], dim=0, shared=sum(sizes) + 1)
+    found = budget.project(torch.block_diag(*blocks).to(device, torch.float32))
+    assert found.any(0).sum() == sum(sizes) + 1 and torch.equal(budget.project(found), found)
+    assert found.square().sum() > sum(best_total(x.square(), k, m) for x, k, m in draws(20))
 
 
 def test_solve_finds_the_enumerated_best():

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from torchsparse_opt.constraints import Tree, forest
+from tests.simulated_device import SimulatedDevice
+from torchsparse_opt.constraints import Tree
 
 
 def best_total(parents, weights, k):
@@ -50,10 +51,10 @@ def test_a_chain_of_twenty_thousand_nodes():
     assert torch.equal(mask, torch.arange(20_000) < 50)
 
 
-def test_a_table_that_would_not_fit_is_refused(monkeypatch):
-    monkeypatch.setattr(forest, "total_bytes", lambda device: 10**7)
-    with pytest.raises(MemoryError, match="k=4000 of a Tree's 5000 nodes"):
-        Tree(4000, torch.arange(5000) - 1).mask(torch.ones(5000))
+def test_a_table_that_would_not_fit_is_refused():
+    chain = Tree(4000, torch.arange(5000) - 1)
+    with SimulatedDevice(memory=10**7), pytest.raises(MemoryError, match="k=4000 of a Tree's 5000"):
+        chain.mask(torch.ones(5000, device="cuda"))
 
 
 def test_a_weak_parent_is_taken_for_its_strong_child():

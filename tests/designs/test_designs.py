@@ -12,29 +12,36 @@ from torch.testing import assert_close
 
 import torchsparse_opt as tso
 from tests.guards import device_guard
-from torchsparse_opt.designs import operator, sparse, standardized, streamed
+from torchsparse_opt.designs import standardized
 from torchsparse_opt.designs.convert import as_design
 
 N, P = 120, 60
 QUICK = tso.Auto(effort=0)
 
 
-def matrix(seed=0):
+def matrix(n=N):
     """Columns from full to empty, among them a constant and one with a large mean."""
-    rng = np.random.default_rng(seed)
-    X = rng.normal(size=(N, P)) * (rng.random((N, P)) < 1 / np.arange(1, P + 1))
-    X[:, 7], X[:, 11], X[:, 13] = 0, 7, 1e4 + rng.normal(size=N)
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n, P)) * (rng.random((n, P)) < 1 / np.arange(1, P + 1))
+    X[:, 7], X[:, 11], X[:, 13] = 0, 7, 1e4 + rng.normal(size=n)
     return torch.from_numpy(X)
 
 
-def as_operator(X, **options):
-    return tso.Operator(X.shape, lambda v: v @ X.T, lambda r: r @ X, device=X.device, **options)
+class CrampedOperator(tso.Operator):
+    """An operator with room for only three dense columns, as one of millions of rows has."""
+
+    def holds(self, count):
+        return count <= 3
+
+
+def as_operator(X, kind=tso.Operator, **options):
+    return kind(X.shape, lambda v: v @ X.T, lambda r: r @ X, device=X.device, **options)
 
 
 FORMS = {
     "sparse": lambda X: X.to_sparse(),
     "operator": as_operator,
-    "batched operator": lambda X: as_operator(X, batched=True),
+    "batched operator": lambda X: as_operator(X, CrampedOperator, batched=True),
     "streamed": lambda X: tso.Streamed(X.cpu(), X.device),
     "streamed by columns": lambda X: tso.Streamed(X.cpu().T.contiguous().T, X.device),
     "streamed, nothing resident": lambda X: tso.Streamed(X.cpu(), X.device, resident=0),
@@ -42,14 +49,7 @@ FORMS = {
 
 
 @pytest.fixture(params=FORMS)
-def form(request, monkeypatch):
-    """Thresholds are lowered, so that a small matrix takes the routes of a large one."""
-    monkeypatch.setattr(sparse, "MAX_TINY_ENTRIES", 0)
-    monkeypatch.setattr("torchsparse_opt.designs.base.MIN_PANEL_COLUMNS", 8)
-    monkeypatch.setattr(streamed, "BLOCK_ENTRIES", 50 * P)
-    monkeypatch.setattr(standardized, "CHUNK_ENTRIES", 2000)
-    if request.param == "batched operator":
-        monkeypatch.setattr(operator.Operator, "holds", lambda self, count: count <= 3)
+def form(request):
     return FORMS[request.param]
 
 
@@ -96,6 +96,48 @@ def test_standardized_and_its_subsets(form, device, ones):
         check_design(design.subset(indices), Z[:, indices])
     nothing = design.subset(indices[:0])
     assert_close(nothing.matvec(X.new_zeros(2, 0)), X.new_zeros(2, N))
+
+
+def strided(X):
+    """A view that BLAS cannot read, which is streamed in the small blocks of a converted X."""
+    return torch.stack([X, X], 2)[..., 0]
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        sp.csr_array,
+        lambda X: tso.Streamed(strided(X)),
+        lambda X: tso.Streamed(strided(X.T).T),
+    ],
+    ids=["sparse", "streamed", "streamed by columns"],
+)
+def test_a_matrix_of_several_blocks(convert):
+    X = matrix(12_000)
+    center, factor, design = X.mean(0), random(P, device="cpu"), as_design(convert(X))
+    check_design(design, X)
+    check_design(standardized.standardized(design, center, factor, False), (X - center) * factor)
+
+
+def test_a_gram_matrix_of_several_panels():
+    X = random(40, 400, device="cpu")
+    check_design(as_design(X), X)
+
+
+@pytest.mark.parametrize("name", ["batched operator", "streamed, nothing resident"])
+def test_a_block_of_more_entries_than_are_gathered_at_once(name):
+    X, w = random(2**20 + 9, 8, device="cpu"), random(2**20 + 9, device="cpu")
+    design = standardized.standardized(as_design(FORMS[name](X)), X[0], X[1], False)
+    Z = (X - X[0]).mul_(X[1])
+    assert_close(design.gram(w, None, None), Z.T * w @ Z)
+
+
+def test_a_product_with_more_entries_than_are_gathered_at_once():
+    X = torch.arange(251, dtype=torch.uint8).repeat(2**18)[: 2**19 * 68].view(-1, 68)
+    center, v = random(68, device="cpu"), torch.arange(68.0, dtype=torch.float64)[None]
+    design = standardized.standardized(tso.Streamed(X, resident=0), center, center, False)
+    expected = v[:, :17] @ ((X[:, :17] - center[:17]) * center[:17]).T
+    assert_close(design.matvec(v * (v < 17)), expected)
 
 
 def test_moments(form, device):

@@ -92,10 +92,9 @@ def test_never_made_dense(vast):
     assert_close(fit.predict(vast), torch.from_numpy(y))
 
 
-def test_block_that_cannot_fit_is_refused_with_its_size(vast, monkeypatch):
-    monkeypatch.setattr("torchsparse_opt.runtime.memory.free_bytes", lambda device: 64 * 10**9)
-    objective = tso.LeastSquares(vast, np.arange(100_000), intercept=False)
-    with pytest.raises(MemoryError, match=r"200000×200000\) would need 320.0 GB.* has 64.0 GB"):
+def test_block_that_cannot_fit_is_refused_with_its_size():
+    objective = tso.LeastSquares(sp.eye_array(3, 10**6), np.arange(3), intercept=False)
+    with pytest.raises(MemoryError, match=r"1000000×1000000\) would need 8,000.0 GB.* GB free"):
         objective.at(objective.zeros()).hessian()
 
 

@@ -6,7 +6,6 @@ from torch.testing import assert_close
 
 import torchsparse_opt as tso
 from tests.simulated_device import SimulatedDevice
-from torchsparse_opt.designs import convert, streamed
 from torchsparse_opt.designs.convert import as_design
 from torchsparse_opt.designs.dense import Dense
 
@@ -15,11 +14,10 @@ y = X[:, [3, 17, 30]] @ [1.0, -2.0, 3.0] + np.random.default_rng(1).normal(size=
 QUICK = tso.Auto(effort=0)
 
 
-@pytest.fixture(autouse=True)
-def small_blocks(monkeypatch):
-    monkeypatch.setattr(convert, "MAX_COPIED_ENTRIES", 1000)
-    monkeypatch.setattr(streamed, "CPU_BLOCK_ENTRIES", 1500)
-    monkeypatch.setattr(streamed, "BLOCK_ENTRIES", 1500)
+def repeated(entries):
+    """X and y, with their rows repeated until X has more than so many entries."""
+    copies = entries // X.size + 1
+    return np.tile(X.astype(np.uint8), (copies, 1)), np.tile(y, copies)
 
 
 class OnFile:
@@ -35,22 +33,27 @@ class OnFile:
 
 
 AWKWARD = {
-    "uint8": X.astype(np.uint8),
-    "uint16 by columns": np.asfortranarray(X, np.uint16),
-    "half": X.astype(np.float16),
-    "bfloat16": torch.from_numpy(X).bfloat16(),
-    "big-endian": X.astype(">f8"),
-    "long double": X.astype(np.longdouble),
-    "reversed": X[::-1, ::-1].astype(float, order="C")[::-1, ::-1],
-    "strided": np.repeat(X, 2, 1).astype(float)[:, ::2],
-    "strided tensor": torch.from_numpy(np.repeat(X, 2, 1)).double()[:, ::2],
+    "uint8": lambda X: X.astype(np.uint8),
+    "uint16 by columns": lambda X: np.asfortranarray(X, np.uint16),
+    "half": lambda X: X.astype(np.float16),
+    "bfloat16": lambda X: torch.from_numpy(X).bfloat16(),
+    "big-endian": lambda X: X.astype(">f8"),
+    "long double": lambda X: X.astype(np.longdouble),
+    "reversed": lambda X: X[::-1, ::-1].astype(float, order="C")[::-1, ::-1],
+    "strided": lambda X: np.repeat(X, 2, 1).astype(float)[:, ::2],
+    "strided tensor": lambda X: torch.from_numpy(np.repeat(X, 2, 1)).double()[:, ::2],
 }
 
 
 @pytest.mark.parametrize("name", AWKWARD)
-def test_awkward_arrays_are_streamed_where_they_lie(name):
-    objective = tso.LeastSquares(AWKWARD[name], y)
-    assert isinstance(objective.raw, tso.Streamed)
+def test_large_awkward_arrays_are_streamed_where_they_lie(name):
+    assert isinstance(as_design(AWKWARD[name](repeated(2**22)[0])), tso.Streamed)
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_awkward_arrays_are_converted_block_by_block(name):
+    tall, targets = repeated(2**18)
+    objective = tso.LeastSquares(tso.Streamed(AWKWARD[name](tall)), targets)
     expected = tso.solve(tso.LeastSquares(X.astype(float), y), 3, QUICK)
     fit = tso.solve(objective, 3, QUICK)
     assert_close(fit.coef, expected.coef.to(objective.dtype))
@@ -58,24 +61,27 @@ def test_awkward_arrays_are_streamed_where_they_lie(name):
 
 
 def test_plain_arrays_are_used_in_place():
+    X, _ = repeated(2**22)
     for array in (X.astype(np.float32), np.asfortranarray(X, float), X.astype(float)[::2, :30]):
         design = as_design(array, "cpu")
         assert isinstance(design, Dense) and design.X.data_ptr() == array.ctypes.data
 
 
 def test_read_only_memory_map(tmp_path):
-    np.save(tmp_path / "X.npy", X.astype(np.float32))
+    tall, targets = repeated(2**22 + X.size)
+    np.save(tmp_path / "X.npy", tall.astype(np.float32))
     mapped = np.load(tmp_path / "X.npy", mmap_mode="r")
     assert isinstance(as_design(np.asarray(mapped)[10:]), tso.Streamed)
-    fit = tso.solve(tso.LeastSquares(mapped, y), 3, QUICK)
+    fit = tso.solve(tso.LeastSquares(mapped, targets), 3, QUICK)
     assert_close(fit.coef, tso.solve(tso.LeastSquares(X.astype(float), y), 3, QUICK).coef.float())
 
 
 @pytest.mark.parametrize("wrap", [lambda X: X, lambda X: tso.Streamed(X, resident=0)])
 def test_a_file_is_read_in_blocks(wrap):
-    source = OnFile(X)
-    assert tso.solve(tso.LeastSquares(wrap(source), y), 3, QUICK).support.tolist() == [3, 17, 30]
-    assert source.largest <= 1500
+    tall, targets = repeated(2**23)
+    source = OnFile(tall)
+    fit = tso.solve(tso.LeastSquares(wrap(source), targets), 3, "htp")
+    assert fit.support.tolist() == [3, 17, 30] and source.largest < tall.size
 
 
 @pytest.mark.not_on_mps("a sparse X is refused")
@@ -85,12 +91,12 @@ def test_host_array_on_a_device(device):
         assert fit.coef.device.type == device.type and fit.support.tolist() == [3, 17, 30]
 
 
-def test_what_does_not_fit_on_the_device_stays_on_the_host(monkeypatch):
+def test_what_does_not_fit_on_the_device_stays_on_the_host():
     host = X.astype(float)
     for memory, kind in [(4 * host.nbytes, Dense), (host.nbytes, tso.Streamed)]:
-        monkeypatch.setattr(convert, "total_bytes", lambda device, memory=memory: memory)
-        design = as_design(host, "meta")
-        assert isinstance(design, kind) and design.device.type == "meta"
+        with SimulatedDevice(memory=memory):
+            design = as_design(host, "cuda")
+        assert isinstance(design, kind) and design.device.type == "cuda"
     assert design.X.data_ptr() == host.ctypes.data
 
 

@@ -1,15 +1,14 @@
 """Allowing TF32 changes no fit. On CUDA it is the real thing; elsewhere it is imitated."""
 
 from contextlib import contextmanager
-from unittest import mock
 
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsparse_opt as tso
+from tests.operators import Operators
 from tests.prune.models import correlated, mlp
-from torchsparse_opt.designs import products
 from torchsparse_opt.designs.dense import Dense
 
 pytestmark = pytest.mark.not_on_mps("MPS has no TF32")
@@ -40,13 +39,21 @@ def tf32():
         torch.set_float32_matmul_precision("highest")
 
 
-@pytest.mark.parametrize("rows", [1, 3, 30])
-def test_a_pass_keeps_float32_and_costs_the_same_for_any_number_of_rows(rows, device):
-    X, r = correlated(400, 200).to(device) + 3000, correlated(400, 30).T[:rows].double().to(device)
-    with tf32() as mode, mock.patch.object(products, "COPY_BLOCK_ENTRIES", 2**14):
+@pytest.mark.parametrize(("rows", "n"), [(1, 400), (3, 400), (30, 5000)])
+def test_a_pass_keeps_float32_and_costs_the_same_for_any_number_of_rows(rows, n, device):
+    X, r = correlated(n, 200).to(device) + 3000, correlated(n, 30).T[:rows].double().to(device)
+    with tf32() as mode:
         found = Dense(X).rmatvec(r)
     exact, plain = r @ X.double(), r.float() @ X
     assert (found - exact).norm() < 10 * (plain - exact).norm() and mode.read < 4 * X.numel()
+
+
+def test_a_matrix_that_is_too_large_to_copy_is_multiplied_in_blocks():
+    generator = torch.Generator().manual_seed(0)
+    X, r = (torch.empty(n, 4100).random_(9, generator=generator) for n in (4100, 2))
+    with tf32(), Operators() as seen:
+        found = Dense(X).rmatvec(r.double())
+    assert torch.equal(found.float(), r @ X) and X.shape not in seen.shapes
 
 
 @pytest.mark.parametrize("call", ["layers", "structured"])

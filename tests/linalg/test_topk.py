@@ -5,7 +5,8 @@ import pytest
 import torch
 
 from tests.guards import device_guard
-from torchsparse_opt.linalg import topk
+from tests.operators import Operators
+from torchsparse_opt.linalg.sampling import evenly_spread
 from torchsparse_opt.linalg.topk import top_mask
 
 SHAPES = [(9,), (5, 7), (3000,), (400, 4), (2, 90, 16), (6, 300), (70_001,), (1, 65_536)]
@@ -55,16 +56,19 @@ def test_any_dtype_on_the_input_device(shape, dtype):
     assert torch.equal(torch.get_rng_state(), random_state)
 
 
-@pytest.mark.parametrize("bracket", [(2.0, 3.0), (-3.0, -2.0), (-math.inf, 1e9), (0.0, 0.0)])
-def test_a_misleading_sample_costs_only_time(bracket, monkeypatch):
-    monkeypatch.setattr(topk, "_bracket", lambda scores, k: bracket)
+@pytest.mark.parametrize("sampled", [(2.0, 3.0), (-3.0, -2.0), (-math.inf, 1e9), (0.0, 0.0)])
+@pytest.mark.parametrize("k", [20_000, 35_000])
+def test_a_misleading_sample_costs_only_time(sampled, k):
     scores = draw("distinct", (70_000,))
-    assert torch.equal(top_mask(scores, 20_000), reference(scores, 20_000))
+    scores[evenly_spread(2000, 70_000, "cpu")] = scores.new_tensor(sampled).repeat(1000)
+    assert torch.equal(top_mask(scores, k), reference(scores, k))
 
 
 def test_the_sample_does_not_fall_in_with_the_rows_of_a_matrix():
     scores = (draw("distinct", (512, 256)).abs() * torch.logspace(0, 6, 256)).flatten()
-    assert topk._by_bracket(scores, 13_000) is not None
+    with Operators() as seen:
+        top_mask(scores, 13_000)
+    assert (13_000,) not in seen.shapes  # as after a selection among all the scores
 
 
 @pytest.mark.parametrize(("width", "most_ops"), [(100, 6), (10_000, 12)])

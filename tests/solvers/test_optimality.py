@@ -13,7 +13,6 @@ from sklearn.linear_model import QuantileRegressor
 
 import torchsparse_opt as tso
 from tests.enumeration import least_squares_loss
-from torchsparse_opt.designs import standardized
 from torchsparse_opt.solvers.optimality import check
 
 
@@ -143,15 +142,14 @@ def test_max_evaluations_caps_the_calls(solver, limit):
     assert fit.loss < fit.history[0] or limit < 150
 
 
-def test_threads_may_share_an_objective(monkeypatch):
-    monkeypatch.setattr(standardized, "MAX_COPY_ENTRIES", 0)
-    monkeypatch.setattr(standardized, "MIN_CACHE_ENTRIES", 300 * 150)  # so that it is often emptied
+def test_threads_may_share_an_objective():
     data, sizes = tso.datasets.regression(300, 1500, 20), [5, 10, 15, 20] * 3
 
     def losses(run, objective):
         return list(run(lambda k: tso.solve(objective(), k, tso.Auto(0)).loss, sizes))
 
-    shared = tso.LeastSquares(data.X, data.y)
+    # There is room for 150 columns, so the cache is often emptied.
+    shared = tso.LeastSquares(tso.Streamed(data.X, resident=150 * data.y.nbytes), data.y)
     with ThreadPoolExecutor(4) as pool:
         together = losses(pool.map, lambda: shared)
     assert together == pytest.approx(losses(map, lambda: tso.LeastSquares(data.X, data.y)))

@@ -7,7 +7,7 @@ from scipy import sparse
 from torch import nn
 
 import torchsparse_opt as tso
-from torchsparse_opt.runtime import memory
+from tests.simulated_device import SimulatedDevice
 from torchsparse_opt.solvers import Problem
 from torchsparse_opt.solvers.multioutput.admm import ADMM
 from torchsparse_opt.solvers.multioutput.gradual import Gradual
@@ -104,12 +104,12 @@ def test_a_head_and_a_path_get_the_fit_of_solve():
     assert torch.equal(fit.coef != 0, W != 0)
 
 
-def test_absurd_sizes_are_refused_before_they_are_allocated(monkeypatch):
-    monkeypatch.setattr(memory, "free_bytes", lambda device: 10**8)
+def test_absurd_sizes_are_refused_before_they_are_allocated():
     wide, rows = sparse.random(9, 10**5, 1e-4, "csr", random_state=0), torch.zeros(12_000, 1)
-    with pytest.raises(MemoryError, match=r"the coefficients \(500×100000\)"):
-        tso.LeastSquares(wide, torch.zeros(9, 500))
-    with pytest.raises(MemoryError, match="merge neighbouring classes"):
-        tso.Ordinal(rows, torch.arange(12_000) // 2)
-    with pytest.raises(MemoryError, match="the head's outputs"):
-        tso.prune.head(nn.Linear(1, 1500), "", rows.split(1000), 5)
+    with SimulatedDevice(memory=10**8):
+        with pytest.raises(MemoryError, match=r"the coefficients \(500×100000\)"):
+            tso.LeastSquares(wide, torch.zeros(9, 500), device="cuda")
+        with pytest.raises(MemoryError, match="merge neighbouring classes"):
+            tso.Ordinal(rows.cuda(), torch.arange(12_000) // 2)
+        with pytest.raises(MemoryError, match="the head's outputs"):
+            tso.prune.head(nn.Linear(1, 1500).cuda(), "", rows.cuda().split(1000), 5)

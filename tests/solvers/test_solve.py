@@ -1,7 +1,9 @@
 """The front door: options, the result, and awkward inputs."""
 
+import contextlib
 import dataclasses
 import gc
+import io
 import pickle
 import weakref
 
@@ -9,11 +11,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import tqdm
 from torch.testing import assert_close
 
 import torchsparse_opt as tso
-from torchsparse_opt.designs import standardized
-from torchsparse_opt.runtime import progress
 
 FAST = tso.Auto(effort=0)
 rng = np.random.default_rng(0)
@@ -32,10 +33,11 @@ def plain(X, y, constraint):
 
 
 @pytest.fixture(params=["copied", "implicit"])
-def either_design(request, monkeypatch):
-    """Small designs are standardised in a copy, and large ones implicitly."""
-    if request.param == "implicit":
-        monkeypatch.setattr(standardized, "MAX_COPY_ENTRIES", 0)
+def stored(request):
+    """X as it is, which is standardised in a copy; or padded with zeros until it is not."""
+    if request.param == "copied":
+        return lambda X: X
+    return lambda X: np.pad(X, [(0, 0), (0, 2**21 // len(X))])
 
 
 def test_edge_budgets():
@@ -52,26 +54,27 @@ def test_bad_budgets(k):
         fit(X, y, k)
 
 
-def test_column_units(either_design):
-    found = plain(np.diag([0.001, 1, 1000]), [3, 2, 1], 1)
-    assert found.coef.tolist() == pytest.approx([3000, 0, 0])
+def test_column_units(stored):
+    found = plain(stored(np.diag([0.001, 1, 1000])), [3, 2, 1], 1)
+    assert found.coef[:3].tolist() == pytest.approx([3000, 0, 0])
 
 
 @pytest.mark.parametrize("k", [2, 6])
-def test_constant_columns(k, either_design):
+def test_constant_columns(k, stored):
     padded = X.copy()
     padded[:, 0], padded[:, 3] = 0, 7
-    found = fit(padded, y, k)
+    found = fit(stored(padded), y, k)
     assert found.coef[0] == found.coef[3] == 0
     assert_close(found.coef[[1, 2, 4, 5]], fit(X[:, [1, 2, 4, 5]], y, k).coef)
 
 
 @pytest.mark.parametrize("kind, target", [(tso.LeastSquares, y), (tso.Logistic, labels)])
-def test_large_means(kind, target, either_design):
+def test_large_means(kind, target, stored):
     shifted = X.copy()
     shifted[:, 4] += 1.7e9
+    shifted = stored(shifted)
     found, clean = fit(shifted, target, 2, kind), fit(X, target, 2, kind)
-    assert_close(found.coef, clean.coef)
+    assert_close(found.coef[:6], clean.coef)
     assert_close(found.predict(shifted), clean.predict(X), atol=1e-5, rtol=0)
 
 
@@ -100,11 +103,11 @@ def test_separable_classes(kind):
 
 
 @pytest.mark.parametrize("kind, target", [(tso.LeastSquares, y), (tso.Logistic, labels)])
-def test_weights_are_repeated_rows(kind, target, either_design):
+def test_weights_are_repeated_rows(kind, target, stored):
     weights = np.arange(30) % 4
-    weighted = fit(X, target, 2, kind, weights=weights, l2=0.1)
+    weighted = fit(stored(X), target, 2, kind, weights=weights, l2=0.1)
     repeated = fit(X.repeat(weights, 0), target.repeat(weights), 2, kind, l2=0.1)
-    assert_close((weighted.coef, weighted.intercept), (repeated.coef, repeated.intercept))
+    assert_close((weighted.coef[:6], weighted.intercept), (repeated.coef, repeated.intercept))
     assert weighted.loss == pytest.approx(repeated.loss)
 
 
@@ -159,21 +162,21 @@ def read_only(array):
 
 
 CONTAINERS = {
-    "int": X.astype(int),
-    "uint8": X.astype(np.uint8),
-    "big-endian": X.astype(">f8"),
-    "list": X.tolist(),
-    "frame": pd.DataFrame(X),
-    "nullable frame": pd.DataFrame(X).astype("Int64"),
-    "read-only": read_only(X),
-    "reversed": X[::-1].copy()[::-1],
-    "strided": X.repeat(2, 1)[:, ::2],
-    "fortran": np.asfortranarray(X),
-    "float32": X.astype(np.float32),
-    "half": torch.tensor(X).half(),
-    "bfloat16": torch.tensor(X).bfloat16(),
-    "requires grad": torch.tensor(X, requires_grad=True),
-    "repeated coo": torch.sparse_coo_tensor(
+    "int": lambda X: X.astype(int),
+    "uint8": lambda X: X.astype(np.uint8),
+    "big-endian": lambda X: X.astype(">f8"),
+    "list": lambda X: X.tolist(),
+    "frame": lambda X: pd.DataFrame(X),
+    "nullable frame": lambda X: pd.DataFrame(X).astype("Int64"),
+    "read-only": lambda X: read_only(X),
+    "reversed": lambda X: X[::-1].copy()[::-1],
+    "strided": lambda X: X.repeat(2, 1)[:, ::2],
+    "fortran": lambda X: np.asfortranarray(X),
+    "float32": lambda X: X.astype(np.float32),
+    "half": lambda X: torch.tensor(X).half(),
+    "bfloat16": lambda X: torch.tensor(X).bfloat16(),
+    "requires grad": lambda X: torch.tensor(X, requires_grad=True),
+    "repeated coo": lambda X: torch.sparse_coo_tensor(
         np.tile(np.indices(X.shape).reshape(2, -1), 2),
         np.tile(X.ravel() / 2, 2),
         check_invariants=True,
@@ -181,15 +184,22 @@ CONTAINERS = {
 }
 
 
-@pytest.mark.parametrize("name", CONTAINERS)
-def test_containers(name, either_design):
-    given = CONTAINERS[name]
-    found = fit(given, read_only(y))
+@pytest.mark.parametrize(
+    ("name", "copies"),
+    [  # a tall X is not standardised in a copy, so the search may read the caller's own memory
+        *((name, 1) for name in CONTAINERS),
+        *((name, 12_000) for name in ("read-only", "fortran", "float32", "half", "requires grad")),
+    ],
+)
+def test_containers(name, copies):
+    tall = np.tile(X, (copies, 1))
+    given = CONTAINERS[name](tall)
+    found = fit(given, read_only(np.tile(y, copies)))
     expected = {"float32": torch.float32, "half": torch.half, "bfloat16": torch.bfloat16}
     assert_close(found.coef, fit(X, y).coef.to(expected.get(name, torch.float64)))
     assert not found.coef.requires_grad
     after = given.detach().to_dense().double() if isinstance(given, torch.Tensor) else given
-    assert (np.asarray(after) == X).all()
+    assert (np.asarray(after) == tall).all()
 
 
 def spoiled(array, place, value):
@@ -252,12 +262,12 @@ def test_a_non_finite_gradient_is_reported():
 @pytest.mark.parametrize(
     "context", [torch.no_grad, torch.inference_mode, lambda: torch.autocast("cpu")]
 )
-def test_any_autograd_context(context, either_design):
+def test_any_autograd_context(context, stored):
     with context():
         A, b = torch.tensor(X).float(), torch.tensor(y).float()
-        linear = tso.LeastSquares(A, b, intercept=False)
+        linear = tso.LeastSquares(torch.tensor(stored(X)).float(), b, intercept=False)
         found = tso.solve(tso.Function(lambda w: (A @ w - b).square().mean(), A[0]), 2, FAST)
-    assert_close(found.coef, tso.solve(linear, 2, FAST).coef, atol=1e-4, rtol=0)
+    assert_close(found.coef, tso.solve(linear, 2, FAST).coef[:6], atol=1e-4, rtol=0)
 
 
 def test_regrowth():
@@ -297,20 +307,26 @@ def test_a_callback_sees_each_iterate_in_the_callers_units():
 
 
 @pytest.mark.parametrize(
-    "option, terminal, delay, shown",
+    "option, terminal, seconds, shown",
     [
-        (True, False, 9, True),
-        (None, True, 0, True),
-        (None, True, 9, False),
-        (None, False, 0, False),
-        (False, True, 0, False),
+        (True, False, 0, True),
+        (None, True, 3, True),
+        (None, True, 1, False),
+        (None, False, 3, False),
+        (False, True, 3, False),
     ],
 )
-def test_progress(option, terminal, delay, shown, capsys, monkeypatch):
-    monkeypatch.setattr(progress, "_is_interactive", lambda: terminal)
-    monkeypatch.setattr(progress, "DELAY_SECONDS", delay)
-    tso.solve(tso.LeastSquares(X, y), 2, FAST, progress=option)
-    assert ("Auto" in capsys.readouterr().err) == shown
+def test_progress(option, terminal, seconds, shown, monkeypatch):
+    class Stream(io.StringIO):
+        def isatty(self):
+            return terminal
+
+    clock = [0.0]
+    monkeypatch.setattr(tqdm.std, "time", lambda: clock[-1])
+    with contextlib.redirect_stderr(Stream()) as stream:
+        objective = tso.LeastSquares(X, y)
+        tso.solve(objective, 2, "omp", progress=option, callback=lambda _: clock.append(seconds))
+    assert ("OMP" in stream.getvalue()) == shown
 
 
 def test_the_result_is_frozen_small_and_lets_go_of_the_data():

@@ -7,13 +7,10 @@ import warnings
 import pytest
 import torch
 from torch import nn
+from torch.utils.flop_counter import FlopCounterMode
 
 import torchsparse_opt as tso
-from torchsparse_opt.objectives.glm.linear import LinearPoint
-from torchsparse_opt.solvers import loop
-from torchsparse_opt.solvers.multioutput import hessian
 from torchsparse_opt.solvers.multioutput.gradual import Gradual
-from torchsparse_opt.solvers.multioutput.tiled import Tiled
 from torchsparse_opt.solvers.registry import SOLVERS
 
 DATA = tso.datasets.regression(80, 40, 6, rho=0.8, snr=3, seed=1)
@@ -55,14 +52,21 @@ def test_the_limit_of_fit_counts_its_checks_of_the_loss(calls):
     assert loss(model).item() == pytest.approx(fit.loss) and fit.loss < fit.history[0]
 
 
-@pytest.mark.parametrize("limit", [3, 23, 43, 63])
-def test_no_chunk_of_a_sampled_hessian_begins_after_the_deadline(calls, monkeypatch, limit):
-    entries = Tiled.entries
-    monkeypatch.setattr(Tiled, "entries", lambda *args: calls.append(1) or entries(*args))
-    monkeypatch.setattr(hessian, "CHUNK_ENTRIES", 1)
-    fit = tso.solve(tso.LeastSquares(X[:, :20], X[:, 20:]), 60, Gradual(), max_time=limit)
-    assert fit.status is tso.Status.MAX_TIME and len(calls) == limit
-    assert 0 < len(fit.support) <= 60 and fit.loss < fit.history[0]
+def test_a_sampled_hessian_is_abandoned_soon_after_the_deadline(monkeypatch):
+    table = tso.datasets.regression(400, 400, 1).X.float()
+    objective = tso.LeastSquares(table[:, :200], table[:, 200:])
+
+    def run(**limits):
+        """The fit, and the time taken on a clock that counts multiplications."""
+        with FlopCounterMode(display=False) as counter:
+            monkeypatch.setattr(time, "perf_counter", counter.get_total_flops)
+            return tso.solve(objective, 6000, Gradual(), **limits), counter.get_total_flops()
+
+    _, whole = run(max_iter=1)
+    for share in (0.1, 0.3, 0.5, 0.7):
+        fit, taken = run(max_time=share * whole)
+        assert fit.status is tso.Status.MAX_TIME and taken < (share + 0.15) * whole
+        assert 0 < len(fit.support) <= 6000 and fit.loss < fit.history[0]
 
 
 @pytest.mark.parametrize("solver", sorted(SOLVERS))
@@ -78,75 +82,77 @@ def test_wherever_time_runs_out_the_answer_and_the_bound_are_true(monkeypatch, s
         assert fit.status is tso.Status.MAX_TIME or fit.loss == tso.solve(objective, 4, solver).loss
 
 
-def test_the_limit_holds_while_a_ridge_is_chosen(calls, monkeypatch):
-    ridged = tso.Logistic.ridged
-    monkeypatch.setattr(tso.Logistic, "ridged", lambda *a, **k: calls.append(1) or ridged(*a, **k))
-    fit = tso.solve(tso.Logistic(X, X[:, 0] > 0), 2, max_time=1)
-    assert fit.status is tso.Status.MAX_TIME and not fit.l2
+def test_the_limit_holds_while_a_ridge_is_chosen(monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr(time, "perf_counter", lambda: next(ticks))
+    tso.solve(tso.Logistic(X, X[:, 0] > 0, l2=0), 2)
+    search = next(ticks)  # the time until the classes are seen to be separable
+    fit = tso.solve(tso.Logistic(X, X[:, 0] > 0), 2, max_time=search + 5)
+    assert fit.status is tso.Status.MAX_TIME and not fit.l2 and fit.loss < 1e-6
 
 
-def interrupted(monkeypatch, steps, call):
-    """What Ctrl-C carries, if it comes after so many steps of all runs together."""
-    count, step = itertools.count(), loop.Run._step
+def interrupted(steps, call):
+    """What Ctrl-C carries, if it comes after so many steps of the OMP that `call` is given."""
+    count = itertools.count()
 
-    def stepping(run):
-        if next(count) == steps:
-            raise KeyboardInterrupt
-        step(run)
+    class Interrupted(tso.OMP):
+        def step(self, problem, state):
+            if next(count) == steps:
+                raise KeyboardInterrupt
+            return super().step(problem, state)
 
-    with monkeypatch.context() as patch, warnings.catch_warnings():
-        patch.setattr(loop.Run, "_step", stepping)
+    with warnings.catch_warnings():
         warnings.simplefilter("error")
         with pytest.raises(KeyboardInterrupt) as caught:
-            call()
+            call(Interrupted())
     return caught.value.result
 
 
 @pytest.mark.parametrize("constraint", [tso.TopK(5), tso.TopK(5, total=1)])
-def test_ctrl_c_carries_the_best_iterate(monkeypatch, constraint):
+def test_ctrl_c_carries_the_best_iterate(constraint):
     objective = tso.LeastSquares(X, Y)
-    fit = interrupted(monkeypatch, 3, lambda: tso.solve(objective, constraint, "omp"))
+    fit = interrupted(3, lambda omp: tso.solve(objective, constraint, omp))
     assert fit.status is tso.Status.INTERRUPTED and constraint.contains(fit.coef)
     assert fit.loss == pytest.approx(float((fit.predict(X) - Y).square().mean() / 2))
     assert constraint.total or len(fit.support) == 3
 
 
-def test_ctrl_c_before_the_search_carries_nothing(monkeypatch):
-    def stop(*args):
-        raise KeyboardInterrupt
+def test_ctrl_c_before_the_search_carries_nothing():
+    class Stop(tso.LeastSquares):
+        def at(self, x):
+            raise KeyboardInterrupt
 
-    objective = tso.LeastSquares(X, Y)
-    monkeypatch.setattr(LinearPoint, "__init__", stop)
-    assert interrupted(monkeypatch, 0, lambda: tso.solve(objective, 3)) is None
+    objective = Stop(X, Y)
+    assert interrupted(0, lambda omp: tso.solve(objective, 3, omp)) is None
 
 
 @pytest.mark.parametrize(
     "door",
     [
-        lambda objective: tso.path(objective, range(7), "omp"),
-        lambda objective: tso.path(objective, range(7), "omp", cv=3),
-        lambda objective: tso.asdar(objective, solver="omp", max_size=6),
+        lambda objective, omp: tso.path(objective, range(7), omp),
+        lambda objective, omp: tso.path(objective, range(7), omp, cv=3),
+        lambda objective, omp: tso.asdar(objective, solver=omp, max_size=6),
     ],
 )
-def test_ctrl_c_carries_the_path_so_far(monkeypatch, door):
+def test_ctrl_c_carries_the_path_so_far(door):
     objective = tso.LeastSquares(X, Y)
-    part, whole = interrupted(monkeypatch, 4, lambda: door(objective)), door(objective)
+    part, whole = interrupted(3, lambda omp: door(objective, omp)), door(objective, "omp")
     assert part.sizes == [0, 1, 2, 3]
     torch.testing.assert_close(part.losses, whole.losses[:4])
 
 
-def test_ctrl_c_carries_the_shares_so_far(monkeypatch):
+def test_ctrl_c_carries_the_shares_so_far():
     objective = tso.LeastSquares(X, Y)
-    shares = interrupted(monkeypatch, 7, lambda: tso.stability(objective, 3, "omp"))
+    shares = interrupted(7, lambda omp: tso.stability(objective, 3, omp))
     assert torch.equal(shares, tso.stability(objective, 3, "omp", samples=2))
 
 
 @pytest.mark.parametrize("k", [5, None])
-def test_ctrl_c_carries_a_fitted_copy_of_an_estimator(monkeypatch, k):
+def test_ctrl_c_carries_a_fitted_copy_of_an_estimator(k):
     pytest.importorskip("sklearn")
     from torchsparse_opt.sklearn import SparseRegressor
 
-    model, features, y = SparseRegressor(k, solver="omp", l2=0), X.numpy(), Y.numpy()
-    fitted = interrupted(monkeypatch, 3, lambda: model.fit(features, y))
+    model, features, y = SparseRegressor(k, l2=0), X.numpy(), Y.numpy()
+    fitted = interrupted(3, lambda omp: model.set_params(solver=omp).fit(features, y))
     assert not hasattr(model, "coef_") and 0 < (fitted.coef_ != 0).sum() <= 3
     assert fitted.loss_ == pytest.approx(((fitted.predict(features) - y) ** 2).mean() / 2)

@@ -7,19 +7,17 @@ from torch.testing import assert_close
 import torchsparse_opt as tso
 from torchsparse_opt.linalg.cg import conjugate_gradient
 from torchsparse_opt.linalg.cholesky import solve_symmetric
-from torchsparse_opt.objectives.minimize import newton as module
 from torchsparse_opt.objectives.minimize.newton import minimize
 
 DATA = tso.datasets.regression(60, 8, 4, rho=0.8, snr=2, seed=0)
 X, y = DATA.X * torch.logspace(-1, 1, 8), DATA.y
 
 
-@pytest.mark.parametrize("direct", [0, 100])
+@pytest.mark.parametrize("blank", [0, 600], ids=["Cholesky", "conjugate gradients"])
 @pytest.mark.parametrize(
     "limits", [{"lower": -0.3, "upper": 0.5}, {"radius": 0.6}, {"lower": 0, "radius": 0.4}]
 )
-def test_bounds_and_radius_agree_with_scipy(limits, direct, monkeypatch):
-    monkeypatch.setattr(module, "MAX_CHOLESKY_SIZE", direct)
+def test_bounds_and_radius_agree_with_scipy(limits, blank):
     sign = np.where(y > 0, 1, -1)
     expected = scipy.optimize.minimize(
         lambda b: np.logaddexp(0, -sign * (X.numpy() @ b[1:] + b[0])).mean(),
@@ -32,10 +30,13 @@ def test_bounds_and_radius_agree_with_scipy(limits, direct, monkeypatch):
         tol=1e-14,
         options={"maxiter": 500},
     )
-    problem = tso.Problem(tso.Logistic(X, y > 0), tso.TopK(8, **limits))
+    padded = torch.nn.functional.pad(X, (0, blank))
+    problem = tso.Problem(tso.Logistic(padded, y > 0), tso.TopK(8 + blank, **limits))
     point = problem.refit(torch.ones_like(problem.free), problem.start.x)
     assert point.value == pytest.approx(expected.fun, rel=1e-7)
-    assert problem.objective.decode(point.x)[0].numpy() == pytest.approx(expected.x[1:], abs=1e-3)
+    assert problem.objective.decode(point.x)[0][:8].numpy() == pytest.approx(
+        expected.x[1:], abs=1e-3
+    )
 
 
 def test_least_absolute_deviations_agree_with_linear_programming():

@@ -10,7 +10,6 @@ from scipy.optimize import linprog
 
 import torchsparse_opt as tso
 from torchsparse_opt import datasets
-from torchsparse_opt.solvers.classic import nhtp
 
 
 def raw(X, y):
@@ -165,14 +164,14 @@ def test_nhtp_ends_quadratically_on_the_logistic_loss():
     assert len(tail) >= 2 and all(b <= a**2 for a, b in tail) and errors[-1] < 1e-10
 
 
-@pytest.mark.parametrize("direct", [1500, 0])
-def test_nhtps_cross_term_makes_one_step_exact_on_a_quadratic(direct, monkeypatch):
-    monkeypatch.setattr(nhtp, "MAX_CHOLESKY_SIZE", direct)
-    X, y = arrays()
-    start = fit_on(X, y, range(8))
-    (first,) = iterates(raw(X, y), 8, "nhtp", init=start, max_iter=1)
-    assert first[:8].tolist().count(0) > 0
-    np.testing.assert_allclose(first, fit_on(X, y, first.nonzero()[0]), atol=1e-4)
+@pytest.mark.parametrize("k", [8, 1501], ids=["Cholesky", "conjugate gradients"])
+def test_nhtps_cross_term_makes_one_step_exact_on_a_quadratic(k):
+    p = k + 30
+    H, b = np.eye(p) + 0.3 * (np.eye(p, k=1) + np.eye(p, k=-1)), np.linspace(1, 2, p)
+    start = np.r_[np.linalg.solve(H[:k, :k], b[:k]), np.zeros(30)]
+    (first,) = iterates(tso.Quadratic(H, b), k, "nhtp", init=start, max_iter=1)
+    assert first[:k].tolist().count(0) > 0
+    np.testing.assert_allclose((H @ first - b)[first != 0], 0, atol=1e-4)
 
 
 def test_nhtp_leaves_a_saddle_at_zero():

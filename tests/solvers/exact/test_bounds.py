@@ -10,18 +10,22 @@ import torch
 import torchsparse_opt as tso
 from tests.solvers.exact.cases import draw
 from torchsparse_opt.designs import standardized
-from torchsparse_opt.solvers.exact import rank_one, scope, single, solver
+from torchsparse_opt.solvers.exact import scope, single, solver
 from torchsparse_opt.solvers.exact.perspective import Proximal
 from torchsparse_opt.solvers.exact.units import Units
 from torchsparse_opt.solvers.solve import prepare
 
 
 def check(seed, monkeypatch):
-    """From a poor start, so that a support which is wrongly discarded is also missed."""
+    """From a poor start, so that a support which is wrongly discarded is also missed.
+
+    The thresholds are drawn at random: the relaxations beyond them begin at hundreds of columns,
+    where no enumeration is possible.
+    """
     case, rng = draw(seed), np.random.default_rng([seed, 1])
-    monkeypatch.setattr(solver, "MAX_BATCH", int(rng.choice([8, 128])))
-    monkeypatch.setattr(scope, "SMALL_GRAM_SIZE", rng.choice([0, 512]))
-    monkeypatch.setattr(scope, "MIN_STRENGTH", rng.choice([0, 0.03, 2]))
+    monkeypatch.setattr(solver, "MAX_BATCH_NODES", int(rng.choice([8, 128])))
+    monkeypatch.setattr(scope, "MAX_CHEAP_GRAM_SIZE", rng.choice([0, 512]))
+    monkeypatch.setattr(scope, "MIN_PERSPECTIVE_STRENGTH", rng.choice([0, 0.03, 2]))
     gap, max_open = rng.choice([1e-6, 1e-4, 0.05]), rng.choice([1, 1000])
     monkeypatch.setattr(standardized, "MAX_COPY_ENTRIES", rng.choice([0, 0, 2**21]))
     monkeypatch.setattr(single, "MIN_FLOAT32_SIZE", rng.choice([2, 1024]))
@@ -123,22 +127,19 @@ def test_the_rank_one_bound_is_valid(seed):
     assert relaxation.rank_one is not None
 
 
-def test_the_rank_one_bound_shortens_the_search(monkeypatch):
-    data = tso.datasets.logistic(400, 60, 4, rho=0.3, seed=3)
+def test_the_rank_one_bound_shortens_the_search():
+    data = tso.datasets.logistic(300, 30, 3, rho=0.3)
     objective, exact = tso.Logistic(data.X, data.y, l2=3e-3), tso.Exact(heuristic=tso.OMP())
-    monkeypatch.setattr(solver, "MAX_BATCH", 8)
-    strong = tso.solve(objective, 5, exact)
-    monkeypatch.setattr(rank_one, "SELF_CONCORDANT", ())
-    weak = tso.solve(objective, 5, exact)
-    assert strong.loss == pytest.approx(weak.loss, rel=1e-4) and 2 * strong.n_iter < weak.n_iter
+    strong = tso.solve(objective, 4, exact)
+    weak = tso.solve(objective, tso.Groups(4, block=1), exact)  # groups have no such bound
+    assert strong.loss == pytest.approx(weak.loss, rel=1e-4)
+    assert 2 * strong.n_evaluations < weak.n_evaluations
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_the_single_precision_bound_is_valid(seed, monkeypatch):
     monkeypatch.setattr(standardized, "MAX_COPY_ENTRIES", 0)
     monkeypatch.setattr(single, "MIN_FLOAT32_SIZE", 2)
-    monkeypatch.setattr(single, "STRIP_ROWS", 4)
-    monkeypatch.setattr(single, "SLAB_ROWS", 16)
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(50, 9)) + rng.normal(size=(50, 1))
     y = X @ rng.normal(size=9) + rng.normal(size=50) + 100

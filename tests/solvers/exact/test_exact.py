@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
+from torch.overrides import TorchFunctionMode
 
 import torchsparse_opt as tso
 from tests.enumeration import best_subset, least_squares_loss
 from tests.guards import device_guard
+from tests.operators import Operators
 from tests.simulated_device import SimulatedDevice
 from torchsparse_opt.selection.packed import PackedResult
-from torchsparse_opt.solvers.exact import solver
-from torchsparse_opt.solvers.exact.gram import GramPerspective
 from torchsparse_opt.solvers.solve import prepare
 
 DATA = tso.datasets.regression(40, 12, 4, rho=0.9, snr=2)
@@ -78,12 +78,26 @@ def test_other_models_and_forms_of_data(build, constraint):
     assert fit.loss == pytest.approx(min(losses), rel=1e-6)
 
 
-def test_a_wide_problem_is_screened_without_its_gram_matrix(monkeypatch):
-    data, widths, at = tso.datasets.regression(100, 4000, 3), [], GramPerspective.at
-    monkeypatch.setattr(GramPerspective, "at", lambda *a: widths.append(a[1].count) or at(*a))
-    fit = tso.solve(tso.LeastSquares(data.X, data.y, l2=0.2), 3, COLD)
+def test_a_wide_problem_is_screened_without_its_gram_matrix():
+    data = tso.datasets.regression(100, 4000, 3)
+    with Operators() as seen:
+        fit = tso.solve(tso.LeastSquares(data.X, data.y, l2=0.2), 3, COLD)
     assert torch.equal(fit.support, data.support) and fit.gap <= 1e-7
-    assert max(widths, default=0) <= 512
+    assert max(min(shape) for shape in seen.shapes if len(shape) == 2) <= 512
+
+
+@pytest.mark.parametrize(("n", "p", "l2"), [(2100, 1030, 0.0), (50, 600, 0.3)])
+def test_the_best_pair_of_many_columns_is_proved(n, p, l2):
+    data = tso.datasets.regression(n, p, 3, rho=0.5, snr=3)
+    A, b = data.X - data.X.mean(0), data.y - data.y.mean()
+    H, c = A.T @ A / n + l2 * torch.eye(p).double(), b @ A / n
+    squares, cross = torch.outer(c**2, H.diagonal()), H * torch.outer(c, c)
+    gains = (squares + squares.T - 2 * cross) / (torch.outer(H.diagonal(), H.diagonal()) - H**2)
+    best, bounds = float(b @ b / n - gains.triu(1).max()) / 2, []
+    run = prepare(tso.LeastSquares(data.X, data.y, l2=l2), 2, COLD)
+    run.finish(100, callback=lambda _: bounds.append(run.lower_bound))
+    assert max(bounds) <= best * (1 + 1e-12) and run.gap <= 1e-7
+    assert run.result().loss == pytest.approx(best, rel=1e-7)
 
 
 def test_an_estimated_least_eigenvalue_leaves_a_valid_and_useful_split():
@@ -101,37 +115,49 @@ def test_a_limit_leaves_a_bound_and_a_warning_with_the_gap(limit):
     assert 0 <= fit.lower_bound < tso.solve(hard(), 20, "omp").loss and 0.01 < fit.gap <= 1
 
 
-def test_a_hopeless_problem_ends_at_the_default_limit(monkeypatch):
-    monkeypatch.setattr(tso.Exact, "max_iter", 5)
+def test_a_hopeless_problem_ends_at_the_default_limit():
+    class Brief(tso.Exact):
+        max_iter = 5
+
     with pytest.warns(tso.ConvergenceWarning, match="after 5 iterations with a gap of"):
-        assert tso.solve(hard(), 20, COLD).status is tso.Status.MAX_ITER
+        assert tso.solve(hard(), 20, Brief(heuristic=None)).status is tso.Status.MAX_ITER
 
 
-def test_ctrl_c_inside_a_step_loses_no_node(monkeypatch):
-    calls, branched = [], solver.branched
-    with pytest.warns(tso.ConvergenceWarning):
-        before = tso.solve(hard(), 20, COLD, max_iter=2)
+class CtrlC(TorchFunctionMode):
+    """Counts the calls of torch, and interrupts one of them."""
 
-    def interrupted(*args):
-        calls.append(1)
-        if len(calls) == 2:
+    def __init__(self, at=None):
+        super().__init__()
+        self.at, self.calls = at, 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        self.calls += 1
+        if self.calls == self.at:
             raise KeyboardInterrupt
-        return branched(*args)
+        return func(*args, **(kwargs or {}))
 
-    monkeypatch.setattr(solver, "branched", interrupted)
-    with pytest.raises(KeyboardInterrupt) as caught:
-        tso.solve(hard(), 20, COLD)
+
+@pytest.mark.parametrize("share", [0.1, 0.95])
+def test_ctrl_c_inside_a_step_loses_no_node(share):
+    objective, marks = tso.LeastSquares(X, y), []
+    with pytest.warns(tso.ConvergenceWarning):
+        before = tso.solve(objective, 4, COLD, max_iter=2)
+        with CtrlC() as mode:
+            tso.solve(objective, 4, COLD, max_iter=3, callback=lambda _: marks.append(mode.calls))
+    at = marks[1] + int(share * (marks[2] - marks[1]))
+    with CtrlC(at), pytest.raises(KeyboardInterrupt) as caught:
+        tso.solve(objective, 4, COLD, callback=lambda _: None)
     fit = caught.value.result
     assert 0 < fit.lower_bound == before.lower_bound and fit.gap == before.gap > 0
 
 
-def test_open_nodes_stop_growing_at_the_limit(monkeypatch):
-    monkeypatch.setattr(solver, "MAX_BATCH", 8)
-    most = []
-    for max_open in (16, None):
-        run = prepare(hard(), 4, tso.Exact(max_open=max_open, heuristic=None))
-        run.finish(60, callback=lambda _, run=run: most.append(len(run.state.tree)))
-    assert max(most[:60]) < max(most[60:]) / 3
+def test_open_nodes_stop_growing_at_the_limit():
+    def most(max_open):
+        run, sizes = prepare(hard(), 6, tso.Exact(max_open=max_open, heuristic=None)), []
+        run.finish(40, callback=lambda _: sizes.append(len(run.state.tree)))
+        return max(sizes)
+
+    assert most(16) < most(None) / 3
 
 
 def test_the_bar_shows_the_gap(capsys):

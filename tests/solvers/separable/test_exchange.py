@@ -1,6 +1,7 @@
 """The batch under bounds, other losses and weights for each entry, and on large problems."""
 
 import itertools
+import time
 
 import numpy as np
 import pytest
@@ -10,8 +11,7 @@ from scipy.optimize import lsq_linear, minimize, nnls
 from scipy.special import expit
 
 import torchsparse_opt as tso
-from torchsparse_opt.runtime.evaluations import LimitReached
-from torchsparse_opt.solvers.separable import exchange, plan, refit, tableau
+from tests.operators import Operators
 from torchsparse_opt.solvers.separable.tableau import Tableau
 
 from .test_separable import signals
@@ -146,12 +146,13 @@ def test_exact_codes_from_entries_with_gaps_use_no_duplicate_or_idle_atom(solver
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_wide_dictionary_needs_no_gram_matrix(dtype, monkeypatch):
-    monkeypatch.delattr("torchsparse_opt.solvers.separable.solver.expansion")
+def test_a_wide_dictionary_needs_no_gram_matrix(dtype):
     rng = np.random.default_rng(0)
     X, codes = rng.normal(size=(64, 3000)).astype(dtype), np.zeros((6, 3000), dtype)
     np.put_along_axis(codes, rng.choice(3000, (6, 4)), rng.uniform(1, 2, (6, 4)), 1)
-    fit = solved(tso.LeastSquares(X, X @ codes.T + 1), tso.PerGroup(4, dim=0))
+    with Operators() as seen:
+        fit = solved(tso.LeastSquares(X, X @ codes.T + 1), tso.PerGroup(4, dim=0))
+    assert max(shape.numel() for shape in seen.shapes) < 3000**2
     np.testing.assert_allclose(fit.coef, codes, atol=1e-4)
 
 
@@ -166,28 +167,25 @@ def test_hundreds_of_non_zeros_are_recovered_and_fitted(lower):
         np.testing.assert_allclose(coef[code > 0], np.linalg.lstsq(X[:, code > 0], y)[0], atol=1e-9)
 
 
-def test_forms_of_x_and_chunks_agree(monkeypatch):
-    X, Y, _ = signals(n=50, outputs=6)
+def test_forms_of_x_agree():
+    X, Y, _ = signals(n=50, p=100, outputs=6)
     options = {"l2": 0.01, "offset": X[:, 0] / 5, "weights": np.arange(50.0) % 4}
     budget, plain, Y = tso.PerGroup(2, dim=0), tso.Auto(0), Y > 0
     expected = solved(tso.Logistic(X, Y, **options), budget, plain).coef
-    monkeypatch.setattr(plan, "CHUNK_ON_HOST", 1)
-    for held in True, False:
-        monkeypatch.setattr(
-            "torchsparse_opt.solvers.separable.columns.is_held", lambda _, h=held: h
-        )
-        for A in sp.csr_array(X), tso.Streamed(X):
-            fit = tso.solve(tso.Logistic(A, Y, **options), budget, plain)
-            torch.testing.assert_close(fit.coef, expected, atol=1e-6, rtol=1e-6)
-            assert fit.n_iter == 2
+    # The last has room for the working sets, but not for a table of all the columns.
+    for A in sp.csr_array(X), tso.Streamed(X), tso.Streamed(X, resident=X.nbytes):
+        fit = solved(tso.Logistic(A, Y, **options), budget, plain)
+        torch.testing.assert_close(fit.coef, expected, atol=1e-6, rtol=1e-6)
 
 
-def test_tall_data_shorten_the_chunks_but_not_the_iterations(monkeypatch):
-    objective, budget = small_problem(logistic=False, by_entry=True)[3](), tso.PerGroup(2, dim=0)
-    expected = solved(objective, budget, tso.Auto(0)).coef
-    monkeypatch.setattr(plan, "ALWAYS_FITS_ENTRIES", 1)
-    monkeypatch.setattr(plan, "CHUNKS_PER_STEP", 1)
-    torch.testing.assert_close(solved(objective, budget, tso.Auto(0)).coef, expected)
+def test_tall_data_shorten_the_chunks_but_not_the_iterations():
+    X, Y, _ = signals(n=50, p=100, outputs=6)
+    W = np.random.default_rng(0).uniform(0.5, 2, Y.shape)
+    budget, plain = tso.PerGroup(1, dim=0), tso.Auto(0)
+    expected = solved(tso.LeastSquares(X, Y, weights=W), budget, plain).coef
+    X, Y, W = np.tile(X, (50, 1)), np.tile(Y, (50, 45)), np.tile(W, (50, 45))
+    fit = solved(tso.LeastSquares(tso.Streamed(X, resident=X.nbytes), Y, weights=W), budget, plain)
+    torch.testing.assert_close(fit.coef, expected.repeat(45, 1))
 
 
 def test_a_family_whose_loss_has_no_known_floor():
@@ -223,10 +221,20 @@ def test_a_separable_probe_leaves_the_others_converged():
     assert fit.loss == pytest.approx(alone, abs=1e-6)
 
 
-def test_a_fit_that_fails_the_final_check_says_so(monkeypatch):
-    objective = small_problem(logistic=True, by_entry=False)[3]()
-    monkeypatch.setattr(refit, "MAX_NEWTON_STEPS", 0)
-    monkeypatch.setattr("torchsparse_opt.solvers.problem.minimize", lambda part, x, _: part.at(x))
+def test_a_fit_that_fails_the_final_check_says_so():
+    class Biased(tso.Family):
+        """Its slope is a few percent off, so it vanishes only where the loss is higher."""
+
+        convex = saturates = True
+
+        def loss(self, eta, y):
+            return (eta - y).cosh()
+
+        def slope(self, eta, y):
+            return (eta - y).sinh() + 0.05 * (eta - y).sinh().abs()
+
+    X, Y, _ = signals(outputs=3)
+    objective = tso.GLM(X, Y / Y.std(), family=Biased())
     with pytest.warns(tso.ConvergenceWarning):
         fit = tso.solve(objective, tso.PerGroup(2, dim=0), tso.Auto(0))
     assert fit.status is tso.Status.NOT_STATIONARY
@@ -234,35 +242,31 @@ def test_a_fit_that_fails_the_final_check_says_so(monkeypatch):
 
 def test_a_run_that_is_out_of_time_keeps_what_it_has_found(monkeypatch):
     objective, budget = small_problem(logistic=True, by_entry=False)[3](), tso.PerGroup(3, dim=0)
-
-    def late(self):
-        tso.runtime.evaluations.current_evaluations().reached = "time"
-        raise LimitReached
-
-    monkeypatch.setattr(exchange.Tableau, "swap", late)
+    ticks = itertools.count()
+    monkeypatch.setattr(time, "perf_counter", lambda: next(ticks))
+    solved(objective, budget)
     with pytest.warns(tso.ConvergenceWarning, match="time"):
-        fit = tso.solve(objective, budget, max_time=1000)
+        fit = tso.solve(objective, budget, max_time=next(ticks) / 2)
     assert fit.coef.count_nonzero(1).tolist() == [3] * 4
     assert fit.loss == pytest.approx(objective.at(objective.encode(fit.coef, fit.intercept)).value)
 
 
-def test_the_tableau_makes_the_moves_of_stepwise_regression(monkeypatch):
-    monkeypatch.setattr(tableau, "MAX_DELAYED_UPDATES", 3)
-    X, Y, _ = signals(p=12, outputs=5, k=8)
-    X *= np.logspace(-3, 3, 12)
-    H, x = torch.tensor(X.T @ X).repeat(5, 1, 1), torch.zeros(5, 12, dtype=torch.float64)
-    table = Tableau(torch.tensor(-Y.T @ X), H, x, 2, torch.ones(5, 12, dtype=torch.bool), None)
-    table.grow(torch.full((5,), 9))
-    table.shrink(torch.full((5,), 4))
+def test_the_tableau_makes_the_moves_of_stepwise_regression():
+    X, Y, _ = signals(n=60, p=40, outputs=2, k=30)  # more moves than are applied together
+    X *= np.logspace(-3, 3, 40)
+    H, x = torch.tensor(X.T @ X).repeat(2, 1, 1), torch.zeros(2, 40, dtype=torch.float64)
+    table = Tableau(torch.tensor(-Y.T @ X), H, x, 2, torch.ones(2, 40, dtype=torch.bool), None)
+    table.grow(torch.full((2,), 36))
+    table.shrink(torch.full((2,), 25))
     for y, found in zip(Y.T, table.x.numpy(), strict=True):
         support = {0, 1}
 
         def loss(columns, y=y):
             return np.linalg.lstsq(X[:, sorted(columns)], y)[1][0]
 
-        while len(support) < 9:
-            support = min((support | {j} for j in set(range(12)) - support), key=loss)
-        while len(support) > 4:
+        while len(support) < 36:
+            support = min((support | {j} for j in set(range(40)) - support), key=loss)
+        while len(support) > 25:
             support = min((support - {j} for j in support), key=loss)
         assert np.flatnonzero(found).tolist() == sorted(support)
         np.testing.assert_allclose(found[found != 0], np.linalg.lstsq(X[:, found != 0], y)[0])

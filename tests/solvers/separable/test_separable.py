@@ -10,9 +10,8 @@ import torch
 from sklearn.linear_model import orthogonal_mp
 
 import torchsparse_opt as tso
+from tests.operators import Operators
 from torchsparse_opt.constraints.convert import from_dict
-from torchsparse_opt.solvers.problem import Problem
-from torchsparse_opt.solvers.separable import plan, stepwise
 
 
 def signals(n=30, p=10, outputs=20, k=3, noise=0.5, seed=0):
@@ -81,14 +80,14 @@ def test_nearly_dependent_columns_are_fitted_as_by_qr():
 
 
 @pytest.mark.parametrize("intercept", [False, True])
-def test_only_the_outputs_on_nearly_dependent_columns_are_refitted(intercept, monkeypatch):
+def test_only_the_outputs_on_nearly_dependent_columns_are_refitted(intercept):
     X = np.vander(np.linspace(0, 1, 50), 9)[:, :-1]
     Y = np.random.default_rng(0).normal(size=(50, 12))
-    supports, refit = [], Problem.refit
-    monkeypatch.setattr(Problem, "refit", lambda *args: supports.append(args[1]) or refit(*args))
     budget = tso.PerGroup([8, 1, 1] * 4, dim=0)
-    fit = tso.solve(tso.LeastSquares(X, Y, intercept=intercept), budget, tso.Auto(0))
-    assert supports[0][:96].view(12, 8).any(1).tolist() == [True, False, False] * 4
+    with Operators() as seen:
+        fit = tso.solve(tso.LeastSquares(X, Y, intercept=intercept), budget, tso.Auto(0))
+    hessians = [shape[0] for shape in seen.shapes if len(shape) == 2 and shape[0] == shape[1] != 50]
+    assert max(hessians) == 4 * 8 + 12 * intercept
     for y, coef, prediction in zip(
         Y.T, fit.coef.numpy(), np.asarray(fit.predict(X)).T, strict=True
     ):
@@ -104,10 +103,9 @@ def forward_selection(X, y, k):
     return sorted(support)
 
 
-@pytest.mark.parametrize("vectorized", [0, 2**30])
+@pytest.mark.parametrize("copies", [1, 120])
 @pytest.mark.parametrize("case", ["plain", "near twins", "tiny terms", "vast units"])
-def test_float32_scores_decide_no_support(case, vectorized, monkeypatch):
-    monkeypatch.setattr(stepwise, "MIN_VECTORIZED_SCORES", vectorized)
+def test_float32_scores_decide_no_support(case, copies):
     X, Y, W = signals(p=12, outputs=12, k=2, noise=0.01)
     if case == "near twins":  # half of the outputs need their difference
         X[:, 1] = X[:, 0] + 1e-4 * X[:, 1]
@@ -116,9 +114,10 @@ def test_float32_scores_decide_no_support(case, vectorized, monkeypatch):
         Y[:, ::2] = (X @ W.T + 1e-6 * (Y - X @ W.T))[:, ::2]
     elif case == "vast units":
         Y *= np.logspace(-60, 60, 12)
-    fit = tso.solve(tso.LeastSquares(X, Y, intercept=False), tso.PerGroup(4, dim=0), tso.Auto(0))
+    objective = tso.LeastSquares(X, np.tile(Y, copies), intercept=False)
+    fit = tso.solve(objective, tso.PerGroup(4, dim=0), tso.Auto(0))
     supports = [row.nonzero()[:, 0].tolist() for row in fit.coef]
-    assert supports == [forward_selection(X, y, 4) for y in Y.T]
+    assert supports == [forward_selection(X, y, 4) for y in Y.T] * copies
 
 
 @pytest.mark.parametrize("solver", [tso.Auto(0), tso.Auto(), tso.OMP()], ids=repr)
@@ -130,12 +129,11 @@ def test_a_start_is_kept_and_filled(solver):
     assert ((fit.coef != 0).sum(1) == 4).all() and errors[1::2].max() < 2e-4
 
 
-def test_chunks_and_forms_of_the_problem_agree(monkeypatch):
-    X, Y, _ = signals(outputs=50)
+def test_chunks_and_forms_of_the_problem_agree():
+    X, Y, _ = signals(p=400, outputs=50)
     budget, plain = tso.PerGroup(3, dim=0), tso.Auto(0)
     expected = tso.solve(tso.LeastSquares(X, Y, intercept=False), budget, plain).coef
-    monkeypatch.setattr(plan, "CHUNK_ON_HOST", 1)
-    monkeypatch.setattr(plan, "CHUNKS_PER_STEP", 2)
+    Y, expected = np.tile(Y, 210), expected.repeat(210, 1)  # more outputs than one iteration takes
     forms = [tso.LeastSquares(A, Y, intercept=False) for A in (sp.csr_array(X), tso.Streamed(X))]
     for objective in (*forms, tso.Quadratic(X.T @ X, Y.T @ X)):
         fit = tso.solve(objective, budget, plain)
