@@ -159,10 +159,22 @@ def scores(rows, group, model):
     return tso.path(objective, range(3), "omp").scores.numpy()
 
 
-@pytest.mark.parametrize("model", ["quantile", "overdispersed"])
-def test_dispersions_are_as_in_one_process(start, model):
-    for future in start(scores, SHARDS["one empty"], model):
+@pytest.mark.parametrize(("shards", "model"), [("uneven", "quantile"), ("one empty", "counts")])
+def test_dispersions_are_as_in_one_process(start, shards, model):
+    for future in start(scores, SHARDS[shards], model):
         np.testing.assert_allclose(future.result(), scores(slice(0, N), None, model), rtol=1e-2)
+
+
+def quantiles(rows, group):
+    objective = tso.LeastSquares(X[rows], y[rows], weights=WEIGHTS[rows], process_group=group)
+    values = torch.from_numpy(X[rows, :7]).T
+    return [objective.quantiles(values, level).numpy() for level in (0.01, 0.3, 0.99)]
+
+
+def test_quantiles_are_those_of_all_the_rows(start):
+    expected = np.quantile(X[:, :7].repeat(WEIGHTS, 0), [0.01, 0.3, 0.99], 0, method="inverted_cdf")
+    for future in start(quantiles, SHARDS["one empty"]):
+        np.testing.assert_allclose(future.result(), expected, rtol=1e-14, atol=1e-20)
 
 
 def costs(rows, group):

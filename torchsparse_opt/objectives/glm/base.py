@@ -210,17 +210,21 @@ class GLM(LinearLoss):
     def quantiles(self, values: Tensor, level: float) -> Tensor:
         """The weighted quantile over the rows of each output's `values` (outputs, n)."""
         shares = self.response.weights.expand(values.shape[1])
+        ordered, order = values.contiguous().sort(1)
+        mass = shares[order].cumsum(1)
         if len(self.raw.shard_rows) == 1:
-            ordered, order = values.sort(1)
-            place = (shares[order].cumsum(1) < level).sum(1, keepdim=True)
+            place = (mass < level).sum(1, keepdim=True)
             return ordered.gather(1, place.clamp(max=values.shape[1] - 1))[:, 0]
-        high = self.raw.total(values.abs() @ shares) / min(level, 1 - level)  # Markov's inequality
-        low = -high
-        for _ in range(80):
-            middle = (low + high) / 2
-            below = self.raw.total((values <= middle[:, None]).to(shares) @ shares) < level
-            low, high = middle.where(below, low), high.where(below, middle)
-        return high
+        # Markov's inequality gives a bracket, and each all-reduce narrows it by eight bits.
+        high = self.raw.total(values.abs() @ shares)[:, None] / min(level, 1 - level)
+        bracket, mass = torch.cat([-high, high], 1), F.pad(mass, (1, 0))
+        steps = torch.linspace(0, 1, 257, dtype=values.dtype, device=values.device)
+        for _ in range(10):
+            edges = bracket[:, :1].lerp(bracket[:, 1:], steps)
+            below = self.raw.total(mass.gather(1, torch.searchsorted(ordered, edges, right=True)))
+            place = (below[:, 1:-1] < level).sum(1, keepdim=True)
+            bracket = edges.gather(1, torch.cat([place, place + 1], 1))
+        return bracket[:, 1]
 
     def zeros(self) -> Tensor:
         x = self._center.new_zeros(self.size)
