@@ -41,6 +41,12 @@ def test_the_heuristic_is_nearly_always_as_good(device):
     assert min(shares) > 0.95 and sum(share > 1 - 1e-5 for share in shares) >= 17
 
 
+def test_the_heuristic_gives_up_its_first_choice_for_a_better_pair():
+    x = torch.zeros(6, 600)  # too many columns to enumerate
+    x[[0, 1, 3, 4], 0], x[:3, 1], x[3:, 2] = 1.1, 1, 1
+    assert tso.PerGroup(1, dim=0, shared=2).project(x).any(0).nonzero()[:, 0].tolist() == [1, 2]
+
+
 def test_many_columns_are_chosen_as_well_as_a_few_in_each_block(device):
     blocks, counts, sizes = zip(*draws(20), strict=True)
     budget = tso.PerGroup([k for some in counts for k in some], dim=0, shared=sum(sizes) + 1)

@@ -126,7 +126,7 @@ def test_a_gram_matrix_of_several_panels():
 
 @pytest.mark.parametrize("name", ["batched operator", "streamed, nothing resident"])
 def test_a_block_of_more_entries_than_are_gathered_at_once(name):
-    X, w = random(2**20 + 9, 8, device="cpu"), random(2**20 + 9, device="cpu")
+    X, w = random(2**20 + 9, 9, device="cpu"), random(2**20 + 9, device="cpu")
     design = standardized.standardized(as_design(FORMS[name](X)), X[0], X[1], False)
     Z = (X - X[0]).mul_(X[1])
     assert_close(design.gram(w, None, None), Z.T * w @ Z)
@@ -134,10 +134,10 @@ def test_a_block_of_more_entries_than_are_gathered_at_once(name):
 
 def test_a_product_with_more_entries_than_are_gathered_at_once():
     X = torch.arange(251, dtype=torch.uint8).repeat(2**18)[: 2**19 * 68].view(-1, 68)
-    center, v = random(68, device="cpu"), torch.arange(68.0, dtype=torch.float64)[None]
+    center, v = random(68, device="cpu"), torch.arange(1, 69, dtype=torch.float64)[None]
     design = standardized.standardized(tso.Streamed(X, resident=0), center, center, False)
     expected = v[:, :17] @ ((X[:, :17] - center[:17]) * center[:17]).T
-    assert_close(design.matvec(v * (v < 17)), expected)
+    assert_close(design.matvec(v * (v <= 17)), expected)
 
 
 def test_moments(form, device):

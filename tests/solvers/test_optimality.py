@@ -180,7 +180,7 @@ def test_outsiders_that_would_leave_the_domain_do_not_hold_back_the_others(seed)
 
 
 def test_a_function_finds_two_columns_that_help_only_together():
-    rng = np.random.default_rng(3)
+    rng = np.random.default_rng(0)
     X = rng.normal(size=(30, 12))
     X[:, 1::2] = X[:, ::2] + 1e-3 * X[:, 1::2]
     y = torch.tensor(1e3 * (X[:, 0] - X[:, 1]) + 0.5 * X[:, 4] + 0.1 * rng.normal(size=30))

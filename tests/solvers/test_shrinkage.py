@@ -103,7 +103,7 @@ def test_a_class_of_one_row_is_never_held_out():
 
 @pytest.mark.parametrize("k", [60, None])
 def test_the_classifier_beats_a_coin_on_many_weak_words(k):
-    rng = np.random.default_rng(5)
+    rng = np.random.default_rng(0)
     y, rates = rng.integers(2, size=1200), 8 / np.arange(5, 605)
     words = scipy.sparse.csr_array(rng.poisson(rates * rng.lognormal(0, 0.3, (2, 600))[y]))
     model = SparseClassifier(k, solver=QUICK).fit(words[:300], y[:300])

@@ -13,7 +13,7 @@ import torchsparse_opt as tso
 from torchsparse_opt.solvers.multioutput.gradual import Gradual
 from torchsparse_opt.solvers.registry import SOLVERS
 
-DATA = tso.datasets.regression(80, 40, 6, rho=0.8, snr=3, seed=1)
+DATA = tso.datasets.regression(80, 40, 6, rho=0.8, snr=3)
 X, Y = DATA.X, DATA.y
 pytestmark = pytest.mark.filterwarnings("ignore::torchsparse_opt.ConvergenceWarning")
 

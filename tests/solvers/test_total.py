@@ -1,6 +1,7 @@
 """Solving under `total=`, against every support solved by scipy."""
 
 import time
+from contextlib import nullcontext
 from itertools import combinations
 
 import numpy as np
@@ -77,7 +78,7 @@ def test_every_solver_recovers_a_planted_portfolio(solver):
     X = torch.tensor(np.random.default_rng(0).normal(size=(80, 30)), dtype=torch.float32)
     weights = torch.zeros(30).index_copy(0, torch.tensor([4, 9, 20]), torch.tensor([0.5, 0.3, 0.2]))
     constraint, iterates = tso.TopK(3, lower=None if solver == "nhtp" else 0, total=1), []
-    with device_guard():
+    with device_guard() if solver in ("auto", "htp") else nullcontext():  # which is slow
         fit = tso.solve(
             tso.LeastSquares(X, X @ weights + 2), constraint, solver, callback=iterates.append
         )

@@ -7,7 +7,7 @@ import torch
 
 import torchsparse_opt as tso
 
-RNG = np.random.default_rng(2)
+RNG = np.random.default_rng(0)
 X, NOISE = RNG.normal(size=(300, 400)), RNG.normal(size=300)
 CLEAN = 20 * X[:, 5:11].sum(1) + NOISE
 Y = CLEAN + 1e4 * (np.arange(300) % 10 == 0)

@@ -53,7 +53,7 @@ def test_it_matches_a_linear_program_in_any_units(seed):
 
 
 def test_a_bound_that_holds_is_met_exactly():
-    data = tso.datasets.regression(100, 10, 10, seed=1)
+    data = tso.datasets.regression(100, 10, 10)
     X, y = data.X.numpy(), data.y.numpy()
     costs, rows, bounds = program(X, y, np.full(100, 0.01), 0.5, (0, None))
     expected = linprog(costs, A_eq=rows, b_eq=y, bounds=bounds).x[:10]

@@ -42,7 +42,7 @@ def plain(X, y, **options):
 
 
 def easy(**options):
-    return datasets.regression(40, 8, 2, snr=100, seed=1, **options)
+    return datasets.regression(40, 8, 2, snr=100, **options)
 
 
 def quietly(*args, **options):
@@ -215,7 +215,7 @@ def test_a_loss_without_curvature_at_the_start(solver):
 
 
 def test_init_and_max_iter_have_effect(solver):
-    data = datasets.regression(30, 40, 5, rho=0.8, seed=2)
+    data = datasets.regression(30, 40, 5, rho=0.8)
     objective = tso.LeastSquares(data.X, data.y)
     with pytest.warns(tso.ConvergenceWarning, match="max_iter"):
         cold = tso.solve(objective, 5, solver, max_iter=1)
@@ -225,7 +225,7 @@ def test_init_and_max_iter_have_effect(solver):
 
 
 def test_tol_has_effect(solver):
-    data = datasets.regression(30, 40, 5, rho=0.8, seed=2)
+    data = datasets.regression(30, 40, 5, rho=0.8)
     objective = tso.LeastSquares(data.X, data.y)
     loose, usual = (tso.solve(objective, 5, solver, tol=tol) for tol in (100, None))
     assert loose.converged and loose.n_iter < usual.n_iter

@@ -210,7 +210,7 @@ def test_exchanges_step_for_step(name, entering):
 
 
 def test_local_search_refits_every_outsider_if_asked():
-    data = datasets.logistic(60, 8, 3, rho=0.9, seed=1)
+    data = datasets.logistic(60, 8, 3, rho=0.9)
     objective = tso.Logistic(data.X, data.y, l2=0.01)
     start = tso.solve(objective, tso.TopK(0, keep=[0]), "omp")
     fit = tso.solve(objective, 1, tso.LocalSearch(candidates=None), init=start)

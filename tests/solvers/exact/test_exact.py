@@ -86,18 +86,16 @@ def test_a_wide_problem_is_screened_without_its_gram_matrix():
     assert max(min(shape) for shape in seen.shapes if len(shape) == 2) <= 512
 
 
-@pytest.mark.parametrize(("n", "p", "l2"), [(2100, 1030, 0.0), (50, 600, 0.3)])
-def test_the_best_pair_of_many_columns_is_proved(n, p, l2):
-    data = tso.datasets.regression(n, p, 3, rho=0.5, snr=3)
-    A, b = data.X - data.X.mean(0), data.y - data.y.mean()
-    H, c = A.T @ A / n + l2 * torch.eye(p).double(), b @ A / n
-    squares, cross = torch.outer(c**2, H.diagonal()), H * torch.outer(c, c)
-    gains = (squares + squares.T - 2 * cross) / (torch.outer(H.diagonal(), H.diagonal()) - H**2)
-    best, bounds = float(b @ b / n - gains.triu(1).max()) / 2, []
-    run = prepare(tso.LeastSquares(data.X, data.y, l2=l2), 2, COLD)
-    run.finish(100, callback=lambda _: bounds.append(run.lower_bound))
-    assert max(bounds) <= best * (1 + 1e-12) and run.gap <= 1e-7
-    assert run.result().loss == pytest.approx(best, rel=1e-7)
+def test_a_large_problem_is_proved_from_a_gram_matrix_in_float32():
+    data = tso.datasets.regression(2100, 1030, 3, rho=0.5, snr=3)
+    run = prepare(tso.LeastSquares(data.X, data.y), 3, COLD)
+    run.advance()
+    relaxation = run.state.relaxation
+    H = relaxation.origin.hessian()
+    torch.testing.assert_close(relaxation.gram, H.float())
+    assert not torch.linalg.cholesky_ex(H - relaxation.ridge.diag()).info
+    run.finish(100)
+    assert torch.equal(run.result().support, data.support) and run.gap <= 1e-7
 
 
 def test_an_estimated_least_eigenvalue_leaves_a_valid_and_useful_split():

@@ -69,7 +69,7 @@ RULES = {
 
 
 def small_problem(logistic, by_entry):
-    X, Y, _ = signals(n=40, p=6, outputs=4, seed=1)
+    X, Y, _ = signals(n=40, p=6, outputs=4)
     W = np.random.default_rng(0).uniform(-0.5, 2, Y.shape).clip(0) if by_entry else np.ones_like(Y)
     X, Y = X * np.logspace(-0.5, 0.5, 6) + 2, (Y > 0.3) * 1.0 if logistic else Y + 3
     model, options = (tso.Logistic, {"l2": 0.02}) if logistic else (tso.LeastSquares, {})

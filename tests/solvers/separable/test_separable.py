@@ -25,11 +25,10 @@ def best_loss(X, y, k, keep=(), l2=0.0, weights=None):
     shares = np.full(len(y), 1 / len(y)) if weights is None else weights / weights.sum()
     X, y = ((a - shares @ a).T * shares**0.5 for a in (X, y))
 
-    def loss(support):
-        A = X[[*support, *keep]]
-        return (y @ y - A @ y @ np.linalg.solve(A @ A.T + l2 * np.eye(len(A)), A @ y)) / 2
-
-    return min(map(loss, itertools.combinations(set(range(len(X))) - set(keep), k)))
+    subsets = itertools.combinations(set(range(len(X))) - set(keep), k)
+    A = X[np.array([(*subset, *keep) for subset in subsets], int)]
+    H, b = A @ A.transpose(0, 2, 1) + l2 * np.eye(A.shape[1]), A @ y[:, None]
+    return (y @ y - (b * np.linalg.solve(H, b)).sum((1, 2)).max()) / 2
 
 
 @pytest.mark.parametrize("options", [{}, {"l2": 0.1}, {"weights": np.arange(30.0)}])
@@ -129,16 +128,21 @@ def test_a_start_is_kept_and_filled(solver):
     assert ((fit.coef != 0).sum(1) == 4).all() and errors[1::2].max() < 2e-4
 
 
-def test_chunks_and_forms_of_the_problem_agree():
-    X, Y, _ = signals(p=400, outputs=50)
+def test_forms_of_the_problem_agree():
+    X, Y, _ = signals()
     budget, plain = tso.PerGroup(3, dim=0), tso.Auto(0)
     expected = tso.solve(tso.LeastSquares(X, Y, intercept=False), budget, plain).coef
-    Y, expected = np.tile(Y, 210), expected.repeat(210, 1)  # more outputs than one iteration takes
     forms = [tso.LeastSquares(A, Y, intercept=False) for A in (sp.csr_array(X), tso.Streamed(X))]
     for objective in (*forms, tso.Quadratic(X.T @ X, Y.T @ X)):
-        fit = tso.solve(objective, budget, plain)
-        torch.testing.assert_close(fit.coef, expected)
-        assert fit.n_iter == 2
+        torch.testing.assert_close(tso.solve(objective, budget, plain).coef, expected)
+
+
+def test_more_outputs_than_one_iteration_takes():
+    X, Y, _ = signals(p=400, outputs=50)
+    budget, plain = tso.PerGroup(3, dim=0), tso.Auto(0)
+    few, many = (tso.solve(tso.LeastSquares(X, np.tile(Y, n)), budget, plain) for n in (1, 210))
+    torch.testing.assert_close(many.coef, few.coef.repeat(210, 1))
+    assert many.n_iter == 2
 
 
 def test_a_count_for_each_group():
