@@ -195,7 +195,10 @@ class Constraint(ABC):
 
     def resized(self, k: int) -> Self:
         """A copy of this constraint with the count `k`."""
-        raise TypeError(f"{type(self).__name__} has no count k that could be changed")
+        raise TypeError(
+            f"{type(self).__name__} has no count k that could be changed; a constraint of your own "
+            "gives one by defining count(shape) and resized(k)"
+        )
 
     def loosened(self, shape: Shape, factor: float) -> Self | None:
         """A constraint of the same structure that holds about `factor` times as many entries.

@@ -1,6 +1,7 @@
 """Checks of a user-defined objective, before any solver relies on what it says of itself."""
 
 import math
+from inspect import signature
 from numbers import Integral, Real
 
 import torch
@@ -46,6 +47,14 @@ def check_derivatives(
             inner = (region.lower <= x - reach) & (x + reach <= region.upper)
         point, name = objective.at(x), type(objective).__name__
         _check_types(point)
+        floor = objective.floor
+        if floor is not None and (
+            not math.isfinite(floor) or point.value < floor - rounding(objective, floor)
+        ):
+            raise ValueError(
+                f"{name}.floor must be a finite lower bound or None, but it is {floor} and the "
+                f"loss can be {point.value:.6g}"
+            )
         length = float(point.gradient[inner].norm())
         if not (0 < length < math.inf and point.value == objective.at(x).value):
             return
@@ -81,11 +90,29 @@ def _check_types(point: Point) -> None:
     name, value, gradient = type(point).__name__, point.value, point.gradient
     if not isinstance(value, Real | Tensor):
         raise TypeError(f"{name}.value must be a property that gives a float, got {value!r:.80}")
+    if callable(point.diagonal):
+        raise TypeError(f"{name}.diagonal must be a property, not a method")
+    if type(point).hessian is not Point.hessian:
+        _check_hessian(point)
     if not isinstance(gradient, Tensor) or gradient.shape != point.x.shape:
         raise TypeError(
             f"{name}.gradient must be a property that gives a tensor of the shape of x, "
             f"{tuple(point.x.shape)}, got {getattr(gradient, 'shape', gradient)!r:.80}"
         )
+
+
+def _check_hessian(point: Point) -> None:
+    size, first = len(point.x), point.x.new_zeros(1, dtype=torch.long)
+    rule = (
+        f"{type(point).__name__}.hessian(rows=None, cols=None) must give the block of these "
+        "indices, where None stands for all"
+    )
+    try:
+        signature(point.hessian).bind(first)
+    except TypeError:
+        raise TypeError(rule) from None
+    if (shape := tuple(point.hessian(first).shape)) != (1, size):
+        raise ValueError(f"{rule}: one row has the shape {(1, size)}, got {shape}")
 
 
 def _product(point: Point, v: Tensor) -> Tensor:

@@ -121,7 +121,7 @@ class Run:
                 coef=coef,
                 intercept=intercept,
                 support=support,
-                loss=self.best.value,
+                loss=float(self.best.value),
                 status=self.status or Status.MAX_ITER,
                 n_iter=self.n_iter,
                 history=tuple(self.history),

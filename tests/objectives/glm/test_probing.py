@@ -32,6 +32,23 @@ def test_a_number_in_place_of_a_method_is_named():
         tso.GLM(X, y, family=family(least=0.0))
 
 
+def test_a_least_that_is_too_high_is_refused():
+    with pytest.raises(ValueError, match=r"Mine\.loss falls below its `least`"):
+        tso.GLM(X, y, family=family(least=lambda self, y: torch.ones_like(y)))
+
+
+def test_a_least_that_is_undefined_at_some_targets_changes_no_fit():
+    counts = y.exp().round()
+    poisson = family(
+        loss=lambda self, eta, y: eta.exp() - y * eta, least=lambda self, y: y - y * y.log()
+    )
+    fit = tso.solve(tso.GLM(X, counts, family=poisson), 2)
+    assert not counts.all()
+    torch.testing.assert_close(
+        fit.coef, tso.solve(tso.Poisson(X, counts), 2).coef, atol=1e-5, rtol=0
+    )
+
+
 @pytest.mark.parametrize("factor", [-1, 2])
 def test_a_wrong_slope_is_refused(factor):
     with pytest.raises(ValueError, match="slope is not the derivative"):

@@ -288,7 +288,10 @@ class GLM(LinearLoss):
     def _checked_family(self, family: Family | None, sharded: bool) -> Family:
         chosen = family or getattr(self, "family", None)
         if not isinstance(chosen, Family):
-            raise TypeError(f"family must be an instance of a Family subclass, got {chosen!r}")
+            hint = f": pass {chosen.__name__}()" if isinstance(chosen, type) else ""
+            raise TypeError(
+                f"family must be an instance of a Family subclass, got {chosen!r}{hint}"
+            )
         if sharded and not chosen.by_rows:
             raise ValueError(
                 f"the loss of {type(chosen).__name__} is not a sum over rows, so they cannot be "
@@ -350,7 +353,8 @@ class GLM(LinearLoss):
         self.response = Response(self.family, y, shares, self._offset, present, outputs, unbounded)
         least = self.family.least(y)
         if least is not None:
-            self.floor = float(self.raw.total((least * shares).expand_as(y).sum()))
+            floor = float(self.raw.total((least * shares).expand_as(y).sum()))
+            self.floor = floor if math.isfinite(floor) else None  # as of 0·log 0
         self._baseline = self._first_intercept()
         self._standardize(self.response.row_weights)
         for name in ("heavy_tails", "spread"):

@@ -35,10 +35,11 @@ def check_shape(family: Family, y: Tensor) -> None:
 
 
 def check_derivatives(family: Family, y: Tensor, intercept: Tensor) -> None:
-    """Refuse a `slope` or `curvature` that is written out, and is no derivative on most rows."""
+    """Refuse a written `slope` or `curvature` that is wrong on most rows, or a `least` on any."""
     if overrides(family, "value"):
         return
     eta = intercept[:, None] + torch.ones_like(y).cumsum(1).sin() / 2
+    _check_least(family, y, eta)
     for name, primitive in ("slope", "loss"), ("curvature", "slope"):
         if not overrides(family, name):
             continue
@@ -55,6 +56,18 @@ def check_derivatives(family: Family, y: Tensor, intercept: Tensor) -> None:
                 f"{type(family).__name__}.{name} is not the derivative of its {primitive} in eta, "
                 "so fits would be wrong: correct it, or leave it to autograd"
             )
+
+
+def _check_least(family: Family, y: Tensor, eta: Tensor) -> None:
+    """A search ends where it reaches `least`, so no loss may lie below it."""
+    if (least := family.least(y)) is None or not family.elementwise:
+        return
+    slack = torch.finfo(y.dtype).eps ** 0.5 * (1 + abs(least))
+    if (family.loss(eta, y) < least - slack).any():
+        raise ValueError(
+            f"{type(family).__name__}.loss falls below its `least`, so a search would end too "
+            "soon: correct `least`, or delete it"
+        )
 
 
 def starts_without_link(mean: Tensor) -> Tensor:
