@@ -17,6 +17,7 @@ from .choice import NAMED_LOSSES
 from .following import HeadOutputTracer, Returned, only_moved, same_values
 from .losses import Binary, Loss, Softmax
 from .scaling import Scaling, measure
+from .unstated import Unstated, evident_loss
 
 MASKED_LOGIT = -1e4  # a logit this low has been set so, to rule its class out
 
@@ -56,10 +57,10 @@ class OutputTransform:
             real: Where those are not padding.
         """
         returned = follower.returned(output)
-        shape = torch.Size([*real[0].shape, len(self.layer.weight)])
-        targets = batch.targets
-        targets = None if targets is None else as_tensor(targets, "targets", real[0].device)
-        self.loss = self.loss.settled(_steps(returned), targets, shape)
+        if isinstance(self.loss, Unstated):
+            shape, targets = torch.Size([*real[0].shape, len(self.layer.weight)]), batch.targets
+            targets = None if targets is None else as_tensor(targets, "targets", real[0].device)
+            self.loss = evident_loss(self.caller.model, output, _steps(returned), targets, shape)
         links = self.loss.links
         size = sum(mask.numel() for mask in real) * len(self.layer.weight)
         moved = follower.hidden or only_moved(returned, size, links)

@@ -1,7 +1,6 @@
 """The losses of a head: how each reads targets, scores predictions and is fitted."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
 from typing import NamedTuple
 
 import torch
@@ -36,14 +35,6 @@ class Loss(ABC):
     ignored = -100  #: the class index that is skipped, as in torch's cross-entropy
     links: tuple[str, ...] = ()  #: activations that the loss includes, and the model may apply
     by_user = False  #: whether it is the user's code, which may apply any such step itself
-
-    def settled(self, steps: Collection[str], targets: Tensor | None, shape: torch.Size) -> "Loss":
-        """The loss to use, given a batch's targets and what the model does to the head's outputs.
-
-        Args:
-            shape: That of those outputs.
-        """
-        return self
 
     def read(self, targets: Tensor, positions: torch.Size, outputs: int) -> Tensor:
         """One batch's targets, with a row for each of the head's `positions`."""
@@ -159,7 +150,8 @@ class Softmax(Loss):
             check_all((targets >= 0) & (targets < outputs), targets, "targets", rule)
         else:
             valid = (targets >= 0) & ((targets.sum(1, keepdim=True) - 1).abs() < 0.02)
-            rule = "be rows of probabilities (for several labels in a row, use loss='bce')"
+            rule = "be rows of probabilities (for several labels in a row, use loss='bce'; "
+            rule += "for a regression, loss='mse')"
             check_all(valid, targets, "targets", rule)
 
     def mean(self, logits: Tensor) -> Tensor:
