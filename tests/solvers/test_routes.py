@@ -112,4 +112,4 @@ def test_absurd_sizes_are_refused_before_they_are_allocated():
         with pytest.raises(MemoryError, match="merge neighbouring classes"):
             tso.Ordinal(rows.cuda(), torch.arange(12_000) // 2)
         with pytest.raises(MemoryError, match="the head's outputs"):
-            tso.prune.head(nn.Linear(1, 1500).cuda(), "", rows.cuda().split(1000), 5)
+            tso.prune.head(nn.Linear(1, 1500).cuda(), "", rows.cuda().split(1000), 5, loss="mse")

@@ -35,7 +35,7 @@ def least_recall(model):
     [
         (LABELS, {}),
         (ONE_HOT, {}),
-        (None, {}),
+        (None, {"loss": "cross_entropy"}),
         (LABELS, {"distill": True}),
         (LABELS, {"loss": nn.CrossEntropyLoss(WEIGHT, label_smoothing=0.1)}),
         (LABELS, {"loss": nn.MultiMarginLoss()}),

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchsparse_opt import models
 from torchsparse_opt.constraints import Constraint, TopK, as_constraint
 from torchsparse_opt.models import Layer
-from torchsparse_opt.objectives import StandardizedRidge
+from torchsparse_opt.objectives import GLM, StandardizedRidge
 from torchsparse_opt.prune import lookup as targets
 from torchsparse_opt.prune.calibration.batches import Caller
 from torchsparse_opt.prune.calibration.calls import evaluating
@@ -29,6 +29,7 @@ from .features import Features, gather
 from .last_step import OutputTransform
 from .missing import listed
 from .objective import head_objective, ridged_for
+from .rare import Decisions, keeping_rare
 
 
 def head(
@@ -48,7 +49,8 @@ def head(
 
     The rest of the model runs once, in eval mode. The layer's inputs are held in memory. The
     model is changed only once all has succeeded. Classes that the batches lack are distilled from
-    the dense head. A fixed scale or offset on the layer's outputs, such as a temperature, is
+    the dense head. Those that the fit would never predict are weighted more, where the budget has
+    room for them. A fixed scale or offset on the layer's outputs, such as a temperature, is
     measured by three more runs on the first batch, and fitted through.
 
     Args:
@@ -80,9 +82,10 @@ def head(
     with evaluating(model):
         task.load(Caller(model), batches, validation, constraint)
         state = task.state(task.fit(constraint, layer.module), constraint)
-        before, after = task.scores(dict(layer.module.named_parameters())), task.scores(state)
-        if complaints := [*filter(None, [task.quality_warning(before, after), task.lost(state)])]:
-            warn("; and ".join(complaints))
+        before, after = task.scores(task.dense), task.scores(state)
+        complaints = task.quality_warning(before, after), task.lost_warning(state)
+        if any(complaints):
+            warn("; and ".join(filter(None, complaints)))
     counts = layer.weight.numel(), int(state["weight"].count_nonzero())
     seconds = time.perf_counter() - began
     row = LayerReport(layer.name, *counts, before.pop("loss"), after["loss"], seconds, task.note)
@@ -131,10 +134,12 @@ def head_curve(
             for k, budget in reversed(budgets.items()):
                 latest = task.fit(budget, latest)
                 state = task.state(latest, budget)
-                scores[k] = task.scores(state)
+                scores[k] = task.scores(state) | {"lost": len(task.lost(state))}
                 states[k] = state | {"weight": state["weight"].to_sparse()}
                 advance(latest.loss)
-        dense = task.scores(dict(layer.module.named_parameters()))
+        dense = task.scores(task.dense)
+    if any(found["lost"] for found in scores.values()):
+        dense["lost"] = 0
     by_measure = {key: tuple(scores[k][key] for k in budgets) for key in dense}
     return Curve(tuple(budgets), by_measure, dense, states)
 
@@ -174,6 +179,7 @@ class _Task:
     ) -> None:
         self.layer, self.distill, self.progress = layer, distill, progress
         self.like = layer.weight.detach().to(working_dtype(layer))
+        self.dense: dict[str, Any] = dict(layer.module.named_parameters())
         self.loss = as_loss(loss, self.like)
         self.l2 = l2 if l2 is None or isinstance(l2, StandardizedRidge) else as_number(l2, "l2")
         self.solver = Auto() if solver is None else as_solver(solver)
@@ -197,8 +203,19 @@ class _Task:
 
     def fit(self, constraint: Constraint, init: Any) -> Result:
         objective, start = ridged_for(self.objective, constraint)
-        init = init if start is None else start
-        return fit(objective, constraint, self.solver, init, self.progress)
+
+        def solve(objective: GLM, init: Any) -> Result:
+            return fit(objective, constraint, self.solver, init, self.progress)
+
+        def decide(result: Result) -> Decisions:
+            decisions = self._decisions(self.data[""], self.state(result, constraint))
+            assert decisions is not None
+            return decisions
+
+        result = solve(objective, init if start is None else start)
+        if not self.loss.may_reweight or not (dense := self._decisions(self.data[""], self.dense)):
+            return result
+        return keeping_rare(objective, result, dense.found(), decide, solve)
 
     def state(self, result: Result, constraint: Constraint) -> dict[str, Tensor]:
         """The head's `state_dict` for a solver's result."""
@@ -234,36 +251,36 @@ class _Task:
                 )
         return None
 
-    def lost(self, state: dict[str, Tensor]) -> str | None:
-        """A warning if the dense head finds classes or labels that this one never predicts."""
-        found: dict[str, Tensor] = {}
-        predicted: dict[str, Tensor] = {}
-        for X, given, _ in self.data.values():
-            dense = self.scaling.logits(X, self.layer.weight, self.layer.bias)
-            for kind, masks in self.loss.decisions(dense, given).items():
-                found[kind] = _finds(*masks) | found.get(kind, False)
-            pruned = self.scaling.logits(X, state["weight"], state.get("bias"))
-            for kind, (mask, _) in self.loss.decisions(pruned, given).items():
-                predicted[kind] = mask.any(0) | predicted.get(kind, False)
-        lost = {kind: (found[kind] & ~predicted[kind]).nonzero()[:, 0] for kind in found}
-        names = [f"these {kind}: {listed(x)}" for kind, x in lost.items() if len(x)]
-        if not names:
+    def lost(self, state: dict[str, Tensor]) -> Tensor:
+        """The classes or labels that the dense head finds in any batches, and this one never."""
+        found = predicted = torch.zeros_like(self.like[:, 0], dtype=torch.bool)
+        for part in self.data.values():
+            dense, pruned = (self._decisions(part, head) for head in (self.dense, state))
+            if dense is not None and pruned is not None:
+                found, predicted = found | dense.found(), predicted | pruned.predicted.any(0)
+        return (found & ~predicted).nonzero()[:, 0]
+
+    def lost_warning(self, state: dict[str, Tensor]) -> str | None:
+        dense = self._decisions(self.data[""], self.dense)
+        if dense is None or not len(lost := self.lost(state)):
             return None
+        kind = dense.kind
         return (
-            f"unlike the dense one, the pruned head {self.layer.name!r} never predicts "
-            f"{'; nor '.join(names)} (on the batches). Raise the budget, give each output "
-            "its own with PerGroup(k, dim=0), or weigh the rare ones more, as in "
-            "loss=nn.CrossEntropyLoss(weight=w) or nn.BCEWithLogitsLoss(pos_weight=w)"
+            f"with {int(state['weight'].count_nonzero())} weights for {len(self.like)} {kind}, the "
+            f"pruned head {self.layer.name!r} never predicts these {kind}: {listed(lost)} (on the "
+            "batches). Raise the budget: the score 'lost' of prune.head_curve shows which keeps "
+            "them all. Or keep them at the others' expense, with PerGroup(k, dim=0) or with "
+            "weights in the loss"
         )
+
+    def _decisions(self, part: Features, state: dict[str, Any]) -> Decisions | None:
+        """A head's decisions. Without targets, the dense head's are taken as true."""
+        logits = self.scaling.logits(part.X, state["weight"], state.get("bias"))
+        true = self._dense_predictions(part.X) if part.targets is None else part.targets
+        return self.loss.decisions(logits, true)
 
     def _dense_predictions(self, X: Tensor) -> Tensor:
         return self.loss.mean(self.scaling.logits(X, self.layer.weight, self.layer.bias))
-
-
-def _finds(predicted: Tensor, true: Tensor) -> Tensor:
-    """The outputs whose right predictions exceed chance by two standard errors, and by a row."""
-    hits, chance = (predicted & true).sum(0), predicted.sum(0) * true.sum(0) / len(true)
-    return hits - chance > 2 * chance.sqrt().clamp(min=0.5)
 
 
 def _far_worse(score: str, dense: float, pruned: float, constant: float, rows: int) -> bool:

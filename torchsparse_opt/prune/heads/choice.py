@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .custom import FunctionLoss
 from .following import SHIFT
 from .losses import Binary, Loss, Softmax, Squared
+from .rare import Decisions
 from .unstated import Unstated
 
 NAMED_LOSSES: dict[str, type[Loss]] = {"cross_entropy": Softmax, "bce": Binary, "mse": Squared}
@@ -91,7 +92,7 @@ class _WeightedBinary(FunctionLoss):
     def accuracy(self, logits: Tensor, targets: Tensor) -> Tensor:
         return Binary().accuracy(logits, targets)
 
-    def decisions(self, logits: Tensor, targets: Tensor | None) -> dict[str, tuple[Tensor, Tensor]]:
+    def decisions(self, logits: Tensor, targets: Tensor) -> Decisions:
         return Binary().decisions(logits, targets)
 
     def _has_labels(self, targets: Tensor, logits: Tensor) -> bool:

@@ -16,7 +16,8 @@ class Curve:
     Attributes:
         sizes: The budgets, rising.
         scores: For "loss", "accuracy" (without targets, "agreement" with the dense head) and their
-            "validation " forms, as far as they apply: a value for each size.
+            "validation " forms, as far as they apply: a value for each size. If some size no
+            longer predicts a class or label, "lost" counts those.
         dense: The same scores of the dense head.
     """
 
@@ -38,7 +39,8 @@ class Curve:
             except ImportError as error:
                 raise ImportError("plot needs matplotlib: install torchsparse_opt[plot]") from error
             _, ax = plt.subplots()
-        shown = [key for key in self.scores if not key.endswith("loss")] or list(self.scores)
+        scores = [key for key in self.scores if key != "lost"]
+        shown = [key for key in scores if not key.endswith("loss")] or scores
         for key in shown:
             (line,) = ax.plot(self.sizes, self.scores[key], marker="o", label=key)
             ax.axhline(self.dense[key], color=line.get_color(), ls=":", label=f"{key}, dense")

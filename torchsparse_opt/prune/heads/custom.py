@@ -11,6 +11,7 @@ from torchsparse_opt.objectives.glm.family import Curvature, Family
 
 from .losses import Binary, Loss, Response, Softmax, squeezed
 from .missing import Distilled, Teacher
+from .rare import Decisions
 
 HESSIAN_PROBES = 8  # Hessian-vector products that estimate the diagonal of the Hessian
 MAX_TRIAL_ROWS = 512  # rows on which the function is tried before the fit
@@ -77,9 +78,9 @@ class FunctionLoss(Loss):
         reading = _reading(logits, targets)
         return reading[0].accuracy(logits, reading[1]) if reading else None
 
-    def decisions(self, logits: Tensor, targets: Tensor | None) -> dict[str, tuple[Tensor, Tensor]]:
-        reading = None if targets is None else _reading(logits, targets)
-        return reading[0].decisions(logits, reading[1]) if reading else {}
+    def decisions(self, logits: Tensor, targets: Tensor) -> Decisions | None:
+        reading = _reading(logits, targets)
+        return reading[0].decisions(logits, reading[1]) if reading else None
 
     def synthetic_rows(self, X: Tensor, targets: Tensor, teacher: Teacher) -> Tensor:
         """Rows for missing classes: the only way to keep them, as the loss takes only labels."""

@@ -15,6 +15,7 @@ from torchsparse_opt.runtime.memory import check_fits
 from .families import WeightedBernoulli
 from .following import SHIFT
 from .missing import Teacher, synthetic_classes
+from .rare import Decisions
 
 
 class Response(NamedTuple):
@@ -35,6 +36,7 @@ class Loss(ABC):
     ignored = -100  #: the class index that is skipped, as in torch's cross-entropy
     links: tuple[str, ...] = ()  #: activations that the loss includes, and the model may apply
     by_user = False  #: whether it is the user's code, which may apply any such step itself
+    may_reweight = False  #: whether the caller has left the weights of the classes or labels open
 
     def read(self, targets: Tensor, positions: torch.Size, outputs: int) -> Tensor:
         """One batch's targets, with a row for each of the head's `positions`."""
@@ -57,12 +59,9 @@ class Loss(ABC):
     def accuracy(self, logits: Tensor, targets: Tensor) -> Tensor | None:
         return None
 
-    def decisions(self, logits: Tensor, targets: Tensor | None) -> dict[str, tuple[Tensor, Tensor]]:
-        """By what the outputs are called: masks (rows, outputs) of those predicted, and those true.
-
-        Without targets, the predictions are taken as true.
-        """
-        return {}
+    def decisions(self, logits: Tensor, targets: Tensor) -> Decisions | None:
+        """The predicted and the true classes or labels, if the outputs are such."""
+        return None
 
     def synthetic_rows(self, X: Tensor, targets: Tensor, teacher: Teacher) -> Tensor:
         """Features that stand in for the classes which the targets lack; often none."""
@@ -101,6 +100,7 @@ class Squared(Loss):
 
 class Binary(Loss):
     links = ("sigmoid", "log_sigmoid")
+    may_reweight = True
 
     def check(self, targets: Tensor, outputs: int) -> None:
         check_all((targets >= 0) & (targets <= 1), targets, "targets", "lie in [0, 1] for 'bce'")
@@ -114,8 +114,8 @@ class Binary(Loss):
     def accuracy(self, logits: Tensor, targets: Tensor) -> Tensor:
         return ((logits > 0) == (targets > 0.5)).float().mean()
 
-    def decisions(self, logits: Tensor, targets: Tensor | None) -> dict[str, tuple[Tensor, Tensor]]:
-        return {"labels": (logits > 0, logits > 0 if targets is None else targets > 0.5)}
+    def decisions(self, logits: Tensor, targets: Tensor) -> Decisions:
+        return Decisions(logits > 0, targets > 0.5, "labels")
 
     def response(self, X: Tensor, targets: Tensor, teacher: Teacher, soft: bool) -> Response:
         lacking = teacher.labels(X, targets)
@@ -137,6 +137,7 @@ class Softmax(Loss):
         self, weight: Tensor | None = None, smoothing: float = 0.0, ignored: int = Loss.ignored
     ) -> None:
         self.weight, self.smoothing, self.ignored = weight, smoothing, ignored
+        self.may_reweight = weight is None
 
     def read(self, targets: Tensor, positions: torch.Size, outputs: int) -> Tensor:
         if not fits_entries(targets, (*positions, 1)):
@@ -167,11 +168,12 @@ class Softmax(Loss):
         labels = targets if targets.ndim == 1 else targets.argmax(1)
         return (logits.argmax(1) == labels).float().mean()
 
-    def decisions(self, logits: Tensor, targets: Tensor | None) -> dict[str, tuple[Tensor, Tensor]]:
-        truth = logits if targets is None else targets
-        labels = truth if truth.ndim == 1 else truth.argmax(1)
+    def decisions(self, logits: Tensor, targets: Tensor) -> Decisions:
+        labels = targets if targets.ndim == 1 else targets.argmax(1)
         classes = torch.arange(logits.shape[1], device=logits.device)
-        return {"classes": (logits.argmax(1)[:, None] == classes, labels[:, None] == classes)}
+        return Decisions(
+            logits.argmax(1)[:, None] == classes, labels[:, None] == classes, "classes"
+        )
 
     def synthetic_rows(
         self, X: Tensor, targets: Tensor, teacher: Teacher, fewest: int = 0
