@@ -10,8 +10,8 @@ from sklearn.linear_model import LinearRegression
 
 import torchsparse_opt as tso
 from torchsparse_opt.designs.subset import ColumnSubset
+from torchsparse_opt.selection.shortlist import Shortlist
 from torchsparse_opt.sklearn import SparseClassifier, SparseRegressor
-from torchsparse_opt.sklearn.shortlist import Shortlist
 
 N, RNG = 240, np.random.default_rng(0)
 NUMBERS = pd.DataFrame(RNG.normal(size=(N, 4)), columns=list("abcd"))
@@ -78,11 +78,21 @@ def test_a_given_k_is_filled_with_the_fewest_useless_levels(k, left_out):
     assert set(FRAME).difference(chosen(regressor(k).fit(FRAME, Y))) == left_out
 
 
-def test_groups_of_dummies_pay_where_k_is_chosen_and_go_by_the_loss_where_it_is_given():
+def test_groups_of_dummies_pay_unless_they_come_as_a_constraint_with_a_given_k():
     X = np.c_[NUMBERS, np.eye(N // 2)[PAIR]]
     groups = [0, 1, 2, 3] + [4] * (N // 2)
     assert regressor(groups=groups).fit(X, Y).get_support(indices=True).tolist() == [0, 1]
-    assert regressor(1, groups=groups).fit(X, Y).get_support(indices=True).min() >= 4
+    assert regressor(2, groups=groups).fit(X, Y).get_support(indices=True).tolist() == [0, 1]
+    by_loss = regressor(1, constraint=tso.Groups(1, labels=groups))
+    assert by_loss.fit(X, Y).get_support(indices=True).min() >= 4
+
+
+def test_a_criterion_of_the_callers_gets_all_the_columns():
+    X, groups = np.c_[np.eye(N // 2)[PAIR], NUMBERS], [4] * (N // 2) + [0, 1, 2, 3]
+    model = regressor(groups=groups, criterion=lambda fit: abs(fit.coef[-4:].count_nonzero() - 2))
+    assert model.fit(X, Y).get_support(indices=True).tolist() == [N // 2, N // 2 + 1]
+    model.set_params(criterion=lambda fit: -len(fit.coef) * len(fit.support), sizes=[1])
+    assert model.fit(X, Y).path_.scores.tolist() == [-X.shape[1]]
 
 
 def test_a_shortlist_of_a_streamed_matrix_is_not_copied():

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
-from torchsparse_opt.constraints import Constraint
+from torchsparse_opt.constraints import Constraint, Groups
 from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.runtime.inputs import as_count
 from torchsparse_opt.runtime.interrupts import result_on_interrupt
@@ -24,6 +24,7 @@ from .outputs import OutputScales
 from .result import Path
 from .ridge import Ridges, as_ridges
 from .search import Search
+from .shortlist import Shortlist
 from .sizes import as_budget, as_sizes, feasible_sizes, full_size
 from .validation import Validation
 
@@ -55,6 +56,8 @@ def path(
         solver: an instance or its lower-case name. The default is `Auto()`.
         constraint: what k counts: a constraint whose own k is replaced by each size, such as
             `Groups(1, labels=g)`, or a function from k to a constraint. The default is `TopK`.
+            Under `Groups`, one that is far larger than the others is left out of every size unless
+            it pays for its coefficients; under a function, each size goes by the loss alone.
         criterion: "aic", "bic", "ebic", "gic", "hbic", or a function from a `Result` to a score,
             the lower the better. Without `cv` the default is "ebic", if n is known, and five
             folds where that is unsound or leaves out signal. `Path.criterion` says which chose.
@@ -92,6 +95,14 @@ def path(
     largest = given[-1] if given else feasible_sizes(budget, objective.shape, range(2))[-1]
     fitter.check(objective, largest)
     fitter = replace(fitter, solver=for_total(fitter.solver, budget(largest)))
+    shortlist = None
+    if type(constraint) is Groups and isinstance(objective, GLM):
+        groups, counted = constraint.aligned(objective.feature_names), as_observations(n, objective)
+        assert counted is not None
+        if shortlist := Shortlist.of(objective, groups, criterion, counted.n, given):
+            budget = as_budget(shortlist.budget(groups, objective.shape))
+            objective, criterion = shortlist.objective(objective), shortlist.criterion(criterion)
+            fitter = replace(fitter, budget=budget)
     if not callable(constraint):
         fitter = replace(fitter, full=full_size(budget, objective.shape))
     with plain_mode(objective.device):
@@ -126,7 +137,8 @@ def path(
                 return found
             if ridges is not None or searched is not objective:
                 found = replace(found, l2=searched.stated_l2)
-            return found if scales is None else scales.restored(found, searched)
+            found = found if scales is None else scales.restored(found, searched)
+            return found if shortlist is None else shortlist.widened(found)
 
         def so_far(_: Any) -> Path | None:
             for builder in reversed(search.builders):

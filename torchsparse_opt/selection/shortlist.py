@@ -7,8 +7,9 @@ sizes could only reject them all. So `stepwise.py` first settles which wide unit
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,11 +18,14 @@ from torchsparse_opt.constraints import Groups
 from torchsparse_opt.designs.base import Design
 from torchsparse_opt.objectives import GLM
 from torchsparse_opt.runtime.modes import plain_mode
-from torchsparse_opt.selection import Path
-from torchsparse_opt.selection.packed import PackedResult
 from torchsparse_opt.solvers import Result
 
+from .columns import Columns, on_columns
+from .packed import PackedResult
+from .result import Path
 from .stepwise import Stepwise
+
+Found = TypeVar("Found", Result, Path)
 
 
 @dataclass(frozen=True)
@@ -34,24 +38,41 @@ class Shortlist:
 
     @classmethod
     def of(
-        cls, objective: GLM, budget: Groups, criterion: str, n: float, sizes: list[int] | None
+        cls, objective: GLM, budget: Groups, criterion: Any, n: float, sizes: list[int] | None
     ) -> Self | None:
-        """The features for models of these rising sizes; None if none is to be left out."""
+        """The features for models of these rising sizes; None if none is to be left out.
+
+        The extended BIC sets the prices unless `criterion` names another.
+        """
+        criterion = criterion if isinstance(criterion, str) else "ebic"
         with plain_mode(objective.device):
             search = Stepwise.of(objective, budget, criterion, n)
             if search is None or not (rejected := search.rejected(sizes)).any():
                 return None
             return cls((~rejected).nonzero()[:, 0], len(rejected), objective.feature_names)
 
-    @property
-    def names(self) -> list[Any] | None:
-        return self.all_names and [self.all_names[place] for place in self.features.tolist()]
+    def objective(self, whole: GLM) -> GLM:
+        """The same loss, of these features alone."""
+        part, listed = copy.copy(whole), self.features.tolist()
+        part.raw, part.shape = self.design(whole.raw), torch.Size([*whole.shape[:-1], len(listed)])
+        part.size = whole.size - whole.shape.numel() + part.shape.numel()
+        names = self.all_names and [self.all_names[place] for place in listed]
+        part.link = replace(whole.link, features=names)
+        return part.reweighted(whole.weights)
+
+    def budget(self, whole: Groups, shape: torch.Size) -> Columns:
+        """A budget on coefficients of this shape, for these features alone."""
+        return on_columns(whole, shape, self.features.cpu().numpy())
+
+    def criterion(self, given: Any) -> Any:
+        """The caller's criterion. A function gets its fits with all the features."""
+        return (lambda fit: given(self.widened(fit))) if callable(given) else given
 
     def design(self, whole: Design) -> Design:
         with plain_mode(whole.device):
             return whole.subset(self.features)
 
-    def widened(self, found: Result | Path) -> Result | Path:
+    def widened(self, found: Found) -> Found:
         """What was found on the shortlist, with zeros for the other features."""
         if isinstance(found, Result):
             return self._widened(PackedResult.of(found)).unpack()

@@ -20,8 +20,6 @@ from torch import Tensor
 
 from torchsparse_opt.constraints import Groups
 from torchsparse_opt.objectives import GLM
-from torchsparse_opt.selection.criteria import FORMULAS, Information, as_criterion, data_loss
-from torchsparse_opt.selection.packed import PackedResult
 from torchsparse_opt.solvers import Result, Status
 from torchsparse_opt.solvers.coordinates import decode
 from torchsparse_opt.solvers.gains import coordinate_gains
@@ -29,7 +27,9 @@ from torchsparse_opt.solvers.holdout import FOLDS, Holdout, holdouts
 from torchsparse_opt.solvers.problem import Problem
 from torchsparse_opt.solvers.shrinkage import PRIOR_ROWS
 
-from .budget import Columns
+from .columns import Columns, is_repeat
+from .criteria import FORMULAS, Information, as_criterion, data_loss
+from .packed import PackedResult
 
 # A unit is wide if its price is over this many times the cheapest. A level costs 2 and gains 1 by
 # chance, so from there on noise alone is expected to outrank a feature that just pays its price.
@@ -73,9 +73,9 @@ class Stepwise:
     @classmethod
     def of(cls, objective: GLM, budget: Groups, criterion: str, n: float) -> Self | None:
         """The search; None unless some unit is wide."""
-        if budget.labels is None:
-            return None
         shape, device, p = objective.shape, objective.device, objective.shape[-1]
+        if budget.labels is None or budget.labels.shape != (p,) or budget.within is not None:
+            return None
         budget.check(shape)
         counted = objective.column_spread[:p] > 0
         if (kept := budget.kept(shape, device)) is not None:
@@ -85,7 +85,7 @@ class Stepwise:
         if len(widths.unique()) < 2:
             return None
         options = {name: getattr(budget, name) for name in ("labels", "keep", "lower", "upper")}
-        everything = Columns(labels.cpu().numpy(), **options).resized(p)
+        everything = Columns(is_repeat(labels.cpu().numpy()), **options).resized(p)
         if objective.family.separable:  # a level of one class has no finite coefficient
             l2 = PRIOR_ROWS * objective.null_curvature() / objective.observations
             objective = objective.ridged(l2, standardized=True)

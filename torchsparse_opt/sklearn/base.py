@@ -23,17 +23,18 @@ from torchsparse_opt.runtime.inputs import as_tensor, check_finite, check_unmask
 from torchsparse_opt.runtime.interrupts import result_on_interrupt
 from torchsparse_opt.runtime.modes import wide_dtype
 from torchsparse_opt.selection import Path
+from torchsparse_opt.selection.columns import on_columns
 from torchsparse_opt.selection.observations import Observations, as_observations
 from torchsparse_opt.selection.packed import PackedResult
+from torchsparse_opt.selection.shortlist import Shortlist
 from torchsparse_opt.selection.sizes import as_sizes
 from torchsparse_opt.solvers import Result
 from torchsparse_opt.solvers.summary import Text
 
-from .budget import feature_budget, spread_over_dummies
+from .budget import feature_budget
 from .encoding import Encoding
 from .inputs import as_array
 from .search import SearchingEstimator
-from .shortlist import Shortlist
 
 
 class SparseEstimator(SelectorMixin, SearchingEstimator):
@@ -139,31 +140,31 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
             names = self._features if self._encoding is None else self._encoding.names
             objective.link = replace(objective.link, features=names)
             constraint = self._constraint(objective.shape)
+            criterion = self.criterion
             if shortlist := self._shortlist(objective, constraint, n):
-                objective, n = self._objective(shortlist.design(design), y, rows)
-                objective.link = replace(objective.link, features=shortlist.names)
-                constraint = self._constraint(objective.shape, shortlist.features.cpu().numpy())
+                constraint = shortlist.budget(constraint, objective.shape)
+                objective, criterion = (
+                    shortlist.objective(objective),
+                    shortlist.criterion(criterion),
+                )
             objective = self._ridged(objective, constraint)
-            adopted(self, self._search(objective, constraint, n, cv_groups))
+            adopted(self, self._search(objective, constraint, criterion, n, cv_groups))
             self._check_choice_settings(cv_groups)
         return self
 
     def _shortlist(self, objective: GLM, constraint: Any, n: Any) -> Shortlist | None:
         """The features to search among, unless that is all of them.
 
-        A caller's own constraint, and their k of their own groups, go by the loss alone.
+        A caller's own constraint is left to `solve` or `path`.
         """
         if self.constraint is not None or not isinstance(constraint, Groups):
-            return None
-        if self.k is not None and self._encoding is None:
             return None
         counted = as_observations(n if self.n is None else self.n, objective)
         assert counted is not None
         if self.k is not None:
             return Shortlist.of(objective, constraint, "aic", counted.n, [self._size()])
-        named = isinstance(self.criterion, str) and self.cv is None
         sizes = None if self.sizes is None else as_sizes(self.sizes)
-        criterion = self.criterion if named else "ebic"
+        criterion = self.criterion if self.cv is None else None
         return Shortlist.of(objective, constraint, criterion, counted.n, sizes)
 
     def _with_fit(self, objective: GLM, found: Result | Path, rows: dict[str, Any]) -> Self:
@@ -206,8 +207,8 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
             raise ValueError("this model was fitted on categorical or text columns: pass a frame")
         return super()._checked(X, used)
 
-    def _constraint(self, shape: torch.Size, listed: np.ndarray | None = None) -> Any:
-        """The constraint on all the coefficients or those `listed`, with a placeholder for k."""
+    def _constraint(self, shape: torch.Size) -> Any:
+        """The constraint on the coefficients, with a placeholder for k."""
         settings = self.groups, self.keep, self.lower, self.upper
         if self.constraint is not None:
             if any(value is not None for value in settings):
@@ -217,10 +218,9 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
             return self.constraint
         shape = torch.Size([*shape[:-1], self.n_features_in_])
         budget = feature_budget(shape, self._features, *settings).aligned(self._features)
-        if self._encoding is None:
-            return budget if listed is None else spread_over_dummies(budget, shape, listed)
-        owners = self._encoding.owners
-        return spread_over_dummies(budget, shape, owners if listed is None else owners[listed])
+        return (
+            budget if self._encoding is None else on_columns(budget, shape, self._encoding.owners)
+        )
 
     def _predictor(self, X: Any, offset: Any) -> Tensor:
         """X·coef + intercept + offset on the CPU: (outputs, n)."""

@@ -22,7 +22,9 @@ class SearchingEstimator(RidgedEstimator):
     max_iter: int | None
     tol: float | None
 
-    def _search(self, objective: GLM, constraint: Any, n: Any, groups: Any) -> Result | Path:
+    def _search(
+        self, objective: GLM, constraint: Any, criterion: Any, n: Any, groups: Any
+    ) -> Result | Path:
         n = n if self.n is None else self.n
         options: dict[str, Any] = {"max_iter": self.max_iter, "tol": self.tol, "seed": self._seed()}
         if self.k is not None and not self._chooses_ridge():
@@ -30,8 +32,8 @@ class SearchingEstimator(RidgedEstimator):
             return solve(objective, budget, self.solver, **options)
         if self._chooses_ridge():
             options["l2"] = self.l2
-        if self.cv is None and not (self._chooses_ridge() and self.criterion == "ebic"):
-            options["criterion"] = self.criterion
+        if self.cv is None and not (self._chooses_ridge() and criterion == "ebic"):
+            options["criterion"] = criterion
         sizes = self.sizes if self.k is None else [self._size()]
         options |= {"cv": self.cv, "cv_groups": groups, "one_se": self.one_se}
         return path(objective, sizes, self.solver, constraint=constraint, n=n, **options)
