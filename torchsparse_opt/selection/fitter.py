@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 from torchsparse_opt.constraints import Constraint
-from torchsparse_opt.objectives import Objective
+from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.runtime.warn import warn
 from torchsparse_opt.solvers import Auto, ConvergenceWarning, Result, Solver
 from torchsparse_opt.solvers.auto.sweep import sweep
@@ -45,7 +45,9 @@ class Fitter:
 
     def grow(self, objective: Objective, sizes: Sequence[int], init: Any) -> Iterator[Result]:
         """The fits at these rising sizes, each computed when it is asked for."""
-        if type(self.solver) is Auto and self.max_iter is None and self.tol is None:
+        # A sweep factors a Hessian for each unit that it adds, which is slow for coupled outputs.
+        coupled = isinstance(objective, GLM) and not objective.gram_hessian
+        if type(self.solver) is Auto and self.max_iter is None and self.tol is None and not coupled:
             constraints = [self.budget(size) for size in sizes]
             yield from sweep(
                 objective, constraints, init=init, effort=self.solver.effort, seed=self.seed
