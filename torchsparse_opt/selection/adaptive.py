@@ -8,7 +8,6 @@ import torch
 
 from torchsparse_opt.constraints import Constraint, as_constraint
 from torchsparse_opt.objectives import GLM, Objective
-from torchsparse_opt.objectives.glm.families import Gaussian
 from torchsparse_opt.runtime.inputs import as_count, as_number
 from torchsparse_opt.runtime.interrupts import result_on_interrupt
 from torchsparse_opt.runtime.modes import plain_mode, wide_dtype
@@ -112,7 +111,7 @@ def _residual_rule(objective: Objective, noise: float | None) -> Callable[[Packe
     """A test of whether a model's residuals are down to the noise level, or to rounding error."""
     if noise is None:
         return lambda model: False
-    if not isinstance(objective, GLM) or not isinstance(objective.family, Gaussian):
+    if not isinstance(objective, GLM) or objective.family.degree != 2:
         raise ValueError(
             f"noise is the deviation of least-squares residuals, which a "
             f"{type(objective).__name__} does not have: leave it out, and the criterion chooses"

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import GLM, Objective
-from torchsparse_opt.objectives.glm.families import Categorical, Gaussian
 from torchsparse_opt.solvers import Result
 
 from .chance import beats_chance
@@ -107,7 +106,6 @@ class Information:
         self.constraint, self.cautious = constraint, cautious
         shape, device = objective.shape, objective.device
         self.glm = glm = objective if isinstance(objective, GLM) else None
-        self.family = None if glm is None else glm.family
         self.outputs = 1 if glm is None else glm.response.outputs
         self.dispersion = None if glm is None else dispersion_of(glm)
         self.profiled = self.dispersion is not None and self.dispersion.free
@@ -132,7 +130,7 @@ class Information:
         excesses = [2 * (data_loss(self.objective, model) - floor) for model in models]
         if self.dispersion is not None and self.dispersion.estimated:
             return self._dispersed_scores(self.dispersion, models, excesses)
-        if self.glm is not None and self.outputs > 1 and isinstance(self.family, Gaussian):
+        if self.glm is not None and self.outputs > 1 and self.glm.family.degree == 2:
             return self._scores(models, (self.n * log_variances(self.glm, models)).tolist())
         if self.dispersion is not None and self.profiled:
             return self._profiled_scores(self.dispersion, models, excesses)
@@ -224,7 +222,7 @@ class Information:
 
         Softmax is invariant to a shift that is common to all classes.
         """
-        if not isinstance(self.family, Categorical):
+        if self.glm is None or not self.glm.family.relative:
             return len(support)
         _, classes = (support % self.objective.shape[-1]).unique(return_counts=True)
         return len(support) - int((classes == self.outputs).sum())

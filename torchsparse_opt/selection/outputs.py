@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.objectives import GLM, Objective
-from torchsparse_opt.objectives.glm.families import Gaussian, QuantileFamily
 
 from .packed import PackedResult, predictors
 from .result import Path
@@ -27,9 +26,9 @@ class OutputScales:
         """The scales; None unless there are several outputs, and the fit is scale-equivariant."""
         if not isinstance(objective, GLM) or objective.response.outputs == 1:
             return None
-        family, response = objective.family, objective.response
-        unridged_quantile = isinstance(family, QuantileFamily) and not objective.l2
-        if not (isinstance(family, Gaussian) or unridged_quantile) or _has_units(constraint):
+        degree, response = objective.family.degree, objective.response
+        # A ridge is of degree 2, so it scales with the loss only if that is too.
+        if degree is None or (objective.l2 and degree != 2) or _has_units(constraint):
             return None
         y = response.y if response.offset is None else response.y - response.offset
         mean = objective.total(response.means(y))

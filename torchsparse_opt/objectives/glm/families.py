@@ -17,6 +17,7 @@ from .labels import binary_targets, class_targets
 class Gaussian(Family):
     convex = True
     quadratic = True
+    degree = 2
 
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:
         return (eta - y).square_().mul_(0.5)
@@ -67,6 +68,7 @@ class Bernoulli(Family):
 class Categorical(Family):
     convex = True
     elementwise = False
+    relative = True
     separable = saturates = True
 
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:
@@ -231,6 +233,7 @@ class QuantileFamily(Family):
 
     quantile: float
     smooth = False
+    degree = 1
     convex = True
 
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:

@@ -30,6 +30,8 @@ class Family(ABC):
     separable = False  # without a ridge, the loss may tend to zero and never reach it
     saturates = False  # the loss of some rows may keep falling as their predictors go to infinity
     smooth = True  # the slope is continuous
+    relative = False  # only the differences between a row's outputs matter
+    degree: int | None = None  # d, if the loss is of eta − y alone, and homogeneous of degree d
 
     @abstractmethod
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:

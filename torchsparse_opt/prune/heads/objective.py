@@ -10,7 +10,7 @@ from torchsparse_opt.constraints import Constraint
 from torchsparse_opt.constraints.per_group import row_budgets
 from torchsparse_opt.models import Layer
 from torchsparse_opt.objectives import GLM, StandardizedRidge
-from torchsparse_opt.objectives.glm.families import Bernoulli, Categorical
+from torchsparse_opt.objectives.glm.families import Bernoulli
 from torchsparse_opt.prune.fitting import positive_median
 from torchsparse_opt.runtime.modes import wide_dtype
 from torchsparse_opt.solvers.shrinkage import chosen_ridge
@@ -142,7 +142,7 @@ class ScaledGLM(GLM):
         if not self.intercept:
             return coef, intercept
         scaled = x[coef.numel() :] - self._output_scale * (coef @ self._center)
-        if isinstance(self.family, Categorical):
+        if self.family.relative:
             scaled -= scaled.mean()  # softmax ignores it, so rounding would decide it
         return coef, scaled / self._output_scale
 
