@@ -15,12 +15,14 @@ from torchsparse_opt.runtime.memory import check_fits
 from .covariance import Covariance
 
 MAX_ENUMERATED_ENTRIES = 2**20  # entries in the blocks of all supports, up to which all are tried
-FIRST_STEP_COST = 2**27  # multiplications for the first step of all the starts
+MAX_FIRST_STEP_FLOPS = 2**27  # multiplications for the first step of all the starts
 MAX_BATCH_ENTRIES = 2**22  # in a batch of vectors
 POWER_STEPS = 12
-N_REFINED = 4  # starts that go on to the local search
+MAX_REFINED_STARTS = 4  # starts that go on to the local search
 MAX_CANDIDATES = 16  # supports that are evaluated exactly in each of its steps
-CANDIDATE_ENTRIES = 2**13  # in their blocks, at most: large supports have nearly exact swap bounds
+MAX_CANDIDATE_ENTRIES = (
+    2**13
+)  # in their blocks, at most: large supports have nearly exact swap bounds
 MAX_LOCAL_STEPS = 200
 
 
@@ -53,7 +55,8 @@ def _starts(covariance: Covariance, generator: torch.Generator) -> Tensor:
     count = min(
         p,
         max(
-            2 * N_REFINED, min(max(32, FIRST_STEP_COST // covariance.cost), MAX_BATCH_ENTRIES // p)
+            2 * MAX_REFINED_STARTS,
+            min(max(32, MAX_FIRST_STEP_FLOPS // covariance.cost), MAX_BATCH_ENTRIES // p),
         ),
     )
     priorities = diagonal / torch.empty_like(diagonal).exponential_(generator=generator)
@@ -73,15 +76,19 @@ def _truncated_power(covariance: Covariance, products: Tensor, k: int) -> Tensor
         order = (
             (products.gather(1, supports) * loadings).sum(1).argsort(descending=True, stable=True)
         )
-        order = order[_first_of_each(supports[order])][: max(2 * N_REFINED, len(order) // 2)]
+        order = order[_first_of_each(supports[order])][
+            : max(2 * MAX_REFINED_STARTS, len(order) // 2)
+        ]
         products, supports = products[order], supports[order]
-    return supports[:N_REFINED]
+    return supports[:MAX_REFINED_STARTS]
 
 
 def _local_search(covariance: Covariance, support: Tensor) -> Component:
     """Move to the best of the likeliest swaps, or to the power step's support, while that gains."""
     best, k = _best(covariance, support[None]), len(support)
-    count = min(MAX_CANDIDATES, 1 + CANDIDATE_ENTRIES // k**2, k * (len(covariance.diagonal) - k))
+    count = min(
+        MAX_CANDIDATES, 1 + MAX_CANDIDATE_ENTRIES // k**2, k * (len(covariance.diagonal) - k)
+    )
     for _ in range(MAX_LOCAL_STEPS):
         rows = covariance.rows(best.support)
         product = best.loadings @ rows

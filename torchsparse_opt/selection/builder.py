@@ -25,7 +25,7 @@ EXTEND_ABOVE_SHARE = 0.9
 # a criterion that has risen by less than this share of its penalty may fall again
 MIN_PENALTY_SHARE = 0.35
 # significance level of the test for signal in the largest model's residuals
-RESIDUAL_TEST_LEVEL = 0.01
+MAX_P_VALUE_TO_GO_ON = 0.01
 MIN_RELATIVE_GAIN = 0.01  # the least share of the loss that is worth a larger model
 MAX_POLISHED_SIZES = 3  # the most sizes that get a second run, if each moves the choice
 
@@ -177,7 +177,7 @@ class PathBuilder:
         assert self.chosen is not None
         last = self.scored[-1]
         return last > self.chosen and (
-            not self._is_clearly_worse(last) or self.p_value(last) < RESIDUAL_TEST_LEVEL
+            not self._is_clearly_worse(last) or self.p_value(last) < MAX_P_VALUE_TO_GO_ON
         )
 
     def _is_flat(self) -> bool:

@@ -13,11 +13,13 @@ from torch import Tensor
 from torchsparse_opt.designs.dense import Dense
 from torchsparse_opt.objectives import GLM, LeastSquares
 
-MIN_ENTRIES = 2**18  # of X; with fewer, the rows do not dominate a fold's time
+MIN_COMPRESSED_ENTRIES = 2**18  # of X; with fewer, the rows do not dominate a fold's time
 # columns; with more, the Gram matrix costs more than the passes over X that it saves
-MAX_COLUMNS = 512
-MIN_PIVOT = 1e-8  # share of a column's variance; a smaller Cholesky pivot loses half the digits
-BLOCK_ENTRIES = 2**20  # entries that are standardised at a time
+MAX_COMPRESSED_COLUMNS = 512
+MIN_PIVOT_SHARE = (
+    1e-8  # share of a column's variance; a smaller Cholesky pivot loses half the digits
+)
+MAX_BLOCK_ENTRIES = 2**20  # entries that are standardised at a time
 
 
 def compressed_folds(
@@ -45,8 +47,13 @@ def _worth_compressing(objective: GLM, folds: int) -> bool:
         return False
     (n, p), y = objective.raw.shape, objective.response.y
     width = p + len(y)
-    tall = folds > 1 and n * p >= MIN_ENTRIES and 2 * folds * width <= n
-    return tall and width <= MAX_COLUMNS and y.dtype == torch.float64 and objective.quadratic
+    tall = folds > 1 and n * p >= MIN_COMPRESSED_ENTRIES and 2 * folds * width <= n
+    return (
+        tall
+        and width <= MAX_COMPRESSED_COLUMNS
+        and y.dtype == torch.float64
+        and objective.quadratic
+    )
 
 
 class _Table:
@@ -66,7 +73,7 @@ class _Table:
         """The weighted sums of the products of two columns. Rows of weight 0 are not read."""
         p, width = self.X.shape[1], len(self.mean) + 1
         total = weights.new_zeros(width, width)
-        for rows in weights.nonzero()[:, 0].split(max(1, BLOCK_ENTRIES // width)):
+        for rows in weights.nonzero()[:, 0].split(max(1, MAX_BLOCK_ENTRIES // width)):
             block = weights.new_empty(len(rows), width)
             block[:, :p], block[:, p:-1], block[:, -1] = self.X[rows], self.y[rows], 1
             block[:, :-1].sub_(self.mean).mul_(self.factor)
@@ -79,7 +86,7 @@ class _Table:
         scatter = products[:-1, :-1].addr(sums, sums / share, alpha=-1)
         scatter.diagonal().masked_fill_(self.factor == 0, 1)
         root, failed = torch.linalg.cholesky_ex(scatter, upper=True)
-        if failed or not root.diagonal().square().min() > MIN_PIVOT:
+        if failed or not root.diagonal().square().min() > MIN_PIVOT_SHARE:
             return None
         rows = _centered_rows(root * share.rsqrt()).add_(sums / share)
         rows, model, p = rows.mul_(self.deviation).add_(self.mean), self.objective, self.X.shape[1]

@@ -27,7 +27,7 @@ from .packed import PackedResult, predictors
 VARIANCE_CLIP = 4.0  # the robust variance clips each squared residual at this multiple of itself
 # cap on the leverage that is corrected for: a row with a column of its own has 1
 MAX_LEVERAGE = 0.9
-OVERDISPERSION_Z = 3.0  # standard errors by which counts must be overdispersed to be treated so
+MIN_OVERDISPERSION_Z = 3.0  # standard errors by which counts must be overdispersed to be treated so
 
 
 F = TypeVar("F", bound=Family)
@@ -182,7 +182,7 @@ class _Quasi(Dispersion[Family]):
         if self.discrete and (whole or counted):
             return (
                 estimate
-                if (estimate - 1) * sums[0] > OVERDISPERSION_Z * math.sqrt(sums[2])
+                if (estimate - 1) * sums[0] > MIN_OVERDISPERSION_Z * math.sqrt(sums[2])
                 else 1.0
             )
         return max(estimate, self.floor())

@@ -7,7 +7,7 @@ from .observations import Observations
 
 MIN_EVENTS_PER_COEF = 5  # rows that each coefficient needs (Vittinghoff and McCulloch, 2007)
 # the significance level of the test that the choice leaves signal in its residuals
-REFUTATION_LEVEL = 1e-3
+MAX_P_VALUE_TO_VALIDATE = 1e-3
 
 
 def is_unsound(builder: PathBuilder, counted: Observations, open_ended: bool) -> bool:
@@ -36,7 +36,8 @@ def omits_signal(builder: PathBuilder) -> bool:
     larger = (model for size, model in builder.models.items() if size > chosen)
     savings = (scorer.expected_saving(builder.models[chosen], model) for model in larger)
     return (
-        max(savings, default=0.0) > MIN_RELATIVE_GAIN and builder.p_value(chosen) < REFUTATION_LEVEL
+        max(savings, default=0.0) > MIN_RELATIVE_GAIN
+        and builder.p_value(chosen) < MAX_P_VALUE_TO_VALIDATE
     )
 
 

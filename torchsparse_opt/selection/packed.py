@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsparse_opt.objectives import GLM, Family
 from torchsparse_opt.solvers import Result
 
-BATCH_ENTRIES = 2**20  # entries in a batch of predictors
+MAX_PREDICTOR_ENTRIES = 2**20  # entries in a batch of predictors
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +96,7 @@ def predictors(objective: GLM, models: Sequence[PackedResult]) -> Iterator[Tenso
     intercepts = [model.packed.intercept for model in models]
     biases = torch.stack([b for b in intercepts if b is not None]).view(len(models), -1, 1)
     # alike on all processes
-    count = max(1, BATCH_ENTRIES // ((objective.rows or n) * response.outputs))
+    count = max(1, MAX_PREDICTOR_ENTRIES // ((objective.rows or n) * response.outputs))
     for weight, bias in zip(weights.split(count), biases.split(count), strict=True):
         eta = design.matvec(weight.flatten(0, 1)).reshape(*weight.shape[:2], n) + bias
         yield eta if response.offset is None else eta + response.offset

@@ -13,7 +13,7 @@ from torchsparse_opt.objectives.minimize.newton import factorable
 from torchsparse_opt.runtime.modes import seeded_generator
 from torchsparse_opt.solvers import Result
 
-from .packed import BATCH_ENTRIES
+from .packed import MAX_PREDICTOR_ENTRIES
 
 SIGN_FLIPS = 64  # random sign patterns, from which the null mean and variance are estimated
 
@@ -49,7 +49,7 @@ def _effective_scores(objective: GLM, point: LinearPoint, fitted: Tensor, seed: 
     residuals = response.family.gradient(point.eta, response.y, response.weights)
     inverse = pinv(point.hessian(fitted, fitted), hermitian=True) if len(fitted) else None
     generator = seeded_generator(seed, 1, objective.device)
-    count = max(1, 8 * BATCH_ENTRIES // ((objective.rows or 1) * response.outputs))
+    count = max(1, 8 * MAX_PREDICTOR_ENTRIES // ((objective.rows or 1) * response.outputs))
     scores = []
     for flips in torch.arange(1 + SIGN_FLIPS, device=objective.device).split(count):
         shape = len(flips), 1, residuals.shape[1]

@@ -16,9 +16,9 @@ from .validation import Validation
 
 # as multiples of the curvature of the empty model's loss
 AUTO_RIDGE_GRID = (10, 3, 1, 0.3, 0.1, 0.01, 1e-4)
-SIZE_RATIO = 1.5  # the ratio of neighbouring sizes
-REFINEMENT_SIZES = 8  # sizes that are added around the best
-FIRST_BATCH_MAX_SIZE = 9  # the size up to which every ridge is tried
+RIDGE_GRID_RATIO = 1.5  # the ratio of neighbouring sizes
+RIDGE_REFINEMENT_SIZES = 8  # sizes that are added around the best
+MAX_FIRST_BATCH_SIZE = 9  # the size up to which every ridge is tried
 
 
 class Ridges(NamedTuple):
@@ -86,7 +86,7 @@ class RidgeSearch:
         grid = self.validations[self.l2].sizes
         at = grid.index(self.best[self.l2][0])
         low, high = grid[max(at - 1, 0)], grid[min(at + 1, len(grid) - 1)]
-        return sorted({*grid, *range(low, high, max(1, (high - low) // REFINEMENT_SIZES))})
+        return sorted({*grid, *range(low, high, max(1, (high - low) // RIDGE_REFINEMENT_SIZES))})
 
     def _default_sizes(self) -> range:
         """Sizes up to half the rows, since a ridge lets the data determine more coefficients."""
@@ -117,13 +117,13 @@ class RidgeSearch:
         """Whether `last` is near this ridge's best size, and not far beyond the best ridge's."""
         if l2 not in self.best:
             return False
-        return 2 * self.best[l2][0] >= last and last < FIRST_BATCH_MAX_SIZE * max(
-            FIRST_BATCH_MAX_SIZE, self.best[self.l2][0]
+        return 2 * self.best[l2][0] >= last and last < MAX_FIRST_BATCH_SIZE * max(
+            MAX_FIRST_BATCH_SIZE, self.best[self.l2][0]
         )
 
 
 def _batches(sizes: Sequence[int]) -> Iterator[list[int]]:
-    grid = [sizes[place] for place in geometric(len(sizes), SIZE_RATIO)]
-    first = max(1, sum(size <= FIRST_BATCH_MAX_SIZE for size in grid))
+    grid = [sizes[place] for place in geometric(len(sizes), RIDGE_GRID_RATIO)]
+    first = max(1, sum(size <= MAX_FIRST_BATCH_SIZE for size in grid))
     yield grid[:first]
     yield from ([size] for size in grid[first:])

@@ -16,14 +16,19 @@ from .fitter import Fitter
 from .folds import as_folds, default_folds
 from .observations import Observations
 from .ridge import Ridges, RidgeSearch
-from .sizes import MAX_THOROUGH_SIZES, MAX_UNGRIDDED_SIZES, default_sizes, feasible_sizes, geometric
+from .sizes import (
+    MAX_THOROUGH_SIZES,
+    MAX_UNGRIDDED_SIZES,
+    default_sizes,
+    feasible_sizes,
+    ridge_trials,
+)
 from .validation import Validation
 
 # entries of X up to which a full search for each of a few sizes takes seconds
 MAX_THOROUGH_ENTRIES = 2**17
 # sizes up to which stopping saves little, and one whole sweep finds better models
 MAX_SIZES_NO_STOP = 16
-RIDGE_TRIAL_RATIO = 3  # the ratio between the sizes at which a default ridge is tried
 
 
 @dataclass(frozen=True)
@@ -89,9 +94,7 @@ class Search:
             prepare(objective, budget(size), self.fitter.solver, init=start), objective
         ):
             return None
-        sizes = [size for size in self._sizes(objective) if size] or [size]
-        trials = (budget(sizes[place]) for place in geometric(len(sizes), RIDGE_TRIAL_RATIO))
-        return with_chosen_ridge(objective, trials)
+        return with_chosen_ridge(objective, map(budget, ridge_trials(self._sizes(objective))))
 
     def _scored_by(self, objective: Objective, criterion: Any) -> PathBuilder:
         largest = self.fitter.budget(self._sizes(objective)[-1])

@@ -13,9 +13,10 @@ from torchsparse_opt.runtime.inputs import as_count
 
 MAX_UNGRIDDED_SIZES = 64  # default sizes beyond this many are searched from coarse to fine
 GRID_RATIO = 1.25  # the ratio of neighbours on the coarse grid
-SIZES_PER_REFINEMENT = 24  # sizes in a round of refinement
+MAX_REFINEMENT_SIZES = 24  # sizes in a round of refinement
 MAX_THOROUGH_SIZES = 32  # sizes up to which a small problem gets them all, each with a full search
-PATIENCE = 4  # sizes that are tried beyond one and a half times the chosen one
+MIN_SIZES_PAST_CHOICE = 4  # sizes that are tried beyond one and a half times the chosen one
+RIDGE_TRIAL_RATIO = 3  # the ratio between the sizes at which a default ridge is tried
 
 
 def as_budget(
@@ -99,7 +100,7 @@ def estimable(n: float) -> int:
 
 def horizon(chosen: int) -> int:
     """The size up to which scores must stay above the chosen one's for the search to stop."""
-    return chosen + chosen // 2 + PATIENCE
+    return chosen + chosen // 2 + MIN_SIZES_PAST_CHOICE
 
 
 def rising(
@@ -128,13 +129,19 @@ def refinements(
         at = tried.index(bisect_left(sizes, best))
         low, high = tried[max(at - 1, 0)], tried[min(at + 1, len(tried) - 1)]
         fine = set(
-            range(low, high, max(1, math.ceil((high - low) / SIZES_PER_REFINEMENT)))
+            range(low, high, max(1, math.ceil((high - low) / MAX_REFINEMENT_SIZES)))
         ).difference(tried)
         if not fine:
             return
         tried = sorted({*tried, *fine})
         # The old sizes on the way are solved again: a closer start may improve them.
         yield [sizes[place] for place in tried if low < place <= high]
+
+
+def ridge_trials(sizes: Sequence[int]) -> list[int]:
+    """The few of these rising sizes at which default ridges are compared."""
+    sizes = [size for size in sizes if size] or sizes  # the empty model has nothing to shrink
+    return [sizes[place] for place in geometric(len(sizes), RIDGE_TRIAL_RATIO)]
 
 
 def geometric(count: int, growth: float) -> list[int]:

@@ -33,8 +33,8 @@ from .packed import PackedResult
 
 # A unit is wide if its price is over this many times the cheapest. A level costs 2 and gains 1 by
 # chance, so from there on noise alone is expected to outrank a feature that just pays its price.
-WIDE_PRICE_RATIO = 3
-BATCH_SHARE = 1 / 8  # narrow units that enter together, as a share of the model's units
+MAX_NARROW_PRICE_RATIO = 3
+MAX_ENTERING_SHARE = 1 / 8  # narrow units that enter together, as a share of the model's units
 REFIT_TOL = 1e-6
 
 
@@ -98,7 +98,7 @@ class Stepwise:
             if width not in prices:
                 support = (labels == unit).expand(shape).flatten().nonzero()[:, 0]
                 prices[width] = FORMULAS[scorer.name](scorer.terms_of(support))
-        limit = WIDE_PRICE_RATIO * min(prices.values())
+        limit = MAX_NARROW_PRICE_RATIO * min(prices.values())
         pairs = sorted(zip(widths.tolist(), units.tolist(), strict=True), reverse=True)
         wide = [unit for width, unit in pairs if prices[width] > limit]
         return cls(Problem(objective, everything), scorer, labels, wide) if wide else None
@@ -124,7 +124,7 @@ class Stepwise:
         size = len(fit.units)
         needed = -math.inf if size < least else 0.0
         if size < most:
-            count = min(most - size, math.ceil(BATCH_SHARE * size))
+            count = min(most - size, math.ceil(MAX_ENTERING_SHARE * size))
             if (added := self._addition(fit, max(1, count))) and added.gain > needed:
                 return added.fit
         if size > least and (removed := self._removal(fit, fit.units)).gain > 0:

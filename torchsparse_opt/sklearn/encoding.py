@@ -27,7 +27,7 @@ from torchsparse_opt.runtime.text import check_spelling, is_date, is_number
 
 # the share of non-zeros below which an encoded frame is held as a sparse matrix
 MAX_SPARSE_DENSITY = 0.1
-LISTED_LEVELS = 8  # levels that an error shows
+MAX_LISTED_LEVELS = 8  # levels that an error shows
 _WITH_UNIT = re.compile(r"(?P<number>.*?\d)\s*(?P<unit>[°/]?[^\W\d]\D*[23]?)")
 
 
@@ -82,8 +82,8 @@ class Factor:
         places = self._places(set(values))
         if unseen := set(values).difference(places):
             row = next(row for row, value in enumerate(values) if value in unseen)
-            listed = [*map(repr, self.levels[:LISTED_LEVELS])]
-            listed += ["..."] * (len(self.levels) > LISTED_LEVELS)
+            listed = [*map(repr, self.levels[:MAX_LISTED_LEVELS])]
+            listed += ["..."] * (len(self.levels) > MAX_LISTED_LEVELS)
             raise ValueError(
                 f"{name} holds {values[row]!r} in row {row}, which is not one of the "
                 f"{len(self.levels)} levels of the fit ({', '.join(listed)}): correct it, or leave "

@@ -13,13 +13,11 @@ from torchsparse_opt.selection.sizes import (
     as_sizes,
     feasible_sizes,
     full_size,
-    geometric,
+    ridge_trials,
 )
 from torchsparse_opt.solvers.shrinkage import with_chosen_ridge
 
 from .inputs import Estimator
-
-RIDGE_TRIAL_RATIO = 3  # the ratio between the sizes at which a ridge is tried, if k is not given
 
 
 class RidgedEstimator(Estimator):
@@ -50,8 +48,7 @@ class RidgedEstimator(Estimator):
             sizes = list(feasible_sizes(budget, shape, range(full_size(budget, shape) + 1)))
         else:
             sizes = as_sizes(self.sizes)
-        sizes = [size for size in sizes if size] or sizes  # the empty model has nothing to shrink
-        return [budget(sizes[place]) for place in geometric(len(sizes), RIDGE_TRIAL_RATIO)]
+        return [budget(size) for size in ridge_trials(sizes)]
 
     @abstractmethod
     def _size(self) -> int:

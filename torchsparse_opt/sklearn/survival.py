@@ -11,7 +11,7 @@ from torchsparse_opt.runtime.inputs import as_finite
 
 from .targets import numeric_targets
 
-PAIRS_PER_BLOCK = 2**22  # pairs of rows that are compared at a time
+MAX_BLOCK_PAIRS = 2**22  # pairs of rows that are compared at a time
 
 
 def times_and_events(y: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -45,7 +45,7 @@ def concordance(
     if entry is not None and entry.shape != risk.shape:
         raise ValueError(f"X has {len(risk)} rows but entry has shape {tuple(entry.shape)}")
     right = known = 0.0
-    for rows in event.nonzero().split(max(1, PAIRS_PER_BLOCK // len(risk))):
+    for rows in event.nonzero().split(max(1, MAX_BLOCK_PAIRS // len(risk))):
         outlived = (time > time[rows]) | ((time == time[rows]) & (event == 0))
         if strata is not None:
             outlived &= strata == strata[rows]

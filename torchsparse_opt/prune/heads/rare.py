@@ -17,7 +17,7 @@ from torchsparse_opt.objectives import GLM
 from torchsparse_opt.solvers import Result
 
 WEIGHT_RATIO = 3  # by which each round multiplies the weights of the lost outputs' rows
-MAX_ROUNDS = 4
+MAX_REWEIGHTINGS = 4
 
 
 class Decisions(NamedTuple):
@@ -64,7 +64,7 @@ def keeping_rare(
     best, fewest = result, int(lost.sum())
     least = decisions.merit(wanted) - len(true) ** -0.5
     weights = objective.response.weights.new_ones(objective.raw.shape[0])
-    for _ in range(MAX_ROUNDS):
+    for _ in range(MAX_REWEIGHTINGS):
         raised = F.pad((true & lost).any(1), (0, len(weights) - len(true)))
         weights = torch.where(raised, WEIGHT_RATIO * weights, weights)
         result = solve(objective.reweighted(weights), result)
