@@ -1,3 +1,4 @@
+import math
 from itertools import combinations
 
 import numpy as np
@@ -10,7 +11,7 @@ from sklearn.utils import estimator_checks
 
 import torchsparse_opt as tso
 from tests.guards import device_guard
-from torchsparse_opt.pca import search
+from torchsparse_opt.pca.search import MAX_ENUMERATED_ENTRIES
 from torchsparse_opt.sklearn import SparsePCA
 
 
@@ -24,13 +25,12 @@ def by_enumeration(S, k):
     return np.linalg.eigvalsh(S[sets[:, :, None], sets[:, None, :]])[:, -1].max()
 
 
-@pytest.mark.parametrize(
-    "enumerated", [search.MAX_ENUMERATED_ENTRIES, 0], ids=["enumeration", "search"]
-)
 @pytest.mark.parametrize("seed", range(8))
-def test_small_problems_reach_the_optimum(seed, enumerated, monkeypatch):
-    monkeypatch.setattr(search, "MAX_ENUMERATED_ENTRIES", enumerated)
-    X, k = draw(10 + 5 * seed, 14, seed), 1 + seed
+@pytest.mark.parametrize("enumerated", [True, False], ids=["enumeration", "search"])
+def test_small_problems_reach_the_optimum(seed, enumerated):
+    p, k = (14, 1 + seed) if enumerated else [(24, 5), (20, 6), (18, 7), (17, 8)][seed % 4]
+    assert (math.comb(p, k) * k * k <= MAX_ENUMERATED_ENTRIES) == enumerated
+    X = draw(10 + 5 * seed, p, seed)
     found = tso.sparse_pca(X, k)
     assert float(found.explained_variance) == pytest.approx(by_enumeration(np.cov(X.T), k))
     assert float(found.transform(X).var()) == pytest.approx(float(found.explained_variance))

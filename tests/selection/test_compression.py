@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchsparse_opt as tso
+from tests.selection.quick import quick_path
 from torchsparse_opt.selection import compression
 
 N, P = 33_000, 8
@@ -65,14 +66,18 @@ def test_folds_that_would_lose_digits_keep_their_rows():
         assert [part is None for part in compressed(tso.LeastSquares(*problem), folds)] == kept
 
 
-@pytest.mark.parametrize("l2", [None, "auto"])
+@pytest.mark.parametrize("l2", [None, [tso.StandardizedRidge(1e-5), tso.StandardizedRidge(1)]])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_path_is_that_without_sharing(l2, dtype, device, monkeypatch):
+def test_the_path_is_that_without_sharing(l2, dtype, device):
     X, y = data()
     X = pd.DataFrame(X.astype(dtype), columns=list("abcdefgh"))
-    options = {"constraint": tso.TopK(1, keep=["h"], lower=-20), "cv": 3, "l2": l2}
-    shared = tso.path(tso.LeastSquares(X, y, device=device), range(4), **options)
-    monkeypatch.setattr(compression, "MAX_COLUMNS", 0)
-    plain = tso.path(tso.LeastSquares(X.astype(np.float64), y, device=device), range(4), **options)
-    torch.testing.assert_close(shared.scores, plain.scores, rtol=1e-6, atol=0)
+    options = {"sizes": [0, 3], "cv": FOLDS["partition"], "l2": l2}
+    named, indexed = (tso.TopK(1, keep=[keep], lower=-20) for keep in ("h", 7))
+    shared = quick_path(tso.LeastSquares(X, y, device=device), constraint=named, **options).to(
+        "cpu"
+    )
+    by_rows = tso.LeastSquares(torch.tensor(X.to_numpy(np.float64)).to_sparse(), y)
+    assert compressed(by_rows, FOLDS["partition"]) == [None] * 3
+    plain = quick_path(by_rows, constraint=indexed, **options)
+    torch.testing.assert_close(shared.scores.double(), plain.scores, rtol=1e-6, atol=0)
     assert shared.l2 == plain.l2 and torch.equal(shared.best.support, plain.best.support)

@@ -115,11 +115,16 @@ def test_edge_sizes_give_the_null_and_the_dense_fit(data):
     assert path.k != 4
 
 
-def test_no_size_beyond_p_is_solved(data, monkeypatch):
-    solved, grow = [], Fitter.grow
-    monkeypatch.setattr(Fitter, "grow", lambda *a: solved.extend(a[2]) or grow(*a))
-    path = quick_path(tso.Huber(data.X[:, :3], data.y), range(50), cv=2)
-    assert path.sizes == list(range(50)) and max(solved) == 3 and path[49].loss == path[3].loss
+def test_no_size_beyond_p_is_solved(data):
+    runs = []
+
+    class Counted(tso.OMP):
+        def init(self, problem):
+            runs.append(problem.constraint.k)
+            return super().init(problem)
+
+    path = tso.path(tso.Huber(data.X[:, :3], data.y), range(50), Counted(), cv=2)
+    assert path.sizes == list(range(50)) and max(runs) == 3 and path[49].loss == path[3].loss
 
 
 def test_an_estimators_path_is_that_of_its_objective():

@@ -7,7 +7,9 @@ from sklearn.model_selection import GroupKFold, KFold, LeaveOneOut, TimeSeriesSp
 import torchsparse_opt as tso
 from tests.selection.quick import QUICK, quick_path
 from torchsparse_opt import datasets
+from torchsparse_opt.selection.fitter import Fitter
 from torchsparse_opt.selection.folds import as_folds
+from torchsparse_opt.selection.validation import Validation
 
 N = 45
 DATA = datasets.regression(N, 6, 2, snr=5, seed=0)
@@ -68,10 +70,9 @@ def test_a_fold_is_blind_to_rows_outside_it(coarse):
     assert not torch.equal(after[3].support, before[3].support)
 
 
-def test_folds_share_X(monkeypatch):
-    parts, reweighted = [], tso.GLM.reweighted
-    monkeypatch.setattr(tso.GLM, "reweighted", lambda *a: parts.append(reweighted(*a)) or parts[-1])
-    quick_path(OBJECTIVE, [1], cv=3)
+def test_folds_share_X():
+    fitter = Fitter(tso.TopK, QUICK, max_iter=None, tol=None, seed=0)
+    parts = Validation(OBJECTIVE, as_folds(3, OBJECTIVE, None, 0), fitter).parts()
     assert [part.raw.X.data_ptr() for part in parts] == [DATA.X.data_ptr()] * 3
 
 

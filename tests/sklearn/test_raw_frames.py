@@ -185,9 +185,8 @@ def test_a_gap_in_a_sparse_frame_is_named():
 
 
 @pytest.mark.parametrize("dtype", [np.int8, np.uint8, bool])
-def test_a_memory_map_of_integers_is_not_copied(dtype, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchsparse_opt.designs.convert.MAX_COPIED_ENTRIES", 100)
-    np.save(tmp_path / "X.npy", RNG.integers(2, size=(2000, 500)).astype(dtype))
+def test_a_memory_map_of_integers_is_not_copied(dtype, tmp_path):
+    np.save(tmp_path / "X.npy", RNG.integers(2, size=(4200, 1000), dtype=dtype))
     X = np.load(tmp_path / "X.npy", mmap_mode="r")
     model = SparseRegressor(1, l2=0.0, solver="omp").fit(X, y := 2.0 * X[:, 5])
     tracemalloc.start()
