@@ -12,9 +12,6 @@ import torchsparse_opt as tso
 from tests.guards import device_guard
 from tests.selection.quick import QUICK, quick_path
 from torchsparse_opt import datasets
-from torchsparse_opt.selection.builder import PathBuilder
-from torchsparse_opt.selection.criteria import as_criterion
-from torchsparse_opt.selection.fitter import Fitter
 from torchsparse_opt.selection.sizes import as_budget, default_sizes, geometric, refinements, rising
 
 
@@ -79,23 +76,16 @@ def test_twins_constants_and_nearly_dependent_columns_do_not_spoil_a_path(data):
     assert len(path[11].support) == 9
 
 
-def test_effort_goes_to_the_chosen_size_and_reaches_its_neighbours():
-    class Stuck(tso.Auto):
-        """Stands in for a first run that ends in a poor local optimum."""
-
-        def step(self, problem, state):
-            return tso.State(state.point, status=tso.Status.CONVERGED)
-
-    data = datasets.regression(60, 20, 3, snr=100, seed=7)
-    objective, budget = tso.LeastSquares(data.X, data.y), as_budget(None)
-    scorer = as_criterion(lambda fit: 0.0, objective, budget(1), 60)
-    search = PathBuilder(objective, Fitter(budget, Stuck(), None, None, 0), scorer, False)
-    search.run([2, 3, 4], False)
-    assert len(search.found[3].support) == 0
-    search.fitter = Fitter(budget, QUICK, None, None, 0)
-    search.polish(search.fitter)
-    assert [len(fit.support) for fit in search.found.values()] == [2, 3, 4]
-    assert torch.equal(search.found[3].support, data.support)
+def test_effort_goes_to_the_chosen_size():
+    gains = []
+    for seed in range(4):
+        data = datasets.regression(40, 100, 8, rho=0.8, snr=2, seed=seed)
+        objective = tso.LeastSquares(data.X, data.y)
+        options = {"criterion": lambda fit: -len(fit.support), "thorough": False}
+        quick, full = (tso.path(objective, [3, 8], s, **options) for s in (QUICK, tso.Auto()))
+        assert full.k == 8 and full[3].loss == quick[3].loss
+        gains.append(quick[8].loss - full[8].loss)
+    assert min(gains) >= 0 and max(gains) > 1e-6
 
 
 def test_sizes_may_come_in_any_order_and_container(objective):

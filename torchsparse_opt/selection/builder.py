@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsparse_opt.objectives import GLM, Objective
 from torchsparse_opt.runtime.modes import wide_dtype
 from torchsparse_opt.runtime.progress import progress_bar
+from torchsparse_opt.solvers import Result
 
 from .criteria import Custom, Information
 from .fitter import Fitter
@@ -27,7 +28,6 @@ MIN_PENALTY_SHARE = 0.35
 # significance level of the test for signal in the largest model's residuals
 MAX_P_VALUE_TO_GO_ON = 0.01
 MIN_RELATIVE_GAIN = 0.01  # the least share of the loss that is worth a larger model
-MAX_POLISHED_SIZES = 3  # the most sizes that get a second run, if each moves the choice
 
 Scorer = Information | Custom | Validation
 
@@ -52,7 +52,6 @@ class PathBuilder:
         self.chosen: int | None = None
         self.ridges: dict[float, tuple[int, float]] | None = None  # as in `Path`
         self.searched: set[int] = set()  # sizes that have had the solver's full search
-        self.witnesses: list[int] = []  # sizes that showed that the choice omits much signal
 
     @property
     def paths(self) -> list[dict[int, PackedResult]]:
@@ -107,9 +106,7 @@ class PathBuilder:
         """
         while self.chosen is not None:
             last = max(self.models)
-            if self.overlooks(top := self.scored[-1]):
-                self.witnesses.append(top)
-            elif self.chosen <= EXTEND_ABOVE_SHARE * last:
+            if self.chosen <= EXTEND_ABOVE_SHARE * last and not self._overlooks(self.scored[-1]):
                 return
             sizes = further_sizes(self.fitter.budget, self.objective.shape, rows, last)
             if not sizes or self.found.scores[-1].isnan():
@@ -118,27 +115,12 @@ class PathBuilder:
 
     def solve_each(self, fitter: Fitter) -> None:
         """Solve every size from scratch, keep the better of its two fits, and choose anew."""
-        for size, model in self.models.items():
-            if size in self.searched or not fitter.has_choice(size):
-                continue
-            self.searched.add(size)
-            if model.is_beaten_by(fit := fitter.fit(self.objective, size, None)):
-                self.models[size] = PackedResult.of(fit)
-        self.fitter.level(self.models)
-        self._score()
+        self._solve_again(fitter, dict.fromkeys(self.models))
 
     def polish(self, polisher: Fitter) -> None:
-        """Solve the chosen size again, pass any gain on to its neighbours, and choose anew."""
-        for _ in range(MAX_POLISHED_SIZES):
-            if not (size := self.chosen) or size in self.searched or not polisher.has_choice(size):
-                return
-            self.searched.add(size)
-            fit = polisher.fit(self.objective, size, self.models[size].unpack())
-            if self.models[size].is_beaten_by(fit):
-                self.models[size] = PackedResult.of(fit)
-                self.fitter.spread(self.objective, self.models, size)
-                self.fitter.level(self.models)
-                self._score()
+        """Give the chosen size the full search, starting from its fit."""
+        if self.chosen is not None:
+            self._solve_again(polisher, {self.chosen: self.models[self.chosen].unpack()})
 
     def so_far(self) -> Path | None:
         """The path of an unfinished search, or None if it has no model yet."""
@@ -155,11 +137,21 @@ class PathBuilder:
             return 1.0
         return residual_p_value(self.objective, self.models[size].unpack(), self.fitter.seed)
 
-    def overlooks(self, size: int) -> bool:
+    def _overlooks(self, size: int) -> bool:
         """Whether this size shows that the criterion's choice leaves out much of the signal."""
         if not isinstance(self.scorer, Information) or self.chosen is None or size <= self.chosen:
             return False
         return self.scorer.overlooks(self.models[self.chosen], self.models[size])
+
+    def _solve_again(self, fitter: Fitter, starts: Mapping[int, Result | None]) -> None:
+        for size, start in starts.items():
+            if size in self.searched or not fitter.has_choice(size):
+                continue
+            self.searched.add(size)
+            if self.models[size].is_beaten_by(fit := fitter.fit(self.objective, size, start)):
+                self.models[size] = PackedResult.of(fit)
+        self.fitter.level(self.models)
+        self._score()
 
     def _fit(
         self, own: Sequence[int], in_folds: Sequence[int], tick: Callable[[Any], None]

@@ -31,8 +31,6 @@ def omits_signal(builder: PathBuilder) -> bool:
     assert isinstance(scorer, Information)
     if chosen is None:
         return False
-    if any(map(builder.overlooks, builder.witnesses)):
-        return True
     larger = (model for size, model in builder.models.items() if size > chosen)
     savings = (scorer.expected_saving(builder.models[chosen], model) for model in larger)
     return (

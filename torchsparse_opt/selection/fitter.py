@@ -14,9 +14,6 @@ from torchsparse_opt.solvers.solve import convergence_message, prepare
 
 from .packed import PackedResult
 
-# sizes refitted on each side of the choice; one that replaces it is searched next
-REFIT_NEIGHBOURS = 1
-
 
 @dataclass(frozen=True)
 class Fitter:
@@ -91,20 +88,6 @@ class Fitter:
     def has_choice(self, size: int) -> bool:
         """Whether there is more than one support of this size to search among."""
         return size > 0 and not self.is_unlimited(size)
-
-    def spread(self, objective: Objective, models: dict[int, PackedResult], size: int) -> None:
-        """Warm-start the neighbouring sizes from this one, moving outwards while fits improve."""
-        sizes = sorted(models)
-        place = sizes.index(size)
-        for side in (sizes[place:], sizes[place::-1]):
-            for distance, (nearer, farther) in enumerate(pairwise(side)):
-                falls = farther < nearer or models[farther].loss < models[nearer].loss
-                if (distance >= REFIT_NEIGHBOURS and falls) or not self.has_choice(farther):
-                    break
-                fit = self.fit(objective, farther, models[nearer].unpack())
-                if not models[farther].is_beaten_by(fit):
-                    break
-                models[farther] = PackedResult.of(fit)
 
     def level(self, models: dict[int, PackedResult]) -> None:
         """Replace each size's model by the previous one, if that is better and in its budget."""
