@@ -18,6 +18,10 @@ FOLDS = {
 }
 
 
+class ByRows(tso.LeastSquares):
+    """A subclass may change the loss, so its folds keep their rows."""
+
+
 def data(outputs=()):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(N, P)) + rng.normal(size=(N, 1))
@@ -64,6 +68,7 @@ def test_folds_that_would_lose_digits_keep_their_rows():
         ((X, X[:, 2] - X[:, 3]), [True] * 3),
     ]:
         assert [part is None for part in compressed(tso.LeastSquares(*problem), folds)] == kept
+    assert compressed(ByRows(X, y), folds) == [None] * 3
 
 
 @pytest.mark.parametrize("l2", [None, [tso.StandardizedRidge(1e-5), tso.StandardizedRidge(1)]])
@@ -71,13 +76,8 @@ def test_folds_that_would_lose_digits_keep_their_rows():
 def test_the_path_is_that_without_sharing(l2, dtype, device):
     X, y = data()
     X = pd.DataFrame(X.astype(dtype), columns=list("abcdefgh"))
-    options = {"sizes": [0, 3], "cv": FOLDS["partition"], "l2": l2}
-    named, indexed = (tso.TopK(1, keep=[keep], lower=-20) for keep in ("h", 7))
-    shared = quick_path(tso.LeastSquares(X, y, device=device), constraint=named, **options).to(
-        "cpu"
-    )
-    by_rows = tso.LeastSquares(torch.tensor(X.to_numpy(np.float64)).to_sparse(), y)
-    assert compressed(by_rows, FOLDS["partition"]) == [None] * 3
-    plain = quick_path(by_rows, constraint=indexed, **options)
-    torch.testing.assert_close(shared.scores.double(), plain.scores, rtol=1e-6, atol=0)
+    options = {"constraint": tso.TopK(1, keep=["h"], lower=-20), "cv": 3, "l2": l2}
+    shared = quick_path(tso.LeastSquares(X, y, device=device), [0, 3], **options)
+    plain = quick_path(ByRows(X.astype(np.float64), y, device=device), [0, 3], **options)
+    torch.testing.assert_close(shared.scores, plain.scores, rtol=1e-6, atol=0)
     assert shared.l2 == plain.l2 and torch.equal(shared.best.support, plain.best.support)

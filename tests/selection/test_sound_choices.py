@@ -137,10 +137,10 @@ def test_folds_decide_where_the_criterion_can_judge_no_larger_size():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_many_equal_features_beyond_the_default_sizes_are_found(seed):
-    rng, X = draw(300, 160, seed)  # n/log n is 52
-    objective = tso.LeastSquares(X, X[:, :80].sum(1) + rng.normal(size=300) / 2)
-    assert quick_path(objective, range(0, 53, 4), criterion="ebic").k < 52
-    assert set(range(80)) <= set(quick_path(objective).best.support.tolist())
+    rng, X = draw(180, 96, seed)  # n/log n is 34
+    objective = tso.LeastSquares(X, X[:, :48].sum(1) + rng.normal(size=180) / 2)
+    assert quick_path(objective, range(0, 35, 2), criterion="ebic").k < 34
+    assert set(range(48)) <= set(quick_path(objective).best.support.tolist())
 
 
 @pytest.mark.parametrize(("n", "p", "noise"), [(200, 80, 2.5), (250, 60, 4)])

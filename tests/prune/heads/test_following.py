@@ -99,8 +99,8 @@ def test_a_sigmoid_goes_only_with_its_own_loss(loss, batch):
 )
 def test_moves_and_the_step_that_the_loss_implies_change_no_fit(loss, step):
     model, bare = ending_in(step), copy.deepcopy(HEAD)
-    prune.head(model, "fc", [(X, TARGETS[loss])], 24, loss=loss)
-    prune.head(bare, "", [(X, TARGETS[loss])], 24, loss=loss)
+    prune.head(model, "fc", [(X, TARGETS[loss])], 24, loss=loss, l2=1e-3)
+    prune.head(bare, "", [(X, TARGETS[loss])], 24, loss=loss, l2=1e-3)
     same_state(model.fc, bare)
 
 
@@ -114,7 +114,9 @@ def test_the_dense_outputs_can_be_fitted(loss, step):
 
 def test_a_function_fits_through_the_last_step():
     model, y = ending_in(torch.sigmoid), TARGETS["bce"]
-    (row,) = prune.head(model, "fc", [(X, y)], 6, loss=lambda a, b: F.mse_loss(a.sigmoid(), b))
+    (row,) = prune.head(
+        model, "fc", [(X, y)], 6, l2=1e-5, loss=lambda a, b: F.mse_loss(a.sigmoid(), b)
+    )
     assert row.after == pytest.approx(F.mse_loss(model(X), y).item(), rel=1e-3)
     assert row.after < 0.05 * y.var()
 
@@ -134,5 +136,7 @@ def test_a_function_must_apply_the_last_step_itself(step, link):
     batches = list(zip(X.split(25), y.split(25), strict=True))
     with unchanged(model), pytest.raises(ValueError, match="does not compute the same values"):
         prune.head(model, "fc", batches, 24, loss=lambda a, b: F.cross_entropy(a, b))
-    (row,) = prune.head(model, "fc", batches, 24, loss=lambda a, b: F.cross_entropy(step(a), b))
+    (row,) = prune.head(
+        model, "fc", batches, 24, l2=1e-3, loss=lambda a, b: F.cross_entropy(step(a), b)
+    )
     assert row.after == pytest.approx(F.cross_entropy(model(X), y).item(), rel=1e-3)

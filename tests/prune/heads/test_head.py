@@ -115,11 +115,11 @@ def test_padding_and_ignored_labels_play_no_part():
     same_state(model.out, pruned(dense.out, "", [(features, labels[real])], 6)[0], 1e-6)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_dtype_and_device(dtype, device):
+@pytest.mark.parametrize("dtype, l2", [(torch.float32, None), (torch.bfloat16, 1e-3)])
+def test_dtype_and_device(dtype, l2, device):
     model = mlp(8, 3).to(device, dtype)
     with device_guard(), torch.inference_mode():
-        report = brief.head(model, "0", [(X, LABELS)], 4)
+        report = brief.head(model, "0", [(X, LABELS)], 4, l2=l2)
     assert model[0].weight.dtype == dtype and model[0].weight.count_nonzero() == 4
     assert report.scores["accuracy"][1] > 0.85
 

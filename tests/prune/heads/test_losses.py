@@ -73,12 +73,12 @@ def test_a_function_gets_the_fit_of_the_named_loss_whatever_its_scale(name, func
 
 
 def test_a_loss_of_probabilities_stands_for_that_of_the_logits():
-    expected, _ = pruned(DENSE, [(X, LABELS)], 4)
+    expected, _ = pruned(DENSE, [(X, LABELS)], 4, l2=1e-3)
     for loss in (nn.NLLLoss(), F.nll_loss, F.cross_entropy):
         model = nn.Sequential(DENSE[0], nn.LogSoftmax(1))
-        same_state(pruned(model, [(X, LABELS)], 4, loss=loss)[0], expected)
-    expected, _ = pruned(DENSE, [(X, LABELS)], 4, loss=focal)
-    same_state(pruned(model, [(X, LABELS)], 4, loss=focal)[0], expected)
+        same_state(pruned(model, [(X, LABELS)], 4, loss=loss, l2=1e-3)[0], expected)
+    expected, _ = pruned(DENSE, [(X, LABELS)], 4, loss=focal, l2=1e-3)
+    same_state(pruned(model, [(X, LABELS)], 4, loss=focal, l2=1e-3)[0], expected)
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,7 @@ def test_a_single_output_is_never_broadcast_against_its_targets(loss):
 
 def test_a_function_under_bounds():
     constraint = tso.TopK(4, lower=0)
-    model, report = pruned(DENSE, [(X, LABELS)], constraint, loss=focal)
+    model, report = pruned(DENSE, [(X, LABELS)], constraint, loss=focal, l2=1e-3)
     assert constraint.contains(model[0].weight) and report["0"].after < 0.7 * report["0"].before
 
 
@@ -107,8 +107,10 @@ def test_without_targets_weights_are_not_applied_twice(loss):
 
 def test_logits_that_the_model_averages_over_positions():
     model = Wired(lambda m, x: m.fc(x).mean(1), fc=copy.deepcopy(DENSE[0]))
-    brief.head(model, "fc", [(X.view(50, 3, 8), LABELS[:50])], 4)
-    same_state(model.fc, pruned(DENSE, [(X.view(50, 3, 8).mean(1), LABELS[:50])], 4)[0][0], 1e-3)
+    brief.head(model, "fc", [(X.view(50, 3, 8), LABELS[:50])], 4, l2=1e-3)
+    same_state(
+        model.fc, pruned(DENSE, [(X.view(50, 3, 8).mean(1), LABELS[:50])], 4, l2=1e-3)[0][0], 1e-3
+    )
 
 
 @pytest.mark.parametrize("loss, y", [("cross_entropy", LABELS), ("mse", SCORES)])

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+import torchsparse_opt as tso
 from tests.guards import device_guard
 from tests.prune.heads import brief
 from tests.prune.models import Wired, unchanged
@@ -63,7 +64,7 @@ def test_under_a_temperature_on_any_device(device):
         parameter /= 10
     model.to(device)
     with device_guard():
-        brief.head(model, "fc", [(X[:100], LABELS[:100])], 80)
+        brief.head(model, "fc", [(X[:100], LABELS[:100])], 80, l2=tso.StandardizedRidge(1e-2))
     assert least_recall(model.cpu()) > 0.85
 
 

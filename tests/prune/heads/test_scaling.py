@@ -68,7 +68,7 @@ def test_the_fit_is_that_of_a_head_with_the_scaling_folded_in(loss, y, link, sca
 def test_scores_are_the_models_true_loss(step, bias):
     model = Wired(lambda m, x: step(m.fc(x)), fc=scaled(1.0, bias=bias).fc)
     train, held_out = (X[:40], LABELS[:40]), (X[40:], LABELS[40:])
-    curve = brief.head_curve(model, "fc", [train], [6], validation=[held_out])
+    curve = brief.head_curve(model, "fc", [train], [6], l2=1e-3, validation=[held_out])
     assert curve.dense["loss"] == pytest.approx(
         F.cross_entropy(model(X[:40]), train[1]).item(), 1e-4
     )
@@ -108,13 +108,13 @@ def test_a_saturated_sigmoid_of_one_output():
 
 def test_a_scale_on_pooled_outputs():
     model, x = Wired(lambda m, x: 7 * m.fc(x).mean(1), fc=copy.deepcopy(HEAD)), X.view(30, 2, 8)
-    (row,) = brief.head(model, "fc", [(x, LABELS[:30])], 6)
+    (row,) = brief.head(model, "fc", [(x, LABELS[:30])], 6, l2=1e-3)
     assert row.after == pytest.approx(F.cross_entropy(model(x), LABELS[:30]).item(), 1e-4)
 
 
 def test_a_model_that_returns_only_its_loss():
     model = scaled(SCALE, link=lambda logits: F.cross_entropy(logits, LABELS))
-    (row,) = brief.head(model, "fc", [(X, LABELS)], 6)
+    (row,) = brief.head(model, "fc", [(X, LABELS)], 6, l2=1e-3)
     assert row.after == pytest.approx(model(X).item(), 1e-4)
 
 
@@ -124,7 +124,7 @@ def test_a_learned_scale_in_low_precision_on_any_device(device):
     model.log_scale = nn.Parameter(SCALE.log())
     model.to(device, dtype)
     with device_guard(), torch.inference_mode():
-        (row,) = brief.head(model, "fc", [(X, LABELS)], 24)
+        (row,) = brief.head(model, "fc", [(X, LABELS)], 24, l2=1e-3)
     logits = model(X.to(device, dtype)).float().cpu()
     assert row.after == pytest.approx(F.cross_entropy(logits, LABELS).item(), 0.02)
 
