@@ -138,7 +138,7 @@ def path(
             if ridges is not None or searched is not objective:
                 found = replace(found, l2=searched.stated_l2)
             found = found if scales is None else scales.restored(found, searched)
-            return found if shortlist is None else shortlist.widened(found)
+            return found if shortlist is None else shortlist.widened_path(found)
 
         def so_far(_: Any) -> Path | None:
             for builder in reversed(search.builders):

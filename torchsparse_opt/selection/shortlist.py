@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -24,8 +24,6 @@ from .columns import Columns, on_columns
 from .packed import PackedResult
 from .result import Path
 from .stepwise import Stepwise
-
-Found = TypeVar("Found", Result, Path)
 
 
 @dataclass(frozen=True)
@@ -72,10 +70,13 @@ class Shortlist:
         with plain_mode(whole.device):
             return whole.subset(self.features)
 
-    def widened(self, found: Found) -> Found:
+    def widened(self, found: Result | Path) -> Result | Path:
         """What was found on the shortlist, with zeros for the other features."""
         if isinstance(found, Result):
             return self._widened(PackedResult.of(found)).unpack()
+        return self.widened_path(found)
+
+    def widened_path(self, found: Path) -> Path:
         return replace(found, _models={k: self._widened(m) for k, m in found._models.items()})
 
     def _widened(self, model: PackedResult) -> PackedResult:

@@ -68,7 +68,7 @@ def test_the_fit_is_that_of_a_head_with_the_scaling_folded_in(loss, y, link, sca
 def test_scores_are_the_models_true_loss(step, bias):
     model = Wired(lambda m, x: step(m.fc(x)), fc=scaled(1.0, bias=bias).fc)
     train, held_out = (X[:40], LABELS[:40]), (X[40:], LABELS[40:])
-    curve = brief.head_curve(model, "fc", [train], [6], l2=1e-3, validation=[held_out])
+    curve = brief.head_curve(model, "fc", [train], [6], validation=[held_out])
     assert curve.dense["loss"] == pytest.approx(
         F.cross_entropy(model(X[:40]), train[1]).item(), 1e-4
     )
