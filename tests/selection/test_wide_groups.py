@@ -1,5 +1,7 @@
 """A path over groups of very unequal sizes, such as a column's dummies beside single columns."""
 
+from functools import partial
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -23,6 +25,7 @@ GROUPS, QUICK = tso.Groups(1, labels=LABELS), tso.Auto(effort=0)
         (tso.LeastSquares, Y, {"l2": [0, 0.1]}),
         (tso.LeastSquares, torch.stack([Y, 100 * Y.flip(0)], 1), {}),
         (tso.Multinomial, (Y > 0).long() + (Y > 1), {}),
+        (partial(tso.LeastSquares, weights=1 + torch.arange(N) % 3), Y, {}),
         (tso.Logistic, Y > 0, {}),
     ],
 )

@@ -99,7 +99,7 @@ def path(
     if type(constraint) is Groups and isinstance(objective, GLM):
         groups, counted = constraint.aligned(objective.feature_names), as_observations(n, objective)
         assert counted is not None
-        if shortlist := Shortlist.of(objective, groups, criterion, counted.n, given):
+        if shortlist := Shortlist.of(objective, groups, criterion, counted, given):
             budget = as_budget(shortlist.budget(groups, objective.shape))
             objective, criterion = shortlist.objective(objective), shortlist.criterion(criterion)
             fitter = replace(fitter, budget=budget)

@@ -21,6 +21,7 @@ from torchsparse_opt.runtime.modes import plain_mode
 from torchsparse_opt.solvers import Result
 
 from .columns import Columns, on_columns
+from .observations import Observations
 from .packed import PackedResult
 from .result import Path
 from .stepwise import Stepwise
@@ -36,13 +37,20 @@ class Shortlist:
 
     @classmethod
     def of(
-        cls, objective: GLM, budget: Groups, criterion: Any, n: float, sizes: list[int] | None
+        cls,
+        objective: GLM,
+        budget: Groups,
+        criterion: Any,
+        counted: Observations,
+        sizes: list[int] | None,
     ) -> Self | None:
         """The features for models of these rising sizes; None if none is to be left out.
 
-        The extended BIC sets the prices unless `criterion` names another.
+        The extended BIC sets the prices unless `criterion` names another. Of two readings of whole
+        weights, that with fewer observations counts, so that a wide unit pays under both.
         """
         criterion = criterion if isinstance(criterion, str) else "ebic"
+        n = min(counted.n, counted.otherwise or counted.n)
         with plain_mode(objective.device):
             search = Stepwise.of(objective, budget, criterion, n)
             if search is None or not (rejected := search.rejected(sizes)).any():

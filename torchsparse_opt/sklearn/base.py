@@ -162,10 +162,10 @@ class SparseEstimator(SelectorMixin, SearchingEstimator):
         counted = as_observations(n if self.n is None else self.n, objective)
         assert counted is not None
         if self.k is not None:
-            return Shortlist.of(objective, constraint, "aic", counted.n, [self._size()])
+            return Shortlist.of(objective, constraint, "aic", counted, [self._size()])
         sizes = None if self.sizes is None else as_sizes(self.sizes)
         criterion = self.criterion if self.cv is None else None
-        return Shortlist.of(objective, constraint, criterion, counted.n, sizes)
+        return Shortlist.of(objective, constraint, criterion, counted, sizes)
 
     def _with_fit(self, objective: GLM, found: Result | Path, rows: dict[str, Any]) -> Self:
         fit, path = (found.best, found) if isinstance(found, Path) else (found, None)
