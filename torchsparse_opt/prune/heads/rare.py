@@ -3,7 +3,8 @@
 The least mean loss spends few weights on a rare class, and may never predict it. The rows of such
 a class are then weighted more, and the search goes on from that fit, so that the class gains both
 weights and bias. With few weights for each class, that only crowds out others. So a reweighted fit
-must gain in macro F1 what it costs in accuracy, to within their sampling error, 1/sqrt(rows).
+must gain in macro F1 what it costs in accuracy. It may fall short by the sampling error,
+1/sqrt(rows), times the share of the lost classes that it brings back.
 """
 
 from collections.abc import Callable
@@ -61,18 +62,17 @@ def keeping_rare(
     lost, true = decisions.lost(wanted), decisions.true
     if not lost.any():
         return result
-    best, fewest = result, int(lost.sum())
-    least = decisions.merit(wanted) - len(true) ** -0.5
+    best, first, error = result, decisions.merit(wanted), len(true) ** -0.5
+    fewest = most = int(lost.sum())
     weights = objective.response.weights.new_ones(objective.raw.shape[0])
     for _ in range(MAX_REWEIGHTINGS):
         raised = F.pad((true & lost).any(1), (0, len(weights) - len(true)))
         weights = torch.where(raised, WEIGHT_RATIO * weights, weights)
         result = solve(objective.reweighted(weights), result)
         decisions = decide(result)
-        if decisions.merit(wanted) < least:
-            break
-        if (count := int((lost := decisions.lost(wanted)).sum())) < fewest:
+        lost, cost = decisions.lost(wanted), first - decisions.merit(wanted)
+        if (count := int(lost.sum())) < fewest and cost <= error * (1 - count / most):
             best, fewest = result, count
-        if not fewest:
+        if not count or cost > error:
             break
     return best
