@@ -9,9 +9,10 @@ import torch.nn.functional as F
 from torch import nn
 
 import torchsparse_opt as tso
+from tests.guards import device_guard
 from tests.prune.heads import brief
 from tests.prune.models import same_state, unchanged
-from torchsparse_opt.prune.heads.families import WeightedBernoulli
+from torchsparse_opt.prune.heads.families import BothLinks, WeightedBernoulli
 
 X = torch.randn(400, 8, generator=torch.Generator().manual_seed(0))
 EACH = tso.PerGroup(2, dim=0)
@@ -29,14 +30,30 @@ def agreement(head, other):
     return ((head(X) > 0) == (other(X) > 0)).float().mean(0).min()
 
 
-def test_raw_outputs_without_targets_need_a_loss():
-    def batches():
-        yield X
-        raise AssertionError("the first batch shows it")
+def test_raw_logits_without_targets_keep_their_signs_and_their_order(device):
+    head = dense((-3.0, -2.0, -4.0)).to(device)
+    with device_guard():
+        report = brief.head(head, "", [X], 6)
+    assert agreement(head.cpu(), dense((-3.0, -2.0, -4.0))) > 0.99
+    assert report.scores["agreement"][1] > 0.99 and "both" in report[""].note
 
-    head = dense()
-    with unchanged(head), pytest.raises(ValueError, match=r"'cross_entropy'.*'bce'.*'mse'"):
-        brief.head(head, "", batches(), 6)
+
+def test_a_softmax_head_spends_a_tight_budget_on_its_classes():
+    assert brief.head(dense((-8.0, -8.0, -8.0)), "", [X], 3).scores["agreement"][1] > 0.97
+
+
+@pytest.mark.parametrize(("scale", "level"), [(1, 100), (1, 15), (1000, 0), (1, -100)])
+def test_outputs_that_are_no_logits_need_a_loss(scale, level):
+    head = dense((level,) * 3).requires_grad_(False)
+    head.weight *= scale
+    with (
+        unchanged(head),
+        pytest.raises(ValueError, match="do not look like logits: pass loss='mse'"),
+    ):
+        brief.head(head, "", [X], 6)
+    expected = head(X)
+    brief.head(head, "", [X], 6, loss="mse")
+    assert (head(X) - expected).square().mean() < 0.01 * expected.var(0).mean()
 
 
 class WithConfig(nn.Module):
@@ -61,9 +78,10 @@ def test_a_config_says_what_the_logits_mean(problem_type, loss):
 
 def test_a_class_that_the_dense_head_rules_out_stays_out():
     head = dense((0.0, 0.0, -1e4))
-    brief.head(head, "", [X], 6, loss="cross_entropy")
-    assert head(X).argmax(1).bincount(minlength=3)[2] == 0
-    assert (head(X).argmax(1) == dense((0, 0, -1e4))(X).argmax(1)).float().mean() > 0.98
+    brief.head(head, "", [X], 6)
+    assert (head(X)[:, 2] < head(X)[:, :2].amax(1)).all() and agreement(
+        head, dense((0, 0, -1e4))
+    ) > 0.98
 
 
 @pytest.mark.parametrize("labelled", [False, True])
@@ -124,8 +142,8 @@ def test_an_output_that_is_crowded_out_is_named(loss, kind, labelled):
     brief.head(head, "", batches, tso.PerGroup(1, dim=0), loss=loss, l2=1e-5)
 
 
-def test_derivatives_match_autograd():
-    family = WeightedBernoulli(torch.tensor([1, 4.0, 2]))
+@pytest.mark.parametrize("family", [BothLinks(0.3), WeightedBernoulli(torch.tensor([1, 4.0, 2]))])
+def test_derivatives_match_autograd(family):
     eta, y, u = X[:15, :3].double().T.split(5, 1)
     y, w = y.sigmoid(), eta.new_full((5,), 0.2)
     _, product = torch.autograd.functional.hvp(lambda x: family.value(x, y, w), eta, u)

@@ -36,7 +36,7 @@ def least_recall(model):
     [
         (LABELS, {}),
         (ONE_HOT, {}),
-        (None, {"loss": "cross_entropy"}),
+        (None, {}),
         (LABELS, {"distill": True}),
         (LABELS, {"loss": nn.CrossEntropyLoss(WEIGHT, label_smoothing=0.1)}),
         (LABELS, {"loss": nn.MultiMarginLoss()}),

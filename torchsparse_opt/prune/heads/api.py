@@ -63,7 +63,8 @@ def head(
             `nn.CrossEntropyLoss(weight=w)`; or any function of the layer's outputs (rows, outputs)
             and the targets. Such a function must itself apply what the model does to those
             outputs. By default it is "bce" if the model ends in a sigmoid, what a Hugging Face
-            config states, and else "cross_entropy". Raw outputs without targets need it given.
+            config states, and else "cross_entropy". Raw logits without targets are fitted so
+            as to serve both; outputs that do not look like logits need it given.
         l2: The ridge on the layer's weight, as in `Multinomial`. By default it is chosen from the
             batches, as `SparseClassifier` chooses its own, and the features' units do not matter.
         distill: Fit the dense head's outputs even if there are targets.

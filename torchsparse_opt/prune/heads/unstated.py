@@ -7,9 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse_opt.prune.calibration.nested import output_tensors
+from torchsparse_opt.runtime.memory import check_fits
 
-from .losses import Binary, Loss, Softmax, Squared, fits_entries
+from .families import BothLinks
+from .losses import Binary, Loss, Response, Softmax, Squared, fits_entries
+from .missing import Teacher
 
+MIN_LABEL_WEIGHT = 0.01  # enough to fix the level of a row's logits, which a softmax leaves free
+# Training leaves a classifier's losing logits around or below zero, and few beyond a few tens.
+MAX_LOW_LOGIT, MAX_TYPICAL_LOGIT = 2, 50
 _PROBLEM_TYPES: dict[Any, type[Loss]] = {
     "single_label_classification": Softmax,
     "multi_label_classification": Binary,
@@ -25,9 +31,6 @@ def evident_loss(
     model: nn.Module, output: Any, steps: Collection[str], targets: Tensor | None, shape: torch.Size
 ) -> Loss:
     """The loss that the model or the targets show.
-
-    The outputs' values alone show nothing, and a wrong guess is costly: a softmax ignores the
-    level of a row's outputs, which labels and a regression need.
 
     Args:
         output: What the model returns. Hugging Face's models call it "logits".
@@ -45,10 +48,39 @@ def evident_loss(
         return stated()
     if shape[-1] == 1:
         raise ValueError("the head has one output, so loss must be 'bce' or 'mse'")
-    if targets is None and not (normalized or named):
-        raise ValueError(
-            "the batches have no targets, and the model ends in no softmax or sigmoid, so nothing "
-            "shows what the head's outputs mean: pass loss='cross_entropy' for classes, "
-            "loss='bce' for independent labels, or loss='mse' for a regression"
+    return Softmax() if targets is not None or normalized or named else ClassesOrLabels()
+
+
+class ClassesOrLabels(Softmax):
+    """Distils logits that may be meant for a softmax or for sigmoids, and scores them as the first.
+
+    Nothing in the logits proves which, so the fit keeps both. A head is surer under the link
+    that it was trained with, so the sigmoids' cross-entropy is weighted by the squared ratio of the
+    dense head's two entropies, softmax over sigmoids. It then costs a softmax head little.
+    """
+
+    def response(self, X: Tensor, targets: Tensor, teacher: Teacher, soft: bool) -> Response:
+        check_fits(len(X), len(teacher.weight), X.device, "the dense head's outputs")
+        logits = teacher.logits(X)
+        real, entropy = logits[: len(targets)], torch.special.entr
+        _check_logits(real)
+        classes = entropy(real.softmax(1)).sum()
+        labels = entropy(real.sigmoid()).sum() + entropy((-real).sigmoid()).sum()
+        weight = float((classes / labels).square().nan_to_num(1).clamp(MIN_LABEL_WEIGHT, 1))
+        note = (
+            "without targets or loss=, the outputs were fitted both as classes and as independent "
+            "labels, and scored as classes"
         )
-    return Softmax()
+        return Response(BothLinks(weight), logits, note=note)
+
+
+def _check_logits(outputs: Tensor) -> None:
+    """Raise if the outputs lie where both links are flat, so that a fit would not keep them."""
+    typical = float(outputs.median())
+    high = float((outputs > MAX_LOW_LOGIT).float().mean()) > 0.95
+    if high or float(outputs.abs().median()) > MAX_TYPICAL_LOGIT:
+        raise ValueError(
+            f"the batches have no targets, and the head's outputs (median {typical:.3g}, deviation "
+            f"{float(outputs.std()):.3g}) do not look like logits: pass loss='mse' for a regression"
+            ", loss='cross_entropy' for classes, or loss='bce' for independent labels"
+        )
