@@ -141,10 +141,10 @@ def _inputs(model: nn.Module, example: CalibrationBatch | None) -> Iterator[Cali
 
 
 def _removal(model: nn.Module, flow: Dataflow, batch: CalibrationBatch, aligned: bool) -> Removal:
-    constants = merge_constants(model, flow)
+    merge_constants(flow)
     selection = live_units(model, flow, aligned)
     with evaluating(model):  # in training mode, reading a weight may change it
-        reasons = causes(flow, selection, constants)
+        reasons = causes(flow, selection)
     resizing, faults = feasible_cut(model, flow, selection)
     reasons |= {writer.name: fault for group, fault in faults.items() for writer in group.writers}
     lines = [f"left the dead {group.kind} of {group.name}: {why}" for group, why in faults.items()]

@@ -11,18 +11,18 @@ from torchsparse_opt.prune.report import label
 from torchsparse_opt.prune.units.groups import HOST, Selection, UnitGroup, output_axis
 from torchsparse_opt.prune.units.tracing import Dataflow
 
-from .constants import Constants, empty_rows
+from .constants import empty_rows
 from .dead_units import needed_by
 
 
-def causes(flow: Dataflow, selection: Selection, constants: Constants) -> dict[str, str]:
+def causes(flow: Dataflow, selection: Selection) -> dict[str, str]:
     """For each layer with empty outputs, by name, why it keeps any. Call it before the cut."""
     found = defaultdict[str, list[str]](list)
     for group, keep in selection.items():
         layers = [layer for layer in flow.received if output_axis(layer) in group.axes]
         for layer in layers:
             left = keep & _owners(group, layer, empty=True)
-            for units, cause in _candidates(group, layer, layers, flow, constants):
+            for units, cause in _candidates(group, layer, layers, flow):
                 if not left.any():
                     break
                 if (left & units).any():
@@ -33,7 +33,7 @@ def causes(flow: Dataflow, selection: Selection, constants: Constants) -> dict[s
 
 
 def _candidates(
-    group: UnitGroup, layer: Layer, writers: list[Layer], flow: Dataflow, constants: Constants
+    group: UnitGroup, layer: Layer, writers: list[Layer], flow: Dataflow
 ) -> Iterator[tuple[Tensor, str]]:
     """Masks of units, each with the cause that keeps those which no earlier mask holds."""
     needs = {reader: needed_by(reader, group, flow.received[reader]) for reader in group.readers}
@@ -42,10 +42,10 @@ def _candidates(
         yield spare, "a kernel needs this width"
     else:
         yield spare, "a layer keeps one unit at least, and heads stay evenly grouped"
-    for reader in (x for x in needs if x in constants):
+    for reader in (x for x in needs if x in flow.constants):
         why = "is transposed" if reader.transposed else "pads with zeros"
         yield (
-            needs[reader] & ~needed_by(reader, group, constants[reader]),
+            needs[reader] & ~needed_by(reader, group, flow.constants[reader]),
             f"they cannot be folded into the bias of {label(reader.name)}, which {why}",
         )
     yield _owners(group, layer, empty=False), "they go only with other outputs, which have weights"

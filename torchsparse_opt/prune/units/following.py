@@ -32,11 +32,14 @@ class TracedPass(LayerCallMode):
     Attributes:
         received: For each layer, in the order in which they first ran: what it got at each input,
             where that is constant and could move into its bias; elsewhere NaN.
+        constants: The same for the layers whose bias can take no constant but zero, with the
+            other constants too.
     """
 
     def __init__(self, model: nn.Module, layers: Iterable[Layer], labels: Labels, run: Run) -> None:
         super().__init__(self._before)
-        self.labels, self.received = labels, dict[Layer, Tensor]()
+        self.labels = labels
+        self.received, self.constants = dict[Layer, Tensor](), dict[Layer, Tensor]()
         copy, handlers = shallow_copy(model), dict[nn.Module, Callable[..., Any]]()
         self._stacks: dict[int, Layer] = {}
         for layer in layers:
@@ -119,6 +122,7 @@ class TracedPass(LayerCallMode):
         constant = everywhere(met < 0, read).flatten().to(x.device)
         constant = constant & torch.stack(rows.aminmax(dim=0)).isclose(rows[0]).all(0)
         if spreads_constants(layer.module):
+            receive(self.constants, layer, rows[0].where(constant, torch.nan))
             constant &= rows[0] == 0
         receive(self.received, layer, rows[0].where(constant, torch.nan))
         used = weight.reshape(groups, outputs // groups, inputs, -1) != 0

@@ -38,6 +38,7 @@ class Dataflow:
         groups: In the order in which they are first read.
         layers: All of the model's layers.
         received: As for a `TracedPass`, over all the runs. Its layers ran and can be cut.
+        constants: As for a `TracedPass`, over all the runs.
         evaluated: The layers of `received` that ran in eval mode.
         typical: The first run, and those in eval mode that reach another layer.
     """
@@ -53,6 +54,7 @@ class Dataflow:
         self._multiple = multiple
         self.runs, self.frozen, self.layers = runs, frozen_modules(model), find_layers(model)
         self.received: dict[Layer, Tensor] = {}
+        self.constants: dict[Layer, Tensor] = {}
         self.evaluated: dict[Layer, None] = {}
         self.typical: list[Run] = []
         self._plain = [layer for layer in self.layers if layer.module_name not in self.frozen]
@@ -61,6 +63,8 @@ class Dataflow:
             followed = TracedPass(model, self._plain, self._labels, run)
             for layer, values in followed.received.items():
                 receive(self.received, layer, values)
+            for layer, values in followed.constants.items():
+                receive(self.constants, layer, values)
             if not run.training and (not self.typical or followed.received.keys() - self.evaluated):
                 self.typical.append(run)
                 self.evaluated |= dict.fromkeys(followed.received)
