@@ -1,3 +1,4 @@
+import gc
 import importlib
 import os
 import sys
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 import torch
 
+from tests.processes import FORKS, freeze_heap
 from tests.simulated_device import NoFloat64, SimulatedDevice
 
 LIBRARY = Path(__file__).parents[1] / "torchsparse_opt"
@@ -47,6 +49,24 @@ class Module(pytest.Module):
 
 def pytest_pycollect_makemodule(module_path, parent):
     return Module.from_parent(parent, path=module_path)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Imports make many objects and little garbage, so looking for it would be wasted."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        freeze_heap()
+        gc.enable()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def small_heap():
+    """Each file starts without the objects of those before it, and of what they imported."""
+    gc.collect()
+    freeze_heap()
 
 
 @pytest.fixture(params=["cpu", "cuda", "mps"])
@@ -87,6 +107,13 @@ def pytest_runtest_call():
         if any(f.is_relative_to(LIBRARY) and f.name != "datasets.py" for f in files):
             raise
         pytest.skip("the test's own data is float64, which MPS lacks")
+
+
+@pytest.fixture
+def forked_workers(monkeypatch):
+    """Without a real GPU, the benchmarks' workers come from the fork server, which has torch."""
+    if not PRESENT["cuda"]:
+        monkeypatch.setattr("benchmarks.harness.worker.START_METHOD", FORKS.get_start_method())
 
 
 @pytest.fixture

@@ -19,7 +19,7 @@ def test_a_worker_can_use_cuda():
 
 
 @pytest.mark.parametrize("part", ["solve", "signals", "networks", "training", "layouts", "pruning"])
-def test_the_gpu_benchmarks_run_small(part, capsys):
+def test_the_gpu_benchmarks_run_small(part, forked_workers, capsys):
     assert main([f"gpu-{part}", "--quick"]) == 0
     assert "| --- |" in capsys.readouterr().out
 

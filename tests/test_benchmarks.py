@@ -161,7 +161,7 @@ def test_peak_memory_sees_what_was_freed_again():
     assert peak == pytest.approx(64e6, rel=0.25)
 
 
-def test_a_worker_tells_a_time_limit_from_a_crash():
+def test_a_worker_tells_a_time_limit_from_a_crash(forked_workers):
     with harness.Worker() as worker:
         with pytest.raises(ZeroDivisionError):
             worker.call(divmod, 1, 0, limit=60)

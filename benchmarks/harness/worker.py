@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 from .simulation import call_in_child
 
 T = TypeVar("T")
+START_METHOD = "spawn"  # a fork cannot use CUDA if its parent has looked for it
 
 
 class TimeLimit(Exception):
@@ -36,7 +37,7 @@ class Worker:
     def call(self, function: Callable[..., T], *args: Any, limit: float) -> T:
         """`function(*args)`; raises `TimeLimit` if it has not returned in `limit` seconds."""
         if self._pool is None:
-            self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+            self._pool = ProcessPoolExecutor(1, multiprocessing.get_context(START_METHOD))
         # Large arrays pass through a file many times faster than through the pool's pipe.
         with tempfile.TemporaryDirectory() as directory:
             job = Path(directory, "job")

@@ -1,6 +1,5 @@
 """Rows split over real gloo processes on loopback, against one process with all the rows."""
 
-import multiprocessing
 import os
 import socket
 import warnings
@@ -16,6 +15,7 @@ import torch
 import torch.distributed as dist
 
 import torchsparse_opt as tso
+from tests.processes import FORKS
 from torchsparse_opt.solvers.registry import SOLVERS
 
 N, P = 90, 24
@@ -71,10 +71,8 @@ def on_shard(function, edges, *args):
 @contextmanager
 def cluster(size, directory):
     """Yields a function that calls `function(rows, group, *args)` on each rank, as futures."""
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["pytest", "scipy.sparse.linalg", "torchsparse_opt.solvers"])
     with ExitStack() as stack:
-        pools = [stack.enter_context(ProcessPoolExecutor(1, context)) for _ in range(size)]
+        pools = [stack.enter_context(ProcessPoolExecutor(1, FORKS)) for _ in range(size)]
         for joined in [p.submit(join, r, size, directory / "store") for r, p in enumerate(pools)]:
             joined.result()
         yield lambda function, edges, *args: [

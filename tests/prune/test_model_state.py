@@ -11,6 +11,7 @@ from torch import nn
 from torch.nn.utils import prune as torch_prune
 
 import torchsparse_opt as tso
+from tests.processes import freeze_heap
 from tests.prune.models import Tagger, correlated, same_state, traces, unchanged
 from torchsparse_opt import prune
 from torchsparse_opt.prune import lookup as targets
@@ -100,17 +101,14 @@ def test_hooks_and_memory_stay_flat_over_rounds_of_pruning_and_training():
     model, quick = network(), ADMM(rounds=1, effort=0)
     optimizer, before = torch.optim.SGD(model.parameters(), 0.01), traces(model)
     gc.collect()
-    gc.freeze()  # so that counting and collecting see only what the rounds create
-    try:
-        counts = []
-        for _ in range(30):
-            for call in CALLS.values():
-                call(model, [X], solver=quick)
-            train(model, optimizer, 1)
-            gc.collect()
-            counts.append(tensors())
-    finally:
-        gc.unfreeze()
+    freeze_heap()  # so that counting and collecting see only what the rounds create
+    counts = []
+    for _ in range(30):
+        for call in CALLS.values():
+            call(model, [X], solver=quick)
+        train(model, optimizer, 1)
+        gc.collect()
+        counts.append(tensors())
     assert counts[-1] == counts[1] and traces(model) == before
 
 

@@ -1,7 +1,6 @@
 """DDP, FSDP2 and torch.distributed.checkpoint, in two real processes that are started once."""
 
 import json
-import multiprocessing
 
 import pytest
 import torch.multiprocessing
@@ -10,8 +9,6 @@ from tests.optim.constrained import two_ranks
 
 
 def test_two_ranks(tmp_path, subtests):
-    # A fork server imports torch once for both ranks.
-    multiprocessing.set_forkserver_preload(["torch._dynamo", "torch.distributed.fsdp", "pytest"])
     torch.multiprocessing.start_processes(two_ranks.run, (tmp_path,), 2, start_method="forkserver")
     outcomes = [json.loads((tmp_path / f"{rank}.json").read_text()) for rank in range(2)]
     for name in two_ranks.CHECKS:

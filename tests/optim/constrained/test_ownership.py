@@ -10,6 +10,7 @@ from torch.nn.utils import parametrizations
 
 import torchsparse_opt as tso
 from tests.optim.constrained.training import Conv1D, adam, network, nonzeros, push, same, train
+from tests.processes import freeze_heap
 
 HALF = tso.TopK(sparsity=0.5)
 
@@ -75,7 +76,7 @@ def test_layers_that_the_collector_hides_are_not_taken_for_bare_tensors():
             adam(model.parameters())
         assert covered(adam(model.parameters(), model=model)) == ["0.weight", "2.weight"]
     finally:
-        gc.unfreeze()
+        freeze_heap()
 
 
 def test_a_default_that_reaches_almost_nothing_is_refused():
