@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 # These read a value, or have a result whose shape depends on values.
 SYNCING = {
@@ -59,9 +58,8 @@ class Counts(TorchDispatchMode):
 class _NoMeta(Counts):
     def run(self, func, args, kwargs):
         result = func(*args, **kwargs)
-        for leaf in tree_leaves((args, kwargs, result)):
-            if isinstance(leaf, Tensor) and leaf.is_meta:
-                raise AssertionError(f"{func} met a tensor that was created without a device")
+        if _has_meta((*args, *kwargs.values(), result)):
+            raise AssertionError(f"{func} met a tensor that was created without a device")
         return result
 
 
@@ -87,6 +85,13 @@ def device_guard():
     """Count, and fail on any tensor made without a device. Create the inputs before entering."""
     with torch.device("meta"), counting(_NoMeta()) as counts:
         yield counts
+
+
+def _has_meta(items):
+    for item in items:
+        if _has_meta(item) if isinstance(item, (tuple, list)) else getattr(item, "is_meta", False):
+            return True
+    return False
 
 
 def _on_host_beside_a_device(tensor):

@@ -11,7 +11,6 @@ caching allocator would hold back. Within `counting()` the kernels and host sync
 `SimulatedDevice("mps")` also refuses float64, and the decompositions that MPS lacks.
 """
 
-import weakref
 from contextlib import ExitStack, contextmanager, nullcontext
 from types import SimpleNamespace
 from unittest import mock
@@ -28,11 +27,17 @@ _functorch, _HostGenerator = torch._C._functorch, torch.Generator
 _MOVES = {"to", "cpu", "cuda", "type_as"}
 _FROM_DATA = {"tensor", "as_tensor", "asarray"}
 _METADATA = {"shape", "dtype", "ndim", "layout", "requires_grad"}
+# These neither make a tensor on the device nor read one.
+_UNWATCHED = {
+    *("_parse_to", "device", "__set__", "__len__", "numel", "dim", "size", "stride"),
+    *("element_size", "is_floating_point", "is_contiguous"),
+}
 # These may take tensors of both devices. The result lies where the first one does.
 _FIRST_DECIDES = {
     *("copy_", "new_tensor", "expand_as", "view_as", "reshape_as", "is_same_size"),
     *("result_type", "_has_compatible_shallow_copy_type"),
 }
+_SEQUENCES, _SCALARS = (tuple, list), {int, float, bool, slice, type(None)}
 _SUMS = {"sum", "cumsum", "count_nonzero", "mean"}
 _NOT_ON_MPS = {f"linalg_{name}" for name in ("eigh", "eigvalsh", "pinv", "svd", "qr", "lstsq")}
 
@@ -47,6 +52,7 @@ class SimulatedDevice(TorchFunctionMode):
     def __init__(self, kind="cuda", memory=24 * 2**30):
         super().__init__()
         self.device, self.memory = torch.device(kind, 0), memory
+        self._kind = kind  # the device's `type`, which is slow to read
         self.allocated = self.peak = 0
         self.transferred = 0  #: bytes copied between the host and the device
         self._patches = []
@@ -100,17 +106,20 @@ class SimulatedDevice(TorchFunctionMode):
 
     def holds(self, tensor):
         """Whether a tensor lies on this device."""
-        return getattr(_memory_of(tensor), "_simulated", None) == self.device
+        return getattr(_memory_of(tensor), "_simulated", None) == self._kind
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
-        kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")
+        name = getattr(func, "__name__", "")
         if name == "__get__":
             attribute = getattr(func.__self__, "__name__", "")
-            if attribute in ("device", "is_cpu", f"is_{self.device.type}") and self.holds(args[0]):
-                return self.device if attribute == "device" else attribute != "is_cpu"
-            if attribute in _METADATA or attribute == "device":
+            if attribute in _METADATA:
                 return func(*args)
-        if name in ("_parse_to", "device", "__set__"):
+            if attribute == "device":
+                return self.device if self.holds(args[0]) else func(*args)
+            if attribute in ("is_cpu", f"is_{self._kind}") and self.holds(args[0]):
+                return attribute != "is_cpu"
+        kwargs = dict(kwargs) if kwargs else {}
+        if name in _UNWATCHED:
             return func(*args, **kwargs)
         if name in _MOVES:
             return self._move(name, args, kwargs)
@@ -119,7 +128,7 @@ class SimulatedDevice(TorchFunctionMode):
             kwargs["device"] = HOST
             if name in _FROM_DATA and not (_tensors(args[0]) and self.holds(_tensors(args[0])[0])):
                 return self._uploaded(func(*args, **kwargs).clone())
-        if here and self.device.type == "mps" and name in _NOT_ON_MPS:
+        if here and self._kind == "mps" and name in _NOT_ON_MPS:
             raise NotImplementedError(f"{name} is not implemented for the MPS device")
         if here and (name in ("tolist", "new_tensor") or self._uploads_index(name, args)):
             self._wait()
@@ -143,15 +152,13 @@ class SimulatedDevice(TorchFunctionMode):
 
     def mark(self, tensor):
         """Put a result on the device."""
-        if self.device.type == "mps" and tensor.dtype == torch.float64:
+        if self._kind == "mps" and tensor.dtype == torch.float64:
             raise NoFloat64("the MPS framework doesn't support float64")
         memory = _memory_of(tensor)
-        if getattr(memory, "_simulated", None) is None and not tensor.is_meta:
-            memory._simulated = self.device
-            size = memory.nbytes() if isinstance(memory, torch.UntypedStorage) else 0
-            self.allocated += size
-            self.peak = max(self.peak, self.allocated)
-            weakref.finalize(memory, self._free, size)
+        if not hasattr(memory, "_simulated") and not tensor.is_meta:
+            memory._simulated = self._kind
+            if isinstance(memory, torch.UntypedStorage):
+                memory._allocation = _Allocation(self, memory.nbytes())
         return tensor
 
     def transfer(self, tensor):
@@ -169,15 +176,12 @@ class SimulatedDevice(TorchFunctionMode):
         on_host = [index for index in _tensors(args[1]) if index.ndim and not self.holds(index)]
         return bool(on_host) or isinstance(args[1], list)
 
-    def _free(self, size):
-        self.allocated -= size
-
     def _uploaded(self, tensor):
         self.transfer(tensor)
         return self.mark(tensor)
 
     def _is_own(self, device):
-        return isinstance(device, int) or torch.device(device).type == self.device.type
+        return isinstance(device, int) or torch.device(device).type == self._kind
 
     def _move(self, name, args, kwargs):
         source, *rest = args
@@ -202,13 +206,15 @@ class SimulatedDevice(TorchFunctionMode):
         """Whether a call runs on the device. Raises where a real device would."""
         if kwargs.get("device") is not None:
             return self._is_own(kwargs["device"])
-        tensors = _tensors((args, kwargs))
-        here = [self.holds(tensor) for tensor in tensors]
+        tensors = _tensors((*args, *kwargs.values()))
+        here = list(map(self.holds, tensors))
         if not any(here) or (name in _FROM_DATA and not isinstance(args[0], Tensor)):
             return False
         if name in ("numpy", "__array__") and not kwargs.get("force"):
             raise TypeError(f"can't convert {self.device} device type tensor to numpy")
-        if name == "copy_" and not all(here):
+        if all(here):
+            return True
+        if name == "copy_":
             self.transfer(args[1])
         if name in _FIRST_DECIDES:
             return here[0]
@@ -238,6 +244,19 @@ class SimulatedDevice(TorchFunctionMode):
         )
 
 
+class _Allocation:
+    """Counts bytes as allocated for as long as it lives."""
+
+    def __init__(self, device, size):
+        self.device, self.size = device, size
+        device.allocated += size
+        if device.allocated > device.peak:
+            device.peak = device.allocated
+
+    def __del__(self):
+        self.device.allocated -= self.size
+
+
 class _Generator(_HostGenerator):
     """A generator of the host that remembers whether it was asked for on a device."""
 
@@ -255,13 +274,17 @@ def _converted_bytes(summed, dtype):
 
 
 def _tensors(nested):
-    if isinstance(nested, Tensor):
-        return [nested]
-    if isinstance(nested, dict):
-        nested = list(nested.values())
-    return (
-        [x for item in nested for x in _tensors(item)] if isinstance(nested, tuple | list) else []
-    )
+    found = []
+    for item in nested if isinstance(nested, _SEQUENCES) else (nested,):
+        if type(item) in _SCALARS:
+            continue
+        if isinstance(item, Tensor):
+            found.append(item)
+        elif isinstance(item, _SEQUENCES):
+            found += _tensors(item)
+        elif isinstance(item, dict):
+            found += _tensors(list(item.values()))
+    return found
 
 
 def _memory_of(tensor):
