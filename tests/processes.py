@@ -3,6 +3,7 @@
 import gc
 import importlib
 import multiprocessing
+import os
 
 from torchsparse_opt.runtime import instances
 
@@ -23,6 +24,24 @@ def freeze_heap():
     """
     gc.freeze()
     importlib.reload(instances)
+
+
+def forked_torchrun(script, options, folder):
+    """What the script prints under torchrun, whose ranks are forks and so cannot use CUDA."""
+    process = FORKS.Process(target=_launch, args=(script, options, log := folder / "torchrun"))
+    process.start()
+    process.join(300)
+    process.terminate()
+    assert process.exitcode == 0, log.with_suffix(".err").read_text()
+    return log.with_suffix(".out").read_text()
+
+
+def _launch(script, options, log):
+    from torch.distributed.run import main
+
+    for descriptor, suffix in (1, ".out"), (2, ".err"):
+        os.dup2(os.open(log.with_suffix(suffix), os.O_WRONLY | os.O_CREAT), descriptor)
+    main([*options, "--start-method", "fork", "--run-path", str(script)])
 
 
 freeze_heap()

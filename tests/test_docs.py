@@ -12,6 +12,8 @@ import matplotlib
 import pytest
 import torch
 
+from tests.processes import forked_torchrun
+
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 EXAMPLES = sorted(ROOT.glob("examples/*.py"))
@@ -60,14 +62,16 @@ def test_code_blocks_run_and_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.name)
-def test_examples_run(script, monkeypatch, capsys):
+def test_examples_run(script, tmp_path, monkeypatch, capsys):
     if "fully_shard" in script.read_text("utf-8") and not hasattr(torch.cpu.Stream, "record_event"):
         pytest.skip("this release of torch cannot run FSDP2 on a CPU")
-    if script.stem.endswith("torchrun"):
-        launch = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
+    options = ["--standalone", "--local-addr", "127.0.0.1", "--nproc-per-node", "2"]
+    if script.stem.endswith("torchrun") and not torch.cuda.is_available():
+        assert forked_torchrun(script, options, tmp_path)
+    elif script.stem.endswith("torchrun"):
         hidden = {"CUDA_VISIBLE_DEVICES": ""} if torch.cuda.device_count() < 2 else {}
         done = subprocess.run(
-            [sys.executable, *launch.split(), str(script)],
+            [sys.executable, "-m", "torch.distributed.run", *options, str(script)],
             env={**os.environ, "PYTHONPATH": str(ROOT), **hidden},
             capture_output=True,
             text=True,
