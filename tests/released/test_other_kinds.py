@@ -59,7 +59,8 @@ def trained(model, optimizer, X, steps=12):
     return {name: value.clone() for name, value in model.state_dict().items()}
 
 
-def searched(model, optimizer, X, steps=200):
+def searched(model, optimizer, X, steps=6):
+    """Each search has its last weights after two steps. Only ARHT then goes on trying."""
     for _ in range(steps):
         if not optimizer.converged:
             optimizer.step(lambda: (model(X)[:, 0] - X[:, :3].sum(1)).square().mean())

@@ -39,7 +39,11 @@ def noise(*shape):
 
 
 def assert_pruned_alike(dense, *calibrations, constraint=None, **options):
-    """Each list of batches gives the same weights, from the same number of rows."""
+    """Each list of batches gives the same weights, from the same number of rows.
+
+    The solver is brief, but ends with an exact refit, which shows any row too many or too few.
+    """
+    options["solver"] = tso.HTP()
     found = []
     for batches in calibrations:
         model = copy.deepcopy(dense)
