@@ -66,13 +66,14 @@ def test_examples_run(script, tmp_path, monkeypatch, capsys):
     if "fully_shard" in script.read_text("utf-8") and not hasattr(torch.cpu.Stream, "record_event"):
         pytest.skip("this release of torch cannot run FSDP2 on a CPU")
     options = ["--standalone", "--local-addr", "127.0.0.1", "--nproc-per-node", "2"]
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
     if script.stem.endswith("torchrun") and not torch.cuda.is_available():
         assert forked_torchrun(script, options, tmp_path)
     elif script.stem.endswith("torchrun"):
         hidden = {"CUDA_VISIBLE_DEVICES": ""} if torch.cuda.device_count() < 2 else {}
         done = subprocess.run(
             [sys.executable, "-m", "torch.distributed.run", *options, str(script)],
-            env={**os.environ, "PYTHONPATH": str(ROOT), **hidden},
+            env={**os.environ, **hidden},
             capture_output=True,
             text=True,
             timeout=300,

@@ -1,7 +1,8 @@
 """Finding the live objects of a class.
 
 A parameter does not refer to its module, nor an optimizer to its scheduler, so only the garbage
-collector can lead from the one to the other. A search takes some ten milliseconds.
+collector can lead from the one to the other. A search takes about 0.15 s for the half
+million objects of torch, transformers and Lightning.
 """
 
 import gc
