@@ -151,10 +151,9 @@ def test_weights_only_needs_the_function_and_the_classes():
 
 
 @pytest.mark.parametrize("value", [tso.TopK(2), tso.Status.CONVERGED, Tagged(2)])
-def test_a_later_format_is_refused(value, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(pickles, "FORMAT", 99)
-        pickled = pickle.dumps(value)
+def test_a_later_format_is_refused(value):
+    now = pickle.BININT1 + bytes([pickles.FORMAT])  # no value here holds that number
+    pickled = pickle.dumps(value).replace(now, pickle.BININT1 + bytes([99]))
     with pytest.raises(ValueError, match=r"format 99, which is newer .* upgrade torchsparse_opt"):
         pickle.loads(pickled)
 

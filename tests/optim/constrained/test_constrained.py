@@ -17,6 +17,7 @@ from benchmarks.training.kernels import step_cost
 from tests.guards import device_guard
 from tests.optim.constrained.training import (
     KINDS,
+    Interrupt,
     adam,
     loss_at,
     network,
@@ -494,7 +495,7 @@ def test_rounds_of_wrapping_hold_no_more_memory():
 
 
 @pytest.mark.parametrize("where", ["update", "selection"])
-def test_an_interrupt_leaves_the_last_support(where, monkeypatch):
+def test_an_interrupt_leaves_the_last_support(where):
     def interrupt(*args, **kwargs):
         raise KeyboardInterrupt
 
@@ -504,9 +505,8 @@ def test_an_interrupt_leaves_the_last_support(where, monkeypatch):
     before = support(model)
     if where == "update":
         optimizer.optimizer.register_step_post_hook(interrupt)
-    else:
-        monkeypatch.setattr(torch.Tensor, "bincount", interrupt)
-    with pytest.raises(KeyboardInterrupt):
+    selecting = Interrupt(lambda function, _: function.__name__ == "bincount")
+    with selecting if where == "selection" else nullcontext(), pytest.raises(KeyboardInterrupt):
         train(model, optimizer, 1)
     assert torch.equal(support(model), before)
     assert torch.cat([p.flatten() for p in weights(model)]).norm() <= 1 + 1e-6

@@ -4,6 +4,7 @@ import io
 
 import torch
 from torch import nn
+from torch.overrides import TorchFunctionMode
 
 import torchsparse_opt as tso
 from torchsparse_opt.optim import IHT, Constrained
@@ -95,6 +96,20 @@ def push(model, optimizer, steps=1):
         for param in model.parameters():
             param.grad = torch.randn_like(param)
         optimizer.step()
+
+
+class Interrupt(TorchFunctionMode):
+    """Presses Ctrl-C at the first torch function for which `when(function, args)` holds."""
+
+    def __init__(self, when):
+        super().__init__()
+        self.when = when
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if self.when and self.when(func, args):
+            self.when = None
+            raise KeyboardInterrupt
+        return func(*args, **(kwargs or {}))
 
 
 def reloaded(value):

@@ -24,7 +24,6 @@ from tests.prune.models import (
     unchanged,
 )
 from torchsparse_opt import prune
-from torchsparse_opt.prune.calibration import disk_list as spool
 
 HALF = tso.TopK(sparsity=0.5)
 X = correlated(120, 8)
@@ -116,8 +115,7 @@ def test_a_transposed_convolution_is_seen_outputs_first_and_may_be_given_its_out
     assert report["up"].after == pytest.approx(distance(model(x), dense(x)), rel=1e-3)
 
 
-def test_every_form_of_batches_gives_the_same_model(monkeypatch):
-    monkeypatch.setattr(spool, "MAX_HOST_BYTES", 1)
+def test_every_form_of_batches_gives_the_same_model():
     dense, y = mlp(8, 12, 4), torch.zeros(120)
     expected, _ = pruned(dense, [X])
     forms = [

@@ -1,6 +1,7 @@
 """The choice on held-out rows, one budget for all layers, and zeros from an earlier pass."""
 
 import copy
+from functools import partial
 
 import pytest
 import torch
@@ -11,7 +12,6 @@ from tests.guards import device_guard
 from tests.prune.models import Wired, correlated, distance, mlp, same_state, unchanged
 from torchsparse_opt import prune
 from torchsparse_opt.solvers import routes
-from torchsparse_opt.solvers.multioutput import gradual
 from torchsparse_opt.solvers.multioutput.admm import ADMM
 
 HALF = tso.TopK(sparsity=0.5)
@@ -26,19 +26,22 @@ def noise(*shape):
     return torch.randn(shape, generator=torch.Generator().manual_seed(0))
 
 
-@pytest.mark.parametrize("cheap, slack", [(routes.LAYER_FLOPS, 1.05), (0, 1.5)])
-@pytest.mark.parametrize("constraint", [HALF, tso.NM(2, 4), tso.Groups(30, dim=1)], ids=repr)
-def test_the_lean_solver_is_near_a_long_run_of_admm(constraint, cheap, slack, monkeypatch):
-    monkeypatch.setattr(routes, "LAYER_FLOPS", cheap)
-    dense, x = mlp(60, 60, 70), correlated(700, 60)
-    with device_guard():
-        model, report = pruned(dense, [x], constraint, damping=0.01)
-    # the rounds and an exact refit, without exchanges
-    monkeypatch.setattr(gradual, "MIN_EXCHANGES", 0)
-    best, _ = pruned(dense, [x], constraint, damping=0.01, solver=ADMM(rounds=48, effort=0))
-    assert constraint.contains(model[0].weight) and constraint.contains(model[2].weight)
-    assert report["2"].after == pytest.approx(distance(model(x), dense(x)), rel=1e-3)
-    assert report["2"].after < slack * distance(best(x), dense(x))
+@pytest.mark.parametrize(
+    "budget",
+    [partial(tso.TopK, sparsity=0.5), partial(tso.NM, 2, 4), partial(tso.Groups, 30, dim=1)],
+    ids=lambda budget: repr(budget()),
+)
+def test_the_lean_solver_is_near_a_long_run_of_admm(budget, monkeypatch):
+    dense, x, constraint = mlp(60, 60, 70), correlated(700, 60), budget()
+    # Under a bound, even one that is never met, an exact refit follows the rounds, and no exchange.
+    best, _ = pruned(dense, [x], budget(lower=-1e3), damping=0.01, solver=ADMM(rounds=48))
+    for flops, slack in (routes.LAYER_FLOPS, 1.05), (0, 1.5):  # the second as for a large layer
+        monkeypatch.setattr(routes, "LAYER_FLOPS", flops)
+        with device_guard():
+            model, report = pruned(dense, [x], constraint, damping=0.01)
+        assert constraint.contains(model[0].weight) and constraint.contains(model[2].weight)
+        assert report["2"].after == pytest.approx(distance(model(x), dense(x)), rel=1e-3)
+        assert report["2"].after < slack * distance(best(x), dense(x))
 
 
 @pytest.mark.parametrize(

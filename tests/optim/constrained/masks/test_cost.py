@@ -7,17 +7,16 @@ from unittest import mock
 import pytest
 import torch
 from torch import nn
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchsparse_opt as tso
 from benchmarks.training.kernels import as_on_an_accelerator, ramping, step_cost
-from tests.guards import device_guard
-from tests.optim.constrained.training import adam, push, support
+from tests.guards import counting, device_guard
+from tests.optim.constrained.training import Interrupt, adam, push, support
 from tests.simulated_device import SimulatedDevice
 from torchsparse_opt.optim import Constrained
-from torchsparse_opt.optim.constrained.masks import blocks, stacks, update
+from torchsparse_opt.optim.constrained.masks import blocks, stacks
 
 SHAPES = [(600, 500), (7, 9), (20, 30, 3, 3), (1, 40), (200, 200)]
 TENTH = tso.TopK(sparsity=0.9)
@@ -72,9 +71,8 @@ def test_a_large_selection_is_that_of_a_stable_sort_in_each_tensor(path, draw, k
 
 
 @pytest.mark.parametrize(("constraint", "scope"), OWN_BUDGETS, ids=str)
-@pytest.mark.parametrize("room", [stacks.MAX_STACK_ENTRIES, 1500])
 @pytest.mark.parametrize("tied", [False, True], ids=["distinct", "tied scores"])
-def test_stacked_tensors_get_the_supports_that_they_get_alone(constraint, scope, room, tied):
+def test_stacked_tensors_get_the_supports_that_they_get_alone(constraint, scope, tied):
     def supports(path):
         torch.manual_seed(0)
         layers = [nn.Linear(30, 20) for _ in range(5)]
@@ -87,17 +85,30 @@ def test_stacked_tensors_get_the_supports_that_they_get_alone(constraint, scope,
             torch.optim.SGD(model.parameters(), 0) if tied else torch.optim.Adam(model.parameters())
         )
         optimizer = Constrained(inner, constraint, total_steps=8, scope=scope, model=model)
-        for _ in range(8):
-            with path():
+        for step in range(8):
+            with path(), counting() if step == 1 else contextlib.nullcontext() as counts:
                 push(model, optimizer)
             history.append(torch.cat([layer.weight.flatten() != 0 for layer in model]))
+            if counts:
+                kernels.append(counts.kernels)
         assert optimizer.budget_met
         return torch.stack(history)
 
-    spy = mock.patch.object(update, "select_stack", wraps=stacks.select_stack)
-    with mock.patch.object(stacks, "MAX_STACK_ENTRIES", room), spy as stacked:
-        assert torch.equal(*map(supports, PATHS.values()))
-    assert stacked.called
+    kernels = []
+    assert torch.equal(*map(supports, PATHS.values()))
+    assert kernels[1] < kernels[0]  # so the second path did stack them
+
+
+@pytest.mark.parametrize(("constraint", "scope"), OWN_BUDGETS, ids=str)
+def test_tensors_that_are_too_many_for_one_stack(constraint, scope):
+    shape = stacks.MAX_STACK_ENTRIES // 3000 + 1, 1000  # two fit
+    model = nn.ParameterList(torch.randn(shape, dtype=torch.float64) for _ in range(3))
+    expected = [constraint.project(param.detach()) for param in model]
+    for param in model:
+        param.grad = torch.ones_like(param)
+    with as_on_an_accelerator():
+        Constrained(torch.optim.SGD(model.parameters(), 0), constraint, scope=scope).step()
+    assert all(map(torch.equal, model, expected))
 
 
 @pytest.mark.parametrize("constraint", [tso.TopK(sparsity=0.8, lower=-1), tso.NM(2, 4)], ids=repr)
@@ -169,20 +180,6 @@ def test_a_selection_runs_under_deterministic_algorithms(scope, device):
     finally:
         torch.use_deterministic_algorithms(False)
     assert support(model).sum() == 24_000
-
-
-class Interrupt(TorchFunctionMode):
-    """Presses Ctrl-C at the first torch function for which `when(function, args)` holds."""
-
-    def __init__(self, when):
-        super().__init__()
-        self.when = when
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        if self.when and self.when(func, args):
-            self.when = None
-            raise KeyboardInterrupt
-        return func(*args, **(kwargs or {}))
 
 
 def test_an_interrupt_between_two_blocks_leaves_the_model_within_the_budget():
