@@ -12,6 +12,7 @@ from torch.testing import assert_close
 import torchsparse_opt as tso
 from tests.guards import device_guard
 from tests.operators import Operators
+from tests.processes import freeze_heap
 from torchsparse_opt import datasets, optim
 from torchsparse_opt.objectives.minimize import newton as minimize
 from torchsparse_opt.optim.closure.serialization import packed, unpacked
@@ -255,6 +256,7 @@ def test_a_compiled_model_has_no_second_derivative_and_needs_none():
         compiled = torch.compile(model, backend="aot_eager")
         finish(optim.HTP(compiled.parameters(), 3), partial(squares, compiled))
     assert_oracle(model)
+    freeze_heap()  # or each later test would search what the compiler has imported
 
 
 def test_a_closure_may_use_function_transforms():
