@@ -245,7 +245,7 @@ class GLM(LinearLoss):
         if not self.intercept:
             return coef, coef.new_zeros(self.shape[:-1])
         intercept = x[coef.numel() :].view(self.shape[:-1]) - coef @ self._center
-        if isinstance(self.family, Categorical):
+        if self.family.relative:
             intercept -= intercept.mean()  # softmax ignores it, so rounding would decide it
         return coef, intercept
 
