@@ -27,6 +27,8 @@ from .validation import Validation
 
 # entries of X up to which a full search for each of a few sizes takes seconds
 MAX_THOROUGH_ENTRIES = 2**17
+# sizes up to which stopping saves little, and one whole sweep finds better models
+MAX_SIZES_NO_STOP = 16
 
 
 @dataclass(frozen=True)
@@ -126,8 +128,8 @@ class Search:
         stops = self.given is None and self.coarse is not False
         stops &= isinstance(builder.scorer, Information | Validation)
         # The best subsets of a narrow table cost little, and are of interest in themselves.
-        narrow = sizes[-1] == self.fitter.full and len(sizes) <= MAX_THOROUGH_SIZES
-        stops &= not (builder.objective.quadratic and narrow)
+        few = MAX_THOROUGH_SIZES if sizes[-1] == self.fitter.full else MAX_SIZES_NO_STOP
+        stops &= not (builder.objective.quadratic and len(sizes) <= few)
         builder.run(sizes, coarse := self._is_coarse(sizes), stops)
         if max(builder.models) >= sizes[-1] and not builder.keeps_to_grid:
             self._extend(builder, coarse)
