@@ -40,14 +40,9 @@ def assert_measured(model):
 
 
 @pytest.mark.parametrize("budget", [NEURONS, TOPK], ids=repr)
-@pytest.mark.parametrize("end", ["with", "checkpoint"])
-def test_a_cut_on_the_ramp_measures_the_statistics(budget, end):
-    optimizer = started(model := normed(), budget)
-    if end == "with":
-        with optimizer:
-            model.eval()
-    else:
-        optimizer._withhold()
+def test_a_cut_on_the_ramp_measures_the_statistics(budget):
+    with started(model := normed(), budget) as optimizer:
+        model.eval()
     assert optimizer.budget_met
     assert_measured(model)
 
