@@ -48,10 +48,10 @@ def _measure(loss: str, X: torch.Tensor, y: torch.Tensor, group: Any) -> Measure
 def _run(loss: str, X: torch.Tensor, y: torch.Tensor, group: Any) -> Measured:
     measured, all_reduce = Measured(), dist.all_reduce
 
-    def counted(tensor: torch.Tensor, **options: Any) -> None:
-        all_reduce(tensor, **options)
+    def counted(tensor: torch.Tensor, **options: Any) -> Any:
         measured.calls += 1
         measured.sent += tensor.nbytes
+        return all_reduce(tensor, **options)
 
     def solve() -> tso.Result:
         if loss == "logistic":
