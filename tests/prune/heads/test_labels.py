@@ -67,13 +67,26 @@ class WithConfig(nn.Module):
 
 @pytest.mark.parametrize(
     "problem_type, loss",
-    [(None, "cross_entropy"), ("multi_label_classification", "bce"), ("regression", "mse")],
+    [
+        ("single_label_classification", "cross_entropy"),
+        ("multi_label_classification", "bce"),
+        ("regression", "mse"),
+    ],
 )
 def test_a_config_says_what_the_logits_mean(problem_type, loss):
     model, expected = WithConfig(problem_type), WithConfig(problem_type)
     brief.head(model, "head", [X], 5)
     brief.head(expected, "head", [X], 5, loss=loss)
     same_state(model, expected)
+
+
+def test_logits_of_no_stated_kind_keep_their_signs_at_any_level():
+    model = WithConfig(None)
+    model.head = dense((-3.0, -2.0, -4.0))
+    brief.head(model, "head", [X], 6)
+    assert agreement(model.head, dense((-3.0, -2.0, -4.0))) > 0.99
+    model.head = dense((-100.0,) * 3)  # as a language model's are
+    assert brief.head(model, "head", [X], 6).scores["agreement"][1] > 0.97
 
 
 def test_a_class_that_the_dense_head_rules_out_stays_out():

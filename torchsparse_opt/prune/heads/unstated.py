@@ -43,12 +43,12 @@ def evident_loss(
         return Binary()
     named = any(path.endswith("logits") for path, _ in output_tensors(output))
     problem = getattr(getattr(model, "config", None), "problem_type", None)
-    stated = _PROBLEM_TYPES.get(problem, Softmax) if named else Softmax
-    if stated is not Softmax:
+    stated = _PROBLEM_TYPES.get(problem) if named else None
+    if stated is not None and stated is not Softmax:
         return stated()
     if shape[-1] == 1:
         raise ValueError("the head has one output, so loss must be 'bce' or 'mse'")
-    return Softmax() if targets is not None or normalized or named else ClassesOrLabels()
+    return Softmax() if targets is not None or normalized or stated else ClassesOrLabels(named)
 
 
 class ClassesOrLabels(Softmax):
@@ -59,11 +59,16 @@ class ClassesOrLabels(Softmax):
     dense head's two entropies, softmax over sigmoids. It then costs a softmax head little.
     """
 
+    def __init__(self, named: bool) -> None:
+        super().__init__()
+        self.named = named  #: whether the model itself calls them logits
+
     def response(self, X: Tensor, targets: Tensor, teacher: Teacher, soft: bool) -> Response:
         check_fits(len(X), len(teacher.weight), X.device, "the dense head's outputs")
         logits = teacher.logits(X)
         real, entropy = logits[: len(targets)], torch.special.entr
-        _check_logits(real)
+        if not self.named:
+            _check_logits(real)
         classes = entropy(real.softmax(1)).sum()
         labels = entropy(real.sigmoid()).sum() + entropy((-real).sigmoid()).sum()
         weight = float((classes / labels).square().nan_to_num(1).clamp(MIN_LABEL_WEIGHT, 1))
