@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import operator
 import pickle
 
 import pytest
@@ -72,6 +73,21 @@ def test_a_projected_copy_gets_statistics_of_its_own(form):
     assert_measured(other)
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
     optimizer.finish()
+
+
+def test_a_copy_that_holds_a_norm_under_two_names_is_measured():
+    def projected(model):
+        other, optimizer = copy.deepcopy(model), started(model)
+        own = list(model.parameters())
+        optimizer.project(other), optimizer.finish()
+        assert all(map(operator.is_, model.parameters(), own))
+        return list(other.buffers())
+
+    model = normed()
+    model[6].alias = model[1]
+    expected = projected(normed())
+    assert expected[0].any()
+    torch.testing.assert_close(projected(model), expected)
 
 
 def test_nothing_else_changes():

@@ -34,7 +34,13 @@ def state_in(copy: Any, theirs: Mapping[Tensor, Tensor], part: nn.Module) -> dic
     `theirs` are some `counterparts`. The result is empty if the copy lacks any of the tensors.
     """
     tensors = copy.state_dict(keep_vars=True) if isinstance(copy, nn.Module) else copy
-    names = [name for name, x in part.state_dict(keep_vars=True).items() if isinstance(x, Tensor)]
+    saved = part.state_dict(keep_vars=True)
+    names = [  # a tied tensor once for each module that holds it, and a shared module once
+        name
+        for prefix, module in part.named_modules()
+        for name, _ in module.named_parameters(prefix, recurse=False, remove_duplicate=False)
+    ]
+    names += [name for name, _ in part.named_buffers() if name in saved]
     found = ((name, theirs[p]) for name, p in part.named_parameters() if p in theirs)
     tail, known = next(found, ("", None))
     for key, tensor in tensors.items() if isinstance(tensors, Mapping) else ():
