@@ -20,9 +20,7 @@ MAX_BATCH_ENTRIES = 2**22  # in a batch of vectors
 POWER_STEPS = 12
 MAX_REFINED_STARTS = 4  # starts that go on to the local search
 MAX_CANDIDATES = 16  # supports that are evaluated exactly in each of its steps
-MAX_CANDIDATE_ENTRIES = (
-    2**13
-)  # in their blocks, at most: large supports have nearly exact swap bounds
+MAX_CANDIDATE_ENTRIES = 2**13  # in their blocks: large supports have nearly exact swap bounds
 MAX_LOCAL_STEPS = 200
 
 

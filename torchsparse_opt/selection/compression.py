@@ -16,9 +16,7 @@ from torchsparse_opt.objectives import GLM, LeastSquares
 MIN_COMPRESSED_ENTRIES = 2**18  # of X; with fewer, the rows do not dominate a fold's time
 # columns; with more, the Gram matrix costs more than the passes over X that it saves
 MAX_COMPRESSED_COLUMNS = 512
-MIN_PIVOT_SHARE = (
-    1e-8  # share of a column's variance; a smaller Cholesky pivot loses half the digits
-)
+MIN_PIVOT_SHARE = 1e-8  # of a column's variance; a smaller Cholesky pivot loses half the digits
 MAX_BLOCK_ENTRIES = 2**20  # entries that are standardised at a time
 
 

@@ -123,11 +123,8 @@ class Factors:
     def chunks(self) -> Iterator[slice]:
         """Slices of each group's outputs, which bound the size of temporaries."""
         groups, outputs, inputs = self.shape
-        height = max(
-            1,
-            (HOST_CHUNK_ENTRIES if self.param.is_cpu else DEVICE_CHUNK_ENTRIES)
-            // (groups * inputs),
-        )
+        entries = HOST_CHUNK_ENTRIES if self.param.is_cpu else DEVICE_CHUNK_ENTRIES
+        height = max(1, entries // (groups * inputs))
         return (slice(start, start + height) for start in range(0, outputs, height))
 
     def matrix(self, tensor: Tensor) -> Tensor:
