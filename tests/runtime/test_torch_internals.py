@@ -205,13 +205,14 @@ def test_hooks_are_listed():
 def test_an_uncopied_hook_runs_only_in_its_own_module():
     layer, x, seen = nn.Linear(2, 2), torch.ones(2), []
     internals.register_uncopied_pre_hook(layer, lambda module, args, kwargs: seen.append(kwargs))
+    internals.register_uncopied_hook(layer, lambda module, args, kwargs, y: seen.append(y.shape))
     torch.jit.script(layer)(x)
     prune.identity(layer, "bias").bias.detach_()
     for other in copy.deepcopy(layer), pickle.loads(pickle.dumps(layer)):
         assert len(internals.forward_pre_hooks(other)) == 1 and torch.equal(other(x), other(x))
     assert not seen
     layer(input=x)
-    assert seen == [{"input": x}]
+    assert seen == [{"input": x}, x.shape]
 
 
 @pytest.mark.parametrize("hooked", [False, True])

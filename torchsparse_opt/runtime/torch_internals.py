@@ -132,7 +132,17 @@ def forward_hooks(module: nn.Module) -> list[Callable[..., Any]]:
 def register_uncopied_pre_hook(module: nn.Module, hook: Callable[..., None]) -> RemovableHandle:
     """Add a forward pre-hook with kwargs, which no copy, pickle or script of the module has."""
     handle = module.register_forward_pre_hook(hook, with_kwargs=True)
-    for hooks in module._forward_pre_hooks, module._forward_pre_hooks_with_kwargs:
+    return _uncopied(handle, module._forward_pre_hooks, module._forward_pre_hooks_with_kwargs)
+
+
+def register_uncopied_hook(module: nn.Module, hook: Callable[..., None]) -> RemovableHandle:
+    """The same, for a hook that runs after the forward pass."""
+    handle = module.register_forward_hook(hook, with_kwargs=True)
+    return _uncopied(handle, module._forward_hooks, module._forward_hooks_with_kwargs)
+
+
+def _uncopied(handle: RemovableHandle, *registers: Any) -> RemovableHandle:
+    for hooks in registers:
         # A call of the module reads `items()`, and TorchScript `values()`.
         vars(hooks).setdefault("uncopied", set()).add(handle.id)
         vars(hooks)["__reduce_ex__"] = lambda _, x=hooks: (OrderedDict, (_copied(x),))

@@ -136,27 +136,151 @@ def test_a_compiled_model_is_measured(plain, fresh_compiler):
     assert_measured(model)
 
 
-def test_a_holder_that_is_never_called_gives_way_to_its_parts():
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_holder_that_is_never_called_gives_way_to_its_parts(compiled, fresh_compiler):
+    def run(x):
+        return holder.head(holder.net(x))
+
+    if compiled:
+        run = torch.compile(run, backend="eager", fullgraph=True)
     holder = nn.ModuleDict({"net": normed(), "head": nn.Linear(3, 3)})
     optimizer = adam(holder.parameters(), 100, total_steps=60, layers=["net.0", "net.3", "head"])
-    for step in [0, *range(STEPS)]:
+    for step in range(STEPS):
         optimizer.zero_grad()
-        holder.head(holder.net(batch(step)[0])).square().mean().backward()
+        run(batch(step)[0]).square().mean().backward()
         optimizer.step()
     optimizer.finish()
     assert_measured(holder.net)
 
 
-def test_a_norm_that_no_batch_can_reach_is_reported():
-    """The second part's inputs came from weights that have since been cut."""
-    model = normed()
-    holder = nn.ModuleList([model[:3], model[3:]])
-    optimizer = adam(holder.parameters(), TOPK, total_steps=60, model=holder)
-    for step in range(STEPS):
-        holder[1](holder[0](batch(step)[0])).square().mean().backward()
+class Layers(nn.Module):
+    """Prepares its input in a way that must not be done twice, and has no container of layers."""
+
+    def __init__(self):
+        super().__init__()
+        self.a, self.norm_a, _, self.b, self.norm_b, _, self.c = normed()
+
+    def forward(self, x):
+        x = self.norm_a(self.a(3 * x + 1)).relu()
+        return self.c(self.norm_b(self.b(x)).relu())
+
+
+def stopped(params, run, steps=STEPS + 1, **options):
+    """An optimizer on the ramp. The first step only shows which modules are called."""
+    optimizer = adam(params, TOPK, total_steps=60, **options)
+    for step in range(STEPS - steps, STEPS):
+        optimizer.zero_grad()
+        run(batch(abs(step))[0]).square().mean().backward()
         optimizer.step()
+    return optimizer
+
+
+def test_a_model_whose_forward_is_called_directly_is_measured():
+    other = copy.deepcopy(model := Layers())
+    optimizer = stopped(model.parameters(), model.forward)
+    assert b"torchsparse_opt" not in pickle.dumps(model)
+    optimizer.project(other), optimizer.finish()
+    assert not any(x._forward_hooks or x._forward_pre_hooks for x in model.modules())
+    assert_measured(model), assert_measured(other)
+
+
+@pytest.mark.parametrize("held", [False, True])
+def test_parts_that_feed_each_other_are_measured(held):
+    encoder, decoder = (nn.Sequential(*x) for x in (list(normed())[:3], list(normed())[3:]))
+    options = {"model": nn.ModuleDict({"decoder": decoder, "encoder": encoder})} if held else {}
+    params = [*decoder.parameters(), *encoder.parameters()]
+    stopped(params, lambda x: decoder(encoder(x)), STEPS, **options).finish()
+    assert_measured(nn.Sequential(*encoder, *decoder))
+
+
+def test_a_norm_that_only_training_uses_is_not_reported():
+    class Auxiliary(nn.Sequential):
+        def forward(self, x):
+            x = self[2](self[1](self[0](x)))
+            return self[6](self[4](self[3](x)) if self.training else x)
+
+    started(model := Auxiliary(*normed())).finish()
+    assert model.eval()(batch(0)[0]).isfinite().all()
+
+
+@pytest.mark.parametrize("between", [torch.tanh, torch.tanh_])
+def test_a_norm_that_no_batch_can_reach_refuses_to_evaluate(between):
+    """What is done between the two parts is unknown."""
+    model = normed()
+    holder = nn.ModuleList([model[:2], model[3:]])
+    optimizer = stopped(
+        holder.parameters(), lambda x: holder[1](between(holder[0](x))), model=holder
+    )
     with pytest.warns(UserWarning, match="statistics of 1.4 are stale.*update_bn"):
         optimizer.finish()
+    x = holder.eval()[0](batch(0)[0])
+    with pytest.raises(RuntimeError, match=r"statistics of 1.4 date from before.*update_bn"):
+        holder[1](x)
+
+
+def resumed_and_cut():
+    saved = reloaded(started(model := normed()).state_dict())
+    optimizer = adam(model.parameters(), TOPK)
+    optimizer.load_state_dict(saved)
+    with pytest.warns(UserWarning, match="statistics of 1, 4 are stale"):
+        optimizer.finish()
+    return model, optimizer
+
+
+def test_a_cut_straight_after_a_resume_refuses_to_evaluate_until_it_is_measured():
+    model, x = resumed_and_cut()[0], batch(0)[0].double()
+    model.load_state_dict(model.state_dict())
+    with pytest.raises(RuntimeError, match=r"statistics of 1 date from before.*update_bn"):
+        model.double().eval()(x)
+    assert b"torchsparse_opt" not in pickle.dumps(model)
+    update_bn([x], model)
+    torch.testing.assert_close(model[1].running_mean, model[0](x).mean(0))
+    assert model(x).isfinite().all() and not model[1]._forward_pre_hooks
+
+
+def test_the_first_training_batch_replaces_stale_statistics_whole():
+    model, optimizer = resumed_and_cut()
+    expected = model[0](batch(0)[0]).detach()
+    train(model, optimizer, 1)
+    torch.testing.assert_close(first_norm(model), torch.stack([expected.mean(0), expected.var(0)]))
+    assert model.eval()(batch(0)[0]).isfinite().all()
+
+
+def test_a_norm_that_is_frozen_for_training_is_left_to_the_user():
+    model, optimizer = resumed_and_cut()
+    before = first_norm(model)
+    model[1].eval()
+    train(model, optimizer, 1)
+    assert torch.equal(first_norm(model), before) and model.eval()(batch(0)[0]).isfinite().all()
+
+
+def test_other_statistics_that_are_loaded_are_trusted():
+    model, x = resumed_and_cut()[0], batch(0)[0]
+    update_bn([x], other := copy.deepcopy(model))
+    model.load_state_dict(other.state_dict())
+    torch.testing.assert_close(model.eval()(x), other.eval()(x))
+
+
+def test_a_model_that_is_cut_before_any_training_still_evaluates():
+    with pytest.warns(UserWarning, match="are stale"):
+        adam((model := normed()).parameters(), TOPK).finish()
+    assert model.eval()(batch(0)[0]).isfinite().all()
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script.* is deprecated")
+def test_a_scripted_norm_is_reported_and_the_others_measured():
+    model = normed()
+    model[4] = torch.jit.script(model[4])
+    with pytest.warns(UserWarning, match="statistics of 4 are stale"):
+        stopped(model.parameters(), model, STEPS, model=model).finish()
+    x = torch.cat([batch(step)[0] for step in range(STEPS)])
+    torch.testing.assert_close(model[1].running_mean, model[0](x).mean(0))
+
+
+def test_a_norm_of_another_width_than_any_layer_is_measured():
+    layers = nn.Linear(8, 16), nn.Unflatten(1, (4, 4)), nn.BatchNorm1d(4), nn.Flatten()
+    started(model := nn.Sequential(*layers, nn.Linear(16, 3))).finish()
+    assert_measured(model)
 
 
 def test_a_cut_without_any_batch_is_reported():

@@ -1,36 +1,97 @@
-"""Keeping the last few batches on which a module was trained, though an optimizer is given none."""
+"""Keeping the last few batches on which a model was trained, though an optimizer is given none."""
 
 import weakref
 from collections import deque
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from torchsparse_opt.runtime.torch_internals import (
+    register_uncopied_hook,
     register_uncopied_pre_hook,
     tree_leaves,
     tree_map_only,
+    version,
 )
 
 MAX_KEPT_BATCHES = 16  # about as many as a batch norm with the default momentum remembers
 MAX_KEPT_BYTES = 64 << 20  # the last batch is kept whatever its size
 Call = tuple[tuple[Any, ...], dict[str, Any]]
+Replay = Callable[[], object]  #: one forward pass on a kept batch
+
+
+class Route(NamedTuple):
+    modules: Sequence[nn.Module]  #: those that the replays call
+    replays: Sequence[Replay]
+    as_trained: bool = True  #: whether the user has called them just so
 
 
 class RecentBatches:
-    """Copies of the arguments of a module's last calls in training, until `stop()`.
+    """The last batches of a model in training, until `stop()`, and the ways to run them again.
 
-    Its hook goes when it is garbage collected, and is in no copy or pickle of the module.
+    A module that is not called during a step gives way to its children. That happens if the user
+    calls its `forward`, or its parts. Of those, only the ones that are given data keep it: what
+    trained layers have computed goes out of date when they change.
 
-    Args:
-        inner: Whether the module is only a part of the model. Then arguments that trained layers
-            have computed are not kept, since they go out of date when those layers change.
+    The hooks go when this is garbage collected, and are in no copy or pickle of the model.
     """
 
-    def __init__(self, module: nn.Module, inner: bool) -> None:
-        self.module, self._hook = weakref.ref(module), _Hook(inner)
-        self.stop = weakref.finalize(self, register_uncopied_pre_hook(module, self._hook).remove)
+    def __init__(self, model: nn.Module) -> None:
+        self._chains = _Chains()
+        self._parts = list(self._watched([model], inner=False))
+
+    def stop(self) -> None:
+        for part in self._parts:
+            part.stop()
+
+    def after_step(self) -> None:
+        self._parts = [found for part in self._parts for found in self._if_called(part)]
+
+    def routes(self, model: nn.Module) -> Iterator[Route]:
+        """Ways to run the batches through the model or its parts, best first. Any may fail."""
+        found = ((part.module(), part.calls()) for part in self._parts)
+        fed = {module: calls for module, calls in found if calls and module is not None}
+        if fed and model not in fed:
+            steps = zip(*map(reversed, fed.values()), strict=False)
+            replays = [partial(_run_fed, model, dict(zip(fed, x, strict=True))) for x in steps]
+            yield Route([model], replays, as_trained=False)
+        for chain in *((module,) for module in fed), *self._chains.longest_first():
+            if chain[0] in fed:
+                yield Route(chain, [partial(_run_chain, model, chain, x) for x in fed[chain[0]]])
+
+    def _watched(self, modules: Iterable[nn.Module], inner: bool) -> Iterator["_Part"]:
+        for module in modules:
+            if type(module).forward is nn.Module.forward:
+                yield from self._watched(module.children(), inner=True)
+            elif takes_hooks(module):
+                yield _Part(module, self._chains if inner else None)
+
+    def _if_called(self, part: "_Part") -> list["_Part"]:
+        module = part.module()
+        if part.calls() or part.called or module is None or not module.training:
+            return [part]
+        return list(self._watched(module.children(), inner=True)) or [part]
+
+
+class _Part:
+    """Copies of the arguments of a module's last calls. It has `chains` if it is an inner one."""
+
+    def __init__(self, module: nn.Module, chains: "_Chains | None") -> None:
+        self.module, self._hook = weakref.ref(module), _Keeper(inner=chains is not None)
+        hooks = ExitStack()
+        hooks.enter_context(register_uncopied_pre_hook(module, self._hook))
+        if chains is not None:
+            hooks.enter_context(register_uncopied_hook(module, chains.extend))
+        self.stop = weakref.finalize(self, hooks.close)
+
+    @property
+    def called(self) -> bool:
+        return self._hook.called
 
     def calls(self) -> deque[Call]:
         """Read it after each step, before the next batch can overwrite a compiled call's."""
@@ -40,23 +101,87 @@ class RecentBatches:
         return self._hook.kept
 
 
-class _Hook:
+class _Keeper:
     def __init__(self, inner: bool) -> None:
         self._inner, self.kept = inner, deque[Call](maxlen=MAX_KEPT_BATCHES)
         self.compiled: Call | None = None
+        self.called = False
 
     def __call__(self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         if module.training and torch.is_grad_enabled():
-            if torch.compiler.is_compiling():  # which traces an assignment without a graph break
+            tensors = _tensors((args, kwargs)) if self._inner else ()
+            if any(tensor.requires_grad for tensor in tensors):
+                self.called = True
+            elif torch.compiler.is_compiling():  # which traces an assignment without a graph break
                 self.compiled = args, kwargs
             else:
                 self.keep((args, kwargs))
 
     def keep(self, call: Call) -> None:
-        tensors = [leaf for leaf in tree_leaves(call) if isinstance(leaf, Tensor)]
-        if self._inner and any(tensor.requires_grad for tensor in tensors):
-            return
-        size = sum(tensor.numel() * tensor.element_size() for tensor in tensors)
+        size = sum(tensor.numel() * tensor.element_size() for tensor in _tensors(call))
         while self.kept and size * (len(self.kept) + 1) > MAX_KEPT_BYTES:
             self.kept.popleft()
         self.kept.append(tree_map_only(Tensor, lambda tensor: tensor.detach().clone(), call))
+
+
+class _Chains:
+    """Notes which parts run on nothing but another's output, as in `decoder(encoder(x))`."""
+
+    def __init__(self) -> None:
+        self._makers = WeakTensorKeyDictionary()  # for an output: its version, and its chain
+        self._chains: dict[nn.Module, tuple[nn.Module, ...]] = {}  # by their last part
+
+    def extend(self, module: nn.Module, args: Any, kwargs: Any, output: Any) -> None:
+        if torch.compiler.is_compiling() or not (module.training and torch.is_grad_enabled()):
+            return
+        chain: tuple[nn.Module, ...] = (module,)
+        if len(args) == 1 and not kwargs and isinstance(args[0], Tensor):
+            made, before = self._makers.get(args[0], (None, ()))
+            if before and made == version(args[0]):
+                self._chains[module] = chain = (*before, module)
+        if isinstance(output, Tensor) and not output.is_inference():
+            self._makers[output] = version(output), chain
+
+    def longest_first(self) -> list[tuple[nn.Module, ...]]:
+        return sorted(self._chains.values(), key=len, reverse=True)
+
+
+def takes_hooks(module: nn.Module) -> bool:
+    return not isinstance(module, torch.jit.ScriptModule)
+
+
+def _tensors(call: Call) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(call) if isinstance(leaf, Tensor)]
+
+
+def _run_fed(model: nn.Module, calls: Mapping[nn.Module, Call]) -> None:
+    """Run a model whose own arguments are unknown, on those of the first part that got data.
+
+    Its `forward` may prepare the data a second time, so the parts are given what they got before.
+    """
+    with ExitStack() as hooks:
+        for part, call in calls.items():
+            feed = partial(_feed, call, model)
+            hooks.enter_context(part.register_forward_pre_hook(feed, with_kwargs=True))
+        args, kwargs = _copy_for(model, next(iter(calls.values())))
+        model(*args, **kwargs)
+
+
+def _feed(call: Call, model: nn.Module, *_: Any) -> Call:
+    return _copy_for(model, call)
+
+
+def _run_chain(model: nn.Module, chain: Sequence[nn.Module], call: Call) -> None:
+    args, kwargs = _copy_for(model, call)
+    for module in chain:
+        args, kwargs = (module(*args, **kwargs),), {}
+
+
+def _copy_for(model: nn.Module, call: Call) -> Call:
+    """A copy of the arguments, for a model that may have moved, and now runs without autocast."""
+    weight = next(model.parameters())
+
+    def moved(x: Tensor) -> Tensor:
+        return x.to(weight.device, weight.dtype if x.is_floating_point() else x.dtype, copy=True)
+
+    return tree_map_only(Tensor, moved, call)

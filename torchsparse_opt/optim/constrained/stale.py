@@ -1,0 +1,49 @@
+"""Keeping a batch norm from using statistics that a cut made stale, and no batch could renew."""
+
+import weakref
+from collections import Counter
+from collections.abc import Collection
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torchsparse_opt.runtime.torch_internals import register_uncopied_pre_hook
+
+ADVICE = "train on, or call torch.optim.swa_utils.update_bn(loader, model)"
+
+
+class StaleGuard:
+    """A hook that raises if the norm runs on its present statistics.
+
+    A batch in training mode replaces them whole. The hook goes once they have changed in any way,
+    or when the model is trained with this norm frozen, so that the weights adapt to them.
+    """
+
+    def __init__(self, norm: Any, name: str, model: nn.Module) -> None:
+        self._name, self._model, self._mean = name, weakref.ref(model), norm.running_mean.clone()
+        self._handle = register_uncopied_pre_hook(norm, self)
+
+    def __call__(self, norm: Any, args: tuple[Tensor, ...], kwargs: dict[str, Tensor]) -> None:
+        if torch.compiler.is_compiling():
+            return
+        if torch.equal(self._mean.to(norm.running_mean), norm.running_mean):
+            if norm.training:
+                with torch.no_grad():
+                    learn(Counter(), norm, (*args, *kwargs.values()))
+            elif not (torch.is_grad_enabled() and getattr(self._model(), "training", False)):
+                raise RuntimeError(
+                    f"the running statistics of {self._name} date from before the model was cut "
+                    f"to its sparsity budget, and would give wrong outputs: {ADVICE}"
+                )
+        self._handle.remove()
+
+
+def learn(seen: Counter[nn.Module], norm: Any, args: Collection[Tensor]) -> None:
+    """Make the norm's statistics the mean over this batch and the rows that it has `seen`."""
+    (x,) = args
+    update = F.instance_norm if "Instance" in type(norm).__name__ else F.batch_norm
+    mean, variance = norm.running_mean, norm.running_var
+    update(x.to(mean.dtype), mean, variance, None, None, True, len(x) / (seen[norm] + len(x)))
+    seen[norm] += len(x)
