@@ -56,6 +56,39 @@ def test_outputs_that_are_no_logits_need_a_loss(scale, level):
     assert (head(X) - expected).square().mean() < 0.01 * expected.var(0).mean()
 
 
+def explained(head, original):
+    return 1 - (head(X) - original(X)).square().mean() / original(X).var(0).mean()
+
+
+@pytest.mark.parametrize("scale", [1, 10, 30])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_regression_centred_on_zero_keeps_its_values_without_a_loss(seed, scale):
+    """As logits alone, large values would be shrunk to the confidence that the budget allows."""
+    torch.manual_seed(seed)
+    original = nn.Linear(8, 4).requires_grad_(False)
+    original.weight.copy_(scale * torch.randn(4, 8) / 8**0.5)
+    head, stated = copy.deepcopy(original), copy.deepcopy(original)
+    assert "as values" in brief.head(head, "", [X], 16)[""].note
+    brief.head(stated, "", [X], 16, loss="mse")
+    assert explained(head, original) > explained(stated, original) - 0.06
+
+
+def test_two_logits_that_mirror_each_other_need_only_one_row_of_weights():
+    head = nn.Linear(8, 2).requires_grad_(False)
+    head.weight.copy_(torch.tensor([[3.0], [-3.0]]) * (torch.arange(8) < 4))
+    report = brief.head(head, "", [X], 4)
+    assert report.scores["agreement"][1] > 0.98 and "values" not in report[""].note
+
+
+def test_logits_with_clear_winners_are_classes_at_any_level():
+    """As the scaled similarities of a contrastive model, which are all positive."""
+    features = X + 8 * F.one_hot(torch.arange(len(X)) % 8)
+    head = nn.Linear(8, 8)
+    head.load_state_dict({"weight": torch.eye(8) + 0.1, "bias": torch.full((8,), 20.0)})
+    report = brief.head(head, "", [features], 8)
+    assert report.scores["agreement"][1] > 0.99 and "values" not in report[""].note
+
+
 class WithConfig(nn.Module):
     def __init__(self, problem_type):
         super().__init__()
@@ -155,7 +188,9 @@ def test_an_output_that_is_crowded_out_is_named(loss, kind, labelled):
     brief.head(head, "", batches, tso.PerGroup(1, dim=0), loss=loss, l2=1e-5)
 
 
-@pytest.mark.parametrize("family", [BothLinks(0.3), WeightedBernoulli(torch.tensor([1, 4.0, 2]))])
+@pytest.mark.parametrize(
+    "family", [BothLinks(0.3), BothLinks(0.3, 0.2, 3), WeightedBernoulli(torch.tensor([1, 4.0, 2]))]
+)
 def test_derivatives_match_autograd(family):
     eta, y, u = X[:15, :3].double().T.split(5, 1)
     y, w = y.sigmoid(), eta.new_full((5,), 0.2)

@@ -28,27 +28,40 @@ class WeightedBernoulli(Bernoulli):
 
 
 class BothLinks(Family):
-    """The cross-entropy of the softmax plus `weight` times that of the sigmoids; y holds logits."""
+    """The cross-entropy of the softmax plus `weight` times that of the sigmoids; y holds logits.
+
+    Args:
+        squared: The weight of a third term, half the squared error.
+        temperature: What divides the logits in all three.
+    """
 
     convex = True
     elementwise = False
 
-    def __init__(self, weight: float) -> None:
-        self.weight = weight
+    def __init__(self, weight: float, squared: float = 0.0, temperature: float = 1.0) -> None:
+        self.weight, self.squared, self.temperature = weight, squared, temperature
 
     def loss(self, eta: Tensor, y: Tensor) -> Tensor:
-        classes = Categorical().loss(eta, y.softmax(-2))
-        return classes.add(Bernoulli().loss(eta, y.sigmoid()), alpha=self.weight)
+        eta, y = eta / self.temperature, y / self.temperature
+        loss = Categorical().loss(eta, y.softmax(-2))
+        loss = loss.add(Bernoulli().loss(eta, y.sigmoid()), alpha=self.weight)
+        return loss.add((eta - y).square(), alpha=self.squared / 2)
 
     def value(self, eta: Tensor, y: Tensor, w: Tensor) -> Tensor:
         # A family with a `value` of its own may couple the entries of `loss`.
         return super().value(eta, y, w)
 
     def slope(self, eta: Tensor, y: Tensor) -> Tensor:
-        return (eta.softmax(-2) - y.softmax(-2)).add(eta.sigmoid() - y.sigmoid(), alpha=self.weight)
+        eta, y = eta / self.temperature, y / self.temperature
+        slope = (eta.softmax(-2) - y.softmax(-2)).add(
+            eta.sigmoid() - y.sigmoid(), alpha=self.weight
+        )
+        return slope.add(eta - y, alpha=self.squared) / self.temperature
 
     def hessian(self, eta: Tensor, y: Tensor, w: Tensor) -> Curvature:
-        return _BothCurvatures(eta.softmax(-2), w, self.weight * w * Bernoulli().curvature(eta, y))
+        eta, w = eta / self.temperature, w / self.temperature**2
+        added = self.weight * Bernoulli().curvature(eta, y) + self.squared
+        return _BothCurvatures(eta.softmax(-2), w, w * added)
 
     def link(self, mean: Tensor) -> Tensor:
         return mean

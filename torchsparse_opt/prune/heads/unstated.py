@@ -16,6 +16,9 @@ from .missing import Teacher
 MIN_LABEL_WEIGHT = 0.01  # enough to fix the level of a row's logits, which a softmax leaves free
 # Training leaves a classifier's losing logits around or below zero, and few beyond a few tens.
 MAX_LOW_LOGIT, MAX_TYPICAL_LOGIT = 2, 50
+# Two marks that training under a softmax leaves, as ratios to what other outputs have.
+MIN_MARGIN_RATIO, MAX_SUM_VARIANCE_RATIO = 1.7, 0.3
+MAX_LINK_DEVIATION = 6  # of outputs that may be values; more would lie where the links are flat
 _PROBLEM_TYPES: dict[Any, type[Loss]] = {
     "single_label_classification": Softmax,
     "multi_label_classification": Binary,
@@ -57,6 +60,9 @@ class ClassesOrLabels(Softmax):
     Nothing in the logits proves which, so the fit keeps both. A head is surer under the link
     that it was trained with, so the sigmoids' cross-entropy is weighted by the squared ratio of the
     dense head's two entropies, softmax over sigmoids. It then costs a softmax head little.
+
+    Outputs that are not called logits, and bear no mark of a softmax, may be a regression's too.
+    Their squared error is then a third term.
     """
 
     def __init__(self, named: bool) -> None:
@@ -67,16 +73,36 @@ class ClassesOrLabels(Softmax):
         check_fits(len(X), len(teacher.weight), X.device, "the dense head's outputs")
         logits = teacher.logits(X)
         real, entropy = logits[: len(targets)], torch.special.entr
-        if not self.named:
-            _check_logits(real)
+        squared, temperature, kinds = 0.0, 1.0, "both as classes and as independent labels"
+        if not self.named and _may_be_values(real):
+            deviation = max(float(real.var(0, correction=0).mean().sqrt()), 1)
+            temperature = max(deviation / MAX_LINK_DEVIATION, 1)
+            squared = (temperature / deviation) ** 2 / real.shape[1]
+            real, kinds = real / temperature, f"{kinds}, and also as values"
         classes = entropy(real.softmax(1)).sum()
         labels = entropy(real.sigmoid()).sum() + entropy((-real).sigmoid()).sum()
         weight = float((classes / labels).square().nan_to_num(1).clamp(MIN_LABEL_WEIGHT, 1))
-        note = (
-            "without targets or loss=, the outputs were fitted both as classes and as independent "
-            "labels, and scored as classes"
-        )
-        return Response(BothLinks(weight), logits, note=note)
+        note = f"without targets or loss=, the outputs were fitted {kinds}, and scored as classes"
+        family = BothLinks(weight, squared, temperature)
+        return Response(family, logits, factor=temperature**-2, note=note)
+
+
+def _may_be_values(outputs: Tensor) -> bool:
+    """Whether the outputs bear no mark of a softmax. Raises if they cannot be logits either."""
+    if _margin_ratio(outputs) > MIN_MARGIN_RATIO:
+        return False
+    _check_logits(outputs)
+    centred = outputs - outputs.mean(0)  # a softmax's gradients sum to zero over the classes
+    return bool(centred.sum(1).square().sum() >= MAX_SUM_VARIANCE_RATIO * centred.square().sum())
+
+
+def _margin_ratio(outputs: Tensor) -> float:
+    """The winner's typical lead, over that in nearly Gaussian rows of equal mean and covariance."""
+    mean, generator = outputs.mean(0), torch.Generator().manual_seed(0)
+    orders = (torch.randperm(len(outputs), generator=generator, device="cpu") for _ in range(4))
+    mixed = sum(outputs[order.to(outputs.device)] - mean for order in orders) / 2 + mean
+    margin, by_chance = ((-x.topk(2).values.diff()).median() for x in (outputs, mixed))
+    return float(margin / by_chance)
 
 
 def _check_logits(outputs: Tensor) -> None:
