@@ -193,14 +193,56 @@ def test_parts_that_feed_each_other_are_measured(held):
     assert_measured(nn.Sequential(*encoder, *decoder))
 
 
-def test_a_norm_that_only_training_uses_is_not_reported():
-    class Auxiliary(nn.Sequential):
-        def forward(self, x):
-            x = self[2](self[1](self[0](x)))
-            return self[6](self[4](self[3](x)) if self.training else x)
+class Skip(Layers):
+    def forward(self, x):
+        x = 3 * x + 1
+        return self.c(self.norm_b(self.b(self.norm_a(self.a(x)).relu() + x.repeat(1, 2))))
 
-    started(model := Auxiliary(*normed())).finish()
-    assert model.eval()(batch(0)[0]).isfinite().all()
+
+class Siamese(Layers):
+    def forward(self, x):
+        return sum(map(super().forward, (x, 2 + x)))
+
+
+class Projector(Layers):
+    def forward(self, x):
+        return self.norm_a(self.a(x))
+
+    def projected(self, x):
+        return self.c(self.norm_b(self.b(self(x).relu())))
+
+
+@pytest.mark.parametrize(
+    "kind, method", [(Skip, "forward"), (Siamese, "forward"), (Projector, "projected")]
+)
+def test_a_replay_that_may_differ_from_training_is_not_trusted(kind, method):
+    optimizer = stopped((model := kind()).parameters(), getattr(model, method))
+    with pytest.warns(UserWarning, match="statistics of norm_b are stale"):
+        optimizer.finish()
+    assert model.norm_b.running_var.isfinite().all()
+    with pytest.raises(RuntimeError, match="statistics of norm_b date from before"):
+        getattr(model.eval(), method)(batch(0)[0])
+
+
+def test_detached_features_are_not_taken_for_data():
+    holder = nn.ModuleList([nn.Sequential(*x) for x in (list(normed())[:3], list(normed())[3:])])
+
+    def run(x):
+        return (z := holder[0](x)).mean() + holder[1](2 * z.detach())
+
+    with pytest.warns(UserWarning, match=r"statistics of 1\.1 are stale"):
+        stopped(holder.parameters(), run).finish()
+
+
+def test_a_frozen_backbone_in_training_mode_is_left_alone():
+    backbone, head = (nn.Sequential(*x) for x in (list(normed())[:3], list(normed())[3:]))
+    model = nn.Sequential(backbone.requires_grad_(False), head)
+    optimizer = stopped(
+        head.parameters(), lambda x: head(torch.no_grad()(backbone)(x)), model=model
+    )
+    before = first_norm(backbone)
+    optimizer.finish()
+    assert torch.equal(first_norm(backbone), before) and model.eval()(batch(0)[0]).isfinite().all()
 
 
 @pytest.mark.parametrize("between", [torch.tanh, torch.tanh_])

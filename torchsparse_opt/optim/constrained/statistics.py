@@ -15,13 +15,13 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse_opt.models import owning_models, smallest_holder, unwrapped
-from torchsparse_opt.optim.coverage import Coverage, listed
+from torchsparse_opt.optim.coverage import Coverage, listed, tensors_of
 from torchsparse_opt.optim.shards import is_sharded, reshard, sharded_modules
 from torchsparse_opt.runtime.modes import EAGER, plain_mode
 
 from .active import ActiveBudgets
 from .counterparts import state_in
-from .recent_batches import MAX_KEPT_BATCHES, RecentBatches, Replay, Route, takes_hooks
+from .recent_batches import MAX_KEPT_BATCHES, RecentBatches, Replay, takes_hooks
 from .stale import ADVICE, StaleGuard, learn
 
 
@@ -44,7 +44,7 @@ class NormStatistics:
             self._batches.stop()
         if ramping and (model := self._normed_model()) is not None:
             self._norms = list(filter(_has_statistics, model.modules()))
-            self._batches = RecentBatches(self._holder(model))
+            self._batches = RecentBatches(self._holder(model), self._constrained())
 
     def after_step(self) -> None:
         if self._watching and self._batches is not None:
@@ -90,7 +90,7 @@ class NormStatistics:
         for route in self._batches.routes(holder) if state else ():
             within = stale.keys() & filter(takes_hooks, nn.ModuleList(route.modules).modules())
             if norms := {name: norm for name, norm in holder.named_modules() if norm in within}:
-                for norm in _measured(holder, state, norms, route):
+                for norm in _measured(holder, state, norms, route.replays):
                     del stale[norm]
         return stale
 
@@ -103,18 +103,27 @@ class NormStatistics:
         self._without_norms = coverage
         return None
 
+    def _constrained(self) -> set[Tensor]:
+        return {entry.param for entry in self._active.constrained_parameters(frozen=True)}
+
     def _holder(self, model: nn.Module) -> nn.Module:
         """The smallest part of the model with all its constrained tensors and its norms."""
-        constrained = (entry.param for entry in self._active.constrained_parameters(frozen=True))
-        norms = filter(_has_statistics, model.modules())
-        return smallest_holder(model, [*constrained, *(p for x in norms for p in x.parameters())])
+        normed = (p for x in filter(_has_statistics, model.modules()) for p in x.parameters())
+        return smallest_holder(model, [*self._constrained(), *normed])
 
     def _following(self, model: nn.Module, cut: Sequence[Tensor]) -> dict[nn.Module, str]:
-        """The norms that learn statistics and may follow these tensors, with their names."""
-        tensors, found = set(cut), {}
-        follows = any(self._active.coverage.weight(param).is_normed for param in cut)
+        """The norms that learn statistics and may follow these tensors, with their names.
+
+        Modules need not run in the order of their definition. Of the norms that are defined
+        earlier, only those with weights that are not trained here are taken to run earlier too.
+        """
+        coverage, tensors, found, later = self._active.coverage, set(cut), {}, False
+        normed = any(coverage.weight(param).is_normed for param in cut)
+        trained = {p for p in tensors_of(self._active.optimizer.param_groups) if p.requires_grad}
         for name, module in model.named_modules():
-            follows = follows or not tensors.isdisjoint(module.parameters(recurse=False))
+            own = set(module.parameters(recurse=False))
+            later = later or not tensors.isdisjoint(own)
+            follows = later or (normed and own <= trained)
             if follows and _has_statistics(module) and module not in self._frozen:
                 found[module] = name
         return found
@@ -147,9 +156,9 @@ def _measured(
     module: nn.Module,
     state: Mapping[str, Tensor],
     norms: Mapping[str, nn.Module],
-    route: Route,
+    replays: Iterable[Replay],
 ) -> list[nn.Module]:
-    """Set the statistics in `state` of the norms that the route reaches. Returns those now right.
+    """Set the statistics in `state` of the norms that the replays reach, and return those norms.
 
     The module runs with the tensors of `state` in place of its own, and in eval mode: so it draws
     no random numbers, changes no other buffer, and a `SyncBatchNorm` waits for no other rank.
@@ -157,8 +166,7 @@ def _measured(
     own = dict(module.named_parameters(remove_duplicate=False)) | dict(module.named_buffers())
     keys = {x: [f"{name}.running_mean", f"{name}.running_var"] for name, x in norms.items()}
     written, seen = {key for pair in keys.values() for key in pair}, Counter[nn.Module]()
-    replays: Iterable[Replay] = route.replays
-    complete = False
+    ran = False
     with ExitStack() as stack, EAGER, plain_mode(next(module.parameters()).device):
         trial = {f"held.{key}": x.to(own[key], copy=key in written) for key, x in state.items()}
         for norm in keys:  # so each learns from a batch before it normalises that batch
@@ -172,8 +180,9 @@ def _measured(
         for replay in replays:
             with suppress(Exception):  # such as a forward pass that works only in training mode
                 torch.func.functional_call(_Holding(module), trial, replay, tie_weights=False)
-                complete = route.as_trained  # so what it skips, as an auxiliary head, eval() skips
-    for key in (key for norm in seen for key in keys[norm]):
+                ran = True
+    mended = [x for x in seen if ran and trial[f"held.{keys[x][1]}"].isfinite().all()]
+    for key in (key for norm in mended for key in keys[norm]):
         with torch.inference_mode(state[key].is_inference()):
             state[key].copy_(trial[f"held.{key}"])
-    return list(keys if complete else seen)
+    return mended
