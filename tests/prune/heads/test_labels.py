@@ -80,11 +80,13 @@ def test_two_logits_that_mirror_each_other_need_only_one_row_of_weights():
     assert report.scores["agreement"][1] > 0.98 and "values" not in report[""].note
 
 
-def test_logits_with_clear_winners_are_classes_at_any_level():
-    """As the scaled similarities of a contrastive model, which are all positive."""
+def test_clear_winners_are_classes_unless_they_cannot_be_logits():
     features = X + 8 * F.one_hot(torch.arange(len(X)) % 8)
     head = nn.Linear(8, 8)
-    head.load_state_dict({"weight": torch.eye(8) + 0.1, "bias": torch.full((8,), 20.0)})
+    head.load_state_dict({"weight": torch.eye(8) + 0.1, "bias": torch.full((8,), 100.0)})
+    with pytest.raises(ValueError, match="do not look like logits"):
+        brief.head(head, "", [features], 8)
+    nn.init.constant_(head.bias, -3)
     report = brief.head(head, "", [features], 8)
     assert report.scores["agreement"][1] > 0.99 and "values" not in report[""].note
 

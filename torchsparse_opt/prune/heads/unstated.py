@@ -17,7 +17,7 @@ MIN_LABEL_WEIGHT = 0.01  # enough to fix the level of a row's logits, which a so
 # Training leaves a classifier's losing logits around or below zero, and few beyond a few tens.
 MAX_LOW_LOGIT, MAX_TYPICAL_LOGIT = 2, 50
 # Two marks that training under a softmax leaves, as ratios to what other outputs have.
-MIN_MARGIN_RATIO, MAX_SUM_VARIANCE_RATIO = 1.7, 0.3
+MIN_MARGIN_RATIO, MAX_SUM_VARIANCE_RATIO = 1.7, 0.15
 MAX_LINK_DEVIATION = 6  # of outputs that may be values; more would lie where the links are flat
 _PROBLEM_TYPES: dict[Any, type[Loss]] = {
     "single_label_classification": Softmax,
@@ -89,9 +89,9 @@ class ClassesOrLabels(Softmax):
 
 def _may_be_values(outputs: Tensor) -> bool:
     """Whether the outputs bear no mark of a softmax. Raises if they cannot be logits either."""
+    _check_logits(outputs)
     if _margin_ratio(outputs) > MIN_MARGIN_RATIO:
         return False
-    _check_logits(outputs)
     centred = outputs - outputs.mean(0)  # a softmax's gradients sum to zero over the classes
     return bool(centred.sum(1).square().sum() >= MAX_SUM_VARIANCE_RATIO * centred.square().sum())
 
