@@ -102,6 +102,17 @@ def test_nothing_else_changes():
     assert not model[5].running_mean.any() and model[1].num_batches_tracked == STEPS
 
 
+def test_a_buffer_that_changes_in_eval_mode_too_is_left_as_it_was():
+    class Counts(nn.Module):
+        def forward(self, x):
+            self.calls += 1
+            return x
+
+    (counter := Counts()).register_buffer("calls", torch.zeros(()))
+    started(model := normed().append(counter)).finish()
+    assert model[-1].calls == STEPS
+
+
 def test_validation_batches_and_writes_to_a_batch_are_left_out():
     class Rescales(nn.Sequential):
         def forward(self, x):

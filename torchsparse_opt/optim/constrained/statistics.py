@@ -161,14 +161,15 @@ def _measured(
     """Set the statistics in `state` of the norms that the replays reach, and return those norms.
 
     The module runs with the tensors of `state` in place of its own, and in eval mode: so it draws
-    no random numbers, changes no other buffer, and a `SyncBatchNorm` waits for no other rank.
+    no random numbers, and a `SyncBatchNorm` waits for no other rank. It gets copies of the buffers,
+    since some change even then, as a quantization observer's do.
     """
-    own = dict(module.named_parameters(remove_duplicate=False)) | dict(module.named_buffers())
+    buffers = dict(module.named_buffers())
+    own = dict(module.named_parameters(remove_duplicate=False)) | buffers
     keys = {x: [f"{name}.running_mean", f"{name}.running_var"] for name, x in norms.items()}
-    written, seen = {key for pair in keys.values() for key in pair}, Counter[nn.Module]()
-    ran = False
+    seen, ran = Counter[nn.Module](), False
     with ExitStack() as stack, EAGER, plain_mode(next(module.parameters()).device):
-        trial = {f"held.{key}": x.to(own[key], copy=key in written) for key, x in state.items()}
+        trial = {f"held.{key}": x.to(own[key], copy=key in buffers) for key, x in state.items()}
         for norm in keys:  # so each learns from a batch before it normalises that batch
             stack.enter_context(norm.register_forward_pre_hook(partial(learn, seen)))
         for part in module.modules():  # not by eval(), in which an adapter may merge its weights
