@@ -291,6 +291,17 @@ def test_a_cut_straight_after_a_resume_refuses_to_evaluate_until_it_is_measured(
     assert model(x).isfinite().all() and not model[1]._forward_pre_hooks
 
 
+@pytest.mark.parametrize(
+    "shrink", [tso.prune.compact, lambda model, x: tso.prune.structured(model, [x], sparsity=0.5)]
+)
+def test_stale_statistics_are_not_handed_to_a_smaller_copy(shrink):
+    model, x = resumed_and_cut()[0], batch(0)[0]
+    with pytest.raises(RuntimeError, match="statistics of 1 date from before"):
+        shrink(model, x)
+    update_bn([x], model)
+    assert shrink(model, x).eval()(x).isfinite().all()
+
+
 def test_the_first_training_batch_replaces_stale_statistics_whole():
     model, optimizer = resumed_and_cut()
     expected = model[0](batch(0)[0]).detach()

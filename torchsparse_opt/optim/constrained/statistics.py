@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsparse_opt.models import owning_models, smallest_holder, unwrapped
+from torchsparse_opt.models.stale import ADVICE, StaleGuard, learn
 from torchsparse_opt.optim.coverage import Coverage, listed, tensors_of
 from torchsparse_opt.optim.shards import is_sharded, reshard, sharded_modules
 from torchsparse_opt.runtime.modes import EAGER, plain_mode
@@ -22,7 +23,6 @@ from torchsparse_opt.runtime.modes import EAGER, plain_mode
 from .active import ActiveBudgets
 from .counterparts import state_in
 from .recent_batches import MAX_KEPT_BATCHES, RecentBatches, Replay, takes_hooks
-from .stale import ADVICE, StaleGuard, learn
 
 
 class NormStatistics:

@@ -12,6 +12,7 @@ from torchsparse_opt.models import (
     find_layers,
     require_module,
 )
+from torchsparse_opt.models.stale import refuse_stale_norms
 from torchsparse_opt.prune.calibration.batches import CalibrationBatch, Caller
 from torchsparse_opt.prune.calibration.calls import evaluating
 from torchsparse_opt.prune.lookup import refuse_adapters
@@ -78,6 +79,7 @@ def compact(model: nn.Module, example: Any = None, *, sparse: bool | None = None
     if not (every := find_layers(model)):
         raise ValueError("model has no Linear or Conv layer, so there is nothing to compact")
     refuse_adapters(model, every)
+    refuse_stale_norms(model)
     with torch.inference_mode(False), torch.no_grad():
         reference = shallow_copy(model)
         batch = None if example is None else next(Caller(reference).read([example], "example"))

@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from torchsparse_opt.models import as_patterns, chosen, find_layers, singled_out
+from torchsparse_opt.models.stale import refuse_stale_norms
 from torchsparse_opt.prune.calibration.batches import Caller
 from torchsparse_opt.prune.calibration.calls import evaluating
 from torchsparse_opt.prune.calibration.capture import Capture
@@ -69,6 +70,7 @@ def structured(
     if not (every := find_layers(model)):
         raise ValueError("model has no Linear or Conv layer, so there is nothing to prune")
     refuse_adapters(model, every)
+    refuse_stale_norms(model)
     layers = as_patterns(layers)
     names = {layer.name for layer in chosen(every, layers)}
     named = {layer.name for layer in singled_out(every, layers or [])}

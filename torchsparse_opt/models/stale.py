@@ -24,20 +24,37 @@ class StaleGuard:
     def __init__(self, norm: Any, name: str, model: nn.Module) -> None:
         self._name, self._model, self._mean = name, weakref.ref(model), norm.running_mean.clone()
         self._handle = register_uncopied_pre_hook(norm, self)
+        _guards[norm] = self
 
     def __call__(self, norm: Any, args: tuple[Tensor, ...], kwargs: dict[str, Tensor]) -> None:
         if torch.compiler.is_compiling():
             return
-        if torch.equal(self._mean.to(norm.running_mean), norm.running_mean):
-            if norm.training:
-                with torch.no_grad():
-                    learn(Counter(), norm, (*args, *kwargs.values()))
-            elif not (torch.is_grad_enabled() and getattr(self._model(), "training", False)):
-                raise RuntimeError(
-                    f"the running statistics of {self._name} date from before the model was cut "
-                    f"to its sparsity budget, and would give wrong outputs: {ADVICE}"
-                )
+        if norm.training and self._is_stale(norm):
+            with torch.no_grad():
+                learn(Counter(), norm, (*args, *kwargs.values()))
+        elif not (torch.is_grad_enabled() and getattr(self._model(), "training", False)):
+            self.check(norm)
         self._handle.remove()
+        _guards.pop(norm, None)
+
+    def check(self, norm: Any) -> None:
+        if self._is_stale(norm):
+            raise RuntimeError(
+                f"the running statistics of {self._name} date from before the model was cut to "
+                f"its sparsity budget, and would give wrong outputs: {ADVICE}"
+            )
+
+    def _is_stale(self, norm: Any) -> bool:
+        return torch.equal(self._mean.to(norm.running_mean), norm.running_mean)
+
+
+_guards = weakref.WeakKeyDictionary[nn.Module, StaleGuard]()
+
+
+def refuse_stale_norms(model: nn.Module) -> None:
+    """Raise what a guarded norm would, before a copy takes its statistics without the guard."""
+    for module in filter(_guards.__contains__, model.modules()):
+        _guards[module].check(module)
 
 
 def learn(seen: Counter[nn.Module], norm: Any, args: Collection[Tensor]) -> None:
