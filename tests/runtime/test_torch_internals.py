@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 from collections import OrderedDict
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -114,6 +115,19 @@ def test_a_dispatch_mode_sees_operators_with_their_schemas():
     with Operators():
         (x @ x).relu_()
     assert seen == [(["self", "mat2"], False), (["self"], True)]
+
+
+@pytest.mark.usefixtures("fresh_compiler")
+def test_dispatch_modes_that_overlap_in_threads_leave_the_compiler_on():
+    first, second = internals.TorchDispatchMode(), internals.TorchDispatchMode()
+    with ThreadPoolExecutor(1) as other:
+        with first:
+            other.submit(second.__enter__).result()
+        other.submit(second.__exit__, None, None, None).result()
+    assert not torch.utils._python_dispatch.is_in_torch_dispatch_mode()
+    assert torch.compile(lambda x: x + torch.compiler.is_compiling(), backend="eager")(
+        torch.zeros(())
+    )
 
 
 def test_a_function_mode_can_be_suspended():

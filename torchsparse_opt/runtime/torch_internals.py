@@ -10,7 +10,7 @@ import sys
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
 from types import FunctionType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -40,6 +40,19 @@ traceable_assert = torch._assert
 
 
 class TorchDispatchMode(_python_dispatch.TorchDispatchMode):
+    """A mode that only its own thread sees. Run a model in it only under `modes.EAGER`.
+
+    Torch's also saves and restores flags of the process. Threads that overlap leave those set, and
+    `torch.compile` then skips every function.
+    """
+
+    def __enter__(self) -> Self:
+        _python_dispatch._push_mode(self)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        _python_dispatch._pop_mode()
+
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # or the first use would import the compiler, which takes seconds
