@@ -64,7 +64,8 @@ def head(
             and the targets. Such a function must itself apply what the model does to those
             outputs. By default it is "bce" if the model ends in a sigmoid, what a Hugging Face
             config states, and else "cross_entropy". Raw logits without targets are fitted so
-            as to serve both; outputs that do not look like logits need it given.
+            as to serve both, and a regression too unless they bear a softmax's mark. Outputs that
+            cannot be logits need it given.
         l2: The ridge on the layer's weight, as in `Multinomial`. By default it is chosen from the
             batches, as `SparseClassifier` chooses its own, and the features' units do not matter.
         distill: Fit the dense head's outputs even if there are targets.

@@ -74,7 +74,9 @@ class ClassesOrLabels(Softmax):
         logits = teacher.logits(X)
         real, entropy = logits[: len(targets)], torch.special.entr
         squared, temperature, kinds = 0.0, 1.0, "both as classes and as independent labels"
-        if not self.named and _may_be_values(real):
+        if not self.named:
+            _check_logits(real)
+        if not (self.named or _is_marked_by_softmax(real)):
             deviation = max(float(real.var(0, correction=0).mean().sqrt()), 1)
             temperature = max(deviation / MAX_LINK_DEVIATION, 1)
             squared = (temperature / deviation) ** 2 / real.shape[1]
@@ -87,13 +89,10 @@ class ClassesOrLabels(Softmax):
         return Response(family, logits, factor=temperature**-2, note=note)
 
 
-def _may_be_values(outputs: Tensor) -> bool:
-    """Whether the outputs bear no mark of a softmax. Raises if they cannot be logits either."""
-    _check_logits(outputs)
-    if _margin_ratio(outputs) > MIN_MARGIN_RATIO:
-        return False
+def _is_marked_by_softmax(outputs: Tensor) -> bool:
     centred = outputs - outputs.mean(0)  # a softmax's gradients sum to zero over the classes
-    return bool(centred.sum(1).square().sum() >= MAX_SUM_VARIANCE_RATIO * centred.square().sum())
+    balanced = centred.sum(1).square().sum() < MAX_SUM_VARIANCE_RATIO * centred.square().sum()
+    return bool(balanced) or _margin_ratio(outputs) > MIN_MARGIN_RATIO
 
 
 def _margin_ratio(outputs: Tensor) -> float:

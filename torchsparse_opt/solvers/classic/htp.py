@@ -68,15 +68,12 @@ class HTP(Solver[HTPState]):
         inverse_step = (
             metric(problem, point) if fixed is None else torch.full_like(point.x, 1 / fixed)
         )
-        own = problem.support(point.x)
+        own, noise = problem.support(point.x), rounding(problem.objective, point.value)
         for halving in range(MAX_HALVINGS):
             support = detect(problem, point, inverse_step * 2.0**halving)
             if torch.equal(support, own):
                 break
-            trial, noise = (
-                refit(problem, support, point.x),
-                rounding(problem.objective, point.value),
-            )
+            trial = refit(problem, support, point.x)
             if fixed is not None or trial.value < point.value - noise:
                 return trial
         return point if fitted else refit(problem, own, point.x)
