@@ -16,7 +16,7 @@ from .layers import (
 )
 from .ownership import owning_models, smallest_holder, unwrapped
 from .patterns import as_patterns, chosen, is_exact, matching, singled_out
-from .roles import batch_normed_layers, output_layers
+from .roles import batch_normed_layers, has_statistics, output_layers
 
 __all__ = [
     "ADAPTER_ADVICE",
@@ -31,6 +31,7 @@ __all__ = [
     "batch_normed_layers",
     "chosen",
     "find_layers",
+    "has_statistics",
     "is_exact",
     "is_transposed",
     "matching",

@@ -71,6 +71,11 @@ def batch_normed_layers(model: nn.Module, layers: list[Layer], outputs: set[Laye
     }
 
 
+def has_statistics(module: nn.Module) -> bool:
+    """Whether this is a norm that keeps running statistics."""
+    return bool(getattr(module, "track_running_stats", False))
+
+
 def _looks_like_a_head(layer: Layer) -> bool:
     """Whether a layer is named like a head or ends a branch, and is not in a series of blocks."""
     if layer.is_part or not layer.parents:

@@ -69,7 +69,9 @@ def find_coverage(groups: ParamGroups, model: Any, layers: Any, applies: bool = 
     aliases = tuple((param, name) for name, param in tied if name != names[param])
     weights = dict.fromkeys(params, UNKNOWN) | weights
     chosen = layers is not None
-    coverage = Coverage(names, weights, aliases, chosen or model is not None, chosen, fair=True)
+    explicit = chosen or model is not None
+    normed = any(map(models.has_statistics, owners[-1].modules()))
+    coverage = Coverage(names, weights, aliases, explicit, chosen, fair=True, has_norms=normed)
     under = trained.intersection(tensors_of([g for g in groups if "constraint" not in g]))
     if applies and under:
         _check_layers(wanted, sources, trained, under, chosen)
@@ -114,7 +116,12 @@ class Choice:
             p: replace(found.weight(p), covered=False) if lost else found.weight(p) for p in new
         }
         names = {param: found.names[param] for param in new if param in found.names}
-        return replace(coverage, names=coverage.names | names, weights=coverage.weights | weights)
+        return replace(
+            coverage,
+            names=coverage.names | names,
+            weights=coverage.weights | weights,
+            has_norms=coverage.has_norms or found.has_norms,
+        )
 
 
 def _layers_of(model: nn.Module) -> list[Layer]:

@@ -22,6 +22,7 @@ class Coverage:
     chosen: bool = False  #: whether `layers=` was passed
     #: False for a run that release 0.1 or 0.2 began, which goes on splitting its budget as it did.
     fair: bool = False
+    has_norms: bool = True  #: False if the model is known to keep no running statistics
 
     def weight(self, param: Tensor) -> Weight:
         return self.weights.get(param, UNKNOWN)

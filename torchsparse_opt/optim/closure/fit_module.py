@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from torchsparse_opt.constraints import Constraint, as_constraint
+from torchsparse_opt.models import has_statistics
 from torchsparse_opt.optim.budget import Scope
 from torchsparse_opt.optim.choice import Choice
 from torchsparse_opt.runtime.inputs import as_number, check_arity
@@ -70,7 +71,7 @@ def fit(
     group = {"params": list(named.values()), "param_names": list(named)}
     constraint, solver = as_constraint(constraint), as_solver(solver)
     plan = Plan([group], constraint, scope, Choice(module, layers).coverage([group], applies=True))
-    fitted = [x for x in module.modules() if getattr(x, "track_running_stats", False)]
+    fitted = list(filter(has_statistics, module.modules()))
     kept = set(module.modules()) - {*fitted, *(x.module for x in plan.spectral.values())}
     searched: ClosureProblem | None = None
 

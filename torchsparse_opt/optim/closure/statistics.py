@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsparse_opt.models import has_statistics
+
 from .watching import before_each_module
 
 
@@ -20,7 +22,7 @@ class RunningStatistics:
         """Save the module's running statistics, if it tracks any. Call it before it first runs."""
         if torch.compiler.is_compiling() or module in self._before:
             return
-        if module.training and getattr(module, "track_running_stats", False):
+        if module.training and has_statistics(module):
             self._before[module] = [buffer.clone() for buffer in module.buffers(recurse=False)]
 
     @contextmanager

@@ -223,8 +223,9 @@ class Constrained(Wrapper):
 
         A `with` block calls it at its end. It changes no model that is within the budget, and else
         drops the weights with the lowest scores; a few more steps then win back much of what that
-        costs. The statistics of batch norms are measured anew, on the ramp's last few batches. If
-        sharded, call it on all ranks.
+        costs. The statistics of batch norms are measured anew, on the ramp's last few batches; a
+        norm that none reaches raises in `eval()` until it is trained or measured. If sharded, call
+        it on all ranks.
         """
         reshard(self._sharded_modules)
         notes = cut_model(self._active, self._statistics)

@@ -14,9 +14,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsparse_opt.models import owning_models, smallest_holder, unwrapped
+from torchsparse_opt.models import has_statistics, owning_models, smallest_holder, unwrapped
 from torchsparse_opt.models.stale import ADVICE, StaleGuard, learn
-from torchsparse_opt.optim.coverage import Coverage, listed, tensors_of
+from torchsparse_opt.optim.coverage import listed, tensors_of
 from torchsparse_opt.optim.shards import is_sharded, reshard, sharded_modules
 from torchsparse_opt.runtime.modes import EAGER, plain_mode
 
@@ -33,7 +33,6 @@ class NormStatistics:
         self._batches: RecentBatches | None = None
         self._norms: list[nn.Module] = []
         self._frozen: set[nn.Module] = set()  # the norms that were in eval() at the last step
-        self._without_norms: Coverage | None = None  # which saves searching for the model again
 
     def watch(self, ramping: bool) -> None:
         """Add or remove the hooks. The batches stay, for a copy or a checkpoint that is cut."""
@@ -43,7 +42,7 @@ class NormStatistics:
         if self._batches is not None:
             self._batches.stop()
         if ramping and (model := self._normed_model()) is not None:
-            self._norms = list(filter(_has_statistics, model.modules()))
+            self._norms = list(filter(has_statistics, model.modules()))
             self._batches = RecentBatches(self._holder(model), self._constrained())
 
     def after_step(self) -> None:
@@ -96,19 +95,17 @@ class NormStatistics:
 
     def _normed_model(self) -> nn.Module | None:
         given, coverage = self._active.choice.model, self._active.coverage
-        if coverage is not self._without_norms:
-            model = unwrapped(owning_models(coverage.weights)[-1] if given is None else given)
-            if any(map(_has_statistics, model.modules())):
-                return model
-        self._without_norms = coverage
-        return None
+        if not coverage.has_norms:
+            return None
+        model = unwrapped(owning_models(coverage.weights)[-1] if given is None else given)
+        return model if any(map(has_statistics, model.modules())) else None
 
     def _constrained(self) -> set[Tensor]:
         return {entry.param for entry in self._active.constrained_parameters(frozen=True)}
 
     def _holder(self, model: nn.Module) -> nn.Module:
         """The smallest part of the model with all its constrained tensors and its norms."""
-        normed = (p for x in filter(_has_statistics, model.modules()) for p in x.parameters())
+        normed = (p for x in filter(has_statistics, model.modules()) for p in x.parameters())
         return smallest_holder(model, [*self._constrained(), *normed])
 
     def _following(self, model: nn.Module, cut: Sequence[Tensor]) -> dict[nn.Module, str]:
@@ -124,13 +121,9 @@ class NormStatistics:
             own = set(module.parameters(recurse=False))
             later = later or not tensors.isdisjoint(own)
             follows = later or (normed and own <= trained)
-            if follows and _has_statistics(module) and module not in self._frozen:
+            if follows and has_statistics(module) and module not in self._frozen:
                 found[module] = name
         return found
-
-
-def _has_statistics(module: nn.Module) -> bool:
-    return bool(getattr(module, "track_running_stats", False))
 
 
 def _warning(stale: Mapping[nn.Module, str], advice: str) -> list[Warning]:
