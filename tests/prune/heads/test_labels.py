@@ -73,6 +73,13 @@ def test_a_regression_centred_on_zero_keeps_its_values_without_a_loss(seed, scal
     assert explained(head, original) > explained(stated, original) - 0.06
 
 
+@pytest.mark.parametrize("loss", [None, "cross_entropy"])
+def test_a_warning_about_classes_says_if_they_were_only_assumed(loss):
+    with pytest.warns(UserWarning, match="never predicts these classes") as caught:
+        brief.head(dense(), "", [X], 0, loss=loss)
+    assert ("pass loss='mse'" in str(caught[0].message)) == (loss is None)
+
+
 def test_two_logits_that_mirror_each_other_need_only_one_row_of_weights():
     head = nn.Linear(8, 2).requires_grad_(False)
     head.weight.copy_(torch.tensor([[3.0], [-3.0]]) * (torch.arange(8) < 4))

@@ -87,7 +87,7 @@ def head(
         before, after = task.scores(task.dense), task.scores(state)
         complaints = task.quality_warning(before, after), task.lost_warning(state)
         if any(complaints):
-            warn("; and ".join(filter(None, complaints)))
+            warn("; and ".join(filter(None, complaints)) + task.loss.caveat)
     counts = layer.weight.numel(), int(state["weight"].count_nonzero())
     seconds = time.perf_counter() - began
     row = LayerReport(layer.name, *counts, before.pop("loss"), after["loss"], seconds, task.note)

@@ -37,6 +37,7 @@ class Loss(ABC):
     links: tuple[str, ...] = ()  #: activations that the loss includes, and the model may apply
     by_user = False  #: whether it is the user's code, which may apply any such step itself
     may_reweight = False  #: whether the caller has left the weights of the classes or labels open
+    caveat = ""  #: added to a warning that rests on this loss's scores
 
     def read(self, targets: Tensor, positions: torch.Size, outputs: int) -> Tensor:
         """One batch's targets, with a row for each of the head's `positions`."""

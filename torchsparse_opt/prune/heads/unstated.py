@@ -65,6 +65,11 @@ class ClassesOrLabels(Softmax):
     Their squared error is then a third term.
     """
 
+    caveat = (
+        ". Without targets or loss=, the outputs were scored as classes: pass loss='mse' for a "
+        "regression, or loss='bce' for independent labels"
+    )
+
     def __init__(self, named: bool) -> None:
         super().__init__()
         self.named = named  #: whether the model itself calls them logits
