@@ -355,6 +355,32 @@ def test_a_cut_without_any_batch_is_reported():
         optimizer.finish()
 
 
+@pytest.mark.parametrize("finished", [False, True])
+def test_a_projected_average_that_no_batch_reaches_refuses_to_evaluate(finished):
+    saved, x = reloaded(started(model := normed()).state_dict()), batch(0)[0]
+    average, optimizer = AveragedModel(model), adam(model.parameters(), TOPK)
+    optimizer.load_state_dict(saved)
+    if finished:
+        with pytest.warns(UserWarning, match="are stale"):
+            optimizer.finish()
+        update_bn([x], model)
+    with pytest.warns(UserWarning, match=r"update_bn\(loader, copy\)"):
+        optimizer.project(average)
+    with pytest.raises(RuntimeError, match=r"statistics of module\.1 date from before"):
+        average.eval()(x)
+    update_bn([x], average)
+    assert average(x).isfinite().all() and model.eval()(x).isfinite().all()
+
+
+def test_an_average_that_has_followed_the_model_since_a_cut_still_evaluates():
+    model, optimizer = resumed_and_cut()
+    train(model, optimizer, 3)
+    average = AveragedModel(model)
+    average.module[0].weight.detach().add_(1e-4)
+    optimizer.project(average)
+    assert average.eval()(batch(0)[0]).isfinite().all()
+
+
 def test_a_resumed_run_keeps_batches_too():
     saved = reloaded(started(model := normed()).state_dict())
     optimizer = adam(model.parameters(), TOPK)

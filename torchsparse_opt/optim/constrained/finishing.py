@@ -116,8 +116,7 @@ def cut_copy(active: ActiveBudgets, statistics: NormStatistics, copy: Any) -> li
             cut += _shrunk([budget], held, _counts([own]))
             with _writing(own):
                 refresh_singular_vectors(own, partial(singular_vectors_in, copy))
-    notes = statistics.mend_copy(cut, copy, found[0])
-    return notes if before != after else []  # later, an average is close to the model it follows
+    return statistics.mend_copy(cut, copy, found[0], ramping=before != after)
 
 
 def _share_held_biases(

@@ -33,6 +33,7 @@ class NormStatistics:
         self._batches: RecentBatches | None = None
         self._norms: list[nn.Module] = []
         self._frozen: set[nn.Module] = set()  # the norms that were in eval() at the last step
+        self._left_stale = False  # whether a cut since that step could not measure some norm
 
     def watch(self, ramping: bool) -> None:
         """Add or remove the hooks. The batches stay, for a copy or a checkpoint that is cut."""
@@ -46,6 +47,7 @@ class NormStatistics:
             self._batches = RecentBatches(self._holder(model), self._constrained())
 
     def after_step(self) -> None:
+        self._left_stale = False
         if self._watching and self._batches is not None:
             self._frozen = {norm for norm in self._norms if not norm.training}
             self._batches.after_step()
@@ -58,20 +60,32 @@ class NormStatistics:
         if not cut or (model := self._normed_model()) is None:
             return []
         stale = self._measure(model, cut)
-        for norm, name in stale.items():
-            # Statistics that were never learnt described no weights before, either.
-            if takes_hooks(norm) and norm.get_buffer("running_mean").any():
-                StaleGuard(norm, name, model)
+        self._left_stale = bool(stale)
+        _guard(stale, model)
         return _warning(stale, f"Before you evaluate or save the model, {ADVICE}")
 
     def mend_copy(
-        self, cut: Sequence[Tensor], copy: Any, theirs: Mapping[Tensor, Tensor]
+        self, cut: Sequence[Tensor], copy: Any, theirs: Mapping[Tensor, Tensor], ramping: bool
     ) -> list[Warning]:
-        """Measure the norms of a copy, given its counterpart of each constrained tensor."""
+        """The same for a copy, given its counterpart of each constrained tensor.
+
+        Args:
+            ramping: Whether the copy also lost weights that the model still has.
+        """
         if not cut or (model := self._normed_model()) is None:
             return []
+        stale = self._measure(model, cut, copy, theirs)
+        if not stale or not (ramping or self._left_stale):
+            return []  # later, an average is close to the model that it follows
+        if isinstance(copy, nn.Module):
+            state = state_in(copy, theirs, holder := self._holder(model))
+            means = {
+                state.get(f"{n}.running_mean") for n, x in holder.named_modules() if x in stale
+            }
+            norms = ((x, name) for name, x in copy.named_modules() if has_statistics(x))
+            _guard({x: name for x, name in norms if x.running_mean in means}, copy)
         advice = "Call torch.optim.swa_utils.update_bn(loader, copy) before you use the copy"
-        return _warning(self._measure(model, cut, copy, theirs), advice)
+        return _warning(stale, advice)
 
     def _measure(
         self,
@@ -124,6 +138,13 @@ class NormStatistics:
             if follows and has_statistics(module) and module not in self._frozen:
                 found[module] = name
         return found
+
+
+def _guard(stale: Mapping[nn.Module, str], model: nn.Module) -> None:
+    for norm, name in stale.items():
+        # Statistics that were never learnt described no weights before, either.
+        if takes_hooks(norm) and norm.get_buffer("running_mean").any():
+            StaleGuard(norm, name, model)
 
 
 def _warning(stale: Mapping[nn.Module, str], advice: str) -> list[Warning]:
